@@ -1,0 +1,1 @@
+"""Facilities, networks, travel costs and edge corrections."""

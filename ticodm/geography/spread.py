@@ -1,0 +1,44 @@
+"""Points spread evenly over zones, and the mean distances between them."""
+
+from typing import Any
+
+import numpy as np
+import shapely
+from numpy.typing import NDArray
+from scipy.spatial.distance import cdist
+
+from ticodm.arrays import Floats
+
+# Steps of the R2 sequence, which covers the unit square evenly at every length.
+_STEPS = np.array([0.7548776662466927, 0.5698402909980532])
+_MOST_CANDIDATES = 2**18
+
+
+def spread_points(shapes: NDArray[Any], count: int) -> Floats:
+    """`count` evenly spread points in each shape, as (zone, point, xy), with no randomness.
+
+    A shape with no area gives one point of its own, repeated.
+    """
+    return np.stack([_spread(shape, count) for shape in shapes])
+
+
+def mean_distances(origin_points: Floats, destination_points: Floats) -> Floats:
+    """The mean straight-line distance between the points of each pair of zones."""
+    zones, count, _ = destination_points.shape
+    ends = destination_points.reshape(-1, 2)
+    return np.stack(
+        [cdist(points, ends).mean(0).reshape(zones, count).mean(1) for points in origin_points]
+    )
+
+
+def _spread(shape: shapely.Geometry, count: int) -> Floats:
+    left, bottom, right, top = shape.bounds
+    candidates = 4 * count
+    while shape.area > 0 and candidates <= max(_MOST_CANDIDATES, 64 * count):
+        unit = (0.5 + np.arange(candidates)[:, None] * _STEPS) % 1
+        points = (left, bottom) + unit * (right - left, top - bottom)
+        inside = points[shapely.contains_xy(shape, points[:, 0], points[:, 1])]
+        if len(inside) >= count:
+            return inside[:count]
+        candidates *= 4
+    return np.repeat(shapely.get_coordinates(shape.representative_point()), count, axis=0)

@@ -1,0 +1,1 @@
+"""Spatial interaction models under the Harris-Wilson prior."""

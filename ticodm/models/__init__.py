@@ -1,0 +1,1 @@
+"""The models, each a sampler of tables or intensities."""

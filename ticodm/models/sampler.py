@@ -1,0 +1,37 @@
+"""What a model must offer to be run, checkpointed and stored."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol, TypeAlias
+
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+Arrays: TypeAlias = dict[str, NDArray[Any]]
+
+CELLS = ("origin", "destination")
+
+
+class Sampler(Protocol):
+    """A model bound to one problem. Chains share it across threads, so it never changes."""
+
+    @property
+    def dimensions(self) -> Mapping[str, tuple[str, ...]]:
+        """The dimensions of each variable in one draw, such as ``{"table": CELLS, "beta": ()}``."""
+
+    @property
+    def coordinates(self) -> Mapping[str, Sequence[str]]:
+        """The labels of any dimension other than origin and destination."""
+
+    @property
+    def settings(self) -> Mapping[str, Any]:
+        """Everything besides the problem and the seed that decides the draws, as JSON values."""
+
+    @property
+    def is_markov_chain(self) -> bool:
+        """False for point estimates and ensembles, where R-hat and ESS mean nothing."""
+
+    def start(self, rng: Generator) -> Arrays:
+        """Warm up one chain and return its whole state, which is what a checkpoint holds."""
+
+    def advance(self, rng: Generator, state: Arrays, draws: int) -> Arrays:
+        """Update `state` in place and return the next draws of each variable, draw axis first."""

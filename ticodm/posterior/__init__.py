@@ -1,0 +1,1 @@
+"""Running chains, and storing, diagnosing and summarising their draws."""

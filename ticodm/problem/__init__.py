@@ -1,0 +1,1 @@
+"""The validated problem that crosses from files to mathematics."""

@@ -1,0 +1,1 @@
+"""Whole-number tables drawn from the Poisson law conditioned on constraints."""
