@@ -1,0 +1,5 @@
+"""`python -m ticodm`."""
+
+from ticodm.cli import main
+
+main(prog_name="ticodm")
