@@ -1,0 +1,67 @@
+"""Who works where, by a job search that none of the fitted models describes.
+
+Each resident has a trade, which is more common in some neighbourhoods than in others. In turn,
+each goes through the open posts in that trade from the nearest by street, as they perceive it,
+and takes each with a small personal chance. Posts that are taken are gone. Distance therefore
+acts only through the order of opportunities, and the river through the detour to a bridge.
+"""
+
+import numpy as np
+
+from ticodm.arrays import Floats, Ints
+from ticodm.demo.buildings import SECTORS, Building
+from ticodm.demo.streets import StreetPlan
+
+COMMUTERS = 8000
+_POSTS_PER_COMMUTER = 1.5  # the rest go to people from out of town
+_ACCEPTANCE = 1 / 900
+_MISJUDGEMENT = 0.35  # standard deviation of the log of perceived distance
+
+
+def create_posts(rng: np.random.Generator, workplaces: list[Building]) -> Ints:
+    """The number of jobs at each workplace."""
+    return rng.multinomial(int(COMMUTERS * _POSTS_PER_COMMUTER), _shares(workplaces))
+
+
+def search_for_jobs(
+    rng: np.random.Generator,
+    plan: StreetPlan,
+    homes: list[Building],
+    workplaces: list[Building],
+    posts: Ints,
+) -> tuple[Ints, Ints]:
+    """Each commuter's home and workplace, as positions in the two lists."""
+    sectors = np.array([SECTORS.index(place.sector) for place in workplaces])
+    distances = plan.distances_from(np.array([place.junction for place in workplaces])).T + 50
+    lives_at = rng.choice(len(homes), COMMUTERS, p=_shares(homes))
+    trades = _trades(rng, homes, np.bincount(sectors, posts, len(SECTORS)), lives_at)
+    vacancies = posts.copy()
+    works_at = np.empty_like(lives_at)
+    for person, (home, trade) in enumerate(zip(lives_at, trades, strict=True)):
+        options = np.flatnonzero((sectors == trade) & (vacancies > 0))
+        if not len(options):
+            options = np.flatnonzero(vacancies)
+        choice = _accept(rng, distances[homes[home].junction, options], vacancies[options])
+        works_at[person] = options[choice]
+        vacancies[options[choice]] -= 1
+    return lives_at, works_at
+
+
+def _shares(buildings: list[Building]) -> Floats:
+    sizes = np.array([building.size for building in buildings], dtype=float)
+    return sizes / sizes.sum()
+
+
+def _trades(rng: np.random.Generator, homes: list[Building], jobs: Floats, lives_at: Ints) -> Ints:
+    positions = np.array([home.corners[0] for home in homes])[lives_at]
+    waves = rng.normal(0, 1 / 700, (2, len(SECTORS)))
+    leaning = 0.7 * np.sin(positions @ waves)
+    return (np.log(jobs) + leaning + rng.gumbel(size=leaning.shape)).argmax(1)
+
+
+def _accept(rng: np.random.Generator, distances: Floats, vacancies: Ints) -> int:
+    order = np.argsort(distances * rng.lognormal(0, _MISJUDGEMENT, len(distances)))
+    seen = vacancies[order].cumsum()
+    # Someone who turns every post down starts again from the nearest.
+    declined = (rng.geometric(_ACCEPTANCE * rng.lognormal(0, 0.7)) - 1) % seen[-1]
+    return int(order[np.searchsorted(seen, declined, side="right")])

@@ -1,0 +1,74 @@
+"""The look that all figures share, and how they are saved."""
+
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+import matplotlib.style
+from cycler import cycler
+from matplotlib.figure import Figure
+
+from ticodm.files.atomic import atomic_path
+
+# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
+BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
+PURPLE, SKY, YELLOW, BLACK = "#CC79A7", "#56B4E9", "#F0E442", "#000000"
+PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, YELLOW, BLACK)
+GREY = "#8C8C8C"
+SEQUENTIAL = "viridis"
+DIVERGING = "RdBu_r"
+
+_STYLE: dict[str, Any] = {
+    "axes.prop_cycle": cycler(color=PALETTE),
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlesize": 10,
+    "figure.titlesize": 12,
+    "font.size": 9,
+    "image.cmap": SEQUENTIAL,
+    "legend.frameon": False,
+    "pdf.fonttype": 42,
+    "savefig.dpi": 150,
+    # Names come from users, and a $ in one is not mathematics. Write symbols in Unicode.
+    "text.parse_math": False,
+}
+
+
+def figure_style() -> AbstractContextManager[None]:
+    """Draw and save inside this, whatever the user's own Matplotlib settings are.
+
+    Matplotlib labels logarithmic axes with mathtext, so pass those to `plain_log_ticks`.
+    """
+    return matplotlib.style.context(["default", _STYLE])
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """An empty figure, sized in inches, that needs no display and no pyplot."""
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def plain_log_ticks(axis: Any) -> None:
+    """Label a logarithmic axis with ordinary numbers."""
+    axis.set_major_formatter("{x:,.10g}")
+    axis.set_minor_formatter(mpl.ticker.NullFormatter())
+
+
+def save_figure(figure: Figure, png_path: str | Path, *, synthetic: bool = False) -> None:
+    """Write the PNG and a PDF beside it, each whole or not at all, and the same on every run."""
+    with figure_style():
+        if synthetic:
+            _stamp(figure)
+        with atomic_path(png_path) as partial:
+            figure.savefig(partial, format="png", metadata={"Software": None})
+        with atomic_path(Path(png_path).with_suffix(".pdf")) as partial:
+            undated = {"CreationDate": None, "Creator": None, "Producer": None}
+            figure.savefig(partial, format="pdf", metadata=undated)
+
+
+def _stamp(figure: Figure) -> None:
+    strip = 0.2 / figure.get_figheight()
+    engine: Any = figure.get_layout_engine()
+    if engine is not None and "rect" in engine.get():
+        engine.set(rect=(0, strip, 1, 1 - strip))
+    figure.text(0.995, strip / 4, "SYNTHETIC DATA", ha="right", color=VERMILION, weight="bold")
