@@ -1,0 +1,96 @@
+"""Zone ids: always text, and what to say when two files disagree on them."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ticodm.errors import InputError, list_some
+from ticodm.files.spreadsheet import from_text
+
+_CODE_AND_NAME = re.compile(r"(\S*\d\S*) : .+|([EWSN]\d{8}):.+")
+_CENSUS_CODE = re.compile(r"([EW]0[012])(\d{6})")
+# The last code of each kind in 2011. Zones that were split or merged in 2021 got later ones.
+_LAST_2011 = {"E00": 176774, "E01": 33768, "E02": 6934, "W00": 10265, "W01": 1958, "W02": 423}
+
+
+def id_text(value: Any) -> str:
+    """An id as text: 7 and 7.0 give "7", "007" stays, and a missing one gives ""."""
+    if isinstance(value, str):
+        return unicodedata.normalize("NFC", value.strip())
+    if pd.api.types.is_scalar(value) and pd.isna(value):
+        return ""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value)
+
+
+def id_texts(values: Any) -> NDArray[Any]:
+    """`id_text` of every value of a column or an index."""
+    codes, unique = pd.factorize(values, use_na_sentinel=False)
+    return np.array([id_text(value) for value in unique], object)[codes]
+
+
+def ids_from_cells(cells: NDArray[Any] | Sequence[str]) -> NDArray[Any]:
+    """The ids in a file's cells, without a formula guard or the name in "code : name"."""
+    codes, unique = pd.factorize(np.asarray(cells, object))
+    return np.array([_cell_id(cell) for cell in unique], object)[codes]
+
+
+def in_order(ids: Iterable[str]) -> list[str]:
+    """Sort ids as a person would, with Z2 before Z10."""
+
+    def key(zone: str) -> tuple[list[Any], str]:
+        parts = re.split("([0-9]+)", zone)
+        return [int(part) if k % 2 else part for k, part in enumerate(parts)], zone
+
+    return sorted(ids, key=key)
+
+
+def unmatched(
+    missing: Sequence[str], *, source: str, lacking: str, available: Collection[str]
+) -> InputError:
+    """The refusal for zones that `source` has and `lacking`, which has `available`, does not."""
+    return InputError(
+        f"{len(missing):,} zone{'s are' if len(missing) > 1 else ' is'} in {source} but not in "
+        f"{lacking}: {list_some(missing)}. {_likely_cause(missing, available)}"
+    )
+
+
+def _cell_id(cell: str) -> str:
+    match = _CODE_AND_NAME.fullmatch(cell)
+    return id_text(match[1] or match[2] if match else from_text(cell))
+
+
+def _likely_cause(missing: Sequence[str], available: Collection[str]) -> str:
+    for simplify, difference in ((str.casefold, "letter case"), (_unpadded, "leading zeros")):
+        similar = {simplify(zone): zone for zone in available}
+        for zone in missing:
+            if simplify(zone) in similar:
+                return (
+                    f"{zone} and {similar[simplify(zone)]} differ only in {difference}. "
+                    "Ids are text: write them alike in both."
+                )
+    kinds = {zone[:3] for zone in available if _CENSUS_CODE.fullmatch(zone)}
+    codes = [zone for zone in missing if _CENSUS_CODE.fullmatch(zone) and zone[:3] in kinds]
+    if codes and any(map(_is_new_in_2021, codes)) != any(map(_is_new_in_2021, available)):
+        return (
+            "This looks like 2011 census codes against 2021 codes. "
+            "Use files of one census year throughout."
+        )
+    return (
+        f"Its ids look like {list_some(available, 3) or 'nothing'}. Add the zones or correct ids."
+    )
+
+
+def _unpadded(zone: str) -> str:
+    return zone.lstrip("0") if zone.isdigit() else zone
+
+
+def _is_new_in_2021(zone: str) -> bool:
+    match = _CENSUS_CODE.fullmatch(zone)
+    return match is not None and int(match[2]) > _LAST_2011[match[1]]

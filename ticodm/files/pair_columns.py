@@ -1,0 +1,107 @@
+"""Whether a table of pairs is long or a matrix, and which columns of a long one are which."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ticodm.errors import InputError, list_some
+from ticodm.files import headings
+from ticodm.files.numbers import MISSING
+from ticodm.files.table import Table
+
+
+class LongColumns(NamedTuple):
+    origin: int
+    destination: int
+    value: int
+    indicator: int | None = None  # Census 2021's place-of-work indicator
+
+
+def long_columns(table: Table, *, column: str | None = None) -> LongColumns | None:
+    """The columns of a long table, or None for a matrix."""
+    if table.header is None:
+        if table.width == 3:
+            return LongColumns(0, 1, 2)
+        raise InputError(
+            f"{table.source} has {table.width} columns and no header. Give three columns "
+            "(origin, destination, value), or a matrix with ids in its first row and column."
+        )
+    ends = named_ends(table.header) or _unnamed_ends(table, table.header)
+    if ends is None:
+        return None
+    value = _value(table, table.header, ends) if column is None else table.column_named(column)
+    flags = [k for k, name in enumerate(table.header) if "place of work indicator" in name.lower()]
+    return LongColumns(*ends, value, next(iter(_prefer_codes(table.header, flags)), None))
+
+
+def named_ends(header: Sequence[str]) -> tuple[int, int] | None:
+    """The origin and destination columns, if the headings name them."""
+    if len(header) < 3:
+        return None
+    names = [headings.words(name) - headings.ORIGIN - headings.DESTINATION for name in header]
+    sides = []
+    for side in (headings.ORIGIN, headings.DESTINATION):
+        found = [
+            k
+            for k, name in enumerate(header)
+            if (marks := headings.words(name) & side)
+            and not names[k] & (headings.VALUE | {"indicator", "type", "typecode", "categories"})
+            # Among many headings, a lone D or W is a zone of a matrix.
+            and (len(header) == 3 or max(map(len, marks)) > 1 or names[k] & headings.CODE)
+        ]
+        sides.append(_prefer_codes(header, found))
+    origins, destinations = sides
+    if not origins and len(destinations) == 1 and "workplace" in header[destinations[0]].lower():
+        origins = _prefer_codes(header, range(destinations[0]))[:1]  # Census 2021 names no home
+    if len(origins) != 1 or len(destinations) != 1 or origins == destinations:
+        return None
+    ends = origins[0], destinations[0]
+    # A matrix may have "origin" in its corner and a zone called Work, W or D.
+    is_paired = len(header[ends[0]]) == 1 or len(header[ends[1]]) > 1
+    return ends if is_paired else None
+
+
+def _prefer_codes(header: Sequence[str], columns: Sequence[int]) -> list[int]:
+    return [k for k in columns if headings.words(header[k]) & headings.CODE] or list(columns)
+
+
+def _unnamed_ends(table: Table, header: Sequence[str]) -> tuple[int, int] | None:
+    if table.width < 3:
+        return None
+    texts = [k for k in range(1, table.width) if _holds_text(table, k)]
+    if texts == [1]:
+        return 0, 1
+    if texts and len(texts) < table.width - 1 and table.width < 20:
+        raise InputError(
+            f"{table.source}: cannot tell the origin and destination among the columns "
+            f"{list_some(header, 8)}. Head them origin, destination and value."
+        )
+    if table.width > 3 or not header[0]:
+        return None
+    origins = table.cells[:, 0].tolist()
+    is_headed = headings.names_zones(header[1]) or headings.words(header[2]) & headings.VALUE
+    is_repeated = len(set(origins)) < len(origins) and not set(header[1:]) <= set(origins)
+    return (0, 1) if is_headed or is_repeated else None
+
+
+def _holds_text(table: Table, column: int) -> bool:
+    cells = table.cells[:200, column].tolist()
+    return any(len(cell) > 0 and cell.lower() not in MISSING for cell in cells) and (
+        not table.holds_numbers(column)
+    )
+
+
+def _value(table: Table, header: Sequence[str], ends: tuple[int, int]) -> int:
+    others = [k for k in range(table.width) if k not in ends]
+    if len(others) == 1:
+        return others[0]
+    numeric = [k for k in others if table.holds_numbers(k)]
+    overall = ("obs_value", "s000", "all categories", "all persons")  # Nomis, LODES, Census 2011
+    whole = [k for k in numeric if header[k].lower().startswith(overall)]
+    named = [k for k in numeric if headings.words(header[k]) & headings.VALUE]
+    for candidates in (whole, numeric, named):
+        if len(candidates) == 1:
+            return candidates[0]
+    raise InputError(
+        f"{table.source} should have one column of values, but has {len(numeric)}: "
+        f"{list_some(header[k] for k in numeric)}. Keep origin, destination and one value."
+    )
