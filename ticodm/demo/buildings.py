@@ -92,9 +92,9 @@ def _premises(rng: np.random.Generator, plot: Floats, estate: _Estate) -> Buildi
 
 
 def _house(rng: np.random.Generator, plot: Floats, density: float) -> Building:
-    if rng.random() < 0.06:
+    if rng.random() < 0.09:
         sector, occupant = _LOCAL_JOBS[rng.integers(len(_LOCAL_JOBS))]
-        size = 1.5 * rng.lognormal(0, 0.6)
+        size = 2 * rng.lognormal(0, 0.6)
         return _building(plot, 0.08, {"building": "yes"}, occupant, sector, size)
     if rng.random() < 0.1 * density:
         tags = {"building": "apartments", "building:levels": "3"}

@@ -13,14 +13,14 @@ from ticodm.demo.buildings import SECTORS, Building
 from ticodm.demo.streets import StreetPlan
 
 COMMUTERS = 8000
-_POSTS_PER_COMMUTER = 1.5  # the rest go to people from out of town
-_ACCEPTANCE = 1 / 900
+_POSTS_PER_COMMUTER = 2  # the rest go to people from out of town
+_ACCEPTANCE = 1 / 400
 _MISJUDGEMENT = 0.35  # standard deviation of the log of perceived distance
 
 
 def create_posts(rng: np.random.Generator, workplaces: list[Building]) -> Ints:
     """The number of jobs at each workplace."""
-    return rng.multinomial(int(COMMUTERS * _POSTS_PER_COMMUTER), _shares(workplaces))
+    return rng.multinomial(COMMUTERS * _POSTS_PER_COMMUTER, _shares(workplaces))
 
 
 def search_for_jobs(

@@ -12,7 +12,7 @@ def _tag_values(values: object) -> object:
     return [words[value] if isinstance(value, bool) else value for value in listed]
 
 
-# An OSM key and the values of it that match; "*" is any value but "no".
+# An OSM key and the values of it that match; "*" is any value but "no" and "vacant".
 Tags: TypeAlias = dict[str, Annotated[list[str], BeforeValidator(_tag_values)]]
 Mode: TypeAlias = Literal["drive", "cycle", "walk", "all"]
 
@@ -79,6 +79,9 @@ class NetworkSettings(_Settings):
     one_way: bool = Field(True, description="Whether one-way streets are obeyed")
     far_snap: PositiveFloat = Field(
         250, description="A facility more metres than this from a street is reported"
+    )
+    max_snap: PositiveFloat = Field(
+        1000, description="A zone with no facility within these metres of a street has no route"
     )
     speeds: dict[str, PositiveFloat] = Field(
         {}, description="km/h by highway class, in place of the mode's own and of maxspeed"

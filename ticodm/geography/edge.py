@@ -1,0 +1,161 @@
+"""Edge correction: a factor on the costs of each zone at the edge of the study area."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import shapely
+from scipy.spatial import KDTree
+
+from ticodm.arrays import Floats
+from ticodm.errors import InputError, list_some
+from ticodm.files.atomic import write_text
+from ticodm.geography.area import KINDS, NOUNS, StudyArea
+from ticodm.geography.facilities import Facilities
+from ticodm.geography.own_files import read_factor_file
+from ticodm.geography.ripley import disc_share, local_k, ring_radii, thin
+from ticodm.geography.settings import EdgeSettings
+
+_TOUCHING = 2.0  # metres
+_CENTRES_PER_ZONE = 200
+
+
+@dataclass(frozen=True)
+class EdgeFactors:
+    """What each origin's row and each destination's column of costs is multiplied by."""
+
+    origins: pd.Series
+    destinations: pd.Series
+    method: str
+    notes: tuple[str, ...] = ()
+
+
+def edge_factors(
+    area: StudyArea,
+    facilities: Facilities,
+    settings: EdgeSettings,
+    *,
+    file: str | Path | None = None,
+) -> EdgeFactors:
+    """The factors of the chosen method; zones that it does not correct get 1."""
+    sides, notes = [], []
+    for kind in KINDS:
+        factors = pd.Series(1.0, index=area.zones(kind).index)
+        if settings.method != "none":
+            zones = _corrected_zones(area, kind, settings)
+            found, remarks = _factors(area, facilities, kind, zones, settings, file)
+            factors.loc[zones] = found.loc[zones]
+            notes += [_summary(factors, len(zones), kind, settings), *remarks]
+        sides.append(factors)
+    return EdgeFactors(sides[0], sides[1], settings.method, tuple(notes))
+
+
+def apply_edge_factors(matrix: pd.DataFrame, factors: EdgeFactors) -> pd.DataFrame:
+    """Multiply each cost by the factors of its origin and its destination."""
+    rows, columns = factors.origins.loc[matrix.index], factors.destinations.loc[matrix.columns]
+    return matrix * np.outer(rows, columns)
+
+
+def save_edge_factors(factors: EdgeFactors, path: str | Path) -> None:
+    """Write the factors as JSON."""
+    sides = {"origins": factors.origins.to_dict(), "destinations": factors.destinations.to_dict()}
+    content = {"method": factors.method, "notes": factors.notes, **sides}
+    write_text(path, json.dumps(content, indent=1) + "\n")
+
+
+def load_edge_factors(path: str | Path) -> EdgeFactors:
+    """Read what `save_edge_factors` wrote."""
+    content = json.loads(Path(path).read_text(encoding="utf-8"))
+    origins, destinations = pd.Series(content["origins"]), pd.Series(content["destinations"])
+    return EdgeFactors(origins, destinations, content["method"], tuple(content["notes"]))
+
+
+def points_in_area(area: StudyArea, facilities: Facilities, kind: str) -> Floats:
+    """The positions of the facilities of one kind inside the outline: the pattern behind K."""
+    points = facilities.of_kind(kind)[["x", "y"]].to_numpy()
+    in_a_zone = facilities.of_kind(kind)["zone"].notna().to_numpy()
+    return points[in_a_zone | shapely.contains_xy(area.outline, *points.T)]
+
+
+def _corrected_zones(area: StudyArea, kind: str, settings: EdgeSettings) -> pd.Index:
+    zones = area.zones(kind)
+    if settings.method == "file" and settings.zones == "all":
+        return zones.index
+    if (zones.area == 0).any():
+        raise InputError(
+            f"Edge correction '{settings.method}' needs the outline of the study area, but "
+            f"{list_some(zones.index[zones.area == 0])} have no area. Give the zones as polygons, "
+            "or set the method to 'none'."
+        )
+    if settings.zones == "all":
+        return zones.index
+    return zones.index[shapely.dwithin(area.outline.boundary, zones.to_numpy(), _TOUCHING)]
+
+
+def _factors(
+    area: StudyArea,
+    facilities: Facilities,
+    kind: str,
+    zones: pd.Index,
+    settings: EdgeSettings,
+    file: str | Path | None,
+) -> tuple[pd.Series, list[str]]:
+    if settings.method == "share":
+        return _share_factors(area, facilities, kind, zones, settings.radius)
+    if settings.method == "ripley":
+        return _ripley_factors(area, facilities, kind, zones, settings.radius)
+    if file is None:
+        raise InputError("Edge correction 'file' needs a file of factors. Name one, or use 'none'.")
+    column = settings.origin_column if kind == "home" else settings.destination_column
+    return read_factor_file(file, zones, column), []
+
+
+def _share_factors(
+    area: StudyArea, facilities: Facilities, kind: str, zones: pd.Index, radius: float
+) -> tuple[pd.Series, list[str]]:
+    """The share of the facilities within `radius` of a zone's sample that are in the area."""
+    sample = facilities.sample(kind)
+    sample = sample[sample["zone"].isin(zones)]
+    centres = sample[["x", "y"]].to_numpy()
+    inside, nearby = (
+        KDTree(points).query_ball_point(centres, radius, return_length=True)
+        for points in (points_in_area(area, facilities, kind), facilities.of_kind(kind)[["x", "y"]])
+    )
+    known = facilities.surveyed[kind].union(area.outline)
+    blind = disc_share(centres, known, radius) < 0.99
+    shares = inside / nearby
+    shares[blind] = disc_share(centres[blind], area.outline, radius)
+    note = (
+        f"No {NOUNS[kind]} are known across the boundary from {blind.sum():,} sampled ones, in "
+        f"{list_some(sample['zone'][blind].unique())}; the share of the disc's area was used."
+    )
+    return (sample["share"] * shares).groupby(sample["zone"]).sum(), [note] if blind.any() else []
+
+
+def _ripley_factors(
+    area: StudyArea, facilities: Facilities, kind: str, zones: pd.Index, radius: float
+) -> tuple[pd.Series, list[str]]:
+    """πr² over the mean local K of a zone's facilities: under 1 where they are crowded."""
+    if zones.empty:
+        return pd.Series(dtype=float), []
+    members = facilities.of_kind(kind).groupby("zone")[["x", "y"]]
+    centres = [thin(members.get_group(zone).to_numpy(), _CENTRES_PER_ZONE) for zone in zones]
+    points = points_in_area(area, facilities, kind)
+    k = local_k(np.concatenate(centres), points, area.outline, ring_radii(radius))[:, -1]
+    means = pd.Series(k).groupby(zones.repeat([len(some) for some in centres])).mean()
+    lonely = means.index[means == 0]
+    note = (
+        f"No two {NOUNS[kind]} are within {radius:,.0f} m of each other in {list_some(lonely)}, "
+        "so K is 0 there and the factor was left at 1."
+    )
+    return (np.pi * radius**2 / means).where(means > 0, 1.0), [note] if len(lonely) else []
+
+
+def _summary(factors: pd.Series, corrected: int, kind: str, settings: EdgeSettings) -> str:
+    return (
+        f"Edge correction '{settings.method}' scales the costs of {corrected:,} of "
+        f"{len(factors):,} {'origins' if kind == 'home' else 'destinations'}; the factors run "
+        f"from {factors.min():.3g} to {factors.max():.3g}."
+    )

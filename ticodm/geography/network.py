@@ -1,0 +1,122 @@
+"""The street network: the largest part in which every place can reach every other."""
+
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+import numpy as np
+import shapely
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from ticodm.arrays import Floats, Ints, Mask
+from ticodm.errors import InputError
+from ticodm.files.atomic import atomic_path
+from ticodm.files.osm_elements import Way
+from ticodm.geography import travel
+from ticodm.geography.area import StudyArea
+from ticodm.geography.settings import NetworkSettings
+from ticodm.geography.survey import read_survey
+
+
+@dataclass(frozen=True)
+class Network:
+    """Straight segments between nodes. Each can be travelled from its first end to its second."""
+
+    positions: Floats  # (node, xy) in the study area's CRS
+    ends: Ints  # (segment, 2)
+    two_way: Mask
+    speeds: Floats  # km/h
+    frontage: Mask  # whether a trip can start or end on the segment
+    notes: tuple[str, ...] = ()
+
+    @property
+    def lengths(self) -> Floats:
+        """Each segment's length in metres."""
+        starts, finishes = self.positions[self.ends.T]
+        return np.linalg.norm(finishes - starts, axis=1)
+
+
+def read_network(osm_path: str | Path, area: StudyArea, settings: NetworkSettings) -> Network:
+    """Build the network of one mode of travel from an OSM file."""
+    survey = read_survey(osm_path, area, ("highway", "barrier", "route"), settings.buffer)
+    ways = [way for way in survey.extract.ways if travel.is_open(way.tags, settings.mode)]
+    blocked = [n.id for n in survey.extract.nodes if travel.is_blocked(n.tags, settings.mode)]
+    if ways:
+        whole = _segments(ways, blocked, area.bounds(settings.buffer), settings)
+        kept = _largest_part(whole, area)
+    if not ways or not kept.any():
+        raise InputError(
+            f"{osm_path} has no connected streets for mode '{settings.mode}' around the zones. "
+            "Give a file with highways and their nodes, or choose another network mode."
+        )
+    kilometres = whole.lengths / 1000
+    note = (
+        f"The {settings.mode} network has {kilometres[kept].sum():,.0f} km of ways in which "
+        f"every place can reach every other; {kilometres[~kept].sum():,.1f} km that are cut off "
+        "from them were left out."
+    )
+    return _subset(whole, kept, (*survey.notes, note))
+
+
+def save_network(network: Network, path: str | Path) -> None:
+    """Write the network as a NumPy archive."""
+    arrays = {field.name: getattr(network, field.name) for field in fields(network)}
+    with atomic_path(path) as partial, partial.open("wb") as file:
+        np.savez_compressed(file, **arrays)
+
+
+def load_network(path: str | Path) -> Network:
+    """Read what `save_network` wrote."""
+    with np.load(path) as archive:
+        arrays = {name: archive[name] for name in archive if name != "notes"}
+        return Network(**arrays, notes=tuple(archive["notes"].tolist()))
+
+
+def _segments(
+    ways: list[Way], blocked: list[int], window: shapely.Polygon, settings: NetworkSettings
+) -> Network:
+    ids = np.concatenate([way.nodes for way in ways])
+    positions = np.concatenate([way.positions for way in ways])
+    owner = np.repeat(np.arange(len(ways)), [len(way.nodes) for way in ways])
+    # A way is broken at a node that the file lacks, not bridged across it.
+    usable = ~np.isnan(positions[:, 0]) & ~np.isin(ids, blocked)
+    inside = shapely.contains_xy(window, *positions.T)
+    joined = (owner[:-1] == owner[1:]) & (ids[:-1] != ids[1:]) & usable[:-1] & usable[1:]
+    first = np.flatnonzero(joined & (inside[:-1] | inside[1:]))
+    owner = owner[first]
+    forward, backward = np.array([travel.directions(way.tags, settings) for way in ways])[owner].T
+    pairs = np.where(forward[:, None], np.c_[first, first + 1], np.c_[first + 1, first]).ravel()
+    _, rows, ends = np.unique(ids[pairs], return_index=True, return_inverse=True)
+    return Network(
+        positions=positions[pairs[rows]],
+        ends=ends.reshape(-1, 2),
+        two_way=forward & backward,
+        speeds=np.array([travel.speed(way.tags, settings) for way in ways])[owner],
+        frontage=np.array([travel.has_frontage(way.tags) for way in ways])[owner],
+    )
+
+
+def _largest_part(network: Network, area: StudyArea) -> Mask:
+    """The segments of the strongly connected part with most street inside the zones."""
+    if not len(network.ends):
+        return np.zeros(0, dtype=bool)
+    links = np.concatenate([network.ends, network.ends[network.two_way, ::-1]])
+    graph = coo_array((np.ones(len(links)), links.T), shape=(len(network.positions),) * 2)
+    _, parts = connected_components(graph, connection="strong")
+    start, finish = parts[network.ends.T]
+    # Streets in the buffer only break ties, or the mainland would outweigh an island town.
+    inside = shapely.contains_xy(area.outline, *network.positions[network.ends[:, 0]].T)
+    sizes = np.bincount(start, network.lengths * (start == finish) * (inside + 1e-6))
+    return (start == finish) & (start == sizes.argmax())
+
+
+def _subset(network: Network, kept: Mask, notes: tuple[str, ...]) -> Network:
+    nodes, ends = np.unique(network.ends[kept], return_inverse=True)
+    return Network(
+        network.positions[nodes],
+        ends.reshape(-1, 2),
+        network.two_way[kept],
+        network.speeds[kept],
+        network.frontage[kept],
+        notes,
+    )
