@@ -61,6 +61,17 @@ def unmatched(
     )
 
 
+def check_covered(zones: Iterable[str], listed: Collection[str], whose: str, source: str) -> None:
+    """Refuse a table of flows that has other zones in place of some of these.
+
+    A long table leaves out a zone with no trips, but then it has no foreign zone instead.
+    """
+    wanted = dict.fromkeys(zones)
+    missing = [zone for zone in wanted if zone not in listed]
+    if missing and any(zone not in wanted for zone in listed):
+        raise unmatched(missing, source=whose, lacking=source, available=sorted(listed))
+
+
 def _cell_id(cell: str) -> str:
     match = _CODE_AND_NAME.fullmatch(cell)
     return id_text(match[1] or match[2] if match else from_text(cell))
@@ -77,7 +88,7 @@ def _likely_cause(missing: Sequence[str], available: Collection[str]) -> str:
                 )
     kinds = {zone[:3] for zone in available if _CENSUS_CODE.fullmatch(zone)}
     codes = [zone for zone in missing if _CENSUS_CODE.fullmatch(zone) and zone[:3] in kinds]
-    if codes and any(map(_is_new_in_2021, codes)) != any(map(_is_new_in_2021, available)):
+    if codes and any(map(is_new_in_2021, codes)) != any(map(is_new_in_2021, available)):
         return (
             "This looks like 2011 census codes against 2021 codes. "
             "Use files of one census year throughout."
@@ -91,6 +102,7 @@ def _unpadded(zone: str) -> str:
     return zone.lstrip("0") if zone.isdigit() else zone
 
 
-def _is_new_in_2021(zone: str) -> bool:
+def is_new_in_2021(zone: str) -> bool:
+    """Whether this is a census code that did not exist in 2011."""
     match = _CENSUS_CODE.fullmatch(zone)
     return match is not None and int(match[2]) > _LAST_2011[match[1]]

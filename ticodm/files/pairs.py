@@ -43,14 +43,13 @@ def read_pairs(
 def table_pairs(table: Table, *, whole: bool, column: str | None = None) -> pd.DataFrame:
     """Every pair of a table, indexed by its line, with the totals checked and taken out."""
     columns = long_columns(table, column=column)
-    pairs = _matrix_pairs(table, whole) if columns is None else long_pairs(table, columns, whole)
+    pairs = _matrix_pairs(table, whole) if columns is None else _long_pairs(table, columns, whole)
     if pairs.empty and "blank" not in pairs.attrs:
         raise InputError(f"{table.source} has totals but no pairs of zones. Add them.")
     return pairs
 
 
-def long_pairs(table: Table, columns: LongColumns, whole: bool) -> pd.DataFrame:
-    """`table_pairs` for a long table whose columns are known."""
+def _long_pairs(table: Table, columns: LongColumns, whole: bool) -> pd.DataFrame:
     pairs = pd.DataFrame(
         {
             "origin": ids_from_cells(table.cells[:, columns.origin]),
@@ -65,7 +64,7 @@ def long_pairs(table: Table, columns: LongColumns, whole: bool) -> pd.DataFrame:
     for side in ENDS:
         if (blank := pairs[side] == "").any():
             raise InputError(f"{table.source}, line {blank.idxmax()} has no {side} id. Add it.")
-    return _as_counts(pairs, table.source) if whole else pairs
+    return as_whole(pairs, table.source) if whole else pairs
 
 
 def check_repeats(pairs: pd.DataFrame, source: str) -> None:
@@ -82,7 +81,9 @@ def check_repeats(pairs: pd.DataFrame, source: str) -> None:
         )
 
 
-def _as_counts(pairs: pd.DataFrame, source: str) -> pd.DataFrame:
+def as_whole(pairs: pd.DataFrame, source: str) -> pd.DataFrame:
+    """The pairs with integer values, refusing any that is not a count."""
+
     def place(k: int) -> str:
         origin, destination = pairs[ENDS].iloc[k]
         return f"{source}, line {pairs.index[k]} ({origin} to {destination})"
@@ -141,7 +142,7 @@ def _matrix_pairs(table: Table, whole: bool) -> pd.DataFrame:
     i, j = np.nonzero(~blank)
     ends = {"origin": pd.Index(rows).take(i), "destination": pd.Index(columns).take(j)}
     pairs = pd.DataFrame({**ends, "value": inner[~blank]}).set_axis(lines[i])
-    pairs = _as_counts(pairs, table.source) if whole else pairs
+    pairs = as_whole(pairs, table.source) if whole else pairs
     pairs.attrs["matrix"] = True
     if blank.any():
         row, column = np.argwhere(blank)[0]

@@ -7,7 +7,7 @@ import numpy as np
 
 from ticodm.arrays import Ints
 from ticodm.errors import InputError
-from ticodm.files.ids import unmatched
+from ticodm.files.ids import check_covered
 from ticodm.problem.labelled import as_pairs
 
 
@@ -19,15 +19,8 @@ def align_truth(truth: Any, origins: Sequence[str], destinations: Sequence[str])
             f"{pairs.source}, {pairs.blank}: the count is missing. "
             "A true table needs every cell; write 0 for none."
         )
-    for zones, listed in ((origins, pairs.origins), (destinations, pairs.destinations)):
-        missing = [zone for zone in zones if zone not in listed]
-        # A long table leaves out an empty zone, but then it has no foreign one in its place.
-        if missing and not set(listed) <= set(zones):
-            elsewhere = set(pairs.origins) | set(pairs.destinations)
-            if missing := [zone for zone in missing if zone not in elsewhere]:
-                raise unmatched(
-                    missing, source="the reconstruction", lacking=pairs.source, available=[*listed]
-                )
+    listed = {*pairs.origins, *pairs.destinations}
+    check_covered([*origins, *destinations], listed, "the reconstruction", pairs.source)
     table = pairs.on(origins, destinations, 0).astype(np.int64)
     if not table.any():
         raise InputError(

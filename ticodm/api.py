@@ -1,0 +1,147 @@
+"""`ticodm.reconstruct`: from pandas objects to a posterior."""
+
+import shutil
+import tempfile
+import weakref
+from collections.abc import Mapping
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from ticodm.errors import InputError
+from ticodm.models.registry import DEFAULT_MODEL, make_sampler
+from ticodm.posterior.posterior import Posterior
+from ticodm.posterior.run import DEFAULT_DRAWS, run_sampler
+from ticodm.problem.build import build_problem
+from ticodm.problem.problem import Problem
+
+MODELS = ("overdispersed", "harris-wilson")
+
+
+def reconstruct(
+    *,
+    origins: Any = None,
+    destinations: Any = None,
+    total: int | None = None,
+    cells: Any = None,
+    cost: Any = None,
+    zones: Any = None,
+    jobs: Any = None,
+    centroids: Any = None,
+    mean_cost: float | None = None,
+    mean_cost_error: float | None = None,
+    balance: str | None = None,
+    model: str = DEFAULT_MODEL,
+    prior: str | Path | None = None,
+    prior_scale: float | None = None,
+    draws: int = DEFAULT_DRAWS,
+    seed: int = 0,
+    cores: int = 1,
+    out: str | Path | None = None,
+) -> Posterior:
+    """Draw whole-number origin-destination tables that meet every total and known cell.
+
+    Inputs are joined by zone id and left unchanged. The result's zones are sorted by id.
+
+    Args:
+        origins: Trips from each zone, as a Series, a dictionary or a frame of zone and count.
+        destinations: Trips to each zone, in the same forms.
+        total: The number of trips, when there is no margin.
+        cells: Known counts, as a frame of origin, destination and value, a dictionary keyed by
+            pairs, or a matrix with ids in which NaN is unknown.
+        cost: The cost of each pair in any unit, long or as a matrix with ids.
+        zones: A GeoDataFrame or GeoSeries with the ids in its index or any column. Without
+            `cost`, costs are straight-line metres between the zones.
+        jobs: The size of each destination, in the forms of `origins`.
+        centroids: A population-weighted point for each zone, in the forms of `zones`.
+        mean_cost: An observed mean cost per trip, in the unit of the costs.
+        mean_cost_error: Its standard error; 2% of it by default.
+        balance: "origins" or "destinations": the margin to rescale to the other's total.
+        model: "overdispersed" or "harris-wilson".
+        prior: A fitted prior's file, in place of the overdispersed model's own.
+        prior_scale: A factor that widens the overdispersed model's prior.
+        draws: Kept draws, over all chains.
+        seed: The same seed gives the same draws, whatever `cores` is.
+        cores: Chains to run at once.
+        out: The folder for the results, from which an interrupted run resumes. By default a
+            temporary folder that is deleted with the returned object.
+
+    Raises:
+        InputError: Before any sampling, if the inputs cannot be used.
+    """
+    problem = build_problem(
+        origins=origins,
+        destinations=destinations,
+        total=total,
+        cells=cells,
+        cost=cost,
+        zones=zones,
+        jobs=jobs,
+        centroids=centroids,
+        mean_cost=mean_cost,
+        mean_cost_error=mean_cost_error,
+        balance=balance,
+    )
+    options = {"prior": prior, "prior_scale": prior_scale}
+    return sample_problem(problem, model, options, draws=draws, seed=seed, cores=cores, out=out)
+
+
+def sample_problem(
+    problem: Problem,
+    model: str,
+    options: Mapping[str, Any],
+    *,
+    draws: int,
+    seed: int,
+    cores: int,
+    out: str | Path | None,
+    inputs: dict[str, str] | None = None,
+    progress: bool = False,
+) -> Posterior:
+    """Check the settings and run the model: the part that the command line shares."""
+    given = {name: value for name, value in options.items() if value is not None}
+    if model not in MODELS:
+        raise InputError(f"Unknown model {model!r}. Choose {' or '.join(MODELS)}.")
+    if model != "overdispersed" and (given or problem.mean_cost):
+        raise InputError(
+            f"Only the overdispersed model takes {next(iter(given), 'mean_cost')}. "
+            "Leave it out, or use that model."
+        )
+    draws, seed, cores = (
+        _whole(draws, "draws", 1),
+        _whole(seed, "seed", 0),
+        _whole(cores, "cores", 1),
+    )
+    if out is not None and Path(out).exists() and not Path(out).is_dir():
+        raise InputError(f"{out} is a file. Give a folder for the results.")
+    sampler = make_sampler(model, problem, **given)
+
+    def run(folder: Path) -> Posterior:
+        return run_sampler(
+            model,
+            sampler,
+            problem,
+            folder,
+            draws=draws,
+            seed=seed,
+            cores=cores,
+            inputs=inputs,
+            progress=progress,
+        )
+
+    if out is not None:
+        return run(Path(out))
+    scratch = Path(tempfile.mkdtemp(prefix="ticodm-"))
+    try:
+        posterior = run(scratch)
+    except BaseException:
+        shutil.rmtree(scratch, ignore_errors=True)
+        raise
+    weakref.finalize(posterior, shutil.rmtree, scratch, ignore_errors=True)
+    return posterior
+
+
+def _whole(value: Any, name: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)

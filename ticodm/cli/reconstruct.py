@@ -1,0 +1,104 @@
+"""`ticodm reconstruct`."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+_FILES = ("origins", "destinations", "cells", "cost", "zones", "jobs", "centroids")
+
+
+def _file(name: str, text: str) -> Any:
+    # The readers explain a missing file themselves, in the same form as any other bad input.
+    return click.option(name, type=click.Path(path_type=Path), metavar="FILE", help=text)
+
+
+@click.command(no_args_is_help=True, short_help="Draw tables that meet the totals you know.")
+@_file("--origins", "Trips from each zone: zone, count.")
+@_file("--destinations", "Trips to each zone: zone, count.")
+@click.option("--total", type=int, metavar="N", help="All trips, when there is no margin.")
+@_file("--cells", "Known counts: origin, destination, value, or a matrix with blanks.")
+@_file("--cost", "Costs in any unit: origin, destination, value, or a matrix with ids.")
+@_file("--zones", "Polygons or points. Without --cost, costs are metres between them.")
+@_file("--jobs", "The size of each destination: zone, count.")
+@_file("--centroids", "A population-weighted point for each zone.")
+@click.option("--mean-cost", type=float, metavar="X", help="An observed mean cost per trip.")
+@click.option(
+    "--mean-cost-error", type=float, metavar="X", help="Its standard error.  [default: 2% of it]"
+)
+@click.option(
+    "--balance",
+    type=click.Choice(["origins", "destinations"]),
+    help="Rescale this margin to the total of the other, in whole numbers.",
+)
+@click.option(
+    "--model",
+    type=click.Choice(["overdispersed", "harris-wilson"]),
+    help="[default: overdispersed]",
+)
+@_file("--prior", "A fitted prior for the overdispersed model.")
+@click.option("--prior-scale", type=float, metavar="X", help="Widen that model's prior X times.")
+@click.option("--draws", type=int, metavar="N", help="Kept draws over all chains.  [default: 2000]")
+@click.option("--seed", type=int, default=0, metavar="S", show_default=True, help="Random seed.")
+@click.option(
+    "--cores", type=int, default=1, metavar="N", show_default=True, help="Chains to run at once."
+)
+@click.option(
+    "--out",
+    type=click.Path(path_type=Path),
+    required=True,
+    metavar="DIR",
+    help="Gets posterior.nc, flows.csv and summary.json.",
+)
+def reconstruct(**given: Any) -> None:
+    """Draw whole-number tables that meet every total and known cell.
+
+    Tables may be CSV, .xlsx or Parquet, and are joined by zone id. An interrupted run resumes when
+    the same command is run again.
+
+    \b
+    Example:
+      ticodm reconstruct --origins workers.csv --destinations arrivals.csv \\
+        --zones zones.geojson --out run
+    """
+    from ticodm.files.containers import file_digest
+    from ticodm.problem.build import build_problem
+
+    paths = {name: given[name] for name in (*_FILES, "prior") if given[name] is not None}
+    problem = build_problem(
+        **{name: _read(name, paths[name]) for name in _FILES if name in paths},
+        **{name: given[name] for name in ("total", "mean_cost", "mean_cost_error", "balance")},
+    )
+    # Imported last, so that a bad file is refused without waiting for Numba.
+    from ticodm.api import DEFAULT_DRAWS, DEFAULT_MODEL, sample_problem
+
+    posterior = sample_problem(
+        problem,
+        given["model"] or DEFAULT_MODEL,
+        {name: given[name] for name in ("prior", "prior_scale")},
+        draws=DEFAULT_DRAWS if given["draws"] is None else given["draws"],
+        seed=given["seed"],
+        cores=given["cores"],
+        out=given["out"],
+        inputs={name: file_digest(path) for name, path in paths.items() if path.is_file()},
+        progress=sys.stderr.isatty(),
+    )
+    for note in problem.notes:
+        click.echo(f"Note: {note}", err=True)
+    rows, columns = problem.shape
+    click.echo(f"Wrote {posterior.draws:,} tables of {rows:,} x {columns:,} to {given['out']}")
+
+
+def _read(name: str, path: Path) -> Any:
+    from ticodm.files.counts import read_counts
+    from ticodm.files.ons import read_jobs
+    from ticodm.files.pairs import read_pairs
+
+    if name in ("zones", "centroids"):
+        from ticodm.files.zones import read_zones
+
+        return read_zones(path)
+    if name in ("cells", "cost"):
+        return read_pairs(path, kind="costs" if name == "cost" else "counts")
+    return read_jobs(path) if name == "jobs" else read_counts(path)
