@@ -1,0 +1,38 @@
+# Reconstructs the origin-destination matrices of the cities in config/.
+#
+#   snakemake --cores N          every city of `cities:` whose raw files are on disk; no network
+#   snakemake --cores N <city>   one city, downloading what it lacks
+
+from pathlib import Path
+
+from snakemake.utils import min_version
+
+min_version("9.0")
+
+# Without a file in the working folder, the one beside this Snakefile serves.
+if Path("config/config.yaml").is_file():
+
+    configfile: "config/config.yaml"
+
+
+include: "workflow/rules/common.smk"
+include: "workflow/rules/downloads.smk"
+include: "workflow/rules/inputs.smk"
+include: "workflow/rules/geography.smk"
+include: "workflow/rules/runs.smk"
+include: "workflow/rules/metrics.smk"
+
+
+rule all:
+    default_target: True
+    input:
+        default_targets,
+
+
+for name in STUDY.cities:
+
+    rule:
+        name:
+            name
+        input:
+            city_targets(STUDY.cities[name]),

@@ -1,0 +1,1 @@
+"""A study of several cities: its configuration and its steps, with no word of Snakemake."""

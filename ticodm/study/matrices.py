@@ -1,0 +1,25 @@
+"""A cost matrix as CSV with ids, and its unit and notes as JSON beside it."""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+
+from ticodm.files.atomic import write_text
+from ticodm.files.spreadsheet import write_csv
+from ticodm.study.totals import Totals
+
+
+def save_matrix(matrix: pd.DataFrame, path: Path, notes: Path) -> None:
+    write_csv(matrix.rename_axis("origin"), path, index=True)
+    write_text(notes, json.dumps(matrix.attrs, indent=1) + "\n")
+
+
+def load_matrix(path: Path, notes: Path, totals: Totals) -> pd.DataFrame:
+    """Read what `save_matrix` wrote, to the last bit. Its order is that of the totals."""
+    values = pd.read_csv(
+        path, usecols=range(1, totals.shape[1] + 1), dtype=float, float_precision="round_trip"
+    )
+    matrix = pd.DataFrame(values.to_numpy(), totals.origins, totals.destinations)
+    matrix.attrs = json.loads(notes.read_bytes())
+    return matrix

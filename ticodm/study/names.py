@@ -1,0 +1,31 @@
+"""The names that become paths and wildcards, as regular expressions."""
+
+import re
+
+from pydantic import AfterValidator
+
+CITY = r"[a-z][a-z0-9_-]*"
+COST = r"[a-z][a-z0-9]*"
+CORRECTIONS = ("none", "share", "ripley")
+# Any cost can be had under another edge correction, as `network-ripley`.
+COST_VARIANT = rf"{COST}(?:-(?:{'|'.join(CORRECTIONS)}))?"
+KINDS = ("none", "total", "rows", "columns", "both")
+# A kind, then the percentage of true cells that is known, or `cells` for the city's own.
+CONSTRAINTS = rf"(?:{'|'.join(KINDS)})(?:[1-9][0-9]?|cells)?"
+
+
+def split_constraints(name: str) -> tuple[str, str]:
+    """The kind and the known cells: `both10` gives ("both", "10") and `rows` ("rows", "")."""
+    kind = next(kind for kind in KINDS if name.startswith(kind))
+    return kind, name.removeprefix(kind)
+
+
+def matching(pattern: str, expected: str) -> AfterValidator:
+    """A check on text, whose message says in words what is expected."""
+
+    def check(text: str) -> str:
+        if not re.fullmatch(pattern, text):
+            raise ValueError(f"expected {expected}, not {text!r}")
+        return text
+
+    return AfterValidator(check)

@@ -1,0 +1,1 @@
+"""The steps of a study. Each has a module, so that editing one reruns no other."""

@@ -1,0 +1,218 @@
+# From zones and OSM to a cost matrix.
+
+CITY_TARGETS.append(geography_targets)
+
+
+rule road_graph:
+    """Read the ways that can be travelled, in and around the zones."""
+    input:
+        osm=raw("osm"),
+        zones="results/{city}/inputs/zones.parquet",
+    output:
+        network="results/{city}/geography/network.npz",
+    log:
+        "logs/{city}/road_graph.log",
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=demand("mem_mb", "geography"),
+        runtime=demand("runtime", "geography"),
+    params:
+        step=step("road_graph:build_graph"),
+        settings=graph_settings,
+    script:
+        SCRIPT
+
+
+rule facilities:
+    """Find homes and workplaces, and sample those that stand for each zone."""
+    input:
+        zones="results/{city}/inputs/zones.parquet",
+        osm=raw("osm"),
+        homes=raw("homes"),
+        workplaces=raw("workplaces"),
+        network=streets_for_fallback,
+    output:
+        facilities="results/{city}/geography/facilities.parquet",
+    log:
+        "logs/{city}/facilities.log",
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=demand("mem_mb", "geography"),
+        runtime=demand("runtime", "geography"),
+    params:
+        step=step("facilities:sample_facilities"),
+        settings=setting("facilities"),
+        seed=setting("seed"),
+    script:
+        SCRIPT
+
+
+rule route_costs:
+    """Shortest paths between facilities, averaged to zones."""
+    input:
+        zones="results/{city}/inputs/zones.parquet",
+        facilities="results/{city}/geography/facilities.parquet",
+        network="results/{city}/geography/network.npz",
+    output:
+        matrix="results/{city}/geography/costs/network.csv",
+        notes="results/{city}/geography/costs/network.json",
+    log:
+        "logs/{city}/route_costs.log",
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=demand("mem_mb", "geography"),
+        runtime=demand("runtime", "geography"),
+    params:
+        step=step("costs:along_routes"),
+        settings=setting("network"),
+    script:
+        SCRIPT
+
+
+rule straight_costs:
+    """Straight lines between facilities, averaged to zones."""
+    input:
+        zones="results/{city}/inputs/zones.parquet",
+        facilities="results/{city}/geography/facilities.parquet",
+    output:
+        matrix="results/{city}/geography/costs/straight.csv",
+        notes="results/{city}/geography/costs/straight.json",
+    log:
+        "logs/{city}/straight_costs.log",
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=demand("mem_mb", "table"),
+        runtime=demand("runtime", "table"),
+    params:
+        step=step("costs:between_facilities"),
+    script:
+        SCRIPT
+
+
+rule zone_costs:
+    """Straight lines between points spread over the zones, for a city with no facilities."""
+    input:
+        zones="results/{city}/inputs/zones.parquet",
+    output:
+        matrix="results/{city}/geography/costs/zones.csv",
+        notes="results/{city}/geography/costs/zones.json",
+    log:
+        "logs/{city}/zone_costs.log",
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=demand("mem_mb", "table"),
+        runtime=demand("runtime", "table"),
+    params:
+        step=step("costs:between_zones"),
+    script:
+        SCRIPT
+
+
+rule edge_correction:
+    """Scale the costs of zones near the edge, giving the matrix that the models see."""
+    input:
+        unpack(cost_inputs),
+    output:
+        cost="results/{city}/costs/{cost}.csv",
+        notes="results/{city}/costs/{cost}.json",
+    log:
+        "logs/{city}/costs/{cost}.log",
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=demand("mem_mb", "table"),
+        runtime=demand("runtime", "table"),
+    params:
+        step=cost_step,
+        settings=edge_settings,
+        has_ids=lambda w: cost_of(w).has_ids,
+        normalise=lambda w: cost_of(w).normalise,
+    script:
+        SCRIPT
+
+
+rule geography_map:
+    """Map the facilities, the network and a few routes."""
+    input:
+        zones="results/{city}/inputs/zones.parquet",
+        facilities="results/{city}/geography/facilities.parquet",
+        network=built("geography/network.npz", when=["osm"]),
+    output:
+        "results/{city}/figures/geography.pdf",
+        png=report(
+            "results/{city}/figures/geography.png",
+            caption=str(CAPTIONS / "geography.rst"),
+            category="{city}",
+        ),
+    log:
+        "logs/{city}/figures/geography.log",
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=demand("mem_mb", "geography"),
+        runtime=demand("runtime", "geography"),
+    params:
+        step=step("geography_map:draw"),
+        labels=figure_labels,
+    script:
+        SCRIPT
+
+
+rule ripley_plot:
+    """Plot Ripley's K with its simulation envelope."""
+    input:
+        zones="results/{city}/inputs/zones.parquet",
+        facilities="results/{city}/geography/facilities.parquet",
+    output:
+        "results/{city}/figures/ripley.pdf",
+        png=report(
+            "results/{city}/figures/ripley.png",
+            caption=str(CAPTIONS / "ripley.rst"),
+            category="{city}",
+        ),
+    log:
+        "logs/{city}/figures/ripley.log",
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=demand("mem_mb", "geography"),
+        runtime=demand("runtime", "geography"),
+    params:
+        step=step("edge_figures:draw_ripley"),
+        settings=plotted_correction,
+        seed=setting("seed"),
+        labels=figure_labels,
+    script:
+        SCRIPT
+
+
+rule edge_factor_map:
+    """Map the factors of an edge correction."""
+    input:
+        zones="results/{city}/inputs/zones.parquet",
+        facilities="results/{city}/geography/facilities.parquet",
+    output:
+        "results/{city}/figures/edge_factors.pdf",
+        png=report(
+            "results/{city}/figures/edge_factors.png",
+            caption=str(CAPTIONS / "edge_factors.rst"),
+            category="{city}",
+        ),
+    log:
+        "logs/{city}/figures/edge_factors.log",
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=demand("mem_mb", "geography"),
+        runtime=demand("runtime", "geography"),
+    params:
+        step=step("edge_figures:draw_factors"),
+        settings=plotted_correction,
+        labels=figure_labels,
+    script:
+        SCRIPT

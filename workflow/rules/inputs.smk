@@ -1,0 +1,118 @@
+# From raw files to zones, totals and jobs, and the true table if there is one.
+
+from ticodm.demo.names import TOWN_FILES
+
+
+rule town:
+    """Generate a synthetic town as raw files."""
+    output:
+        files=expand("results/{{city}}/raw/{file}", file=TOWN_FILES),
+    log:
+        "logs/{city}/town.log",
+    wildcard_constraints:
+        city=cities_where(lambda city: city.synthetic),
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=500,
+        runtime=5,
+    params:
+        step=step("town:generate"),
+        seed=setting("synthetic_town"),
+    script:
+        SCRIPT
+
+
+rule flows:
+    """Cut the true table to the city, and take its margins."""
+    input:
+        flows=raw("flows"),
+        lookup=raw("lookup"),
+    output:
+        totals="results/{city}/inputs/totals.json",
+        truth="results/{city}/inputs/truth.npy",
+    log:
+        "logs/{city}/flows.log",
+    wildcard_constraints:
+        city=cities_where(lambda city: city.has("flows")),
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=lambda w, input: demands.table_mem_mb(input.size_mb),
+        runtime=15,
+    params:
+        step=step("flows:read_truth"),
+        area=lambda w: city_of(w).area,
+        column=setting("columns.flows"),
+    script:
+        SCRIPT
+
+
+rule margins:
+    """Read the totals of a city that has no true table."""
+    input:
+        unpack(margin_inputs),
+    output:
+        totals="results/{city}/inputs/totals.json",
+    log:
+        "logs/{city}/margins.log",
+    wildcard_constraints:
+        city=cities_where(lambda city: not city.has("flows")),
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=1000,
+        runtime=5,
+    params:
+        step=step("margins:read_margins"),
+        area=lambda w: city_of(w).area,
+        columns=setting("columns"),
+        total=setting("total"),
+        balance=setting("balance"),
+    script:
+        SCRIPT
+
+
+rule jobs:
+    """Read the jobs of each destination."""
+    input:
+        file=raw("jobs"),
+        lookup=raw("lookup"),
+        totals="results/{city}/inputs/totals.json",
+    output:
+        jobs="results/{city}/inputs/jobs.json",
+    log:
+        "logs/{city}/jobs.log",
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=1000,
+        runtime=5,
+    params:
+        step=step("jobs:read_city_jobs"),
+        column=setting("columns.jobs"),
+        level=setting("destination_level"),
+    script:
+        SCRIPT
+
+
+rule zones:
+    """Find the shape of each zone, in a metric CRS."""
+    input:
+        file=raw("zones"),
+        destination_file=raw("destination_zones"),
+        totals="results/{city}/inputs/totals.json",
+    output:
+        zones="results/{city}/inputs/zones.parquet",
+    log:
+        "logs/{city}/zones.log",
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=1500,
+        runtime=5,
+    params:
+        step=step("zones:read_area"),
+        id_column=setting("columns.zones"),
+    script:
+        SCRIPT

@@ -1,0 +1,66 @@
+# Diagnostics of every run, and scores where there is a true table.
+
+CITY_TARGETS.append(lambda city: [f"results/{city.name}/metrics.csv"])
+
+
+rule scores:
+    """Score all the runs on one cost."""
+    input:
+        posteriors=lambda w: [run_file(city_of(w), run, "posterior.nc") for run in scored_runs(w)],
+        truth=built("inputs/truth.npy", when=["flows"]),
+    output:
+        table="results/{city}/metrics/{cost}.csv",
+    log:
+        "logs/{city}/metrics/{cost}.log",
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=demand("mem_mb", "scores"),
+        runtime=demand("runtime", "scores"),
+    params:
+        step=step("scores:score_runs"),
+        labels=lambda w: [run.labels for run in scored_runs(w)],
+        city=lambda w: w.city,
+        synthetic=lambda w: city_of(w).synthetic,
+    script:
+        SCRIPT
+
+
+rule metrics:
+    """Gather a city's scores, and say which runs have not converged."""
+    input:
+        parts=metric_parts,
+    output:
+        table="results/{city}/metrics.csv",
+    log:
+        "logs/{city}/metrics.log",
+    localrule: True
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=200,
+        runtime=1,
+    params:
+        step=step("metric_tables:gather"),
+    script:
+        SCRIPT
+
+
+rule edge_corrections:
+    """Report what each edge correction does to the reconstruction error."""
+    input:
+        parts=edge_study,
+    output:
+        table="results/edge_corrections.csv",
+    log:
+        "logs/edge_corrections.log",
+    localrule: True
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=200,
+        runtime=1,
+    params:
+        step=step("metric_tables:compare_corrections"),
+    script:
+        SCRIPT
