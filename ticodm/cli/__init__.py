@@ -13,7 +13,6 @@ from ticodm.errors import TicodmError
 COMMANDS = {
     "reconstruct": "reconstruct",
     "score": "score",
-    "export": "export",
     "init": "study",
     "run": "study",
 }

@@ -61,7 +61,7 @@ def _stream(
                 header=None,
                 skiprows=int(head.lines[0]) - 1,
                 usecols=list(names),
-                dtype="category",
+                dtype=str,
                 na_filter=False,
                 encoding_errors="replace",
                 chunksize=ROWS_PER_PIECE,
@@ -77,7 +77,8 @@ def _clean(piece: pd.DataFrame, head: Table) -> pd.DataFrame:
     """Parse each distinct text once."""
     cleaned = {}
     for name, texts in piece.items():
-        distinct, codes = texts.cat.categories.str.strip(), texts.cat.codes.to_numpy()
+        codes, distinct = pd.factorize(texts.fillna(""))
+        distinct = distinct.str.strip()
         if name == "value":
             values = pd.to_numeric(distinct.str.replace(",", ""), errors="coerce")
             cleaned[name] = values.to_numpy(float)[codes]
@@ -86,7 +87,7 @@ def _clean(piece: pd.DataFrame, head: Table) -> pd.DataFrame:
         if name in ENDS and any(not zone or headings.is_total(zone) for zone in ids):
             raise InputError(
                 f"{head.source} has a total or a blank id between lines {piece.index[0]} and "
-                f"{piece.index[-1]}. A file this large must hold pairs of zones only: delete that row."
+                f"{piece.index[-1]}. Delete it: a file this large holds only pairs of zones."
             )
         cleaned[name] = pd.Index(ids).take(codes)
     return as_whole(pd.DataFrame(cleaned).set_axis(piece.index), head.source)

@@ -33,8 +33,7 @@ def table_counts(table: Table, *, column: str | None = None) -> pd.Series:
     _check_ids(table, ids, rows)
     check_counts(values[rows, 0], lambda k: f"{table.place(rows[k])} (zone {ids[rows[k]]})")
     for row in np.flatnonzero(is_total):
-        name = f"{table.place(row)}: the total"
-        check_totals(table, values[rows], values[row], lambda _, name=name: name)  # type: ignore[misc]
+        check_totals(table, values[rows], values[row], [f"{table.place(row)}: the total"])
     counts = pd.Series(values[rows, 0].astype(np.int64), pd.Index(ids[rows], name="zone"))
     counts.name = table.header[value] if table.header else None
     counts.attrs["source"] = table.source
@@ -65,11 +64,8 @@ def _id_column(table: Table) -> int:
             found = [k for k, name in enumerate(names) if all(name & need for need in needs)]
             if found:
                 return found[0]
-    for k, name in enumerate(table.header or ()):
-        is_counted = names[0] & headings.VALUE and not headings.names_zones(table.header[0])  # type: ignore[index]
-        if is_counted and headings.names_zones(name):
-            return k
-    return 0
+    zoned = [k for k, name in enumerate(table.header or ()) if headings.names_zones(name)]
+    return zoned[0] if zoned and names[0] & headings.VALUE else 0
 
 
 def _value_column(table: Table, zone: int) -> int:

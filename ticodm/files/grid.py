@@ -82,9 +82,25 @@ def decode_text(data: bytes, source: str) -> str:
             raise InputError(
                 f"{source} is not valid {encoding or 'UTF-8'} text. Save it again as UTF-8."
             ) from error
-        # Latin-1 differs from Windows-1252 only in control codes.
-        text = data.decode("cp1252", errors="replace")
+        text = _decode_western(data, source)
     return text.rstrip("\x00\x1a").replace("\ufeff", "").replace("\u200b", "")
+
+
+def _decode_western(data: bytes, source: str) -> str:
+    """Windows-1252 (which covers Latin-1) for the bytes that are not UTF-8."""
+
+    def western(run: re.Match[str]) -> str:
+        text = run[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")
+        # Western words have accents here and there; other scripts are all such bytes.
+        if "\ufffd" in text or sum(map(str.isalpha, text)) > 3 or len(text) > 4:
+            line = run.string.count("\n", 0, run.start()) + 1
+            raise InputError(
+                f"{source}, line {line}: the text is not UTF-8, UTF-16 or Windows-1252. "
+                "Save the file as UTF-8."
+            )
+        return text
+
+    return re.sub("[\udc80-\udcff]+", western, data.decode(errors="surrogateescape"))
 
 
 def _find_delimiter(text: str) -> str:

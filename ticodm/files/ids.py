@@ -21,7 +21,7 @@ _LAST_2011 = {"E00": 176774, "E01": 33768, "E02": 6934, "W00": 10265, "W01": 195
 def id_text(value: Any) -> str:
     """An id as text: 7 and 7.0 give "7", "007" stays, and a missing one gives ""."""
     if isinstance(value, str):
-        return unicodedata.normalize("NFC", value.strip())
+        return unicodedata.normalize("NFC", value.strip().replace("\xa0", " "))
     if pd.api.types.is_scalar(value) and pd.isna(value):
         return ""
     if isinstance(value, float | np.floating) and float(value).is_integer():
@@ -38,7 +38,10 @@ def id_texts(values: Any) -> NDArray[Any]:
 def ids_from_cells(cells: NDArray[Any] | Sequence[str]) -> NDArray[Any]:
     """The ids in a file's cells, without a formula guard or the name in "code : name"."""
     codes, unique = pd.factorize(np.asarray(cells, object))
-    return np.array([_cell_id(cell) for cell in unique], object)[codes]
+    ids = [_cell_id(cell) for cell in unique]
+    if all(re.fullmatch(r"\d+\.0", zone) for zone in ids):  # integers that passed through floats
+        ids = [zone.removesuffix(".0") for zone in ids]
+    return np.array(ids, object)[codes]
 
 
 def in_order(ids: Iterable[str]) -> list[str]:

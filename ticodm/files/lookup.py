@@ -38,9 +38,12 @@ def read_lookup(path: str | Path) -> pd.DataFrame:
             f"{path} is not an area lookup. It needs two or more of the headings "
             "OA11CD, LSOA11CD, MSOA11CD and LAD11CD, or the same for 2021."
         )
-    lookup = pd.DataFrame({name: ids_from_cells(body[:, k]) for name, k in columns.items()})
+    names = [name for name in _HEADINGS if name in columns]
+    lookup = pd.DataFrame({name: ids_from_cells(body[:, columns[name]]) for name in names})
     levels = [level for level in LEVELS if level in lookup]
     lookup = lookup[(lookup[levels] != "").all(axis=1)].drop_duplicates(ignore_index=True)
+    if lookup.empty:
+        raise InputError(f"{path} has no row with a code at every level. Get the lookup again.")
     is_2011 = "11" in row[columns[levels[0]]]
     lookup.attrs.update(source=str(path), year=2011 if is_2011 else None)
     return lookup

@@ -96,10 +96,11 @@ def _decimal_mark(
         doubtful = [] if grouped or delimiter == "," else commas
     if doubtful:
         text = doubtful[0]
-        thousands, decimal = re.sub("[.,]", "", text), float(text.translate(_FROM_COMMA)) / 1000
-        decimal = decimal if "." in text else decimal * 1000
-        advice = "Counts are whole numbers: write them" if whole else "Write the numbers"
+        thousands = float(text.translate(_FROM_POINT).replace(".", ""))
+        kind = "whole numbers" if whole else "decimal points"
+        advice = f"Write {kind} with no thousands separators."
         raise refuse(
-            text, f"could mean {thousands} or {decimal:g}. {advice} without thousands separators."
+            text,
+            f"could mean {thousands:g} or {thousands / 1000:g}. {advice}",
         )
     return _FROM_POINT

@@ -106,7 +106,7 @@ def _without_total_rows(table: Table, pairs: pd.DataFrame) -> pd.DataFrame:
                 covered = covered[covered[side] == row[side]]
         name = f"{table.source}, line {line}: the total"
         stated = np.array([row["value"]])
-        check_totals(table, covered[["value"]].to_numpy(), stated, lambda _, name=name: name)  # type: ignore[misc]
+        check_totals(table, covered[["value"]].to_numpy(), stated, [name])
     return data
 
 
@@ -131,12 +131,13 @@ def _matrix_pairs(table: Table, whole: bool) -> pd.DataFrame:
     _check_labels(destinations[~total_columns], "destination", places, table)
     inner = values[np.ix_(~total_rows, ~total_columns)]
     rows, columns = origins[~total_rows], destinations[~total_columns]
+    total = f"{table.source}: the total"
     for stated in values[total_rows][:, ~total_columns]:
-        check_totals(table, inner, stated, lambda k: f"{table.source}: the total of {columns[k]}")
+        check_totals(table, inner, stated, [f"{total} of {zone}" for zone in columns])
     for stated in values[:, total_columns][~total_rows].T:
-        check_totals(table, inner.T, stated, lambda k: f"{table.source}: the total of {rows[k]}")
+        check_totals(table, inner.T, stated, [f"{total} of {zone}" for zone in rows])
     for stated in values[np.ix_(total_rows, total_columns)].reshape(-1, 1):
-        check_totals(table, inner.reshape(-1, 1), stated, lambda _: f"{table.source}: the total")
+        check_totals(table, inner.reshape(-1, 1), stated, [total])
 
     blank = np.isnan(inner) & whole
     i, j = np.nonzero(~blank)

@@ -15,7 +15,7 @@ import requests
 from ticodm.files.download import BadAnswer, ask, download
 
 NOMIS_PAGE_ROWS = 25_000  # the most that a guest gets at once
-_OVERPASS_KEYS = ("building", "landuse", "amenity", "shop", "office", "craft", "tourism", "leisure")
+_OVERPASS_KEYS = "building landuse amenity shop office craft healthcare tourism leisure man_made"
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ def fetch_overpass(
 ) -> None:
     """Roads, buildings, land use and points of interest in (west, south, east, north) degrees."""
     west, south, east, north = bounds
-    wanted = "".join(f'nwr["{key}"];' for key in _OVERPASS_KEYS)
+    wanted = "".join(f'nwr["{key}"];' for key in _OVERPASS_KEYS.split())
     query = (
         f"[out:json][timeout:280][bbox:{south:.6f},{west:.6f},{north:.6f},{east:.6f}];"
         f'(way["highway"];{wanted});(._;>;);out body;'

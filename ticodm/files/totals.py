@@ -1,7 +1,7 @@
 """Checking a file's own total rows and columns against its data."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from ticodm.errors import InputError
 from ticodm.files.table import Table
 
 
-def check_totals(table: Table, parts: Floats, stated: Floats, name: Callable[[int], str]) -> None:
+def check_totals(table: Table, parts: Floats, stated: Floats, names: Sequence[str]) -> None:
     """Refuse unless each column of `parts` sums to its stated total; a blank total passes."""
     sums = np.nansum(parts, axis=0)
     allowed = np.where(np.nansum(parts % 1, axis=0) > 0, 1e-3 * np.abs(sums), 0)
@@ -23,7 +23,7 @@ def check_totals(table: Table, parts: Floats, stated: Floats, name: Callable[[in
     if len(wrong):
         k = wrong[0]
         raise InputError(
-            f"{name(k)} is {stated[k]:,.12g}, but the values it covers sum to {sums[k]:,.12g}. "
+            f"{names[k]} is {stated[k]:,.12g}, but the values it covers sum to {sums[k]:,.12g}. "
             "A row may be missing or mistyped: correct it, or delete the total."
         )
 

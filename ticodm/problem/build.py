@@ -54,7 +54,7 @@ def build_problem(
     sent, received = _balanced(sent, received, rows, columns, balance, remarks)
     constraints = _constraints(sent, received, total, known, rows, columns)
     layout = _layout(zones, centroids, rows, columns)
-    matrix = _cost_matrix(costs, layout, rows, columns)
+    matrix = cost_matrix(costs, layout, rows, columns)
     problem = Problem(
         tuple(rows.ids),
         tuple(columns.ids),
@@ -129,7 +129,7 @@ def _constraints(
 ) -> Constraints:
     if total is not None:
         check_counts(np.array([_number(total, "total")]), lambda _: "The total")
-    known = None if cells is None else _known_cells(cells, rows, columns)
+    known = None if cells is None else known_cells(cells, rows, columns)
     try:
         return make_constraints(
             (len(rows.ids), len(columns.ids)),
@@ -147,7 +147,8 @@ def _constraints(
         raise InputError(f"{', '.join(sources)}: {error}") from None
 
 
-def _known_cells(cells: Pairs, rows: Side, columns: Side) -> Ints:
+def known_cells(cells: Pairs, rows: Side, columns: Side) -> Ints:
+    """The known counts, with FREE elsewhere. A cell outside the study area is refused."""
     for side, listed, used in (
         (rows, cells.origins, cells.rows),
         (columns, cells.destinations, cells.columns),
@@ -164,7 +165,8 @@ def _layout(zones: Any, centroids: Any, rows: Side, columns: Side) -> Layout | N
     return make_layout(zones, centroids, rows.ids, columns.ids)
 
 
-def _cost_matrix(costs: Pairs | None, layout: Layout | None, rows: Side, columns: Side) -> Floats:
+def cost_matrix(costs: Pairs | None, layout: Layout | None, rows: Side, columns: Side) -> Floats:
+    """A finite cost for every pair: the given one, or else straight-line metres."""
     if costs is None:
         if layout is None:
             raise InputError(NO_COSTS)
