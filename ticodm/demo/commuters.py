@@ -52,7 +52,7 @@ def _shares(buildings: list[Building]) -> Floats:
     return sizes / sizes.sum()
 
 
-def _trades(rng: np.random.Generator, homes: list[Building], jobs: Floats, lives_at: Ints) -> Ints:
+def _trades(rng: np.random.Generator, homes: list[Building], jobs: Ints, lives_at: Ints) -> Ints:
     positions = np.array([home.corners[0] for home in homes])[lives_at]
     waves = rng.normal(0, 1 / 700, (2, len(SECTORS)))
     leaning = 0.7 * np.sin(positions @ waves)

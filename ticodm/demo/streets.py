@@ -13,8 +13,8 @@ from ticodm.arrays import Floats, Ints
 COLUMNS, ROWS = 49, 37
 CENTRE = np.array([22.0, 20.5])
 RIVER_ROW = 17  # the river runs through the blocks between this row of junctions and the next
-_BRIDGES = (6, 24, 42)
-_FOOTBRIDGE = 15
+_BRIDGES = (10, 24, 38)
+_FOOTBRIDGE = 17
 _BLOCK = 130.0
 # Open sea in the Gulf of Guinea, so that no map shows a real place under the town.
 CRS = "EPSG:32631"

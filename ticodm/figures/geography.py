@@ -1,6 +1,7 @@
 """A map for checking the geography by eye: zones, streets, facilities and a few routes."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -57,7 +58,7 @@ def _draw_facilities(axes: Axes, facilities: Facilities, kind: str) -> None:
     colour, marker = _MARKS[kind]
     table, noun = facilities.of_kind(kind), NOUNS[kind]
     sampled, stand_in = table["share"] > 0, table["source"].isin(["street", "polygon"])
-    layers = {
+    layers: dict[str, tuple[Any, dict[str, Any]]] = {
         f"Other {noun}": (~sampled, {"s": 2, "color": colour, "alpha": 0.35, "lw": 0}),
         f"Sampled {noun}": (sampled & ~stand_in, {"s": 16, "fc": colour, "ec": "w", "lw": 0.4}),
         f"Stand-ins for {noun}": (stand_in, {"s": 12, "fc": "w", "ec": colour, "lw": 0.7}),

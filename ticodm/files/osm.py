@@ -42,10 +42,9 @@ _OVERPASS_FAILURE = re.compile(r'(?:"remark"\s*:\s*"|<remark>)\s*(runtime error[
 
 @dataclass
 class Extract:
-    """The elements read from a file, and the bounds that its header declares, if any."""
+    """The elements read from a file."""
 
     source: str
-    declared: Box | None
     nodes: list[Node] = field(default_factory=list)
     ways: list[Way] = field(default_factory=list)
     multipolygons: list[Multipolygon] = field(default_factory=list)
@@ -58,7 +57,7 @@ def read_osm(path: str | Path, box: Box, keys: Collection[str]) -> Extract:
     try:
         with _unpacked(Path(path).resolve()) as plain:
             form = _format(plain)
-            extract = Extract(str(path), _declared_box(plain, form))
+            extract = Extract(str(path))
             kinds: dict[type, list[Any]] = {
                 Node: extract.nodes,
                 Way: extract.ways,
@@ -124,13 +123,3 @@ def _format(path: Path) -> str:
     if text.startswith("{") and "FeatureCollection" not in text:
         return "json"
     raise ValueError("it is in none of the known formats" if head else "it is empty")
-
-
-def _declared_box(path: Path, form: str) -> Box | None:
-    if form == "json":
-        return None
-    with osmium.io.Reader(osmium.io.File(str(path), form), osmium.osm.NOTHING) as reader:
-        box = reader.header().box()
-    if not box.valid():
-        return None
-    return Box(box.bottom_left.lon, box.bottom_left.lat, box.top_right.lon, box.top_right.lat)

@@ -1,10 +1,10 @@
 """Streaming OSM XML and Overpass JSON, whose elements come in any order and with any ids."""
 
-import codecs
 import json
 from array import array
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TypeAlias
 
 import ijson
@@ -21,8 +21,10 @@ Record: TypeAlias = dict[str, Any]
 def json_records(path: Path) -> Iterator[Record]:
     """The elements of an Overpass answer, one at a time."""
     with path.open("rb") as raw:
-        text = codecs.EncodedFile(raw, "utf-8", json.detect_encoding(raw.peek(4)), "replace")
-        yield from ijson.items(text, "elements.item", use_float=True)
+        encoding = json.detect_encoding(raw.read(4))
+    with path.open(encoding=encoding, errors="replace") as text:
+        utf8 = SimpleNamespace(read=lambda size: text.read(size).encode())
+        yield from ijson.items(utf8, "elements.item", use_float=True)
 
 
 def xml_records(path: Path) -> Iterator[Record]:

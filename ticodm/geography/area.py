@@ -41,7 +41,7 @@ class StudyArea:
     @cached_property
     def outline(self) -> shapely.Geometry:
         """The land that the zones cover together; empty if they are points."""
-        grown = self.shapes.union_all().buffer(_SEAM, join_style="mitre")
+        grown = self.shapes[self.shapes.area > 0].union_all().buffer(_SEAM, join_style="mitre")
         outline = grown.buffer(-_SEAM, join_style="mitre")
         shapely.prepare(outline)
         return outline
@@ -63,7 +63,7 @@ def study_area(origins: gpd.GeoSeries, destinations: gpd.GeoSeries) -> StudyArea
         broken = ~side.is_valid
         side[broken] = side[broken].make_valid(method="structure", keep_collapsed=False)
         side.index = side.index.astype(str).rename(None)
-    return StudyArea(*sides, notes=(f"Distances are measured in {_name(crs)}.",))
+    return StudyArea(sides[0], sides[1], notes=(f"Distances are measured in {_name(crs)}.",))
 
 
 def save_area(area: StudyArea, path: str | Path) -> None:

@@ -18,7 +18,8 @@ from ticodm.geography.own_files import read_factor_file
 from ticodm.geography.ripley import disc_share, local_k, ring_radii, thin
 from ticodm.geography.settings import EdgeSettings
 
-_TOUCHING = 2.0  # metres
+# A zone is on the outline if it runs along it; meeting it at a corner is not enough.
+_TOUCHING, _SHORTEST_STRETCH = 1.0, 10.0  # metres
 _CENTRES_PER_ZONE = 200
 
 
@@ -91,7 +92,9 @@ def _corrected_zones(area: StudyArea, kind: str, settings: EdgeSettings) -> pd.I
         )
     if settings.zones == "all":
         return zones.index
-    return zones.index[shapely.dwithin(area.outline.boundary, zones.to_numpy(), _TOUCHING)]
+    edge = area.outline.boundary
+    zones = zones[shapely.dwithin(edge, zones.to_numpy(), _TOUCHING)]
+    return zones.index[zones.buffer(_TOUCHING).intersection(edge).length > _SHORTEST_STRETCH]
 
 
 def _factors(

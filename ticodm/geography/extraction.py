@@ -15,7 +15,7 @@ from ticodm.geography.settings import TagRules
 
 _POINT_FLOOR_AREA = 100.0  # m², for what is mapped without a footprint
 # Land with less than this share under buildings has not had its buildings drawn...
-_UNMAPPED = 0.03
+_UNMAPPED = 0.02
 # ...so it gets a point every so many metres, with this much floor per unit of ground.
 _LAND_SPACING, _PLOT_RATIO = 50.0, 0.15
 

@@ -38,7 +38,8 @@ class Network:
 
 def read_network(osm_path: str | Path, area: StudyArea, settings: NetworkSettings) -> Network:
     """Build the network of one mode of travel from an OSM file."""
-    survey = read_survey(osm_path, area, ("highway", "barrier", "route"), settings.buffer)
+    keys = ("highway", "barrier", "route")
+    survey = read_survey(osm_path, area, keys, settings.buffer, subject="Routes")
     ways = [way for way in survey.extract.ways if travel.is_open(way.tags, settings.mode)]
     blocked = [n.id for n in survey.extract.nodes if travel.is_blocked(n.tags, settings.mode)]
     if ways:
@@ -85,7 +86,7 @@ def _segments(
     first = np.flatnonzero(joined & (inside[:-1] | inside[1:]))
     owner = owner[first]
     forward, backward = np.array([travel.directions(way.tags, settings) for way in ways])[owner].T
-    pairs = np.where(forward[:, None], np.c_[first, first + 1], np.c_[first + 1, first]).ravel()
+    pairs = np.column_stack([first + ~forward, first + forward]).ravel()
     _, rows, ends = np.unique(ids[pairs], return_index=True, return_inverse=True)
     return Network(
         positions=positions[pairs[rows]],

@@ -18,7 +18,7 @@ _LONGITUDE, _LATITUDE = ("longitude", "lon", "long", "lng"), ("latitude", "lat")
 
 
 def read_facility_file(path: str | Path, crs: CRS) -> pd.DataFrame:
-    """Positions in `crs`, with the file's `weight` column if it has one and equal weights if not."""
+    """Positions in `crs`, weighted by the file's `weight` column, or else equally."""
     frame = _point_table(read_table(path)) if _is_table(path) else read_zones(path)
     points = frame.geometry.representative_point().to_crs(crs)
     column = _column(frame, "weight")

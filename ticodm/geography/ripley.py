@@ -8,7 +8,7 @@ from ticodm.arrays import Floats
 
 _DIRECTIONS = np.exp(2j * np.pi * (np.arange(72) + 0.5) / 72)
 _RINGS = 16
-_CENTRES_AT_ONCE = 256
+_RINGS_AT_ONCE = 4096
 
 
 def ring_radii(radius: float) -> Floats:
@@ -65,10 +65,11 @@ def _rings_inside(centres: Floats, window: shapely.Geometry, radii: Floats) -> F
     middles = np.sqrt((radii**2 + np.append(0, radii[:-1]) ** 2) / 2)
     boundary = window.boundary
     shapely.prepare([window, boundary])
-    near = np.flatnonzero(shapely.dwithin(boundary, shapely.points(centres), radii[-1]))
+    clearance = shapely.distance(boundary, shapely.points(centres))
+    rows, rings = np.nonzero(clearance[:, None] < middles)
     shares = np.ones((len(centres), len(radii)))
-    for first in range(0, len(near), _CENTRES_AT_ONCE):
-        rows = near[first : first + _CENTRES_AT_ONCE]
-        probes = (centres[rows] @ (1, 1j))[:, None, None] + middles[:, None] * _DIRECTIONS
-        shares[rows] = shapely.contains_xy(window, probes.real, probes.imag).mean(2)
+    for first in range(0, len(rows), _RINGS_AT_ONCE):
+        row, ring = rows[first : first + _RINGS_AT_ONCE], rings[first : first + _RINGS_AT_ONCE]
+        probes = (centres[row] @ (1, 1j))[:, None] + middles[ring, None] * _DIRECTIONS
+        shares[row, ring] = shapely.contains_xy(window, probes.real, probes.imag).mean(1)
     return shares

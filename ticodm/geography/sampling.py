@@ -82,7 +82,8 @@ def _read_map(osm: str | Path | None, area: StudyArea, settings: FacilitySetting
         types = {"kind": str, "x": float, "y": float, "weight": float, "source": str}
         nothing = pd.DataFrame(columns=list(types)).astype(types)
         return _Mapped(nothing, np.empty((0, 2)), shapely.Polygon(), [])
-    survey = read_survey(osm, area, {"highway", *rule_keys(settings.tags)}, settings.buffer)
+    keys = {"highway", *rule_keys(settings.tags)}
+    survey = read_survey(osm, area, keys, settings.buffer, subject="Homes and workplaces")
     table, notes = extract_facilities(assemble_features(survey.extract), settings.tags)
     table = table[shapely.intersects_xy(area.bounds(settings.buffer), table["x"], table["y"])]
     segments = [
@@ -148,8 +149,8 @@ def _describe(table: pd.DataFrame, noun: str, count: int) -> list[str]:
     notes = []
     if parts:
         notes.append(
-            f"The zones' {noun} are {', '.join(parts)}; {len(table) - len(inside):,} more lie "
-            f"beyond them. {count} stand for each zone."
+            f"The zones' {noun} are {', '.join(parts)}, with {len(table) - len(inside):,} known "
+            f"beyond them. A sample of {count} stands for each zone."
         )
     for source, where in _STAND_INS.items():
         if len(zones := inside.loc[inside["source"] == source, "zone"].unique()):

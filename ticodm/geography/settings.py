@@ -49,15 +49,19 @@ class _Settings(BaseModel):
 class TagRules(_Settings):
     """Which OSM tags make a home or a workplace. A rule that is given replaces its default."""
 
-    homes: Tags = Field(_HOMES, description="Buildings and points of interest that are homes")
-    workplaces: Tags = Field(_WORKPLACES, description="Those that are workplaces")
-    home_land: Tags = Field(_tags(landuse="residential"), description="Land that holds homes")
+    homes: Tags = Field(
+        default=_HOMES, description="Buildings and points of interest that are homes"
+    )
+    workplaces: Tags = Field(default=_WORKPLACES, description="Those that are workplaces")
+    home_land: Tags = Field(
+        default=_tags(landuse="residential"), description="Land that holds homes"
+    )
     work_land: Tags = Field(
-        _tags(landuse="commercial industrial retail port education institutional"),
+        default=_tags(landuse="commercial industrial retail port education institutional"),
         description="Land that holds workplaces",
     )
     untagged: Tags = Field(
-        _tags(building="yes"),
+        default=_tags(building="yes"),
         description="Buildings that take their use from what they contain or stand in",
     )
 
@@ -65,8 +69,10 @@ class TagRules(_Settings):
 class FacilitySettings(_Settings):
     """How homes and workplaces are found and sampled."""
 
-    per_zone: PositiveInt = Field(20, description="Facilities that stand for each zone")
-    buffer: PositiveFloat = Field(1000, description="Metres around the zones to read as well")
+    per_zone: PositiveInt = Field(default=20, description="Facilities that stand for each zone")
+    buffer: PositiveFloat = Field(
+        default=1000, description="Metres around the zones to read as well"
+    )
     tags: TagRules = TagRules()
 
 
@@ -74,17 +80,22 @@ class NetworkSettings(_Settings):
     """Which ways can be travelled, and what a route costs."""
 
     mode: Mode = "drive"
-    measure: Literal["distance", "time"] = Field("distance", description="Metres or minutes")
-    buffer: PositiveFloat = Field(3000, description="Metres around the zones that routes may use")
-    one_way: bool = Field(True, description="Whether one-way streets are obeyed")
+    measure: Literal["distance", "time"] = Field(
+        default="distance", description="Metres or minutes"
+    )
+    buffer: PositiveFloat = Field(
+        default=3000, description="Metres around the zones that routes may use"
+    )
+    one_way: bool = Field(default=True, description="Whether one-way streets are obeyed")
     far_snap: PositiveFloat = Field(
-        250, description="A facility more metres than this from a street is reported"
+        default=250, description="A facility more metres than this from a street is reported"
     )
     max_snap: PositiveFloat = Field(
-        1000, description="A zone with no facility within these metres of a street has no route"
+        default=1000,
+        description="A zone with no facility within these metres of a street has no route",
     )
     speeds: dict[str, PositiveFloat] = Field(
-        {}, description="km/h by highway class, in place of the mode's own and of maxspeed"
+        default={}, description="km/h by highway class, in place of the mode's own and of maxspeed"
     )
 
 
@@ -92,9 +103,10 @@ class EdgeSettings(_Settings):
     """How costs are scaled for zones near the edge of the study area."""
 
     method: Literal["none", "share", "ripley", "file"] = "none"
-    radius: PositiveFloat = Field(500, description="Metres around each facility")
+    radius: PositiveFloat = Field(default=500, description="Metres around each facility")
     zones: Literal["outline", "all"] = Field(
-        "outline", description="Correct the zones that touch the study area's outline, or all"
+        default="outline",
+        description="Correct the zones along the study area's outline, or all",
     )
-    origin_column: str = Field("origin_factor", description="For method 'file'")
-    destination_column: str = Field("destination_factor", description="For method 'file'")
+    origin_column: str = Field(default="origin_factor", description="For method 'file'")
+    destination_column: str = Field(default="destination_factor", description="For method 'file'")

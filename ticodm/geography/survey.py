@@ -1,5 +1,6 @@
 """OSM data around a study area, in metres, and how much of the area it covers."""
 
+from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +17,7 @@ from ticodm.geography.area import StudyArea
 
 # Fields at the edge of a zone lie beyond the last mapped feature even in a complete file.
 _MARGIN = 250.0
-_WELL_COVERED = 0.9
+_WELL_COVERED = 0.8
 
 
 @dataclass(frozen=True)
@@ -28,21 +29,24 @@ class Survey:
     notes: tuple[str, ...]
 
 
-def read_survey(path: str | Path, area: StudyArea, keys: Collection[str], buffer: float) -> Survey:
-    """Read the area and `buffer` metres around it. A file that misses a zone is refused."""
+def read_survey(
+    path: str | Path, area: StudyArea, keys: Collection[str], buffer: float, *, subject: str
+) -> Survey:
+    """Read the area and `buffer` metres around it. A file that misses a zone is refused.
+
+    `subject` names what is being read, for the note on zones that are only partly covered.
+    """
     window = area.bounds(buffer)
     to_degrees = Transformer.from_crs(area.crs, 4326, always_xy=True)
     extract = read_osm(path, Box(*to_degrees.transform_bounds(*window.bounds)), keys)
     to_metres = Transformer.from_crs(4326, area.crs, always_xy=True)
-    positions = _project(extract, to_metres)
-    region = shapely.multipoints(positions).convex_hull.buffer(_MARGIN).intersection(window)
-    if extract.declared is not None and not region.is_empty:
-        region = _within_declared(region, extract.declared, to_degrees)
-    return Survey(extract, region, _check_cover(extract.source, area, region))
+    _refuse_missed_zones(extract.source, area, _around(_project(extract, to_metres)))
+    region = _around(_landmarks(extract)).intersection(window)
+    return Survey(extract, region, _partial_cover(Path(path).name, area, region, subject))
 
 
 def _project(extract: Extract, to_metres: Transformer) -> Floats:
-    """Turn the extract's degrees into metres in place, and return every known position."""
+    """Turn the extract's degrees into metres in place, and return every position."""
     points = np.array([node.position for node in extract.nodes]).reshape(-1, 2)
     lines = [points, *(way.positions for way in extract.ways)]
     lines += [line for area in extract.multipolygons for line in area.members if len(line)]
@@ -55,39 +59,52 @@ def _project(extract: Extract, to_metres: Transformer) -> Floats:
     extract.nodes = [
         node._replace(position=(x, y)) for node, (x, y) in zip(extract.nodes, points, strict=True)
     ]
-    return metres[~np.isnan(metres[:, 0])]
+    return metres
 
 
-def _within_declared(
-    region: shapely.Geometry, declared: Box, to_degrees: Transformer
-) -> shapely.Geometry:
-    # Ways that cross an extract's edge are kept whole, so its contents overstate its reach.
-    # The cut is made in degrees because a country's box need not fit the local projection.
-    degrees = shapely.transform(region.segmentize(500), to_degrees.transform, interleaved=False)
-    if not degrees.is_valid or degrees.bounds[2] - degrees.bounds[0] > 180:
-        return region
-    cut = degrees.intersection(shapely.box(*declared)).segmentize(0.005)
-    return shapely.transform(
-        cut,
-        lambda xy: np.column_stack(to_degrees.transform(*xy.T, direction="INVERSE")),
-    )
+def _landmarks(extract: Extract) -> Floats:
+    """Points, buildings and street junctions.
+
+    These show how far a file reaches. Its other positions overstate that, because a way that
+    crosses the edge of an extract is often kept whole.
+    """
+    points = [node.position for node in extract.nodes]
+    points += [way.positions[0] for way in extract.ways if "building" in way.tags]
+    streets = [way for way in extract.ways if "highway" in way.tags]
+    uses = Counter(node for way in streets for node in way.nodes)
+    for way in streets:
+        points += [way.positions[at] for at, node in enumerate(way.nodes) if uses[node] > 1]
+    return np.array(points).reshape(-1, 2)
 
 
-def _check_cover(source: str, area: StudyArea, region: shapely.Geometry) -> tuple[str, ...]:
+def _around(positions: Floats) -> shapely.Geometry:
+    known = positions[~np.isnan(positions[:, 0])]
+    if not len(known):
+        return shapely.Polygon()
+    # The hull of a line through the points is theirs, and needs no object for each of them.
+    return shapely.linestrings(np.vstack([known, known[:1]])).convex_hull.buffer(_MARGIN)
+
+
+def _refuse_missed_zones(source: str, area: StudyArea, reach: shapely.Geometry) -> None:
     shapes = area.shapes
-    missed = shapes.index[~shapes.intersects(region)].unique()
+    missed = shapes.index[~shapes.intersects(reach)].unique()
     if len(missed):
         raise InputError(
             f"{source} does not cover {len(missed):,} of the {shapes.index.nunique():,} zones "
             f"({list_some(missed)}). Give an OSM file that reaches them, leave them out of the "
             "study, or use straight-line costs with no OSM file."
         )
-    shapes = shapes[shapes.area > 0]
+
+
+def _partial_cover(
+    name: str, area: StudyArea, region: shapely.Geometry, subject: str
+) -> tuple[str, ...]:
+    shapes = area.shapes[area.shapes.area > 0]
     covered = (shapes.intersection(region).area / shapes.area).sort_values()
     partial = [f"{zone} ({share:.0%})" for zone, share in covered.items() if share < _WELL_COVERED]
     if not partial:
         return ()
     return (
-        f"{Path(source).name} covers only part of the area of {list_some(partial)}. "
-        "Their costs describe the part that it covers.",
+        f"{subject} come from only part of {list_some(partial)}: {name} has little or nothing "
+        "in the rest of their area.",
     )

@@ -1,0 +1,67 @@
+import numpy as np
+import osmium
+import pytest
+
+from ticodm.demo.names import LABEL, OSM_FILE, TOWN_FILES
+from ticodm.demo.town import write_town
+from ticodm.files.counts import read_counts
+from ticodm.files.pairs import read_pairs
+from ticodm.files.zones import read_zones, select_zones
+from ticodm.geography.area import study_area
+from ticodm.geography.costs import facility_costs, network_costs
+from ticodm.geography.network import read_network
+from ticodm.geography.sampling import find_facilities
+from ticodm.geography.settings import FacilitySettings, NetworkSettings
+
+
+@pytest.fixture(scope="module")
+def town(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("town")
+    write_town(folder, seed=0)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def flows(town):
+    return read_pairs(town / "flows.csv").pivot(index="origin", columns="destination")["value"]
+
+
+@pytest.fixture(scope="module")
+def area(town, flows):
+    zones = read_zones(town / "zones.geojson")
+    return study_area(select_zones(zones, flows.index), select_zones(zones, flows.columns))
+
+
+def test_the_seed_fixes_every_byte(town, tmp_path):
+    for seed, same in ((0, True), (1, False)):
+        write_town(tmp_path, seed=seed)
+        for name in TOWN_FILES:
+            assert ((tmp_path / name).read_bytes() == (town / name).read_bytes()) == same
+
+
+def test_every_file_says_that_it_is_synthetic(town):
+    assert sorted(path.name for path in town.iterdir()) == sorted(TOWN_FILES)
+    assert osmium.FileProcessor(town / OSM_FILE).header.get("generator") == LABEL
+    assert all(LABEL in (town / name).read_text() for name in TOWN_FILES if name != OSM_FILE)
+
+
+def test_wards_nest_in_districts_and_commuters_fit_the_jobs(town, flows, area):
+    assert flows.shape == (24, 8)
+    assert flows.to_numpy().sum() == 8000
+    assert (flows.sum() <= read_counts(town / "jobs.csv").loc[flows.columns]).all()
+    for ward, shape in area.origins.items():
+        assert area.destinations[f"D{ward[1]}"].buffer(1).contains(shape)
+
+
+def test_the_river_lengthens_routes_and_distance_deters_commuters(town, flows, area):
+    settings = NetworkSettings()
+    facilities = find_facilities(area, FacilitySettings(), osm=town / OSM_FILE)
+    network = read_network(town / OSM_FILE, area, settings)
+    routed = network_costs(network, facilities, area, settings).matrix.to_numpy()
+    straight = facility_costs(facilities, area).matrix.to_numpy()
+    across = (flows.index.to_numpy() < "W5")[:, None] != (flows.columns.to_numpy() < "D5")
+    near = straight < 1500
+    assert (routed / straight)[across & near].mean() > (routed / straight)[~across & near].mean()
+    assert set(facilities.table["source"]) == {"building"}
+    independent = np.outer(flows.sum(axis=1), flows.sum()) / 8000
+    assert (flows.to_numpy() * routed).sum() < 0.9 * (independent * routed).sum()
