@@ -32,7 +32,7 @@ def table_counts(table: Table, *, column: str | None = None) -> pd.Series:
         raise InputError(f"{table.source} has a total but no zones. Add a row for each zone.")
     _check_ids(table, ids, rows)
     check_counts(values[rows, 0], lambda k: f"{table.place(rows[k])} (zone {ids[rows[k]]})")
-    for row in np.flatnonzero(is_total):
+    for row in np.flatnonzero(is_total).tolist():
         check_totals(table, values[rows], values[row], [f"{table.place(row)}: the total"])
     counts = pd.Series(values[rows, 0].astype(np.int64), pd.Index(ids[rows], name="zone"))
     counts.name = table.header[value] if table.header else None

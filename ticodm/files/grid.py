@@ -20,7 +20,7 @@ from ticodm.files.numbers import is_number
 
 SPACES = " "
 _TEXT = np.dtypes.StringDType()
-_CELLS_PER_BLOCK = 200_000
+_CELLS_PER_BLOCK = 1500  # few enough live rows that the garbage collector stays idle
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

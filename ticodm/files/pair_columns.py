@@ -8,6 +8,8 @@ from ticodm.files import headings
 from ticodm.files.numbers import MISSING
 from ticodm.files.table import Table
 
+_WIDEST_LONG = 20  # columns, for a long table whose headings do not name its ends
+
 
 class LongColumns(NamedTuple):
     origin: int
@@ -65,12 +67,12 @@ def _prefer_codes(header: Sequence[str], columns: Sequence[int]) -> list[int]:
 
 
 def _unnamed_ends(table: Table, header: Sequence[str]) -> tuple[int, int] | None:
-    if table.width < 3:
+    if table.width < 3 or (table.width > _WIDEST_LONG and table.holds_numbers(1)):
         return None
     texts = [k for k in range(1, table.width) if _holds_text(table, k)]
     if texts == [1]:
         return 0, 1
-    if texts and len(texts) < table.width - 1 and table.width < 20:
+    if texts and len(texts) < table.width - 1 and table.width <= _WIDEST_LONG:
         raise InputError(
             f"{table.source}: cannot tell the origin and destination among the columns "
             f"{list_some(header, 8)}. Head them origin, destination and value."

@@ -133,8 +133,8 @@ def _constraints(
     try:
         return make_constraints(
             (len(rows.ids), len(columns.ids)),
-            origin_totals=sent and sent.on(rows.ids, rows.source),
-            destination_totals=received and received.on(columns.ids, columns.source),
+            origin_totals=sent.on(rows.ids, rows.source) if sent else None,
+            destination_totals=received.on(columns.ids, columns.source) if received else None,
             total=total,
             known=known,
             origins=rows.ids,
