@@ -1,6 +1,7 @@
 """The exceptions and warnings that ticodm raises."""
 
 from collections.abc import Iterable
+from numbers import Integral
 
 
 class TicodmError(Exception):
@@ -24,3 +25,10 @@ def list_some(names: Iterable[object], limit: int = 5) -> str:
     texts = [str(name) for name in names]
     shown = ", ".join(texts[:limit])
     return shown if len(texts) <= limit else f"{shown} and {len(texts) - limit:,} more"
+
+
+def require_whole(value: object, name: str, *, least: int) -> int:
+    """Refuse a setting that is not a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)

@@ -1,0 +1,121 @@
+"""log Z(α, β) on a grid. It does not depend on the table's constraints, so runs can share it."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ticodm.arrays import Floats
+from ticodm.files.atomic import atomic_path
+from ticodm.intensity.annealing import bridged_log_z
+from ticodm.intensity.interaction import (
+    INVERSE_TEMPERATURE,
+    PARAMETER_LIMIT,
+    Intensity,
+    Interaction,
+    Noise,
+    choices_at,
+    make_interaction,
+)
+from ticodm.intensity.laplace import laplace_log_z
+from ticodm.intensity.pooled import PooledPrior, log_gamma_integral
+from ticodm.problem.problem import Problem
+
+# Both grids are densest just above α = 1, where the prior turns from many centres to one.
+_LOW_NOISE_ALPHAS = np.concatenate(
+    [
+        [1e-3],
+        np.arange(1, 18) / 20,
+        np.arange(45, 49) / 50,
+        np.arange(490, 600) / 500,
+        np.arange(240, 280) / 200,
+        np.arange(56, 81) / 40,
+    ]
+)
+# At β = 0 all destinations tie, and log Z bends sharply as the tie breaks.
+_LOW_NOISE_BETAS = np.concatenate([[0], np.geomspace(2e-4, 0.06, 12), np.arange(2, 41) / 20])
+_HIGH_NOISE_POWERS = [500, 333, 250, 200, 167, 150, 136, 125, 118, 113, *range(110, 77, -2)]
+_HIGH_NOISE_POWERS += [75, 72, 69, 66, 62, 58, 54, 52, 50]
+
+
+@dataclass(frozen=True, eq=False)
+class LogZTable:
+    """log Z of `potential`, by α and then β."""
+
+    alphas: Floats
+    betas: Floats
+    values: Floats
+    fingerprint: str  # of the model that it belongs to
+
+
+def tabulate_log_z(
+    problem: Problem,
+    *,
+    intensity: Intensity,
+    noise: Noise,
+    beta_scale: float | None = None,
+    kappa: float | None = None,
+    delta: float | None = None,
+    seed: int = 0,
+) -> LogZTable:
+    """`tabulate` for the model that `make_interaction` makes of these arguments."""
+    model = make_interaction(
+        problem, intensity=intensity, noise=noise, beta_scale=beta_scale, kappa=kappa, delta=delta
+    )
+    return tabulate(model, seed=seed)
+
+
+def tabulate(model: Interaction, *, seed: int = 0) -> LogZTable:
+    """Laplace in low noise. In high noise, exact if totally constrained and annealed if singly."""
+    if is_low_noise(model):
+        alphas, betas = _LOW_NOISE_ALPHAS, _LOW_NOISE_BETAS
+        columns = [_laplace_column(model, beta) for beta in betas]
+    else:
+        alphas = np.array([0, *(model.gamma / power for power in _HIGH_NOISE_POWERS)])
+        betas = np.linspace(0, PARAMETER_LIMIT, 11 if model.singly_constrained else 21)
+        rng = np.random.default_rng(seed)
+        columns = [_high_noise_column(rng, model, beta) for beta in betas]
+    return LogZTable(alphas, betas, np.array(columns).T, fingerprint(model))
+
+
+def is_low_noise(model: Interaction) -> bool:
+    return model.gamma == INVERSE_TEMPERATURE["low"]
+
+
+def fingerprint(model: Interaction) -> str:
+    """A hash of all that Z depends on."""
+    constants = np.array([model.singly_constrained, model.gamma, model.kappa, model.delta])
+    # Single precision, so that rounding on another machine gives the same hash.
+    parts = (part.astype(np.float32) for part in (model.cost, model.origin_shares, constants))
+    return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
+
+
+def save_log_z(table: LogZTable, path: str | Path) -> None:
+    with atomic_path(path) as partial, partial.open("wb") as file:
+        np.savez(file, **vars(table))
+
+
+def load_log_z(path: str | Path) -> LogZTable:
+    with np.load(path) as saved:
+        return LogZTable(
+            saved["alphas"], saved["betas"], saved["values"], str(saved["fingerprint"])
+        )
+
+
+def _laplace_column(model: Interaction, beta: float) -> list[float]:
+    choices = choices_at(model, beta)
+    return [laplace_log_z(model, choices, alpha) for alpha in _LOW_NOISE_ALPHAS]
+
+
+def _high_noise_column(rng: np.random.Generator, model: Interaction, beta: float) -> list[float]:
+    choices = choices_at(model, beta)
+    # At α = 0 demand ignores size, and the destinations are independent.
+    shapes = model.gamma * (model.delta + choices.weights @ choices.shares)
+    column = [sum(log_gamma_integral(shape, model.gamma * model.kappa) for shape in shapes)]
+    for power in _HIGH_NOISE_POWERS:
+        if len(choices.weights) == 1 or beta == 0:
+            column.append(PooledPrior(model, choices.shares[0], power).log_z)
+        else:
+            column.append(bridged_log_z(rng, model, choices, power))
+    return column

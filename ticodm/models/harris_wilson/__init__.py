@@ -1,0 +1,1 @@
+"""The joint model of Zachos, Damoulas and Girolami (2024)."""

@@ -1,0 +1,121 @@
+"""`harris-wilson`, the joint model, and `ellam`, its intensity alone."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+from numpy.random import Generator
+
+from ticodm.arrays import Floats
+from ticodm.errors import InputError
+from ticodm.intensity.interaction import Intensity, Noise, intensity_at, make_interaction
+from ticodm.intensity.normaliser import LogZTable, fingerprint, tabulate
+from ticodm.models.harris_wilson.paper import PaperChain
+from ticodm.models.harris_wilson.tuned import ParameterChain
+from ticodm.models.sampler import CELLS, Arrays
+from ticodm.problem.constraints import Constraints, make_constraints
+from ticodm.problem.problem import Problem
+from ticodm.tables.conditional import ConditionalTables
+
+_PARAMETERS = {"alpha": (), "beta": (), "log_attraction": ("destination",)}
+
+
+class _InteractionSampler:
+    """What the two models share: the prior, its settings, and intensities from parameters."""
+
+    is_markov_chain = True
+    coordinates: Mapping[str, Sequence[str]] = {}
+    _chain: ParameterChain | PaperChain
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        intensity: Intensity | None = None,
+        noise: Noise = "high",
+        beta_scale: float | None = None,
+        kappa: float | None = None,
+        delta: float | None = None,
+        log_z: LogZTable | None = None,
+    ) -> None:
+        # The paper's best choice for each constraint set.
+        intensity = intensity or ("rows" if problem.constraints.kind == "rows" else "total")
+        self._model = make_interaction(
+            problem,
+            intensity=intensity,
+            noise=noise,
+            beta_scale=beta_scale,
+            kappa=kappa,
+            delta=delta,
+        )
+        if log_z is not None and log_z.fingerprint != fingerprint(self._model):
+            raise InputError("The log Z table was made for other costs, sizes or settings.")
+        self._log_z, self._trips = log_z, problem.trips
+        self.settings: dict[str, Any] = {
+            "intensity": intensity,
+            "noise": noise,
+            "beta_scale": beta_scale,
+            "kappa": self._model.kappa,
+            "delta": self._model.delta,
+        }
+
+    def start(self, rng: Generator) -> Arrays:
+        return self._chain.start(rng)
+
+    def _tuned_chain(self, constraints: Constraints) -> ParameterChain:
+        log_z = self._log_z or tabulate(self._model)
+        return ParameterChain(self._model, constraints, self._trips, log_z)
+
+    def _intensities(self, draws: Arrays) -> Floats:
+        parameters = zip(draws["log_attraction"], draws["alpha"], draws["beta"], strict=True)
+        return np.stack([intensity_at(self._model, *each, self._trips) for each in parameters])
+
+
+class HarrisWilson(_InteractionSampler):
+    """Tables and their intensity together. Both forms sample the same target."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        form: Literal["tuned", "paper"] = "tuned",
+        keep_intensity: bool = False,
+        paper_settings: Mapping[str, int] | None = None,
+        **prior: Any,
+    ) -> None:
+        super().__init__(problem, **prior)
+        self.settings["form"] = form
+        self.dimensions: dict[str, tuple[str, ...]] = {"table": CELLS, **_PARAMETERS}
+        if keep_intensity:
+            self.dimensions["intensity"] = CELLS
+        if form == "tuned":
+            self._chain = chain = self._tuned_chain(problem.constraints)
+            typical = self._intensities(chain.most_likely)[0]
+            self._tables = ConditionalTables(problem.constraints, typical)
+        elif form == "paper":
+            options = dict(paper_settings or {})
+            self._chain = PaperChain(self._model, problem.constraints, self._trips, **options)
+            self.dimensions["sign"] = ()
+            self.settings |= options
+        else:
+            raise InputError(f"Unknown form {form!r}: choose tuned or paper.")
+
+    def advance(self, rng: Generator, state: Arrays, draws: int) -> Arrays:
+        kept = self._chain.advance(rng, state, draws)
+        kept["intensity"] = self._intensities(kept)
+        if "table" not in kept:
+            kept["table"] = np.stack([self._tables.draw(rng, each) for each in kept["intensity"]])
+        return {name: kept[name] for name in self.dimensions}
+
+
+class Ellam(_InteractionSampler):
+    """Ellam et al. (2018): the intensity given the destinations' sizes, with no table."""
+
+    def __init__(self, problem: Problem, **prior: Any) -> None:
+        super().__init__(problem, **prior)
+        self.dimensions = {"intensity": CELLS, **_PARAMETERS}
+        self._chain = self._tuned_chain(make_constraints(problem.shape))
+
+    def advance(self, rng: Generator, state: Arrays, draws: int) -> Arrays:
+        kept = self._chain.advance(rng, state, draws)
+        return kept | {"intensity": self._intensities(kept)}

@@ -1,0 +1,96 @@
+"""`ipf`: a gravity seed fitted to the margins and rounded, as practitioners do today."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.random import Generator
+
+from ticodm.arrays import Floats, Ints
+from ticodm.compiled import kernel
+from ticodm.models.sampler import CELLS, Arrays
+from ticodm.problem.constraints import Constraints
+from ticodm.problem.problem import Problem
+from ticodm.tables.fitting import fit_margins
+from ticodm.tables.space import UNLIMITED, TableSpace, cell_groups, table_space
+from ticodm.tables.start import complete_table, shortfalls
+
+
+class ProportionalFitting:
+    """A point estimate: every draw is the same table."""
+
+    is_markov_chain = False
+    coordinates: Mapping[str, Sequence[str]] = {}
+
+    def __init__(self, problem: Problem, *, exponent: float = 1.0) -> None:
+        self.dimensions = {"table": CELLS}
+        self.settings = {"exponent": exponent}
+        self._table = fit_and_round(gravity(problem, exponent), problem.constraints)
+
+    def start(self, rng: Generator) -> Arrays:
+        return {}
+
+    def advance(self, rng: Generator, state: Arrays, draws: int) -> Arrays:
+        return {"table": np.tile(self._table, (draws, 1, 1))}
+
+
+def gravity(problem: Problem, exponent: float = 1.0) -> Floats:
+    """Origin size times destination size over cost to the `exponent`, summing to the trips."""
+    cost = problem.cost
+    # A zero cost, usual on the diagonal, becomes half of the row's smallest other cost.
+    nearest = np.where(cost > 0, cost, np.inf).min(1, keepdims=True)
+    seed = np.where(cost > 0, cost, np.where(np.isfinite(nearest), nearest / 2, 1.0)) ** -exponent
+    for sizes, axis in ((problem.origin_sizes, 1), (problem.destination_sizes, 0)):
+        if sizes is not None and sizes.any():
+            seed = seed * np.expand_dims(np.maximum(sizes, 1e-9 * sizes.max()), axis)
+    return seed * (max(problem.trips, 1) / seed.sum())
+
+
+def fit_and_round(seed: Floats, constraints: Constraints) -> Ints:
+    """Scale the seed to the constraints, and round it to a table that still meets them."""
+    if constraints.kind == "both":
+        return _round_both(seed, constraints)
+    table = constraints.fixed.copy()
+    for members, size, trips in zip(*cell_groups(constraints), strict=True):
+        means = seed.flat[members[:size]]
+        total = round(means.sum()) if trips == UNLIMITED else trips
+        if total:
+            table.flat[members[:size]] = _round_group(means * (total / means.sum()), total)
+    return table
+
+
+def _round_group(means: Floats, total: int) -> Ints:
+    counts = np.floor(means).astype(np.int64)
+    counts[np.argsort(counts - means, kind="stable")[: total - counts.sum()]] += 1
+    return counts
+
+
+def _round_both(seed: Floats, constraints: Constraints) -> Ints:
+    """Round down, then up where the remainders are largest and both margins have room."""
+    space = table_space(constraints)
+    fitted = fit_margins(seed * space.free, space.rows, space.columns)
+    # A fit that stopped short may overshoot a column; rounding down must not.
+    fitted *= np.minimum(space.columns / np.maximum(fitted.sum(0), 1e-300), 1)
+    table = np.floor(fitted).astype(np.int64)
+    _round_up(fitted - table, space, table)
+    complete_table(space, table)
+    return space.fixed + table
+
+
+@kernel
+def _round_up(remainders: Floats, space: TableSpace, table: Ints) -> None:
+    """Give each row's spare trips to its largest remainders, carrying errors down the columns."""
+    room, carried = shortfalls(space, table)[1], np.zeros(table.shape[1])
+    for i in range(len(table)):
+        claims = remainders[i] + carried
+        for _ in range(space.rows[i] - table[i].sum()):
+            best = -1
+            for j in range(len(claims)):
+                if remainders[i, j] > 0 and room[j] > 0 and (best < 0 or claims[j] > claims[best]):
+                    best = j
+            if best < 0:
+                break
+            table[i, best] += 1
+            room[best] -= 1
+            claims[best] -= 1
+            remainders[i, best] = 0
+        carried = claims

@@ -1,0 +1,104 @@
+"""A run's draws on disk, block by block, so that it can resume and never holds them all.
+
+Each block has its own random stream and stores the chain's state at its end. The draws therefore
+depend on the seed alone: not on the cores, the machines, or where a run was interrupted.
+"""
+
+import hashlib
+import json
+import shutil
+import zipfile
+import zlib
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.random import SFC64, Generator, SeedSequence
+
+from ticodm.files.atomic import atomic_path
+from ticodm.models.sampler import Arrays
+from ticodm.problem.problem import Problem
+from ticodm.problem.store import problem_digest
+
+FORMAT_VERSION = 1
+
+_CELLS_PER_BLOCK = 4_000_000
+_MOST_DRAWS_PER_BLOCK = 50
+
+
+def chain_count(draws: int) -> int:
+    """Four chains, or the nearest number that shares the draws equally."""
+    return next(n for n in (4, 5, 3, 6, 2, 7, 1) if draws % n == 0 and (draws >= 4 * n or n == 1))
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """The blocks of one run. Block 0 is the warm-up and has no draws."""
+
+    folder: Path
+    seed: int
+    chains: int
+    draws_per_chain: int
+    draws_per_block: int
+
+    @classmethod
+    def for_run(
+        cls, folder: Path, problem: Problem, settings: Mapping[str, Any], *, draws: int, seed: int
+    ) -> "Checkpoint":
+        """Named by all that decides the draws, so one run never takes up or erases another's."""
+        identity = [FORMAT_VERSION, problem_digest(problem), settings, draws, seed]
+        key = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:16]
+        chains = chain_count(draws)
+        fitting = max(_CELLS_PER_BLOCK // problem.cost.size, 1)
+        per_block = min(fitting, _MOST_DRAWS_PER_BLOCK, draws // chains)
+        return cls(folder / "checkpoint" / key, seed, chains, draws // chains, per_block)
+
+    @property
+    def blocks(self) -> range:
+        return range(1 + -(-self.draws_per_chain // self.draws_per_block))
+
+    def span(self, block: int) -> range:
+        """The draws of a chain that the block holds."""
+        stop = min(block * self.draws_per_block, self.draws_per_chain)
+        return range(max(block - 1, 0) * self.draws_per_block, stop)
+
+    def rng(self, chain: int, block: int) -> Generator:
+        return Generator(SFC64(SeedSequence(self.seed, spawn_key=(chain, block))))
+
+    def finished_blocks(self, chain: int) -> int:
+        """How many blocks, from the first, are present and undamaged."""
+        for block in self.blocks:
+            try:
+                with zipfile.ZipFile(self._path(chain, block)) as archive:
+                    if archive.testzip() is not None:
+                        return block
+            except (OSError, EOFError, zipfile.BadZipFile, zlib.error):
+                return block
+        return len(self.blocks)
+
+    def save(self, chain: int, block: int, **parts: Arrays) -> None:
+        """Write an .npz file, at a quicker compression than NumPy offers."""
+        with (
+            atomic_path(self._path(chain, block)) as partial,
+            zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+        ):
+            for part, arrays in parts.items():
+                for name, values in arrays.items():
+                    with archive.open(f"{part}/{name}.npy", "w", force_zip64=True) as entry:
+                        np.save(entry, values, allow_pickle=False)
+
+    def load(self, chain: int, block: int, part: str) -> Arrays:
+        prefix = f"{part}/"
+        with np.load(self._path(chain, block)) as saved:
+            return {key.removeprefix(prefix): saved[key] for key in saved if key.startswith(prefix)}
+
+    def remove(self) -> None:
+        shutil.rmtree(self.folder, ignore_errors=True)
+        with suppress(OSError):  # other runs' checkpoints stay
+            self.folder.parent.rmdir()
+
+    def _path(self, chain: int, block: int) -> Path:
+        return self.folder / f"chain-{chain}-block-{block:06}.npz"

@@ -1,0 +1,76 @@
+"""Judging whether the chains of a run can be trusted."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.special import fdtri
+
+from ticodm.arrays import Floats
+from ticodm.diagnostics import FEWEST_DRAWS_PER_CHAIN
+
+RHAT_LIMIT = 1.01
+ESS_TARGET = 400
+
+_FALSE_ALARMS = 0.01
+
+
+def judge(
+    diagnostics: Mapping[str, tuple[Floats, Floats]], *, chains: int, draws: int
+) -> dict[str, Any]:
+    """The summary's verdict, from the R-hat and ESS of each variable's elements."""
+    varying = {
+        name: (rhat[np.isfinite(ess)], ess[np.isfinite(ess)])
+        for name, (rhat, ess) in diagnostics.items()
+        if np.isfinite(ess).any()
+    }
+    details = {
+        name: {
+            "rhat_max": float(rhat.max()),
+            "ess_min": float(ess.min()),
+            "ess_median": float(np.median(ess)),
+        }
+        for name, (rhat, ess) in varying.items()
+    }
+    problems = []
+    if diagnostics and draws // chains < FEWEST_DRAWS_PER_CHAIN:
+        problems.append(f"Convergence cannot be judged from {draws} draws. Ask for more.")
+    elif details:
+        series = sum(len(ess) for _, ess in varying.values())
+        problems = _problems(details, rhat_limit(series, chains=chains, draws=draws))
+    return {
+        "rhat_max": max((each["rhat_max"] for each in details.values()), default=None),
+        "ess_min": min((each["ess_min"] for each in details.values()), default=None),
+        "converged": not problems,
+        "warnings": problems,
+        "diagnostics": details,
+    }
+
+
+def rhat_limit(series: int, *, chains: int, draws: int) -> float:
+    """1.01, or what the worst of so many series would reach by chance if that is more.
+
+    Split R-hat is a one-way analysis of variance, taken here with one effective draw in two.
+    """
+    halves = 2 * chains
+    length = max(draws / halves / 2, 2)
+    ratio = fdtri(halves - 1, halves * (length - 1), 1 - _FALSE_ALARMS / (2 * series))
+    return max(RHAT_LIMIT, float(np.sqrt(1 + (ratio - 1) / length)))
+
+
+def _problems(details: Mapping[str, Mapping[str, float]], limit: float) -> list[str]:
+    problems = []
+    name = max(details, key=lambda each: details[each]["rhat_max"])
+    if (rhat := details[name]["rhat_max"]) > limit:
+        problems.append(
+            f"The run has not converged: its chains disagree about {name} (R-hat {rhat:.3f}, "
+            f"limit {limit:.3f}). Do not rely on it; ask for more draws."
+        )
+    name = min(details, key=lambda each: details[each]["ess_min"])
+    if (ess := details[name]["ess_min"]) < ESS_TARGET:
+        problems.append(
+            f"The run is too short to show that it has converged: {name} has as few as "
+            f"{ess:.0f} effective draws (ESS), and steady intervals need {ESS_TARGET}. "
+            "Ask for more draws."
+        )
+    return problems

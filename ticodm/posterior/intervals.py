@@ -1,0 +1,43 @@
+"""Highest-mass intervals."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ticodm.arrays import Floats
+from ticodm.compiled import kernel
+from ticodm.errors import InputError
+
+
+def sorted_by_cell(draws: NDArray[Any]) -> Floats:
+    """Turn (chain, draw, ...) into one sorted row of all draws for each cell."""
+    series = draws.reshape(draws.shape[0] * draws.shape[1], -1).T.copy()
+    series.sort(axis=1)
+    return series.astype(float)
+
+
+def highest_mass(ordered: Floats, level: float) -> tuple[Floats, Floats]:
+    """The shortest interval that holds at least `level` of each sorted row, ends included."""
+    if not 0 < level <= 1:
+        raise InputError(f"The level must be a share between 0 and 1, such as 0.9, not {level}.")
+    return _shortest(ordered, max(math.ceil(level * ordered.shape[1] - 1e-9), 1))
+
+
+@kernel
+def _shortest(ordered: Floats, needed: int) -> tuple[Floats, Floats]:
+    cells, draws = ordered.shape
+    lower, upper = np.empty(cells), np.empty(cells)
+    for cell in range(cells):
+        values, best_width, best_mass, end = ordered[cell], np.inf, 0, 0
+        for start in range(draws - needed + 1):
+            top = values[start + needed - 1]
+            while end < draws and values[end] <= top:
+                end += 1
+            # Whole numbers often tie on width; the interval that holds more draws then wins.
+            width, mass = top - values[start], end - start
+            if width < best_width or (width == best_width and mass > best_mass):
+                best_width, best_mass = width, mass
+                lower[cell], upper[cell] = values[start], top
+    return lower, upper

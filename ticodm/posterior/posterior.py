@@ -1,0 +1,159 @@
+"""The result of a run: draws on disk, read in pieces."""
+
+import json
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from ticodm.arrays import Floats
+from ticodm.errors import InputError, require_whole
+from ticodm.posterior.intervals import highest_mass, sorted_by_cell
+from ticodm.problem.problem import Problem
+from ticodm.problem.store import load_problem
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+FORMAT_VERSION = 1
+VALUES_PER_PIECE = 2_000_000
+DEFAULT_LEVEL = 0.9
+
+Window = tuple[slice, slice]
+
+
+class Posterior:
+    """Draws of a table and its parameters. Get one from `reconstruct` or `open_posterior`.
+
+    The stable interface is `mean`, `interval`, `draw`, `draws`, `variable`, `summary`, `folder`
+    and `to_datatree`.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.folder = path.parent
+        with h5py.File(path) as file:
+            version = int(np.ravel(file.attrs["format_version"])[0])
+            if version > FORMAT_VERSION:
+                raise InputError(f"{path} has format version {version}. Upgrade ticodm to read it.")
+            group = file["posterior"]
+            self.names = tuple(name for name, values in group.items() if values.ndim >= 2)
+            self.quantity = "table" if "table" in self.names else "intensity"
+            self.chains, self._draws_per_chain, *shape = group[self.quantity].shape
+        self.shape = (shape[0], shape[1])
+        self.draws = self.chains * self._draws_per_chain
+
+    def __repr__(self) -> str:
+        return (
+            f"<Posterior: {self.draws} draws of {self.shape[0]} x {self.shape[1]} in {self.folder}>"
+        )
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """The run's settings, versions and diagnostics."""
+        path = self.folder / "summary.json"
+        try:
+            return dict(json.loads(path.read_text(encoding="utf-8")))
+        except (OSError, ValueError) as error:
+            raise InputError(f"Cannot read {path}. Run the reconstruction again.") from error
+
+    @cached_property
+    def problem(self) -> Problem:
+        return load_problem(self.path)
+
+    def mean(self) -> "pd.DataFrame":
+        """The posterior mean, origins by destinations."""
+        return self._frame(self.cell_means())
+
+    def interval(self, level: float = DEFAULT_LEVEL) -> tuple["pd.DataFrame", "pd.DataFrame"]:
+        """The lower and upper ends of each cell's highest-mass interval."""
+        lower, upper = self.cell_intervals(level)
+        return self._frame(lower), self._frame(upper)
+
+    def draw(self, index: int = 0) -> "pd.DataFrame":
+        """One table. Draws are numbered from zero, chain after chain."""
+        return self._frame(self.cell_draw(index))
+
+    def variable(self, name: str) -> NDArray[Any]:
+        """All draws of a variable in memory, as (chain, draw, ...)."""
+        with h5py.File(self.path) as file:
+            return np.asarray(self._dataset(file, name))
+
+    def to_datatree(self) -> "xr.DataTree":
+        """The whole file, loaded lazily, as xarray and ArviZ use it."""
+        import xarray as xr
+
+        return xr.open_datatree(self.path, engine="h5netcdf")
+
+    def cell_draw(self, index: int) -> NDArray[Any]:
+        if require_whole(index, "The draw", least=0) >= self.draws:
+            raise InputError(f"There is no draw {index}: choose from 0 to {self.draws - 1}.")
+        with h5py.File(self.path) as file:
+            return np.asarray(self._dataset(file, None)[divmod(index, self._draws_per_chain)])
+
+    def cell_means(self, name: str | None = None) -> Floats:
+        means = np.empty(self.shape)
+        for window, values in self.pieces(name):
+            means[window] = self.average(values)
+        return means
+
+    def cell_intervals(self, level: float, name: str | None = None) -> NDArray[Any]:
+        """The lower and upper ends, stacked."""
+        is_table = (name or self.quantity) == "table"
+        ends = np.empty((2, *self.shape), np.int64 if is_table else float)
+        for window, values in self.pieces(name):
+            found = highest_mass(sorted_by_cell(values), level)
+            ends[:, *window] = np.reshape(found, (2, *values.shape[2:]))
+        return ends
+
+    def average(self, values: NDArray[Any]) -> Floats:
+        """The mean over chains and draws, weighted by Russian roulette's signs if there are any."""
+        if self._signs is None:
+            return np.asarray(values.mean((0, 1), dtype=float))
+        return np.tensordot(self._signs, values, 2) / self._signs.sum()
+
+    def pieces(self, name: str | None = None) -> Iterator[tuple[Window, NDArray[Any]]]:
+        """Every draw of a few cells at a time: their (rows, columns) and (chain, draw, ...)."""
+        with h5py.File(self.path) as file:
+            dataset = self._dataset(file, name)
+            height = dataset.chunks[2] if dataset.chunks else 1
+            width = max(VALUES_PER_PIECE // (self.draws * height), 1)
+            for top in range(0, self.shape[0], height):
+                for left in range(0, self.shape[1], width):
+                    window = slice(top, top + height), slice(left, left + width)
+                    yield window, dataset[:, :, *window]
+
+    @cached_property
+    def _signs(self) -> Floats | None:
+        return self.variable("sign") if "sign" in self.names else None
+
+    def _dataset(self, file: h5py.File, name: str | None) -> h5py.Dataset:
+        if name is not None and name not in self.names:
+            raise InputError(f"{self.path} has no {name!r}; it has {', '.join(self.names)}.")
+        return file["posterior"][name or self.quantity]
+
+    def _frame(self, values: NDArray[Any]) -> "pd.DataFrame":
+        import pandas as pd
+
+        origins = pd.Index(self.problem.origins, name="origin")
+        return pd.DataFrame(
+            values, origins, pd.Index(self.problem.destinations, name="destination")
+        )
+
+
+def open_posterior(path: str | Path) -> Posterior:
+    """Open the folder that a run wrote, or its posterior.nc."""
+    file = Path(path) if Path(path).is_file() else Path(path) / "posterior.nc"
+    if not file.is_file():
+        if (file.parent / "checkpoint").is_dir():
+            raise InputError(f"The run in {path} has not finished. Run it again to resume it.")
+        raise InputError(f"{file} does not exist. Give the folder that a reconstruction wrote.")
+    try:
+        return Posterior(file.absolute())
+    except (OSError, KeyError) as error:
+        raise InputError(f"{file} is damaged, or was not written by ticodm.") from error

@@ -1,0 +1,159 @@
+"""Single Markov-basis moves, drawn as they are needed.
+
+A move is a list of flat cell indices that gain and lose a step alternately. With one margin it
+is two cells of a group. With both it is a cycle through free cells: mostly the four corners of a
+rectangle, but longer where known cells block those. The cycles of a bipartite graph connect all
+its tables, whichever cells are known.
+"""
+
+import numpy as np
+from numpy.random import Generator
+
+from ticodm.arrays import Floats, Ints
+from ticodm.compiled import kernel
+from ticodm.tables.space import Groups, TableSpace
+
+_CHANCE_OF_CLOSING = 0.8
+_NEGLIGIBLE = 1e-17
+
+
+@kernel
+def below(rng: Generator, limit: int) -> int:
+    """A uniform integer from 0 to limit - 1; several times quicker than `rng.integers`."""
+    return int(rng.random() * limit)
+
+
+@kernel
+def shuffle(rng: Generator, values: Ints) -> None:
+    """Shuffle in place; several times quicker than `rng.shuffle`, and quicker to compile."""
+    for last in range(len(values) - 1, 0, -1):
+        other = below(rng, last + 1)
+        values[last], values[other] = values[other], values[last]
+
+
+@kernel
+def _two_of(rng: Generator, values: Ints) -> tuple[int, int]:
+    first, second = below(rng, len(values)), below(rng, len(values) - 1)
+    return values[first], values[second + (second >= first)]
+
+
+@kernel
+def draw_pair(rng: Generator, groups: Groups, move: Ints) -> int:
+    """Write a one-margin move into `move` and return its length."""
+    group = below(rng, len(groups.sizes))
+    if groups.sizes[group] < 2:
+        return 0
+    move[0], move[1] = _two_of(rng, groups.members[group, : groups.sizes[group]])
+    return 2
+
+
+@kernel
+def draw_cycle(rng: Generator, space: TableSpace, move: Ints) -> int:
+    """Write a two-margin move into `move`, which holds I + J + 1 values, and return its length."""
+    if len(space.active_rows) == 0:
+        return 0
+    top, bottom = _two_of(rng, space.active_rows)
+    left, right = _two_of(rng, space.active_columns)
+    free, width = space.free, space.free.shape[1]
+    if not (free[top, left] and free[top, right] and free[bottom, right] and free[bottom, left]):
+        return walk_cycle(rng, space, move)
+    move[0], move[1] = top * width + left, top * width + right
+    move[2], move[3] = bottom * width + right, bottom * width + left
+    return 4
+
+
+@kernel
+def walk_cycle(rng: Generator, space: TableSpace, move: Ints) -> int:
+    """Like `draw_cycle`, by a random walk over the free cells that can give any cycle."""
+    height, width = space.free.shape
+    path = move  # nodes at first, turned into cells in place
+    path[0] = space.active_rows[below(rng, len(space.active_rows))]
+    length, first = 1, -1
+    while first < 0:
+        here = path[length - 1]
+        options = space.neighbours[space.offsets[here] : space.offsets[here + 1]]
+        node = options[below(rng, len(options))]
+        if length > 1 and node == path[length - 2]:
+            continue
+        for position in range(length):
+            if path[position] == node:
+                first = position
+        path[length] = node
+        if first < 0:
+            length += 1
+            can_close = length >= 4 and node >= height and space.free[path[0], node - height]
+            if can_close and rng.random() < _CHANCE_OF_CLOSING:
+                first, path[length] = 0, path[0]
+    for k in range(length - first):
+        one, other = path[first + k], path[first + k + 1]
+        move[k] = min(one, other) * width + max(one, other) - height
+    return length - first
+
+
+@kernel
+def _ratio(table: Ints, intensity: Floats, move: Ints, step: int) -> float:
+    """P(step + 1) / P(step), which falls as the step grows."""
+    ratio = 1.0
+    for k in range(0, len(move), 2):
+        gains, loses = move[k], move[k + 1]
+        ratio *= intensity[gains] / intensity[loses]
+        ratio *= (table[loses] - step) / (table[gains] + step + 1)
+    return ratio
+
+
+@kernel
+def _limits(table: Ints, move: Ints) -> tuple[int, int]:
+    lowest, highest = -table[move[0]], table[move[1]]
+    for k in range(2, len(move), 2):
+        lowest, highest = max(lowest, -table[move[k]]), min(highest, table[move[k + 1]])
+    return lowest, highest
+
+
+@kernel
+def _apply(table: Ints, move: Ints, step: int) -> None:
+    for k in range(0, len(move), 2):
+        table[move[k]] += step
+        table[move[k + 1]] -= step
+
+
+@kernel
+def metropolis_step(rng: Generator, table: Ints, intensity: Floats, move: Ints) -> None:
+    """Propose one trip along the move, either way. `table` and `intensity` are flat."""
+    if len(move) == 0:
+        return
+    lowest, highest = _limits(table, move)
+    step = 2 * below(rng, 2) - 1
+    if lowest <= step <= highest:
+        ratio = _ratio(table, intensity, move, min(step, 0))
+        if rng.random() < (ratio if step > 0 else 1 / ratio):
+            _apply(table, move, step)
+
+
+@kernel
+def gibbs_step(rng: Generator, table: Ints, intensity: Floats, move: Ints) -> None:
+    """Draw the step along the move from its exact conditional law: Fisher's, for a 2x2 move."""
+    if len(move) == 0:
+        return
+    lowest, highest = _limits(table, move)
+    mode, above = lowest, highest
+    while mode < above:
+        middle = (mode + above) // 2
+        if _ratio(table, intensity, move, middle) > 1:
+            mode = middle + 1
+        else:
+            above = middle
+    # Sum outwards from the mode, then invert by retracing the same steps.
+    chosen, target = mode, np.inf
+    for _ in range(2):
+        total = 1.0
+        for direction in (1, -1):
+            step, weight = mode, 1.0
+            while total < target and weight > _NEGLIGIBLE and lowest <= step + direction <= highest:
+                ratio = _ratio(table, intensity, move, min(step, step + direction))
+                weight *= ratio if direction > 0 else 1 / ratio
+                step += direction
+                total += weight
+                chosen = step
+        if target == np.inf:
+            chosen, target = mode, rng.random() * total
+    _apply(table, move, chosen)

@@ -1,0 +1,99 @@
+"""The public sampler of tables at a fixed intensity."""
+
+import os
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ticodm.arrays import Floats, Ints
+from ticodm.errors import InputError, list_some, require_whole
+from ticodm.problem.constraints import (
+    FREE,
+    MAX_TRIPS,
+    Constraints,
+    check_size,
+    known_from_cells,
+    make_constraints,
+)
+from ticodm.tables.fisher import FisherTables
+from ticodm.tables.repeated import draw_repeatedly
+from ticodm.tables.space import cell_groups
+
+
+def sample_tables(
+    intensity: ArrayLike,
+    origins: ArrayLike | None = None,
+    destinations: ArrayLike | None = None,
+    total: int | None = None,
+    cells: Mapping[tuple[int, int], int] | None = None,
+    draws: int = 1000,
+    seed: int | None = None,
+) -> Ints:
+    """Draw tables of independent Poisson cells, conditioned on the constraints.
+
+    Args:
+        intensity: The Poisson means, origins by destinations. A zero keeps a free cell empty.
+        origins: The row sums.
+        destinations: The column sums.
+        total: The sum of all cells.
+        cells: Known counts, by zero-based (row, column).
+        draws: How many tables to return.
+        seed: The same seed gives the same tables.
+
+    Returns:
+        Integers of shape (draws, origins, destinations). The draws are independent, or with
+        both margins thinned to be nearly so.
+
+    Raises:
+        InputError: If no table meets the constraints; the message names the rows and columns.
+    """
+    means = _checked_intensity(intensity)
+    shape = (means.shape[0], means.shape[1])
+    draws = require_whole(draws, "draws", least=1)
+    _check_memory(draws, means.size)
+    rng = np.random.default_rng(None if seed is None else require_whole(seed, "seed", least=0))
+
+    def constrain(known: Ints) -> Constraints:
+        return make_constraints(
+            shape, origin_totals=origins, destination_totals=destinations, total=total, known=known
+        )
+
+    constraints = constrain(known_from_cells(shape, cells or {}))
+    empty = (constraints.known == FREE) & (means == 0)
+    if empty.any():
+        try:
+            constraints = constrain(np.where(empty, 0, constraints.known))
+        except InputError as error:
+            raise InputError(f"Cells of zero intensity count as known zeros. {error}") from None
+    if constraints.kind == "none" and means.sum() > MAX_TRIPS:
+        raise InputError(f"The intensity sums to more than the limit of {MAX_TRIPS:,} trips.")
+    if constraints.kind == "both":
+        return FisherTables(constraints, means).draw_many(rng, means, draws)
+    return draw_repeatedly(rng, cell_groups(constraints), means, constraints.fixed, draws)
+
+
+def _checked_intensity(intensity: ArrayLike) -> Floats:
+    try:
+        means = np.array(intensity, dtype=float, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The intensity must be a matrix of numbers: {error}.") from error
+    if means.ndim != 2:
+        raise InputError(f"The intensity must be a matrix, but it has shape {means.shape}.")
+    check_size((means.shape[0], means.shape[1]))
+    bad = np.argwhere(~np.isfinite(means) | (means < 0))
+    if len(bad):
+        places = list_some(f"({i}, {j})" for i, j in bad)
+        raise InputError(f"The intensity must be finite and zero or more: see cells {places}.")
+    return means
+
+
+def _check_memory(draws: int, cells: int) -> None:
+    if not hasattr(os, "sysconf"):
+        return
+    needed, memory = 8 * draws * cells, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if needed > memory:
+        raise InputError(
+            f"{draws:,} draws of {cells:,} cells need {needed / 1e9:,.1f} GB, and this machine "
+            f"has {memory / 1e9:,.1f} GB of memory. Ask for fewer draws."
+        )
