@@ -106,6 +106,14 @@ def test_a_zone_that_meets_the_outline_at_a_corner_is_not_corrected():
     assert factors.origins["wedge"] == 1 > factors.origins["rim"]
 
 
+def test_zones_can_be_left_uncorrected_by_id():
+    facilities = facilities_at(AREA, PLACES, PLACES)
+    factors = edge_factors(AREA, facilities, EdgeSettings(method="share", uncorrected=["rim"]))
+    assert factors.origins.tolist() == [1, 1]
+    with pytest.raises(InputError, match="lists rym as uncorrected"):
+        edge_factors(AREA, facilities, EdgeSettings(method="share", uncorrected=["rym"]))
+
+
 def test_point_zones_allow_no_correction_but_none():
     area = area_of(a=shapely.Point(0, 0))
     facilities = facilities_at(area, [(0, 0)], [(0, 0)])

@@ -24,7 +24,9 @@ def test_the_published_cost_is_rebuilt_from_facilities_and_factors(data_dir):
     facilities = find_facilities(area, FacilitySettings(), **files)
     columns = {f"{side}_column": PUBLISHED.format(side) for side in ("origin", "destination")}
     file = folder / "published_edge_factors.geojson"
-    factors = edge_factors(area, facilities, EdgeSettings(method="file", **columns), file=file)
+    # This zone runs along the outline for 400 m, but the published matrix does not scale it.
+    settings = EdgeSettings(method="file", uncorrected=["E01017952"], **columns)
+    factors = edge_factors(area, facilities, settings, file=file)
     cost = apply_edge_factors(facility_costs(facilities, area).matrix, factors).to_numpy()
     published = np.loadtxt(folder / "published_cost.txt")
     np.testing.assert_allclose(cost / cost.sum(), published, rtol=1e-6)

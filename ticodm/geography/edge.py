@@ -41,11 +41,16 @@ def edge_factors(
     file: str | Path | None = None,
 ) -> EdgeFactors:
     """The factors of the chosen method; zones that it does not correct get 1."""
+    if unknown := sorted(set(settings.uncorrected) - set(area.shapes.index)):
+        raise InputError(
+            f"The edge correction lists {list_some(unknown)} as uncorrected, but the study has "
+            "no such zone. Correct the id, in quotes if it starts with a zero, or remove it."
+        )
     sides, notes = [], []
     for kind in KINDS:
         factors = pd.Series(1.0, index=area.zones(kind).index)
         if settings.method != "none":
-            zones = _corrected_zones(area, kind, settings)
+            zones = _corrected_zones(area, kind, settings).difference(settings.uncorrected)
             found, remarks = _factors(area, facilities, kind, zones, settings, file)
             factors.loc[zones] = found.loc[zones]
             notes += [_summary(factors, len(zones), kind, settings), *remarks]
@@ -105,6 +110,8 @@ def _factors(
     settings: EdgeSettings,
     file: str | Path | None,
 ) -> tuple[pd.Series, list[str]]:
+    if zones.empty:
+        return pd.Series(dtype=float), []
     if settings.method == "share":
         return _share_factors(area, facilities, kind, zones, settings.radius)
     if settings.method == "ripley":
@@ -131,8 +138,9 @@ def _share_factors(
     shares = inside / nearby
     shares[blind] = disc_share(centres[blind], area.outline, radius)
     note = (
-        f"No {NOUNS[kind]} are known across the boundary from {blind.sum():,} sampled ones, in "
-        f"{list_some(sample['zone'][blind].unique())}; the share of the disc's area was used."
+        f"The {NOUNS[kind]} beyond the boundary are not known near "
+        f"{list_some(sample['zone'][blind].unique())}, so the share of the disc's area was used "
+        f"for {blind.sum():,} of the sample."
     )
     return (sample["share"] * shares).groupby(sample["zone"]).sum(), [note] if blind.any() else []
 
@@ -141,8 +149,6 @@ def _ripley_factors(
     area: StudyArea, facilities: Facilities, kind: str, zones: pd.Index, radius: float
 ) -> tuple[pd.Series, list[str]]:
     """πr² over the mean local K of a zone's facilities: under 1 where they are crowded."""
-    if zones.empty:
-        return pd.Series(dtype=float), []
     members = facilities.of_kind(kind).groupby("zone")[["x", "y"]]
     centres = [thin(members.get_group(zone).to_numpy(), _CENTRES_PER_ZONE) for zone in zones]
     points = points_in_area(area, facilities, kind)

@@ -53,9 +53,10 @@ def read_network(osm_path: str | Path, area: StudyArea, settings: NetworkSetting
     kilometres = whole.lengths / 1000
     note = (
         f"The {settings.mode} network has {kilometres[kept].sum():,.0f} km of ways in which "
-        f"every place can reach every other; {kilometres[~kept].sum():,.1f} km that are cut off "
-        "from them were left out."
+        "every place can reach every other."
     )
+    if not kept.all():
+        note += f" Another {kilometres[~kept].sum():,.1f} km that are cut off were left out."
     return _subset(whole, kept, (*survey.notes, note))
 
 

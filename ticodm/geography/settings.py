@@ -43,7 +43,9 @@ _WORKPLACES = _tags(
 
 
 class _Settings(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
+    )
 
 
 class TagRules(_Settings):
@@ -108,5 +110,6 @@ class EdgeSettings(_Settings):
         default="outline",
         description="Correct the zones along the study area's outline, or all",
     )
+    uncorrected: list[str] = Field(default=[], description="Zones whose factor stays 1")
     origin_column: str = Field(default="origin_factor", description="For method 'file'")
     destination_column: str = Field(default="destination_factor", description="For method 'file'")
