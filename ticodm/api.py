@@ -4,11 +4,10 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Mapping
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-from ticodm.errors import InputError
+from ticodm.errors import InputError, require_whole
 from ticodm.models.registry import DEFAULT_MODEL, make_sampler
 from ticodm.posterior.posterior import Posterior
 from ticodm.posterior.run import DEFAULT_DRAWS, run_sampler
@@ -107,11 +106,8 @@ def sample_problem(
             f"Only the overdispersed model takes {next(iter(given), 'mean_cost')}. "
             "Leave it out, or use that model."
         )
-    draws, seed, cores = (
-        _whole(draws, "draws", 1),
-        _whole(seed, "seed", 0),
-        _whole(cores, "cores", 1),
-    )
+    draws, seed = require_whole(draws, "draws", least=1), require_whole(seed, "seed", least=0)
+    cores = require_whole(cores, "cores", least=1)
     if out is not None and Path(out).exists() and not Path(out).is_dir():
         raise InputError(f"{out} is a file. Give a folder for the results.")
     sampler = make_sampler(model, problem, **given)
@@ -139,9 +135,3 @@ def sample_problem(
         raise
     weakref.finalize(posterior, shutil.rmtree, scratch, ignore_errors=True)
     return posterior
-
-
-def _whole(value: Any, name: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
-    return int(value)

@@ -38,8 +38,15 @@ def test_long_and_matrix_forms_agree(tmp_path, text):
 
 
 def test_zones_named_like_headings_stay_a_matrix(tmp_path):
+    assert read(tmp_path, "origin,Zone 1,Zone 2\nA,1,2\n")["A", "Zone 2"] == 2
+    assert read(tmp_path, "origin,E02,W02\nA,1,2\n")["A", "W02"] == 2
+    assert read(tmp_path, ",Home,Work,Shop\nA,1,2,3\n")["A", "Shop"] == 3
     pairs = read(tmp_path, "origin,C,D\nC,1,2\nD,3,4\n")
     assert pairs == {("C", "C"): 1, ("C", "D"): 2, ("D", "C"): 3, ("D", "D"): 4}
+
+
+def test_a_count_that_looks_like_a_year_is_no_header(tmp_path):
+    assert read(tmp_path, "1,1,2000\n2,1,4\n") == {("1", "1"): 2000, ("2", "1"): 4}
 
 
 def test_one_origin_and_one_destination(tmp_path):
@@ -48,6 +55,7 @@ def test_one_origin_and_one_destination(tmp_path):
 
 
 def test_blank_cells_of_a_matrix_are_left_out(tmp_path):
+    assert read(tmp_path, ",7,8\n0,,1\n1,,2\n") == {("0", "8"): 1, ("1", "8"): 2}
     assert read(tmp_path, ",X,Y\nA,,\nB,,2\nC,,\n") == {("B", "Y"): 2}
 
 

@@ -64,6 +64,8 @@ def test_unlisted_cells_are_unknown(cells):
 
 def test_a_side_without_a_margin_takes_its_zones_from_elsewhere():
     national = {"1": 5, "2": 0, "77": 9}
+    two_levels = build_problem(origins=ORIGINS, zones=ZONES, jobs={1: 5, 3: 1, 77: 9})
+    assert two_levels.destinations == ("1", "3")
     assert build(destinations=None, jobs=national).jobs.tolist() == [5, 0]
     assert build(origins=None, destinations=None, total=9).shape == (2, 2)
     assert build_problem(origins=ORIGINS, zones=ZONES).destinations == ("1", "2", "3", "10")

@@ -37,7 +37,7 @@ def names_zones(heading: str) -> bool:
 
 def is_total(label: str) -> bool:
     """Whether a row or column label marks a total."""
-    return bool(_TOTAL.fullmatch(label))
+    return not label[-1:].isdigit() and bool(_TOTAL.fullmatch(label))
 
 
 def is_year(text: str) -> bool:

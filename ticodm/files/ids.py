@@ -76,6 +76,8 @@ def check_covered(zones: Iterable[str], listed: Collection[str], whose: str, sou
 
 
 def _cell_id(cell: str) -> str:
+    if cell.isascii() and cell.isalnum():  # a plain code, as nearly all are
+        return cell
     match = _CODE_AND_NAME.fullmatch(cell)
     return id_text(match[1] or match[2] if match else from_text(cell))
 

@@ -18,11 +18,11 @@ from ticodm.files.grid import Grid
 from ticodm.files.numbers import MISSING, is_number
 
 _SAMPLE = 200
-_NOTE = re.compile(
-    r"(sources?|notes?|footnotes?|copyright|generated|exported|downloaded|produced)\b|[*†©#]+(\s|$)"
-    r"|.*:$|[^:]*\w: ",
+_CREDIT = re.compile(
+    r"(sources?|notes?|footnotes?|copyright|generated|exported|downloaded|produced)\b|©",
     re.IGNORECASE,
 )
+_NOTE = re.compile(rf"{_CREDIT.pattern}|[*†#]+(\s|$)|.*:$|[^:]*\w: ", re.IGNORECASE)
 
 
 def label_first(grid: Grid) -> Ints:
@@ -63,10 +63,11 @@ def _is_attached(grid: Grid, row: int) -> bool:
 
 def _is_data(row: NDArray[Any]) -> bool:
     cells = _filled(row)
-    is_remark = len(cells) == 2 and not row[0].startswith("#") and _NOTE.match(cells[0])
-    return any(is_number(cell) for cell in row[1:].tolist()) and not (
-        is_remark and (cells[0].endswith(":") or headings.is_year(cells[1]))
-    )
+    if len(cells) == 2:
+        is_dated_credit = _CREDIT.match(cells[0]) and headings.is_year(cells[1])
+        if is_dated_credit or cells[0].endswith(":"):
+            return False
+    return any(is_number(cell) for cell in row[1:].tolist())
 
 
 def _shape(label: str, *, exact: bool = False) -> str:
@@ -108,10 +109,10 @@ def _find_header(grid: Grid, first: int, last: int, ids: Sequence[str]) -> tuple
 
 
 def _is_named_header(row: NDArray[Any], width: int) -> bool:
-    """Whether a row is surely the header, so that all below it is data."""
+    """Whether a row names zones or has a matrix's blank corner, so that all below it is data."""
     cells = _filled(row)
     is_plain = len(set(cells)) == len(cells) >= max(2, width) and not cells[0].endswith(":")
-    return is_plain and any(map(headings.names_zones, cells[:3]))
+    return is_plain and (not row[0] or any(map(headings.names_zones, cells[:3])))
 
 
 def _is_subheading(row: NDArray[Any]) -> bool:
@@ -147,13 +148,12 @@ def _is_numeric_header(grid: Grid, first: int, last: int) -> bool:
     shared = set().union(*map(headings.words, below[:_SAMPLE])) & headings.words(corner)
     if not corner or (headings.names_zones(corner) and not shared):
         return True
-    if _is_like(corner, below[:_SAMPLE]) and not all(map(headings.is_year, rest[-1:])):
-        return False
     if all(headings.is_year(cell) for cell in rest if is_number(cell)):
         speaks_of_zones = headings.words(corner) & headings.ZONE and not shared
         is_odd = all("9" in _shape(zone) for zone in below[:_SAMPLE]) and "9" not in _shape(corner)
         return bool(speaks_of_zones or is_odd)
-    return len(set(rest)) == len(rest) > 1 and all(map(is_number, below[:-1]))
+    is_id = is_number(corner) or _is_like(corner, below[:_SAMPLE])
+    return not is_id and len(set(rest)) == len(rest) > 1 and all(map(is_number, below[:-1]))
 
 
 def _find_end(grid: Grid, last: int, ids: Sequence[str]) -> int:

@@ -124,8 +124,8 @@ def _cut(
     crossing: Counter[str],
     source: str,
 ) -> pd.DataFrame:
-    _, is_resident = start.place(piece["origin"])
-    residents = drop_non_places(piece[is_resident], dropped)
+    homes, is_resident = start.place(piece["origin"])
+    residents = drop_non_places(piece.assign(home=homes)[is_resident], dropped)
     visitors = drop_non_places(piece[~is_resident], Counter())
     check_repeats(residents, source)
     destinations, stays = end.place(residents["destination"])
@@ -133,8 +133,8 @@ def _cut(
     crossing["leave the study area"] += int(residents["value"][~stays].sum())
     if end.zones is not None or end.parents is not None:
         crossing["enter the study area from outside"] += int(visitors["value"][arrives].sum())
-    origins, _ = start.place(residents["origin"])
-    inside = residents.assign(origin=origins, destination=destinations)[stays]
+    inside = residents.assign(origin=residents["home"], destination=destinations)[stays]
+    inside = inside.drop(columns="home")
     if start.parents is None and end.parents is None:
         return inside
     return inside.groupby(ENDS, as_index=False, sort=False)["value"].sum()

@@ -1,11 +1,11 @@
 """Whether a table of pairs is long or a matrix, and which columns of a long one are which."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from ticodm.errors import InputError, list_some
 from ticodm.files import headings
-from ticodm.files.numbers import MISSING
 from ticodm.files.table import Table
 
 _WIDEST_LONG = 20  # columns, for a long table whose headings do not name its ends
@@ -37,7 +37,7 @@ def long_columns(table: Table, *, column: str | None = None) -> LongColumns | No
 
 def named_ends(header: Sequence[str]) -> tuple[int, int] | None:
     """The origin and destination columns, if the headings name them."""
-    if len(header) < 3:
+    if len(header) < 3 or not header[0]:
         return None
     names = [headings.words(name) - headings.ORIGIN - headings.DESTINATION for name in header]
     sides = []
@@ -47,7 +47,8 @@ def named_ends(header: Sequence[str]) -> tuple[int, int] | None:
             for k, name in enumerate(header)
             if (marks := headings.words(name) & side)
             and not names[k] & (headings.VALUE | {"indicator", "type", "typecode", "categories"})
-            # Among many headings, a lone D or W is a zone of a matrix.
+            # D1 is a zone of a matrix, and so is a lone D among many headings.
+            and not re.fullmatch(r"[A-Za-z]\W?\d+", name)
             and (len(header) == 3 or max(map(len, marks)) > 1 or names[k] & headings.CODE)
         ]
         sides.append(_prefer_codes(header, found))
@@ -69,7 +70,7 @@ def _prefer_codes(header: Sequence[str], columns: Sequence[int]) -> list[int]:
 def _unnamed_ends(table: Table, header: Sequence[str]) -> tuple[int, int] | None:
     if table.width < 3 or (table.width > _WIDEST_LONG and table.holds_numbers(1)):
         return None
-    texts = [k for k in range(1, table.width) if _holds_text(table, k)]
+    texts = [k for k in range(1, table.width) if table.holds_text(k)]
     if texts == [1]:
         return 0, 1
     if texts and len(texts) < table.width - 1 and table.width <= _WIDEST_LONG:
@@ -80,16 +81,10 @@ def _unnamed_ends(table: Table, header: Sequence[str]) -> tuple[int, int] | None
     if table.width > 3 or not header[0]:
         return None
     origins = table.cells[:, 0].tolist()
-    is_headed = headings.names_zones(header[1]) or headings.words(header[2]) & headings.VALUE
+    second, third = headings.words(header[1]), headings.words(header[2])
+    is_headed = (headings.names_zones(header[1]) and not second & third) or third & headings.VALUE
     is_repeated = len(set(origins)) < len(origins) and not set(header[1:]) <= set(origins)
     return (0, 1) if is_headed or is_repeated else None
-
-
-def _holds_text(table: Table, column: int) -> bool:
-    cells = table.cells[:200, column].tolist()
-    return any(len(cell) > 0 and cell.lower() not in MISSING for cell in cells) and (
-        not table.holds_numbers(column)
-    )
 
 
 def _value(table: Table, header: Sequence[str], ends: tuple[int, int]) -> int:

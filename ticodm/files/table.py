@@ -40,9 +40,16 @@ class Table:
 
     def holds_numbers(self, column: int) -> bool:
         """Whether most of a column's filled cells are numbers."""
-        cells = self.cells[:: max(1, len(self.cells) // _SAMPLE), column].tolist()
-        filled = [cell for cell in cells if cell.lower() not in MISSING]
+        filled = self._sample(column)
         return bool(filled) and 2 * sum(map(is_number, filled)) >= len(filled)
+
+    def holds_text(self, column: int) -> bool:
+        """Whether most are not; an empty column holds neither."""
+        return bool(self._sample(column)) and not self.holds_numbers(column)
+
+    def _sample(self, column: int) -> list[str]:
+        cells = self.cells[:: max(1, len(self.cells) // _SAMPLE), column].tolist()
+        return [cell for cell in cells if cell.lower() not in MISSING]
 
     def numbers(self, columns: Sequence[int], *, whole: bool) -> Floats:
         """These columns as (row, column) numbers, with NaN where one is missing."""
@@ -134,4 +141,4 @@ def _is_row_counter(table: Table, header: tuple[str, ...]) -> bool:
     if header[0].lower() not in ("", "unnamed: 0") or sum(map(bool, header[1:])) < 2:
         return False
     is_numbered = all(cell.isdigit() for cell in table.cells[:_SAMPLE, 0].tolist())
-    return is_numbered and (headings.names_zones(header[1]) or not table.holds_numbers(1))
+    return is_numbered and (headings.names_zones(header[1]) or table.holds_text(1))

@@ -135,6 +135,8 @@ def _numbers(data: pd.Series | pd.DataFrame, source: str) -> Floats:
 
 
 def _long_ends(frame: pd.DataFrame) -> tuple[int, int] | None:
+    if frame.index.dtype.kind not in "iu" and all(dtype.kind in "iuf" for dtype in frame.dtypes):
+        return None
     ends = named_ends([str(name) for name in frame.columns])
     if ends is not None or frame.shape[1] != 3:
         return ends

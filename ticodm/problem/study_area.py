@@ -41,6 +41,10 @@ def choose_zones(
     columns = _side(cost.destinations, cost.source) if cost else _mapped(zones, known)
     if jobs is None or set(columns.ids) <= set(jobs.ids):
         return rows, columns
+    if set(columns.ids) - set(jobs.ids) == set(rows.ids) and cost is None:
+        # One map of two levels: the origins, and the zones that have jobs.
+        with_jobs = set(columns.ids) - set(rows.ids)
+        return rows, _side(with_jobs, columns.source) if with_jobs else columns
     # Costs for just these origins were made for this study, so jobs lacks some of its zones.
     is_exact = cost is not None and len(cost.origins) == len(rows.ids)
     return rows, columns if is_exact else _side(jobs.ids, jobs.source)
