@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+import time
 import weakref
 from collections.abc import Mapping
 from pathlib import Path
@@ -110,6 +111,7 @@ def sample_problem(
     cores = require_whole(cores, "cores", least=1)
     if out is not None and Path(out).exists() and not Path(out).is_dir():
         raise InputError(f"{out} is a file. Give a folder for the results.")
+    cpu_start = time.process_time()
     sampler = make_sampler(model, problem, **given)
 
     def run(folder: Path) -> Posterior:
@@ -123,6 +125,7 @@ def sample_problem(
             cores=cores,
             inputs=inputs,
             progress=progress,
+            cpu_start=cpu_start,
         )
 
     if out is not None:
