@@ -1,8 +1,10 @@
 import numpy as np
 import osmium
 import pytest
+import shapely
 
 from ticodm.demo.names import LABEL, OSM_FILE, TOWN_FILES
+from ticodm.demo.streets import river
 from ticodm.demo.town import write_town
 from ticodm.files.counts import read_counts
 from ticodm.files.pairs import read_pairs
@@ -59,6 +61,8 @@ def test_the_river_lengthens_routes_and_distance_deters_commuters(town, flows, a
     network = read_network(town / OSM_FILE, area, settings)
     routed = network_costs(network, facilities, area, settings).matrix.to_numpy()
     straight = facility_costs(facilities, area).matrix.to_numpy()
+    streets = shapely.linestrings(network.positions[network.ends])
+    assert shapely.crosses(streets, river()).sum() == 3
     across = (flows.index.to_numpy() < "W5")[:, None] != (flows.columns.to_numpy() < "D5")
     near = straight < 1500
     assert (routed / straight)[across & near].mean() > (routed / straight)[~across & near].mean()

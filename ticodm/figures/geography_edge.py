@@ -54,7 +54,8 @@ def plot_edge_factors(
 ) -> None:
     """Origins and destinations coloured by their factors, on one scale."""
     sides = {"Origins": factors.origins, "Destinations": factors.destinations}
-    scale = ScalarMappable(Normalize(0, max(1, *map(max, sides.values()))), style.SEQUENTIAL)
+    every = [0.9, 1, *factors.origins, *factors.destinations]
+    scale = ScalarMappable(Normalize(min(every), max(every)), style.SEQUENTIAL)
     with style.figure_style():
         figure = style.new_figure(9, map_height(area, 4.1) + 0.9)
         panels = figure.subplots(1, 2)

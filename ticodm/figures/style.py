@@ -8,6 +8,7 @@ import matplotlib as mpl
 import matplotlib.style
 from cycler import cycler
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 
 from ticodm.files.atomic import atomic_path
 
@@ -57,18 +58,21 @@ def plain_log_ticks(axis: Any) -> None:
 def save_figure(figure: Figure, png_path: str | Path, *, synthetic: bool = False) -> None:
     """Write the PNG and a PDF beside it, each whole or not at all, and the same on every run."""
     with figure_style():
-        if synthetic:
-            _stamp(figure)
+        page = _stamp(figure) if synthetic else None
         with atomic_path(png_path) as partial:
-            figure.savefig(partial, format="png", metadata={"Software": None})
+            figure.savefig(partial, format="png", bbox_inches=page, metadata={"Software": None})
         with atomic_path(Path(png_path).with_suffix(".pdf")) as partial:
             undated = {"CreationDate": None, "Creator": None, "Producer": None}
-            figure.savefig(partial, format="pdf", metadata=undated)
+            figure.savefig(partial, format="pdf", bbox_inches=page, metadata=undated)
 
 
-def _stamp(figure: Figure) -> None:
-    strip = 0.2 / figure.get_figheight()
-    engine: Any = figure.get_layout_engine()
-    if engine is not None and "rect" in engine.get():
-        engine.set(rect=(0, strip, 1, 1 - strip))
-    figure.text(0.995, strip / 4, "SYNTHETIC DATA", ha="right", color=VERMILION, weight="bold")
+def _stamp(figure: Figure) -> Bbox:
+    """Label the figure in a strip below it, where nothing collides, and give the longer page."""
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")
+    width, height = figure.get_size_inches()
+    figure.text(0.995, -0.15 / height, "SYNTHETIC DATA", ha="right", color=VERMILION, weight="bold")
+    for legend in figure.legends:
+        if legend.get_bbox_to_anchor() is figure.bbox:  # it would follow the edge of the page
+            legend.set_bbox_to_anchor((0, 0, 1, 1), figure.transFigure)
+    return Bbox([[0, -0.2], [width, height]])
