@@ -1,8 +1,10 @@
 """Writing NetCDF files whole, with text that stays text."""
 
+import io
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import h5netcdf
 import h5py
@@ -14,9 +16,13 @@ from ticodm.files.atomic import atomic_path
 @contextmanager
 def new_netcdf(path: str | Path) -> Iterator[h5netcdf.File]:
     """Yield an empty file that appears at `path` only once it is complete."""
-    # Through a Python file, a full disk is an OSError and not a fault inside HDF5.
-    with atomic_path(path) as partial, partial.open("w+b") as raw, h5netcdf.File(raw, "w") as file:
-        yield file
+    with atomic_path(path) as partial, _FailsLater(partial, "w+") as raw:
+        try:
+            with h5netcdf.File(raw, "w") as file:
+                yield file
+        finally:
+            if raw.error:
+                raise raw.error
 
 
 def write_labels(group: h5netcdf.Group, name: str, dimension: str, texts: Sequence[str]) -> None:
@@ -28,3 +34,43 @@ def write_labels(group: h5netcdf.Group, name: str, dimension: str, texts: Sequen
 
 def read_labels(group: h5py.Group, name: str) -> tuple[str, ...]:
     return tuple(group[name].asstr()[:])
+
+
+class _FailsLater(io.FileIO):
+    """Hides a full disk until the file is closed: HDF5 crashes the process on a failed write."""
+
+    _LARGEST_METADATA = 2**16
+
+    def __init__(self, path: Path, mode: str) -> None:
+        super().__init__(path, mode)
+        self.error: OSError | None = None
+        self._unwritten: list[tuple[int, bytes]] = []
+
+    def write(self, data: Any) -> int:
+        start, view, done = self.tell(), memoryview(data).cast("B"), 0
+        try:
+            while done < len(view) and not self.error:
+                done += super().write(view[done:])
+        except OSError as error:
+            self.error = error
+        if self.error and len(view) <= self._LARGEST_METADATA:
+            self._unwritten.append((start, bytes(view)))  # HDF5 may read its metadata back
+        self.seek(start + len(view))
+        return len(view)
+
+    def readinto(self, buffer: Any) -> int:
+        start, view = self.tell(), memoryview(buffer).cast("B")
+        found = super().readinto(view) or 0
+        view[found:] = bytes(len(view) - found)
+        for offset, data in self._unwritten:
+            first, last = max(start, offset), min(start + len(view), offset + len(data))
+            if first < last:
+                view[first - start : last - start] = data[first - offset : last - offset]
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return size or 0

@@ -18,7 +18,7 @@ _SMALLEST = 1e-100  # keeps odds ratios finite; no trip is ever drawn at such a 
 _TOLERANCE = 1e-4  # the fit only guides the moves: its odds ratios are exact regardless
 _WATCHED_CELLS = 256
 _LONGEST_PILOT = 2**14
-_FEWEST_CELL_VISITS = 1000
+_FEWEST_CELL_VISITS = 200
 
 
 class FisherTables:
