@@ -23,9 +23,9 @@ edge_correction:
 # A line is one run for each combination of its values, on each cost that takes the list.
 run_lists:
   quick:
-    - {model: ipf}
+    - {model: ipf, draws: 4}
   short:
-    - {model: ipf}
+    - {model: ipf, draws: 4}
     - {model: harris-wilson, intensity: total, noise: high}
   # The 14 joint runs of the paper's Table 2.
   joint:
@@ -44,8 +44,8 @@ run_lists:
     - {model: ellam, constraints: none, intensity: [total, rows], noise: [low, high]}
   # What practitioners use today, and the default model, on the paper's constraints.
   comparison:
-    - {model: ipf, constraints: [rows, both, both10, both20]}
+    - {model: ipf, constraints: [rows, both, both10, both20], draws: 4}
   # What `snakemake edge_corrections` runs under each correction.
   edge_corrections:
-    - {model: ipf, constraints: [rows, both]}
+    - {model: ipf, constraints: [rows, both], draws: 4}
     - {model: harris-wilson, constraints: [rows, both], intensity: total, noise: high}

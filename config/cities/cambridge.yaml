@@ -26,5 +26,6 @@ costs:
     edge_correction:
       method: file
       file: cambridge/published_edge_factors.geojson
+      uncorrected: [E01017952]  # on the outline, but not scaled in the published matrix
       origin_column: sample_20x20_clustered_facilities_ripleys_k_500_euclidean_points%_prob_origin_adjusted_normalised
       destination_column: sample_20x20_clustered_facilities_ripleys_k_500_euclidean_points%_prob_destination_adjusted_normalised

@@ -211,9 +211,7 @@ def geography_targets(city):
 
 def plotted_correction(wildcards):
     """The city's correction or, if it computes none, what Ripley's would be."""
-    edge = city_of(wildcards).settings.edge_correction.model_dump(
-        include={"method", "radius", "zones"}
-    )
+    edge = city_of(wildcards).settings.edge_correction.model_dump(exclude={"file"})
     return edge if edge["method"] == "share" else {**edge, "method": "ripley"}
 
 
@@ -294,7 +292,7 @@ def kernels_of(wildcards):
 def chains_of(wildcards):
     if not STUDY.config.chain_jobs:
         return []
-    from ticodm.posterior.run import chain_count
+    from ticodm.posterior.checkpoint import chain_count
 
     city, run = city_of(wildcards), run_of(wildcards)
     return [run_file(city, run, f"chain-{k}.done") for k in range(chain_count(city.draws(run)))]

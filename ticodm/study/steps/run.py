@@ -1,6 +1,7 @@
 """Running a model: all its chains, or one of them."""
 
 import re
+import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,7 @@ def draw_all(
     summary: Path,
 ) -> None:
     """Draw whatever the checkpoint lacks, and write the run's files."""
+    began = time.process_time()
     inputs = [path for path in (problem, constraints, log_z, *files) if path is not None]
     run_sampler(
         request.model,
@@ -45,6 +47,7 @@ def draw_all(
         draws=request.draws,
         seed=request.seed,
         cores=threads,
+        cpu_start=began,
         inputs={str(path): file_digest(path) for path in inputs},
     )
 

@@ -37,7 +37,7 @@ def score_runs(
 def _rows(posterior: Posterior, truth: Ints | None) -> Iterator[Row]:
     constraints = posterior.problem.constraints
     for quantity in ("intensity", "table"):
-        if quantity not in posterior.variables:
+        if quantity not in posterior.names:
             continue
         row = {"quantity": quantity} | {key: posterior.summary[key] for key in _DIAGNOSTICS}
         if quantity == "table" and constraints.kind != "none":
