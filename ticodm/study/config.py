@@ -27,6 +27,7 @@ class Study:
 
     config: Config
     cities: Mapping[str, City]
+    raw: RawFiles
 
     @cached_property
     def downloads(self) -> dict[str, Download]:
@@ -60,7 +61,8 @@ def load_study(values: Mapping[str, Any], folder: Path = Path()) -> Study:
                 f"{CONFIG_FILE} names the city `{name}`, but there is no "
                 f"config/cities/{name}.yaml. {suggest(name, files)}"
             )
-    return Study(config, {name: _load_city(path, config, raw) for name, path in files.items()})
+    cities = {name: _load_city(path, config, raw) for name, path in files.items()}
+    return Study(config, cities, raw)
 
 
 def _load_city(path: Path, config: Config, raw: RawFiles) -> City:

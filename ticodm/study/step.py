@@ -1,5 +1,6 @@
 """Naming a step for a rule, and running it as a job."""
 
+import hashlib
 import inspect
 import os
 import sys
@@ -7,6 +8,7 @@ import time
 import traceback
 import warnings
 from collections.abc import Mapping
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 from typing import Any, TextIO
@@ -14,20 +16,26 @@ from typing import Any, TextIO
 from pydantic import ConfigDict, validate_call
 
 from ticodm.errors import TicodmError
-from ticodm.sources import source_digest
+from ticodm.sources import source_digest, source_files
 
 REFUSAL = "Error: "
 BAD_INPUT = 2
 _THREAD_VARIABLES = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 
+@cache
 def step(name: str, *also: str) -> dict[str, str]:
     """Name `module:function` of ticodm/study/steps, with a digest of all the code it runs.
 
-    `also` names the modules that it loads by name, which its imports do not show.
+    `also` names the modules that it loads by name, which its imports do not show. JSON files
+    beside their code, such as fitted priors, count as code.
     """
     module, function = f"ticodm.study.steps.{name}".split(":")
-    return {"module": module, "function": function, "code": source_digest(module, *also)}
+    code = hashlib.sha256(source_digest(module, *also).encode())
+    for folder in sorted({path.parent for path in source_files(*also)}):
+        for data in sorted(folder.glob("*.json")):
+            code.update(data.read_bytes())
+    return {"module": module, "function": function, "code": code.hexdigest()[:16]}
 
 
 def run_step(

@@ -8,7 +8,7 @@ from ticodm.errors import TicodmError, list_some
 from ticodm.models.registry import MODELS
 from ticodm.study import demands, names
 from ticodm.study.config import load_study
-from ticodm.study.home import HOME
+from ticodm.study.home import HOME, PACKAGE
 from ticodm.study.runs import Run
 from ticodm.study.step import BAD_INPUT, refusals, step
 
