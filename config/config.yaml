@@ -42,6 +42,12 @@ run_lists:
   # The intensity-only models that the paper compares with.
   baselines:
     - {model: ellam, constraints: none, intensity: [total, rows], noise: [low, high]}
+    # Ten draws from each of 100 networks.
+    - model: gaskin
+      constraints: none
+      intensity: [total, rows]
+      noise: [low, high, learned]
+      draws: 1000
   # What practitioners use today, and the default model, on the paper's constraints.
   comparison:
     - {model: ipf, constraints: [rows, both, both10, both20], draws: 4}

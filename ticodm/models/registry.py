@@ -12,6 +12,7 @@ from ticodm.problem.problem import Problem
 MODELS = {
     "harris-wilson": "ticodm.models.harris_wilson.model:HarrisWilson",
     "ellam": "ticodm.models.harris_wilson.model:Ellam",
+    "gaskin": "ticodm.models.gaskin.model:Gaskin",
     "ipf": "ticodm.models.ipf:ProportionalFitting",
 }
 DEFAULT_MODEL = "harris-wilson"

@@ -1,0 +1,1 @@
+"""The neural calibration of Gaskin, Pavliotis and Girolami (2023)."""
