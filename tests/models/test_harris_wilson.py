@@ -53,10 +53,12 @@ def test_the_gradient_matches_finite_differences(name, intensity):
     problem = small_problem((3, 3), **CONSTRAINTS[name])
     model = make_interaction(problem, intensity=intensity, noise="high")
     knots = np.linspace(0, 2, 5)
+    surface = fit_surface(knots, knots, np.sin(np.outer(knots, knots + 1)))
     target = Marginal(
         model,
         evidence_from(problem.constraints, problem.trips, whole_table=False),
-        fit_surface(knots, knots, np.sin(np.outer(knots, knots + 1))),
+        surface,
+        surface,
         log_table_sum(problem.constraints, model.cost),
         False,
     )

@@ -1,5 +1,4 @@
 import json
-import os
 import resource
 import signal
 import subprocess
@@ -85,7 +84,11 @@ def test_the_draws_depend_on_the_seed_and_not_on_cores_or_jobs(tmp_path, form):
 
 
 def test_the_three_files_agree(unbroken):
-    assert sorted(os.listdir(unbroken.folder)) == ["flows.csv", "posterior.nc", "summary.json"]
+    assert sorted(path.name for path in unbroken.folder.iterdir()) == [
+        "flows.csv",
+        "posterior.nc",
+        "summary.json",
+    ]
     tables = unbroken.variable("table")
     flows = pd.read_csv(unbroken.folder / "flows.csv", dtype={"origin": str})
     assert flows["mean"].to_numpy() == pytest.approx(tables.mean((0, 1)).ravel())

@@ -24,17 +24,8 @@ from ticodm.problem.problem import Problem
 
 # Both grids are densest just above α = 1, where the prior turns from many centres to one.
 _LOW_NOISE_ALPHAS = np.concatenate(
-    [
-        [1e-3],
-        np.arange(1, 18) / 20,
-        np.arange(45, 49) / 50,
-        np.arange(490, 600) / 500,
-        np.arange(240, 280) / 200,
-        np.arange(56, 81) / 40,
-    ]
+    [[1e-3], np.arange(1, 18) / 20, np.arange(225, 300) / 250, np.arange(60, 101) / 50]
 )
-# At β = 0 all destinations tie, and log Z bends sharply as the tie breaks.
-_LOW_NOISE_BETAS = np.concatenate([[0], np.geomspace(2e-4, 0.06, 12), np.arange(2, 41) / 20])
 _HIGH_NOISE_POWERS = [500, 333, 250, 200, 167, 150, 136, 125, 118, 113, *range(110, 77, -2)]
 _HIGH_NOISE_POWERS += [75, 72, 69, 66, 62, 58, 54, 52, 50]
 
@@ -69,14 +60,19 @@ def tabulate_log_z(
 def tabulate(model: Interaction, *, seed: int = 0) -> LogZTable:
     """Laplace in low noise. In high noise, exact if totally constrained and annealed if singly."""
     if is_low_noise(model):
-        alphas, betas = _LOW_NOISE_ALPHAS, _LOW_NOISE_BETAS
-        columns = [_laplace_column(model, beta) for beta in betas]
-    else:
-        alphas = np.array([0, *(model.gamma / power for power in _HIGH_NOISE_POWERS)])
-        betas = np.linspace(0, PARAMETER_LIMIT, 11 if model.singly_constrained else 21)
-        rng = np.random.default_rng(seed)
-        columns = [_high_noise_column(rng, model, beta) for beta in betas]
+        alphas, betas = _LOW_NOISE_ALPHAS, np.linspace(0, PARAMETER_LIMIT, 41)
+        return LogZTable(alphas, betas, laplace_grid(model, alphas, betas), fingerprint(model))
+    alphas = np.array([0, *(model.gamma / power for power in _HIGH_NOISE_POWERS)])
+    betas = np.linspace(0, PARAMETER_LIMIT, 11 if model.singly_constrained else 21)
+    rng = np.random.default_rng(seed)
+    columns = [_high_noise_column(rng, model, beta) for beta in betas]
     return LogZTable(alphas, betas, np.array(columns).T, fingerprint(model))
+
+
+def laplace_grid(model: Interaction, alphas: Floats, betas: Floats) -> Floats:
+    """Laplace's log Z, by α and then β."""
+    by_beta = (choices_at(model, beta) for beta in betas)
+    return np.array([[laplace_log_z(model, each, alpha) for alpha in alphas] for each in by_beta]).T
 
 
 def is_low_noise(model: Interaction) -> bool:
@@ -101,11 +97,6 @@ def load_log_z(path: str | Path) -> LogZTable:
         return LogZTable(
             saved["alphas"], saved["betas"], saved["values"], str(saved["fingerprint"])
         )
-
-
-def _laplace_column(model: Interaction, beta: float) -> list[float]:
-    choices = choices_at(model, beta)
-    return [laplace_log_z(model, choices, alpha) for alpha in _LOW_NOISE_ALPHAS]
 
 
 def _high_noise_column(rng: np.random.Generator, model: Interaction, beta: float) -> list[float]:

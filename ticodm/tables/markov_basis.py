@@ -1,4 +1,4 @@
-"""The paper's chains at a fixed intensity: one Markov-basis move a step, with one margin or both."""
+"""The paper's chains at a fixed intensity: one Markov-basis move a step."""
 
 from typing import Literal
 

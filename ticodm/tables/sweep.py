@@ -15,6 +15,7 @@ from ticodm.tables.space import TableSpace
 
 _CHANCE_OF_FRESH_STEP = 0.2
 _MISMATCH = 3.0
+_STEPS_AT_ONCE = 6
 _PARTNERS_PER_ROW = 32
 
 
@@ -95,18 +96,28 @@ def _slice_step(height: float, choice: float, odds: float, a: int, d: int, b: in
     Reflecting in it (Neal 2003, section 6) goes about twice as far as a fresh draw; the
     occasional fresh draw lets the table's probability change.
     """
-    up = _reach(height, odds, a, d, b, c)
-    down = _reach(height, 1 / odds, b, c, a, d)
+    up, down = _slice_ends(height, odds, float(a), float(d), float(b), float(c))
     fresh = int(choice / _CHANCE_OF_FRESH_STEP * (up + down + 1))
     return (fresh if fresh <= up + down else up) - down
 
 
 @kernel
-def _reach(height: float, odds: float, a: int, d: int, b: int, c: int) -> int:
-    """How many steps keep the probability above `height` times its present value."""
-    steps, relative = 0, 1.0
+def _slice_ends(
+    height: float, odds: float, a: float, d: float, b: float, c: float
+) -> tuple[int, int]:
+    """How many steps up and down keep the probability above `height` times its present value.
+
+    Steps are tested a few at a time, both ways at once: a mispredicted branch costs more than
+    the steps that are wasted.
+    """
+    up = down = 0
+    inverse_odds, above, beneath, step = 1 / odds, 1.0, 1.0, 0.0
     while True:
-        relative *= odds * ((b - steps) * (c - steps)) / ((a + steps + 1) * (d + steps + 1))
-        if not relative > height:
-            return steps
-        steps += 1
+        for _ in range(_STEPS_AT_ONCE):
+            above *= odds * ((b - step) * (c - step)) / ((a + step + 1) * (d + step + 1))
+            beneath *= inverse_odds * ((a - step) * (d - step)) / ((b + step + 1) * (c + step + 1))
+            up += above > height
+            down += beneath > height
+            step += 1
+        if max(up, down) < step:
+            return up, down

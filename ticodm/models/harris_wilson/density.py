@@ -19,6 +19,7 @@ class Marginal(NamedTuple):
     model: Interaction
     evidence: Evidence
     log_z: Surface
+    local_log_z: Surface  # takes over within its own, finer grid
     log_table_sum: Curve
     log_z_is_laplace: bool
 
@@ -59,12 +60,20 @@ def parameters_at(position: Floats) -> tuple[float, float]:
 
 
 @kernel
+def _tabulated_log_z(target: Marginal, alpha: float, beta: float) -> tuple[float, float, float]:
+    alphas, betas, _ = target.local_log_z
+    if alphas[0] <= alpha <= alphas[-1] and betas[0] <= beta <= betas[-1]:
+        return surface_at(target.local_log_z, alpha, beta)
+    return surface_at(target.log_z, alpha, beta)
+
+
+@kernel
 def log_marginal(target: Marginal, position: Floats, gradient: Floats) -> float:
     """The log density with the tabulated log Z, and its gradient."""
     alpha, beta = parameters_at(position)
     choices = choices_at(target.model, beta)
     value = log_joint(target.model, target.evidence, choices, position[:-2], alpha, gradient)
-    log_z, log_z_by_alpha, log_z_by_beta = surface_at(target.log_z, alpha, beta)
+    log_z, log_z_by_alpha, log_z_by_beta = _tabulated_log_z(target, alpha, beta)
     table_sum, table_sum_by_beta = curve_at(target.log_table_sum, beta)
     value += table_sum - log_z
     gradient[-2] -= log_z_by_alpha
@@ -83,4 +92,4 @@ def tabulation_error(target: Marginal, position: Floats) -> float:
         return 0.0
     alpha, beta = parameters_at(position)
     exact = laplace_log_z(target.model, choices_at(target.model, beta), alpha)
-    return surface_at(target.log_z, alpha, beta)[0] - exact
+    return _tabulated_log_z(target, alpha, beta)[0] - exact
