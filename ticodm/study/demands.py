@@ -15,7 +15,7 @@ class Size(NamedTuple):
 
 # For each kind of job: a floor, then what a million cells, a million drawn cells, and a megabyte
 # of OSM add to it. Each is about twice what was measured.
-_MEMORY_MB = {
+_MEMORY_MB: dict[str, tuple[float, ...]] = {
     "table": (600, 900, 0, 0),
     "geography": (1000, 500, 0, 20),
     "log_z": (600, 200, 0, 0),
@@ -23,7 +23,7 @@ _MEMORY_MB = {
     "chain": (1000, 1000, 0, 0),
     "scores": (1200, 1000, 0, 0),
 }
-_MINUTES = {
+_MINUTES: dict[str, tuple[float, ...]] = {
     "table": (2, 2, 0, 0),
     "geography": (5, 10, 0, 0.2),
     "log_z": (5, 600, 0, 0),

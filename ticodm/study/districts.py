@@ -24,18 +24,19 @@ _NATIONAL_FLOWS = {
 
 def with_census_files(city: CitySettings) -> CitySettings:
     """Fill in the levels and files that a district's settings leave out."""
-    if not city.district or city.census is None:
+    year = city.census
+    if not city.district or year is None:
         return city
     city = _filled(city, origin_level="msoa", destination_level="msoa")
     files = {role: f"{_folder(city)}/{name}" for role, name in _BY_ZONE.items()}
-    files["lookup"] = _LOOKUP_2011 if city.census == 2011 else f"{_folder(city)}/lookup.csv"
-    if city.census == 2011 and city.origin_level == city.destination_level == "msoa":
+    files["lookup"] = _LOOKUP_2011 if year == 2011 else f"{_folder(city)}/lookup.csv"
+    if year == 2011 and city.origin_level == city.destination_level == "msoa":
         files |= _MSOA_2011
     if city.zones is not None:
         del files["centroids"]
     if city.origins is None and city.destinations is None and city.total is None:
         is_fine = {city.origin_level, city.destination_level} & {"oa", "lsoa"}
-        files["flows"] = _NATIONAL_FLOWS[city.census, "oa" if is_fine else "msoa"]
+        files["flows"] = _NATIONAL_FLOWS[year, "oa" if is_fine else "msoa"]
     return _filled(city, **files)
 
 

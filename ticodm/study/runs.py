@@ -47,8 +47,8 @@ def parse_run(name: str) -> Run:
 
 def expand_line(line: RunLine, cost: str, given: str) -> Iterator[Run]:
     """The runs of a line on one cost; `given` names all that the city knows of its table."""
-    for constraints, intensity, noise in product(
-        line.constraints, line.intensity or [""], line.noise or [""]
-    ):
+    intensities: list[str] = [*line.intensity] or [""]
+    noises: list[str] = [*line.noise] or [""]
+    for constraints, intensity, noise in product(line.constraints, intensities, noises):
         named = given if constraints == "given" else constraints
         yield Run(line.model, cost, named, intensity, noise, line.draws, line.options, line.files)

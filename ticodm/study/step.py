@@ -73,7 +73,7 @@ def _call(named: Mapping[str, str], arguments: dict[str, Any], threads: int) -> 
     function = getattr(import_module(named["module"]), named["function"])
     if "threads" in inspect.signature(function).parameters:
         arguments["threads"] = threads
-    validate_call(function, config=ConfigDict(arbitrary_types_allowed=True))(**arguments)
+    validate_call(config=ConfigDict(arbitrary_types_allowed=True))(function)(**arguments)
 
 
 def _report(message: str, lines: TextIO, log: Path) -> None:

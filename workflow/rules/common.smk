@@ -279,14 +279,19 @@ def run_request(wildcards):
     }
 
 
-def kernels(model):
-    """The mark that a model's module is compiled; ancient, since that changes no result."""
-    first = next(name for name in MODELS if module_of(name) == module_of(model))
-    return ancient(f"results/.kernels/{first}.done")
-
-
 def kernels_of(wildcards):
-    return kernels(run_of(wildcards).model)
+    """The mark that the module of a run's model is compiled.
+
+    It is remade only when code that the run uses changes. It must not be `ancient`: while an
+    ancient input is out of date, Snakemake overlooks changes to the jobs after it.
+    """
+    source = module_of(run_of(wildcards).model)
+    first = next(name for name in MODELS if module_of(name) == source)
+    return f"results/.kernels/{first}.done"
+
+
+def earlier_kernels(wildcards):
+    return "results/.kernels/log_z.done" if Run(wildcards.model, "", "").uses_log_z else []
 
 
 def chains_of(wildcards):

@@ -51,12 +51,33 @@ rule constraints:
         SCRIPT
 
 
+rule log_z_kernels:
+    """Compile the kernels of log Z once, before its tables start side by side."""
+    output:
+        touch("results/.kernels/log_z.done"),
+    log:
+        "logs/kernels/log_z.log",
+    priority: 1
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=1000,
+        runtime=10,
+    params:
+        step=step("log_z:compile_kernels"),
+    script:
+        SCRIPT
+
+
 rule kernels:
     """Compile a model's kernels once, before its runs start side by side."""
+    input:
+        earlier_kernels,
     output:
         touch("results/.kernels/{model}.done"),
     log:
         "logs/kernels/{model}.log",
+    priority: 1
     conda:
         ENVIRONMENT
     resources:
@@ -72,7 +93,7 @@ rule kernels:
 rule log_z:
     """Tabulate log Z, which runs share whatever their constraints."""
     input:
-        kernels("harris-wilson"),
+        "results/.kernels/log_z.done",
         problem="results/{city}/problems/{cost}.nc",
     output:
         table="results/{city}/log_z/{cost}_{intensity,total|rows}_{noise,low|high}.npz",

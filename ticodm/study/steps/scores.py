@@ -42,4 +42,7 @@ def _rows(posterior: Posterior, truth: Ints | None) -> Iterator[Row]:
         row = {"quantity": quantity} | {key: posterior.summary[key] for key in _DIAGNOSTICS}
         if quantity == "table" and constraints.kind != "none":
             row["basis_size"] = basis_size(constraints)
-        yield row if truth is None else row | score(posterior, truth, quantity=quantity)
+        if truth is not None:
+            row |= score(posterior, truth, quantity=quantity)
+        # The Markov basis distance is between whole-number tables.
+        yield row if quantity == "table" else row | {"mbd": None}

@@ -1,0 +1,134 @@
+import numpy as np
+import pytest
+
+from ticodm.errors import InputError
+from ticodm.problem.constraints import make_constraints
+from ticodm.problem.problem import Problem
+from ticodm.study.declared import constrained, load_constraints
+from ticodm.study.step import refusals, run_step, step
+from ticodm.study.steps.constraints import declare
+from ticodm.study.steps.metric_tables import compare_corrections
+from ticodm.study.totals import load_totals
+
+WHOLE = {"district": [], "area": [], "origin_level": None, "destination_level": None}
+LOOKUP = "LSOA11CD,MSOA11CD,LAD11CD\n" + "".join(
+    f"E0100000{k},E0200000{k // 2},E0700000{k // 4}\n" for k in range(6)
+)
+
+
+@pytest.fixture
+def call(tmp_path, monkeypatch):
+    """Run a step as a job does, on files given as text; return its refusals."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("os.environ", {})
+
+    def run(name, files, /, **arguments):
+        for role, text in files.items():
+            (tmp_path / f"{role}.csv").write_text(text)
+        arguments |= {role: f"{role}.csv" for role in files} | {"totals": "totals.json"}
+        status = run_step(step(name), arguments, log=tmp_path / "step.log", threads=1)
+        messages = refusals(tmp_path, 0)
+        assert status == (2 if messages else 0)
+        return "".join(messages)
+
+    return run
+
+
+@pytest.fixture
+def margins(call):
+    def run(files, area=WHOLE, balance=None):
+        columns = dict.fromkeys(["origins", "destinations", "jobs", "zones"])
+        settings = {"area": area, "columns": columns, "total": None, "balance": balance}
+        return call("margins:read_margins", files, **settings)
+
+    return run
+
+
+def test_unequal_margins_are_refused_with_the_key_that_balances_them(margins, tmp_path):
+    files = {"origins": "007,6\n008,4\n", "destinations": "x,12\ny,8\n"}
+    assert "balance: origins or balance: destinations" in margins(files)
+    assert not margins(files, balance="destinations")
+    totals = load_totals(tmp_path / "totals.json")
+    assert (totals.origins, totals.destination_totals) == (["007", "008"], [6, 4])
+
+
+def test_a_side_with_no_totals_takes_its_zones_from_the_cost(margins, tmp_path):
+    assert not margins({"origins": "a,6\nb,4\n", "cost": ",y,x\na,1,2\nb,2,1\n"})
+    totals = load_totals(tmp_path / "totals.json")
+    assert (totals.destinations, totals.destination_totals, totals.total) == (["x", "y"], None, 10)
+
+
+@pytest.mark.parametrize("cut", [{"district": ["E07000000"]}, {"area": ["E02000000", "E02000001"]}])
+def test_flows_are_cut_and_summed_on_each_side(call, tmp_path, cut):
+    pairs = "".join(f"E0100000{i},E0100000{j},{i + 1}\n" for i in range(6) for j in range(6))
+    files = {"flows": f"origin,destination,trips\n{pairs}", "lookup": LOOKUP}
+    area = WHOLE | cut | {"origin_level": "lsoa", "destination_level": "msoa"}
+    assert not call("flows:read_truth", files, area=area, column=None, truth="truth.npy")
+    assert np.load(tmp_path / "truth.npy").tolist() == [[2, 2], [4, 4], [6, 6], [8, 8]]
+    assert "20 trips leave the study area" in " ".join(load_totals(tmp_path / "totals.json").notes)
+
+
+@pytest.mark.parametrize(
+    ("cells", "message"),
+    [("a,x,7", "origin a (7 known, total 6)"), ("a,z,1", "z"), ("a,x,1.5", "whole")],
+)
+def test_bad_cells_are_refused_with_their_file(call, margins, cells, message):
+    margins({"origins": "a,6\nb,4\n", "destinations": "x,8\ny,2\n"})
+    files = {"cells": f"origin,destination,trips\n{cells}\n"}
+    refusal = call("constraints:declare", files, name=("both", "cells"), seed=None, constraints="c")
+    assert "cells.csv" in refusal
+    assert message in refusal
+
+
+def test_a_cost_file_must_have_every_pair(call, margins):
+    margins({"origins": "a,6\nb,4\n", "destinations": "x,8\ny,2\n"})
+    files = {"matrix": "origin,destination,cost\na,x,1\na,y,2\nb,x,3\n"}
+    settings = {"has_ids": True, "normalise": False, "cost": "out.csv", "notes": "out.json"}
+    refusal = call("cost_matrix:leave_uncorrected", files, **settings)
+    assert "matrix.csv: the cost is missing for 1 of the pairs: b to y" in refusal
+
+
+def test_constraints_hold_what_their_name_declares_and_no_more(call, tmp_path):
+    truth = np.arange(1, 51).reshape(10, 5)
+    pairs = "".join(f"o{i},d{j},{count}\n" for (i, j), count in np.ndenumerate(truth))
+    files = {"flows": f"origin,destination,trips\n{pairs}"}
+    call("flows:read_truth", files, area=WHOLE, column=None, truth="truth.npy")
+
+    def declared(kind, percent="", seed=1):
+        path, table = tmp_path / "set.npz", tmp_path / "truth.npy" if percent else None
+        totals = tmp_path / "totals.json"
+        declare(totals=totals, truth=table, name=(kind, percent), seed=seed, constraints=path)
+        return load_constraints(path)
+
+    for kind in ("none", "total", "rows", "columns", "both"):
+        assert declared(kind).kind == kind
+        assert declared(kind).free.all()
+        assert declared(kind).admits(truth)
+    ten, twenty = declared("both", "10"), declared("both", "20")
+    assert ((~ten.free).sum(), (~twenty.free).sum()) == (5, 10)
+    assert twenty.admits(truth)
+    assert not twenty.free[~ten.free].any()
+    assert (declared("both", "10", seed=2).free != ten.free).any()
+
+
+def test_totals_that_no_longer_bind_serve_as_sizes():
+    both = make_constraints((2, 2), origin_totals=[6, 4], destination_totals=[8, 2])
+    problem = Problem(("a", "b"), ("x", "y"), both, np.ones((2, 2)))
+    loose = constrained(problem, make_constraints((2, 2), total=10))
+    assert (loose.workers.tolist(), loose.jobs.tolist()) == ([6, 4], [8, 2])
+    assert "destination totals stand for the jobs" in loose.notes[0]
+    assert constrained(problem, both).jobs is None
+
+
+def test_edge_corrections_are_set_side_by_side(tmp_path):
+    header = "city,data,model,constraints,quantity,cost,srmse\n"
+    for method, error in (("none", 0.3), ("share", 0.4)):
+        rows = [("intensity", 9), ("table", error)]
+        lines = "".join(f"t,real,ipf,both,{q},network-{method},{value}\n" for q, value in rows)
+        (tmp_path / method).write_text(header + lines)
+    compare_corrections(parts=(tmp_path / "none", tmp_path / "share"), table=tmp_path / "out")
+    assert (tmp_path / "out").read_text() == (
+        "city,data,model,constraints,srmse_none,srmse_share\nt,real,ipf,both,0.3,0.4\n"
+    )
+    with pytest.raises(InputError, match="No city"):
+        compare_corrections(table=tmp_path / "out")
