@@ -10,12 +10,13 @@ from ticodm.models.sampler import Sampler
 from ticodm.problem.problem import Problem
 
 MODELS = {
+    "overdispersed": "ticodm.models.overdispersed.model:Overdispersed",
     "harris-wilson": "ticodm.models.harris_wilson.model:HarrisWilson",
     "ellam": "ticodm.models.harris_wilson.model:Ellam",
     "gaskin": "ticodm.models.gaskin.model:Gaskin",
     "ipf": "ticodm.models.ipf:ProportionalFitting",
 }
-DEFAULT_MODEL = "harris-wilson"
+DEFAULT_MODEL = "overdispersed"
 
 
 def make_sampler(name: str, problem: Problem, **options: Any) -> Sampler:

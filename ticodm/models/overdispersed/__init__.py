@@ -1,0 +1,1 @@
+"""The default model: overdispersed cells around a deterrence learned from other places."""

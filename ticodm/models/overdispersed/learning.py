@@ -1,0 +1,148 @@
+"""The field given the known cells and the mean cost: a Gaussian for each value of the scales."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+from numpy.random import Generator
+from scipy.linalg import cho_solve
+
+from ticodm.arrays import Floats, Ints
+from ticodm.models.overdispersed.evidence import Contrasts, Data, scaled
+from ticodm.models.overdispersed.field import Field, centred_variance
+from ticodm.models.overdispersed.scales import marginal
+
+Operator: TypeAlias = Callable[[Floats], Floats]
+
+# Up to this many observations are solved directly. Of more, this many decide the scales.
+MOST_DENSE = 400
+
+_MOST_ROUNDS = 4
+_MOST_STEPS = 60
+_MOST_ITERATIONS = 1000
+_SETTLED = 0.01
+_SETTLED_SCALES = 0.1
+_TOLERANCE = 1e-3
+
+
+class Learned:
+    """Draws are independent: a draw of the prior, moved by what it gets wrong about the data."""
+
+    def __init__(self, field: Field, mean: Floats, median: Floats, data: Data) -> None:
+        """`mean` and `median` are the prior's intensities."""
+        self._field, self._data = field, data
+        self.mode = np.zeros(mean.shape)
+        chosen, log_scales = self._informative(mean), field.log_scale_means
+        self._is_dense = len(chosen) == data.size
+        for attempt in range(_MOST_ROUNDS):
+            if attempt:
+                mean = self._mean_intensity(median, mean, np.exp(log_scales))
+            self._settle(mean, np.exp(log_scales))
+            self._marginal = marginal(field, self.contrasts, self._values, chosen)
+            previous, (log_scales, _) = log_scales, self._marginal.mode(log_scales)
+            if attempt and np.abs(log_scales - previous).max() < _SETTLED_SCALES:
+                break
+        self._nodes, self._chances = self._marginal.quadrature(log_scales)
+
+    def draw(self, rng: Generator) -> tuple[Floats, Floats, Floats]:
+        """A departure, its coefficients and its scales."""
+        scales = self._nodes[rng.choice(len(self._nodes), p=self._chances)]
+        return *self._draw_given(rng, scales, self._solver(scales)), scales
+
+    def _draw_given(self, rng: Generator, scales: Floats, solve: Operator) -> tuple[Floats, Floats]:
+        field, contrasts = self._field, self.contrasts
+        departure, coefficients = field.draw(rng, scales)
+        misfit = self._values - contrasts.observe(departure) - contrasts.draw_noise(rng)
+        weights = contrasts.weigh(solve(misfit))
+        departure += field.covariance(weights, scales)
+        coefficients += scales[0] ** 2 * field.coefficient_covariance(weights)
+        return departure, coefficients
+
+    def _solver(self, scales: Floats) -> Operator:
+        if self._is_dense:
+            return partial(cho_solve, self._marginal.factor(scales), check_finite=False)
+        return partial(self._solve, scales=scales)
+
+    def _mean_intensity(self, median: Floats, mean: Floats, scales: Floats) -> Floats:
+        """Linearising at the median intensity instead would misread small counts."""
+        solve, working = self._solver(scales), self._data.fit(scaled(mean, self.mode))
+        variance = centred_variance(
+            lambda rng: self._draw_given(rng, scales, solve)[0] - self.mode,
+            working,
+            self._data.kind,
+        )
+        return median * np.exp(variance / 2)
+
+    def _informative(self, mean: Floats) -> Ints:
+        """Observations picked without regard to their counts, favouring large expected cells."""
+        data, count = self._data, MOST_DENSE
+        if data.size <= count:
+            return np.arange(data.size)
+        signal = data.gather(mean * self._field.noise_variance(np.ones(4)))
+        weights = (signal / (1 + signal)) ** 2 + 1e-12
+        picked = np.random.default_rng(0).choice(
+            len(weights), count - 1, False, weights / weights.sum()
+        )
+        return np.append(picked, np.arange(len(weights), data.size))
+
+    def _settle(self, means: Floats, scales: Floats) -> None:
+        """Gauss-Newton steps to the posterior mean, each no longer than a factor of e."""
+        for _ in range(_MOST_STEPS):
+            self._linearise(self._data.fit(scaled(means, self.mode)), scales)
+            weights = self.contrasts.weigh(self._solve(self._values, scales))
+            step = self._field.covariance(weights, scales) - self.mode
+            if (longest := np.abs(step).max()) < _SETTLED:
+                return
+            self.mode += step / max(longest, 1)
+        self._linearise(self._data.fit(scaled(means, self.mode)), scales)
+
+    def _linearise(self, working: Floats, scales: Floats) -> None:
+        data = self._data
+        self.contrasts = contrasts = Contrasts(data, working)
+        self._values = contrasts.observe(self.mode) + contrasts.misfit
+        own = data.gather(self._field.noise_variance(scales))
+        self._precisions = 1 / (own + 1 / contrasts.means)
+        self._effects = contrasts.effects_with(self._precisions)
+        if data.mean_cost is not None:
+            shared = self._field.covariance(contrasts.cost_slopes, scales)
+            self._cost_precision = 1 / (
+                np.vdot(shared, contrasts.cost_slopes) + contrasts.cost_variance
+            )
+
+    def _solve(self, values: Floats, scales: Floats) -> Floats:
+        def times_covariance(multipliers: Floats) -> Floats:
+            shared = self._field.covariance(self.contrasts.weigh(multipliers), scales)
+            return self.contrasts.observe(shared) + self.contrasts.noise(multipliers)
+
+        return conjugate_gradients(times_covariance, self._precondition, values)
+
+    def _precondition(self, values: Floats) -> Floats:
+        """The exact inverse if cells were independent given their row and column effects."""
+        data = self._data
+        found = values[: len(data.cells)] * self._precisions
+        found -= self._precisions * data.gather(self._effects.absorb(data.spread(found)))
+        if data.mean_cost is None:
+            return found
+        return np.append(found, values[-1] * self._cost_precision)
+
+
+def conjugate_gradients(times: Operator, precondition: Operator, values: Floats) -> Floats:
+    """Solve until the residual is a small part of a standard deviation, in the mean observation.
+
+    SciPy's stops on the plain norm, which the least informative cells would dominate.
+    """
+    solution, residual = np.zeros(len(values)), values.copy()
+    direction = precondition(residual)
+    size = residual @ direction
+    for _ in range(_MOST_ITERATIONS):
+        if size <= _TOLERANCE**2 * len(values):
+            break
+        image = times(direction)
+        step = size / (direction @ image)
+        solution += step * direction
+        residual -= step * image
+        guess = precondition(residual)
+        previous, size = size, residual @ guess
+        direction = guess + size / previous * direction
+    return solution

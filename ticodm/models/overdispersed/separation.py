@@ -1,0 +1,75 @@
+"""How far apart zones are, in a form that does not depend on the unit of a user's costs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ticodm.arrays import Floats, Ints, Mask
+from ticodm.problem.problem import Problem
+
+Variant = Literal["cost", "polygons", "centroids"]
+VARIANTS: tuple[Variant, ...] = ("cost", "polygons", "centroids")
+
+# Tables of features are kept in single precision, to halve their memory.
+Feature = NDArray[np.floating[Any]]
+
+_CHEAP_RANK = 0.2
+_NEAREST_SHARPNESS = 4
+
+
+@dataclass(frozen=True)
+class Separation:
+    """The costs that the model reads, all positive, and what else it knows of each pair."""
+
+    variant: Variant
+    cost: Floats  # kilometres where there are polygons, else any unit
+    within: Feature  # the share of the smaller zone that lies in the other
+    extras: Mapping[str, Feature] = field(default_factory=dict)
+    radii: tuple[Floats, Floats] | None = None  # kilometres
+
+
+def separation_from_costs(problem: Problem, rows: Ints, columns: Ints) -> Separation:
+    """With no polygons, a zone's own cell is found from ids and zero costs.
+
+    Its cost is a matter of convention, so it is replaced by half that of the nearest neighbours.
+    """
+    cost = problem.cost[np.ix_(rows, columns)]
+    own = _same_zone(problem, rows, columns, cost)
+    cost[own] = 0
+    cost = fill_zeros(cost)
+    within = own.astype(np.float32) if own.any() else _likely_parents(cost)
+    named = np.full((1, 1), float(own.any()))
+    return Separation("cost", cost, within, {"named": named})
+
+
+def fill_zeros(cost: Floats) -> Floats:
+    """Replace zeros by half the cost between their zones and the nearest others."""
+    zero = cost == 0
+    if zero.all():
+        return np.ones(cost.shape)
+    others = np.where(zero, np.inf, cost)
+    i, j = np.nonzero(zero)
+    nearest = np.stack([others.min(1)[i], others.min(0)[j]])
+    nearest = np.where(np.isfinite(nearest), nearest, others.min())
+    others[i, j] = np.sqrt(nearest[0]) * np.sqrt(nearest[1]) / 2
+    return others
+
+
+def _same_zone(problem: Problem, rows: Ints, columns: Ints, cost: Floats) -> Mask:
+    place = {problem.destinations[column]: j for j, column in enumerate(columns)}
+    pairs = [(i, place[z]) for i, row in enumerate(rows) if (z := problem.origins[row]) in place]
+    own = cost == 0
+    # Two zone systems may both count from 1; shared ids name one zone only if its trips are short.
+    if pairs and np.median([(cost[i] < cost[i, j]).mean() for i, j in pairs]) <= _CHEAP_RANK:
+        own[tuple(np.transpose(pairs))] = True
+    return own
+
+
+def _likely_parents(cost: Floats) -> Feature:
+    """For each zone of the finer side, the chance that it lies in each zone of the other."""
+    axis = int(cost.shape[0] >= cost.shape[1])
+    weights = (cost.min(axis, keepdims=True) / cost) ** _NEAREST_SHARPNESS
+    return (weights / weights.sum(axis, keepdims=True)).astype(np.float32)
