@@ -21,6 +21,8 @@ include: "workflow/rules/inputs.smk"
 include: "workflow/rules/geography.smk"
 include: "workflow/rules/runs.smk"
 include: "workflow/rules/metrics.smk"
+include: "workflow/rules/exports.smk"
+include: "workflow/rules/report.smk"
 
 
 rule all:

@@ -13,6 +13,7 @@ from ticodm.errors import TicodmError
 COMMANDS = {
     "reconstruct": "reconstruct",
     "score": "score",
+    "export": "export",
     "init": "study",
     "run": "study",
 }

@@ -49,7 +49,7 @@ def _file(name: str, text: str) -> Any:
     type=click.Path(path_type=Path),
     required=True,
     metavar="DIR",
-    help="Gets posterior.nc, flows.csv and summary.json.",
+    help="Gets posterior.nc, flows.csv, summary.json and report.html.",
 )
 def reconstruct(**given: Any) -> None:
     """Draw whole-number tables that meet every total and known cell.
@@ -72,6 +72,7 @@ def reconstruct(**given: Any) -> None:
     )
     # Imported last, so that a bad file is refused without waiting for Numba.
     from ticodm.api import DEFAULT_DRAWS, DEFAULT_MODEL, sample_problem
+    from ticodm.report.html import write_report
 
     posterior = sample_problem(
         problem,
@@ -84,6 +85,9 @@ def reconstruct(**given: Any) -> None:
         inputs={name: file_digest(path) for name, path in paths.items() if path.is_file()},
         progress=sys.stderr.isatty(),
     )
+    page = posterior.folder / "report.html"
+    page.unlink(missing_ok=True)  # an earlier run's must not outlive a failure to write this one's
+    write_report(posterior, page, title=posterior.folder.resolve().name, sources=paths)
     for note in problem.notes:
         click.echo(f"Note: {note}", err=True)
     rows, columns = problem.shape

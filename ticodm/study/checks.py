@@ -21,6 +21,8 @@ def _faults(city: City, run_lists: Collection[str]) -> Iterator[str]:
         yield from _cost_faults(city, name, run_lists)
     for run in city.runs.values():
         yield from _run_faults(city, run)
+    if (main := city.settings.main_cost) and not city.runs_on(main):
+        yield f"`main_cost` is `{main}`, which has no runs. Name one of its `costs` that has."
 
 
 def _table_faults(city: City) -> Iterator[str]:

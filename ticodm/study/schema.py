@@ -162,6 +162,7 @@ class CitySettings(Defaults):
     workplaces: RawFile | None = None
     columns: Columns = Columns()
     costs: Annotated[dict[CostName, Cost], BeforeValidator(_named)] = {}
+    main_cost: CostName | None = None
 
 
 class Addresses(_Section):

@@ -1,0 +1,1 @@
+"""Draws in the formats that simulations and GIS programs read."""

@@ -1,0 +1,100 @@
+"""Open Matrix (OMX) files, which are HDF5 with chunked matrices and a lookup of zones."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from ticodm import __version__
+from ticodm.exports.matrices import named_matrices
+from ticodm.files.atomic import atomic_path, write_text
+from ticodm.files.netcdf import _FailsLater
+from ticodm.files.spreadsheet import as_text
+from ticodm.posterior.posterior import DEFAULT_LEVEL, Posterior
+from ticodm.problem.problem import Problem
+
+_CELLS_PER_CHUNK = 2**15
+
+
+def write_omx(posterior: Posterior, draws: Sequence[int], path: Path) -> None:
+    """Origins by destinations, with the ids as UTF-8 text of fixed width."""
+    problem = posterior.problem
+    with _new_omx(path, problem, problem.shape) as file:
+        for name, zones in (("origin", problem.origins), ("destination", problem.destinations)):
+            file["lookup"][name] = np.array([zone.encode() for zone in zones])
+        for name, matrix in named_matrices(posterior, draws):
+            _add_matrix(file, name, matrix)
+
+
+def write_square_omx(posterior: Posterior, draws: Sequence[int], path: Path) -> None:
+    """Every zone on both sides under an integer, with the codes in a table beside the file."""
+    problem = posterior.problem
+    numbers = _numbers(list(dict.fromkeys(problem.origins + problem.destinations)))
+    position = {zone: k for k, zone in enumerate(numbers)}
+    rows, columns = ([position[z] for z in ids] for ids in (problem.origins, problem.destinations))
+    shape = len(numbers), len(numbers)
+    with _new_omx(path, problem, shape) as file:
+        file["lookup"]["zone"] = np.array(list(numbers.values()), np.int32)
+        for name, matrix in named_matrices(posterior, draws):
+            padded = np.zeros(shape, matrix.dtype)
+            padded[np.ix_(rows, columns)] = matrix
+            _add_matrix(file, name, padded)
+    lines = io.StringIO()
+    codes = [(number, as_text(zone)) for zone, number in numbers.items()]
+    csv.writer(lines).writerows([("zone", "code"), *codes])
+    write_text(codes_path(path), lines.getvalue())
+
+
+def codes_path(path: Path) -> Path:
+    """Where the table of codes of a square file goes."""
+    return path.with_name(f"{path.stem}_codes.csv")
+
+
+def _numbers(zones: list[str]) -> dict[str, int]:
+    """Zones that are all plain numbers keep them; any others count from 1."""
+    if all(re.fullmatch("[1-9][0-9]{0,8}", zone) for zone in zones):
+        return {zone: int(zone) for zone in sorted(zones, key=int)}
+    return {zone: number for number, zone in enumerate(zones, 1)}
+
+
+@contextmanager
+def _new_omx(path: Path, problem: Problem, shape: tuple[int, int]) -> Iterator[h5py.File]:
+    with _new_hdf5(path) as file:
+        file.attrs["OMX_VERSION"] = np.bytes_("0.2")
+        file.attrs["OMX_CREATED_WITH"] = np.bytes_(f"ticodm {__version__}")
+        file.attrs["SHAPE"] = np.array(shape, np.int32)
+        file.attrs["interval_level"] = DEFAULT_LEVEL
+        file.attrs["notes"] = np.bytes_(" ".join(problem.notes).encode())
+        file.create_group("data")
+        file.create_group("lookup")
+        yield file
+
+
+@contextmanager
+def _new_hdf5(path: Path) -> Iterator[h5py.File]:
+    with atomic_path(path) as partial, _FailsLater(partial, "w+") as raw:
+        try:
+            with h5py.File(raw, "w") as file:
+                yield file
+        finally:
+            if raw.error:
+                raise raw.error
+
+
+def _add_matrix(file: h5py.File, name: str, matrix: NDArray[Any]) -> None:
+    height, width = matrix.shape
+    file["data"].create_dataset(
+        name,
+        data=matrix.astype(np.int32 if matrix.dtype.kind == "i" else np.float64),
+        chunks=(min(max(_CELLS_PER_CHUNK // width, 1), height), width),
+        compression="gzip",
+        compression_opts=1,
+        shuffle=True,
+    )

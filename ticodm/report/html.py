@@ -1,0 +1,76 @@
+"""Filling the page's template, with its style and scripts inside it."""
+
+import base64
+import hashlib
+from collections.abc import Mapping
+from pathlib import Path
+
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+from ticodm.demo.names import LABEL
+from ticodm.files.atomic import write_text
+from ticodm.posterior.posterior import Posterior
+from ticodm.report import axes, words
+from ticodm.report.comparison import Scored, compare
+from ticodm.report.flows import flows_per_zone, pack_flows
+from ticodm.report.lengths import length_chart
+from ticodm.report.tally import tally
+from ticodm.report.zone_map import zone_map
+
+_PAGE = Path(__file__).parent / "page"
+_SCRIPTS = ("common.js", "flows.js", "viewport.js", "map.js", "list.js", "explorer.js")
+
+
+def write_report(
+    posterior: Posterior,
+    path: Path,
+    *,
+    title: str,
+    sources: Mapping[str, str | Path],
+    cost_unit: str | None = None,
+    scored: Scored | None = None,
+) -> None:
+    """Write the page. Of `sources`, the input files by role, it shows the names but no folder."""
+    problem, summary = posterior.problem, posterior.summary
+    truth = scored.truth if scored else None
+    cells, lengths = tally(posterior, truth)
+    comparison = compare(posterior, scored) if scored else None
+    synthetic = f"{LABEL}."
+    script = "\n".join((_PAGE / name).read_text(encoding="utf-8") for name in _SCRIPTS)
+    page = _environment().get_template("report.html.jinja")
+    text = page.render(
+        title=title,
+        summary=summary,
+        model=words.model_name(summary["model"], summary["settings"]),
+        has_intervals=summary["model"] not in words.POINT_ESTIMATES,
+        given=list(words.given(problem)),
+        sources={role: Path(source).name for role, source in sources.items()},
+        findings=list(words.findings(summary, comparison["main"] if comparison else None)),
+        synthetic=synthetic if synthetic in problem.notes else None,
+        notes=[note for note in problem.notes if note != synthetic],
+        zone_map=problem.layout and zone_map(problem.layout),
+        flows=pack_flows(problem, cells, truth),
+        flows_per_zone=flows_per_zone(posterior.shape),
+        lengths=length_chart(lengths, "metres" if problem.cost_from_layout else cost_unit),
+        comparison=comparison,
+        style=(_PAGE / "style.css").read_text(encoding="utf-8"),
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )
+    # A file name that is not UTF-8 reaches Python as surrogates, which cannot be written.
+    write_text(path, text.encode(errors="replace").decode())
+
+
+def _environment() -> Environment:
+    environment = Environment(
+        loader=FileSystemLoader(_PAGE),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["number"] = axes.number
+    environment.filters["whole"] = "{:,.0f}".format
+    environment.globals |= {"WIDTH": axes.WIDTH, "HEIGHT": axes.HEIGHT}
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    return environment

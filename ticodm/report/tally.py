@@ -1,0 +1,82 @@
+"""All that the page needs from a run's draws, gathered in one pass over them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ticodm.arrays import Floats, Ints
+from ticodm.posterior.intervals import highest_mass, sorted_by_cell
+from ticodm.posterior.posterior import DEFAULT_LEVEL, Posterior
+from ticodm.report.axes import round_step
+
+_BINS = 24
+_SHOWN_TRIPS = 0.99
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Posterior means, with the ends of their highest-mass intervals."""
+
+    mean: Floats
+    lower: Floats
+    upper: Floats
+
+
+@dataclass(frozen=True)
+class Lengths:
+    """Trips by their cost. The last bin has no upper end."""
+
+    width: float
+    trips: Estimate
+    mean_cost: Estimate
+    true_trips: Floats | None
+    true_mean_cost: float | None
+
+
+def tally(posterior: Posterior, truth: Ints | None) -> tuple[Estimate, Lengths]:
+    """The estimate of each cell, and of the trip-length distribution."""
+    cost = posterior.problem.cost
+    width, bins = _bins(cost, posterior.cell_draw(0))
+    count = int(bins.max()) + 1
+    cells = np.empty((3, *posterior.shape))
+    sums = np.zeros((posterior.draws, count + 1))
+    for window, values in posterior.pieces():
+        cells[:, *window] = _estimate(posterior, values)
+        flat = values.reshape(posterior.draws, -1)
+        sums[:, :-1] += _by_bin(flat, bins[window].ravel(), count)
+        sums[:, -1] += flat @ cost[window].ravel()
+    sums = sums.reshape(posterior.chains, -1, count + 1)
+    trips = sums[..., :-1]
+    mean_cost = sums[..., -1:] / np.maximum(trips.sum(-1, keepdims=True), 1e-300)
+    return Estimate(*cells), Lengths(
+        width,
+        Estimate(*_estimate(posterior, trips)),
+        Estimate(*_estimate(posterior, mean_cost)),
+        None if truth is None else np.bincount(bins.ravel(), truth.ravel(), count).astype(float),
+        None if truth is None else float((truth * cost).sum() / max(truth.sum(), 1)),
+    )
+
+
+def _bins(cost: Floats, table: NDArray[Any]) -> tuple[float, Ints]:
+    """Bins that span nearly all trips, so that a few remote pairs do not squash the rest."""
+    weights = table if table.any() else None
+    reach = np.quantile(cost, _SHOWN_TRIPS, weights=weights, method="inverted_cdf")
+    width = round_step(float(reach or cost.max() or 1) / _BINS)
+    # The nudge keeps a cost such as 0.3 out of the bin that ends there.
+    return width, np.minimum(cost / width + 1e-9, reach // width + 1).astype(np.int64)
+
+
+def _by_bin(flat: NDArray[Any], bins: Ints, count: int) -> Floats:
+    order = np.argsort(bins, kind="stable")
+    present, starts = np.unique(bins[order], return_index=True)
+    sums = np.zeros((len(flat), count))
+    sums[:, present] = np.add.reduceat(flat.take(order, axis=1), starts, axis=1, dtype=float)
+    return sums
+
+
+def _estimate(posterior: Posterior, values: NDArray[Any]) -> tuple[Floats, Floats, Floats]:
+    ends = highest_mass(sorted_by_cell(values), DEFAULT_LEVEL)
+    lower, upper = np.reshape(ends, (2, *values.shape[2:]))
+    return posterior.average(values), lower, upper

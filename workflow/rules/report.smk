@@ -1,0 +1,32 @@
+# One offline page for each city.
+
+from ticodm.study.main_run import main_run, source_files
+
+CITY_TARGETS.append(lambda city: [f"results/{city.name}/report.html"] if city.runs else [])
+
+
+rule city_report:
+    """Show the main run, and how every model scores if there is a true table."""
+    input:
+        sorted(map(str, (PACKAGE / "report" / "page").iterdir())),
+        posterior=lambda w: run_file(city_of(w), main_run(city_of(w)), "posterior.nc"),
+        cost_notes=lambda w: f"results/{w.city}/costs/{main_run(city_of(w)).cost}.json",
+        metrics="results/{city}/metrics.csv",
+        truth=built("inputs/truth.npy", when=["flows"]),
+    output:
+        page=report(
+            "results/{city}/report.html", caption=str(CAPTIONS / "report.rst"), category="{city}"
+        ),
+    log:
+        "logs/{city}/report.log",
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=demand("mem_mb", "scores"),
+        runtime=demand("runtime", "scores"),
+    params:
+        step=step("report:report_city"),
+        title=lambda w: city_of(w).title,
+        sources=lambda w: source_files(city_of(w)),
+    script:
+        SCRIPT
