@@ -1,3 +1,5 @@
+import gzip
+
 import numpy as np
 import pytest
 
@@ -24,7 +26,7 @@ def call(tmp_path, monkeypatch):
 
     def run(name, files, /, **arguments):
         for role, text in files.items():
-            (tmp_path / f"{role}.csv").write_text(text)
+            (tmp_path / f"{role}.csv").write_bytes(text.encode() if isinstance(text, str) else text)
         arguments |= {role: f"{role}.csv" for role in files} | {"totals": "totals.json"}
         status = run_step(step(name), arguments, log=tmp_path / "step.log", threads=1)
         messages = refusals(tmp_path, 0)
@@ -50,6 +52,25 @@ def test_unequal_margins_are_refused_with_the_key_that_balances_them(margins, tm
     assert not margins(files, balance="destinations")
     totals = load_totals(tmp_path / "totals.json")
     assert (totals.origins, totals.destination_totals) == (["007", "008"], [6, 4])
+
+
+@pytest.mark.parametrize(
+    "origins",
+    [
+        "Zone;Count\r\n008;4.0\r\n007;1250\r\n".encode("utf-16"),
+        gzip.compress(b"008\t4\n007\t1250\n"),
+        '\ufeffResidents by zone\n\nzone,count\n007,"1,250"\n008,4\nTotal,"1,254"\n\nA footnote\n',
+    ],
+)
+def test_ordinary_files_give_the_totals_of_a_clean_one(margins, tmp_path, origins):
+    assert not margins({"origins": origins, "destinations": "x,1254\n"})
+    totals = load_totals(tmp_path / "totals.json")
+    assert (totals.origins, totals.origin_totals) == (["007", "008"], [1250, 4])
+
+
+@pytest.mark.parametrize("rows", ["a,-1\nb,11", "a,1.5\nb,8.5", "a,\nb,10", "a,5\na,5"])
+def test_bad_counts_are_refused_with_their_file(margins, rows):
+    assert "origins.csv" in margins({"origins": f"zone,count\n{rows}\n", "destinations": "x,10\n"})
 
 
 def test_a_side_with_no_totals_takes_its_zones_from_the_cost(margins, tmp_path):

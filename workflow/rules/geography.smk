@@ -1,5 +1,9 @@
 # From zones and OSM to a cost matrix.
 
+
+include: "../functions/geography.smk"
+
+
 CITY_TARGETS.append(geography_targets)
 
 

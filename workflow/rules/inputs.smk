@@ -3,6 +3,9 @@
 from ticodm.demo.names import TOWN_FILES
 
 
+include: "../functions/inputs.smk"
+
+
 rule town:
     """Generate a synthetic town as raw files."""
     output:

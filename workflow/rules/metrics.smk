@@ -1,5 +1,9 @@
 # Diagnostics of every run, and scores where there is a true table.
 
+
+include: "../functions/metrics.smk"
+
+
 CITY_TARGETS.append(lambda city: [f"results/{city.name}/metrics.csv"])
 
 

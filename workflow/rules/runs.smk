@@ -1,6 +1,9 @@
 # From costs and totals to a posterior for each run.
 
 
+include: "../functions/runs.smk"
+
+
 rule problem:
     """Join a cost to the totals, jobs and shapes: all that a model may know but known cells."""
     input:

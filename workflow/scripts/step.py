@@ -1,11 +1,20 @@
 """The script of every rule: its named inputs, outputs and params are a step's arguments."""
 
+import gc
+import os
 import sys
 from pathlib import Path
 
 from ticodm.study.step import run_step
 
+# Most jobs are short, and a quarter of such a job is the garbage collector walking the libraries
+# as they load and unload. So collect less often, and leave without unloading.
+gc.set_threshold(100_000)
+
 job = globals()["snakemake"]
 arguments = {**dict(job.input.items()), **dict(job.output.items()), **dict(job.params.items())}
 step = arguments.pop("step")
-sys.exit(run_step(step, arguments, log=Path(job.log[0]), threads=job.threads))
+status = run_step(step, arguments, log=Path(job.log[0]), threads=job.threads)
+sys.stdout.flush()
+sys.stderr.flush()
+os._exit(status)
