@@ -1,0 +1,1 @@
+"""The paper's synthetic experiments, and the comparison with its published figures."""
