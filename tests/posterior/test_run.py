@@ -147,7 +147,7 @@ def test_a_killed_process_resumes(tmp_path, unbroken):
     assert same_draws(unbroken, run(tmp_path, Walk(blocks_left=13)))
 
 
-@pytest.mark.parametrize("limit", [4000, 20_000])
+@pytest.mark.parametrize("limit", [4000, 20_000, 42_000])
 def test_a_full_disk_gives_a_clear_error_and_keeps_the_draws(tmp_path, unbroken, limit):
     process = start_process(
         tmp_path, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from ticodm import __version__
 from ticodm.exports.matrices import named_matrices
 from ticodm.files.atomic import atomic_path, write_text
-from ticodm.files.netcdf import _FailsLater
+from ticodm.files.netcdf import GuardedStream
 from ticodm.files.spreadsheet import as_text
 from ticodm.posterior.posterior import DEFAULT_LEVEL, Posterior
 from ticodm.problem.problem import Problem
@@ -79,7 +79,7 @@ def _new_omx(path: Path, problem: Problem, shape: tuple[int, int]) -> Iterator[h
 
 @contextmanager
 def _new_hdf5(path: Path) -> Iterator[h5py.File]:
-    with atomic_path(path) as partial, _FailsLater(partial, "w+") as raw:
+    with atomic_path(path) as partial, GuardedStream(partial, "w+") as raw:
         try:
             with h5py.File(raw, "w") as file:
                 yield file

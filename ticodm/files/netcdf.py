@@ -16,13 +16,18 @@ from ticodm.files.atomic import atomic_path
 @contextmanager
 def new_netcdf(path: str | Path) -> Iterator[h5netcdf.File]:
     """Yield an empty file that appears at `path` only once it is complete."""
-    with atomic_path(path) as partial, _FailsLater(partial, "w+") as raw:
+    with hdf5_stream(path) as stream, h5netcdf.File(stream, "w") as file:
+        yield file
+
+
+@contextmanager
+def hdf5_stream(path: str | Path) -> Iterator["GuardedStream"]:
+    """Yield a stream for h5py to write to, which appears at `path` only once it is complete."""
+    with atomic_path(path) as partial, GuardedStream(partial, "w+") as stream:
         try:
-            with h5netcdf.File(raw, "w") as file:
-                yield file
+            yield stream
         finally:
-            if raw.error:
-                raise raw.error
+            stream.raise_failure()
 
 
 def write_labels(group: h5netcdf.Group, name: str, dimension: str, texts: Sequence[str]) -> None:
@@ -36,8 +41,8 @@ def read_labels(group: h5py.Group, name: str) -> tuple[str, ...]:
     return tuple(group[name].asstr()[:])
 
 
-class _FailsLater(io.FileIO):
-    """Hides a full disk until the file is closed: HDF5 crashes the process on a failed write."""
+class GuardedStream(io.FileIO):
+    """Hides a full disk until it is safe to tell: HDF5 crashes the process on a failed write."""
 
     _LARGEST_METADATA = 2**16
 
@@ -45,6 +50,11 @@ class _FailsLater(io.FileIO):
         super().__init__(path, mode)
         self.error: OSError | None = None
         self._unwritten: list[tuple[int, bytes]] = []
+
+    def raise_failure(self) -> None:
+        """Call this between calls to HDF5, to stop as soon as a write has failed."""
+        if self.error:
+            raise self.error
 
     def write(self, data: Any) -> int:
         start, view, done = self.tell(), memoryview(data).cast("B"), 0

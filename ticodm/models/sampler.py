@@ -12,7 +12,10 @@ CELLS = ("origin", "destination")
 
 
 class Sampler(Protocol):
-    """A model bound to one problem. Chains share it across threads, so it never changes."""
+    """A model bound to one problem. Chains share it across threads, so it never changes.
+
+    It may also have `notes`: sentences for the run's summary about how it read the problem.
+    """
 
     @property
     def dimensions(self) -> Mapping[str, tuple[str, ...]]:

@@ -1,30 +1,26 @@
-"""Running a sampler's chains, and publishing the three files of a result."""
+"""A whole run: from a sampler to the three files of a result."""
 
 import json
 import platform
 import shutil
-import threading
 import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
 from ticodm import __version__
 from ticodm.errors import ConvergenceWarning, InputError, require_whole
 from ticodm.files.atomic import write_text
 from ticodm.models.sampler import CELLS, Sampler
+from ticodm.posterior.chains import fill_checkpoint
 from ticodm.posterior.checkpoint import Checkpoint
-from ticodm.posterior.checkpoint import chain_count as chain_count
 from ticodm.posterior.convergence import judge
 from ticodm.posterior.posterior import DEFAULT_LEVEL, FORMAT_VERSION, Posterior, open_posterior
-from ticodm.posterior.store import CELL_TYPES, write_posterior
+from ticodm.posterior.store import write_posterior
 from ticodm.posterior.summary import diagnose, summarise_cells, write_flows
 from ticodm.problem.problem import Problem
 
@@ -54,10 +50,12 @@ def run_sampler(
     cpu_start = time.process_time() if cpu_start is None else cpu_start
     folder, cores = Path(folder), require_whole(cores, "cores", least=1)
     checkpoint = _checkpoint(model_name, sampler, problem, folder, draws, seed)
-    earlier_seconds = _run_chains(sampler, checkpoint, range(checkpoint.chains), cores, progress)
+    earlier_seconds = fill_checkpoint(
+        sampler, checkpoint, range(checkpoint.chains), cores=cores, progress=progress
+    )
 
     staged = checkpoint.folder
-    write_posterior(staged / "posterior.nc", sampler, problem, checkpoint)
+    write_posterior(staged / "posterior.nc", sampler, problem, checkpoint, cores=cores)
     posterior = Posterior(staged / "posterior.nc")
     cells = summarise_cells(posterior, cores=cores)
     write_flows(staged / "flows.csv", posterior, cells)
@@ -93,7 +91,7 @@ def run_chain(
 ) -> None:
     """Draw one chain into the checkpoint, for `run_sampler` to find."""
     checkpoint = _checkpoint(model_name, sampler, problem, Path(folder), draws, seed)
-    _run_chains(sampler, checkpoint, [chain], cores=1, progress=False)
+    fill_checkpoint(sampler, checkpoint, [chain], cores=1, progress=False)
 
 
 def _checkpoint(
@@ -123,51 +121,6 @@ def _check_room(sampler: Sampler, problem: Problem, checkpoint: Checkpoint, draw
         )
 
 
-def _run_chains(
-    sampler: Sampler, checkpoint: Checkpoint, chains: Sequence[int], cores: int, progress: bool
-) -> float:
-    """Fill the checkpoint; returns the CPU seconds of the blocks that were there already."""
-    stop = threading.Event()
-    total = len(chains) * checkpoint.draws_per_chain
-    bar = tqdm(total=total, unit=" draws", disable=not progress, delay=3, mininterval=1)
-    with bar, threadpool_limits(1), ThreadPoolExecutor(cores) as pool:
-        jobs = [pool.submit(_fill, sampler, checkpoint, n, stop, bar.update) for n in chains]
-        try:
-            wait(jobs, return_when=FIRST_EXCEPTION)
-        finally:
-            stop.set()
-        return sum(job.result() for job in jobs)
-
-
-def _fill(
-    sampler: Sampler,
-    checkpoint: Checkpoint,
-    chain: int,
-    stop: threading.Event,
-    report: Callable[[int], object],
-) -> float:
-    done = checkpoint.finished_blocks(chain)
-    state, earlier_seconds = {}, 0.0
-    if done:
-        state = checkpoint.load(chain, done - 1, "state")
-        earlier_seconds = float(checkpoint.load(chain, done - 1, "usage")["cpu_seconds"])
-        report(checkpoint.span(done - 1).stop)
-    began = time.thread_time()
-    for block in checkpoint.blocks[done:]:
-        if stop.is_set():
-            break
-        rng, count, kept = checkpoint.rng(chain, block), len(checkpoint.span(block)), {}
-        if block == 0:
-            state = sampler.start(rng)
-        else:
-            kept = sampler.advance(rng, state, count)
-        draws = {name: kept[name].astype(CELL_TYPES.get(name, float)) for name in kept}
-        usage = {"cpu_seconds": np.array(earlier_seconds + time.thread_time() - began)}
-        checkpoint.save(chain, block, state=state, draws=draws, usage=usage)
-        report(count)
-    return earlier_seconds
-
-
 def _describe(model_name: str, sampler: Sampler, posterior: Posterior) -> dict[str, Any]:
     problem = posterior.problem
     libraries = {name: version(name) for name in ("numpy", "scipy", "numba")}
@@ -183,7 +136,7 @@ def _describe(model_name: str, sampler: Sampler, posterior: Posterior) -> dict[s
         "draws": posterior.draws,
         "chains": posterior.chains,
         "interval_level": DEFAULT_LEVEL,
-        "notes": list(problem.notes),
+        "notes": [*problem.notes, *getattr(sampler, "notes", ())],
         "versions": {"ticodm": __version__, "python": platform.python_version(), **libraries},
     }
     if "sign" in posterior.names:

@@ -1,13 +1,19 @@
 """Writing posterior.nc, in ArviZ's layout, from a finished checkpoint."""
 
+import zlib
+from itertools import product
 from pathlib import Path
+from typing import Any
 
 import h5netcdf
+import h5py
 import numpy as np
+from numpy.typing import NDArray
 
 from ticodm import __version__
-from ticodm.files.netcdf import new_netcdf, write_labels
-from ticodm.models.sampler import CELLS, Sampler
+from ticodm.files.netcdf import GuardedStream, hdf5_stream, write_labels
+from ticodm.models.sampler import CELLS, Arrays, Sampler
+from ticodm.parallel import map_in_order
 from ticodm.posterior.checkpoint import Checkpoint
 from ticodm.posterior.posterior import FORMAT_VERSION, VALUES_PER_PIECE
 from ticodm.problem.problem import Problem
@@ -15,22 +21,59 @@ from ticodm.problem.store import write_problem
 
 CELL_TYPES = {"table": np.int32, "intensity": np.float32}
 
+_COMPRESSION_LEVEL = 1
 
-def write_posterior(path: Path, sampler: Sampler, problem: Problem, checkpoint: Checkpoint) -> None:
-    """Copy the draws over one block at a time."""
-    with new_netcdf(path) as file:
-        write_problem(file, problem)
-        group = file.create_group("posterior")
-        for node in (file, group):
-            node.attrs["format_version"] = FORMAT_VERSION
-            node.attrs["inference_library"] = "ticodm"
-            node.attrs["inference_library_version"] = __version__
-        _declare(group, sampler, problem, checkpoint)
-        for chain in range(checkpoint.chains):
-            for block in checkpoint.blocks[1:]:
-                span = checkpoint.span(block)
-                for name, values in checkpoint.load(chain, block, "draws").items():
-                    group[name][chain, span.start : span.stop] = values
+
+def write_posterior(
+    path: Path, sampler: Sampler, problem: Problem, checkpoint: Checkpoint, *, cores: int
+) -> None:
+    """Copy the draws over, a few blocks at a time."""
+    with hdf5_stream(path) as stream:
+        with h5netcdf.File(stream, "w") as file:
+            write_problem(file, problem)
+            group = file.create_group("posterior")
+            for node in (file, group):
+                node.attrs["format_version"] = FORMAT_VERSION
+                node.attrs["inference_library"] = "ticodm"
+                node.attrs["inference_library_version"] = __version__
+            _declare(group, sampler, problem, checkpoint)
+        stream.raise_failure()
+        with h5py.File(stream, "r+") as file:
+            datasets = {name: file["posterior"][name] for name in sampler.dimensions}
+            _copy_draws(checkpoint, datasets, stream, cores)
+
+
+def _copy_draws(
+    checkpoint: Checkpoint, datasets: dict[str, h5py.Dataset], stream: GuardedStream, cores: int
+) -> None:
+    """Chunks are compressed here, because HDF5 would do it on one core."""
+    shapes = {name: each.chunks for name, each in datasets.items() if each.chunks}
+
+    def pack(place: tuple[int, int]) -> tuple[Arrays, dict[str, dict[int, bytes]]]:
+        draws = checkpoint.load(*place, "draws")
+        return draws, {name: _compress(draws.pop(name), shape) for name, shape in shapes.items()}
+
+    places = list(product(range(checkpoint.chains), checkpoint.blocks[1:]))
+    packed = map_in_order(pack, places, cores=cores)
+    for (chain, block), (plain, chunked) in zip(places, packed, strict=True):
+        span = checkpoint.span(block)
+        for name, values in plain.items():
+            datasets[name][chain, span.start : span.stop] = values
+        for name, chunks in chunked.items():
+            for top, chunk in chunks.items():
+                datasets[name].id.write_direct_chunk((chain, span.start, top, 0), chunk)
+        stream.raise_failure()
+
+
+def _compress(values: NDArray[Any], chunk_shape: tuple[int, ...]) -> dict[int, bytes]:
+    """Each chunk by its first row, as HDF5's shuffle and deflate filters would leave it."""
+    chunks, rows = {}, chunk_shape[2]
+    for top in range(0, values.shape[1], rows):
+        part, padded = values[:, top : top + rows], np.zeros(chunk_shape[1:], values.dtype)
+        padded[: len(part), : part.shape[1]] = part
+        by_byte = padded.view(np.uint8).reshape(-1, values.itemsize).T.copy()
+        chunks[top] = zlib.compress(by_byte.data, _COMPRESSION_LEVEL)
+    return chunks
 
 
 def _declare(
@@ -49,7 +92,7 @@ def _declare(
     packing = {
         "chunks": (1, checkpoint.draws_per_block, rows, width),
         "compression": "gzip",
-        "compression_opts": 1,
+        "compression_opts": _COMPRESSION_LEVEL,
         "shuffle": True,
     }
     for name, dimensions in sampler.dimensions.items():

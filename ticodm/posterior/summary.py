@@ -2,8 +2,7 @@
 
 import csv
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from itertools import islice, repeat
+from itertools import repeat
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from ticodm.arrays import Floats
 from ticodm.diagnostics import rhat_and_ess
 from ticodm.files.atomic import atomic_path
 from ticodm.files.spreadsheet import as_text
+from ticodm.parallel import map_in_order
 from ticodm.posterior.intervals import highest_mass, sorted_by_cell
 from ticodm.posterior.posterior import DEFAULT_LEVEL, Posterior, Window
 
@@ -27,7 +27,7 @@ class CellSummary(NamedTuple):
 
 
 def summarise_cells(posterior: Posterior, *, cores: int) -> CellSummary:
-    """Each statistic of every cell, with one piece per core in memory."""
+    """Each statistic of every cell, with about one piece per core in memory."""
     statistics = np.empty((len(CellSummary._fields), *posterior.shape))
 
     def summarise(piece: tuple[Window, NDArray[Any]]) -> None:
@@ -37,10 +37,7 @@ def summarise_cells(posterior: Posterior, *, cores: int) -> CellSummary:
         )
         statistics[:, *window] = posterior.average(values), *ends, *rhat_and_ess(values)
 
-    pieces = posterior.pieces()
-    with ThreadPoolExecutor(cores) as pool:
-        while batch := list(islice(pieces, cores)):
-            list(pool.map(summarise, batch))
+    list(map_in_order(summarise, posterior.pieces(), cores=cores))
     return CellSummary(*statistics)
 
 

@@ -113,7 +113,7 @@ def _tune_step(
 
 
 def _thinning(trial: Floats) -> int:
-    """Enough for nearly independent draws, and more if slow: a short trial flatters a slow chain."""
+    """Enough for nearly independent draws; more if slow, as a short trial flatters that."""
     _, ess = rhat_and_ess(np.hstack([trial, np.abs(trial - trial.mean(0))])[None])
     slowest = len(trial) / np.nan_to_num(ess, nan=1.0).min()
     return int(np.clip(math.ceil(2 * slowest - 4), 1, _MOST_THINNING))

@@ -1,0 +1,52 @@
+"""Print the benchmarks as a Markdown table. Name some sections to run only those."""
+
+import argparse
+import os
+import platform
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from benchmarks import commands, joint, tables
+from benchmarks.cases import cambridge
+
+SECTIONS = {
+    "gibbs": tables.against_stored_basis,
+    "random-table": tables.against_random_table,
+    "multinomial": tables.against_multinomial,
+    "scaling": tables.scaling,
+    "others": tables.other_libraries,
+    "joint": joint.tuned_against_paper,
+    "cores": joint.two_cores,
+    "start-up": commands.start_up,
+    "washington": commands.washington,
+    "london": commands.london,
+}
+
+
+def processor() -> str:
+    described = Path("/proc/cpuinfo")
+    lines = described.read_text().splitlines() if described.exists() else []
+    names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    return next(names, platform.processor())
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
+    chosen = parser.parse_args().sections or list(SECTIONS)
+    if unknown := set(chosen) - set(SECTIONS):
+        parser.error(f"unknown section {unknown.pop()!r}")
+    case = cambridge()
+    print(
+        f"{processor()}, {os.cpu_count()} cores, Python {platform.python_version()}; {case.name}\n"
+    )
+    print("| Measure | ticodm | Beside | Result | Target |\n|---|---|---|---|---|")
+    with threadpool_limits(1):
+        for section in chosen:
+            for row in SECTIONS[section](case):
+                print(row, flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,120 @@
+"""The command line as a user meets it: wall time and peak memory of a whole process."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.cases import DATA, Case, true_table
+from benchmarks.measure import Row, figure, verdict
+from ticodm import open_posterior
+from ticodm.metrics import score, srmse
+from ticodm.models.ipf import fit_and_round, gravity
+
+# A small process starts the command, since a child's peak memory begins at its parent's.
+_LAUNCHER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+def ticodm(*arguments: object) -> tuple[float, float]:
+    """Run the command, and return its seconds and its peak gigabytes."""
+    command = [
+        sys.executable,
+        "-c",
+        _LAUNCHER,
+        sys.executable,
+        "-m",
+        "ticodm",
+        *map(str, arguments),
+    ]
+    start = time.perf_counter()
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    unit = 1 if sys.platform == "darwin" else 1024
+    return time.perf_counter() - start, int(done.stdout) * unit / 1e9
+
+
+def reconstruct(
+    folder: Path, rows: pd.Series, columns: pd.Series, *more: object
+) -> tuple[float, float]:
+    for name, margin in (("origins", rows), ("destinations", columns)):
+        margin.rename("trips").to_csv(folder / f"{name}.csv", index_label="zone")
+    margins = "--origins", folder / "origins.csv", "--destinations", folder / "destinations.csv"
+    return ticodm(
+        "reconstruct", *margins, "--cores", min(os.cpu_count() or 1, 2), "--out", folder, *more
+    )
+
+
+def start_up(case: Case) -> Iterator[Row]:
+    seconds = float(np.median([ticodm("--help")[0] for _ in range(5)]))
+    yield Row("`ticodm --help`", f"{seconds:.2f} s", target=verdict("< 0.5 s", seconds < 0.5))
+    problem = case.problem
+    margins = pd.Series(case.rows, problem.origins), pd.Series(case.columns, problem.destinations)
+    with tempfile.TemporaryDirectory() as scratch:
+        cost = Path(scratch, "cost.csv")
+        pd.DataFrame(case.cost, problem.origins, problem.destinations).to_csv(cost)
+        for _ in range(2):  # the first fills the kernel cache
+            seconds, _ = reconstruct(Path(scratch), *margins, "--cost", cost, "--draws", 1000)
+    met = verdict("< 10 s", seconds < 10)
+    yield Row("`ticodm reconstruct`, 1,000 draws", f"{seconds:.1f} s", target=met)
+
+
+def washington(_: Case) -> Iterator[Row]:
+    options = "--zones", DATA / "washington/zones.geojson", "--model", "harris-wilson"
+    for seconds, gigabytes, folder, _truth in _city("washington/flows.csv", *options):
+        summary = open_posterior(folder).summary
+        yield Row(
+            "Washington, `harris-wilson`, 2,000 draws",
+            f"{figure(seconds)} s, {gigabytes:.1f} GB",
+            result=f"R-hat {summary['rhat_max']:.3f}, least ESS {summary['ess_min']:,.0f}",
+            target=verdict("≤ 600 s", seconds <= 600),
+        )
+
+
+def london(_: Case) -> Iterator[Row]:
+    options: tuple[object, ...] = ("--zones", DATA / "ons/msoa_boundaries_2011.zip", "--draws", 100)
+    for seconds, gigabytes, folder, truth in _city("london/flows.csv.gz", *options):
+        posterior = open_posterior(folder)
+        ess = posterior.summary["diagnostics"]["table"]["ess_median"]
+        yield Row(
+            "London, `overdispersed`, 100 draws",
+            f"{figure(seconds)} s, {gigabytes:.1f} GB",
+            result=f"median-cell ESS {ess:.0f}",
+            target=verdict(
+                "≤ 600 s, ≤ 4 GB, ESS ≥ 50", seconds <= 600 and gigabytes <= 4 and ess >= 50
+            ),
+        )
+        problem, scores = posterior.problem, score(posterior, truth)
+        fitted = fit_and_round(gravity(problem), problem.constraints)
+        coverage = f"90% and 99% intervals hold {scores['cp90']:.3f} and {scores['cp99']:.3f}"
+        yield Row(
+            "London, SRMSE",
+            f"{scores['srmse']:.2f}",
+            f"`ipf`: {srmse(fitted, truth):.2f}",
+            coverage,
+        )
+        agents = "--format", "agents", "--out", folder / "agents.csv"
+        seconds, gigabytes = ticodm("export", folder, *agents)
+        met = verdict("< 60 s, < 2 GB", seconds < 60 and gigabytes < 2)
+        yield Row("London, agents as CSV", f"{figure(seconds)} s, {gigabytes:.1f} GB", target=met)
+
+
+def _city(flows: str, *options: object) -> Iterator[tuple[float, float, Path, np.ndarray]]:
+    """Reconstruct from both margins, if the city's files are there."""
+    if not (DATA / flows).exists():
+        print(Row(f"Skipped: set TICODM_DATA to a folder that holds {flows}"))
+        return
+    table = true_table(DATA / flows)
+    with tempfile.TemporaryDirectory() as scratch:
+        margins = table.sum(axis=1), table.sum(axis=0)
+        yield *reconstruct(Path(scratch), *margins, *options), Path(scratch), table.to_numpy()

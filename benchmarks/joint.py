@@ -1,0 +1,93 @@
+"""Whole posteriors: the tuned joint sampler against the paper's, and two cores against one."""
+
+import tempfile
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from benchmarks.cases import Case
+from benchmarks.measure import Row, effective_draws, figure, speed_ratio, timed, verdict
+from ticodm import sample_tables
+from ticodm.models.registry import make_sampler
+from ticodm.models.sampler import Arrays, Sampler
+from ticodm.posterior.run import run_sampler
+from ticodm.tables.markov_basis import MarkovBasisChain
+
+_WATCHED = ("alpha", "beta", "log_attraction", "table")
+_MOVES, _THIN = 1_000_000, 250
+
+
+def tuned_against_paper(case: Case) -> Iterator[Row]:
+    for noise, paper_rate in (("low", _low_noise_paper_rate), ("high", _high_noise_paper_rate)):
+        _tuned_draws(case, noise, 1)
+        draws, seconds = timed(partial(_tuned_draws, case, noise, 4000))
+        measure = f"`harris-wilson`, {noise} noise, worst of α, β, x and cells"
+        row = speed_ratio(measure, _worst(draws) / seconds, "`paper`", paper_rate(case), 100)
+        yield row if noise == "low" else replace(row, result=f"at least {row.result}")
+
+
+def _sampler(case: Case, noise: str, **options: Any) -> Sampler:
+    return make_sampler("harris-wilson", case.problem, noise=noise, **case.constants, **options)
+
+
+def _tuned_draws(case: Case, noise: str, draws: int) -> Arrays:
+    """From nothing: log Z, the warm-up and the draws."""
+    sampler, rng = _sampler(case, noise), np.random.default_rng(0)
+    return sampler.advance(rng, sampler.start(rng), draws)
+
+
+def _worst(draws: Arrays) -> float:
+    return min(effective_draws(draws[name]).min() for name in _WATCHED)
+
+
+def _low_noise_paper_rate(case: Case) -> float:
+    """Its burn-in is not counted."""
+    sampler = _sampler(case, "low", form="paper", paper_settings={"thin": _THIN})
+    rng = np.random.default_rng(0)
+    state = sampler.start(rng)
+    draws, seconds = timed(lambda: sampler.advance(rng, state, _MOVES // _THIN))
+    return _worst(draws) / seconds
+
+
+def _high_noise_paper_rate(case: Case) -> float:
+    """An upper bound, since a run long enough to measure takes days.
+
+    It takes the median time of an iteration, which is less than the mean, and the worst cell of
+    one table move an iteration at a fixed intensity, as if x and θ mixed at once.
+    """
+    sampler = _sampler(case, "high", form="paper", paper_settings={"burn_in": 0, "thin": 1})
+    rng = np.random.default_rng(0)
+    state = sampler.start(rng)
+    _, seconds = timed(lambda: sampler.advance(rng, state, 1), repeats=31)
+    start = sample_tables(case.intensity, case.rows, case.columns, draws=1, seed=0)[0]
+    chain = MarkovBasisChain(case.problem.constraints, case.intensity, "gibbs")
+    worst = effective_draws(chain.run(rng, start, _MOVES // _THIN, _THIN)).min()
+    return float(worst / _MOVES / seconds)
+
+
+def two_cores(case: Case) -> Iterator[Row]:
+    """By the clock on the wall, from the first warm-up to the written files."""
+    problem = case.problem
+    for model, options in (("overdispersed", {}), ("harris-wilson", case.constants)):
+        sampler = make_sampler(model, problem, **options)
+
+        def run(cores: int, draws: int, model: str = model, sampler: Sampler = sampler) -> None:
+            with tempfile.TemporaryDirectory() as folder:
+                run_sampler(model, sampler, problem, folder, draws=draws, seed=0, cores=cores)
+
+        run(1, 2000)
+        one, two = (
+            timed(partial(run, cores, 10_000), repeats=3, clock=time.perf_counter)[1]
+            for cores in (1, 2)
+        )
+        yield Row(
+            f"Two cores, `{model}`, 10,000 draws",
+            f"{figure(two)} s",
+            f"one core: {figure(one)} s",
+            f"{figure(one / two)}x",
+            verdict("≥ 1.7x", one / two >= 1.7),
+        )

@@ -1,0 +1,67 @@
+"""Timing, effective draws, and a row of the printed table."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ticodm.diagnostics import rhat_and_ess
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Row:
+    measure: str
+    ours: str = ""
+    beside: str = ""
+    result: str = ""
+    target: str = ""
+
+    def __str__(self) -> str:
+        return f"| {' | '.join(vars(self).values())} |"
+
+
+def verdict(target: str, met: bool) -> str:
+    return f"{target}: {'met' if met else 'MISSED'}"
+
+
+def speed_ratio(measure: str, ours: float, rival: str, theirs: float, target: float) -> Row:
+    """Compare two rates, in effective draws per CPU second."""
+    ratio = ours / theirs
+    met = verdict(f"≥ {target:g}x", ratio >= target)
+    return Row(
+        measure, f"{figure(ours)}/s", f"{rival}: {figure(theirs)}/s", f"{figure(ratio)}x", met
+    )
+
+
+def figure(value: float) -> str:
+    """Three significant digits."""
+    return f"{float(f'{value:.3g}'):,.10g}"
+
+
+def timed(
+    work: Callable[[], Result], *, repeats: int = 1, clock: Callable[[], float] = time.process_time
+) -> tuple[Result, float]:
+    """The last result and the median time."""
+    seconds = []
+    for _ in range(repeats):
+        start = clock()
+        result = work()
+        seconds.append(clock() - start)
+    return result, float(np.median(seconds))
+
+
+def effective_draws(draws: NDArray[Any]) -> NDArray[Any]:
+    """The ESS of each element that varies in one chain, and never more than the draws."""
+    ess = np.atleast_1d(rhat_and_ess(draws[None])[1])
+    return np.minimum(ess[np.isfinite(ess)], len(draws))
+
+
+def median_cell_rate(sample: Callable[[], NDArray[Any]], *, repeats: int = 3) -> float:
+    """Effective draws of the median cell per CPU second, set-up included."""
+    tables, seconds = timed(sample, repeats=repeats)
+    return float(np.median(effective_draws(tables))) / seconds

@@ -1,0 +1,80 @@
+"""Tables at a fixed intensity. Kernels are compiled before any timing."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.stats import random_table
+
+from benchmarks.cases import Case, synthetic
+from benchmarks.measure import Row, figure, median_cell_rate, speed_ratio, timed, verdict
+from benchmarks.stored_basis import gibbs_over_stored_basis
+from ticodm import sample_tables
+from ticodm.arrays import Floats
+
+DRAWS = 4000
+
+
+def both_margins_rate(case: Case, intensity: Floats, draws: int = DRAWS) -> float:
+    sample_tables(intensity, case.rows, case.columns, draws=1)
+    return median_cell_rate(
+        lambda: sample_tables(intensity, case.rows, case.columns, draws=draws, seed=0)
+    )
+
+
+def against_stored_basis(case: Case) -> Iterator[Row]:
+    start = sample_tables(case.intensity, case.rows, case.columns, draws=1, seed=0)[0]
+    theirs = median_cell_rate(
+        lambda: gibbs_over_stored_basis(start, case.intensity, 200_000, 100), repeats=1
+    )
+    ours = both_margins_rate(case, case.intensity)
+    yield speed_ratio("Both margins, median cell", ours, "Gibbs over a stored basis", theirs, 300)
+
+
+def against_random_table(case: Case) -> Iterator[Row]:
+    theirs = median_cell_rate(lambda: random_table(case.rows, case.columns, seed=0).rvs(DRAWS))
+    ours = both_margins_rate(case, np.ones(case.cost.shape))
+    yield speed_ratio("The same, constant intensity", ours, "`random_table`", theirs, 0.35)
+
+
+def against_multinomial(case: Case) -> Iterator[Row]:
+    shares, rng = case.intensity / case.intensity.sum(1, keepdims=True), np.random.default_rng(0)
+    sample_tables(shares, case.rows, draws=DRAWS)
+    ours = median_cell_rate(lambda: sample_tables(shares, case.rows, draws=DRAWS, seed=0))
+    theirs = median_cell_rate(lambda: rng.multinomial(case.rows, shares, (DRAWS, len(shares))))
+    yield speed_ratio("Row sums only", ours, "`Generator.multinomial`", theirs, 1)
+
+
+def scaling(case: Case) -> Iterator[Row]:
+    (height, width), trips = case.cost.shape, int(case.rows.sum())
+    small = synthetic(height, width, trips)
+    base = both_margins_rate(small, small.intensity, draws=1000)
+    larger = round(height * 10**0.5), round(width * 10**0.5)
+    for measure, large, limit in (
+        ("Ten times the cells, as many trips in each", synthetic(*larger, 10 * trips), 15),
+        ("Ten times the trips", synthetic(height, width, 10 * trips), 4),
+    ):
+        rate = both_margins_rate(large, large.intensity, draws=1000)
+        result, met = (
+            f"{figure(base / rate)}x the time",
+            verdict(f"≤ {limit}x", base / rate <= limit),
+        )
+        yield Row(measure, f"{figure(rate)}/s", f"{small.name}: {figure(base)}/s", result, met)
+
+
+def other_libraries(case: Case) -> Iterator[Row]:
+    import humanleague
+    from ipfn.ipfn import ipfn
+
+    seed, margins, axes = case.intensity, [case.rows, case.columns], [[0], [1]]
+    indices = [np.array(axis) for axis in axes]
+    ours = f"{figure(1000 / both_margins_rate(case, seed))} ms a draw"
+    for library, work, product in (
+        ("`ipfn`", lambda: ipfn(seed.copy(), margins, axes).iteration(), "one fractional table"),
+        (
+            "`humanleague.qisi`",
+            lambda: humanleague.qisi(seed, indices, margins),
+            "one integer table",
+        ),
+    ):
+        seconds = timed(work, repeats=3)[1]
+        yield Row("The same margins", ours, f"{library}: {figure(1000 * seconds)} ms", product)
