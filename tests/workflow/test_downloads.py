@@ -28,7 +28,9 @@ def test_a_city_downloads_what_it_lacks_and_says_where_the_rest_goes(study, addr
     study.write("config/cities/village.yaml", city)
     (study.path / "data").mkdir()
 
-    output = study.run("village", "--keep-going", status=1, env={"TICODM_DATA": "data"})
+    output = study.run(
+        "village", "--keep-going", status=1, env={"TICODM_DATA": "data", "no_proxy": "127.0.0.1"}
+    )
 
     assert (study.path / "resources/v/flows.csv").read_bytes() == flows
     assert (study.path / "results/village/inputs/truth.npy").is_file()
