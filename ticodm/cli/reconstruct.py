@@ -1,6 +1,5 @@
 """`ticodm reconstruct`."""
 
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -83,12 +82,12 @@ def reconstruct(**given: Any) -> None:
         cores=given["cores"],
         out=given["out"],
         inputs={name: file_digest(path) for name, path in paths.items() if path.is_file()},
-        progress=sys.stderr.isatty(),
+        progress=True,
     )
     page = posterior.folder / "report.html"
     page.unlink(missing_ok=True)  # an earlier run's must not outlive a failure to write this one's
     write_report(posterior, page, title=posterior.folder.resolve().name, sources=paths)
-    for note in problem.notes:
+    for note in posterior.summary["notes"]:
         click.echo(f"Note: {note}", err=True)
     rows, columns = problem.shape
     click.echo(f"Wrote {posterior.draws:,} tables of {rows:,} x {columns:,} to {given['out']}")

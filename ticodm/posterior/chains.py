@@ -1,5 +1,6 @@
 """Running chains on threads, block by block, into a checkpoint."""
 
+import sys
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -20,7 +21,8 @@ def fill_checkpoint(
     """Draw the blocks that these chains lack; return the CPU seconds of those that were there."""
     stop = threading.Event()
     total = len(chains) * checkpoint.draws_per_chain
-    bar = tqdm(total=total, unit=" draws", disable=not progress, delay=3, mininterval=1)
+    pause = 2 if sys.stderr.isatty() else 10  # a log wants fewer updates than a terminal
+    bar = tqdm(total=total, unit=" draws", disable=not progress, delay=pause, mininterval=pause)
     with bar, threadpool_limits(1), ThreadPoolExecutor(cores) as pool:
         jobs = [pool.submit(_fill, sampler, checkpoint, n, stop, bar.update) for n in chains]
         try:
