@@ -12,14 +12,14 @@ from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import cdist
 
 from ticodm.arrays import Floats, Ints
+from ticodm.errors import InputError
 from ticodm.geography.straight import straight_costs
 from ticodm.models.overdispersed.separation import Variant
 from ticodm.problem.constraints import make_constraints
 from ticodm.problem.problem import Layout, Problem
 
-ZONINGS = ("given", "nested", "coarse", "coarse_origins", "part")
-
 _FEWEST_ZONES = 5
+_MOST_CELLS = 100_000  # the fit holds some hundreds of terms for each cell
 
 
 @dataclass(frozen=True)
@@ -154,4 +154,29 @@ def select(zones: Zones, kept: NDArray[np.bool_]) -> Zones:
     ids = tuple(zone for zone, keep in zip(zones.ids, kept, strict=True) if keep)
     return Zones(
         ids, zones.shapes[kept], None if zones.centroids is None else zones.centroids[kept]
+    )
+
+
+def example_of(area: str, problem: Problem, table: Ints) -> Example:
+    """A problem's zones and jobs with its true table, less the zones that have no trips."""
+    layout, (rows, columns) = problem.layout, (table.any(1), table.any(0))
+    if (
+        layout is None
+        or not shapely.area([*layout.origin_shapes, *layout.destination_shapes]).all()
+    ):
+        raise InputError(f"{area} cannot join a prior, which needs a polygon for every zone.")
+    if min(rows.sum(), columns.sum()) < _FEWEST_ZONES or table.size > _MOST_CELLS:
+        raise InputError(
+            f"{area} cannot join a prior, which takes tables from {_FEWEST_ZONES} zones a side to "
+            f"{_MOST_CELLS:,} cells. Leave it out, or split it if it is large."
+        )
+    return Example(
+        area,
+        table[np.ix_(rows, columns)],
+        select(Zones(problem.origins, layout.origin_shapes, layout.origin_centroids), rows),
+        select(
+            Zones(problem.destinations, layout.destination_shapes, layout.destination_centroids),
+            columns,
+        ),
+        None if problem.jobs is None else problem.jobs[columns],
     )

@@ -24,6 +24,14 @@ _CORRELATION_LENGTH = 0.8  # in typical trip costs
 _MOST_LANDMARKS = 128
 _MOST_PROFILE = 256
 _LARGEST_NOISE = 2.0
+_ZONE_COVARIATES = {  # the lowest, a usual and the highest value
+    "destination_size": (-3, 0, 2),
+    "origin_remoteness": (-0.4, 0.3, 1.3),
+    "destination_remoteness": (-0.3, 0.3, 1.3),
+    "origin_radius": (-2, -0.8, 1),
+    "destination_radius": (-2, -0.8, 1),
+    "sprawl": (0, 0.3, 0.8),
+}
 _PILOT_CELLS = 2**21
 _PILOT_DRAWS = (24, 256)
 # Too few areas show how these scales vary, so their spreads are set, and widely.
@@ -167,14 +175,18 @@ def varying_terms(features: Features, expected: Floats) -> Feature:
 def noise_covariates(features: Features, expected: Floats) -> Features:
     """What the size of the noise depends on, each held to the range that census tables span."""
     cost = np.clip(features["cost"], -2, 2)
+    of_zones = {
+        name: np.clip(features[name], low, high) - centre
+        for name, (low, centre, high) in _ZONE_COVARIATES.items()
+        if name in features
+    }
     return {
         "constant": np.ones((1, 1)),
         "trips": np.log(np.clip(expected, 1, 1000) / 30, dtype=np.float32),
         "cost": cost,
         "cost_squared": cost**2,
         "within": features["within"],
-        "destination_size": np.clip(features["destination_size"], -3, 2),
-        "sprawl": np.clip(features["sprawl"], 0, 0.8),
+        **of_zones,
     }
 
 
