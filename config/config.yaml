@@ -25,10 +25,8 @@ run_lists:
   quick:
     - {model: ipf, draws: 4}
     - {model: overdispersed}
-    - {model: overdispersed}
   short:
     - {model: ipf, draws: 4}
-    - {model: overdispersed}
     - {model: harris-wilson, intensity: total, noise: high}
     - {model: overdispersed}
   # The 14 joint runs of the paper's Table 2.
@@ -55,7 +53,6 @@ run_lists:
   # What practitioners use today, and the default model, on the paper's constraints.
   comparison:
     - {model: ipf, constraints: [rows, both, both10, both20], draws: 4}
-    - {model: overdispersed, constraints: [rows, both, both10, both20]}
     - {model: overdispersed, constraints: [rows, both, both10, both20]}
   # What `snakemake edge_corrections` runs under each correction.
   edge_corrections:
