@@ -10,6 +10,7 @@ cell_positions:
   10: cambridge/cells_10.txt
   20: cambridge/cells_20.txt
 runs: [joint, comparison]
+main_cost: network  # for the report and exports: the published cost barely follows distance
 costs:
   published:
     file: cambridge/published_cost.txt

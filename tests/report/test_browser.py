@@ -9,6 +9,8 @@ from click.testing import CliRunner
 from tests.runs import DESTINATIONS, LAYOUT, MEANS, ORIGINS, make_plain_run, make_run
 from ticodm.cli import main
 from ticodm.demo.names import LABEL
+from ticodm.models.registry import make_sampler
+from ticodm.posterior.run import run_sampler
 from ticodm.report.comparison import Scored
 from ticodm.report.html import write_report
 from ticodm.study.metric_rows import read_rows
@@ -161,6 +163,15 @@ def test_with_a_true_table_the_models_stand_side_by_side(visit, tmp_path):
     expect(page.locator("#calibration .curve")).to_have_count(2)
     click_zone(page, "origins", 1)
     assert [row[-1] for row in listed(page)] == ["150", "60"]
+
+
+def test_a_point_estimate_shows_no_intervals(visit, tmp_path):
+    problem = make_run(tmp_path / "first").problem
+    run = run_sampler("ipf", make_sampler("ipf", problem), problem, tmp_path, draws=4, seed=0)
+    page = visit(report(run))
+    expect(page.locator("#trust")).to_contain_text("No intervals")
+    assert "90%" not in page.locator("main").inner_text()
+    assert {len(row) for row in listed(page)} == {2}
 
 
 @pytest.mark.filterwarnings("ignore::ticodm.ConvergenceWarning")

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from ticodm import __version__
 from ticodm.exports.matrices import named_matrices
-from ticodm.files.atomic import atomic_path, write_text
-from ticodm.files.netcdf import GuardedStream
+from ticodm.files.atomic import write_text
+from ticodm.files.netcdf import hdf5_stream
 from ticodm.files.spreadsheet import as_text
 from ticodm.posterior.posterior import DEFAULT_LEVEL, Posterior
 from ticodm.problem.problem import Problem
@@ -66,7 +66,7 @@ def _numbers(zones: list[str]) -> dict[str, int]:
 
 @contextmanager
 def _new_omx(path: Path, problem: Problem, shape: tuple[int, int]) -> Iterator[h5py.File]:
-    with _new_hdf5(path) as file:
+    with hdf5_stream(path) as stream, h5py.File(stream, "w") as file:
         file.attrs["OMX_VERSION"] = np.bytes_("0.2")
         file.attrs["OMX_CREATED_WITH"] = np.bytes_(f"ticodm {__version__}")
         file.attrs["SHAPE"] = np.array(shape, np.int32)
@@ -75,17 +75,6 @@ def _new_omx(path: Path, problem: Problem, shape: tuple[int, int]) -> Iterator[h
         file.create_group("data")
         file.create_group("lookup")
         yield file
-
-
-@contextmanager
-def _new_hdf5(path: Path) -> Iterator[h5py.File]:
-    with atomic_path(path) as partial, GuardedStream(partial, "w+") as raw:
-        try:
-            with h5py.File(raw, "w") as file:
-                yield file
-        finally:
-            if raw.error:
-                raise raw.error
 
 
 def _add_matrix(file: h5py.File, name: str, matrix: NDArray[Any]) -> None:

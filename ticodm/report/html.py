@@ -47,7 +47,7 @@ def write_report(
         sources={role: Path(source).name for role, source in sources.items()},
         findings=list(words.findings(summary, comparison["main"] if comparison else None)),
         synthetic=synthetic if synthetic in problem.notes else None,
-        notes=[note for note in problem.notes if note != synthetic],
+        notes=[note for note in summary["notes"] if note != synthetic],
         zone_map=problem.layout and zone_map(problem.layout),
         flows=pack_flows(problem, cells, truth),
         flows_per_zone=flows_per_zone(posterior.shape),

@@ -86,4 +86,4 @@ def _tested(scores: Mapping[str, Any]) -> Finding:
     text = f"The 90% intervals hold {held:.0%} of the true counts that were not given. {error}"
     if held < _LEAST_COVERAGE:
         return Finding("bad", "The intervals are too narrow", text)
-    return Finding("good", "Checked against the true table", text)
+    return Finding("good", "The intervals hold up", text)

@@ -3,10 +3,17 @@
 const SHADES = ["#ffffff", "#e9f2f9", "#cfe3f2", "#add0e8", "#82b6db", "#5297c8", "#2672ac"];
 const MOST_LINES = 12;
 
-// The lowest value of each shade, halving or so from the top, since a few flows dwarf the rest.
-function shadeBreaks(largest) {
+// The lowest value of each shade. They halve or so from the top if a few flows dwarf the rest,
+// and are evenly spaced otherwise. `flows` come largest first.
+function shadeBreaks(flows) {
+  // The top hundredth share the darkest shade, so that one flow does not wash out a large map.
+  const [largest, median] = [0.01, 0.5].map((rank) => flows[Math.floor(rank * flows.length)].mean);
+  if (largest >= 3 && largest < 4 * median) {
+    const step = roundDown(largest / 3);
+    return SHADES.map((_, k) => k * step).filter((at) => at <= largest);
+  }
   const breaks = [];
-  for (let at = largest; breaks.length < SHADES.length - 1 && at > 0.11; ) {
+  for (let at = largest || flows[0].mean; breaks.length < SHADES.length - 1 && at > 0.11; ) {
     at = roundDown(at * 0.9);
     breaks.unshift(at);
   }
@@ -50,10 +57,12 @@ class FlowMap {
     for (const shape of this.layers[side].children) shape.removeAttribute("fill");
     this.layers[side].setAttribute("class", "pickable");
     this.layers[other].setAttribute("class", "shaded");
-    this.shade(this.layers[other], shadeBreaks(flows[0].mean));
+    this.shade(this.layers[other], shadeBreaks(flows));
     const point = this.layout[side][zone].slice(1);
     const drawn = flows.slice(0, MOST_LINES).filter((flow) => flow.mean > 0);
-    const marks = drawn.flatMap((flow) => this.line(point, flow, flows[0].mean));
+    // Many lines of one size are all drawn thinner, so that they do not merge.
+    const widest = Math.max(flows[0].mean, drawn.reduce((sum, flow) => sum + flow.mean, 0) / 3);
+    const marks = drawn.flatMap((flow) => this.line(point, flow, widest));
     this.light(null);
     marks.unshift(this.shape(side, zone));
     // A pale copy beneath keeps the marks clear of any shade.
@@ -66,7 +75,8 @@ class FlowMap {
   }
 
   shade(layer, breaks) {
-    const colours = breaks.map((_, k) => SHADES[k && k + SHADES.length - breaks.length]);
+    const stride = (SHADES.length - 1) / Math.max(breaks.length - 1, 1);
+    const colours = breaks.map((_, k) => SHADES[Math.round(k * stride)]);
     [...layer.children].forEach((shape, zone) => {
       const mean = this.flows.get(zone)?.mean ?? 0;
       shape.setAttribute("fill", colours[Math.max(breaks.findLastIndex((at) => mean >= at), 0)]);
@@ -81,13 +91,13 @@ class FlowMap {
     byId("legend").replaceChildren(heading, ...steps);
   }
 
-  line([x, y], flow, largest) {
+  line([x, y], flow, widest) {
     const [, cx, cy] = this.layout[OPPOSITE[this.side]][flow.zone];
     if (cx === x && cy === y) return [];
     const bend = [(x + cx) / 2 + (cy - y) / 8, (y + cy) / 2 - (cx - x) / 8];
     const d = `M${x} ${y}Q${bend.join(" ")} ${cx} ${cy}`;
     return [
-      svg("path", { class: "flow", d, style: `--width: ${1 + (5 * flow.mean) / largest}px` }),
+      svg("path", { class: "flow", d, style: `--width: ${0.8 + (5 * flow.mean) / widest}px` }),
       svg("circle", { class: "end", cx, cy, r: 3 * this.view.pixel }),
     ];
   }
