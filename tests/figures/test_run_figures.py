@@ -67,7 +67,7 @@ def _style():
 
 
 @pytest.mark.parametrize("name", FIGURES)
-def test_each_figure_is_written_as_png_and_pdf_with_no_true_table(name, run, tmp_path):
+def test_each_figure_is_written_as_png_and_pdf(name, run, tmp_path):
     truth = tmp_path / "truth.npy" if name == "heat_maps" else None
     np.save(tmp_path / "truth.npy", TRUTH)
     draw(

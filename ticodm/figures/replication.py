@@ -1,25 +1,27 @@
 """The Markdown tables that set the Cambridge results beside the paper's."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
 
-from ticodm.arrays import Floats
+from ticodm.arrays import Floats, Ints
 from ticodm.errors import InputError
 from ticodm.experiments.means import paper_mean, r_squared
 from ticodm.figures.runs import ShownRun
 from ticodm.figures.text_tables import markdown_table, rounded
+from ticodm.metrics import srmse, ssi
 
-Rows: TypeAlias = Sequence[Mapping[str, str]]
+Row: TypeAlias = Mapping[str, str]
+Rows: TypeAlias = Sequence[Row]
 
 PUBLISHED = "published"
 
 _KEYS = ("model", "constraints", "intensity", "noise", "quantity")
 _SCORES = {
     "srmse": ("SRMSE", 2),
-    "ssi": ("SSI", 2),
+    "ssi": ("SSI of a draw", 2),
     "cp99": ("CP99", 2),
     "mbd": ("MBD", 0),
     "basis_size": ("Basis", 0),
@@ -27,21 +29,30 @@ _SCORES = {
 _BLOCK = re.compile(r"<!-- generated: (\w+) -->\n.*?<!-- end -->\n", re.DOTALL)
 
 
-def scores_table(ours: Rows, paper: Rows) -> str:
+def scores_table(ours: Rows, paper: Rows, draw_ssi: Callable[[Row], float]) -> str:
     """Each of the paper's rows as "ours / the paper's", with a dash for a run that we lack."""
     found = {_key(row): row for row in ours if row["cost"] == PUBLISHED}
-    lines = []
+    lines, draws = [], set()
     for row in paper:
-        mine = found.get(_key(row), {})
-        pairs = [
-            f"{rounded(mine.get(score, ''), n) or '–'} / {rounded(row[score], n)}"
-            if row[score]
-            else ""
-            for score, (_, n) in _SCORES.items()
-        ]
-        lines.append([*_key(row), *pairs])
+        mine = dict(found.get(_key(row), {}))
+        if mine:
+            mine["ssi"] = str(draw_ssi(mine))
+            draws.add(f"{int(mine['draws']):,} for `{row['model']}`")
+        lines.append([*_key(row), *(_pair(mine, row, score) for score in _SCORES)])
     headings = [*map(str.capitalize, _KEYS), *(heading for heading, _ in _SCORES.values())]
-    return markdown_table(headings, lines, labels=len(_KEYS))
+    table = markdown_table(headings, lines, labels=len(_KEYS))
+    return f"{table}\nDraws: {', '.join(sorted(draws))}.\n"
+
+
+def _pair(mine: Row, theirs: Row, score: str) -> str:
+    ours, published = (rounded(row.get(score, ""), _SCORES[score][1]) for row in (mine, theirs))
+    return f"{ours or '–'} / {published}" if published else ""
+
+
+def mean_ssi(run: ShownRun, quantity: str, truth: Ints) -> float:
+    """The SSI of a draw, averaged over draws, which is what the paper's figures match."""
+    draws = run.cells(quantity, run.spaced(run.posterior.draws), np.ones(truth.shape, bool))
+    return float(np.mean([ssi(draw, truth.ravel()) for draw in draws]))
 
 
 def accuracy_table(ours: Rows) -> str:
@@ -62,7 +73,7 @@ def costs_table(costs: Mapping[str, Floats]) -> str:
         [
             name,
             f"{np.corrcoef(cost.ravel(), costs['straight'].ravel())[0, 1]:.2f}",
-            f"{np.abs(cost / cost.sum() / published - 1).max():.2g}",
+            _two_digits(np.abs(cost / cost.sum() / published - 1).max()),
         ]
         for name, cost in costs.items()
     ]
@@ -70,21 +81,23 @@ def costs_table(costs: Mapping[str, Floats]) -> str:
     return markdown_table(headings, lines, labels=1)
 
 
-def parameters_table(runs: Iterable[tuple[str, ShownRun]], rows: Floats, columns: Floats) -> str:
+def parameters_table(runs: Iterable[tuple[str, ShownRun]], truth: Ints) -> str:
     """α, β and R² of each run on its cost, and how far the approximation misses the rows."""
     lines = []
     for cost, run in runs:
         posterior = run.posterior
         alpha, beta = (posterior.variable(name) for name in ("alpha", "beta"))
         attraction = posterior.average(posterior.variable("log_attraction"))
-        implied = paper_mean(posterior.cell_means("intensity"), columns).sum(1)
+        intensity = posterior.cell_means("intensity")
+        implied = paper_mean(intensity, truth.sum(0)).sum(1)
         figures = [
             *(f"{draws.mean():.3f} ± {draws.std():.3f}" for draws in (alpha, beta)),
             f"{r_squared(attraction, run.interaction.log_sizes):.2f}",
-            f"{np.abs(implied - rows).sum() / rows.sum():.3f}",
+            f"{np.abs(implied - truth.sum(1)).sum() / truth.sum():.3f}",
+            f"{srmse(intensity, truth):.2f}",
         ]
         lines.append([cost, run.noise, run.constraints, *figures])
-    headings = ["Cost", "Noise", "Constraints", "α", "β", "R²", "Row error"]
+    headings = ["Cost", "Noise", "Constraints", "α", "β", "R²", "Row error", "SRMSE of Λ"]
     return markdown_table(headings, lines, labels=3)
 
 
@@ -101,5 +114,9 @@ def refreshed(page: str, generated: str) -> str:
     return _BLOCK.sub(lambda found: blocks[found[1]], page)
 
 
-def _key(row: Mapping[str, str]) -> tuple[str, ...]:
+def _key(row: Row) -> tuple[str, ...]:
     return tuple(row[key] for key in _KEYS)
+
+
+def _two_digits(value: float) -> str:
+    return f"{float(f'{value:.2g}'):,g}"

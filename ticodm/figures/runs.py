@@ -1,10 +1,11 @@
 """The runs that a figure shows: their names in words, their looks, and some of their draws."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 from ticodm.arrays import Ints, Mask
 from ticodm.figures import style
 from ticodm.intensity.interaction import Interaction, make_interaction
-from ticodm.posterior.posterior import Posterior
+from ticodm.posterior.posterior import Posterior, open_posterior
 
 NOISES = {"low": "Low noise", "high": "High noise", "learned": "Learned noise"}
 
@@ -48,6 +49,11 @@ class ShownRun:
     constraints: str
     intensity: str = ""
     noise: str = ""
+
+    @classmethod
+    def labelled(cls, path: Path, labels: Mapping[str, str]) -> Self:
+        keys = ("model", "constraints", "intensity", "noise")
+        return cls(open_posterior(path), *(labels[key] for key in keys))
 
     @property
     def series(self) -> str:
@@ -137,7 +143,9 @@ class Results:
             handles[label] = key_point(label, marker=self.points(run)["marker"])
         if any(run.is_singly_constrained for run in self.runs):
             handles["hollow"] = key_point("hollow: singly\nconstrained intensity", mfc="none")
-        title = "Colour: what is known of the\ntable, or a model with no table"
+        title = "Colour: what is known"
+        if any(run.model == "harris-wilson" for run in self.runs):
+            title += "\nModel: harris-wilson unless named"
         figure.legend(handles=[*handles.values(), *extras], loc="outside right center", title=title)
 
 

@@ -69,7 +69,7 @@ rule replication:
         paper=str(PACKAGE / "experiments" / "paper_table.csv"),
         costs=lambda w: [f"results/{w.city}/costs/{cost}.csv" for cost in city_of(w).costs],
         posteriors=lambda w: [
-            run_file(city_of(w), run, "posterior.nc") for run in contrasted_runs(city_of(w))
+            run_file(city_of(w), run, "posterior.nc") for run in city_of(w).runs.values()
         ],
         truth="results/{city}/inputs/truth.npy",
     output:
@@ -89,7 +89,7 @@ rule replication:
         runtime=5,
     params:
         step=step("replication:compare"),
-        runs=lambda w: [run.labels for run in contrasted_runs(city_of(w))],
+        contrasted=lambda w: [run.name for run in contrasted_runs(city_of(w))],
     script:
         SCRIPT
 

@@ -9,7 +9,6 @@ from ticodm.errors import InputError
 from ticodm.figures import replication
 from ticodm.figures.runs import ShownRun
 from ticodm.files.atomic import atomic_path, write_text
-from ticodm.posterior.posterior import open_posterior
 from ticodm.study.metric_rows import read_rows
 
 
@@ -18,20 +17,25 @@ def compare(
     metrics: Path,
     paper: Path,
     costs: list[Path],
-    posteriors: tuple[Path, ...] = (),
-    runs: tuple[dict[str, str], ...] = (),
+    posteriors: list[Path],
+    contrasted: tuple[str, ...] = (),
     truth: Path,
     tables: Path,
 ) -> None:
-    """Write the page's tables."""
+    """Write the page's tables. `contrasted` names the runs whose parameters it lists."""
     ours, true_table = read_rows(metrics), np.load(truth)
-    shown = [
-        (run.pop("cost"), ShownRun(open_posterior(path), **run))
-        for path, run in zip(posteriors, runs, strict=True)
-    ]
+    paths, labels = {path.parent.name: path for path in posteriors}, {r["run"]: r for r in ours}
+
+    def shown(name: str) -> ShownRun:
+        return ShownRun.labelled(paths[name], labels[name])
+
+    def draw_ssi(row: replication.Row) -> float:
+        return replication.mean_ssi(shown(row["run"]), row["quantity"], true_table)
+
+    runs = [(labels[name]["cost"], shown(name)) for name in contrasted]
     blocks = {
-        "scores": replication.scores_table(ours, read_rows(paper)),
-        "parameters": replication.parameters_table(shown, true_table.sum(1), true_table.sum(0)),
+        "scores": replication.scores_table(ours, read_rows(paper), draw_ssi),
+        "parameters": replication.parameters_table(runs, true_table),
         "costs": replication.costs_table({path.stem: _matrix(path) for path in costs}),
         "accuracy": replication.accuracy_table(ours),
     }
@@ -39,13 +43,13 @@ def compare(
 
 
 def refresh_page(*, tables: Path, figures: list[Path], page: Path) -> None:
-    """Put the tables into the page, and the figures into the folder of its name."""
+    """Put the tables into the page, and the figures into images/ beside it."""
     if not page.is_file():
         raise InputError(f"{page} does not exist: it comes with a checkout. Read {tables} instead.")
     texts = (path.read_text(encoding="utf-8") for path in (page, tables))
     write_text(page, replication.refreshed(*texts))
     for figure in figures:
-        with atomic_path(page.with_suffix("") / figure.name) as partial:
+        with atomic_path(page.parent / "images" / figure.name) as partial:
             partial.write_bytes(figure.read_bytes())
 
 

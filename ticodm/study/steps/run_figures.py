@@ -9,7 +9,6 @@ import numpy as np
 from ticodm.errors import InputError
 from ticodm.figures.runs import Results, ShownRun
 from ticodm.figures.style import figure_style, save_figure
-from ticodm.posterior.posterior import open_posterior
 
 
 def draw(
@@ -28,10 +27,7 @@ def draw(
             f"{labels['title']} lacks the runs or the true table that {png.name} shows. "
             "docs/replication.md lists what each figure needs."
         )
-    shown = [
-        ShownRun(open_posterior(path), **{key: run[key] for key in run if key != "cost"})
-        for path, run in zip(posteriors, runs, strict=True)
-    ]
+    shown = [ShownRun.labelled(path, run) for path, run in zip(posteriors, runs, strict=True)]
     title = f"{labels['title']}, {runs[0]['cost']} cost"
     results = Results(shown, title, None if truth is None else np.load(truth), seed)
     with figure_style():
