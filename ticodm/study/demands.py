@@ -1,4 +1,4 @@
-"""What a job asks of a scheduler, from the size of its city. docs/cluster.md has the figures."""
+"""What a job asks of a scheduler, from the size of its city."""
 
 import math
 from pathlib import Path
@@ -14,7 +14,7 @@ class Size(NamedTuple):
 
 
 # For each kind of job: a floor, then what a million cells, a million drawn cells, and a megabyte
-# of OSM add to it. Each is about twice what was measured.
+# of OSM add to it. They err high, since a job that overruns is killed.
 _MEMORY_MB: dict[str, tuple[float, ...]] = {
     "table": (600, 900, 0, 0),
     "geography": (1000, 500, 0, 20),
