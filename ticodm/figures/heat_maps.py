@@ -94,14 +94,14 @@ def _show(axes: Axes, cells: Floats | Ints, problem: Problem, **look: Any) -> An
     image = axes.imshow(_lying(cells), aspect="auto", interpolation="none", **look)
     sides = [("Origin", problem.origins), ("Destination", problem.destinations)]
     down, across = sides[::-1] if cells.shape[0] > cells.shape[1] else sides
-    _name_zones(axes.xaxis, *across, most=8)
+    _name_zones(axes.xaxis, *across, most=7)
     _name_zones(axes.yaxis, *down, most=15)
     return image
 
 
 def _name_zones(axis: Any, side: str, zones: Sequence[str], *, most: int) -> None:
     short = [zone if len(zone) <= 12 else f"{zone[:5]}…{zone[-6:]}" for zone in zones]
-    every = -(-len(zones) // (most if max(map(len, short)) > 4 else 3 * most))
+    every = -(-len(zones) // (most if max(map(len, short)) > 4 else 4 * most))
     axis.set_ticks(range(0, len(zones), every), short[::every], fontsize=6)
     axis.set_label_text(side)
 

@@ -77,10 +77,10 @@ def _panel(axes: Axes, results: Results, runs: list[ShownRun], quantity: str, wa
     places = embed(np.vstack([*clouds, *truth], dtype=float), seed=results.seed)
     *parts, true_place = np.split(places, np.cumsum([len(cloud) for cloud in clouds]))
     for run, part in zip(runs, parts, strict=True):
-        look = results.points(run) | {"markersize": 4, "markeredgewidth": 0.8}
+        look: dict[str, Any] = results.points(run) | {"markersize": 4, "markeredgewidth": 0.8}
         if len(part) == 1:
             look |= {"markersize": 9, "markeredgecolor": BLACK, "zorder": 3}
         axes.plot(*part.T, **look)
-    axes.plot(*true_place.T, **_TRUTH | {"linestyle": "", "zorder": 4})
+    axes.plot(*true_place.T, linestyle="", zorder=4, **_TRUTH)
     axes.set(title=f"Draws of the {quantity}", xticks=[], yticks=[])
     axes.set(xlabel="t-SNE axis 1 (no unit)", ylabel="t-SNE axis 2 (no unit)")

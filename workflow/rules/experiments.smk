@@ -100,7 +100,7 @@ rule replication_page:
         tables="results/cambridge/replication.md",
         figures=["results/experiments/by_proposal.png", "results/cambridge/figures/tsne.png"],
     output:
-        temp(touch("results/.replication_page")),
+        touch("results/.replication_page"),
     log:
         "logs/replication_page.log",
     localrule: True
