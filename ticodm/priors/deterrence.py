@@ -8,7 +8,7 @@ from ticodm.arrays import Floats, Mask
 from ticodm.models.overdispersed.effects import Effects
 from ticodm.models.overdispersed.prior import Range, Surface
 from ticodm.models.overdispersed.surface import (
-    BASE_EXPONENT,
+    base_deterrence,
     fit_table,
     log_deterrence,
     saturate,
@@ -74,7 +74,7 @@ def _normal_equations(
 ) -> Floats:
     """The weighted products of the centred terms, with the working response as a last term."""
     table, correction = case.example.table, np.tensordot(coefficients, design, 1)
-    means = fit_table(correction - BASE_EXPONENT * case.features["cost"], *case.margins)
+    means = fit_table(correction + base_deterrence(case.features), *case.margins)
     if is_first:  # halfway to the counts, from where Newton's method cannot overshoot
         correction, means = np.log((means + table) / 2 / means), (means + table) / 2
     weights = means / (1 + _DISPERSION * means)

@@ -14,7 +14,7 @@ COMPARED_MODELS = [
 VALIDATION_CITIES = {
     "cambridge": ["rows", "both", "both10", "both20"],
     "newport": ["rows", "both", "both10"],
-    "washington": ["both", "both10"],
+    "washington": ["both"],
 }
 OWN_CITIES = [
     city.name

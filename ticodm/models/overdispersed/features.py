@@ -15,6 +15,7 @@ from ticodm.tables.fitting import fit_margins
 Features: TypeAlias = dict[str, Feature]
 
 _LOG_COST_RANGE = 4.0  # costs are cut off this far from the typical one
+_WIDEST_LOG_COST = 16.0
 _LINEAR_COST_LIMIT = 1.5
 _BINS = 48
 _CELLS_PER_BLOCK = 2**16
@@ -31,13 +32,18 @@ def describe(separation: Separation, sizes: tuple[Floats, Floats]) -> Features:
     origins, destinations = (side / side.sum() for side in sizes)
     log_cost = np.log(separation.cost)
     log_cost -= (centre := origins @ log_cost @ destinations)
-    np.clip(log_cost, -2 * _LOG_COST_RANGE, 2 * _LOG_COST_RANGE, out=log_cost)
+    np.clip(log_cost, -_WIDEST_LOG_COST, _WIDEST_LOG_COST, out=log_cost)
     gravity = fit_margins(np.exp(-log_cost), origins, destinations, tolerance=1e-6)
     typical = np.vdot(gravity, log_cost)
     log_cost -= typical
+    # A prohibitive cost must still empty its cell, without upsetting the other features.
+    excess = np.zeros((1, 1), np.float32)
+    if log_cost.max() > _LOG_COST_RANGE:
+        excess = np.maximum(log_cost - _LOG_COST_RANGE, 0, dtype=np.float32)
     np.clip(log_cost, -_LOG_COST_RANGE, _LOG_COST_RANGE, out=log_cost)
     features: Features = {
         "cost": log_cost.astype(np.float32),
+        "excess_cost": excess,
         "within": separation.within,
         "linear_cost": np.exp(np.minimum(log_cost, _LINEAR_COST_LIMIT), dtype=np.float32),
         "nearer_jobs": _nearer(log_cost, destinations),

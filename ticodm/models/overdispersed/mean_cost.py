@@ -16,7 +16,8 @@ COST_TERM = TERMS.index("cost")
 
 _CONFLICT = 3.5  # standard deviations
 _MOST_TILTS = 4
-_MOST_TABLES = 30
+_MOST_TABLES = 20
+_LARGEST_LEAN = 3.0
 
 
 def conflict(field: Field, expected: Floats, data: Data, mean: MeanCost) -> str | None:
@@ -29,8 +30,8 @@ def conflict(field: Field, expected: Floats, data: Data, mean: MeanCost) -> str 
     return (
         f"The mean cost of {mean.value:g} conflicts with the prior, which expects "
         f"{mean.value * (1 - misfit):.4g} ± {mean.value * spread:.2g}. Check that it is in the "
-        "unit of the costs and counts only trips inside the study area; if so, widen the prior with "
-        "--prior-scale."
+        "unit of the costs and counts only trips inside the study area. If so, widen the prior "
+        "with --prior-scale."
     )
 
 
@@ -40,7 +41,8 @@ class CostMatch:
     def __init__(
         self, problem: Problem, field: Field, median: Floats, learned: Learned, mean: MeanCost
     ) -> None:
-        self._cost, self._mean, self._median = problem.cost, mean, median
+        self._mean, self._median, self._trips = mean, median, problem.trips
+        self._gaps = problem.cost / mean.value - 1
         self._contrasts = contrasts = learned.contrasts
         self._known = contrasts.data.spread(contrasts.data.counts)
         self._term = field.terms[COST_TERM]
@@ -48,14 +50,18 @@ class CostMatch:
         self._offset = -contrasts.misfit[-1] - np.vdot(contrasts.cost_slopes, learned.mode)
         # With a small error, few tables of an intensity come near enough to the observed mean.
         ratio = math.sqrt(max(contrasts.sampling_variance, 0)) * mean.value / mean.error
-        self._tables = 1 if ratio < 0.2 else min(math.ceil(3 + 5 * ratio), _MOST_TABLES)
+        self._tables = 1 if ratio < 0.2 else min(math.ceil(2 + 3 * ratio), _MOST_TABLES)
+
+    def gap(self, departure: Floats) -> float:
+        """By what share the linearised mean cost of a departure exceeds the observed one."""
+        return float(self._offset + np.vdot(self._contrasts.cost_slopes, departure))
 
     def tilt(self, departure: Floats) -> float:
         """The extra cost coefficient that gives a draw the mean cost it has when linearised."""
         data, tilt = self._contrasts.data, 0.0
         if self._slope < 1e-3:  # the constraints leave the mean cost next to no freedom
             return tilt
-        wanted = self._offset + np.vdot(self._contrasts.cost_slopes, departure)
+        wanted = self.gap(departure)
         for _ in range(_MOST_TILTS):
             seed = scaled(self._median * data.free, departure + tilt * self._term)
             table = data.fit(seed, self._known) + self._known
@@ -65,15 +71,25 @@ class CostMatch:
                 break
         return tilt
 
-    def draw_table(self, rng: Generator, tables: ConditionalTables, intensity: Floats) -> Ints:
-        """Independence Metropolis steps from the law given the intensity to that given the mean."""
-        kept = tables.draw(rng, intensity)
-        for _ in range(self._tables - 1):
-            proposed = tables.draw(rng, intensity)
-            if rng.standard_exponential() > self._misfit(proposed) - self._misfit(kept):
-                kept = proposed
+    def draw_table(
+        self, rng: Generator, tables: ConditionalTables, intensity: Floats, gap: float
+    ) -> Ints:
+        """Independence Metropolis steps to the law of the table given the intensity and the mean.
+
+        Proposals lean towards the observed mean, and their weights undo the lean.
+        """
+        if self._tables == 1:
+            return tables.draw(rng, intensity)
+        lean = -gap / self._contrasts.cost_variance / self._trips
+        logs = np.clip(lean * self._gaps, -_LARGEST_LEAN, _LARGEST_LEAN)
+        leaning, energy = intensity * np.exp(logs), np.inf
+        for _ in range(self._tables):
+            proposed = tables.draw(rng, leaning)
+            reached = self._misfit(proposed) + np.vdot(proposed, logs)
+            if rng.standard_exponential() > reached - energy:
+                kept, energy = proposed, reached
         return kept
 
     def _misfit(self, table: Ints) -> float:
-        mean = np.vdot(table, self._cost) / max(table.sum(), 1)
-        return float(((mean - self._mean.value) / self._mean.error) ** 2 / 2)
+        gap = np.vdot(table, self._gaps) / max(table.sum(), 1)
+        return float((gap * self._mean.value / self._mean.error) ** 2 / 2)

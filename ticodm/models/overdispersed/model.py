@@ -57,7 +57,7 @@ class ExpectedTables:
                 self.notes.append(message)
                 warnings.warn(message, stacklevel=2)
         # A draw is rougher than the mean, so it is the safer test of how fast tables mix.
-        typical = self._draw_intensity(np.random.default_rng(0))[0]
+        typical = self._intensity(self._draw_departure(np.random.default_rng(0))[0])
         self._tables = ConditionalTables(problem.constraints, typical)
 
     def start(self, rng: Generator) -> Arrays:
@@ -70,29 +70,26 @@ class ExpectedTables:
             "scale": np.empty((draws, len(PARTS))),
         }
         for draw in range(draws):
-            intensity, coefficients, kept["scale"][draw] = self._draw_intensity(rng)
-            kept["coefficient"][draw] = coefficients[: len(TERMS)]
+            departure, coefficients, kept["scale"][draw] = self._draw_departure(rng)
             if self._match:
-                kept["table"][draw] = self._match.draw_table(rng, self._tables, intensity)
+                gap, tilt = self._match.gap(departure), self._match.tilt(departure)
+                coefficients[COST_TERM] += tilt
+                intensity = self._intensity(departure + tilt * self._field.terms[COST_TERM])
+                kept["table"][draw] = self._match.draw_table(rng, self._tables, intensity, gap)
             else:
-                kept["table"][draw] = self._tables.draw(rng, intensity)
+                kept["table"][draw] = self._tables.draw(rng, self._intensity(departure))
+            kept["coefficient"][draw] = coefficients[: len(TERMS)]
         return kept
 
-    def _draw_intensity(self, rng: Generator) -> tuple[Floats, Floats, Floats]:
-        field = self._field
+    def _draw_departure(self, rng: Generator) -> tuple[Floats, Floats, Floats]:
         if self._learned:
-            departure, coefficients, scales = self._learned.draw(rng)
-        else:
-            scales = np.exp(rng.normal(field.log_scale_means, field.spreads))
-            departure, coefficients = field.draw(rng, scales)
-        if self._match:
-            tilt = self._match.tilt(departure)
-            coefficients[COST_TERM] += tilt
-            departure += tilt * field.terms[COST_TERM]
-        return self._whole(scaled(self._median, departure)), coefficients, scales
+            return self._learned.draw(rng)
+        scales = np.exp(rng.normal(self._field.log_scale_means, self._field.spreads))
+        return *self._field.draw(rng, scales), scales
 
-    def _whole(self, intensity: Floats) -> Floats:
-        """Put back the zones that have no trips."""
+    def _intensity(self, departure: Floats) -> Floats:
+        """The intensity of every cell, with the zones that have no trips put back."""
+        intensity = scaled(self._median, departure)
         if intensity.shape == self._shape:
             return intensity
         whole = np.zeros(self._shape)

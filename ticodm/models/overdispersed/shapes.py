@@ -20,6 +20,7 @@ from ticodm.problem.problem import Layout, Problem
 _POINTS = 24
 _METRES = 1000.0
 _SLIVER = 0.02  # overlaps below this share are boundaries drawn twice
+_BARRIER = 2.0  # a log detour
 _MOST_SOURCES = 2000
 _CENTROID_REACH = 0.6  # in radii
 _SOFTENING = 0.15  # in radii
@@ -123,14 +124,22 @@ def _in_kilometres(cost: Floats, distance: Floats, within: Feature) -> Floats:
     between = (within < 0.5) & (cost > 0)
     if not between.any():
         return distance
-    log_distance = np.log(distance)
-    own, straight = (
-        _interaction(np.log(fill_zeros(cost)), between),
-        _interaction(log_distance, between),
-    )
+    log_cost, log_distance = np.log(fill_zeros(cost)), np.log(distance)
+    barriers = _barriers(log_cost - log_distance) * between
+    own, straight = _interaction(log_cost - barriers, between), _interaction(log_distance, between)
     if min(own.std(), straight.std()) < 1e-6:
         return distance
-    return np.exp(log_distance - straight + own * (straight.std() / own.std()))
+    return np.exp(log_distance - straight + own * (straight.std() / own.std()) + barriers)
+
+
+def _barriers(log_detours: Floats) -> Floats:
+    """The detours that are far beyond those of their row and column, by median polish.
+
+    They pass through unscaled, because they would swamp the spread of the other costs.
+    """
+    for axis in (0, 1, 0, 1):
+        log_detours -= np.median(log_detours, axis, keepdims=True)
+    return np.where(log_detours > _BARRIER, log_detours, 0.0)
 
 
 def _interaction(values: Floats, used: NDArray[np.bool_]) -> Floats:

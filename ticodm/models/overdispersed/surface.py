@@ -40,12 +40,17 @@ def saturate(standard: Floats) -> Floats:
     return _SATURATION * np.tanh(standard / _SATURATION)
 
 
+def base_deterrence(features: Features) -> Floats:
+    """The log of the power law that the surface corrects."""
+    return np.asarray(-BASE_EXPONENT * (features["cost"].astype(float) + features["excess_cost"]))
+
+
 def log_deterrence(features: Features, surface: Surface) -> Floats:
     """The log intensity of every cell, up to a term for each row and each column."""
     count = len(surface.linear)
     quadratic = np.zeros((count, count))
     quadratic[np.triu_indices(count)] = np.concatenate(surface.quadratic)
-    found = -BASE_EXPONENT * features["cost"].astype(float)
+    found = base_deterrence(features)
     for rows in row_blocks(found.shape):
         standard = standardise(features, surface.ranges, rows)
         soft = saturate(standard)
@@ -80,6 +85,8 @@ def side_features(features: Features, side: str, other_sizes: Floats) -> Feature
 
 def predict_sizes(features: Features, model: SizeModel, given: Floats) -> tuple[Floats, Floats]:
     """A side's expected shares, as a correction to `given`, and the error of their logs."""
+    if not model.ranges:
+        return given, np.full(len(given), model.error)
     standard = standardise(features, model.ranges)[:, 0]
     shares = given * np.exp(standard @ [model.slopes[name] for name in model.ranges])
     size = standard[:, list(model.ranges).index("size")] if "size" in model.ranges else 0 * shares
