@@ -114,9 +114,10 @@ def test_too_few_areas_and_areas_without_polygons_are_refused():
 
 def test_the_table_holds_medians_and_the_gain_over_poisson(tmp_path):
     labels = {"case": "districts", "constraints": "both", "inputs": "polygons"}
+    labels |= {"cp90_free": 1, "cp99_free": 1}
     factors = {"overdispersed": 1, "ipf": 2, "harris-wilson": 3, "poisson": 4}
     rows = [
-        labels | dict(model=model, srmse=x * factor, crps=x * factor, cp90_free=1, cp99_free=1)
+        labels | {"model": model, "srmse": x * factor, "crps": x * factor}
         for model, factor in factors.items()
         for x in (1, 2, 6)
     ]

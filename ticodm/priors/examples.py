@@ -159,7 +159,7 @@ def select(zones: Zones, kept: NDArray[np.bool_]) -> Zones:
 
 def example_of(area: str, problem: Problem, table: Ints) -> Example:
     """A problem's zones and jobs with its true table, less the zones that have no trips."""
-    layout, (rows, columns) = problem.layout, (table.any(1), table.any(0))
+    layout, (rows, columns) = problem.layout, (table.sum(1) > 0, table.sum(0) > 0)
     if (
         layout is None
         or not shapely.area([*layout.origin_shapes, *layout.destination_shapes]).all()

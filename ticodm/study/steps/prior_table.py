@@ -13,8 +13,8 @@ _MODEL = "overdispersed"
 def summarise(*, parts: list[Path], table: Path) -> None:
     """A row for each case: the median SRMSE and the mean of the other scores over its areas."""
     groups: dict[tuple[str, ...], list[Row]] = defaultdict(list)
-    for row in (row for part in parts for row in read_rows(part)):
-        groups[row["case"], row["constraints"], row["inputs"], row["model"]].append(row)
+    for run in (run for part in parts for run in read_rows(part)):
+        groups[run["case"], run["constraints"], run["inputs"], run["model"]].append(run)
     rows = []
     for (case, constraints, inputs, model), runs in groups.items():
         if model != _MODEL:
