@@ -127,7 +127,7 @@ def _counts(values: ArrayLike, names: Sequence[str], what: str) -> Ints:
         raise InputError(f"{what} have shape {numbers.shape}, but {len(names)} are needed.")
     bad = ~np.isfinite(numbers) | (numbers < 0) | (numbers != np.round(numbers))
     if bad.any():
-        culprits = list_some(f"{names[k]} ({numbers[k]:g})" for k in np.flatnonzero(bad))
+        culprits = list_some(f"{names[k]} ({numbers[k]:g})" for k in np.flatnonzero(bad).tolist())
         raise InputError(f"{what} must be whole numbers, zero or more: see {culprits}.")
     if numbers.sum() > MAX_TRIPS:
         raise InputError(
@@ -187,6 +187,6 @@ def _check_room(totals: Ints, fixed: Ints, free: Mask, names: Sequence[str]) -> 
         if faulty.any():
             culprits = list_some(
                 f"{names[k]} ({taken[k]:,} known, total {totals[k]:,})"
-                for k in np.flatnonzero(faulty)
+                for k in np.flatnonzero(faulty).tolist()
             )
             raise InputError(f"The known cells {fault} {culprits}. Correct the cells or totals.")

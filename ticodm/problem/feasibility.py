@@ -31,8 +31,8 @@ def fill_margins(
 
     # The origins still reachable from the source send more than their destinations can take.
     reached = breadth_first_order((graph - result.flow) > 0, source, return_predecessors=False)
-    senders = np.sort(reached[reached < n_rows])
-    takers = np.flatnonzero(free[senders].any(0))
+    senders = np.sort(reached[reached < n_rows]).tolist()
+    takers = np.flatnonzero(free[senders].any(0)).tolist()
     raise InputError(
         "No table meets both margins and the known cells. After the known cells, origins "
         f"{list_some(origins[k] if origins else k for k in senders)} must still send "
