@@ -60,6 +60,12 @@ class Field:
         """These give each squared scale a mean of one."""
         return -(self.spreads**2)
 
+    @property
+    def active_parts(self) -> range:
+        """All parts, or all but the last when both sides have their totals."""
+        has_errors = self.origin_errors.any() or self.destination_errors.any()
+        return range(len(PARTS) if has_errors else len(PARTS) - 1)
+
     def noise_variance(self, scales: Floats) -> Floats:
         """The variance of each cell's independent and smooth noise together."""
         return np.asarray((scales[1] * self.cell) ** 2 + (scales[2] * self.smooth) ** 2, float)
@@ -90,8 +96,8 @@ class Field:
     def covariance(self, weights: Floats, scales: Floats) -> Floats:
         """The covariance of every cell with a weighted sum of cells. Weights may be stacked."""
         found = np.zeros(weights.shape)
-        for part, scale in enumerate(scales):
-            found += scale**2 * self.part_covariance(part, weights)
+        for part in self.active_parts:
+            found += scales[part] ** 2 * self.part_covariance(part, weights)
         return found
 
     def part_covariance(self, part: int, weights: Floats) -> Floats:

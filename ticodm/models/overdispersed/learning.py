@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.random import Generator
@@ -18,12 +18,20 @@ Operator: TypeAlias = Callable[[Floats], Floats]
 # Up to this many observations are solved directly. Of more, this many decide the scales.
 MOST_DENSE = 400
 
-_MOST_ROUNDS = 4
 _MOST_STEPS = 60
 _MOST_ITERATIONS = 1000
-_SETTLED = 0.01
 _SETTLED_SCALES = 0.1
-_TOLERANCE = 1e-3
+
+
+class _Effort(NamedTuple):
+    rounds: int  # of fitting the scales
+    settled: float  # the largest change of a log intensity that ends the search for the mode
+
+
+# Each iteration passes over the whole table, and many observations take many iterations.
+_FEW, _MANY = _Effort(4, 0.01), _Effort(2, 0.05)
+# The mode needs the tighter one, or the solver's error keeps it from settling.
+_MODE_TOLERANCE, _DRAW_TOLERANCE = 1e-3, 0.03
 
 
 class Learned:
@@ -35,7 +43,9 @@ class Learned:
         self.mode = np.zeros(mean.shape)
         chosen, log_scales = self._informative(mean), field.log_scale_means
         self._is_dense = len(chosen) == data.size
-        for attempt in range(_MOST_ROUNDS):
+        self._effort = _FEW if self._is_dense else _MANY
+        self._multipliers = np.zeros(data.size)
+        for attempt in range(self._effort.rounds):
             if attempt:
                 mean = self._mean_intensity(median, mean, np.exp(log_scales))
             self._settle(mean, np.exp(log_scales))
@@ -88,13 +98,19 @@ class Learned:
 
     def _settle(self, means: Floats, scales: Floats) -> None:
         """Gauss-Newton steps to the posterior mean, each no longer than a factor of e."""
+        damping, previous = 1.0, np.zeros(means.shape)
         for _ in range(_MOST_STEPS):
             self._linearise(self._data.fit(scaled(means, self.mode)), scales)
-            weights = self.contrasts.weigh(self._solve(self._values, scales))
+            self._multipliers = self._solve(self._values, scales, start=self._multipliers)
+            weights = self.contrasts.weigh(self._multipliers)
             step = self._field.covariance(weights, scales) - self.mode
-            if (longest := np.abs(step).max()) < _SETTLED:
+            if (longest := np.abs(step).max()) < self._effort.settled:
                 return
-            self.mode += step / max(longest, 1)
+            # Far from the prior, the true curvature can exceed the assumed, and steps swing.
+            if np.vdot(step, previous) < -np.vdot(previous, previous) / 2:
+                damping /= 2
+            self.mode += step * min(damping, 1 / longest)
+            previous = step
         self._linearise(self._data.fit(scaled(means, self.mode)), scales)
 
     def _linearise(self, working: Floats, scales: Floats) -> None:
@@ -110,12 +126,15 @@ class Learned:
                 np.vdot(shared, contrasts.cost_slopes) + contrasts.cost_variance
             )
 
-    def _solve(self, values: Floats, scales: Floats) -> Floats:
+    def _solve(self, values: Floats, scales: Floats, start: Floats | None = None) -> Floats:
         def times_covariance(multipliers: Floats) -> Floats:
             shared = self._field.covariance(self.contrasts.weigh(multipliers), scales)
             return self.contrasts.observe(shared) + self.contrasts.noise(multipliers)
 
-        return conjugate_gradients(times_covariance, self._precondition, values)
+        tolerance = _DRAW_TOLERANCE if start is None else _MODE_TOLERANCE
+        left = values if start is None else values - times_covariance(start)
+        step = conjugate_gradients(times_covariance, self._precondition, left, tolerance)
+        return step if start is None else start + step
 
     def _precondition(self, values: Floats) -> Floats:
         """The exact inverse if cells were independent given their row and column effects."""
@@ -127,8 +146,10 @@ class Learned:
         return np.append(found, values[-1] * self._cost_precision)
 
 
-def conjugate_gradients(times: Operator, precondition: Operator, values: Floats) -> Floats:
-    """Solve until the residual is a small part of a standard deviation, in the mean observation.
+def conjugate_gradients(
+    times: Operator, precondition: Operator, values: Floats, tolerance: float
+) -> Floats:
+    """Solve until the residual is this part of a standard deviation, in the mean observation.
 
     SciPy's stops on the plain norm, which the least informative cells would dominate.
     """
@@ -136,7 +157,7 @@ def conjugate_gradients(times: Operator, precondition: Operator, values: Floats)
     direction = precondition(residual)
     size = residual @ direction
     for _ in range(_MOST_ITERATIONS):
-        if size <= _TOLERANCE**2 * len(values):
+        if size <= tolerance**2 * len(values):
             break
         image = times(direction)
         step = size / (direction @ image)

@@ -74,14 +74,14 @@ class Marginal:
 
 def marginal(field: Field, contrasts: Contrasts, values: Floats, chosen: Ints) -> Marginal:
     """The law of the chosen observations, as dense matrices."""
-    matrices = np.empty((1 + len(PARTS), len(chosen), len(chosen)))
+    matrices = np.zeros((1 + len(PARTS), len(chosen), len(chosen)))
     step = max(_CELLS_PER_BATCH // field.cell.size, 1)
     for start in range(0, len(chosen), step):
         batch = slice(start, start + step)
         units = (chosen[batch, None] == np.arange(len(values))).astype(float)
         matrices[0, batch] = contrasts.noise(units)[:, chosen]
         weights = contrasts.weigh(units)
-        for part in range(len(PARTS)):
+        for part in field.active_parts:
             shared = field.part_covariance(part, weights)
             matrices[1 + part, batch] = contrasts.observe(shared)[:, chosen]
     matrices = (matrices + matrices.swapaxes(1, 2)) / 2
