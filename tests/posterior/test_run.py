@@ -138,7 +138,7 @@ def test_an_interrupted_run_resumes_and_keeps_the_older_result(tmp_path, unbroke
 
 def test_a_killed_process_resumes(tmp_path, unbroken):
     process = start_process(tmp_path)
-    while len(list(tmp_path.glob("checkpoint/*/chain-*"))) < 4 and process.poll() is None:
+    while len(list(tmp_path.glob("checkpoint/*/chain-*"))) < 7 and process.poll() is None:
         time.sleep(0.002)
     process.send_signal(signal.SIGKILL)
     process.communicate()

@@ -51,7 +51,7 @@ def test_every_draw_meets_every_constraint(case):
 @given(arrays(int, (3, 3), elements=st.integers(0, 2), fill=st.nothing()), arrays(bool, (3, 3)))
 def test_constraints_are_refused_exactly_when_no_table_meets_them(table, forbidden):
     sums = {"origins": table.sum(1), "destinations": table.sum(0)}
-    sums["cells"] = dict.fromkeys(np.argwhere(forbidden), 0)
+    sums["cells"] = {tuple(cell): 0 for cell in np.argwhere(forbidden)}
     if len(enumerate_tables((3, 3), **sums)):
         assert not sample_tables(np.ones((3, 3)), **sums, draws=1)[0][forbidden].any()
     else:
@@ -112,7 +112,7 @@ def test_draws_are_seeded_and_nearly_independent():
 
 def test_basis_size_counts_the_rectangles_that_avoid_known_cells():
     free = np.random.default_rng(0).random((6, 5)) > 0.2
-    cells = dict.fromkeys(np.argwhere(~free), 1)
+    cells = {tuple(cell): 1 for cell in np.argwhere(~free)}
     rectangles = sum(
         free[np.ix_(rows, columns)].all()
         for rows in combinations(range(6), 2)

@@ -175,3 +175,17 @@ def intensity_at(
     """`intensity_of` from the parameters themselves."""
     deterrence = choices_at(model, beta).deterrence
     return intensity_of(model, deterrence, pull_of(log_attraction, alpha), trips)
+
+
+@vector_kernel
+def intensities_at(
+    model: Interaction, log_attractions: Floats, alphas: Floats, betas: Floats, trips: float
+) -> Floats:
+    """`intensity_at` for many draws, in one call that leaves other threads free."""
+    intensities = np.empty((len(alphas), model.cost.size))
+    for draw in range(len(alphas)):
+        deterrence = choices_at(model, betas[draw]).deterrence
+        pull = pull_of(log_attractions[draw], alphas[draw])
+        for cell, mean in enumerate(intensity_of(model, deterrence, pull, trips).reshape(-1)):
+            intensities[draw, cell] = mean
+    return intensities.reshape(len(alphas), len(model.cost), len(model.log_sizes))

@@ -3,7 +3,8 @@
 import sys
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 
 import numpy as np
@@ -19,43 +20,61 @@ def fill_checkpoint(
     sampler: Sampler, checkpoint: Checkpoint, chains: Sequence[int], *, cores: int, progress: bool
 ) -> float:
     """Draw the blocks that these chains lack; return the CPU seconds of those that were there."""
-    stop = threading.Event()
-    total = len(chains) * checkpoint.draws_per_chain
+    finished = {chain: checkpoint.finished_blocks(chain) for chain in chains}
+    last = [(chain, count - 1) for chain, count in finished.items() if count]
+    earlier_seconds = sum(_cpu_seconds(checkpoint, *place) for place in last)
     pause = 2 if sys.stderr.isatty() else 10  # a log wants fewer updates than a terminal
-    bar = tqdm(total=total, unit=" draws", disable=not progress, delay=pause, mininterval=pause)
+    bar = tqdm(
+        total=len(chains) * checkpoint.draws_per_chain,
+        initial=sum(checkpoint.span(block).stop for _, block in last),
+        unit=" draws",
+        disable=not progress,
+        delay=pause,
+        mininterval=pause,
+    )
+    # Chains take turns, a block each, so that a slow one does not leave a core idle at the end.
+    waiting = deque(_draw_blocks(sampler, checkpoint, *each) for each in finished.items())
+    stop = threading.Event()
+
+    def take_turns() -> None:
+        while not stop.is_set():
+            try:
+                blocks = waiting.popleft()
+            except IndexError:
+                return
+            if (count := next(blocks, None)) is not None:
+                bar.update(count)
+                waiting.append(blocks)
+
     with bar, threadpool_limits(1), ThreadPoolExecutor(cores) as pool:
-        jobs = [pool.submit(_fill, sampler, checkpoint, n, stop, bar.update) for n in chains]
+        workers = [pool.submit(take_turns) for _ in range(min(cores, len(chains)))]
         try:
-            wait(jobs, return_when=FIRST_EXCEPTION)
+            wait(workers, return_when=FIRST_EXCEPTION)
         finally:
             stop.set()
-        return sum(job.result() for job in jobs)
+        for worker in workers:
+            worker.result()
+    return earlier_seconds
 
 
-def _fill(
-    sampler: Sampler,
-    checkpoint: Checkpoint,
-    chain: int,
-    stop: threading.Event,
-    report: Callable[[int], object],
-) -> float:
-    done = checkpoint.finished_blocks(chain)
-    state, earlier_seconds = {}, 0.0
-    if done:
-        state = checkpoint.load(chain, done - 1, "state")
-        earlier_seconds = float(checkpoint.load(chain, done - 1, "usage")["cpu_seconds"])
-        report(checkpoint.span(done - 1).stop)
-    began = time.thread_time()
-    for block in checkpoint.blocks[done:]:
-        if stop.is_set():
-            break
+def _draw_blocks(sampler: Sampler, checkpoint: Checkpoint, chain: int, first: int) -> Iterator[int]:
+    """Draw and save one block at each step, and yield its number of draws."""
+    state = checkpoint.load(chain, first - 1, "state") if first else {}
+    seconds = _cpu_seconds(checkpoint, chain, first - 1) if first else 0.0
+    for block in checkpoint.blocks[first:]:
+        began = time.thread_time()
         rng, count, kept = checkpoint.rng(chain, block), len(checkpoint.span(block)), {}
         if block == 0:
             state = sampler.start(rng)
         else:
             kept = sampler.advance(rng, state, count)
-        draws = {name: kept[name].astype(CELL_TYPES.get(name, float)) for name in kept}
-        usage = {"cpu_seconds": np.array(earlier_seconds + time.thread_time() - began)}
-        checkpoint.save(chain, block, state=state, draws=draws, usage=usage)
-        report(count)
-    return earlier_seconds
+        kept = {name: kept[name].astype(CELL_TYPES.get(name, float)) for name in kept}
+        seconds += time.thread_time() - began
+        usage = {"cpu_seconds": np.array(seconds)}
+        checkpoint.save(chain, block, state=state, draws=kept, usage=usage)
+        del kept  # a waiting chain holds no draws
+        yield count
+
+
+def _cpu_seconds(checkpoint: Checkpoint, chain: int, block: int) -> float:
+    return float(checkpoint.load(chain, block, "usage")["cpu_seconds"])

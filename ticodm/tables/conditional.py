@@ -5,7 +5,7 @@ from numpy.random import Generator
 
 from ticodm.arrays import Floats, Ints
 from ticodm.problem.constraints import Constraints
-from ticodm.tables.closed_form import draw_closed_form
+from ticodm.tables.closed_form import draw_each
 from ticodm.tables.fisher import FisherTables
 from ticodm.tables.space import cell_groups
 
@@ -25,9 +25,13 @@ class ConditionalTables:
 
     def draw(self, rng: Generator, intensity: Floats) -> Ints:
         """A table from the Poisson law at this intensity, conditioned on the constraints."""
+        return self.draw_each(rng, intensity[None])[0]
+
+    def draw_each(self, rng: Generator, intensities: Floats) -> Ints:
+        """`draw` for a stack of intensities, in one call that leaves other threads free."""
         if isinstance(self._source, FisherTables):
-            return self._source.draw(rng, intensity)
-        table = self._fixed.copy()
-        means = np.maximum(intensity, _SMALLEST, dtype=float).ravel()
-        draw_closed_form(rng, self._source, means, table.reshape(-1))
-        return table
+            return self._source.draw_each(rng, intensities)
+        tables = np.tile(self._fixed.reshape(-1), (len(intensities), 1))
+        means = np.maximum(intensities, _SMALLEST, dtype=float, order="C")
+        draw_each(rng, self._source, means.reshape(tables.shape), tables)
+        return tables.reshape(intensities.shape)

@@ -28,37 +28,27 @@ class FisherTables:
         # The pilot's own stream makes the tuning a function of the problem alone.
         rng = np.random.default_rng(0)
         self._space = table_space(constraints)
-        fitted = self._fit(typical_intensity)
+        fitted = _fit(self._space, np.array(typical_intensity, float, order="C"))
         self._partners = choose_partners(rng, self._space, fitted)
         self.sweeps = self._sweeps_to_forget(rng, fitted) if self._space.free.any() else 0
 
-    def draw(self, rng: Generator, intensity: Floats) -> Ints:
-        """One table, independent of all others, from a start that is already close in law."""
-        fitted = self._fit(intensity)
-        return self._space.fixed + self._settled_table(rng, fitted, self.sweeps)
+    def draw_each(self, rng: Generator, intensities: Floats) -> Ints:
+        """An independent table for each intensity, from a start that is already close in law."""
+        # Twice the thinning: the start's error is a bias, where a chain's is only correlation.
+        return self._space.fixed + self._fresh(rng, intensities, 2 * self.sweeps)
 
     def draw_many(self, rng: Generator, intensity: Floats, draws: int) -> Ints:
         """Nearly independent tables from one thinned chain."""
-        fitted = self._fit(intensity)
-        table = self._settled_table(rng, fitted, 3 * self.sweeps)
+        fitted = _fit(self._space, intensity)
+        table = self._fresh(rng, fitted[None], 4 * self.sweeps)[0]
         cells = np.arange(table.size)
         tables = _record(rng, self._space, fitted, self._partners, table, cells, draws, self.sweeps)
         tables += self._space.fixed.reshape(-1)
         return tables.reshape(draws, *table.shape)
 
-    def _fit(self, intensity: Floats) -> Floats:
-        space = self._space
-        seed = np.where(space.free, intensity, 0.0)
-        seed /= np.maximum(seed.max(1, keepdims=True), np.finfo(float).tiny)
-        np.maximum(seed, _SMALLEST, out=seed, where=space.free)
-        rows, columns = space.rows.astype(float), space.columns.astype(float)
-        fitted = balance(seed, rows, columns, np.ones(len(columns)), _TOLERANCE)
-        return np.maximum(fitted, _SMALLEST, out=fitted, where=space.free)
-
-    def _settled_table(self, rng: Generator, fitted: Floats, sweeps: int) -> Ints:
-        table = start_table(rng, self._space, fitted)
-        sweep(rng, self._space, fitted, self._partners, table, sweeps)
-        return table
+    def _fresh(self, rng: Generator, intensities: Floats, sweeps: int) -> Ints:
+        stack = np.require(intensities, float, ["C", "W"])
+        return _fresh_tables(rng, self._space, self._partners, stack, sweeps)
 
     def _sweeps_to_forget(self, rng: Generator, fitted: Floats) -> int:
         """Enough sweeps to bring the autocorrelation of 19 cells in 20 under about 0.05."""
@@ -68,7 +58,7 @@ class FisherTables:
         trips = fitted.ravel()[free]
         chances = 0.5 / len(free) + 0.5 * trips / trips.sum()
         cells = np.unique(rng.choice(free, _WATCHED_CELLS, p=chances))
-        table = self._settled_table(rng, fitted, 10)
+        table = self._fresh(rng, fitted[None], 10)[0]
         # Small tables are cheap, so they get a longer pilot and more sweeps than they need.
         length = max(128, min(1024, 1_000_000 // len(free)))
         trace = np.empty((0, len(cells)), np.int64)
@@ -82,6 +72,38 @@ class FisherTables:
                 # Autocorrelation falls as exp(-2 lag / time).
                 return math.ceil(1.5 * slow) + _FEWEST_CELL_VISITS // len(free)
             length *= 2
+
+
+@kernel
+def _fit(space: TableSpace, intensity: Floats) -> Floats:
+    """The intensity of the free cells, balanced to their margins."""
+    height, width = intensity.shape
+    seed, rows, columns = np.empty((height, width)), np.empty(height), np.empty(width)
+    for i in range(height):
+        rows[i], largest = space.rows[i], 1e-300
+        for j in range(width):
+            largest = max(largest, intensity[i, j] * space.free[i, j])
+        for j in range(width):
+            seed[i, j] = max(intensity[i, j] / largest, _SMALLEST) if space.free[i, j] else 0.0
+    for j in range(width):
+        columns[j] = space.columns[j]
+    fitted = balance(seed, rows, columns, np.ones(width), _TOLERANCE)
+    for i in range(height):
+        for j in range(width):
+            fitted[i, j] = max(fitted[i, j], _SMALLEST * space.free[i, j])
+    return fitted
+
+
+@kernel
+def _fresh_tables(
+    rng: Generator, space: TableSpace, partners: Ints, intensities: Floats, sweeps: int
+) -> Ints:
+    tables = np.zeros(intensities.shape, np.int64)
+    for draw in range(len(tables)):
+        fitted = _fit(space, intensities[draw])
+        start_table(rng, space, fitted, tables[draw])
+        sweep(rng, space, fitted, partners, tables[draw], sweeps)
+    return tables
 
 
 @kernel

@@ -11,7 +11,7 @@ from scipy.special import pdtr
 
 from ticodm.arrays import Floats, Ints
 from ticodm.compiled import kernel
-from ticodm.tables.closed_form import draw_closed_form
+from ticodm.tables.closed_form import draw_each
 from ticodm.tables.space import UNLIMITED, Groups
 
 _SHORTFALL = 0.5  # standard deviations
@@ -30,8 +30,7 @@ def draw_repeatedly(
     entries = 2 * _TAIL * np.sqrt(max(groups.trips.sum(), 0) / free_cells) + 2 * _TAIL
     singles = np.sqrt(np.maximum(groups.trips, 0)).sum() / free_cells
     if groups.trips[0] == UNLIMITED or draws < _DRAWS_PER_ENTRY * entries or singles > 8:
-        for table in tables:
-            draw_closed_form(rng, groups, means, table)
+        draw_each(rng, groups, means[None], tables)
     else:
         for members, size, trips in zip(*groups, strict=True):
             if trips > 0:

@@ -5,25 +5,24 @@ from numpy.random import Generator
 
 from ticodm.arrays import Floats, Ints
 from ticodm.compiled import kernel, vector_kernel
-from ticodm.tables.closed_form import draw_closed_form
+from ticodm.tables.closed_form import draw_multinomial
 from ticodm.tables.moves import shuffle
-from ticodm.tables.space import Groups, TableSpace
+from ticodm.tables.space import TableSpace
 
 
-def start_table(rng: Generator, space: TableSpace, fitted: Floats) -> Ints:
-    """The free part of an admissible table, with about the right mean and spread.
+@kernel
+def start_table(rng: Generator, space: TableSpace, fitted: Floats, table: Ints) -> None:
+    """Write the free part of an admissible table, with about the right mean and spread.
 
     Rows are drawn as multinomials; then trips leave the columns that got too many for those
     that got too few.
     """
-    table = np.zeros(fitted.shape, np.int64)
-    cells = np.arange(table.size).reshape(table.shape)
-    whole_rows = Groups(cells, np.full(len(cells), len(space.columns)), space.rows)
-    draw_closed_form(rng, whole_rows, fitted.reshape(-1), table.reshape(-1))
+    columns = np.arange(len(space.columns))
+    for i in range(len(table)):
+        draw_multinomial(rng, space.rows[i], columns, fitted[i], table[i])
     _trim_columns(rng, space.columns, table)
     _refill(rng, space, fitted, table)
     complete_table(space, table)
-    return table
 
 
 @kernel

@@ -3,12 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-import numpy as np
 from numpy.random import Generator
 
 from ticodm.arrays import Floats
 from ticodm.errors import InputError
-from ticodm.intensity.interaction import Intensity, Noise, intensity_at, make_interaction
+from ticodm.intensity.interaction import Intensity, Noise, intensities_at, make_interaction
 from ticodm.intensity.normaliser import LogZTable, fingerprint, tabulate
 from ticodm.models.harris_wilson.paper import PaperChain
 from ticodm.models.harris_wilson.tuned import ParameterChain
@@ -67,8 +66,8 @@ class _InteractionSampler:
         return ParameterChain(self._model, constraints, self._trips, log_z)
 
     def _intensities(self, draws: Arrays) -> Floats:
-        parameters = zip(draws["log_attraction"], draws["alpha"], draws["beta"], strict=True)
-        return np.stack([intensity_at(self._model, *each, self._trips) for each in parameters])
+        x, alpha, beta = (draws[name].copy() for name in ("log_attraction", "alpha", "beta"))
+        return intensities_at(self._model, x, alpha, beta, self._trips)
 
 
 class HarrisWilson(_InteractionSampler):
@@ -104,7 +103,7 @@ class HarrisWilson(_InteractionSampler):
         kept = self._chain.advance(rng, state, draws)
         kept["intensity"] = self._intensities(kept)
         if "table" not in kept:
-            kept["table"] = np.stack([self._tables.draw(rng, each) for each in kept["intensity"]])
+            kept["table"] = self._tables.draw_each(rng, kept["intensity"])
         return {name: kept[name] for name in self.dimensions}
 
 

@@ -71,17 +71,22 @@ class Field:
         return np.asarray((scales[1] * self.cell) ** 2 + (scales[2] * self.smooth) ** 2, float)
 
     def draw(self, rng: Generator, scales: Floats) -> tuple[Floats, Floats]:
-        """A departure, and the coefficients that are part of it."""
-        normal, starts, ends = rng.standard_normal, self.origin_factor, self.destination_factor
+        """A departure, and the coefficients that are part of it. Scales may be stacked."""
+
+        def normal(*shape: int) -> Floats:
+            return rng.standard_normal((*scales.shape[:-1], *shape))
+
+        starts, ends = self.origin_factor, self.destination_factor
         (height, width), (first, second, both) = self.cell.shape, self.smooth_parts
-        inner = first * normal((starts.shape[1], width))
-        inner += both * normal((starts.shape[1], ends.shape[1])) @ ends.T
-        departure = starts @ inner + second * normal((height, ends.shape[1])) @ ends.T
-        departure *= scales[2] * self.smooth
-        departure += scales[1] * self.cell * normal((height, width))
-        departure += (scales[3] * self.origin_errors * normal(height))[:, None]
-        departure += scales[3] * self.destination_errors * normal(width)
-        coefficients = scales[0] * self.term_sizes * normal(len(self.terms))
+        of_terms, of_cells, of_smooth, of_sizes = np.moveaxis(scales, -1, 0)[..., None, None]
+        inner = first * normal(starts.shape[1], width)
+        inner += both * normal(starts.shape[1], ends.shape[1]) @ ends.T
+        departure = starts @ inner + second * normal(height, ends.shape[1]) @ ends.T
+        departure *= of_smooth * self.smooth
+        departure += of_cells * self.cell * normal(height, width)
+        departure += of_sizes * self.origin_errors[:, None] * normal(height, 1)
+        departure += of_sizes * self.destination_errors * normal(1, width)
+        coefficients = of_terms[..., 0] * self.term_sizes * normal(len(self.terms))
         departure += self.combine(coefficients)
         return departure, coefficients
 

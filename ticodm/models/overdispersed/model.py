@@ -23,6 +23,7 @@ from ticodm.problem.problem import Problem
 from ticodm.tables.conditional import ConditionalTables
 
 _PRIOR_SCALES = (0.01, 20)
+_CELLS_PER_BATCH = 2**16
 
 
 class ExpectedTables:
@@ -57,43 +58,47 @@ class ExpectedTables:
                 self.notes.append(message)
                 warnings.warn(message, stacklevel=2)
         # A draw is rougher than the mean, so it is the safer test of how fast tables mix.
-        typical = self._intensity(self._draw_departure(np.random.default_rng(0))[0])
+        typical = self._intensities(self._draw_departures(np.random.default_rng(0), 1)[0])[0]
         self._tables = ConditionalTables(problem.constraints, typical)
 
     def start(self, rng: Generator) -> Arrays:
         return {}
 
     def advance(self, rng: Generator, state: Arrays, draws: int) -> Arrays:
-        kept: Arrays = {
-            "table": np.empty((draws, *self._shape), np.int32),
-            "coefficient": np.empty((draws, len(TERMS))),
-            "scale": np.empty((draws, len(PARTS))),
-        }
-        for draw in range(draws):
-            departure, coefficients, kept["scale"][draw] = self._draw_departure(rng)
-            if self._match:
-                gap, tilt = self._match.gap(departure), self._match.tilt(departure)
-                coefficients[COST_TERM] += tilt
-                intensity = self._intensity(departure + tilt * self._field.terms[COST_TERM])
-                kept["table"][draw] = self._match.draw_table(rng, self._tables, intensity, gap)
-            else:
-                kept["table"][draw] = self._tables.draw(rng, self._intensity(departure))
-            kept["coefficient"][draw] = coefficients[: len(TERMS)]
-        return kept
+        # Small tables are drawn many at a time, so that threads seldom wait for Python.
+        batch = max(_CELLS_PER_BATCH // self._median.size, 1)
+        parts = [self._draw(rng, min(batch, draws - done)) for done in range(0, draws, batch)]
+        return {name: np.concatenate([part[name] for part in parts]) for name in self.dimensions}
 
-    def _draw_departure(self, rng: Generator) -> tuple[Floats, Floats, Floats]:
+    def _draw(self, rng: Generator, count: int) -> Arrays:
+        departures, coefficients, scales = self._draw_departures(rng, count)
+        if match := self._match:
+            gaps, tilts = np.transpose([(match.gap(each), match.tilt(each)) for each in departures])
+            coefficients[:, COST_TERM] += tilts
+            departures += tilts[:, None, None] * self._field.terms[COST_TERM]
+            pairs = zip(self._intensities(departures), gaps, strict=True)
+            tables = np.stack([match.draw_table(rng, self._tables, *pair) for pair in pairs])
+        else:
+            tables = self._tables.draw_each(rng, self._intensities(departures))
+        coefficients = coefficients[:, : len(TERMS)]
+        return {"table": tables.astype(np.int32), "coefficient": coefficients, "scale": scales}
+
+    def _draw_departures(self, rng: Generator, count: int) -> tuple[Floats, ...]:
+        """Stacked departures, their coefficients and their scales."""
         if self._learned:
-            return self._learned.draw(rng)
-        scales = np.exp(rng.normal(self._field.log_scale_means, self._field.spreads))
-        return *self._field.draw(rng, scales), scales
+            drawn = [self._learned.draw(rng) for _ in range(count)]
+            return tuple(map(np.stack, zip(*drawn, strict=True)))
+        field = self._field
+        scales = np.exp(rng.normal(field.log_scale_means, field.spreads, (count, len(PARTS))))
+        return *field.draw(rng, scales), scales
 
-    def _intensity(self, departure: Floats) -> Floats:
+    def _intensities(self, departures: Floats) -> Floats:
         """The intensity of every cell, with the zones that have no trips put back."""
-        intensity = scaled(self._median, departure)
-        if intensity.shape == self._shape:
-            return intensity
-        whole = np.zeros(self._shape)
-        whole[self._window] = intensity
+        intensities = scaled(self._median, departures)
+        if intensities.shape[1:] == self._shape:
+            return intensities
+        whole = np.zeros((len(intensities), *self._shape))
+        whole[:, self._window[0], self._window[1]] = intensities
         return whole
 
 
