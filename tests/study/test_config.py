@@ -1,7 +1,11 @@
+import re
+
 import pytest
 
 from ticodm.errors import InputError
 from ticodm.study.config import load_study
+from ticodm.study.home import HOME
+from ticodm.study.names import RESERVED
 
 MARGINS = "origins: t/o.csv\ndestinations: t/d.csv\nzones: t/z.geojson\n"
 
@@ -78,6 +82,14 @@ def test_a_fault_in_a_city_names_its_file(city, text, message):
     assert message in str(refusal.value)
 
 
+def test_a_city_cannot_take_the_name_of_a_rule(folder):
+    rules = "".join(path.read_text("utf-8") for path in HOME.glob("workflow/rules/*.smk"))
+    assert {"sample"} < set(re.findall(r"^rule ([a-z]+):", rules, re.MULTILINE)) <= set(RESERVED)
+    (folder / "config" / "cities" / "sample.yaml").write_text(MARGINS)
+    with pytest.raises(InputError, match=r"cities/sample\.yaml: .* Rename the file"):
+        load_study({})
+
+
 def test_a_city_overrides_the_defaults_key_by_key(city):
     defaults = {"network": {"measure": "time"}, "draws": 8, "overrides": {"town": {"seed": 5}}}
     settings = city(MARGINS + "seed: 3\nnetwork: {mode: walk}", **defaults).settings
@@ -130,6 +142,12 @@ def test_a_cut_that_is_not_on_disk_gives_way_to_the_national_table(folder):
     assert load_study({}).cities["york"].file("flows") == "resources/ons/wu03ew_msoa.zip"
     touch(folder / "resources/districts/flows.csv.gz")
     assert load_study({}).cities["york"].file("flows") == "resources/districts/flows.csv.gz"
+
+
+def test_washington_is_obtainable_only_with_its_table_on_disk(folder):
+    assert load_study({}).obtainable("newport", "washington") == ["newport"]
+    touch(folder / "resources/washington/flows.csv")
+    assert load_study({}).obtainable("newport", "washington") == ["newport", "washington"]
 
 
 @pytest.mark.parametrize(

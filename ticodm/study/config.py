@@ -13,7 +13,7 @@ from ticodm.errors import InputError
 from ticodm.study.checks import first_fault
 from ticodm.study.city import City
 from ticodm.study.home import HOME
-from ticodm.study.names import CITY
+from ticodm.study.names import CITY, RESERVED
 from ticodm.study.raw import Download, RawFiles
 from ticodm.study.schema import FORMAT_VERSION, CitySettings, Config, Defaults
 from ticodm.study.validation import suggest, validated
@@ -37,6 +37,14 @@ class Study:
     def on_disk(self, *names: str) -> list[City]:
         """Those of these cities that need no download."""
         return [self.cities[name] for name in names if not self.cities[name].missing]
+
+    def obtainable(self, *names: str) -> list[str]:
+        """Those of these cities whose raw files are all on disk or can be downloaded."""
+        return [
+            name
+            for name in names
+            if all(how.kind != "by_hand" for how in self.cities[name].missing.values())
+        ]
 
     def skipped(self) -> list[City]:
         """The cities of `cities:` that lack raw files."""
@@ -69,6 +77,8 @@ def _load_city(path: Path, config: Config, raw: RawFiles) -> City:
     name, source = path.stem, f"config/cities/{path.name}"
     if not re.fullmatch(CITY, name):
         raise InputError(f"{source}: Name the file in lower-case letters, digits, - and _.")
+    if name in RESERVED:
+        raise InputError(f"{source}: The workflow uses the name `{name}` itself. Rename the file.")
     values = _merged(config.model_dump(include=set(Defaults.model_fields)), _read_yaml(path))
     if name in config.overrides:
         values = _merged(values, config.overrides[name])

@@ -5,6 +5,12 @@ import re
 from pydantic import AfterValidator
 
 CITY = r"[a-z][a-z0-9_-]*"
+# A city's name is also a target and a folder of results/, so it cannot be one of these.
+RESERVED = (
+    *("all", "chain", "constraints", "download", "experiment", "experiments", "facilities"),
+    *("flows", "jobs", "kernels", "margins", "metrics", "prior", "priors", "problem"),
+    *("replication", "sample", "scores", "validation", "zones"),
+)
 COST = r"[a-z][a-z0-9]*"
 CORRECTIONS = ("none", "share", "ripley")
 # Any cost can be had under another edge correction, as `network-ripley`.

@@ -6,7 +6,7 @@ from ticodm.demo.names import TOWN_FILES
 include: "../functions/inputs.smk"
 
 
-rule town:
+rule synthetic_town:
     """Generate a synthetic town as raw files."""
     output:
         files=expand("results/{{city}}/raw/{file}", file=TOWN_FILES),

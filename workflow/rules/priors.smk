@@ -8,9 +8,7 @@ DISTRICT_FILES = {
     "centroids": str(STUDY.raw.path("ons/msoa_centroids_2011.zip")),
     "jobs": str(STUDY.raw.path("ons/bres_msoa.csv")),
 }
-COMPARED_MODELS = [
-    MODELS[model].partition(":")[0] for model in ("overdispersed", "ipf", "harris-wilson")
-]
+COMPARED_MODELS = [module_of(model) for model in ("overdispersed", "ipf", "harris-wilson")]
 VALIDATION_CITIES = {
     "cambridge": ["rows", "both", "both10", "both20"],
     "newport": ["rows", "both", "both10"],
@@ -21,7 +19,7 @@ OWN_CITIES = [
     for city in STUDY.on_disk(*STUDY.config.cities)
     if city.has("flows") and city.has("zones") and not city.synthetic
 ]
-MAIN_PROBLEM = lambda name: f"results/{name}/problems/{next(iter(STUDY.cities[name].costs))}.nc"
+MAIN_PROBLEM = lambda name: f"results/{name}/problems/{STUDY.cities[name].costs[0]}.nc"
 
 
 rule prior:
@@ -114,7 +112,7 @@ rule validation:
     """The accuracy and coverage of the overdispersed model, beside the other models'."""
     input:
         parts=[
-            *expand("results/priors/cities/{city}.csv", city=VALIDATION_CITIES),
+            *expand("results/priors/cities/{city}.csv", city=STUDY.obtainable(*VALIDATION_CITIES)),
             *expand(
                 "results/priors/districts/{inputs}.csv",
                 inputs=["polygons", "centroids", "cost", "baselines"],
