@@ -50,10 +50,13 @@ def test_refreshing_a_page_changes_its_blocks_only():
         refreshed(page, as_blocks({"a": "one"}))
 
 
-def test_the_replication_page_has_our_score_for_every_published_row():
+def test_the_replication_page_has_every_published_row_and_agrees_where_it_says_so():
     page = (HOME / "docs" / "replication.md").read_text(encoding="utf-8")
     for row in PAPER:
         start = "| {model} | {constraints} | {intensity} | {noise} | {quantity} | ".format_map(row)
         (line,) = (line for line in page.splitlines() if line.startswith(start))
         ours, theirs = line.removeprefix(start).split(" |")[0].split(" / ")
         assert float(ours) > 0 and theirs == row["srmse"]
+        is_constrained_table = row["quantity"] == "table" and row["constraints"] != "none"
+        if is_constrained_table or row["model"] == "ellam":
+            assert float(ours) == pytest.approx(float(theirs), abs=0.03), start

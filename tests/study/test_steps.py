@@ -91,7 +91,11 @@ def test_flows_are_cut_and_summed_on_each_side(call, tmp_path, cut):
 
 @pytest.mark.parametrize(
     ("cells", "message"),
-    [("a,x,7", "origin a (7 known, total 6)"), ("a,z,1", "z"), ("a,x,1.5", "whole")],
+    [
+        ("a,x,7", "origin a (7 known, total 6)"),
+        ("a,z,1", "not in destinations.csv: z."),
+        ("a,x,1.5", "whole"),
+    ],
 )
 def test_bad_cells_are_refused_with_their_file(call, margins, cells, message):
     margins({"origins": "a,6\nb,4\n", "destinations": "x,8\ny,2\n"})
