@@ -33,7 +33,7 @@ rule problem:
 
 
 rule constraints:
-    """Declare the totals and cells that bind a table. Only this and scoring read the truth."""
+    """Declare the totals and cells that bind a table. No model sees more of the truth."""
     input:
         unpack(cell_inputs),
         totals="results/{city}/inputs/totals.json",
