@@ -137,3 +137,8 @@ def test_written_ids_are_no_formulas_and_read_back(tmp_path):
     assert not any(line[0] in "=@" for line in (tmp_path / "a.csv").read_text().splitlines())
     assert read_counts(tmp_path / "a.csv").to_dict() == counts
     assert frame["zone"].tolist() == list(counts)
+
+
+def test_a_last_zone_marked_as_missing_is_no_footnote(tmp_path):
+    with pytest.raises(InputError, match=r"line 4 \(zone St Neots\): the count is missing"):
+        read(tmp_path, "zone,workers\nEly,5\nMarch,7\nSt Neots,n/a\n")

@@ -166,6 +166,7 @@ def _find_end(grid: Grid, last: int, ids: Sequence[str]) -> int:
         is_word, has_digit = " " not in label, bool(re.search(r"\d", label))
         is_alike = _is_like(label, ids)
         is_sure = is_alike and (is_word or has_digit)
-        if (is_attached and (is_word or is_alike)) or (row == end and is_sure):
+        is_marked = any(cell.lower() in MISSING for cell in _filled(grid.cells[row, 1:]))
+        if (is_attached and (is_word or is_alike or is_marked)) or (row == end and is_sure):
             end = row + 1
     return end
