@@ -120,3 +120,8 @@ def test_basis_size_counts_the_rectangles_that_avoid_known_cells():
     )
     assert basis_size(constrain((6, 5), [10] * 6, [12] * 5, cells=cells)) == rectangles
     assert basis_size(constrain((6, 5), [10] * 6)) == 0
+
+
+def test_cells_that_are_no_mapping_are_refused():
+    with pytest.raises(InputError, match="cells must map"):
+        sample_tables(np.ones((2, 2)), cells=np.ones((2, 2)))

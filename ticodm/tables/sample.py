@@ -50,6 +50,8 @@ def sample_tables(
     """
     means = _checked_intensity(intensity)
     shape = (means.shape[0], means.shape[1])
+    if cells is not None and not isinstance(cells, Mapping):
+        raise InputError(f"cells must map (row, column) to a count, not be {type(cells).__name__}.")
     draws = require_whole(draws, "draws", least=1)
     _check_memory(draws, means.size)
     rng = np.random.default_rng(None if seed is None else require_whole(seed, "seed", least=0))
