@@ -13,7 +13,8 @@ import pytest
 import shapely
 
 from tests.oracles import small_problem
-from ticodm import ConvergenceWarning, InputError, open_posterior
+from ticodm import ConvergenceWarning, InputError, open_posterior, reconstruct
+from ticodm.errors import StorageError
 from ticodm.models.registry import make_sampler
 from ticodm.models.sampler import CELLS
 from ticodm.posterior import checkpoint, posterior, store
@@ -145,6 +146,29 @@ def test_a_killed_process_resumes(tmp_path, unbroken):
     with pytest.raises(InputError, match="has not finished"):
         open_posterior(tmp_path)
     assert same_draws(unbroken, run(tmp_path, Walk(blocks_left=13)))
+
+
+def test_a_second_run_on_a_busy_folder_is_refused_and_harms_nothing(tmp_path, unbroken):
+    class Interrupted(Walk):
+        def start(self, rng):
+            with pytest.raises(StorageError, match="Another run is writing"):
+                run(tmp_path)
+            return super().start(rng)
+
+    assert same_draws(unbroken, run(tmp_path, Interrupted()))
+
+
+def test_a_flow_too_large_to_store_is_refused_and_never_wrapped(tmp_path):
+    class Huge(Walk):
+        def advance(self, rng, state, draws):
+            kept = super().advance(rng, state, draws)
+            kept["table"][-1, 0, 0] = 2**31
+            return kept
+
+    with pytest.raises(InputError, match="above the limit"):
+        run(tmp_path, Huge())
+    with pytest.raises(InputError, match="above the limit"):
+        reconstruct(jobs={"a": 2e9}, cost={("a", "a"): 1.0}, draws=100)
 
 
 @pytest.mark.parametrize("limit", [4000, 20_000, 42_000])

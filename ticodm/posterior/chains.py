@@ -11,9 +11,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from ticodm.models.sampler import Sampler
+from ticodm.models.sampler import Arrays, Sampler
 from ticodm.posterior.checkpoint import Checkpoint
 from ticodm.posterior.store import CELL_TYPES
+from ticodm.tables.compact import compact
 
 
 def fill_checkpoint(
@@ -68,12 +69,18 @@ def _draw_blocks(sampler: Sampler, checkpoint: Checkpoint, chain: int, first: in
             state = sampler.start(rng)
         else:
             kept = sampler.advance(rng, state, count)
-        kept = {name: kept[name].astype(CELL_TYPES.get(name, float)) for name in kept}
+        kept = _as_stored(kept)
         seconds += time.thread_time() - began
         usage = {"cpu_seconds": np.array(seconds)}
         checkpoint.save(chain, block, state=state, draws=kept, usage=usage)
         del kept  # a waiting chain holds no draws
         yield count
+
+
+def _as_stored(draws: Arrays) -> Arrays:
+    if "table" in draws:
+        draws = {**draws, "table": compact(draws["table"])}
+    return {name: values.astype(CELL_TYPES.get(name, float)) for name, values in draws.items()}
 
 
 def _cpu_seconds(checkpoint: Checkpoint, chain: int, block: int) -> float:

@@ -19,6 +19,7 @@ from ticodm.models.sampler import CELLS, Sampler
 from ticodm.posterior.chains import fill_checkpoint
 from ticodm.posterior.checkpoint import Checkpoint
 from ticodm.posterior.convergence import judge
+from ticodm.posterior.lock import sole_writer
 from ticodm.posterior.posterior import DEFAULT_LEVEL, FORMAT_VERSION, Posterior, open_posterior
 from ticodm.posterior.store import write_posterior
 from ticodm.posterior.summary import diagnose, summarise_cells, write_flows
@@ -50,33 +51,37 @@ def run_sampler(
     cpu_start = time.process_time() if cpu_start is None else cpu_start
     folder, cores = Path(folder), require_whole(cores, "cores", least=1)
     checkpoint = _checkpoint(model_name, sampler, problem, folder, draws, seed)
-    earlier_seconds = fill_checkpoint(
-        sampler, checkpoint, range(checkpoint.chains), cores=cores, progress=progress
-    )
+    with sole_writer(folder):
+        earlier_seconds = fill_checkpoint(
+            sampler, checkpoint, range(checkpoint.chains), cores=cores, progress=progress
+        )
 
-    staged = checkpoint.folder
-    write_posterior(staged / "posterior.nc", sampler, problem, checkpoint, cores=cores)
-    posterior = Posterior(staged / "posterior.nc")
-    cells = summarise_cells(posterior, cores=cores)
-    write_flows(staged / "flows.csv", posterior, cells)
-    diagnostics = diagnose(posterior, cells) if sampler.is_markov_chain else {}
-    summary: dict[str, Any] = _describe(model_name, sampler, posterior) | {
-        "seed": checkpoint.seed,
-        "inputs": dict(inputs or {}),
-        **judge(diagnostics, chains=checkpoint.chains, draws=draws),
-        "cpu_seconds": round(earlier_seconds + time.process_time() - cpu_start, 3),
-    }
-    write_text(staged / "summary.json", json.dumps(summary, indent=2) + "\n")
+        staged = checkpoint.folder
+        write_posterior(staged / "posterior.nc", sampler, problem, checkpoint, cores=cores)
+        posterior = Posterior(staged / "posterior.nc")
+        cells = summarise_cells(posterior, cores=cores)
+        write_flows(staged / "flows.csv", posterior, cells)
+        diagnostics = diagnose(posterior, cells) if sampler.is_markov_chain else {}
+        summary: dict[str, Any] = _describe(model_name, sampler, posterior) | {
+            "seed": checkpoint.seed,
+            "inputs": dict(inputs or {}),
+            **judge(diagnostics, chains=checkpoint.chains, draws=draws),
+            "cpu_seconds": round(earlier_seconds + time.process_time() - cpu_start, 3),
+        }
+        write_text(staged / "summary.json", json.dumps(summary, indent=2) + "\n")
+        _publish(checkpoint, folder)
+    for message in summary["warnings"]:
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return open_posterior(folder)
 
+
+def _publish(checkpoint: Checkpoint, folder: Path) -> None:
     # The summary goes first and comes last, so it never stands beside another run's files.
     for name in reversed(_RESULT_FILES):
         (folder / name).unlink(missing_ok=True)
     for name in _RESULT_FILES:
-        (staged / name).replace(folder / name)
+        (checkpoint.folder / name).replace(folder / name)
     checkpoint.remove()
-    for message in summary["warnings"]:
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return open_posterior(folder)
 
 
 def run_chain(

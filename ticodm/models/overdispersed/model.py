@@ -20,6 +20,7 @@ from ticodm.models.overdispersed.mean_cost import COST_TERM, CostMatch, conflict
 from ticodm.models.overdispersed.prior import SHIPPED, Prior, load_prior
 from ticodm.models.sampler import CELLS, Arrays
 from ticodm.problem.problem import Problem
+from ticodm.tables.compact import compact
 from ticodm.tables.conditional import ConditionalTables
 
 _PRIOR_SCALES = (0.01, 20)
@@ -81,7 +82,7 @@ class ExpectedTables:
         else:
             tables = self._tables.draw_each(rng, self._intensities(departures))
         coefficients = coefficients[:, : len(TERMS)]
-        return {"table": tables.astype(np.int32), "coefficient": coefficients, "scale": scales}
+        return {"table": compact(tables), "coefficient": coefficients, "scale": scales}
 
     def _draw_departures(self, rng: Generator, count: int) -> tuple[Floats, ...]:
         """Stacked departures, their coefficients and their scales."""
