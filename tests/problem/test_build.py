@@ -150,3 +150,14 @@ def test_a_true_table_is_cut_and_filled_with_zeros():
         align_truth(truth, ["A", "D"], ["X", "Y"])
     with pytest.raises(InputError, match="A to X: the count is missing"):
         align_truth(pd.DataFrame([[np.nan, 1]], ["A"], ["X", "Y"]), ["A"], ["X", "Y"])
+
+
+def test_a_side_taken_from_a_map_of_two_levels_gets_a_note():
+    whole = gpd.GeoDataFrame({"code": [99]}, geometry=[ZONES.union_all()], crs=ZONES.crs)
+    levels = pd.concat([ZONES, whole], ignore_index=True)
+
+    def overlaps(**changes):
+        return [note for note in build(cost=None, **changes).notes if "overlap" in note]
+
+    assert "destinations overlap: 1 of them" in overlaps(zones=levels, destinations=None)[0]
+    assert not overlaps(zones=levels) and not overlaps(zones=ZONES, destinations=None)

@@ -54,6 +54,7 @@ def build_problem(
     sent, received = _balanced(sent, received, rows, columns, balance, remarks)
     constraints = _constraints(sent, received, total, known, rows, columns)
     layout = _layout(zones, centroids, rows, columns)
+    remarks += _overlap_notes(layout, sent or residents, received)
     matrix = cost_matrix(costs, layout, rows, columns)
     problem = Problem(
         tuple(rows.ids),
@@ -82,6 +83,21 @@ def _implied_zone_notes(rows: Side, columns: Side, *margins: Counts | None) -> l
         f"The {name} are the {len(side.ids):,} zones of {Path(side.source).name}."
         for name, side, margin in sides
         if margin is None
+    ]
+
+
+def _overlap_notes(layout: Layout | None, *margins: Counts | None) -> list[str]:
+    """A side without a margin takes every zone of the map, which may hold two levels."""
+    if layout is None:
+        return []
+    from ticodm.problem.shapes import count_enclosing
+
+    shapes = layout.origin_shapes, layout.destination_shapes
+    return [
+        f"The {name} overlap: {count:,} of them cover others, so some places count twice. "
+        f"Keep one level of zones, or give --{name}."
+        for name, side, margin in zip(("origins", "destinations"), shapes, margins, strict=True)
+        if margin is None and (count := count_enclosing(side))
     ]
 
 

@@ -35,6 +35,13 @@ def make_layout(
     return Layout(crs.to_string(), first, second, starts, ends)
 
 
+def count_enclosing(shapes: Any) -> int:
+    """How many zones hold the inner point of a smaller one, as in a map of two levels."""
+    areas = shapely.area(shapes)
+    outer, inner = shapely.STRtree(shapely.point_on_surface(shapes)).query(shapes, "contains")
+    return len(np.unique(outer[areas[outer] > areas[inner]]))
+
+
 def _select(frame: Any, ids: list[str]) -> gpd.GeoSeries:
     if not isinstance(frame, gpd.GeoDataFrame | gpd.GeoSeries):
         raise InputError(
