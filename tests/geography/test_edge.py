@@ -8,8 +8,6 @@ from ticodm.errors import InputError
 from ticodm.geography.edge import (
     apply_edge_factors,
     edge_factors,
-    load_edge_factors,
-    save_edge_factors,
 )
 from ticodm.geography.ripley import local_k, random_points, ring_radii
 from ticodm.geography.settings import EdgeSettings
@@ -77,9 +75,8 @@ def test_factors_from_a_file_are_joined_by_id_and_applied(tmp_path, zones, core)
     file.write_text("zone,origin_factor,destination_factor\nelse,9,9\ncore,3,7\nrim,0.5,0.25\n")
     settings = EdgeSettings(method="file", zones=zones)
     factors = edge_factors(AREA, facilities_at(AREA, PLACES, PLACES), settings, file=file)
-    save_edge_factors(factors, tmp_path / "saved.json")
     costs = pd.DataFrame(10.0, index=["core", "rim"], columns=["rim", "core"])
-    scaled = apply_edge_factors(costs, load_edge_factors(tmp_path / "saved.json"))
+    scaled = apply_edge_factors(costs, factors)
     assert scaled.to_numpy() == pytest.approx(10 * np.outer([core[0], 0.5], [0.25, core[1]]))
 
 

@@ -3,12 +3,13 @@ import numpy as np
 import pytest
 import shapely
 from pyproj import Geod
+from scipy.spatial.distance import cdist
 
 from tests.geography.maps import area_of, shapes
 from ticodm.errors import InputError
 from ticodm.geography.area import load_area, save_area
 from ticodm.geography.crs import metric_crs
-from ticodm.geography.spread import mean_distances, spread_points
+from ticodm.geography.spread import spread_points
 from ticodm.geography.straight import straight_costs
 
 
@@ -23,7 +24,8 @@ def test_the_expansion_for_far_zones_agrees_with_all_pairs_of_points():
     corners = rng.uniform(0, 8000, (60, 2))
     boxes = shapely.box(*corners.T, *(corners + rng.uniform(50, 1500, (60, 2))).T)
     points = spread_points(boxes, 64)
-    assert straight_costs(boxes, boxes) == pytest.approx(mean_distances(points, points), rel=0.005)
+    all_pairs = np.array([[cdist(starts, ends).mean() for ends in points] for starts in points])
+    assert straight_costs(boxes, boxes) == pytest.approx(all_pairs, rel=0.005)
 
 
 def test_point_zones_get_half_the_distance_to_their_nearest_neighbour():

@@ -105,7 +105,7 @@ def fetch_overpass(
     wanted = "".join(f'nwr["{key}"];' for key in _OVERPASS_KEYS.split())
     query = (
         f"[out:json][timeout:280][bbox:{south:.6f},{west:.6f},{north:.6f},{east:.6f}];"
-        f'(way["highway"];{wanted});(._;>;);out body;'
+        f'(way["highway"];way["route"="ferry"];{wanted});(._;>;);out body;'
     )
     what = "an OSM extract of the area"
     download(services.overpass, path, form={"data": query}, check=_check_overpass, what=what)

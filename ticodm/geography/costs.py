@@ -1,7 +1,6 @@
 """Zone-to-zone costs: the mean over pairs of a home and a workplace."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,6 @@ from scipy.spatial.distance import cdist
 
 from ticodm.arrays import Floats
 from ticodm.errors import InputError, list_some
-from ticodm.files.spreadsheet import write_csv
 from ticodm.geography.area import KINDS, StudyArea
 from ticodm.geography.facilities import Facilities
 from ticodm.geography.network import Network
@@ -67,11 +65,6 @@ def network_costs(
             f"{area.destinations.index[destination]}. Use a connected network or straight lines."
         )
     return _labelled(means, area, "minutes" if settings.measure == "time" else "metres", notes)
-
-
-def save_costs(costs: Costs, path: str | Path) -> None:
-    """Write the matrix as CSV, with ids."""
-    write_csv(costs.matrix, path, index=True)
 
 
 def _shares(facilities: Facilities, area: StudyArea, kind: str) -> csc_array:

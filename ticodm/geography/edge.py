@@ -1,6 +1,5 @@
 """Edge correction: a factor on the costs of each zone at the edge of the study area."""
 
-import json
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +10,6 @@ from scipy.spatial import KDTree
 
 from ticodm.arrays import Floats
 from ticodm.errors import InputError, list_some
-from ticodm.files.atomic import write_text
 from ticodm.geography.area import KINDS, NOUNS, StudyArea
 from ticodm.geography.facilities import Facilities
 from ticodm.geography.own_files import read_factor_file
@@ -62,20 +60,6 @@ def apply_edge_factors(matrix: pd.DataFrame, factors: EdgeFactors) -> pd.DataFra
     """Multiply each cost by the factors of its origin and its destination."""
     rows, columns = factors.origins.loc[matrix.index], factors.destinations.loc[matrix.columns]
     return matrix * np.outer(rows, columns)
-
-
-def save_edge_factors(factors: EdgeFactors, path: str | Path) -> None:
-    """Write the factors as JSON."""
-    sides = {"origins": factors.origins.to_dict(), "destinations": factors.destinations.to_dict()}
-    content = {"method": factors.method, "notes": factors.notes, **sides}
-    write_text(path, json.dumps(content, indent=1) + "\n")
-
-
-def load_edge_factors(path: str | Path) -> EdgeFactors:
-    """Read what `save_edge_factors` wrote."""
-    content = json.loads(Path(path).read_text(encoding="utf-8"))
-    origins, destinations = pd.Series(content["origins"]), pd.Series(content["destinations"])
-    return EdgeFactors(origins, destinations, content["method"], tuple(content["notes"]))
 
 
 def points_in_area(area: StudyArea, facilities: Facilities, kind: str) -> Floats:

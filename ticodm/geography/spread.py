@@ -1,11 +1,10 @@
-"""Points spread evenly over zones, and the mean distances between them."""
+"""Points spread evenly over zones."""
 
 from typing import Any
 
 import numpy as np
 import shapely
 from numpy.typing import NDArray
-from scipy.spatial.distance import cdist
 
 from ticodm.arrays import Floats
 
@@ -20,15 +19,6 @@ def spread_points(shapes: NDArray[Any], count: int) -> Floats:
     A shape with no area gives one point of its own, repeated.
     """
     return np.stack([_spread(shape, count) for shape in shapes])
-
-
-def mean_distances(origin_points: Floats, destination_points: Floats) -> Floats:
-    """The mean straight-line distance between the points of each pair of zones."""
-    zones, count, _ = destination_points.shape
-    ends = destination_points.reshape(-1, 2)
-    return np.stack(
-        [cdist(points, ends).mean(0).reshape(zones, count).mean(1) for points in origin_points]
-    )
 
 
 def _spread(shape: shapely.Geometry, count: int) -> Floats:

@@ -36,7 +36,7 @@ class ProportionalFitting:
 def gravity(problem: Problem, exponent: float = 1.0) -> Floats:
     """Origin size times destination size over cost to the `exponent`, summing to the trips."""
     cost = problem.cost
-    # A zero cost, usual on the diagonal, becomes half of the row's smallest other cost.
+    # The textbook rule for a zero on the diagonal: half of the row's smallest other cost.
     nearest = np.where(cost > 0, cost, np.inf).min(1, keepdims=True)
     seed = np.where(cost > 0, cost, np.where(np.isfinite(nearest), nearest / 2, 1.0)) ** -exponent
     for sizes, axis in ((problem.origin_sizes, 1), (problem.destination_sizes, 0)):

@@ -30,7 +30,6 @@ def build_problem(
     cost: Any = None,
     zones: Any = None,
     jobs: Any = None,
-    workers: Any = None,
     centroids: Any = None,
     mean_cost: float | None = None,
     mean_cost_error: float | None = None,
@@ -42,19 +41,18 @@ def build_problem(
     sent = None if origins is None else as_counts(origins, "origins")
     received = None if destinations is None else as_counts(destinations, "destinations")
     posts = None if jobs is None else as_counts(jobs, "jobs", whole=False)
-    residents = None if workers is None else as_counts(workers, "workers", whole=False)
     if sent and received:
         check_size((len(sent.ids), len(received.ids)))
     costs = None if cost is None else as_pairs(cost, "cost", counts=False)
     known = None if cells is None else as_pairs(cells, "cells", counts=True)
     mapped = centroids if zones is None else zones
-    rows, columns = choose_zones(sent or residents, received, posts, costs, known, mapped)
+    rows, columns = choose_zones(sent, received, posts, costs, known, mapped)
     check_size((len(rows.ids), len(columns.ids)))
-    remarks += _implied_zone_notes(rows, columns, sent or residents, received)
+    remarks += _implied_zone_notes(rows, columns, sent, received)
     sent, received = _balanced(sent, received, rows, columns, balance, remarks)
     constraints = _constraints(sent, received, total, known, rows, columns)
     layout = _layout(zones, centroids, rows, columns)
-    remarks += _overlap_notes(layout, sent or residents, received)
+    remarks += _overlap_notes(layout, sent, received)
     matrix = cost_matrix(costs, layout, rows, columns)
     problem = Problem(
         tuple(rows.ids),
@@ -62,7 +60,6 @@ def build_problem(
         constraints,
         matrix,
         jobs=_sizes(posts, columns),
-        workers=_sizes(residents, rows),
         layout=layout,
         cost_from_layout=costs is None,
         mean_cost=_mean_cost(mean_cost, mean_cost_error, matrix),
