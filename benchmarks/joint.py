@@ -80,10 +80,12 @@ def two_cores(case: Case) -> Iterator[Row]:
                 run_sampler(model, sampler, problem, folder, draws=draws, seed=0, cores=cores)
 
         run(1, 2000)
-        one, two = (
-            timed(partial(run, cores, 10_000), repeats=3, clock=time.perf_counter)[1]
-            for cores in (1, 2)
-        )
+        # Alternately, so that a change in the machine's speed falls on both.
+        rounds = [
+            [timed(partial(run, cores, 10_000), clock=time.perf_counter)[1] for cores in (1, 2)]
+            for _ in range(3)
+        ]
+        one, two = np.median(rounds, axis=0)
         yield Row(
             f"Two cores, `{model}`, 10,000 draws",
             f"{figure(two)} s",

@@ -3,9 +3,9 @@
 import sys
 import threading
 import time
-from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from queue import Empty, PriorityQueue
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -33,19 +33,24 @@ def fill_checkpoint(
         delay=pause,
         mininterval=pause,
     )
-    # Chains take turns, a block each, so that a slow one does not leave a core idle at the end.
-    waiting = deque(_draw_blocks(sampler, checkpoint, *each) for each in finished.items())
+    # The chain with the most work left goes next, so that no core idles while a slow one ends.
+    blocks = {chain: _draw_blocks(sampler, checkpoint, chain, finished[chain]) for chain in chains}
+    waiting: PriorityQueue[tuple[float, int]] = PriorityQueue()
+    for chain in chains:
+        waiting.put((-np.inf, chain))
     stop = threading.Event()
 
     def take_turns() -> None:
         while not stop.is_set():
             try:
-                blocks = waiting.popleft()
-            except IndexError:
+                _, chain = waiting.get_nowait()
+            except Empty:
                 return
-            if (count := next(blocks, None)) is not None:
-                bar.update(count)
-                waiting.append(blocks)
+            began = time.thread_time()
+            if (span := next(blocks[chain], None)) is not None:
+                bar.update(len(span))
+                pace = (time.thread_time() - began) / max(len(span), 1)
+                waiting.put((-pace * (checkpoint.draws_per_chain - span.stop), chain))
 
     with bar, threadpool_limits(1), ThreadPoolExecutor(cores) as pool:
         workers = [pool.submit(take_turns) for _ in range(min(cores, len(chains)))]
@@ -58,8 +63,10 @@ def fill_checkpoint(
     return earlier_seconds
 
 
-def _draw_blocks(sampler: Sampler, checkpoint: Checkpoint, chain: int, first: int) -> Iterator[int]:
-    """Draw and save one block at each step, and yield its number of draws."""
+def _draw_blocks(
+    sampler: Sampler, checkpoint: Checkpoint, chain: int, first: int
+) -> Iterator[range]:
+    """Draw and save one block at each step, and yield the draws that it holds."""
     state = checkpoint.load(chain, first - 1, "state") if first else {}
     seconds = _cpu_seconds(checkpoint, chain, first - 1) if first else 0.0
     for block in checkpoint.blocks[first:]:
@@ -74,7 +81,7 @@ def _draw_blocks(sampler: Sampler, checkpoint: Checkpoint, chain: int, first: in
         usage = {"cpu_seconds": np.array(seconds)}
         checkpoint.save(chain, block, state=state, draws=kept, usage=usage)
         del kept  # a waiting chain holds no draws
-        yield count
+        yield checkpoint.span(block)
 
 
 def _as_stored(draws: Arrays) -> Arrays:
