@@ -141,8 +141,8 @@ def test_paper_and_tuned_agree(name, intensity, noise):
     problem = small_problem((3, 3), jobs=[5.0, 7.0, 10.0], **CONSTRAINTS[name])
     options = {"intensity": intensity, "noise": noise}
     tuned = stack(run_chains(make_sampler("harris-wilson", problem, **options), 1000))
-    quick = {"burn_in": 1000, "thin": 10, "particles": 4, "temperatures": 5}
-    quick["thin"] = 50 if noise == "low" else 10
+    # Few particles will do, but with few temperatures the estimate of 1/Z makes the chain stick.
+    quick = {"burn_in": 1000, "thin": 50 if noise == "low" else 5, "particles": 2}
     paper = make_sampler("harris-wilson", problem, form="paper", paper_settings=quick, **options)
     draws = run_chains(paper, 600)
     assert problem.constraints.admits(draws["table"])
