@@ -21,7 +21,11 @@ def kernel(function: Function) -> Function:
 
 
 def vector_kernel(function: Function) -> Function:
-    """A `kernel` whose sums may be reordered, so that its loops vectorise."""
+    """A `kernel` whose sums may be reordered, so that its loops vectorise.
+
+    No loop of it may both sum and store: such a loop is vectorised or not by where its arrays lie
+    in memory, so its rounding, and then a chain's draws, would differ from run to run.
+    """
     return _compile(function, fastmath={"reassoc", "contract", "nsz"})
 
 

@@ -119,9 +119,10 @@ def _solve_dense(diagonal: Floats, factor: Floats, b: Floats) -> float:
                 return np.nan
             lower[i, j] = np.sqrt(rest) if j == i else rest / lower[j, j]
         log_determinant += 2 * np.log(lower[i, i])
+        rest = b[i]
         for k in range(i):
-            b[i] -= lower[i, k] * b[k]
-        b[i] /= lower[i, i]
+            rest -= lower[i, k] * b[k]
+        b[i] = rest / lower[i, i]
     for i in range(n - 1, -1, -1):
         b[i] /= lower[i, i]
         for k in range(i):

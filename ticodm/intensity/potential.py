@@ -7,7 +7,7 @@ depend on x, cancels against Z, and diverges as α → 0. `omitted_term` puts it
 import numpy as np
 
 from ticodm.arrays import Floats
-from ticodm.compiled import vector_kernel
+from ticodm.compiled import kernel, vector_kernel
 from ticodm.intensity.interaction import Choices, Interaction, choices_at, pull_of, row_dots
 
 
@@ -18,7 +18,7 @@ def omitted_term(model: Interaction, alpha: float, beta: float) -> float:
     return model.gamma / alpha * float(choices.weights @ np.log(totals))
 
 
-@vector_kernel
+@kernel
 def potential(
     model: Interaction, choices: Choices, log_attraction: Floats, alpha: float, gradient: Floats
 ) -> float:

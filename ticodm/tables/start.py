@@ -62,7 +62,7 @@ def _trim_columns(rng: Generator, columns: Ints, table: Ints) -> None:
             table[i, j] -= 1
 
 
-@vector_kernel
+@kernel
 def _refill(rng: Generator, space: TableSpace, fitted: Floats, table: Ints) -> None:
     rows, columns = shortfalls(space, table)
     order, weights = space.active_rows.copy(), np.empty(len(columns))

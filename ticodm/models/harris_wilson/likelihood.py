@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ticodm.arrays import Floats, Ints
-from ticodm.compiled import kernel, vector_kernel
+from ticodm.compiled import kernel
 from ticodm.intensity.interaction import Interaction, intensity_of, pull_of, row_dots
 from ticodm.problem.constraints import Constraints
 
@@ -80,7 +80,7 @@ def log_likelihood(
     return value
 
 
-@vector_kernel
+@kernel
 def _both_margins(
     model: Interaction, evidence: Evidence, deterrence: Floats, pull: Floats, by_log_pull: Floats
 ) -> tuple[float, float]:
