@@ -58,9 +58,10 @@ def test_unequal_margins_are_refused_with_the_key_that_balances_them(margins, tm
     "origins",
     [
         "Zone;Count\r\n008;4.0\r\n007;1250\r\n".encode("utf-16"),
-        gzip.compress(b"008\t4\n007\t1250\n"),
+        gzip.compress(b"008\t4\n007\t1250\n", mtime=0),
         '\ufeffResidents by zone\n\nzone,count\n007,"1,250"\n008,4\nTotal,"1,254"\n\nA footnote\n',
     ],
+    ids=["utf-16", "gzip", "census export"],
 )
 def test_ordinary_files_give_the_totals_of_a_clean_one(margins, tmp_path, origins):
     assert not margins({"origins": origins, "destinations": "x,1254\n"})
