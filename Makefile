@@ -9,7 +9,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 .DELETE_ON_ERROR:
 
 all: $(VENV)/.installed
-	$(BIN)/snakemake --cores $(CORES) --rerun-incomplete $(TARGET)
+	$(BIN)/snakemake --cores $(CORES) $(TARGET)
 
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest --numprocesses auto --dist loadfile

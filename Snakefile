@@ -16,6 +16,7 @@ if Path("config/config.yaml").is_file():
 
 
 include: "workflow/rules/common.smk"
+include: "workflow/rules/recovery.smk"
 include: "workflow/rules/downloads.smk"
 include: "workflow/rules/inputs.smk"
 include: "workflow/rules/geography.smk"

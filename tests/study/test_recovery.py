@@ -1,0 +1,55 @@
+import socket
+
+import pytest
+
+from ticodm.study.recovery import Builds
+
+
+@pytest.fixture
+def lock(tmp_path):
+    path = tmp_path / "locks" / "0.output.lock"
+    path.parent.mkdir()
+    path.write_text("results/demo/metrics.csv\n")
+    return path
+
+
+def leave_mark(state, host):
+    (state / "ticodm").mkdir(exist_ok=True)
+    (state / "ticodm" / "killed.build").write_text(host)
+
+
+def test_the_locks_of_a_killed_build_are_removed_once(tmp_path, lock):
+    leave_mark(tmp_path, socket.gethostname())
+    assert Builds(tmp_path).unlock_if_killed()
+    assert not lock.exists()
+    assert not list(tmp_path.rglob("*.build"))
+
+
+def test_locks_stay_while_any_build_runs(tmp_path, lock):
+    leave_mark(tmp_path, socket.gethostname())
+    running = Builds(tmp_path)
+    running.join()
+    assert not Builds(tmp_path).unlock_if_killed()
+    assert lock.exists()
+
+
+def test_the_locks_of_another_workflow_stay(tmp_path, lock):
+    assert not Builds(tmp_path).unlock_if_killed()
+    assert lock.exists()
+
+
+def test_the_locks_of_a_build_with_cluster_jobs_stay(tmp_path, lock):
+    build = Builds(tmp_path)
+    build.join()
+    build.note_remote_jobs()
+    del build  # closes its mark, as a kill does
+    assert not Builds(tmp_path).unlock_if_killed()
+    assert lock.exists()
+
+
+def test_another_machines_mark_counts_until_a_person_unlocks(tmp_path, lock):
+    leave_mark(tmp_path, f"not {socket.gethostname()}")
+    assert not Builds(tmp_path).unlock_if_killed()
+    lock.unlink()
+    Builds(tmp_path).unlock_if_killed()
+    assert not list(tmp_path.rglob("*.build"))
