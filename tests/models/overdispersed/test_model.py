@@ -70,6 +70,14 @@ def test_the_mean_of_draws_is_the_expected_table():
     assert np.abs(gaps).max() < 0.05 + 4 / np.sqrt(1000)
 
 
+def test_jobs_alone_give_as_many_trips_on_average():
+    problem, truth = town(12, 100_000)
+    totals = sample(declare(problem, truth, "none", jobs=truth.sum(0)), 4000)["table"].sum((1, 2))
+    # The plain mean has too long a tail to test, so this is the lognormal one.
+    logs = np.log(totals / truth.sum())
+    assert abs(logs.mean() + logs.var() / 2) < 5 * logs.std() / np.sqrt(len(logs))
+
+
 def test_known_cells_teach_the_deterrence():
     problem, truth = town(15, 30_000, exponent=2.5)
     known = np.random.default_rng(0).random(truth.shape) < 0.2

@@ -74,6 +74,9 @@ def expect(problem: Problem, prior: Prior, *, widening: float = 1.0) -> Expectat
     if given.kind == "none":
         terms = np.concatenate([field.terms, np.ones((1, *table.shape), np.float32)])
         field = replace(field, terms=terms, term_sizes=np.append(field.term_sizes, _LEVEL_ERROR))
+        # No total absorbs these errors, so they would raise the mean above the trips suggested.
+        variance += field.origin_errors[:, None] ** 2 + field.destination_errors**2
+        variance += _LEVEL_ERROR**2
     return Expectation(
         rows, columns, separation.variant, table, table * np.exp(-variance / 2), field
     )
