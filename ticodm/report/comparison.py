@@ -21,6 +21,7 @@ class Scored:
 
     truth: Ints
     rows: Sequence[Mapping[str, str]]
+    is_in_prior: bool = False  # the run's prior was fitted on this table, among others
 
 
 def compare(posterior: Posterior, scored: Scored) -> dict[str, Any]:

@@ -35,6 +35,9 @@ def write_report(
     truth = scored.truth if scored else None
     cells, lengths = tally(posterior, truth)
     comparison = compare(posterior, scored) if scored else None
+    findings = list(words.findings(summary, comparison["main"] if comparison else None))
+    if scored and scored.is_in_prior:
+        findings.append(words.SEEN_BY_PRIOR)
     synthetic = f"{LABEL}."
     script = "\n".join((_PAGE / name).read_text(encoding="utf-8") for name in _SCRIPTS)
     page = _environment().get_template("report.html.jinja")
@@ -45,7 +48,7 @@ def write_report(
         has_intervals=summary["model"] not in words.POINT_ESTIMATES,
         given=list(words.given(problem)),
         sources={role: Path(source).name for role, source in sources.items()},
-        findings=list(words.findings(summary, comparison["main"] if comparison else None)),
+        findings=findings,
         synthetic=synthetic if synthetic in problem.notes else None,
         notes=[note for note in summary["notes"] if note != synthetic],
         zone_map=problem.layout and zone_map(problem.layout),

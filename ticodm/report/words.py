@@ -31,6 +31,13 @@ class Finding(NamedTuple):
     text: str
 
 
+SEEN_BY_PRIOR = Finding(
+    "caution",
+    "Not an independent test",
+    "The model's prior was fitted on this area among others, so its scores here flatter it.",
+)
+
+
 def model_name(model: str, settings: Mapping[str, Any]) -> str:
     details = [f"{settings[key]} {key}" for key in ("intensity", "noise") if settings.get(key)]
     name = _MODELS.get(model, model)

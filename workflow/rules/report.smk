@@ -13,6 +13,7 @@ rule city_report:
         cost_notes=lambda w: f"results/{w.city}/costs/{main_run(city_of(w)).cost}.json",
         metrics="results/{city}/metrics.csv",
         truth=built("inputs/truth.npy", when=["flows"]),
+        prior=lambda w: city_of(w).path(main_run(city_of(w)).files.get("prior")) or [],
     output:
         page=report(
             "results/{city}/report.html", caption=str(CAPTIONS / "report.rst"), category="{city}"
@@ -26,6 +27,7 @@ rule city_report:
         runtime=demand("runtime", "scores"),
     params:
         step=step("report:report_city"),
+        areas=lambda w: [w.city, *city_of(w).settings.district],
         title=lambda w: city_of(w).title,
         sources=lambda w: source_files(city_of(w)),
     script:

@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+
+from tests.models.overdispersed.towns import town
+from ticodm.models.registry import make_sampler
+from ticodm.posterior.run import run_sampler
+from ticodm.study.steps.report import report_city
+from ticodm.study.steps.scores import score_runs
+
+YORK, NORWICH = "E06000014", "E07000148"
+
+
+@pytest.mark.filterwarnings("ignore::ticodm.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("model", "district", "is_warned"),
+    [("overdispersed", YORK, True), ("overdispersed", NORWICH, False), ("ipf", YORK, False)],
+)
+def test_scores_of_an_area_in_the_prior_carry_a_caution(tmp_path, model, district, is_warned):
+    problem, table = town(4, 400)
+    sampler = make_sampler(model, problem)
+    run = run_sampler(model, sampler, problem, tmp_path / "run", draws=16, seed=0)
+    truth, metrics, notes, page = (tmp_path / name for name in ("t.npy", "m.csv", "n.json", "page"))
+    np.save(truth, table)
+    notes.write_text('{"unit": null}')
+    labels = {"model": model, "cost": "straight", "constraints": "both"}
+    score_runs(
+        posteriors=[run.path],
+        truth=truth,
+        labels=[labels],
+        city="t",
+        synthetic=False,
+        table=metrics,
+    )
+    report_city(
+        posterior=run.path,
+        cost_notes=notes,
+        metrics=metrics,
+        truth=truth,
+        areas=["town", district],
+        title="Town",
+        sources={},
+        page=page,
+    )
+    assert ("Not an independent test" in page.read_text("utf-8")) == is_warned
