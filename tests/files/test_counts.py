@@ -1,3 +1,4 @@
+import bz2
 import gzip
 import zipfile
 
@@ -24,6 +25,7 @@ def read(tmp_path, content, **options):
 ORDINARY = {
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
     "gzip": gzip.compress(CLEAN.encode(), mtime=0),
+    "quick bzip2": bz2.compress(CLEAN.encode(), 1),
     "semicolons": CLEAN.replace(",", ";"),
     "tabs": CLEAN.replace(",", "\t"),
     "spaces": CLEAN.replace(",", "   "),
@@ -85,6 +87,11 @@ def test_a_first_zone_is_not_taken_for_a_header(tmp_path, content, expected):
     assert read(tmp_path, content) == expected
 
 
+@pytest.mark.parametrize("note", ["Figures are rounded", "Office for National Statistics"])
+def test_a_footnote_just_below_named_zones_is_no_zone(tmp_path, note):
+    assert read(tmp_path, f"Leeds,3\nYork,4\n{note},\n") == {"Leeds": 3, "York": 4}
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -97,6 +104,7 @@ def test_a_first_zone_is_not_taken_for_a_header(tmp_path, content, expected):
         ("Z1,\nZ2,4\n", "line 1.*missing"),
         ("Leeds,\nYork,4\n", "line 1.*missing"),
         ("Leeds,n/a\nYork,4\n", "line 1.*missing"),
+        ("Leeds,3\nYork,4\nNewcastle upon Tyne,\n", "line 3.*missing"),
         (CLEAN + "007,1\n", "line 5: zone 007 is repeated from line 2"),
         (CLEAN + "Total,1263\n", "1,263.*1,262"),
         (CLEAN.replace("1250", "1,250"), "line 2 has more cells"),

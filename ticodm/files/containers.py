@@ -4,6 +4,7 @@ import bz2
 import gzip
 import hashlib
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ from typing import IO, Any
 from ticodm.errors import InputError, list_some
 
 _TABLE_SUFFIXES = {".csv", ".tsv", ".tab", ".xlsx", ".parquet"}
-_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ": lzma}
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh[1-9]1AY": bz2, b"\xfd7zXZ": lzma}
 _DAMAGE = (EOFError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, gzip.BadGzipFile)
 
 
@@ -25,7 +26,7 @@ def open_bytes(path: str | Path, *, member: str | None = None) -> Iterator[IO[by
         stream: Any = stack.enter_context(Path(path).open("rb"))
         start = stream.peek(8)
         for magic, module in _COMPRESSIONS.items():
-            if start.startswith(magic):
+            if re.match(magic, start):
                 stream = stack.enter_context(module.open(stream))
         if start.startswith(b"PK\x03\x04"):
             archive = stack.enter_context(zipfile.ZipFile(stream))

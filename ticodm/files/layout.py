@@ -22,6 +22,7 @@ _CREDIT = re.compile(
     r"(sources?|notes?|footnotes?|copyright|generated|exported|downloaded|produced)\b|©",
     re.IGNORECASE,
 )
+_PUBLISHER = re.compile(r"\b(statistics|census|survey|copyright|bureau|licen[cs]e)\b", re.I)
 _NOTE = re.compile(rf"{_CREDIT.pattern}|[*†#]+(\s|$)|.*:$|[^:]*\w: ", re.IGNORECASE)
 
 
@@ -157,7 +158,7 @@ def _is_numeric_header(grid: Grid, first: int, last: int) -> bool:
 
 
 def _find_end(grid: Grid, last: int, ids: Sequence[str]) -> int:
-    end = last + 1
+    end, are_names = last + 1, not any(re.search(r"\d", zone) for zone in ids)
     for row in range(last + 1, len(grid.cells)):
         label = grid.cells[row, 0]
         if not re.search(r"\w", label) or _NOTE.match(label) or headings.is_total(label):
@@ -167,6 +168,15 @@ def _find_end(grid: Grid, last: int, ids: Sequence[str]) -> int:
         is_alike = _is_like(label, ids)
         is_sure = is_alike and (is_word or has_digit)
         is_marked = any(cell.lower() in MISSING for cell in _filled(grid.cells[row, 1:]))
-        if (is_attached and (is_word or is_alike or is_marked)) or (row == end and is_sure):
+        could_be_zone = is_word or is_alike or is_marked or (are_names and _is_place_name(label))
+        if (is_attached and could_be_zone) or (row == end and is_sure):
             end = row + 1
     return end
+
+
+def _is_place_name(label: str) -> bool:
+    """Whether a label is capitalised as "Newcastle upon Tyne" is, and a sentence is not."""
+    words = label.split()
+    is_titled = all(word[0].isupper() for word in words if len(word) > 5)
+    is_plain = not re.search(r"[\d.]$", label) and not _PUBLISHER.search(label)
+    return len(words) <= 4 and words[-1][0].isupper() and is_titled and is_plain

@@ -1,0 +1,191 @@
+"""Users' files mean the same, and are refused alike, to the command line and to the workflow."""
+
+import gzip
+import io
+import json
+import zipfile
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+from ticodm import api
+from ticodm.cli import main
+from ticodm.errors import InputError
+from ticodm.problem.store import load_problem, problem_digest
+from ticodm.study.area import Area
+from ticodm.study.declared import constrained, load_constraints
+from ticodm.study.steps.constraints import declare
+from ticodm.study.steps.cost_matrix import leave_uncorrected
+from ticodm.study.steps.jobs import read_city_jobs
+from ticodm.study.steps.margins import read_margins
+from ticodm.study.steps.problem import assemble
+from ticodm.study.steps.zones import read_area
+
+
+def zones(ids=("007", "Môn", "x", "y"), east=0.0):
+    features = [
+        {
+            "type": "Feature",
+            "properties": {"zone": zone},
+            "geometry": {"type": "Point", "coordinates": [east + k / 100, 52]},
+        }
+        for k, zone in enumerate(ids)
+    ]
+    return json.dumps({"type": "FeatureCollection", "features": features})
+
+
+CLEAN = {
+    "origins": "zone,count\n007,1250\nMôn,40\n",
+    "destinations": "zone,count\nx,1200\ny,90\n",
+    "jobs": "zone,jobs\nx,2000\ny,0\n",
+    "cells": "origin,destination,trips\nMôn,y,30\n",
+    "cost": "origin,destination,cost\n007,x,0\n007,y,2\nMôn,x,3\nMôn,y,1\n",
+    "zones": zones(),
+}
+
+
+def frame(text):
+    return pd.read_csv(io.StringIO(text), dtype={"zone": str, "origin": str})
+
+
+def workbook(text):
+    frame(text).to_excel(content := io.BytesIO(), index=False)
+    return content.getvalue()
+
+
+def archive(text):
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as file:
+        file.writestr("table.csv", text)
+    return content.getvalue()
+
+
+def rows_reversed(text):
+    header, *rows = text.splitlines(keepends=True)
+    return "".join([header, *rows[::-1]])
+
+
+FORMS = {
+    "byte-order mark": lambda text: text.encode("utf-8-sig"),
+    "UTF-16": lambda text: text.encode("utf-16"),
+    "Windows-1252": lambda text: text.encode("cp1252"),
+    "semicolons": lambda text: text.replace(",", ";").replace("\n", "\r\n"),
+    "tabs": lambda text: text.replace(",", "\t").replace("\n", "\r"),
+    "workbook": workbook,
+    "gzip": lambda text: gzip.compress(text.encode()),
+    "zip": archive,
+    "Parquet": lambda text: frame(text).to_parquet(),
+    "no header": lambda text: text.partition("\n")[2],
+    "upper-case header": lambda text: "\n".join([text.split()[0].upper(), *text.split()[1:]]),
+    "title and footnote": lambda text: f"Commuting\n\n{text}\nSource: a census\n",
+    "thousands": lambda text: text.replace("1250", '"1,250"').replace("0\n", "0.0\n"),
+    "another order": rows_reversed,
+}
+BAD = {
+    "unequal totals": ("destinations", "x,1200\ny,91\n", "1,290.*1,291.*balance"),
+    "negative": ("origins", "007,1291\nMôn,-1\n", "origins.*line 2.*negative"),
+    "fraction": ("destinations", "x,1199.5\ny,90.5\n", "destinations.*line 1.*whole"),
+    "missing count": ("origins", "zone,count\n007,\nMôn,40\n", "origins.*line 2.*missing"),
+    "repeated zone": ("jobs", "x,1\ny,2\nx,3\n", "jobs.*line 3.*repeated"),
+    "zone with no jobs row": ("jobs", "x,1\nz,2\n", "not in jobs: y"),
+    "cell over its margin": ("cells", "Môn,y,41\n", "cells.*origin Môn"),
+    "no table": ("cells", "Môn,x,0\n007,y,0\n", "cells.*007"),
+    "foreign cell": ("cells", "Môn,z,1\n", "in cells but not in destinations: z"),
+    "missing cost": ("cost", "007,x,0\n007,y,2\nMôn,x,3\n", "cost.*missing.*Môn to y"),
+    "no route": ("cost", ",x,y\n007,0,inf\nMôn,3,1\n", "cost.*no route.*007 to y"),
+    "lost zeros": ("cost", ",x,y\n7,0,2\nMôn,3,1\n", "cost.*leading zeros"),
+    "zone with no shape": ("zones", zones(["007", "x", "y"]), "not in zones.*Môn"),
+    "no CRS": ("zones", zones(east=540_000), "zones.*CRS"),
+    "empty file": ("origins", "", "origins is empty"),
+}
+
+
+@pytest.fixture(autouse=True)
+def clean_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write(CLEAN)
+
+
+def write(files):
+    for name, content in files.items():
+        Path(name).write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+@pytest.fixture
+def from_command(monkeypatch):
+    class Reached(Exception):
+        pass
+
+    def stop(problem, *_, **__):
+        raise Reached(problem)
+
+    def read():
+        options = [word for name in CLEAN for word in (f"--{name}", name)]
+        result = CliRunner().invoke(main, ["reconstruct", *options, "--out", "run"])
+        if isinstance(result.exception, Reached):
+            return result.exception.args[0]
+        assert result.exit_code == 2, result.exception
+        raise InputError(result.stderr)
+
+    monkeypatch.setattr(api, "sample_problem", stop)
+    return read
+
+
+def from_steps():
+    """The steps between the raw files and a run, as the rules join them."""
+    raw = {name: Path(name) for name in CLEAN}
+    names = ("totals.json", "jobs.json", "area.parquet", "cost.csv", "cost.json", "p.nc", "c.npz")
+    totals, jobs, area, cost, notes, problem, constraints = map(Path, names)
+    read_margins(
+        origins=raw["origins"],
+        destinations=raw["destinations"],
+        area=Area([], [], None, None),
+        columns=dict.fromkeys(CLEAN),
+        total=None,
+        balance=None,
+        totals=totals,
+    )
+    read_city_jobs(file=raw["jobs"], totals=totals, column=None, level=None, jobs=jobs)
+    read_area(file=raw["zones"], totals=totals, id_column=None, zones=area)
+    leave_uncorrected(
+        totals=totals, matrix=raw["cost"], has_ids=True, normalise=False, cost=cost, notes=notes
+    )
+    declare(
+        totals=totals,
+        cells=raw["cells"],
+        name=("both", "cells"),
+        seed=None,
+        constraints=constraints,
+    )
+    assemble(
+        totals=totals,
+        cost=cost,
+        cost_notes=notes,
+        jobs=jobs,
+        zones=area,
+        from_layout=False,
+        mean_cost=None,
+        mean_cost_error=None,
+        synthetic=False,
+        problem=problem,
+    )
+    return constrained(load_problem(problem), load_constraints(constraints))
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_ordinary_files_give_the_problem_of_clean_ones(form, from_command):
+    clean = from_command()
+    assert (clean.origins, clean.constraints.known[1, 1]) == (("007", "Môn"), 30)
+    write({name: FORMS[form](text) for name, text in CLEAN.items() if name != "zones"})
+    assert problem_digest(from_command()) == problem_digest(clean)
+    assert problem_digest(from_steps()) == problem_digest(clean)
+
+
+@pytest.mark.parametrize("fault", BAD)
+def test_a_bad_file_gets_the_same_refusal(fault, from_command):
+    name, content, message = BAD[fault]
+    write({name: content})
+    for read in (from_command, from_steps):
+        with pytest.raises(InputError, match=message):
+            read()
