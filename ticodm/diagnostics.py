@@ -106,6 +106,7 @@ def _centre(values: Floats) -> tuple[float, float]:
             mean += values[chain, draw] / length
         for draw in range(length):
             values[chain, draw] -= mean
+        for draw in range(length):
             squares += values[chain, draw] ** 2
         means += mean
         squared_means += mean * mean

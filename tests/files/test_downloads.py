@@ -150,7 +150,7 @@ def test_arcgis_errors_and_bad_codes(server, tmp_path):
 def test_bulk_flows_must_be_an_archive(server, tmp_path):
     server.answer = lambda *_: BODY
     with pytest.raises(DownloadError, match="zip"):
-        census.fetch_flows(tmp_path / "f.zip", year=2011, level="lsoa", services=server.services)
+        services.fetch_nomis_bulk("2011/wf01bew_oa.zip", tmp_path / "f", services=server.services)
     assert server.asked[0][0] == "/output/census/2011/wf01bew_oa.zip"
 
 

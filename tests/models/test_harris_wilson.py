@@ -18,7 +18,7 @@ from tests.oracles import (
 )
 from ticodm import InputError
 from ticodm.intensity.interaction import choices_at, intensity_at, make_interaction
-from ticodm.intensity.normaliser import tabulate, tabulate_log_z
+from ticodm.intensity.normaliser import tabulate
 from ticodm.intensity.pooled import PooledPrior
 from ticodm.intensity.spline import curve_at, fit_surface
 from ticodm.models.harris_wilson.density import Marginal, log_marginal, observation_noise
@@ -206,6 +206,6 @@ def test_ellam_ignores_the_table():
 
 
 def test_another_models_log_z_is_refused():
-    log_z = tabulate_log_z(small_problem(seed=1), intensity="total", noise="high")
+    log_z = tabulate(make_interaction(small_problem(seed=1), intensity="total", noise="high"))
     with pytest.raises(InputError, match="other costs"):
         make_sampler("harris-wilson", small_problem(), log_z=log_z)

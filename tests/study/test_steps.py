@@ -1,16 +1,18 @@
 import gzip
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from ticodm.errors import InputError
 from ticodm.problem.constraints import make_constraints
 from ticodm.problem.problem import Problem
 from ticodm.study.declared import constrained, load_constraints
+from ticodm.study.matrices import load_matrix, save_matrix
 from ticodm.study.step import refusals, run_step, step
 from ticodm.study.steps.constraints import declare
 from ticodm.study.steps.metric_tables import compare_corrections
-from ticodm.study.totals import load_totals
+from ticodm.study.totals import Totals, load_totals
 
 WHOLE = {"district": [], "area": [], "origin_level": None, "destination_level": None}
 LOOKUP = "LSOA11CD,MSOA11CD,LAD11CD\n" + "".join(
@@ -112,6 +114,14 @@ def test_a_cost_file_must_have_every_pair(call, margins):
     settings = {"has_ids": True, "normalise": False, "cost": "out.csv", "notes": "out.json"}
     refusal = call("cost_matrix:leave_uncorrected", files, **settings)
     assert "matrix.csv: the cost is missing for 1 of the pairs: b to y" in refusal
+
+
+def test_a_cost_matrix_is_read_back_to_the_last_bit(tmp_path):
+    ids = ["007", "#1", 'a "b", c', "two\nlines", "=1+1"]
+    costs = pd.DataFrame(np.random.default_rng(0).lognormal(0, 9, (5, 5)), ids, ids)
+    files = tmp_path / "cost.csv", tmp_path / "cost.json"
+    save_matrix(costs, *files)
+    assert load_matrix(*files, Totals(ids, ids, "", "", None, None, None, [])).equals(costs)
 
 
 def test_constraints_hold_what_their_name_declares_and_no_more(call, tmp_path):

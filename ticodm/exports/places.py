@@ -10,6 +10,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from ticodm.arrays import Floats, Ints
+from ticodm.geography.spread import triangulate
 
 # For each zone, in the problem's order, a row of x, y and weight for each of its facilities.
 Sites = Sequence[Floats]
@@ -55,5 +56,4 @@ def _triangles(shape: shapely.Geometry) -> tuple[Floats, Floats]:
     if land.area == 0:
         point = shape.representative_point()
         return _points(np.array([[point.x, point.y, 1.0]]))
-    triangles = shapely.get_parts(shapely.constrained_delaunay_triangles(land))
-    return shapely.get_coordinates(triangles).reshape(-1, 4, 2)[:, :3], shapely.area(triangles)
+    return triangulate(land)

@@ -11,8 +11,8 @@ import pandas as pd
 from ticodm.errors import InputError, list_some
 from ticodm.files.atomic import write_text
 from ticodm.files.download import BadAnswer, explained
-from ticodm.files.lookup import Level, level_of
-from ticodm.files.services import PUBLIC, Services, arcgis_features, fetch_nomis_bulk, nomis_rows
+from ticodm.files.lookup import level_of
+from ticodm.files.services import PUBLIC, Services, arcgis_features, nomis_rows
 from ticodm.files.spreadsheet import write_csv
 
 # Layers of the ONS Open Geography portal. It renames a layer with each new version.
@@ -21,10 +21,9 @@ _LOOKUPS = {
     2021: ("OA_LSOA_MSOA_EW_DEC_2021_LU_v3", "LAD22"),
 }
 _BOUNDARIES = {
-    (
-        2011,
-        "lsoa",
-    ): "Lower_layer_Super_Output_Areas_Dec_2011_Boundaries_Full_Clipped_BFC_EW_V3_2022",
+    (2011, "lsoa"): (
+        "Lower_layer_Super_Output_Areas_Dec_2011_Boundaries_Full_Clipped_BFC_EW_V3_2022"
+    ),
     (2011, "msoa"): "MSOA_Dec_2011_Boundaries_Super_Generalised_Clipped_BSC_EW_V3_2022",
     (2021, "lsoa"): "Lower_layer_Super_Output_Areas_December_2021_Boundaries_EW_BGC_V5",
     (2021, "msoa"): "Middle_layer_Super_Output_Areas_December_2021_Boundaries_EW_BGC_V3",
@@ -38,19 +37,6 @@ _CENTROIDS = {
 # The BRES year nearest to each census that is published on that census's zones.
 _BRES_YEARS = {2011: 2015, 2021: 2023}
 _CODES_PER_REQUEST = 60  # keeps an address under 2,000 characters
-
-
-def flows_name(year: int, level: Level) -> str:
-    """The national archive of flows that serves this level and coarser ones."""
-    _check_year(year)
-    if year == 2021:
-        return "odwp01ew.zip"
-    return "wf01bew_oa.zip" if level in ("oa", "lsoa") else "wu03ew_msoa.zip"
-
-
-def fetch_flows(path: str | Path, *, year: int, level: Level, services: Services = PUBLIC) -> None:
-    """The national commuting flows, for `read_flows` to cut."""
-    fetch_nomis_bulk(f"{year}/{flows_name(year, level)}", path, services=services)
 
 
 def fetch_lookup(

@@ -5,6 +5,7 @@ import shapely
 from scipy.spatial import KDTree
 
 from ticodm.arrays import Floats
+from ticodm.geography.spread import triangulate
 
 _DIRECTIONS = np.exp(2j * np.pi * (np.arange(72) + 0.5) / 72)
 _RINGS = 16
@@ -49,9 +50,7 @@ def disc_share(centres: Floats, window: shapely.Geometry, radius: float) -> Floa
 
 def random_points(rng: np.random.Generator, window: shapely.Geometry, count: int) -> Floats:
     """`count` independent, uniform points in the window."""
-    triangles = shapely.get_parts(shapely.constrained_delaunay_triangles(window))
-    areas = shapely.area(triangles)
-    corners = shapely.get_coordinates(triangles).reshape(-1, 4, 2)[:, :3]
+    corners, areas = triangulate(window)
     chosen = corners[rng.choice(len(areas), count, p=areas / areas.sum())]
     return np.einsum("pc,pcx->px", rng.dirichlet(np.ones(3), count), chosen)
 

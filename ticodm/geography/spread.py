@@ -21,6 +21,12 @@ def spread_points(shapes: NDArray[Any], count: int) -> Floats:
     return np.stack([_spread(shape, count) for shape in shapes])
 
 
+def triangulate(polygon: shapely.Geometry) -> tuple[Floats, Floats]:
+    """The triangles that make up a polygon, as (triangle, corner, xy), and their areas."""
+    triangles = shapely.get_parts(shapely.constrained_delaunay_triangles(polygon))
+    return shapely.get_coordinates(triangles).reshape(-1, 4, 2)[:, :3], shapely.area(triangles)
+
+
 def _spread(shape: shapely.Geometry, count: int) -> Floats:
     left, bottom, right, top = shape.bounds
     candidates = 4 * count

@@ -12,15 +12,11 @@ from ticodm.intensity.annealing import bridged_log_z
 from ticodm.intensity.interaction import (
     INVERSE_TEMPERATURE,
     PARAMETER_LIMIT,
-    Intensity,
     Interaction,
-    Noise,
     choices_at,
-    make_interaction,
 )
 from ticodm.intensity.laplace import laplace_log_z
 from ticodm.intensity.pooled import PooledPrior, log_gamma_integral
-from ticodm.problem.problem import Problem
 
 # Both grids are densest just above α = 1, where the prior turns from many centres to one.
 _LOW_NOISE_ALPHAS = np.concatenate(
@@ -38,23 +34,6 @@ class LogZTable:
     betas: Floats
     values: Floats
     fingerprint: str  # of the model that it belongs to
-
-
-def tabulate_log_z(
-    problem: Problem,
-    *,
-    intensity: Intensity,
-    noise: Noise,
-    beta_scale: float | None = None,
-    kappa: float | None = None,
-    delta: float | None = None,
-    seed: int = 0,
-) -> LogZTable:
-    """`tabulate` for the model that `make_interaction` makes of these arguments."""
-    model = make_interaction(
-        problem, intensity=intensity, noise=noise, beta_scale=beta_scale, kappa=kappa, delta=delta
-    )
-    return tabulate(model, seed=seed)
 
 
 def tabulate(model: Interaction, *, seed: int = 0) -> LogZTable:

@@ -1,5 +1,6 @@
 """The models by name. Each is imported only when it is asked for."""
 
+import inspect
 from importlib import import_module
 from typing import Any
 
@@ -24,7 +25,24 @@ def make_sampler(name: str, problem: Problem, **options: Any) -> Sampler:
     if name not in MODELS:
         raise InputError(f"Unknown model {name!r}: choose from {', '.join(MODELS)}.")
     module, _, sampler = MODELS[name].partition(":")
-    # One thread, as in the chains: sums then round alike whatever the number of cores.
     build = getattr(import_module(module), sampler)
+    accepted = _option_names(build)
+    if unknown := [option for option in options if option not in accepted]:
+        raise InputError(
+            f"The model {name} has no option `{unknown[0]}`. "
+            f"It takes {', '.join(sorted(accepted)) or 'none'}."
+        )
+    # One thread, as in the chains: sums then round alike whatever the number of cores.
     with threadpool_limits(1):
         return build(problem, **options)
+
+
+def _option_names(sampler: type) -> set[str]:
+    """Its keyword-only arguments, and those of the base classes that it passes options on to."""
+    return {
+        argument.name
+        for each in sampler.__mro__
+        if "__init__" in vars(each)
+        for argument in inspect.signature(vars(each)["__init__"]).parameters.values()
+        if argument.kind is argument.KEYWORD_ONLY
+    }

@@ -60,9 +60,9 @@ def run_sampler(
         write_posterior(staged / "posterior.nc", sampler, problem, checkpoint, cores=cores)
         posterior = Posterior(staged / "posterior.nc")
         cells = summarise_cells(posterior, cores=cores)
-        write_flows(staged / "flows.csv", posterior, cells)
+        write_flows(staged / "flows.csv", problem, cells)
         diagnostics = diagnose(posterior, cells) if sampler.is_markov_chain else {}
-        summary: dict[str, Any] = _describe(model_name, sampler, posterior) | {
+        summary: dict[str, Any] = _describe(model_name, sampler, problem, posterior) | {
             "seed": checkpoint.seed,
             "inputs": dict(inputs or {}),
             **judge(diagnostics, chains=checkpoint.chains, draws=draws),
@@ -126,8 +126,9 @@ def _check_room(sampler: Sampler, problem: Problem, checkpoint: Checkpoint, draw
         )
 
 
-def _describe(model_name: str, sampler: Sampler, posterior: Posterior) -> dict[str, Any]:
-    problem = posterior.problem
+def _describe(
+    model_name: str, sampler: Sampler, problem: Problem, posterior: Posterior
+) -> dict[str, Any]:
     libraries = {name: version(name) for name in ("numpy", "scipy", "numba")}
     description = {
         "format_version": FORMAT_VERSION,

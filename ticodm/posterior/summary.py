@@ -16,6 +16,7 @@ from ticodm.files.spreadsheet import as_text
 from ticodm.parallel import map_in_order
 from ticodm.posterior.intervals import highest_mass, sorted_by_cell
 from ticodm.posterior.posterior import DEFAULT_LEVEL, Posterior, Window
+from ticodm.problem.problem import Problem
 
 
 class CellSummary(NamedTuple):
@@ -48,12 +49,12 @@ def diagnose(posterior: Posterior, cells: CellSummary) -> dict[str, tuple[Floats
     return found | {posterior.quantity: (cells.rhat, cells.ess)}
 
 
-def write_flows(path: Path, posterior: Posterior, cells: CellSummary) -> None:
-    destinations = [as_text(zone) for zone in posterior.problem.destinations]
+def write_flows(path: Path, problem: Problem, cells: CellSummary) -> None:
+    destinations = [as_text(zone) for zone in problem.destinations]
     with atomic_path(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(["origin", "destination", "mean", "lower", "upper"])
-        for i, origin in enumerate(posterior.problem.origins):
+        for i, origin in enumerate(problem.origins):
             numbers = (_texts(values[i]) for values in (cells.mean, cells.lower, cells.upper))
             writer.writerows(zip(repeat(as_text(origin)), destinations, *numbers))
 

@@ -42,9 +42,9 @@ def with_census_files(city: CitySettings) -> CitySettings:
 
 def census_download(name: str, city: CitySettings, raw: RawFiles) -> Download | None:
     """How to fetch one of the files that `with_census_files` names."""
-    for (year, level), national in _NATIONAL_FLOWS.items():
+    for (year, _), national in _NATIONAL_FLOWS.items():
         if name == national:
-            return Download("flows", {"year": year, "level": level})
+            return Download("flows", {"archive": f"{year}/{national.removeprefix('ons/')}"})
     if not city.district or city.lookup is None:
         return None
     place: dict[str, Any] = {"districts": city.district, "year": city.census}

@@ -108,7 +108,7 @@ rule log_z:
         mem_mb=demand("mem_mb", "log_z"),
         runtime=demand("runtime", "log_z"),
     params:
-        step=step("log_z:tabulate"),
+        step=step("log_z:tabulate_log_z"),
         intensity=lambda w: w.intensity,
         noise=lambda w: w.noise,
         constants=lambda w: cost_of(w).constants.model_dump(exclude_none=True),

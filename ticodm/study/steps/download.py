@@ -11,7 +11,7 @@ from ticodm.files import census
 from ticodm.files.atomic import write_text
 from ticodm.files.download import download
 from ticodm.files.lookup import district_zones, read_lookup
-from ticodm.files.services import Services, fetch_geofabrik, fetch_overpass
+from ticodm.files.services import Services, fetch_geofabrik, fetch_nomis_bulk, fetch_overpass
 from ticodm.geography.area import load_area
 
 _BY_ZONE = {
@@ -34,7 +34,7 @@ def fetch(
         case "address":
             download(options["url"], path, sha256=options["sha256"])
         case "flows":
-            census.fetch_flows(path, **options, services=services)
+            fetch_nomis_bulk(options["archive"], path, services=services)
         case "lookup":
             _fetch_lookups(path, **options, services=services)
         case "by_zone" if lookup is not None:

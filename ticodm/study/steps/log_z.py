@@ -3,12 +3,13 @@
 from pathlib import Path
 from typing import Any
 
-from ticodm.intensity.normaliser import save_log_z, tabulate_log_z
+from ticodm.intensity.interaction import make_interaction
+from ticodm.intensity.normaliser import save_log_z, tabulate
 from ticodm.problem.store import load_problem
 from ticodm.study.tiny import tiny_problem
 
 
-def tabulate(
+def tabulate_log_z(
     *,
     problem: Path,
     intensity: Any,
@@ -17,12 +18,10 @@ def tabulate(
     seed: int,
     table: Path,
 ) -> None:
-    values = tabulate_log_z(
-        load_problem(problem), intensity=intensity, noise=noise, seed=seed, **constants
-    )
-    save_log_z(values, table)
+    model = make_interaction(load_problem(problem), intensity=intensity, noise=noise, **constants)
+    save_log_z(tabulate(model, seed=seed), table)
 
 
 def compile_kernels() -> None:
     for noise in ("low", "high"):
-        tabulate_log_z(tiny_problem(), intensity="total", noise=noise)
+        tabulate(make_interaction(tiny_problem(), intensity="total", noise=noise))

@@ -1,12 +1,10 @@
 """Running a model: all its chains, or one of them."""
 
-import re
 import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ticodm.errors import InputError
 from ticodm.files.containers import file_digest
 from ticodm.models.registry import make_sampler
 from ticodm.models.sampler import Sampler
@@ -78,11 +76,4 @@ def _bind(
         from ticodm.intensity.normaliser import load_log_z
 
         options["log_z"] = load_log_z(log_z)
-    try:
-        return make_sampler(request.model, declared, **options), declared
-    except TypeError as error:
-        if not (unknown := re.search(r"unexpected keyword argument '(.*?)'", str(error))):
-            raise
-        raise InputError(
-            f"The model {request.model} has no option `{unknown[1]}`. Take it out of the run list."
-        ) from None
+    return make_sampler(request.model, declared, **options), declared
