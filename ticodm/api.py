@@ -1,6 +1,7 @@
 """`ticodm.reconstruct`: from pandas objects to a posterior."""
 
 import shutil
+import sys
 import tempfile
 import time
 import weakref
@@ -16,6 +17,7 @@ from ticodm.problem.build import build_problem
 from ticodm.problem.problem import Problem
 
 MODELS = ("overdispersed", "harris-wilson")
+_SLOW_TO_PREPARE = 250_000  # cells
 
 
 def reconstruct(
@@ -111,6 +113,8 @@ def sample_problem(
     cores = require_whole(cores, "cores", least=1)
     if out is not None and Path(out).exists() and not Path(out).is_dir():
         raise InputError(f"{out} is a file. Give a folder for the results.")
+    if progress and problem.cost.size >= _SLOW_TO_PREPARE:
+        print(f"Preparing the model for {problem.cost.size:,} cells.", file=sys.stderr)
     cpu_start = time.process_time()
     sampler = make_sampler(model, problem, **given)
 

@@ -1,6 +1,7 @@
 import gc
 import hashlib
 import json
+import re
 import subprocess
 import sys
 import warnings
@@ -9,10 +10,12 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from click.testing import CliRunner
+from tqdm import tqdm
 
 import ticodm
 from ticodm import api
 from ticodm.cli import COMMANDS, main
+from ticodm.posterior import chains
 
 pytestmark = pytest.mark.filterwarnings("ignore::ticodm.ConvergenceWarning")
 
@@ -92,6 +95,13 @@ def test_warnings_are_plain_and_an_interrupt_says_how_to_resume(monkeypatch):
     assert result.exit_code == 130
     assert result.stderr.startswith("Warning: The chains disagree.\n")
     assert "same command" in result.stderr
+
+
+def test_a_long_run_shows_its_progress(monkeypatch):
+    assert "Preparing" not in run(RUN).stderr
+    monkeypatch.setattr(api, "_SLOW_TO_PREPARE", 9)
+    monkeypatch.setattr(chains, "tqdm", lambda **options: tqdm(**options | {"delay": 0}))
+    assert re.search("Preparing the model for 9 cells.*40/40", run(RUN).stderr, re.DOTALL)
 
 
 @pytest.mark.parametrize("command", COMMANDS)

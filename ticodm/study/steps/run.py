@@ -12,6 +12,7 @@ from ticodm.posterior.run import run_chain, run_sampler
 from ticodm.problem.problem import Problem
 from ticodm.problem.store import load_problem
 from ticodm.study.declared import constrained, load_constraints
+from ticodm.study.demands import PARALLEL_CELLS
 
 
 @dataclass(frozen=True)
@@ -38,13 +39,17 @@ def draw_all(
     """Draw whatever the checkpoint lacks, and write the run's files."""
     began = time.process_time()
     inputs = [path for path in (problem, constraints, log_z, *files) if path is not None]
+    sampler, declared = _bind(problem, constraints, log_z, files, request)
     run_sampler(
         request.model,
-        *_bind(problem, constraints, log_z, files, request),
+        sampler,
+        declared,
         summary.parent,
         draws=request.draws,
         seed=request.seed,
         cores=threads,
+        # Small runs go side by side, and their bars would overwrite each other.
+        progress=declared.cost.size >= PARALLEL_CELLS,
         cpu_start=began,
         inputs={str(path): file_digest(path) for path in inputs},
     )
