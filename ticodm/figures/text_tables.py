@@ -39,6 +39,8 @@ def latex_table(
     lines = [
         r"% Needs \usepackage{booktabs,longtable}.",
         r"\begingroup\scriptsize\setlength{\tabcolsep}{3pt}",
+        # Centred even where it is wider than the text, as it is in the plain article class.
+        r"\setlength{\LTleft}{0pt plus 1fill minus 1fill}\setlength{\LTright}{\LTleft}",
         rf"\begin{{longtable}}{{{'l' * labels}{'r' * (len(headings) - labels)}}}",
         rf"\caption{{{latex_text(caption)}}} \\",
         *(r"\toprule", head, r"\midrule", r"\endfirsthead"),
