@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from tests.models.overdispersed.towns import town
+from tests.models.overdispersed.towns import declare, town
 from ticodm.models.registry import make_sampler
 from ticodm.posterior.run import run_sampler
+from ticodm.report.words import given
 from ticodm.study.steps.report import report_city
 from ticodm.study.steps.scores import score_runs
 
@@ -42,3 +43,13 @@ def test_scores_of_an_area_in_the_prior_carry_a_caution(tmp_path, model, distric
         page=page,
     )
     assert ("Not an independent test" in page.read_text("utf-8")) == is_warned
+
+
+@pytest.mark.parametrize(
+    ("model", "kind", "is_named"),
+    [("overdispersed", "both", False), ("overdispersed", "rows", True), ("harris-wilson", "both", True)],
+)
+def test_jobs_are_named_as_a_guide_only_where_they_are_one(model, kind, is_named):
+    problem, table = town(4, 400)
+    facts = dict(given(declare(problem, table, kind, jobs=table.sum(0)), model))
+    assert ("jobs" in facts["Guided by"]) == is_named

@@ -46,7 +46,7 @@ def write_report(
         summary=summary,
         model=words.model_name(summary["model"], summary["settings"]),
         has_intervals=summary["model"] not in words.POINT_ESTIMATES,
-        given=list(words.given(problem)),
+        given=list(words.given(problem, summary["model"])),
         sources={role: Path(source).name for role, source in sources.items()},
         findings=findings,
         synthetic=synthetic if synthetic in problem.notes else None,

@@ -7,6 +7,7 @@ from ticodm.problem.problem import Problem
 from ticodm.report.axes import number
 
 POINT_ESTIMATES = ("ipf",)
+_PREFER_TOTALS = ("overdispersed", "ipf")  # jobs have no effect on them beside destination totals
 
 _MODELS = {
     "overdispersed": "Overdispersed",
@@ -44,14 +45,15 @@ def model_name(model: str, settings: Mapping[str, Any]) -> str:
     return f"{name} ({', '.join(details)})" if details else name
 
 
-def given(problem: Problem) -> Iterator[tuple[str, str]]:
+def given(problem: Problem, model: str) -> Iterator[tuple[str, str]]:
     """A heading and a phrase for each thing that the model was told."""
     constraints, known = problem.constraints, int((~problem.constraints.free).sum())
     exact = [_CONSTRAINTS[constraints.kind]] if constraints.kind in _CONSTRAINTS else []
     exact += [f"{known:,} of the {problem.cost.size:,} cells"] if known else []
     yield "Met exactly", "; ".join(exact) or "nothing: even the number of trips is estimated"
     guides = ["straight-line distances" if problem.cost_from_layout else "a cost for each pair"]
-    guides += ["jobs at each destination"] if problem.jobs is not None else []
+    is_replaced = model in _PREFER_TOTALS and constraints.destination_totals is not None
+    guides += ["jobs at each destination"] if problem.jobs is not None and not is_replaced else []
     guides += ["workers at each origin"] if problem.workers is not None else []
     if problem.mean_cost:
         guides.append(f"an observed mean cost of {number(problem.mean_cost.value)}")

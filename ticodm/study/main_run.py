@@ -4,7 +4,10 @@ from ticodm.study.city import City
 from ticodm.study.runs import Run
 
 _PREFERRED = ("overdispersed", "harris-wilson", "ipf")
-_SOURCES = ("origins", "destinations", "cells", "jobs", "zones", "osm", "homes", "workplaces")
+_SOURCES = (
+    *("origins", "destinations", "cells", "jobs"),
+    *("zones", "destination_zones", "centroids", "osm", "homes", "workplaces"),
+)
 
 
 def main_run(city: City) -> Run:
