@@ -22,7 +22,7 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/snakemake --lint
 
 format: $(VENV)/.installed-dev
-	$(BIN)/ruff check --fix
+	$(BIN)/ruff check --fix-only
 	$(BIN)/ruff format
 	PATH="$(abspath $(BIN)):$$PATH" snakefmt Snakefile workflow
 

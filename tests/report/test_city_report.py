@@ -47,7 +47,11 @@ def test_scores_of_an_area_in_the_prior_carry_a_caution(tmp_path, model, distric
 
 @pytest.mark.parametrize(
     ("model", "kind", "is_named"),
-    [("overdispersed", "both", False), ("overdispersed", "rows", True), ("harris-wilson", "both", True)],
+    [
+        ("overdispersed", "both", False),
+        ("overdispersed", "rows", True),
+        ("harris-wilson", "both", True),
+    ],
 )
 def test_jobs_are_named_as_a_guide_only_where_they_are_one(model, kind, is_named):
     problem, table = town(4, 400)
