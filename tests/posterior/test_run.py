@@ -14,10 +14,12 @@ import shapely
 
 from tests.oracles import small_problem
 from ticodm import ConvergenceWarning, InputError, open_posterior, reconstruct
+from ticodm.diagnostics import rhat_and_ess
 from ticodm.errors import StorageError
 from ticodm.models.registry import make_sampler
 from ticodm.models.sampler import CELLS
 from ticodm.posterior import checkpoint, posterior, store
+from ticodm.posterior.convergence import judge
 from ticodm.posterior.run import run_chain, run_sampler
 from ticodm.problem.problem import Layout, MeanCost
 from ticodm.problem.store import load_problem, problem_digest, save_problem
@@ -125,6 +127,12 @@ def test_chains_that_disagree_get_a_plain_warning(tmp_path):
     assert "has not converged" in str(caught[0].message) and "level" in str(caught[0].message)
     assert not result.summary["converged"]
     assert run(tmp_path, Walk(memory=0), draws=2000).summary["converged"]
+
+
+def test_four_draws_are_called_too_few_and_not_in_disagreement():
+    found = rhat_and_ess(np.array([[0, 0, 1, 1]]))
+    (warning,) = judge({"table": found}, chains=1, draws=4)["warnings"]
+    assert "too short" in warning
 
 
 def test_an_interrupted_run_resumes_and_keeps_the_older_result(tmp_path, unbroken):

@@ -13,6 +13,8 @@ RHAT_LIMIT = 1.01
 ESS_TARGET = 400
 
 _FALSE_ALARMS = 0.01
+# The halves of a shorter chain are often constant by chance, which sends R-hat to infinity.
+_SHORTEST_COMPARED_CHAIN = 8
 
 
 def judge(
@@ -37,7 +39,9 @@ def judge(
         problems.append(f"Convergence cannot be judged from {draws} draws. Ask for more.")
     elif details:
         series = sum(len(ess) for _, ess in varying.values())
-        problems = _problems(details, rhat_limit(series, chains=chains, draws=draws))
+        is_compared = draws // chains >= _SHORTEST_COMPARED_CHAIN
+        limit = rhat_limit(series, chains=chains, draws=draws) if is_compared else np.inf
+        problems = _problems(details, limit)
     return {
         "rhat_max": max((each["rhat_max"] for each in details.values()), default=None),
         "ess_min": min((each["ess_min"] for each in details.values()), default=None),
