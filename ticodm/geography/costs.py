@@ -14,8 +14,7 @@ from ticodm.geography.facilities import Facilities
 from ticodm.geography.network import Network
 from ticodm.geography.routes import Router
 from ticodm.geography.settings import NetworkSettings
-from ticodm.geography.straight import SAME_PLACE, straight_costs
-from ticodm.geography.zero_costs import fill_zero_costs
+from ticodm.geography.straight import fill_zero_costs, straight_costs
 
 _HOMES_AT_ONCE = 256
 
@@ -99,6 +98,5 @@ def _check_snaps(places: pd.DataFrame, settings: NetworkSettings) -> list[str]:
 
 def _labelled(means: Floats, area: StudyArea, unit: str, notes: list[str]) -> Costs:
     index = area.origins.index.rename("origin")
-    positive = fill_zero_costs(means, negligible=SAME_PLACE)
-    matrix = pd.DataFrame(positive, index=index, columns=area.destinations.index)
+    matrix = pd.DataFrame(fill_zero_costs(means), index=index, columns=area.destinations.index)
     return Costs(matrix, unit, tuple(notes))

@@ -8,9 +8,7 @@ from scipy.spatial.distance import cdist
 from ticodm.arrays import Floats
 from ticodm.geography.crs import metric_crs
 from ticodm.geography.spread import spread_points
-from ticodm.geography.zero_costs import fill_zero_costs
 
-SAME_PLACE = 1e-6  # metres or minutes; projecting a point leaves it this far from itself
 _POINTS = 64
 # Beyond this many summed radii, a second-order expansion is within 0.5% of the mean over points.
 _NEAR = 2.5
@@ -29,8 +27,15 @@ def straight_costs(origin_shapes: Any, destination_shapes: Any) -> Floats:
     starts = spread_points(np.asarray(origin_shapes), _POINTS)
     ends = spread_points(np.asarray(destination_shapes), _POINTS)
     end_moments = _moments(ends)
-    means = np.stack([_row(points, ends, *end_moments) for points in starts])
-    return fill_zero_costs(means, negligible=SAME_PLACE)
+    return fill_zero_costs(np.stack([_row(points, ends, *end_moments) for points in starts]))
+
+
+def fill_zero_costs(costs: Floats) -> Floats:
+    """Give places that coincide half the cost to their nearest neighbour, the usual rule."""
+    zero = costs < 1e-6
+    others = np.where(zero, np.inf, costs)
+    nearest = np.minimum(others.min(1, keepdims=True), others.min(0, keepdims=True))
+    return np.where(zero, np.where(np.isfinite(nearest), nearest / 2, 1.0), costs)
 
 
 def _moments(points: Floats) -> tuple[Floats, Floats]:

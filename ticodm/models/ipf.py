@@ -7,7 +7,6 @@ from numpy.random import Generator
 
 from ticodm.arrays import Floats, Ints
 from ticodm.compiled import kernel
-from ticodm.geography.zero_costs import fill_zero_costs
 from ticodm.models.sampler import CELLS, Arrays
 from ticodm.problem.constraints import Constraints
 from ticodm.problem.problem import Problem
@@ -36,7 +35,10 @@ class ProportionalFitting:
 
 def gravity(problem: Problem, exponent: float = 1.0) -> Floats:
     """Origin size times destination size over cost to the `exponent`, summing to the trips."""
-    seed = fill_zero_costs(problem.cost) ** -exponent
+    cost = problem.cost
+    # The textbook rule for a zero on the diagonal: half of the row's smallest other cost.
+    nearest = np.where(cost > 0, cost, np.inf).min(1, keepdims=True)
+    seed = np.where(cost > 0, cost, np.where(np.isfinite(nearest), nearest / 2, 1.0)) ** -exponent
     for sizes, axis in ((problem.origin_sizes, 1), (problem.destination_sizes, 0)):
         if sizes is not None and sizes.any():
             seed = seed * np.expand_dims(np.maximum(sizes, 1e-9 * sizes.max()), axis)

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ticodm.arrays import Floats, Ints, Mask
-from ticodm.geography.zero_costs import fill_zero_costs
 from ticodm.problem.problem import Problem
 
 Variant = Literal["cost", "polygons", "centroids"]
@@ -40,10 +39,26 @@ def separation_from_costs(problem: Problem, rows: Ints, columns: Ints) -> Separa
     cost = problem.cost[np.ix_(rows, columns)]
     own = _same_zone(problem, rows, columns, cost)
     cost[own] = 0
-    cost = fill_zero_costs(cost)
+    cost = fill_zeros(cost)
     within = own.astype(np.float32) if own.any() else _likely_parents(cost)
     named = np.full((1, 1), float(own.any()))
     return Separation("cost", cost, within, {"named": named})
+
+
+def fill_zeros(cost: Floats) -> Floats:
+    """Replace zeros by half the cost between their zones and the nearest others.
+
+    The shipped prior is fitted with this rule: the geometric mean over the two ends.
+    """
+    zero = cost == 0
+    if zero.all():
+        return np.ones(cost.shape)
+    others = np.where(zero, np.inf, cost)
+    i, j = np.nonzero(zero)
+    nearest = np.stack([others.min(1)[i], others.min(0)[j]])
+    nearest = np.where(np.isfinite(nearest), nearest, others.min())
+    others[i, j] = np.sqrt(nearest[0]) * np.sqrt(nearest[1]) / 2
+    return others
 
 
 def _same_zone(problem: Problem, rows: Ints, columns: Ints, cost: Floats) -> Mask:

@@ -9,8 +9,12 @@ from scipy.spatial.distance import cdist
 
 from ticodm.arrays import Floats, Ints
 from ticodm.geography.spread import spread_points
-from ticodm.geography.zero_costs import fill_zero_costs
-from ticodm.models.overdispersed.separation import Feature, Separation, Variant
+from ticodm.models.overdispersed.separation import (
+    Feature,
+    Separation,
+    Variant,
+    fill_zeros,
+)
 from ticodm.problem.problem import Layout, Problem
 
 _POINTS = 24
@@ -120,7 +124,7 @@ def _in_kilometres(cost: Floats, distance: Floats, within: Feature) -> Floats:
     between = (within < 0.5) & (cost > 0)
     if not between.any():
         return distance
-    log_cost, log_distance = np.log(fill_zero_costs(cost)), np.log(distance)
+    log_cost, log_distance = np.log(fill_zeros(cost)), np.log(distance)
     barriers = _barriers(log_cost - log_distance) * between
     own, straight = _interaction(log_cost - barriers, between), _interaction(log_distance, between)
     if min(own.std(), straight.std()) < 1e-6:
