@@ -11,6 +11,11 @@ from ticodm.compiled import kernel
 from ticodm.errors import InputError
 
 
+def interval_ends(draws: NDArray[Any], level: float) -> Floats:
+    """Turn (chain, draw, ...) into the lower and upper ends of each cell's interval, stacked."""
+    return np.reshape(highest_mass(sorted_by_cell(draws), level), (2, *draws.shape[2:]))
+
+
 def sorted_by_cell(draws: NDArray[Any]) -> Floats:
     """Turn (chain, draw, ...) into one sorted row of all draws for each cell."""
     series = draws.reshape(draws.shape[0] * draws.shape[1], -1).T.copy()

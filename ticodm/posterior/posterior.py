@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ticodm.arrays import Floats
 from ticodm.errors import InputError, require_whole
-from ticodm.posterior.intervals import highest_mass, sorted_by_cell
+from ticodm.posterior.intervals import interval_ends
 from ticodm.problem.problem import Problem
 from ticodm.problem.store import load_problem
 
@@ -107,8 +107,7 @@ class Posterior:
         is_table = (name or self.quantity) == "table"
         ends = np.empty((2, *self.shape), np.int64 if is_table else float)
         for window, values in self.pieces(name):
-            found = highest_mass(sorted_by_cell(values), level)
-            ends[:, *window] = np.reshape(found, (2, *values.shape[2:]))
+            ends[:, *window] = interval_ends(values, level)
         return ends
 
     def average(self, values: NDArray[Any]) -> Floats:

@@ -14,7 +14,7 @@ from ticodm.diagnostics import rhat_and_ess
 from ticodm.files.atomic import atomic_path
 from ticodm.files.spreadsheet import as_text
 from ticodm.parallel import map_in_order
-from ticodm.posterior.intervals import highest_mass, sorted_by_cell
+from ticodm.posterior.intervals import interval_ends
 from ticodm.posterior.posterior import DEFAULT_LEVEL, Posterior, Window
 from ticodm.problem.problem import Problem
 
@@ -33,9 +33,7 @@ def summarise_cells(posterior: Posterior, *, cores: int) -> CellSummary:
 
     def summarise(piece: tuple[Window, NDArray[Any]]) -> None:
         window, values = piece
-        ends = np.reshape(
-            highest_mass(sorted_by_cell(values), DEFAULT_LEVEL), (2, *values.shape[2:])
-        )
+        ends = interval_ends(values, DEFAULT_LEVEL)
         statistics[:, *window] = posterior.average(values), *ends, *rhat_and_ess(values)
 
     list(map_in_order(summarise, posterior.pieces(), cores=cores))

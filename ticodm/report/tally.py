@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ticodm.arrays import Floats, Ints
-from ticodm.posterior.intervals import highest_mass, sorted_by_cell
+from ticodm.posterior.intervals import interval_ends
 from ticodm.posterior.posterior import DEFAULT_LEVEL, Posterior
 from ticodm.report.axes import round_step
 
@@ -77,6 +77,5 @@ def _by_bin(flat: NDArray[Any], bins: Ints, count: int) -> Floats:
 
 
 def _estimate(posterior: Posterior, values: NDArray[Any]) -> tuple[Floats, Floats, Floats]:
-    ends = highest_mass(sorted_by_cell(values), DEFAULT_LEVEL)
-    lower, upper = np.reshape(ends, (2, *values.shape[2:]))
+    lower, upper = interval_ends(values, DEFAULT_LEVEL)
     return posterior.average(values), lower, upper
