@@ -39,9 +39,7 @@ def judge(
         problems.append(f"Convergence cannot be judged from {draws} draws. Ask for more.")
     elif details:
         series = sum(len(ess) for _, ess in varying.values())
-        is_compared = draws // chains >= _SHORTEST_COMPARED_CHAIN
-        limit = rhat_limit(series, chains=chains, draws=draws) if is_compared else np.inf
-        problems = _problems(details, limit)
+        problems = _problems(details, rhat_limit(series, chains=chains, draws=draws))
     return {
         "rhat_max": max((each["rhat_max"] for each in details.values()), default=None),
         "ess_min": min((each["ess_min"] for each in details.values()), default=None),
@@ -56,6 +54,8 @@ def rhat_limit(series: int, *, chains: int, draws: int) -> float:
 
     Split R-hat is a one-way analysis of variance, taken here with one effective draw in two.
     """
+    if draws // chains < _SHORTEST_COMPARED_CHAIN:
+        return np.inf
     halves = 2 * chains
     length = max(draws / halves / 2, 2)
     ratio = fdtri(halves - 1, halves * (length - 1), 1 - _FALSE_ALARMS / (2 * series))
