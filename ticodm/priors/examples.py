@@ -76,9 +76,10 @@ class Example:
     def _skim(self) -> Floats:
         """A cost matrix such as users bring: distances or times, with detours."""
         rng = self.rng("skim")
-        cost = straight_costs(self.origins.shapes, self.destinations.shapes)
         if rng.random() < 0.5:
             cost = cdist(self.origins.centres, self.destinations.centres)
+        else:
+            cost = straight_costs(self.origins.shapes, self.destinations.shapes)
         detours = np.exp(rng.uniform(0, 0.1) * rng.standard_normal(cost.shape))
         return np.asarray(cost ** rng.uniform(0.8, 1) * detours)
 
