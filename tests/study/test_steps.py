@@ -7,6 +7,7 @@ import pytest
 from ticodm.errors import InputError
 from ticodm.problem.constraints import make_constraints
 from ticodm.problem.problem import Problem
+from ticodm.sources import source_files
 from ticodm.study.declared import constrained, load_constraints
 from ticodm.study.matrices import load_matrix, save_matrix
 from ticodm.study.step import refusals, run_step, step
@@ -145,6 +146,11 @@ def test_constraints_hold_what_their_name_declares_and_no_more(call, tmp_path):
     assert twenty.admits(truth)
     assert not twenty.free[~ten.free].any()
     assert (declared("both", "10", seed=2).free != ten.free).any()
+
+
+def test_a_run_does_not_depend_on_what_its_job_asks_of_a_scheduler():
+    names = {path.name for path in source_files("ticodm.study.steps.run")}
+    assert "chains.py" in names and "demands.py" not in names
 
 
 def test_totals_that_no_longer_bind_serve_as_sizes():

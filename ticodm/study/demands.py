@@ -32,7 +32,7 @@ _MINUTES: dict[str, tuple[float, ...]] = {
     "scores": (5, 0, 0.2, 0),
 }
 # Below this many cells a run is over in seconds, and one core each keeps more cores busy.
-PARALLEL_CELLS = 10_000
+_PARALLEL_CELLS = 10_000
 _MOST_THREADS = 4
 
 
@@ -52,7 +52,7 @@ def estimate(resource: str, kind: str, size: Size) -> int:
 
 def threads(size: Size) -> int:
     """Chains run on threads, so more cores than chains would idle."""
-    return _MOST_THREADS if size.cells >= PARALLEL_CELLS else 1
+    return _MOST_THREADS if size.cells >= _PARALLEL_CELLS else 1
 
 
 def table_mem_mb(file_mb: float) -> int:

@@ -12,7 +12,9 @@ from ticodm.posterior.run import run_chain, run_sampler
 from ticodm.problem.problem import Problem
 from ticodm.problem.store import load_problem
 from ticodm.study.declared import constrained, load_constraints
-from ticodm.study.demands import PARALLEL_CELLS
+
+# Smaller runs go side by side, and their bars would overwrite each other.
+_CELLS_WITH_PROGRESS = 10_000
 
 
 @dataclass(frozen=True)
@@ -48,8 +50,7 @@ def draw_all(
         draws=request.draws,
         seed=request.seed,
         cores=threads,
-        # Small runs go side by side, and their bars would overwrite each other.
-        progress=declared.cost.size >= PARALLEL_CELLS,
+        progress=declared.cost.size >= _CELLS_WITH_PROGRESS,
         cpu_start=began,
         inputs={str(path): file_digest(path) for path in inputs},
     )
