@@ -40,6 +40,11 @@ def test_the_same_command_resumes_and_distrusts_an_unfinished_output(study):
     assert "Done" in log.read_text()
 
 
+def test_a_build_that_ends_leaves_no_mark_in_another_directory(study):
+    study.run("--dry-run", "--directory", "elsewhere")
+    assert not list((study.path / "elsewhere/.snakemake/ticodm").iterdir())
+
+
 _BLOCK = """
 import signal, sys
 

@@ -18,6 +18,7 @@ class Builds:
 
     def __init__(self, state: Path) -> None:
         """`state` is the workflow engine's folder, which holds its `locks`."""
+        state = state.absolute()  # with --directory, the working folder changes back before exit
         self._marks, self._locks = state / "ticodm", state / "locks"
         self._own: IO[str] | None = None
 
