@@ -157,3 +157,16 @@ def test_every_file_of_a_district_can_be_downloaded(city, extra):
     downloads = city(f"district: E07000008\n{extra}").missing.values()
     assert len(downloads) == 5
     assert "by_hand" not in {download.kind for download in downloads}
+
+
+@pytest.mark.parametrize(
+    ("extra", "archive"),
+    [
+        ("census: 2011", "2011/wu03ew_msoa.zip"),
+        ("census: 2011\norigin_level: lsoa", "2011/wf01bew_oa.zip"),
+        ("census: 2021", "2021/odwp01ew.zip"),
+    ],
+)
+def test_the_year_and_level_choose_the_national_archive(city, extra, archive):
+    downloads = city(f"district: E07000008\n{extra}").missing.values()
+    assert [how.options["archive"] for how in downloads if how.kind == "flows"] == [archive]
