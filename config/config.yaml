@@ -30,6 +30,10 @@ run_lists:
   # Draws of an open run are independent, so it needs fewer.
   brief_open:
     - {model: overdispersed, constraints: open, draws: 1000}
+  # Providence has its own list, so that a study may redefine `quick` for closed runs alone.
+  open_and_gravity:
+    - {model: ipf, draws: 4}
+    - {model: overdispersed}
   short:
     - {model: ipf, draws: 4}
     - {model: harris-wilson, intensity: total, noise: high}

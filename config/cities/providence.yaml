@@ -6,4 +6,4 @@ year: 2019
 # TIGER/Line tracts with a fixed address, in place of the Census Bureau's cartographic file.
 zones: lodes/ri_tracts.geojson
 draws: 2000
-runs: [quick]
+runs: [open_and_gravity]
