@@ -18,9 +18,9 @@ from ticodm.census.ons_lookup import read_lookup
 from ticodm.files.tabular.counts import read_counts
 from ticodm.files.vector import read_zones, select_zones
 from ticodm.models.overdispersed.fit.examples import FEWEST_ZONES, Example, Zones
+from ticodm.models.overdispersed.fit.sketches import sketch_of
 from ticodm.models.overdispersed.fit.world import TableSet
 from ticodm.models.overdispersed.fit.zonings import merge_zones
-from ticodm.models.overdispersed.outline import outline_of
 from ticodm.support.arrays import Floats, Ints, Mask
 
 DISTRICTS = (
@@ -152,8 +152,7 @@ def national_set(nation: Nation, finer: Sequence[Example] = ()) -> TableSet:
         others.append(replace(_merged(nation, labels), zoning="by district"))
         weights = nation.fitted.astype(float)
         others.append(replace(nation.whole, area=_NATIONAL_CITY, row_weights=weights))
-    degrees = gpd.GeoSeries(nation.whole.origins.shapes, crs=_BRITISH_GRID).convex_hull.to_crs(4326)
-    return TableSet(SOURCE, nation.fitted_districts(), others, outline_of(degrees.to_numpy()))
+    return TableSet(SOURCE, nation.fitted_districts(), others, sketch_of(SOURCE))
 
 
 def _table(flows: pd.DataFrame, ids: Sequence[str]) -> NDArray[np.int32]:

@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 
 from ticodm.errors import InputError
 from ticodm.models.overdispersed.fit.examples import FEWEST_ZONES, Example, Zones
+from ticodm.models.overdispersed.fit.sketches import sketch_of
 from ticodm.models.overdispersed.outline import Rings, outline_of
 from ticodm.tables.fitting import fit_margins
 
@@ -94,7 +95,8 @@ def read_set(folder: Path) -> TableSet:
     labels, (rows, columns) = zones["area"].to_numpy(), trips.nonzero()
     is_whole = len(zones) <= _MOST_WHOLE_ZONES and (labels[rows] != labels[columns]).any()
     others = [example(folder.name, np.arange(len(zones)), "whole")] if is_whole else []
-    return TableSet(folder.name, areas, others, outline_of(zones.geometry.to_numpy()))
+    outline = sketch_of(folder.name) or outline_of(zones.geometry.to_numpy())
+    return TableSet(folder.name, areas, others, outline)
 
 
 def completed(example: Example) -> Example:
