@@ -58,6 +58,32 @@ def add_seated(seats: Seats, counts: Ints) -> None:
 
 
 @kernel
+def run_swaps(rng: Generator, shares: Floats, seats: Seats, sweeps: int) -> None:
+    """With no totals at the columns every swap will do, so a row is finished while in the cache."""
+    cells, segments = seats.cells, shares.shape[1]
+    for first in range(0, len(seats.edges) - 1, segments):
+        edges = seats.edges[first : first + segments + 1]
+        sizes = edges[1:] - edges[:-1]
+        owners, largest = np.repeat(np.arange(segments), sizes), sizes.argmax()
+        for turn in range(sweeps * segments):
+            s = turn % segments
+            if s == largest:  # it moves as the others' partner
+                continue
+            others = len(owners) - sizes[s]
+            for one in range(edges[s], edges[s + 1]):
+                # The extra choice is to stay, or two seats with like odds would only alternate.
+                pick = int(rng.random() * (others + 1))
+                if pick == others:
+                    continue
+                pick += sizes[s] * (edges[0] + pick >= edges[s])
+                t, two = owners[pick], edges[0] + pick
+                here, there = cells[one], cells[two]
+                before = shares[here, s] * shares[there, t]
+                if rng.random() * before < shares[there, s] * shares[here, t]:
+                    cells[one], cells[two] = there, here
+
+
+@kernel
 def run_worms(
     rng: Generator,
     layout: Layout,

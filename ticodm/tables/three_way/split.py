@@ -5,11 +5,18 @@ from numpy.random import Generator
 
 from ticodm.support.arrays import Floats, Ints
 from ticodm.tables.three_way.layout import Layout
-from ticodm.tables.three_way.moves import add_seated, run_excursions, run_worms, seat
+from ticodm.tables.three_way.moves import (
+    Seats,
+    add_seated,
+    run_excursions,
+    run_swaps,
+    run_worms,
+    seat,
+)
 from ticodm.tables.three_way.start import first_split, graph_of
 
 _ROUNDS = 3
-_SWEEPS_PER_ROUND = 2.0
+_SWEEPS_PER_ROUND = 2
 _ATTEMPTS = 12
 # Only so many of a cell's trips are moved, chosen at random, so work follows the occupied cells.
 _MOST_MOVED = 400
@@ -32,19 +39,27 @@ def draw_split(rng: Generator, layout: Layout, shares: Floats, *, rounds: int = 
     large = np.flatnonzero(layout.trips > _MOST_MOVED)
     moved[large] = rng.binomial(counts[large], _MOST_MOVED / layout.trips[large, None])
     counts -= moved
-    seats, sizes = seat(layout, moved), moved.sum(0)
+    seats = seat(layout, moved)
+    if len(layout.column_totals) == 1:
+        run_swaps(rng, shares, seats, rounds * _SWEEPS_PER_ROUND)
+    else:
+        _run_cycles(rng, layout, shares, seats, moved.sum(0), rounds)
+    add_seated(seats, counts)
+    return counts
+
+
+def _run_cycles(
+    rng: Generator, layout: Layout, shares: Floats, seats: Seats, sizes: Ints, rounds: int
+) -> None:
     present = np.argsort(sizes, kind="stable")[np.count_nonzero(sizes == 0) :].tolist()
-    may_be_cut_off = len(present) > 2 and len(layout.column_totals) > 1
-    excursions = _EXCURSIONS * min(_MOST_CELLS_FOR_EXCURSIONS / max(len(counts), 1), 1) ** 2
+    excursions = _EXCURSIONS * min(_MOST_CELLS_FOR_EXCURSIONS / max(len(shares), 1), 1) ** 2
     for _ in range(rounds):
-        if may_be_cut_off:
+        if len(present) > 2:
             run_excursions(rng, layout, shares, seats, int(excursions) + 1)
         for segment in present[:-1]:  # the largest moves as the others' partner
             partners = np.where(np.arange(len(sizes)) == segment, 0, sizes).cumsum()
             partners = partners / partners[-1]
             run_worms(rng, layout, shares, seats, segment, partners, _SWEEPS_PER_ROUND)
-    add_seated(seats, counts)
-    return counts
 
 
 def _start(rng: Generator, layout: Layout, shares: Floats) -> Ints:
