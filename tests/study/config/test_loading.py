@@ -179,3 +179,11 @@ def test_an_input_that_the_build_would_replace_is_refused(city, folder):
     (folder / "resources/cells.csv").symlink_to(flows)
     with pytest.raises(InputError, match="which a build replaces"):
         city(MARGINS + "cells: cells.csv")
+
+
+def test_a_district_needs_no_file_and_its_keys_may_be_text_as_on_the_command_line():
+    keys = {"district": "E07000178", "census": "2011", "flows": "false", "modes": "true"}
+    city = load_study({"overrides": {"oxford": keys}}).cities["oxford"]
+    assert city.settings.census == 2011 and city.has("segments") and not city.has("flows")
+    with pytest.raises(InputError, match="Did you mean `cambridge`"):
+        load_study({"overrides": {"cambrige": {"seed": 2}}})

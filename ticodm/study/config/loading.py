@@ -63,26 +63,30 @@ def load_study(values: Mapping[str, Any], folder: Path = Path()) -> Study:
     folders = [HOME / "config", folder / "config"]
     raw = RawFiles(filter(Path.is_file, (each / "sources.tsv" for each in folders)))
     files = {path.stem: path for each in folders for path in sorted(each.glob("cities/*.y*ml"))}
+    # A district needs so few keys that the command line can give them all.
+    districts = [name for name, keys in config.overrides.items() if "district" in keys]
     for name in [*config.cities, *config.overrides]:
-        if name not in files:
+        if name not in files and name not in districts:
             raise InputError(
                 f"{CONFIG_FILE} names the city `{name}`, but there is no "
                 f"config/cities/{name}.yaml. {suggest(name, files)}"
             )
-    cities = {name: _load_city(path, config, raw) for name, path in files.items()}
+    cities = {name: _load_city(name, files.get(name), config, raw) for name in [*files, *districts]}
     return Study(config, cities, raw)
 
 
-def _load_city(path: Path, config: Config, raw: RawFiles) -> City:
-    name, source = path.stem, f"config/cities/{path.name}"
+def _load_city(name: str, path: Path | None, config: Config, raw: RawFiles) -> City:
+    source = f"config/cities/{path.name}" if path else f"`overrides.{name}`"
+    what = "the file" if path else "the city"
     if not re.fullmatch(CITY, name):
-        raise InputError(f"{source}: Name the file in lower-case letters, digits, - and _.")
+        raise InputError(f"{source}: Name {what} in lower-case letters, digits, - and _.")
     if name in RESERVED:
-        raise InputError(f"{source}: The workflow uses the name `{name}` itself. Rename the file.")
-    values = _merged(config.model_dump(include=set(Defaults.model_fields)), _read_yaml(path))
+        raise InputError(f"{source}: The workflow uses the name `{name}` itself. Rename {what}.")
+    values = config.model_dump(include=set(Defaults.model_fields))
+    values = _merged(values, _read_yaml(path) if path else {})
     if name in config.overrides:
         values = _merged(values, config.overrides[name])
-        source += f" with `overrides.{name}`"
+        source += f" with `overrides.{name}`" if path else ""
     city = City(name, validated(CitySettings, values, source), config.run_lists, raw)
     if fault := first_fault(city, config.run_lists):
         raise InputError(f"{source}: {fault}")

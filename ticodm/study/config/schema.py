@@ -67,7 +67,12 @@ def _mode(name: str) -> str:
 
 
 def _or_false(value: object, check: ValidatorFunctionWrapHandler) -> object:
-    return NO_FLOWS if value is False else check(value)
+    return NO_FLOWS if value is False or value in ("false", "False") else check(value)
+
+
+def _year(value: object) -> object:
+    """Inside a mapping, `--config` gives every value as text."""
+    return int(value) if isinstance(value, str) and value.isdecimal() else value
 
 
 Item = TypeVar("Item")
@@ -164,7 +169,7 @@ class CitySettings(Defaults):
     title: str | None = None
     synthetic_town: NonNegativeInt | None = None
     district: OneOrMore[DistrictCode] = []
-    census: Literal[2011, 2021] | None = None
+    census: Annotated[Literal[2011, 2021] | None, BeforeValidator(_year)] = None
     county: OneOrMore[CountyCode] = []
     year: Annotated[int, Field(ge=2002, le=2099)] | None = None
     level: Literal["block-group", "tract", "county"] | None = None
