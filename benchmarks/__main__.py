@@ -7,7 +7,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import commands, joint, national, tables
+from benchmarks import commands, joint, national, segments, tables
 from benchmarks.cases import cambridge
 
 SECTIONS = {
@@ -24,6 +24,7 @@ SECTIONS = {
     "london": commands.london,
     "national": national.england_and_wales,
     "london-cells": commands.london_cells,
+    "segments": segments.west_yorkshire,
 }
 
 
