@@ -7,21 +7,34 @@ from typing import Any
 import numpy as np
 from scipy.stats import binom
 
+from ticodm.models.segments.districts import comes_in, with_incoming
 from ticodm.models.segments.fit import Region, fit_mode_prior
-from ticodm.models.segments.prior import ModePrior
+from ticodm.models.segments.prior import Incoming, ModePrior
 from ticodm.models.segments.splitter import Splitter
 from ticodm.posterior.intervals import interval_ends
+from ticodm.problem.modes import MODES
 from ticodm.support.arrays import Floats, Ints
 
 _LARGE_FLOW, _LEVEL = 10, 0.9
 
 
+def held_out_priors(
+    regions: Sequence[Region], districts: Sequence[Sequence[Region]]
+) -> list[ModePrior]:
+    """For each region, the prior that is fitted on the other regions and their districts."""
+    priors = []
+    for left_out in range(len(regions)):
+        others = [k for k in range(len(regions)) if k != left_out]
+        prior = fit_mode_prior([regions[k] for k in others])
+        priors.append(with_incoming(prior, [each for k in others for each in districts[k]]))
+    return priors
+
+
 def held_out_scores(
-    regions: Sequence[Region], ages: Region, *, draws: int
+    regions: Sequence[Region], priors: Sequence[ModePrior], ages: Region, *, draws: int
 ) -> Iterator[dict[str, Any]]:
     """A row for each region, each choice of totals, and the model or flat shares."""
-    for region in regions:
-        prior = fit_mode_prior([other for other in regions if other is not region])
+    for region, prior in zip(regions, priors, strict=True):
         yield from split_scores(region, prior, draws=draws)
     yield from split_scores(ages, prior, draws=draws)  # which no part of that prior touches
 
@@ -51,6 +64,35 @@ def split_scores(
         cells, segments = np.nonzero((mean := trips[:, None] * shares) >= _LARGE_FLOW)
         bounds = binom.interval(_LEVEL, trips[cells], shares[cells, segments])
         yield labels | {"method": "flat"} | _scores(truth, mean, *bounds)
+
+
+def incoming_scores(district: Region, prior: ModePrior, *, draws: int) -> Iterator[dict[str, Any]]:
+    """The share of the trips into a district that are driven, with `incoming` and without it."""
+    name, problem, pairs, truth = district
+    assert problem.surroundings
+    trips, enters, driving = truth.sum(1), comes_in(district), MODES.index("car")
+    priors = {"model": prior, "residents": prior.model_copy(update={"incoming": Incoming()})}
+    for method, each in priors.items():
+        splitter, rng = Splitter(problem, each), np.random.default_rng(0)
+        expected = splitter.odds.expected(pairs, trips)
+        drawn = np.empty((draws, enters.sum(), truth.shape[1]), np.int64)
+        for k in range(draws):
+            # No total binds these trips, so they are multinomial.
+            shares = splitter.shares(pairs, trips, splitter.odds.draw(rng, pairs, trips, expected))
+            drawn[k] = rng.multinomial(trips[enters], shares[enters])
+        total = trips[enters].sum()
+        driven = drawn[..., driving].sum(1) / total
+        lower, upper = np.quantile(driven, [(1 - _LEVEL) / 2, (1 + _LEVEL) / 2])
+        yield {
+            "district": name,
+            "surroundings": "none" if problem.surroundings.is_open else "mapped",
+            "method": method,
+            "true_driving": float(truth[enters, driving].sum() / total),
+            "driving": float(driven.mean()),
+            "lower": float(lower),
+            "upper": float(upper),
+            "cpc": float(np.minimum(drawn.mean(0), truth[enters]).sum() / total),
+        }
 
 
 def _scores(truth: Ints, mean: Floats, lower: Floats, upper: Floats) -> dict[str, Any]:

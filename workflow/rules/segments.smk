@@ -6,6 +6,7 @@ from ticodm.study.config.segments import segment_settings
 MODE_FILES = {
     "boundaries": str(STUDY.raw.path("ons/msoa_boundaries_2011.zip")),
     "centroids": str(STUDY.raw.path("ons/msoa_centroids_2011.zip")),
+    "lookup": str(STUDY.raw.path("ons/lookup_2011.zip")),
     **{
         region: str(STUDY.raw.path(f"segments/modes_{region}.csv.gz"))
         for region in ("manchester", "wales", "west_yorkshire")
@@ -83,6 +84,7 @@ rule validate_segments:
         ages=str(STUDY.raw.path("segments/ages_west_yorkshire.csv.gz")),
     output:
         table="results/priors/segments.csv",
+        incoming="results/priors/incoming_modes.csv",
         tilts="results/priors/mode_evidence.csv",
     log:
         "logs/priors/segments.log",

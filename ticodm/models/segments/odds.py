@@ -34,6 +34,11 @@ class SegmentOdds:
         self._modes = _narrowed(segments.modes)
         totals = segments.origin_segments
         self._habits = None if totals is None else habits(self.setting, totals)
+        self._lacks_totals = np.zeros(problem.shape[0], bool)
+        if totals is not None and segments.are_modes:
+            outside = slice(problem.inside[0].stop, None)
+            self._lacks_totals[outside] = ~totals[outside].any(1)
+        self._incoming = prior.incoming
         self._detours = [self._log_detours(cost) for cost in segments.mode_costs]
         scatters = [self._scatter(prior, modes) for modes in self._modes]
         self._sizes = {
@@ -66,6 +71,9 @@ class SegmentOdds:
         for part, ends, side in zip(("origin", "destination"), pairs, zones, strict=True):
             log_odds += (sizes[part] * rng.standard_normal((len(side), len(self._modes))))[ends]
         log_odds += cell_noise(rng, trips, sizes["cell"])
+        if self._lacks_totals.any():
+            shared = rng.normal(0, self._incoming.scatter, len(self._modes))
+            log_odds[self._lacks_totals[pairs.rows]] += shared
         return as_odds(log_odds)
 
     def _of_modes(self, pairs: Pairs, trips: Ints) -> Floats:

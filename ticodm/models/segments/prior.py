@@ -31,9 +31,19 @@ class ModeCurve(_Part):
     scatter: Scatter
 
 
+class Incoming(_Part):
+    """People from zones with no totals. By default they have the habits of the residents."""
+
+    # The part of a habit that they lack, if residents choose the mode over driving more than usual.
+    lost_above: float = 0
+    lost_below: float = 0
+    scatter: float = 0  # of the log odds that they all share
+
+
 class ModePrior(_Part):
     fitted_on: list[str]
     modes: dict[str, ModeCurve]
+    incoming: Incoming = Incoming()
 
     @property
     def digest(self) -> str:

@@ -6,7 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ticodm.census.ons_lookup import parents, read_lookup
 from ticodm.files.vector import read_zones
+from ticodm.models.segments.districts import open_districts
 from ticodm.models.segments.fit import Region
 from ticodm.models.segments.setting import Pairs
 from ticodm.problem.build import build_problem
@@ -43,3 +45,9 @@ def read_regions(
         pairs = Pairs(*np.nonzero(problem.constraints.fixed))
         regions.append(Region(name, problem, pairs, np.ascontiguousarray(counts)))
     return regions
+
+
+def read_districts(regions: Sequence[Region], lookup: Path) -> list[list[Region]]:
+    """The districts of each region, as open areas."""
+    district_of = parents(read_lookup(lookup), "district")
+    return [list(open_districts(region, district_of)) for region in regions]

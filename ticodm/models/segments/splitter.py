@@ -4,6 +4,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ticodm.errors import list_some
+from ticodm.models.segments.incoming import carried, levels
 from ticodm.models.segments.odds import SegmentOdds
 from ticodm.models.segments.prior import ModePrior
 from ticodm.models.segments.setting import Pairs
@@ -13,7 +14,6 @@ from ticodm.tables.three_way.layout import Layout, balanced_shares
 from ticodm.tables.three_way.split import UnsplittableError, draw_split
 
 _TOLERANCE = 0.1
-_LEVELLING_ROUNDS = 8
 
 
 class NoSplitError(Exception):
@@ -33,6 +33,9 @@ class Splitter:
         self.odds = SegmentOdds(problem, prior)
         self._totals = problem.segments.totals
         self._axes = (1, 0) if self._totals[0] is None else (0, 1)
+        # Only those who come in are known to differ from the residents.
+        self._modes = problem.segments.modes if self._axes[0] == 0 else ()
+        self._incoming = prior.incoming
         # How many zones at each end have totals that bind.
         self._bound = [
             0 if totals is None else inside.stop
@@ -58,10 +61,11 @@ class Splitter:
         """The expected split, which meets the totals of external zones too where there are any."""
         zones = tuple(pairs[axis] for axis in self._axes)
         targets = tuple(self._targets(axis, pairs[axis], trips) for axis in self._axes)
-        # A zone with no totals is like the others, apart from what the prior says of its trips.
-        is_guided, wanted = ~np.isnan(targets[0][zones[0], 0]), np.nansum(targets[0], 0) + 1e-3
-        for _ in range(0 if is_guided.all() else _LEVELLING_ROUNDS):
-            odds = odds * (wanted / ((trips * is_guided / odds.sum(1)) @ odds + 1e-300))
+        # A zone with no totals takes after the others, apart from what the prior says of its trips.
+        if not (is_guided := ~np.isnan(targets[0][zones[0], 0])).all():
+            own = levels(odds, trips, is_guided, np.nansum(targets[0], 0))
+            others = carried(own, self._modes, self._incoming)
+            odds = odds * np.where(is_guided[:, None], np.exp(own), np.exp(others))
         return balanced_shares(
             odds, trips, (zones[0], zones[1]), (targets[0], targets[1]), _TOLERANCE
         )

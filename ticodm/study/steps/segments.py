@@ -1,6 +1,7 @@
 """Giving a problem its segments, and fitting and scoring the prior of the modes."""
 
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 
 from ticodm.files.atomic import write_text
@@ -67,26 +68,47 @@ def route_mode(
     write_csv(costs.matrix.rename_axis("origin"), matrix, index=True)
 
 
-def refit_modes(*, boundaries: Path, centroids: Path, prior: Path, **flows: Path) -> None:
+def refit_modes(
+    *, boundaries: Path, centroids: Path, lookup: Path, prior: Path, **flows: Path
+) -> None:
+    from ticodm.models.segments.districts import with_incoming
     from ticodm.models.segments.fit import fit_mode_prior
-    from ticodm.models.segments.regions import read_regions
+    from ticodm.models.segments.regions import read_districts, read_regions
 
-    fitted = fit_mode_prior(read_regions(flows, boundaries, centroids))
-    write_text(prior, fitted.model_dump_json() + "\n")
+    regions = read_regions(flows, boundaries, centroids)
+    districts = list(chain(*read_districts(regions, lookup)))
+    write_text(prior, with_incoming(fit_mode_prior(regions), districts).model_dump_json() + "\n")
 
 
 def score_splits(
-    *, boundaries: Path, centroids: Path, ages: Path, table: Path, tilts: Path, **flows: Path
+    *,
+    boundaries: Path,
+    centroids: Path,
+    lookup: Path,
+    ages: Path,
+    table: Path,
+    incoming: Path,
+    tilts: Path,
+    **flows: Path,
 ) -> None:
-    from ticodm.models.segments.regions import read_regions
+    from ticodm.models.segments.regions import read_districts, read_regions
     from ticodm.study.intermediates.scores import write_rows
     from ticodm.validation.mode_evidence import tilt_scores
-    from ticodm.validation.segments import held_out_scores
+    from ticodm.validation.segments import held_out_priors, held_out_scores, incoming_scores
 
     regions = read_regions(flows, boundaries, centroids)
     (by_age,) = read_regions({"west_yorkshire_by_age": ages}, boundaries, centroids, _AGES)
+    districts = read_districts(regions, lookup)
+    priors = held_out_priors(regions, districts)
+    entering = (
+        {"region": region.name} | row
+        for region, prior, own in zip(regions, priors, districts, strict=True)
+        for district in own
+        for row in incoming_scores(district, prior, draws=_DRAWS)
+    )
     for scores, path in (
-        (held_out_scores(regions, by_age, draws=_DRAWS), table),
+        (entering, incoming),
+        (held_out_scores(regions, priors, by_age, draws=_DRAWS), table),
         (tilt_scores(regions), tilts),
     ):
         rows = list(scores)
