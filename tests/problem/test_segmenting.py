@@ -139,3 +139,17 @@ def test_segments_are_stored_with_the_problem(tmp_path):
     stored = load_problem(tmp_path / "problem.nc")
     assert problem_digest(stored) == problem_digest(problem) != problem_digest(build())
     assert stored.segments.modes == (("car",), ("walk",))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "work from home,walk,car,zone\n3,40,60,007\n4,20,30,b\n",
+        "zone,mode,people\n007,car,60\n007,walk,40\nb,car,30\nb,walk,20\nTotal,,150\n",
+    ],
+    ids=["zones last", "long with a total"],
+)
+def test_totals_are_found_in_other_layouts(tmp_path, text):
+    (tmp_path / "modes.csv").write_text(text)
+    found = read_input("segments", tmp_path / "modes.csv", {}, round=False)
+    assert found[["car", "walk"]].to_dict() == MODES_BY_ZONE[:2].to_dict()

@@ -33,7 +33,7 @@ def read_segment_totals(data: Any, choice: Choice, *, whole: bool) -> pd.DataFra
     if sheet.header is None:
         raise InputError(f"{sheet.source} needs a heading for each segment. Add a header row.")
     sheet = whole_areas(sheet)
-    zone = id_column(sheet, choice)
+    zone = _zone_column(sheet, choice)
     label = _label_column(sheet, zone)
     counts = (
         _wide(sheet, zone, choice, whole) if label is None else _long(sheet, zone, label, whole)
@@ -48,6 +48,17 @@ def read_segment_totals(data: Any, choice: Choice, *, whole: bool) -> pd.DataFra
     note = sheet.note(choice, f"zones from {sheet.label(zone)}, and the segments {names}")
     counts.attrs = {"source": sheet.source, "notes": (note, *sheet.findings), "is_read": True}
     return counts
+
+
+def _zone_column(sheet: Sheet, choice: Choice) -> int:
+    """A segment may have any name, so a first column of numbers yields to one headed as zones."""
+    zone, header = id_column(sheet, choice), sheet.header or ()
+    # "Home" could head the zones, but not "work from home".
+    is_end = headings.names_zones(header[zone]) and len(headings.words(header[zone])) < 3
+    is_headed = is_end or not header[zone] or _is_label(header[zone])
+    if choice.zone is not None or is_headed or not sheet.holds_numbers(zone):
+        return zone
+    return next((k for k, name in enumerate(header) if headings.speaks_of_zones(name)), zone)
 
 
 def _plain(heading: str) -> str:
@@ -111,6 +122,9 @@ def _long(sheet: Sheet, zone: int, label: int, whole: bool) -> pd.DataFrame:
             f"{sheet.source} has a row for each zone and segment, so it needs one column of "
             f"counts, and has {len(values)}. Keep zone, segment and count."
         )
+    # A last row may sum all the others, and names no segment.
+    rows = sheet.cells[:, [zone, label]].tolist()
+    sheet = sheet.rows(np.array([bool(name) or not headings.is_total(code) for code, name in rows]))
     labels = list(dict.fromkeys(sheet.cells[:, label].tolist()))
     parts = [
         counts_by_zone(sheet.rows(sheet.cells[:, label] == each), zone, values, whole=whole)
