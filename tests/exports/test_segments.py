@@ -13,6 +13,7 @@ import ticodm
 from tests.models.segments.towns import totals, town
 from ticodm.cli import main
 from ticodm.errors import InputError
+from ticodm.exports.departures import read_profile
 
 NAMES = ["Driving a car or van", "On foot", "Bus", "=<b>&"]
 
@@ -74,6 +75,8 @@ def test_departures_follow_each_segments_profile(run, tmp_path):
         ("time,share\n7,1\n7,2\n", "repeat"),
         ("time,share\n7,0\n8,0\n", "all zero"),
         ("time,share\n7,-1\n8,2\n", "negative"),
+        ("time,share\n7.15,1\n7.30,2\n", "7.30 could be hours and minutes"),
+        ("time,share\n0.3125,1\n0.3333,2\n", "parts of a day"),
         ("time,Bus,On foot\n7,1,1\n", "lacks Driving"),
     ],
 )
@@ -81,6 +84,31 @@ def test_a_bad_profile_is_refused(run, tmp_path, text, message):
     (tmp_path / "times.csv").write_text(text)
     with pytest.raises(InputError, match=message):
         run.export(tmp_path / "a.csv", departures=tmp_path / "times.csv")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,share\n7.5,1\n8,3\n",
+        "time,share\n07:30,1\n08:00,3\nTotal,4\n",
+        "start,end,share\n07:30,08:00,1\n08:00,08:30,3\n",
+        "note,share,period\nearly,1,07:30-08:00\npeak,3,08:00-08:30\n",
+    ],
+)
+def test_a_profile_may_be_laid_out_in_other_ways(tmp_path, text):
+    (tmp_path / "times.csv").write_text(text)
+    starts, ends, shares = read_profile(tmp_path / "times.csv", [])
+    assert [*starts / 3600, *ends / 3600, *shares[0]] == [7.5, 8, 8, 8.5, 0.25, 1]
+
+
+def test_a_profile_may_name_a_segment_by_its_mode(run, tmp_path):
+    (profile := tmp_path / "times.csv").write_text(
+        "time,all,walk,pt,Fiets\n6,1,0,0,1\n7,0,1,0,1\n8,0,0,1,1\n"
+    )
+    with pytest.warns(UserWarning, match="no segment takes the weights under Fiets"):
+        agents = pd.read_parquet(run.export(tmp_path / "a.parquet", departures=profile))
+    hours = set(zip(agents["segment"], agents["departure"] // 3600, strict=True))
+    assert hours == set(zip(NAMES, [6, 7, 8, 6], strict=True))
 
 
 def test_matrices_and_fields_of_segments_sum_to_the_whole(run, tmp_path):

@@ -154,7 +154,9 @@ def _population(posterior: "Posterior", options: ExportOptions) -> "Population":
     names = [posterior.chosen_segment] if posterior.chosen_segment else posterior.segments
     parts = [posterior.segment(name).cell_draw(draw)[table > 0] for name in posterior.segments]
     split = np.column_stack(parts) if parts else None
-    profile = read_profile(Path(options.departures), names) if options.departures else None
+    segments = posterior.problem.segments
+    modes = dict(zip(segments.names, segments.modes, strict=True)) if segments else {}
+    profile = read_profile(Path(options.departures), names, modes) if options.departures else None
     sites = options.homes, options.workplaces
     return Population(posterior.problem, table, draw, seed, *sites, names, split, profile)
 

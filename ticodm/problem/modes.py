@@ -46,7 +46,7 @@ def modes_of(
 ) -> dict[str, Modes]:
     """The modes of each segment that makes trips; none for a segment that is not a mode."""
     chosen = _chosen(names, mapping)
-    found = {name: chosen.get(name, _recognised(name)) for name in names}
+    found = {name: chosen.get(name, recognised_modes(name)) for name in names}
     if dropped := [name for name, modes in found.items() if modes == (NO_TRIP,)]:
         notes.append(f"These segments make no trip, and are left out: {_quoted(dropped)}.")
     found = {name: modes for name, modes in found.items() if name not in dropped}
@@ -75,7 +75,7 @@ def modes_of(
 
 def parse_mode(text: object) -> Modes:
     """The modes that a user's word, or several joined by +, stands for."""
-    modes = (NO_TRIP,) if str(text).lower() == NO_TRIP else _recognised(str(text))
+    modes = (NO_TRIP,) if str(text).lower() == NO_TRIP else recognised_modes(str(text))
     if not modes:
         raise InputError(
             f"Unknown mode {text!r}. Choose from {', '.join((*MODES, *_GROUPS))}, or {NO_TRIP} "
@@ -94,7 +94,7 @@ def _chosen(names: Sequence[str], mapping: Mapping[str, Any] | None) -> dict[str
     return {folded[str(key).casefold()]: parse_mode(mode) for key, mode in (mapping or {}).items()}
 
 
-def _recognised(name: str) -> Modes:
+def recognised_modes(name: str) -> Modes:
     """A list such as "Bus, minibus or coach" is recognised if each of its parts is."""
     text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower().replace("&", ",")
     text = re.sub(r"[^a-z,/+]+", " ", re.sub(r"\(?\b(excl|incl).*", "", text)).strip()
