@@ -43,7 +43,8 @@ def valid_population(path):
         _check_day(plan)
     if dtd := os.environ.get("TICODM_MATSIM_DTD"):
         command = ["xmllint", "--noout", "--nonet", "--dtdvalid", dtd, "-"]
-        subprocess.run(command, input=text, check=True)
+        # Without its DOCTYPE, the file points xmllint at no address.
+        subprocess.run(command, input=re.sub(rb"<!DOCTYPE.*", b"", text, count=1), check=True)
     return root
 
 

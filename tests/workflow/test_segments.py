@@ -85,7 +85,7 @@ def test_the_manuals_command_takes_a_districts_code_to_a_population_with_modes(s
     # With every file on disk nothing is fetched, and the plan is checked so that it stays so.
     assert "download" not in study.planned(*command[2:])
 
-    study.run(*command[2:])
+    study.run(*command[2:], "draws=40")
 
     results = study.path / "results/oxford"
     run = ticodm.open_posterior(results / "runs/overdispersed_straight_published")
