@@ -24,7 +24,7 @@ MODEL = "overdispersed"
 
 EARLIER_PRIOR = "england-wales-2011"
 _MOST_AREAS = 40  # of a country that is left out
-_MOST_DRAWN_CELLS = 140**2
+_MOST_DRAWN_CELLS = 600**2
 _DRAWN_AREAS = {"country": 10, "areas": 60, "nothing": 1}  # at most, in each set
 _FEWEST_COUNTRIES = 4  # one to score, and three to fit on
 

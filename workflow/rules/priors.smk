@@ -43,6 +43,7 @@ rule prior:
         "logs/priors/prior.log",
     conda:
         ENVIRONMENT
+    threads: 2
     resources:
         mem_mb=8000,
         runtime=40,

@@ -43,12 +43,13 @@ def refit(
     prior: Path,
     world: tuple[Path, ...] = (),
     lsoas: tuple[Path, ...] = (),
+    threads: int = 1,
     **national: Path,
 ) -> None:
     """Fit a prior on every set of tables, and warn if they are not those of the shipped one."""
     sets = _read_sets(world, lsoas, national)
     cases = [case for each in sets for case in make_cases(each.areas + each.others)]
-    fitted = fit_prior(cases, {each.name: each.outline for each in sets})
+    fitted = fit_prior(cases, {each.name: each.outline for each in sets}, cores=threads)
     save_prior(fitted, prior)
     new, old = set(fitted.areas), set(load_prior(shipped).areas)
     if new != old:

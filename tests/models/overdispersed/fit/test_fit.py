@@ -14,6 +14,7 @@ from ticodm.models.overdispersed.fit import network, whole_prior
 from ticodm.models.overdispersed.fit.cases import cases_of, fit_ranges
 from ticodm.models.overdispersed.fit.districts import HELD_OUT, national_set, read_nation
 from ticodm.models.overdispersed.fit.examples import example_of
+from ticodm.models.overdispersed.fit.selection import best_candidate
 from ticodm.models.overdispersed.fit.whole_prior import fit_prior, make_cases
 from ticodm.models.overdispersed.fit.world import completed, is_held_out, read_set
 from ticodm.models.overdispersed.fit.zonings import rezone
@@ -188,3 +189,18 @@ def test_no_trip_from_a_held_out_district_reaches_the_fit(data_dir):
     tables = national_set(nation)
     origins = {zone for each in tables.areas + tables.others for zone in each.origins.ids}
     assert len(origins) == 983 and origins.isdisjoint(np.array(nation.whole.origins.ids)[held])
+
+
+def test_features_are_dropped_only_if_places_left_out_gain_by_it():
+    cases = [case for seed in range(6) for case in cases_of(invent(seed)[0], "polygons")]
+    seen, hidden = cases[:4], cases[4:]
+    ranges = fit_ranges([case.sample.features for case in seen], ["log_km", "within"])
+
+    def trial(steps):
+        training, rng = network.Training(steps, 0.01, 0.1), np.random.default_rng(0)
+        return [(network.fit_surface(seen, np.ones(4), ranges, training, rng), hidden)]
+
+    good, bad = trial(150), trial(1)
+    assert best_candidate({(): bad, ("origin_",): good}) == ("origin_",)
+    assert best_candidate({(): good, ("origin_",): bad}) == ()
+    assert best_candidate({(): good, ("origin_",): good}) == ()

@@ -32,17 +32,33 @@ class Training:
     widths: tuple[int, ...] = (48, 24)
     tables: int = 6  # in each step
     source_decay: float | None = None  # None gives sources no slopes of their own
+    networks: int = 1  # the surface is their mean
 
 
-def fit_network(
+def fit_surface(
     cases: Sequence[Case],
     chances: Floats,
     ranges: Mapping[str, Range],
     training: Training,
     rng: Generator,
     start: Network | None = None,
+) -> Surface:
+    """The mean of networks that are fitted apart, each to tables picked with these chances."""
+    networks = [
+        _fit_network(cases, chances, ranges, training, rng, start) for _ in range(training.networks)
+    ]
+    return Surface(ranges=dict(ranges), linear=[0.0] * len(ranges), networks=networks)
+
+
+def _fit_network(
+    cases: Sequence[Case],
+    chances: Floats,
+    ranges: Mapping[str, Range],
+    training: Training,
+    rng: Generator,
+    start: Network | None,
 ) -> Network:
-    """Adam on a few tables at a time, each picked with its chance."""
+    """Adam on a few tables at a time."""
     layers = layers_of(start) if start else _new_layers([len(ranges), *training.widths, 1], rng)
     values = [part for layer in layers for part in layer]
     anchors = [part.copy() if start else 0 * part for part in values]
@@ -75,9 +91,11 @@ def fit_network(
     )
 
 
-def surface_of(ranges: Mapping[str, Range], networks: Sequence[Network]) -> Surface:
-    """The surface that is the mean of these networks."""
-    return Surface(ranges=dict(ranges), linear=[0.0] * len(ranges), networks=list(networks))
+def sample_cpc(sample: Sample, surface: Surface) -> float:
+    """The share of a sample's trips that a surface's networks place rightly, given margins."""
+    inputs = standardise(sample.features.__getitem__, surface.ranges)
+    added = np.mean([activations(layers_of(each), inputs)[-1][0] for each in surface.networks], 0)
+    return float(1 - np.abs(_errors(sample, added, np.ones(sample.width))).sum() / 2)
 
 
 def _new_layers(widths: Sequence[int], rng: Generator) -> list[tuple[Feature, Feature]]:

@@ -2,6 +2,9 @@
 
 import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.random import Generator
@@ -11,8 +14,9 @@ from ticodm.errors import InputError
 from ticodm.models.overdispersed.field import FieldShape
 from ticodm.models.overdispersed.fit.cases import Case, cases_of, fit_ranges
 from ticodm.models.overdispersed.fit.examples import Example
-from ticodm.models.overdispersed.fit.network import Training, fit_network, surface_of
+from ticodm.models.overdispersed.fit.network import Training, fit_surface
 from ticodm.models.overdispersed.fit.scatter import Miss, fit_scatter
+from ticodm.models.overdispersed.fit.selection import CANDIDATES, Folds, Omitted, best_candidate
 from ticodm.models.overdispersed.fit.sizes import fit_sizes
 from ticodm.models.overdispersed.fit.world import completed, is_held_out, source_of
 from ticodm.models.overdispersed.fit.zonings import rezone
@@ -37,11 +41,10 @@ _FEWEST_REGION_AREAS = 6
 _MANY_AREAS = 100  # enough for a network of their own, which then cannot learn them by heart
 _REZONED_AREAS = 150  # of each set
 
-_GENERAL = Training(steps=400, rate=0.005, decay=1.0, source_decay=0.02)
+_GENERAL = Training(steps=400, rate=0.005, decay=1.0, source_decay=0.02, networks=4)
 _ADAPTED = Training(steps=400, rate=0.003, decay=1.0)
-_OWN = Training(steps=9000, rate=0.01, decay=0.05, widths=(96, 48))
+_OWN = Training(steps=9000, rate=0.01, decay=0.05, widths=(96, 48), networks=2)
 _OWN_FROM_COSTS = Training(steps=2000, rate=0.01, decay=0.1)
-_NETWORKS = 4
 _COUNTRY_FOLDS, _AREA_FOLDS = 5, 3
 
 _UNUSED = ("cost", "origin_size", "destination_size")  # they serve the field and the sizes
@@ -88,7 +91,9 @@ def _forms(example: Example, variant: Variant) -> list[Variant]:
     return ["centroids" if has_centroids else "polygons"]
 
 
-def fit_prior(cases: Sequence[Case], outlines: Mapping[str, Rings] | None = None) -> Prior:
+def fit_prior(
+    cases: Sequence[Case], outlines: Mapping[str, Rings] | None = None, *, cores: int = 1
+) -> Prior:
     """Fit each variant that the cases hold, and a region for each set with an outline.
 
     The tables of fewer than three countries cannot show how countries differ. They give a prior for
@@ -100,45 +105,62 @@ def fit_prior(cases: Sequence[Case], outlines: Mapping[str, Rings] | None = None
             f"A prior needs the tables of {FEWEST_AREAS} areas or more, to learn how areas differ, "
             f"and there are {len(areas)}. Add areas, or split a large one."
         )
-    # One thread, so that sums round alike on every run.
+    # Each part has one thread and its own stream, so the result does not depend on the cores.
     with threadpool_limits(1):
         if len({_country(case) for case in cases}) < _FEWEST_COUNTRIES:
             variants = _fit_alike(cases, load_prior().variants)
             return Prior(format_version=2, areas=areas, variants=variants)
-        variants = {name: fit_general(group) for name, group in _by_variant(cases).items()}
-        regions = {}
-        for name, outline in (outlines or {}).items():
-            source, own = source_of(name), [case for case in cases if case.source == name]
-            if source.codes is None:  # a cost matrix could not be told to be from here
-                own = _by_variant(own).get("polygons", [])
-            if len({case.example.area for case in own}) >= _FEWEST_REGION_AREAS:
-                regions[source.region or source.country] = Region(
-                    fitted_on=source.fitted_on,
-                    outline=outline,
-                    codes=source.codes,
-                    variants=_fit_alike(own, variants),
-                )
+        groups = _by_variant(cases)
+        with ThreadPoolExecutor(cores) as pool:
+            variants = dict(zip(groups, pool.map(fit_general, groups.values()), strict=True))
+        regions = _fit_regions(cases, outlines or {}, variants, cores)
     return Prior(format_version=2, areas=areas, variants=variants, regions=regions)
 
 
+def _fit_regions(
+    cases: Sequence[Case],
+    outlines: Mapping[str, Rings],
+    general: Mapping[Variant, VariantPrior],
+    cores: int,
+) -> dict[str, Region]:
+    groups = {}
+    for name in outlines:
+        own = [case for case in cases if case.source == name]
+        if source_of(name).codes is None:  # a cost matrix could not be told to be from here
+            own = _by_variant(own).get("polygons", [])
+        if len({case.example.area for case in own}) >= _FEWEST_REGION_AREAS:
+            groups[name] = own
+    # The largest come first, so that the cores finish together.
+    names = sorted(groups, key=lambda name: -len(groups[name]))
+    with ThreadPoolExecutor(cores) as pool:
+        fitted = pool.map(lambda name: _fit_alike(groups[name], general), names)
+    return {
+        source.region or source.country: Region(
+            fitted_on=source.fitted_on, outline=outlines[name], codes=source.codes, variants=own
+        )
+        for name, source, own in zip(names, map(source_of, names), fitted, strict=True)
+    }
+
+
 def fit_general(cases: Sequence[Case], *, with_sizes: bool = True) -> VariantPrior:
-    """Several networks on all countries, with the scatter of countries that a fit left out.
+    """Several networks on all countries. Fits that leave some out choose features and the scatter.
 
     Problems with both margins need no models of sizes.
     """
     cases = [case for case in cases if case.example.row_weights is None]
-    rng = _stream(cases)
+    rng, trial = _stream(cases), replace(_GENERAL, networks=1)
 
-    def fit(some: Sequence[Case], count: int = 1) -> Surface:
-        ranges, chances = _ranges(some, rng), _chances(some)
-        networks = [fit_network(some, chances, ranges, _GENERAL, rng) for _ in range(count)]
-        return surface_of(ranges, networks)
+    def fit(omitted: Omitted, training: Training, some: Sequence[Case]) -> Surface:
+        return fit_surface(some, _chances(some), _ranges(some, rng, omitted), training, rng)
 
-    misses = _left_out(cases, _country, _COUNTRY_FOLDS, fit, rng)
+    trials = {
+        omitted: _folds(cases, _country, _COUNTRY_FOLDS, partial(fit, omitted, trial))
+        for omitted in CANDIDATES
+    }
+    omitted = best_candidate(trials)
+    surface, misses = fit(omitted, _GENERAL, cases), _misses(cases, trials[omitted], rng)
     radii = [case.radius for case in cases]
-    fitted = _assemble(
-        cases if with_sizes else [], fit(cases, _NETWORKS), misses, (min(radii), max(radii)), rng
-    )
+    fitted = _assemble(cases if with_sizes else [], surface, misses, (min(radii), max(radii)), rng)
     return fitted.model_copy(update={"between_countries": True})
 
 
@@ -154,19 +176,18 @@ def _fit_region(cases: Sequence[Case], general: VariantPrior) -> VariantPrior:
 
     def adapt(some: Sequence[Case]) -> Surface:
         ranges, start = general.surface.ranges, general.surface.networks[0]
-        return surface_of(ranges, [fit_network(some, _chances(some), ranges, _ADAPTED, rng, start)])
+        return fit_surface(some, _chances(some), ranges, _ADAPTED, rng, start)
 
     if len({case.example.area for case in cases}) < _MANY_AREAS:
         separate = [case for case in cases if not case.example.zoning.startswith("whole")]
         surface = adapt(cases)
-        misses = _left_out(separate, lambda case: case.example.area, _AREA_FOLDS, adapt, rng)
+        folds = _folds(separate, lambda case: case.example.area, _AREA_FOLDS, adapt)
+        misses = _misses(separate, folds, rng)
     else:
         ranges = _ranges(cases, rng)
         training = _OWN if cases[0].variant in ("polygons", "centroids") else _OWN_FROM_COSTS
-        surface = surface_of(ranges, [fit_network(cases, chances, ranges, training, rng)])
-        misses = [
-            _miss(case, surface, weight) for case, weight in _some(cases, _SCATTER_TABLES, rng)
-        ]
+        surface = fit_surface(cases, chances, ranges, training, rng)
+        misses = _misses(cases, [(surface, list(cases))], rng)
     radii = [case.radius for case in cases]
     low, high = np.quantile(radii, [0.005, 0.97], weights=chances, method="inverted_cdf")
     fitted = _assemble(cases, surface, misses, (low, high), rng)
@@ -198,21 +219,28 @@ def _assemble(
     )
 
 
-def _left_out(
+def _folds(
     cases: Sequence[Case],
     group: Callable[[Case], str],
-    folds: int,
+    count: int,
     fit: Callable[[Sequence[Case]], Surface],
-    rng: Generator,
-) -> list[Miss]:
-    """Some tables, each beside a surface that was fitted without its group."""
+) -> Folds:
+    """Surfaces that each leave out some of the groups, and between them all."""
     groups = sorted({group(case) for case in cases})
-    chosen, misses = _some(cases, _SCATTER_TABLES, rng), []
-    for fold in range(min(folds, len(groups))):
-        hidden = groups[fold::folds]
-        surface = fit([case for case in cases if group(case) not in hidden])
-        misses += [_miss(case, surface, weight) for case, weight in chosen if group(case) in hidden]
-    return misses
+    return [
+        (
+            fit([case for case in cases if group(case) not in hidden]),
+            [case for case in cases if group(case) in hidden],
+        )
+        for hidden in (groups[fold::count] for fold in range(min(count, len(groups))))
+    ]
+
+
+def _misses(cases: Sequence[Case], folds: Folds, rng: Generator) -> list[Miss]:
+    """Some tables, each beside the surface of its fold."""
+    surfaces = {case: surface for surface, hidden in folds for case in hidden}
+    chosen = _some(cases, _SCATTER_TABLES, rng)
+    return [_miss(case, surfaces[case], weight) for case, weight in chosen]
 
 
 def _miss(case: Case, surface: Surface, weight: float) -> Miss:
@@ -248,10 +276,11 @@ def _chances(cases: Sequence[Case]) -> Floats:
     return np.asarray(chances / chances.sum())
 
 
-def _ranges(cases: Sequence[Case], rng: Generator) -> dict[str, Range]:
+def _ranges(cases: Sequence[Case], rng: Generator, omitted: Omitted = ()) -> dict[str, Range]:
     picked = rng.choice(len(cases), _RANGE_TABLES, p=_chances(cases))
     samples = [cases[k].sample.features for k in picked]
-    return fit_ranges(samples, [name for name in samples[0] if name not in _UNUSED])
+    names = [name for name in samples[0] if name not in _UNUSED and not name.startswith(omitted)]
+    return fit_ranges(samples, names)
 
 
 def _by_variant(cases: Sequence[Case]) -> dict[Variant, list[Case]]:
