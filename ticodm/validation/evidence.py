@@ -26,7 +26,7 @@ from ticodm.validation.held_out import MODEL, Row
 from ticodm.validation.scoring import score_draws, score_mean
 
 SURVEY_RATE = 0.02
-_SCORED, _DRAWS = DISTRICTS[::4], 200
+_DRAWS = 200
 _ZONES = (15, 70)  # of the districts that the drift is fitted on, as of those held out
 _EVERY_DRIFT, _EVERY_BANDS = 3, 8  # so that each fit takes some dozens of districts
 
@@ -51,7 +51,7 @@ class LaterCensus:
 
 def base_rows(nation: Nation, later: LaterCensus) -> Iterator[Row]:
     """2021 from its margins and the table of 2011, beside Furness's method."""
-    for example in map(nation.district, _SCORED):
+    for example in map(nation.district, DISTRICTS):
         ids = later.successors(example.origins.ids)
         truth = later.table(ids)
         given = _margins(truth) | {"zones": later.zones[ids], "centroids": later.centroids[ids]}
@@ -66,7 +66,7 @@ def base_rows(nation: Nation, later: LaterCensus) -> Iterator[Row]:
 
 def survey_rows(nation: Nation) -> Iterator[Row]:
     """2011 from its margins and a random sample of its trips."""
-    for example in map(nation.district, _SCORED):
+    for example in map(nation.district, DISTRICTS):
         truth = _frame(example)
         survey = truth * 0 + example.rng("survey").binomial(example.table, SURVEY_RATE)
         problem = build_problem(**_margins(truth), **_places(example), survey=survey)
@@ -77,7 +77,7 @@ def band_rows(nation: Nation, bands: pd.DataFrame) -> Iterator[Row]:
     """A district from the residents and bands of QS702EW and the jobs of BRES, for all zones."""
     whole = nation.whole
     given = {"origins": bands.sum(axis=1), "jobs": pd.Series(whole.jobs, whole.origins.ids)}
-    for example in map(nation.district, _SCORED):
+    for example in map(nation.district, DISTRICTS):
         area = list(example.origins.ids)
         problem = build_problem(**given, **_places(whole), area=area, bands=bands)
         yield from _with_and_without("published bands", example.area, problem, example.table)

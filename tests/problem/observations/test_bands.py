@@ -38,12 +38,14 @@ def pooled(problem):
 )
 def test_the_true_table_has_the_bands_of_its_trips_within_the_errors(given, monkeypatch):
     monkeypatch.setattr(opening, "_FEWEST_DRAWN", 5)
+    monkeypatch.setattr("ticodm.problem.observations.bands._SHARING_ORIGINS", 1)
     problem = problem_of(**{"bands": BANDS} | given)
     weights, values, errors = problem.observations[0].sums(problem)
     assert np.sqrt(np.mean(((weights @ pooled(problem).ravel() - values) / errors) ** 2)) < 1.3
 
 
-def test_in_an_open_area_bands_that_reach_the_edge_are_one():
+def test_in_an_open_area_bands_that_reach_the_edge_are_one(monkeypatch):
+    monkeypatch.setattr("ticodm.problem.observations.bands._SHARING_ORIGINS", 1)
     totals = {"origins": TRUTH.sum(axis=1)[AREA], "destinations": TRUTH.sum()[AREA]}
     problem = problem_of(**totals, open=True, bands=BANDS)
     weights, values, errors = problem.observations[0].sums(problem)

@@ -115,16 +115,16 @@ def test_a_district_of_2021_keeps_the_files_of_its_own_that_it_has(city):
 def test_the_published_run_sees_nothing_of_the_closed_table(city):
     town = city(DISTRICT + "cells: t/c.csv\nwithin_share: 0.2\njobs: t/j.csv")
     files = raw_files(town, "published", "straight")
-    assert set(files) == {"lookup", "zones", "centroids", "jobs", "distances"}
+    assert set(files) == {"lookup", "zones", "centroids", "jobs", "distances", "bands"}
     assert files["jobs"] == "resources/ons/bres_msoa.csv"
     assert "within_share" not in open_settings(town, "published", "straight")["options"]
 
 
-def test_published_runs_take_the_census_bands_if_asked(city):
-    town = city(DISTRICT + "census_bands: true\n")
+def test_published_runs_take_the_census_bands_unless_told_not_to(city):
+    town = city(DISTRICT)
     assert raw_files(town, "published", "straight")["bands"].endswith(DISTANCES)
     assert not town.evidence()
-    assert not city(DISTRICT).evidence("published")
+    assert not city(DISTRICT + "census_bands: false\n").evidence("published")
 
 
 def test_one_key_makes_the_last_census_the_base_of_every_run(city):

@@ -29,6 +29,9 @@ class Errors(NamedTuple):
 # The rule `fit_evidence` gives these for 2011, with and without population centres.
 ERRORS = {True: Errors(0.1, 0.05), False: Errors(0.15, 0.07)}
 ERROR_FLOOR = 0.05  # set: the few more
+# A workplace that lies off its zone's centre misplaces the trips of all the origins around it, so
+# about this many origins tell no more than one. It was chosen on 14 districts of the prior's fit.
+_SHARING_ORIGINS = 9
 _SMALLEST_CHANCE = 1e-4
 _METRES = {"metres": 1.0, "kilometres": 1000.0, "miles": 1609.344}
 _SECONDS = {"seconds": 1.0, "minutes": 60.0}
@@ -57,6 +60,7 @@ class Bands(ObservedSums):
             sizes = np.full(problem.shape[0], problem.trips / problem.shape[0])
         errors = ERRORS[self.on_map and has_centres(problem)]
         relative = errors.of_area if self.rows is None else errors.of_origin
+        relative *= np.sqrt(min(len(self.counts), _SHARING_ORIGINS))
         weights, values, spreads = [], [], []
         for origins, counts, total, end in zip(
             self.origins(problem), self.counts, totals, last, strict=True

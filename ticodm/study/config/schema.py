@@ -192,7 +192,7 @@ class CitySettings(Defaults):
     base_drift: PositiveFloat | None = None
     survey: RawFile | None = None
     bands: RawFile | None = None
-    census_bands: bool = False
+    census_bands: bool = True
     cells: RawFile | None = None
     coarse_flows: RawFile | None = None
     groups: RawFile | None = None
