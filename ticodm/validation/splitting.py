@@ -1,12 +1,15 @@
 """Scores of tables of LSOAs that are split from their sums by MSOA."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from ticodm.census.ons_lookup import read_lookup
 from ticodm.models.ipf import gravity
+from ticodm.models.overdispersed.fit.districts import Nation
+from ticodm.models.overdispersed.fit.whole_prior import fit_prior, make_cases
 from ticodm.models.overdispersed.prior import Prior
 from ticodm.problem.build import build_problem
 from ticodm.problem.inputs import read_input
@@ -20,8 +23,11 @@ _DRAWS = 1000
 _RIVALS = {"proportional": 0.0, "gravity": 0.7}
 
 
-def split_rows(folder: Path, lookup: Path, prior: Prior) -> Iterator[Row]:
-    """For the district whose `flows.csv.gz` and `zones.parquet` are in the folder."""
+def split_rows(folder: Path, lookup: Path, nation: Nation, prior: Prior) -> Iterator[Row]:
+    """For the district whose `flows.csv.gz` and `zones.parquet` are in the folder.
+
+    If the prior has seen the district, its part for England and Wales is fitted again without it.
+    """
     flows = read_input("cells", folder / "flows.csv.gz")
     links = read_lookup(lookup).drop_duplicates("lsoa").set_index("lsoa")
     ends = [flows[end].astype(str) for end in ("origin", "destination")]
@@ -36,17 +42,17 @@ def split_rows(folder: Path, lookup: Path, prior: Prior) -> Iterator[Row]:
         "bothcoarse": margins | blocks,
         "nonecoarse": {"residents": sent, "jobs": received} | blocks,
     }
-    zones, district = (
-        read_input("zones", folder / "zones.parquet"),
-        links["district"][sent.index[0]],
-    )
+    zones = read_input("zones", folder / "zones.parquet")
+    district = links["district"][sent.index[0]]
+    if is_refitted := district in prior.areas:
+        prior = _prior_without(nation, district)
     for name, given in cases.items():
         problem = build_problem(zones=zones, **given)
         truth, known = (
             align_truth(flows, problem.origins, problem.destinations),
             problem.constraints,
         )
-        row: Row = {"area": folder.name, "in_prior": district in prior.areas, "constraints": name}
+        row: Row = {"area": folder.name, "refitted": is_refitted, "constraints": name}
         yield row | {"model": MODEL} | score_draws(problem, truth, MODEL, draws=_DRAWS, prior=prior)
         if known.blocks:
             sums = known.blocks.sums.astype(float)
@@ -54,3 +60,8 @@ def split_rows(folder: Path, lookup: Path, prior: Prior) -> Iterator[Row]:
             for model, power in _RIVALS.items():
                 mean = fit_blocks(gravity(problem, power), known.blocks.labels, sums, totals)
                 yield row | {"model": model} | score_mean(mean, truth)
+
+
+def _prior_without(nation: Nation, district: str) -> Prior:
+    rest = replace(nation, held_out=(*nation.held_out, district))
+    return fit_prior(make_cases([*rest.fitted_districts(), *rest.conurbations()], ["polygons"]))

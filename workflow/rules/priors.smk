@@ -208,8 +208,8 @@ rule validate_city:
 rule validate_coarse_flows:
     """Score tables of LSOAs that are split from MSOA flows, beside the proportional split."""
     input:
+        **NATIONAL_FILES,
         shipped=SHIPPED_PRIOR,
-        lookup=NATIONAL_FILES["lookup"],
         lsoas=OTHER_TABLES["lsoas"],
     output:
         table="results/priors/coarse_flows.csv",
@@ -218,8 +218,8 @@ rule validate_coarse_flows:
     conda:
         ENVIRONMENT
     resources:
-        mem_mb=1500,
-        runtime=10,
+        mem_mb=4000,
+        runtime=30,
     params:
         step=step("ticodm/study/steps/priors.py::score_splits", DEFAULT_MODEL),
     script:

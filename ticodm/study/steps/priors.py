@@ -142,12 +142,14 @@ def score_city(
     _write(rows, table)
 
 
-def score_splits(*, shipped: Path, lookup: Path, lsoas: tuple[Path, ...] = (), table: Path) -> None:
+def score_splits(
+    *, shipped: Path, lsoas: tuple[Path, ...] = (), table: Path, **national: Path
+) -> None:
     """The shipped prior on tables of LSOAs, given their sums by MSOA."""
     if not (folders := sorted({path.parent for path in lsoas})):
         raise InputError("There is no true table of LSOAs under lsoa/NAME/ to score against.")
-    prior = load_prior(shipped)
-    _write([row for folder in folders for row in split_rows(folder, lookup, prior)], table)
+    given = national["lookup"], read_nation(**national), load_prior(shipped)
+    _write([row for folder in folders for row in split_rows(folder, *given)], table)
 
 
 def report_validation(*, parts: list[Path], table: Path, figure: Path) -> None:

@@ -52,6 +52,7 @@ class Nation:
 
     whole: Example  # with BRES jobs, and with the totals of every row, known or not
     districts: NDArray[np.str_]  # of each zone
+    held_out: tuple[str, ...] = HELD_OUT
 
     @cached_property
     def known(self) -> Mask:
@@ -61,7 +62,7 @@ class Nation:
     @cached_property
     def fitted(self) -> Mask:
         """The origins whose rows may be fitted on."""
-        return self.known & ~np.isin(self.districts, HELD_OUT)
+        return self.known & ~np.isin(self.districts, self.held_out)
 
     @cached_property
     def sparse(self) -> csr_array:
