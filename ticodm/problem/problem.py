@@ -67,6 +67,16 @@ class Problem(Record):
         return slice(0, height), slice(0, width)
 
     @property
+    def is_open(self) -> bool:
+        """Whether its last zone stands for all the places that are not listed."""
+        return self.surroundings is not None and self.surroundings.is_open
+
+    @property
+    def unit_of_costs(self) -> str | None:
+        """The stated unit, or metres if the costs were made from the geometry."""
+        return "metres" if self.cost_from_geometry else self.cost_unit
+
+    @property
     def known_cells(self) -> Mask:
         """The pairs whose counts were given, as against those that can have no trips."""
         return ~self.constraints.free & (True if self.support is None else self.support)

@@ -21,11 +21,6 @@ class Choice(NamedTuple):
     novelty: float = 1.0
 
 
-def cost_unit(problem: Problem) -> str | None:
-    """The unit of the costs, if it is known."""
-    return "metres" if problem.cost_from_geometry else problem.cost_unit
-
-
 def median_radius(separation: Separation) -> float:
     """The size of a problem's zones, in kilometres unless its costs have no unit."""
     return float(np.median(np.concatenate(zone_radii(separation))))

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ticodm.models.overdispersed.choice import choose, cost_unit
+from ticodm.models.overdispersed.choice import choose
 from ticodm.models.overdispersed.field import Field, FieldLaw, FieldShape, centred_variance
 from ticodm.models.overdispersed.local_features import local_features
 from ticodm.models.overdispersed.prior import Prior, Scatter
@@ -59,7 +59,7 @@ def expected_table(problem: Problem, prior: Prior) -> ExpectedTable:
     given = problem.constraints
     rows, origins = _side(given.origin_totals, problem.workers, problem.shape[0])
     columns, destinations = _side(given.destination_totals, problem.jobs, problem.shape[1])
-    unit = cost_unit(problem) if "distances" in prior.variants else None
+    unit = problem.unit_of_costs if "distances" in prior.variants else None
     separation = separate(problem, rows, columns, (origins, destinations), unit)
     fitted, notes, novelty = choose(prior, problem, separation)
     describe = _FAMILIES[fitted.features]

@@ -83,7 +83,7 @@ def open_table(
     block[:] = fit_margins(inside.table * (block > 0), block.sum(1), block.sum(0))
     crossing = table[: len(own)].sum() + table[:, : len(own_columns)].sum() - 2 * block.sum()
     beyond = table[: len(own), -1].sum() + table[-1, : len(own_columns)].sum()
-    unlisted = min(beyond / max(crossing, 1e-9), 1.0) if problem.surroundings.is_open else 0.0
+    unlisted = min(beyond / max(crossing, 1e-9), 1.0) if problem.is_open else 0.0
     errors = widening * errors[0][rows], widening * errors[1][columns]
     return OpenTable(rows, columns, table, errors, inside, unlisted)
 

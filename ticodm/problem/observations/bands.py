@@ -154,7 +154,7 @@ def observe_bands(data: Any, problem: "Problem", notes: list[str]) -> list[Bands
     if not is_whole and (lacking := sorted(set(own) - set(frame.index[used]))):
         whose = f"It has no trips from {list_some(lacking, 3)}."
     notes.append(f"The bands of {name} are read as {measure}, in {unit}. {whose}".strip())
-    if problem.surroundings and problem.surroundings.is_open:
+    if problem.is_open:
         notes.append(
             f"Bands of {name} that reach beyond the listed zones are used as one, so they say "
             "little of zones near the edge. List the surroundings, with --area, to use them all."
@@ -185,7 +185,7 @@ def _unit(
     stated: str | None, edges: Floats, problem: "Problem", source: str
 ) -> tuple[str, float, bool]:
     """The unit of the headings, what converts it, and whether to metres on the map or to costs."""
-    of_costs = "metres" if problem.cost_from_geometry else problem.cost_unit
+    of_costs = problem.unit_of_costs
     if stated is None and problem.cost_from_geometry:
         stated = "kilometres" if edges[0] < _LEAST_METRES else "metres"
     if stated is None:

@@ -20,8 +20,7 @@ class MeanCost(Average):
 
     def counted(self, problem: "Problem") -> tuple[slice, slice]:
         """Trips to places that are not listed have no real cost, and are left out."""
-        is_open = problem.surroundings is not None and problem.surroundings.is_open
-        return problem.inside[0], slice(-1 if is_open else None)
+        return problem.inside[0], slice(-1 if problem.is_open else None)
 
     def describe(self) -> str:
         return f"an observed mean cost of {self.value:,g}"

@@ -29,8 +29,7 @@ def zone_places(problem: "Problem", axis: int) -> dict[str, int]:
 
 def unlisted_place(problem: "Problem", axis: int) -> int:
     """The row or column of every other zone."""
-    is_open = problem.surroundings is not None and problem.surroundings.is_open
-    return problem.shape[axis] - 1 if is_open else NOWHERE
+    return problem.shape[axis] - 1 if problem.is_open else NOWHERE
 
 
 def places_of(ids: Iterable[str], problem: "Problem", axis: int) -> Ints:

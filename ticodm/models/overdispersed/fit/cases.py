@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.cluster.hierarchy import fcluster, linkage
 
-from ticodm.models.overdispersed.choice import cost_unit, median_radius
+from ticodm.models.overdispersed.choice import median_radius
 from ticodm.models.overdispersed.expectation import separate
 from ticodm.models.overdispersed.features import Features
 from ticodm.models.overdispersed.fit.examples import Example
@@ -65,7 +65,7 @@ def describe(
     """What a run would make of the example, with its margins or with other sizes."""
     problem, sizes = example.problem(variant), sizes or example.margins
     rows, columns = (np.arange(count) for count in problem.shape)
-    separation = separate(problem, rows, columns, sizes, cost_unit(problem))
+    separation = separate(problem, rows, columns, sizes, problem.unit_of_costs)
     return separation, local_features(separation, sizes)
 
 
