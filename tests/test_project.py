@@ -63,6 +63,7 @@ def test_the_python_page_runs(own_files):
 
 def test_an_old_matrix_is_updated_as_the_manual_says(own_files):
     ends = pd.DataFrame({"productions": RESIDENTS, "attractions": WORKERS}) + 0.3
+    ends["attractions"] *= 1.03
     ends.to_csv("ends.csv", index_label="zone")
     old = [[200, 300, 40], [30, 330, 20], [30, 380, 290]]
     pd.DataFrame(old, list(RESIDENTS), list(WORKERS)).to_csv("old.csv")
@@ -70,6 +71,7 @@ def test_an_old_matrix_is_updated_as_the_manual_says(own_files):
     flows = pd.read_csv("run/flows.csv")["mean"]
     assert flows.sum() == pytest.approx(1801)
     assert np.corrcoef(flows, np.ravel(old))[0, 1] > 0.97
+    assert Path("new.omx").is_file()
 
 
 def test_the_tutorial_runs(data_dir, tmp_path, monkeypatch):
