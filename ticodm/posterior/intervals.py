@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from ticodm.errors import InputError
 from ticodm.support.arrays import Floats
-from ticodm.support.compiled import kernel
 
 
 def interval_ends(draws: NDArray[Any], level: float) -> Floats:
@@ -40,19 +39,14 @@ def check_level(level: float) -> None:
         raise InputError(f"The level must be a share between 0 and 1, such as 0.9, not {level}.")
 
 
-@kernel
 def _shortest(ordered: Floats, needed: int) -> tuple[Floats, Floats]:
-    cells, draws = ordered.shape
-    lower, upper = np.empty(cells), np.empty(cells)
-    for cell in range(cells):
-        values, best_width, best_mass, end = ordered[cell], np.inf, 0, 0
-        for start in range(draws - needed + 1):
-            top = values[start + needed - 1]
-            while end < draws and values[end] <= top:
-                end += 1
-            # Whole numbers often tie on width; the interval that holds more draws then wins.
-            width, mass = top - values[start], end - start
-            if width < best_width or (width == best_width and mass > best_mass):
-                best_width, best_mass = width, mass
-                lower[cell], upper[cell] = values[start], top
-    return lower, upper
+    tops = ordered[:, needed - 1 :]
+    places = np.arange(tops.shape[1], dtype=np.int32)
+    widths = tops - ordered[:, : len(places)]
+    # Whole numbers often tie on width; the interval that holds more draws then wins.
+    ends = np.full(tops.shape, places[-1])
+    np.copyto(ends[:, :-1], places[:-1], where=tops[:, :-1] != tops[:, 1:])
+    extra = np.minimum.accumulate(ends[:, ::-1], axis=1)[:, ::-1] - places
+    extra[widths > widths.min(1, keepdims=True)] = -1
+    cells, best = np.arange(len(ordered)), extra.argmax(1)
+    return ordered[cells, best], tops[cells, best]

@@ -3,16 +3,17 @@
 These agree with ArviZ, which takes a millisecond a series; a large table has a million series.
 """
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from ticodm.support.arrays import Floats
-from ticodm.support.compiled import kernel, vector_kernel
+from ticodm.support.arrays import Floats, Ints
 
 FEWEST_DRAWS_PER_CHAIN = 4
+
+_VALUES_AT_ONCE = 2**16  # so that the working arrays stay in the processor's cache
 
 
 def rhat_and_ess(draws: NDArray[Any]) -> tuple[Floats, Floats]:
@@ -23,116 +24,102 @@ def rhat_and_ess(draws: NDArray[Any]) -> tuple[Floats, Floats]:
     half = length // 2
     halves = np.concatenate([draws[:, :half], draws[:, -half:]])
     size = 2 * chains * half
-    series = np.ascontiguousarray(halves.reshape(size, -1).T, dtype=float)
+    series = np.ascontiguousarray(halves.reshape(size, -1).T)
     # Tied values share their mean rank, so ranks come in steps of a half.
     scores = ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
-    rhat, ess = _diagnose(series, np.sort(series, axis=1), scores, 2 * chains)
-    return rhat.reshape(shape), ess.reshape(shape)
+    found = np.full((2, len(series)), np.nan)
+    varied, step = np.flatnonzero(series.max(1) > series.min(1)), -(-_VALUES_AT_ONCE // size)
+    for first in range(0, len(varied), step):
+        some = varied[first : first + step]
+        found[:, some] = _diagnose(series[some], scores, 2 * chains)
+    return found[0].reshape(shape), found[1].reshape(shape)
 
 
-@kernel
-def _diagnose(
-    series: Floats, ordered: Floats, scores: Floats, chains: int
-) -> tuple[Floats, Floats]:
+def _diagnose(series: NDArray[Any], scores: Floats, chains: int) -> tuple[Floats, Floats]:
     count, size = series.shape
-    rhat, ess = np.full(count, np.nan), np.full(count, np.nan)
-    bulk, folded = np.empty((chains, size // chains)), np.empty((chains, size // chains))
-    levels, below = np.empty(size), np.empty(size + 1, np.int64)
-    folded_scores = np.empty(size)
-    for s in range(count):
-        distinct = 0
-        for k in range(size):
-            if k == 0 or ordered[s, k] != ordered[s, k - 1]:
-                levels[distinct], below[distinct] = ordered[s, k], k
-                distinct += 1
-        below[distinct] = size
-        if distinct == 1:
-            continue
-        median = (ordered[s, size // 2 - 1] + ordered[s, size // 2]) / 2
-        _score_distances(levels[:distinct], below, median, scores, folded_scores)
-        for chain in range(chains):
-            for draw in range(size // chains):
-                level = _find(levels, distinct, series[s, chain * (size // chains) + draw])
-                bulk[chain, draw] = scores[below[level] + below[level + 1] - 1]
-                folded[chain, draw] = folded_scores[level]
-        within, pooled = _centre(folded)
-        tail_rhat = np.sqrt(pooled / within) if within > 1e-12 else 0.0
-        within, pooled = _centre(bulk)
-        rhat[s] = max(np.sqrt(pooled / max(within, 1e-12)), tail_rhat)
-        ess[s] = size / max(_autocorrelation_time(bulk, within, pooled), 1 / np.log10(size))
-    return rhat, ess
+    levels, ties, codes = _levels(series)
+    cumulative = ties.cumsum(1)
+    middle = ((cumulative <= rank).sum(1) for rank in (size // 2 - 1, size // 2))
+    median = sum(levels[np.arange(count), place] for place in middle) / 2
+    distances = np.abs(levels - median[:, None])
+    bulk, folded = (
+        _normal_scores(values, ties, scores).take(codes).reshape(count, chains, -1)
+        for values in (levels, distances)
+    )
+    within, pooled = _centre(folded)
+    tail_ratio = np.divide(pooled, within, out=np.zeros(count), where=within > 1e-12)
+    within, pooled = _centre(bulk)
+    rhat = np.sqrt(np.maximum(pooled / np.maximum(within, 1e-12), tail_ratio))
+    return rhat, size / np.maximum(_autocorrelation_time(bulk, within, pooled), 1 / np.log10(size))
 
 
-@kernel
-def _find(levels: Floats, count: int, value: float) -> int:
-    low = 0
-    while count > 1:
-        half = count // 2
-        low += half * (levels[low + half] <= value)
-        count -= half
-    return low
+def _levels(series: NDArray[Any]) -> tuple[Floats, Ints, Ints]:
+    """Rows of values that include each series' own, how often each occurs, and where each draw is.
+
+    Counts mostly span a short range, and then need no sorting.
+    """
+    count, size = series.shape
+    if series.dtype.kind in "iu":
+        lowest = series.min(1, keepdims=True)
+        codes = np.subtract(series, lowest, dtype=np.int64)
+        if (width := int(codes.max()) + 1) <= size:
+            codes += width * np.arange(count)[:, None]
+            ties = np.bincount(codes.ravel(), minlength=count * width).reshape(count, width)
+            return lowest + np.arange(float(width)), ties, codes
+    order = _flat_order(series)
+    codes = np.empty(series.shape, np.int64)
+    codes.ravel()[order] = np.arange(series.size)
+    return series.take(order).reshape(count, size).astype(float), np.ones_like(codes), codes
 
 
-@kernel
-def _score_distances(
-    levels: Floats, below: NDArray[Any], median: float, scores: Floats, out: Floats
-) -> None:
-    """The normal score of each level's distance from the median, by walking inwards."""
-    left, right = 0, len(levels) - 1
-    remaining = below[len(levels)]
-    while left <= right:
-        left_gap, right_gap = abs(levels[left] - median), abs(levels[right] - median)
-        take_left, take_right = left_gap >= right_gap, right_gap >= left_gap and right > left
-        tied = take_left * (below[left + 1] - below[left])
-        tied += take_right * (below[right + 1] - below[right])
-        score = scores[2 * remaining - tied - 1]
-        remaining -= tied
-        if take_right:
-            out[right] = score
-            right -= 1
-        if take_left or not take_right:
-            out[left] = score
-            left += 1
+def _flat_order(values: NDArray[Any], kind: Literal["stable"] | None = None) -> Ints:
+    """The flat indices that sort each row."""
+    order = values.argsort(1, kind=kind)
+    order += values.shape[1] * np.arange(len(values))[:, None]
+    return order.ravel()
 
 
-@vector_kernel
-def _centre(values: Floats) -> tuple[float, float]:
-    """Centre each chain in place; return the within-chain and the pooled variance."""
-    chains, length = values.shape
-    squares = means = squared_means = 0.0
-    for chain in range(chains):
-        mean = 0.0
-        for draw in range(length):
-            mean += values[chain, draw] / length
-        for draw in range(length):
-            values[chain, draw] -= mean
-        for draw in range(length):
-            squares += values[chain, draw] ** 2
-        means += mean
-        squared_means += mean * mean
-    between = (squared_means - means * means / chains) / (chains - 1)
-    return squares / (chains * (length - 1)), squares / (chains * length) + between
+def _normal_scores(values: Floats, ties: Ints, scores: Floats) -> Floats:
+    """The score of each value's rank in its row, where each stands for `ties` draws."""
+    order = _flat_order(values, "stable")  # which is quick on values that fall and then rise
+    ordered, is_first = values.take(order), np.ones(values.size, bool)
+    is_first[1:] = ordered[1:] != ordered[:-1]
+    is_first[:: values.shape[1]] = True
+    firsts = np.flatnonzero(is_first)
+    tied = np.add.reduceat(ties.take(order), firsts)
+    through = tied.cumsum() - firsts // values.shape[1] * ties[0].sum()
+    found = np.empty(values.size)
+    found[order] = scores.take(2 * through - tied - 1, mode="clip").take(is_first.cumsum() - 1)
+    return found
 
 
-@vector_kernel
-def _correlation(centred: Floats, lag: int, within: float, pooled: float) -> float:
-    total = 0.0
-    for chain in range(len(centred)):
-        early, late = centred[chain], centred[chain, lag:]
-        for draw in range(len(late)):
-            total += early[draw] * late[draw]
-    return 1 - (within - total / centred.size) / pooled
+def _centre(values: Floats) -> tuple[Floats, Floats]:
+    """Centre each (series, chain) in place; return the within-chain and the pooled variances."""
+    _, chains, length = values.shape
+    means = values.mean(2)
+    values -= means[..., None]
+    squares = np.einsum("scd,scd->s", values, values)
+    return squares / (chains * (length - 1)), squares / (chains * length) + means.var(1, ddof=1)
 
 
-@kernel
-def _autocorrelation_time(centred: Floats, within: float, pooled: float) -> float:
+def _autocorrelation_time(centred: Floats, within: Floats, pooled: Floats) -> Floats:
     """Geyer's initial monotone sequence."""
-    even, odd = 1.0, _correlation(centred, 1, within, pooled)
-    total, ceiling, lag = 0.0, np.inf, 2
-    while lag < centred.shape[1] - 2 and even + odd > 0:
-        ceiling = min(ceiling, even + odd)
-        total += ceiling
-        even = _correlation(centred, lag, within, pooled)
-        odd = _correlation(centred, lag + 1, within, pooled)
-        lag += 2
-    return 2 * total - 1 + (even if even > 0 or even + odd >= 0 else 0.0)
+    count, chains, length = centred.shape
+    going = np.arange(count)
+
+    def correlation(lag: int) -> Floats:
+        total = np.einsum("scd,scd->s", centred[..., :-lag], centred[..., lag:])
+        return np.asarray(1 - (within[going] - total / (chains * length)) / pooled[going])
+
+    even, odd = np.ones(count), correlation(1)
+    total, ceiling = np.zeros(count), np.full(count, np.inf)
+    for lag in range(2, length - 2, 2):
+        pair = even[going] + odd[going]
+        if not (is_positive := pair > 0).all():
+            going, centred, pair = going[is_positive], centred[is_positive], pair[is_positive]
+            if not len(going):
+                break
+        ceiling[going] = np.minimum(ceiling[going], pair)
+        total[going] += ceiling[going]
+        even[going], odd[going] = correlation(lag), correlation(lag + 1)
+    return np.asarray(2 * total - 1 + np.where((even > 0) | (even + odd >= 0), even, 0.0))
