@@ -4,22 +4,27 @@ import os
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, wraps
+from inspect import unwrap
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import overload
 from platformdirs import user_cache_path
 
 from ticodm.support.code_digest import source_digest
+from ticodm.support.linking import compiler_class
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_FEW_CELLS = 10_000
 
 
 def kernel(function: Function) -> Function:
     """Compile on first call, release the GIL, and cache the machine code on disk."""
-    return _compile(function)
+    return _compile(function, fastmath=False)  # or else it would follow its caller's
 
 
 def vector_kernel(function: Function) -> Function:
@@ -31,17 +36,33 @@ def vector_kernel(function: Function) -> Function:
     return _compile(function, fastmath={"reassoc", "contract", "nsz"})
 
 
+def for_one_call(function: Function, cells: int) -> Function:
+    """A kernel that calls no other, left to Python if so few cells are quicker than compiling."""
+    return cast(Function, unwrap(function)) if cells <= _FEW_CELLS else function
+
+
 def _compile(function: Function, **options: Any) -> Function:
+    options |= {
+        "error_model": "numpy",
+        "no_cfunc_wrapper": True,
+        "pipeline_class": compiler_class(),
+    }
     folder = _cache_folder(function.__module__)
     # Numba reads its cache folder once, as it decorates, and has no argument for it.
     config: Any = numba.config
     previous, config.CACHE_DIR = config.CACHE_DIR, str(folder or "")
     try:
-        options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-        jit = numba.njit(cache=folder is not None, **options)
-        return cast(Function, jit(function))
+        compiled = numba.njit(cache=folder is not None, nogil=True, **options)(function)
     finally:
         config.CACHE_DIR = previous
+
+    @wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        return compiled(*args, **kwargs)
+
+    # Other kernels get a version with no Python wrapper, and no copy for each constant argument.
+    overload(call, jit_options=options, strict=False)(lambda *args, **kwargs: function)
+    return cast(Function, call)
 
 
 @contextmanager

@@ -13,18 +13,23 @@ _BITS = 31
 _CERTAIN = 2**_BITS - 1
 
 
+class Members(NamedTuple):
+    """A `PairList`'s groups, whose columns are picked in proportion to shares times factors."""
+
+    columns: Indices
+    shares: NDArray[np.float32]
+    factors: NDArray[np.float32]
+
+
 class Choices(NamedTuple):
     """Row i picks evenly among `entries[starts[i]:starts[i + 1]]`, then one of its two columns.
 
-    A negative column ~g stands for group g of a `PairList`, whose members are then picked in
-    proportion to their shares times their factors.
+    A negative column ~g stands for group g of the `members`.
     """
 
     starts: Ints
     entries: Indices  # (the first's chance out of _CERTAIN, the first, the second)
-    members: Indices
-    shares: NDArray[np.float32]
-    factors: NDArray[np.float32]
+    members: Members | None
 
 
 @kernel
@@ -66,8 +71,7 @@ def make_choices(weights: Floats, starts: Ints, places: Indices | None) -> Choic
                 large += 1
             else:
                 small -= 1
-    no_members, no_shares = np.empty((0, 0), np.int32), np.empty((0, 0, 0), np.float32)
-    return Choices(offsets, entries, no_members, no_shares, np.empty((0, 0), np.float32))
+    return Choices(offsets, entries, None)
 
 
 @kernel
@@ -82,13 +86,14 @@ def choose(rng: Generator, choices: Choices, row: int, scratch: Ints, out: Indic
         entry, chance = first + (scratch[k] >> _BITS), scratch[k] & _CERTAIN
         one, other = entries[entry, 1], entries[entry, 2]
         out[k] = one + (other - one) * (chance >= entries[entry, 0])
-    if len(choices.members):
-        _choose_members(rng, choices, row, out)
+    _choose_members(rng, choices.members, row, out)
 
 
 @vector_kernel
-def _choose_members(rng: Generator, choices: Choices, row: int, out: Indices) -> None:
-    shares, factors, members = choices.shares[row], choices.factors, choices.members
+def _choose_members(rng: Generator, groups: Members | None, row: int, out: Indices) -> None:
+    if groups is None:  # Numba then compiles none of the rest
+        return
+    shares, factors, members = groups.shares[row], groups.factors, groups.columns
     for k in range(len(out)):
         if out[k] < 0:
             group, total, last = ~out[k], np.float32(0), 0

@@ -6,6 +6,7 @@ from scipy.special import pdtr
 
 from ticodm.support.arrays import Floats, Ints
 from ticodm.support.compiled import kernel
+from ticodm.support.variates import binomial, poisson
 from ticodm.tables.space import UNLIMITED, Groups
 
 _SHORTFALL = 0.5  # standard deviations
@@ -21,7 +22,7 @@ def draw_closed_form(rng: Generator, groups: Groups, intensity: Floats, table: I
         cells, trips = groups.members[group, : groups.sizes[group]], groups.trips[group]
         if trips == UNLIMITED:
             for cell in cells:
-                table[cell] = rng.poisson(intensity[cell])
+                table[cell] = poisson(rng, intensity[cell])
         else:
             draw_multinomial(rng, trips, cells, intensity, table)
 
@@ -36,7 +37,7 @@ def draw_multinomial(rng: Generator, trips: int, cells: Ints, weights: Floats, t
         still_to_come[k] = weight
     for k in range(len(cells)):
         share = weights[cells[k]] / still_to_come[k] if trips > 0 else 0.0
-        count = trips if share >= 1 else rng.binomial(trips, share) if share > 0 else 0
+        count = trips if share >= 1 else binomial(rng, trips, share) if share > 0 else 0
         table[cells[k]] = count
         trips -= count
 

@@ -3,11 +3,11 @@
 import numpy as np
 
 from ticodm.support.arrays import Ints
-from ticodm.support.compiled import kernel, vector_kernel
+from ticodm.support.compiled import kernel
 from ticodm.tables.space import TableSpace
 
 
-@vector_kernel
+@kernel
 def shortfalls(space: TableSpace, table: Ints) -> tuple[Ints, Ints]:
     rows, columns = space.rows.copy(), space.columns.copy()
     for i in range(len(rows)):
@@ -47,10 +47,12 @@ def _find_path(
     reached_from_column: Ints,
 ) -> int:
     """Search breadth-first for a column with room; the constraints guarantee that there is one."""
-    reached_from_row[:] = -1
-    reached_from_column[:] = -1
-    queue = np.full(len(table), source)
-    head, tail = 0, 1
+    for j in range(len(room)):
+        reached_from_row[j] = -1
+    for i in range(len(table)):
+        reached_from_column[i] = -1
+    queue = np.empty(len(table), np.int64)
+    queue[0], head, tail = source, 0, 1
     while head < tail:
         row = queue[head]
         head += 1

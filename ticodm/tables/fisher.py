@@ -15,7 +15,7 @@ from ticodm.tables.mixing import (
     compare_sweeps,
     sweeps_to_forget,
 )
-from ticodm.tables.plan import FEW_TRIPS, make_plan
+from ticodm.tables.plan import FEW_TRIPS
 from ticodm.tables.space import table_space
 from ticodm.tables.sweep import fit_free_cells, run_chain
 from ticodm.tables.watching import choose_watch
@@ -36,24 +36,26 @@ class FisherTables:
             return
         # The pilot's own stream makes the tuning a function of the problem alone.
         rng = np.random.default_rng(0)
-        fitted = fit_free_cells(self._space, np.array(typical_intensity, float, order="C"))
-        self._watch = watch = choose_watch(rng, fitted)
+        fitted = fit_free_cells(self._space, typical_intensity[None])
+        self._watch = watch = choose_watch(rng, fitted[0])
         if cells >= _PILOT_CELLS // 10 and self._space.rows.sum() < FEW_TRIPS * cells:
             self.sweeps = 1  # worms alone renew every trip in one, and a pilot would be slow
             return
-        sums = watch.sums
+        sums, with_worms = watch.sums, True
+        fitted = fit_free_cells(self._space, fitted)
 
         def pilot(length: int) -> Ints:
+            nonlocal with_worms
             readings = np.zeros((1, length, sums.shape[0]), np.int64)
             starts, places = (part.astype(np.int64) for part in (sums.indptr, sums.indices))
-            run_chain(rng, self._space, fitted[None], 4, 1, starts, places, readings)
+            with_worms = run_chain(rng, self._space, fitted, 4, 1, starts, places, readings)
             return readings[0]
 
         length = int(np.clip(_PILOT_CELLS // cells, *_PILOT_SWEEPS))
         self.sweeps, self.pilot_settled = sweeps_to_forget(rng, pilot, watch, length)
         # Small tables are cheap, so they get more sweeps than they need.
         self.sweeps += _FEWEST_CELL_VISITS // cells
-        if not make_plan(rng, fitted).with_worms:
+        if not with_worms:
             self._warm_up_share = max(self._warm_up_share, _SPREADING_SWEEPS / self.sweeps)
 
     def draw_each(self, rng: Generator, intensities: Floats) -> Ints:
@@ -75,7 +77,7 @@ class FisherTables:
             return None
 
         def means(count: int) -> Floats:
-            return np.stack([fit_free_cells(self._space, m) for m in _stack(intensities(count))])
+            return fit_free_cells(self._space, intensities(count))
 
         found = compare_sweeps(partial(self._fresh, rng), means, self._watch, draws, self.sweeps)
         counts = (self.sweeps, LONGER * max(self.sweeps, 1))
@@ -95,9 +97,6 @@ class FisherTables:
         free, whole = self._space.free, np.zeros(0, np.int64)
         tables = np.zeros((len(intensities), kept, free.size), np.int64)
         if free.any():
-            run_chain(rng, self._space, _stack(intensities), warm_up, sweeps, whole, whole, tables)
+            fitted = fit_free_cells(self._space, intensities)
+            run_chain(rng, self._space, fitted, warm_up, sweeps, whole, whole, tables)
         return tables.reshape(len(intensities), kept, *free.shape)
-
-
-def _stack(intensities: Floats) -> Floats:
-    return np.require(intensities, float, ["C", "W"])

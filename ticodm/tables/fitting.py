@@ -13,7 +13,7 @@ _MOST_STEPS = 400
 _MOST_PASSES = 10_000
 _MOST_PLAIN_ROUNDS = 40
 _STALLED = 0.5  # the share of the gap that a plain round leaves
-_NEWTON_RESIDUAL = 0.03
+_NEWTON_SQUARED_RESIDUAL = 0.03**2
 
 
 def fit_margins(
@@ -21,8 +21,7 @@ def fit_margins(
 ) -> Floats:
     """The matrix with the seed's odds ratios and zeros that has these margins."""
     fitted, rows, columns = (np.array(part, float, order="C") for part in (seed, rows, columns))
-    starts = np.arange(len(rows) + 1) * len(columns)
-    scale_cells(fitted.reshape(-1), starts, None, rows, columns, np.ones(len(columns)), tolerance)
+    scale_tables(fitted[None], rows, columns, np.ones((1, len(columns))), tolerance)
     return fitted
 
 
@@ -30,9 +29,25 @@ def balance(
     seed: Floats, rows: Floats, columns: Floats, column_factors: Floats, tolerance: float
 ) -> Floats:
     """`fit_margins` from a warm start, which is updated in place."""
-    fitted, starts = np.array(seed, float, order="C"), np.arange(len(rows) + 1) * len(columns)
-    scale_cells(fitted.reshape(-1), starts, None, rows, columns, column_factors, tolerance)
+    fitted = np.array(seed, float, order="C")
+    scale_tables(fitted[None], rows, columns, column_factors[None], tolerance)
     return fitted
+
+
+def scale_tables(
+    tables: Floats, rows: Floats, columns: Floats, column_factors: Floats, tolerance: float
+) -> None:
+    """`scale_cells` for a contiguous stack, in one call that leaves other threads free."""
+    cells, starts = tables.reshape(len(tables), -1), np.arange(len(rows) + 1) * len(columns)
+    _scale_each(cells, starts, rows, columns, column_factors, tolerance)
+
+
+@vector_kernel
+def _scale_each(
+    cells: Floats, starts: Ints, rows: Floats, columns: Floats, factors: Floats, tolerance: float
+) -> None:
+    for table in range(len(cells)):
+        scale_cells(cells[table], starts, None, rows, columns, factors[table], tolerance)
 
 
 @vector_kernel
@@ -111,7 +126,7 @@ def _newton_step(
         direction[j], step[j] = weight[j] * residual[j], 0.0
     for j in range(width):
         size += direction[j] * residual[j]
-    passes, enough = 0, _NEWTON_RESIDUAL**2 * size
+    passes, enough = 0, _NEWTON_SQUARED_RESIDUAL * size
     while size > enough and passes < 2 * width + 10:
         passes += 1
         for j in range(width):

@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from ticodm.errors import InputError
 from ticodm.support.arrays import Floats, Indices, Ints
-from ticodm.tables.choices import Choices, choose, make_choices
+from ticodm.tables.choices import Choices, Members, choose, make_choices
 from ticodm.tables.fitting import scale_cells
 from ticodm.tables.mixing import LONGER, TableCheck, compare_tables, pairs_to_check
 from ticodm.tables.pair_list import PairList
@@ -93,7 +93,7 @@ class ListedTables:
         weights = pairs.with_factors(intensity, factors)
         listed = make_choices(weights, pairs.starts, pairs.places)
         of_members = factors[pairs.members].astype(np.float32)
-        return Choices(*listed[:2], pairs.members, pairs.shares, of_members), weights
+        return listed._replace(members=Members(pairs.members, pairs.shares, of_members)), weights
 
     def _with_both_margins(self, rng: Generator, choices: Choices, sweeps: int) -> Indices:
         assert self._rows is not None and self._columns is not None

@@ -39,9 +39,9 @@ def make_plan(rng: Generator, fitted: Floats) -> Plan:
     """The cheapest plan for a balanced intensity."""
     height, width = fitted.shape
     spare = 0.0
-    for mean in fitted.reshape(-1):
+    for mean in fitted.ravel():
         spare += FEW_TRIPS - mean if mean > 0 else 0.0
-    tree = spanning_tree(fitted[:1, :1].copy() if spare > 0 else fitted)
+    tree = spanning_tree(np.zeros((1, 1)) if spare > 0 else fitted)
     if spare > 0:
         return Plan(tree, np.zeros((0, 2), np.int64), fitted, True)
     blocked = False
@@ -62,11 +62,12 @@ def make_plan(rng: Generator, fitted: Floats) -> Plan:
             else:
                 small[i] += fitted[i, j]
                 small[height + j] += fitted[i, j]
+    flat = moving.ravel()
     for node in range(height + width):
         if tree.parents[node] != ROOT:
             # A zone's large cell must be able to make up for changes in all its small ones.
             cell = tree.cells[node]
-            moving.reshape(-1)[cell] = min(tree.means[node], moving.reshape(-1)[cell] + small[node])
+            flat[cell] = min(tree.means[node], flat[cell] + small[node])
     steps, count = np.zeros((count, 2), np.int64), 0
     for i in range(height):
         for j in range(width):

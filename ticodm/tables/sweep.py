@@ -1,13 +1,17 @@
 """A chain of tables with both margins: its start, and sweeps that each renew most of the table."""
 
+from threading import Event
+from typing import Literal
+
 import numpy as np
 from numpy.random import Generator
 
 from ticodm.support.arrays import Floats, Ints
 from ticodm.support.compiled import kernel
+from ticodm.support.variates import binomial
 from ticodm.tables.choices import make_choices
 from ticodm.tables.completion import complete_table
-from ticodm.tables.fitting import scale_cells
+from ticodm.tables.fitting import scale_tables
 from ticodm.tables.plan import make_plan
 from ticodm.tables.space import TableSpace
 from ticodm.tables.tree import step_cycles
@@ -16,31 +20,21 @@ from ticodm.tables.worms import FILL, LEARN, REPEAT, Trips, add_trips, empty_tri
 _SMALLEST = 1e-100  # keeps odds ratios finite; no trip is ever drawn at such a mean
 _OVERSHOOT = 0.6
 _IMBALANCE = 0.05  # trips in all; the fit only guides the moves, and its odds ratios are exact
+_NEEDS_COMPLETION = Event()
 
 
-@kernel
-def fit_free_cells(space: TableSpace, intensity: Floats) -> Floats:
-    """The intensity of the free cells, balanced to their margins."""
-    height, width = intensity.shape
-    fitted, rows, columns = np.empty((height, width)), np.empty(height), np.empty(width)
-    starts, factors, trips = np.zeros(height + 1, np.int64), np.empty(width), 1.0
-    for i in range(height):
-        rows[i], starts[i + 1], largest = space.rows[i], (i + 1) * width, 1e-300
-        trips += rows[i]
-        for j in range(width):
-            largest = max(largest, intensity[i, j] * space.free[i, j])
-        for j in range(width):
-            fitted[i, j] = max(intensity[i, j] / largest, _SMALLEST) if space.free[i, j] else 0.0
-    for j in range(width):
-        columns[j], factors[j] = space.columns[j], 1.0
-    scale_cells(fitted.reshape(-1), starts, None, rows, columns, factors, _IMBALANCE / trips)
-    for i in range(height):
-        for j in range(width):
-            fitted[i, j] = max(fitted[i, j], _SMALLEST * space.free[i, j])
-    return fitted
+def fit_free_cells(space: TableSpace, intensities: Floats) -> Floats:
+    """Each intensity of a stack on the free cells, balanced to their margins."""
+    rows, columns = space.rows.astype(float), space.columns.astype(float)
+    least = _SMALLEST * space.free
+    fitted = np.multiply(intensities, space.free, dtype=float, order="C")
+    fitted /= fitted.max(2, keepdims=True, initial=1e-300)
+    np.maximum(fitted, least, out=fitted)
+    factors = np.ones((len(fitted), len(columns)))
+    scale_tables(fitted, rows, columns, factors, _IMBALANCE / (1 + rows.sum()))
+    return np.maximum(fitted, least, out=fitted)
 
 
-@kernel
 def run_chain(
     rng: Generator,
     space: TableSpace,
@@ -50,20 +44,45 @@ def run_chain(
     sum_starts: Ints,
     sum_cells: Ints,
     kept: Ints,
-) -> None:
-    """For each intensity, start afresh, warm up, and keep a table after every so many `sweeps`.
+) -> bool:
+    """For each balanced intensity, start afresh, warm up, and keep a table every so many `sweeps`.
 
     `kept` is (intensity, draw, flat cell), and gets the free cells only. If there are sums, laid
-    out as the rows of a sparse matrix, it gets those instead.
+    out as the rows of a sparse matrix, it gets those instead. Returns whether worms took part.
     """
+    arguments = rng, space, intensities, warm_up, sweeps, sum_starts, sum_cells, kept
+    # Few tables ever need completing, so it is compiled only once one does. The draws are the same.
+    if not _NEEDS_COMPLETION.is_set():
+        before = rng.bit_generator.state
+        is_done, any_worms = _run_chain(*arguments, None)
+        if is_done:
+            return any_worms
+        _NEEDS_COMPLETION.set()
+        rng.bit_generator.state, kept[:] = before, 0
+    return _run_chain(*arguments, True)[1]
+
+
+@kernel
+def _run_chain(
+    rng: Generator,
+    space: TableSpace,
+    intensities: Floats,
+    warm_up: int,
+    sweeps: int,
+    sum_starts: Ints,
+    sum_cells: Ints,
+    kept: Ints,
+    may_complete: Literal[True] | None,
+) -> tuple[bool, bool]:
     _, height, width = intensities.shape
-    starts = np.zeros(height + 1, np.int64)
+    starts, any_worms = np.zeros(height + 1, np.int64), False
     for i in range(height):
         starts[i + 1] = (i + 1) * width
     for chain in range(len(intensities)):
-        fitted = fit_free_cells(space, intensities[chain])
+        fitted = intensities[chain]
         tree, steps, moving, with_worms = make_plan(rng, fitted)
-        choices = make_choices(moving.reshape(-1), starts, None)
+        any_worms |= with_worms
+        choices = make_choices(moving.ravel(), starts, None)
         table, logs = np.zeros((height, width), np.int64), np.empty((height, width))
         if len(steps):
             for i in range(height):
@@ -71,9 +90,11 @@ def run_chain(
                     logs[i, j] = np.log(fitted[i, j])
         rows, columns = _set_still_trips(rng, space, fitted, moving, table)
         trips, worms = empty_trips(columns), np.zeros(height, np.int64)
-        filled = run_worms(rng, choices, trips, np.int64(FILL), rows, worms, warm_up)  # type: ignore[arg-type]
+        filled = run_worms(rng, choices, trips, FILL, rows, worms, warm_up)
         add_trips(trips, table)
         if not filled:
+            if may_complete is None:
+                return False, any_worms
             complete_table(space, table)
         done = 0
         for draw in range(kept.shape[1]):
@@ -89,13 +110,14 @@ def run_chain(
                     # Overshooting forgets a cell's level sooner, but a narrow start later.
                     overshoot = _OVERSHOOT if done > warm_up else 0.0
                     step_cycles(rng, tree, steps, fitted, logs, table, overshoot)
-            flat, out = table.reshape(-1), kept[chain, draw]
+            flat, out = table.ravel(), kept[chain, draw]
             for k in range(len(out)):
                 if len(sum_starts) == 0:
                     out[k] = flat[k]
                 else:
                     for term in range(sum_starts[k], sum_starts[k + 1]):
                         out[k] += flat[sum_cells[term]]
+    return True, any_worms
 
 
 @kernel
@@ -122,7 +144,7 @@ def _take_trips(rng: Generator, fitted: Floats, moving: Floats, table: Ints) -> 
     for i in range(height):
         for j in range(width):
             if fitted[i, j] > moving[i, j]:
-                rest[i, j] = table[i, j] - rng.binomial(table[i, j], moving[i, j] / fitted[i, j])
+                rest[i, j] = table[i, j] - binomial(rng, table[i, j], moving[i, j] / fitted[i, j])
             columns[j] += table[i, j] - rest[i, j]
     trips = empty_trips(columns)
     for i in range(height):

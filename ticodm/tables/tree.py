@@ -14,6 +14,7 @@ from scipy.special import gammaln
 
 from ticodm.support.arrays import Floats, Ints
 from ticodm.support.compiled import kernel
+from ticodm.support.variates import exponential, normal
 
 ROOT = -1
 
@@ -39,34 +40,35 @@ def spanning_tree(fitted: Floats) -> Tree:
     size = height + width
     parents, depths = np.empty(size, np.int64), np.zeros(size, np.int64)
     cells, means, claims = np.zeros(size, np.int64), np.zeros(size), np.zeros(size)
-    # A knockout tournament keeps the strongest claim at `winners[1]`.
     winners = np.zeros(2 * size, np.int64)
-
-    def enter(node: int) -> None:
-        place, winners[size + node] = (size + node) // 2, node
-        while place > 0:
-            left, right = winners[2 * place], winners[2 * place + 1]
-            winners[place] = left if claims[left] >= claims[right] else right
-            place //= 2
-
     for i in range(height):
         for j in range(width):
             claims[i] += 1e-200 * fitted[i, j]  # so that each island starts from its largest zone
             claims[height + j] += 1e-200 * fitted[i, j]
     for node in range(size):
         parents[node] = ROOT
-        enter(node)
+        _enter(winners, claims, node)
     for _ in range(size):
         node = winners[1]
         claims[node], discount = -1.0, 1 / (1.0 + depths[node])
-        enter(node)
+        _enter(winners, claims, node)
         for other in range(height, size) if node < height else range(height):
             i, j = min(node, other), max(node, other) - height
             if 0 <= claims[other] < discount * fitted[i, j]:
                 claims[other], means[other] = discount * fitted[i, j], fitted[i, j]
                 parents[other], depths[other], cells[other] = node, depths[node] + 1, i * width + j
-                enter(other)
+                _enter(winners, claims, other)
     return Tree(parents, depths, cells, means)
+
+
+@kernel
+def _enter(winners: Ints, claims: Floats, node: int) -> None:
+    """Replay a node's part of a knockout tournament, which leaves the strongest at `winners[1]`."""
+    place, winners[len(claims) + node] = (len(claims) + node) // 2, node
+    while place > 0:
+        left, right = winners[2 * place], winners[2 * place + 1]
+        winners[place] = left if claims[left] >= claims[right] else right
+        place //= 2
 
 
 @kernel
@@ -119,11 +121,11 @@ def step_cycles(
     Proposals `overshoot` the cycle's mean by this share of their distance from it (Adler 1981).
     """
     height, parents, depths = len(table), tree.parents, tree.depths
-    flat, size = table.reshape(-1), len(parents)
+    flat, size = table.ravel(), len(parents)
     counts, inverses, log_means = np.empty(size, np.int64), np.empty(size), np.empty(size)
     for node in range(size):
         counts[node], inverses[node] = flat[tree.cells[node]], 1 / tree.means[node]
-        log_means[node] = logs.reshape(-1)[tree.cells[node]]
+        log_means[node] = logs.ravel()[tree.cells[node]]
     path, signs = np.empty(size, np.int64), np.empty(size, np.int64)
     for turn in range(len(steps)):
         i, j = steps[turn, 0], steps[turn, 1]
@@ -158,10 +160,10 @@ def step_cycles(
             spread = 1 / root
             offset = here * root - pull * spread
             if chance < _CHANCE_OF_WALKING:  # the way back from far out in a tail
-                proposed = offset + 2 * rng.standard_normal()
+                proposed = offset + 2 * normal(rng)
             else:
                 before = offset + _excess(offset) * (1 / _TAIL_WIDTH - 1)
-                after = math.sqrt(1 - overshoot**2) * rng.standard_normal() - overshoot * before
+                after = math.sqrt(1 - overshoot * overshoot) * normal(rng) - overshoot * before
                 proposed = after + _excess(after) * (_TAIL_WIDTH - 1)
                 tails = int(abs(after) > _TAIL) - int(abs(before) > _TAIL)
                 gain = (after * after - before * before) / 2 + tails * math.log(_TAIL_WIDTH)
@@ -176,7 +178,7 @@ def step_cycles(
                 break
             gain += change * log_means[node]
             gain += _log_factorial(counts[node]) - _log_factorial(counts[node] + change)
-        if gain > -rng.standard_exponential():
+        if gain > -exponential(rng):
             table[i, j] += step
             for k in range(length):
                 counts[path[k]] += signs[k] * step

@@ -7,6 +7,7 @@ from numpy.random import Generator
 from scipy.sparse import csr_array
 
 from ticodm.support.arrays import Floats, Ints, Mask
+from ticodm.support.compiled import for_one_call
 from ticodm.tables.pair_list import PairList
 from ticodm.tables.tree import ROOT, Tree, measure_cycles, spanning_tree
 
@@ -33,7 +34,7 @@ class Watch:
 
 def choose_watch(rng: Generator, fitted: Floats) -> Watch:
     """For a balanced intensity, with zero in the cells that cannot vary."""
-    tree, means = spanning_tree(fitted), fitted.ravel()
+    tree, means = for_one_call(spanning_tree, fitted.size)(fitted), fitted.ravel()
     free, edges = np.flatnonzero(means), np.flatnonzero(tree.parents != ROOT)
     # As cells fall, as trips do, and from the tree, whose cells take up the changes of all others.
     chances = np.zeros(len(means))
@@ -42,7 +43,7 @@ def choose_watch(rng: Generator, fitted: Floats) -> Watch:
     cells = np.unique(rng.choice(len(means), _CELLS, p=chances / chances.sum()))
     chosen = np.zeros(fitted.shape)
     chosen.flat[cells] = means[cells]
-    stretches = measure_cycles(tree, chosen, 0.0)[0].flat[cells]
+    stretches = for_one_call(measure_cycles, fitted.size)(tree, chosen, 0.0)[0].flat[cells]
 
     classes = _size_classes(means[free])
     members = [*cells[:, None], *(free[classes == each] for each in np.unique(classes))]

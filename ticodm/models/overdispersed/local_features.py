@@ -12,7 +12,7 @@ import numpy as np
 from ticodm.models.overdispersed.features import Features, Pairs, pick, row_blocks
 from ticodm.models.overdispersed.separation import Feature, Separation
 from ticodm.support.arrays import Floats
-from ticodm.support.compiled import kernel
+from ticodm.support.compiled import for_one_call, kernel
 
 _REACHES = (2, 8, 32)  # kilometres
 _GRAVITY_ROUNDS = 30  # of proportional fitting: features need no exact margins
@@ -147,8 +147,9 @@ def _cumulative(km: Feature, shares: Feature) -> Feature:
     """For each row and bin of distance, the share that is nearer, with half of the bin's own."""
     low, high = _LOG_KILOMETRES
     bins = np.zeros((len(km), int((high - low) * _BINS_PER_LOG) + 2))
+    add = for_one_call(_add_to_bins, km.size)
     for rows in row_blocks(km.shape):
-        _add_to_bins(np.ascontiguousarray(_bin(np.log(km[rows]))), shares, bins[rows])
+        add(np.ascontiguousarray(_bin(np.log(km[rows]))), shares, bins[rows])
     return np.asarray(bins.cumsum(1) - bins / 2 + _TINY, np.float32)
 
 
@@ -162,7 +163,7 @@ def _add_to_bins(places: Feature, shares: Feature, bins: Floats) -> None:
     for i in range(len(places)):
         for j in range(len(shares)):
             lower = int(places[i, j])
-            part = places[i, j] - lower
+            part = np.float64(places[i, j]) - lower
             bins[i, lower] += (1 - part) * shares[j]
             bins[i, lower + 1] += part * shares[j]
 
