@@ -5,8 +5,9 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, wraps
-from inspect import unwrap
+from inspect import isfunction, unwrap
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -37,8 +38,12 @@ def vector_kernel(function: Function) -> Function:
 
 
 def for_one_call(function: Function, cells: int) -> Function:
-    """A kernel that calls no other, left to Python if so few cells are quicker than compiling."""
-    return cast(Function, unwrap(function)) if cells <= _FEW_CELLS else function
+    """A kernel, left to Python with those that it calls if few cells make that the quicker."""
+    if cells > _FEW_CELLS:
+        return function
+    source = unwrap(function)
+    names = {k: unwrap(v) if isfunction(v) else v for k, v in source.__globals__.items()}
+    return cast(Function, FunctionType(source.__code__, names))
 
 
 def _compile(function: Function, **options: Any) -> Function:
