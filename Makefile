@@ -43,8 +43,10 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "ticodm needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 
+# pip leaves an editable install uncompiled, and under PYTHONDONTWRITEBYTECODE every job would pay.
 $(VENV)/.installed: requirements.txt pyproject.toml | $(BIN)/python
 	$(INSTALL) --editable .
+	@$(BIN)/python -m compileall -q ticodm
 	@touch $@
 
 $(VENV)/.installed-%: requirements.txt pyproject.toml | $(BIN)/python

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import csr_array, eye_array, hstack
 
 from ticodm.errors import InputError, list_some
@@ -101,6 +100,9 @@ def solve_for_table(space: BlockSpace, blocks: Blocks) -> Ints:
     summed = csr_array((np.ones(terms.size), places), (len(wanted), len(cells)))
     misses = eye_array(len(wanted), count, k=-height - width)
     costs = np.append(np.zeros(len(cells)), np.ones(2 * count))
+    # Imported here, as it is slow to load and few runs get this far.
+    from scipy.optimize import Bounds, LinearConstraint, milp
+
     found = milp(
         costs,
         constraints=LinearConstraint(hstack([summed, misses, -misses]), wanted, wanted),
