@@ -66,7 +66,7 @@ def _compile(function: Function, **options: Any) -> Function:
         return compiled(*args, **kwargs)
 
     # Other kernels get a version with no Python wrapper, and no copy for each constant argument.
-    overload(call, jit_options=options, strict=False)(lambda *args, **kwargs: function)
+    overload(call, jit_options=cast(Any, options), strict=False)(lambda *args, **kwargs: function)
     return cast(Function, call)
 
 

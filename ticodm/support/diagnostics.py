@@ -39,9 +39,8 @@ def _diagnose(series: NDArray[Any], scores: Floats, chains: int) -> tuple[Floats
     count, size = series.shape
     levels, ties, codes = _levels(series)
     cumulative = ties.cumsum(1)
-    middle = ((cumulative <= rank).sum(1) for rank in (size // 2 - 1, size // 2))
-    median = sum(levels[np.arange(count), place] for place in middle) / 2
-    distances = np.abs(levels - median[:, None])
+    middle = np.stack([(cumulative <= rank).sum(1) for rank in (size // 2 - 1, size // 2)], 1)
+    distances = np.abs(levels - np.take_along_axis(levels, middle, 1).mean(1, keepdims=True))
     bulk, folded = (
         _normal_scores(values, ties, scores).take(codes).reshape(count, chains, -1)
         for values in (levels, distances)

@@ -50,7 +50,7 @@ class _CallersFlags(Flags):
 
     __slots__ = ("_listed",)
 
-    def __init__(self, flags: Flags) -> None:
+    def __init__(self: Any, flags: Flags) -> None:
         super().__init__(flags)
         # The same for outer and inner kernels, or a callee would be compiled for each.
         self.no_cpython_wrapper, self.release_gil = True, False

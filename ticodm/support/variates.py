@@ -5,6 +5,7 @@ seconds to compile. NumPy exports the originals for this use. Only kernels can c
 """
 
 import ctypes
+from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
@@ -38,31 +39,36 @@ def _from_numpy(name: str) -> Any:
     return call
 
 
+def _for_kernels(typing: Callable[..., Any]) -> Callable[..., Any]:
+    """Callers leave out the first argument, which is Numba's own."""
+    return intrinsic(typing)
+
+
 _normal = _from_numpy("random_standard_normal")
 _exponential = _from_numpy("random_standard_exponential")
 _poisson = _from_numpy("random_poisson")
 _binomial = _from_numpy("random_binomial")
 
 
-@intrinsic
+@_for_kernels
 def normal(_: Any, rng: Any) -> Any:
     """`rng.standard_normal()`."""
     return types.float64(rng), _normal
 
 
-@intrinsic
+@_for_kernels
 def exponential(_: Any, rng: Any) -> Any:
     """`rng.standard_exponential()`."""
     return types.float64(rng), _exponential
 
 
-@intrinsic
+@_for_kernels
 def poisson(_: Any, rng: Any, mean: Any) -> Any:
     """`rng.poisson(mean)`."""
     return types.int64(rng, types.float64), _poisson
 
 
-@intrinsic
+@_for_kernels
 def binomial(_: Any, rng: Any, trials: Any, chance: Any) -> Any:
     """`rng.binomial(trials, chance)`."""
 
