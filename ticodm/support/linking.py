@@ -8,15 +8,22 @@ This overrides private methods, so other releases of Numba get its own compiler,
 """
 
 import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import SimpleNamespace
 from typing import Any
 
 import llvmlite.binding as llvm
 import numba
+from numba.core import errors
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, Flags
 from numba.core.targetconfig import ConfigStack
 
 _TESTED_RELEASES = {(0, 68)}
+_NO_COLOURS = SimpleNamespace(
+    code=str, errmsg=str, filename=str, indicate=str, highlight=str, reset=str
+)
 # How Numba's symbols begin.
 _ENVIRONMENT, _PYTHON_WRAPPER = "_ZN08NumbaEnv", "_ZN7cpython"
 
@@ -28,16 +35,14 @@ def compiler_class() -> type:
 
 class _LinkingCompiler(Compiler):
     def compile_extra(self, func: Any) -> Any:
-        # Numba holds its compiler lock here, so no other thread sees the other library.
-        codegen, was_collecting = self.state.targetctx.codegen(), gc.isenabled()
-        previous, codegen._library_class = codegen._library_class, _Library
-        gc.disable()  # compiling makes many objects and little garbage
-        try:
+        # Numba holds its compiler lock here, so no other thread compiles with these.
+        with (
+            _replaced(self.state.targetctx.codegen(), "_library_class", _Library),
+            # Each overload that does not match makes an error, and sets up a terminal to colour it.
+            _replaced(errors, "_termcolor_inst", _NO_COLOURS),
+            _without_collecting(),
+        ):
             return super().compile_extra(func)
-        finally:
-            codegen._library_class = previous
-            if was_collecting:
-                gc.enable()
 
     def define_pipelines(self) -> Any:
         stack = ConfigStack()._stk
@@ -95,3 +100,28 @@ class _Library(JITCodeLibrary):
         # Numba goes on to store the function's environment, so that alone needs an address.
         stub = "\n".join(f'@"{name}" = common global i8* null' for name in environments)
         self._final_module = llvm.parse_assembly(stub)
+
+
+@contextmanager
+def _replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
+    previous = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, previous)
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Compiling makes many objects and little garbage, so leave them to a full collection."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_collecting:
+            if not gc.get_freeze_count():  # these two age every object without a walk
+                gc.freeze()
+                gc.unfreeze()
+            gc.enable()
