@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -10,9 +11,10 @@ from numpy.random import Generator
 from ticodm.models.overdispersed.fit.cases import Case, Sample
 from ticodm.models.overdispersed.prior import Network, Range, Surface
 from ticodm.models.overdispersed.separation import Feature
-from ticodm.models.overdispersed.surface import activations, layers_of, standardise
+from ticodm.models.overdispersed.surface import Layers, activations, layers_of, standardise
 from ticodm.support.arrays import Floats, Ints
 from ticodm.support.compiled import kernel
+from ticodm.support.parallel import map_in_order
 
 _MOST_ROUNDS = 25
 _SETTLED = 1e-3  # the share of trips that the column effects may leave misplaced
@@ -42,32 +44,40 @@ def fit_surface(
     training: Training,
     rng: Generator,
     start: Network | None = None,
+    *,
+    cores: int = 1,
 ) -> Surface:
     """The mean of networks that are fitted apart, each to tables picked with these chances."""
-    networks = [
-        _fit_network(cases, chances, ranges, training, rng, start) for _ in range(training.networks)
+    widths, shape = [len(ranges), *training.widths, 1], (training.steps, training.tables)
+    plans = [
+        (
+            layers_of(start) if start else _new_layers(widths, rng),
+            rng.choice(len(cases), shape, p=chances / chances.sum()),
+        )
+        for _ in range(training.networks)
     ]
+    fit = partial(_fit_network, cases, ranges, training, is_new=start is None)
+    networks = list(map_in_order(lambda plan: fit(*plan), plans, cores=cores))
     return Surface(ranges=dict(ranges), linear=[0.0] * len(ranges), networks=networks)
 
 
 def _fit_network(
     cases: Sequence[Case],
-    chances: Floats,
     ranges: Mapping[str, Range],
     training: Training,
-    rng: Generator,
-    start: Network | None,
+    layers: Layers,
+    picks: Ints,
+    *,
+    is_new: bool,
 ) -> Network:
-    """Adam on a few tables at a time."""
-    layers = layers_of(start) if start else _new_layers([len(ranges), *training.widths, 1], rng)
+    """Adam from these layers, with each step on the tables of one row of `picks`."""
     values = [part for layer in layers for part in layer]
-    anchors = [part.copy() if start else 0 * part for part in values]
+    anchors = [0 * part if is_new else part.copy() for part in values]
     sources = sorted({case.source for case in cases})
     own = [list(ranges).index(name) for name in _SOURCE_FEATURES if name in ranges]
     slopes = np.zeros((len(sources), len(own)), np.float32)
     optimiser = _Adam([*values, slopes])
     tables: dict[int, tuple[Feature, Floats]] = {}
-    picks = rng.choice(len(cases), (training.steps, training.tables), p=chances / chances.sum())
     for step, picked in enumerate(picks):
         gradients = [np.zeros_like(part) for part in optimiser.values]
         for k in picked:
@@ -140,7 +150,7 @@ def _balance(means: Feature, rows: Ints, columns: Ints, shares: Feature, factors
 
 
 def _backpropagate(
-    layers: Sequence[tuple[Feature, Feature]],
+    layers: Layers,
     found: Sequence[Feature],
     errors: Feature,
     gradients: list[Feature],

@@ -108,7 +108,7 @@ def fit_prior(
     # Each part has one thread and its own stream, so the result does not depend on the cores.
     with threadpool_limits(1):
         if len({_country(case) for case in cases}) < _FEWEST_COUNTRIES:
-            variants = _fit_alike(cases, load_prior().variants)
+            variants = _fit_alike(cases, load_prior().variants, cores)
             return Prior(format_version=2, areas=areas, variants=variants)
         groups = _by_variant(cases)
         with ThreadPoolExecutor(cores) as pool:
@@ -133,7 +133,7 @@ def _fit_regions(
     # The largest come first, so that the cores finish together.
     names = sorted(groups, key=lambda name: -len(groups[name]))
     with ThreadPoolExecutor(cores) as pool:
-        fitted = pool.map(lambda name: _fit_alike(groups[name], general), names)
+        fitted = pool.map(lambda name: _fit_alike(groups[name], general, cores), names)
     return {
         source.region or source.country: Region(
             fitted_on=source.fitted_on, outline=outlines[name], codes=source.codes, variants=own
@@ -165,12 +165,14 @@ def fit_general(cases: Sequence[Case], *, with_sizes: bool = True) -> VariantPri
 
 
 def _fit_alike(
-    cases: Sequence[Case], general: Mapping[Variant, VariantPrior]
+    cases: Sequence[Case], general: Mapping[Variant, VariantPrior], cores: int
 ) -> dict[Variant, VariantPrior]:
-    return {name: _fit_region(group, general[name]) for name, group in _by_variant(cases).items()}
+    return {
+        name: _fit_region(group, general[name], cores) for name, group in _by_variant(cases).items()
+    }
 
 
-def _fit_region(cases: Sequence[Case], general: VariantPrior) -> VariantPrior:
+def _fit_region(cases: Sequence[Case], general: VariantPrior, cores: int) -> VariantPrior:
     """A surface for places like these, with the scatter between their areas."""
     rng, chances = _stream(cases), _chances(cases)
 
@@ -186,7 +188,7 @@ def _fit_region(cases: Sequence[Case], general: VariantPrior) -> VariantPrior:
     else:
         ranges = _ranges(cases, rng)
         training = _OWN if cases[0].variant in ("polygons", "centroids") else _OWN_FROM_COSTS
-        surface = fit_surface(cases, chances, ranges, training, rng)
+        surface = fit_surface(cases, chances, ranges, training, rng, cores=cores)
         misses = _misses(cases, [(surface, list(cases))], rng)
     radii = [case.radius for case in cases]
     low, high = np.quantile(radii, [0.005, 0.97], weights=chances, method="inverted_cdf")
