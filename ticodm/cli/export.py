@@ -45,16 +45,17 @@ def export(
 ) -> None:
     """Write the run in DIR for a simulation or a map.
 
-    \b
-    agents  one row for each commuter (.csv, .csv.gz or .parquet)
-    matsim  their home-work-home plans (.xml or .xml.gz)
-    omx     the mean, its 90% bounds and draws, as Open Matrix
-    gpkg    zones and desire lines, for QGIS
-    visum   one draw as a $O matrix, for Visum and SUMO (.fma or .mtx)
+        \b
+        agents  one row for each commuter (.csv, .csv.gz or .parquet)
+        matsim  their home-work-home plans (.xml or .xml.gz)
+        omx     the mean, its 90% bounds and draws, as Open Matrix
+        gpkg    zones and desire lines, for QGIS
+        visum   one draw as a $O matrix, for Visum and SUMO (.fma or .mtx)
 
-    \b
     Example:
-      ticodm export run --format agents --draw 7 --out agents.csv
+
+        \b
+        ticodm export run --format agents --draw 7 --out agents.csv
     """
     from ticodm.posterior.posterior import open_posterior
 

@@ -89,10 +89,11 @@ def reconstruct(**given: Any) -> None:
     Tables may be CSV, .xlsx or Parquet, and are joined by zone id. An interrupted run resumes when
     the same command is run again.
 
-    \b
     Example:
-      ticodm reconstruct --origins workers.csv --destinations arrivals.csv \\
-        --zones zones.geojson --out run
+
+        \b
+        ticodm reconstruct --origins workers.csv --destinations arrivals.csv \\
+          --zones zones.geojson --out run
     """
     from ticodm.files.compression import file_digest
     from ticodm.posterior.folder import REPORT, check_folder

@@ -28,9 +28,10 @@ def score(folder: Path, truth: Path, column: dict[str, str], round: bool) -> Non
     Pairs that a long file leaves out are zero, but an origin with no row at all is not scored.
     Zones beyond the run's are ignored, and an open area is scored on the trips inside it.
 
-    \b
     Example:
-      ticodm score run --truth flows.csv
+
+        \b
+        ticodm score run --truth flows.csv
     """
     from ticodm.posterior.posterior import open_posterior
     from ticodm.posterior.scores import score as score_posterior
