@@ -10,7 +10,7 @@ chain_jobs: false
 
 # Defaults, which a city's file may set for itself.
 seed: 1
-draws: 4000
+draws: null  # 4,000, or 2,000 for a synthetic town
 runs: [short]
 facilities:
   per_zone: 20

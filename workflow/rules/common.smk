@@ -158,7 +158,7 @@ def demand(resource, kind):
 def size_of(wildcards):
     city = city_of(wildcards)
     run = run_of(wildcards) if wildcards.get("run") else None
-    draws = city.draws(run) if run else city.settings.draws
+    draws = city.draws(run)
     zones = Path("results", city.name, "inputs", "totals.json")
     if run is None and city.runs and not city.is_closed:
         run = main_run(city)

@@ -36,6 +36,7 @@ _ROLES = (
     *("base", "base_zones", "survey", "bands"),
     *("segments", "destination_segments", "departures"),
 )
+_DRAWS, _DEMO_DRAWS = 4000, 2000  # the demo is everyone's first build, so it is kept short
 _TOWN = {
     "flows": town.FLOWS_FILE,
     "jobs": town.JOBS_FILE,
@@ -258,8 +259,9 @@ class City:
     def runs_on(self, cost: str) -> list[Run]:
         return [run for run in self.runs.values() if run.cost == cost]
 
-    def draws(self, run: Run) -> int:
-        return run.draws or self.settings.draws
+    def draws(self, run: Run | None = None) -> int:
+        usual = _DEMO_DRAWS if self.synthetic else _DRAWS
+        return (run and run.draws) or self.settings.draws or usual
 
     @cached_property
     def missing(self) -> dict[str, Download]:

@@ -156,7 +156,7 @@ class Defaults(_Section):
     """What config.yaml sets for every city, and a city's file for itself."""
 
     seed: NonNegativeInt
-    draws: PositiveInt
+    draws: PositiveInt | None = None
     runs: OneOrMore[str]
     facilities: FacilitySettings = FacilitySettings()
     network: NetworkSettings = NetworkSettings()
