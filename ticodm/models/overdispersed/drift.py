@@ -99,13 +99,17 @@ class FieldOverTime:
         self, weights: Floats, scales: Floats, read: Sequence[int], times: Sequence[int]
     ) -> Floats:
         """Of each cell at some times, with a weighted sum of the cells at the times `read`."""
-        found = np.zeros((len(times), *weights.shape[1:]))
+        precision = self._quick.origin_factor.dtype
+        weights = weights.astype(precision, copy=False)
+        found = np.zeros((len(times), *weights.shape[1:]), precision)
         for part in self.field.active_parts:
             shared = self._quick.part_covariance(part, weights)
             factors = self.correlations[part][np.ix_(times, read)][..., None] * scales[:, part] ** 2
             for time, source in np.ndindex(factors.shape[:2]):
-                found[time] += factors[time, source][:, None, None] * shared[source]
-        return found
+                found[time] += (
+                    factors[time, source].astype(precision)[:, None, None] * shared[source]
+                )
+        return found.astype(float, copy=False)
 
     def coefficient_covariance(
         self, weights: Floats, scales: Floats, read: Sequence[int]

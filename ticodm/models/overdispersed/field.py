@@ -142,7 +142,8 @@ class Field:
 
     def coefficient_covariance(self, weights: Floats) -> Floats:
         """The covariance of the coefficients with a weighted sum of cells, at unit scale."""
-        return np.asarray(self.term_sizes**2 * np.einsum("...ij,tij->...t", weights, self.terms))
+        flat = weights.reshape(*weights.shape[:-2], -1)
+        return np.asarray(self.term_sizes**2 * (flat @ self.terms.reshape(len(self.terms), -1).T))
 
     def covariance(self, weights: Floats, scales: Floats) -> Floats:
         """The covariance of every cell with a weighted sum of cells. Weights may be stacked."""
@@ -154,7 +155,7 @@ class Field:
     def part_covariance(self, part: int, weights: Floats) -> Floats:
         """The same for one part, at unit scale."""
         if PARTS[part] == "coefficients":
-            return self.combine(self.coefficient_covariance(weights))
+            return self.combine(self.coefficient_covariance(weights).astype(weights.dtype))
         if PARTS[part] == "cell":
             return weights * self.cell * self.cell
         if PARTS[part] == "sizes":
@@ -166,7 +167,10 @@ class Field:
         weights = np.multiply(weights, self.smooth, dtype=starts.dtype)
         inner = starts.T @ weights
         inner = first * inner + both * (inner @ ends) @ ends.T
-        return np.asarray((starts @ inner + second * (weights @ ends) @ ends.T) * self.smooth)
+        found = starts @ inner
+        found += second * (weights @ ends) @ ends.T
+        found *= self.smooth
+        return np.asarray(found)
 
 
 @dataclass(frozen=True)
