@@ -43,6 +43,7 @@ class _Effort(NamedTuple):
 _FEW, _MANY = _Effort(4, 0.01), _Effort(2, 0.05)
 # The mode needs the tighter one, or the solver's error keeps it from settling.
 _MODE_TOLERANCE, _DRAW_TOLERANCE = 1e-3, 0.03
+_PILOT_TOLERANCE = 0.15  # variances from a few draws are far rougher than this
 
 
 class ConditionedField:
@@ -97,7 +98,7 @@ class ConditionedField:
             scales = nodes[rng.choice(len(nodes), count, p=chances)]
         else:
             scales = draw_scales(rng, self._field.spreads, count)
-        departures, coefficients = self._draw_given(rng, scales, [0])
+        departures, coefficients = self._draw_given(rng, scales, [0], _DRAW_TOLERANCE)
         return departures[0], coefficients, scales
 
     def linear_sums(self, departure: Floats) -> Floats:
@@ -107,7 +108,7 @@ class ConditionedField:
         return data.observed.values + gaps[len(data.cells) :]
 
     def _draw_given(
-        self, rng: Generator, scales: Floats, times: list[int]
+        self, rng: Generator, scales: Floats, times: list[int], tolerance: float
     ) -> tuple[Floats, Floats]:
         field, readings = self._over_time, self._readings
         departures, coefficients = field.draw(rng, scales)
@@ -115,7 +116,7 @@ class ConditionedField:
         if self._is_dense and self._scales:
             multipliers = self._solve_directly(self._scales, misfit, scales)
         else:
-            multipliers = self._solve(misfit, scales, _DRAW_TOLERANCE)
+            multipliers = self._solve(misfit, scales, tolerance)
         weights = readings.weigh(multipliers)
         departures = departures[times] + field.covariance(weights, scales, readings.times, times)
         coefficients += field.coefficient_covariance(weights, scales, readings.times)
@@ -145,7 +146,7 @@ class ConditionedField:
         effects = [each.data.effects(each.working) for each in self._contrasts]
         total, times = np.zeros(self._modes.shape), [*range(len(effects))]
         for _ in range(count // batch):
-            drawn = self._draw_given(rng, np.tile(scales, (batch, 1)), times)[0]
+            drawn = self._draw_given(rng, np.tile(scales, (batch, 1)), times, _PILOT_TOLERANCE)[0]
             for time in times:
                 total[time] += np.sum(effects[time].centre(drawn[time] - self._modes[time]) ** 2, 0)
         return np.minimum(total / (count // batch * batch), _LARGEST_VARIANCE)
