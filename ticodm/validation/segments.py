@@ -85,7 +85,7 @@ def incoming_scores(district: Region, prior: ModePrior, *, draws: int) -> Iterat
         lower, upper = np.quantile(driven, [(1 - _LEVEL) / 2, (1 + _LEVEL) / 2])
         yield {
             "district": name,
-            "surroundings": "none" if problem.surroundings.is_open else "mapped",
+            "surroundings": "none" if problem.is_open else "mapped",
             "method": method,
             "true_driving": float(truth[enters, driving].sum() / total),
             "driving": float(driven.mean()),

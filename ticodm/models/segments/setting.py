@@ -84,7 +84,7 @@ class Setting:
 
     def _is_real(self, pairs: Pairs) -> Mask:
         """The zone of all unlisted places has no size and no direction."""
-        height, width = np.array(self._problem.shape) - _has_notional_zone(self._problem)
+        height, width = np.array(self._problem.shape) - self._problem.is_open
         return np.asarray((pairs.rows < height) & (pairs.columns < width))
 
     def _pull(self, places: Floats) -> Floats:
@@ -107,7 +107,7 @@ class Setting:
                 reach += starts[rows] @ near
             ends = self._sizes[1] / reach
         # The notional zone of an open area holds half of its table's trips.
-        return starts * self._problem.trips / (1 + _has_notional_zone(self._problem)), ends
+        return starts * self._problem.trips / (1 + self._problem.is_open), ends
 
     def near_destinations(self, values: Floats) -> Floats:
         """For each destination, a mean of the origins' values in and around it."""
@@ -144,7 +144,7 @@ class Setting:
         inside = self._problem.inside[axis]
         centre = np.average(features[inside], axis=0, weights=self._sizes[axis][inside])
         centred = np.clip(features - centre, -_WIDEST_FEATURE, _WIDEST_FEATURE)
-        if _has_notional_zone(self._problem):
+        if self._problem.is_open:
             centred[-1] = 0
         return centred
 
@@ -216,14 +216,10 @@ def _sizes(problem: Problem) -> list[Floats]:
         (problem.origin_sizes, problem.destination_sizes), problem.shape, strict=True
     ):
         positive = np.ones(count) if sizes is None else sizes + 0.01 * np.median(sizes[sizes > 0])
-        if _has_notional_zone(problem):
+        if problem.is_open:
             positive[-1] = 1e-6 * positive.min()
         found.append(positive / positive.sum())
     return found
-
-
-def _has_notional_zone(problem: Problem) -> bool:
-    return problem.surroundings is not None and problem.surroundings.is_open
 
 
 def _radii(shapes: NDArray[Any], places: Floats) -> Floats:
