@@ -13,8 +13,8 @@ from benchmarks.measure import Row, figure, timed, verdict
 from ticodm import open_posterior
 from ticodm.census.ons_lookup import read_lookup
 from ticodm.files.tabular.pairs import read_pairs
+from ticodm.fitting.districts import HELD_OUT
 from ticodm.models.ipf import gravity
-from ticodm.models.overdispersed.fit.districts import HELD_OUT
 from ticodm.models.registry import make_sampler
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints

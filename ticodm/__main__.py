@@ -2,4 +2,5 @@
 
 from ticodm.cli import main
 
-main(prog_name="ticodm")
+if __name__ == "__main__":
+    main(prog_name="ticodm")

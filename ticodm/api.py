@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from ticodm.errors import InputError, require_whole
+from ticodm.inputs.readers import read_input, read_inputs
 from ticodm.models.registry import DEFAULT_MODEL, make_sampler
 from ticodm.posterior.earlier_prior import as_begun
 from ticodm.posterior.folder import check_folder
 from ticodm.posterior.run import DEFAULT_DRAWS, run_sampler
 from ticodm.problem.build import build_problem
-from ticodm.problem.inputs import read_input, read_inputs
 from ticodm.problem.problem import Problem
 from ticodm.result import Posterior
 

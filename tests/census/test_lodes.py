@@ -3,9 +3,9 @@ import pytest
 
 from tests.lodes import BLOCKS, BY_TRACT, TRACTS, write_state, zones
 from ticodm.errors import InputError
+from ticodm.inputs.readers import read_inputs
+from ticodm.posterior.true_table import read_true_table
 from ticodm.problem.build import build_problem
-from ticodm.problem.inputs import read_inputs
-from ticodm.problem.truth import read_true_table
 
 
 @pytest.fixture(scope="module")

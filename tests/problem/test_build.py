@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from shapely import Point, box
 
 from ticodm.errors import InputError
+from ticodm.inputs.labelled import align_truth
 from ticodm.problem.build import build_problem
-from ticodm.problem.labelled import align_truth
 from ticodm.problem.totals import rescale
 
 ORIGINS, DESTINATIONS = {"2": 6, "10": 4}, {"1": 3, "2": 7}

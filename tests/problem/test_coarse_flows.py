@@ -7,17 +7,26 @@ from click.testing import CliRunner
 import ticodm
 from tests.models.overdispersed.towns import NARROW
 from tests.oracles import SIGNIFICANCE, fit_to_law, run_chains
-from tests.problem.test_opening import AREA, COST, IDS, RESIDENTS, SIDE, TRUTH, WORKERS, ZONES
+from tests.problem.test_external_zones import (
+    AREA,
+    COST,
+    IDS,
+    RESIDENTS,
+    SIDE,
+    TRUTH,
+    WORKERS,
+    ZONES,
+)
 from tests.tables.test_blocks import every_table
 from ticodm.cli import main
 from ticodm.errors import InputError
-from ticodm.models.overdispersed.expectation import expect
-from ticodm.models.overdispersed.prior import load_prior
+from ticodm.inputs.readers import read_inputs
+from ticodm.models.overdispersed.prior.expectation import expect
+from ticodm.models.overdispersed.prior.fitted import load_prior
 from ticodm.models.registry import make_sampler
 from ticodm.problem import open_blocks
 from ticodm.problem.build import build_problem
 from ticodm.problem.format_1 import format_1_digest
-from ticodm.problem.inputs import read_inputs
 from ticodm.problem.store import load_problem, problem_digest, save_problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::ticodm.ConvergenceWarning")

@@ -6,7 +6,7 @@ import xarray as xr
 
 from tests.models.overdispersed.towns import mapped_town, sample
 from ticodm.errors import InputError
-from ticodm.problem.observations.base import Average
+from ticodm.problem.observations.observation import Average
 from ticodm.problem.store import GROUP, load_problem, problem_digest, save_problem
 
 

@@ -90,6 +90,15 @@ def test_unconstrained_cells_are_poisson():
     assert (draws[:, 0, 1] == 7).all()
 
 
+@pytest.mark.parametrize("mean", [10.0, 12.0, 300.0])
+def test_large_poisson_cells_are_right_in_the_tails_too(mean):
+    draws = sample_tables(np.full((100, 100), mean), draws=400, seed=0).ravel()
+    low, high = poisson.ppf([1e-5, 1 - 1e-5], mean).astype(int)
+    observed = np.bincount(draws.clip(low, high) - low)
+    expected = len(draws) * np.diff([0, *poisson.cdf(range(low, high), mean), 1])
+    assert chisquare(observed, expected).pvalue > SIGNIFICANCE
+
+
 @pytest.mark.parametrize("scale", [1, 300])
 def test_large_counts_have_fishers_mean_and_variance(scale):
     rows, columns, count = np.array([700, 500]) * scale, np.array([400, 800]) * scale, 1000

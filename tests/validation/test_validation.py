@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.models.overdispersed.fit.countries import invent
-from ticodm.models.overdispersed.fit.world import TableSet
+from tests.fitting.countries import invent
+from ticodm.fitting.world import TableSet
 from ticodm.study.intermediates.scores import write_rows
 from ticodm.study.steps.priors import report_validation
 from ticodm.validation import held_out

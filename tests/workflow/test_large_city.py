@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ticodm.downloads.services import Services
+from ticodm.census.downloads.services import Services
 from ticodm.study.config.loading import load_study
 from ticodm.study.steps.downloads import fetch
 

@@ -96,9 +96,9 @@ def reconstruct(**given: Any) -> None:
           --zones zones.geojson --out run
     """
     from ticodm.files.compression import file_digest
+    from ticodm.inputs.readers import INPUTS, read_inputs
     from ticodm.posterior.folder import REPORT, check_folder
     from ticodm.problem.build import build_problem
-    from ticodm.problem.inputs import INPUTS, read_inputs
 
     files = [value for name, value in given.items() if name != "out" and isinstance(value, Path)]
     own_costs = {f"{mode} cost": path for mode, path in (given["mode_cost"] or {}).items()}

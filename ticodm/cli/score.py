@@ -33,10 +33,10 @@ def score(folder: Path, truth: Path, column: dict[str, str], round: bool) -> Non
         \b
         ticodm score run --truth flows.csv
     """
+    from ticodm.inputs.readers import check_columns
     from ticodm.posterior.posterior import open_posterior
     from ticodm.posterior.scores import score as score_posterior
-    from ticodm.problem.inputs import check_columns
-    from ticodm.problem.truth import read_true_table
+    from ticodm.posterior.true_table import read_true_table
 
     check_columns(column, ["truth"])
     posterior = open_posterior(folder)

@@ -13,7 +13,7 @@ from ticodm.errors import InputError, list_some
 from ticodm.files.tabular.counts import check_counts
 from ticodm.files.tabular.headings import is_total
 from ticodm.files.tabular.sheet import Sheet, read_sheet
-from ticodm.problem.modes import Modes, recognised_modes
+from ticodm.inputs.modes import Modes, recognised_modes
 from ticodm.support.arrays import Floats, Ints
 
 LATEST = 30 * 3600  # a simulated day may run on past midnight

@@ -10,18 +10,18 @@ import pandas as pd
 
 from ticodm.errors import InputError, require_number
 from ticodm.files.tabular.counts import check_counts
+from ticodm.inputs.labelled import Counts, Pairs, as_counts, as_pairs, as_zone_ids, positions
 from ticodm.problem.coarse_flows import CoarseFlows, join_coarse_flows
 from ticodm.problem.constraints import FREE, Constraints, check_size, make_constraints
 from ticodm.problem.costs import cost_matrix
 from ticodm.problem.geometry import ZoneGeometry
-from ticodm.problem.labelled import Counts, Pairs, as_counts, as_pairs, as_zone_ids, positions
 from ticodm.problem.observations.bands import observe_bands
 from ticodm.problem.observations.base_table import observe_base
 from ticodm.problem.observations.mean_cost import observe_mean_cost
 from ticodm.problem.observations.survey import observe_survey
 from ticodm.problem.observations.within_share import observe_within_share
 from ticodm.problem.problem import COST_UNITS, Problem
-from ticodm.problem.segmenting import implied_margins, read_segments, segments_for
+from ticodm.problem.segment_totals import implied_margins, read_segments, segments_for
 from ticodm.problem.support import with_bans
 from ticodm.problem.totals import balanced, rounded
 from ticodm.problem.zones import NO_COSTS, Side, choose_zones
@@ -112,7 +112,7 @@ def build_problem(
             raise InputError(
                 "--network gives the costs between --zones. Give those, and no --cost."
             )
-        from ticodm.problem.routing import routed_costs
+        from ticodm.inputs.streets import routed_costs
 
         cost, cost_unit = routed_costs(network, geometry, rows, columns), "metres"
         costs = as_pairs(cost, "network", counts=False)
@@ -130,7 +130,7 @@ def build_problem(
     elif absent_costs is not None:
         raise InputError("--absent-costs describes --cost. Give both or neither.")
     if area is not None or open:
-        from ticodm.problem.opening import Listed, open_notes, open_problem
+        from ticodm.problem.external_zones import Listed, open_notes, open_problem
 
         if known is not None:
             _check_listed(known, rows, columns)

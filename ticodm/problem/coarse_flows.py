@@ -11,9 +11,9 @@ from scipy.sparse import csr_array
 
 from ticodm.errors import InputError, list_some
 from ticodm.files.ids import in_order, unmatched
+from ticodm.inputs.labelled import Pairs, as_pairs
 from ticodm.problem.blocks import Blocks
 from ticodm.problem.groups import groups_of
-from ticodm.problem.labelled import Pairs, as_pairs
 from ticodm.problem.zones import Side
 from ticodm.support.arrays import Ints
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ticodm.errors import InputError, list_some
-from ticodm.problem.labelled import Pairs, positions
+from ticodm.inputs.labelled import Pairs, positions
 from ticodm.problem.zones import Side
 from ticodm.support.arrays import Floats, Mask
 

@@ -8,7 +8,7 @@ import numpy as np
 from ticodm.errors import InputError, list_some
 from ticodm.problem.constraints import Constraints
 from ticodm.problem.geometry import ZoneGeometry
-from ticodm.problem.observations.base import Observation
+from ticodm.problem.observations.observation import Observation
 from ticodm.problem.record import Record, frozen
 from ticodm.problem.segments import Segments
 from ticodm.problem.surroundings import Surroundings

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ticodm.problem.modes import Modes
+from ticodm.inputs.modes import Modes
 from ticodm.problem.record import Record
 from ticodm.support.arrays import Floats, Ints
 

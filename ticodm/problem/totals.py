@@ -9,7 +9,7 @@ import pandas as pd
 from ticodm.errors import InputError
 from ticodm.files.ids import id_texts, in_order
 from ticodm.files.tabular.counts import check_counts
-from ticodm.problem.labelled import Counts
+from ticodm.inputs.labelled import Counts
 from ticodm.problem.zones import Side
 from ticodm.support.arrays import Floats
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from ticodm.errors import InputError
 from ticodm.files.ids import in_order
-from ticodm.problem.labelled import Counts, Pairs
+from ticodm.inputs.labelled import Counts, Pairs
 
 NO_COSTS = "Nothing says how far apart the zones are. Give costs (--cost) or zones (--zones)."
 

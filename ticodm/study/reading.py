@@ -22,7 +22,7 @@ from ticodm.census.ons_lookup import read_lookup
 from ticodm.census.zone_changes import carried
 from ticodm.errors import InputError
 from ticodm.files.columns import choice_of
-from ticodm.problem.inputs import read_input
+from ticodm.inputs.readers import read_input
 from ticodm.problem.totals import rounded_pairs
 from ticodm.study.config.area import Area
 

@@ -16,7 +16,6 @@ from numba.extending import overload
 from platformdirs import user_cache_path
 
 from ticodm.support.code_digest import source_digest
-from ticodm.support.linking import compiler_class
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -47,11 +46,7 @@ def for_one_call(function: Function, cells: int) -> Function:
 
 
 def _compile(function: Function, **options: Any) -> Function:
-    options |= {
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-        "pipeline_class": compiler_class(),
-    }
+    options |= {"error_model": "numpy", "no_cfunc_wrapper": True}
     folder = _cache_folder(function.__module__)
     # Numba reads its cache folder once, as it decorates, and has no argument for it.
     config: Any = numba.config

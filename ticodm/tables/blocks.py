@@ -21,8 +21,8 @@ from ticodm.tables.mixing import (
     compare_sweeps,
     sweeps_to_forget,
 )
+from ticodm.tables.mixing_statistics import watch_blocks
 from ticodm.tables.strips import choose_partners, sweep_strips
-from ticodm.tables.watching import watch_blocks
 
 _SMALLEST = 1e-300
 _PILOT_CELLS, _PILOT_SWEEPS = 1_000_000, (64, 512)

@@ -1,12 +1,13 @@
 """Exact draws with at most one margin: Poisson, multinomial and product multinomial."""
 
+from math import floor, lgamma, log, sqrt
+
 import numpy as np
 from numpy.random import Generator
 from scipy.special import pdtr
 
 from ticodm.support.arrays import Floats, Ints
 from ticodm.support.compiled import kernel
-from ticodm.support.variates import binomial, poisson
 from ticodm.tables.space import UNLIMITED, Groups
 
 _SHORTFALL = 0.5  # standard deviations
@@ -22,9 +23,29 @@ def draw_closed_form(rng: Generator, groups: Groups, intensity: Floats, table: I
         cells, trips = groups.members[group, : groups.sizes[group]], groups.trips[group]
         if trips == UNLIMITED:
             for cell in cells:
-                table[cell] = poisson(rng, intensity[cell])
+                table[cell] = _poisson(rng, intensity[cell])
         else:
             draw_multinomial(rng, trips, cells, intensity, table)
+
+
+@kernel
+def _poisson(rng: Generator, mean: float) -> int:
+    """What NumPy's `rng.poisson` draws. From a mean of 10, Numba's gives zero twice too often."""
+    if not mean >= 10:
+        return rng.poisson(mean)
+    # Hörmann's transformed rejection (1993), with his symbols and constants.
+    b = 0.931 + 2.53 * sqrt(mean)
+    a = -0.059 + 0.02483 * b
+    while True:
+        u, v = rng.random() - 0.5, rng.random()
+        edge = 0.5 - abs(u)
+        count = floor((2 * a / edge + b) * u + mean + 0.43)
+        if edge >= 0.07 and v <= 0.9277 - 3.6224 / (b - 2):
+            return count
+        if count >= 0 and (edge >= 0.013 or v <= edge):
+            height = v * (1.1239 + 1.1328 / (b - 3.4)) / (a / edge**2 + b)
+            if log(height) <= count * log(mean) - mean - lgamma(count + 1):
+                return count
 
 
 @kernel
@@ -37,7 +58,7 @@ def draw_multinomial(rng: Generator, trips: int, cells: Ints, weights: Floats, t
         still_to_come[k] = weight
     for k in range(len(cells)):
         share = weights[cells[k]] / still_to_come[k] if trips > 0 else 0.0
-        count = trips if share >= 1 else binomial(rng, trips, share) if share > 0 else 0
+        count = trips if share >= 1 else rng.binomial(trips, share) if share > 0 else 0
         table[cells[k]] = count
         trips -= count
 

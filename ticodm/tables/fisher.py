@@ -15,10 +15,10 @@ from ticodm.tables.mixing import (
     compare_sweeps,
     sweeps_to_forget,
 )
+from ticodm.tables.mixing_statistics import choose_watch
 from ticodm.tables.plan import FEW_TRIPS
 from ticodm.tables.space import table_space
 from ticodm.tables.sweep import fit_free_cells, run_chain
-from ticodm.tables.watching import choose_watch
 
 _PILOT_CELLS, _PILOT_SWEEPS = 1_000_000, (32, 512)
 _FEWEST_CELL_VISITS = 200

@@ -10,8 +10,8 @@ from ticodm.support.arrays import Floats, Indices, Ints
 from ticodm.tables.choices import Choices, Members, choose, make_choices
 from ticodm.tables.fitting import scale_cells
 from ticodm.tables.mixing import LONGER, TableCheck, compare_tables, pairs_to_check
+from ticodm.tables.mixing_statistics import watch_entries
 from ticodm.tables.pair_list import PairList
-from ticodm.tables.watching import watch_entries
 from ticodm.tables.worms import FILL, LEARN, REPEAT, add_trips, empty_trips, run_worms
 
 _TOLERANCE = 1e-6  # the fit only guides the worms

@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from ticodm.support.arrays import Floats, Ints
 from ticodm.support.diagnostics import rhat_and_ess
-from ticodm.tables.watching import Watch
+from ticodm.tables.mixing_statistics import Watch
 
 LONGER = 4  # times the sweeps, for the tables that the check compares with
 

@@ -14,7 +14,6 @@ from numpy.random import Generator
 
 from ticodm.support.arrays import Floats, Ints, Mask
 from ticodm.support.compiled import kernel
-from ticodm.support.variates import exponential
 from ticodm.tables.block_space import BlockSpace
 from ticodm.tables.moves import below
 
@@ -190,7 +189,7 @@ def _step_along(rng: Generator, fitted: Floats, table: Ints, direction: Ints, ce
     for cell in cells:
         if direction[cell] != 0:
             precision += direction[cell] * direction[cell] / fitted[cell]
-    step = 1 + int(exponential(rng) * 2 / math.sqrt(precision))
+    step = 1 + int(rng.standard_exponential() * 2 / math.sqrt(precision))
     if rng.random() < 0.5:
         step = -step
     for cell in cells:
@@ -200,6 +199,6 @@ def _step_along(rng: Generator, fitted: Floats, table: Ints, direction: Ints, ce
         if after != before:
             gain += (after - before) * math.log(fitted[cell])
             gain += math.lgamma(before + 1.0) - math.lgamma(after + 1.0)
-    if gain > -exponential(rng):
+    if gain > -rng.standard_exponential():
         for cell in cells:
             table[cell] += step * direction[cell]

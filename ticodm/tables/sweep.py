@@ -8,7 +8,6 @@ from numpy.random import Generator
 
 from ticodm.support.arrays import Floats, Ints
 from ticodm.support.compiled import kernel
-from ticodm.support.variates import binomial
 from ticodm.tables.choices import make_choices
 from ticodm.tables.completion import complete_table
 from ticodm.tables.fitting import scale_tables
@@ -144,7 +143,7 @@ def _take_trips(rng: Generator, fitted: Floats, moving: Floats, table: Ints) -> 
     for i in range(height):
         for j in range(width):
             if fitted[i, j] > moving[i, j]:
-                rest[i, j] = table[i, j] - binomial(rng, table[i, j], moving[i, j] / fitted[i, j])
+                rest[i, j] = table[i, j] - rng.binomial(table[i, j], moving[i, j] / fitted[i, j])
             columns[j] += table[i, j] - rest[i, j]
     trips = empty_trips(columns)
     for i in range(height):

@@ -14,7 +14,6 @@ from scipy.special import gammaln
 
 from ticodm.support.arrays import Floats, Ints
 from ticodm.support.compiled import kernel
-from ticodm.support.variates import exponential, normal
 
 ROOT = -1
 
@@ -160,10 +159,13 @@ def step_cycles(
             spread = 1 / root
             offset = here * root - pull * spread
             if chance < _CHANCE_OF_WALKING:  # the way back from far out in a tail
-                proposed = offset + 2 * normal(rng)
+                proposed = offset + 2 * rng.standard_normal()
             else:
                 before = offset + _excess(offset) * (1 / _TAIL_WIDTH - 1)
-                after = math.sqrt(1 - overshoot * overshoot) * normal(rng) - overshoot * before
+                after = (
+                    math.sqrt(1 - overshoot * overshoot) * rng.standard_normal()
+                    - overshoot * before
+                )
                 proposed = after + _excess(after) * (_TAIL_WIDTH - 1)
                 tails = int(abs(after) > _TAIL) - int(abs(before) > _TAIL)
                 gain = (after * after - before * before) / 2 + tails * math.log(_TAIL_WIDTH)
@@ -178,7 +180,7 @@ def step_cycles(
                 break
             gain += change * log_means[node]
             gain += _log_factorial(counts[node]) - _log_factorial(counts[node] + change)
-        if gain > -exponential(rng):
+        if gain > -rng.standard_exponential():
             table[i, j] += step
             for k in range(length):
                 counts[path[k]] += signs[k] * step

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from ticodm.models.overdispersed.fit.bands import BandedTrips, fit_bands
-from ticodm.models.overdispersed.fit.districts import DISTRICTS, Nation
-from ticodm.models.overdispersed.fit.drift import Change, fit_correlations, fit_size_drift
-from ticodm.models.overdispersed.fit.examples import Example
-from ticodm.models.overdispersed.prior import load_prior
+from ticodm.fitting.band_spreads import BandedTrips, fit_bands
+from ticodm.fitting.districts import DISTRICTS, Nation
+from ticodm.fitting.drift import Change, fit_correlations, fit_size_drift
+from ticodm.fitting.examples import Example
+from ticodm.inputs.labelled import as_pairs
+from ticodm.models.overdispersed.prior.fitted import load_prior
 from ticodm.problem.build import build_problem
 from ticodm.problem.geometry import ZoneGeometry, anchors
-from ticodm.problem.labelled import as_pairs
 from ticodm.problem.observations.base_table import BaseTable
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Ints

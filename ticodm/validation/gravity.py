@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ticodm.fitting.examples import Example
 from ticodm.geography.straight import straight_costs
 from ticodm.models.ipf import gravity
-from ticodm.models.overdispersed.fit.examples import Example
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats
 from ticodm.tables.fitting import fit_margins

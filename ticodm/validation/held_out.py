@@ -6,13 +6,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ticodm.fitting.cases import Case
+from ticodm.fitting.districts import DISTRICTS, LONDON, Nation
+from ticodm.fitting.examples import Example
+from ticodm.fitting.whole_prior import fit_general, make_cases
+from ticodm.fitting.world import TableSet, is_held_out, source_of
 from ticodm.models.ipf import fit_and_round, gravity
-from ticodm.models.overdispersed.fit.cases import Case
-from ticodm.models.overdispersed.fit.districts import DISTRICTS, LONDON, Nation
-from ticodm.models.overdispersed.fit.examples import Example
-from ticodm.models.overdispersed.fit.whole_prior import fit_general, make_cases
-from ticodm.models.overdispersed.fit.world import TableSet, is_held_out, source_of
-from ticodm.models.overdispersed.prior import Prior, load_prior
+from ticodm.models.overdispersed.prior.fitted import Prior, load_prior
 from ticodm.problem.constraints import make_constraints
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Ints

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ticodm.models.overdispersed.expectation import expected_table
-from ticodm.models.overdispersed.prior import load_prior
-from ticodm.models.segments.fit import Region
-from ticodm.models.segments.setting import Pairs, Setting, habits, relative_length
+from ticodm.fitting.modes.prior import Region
+from ticodm.inputs.modes import MODES
+from ticodm.models.overdispersed.prior.expectation import expected_table
+from ticodm.models.overdispersed.prior.fitted import load_prior
+from ticodm.models.segments.pair_features import Pairs, Setting, habits, relative_length
 from ticodm.problem.constraints import make_constraints
-from ticodm.problem.modes import MODES
 from ticodm.support.arrays import Floats
 from ticodm.tables.fitting import fit_margins
 

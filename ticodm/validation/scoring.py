@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from ticodm.fitting.scatter import LARGE_FLOW
 from ticodm.models.ipf import gravity
-from ticodm.models.overdispersed.expectation import expected_table
-from ticodm.models.overdispersed.fit.scatter import LARGE_FLOW
-from ticodm.models.overdispersed.prior import Prior
+from ticodm.models.overdispersed.prior.expectation import expected_table
+from ticodm.models.overdispersed.prior.fitted import Prior
 from ticodm.models.registry import make_sampler
 from ticodm.models.sampler import CELLS, Arrays, Sampler
 from ticodm.posterior.intervals import highest_mass, sorted_by_cell

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.stats import binom
 
-from ticodm.models.segments.districts import comes_in, with_incoming
-from ticodm.models.segments.fit import Region, fit_mode_prior
+from ticodm.fitting.modes.incoming import comes_in, with_incoming
+from ticodm.fitting.modes.prior import Region, fit_mode_prior
+from ticodm.inputs.modes import MODES
 from ticodm.models.segments.prior import Incoming, ModePrior
 from ticodm.models.segments.splitter import Splitter
 from ticodm.posterior.intervals import interval_ends
-from ticodm.problem.modes import MODES
 from ticodm.support.arrays import Floats, Ints
 
 _LARGE_FLOW, _LEVEL = 10, 0.9

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from ticodm.census.ons_lookup import read_lookup
+from ticodm.fitting.districts import Nation
+from ticodm.fitting.whole_prior import fit_prior, make_cases
+from ticodm.inputs.labelled import align_truth
+from ticodm.inputs.readers import read_input
 from ticodm.models.ipf import gravity
-from ticodm.models.overdispersed.fit.districts import Nation
-from ticodm.models.overdispersed.fit.whole_prior import fit_prior, make_cases
-from ticodm.models.overdispersed.prior import Prior
+from ticodm.models.overdispersed.prior.fitted import Prior
 from ticodm.problem.build import build_problem
-from ticodm.problem.inputs import read_input
-from ticodm.problem.labelled import align_truth
 from ticodm.tables.block_fitting import fit_blocks
 from ticodm.validation.held_out import MODEL, Row
 from ticodm.validation.scoring import score_draws, score_mean

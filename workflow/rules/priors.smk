@@ -1,6 +1,6 @@
 # Fitting and validating the prior of the overdispersed model. None of it is in the default build.
 
-SHIPPED_PRIOR = str(PACKAGE / "models/overdispersed/prior.json")
+SHIPPED_PRIOR = str(PACKAGE / "models/overdispersed/prior/prior.json")
 NATIONAL_FILES = {
     "flows": str(STUDY.raw.path("national/flows_2011.csv.gz")),
     "lookup": str(STUDY.raw.path("ons/lookup_2011.zip")),

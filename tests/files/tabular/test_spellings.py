@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 from ticodm.errors import InputError
-from ticodm.problem.inputs import read_input, read_inputs
-from ticodm.problem.labelled import as_counts, as_pairs
+from ticodm.inputs.labelled import as_counts, as_pairs
+from ticodm.inputs.readers import read_input, read_inputs
 
 
 @pytest.fixture(params=["file", "frame"])

@@ -7,12 +7,12 @@ import pytest
 from scipy.special import comb, gammaln, logsumexp, softmax
 
 from tests.models.overdispersed.towns import NARROW, declare, sample, town
-from ticodm.models.overdispersed import conditioning
-from ticodm.models.overdispersed.drift import CORRELATIONS
-from ticodm.models.overdispersed.effects import Effects
-from ticodm.models.overdispersed.expectation import expect
-from ticodm.models.overdispersed.prior import load_prior
-from ticodm.models.overdispersed.scales import cell_covariances
+from ticodm.models.overdispersed.field.effects import Effects
+from ticodm.models.overdispersed.inference import conditioning
+from ticodm.models.overdispersed.inference.drift import CORRELATIONS
+from ticodm.models.overdispersed.inference.scales import cell_covariances
+from ticodm.models.overdispersed.prior.expectation import expect
+from ticodm.models.overdispersed.prior.fitted import load_prior
 from ticodm.problem.constraints import BOTH_MARGINS, COLUMNS, ROWS, TOTAL
 from ticodm.problem.observations.bands import Bands
 from ticodm.problem.observations.base_table import BaseTable

@@ -7,7 +7,7 @@ from scipy.stats import iqr
 from tests.models.overdispersed.towns import declare, sample, town
 from tests.oracles import STANDARD_ERRORS
 from ticodm import InputError
-from ticodm.models.overdispersed import large
+from ticodm.models.overdispersed.inference import large
 from ticodm.models.overdispersed.model import Overdispersed
 from ticodm.posterior.run import run_sampler
 from ticodm.tables import pair_list

@@ -8,10 +8,10 @@ import shapely
 from tests.models.overdispersed.towns import NARROW, declare, mapped_town, names, sample, town
 from ticodm.errors import InputError
 from ticodm.models.ipf import fit_and_round
-from ticodm.models.overdispersed.expectation import expect, separate
-from ticodm.models.overdispersed.field import PARTS
+from ticodm.models.overdispersed.field.gaussian import PARTS
 from ticodm.models.overdispersed.model import Overdispersed
-from ticodm.models.overdispersed.prior import SHIPPED, load_prior, save_prior
+from ticodm.models.overdispersed.prior.expectation import expect, separate
+from ticodm.models.overdispersed.prior.fitted import SHIPPED, load_prior, save_prior
 from ticodm.posterior.scores import srmse
 from ticodm.problem.constraints import make_constraints
 from ticodm.problem.observations.mean_cost import MeanCost

@@ -8,12 +8,12 @@ import shapely
 from scipy.spatial.distance import cdist
 
 from tests.models.overdispersed.towns import declare, mapped_town, squares, town
-from ticodm.models.overdispersed import shapes
-from ticodm.models.overdispersed.effects import Effects
-from ticodm.models.overdispersed.expectation import expect, expected_table
-from ticodm.models.overdispersed.field import draw_scales
+from ticodm.models.overdispersed.field.effects import Effects
+from ticodm.models.overdispersed.field.gaussian import draw_scales
 from ticodm.models.overdispersed.model import Overdispersed
-from ticodm.models.overdispersed.prior import SHIPPED, load_prior
+from ticodm.models.overdispersed.prior import polygon_distances
+from ticodm.models.overdispersed.prior.expectation import expect, expected_table
+from ticodm.models.overdispersed.prior.fitted import SHIPPED, load_prior
 from ticodm.problem.constraints import BOTH_MARGINS
 
 EARLIER = "england-wales-2011"
@@ -115,10 +115,10 @@ def test_the_field_of_some_pairs_is_that_of_the_whole_table():
 
 
 def test_distant_zones_have_the_mean_distance_of_their_points():
-    zones = shapes._Zones(squares(12)[::5])
+    zones = polygon_distances._Zones(squares(12)[::5])
     zones.lean_towards_neighbours(np.arange(1.0, 30))
     points, weights = zones.points.reshape(-1, 2), np.outer(zones.weights, zones.weights)
     gaps = np.sqrt(cdist(points, points, "sqeuclidean") + 2 * (0.15 * zones.radii[0]) ** 2)
-    for found, power in zip(shapes._distances(zones, zones), (1, -1), strict=True):
+    for found, power in zip(polygon_distances._distances(zones, zones), (1, -1), strict=True):
         exact = (weights * gaps**power).reshape(29, 24, 29, 24).sum((1, 3)) ** power
         np.testing.assert_allclose(found, exact, rtol=2e-4)

@@ -6,9 +6,9 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 from tests.models.overdispersed.towns import squares
+from ticodm.inputs.readers import read_inputs
 from ticodm.models.overdispersed.model import Overdispersed
 from ticodm.problem.build import build_problem
-from ticodm.problem.inputs import read_inputs
 
 SIDE, WIDTH = 5, 2000
 IDS = [f"z{k:02}" for k in range(SIDE**2)]

@@ -15,7 +15,7 @@ from tests.problem.observations.region import (
 )
 from ticodm.errors import InputError
 from ticodm.models.overdispersed.model import Overdispersed
-from ticodm.problem import opening
+from ticodm.problem import external_zones
 
 pytestmark = pytest.mark.filterwarnings("error:.*conflicts with")
 COSTS = {"zones": None, "cost": frame(KM), "cost_unit": "kilometres"}
@@ -37,7 +37,7 @@ def pooled(problem):
     ids=["map", "costs", "merged surroundings", "no origin totals", "whole area", "a sample"],
 )
 def test_the_true_table_has_the_bands_of_its_trips_within_the_errors(given, monkeypatch):
-    monkeypatch.setattr(opening, "_FEWEST_DRAWN", 5)
+    monkeypatch.setattr(external_zones, "_FEWEST_DRAWN", 5)
     monkeypatch.setattr("ticodm.problem.observations.bands._SHARING_ORIGINS", 1)
     problem = problem_of(**{"bands": BANDS} | given)
     weights, values, errors = problem.observations[0].sums(problem)

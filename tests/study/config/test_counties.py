@@ -13,9 +13,9 @@ import pytest
 from pydantic import TypeAdapter
 
 from tests.lodes import BY_TRACT, TRACTS, write_state
-from ticodm.downloads import http
-from ticodm.downloads.http import DownloadError
-from ticodm.downloads.services import Services
+from ticodm.census.downloads import http
+from ticodm.census.downloads.http import DownloadError
+from ticodm.census.downloads.services import Services
 from ticodm.errors import InputError
 from ticodm.problem.store import load_problem
 from ticodm.study.config.area import Area

@@ -15,8 +15,8 @@ import pandas as pd
 import pytest
 from pydantic import TypeAdapter
 
-from ticodm.downloads.ons import fetch_distances, fetch_modes
-from ticodm.downloads.services import Services
+from ticodm.census.downloads.ons import fetch_distances, fetch_modes
+from ticodm.census.downloads.services import Services
 from ticodm.errors import TicodmError
 from ticodm.files.tabular.counts import read_counts
 from ticodm.problem.store import load_problem

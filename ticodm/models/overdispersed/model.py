@@ -10,23 +10,27 @@ import numpy as np
 from numpy.random import Generator
 
 from ticodm.errors import InputError
-from ticodm.models.overdispersed.conditioning import ConditionedField
-from ticodm.models.overdispersed.conflicts import base_conflicts, sum_conflicts, survey_conflicts
-from ticodm.models.overdispersed.drift import MODELLED_NOTE, gather_base
-from ticodm.models.overdispersed.evidence import Contrasts, gather_data, scaled
-from ticodm.models.overdispersed.expectation import (
+from ticodm.models.overdispersed.field.gaussian import PARTS, TERMS, draw_scales
+from ticodm.models.overdispersed.inference.conditioning import ConditionedField
+from ticodm.models.overdispersed.inference.conflicts import (
+    base_conflicts,
+    sum_conflicts,
+    survey_conflicts,
+)
+from ticodm.models.overdispersed.inference.drift import MODELLED_NOTE, gather_base
+from ticodm.models.overdispersed.inference.evidence import Contrasts, gather_data, scaled
+from ticodm.models.overdispersed.inference.large import LargeTables, suits_pair_list
+from ticodm.models.overdispersed.inference.observed_sums import TablesGivenSums
+from ticodm.models.overdispersed.inference.solving import sum_spreads
+from ticodm.models.overdispersed.prior.crossing_prior import load_open_prior
+from ticodm.models.overdispersed.prior.expectation import (
     Expectation,
     ExpectedTable,
     expect,
     expected_table,
 )
-from ticodm.models.overdispersed.field import PARTS, TERMS, draw_scales
-from ticodm.models.overdispersed.large import LargeTables, suits_pair_list
-from ticodm.models.overdispersed.observed_sums import TablesGivenSums
-from ticodm.models.overdispersed.open_areas import expect_open
-from ticodm.models.overdispersed.open_prior import load_open_prior
-from ticodm.models.overdispersed.prior import SHIPPED, Prior, load_prior
-from ticodm.models.overdispersed.solving import sum_spreads
+from ticodm.models.overdispersed.prior.fitted import SHIPPED, Prior, load_prior
+from ticodm.models.overdispersed.prior.open_table import expect_open
 from ticodm.models.sampler import CELLS, Arrays
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ticodm.inputs.modes import Modes
 from ticodm.models.segments.prior import Incoming
-from ticodm.problem.modes import Modes
 from ticodm.support.arrays import Floats, Ints, Mask
 
 _LEVELLING_ROUNDS = 8

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.random import Generator
 
-from ticodm.models.segments.prior import PERSON_SCATTER, UNKNOWN_MODE_SCATTER, ModePrior, Scatter
-from ticodm.models.segments.setting import (
+from ticodm.inputs.modes import MODES, Modes
+from ticodm.models.segments.pair_features import (
     CENTRALITY,
     Pairs,
     Setting,
@@ -13,7 +13,7 @@ from ticodm.models.segments.setting import (
     pair_features,
     relative_length,
 )
-from ticodm.problem.modes import MODES, Modes
+from ticodm.models.segments.prior import PERSON_SCATTER, UNKNOWN_MODE_SCATTER, ModePrior, Scatter
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints
 

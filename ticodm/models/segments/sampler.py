@@ -8,8 +8,8 @@ from numpy.random import Generator
 
 from ticodm.errors import InputError
 from ticodm.models.sampler import CELLS, SPLIT, Arrays, Sampler
+from ticodm.models.segments.pair_features import Pairs
 from ticodm.models.segments.prior import ModePrior, load_mode_prior
-from ticodm.models.segments.setting import Pairs
 from ticodm.models.segments.splitter import NoSplitError, Splitter
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Ints

@@ -6,8 +6,8 @@ from numpy.random import Generator
 from ticodm.errors import list_some
 from ticodm.models.segments.incoming import carried, levels
 from ticodm.models.segments.odds import SegmentOdds
+from ticodm.models.segments.pair_features import Pairs
 from ticodm.models.segments.prior import ModePrior
-from ticodm.models.segments.setting import Pairs
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints, Mask
 from ticodm.tables.three_way.layout import Layout, balanced_shares

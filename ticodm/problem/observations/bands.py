@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from ticodm.census.distance_bands import frame_distance_bands
 from ticodm.errors import InputError, list_some
 from ticodm.problem.observations.band_chances import band_chances, has_centres, listed_reach
-from ticodm.problem.observations.base import CellSums, Comparison, ObservedSums
+from ticodm.problem.observations.observation import CellSums, Comparison, ObservedSums
 from ticodm.problem.record import frozen
 from ticodm.support.arrays import Floats, Ints
 

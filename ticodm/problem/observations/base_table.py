@@ -8,8 +8,8 @@ import numpy as np
 
 from ticodm.errors import InputError, list_some, require_number
 from ticodm.files.tabular.counts import check_counts
-from ticodm.problem.labelled import Pairs, as_pairs
-from ticodm.problem.observations.base import Comparison, Observation, compare_by_cost
+from ticodm.inputs.labelled import Pairs, as_pairs
+from ticodm.problem.observations.observation import Comparison, Observation, compare_by_cost
 from ticodm.problem.observations.pair_counts import pooled, require_trips, unlisted_place
 from ticodm.problem.observations.rezoning import common_zones, read_links
 from ticodm.problem.record import frozen

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ticodm.errors import InputError, require_number
-from ticodm.problem.observations.base import Average
+from ticodm.problem.observations.observation import Average
 from ticodm.support.arrays import Floats
 
 if TYPE_CHECKING:

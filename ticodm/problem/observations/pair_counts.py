@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import coo_array
 
 from ticodm.errors import InputError, list_some
-from ticodm.problem.labelled import Pairs
+from ticodm.inputs.labelled import Pairs
 from ticodm.support.arrays import Floats, Ints
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ticodm.errors import InputError, list_some
 from ticodm.files.ids import id_texts
-from ticodm.problem.labelled import Pairs
+from ticodm.inputs.labelled import Pairs
 from ticodm.problem.observations.pair_counts import NOWHERE, unlisted_place, zone_places
 from ticodm.support.arrays import Ints
 

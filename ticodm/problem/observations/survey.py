@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ticodm.errors import InputError
-from ticodm.problem.labelled import as_pairs
-from ticodm.problem.observations.base import Comparison, Observation, compare_by_cost
+from ticodm.inputs.labelled import as_pairs
+from ticodm.problem.observations.observation import Comparison, Observation, compare_by_cost
 from ticodm.problem.observations.pair_counts import places_of, pooled, require_trips
 from ticodm.problem.record import frozen
 from ticodm.support.arrays import Floats, Ints, Mask

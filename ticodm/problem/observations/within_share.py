@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 
 from ticodm.errors import InputError, require_number
-from ticodm.problem.observations.base import Average
+from ticodm.problem.observations.observation import Average
 from ticodm.support.arrays import Floats
 
 if TYPE_CHECKING:

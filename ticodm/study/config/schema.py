@@ -19,8 +19,8 @@ from pydantic import (
 )
 
 from ticodm.geography.settings import EdgeSettings, FacilitySettings, NetworkSettings
-from ticodm.problem.inputs import INPUTS, check_columns
-from ticodm.problem.modes import parse_mode
+from ticodm.inputs.modes import parse_mode
+from ticodm.inputs.readers import INPUTS, check_columns
 from ticodm.study.config.names import CITY, CONSTRAINTS, COST, matching
 
 FORMAT_VERSION = 1

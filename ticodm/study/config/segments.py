@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from ticodm.problem.modes import parse_mode
+from ticodm.inputs.modes import parse_mode
 from ticodm.study.config.city import City
 from ticodm.study.config.runs import Run
 from ticodm.study.config.schema import BY_NETWORK

@@ -6,12 +6,17 @@ from typing import Any
 
 import geopandas as gpd
 
+from ticodm.census.downloads import ons
+from ticodm.census.downloads.http import download
+from ticodm.census.downloads.services import (
+    Services,
+    fetch_geofabrik,
+    fetch_nomis_bulk,
+    fetch_overpass,
+)
+from ticodm.census.downloads.us_census import fetch_lodes, fetch_us_boundaries
 from ticodm.census.ons import read_flows
 from ticodm.census.ons_lookup import district_zones, read_lookup
-from ticodm.downloads import ons
-from ticodm.downloads.http import download
-from ticodm.downloads.services import Services, fetch_geofabrik, fetch_nomis_bulk, fetch_overpass
-from ticodm.downloads.us_census import fetch_lodes, fetch_us_boundaries
 from ticodm.errors import InputError
 from ticodm.files.atomic import write_text
 from ticodm.files.tabular.writing import write_csv

@@ -8,7 +8,7 @@ from ticodm.census.ons import read_flows
 from ticodm.files.atomic import write_text
 from ticodm.files.tabular.zone_list import read_zone_list
 from ticodm.files.vector import read_zones, select_zones
-from ticodm.models.overdispersed.fit.districts import read_nation
+from ticodm.fitting.districts import read_nation
 from ticodm.validation.evidence import (
     LaterCensus,
     band_rows,
@@ -33,7 +33,7 @@ def score_evidence(
 def fit_evidence(
     *, distances: Path, later: list[Path], shipped: Path, figures: Path, **national: Path
 ) -> None:
-    """Write the figures that `overdispersed/drift.py` and the modules of bands hold."""
+    """Write the figures that `inference/drift.py` and the modules of bands hold."""
     nation = read_nation(**national)
     found = {
         "drift": fit_drift(nation, read_later(*later)),

@@ -12,9 +12,9 @@ from ticodm.geography.facilities import load_facilities, save_facilities
 from ticodm.geography.facility_sampling import find_facilities
 from ticodm.geography.network import load_network, read_network, save_network
 from ticodm.geography.settings import EdgeSettings, FacilitySettings, NetworkSettings
+from ticodm.inputs.labelled import as_pairs
+from ticodm.inputs.readers import read_input
 from ticodm.problem.costs import cost_matrix
-from ticodm.problem.inputs import read_input
-from ticodm.problem.labelled import as_pairs
 from ticodm.problem.zones import Side
 from ticodm.replication.published_files import read_plain_matrix
 from ticodm.study.intermediates.costs import load_matrix, save_matrix

@@ -13,11 +13,11 @@ from ticodm.files.atomic import atomic_path, write_text
 from ticodm.files.ids import in_order, unmatched
 from ticodm.files.vector import select_zones
 from ticodm.geography.area import save_area, study_area
+from ticodm.inputs.labelled import align_truth, as_counts, as_pairs, positions
+from ticodm.inputs.readers import read_input
+from ticodm.posterior.true_table import read_true_table
 from ticodm.problem.build import check_totals
 from ticodm.problem.constraints import check_size
-from ticodm.problem.inputs import read_input
-from ticodm.problem.labelled import align_truth, as_counts, as_pairs, positions
-from ticodm.problem.truth import read_true_table
 from ticodm.problem.zones import Side, choose_zones
 from ticodm.study.config.area import Area
 from ticodm.study.intermediates.totals import Totals, load_totals, save_totals

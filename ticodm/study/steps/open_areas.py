@@ -9,9 +9,9 @@ import pandas as pd
 from ticodm.census.distance_bands import read_distance_bands
 from ticodm.demo.names import LABEL
 from ticodm.files.vector import select_zones, zone_ids
+from ticodm.inputs.labelled import positions
+from ticodm.inputs.readers import INPUTS
 from ticodm.problem.build import build_problem
-from ticodm.problem.inputs import INPUTS
-from ticodm.problem.labelled import positions
 from ticodm.problem.store import save_problem
 from ticodm.study.config.area import Area
 from ticodm.study.intermediates.costs import load_matrix

@@ -10,14 +10,14 @@ import numpy as np
 from ticodm.census.distance_bands import read_distance_bands
 from ticodm.errors import InputError
 from ticodm.figures.style import save_figure
+from ticodm.fitting.crossing_trips import fit_open_prior
+from ticodm.fitting.districts import national_set, read_lsoas, read_nation
+from ticodm.fitting.examples import example_of
+from ticodm.fitting.whole_prior import fit_prior, make_cases
+from ticodm.fitting.world import TableSet, is_held_out, read_set
 from ticodm.geography.straight import straight_costs
-from ticodm.models.overdispersed.fit.districts import national_set, read_lsoas, read_nation
-from ticodm.models.overdispersed.fit.examples import example_of
-from ticodm.models.overdispersed.fit.open_areas import fit_open_prior
-from ticodm.models.overdispersed.fit.whole_prior import fit_prior, make_cases
-from ticodm.models.overdispersed.fit.world import TableSet, is_held_out, read_set
-from ticodm.models.overdispersed.open_prior import save_open_prior
-from ticodm.models.overdispersed.prior import load_prior, save_prior
+from ticodm.models.overdispersed.prior.crossing_prior import save_open_prior
+from ticodm.models.overdispersed.prior.fitted import load_prior, save_prior
 from ticodm.problem.store import load_problem
 from ticodm.study.intermediates.constraints import constrained, load_constraints
 from ticodm.study.intermediates.scores import Row, read_rows, write_rows
@@ -32,7 +32,7 @@ from ticodm.validation.held_out import (
     fitted_decays,
     national_rows,
 )
-from ticodm.validation.open_areas import open_area_rows, summarise_open_areas
+from ticodm.validation.open_districts import open_area_rows, summarise_open_areas
 from ticodm.validation.splitting import split_rows
 from ticodm.validation.summary import summarise
 

@@ -10,10 +10,10 @@ import pandas as pd
 
 from ticodm.demo.names import LABEL
 from ticodm.errors import InputError
+from ticodm.inputs.labelled import positions
+from ticodm.inputs.readers import read_input
 from ticodm.problem.build import build_problem
 from ticodm.problem.constraints import FREE, make_constraints
-from ticodm.problem.inputs import read_input
-from ticodm.problem.labelled import positions
 from ticodm.problem.store import save_problem
 from ticodm.study.intermediates.constraints import save_constraints
 from ticodm.study.intermediates.costs import load_matrix
@@ -146,8 +146,8 @@ def declare_constraints(
 
 def _given_cells(cells: pd.DataFrame, city: Totals) -> Ints:
     # Imported here, since most constraint sets need no pandas.
+    from ticodm.inputs.labelled import as_pairs
     from ticodm.problem.build import known_cells
-    from ticodm.problem.labelled import as_pairs
     from ticodm.problem.zones import Side
 
     pairs = as_pairs(cells, "cells", counts=True)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ticodm.models.overdispersed.prior import NAMED, SHIPPED, load_prior
+from ticodm.models.overdispersed.prior.fitted import NAMED, SHIPPED, load_prior
 from ticodm.posterior.posterior import open_posterior
 from ticodm.report.comparison import Scored
 from ticodm.report.html import write_report

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from ticodm.files.atomic import write_text
 from ticodm.geography.settings import Mode, NetworkSettings
-from ticodm.problem.inputs import read_input
-from ticodm.problem.segmenting import read_segments, segments_for
+from ticodm.inputs.readers import read_input
+from ticodm.problem.segment_totals import read_segments, segments_for
 from ticodm.problem.store import load_problem, save_problem
 from ticodm.study.reading import in_city_terms
 
@@ -71,9 +71,9 @@ def route_mode(
 def refit_modes(
     *, boundaries: Path, centroids: Path, lookup: Path, prior: Path, **flows: Path
 ) -> None:
-    from ticodm.models.segments.districts import with_incoming
-    from ticodm.models.segments.fit import fit_mode_prior
-    from ticodm.models.segments.regions import read_districts, read_regions
+    from ticodm.fitting.modes.incoming import with_incoming
+    from ticodm.fitting.modes.prior import fit_mode_prior
+    from ticodm.fitting.modes.regions import read_districts, read_regions
 
     regions = read_regions(flows, boundaries, centroids)
     districts = list(chain(*read_districts(regions, lookup)))
@@ -91,7 +91,7 @@ def score_splits(
     tilts: Path,
     **flows: Path,
 ) -> None:
-    from ticodm.models.segments.regions import read_districts, read_regions
+    from ticodm.fitting.modes.regions import read_districts, read_regions
     from ticodm.study.intermediates.scores import write_rows
     from ticodm.validation.mode_evidence import tilt_scores
     from ticodm.validation.segments import held_out_priors, held_out_scores, incoming_scores

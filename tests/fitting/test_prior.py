@@ -1,0 +1,206 @@
+"""Fitting a prior on invented areas whose law is known."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import shapely
+
+from tests.fitting.countries import JOBS_ERROR, NOISE, invent, write_set
+from tests.models.overdispersed.towns import declare, mapped_town, sample
+from ticodm.errors import InputError
+from ticodm.fitting import surface_network, whole_prior
+from ticodm.fitting.cases import cases_of, fit_ranges
+from ticodm.fitting.districts import HELD_OUT, national_set, read_nation
+from ticodm.fitting.examples import example_of
+from ticodm.fitting.feature_selection import best_candidate
+from ticodm.fitting.whole_prior import fit_prior, make_cases
+from ticodm.fitting.world import completed, is_held_out, read_set
+from ticodm.fitting.zonings import rezone
+from ticodm.models.overdispersed.prior.expectation import expect, expected_table
+from ticodm.models.overdispersed.prior.fitted import load_prior, save_prior
+from ticodm.models.overdispersed.prior.surface import activations, standardise
+from ticodm.posterior.scores import srmse
+from ticodm.problem.store import save_problem
+from ticodm.study.steps.priors import fit_own
+from ticodm.tables.fitting import fit_margins
+
+
+@pytest.fixture
+def hasty(monkeypatch):
+    for name in ("_GENERAL", "_ADAPTED"):
+        monkeypatch.setattr(whole_prior, name, replace(getattr(whole_prior, name), steps=80))
+    monkeypatch.setattr(whole_prior, "_SCATTER_TABLES", 12)
+    monkeypatch.setattr(whole_prior, "_SIZE_TABLES", 6)
+
+
+@pytest.fixture(scope="module")
+def prior():
+    return fit_prior([case for seed in range(8) for case in cases_of(invent(seed)[0], "polygons")])
+
+
+def test_the_fit_recovers_the_deterrence_on_a_new_area(prior):
+    example, means = invent(100)
+    means = fit_margins(means, example.table.sum(1), example.table.sum(0))
+    problem = example.problem("polygons")
+    fitted, shipped = (srmse(expect(problem, each).table, means) for each in (prior, load_prior()))
+    assert fitted < 0.15 < shipped / 2
+
+
+def test_the_fit_recovers_the_noise(prior):
+    example, _ = invent(100)
+    problem, fitted = example.problem("polygons"), prior.variants["polygons"]
+    assert np.median(expect(problem, prior).field.cell) == pytest.approx(NOISE, rel=0.15)
+    assert fitted.destinations_from_jobs.error == pytest.approx(JOBS_ERROR, rel=0.25)
+    low, high = np.quantile(sample(problem, 200, prior=prior)["table"], [0.05, 0.95], axis=0)
+    inside = (low <= example.table) & (example.table <= high)
+    assert inside.mean() == pytest.approx(0.9, abs=3.5 * np.sqrt(0.09 / inside.size))
+
+
+def test_a_saved_prior_gives_the_same_table(prior, tmp_path):
+    save_prior(prior, tmp_path / "prior.json")
+    problem = invent(100)[0].problem("polygons")
+    saved = expect(problem, load_prior(tmp_path / "prior.json")).table
+    np.testing.assert_allclose(saved, expect(problem, prior).table, rtol=2e-3)
+
+
+def test_merging_zones_keeps_trips_jobs_and_area():
+    example, _ = invent(0)
+    merged = [each for each in rezone(example) if "part" not in each.zoning]
+    assert len(merged) == 3
+    for each in merged:
+        assert each.table.size < example.table.size
+        assert each.table.sum() == example.table.sum()
+        assert each.jobs.sum() == pytest.approx(example.jobs.sum())
+        area = shapely.area(example.origins.shapes).sum()
+        assert shapely.area(each.destinations.shapes).sum() == pytest.approx(area)
+
+
+def test_the_gradient_is_that_of_the_likelihood_given_both_margins():
+    example = invent(0)[0]
+    pairs, rng = cases_of(example, "polygons")[0].sample, np.random.default_rng(0)
+    inputs = standardise(pairs.features.__getitem__, fit_ranges([pairs.features]))
+    layers = surface_network._new_layers([len(inputs), 5, 4, 1], rng)
+    layers[-1][0][:] *= 10
+
+    def deviance():
+        logs = pairs.base + activations(layers, inputs.astype(float))[-1][0]
+        means = fit_margins(np.exp(logs).reshape(16, 16), *example.margins)
+        return -np.sum(example.table * np.log(means)) / example.table.sum()
+
+    found = activations(layers, inputs)
+    errors = surface_network._errors(pairs, found[-1][0], np.ones(16))
+    gradients = [np.zeros_like(part) for layer in layers for part in layer]
+    surface_network._backpropagate(layers, found, errors, gradients)
+    for (weights, _), gradient in zip(layers, gradients[::2], strict=True):
+        place, before = np.abs(gradient).argmax(), deviance()
+        weights.flat[place] += 1e-3
+        assert (deviance() - before) / 1e-3 == pytest.approx(gradient.flat[place], rel=0.03)
+        weights.flat[place] -= 1e-3
+
+
+def test_three_countries_give_wide_intervals_anywhere_and_a_region_its_own(tmp_path, hasty):
+    sets = [
+        read_set(
+            write_set(
+                tmp_path / f"land{k}",
+                [invent(10 * k + seed, exponent)[0] for seed in range(count)],
+                epsg=32631 + k,
+            )
+        )
+        for k, (exponent, count) in enumerate([(0.5, 7), (1.3, 3), (2, 3)])
+    ]
+    cases = [case for each in sets for area in each.areas for case in cases_of(area, "polygons")]
+    unseen = sets[0].areas[-1]
+    cases = [case for case in cases if case.example is not unseen]
+    prior = fit_prior(cases, {each.name: each.outline for each in sets})
+    assert list(prior.regions) == ["land0"]
+    home, abroad = (
+        expect(each.problem("polygons"), prior) for each in (unseen, replace(unseen, crs=""))
+    )
+    assert "land0" in home.notes[0] and "how countries differ" in abroad.notes[0]
+    assert srmse(home.table, unseen.table) < srmse(abroad.table, unseen.table)
+    spreads = [np.linalg.norm(x.field.term_sizes) for x in (home, abroad)]
+    assert spreads[1] > 2 * spreads[0]
+
+
+def test_suppressed_counts_are_not_taken_for_zeros(tmp_path):
+    whole = invent(0, exponent=1.5, trips=3000)[0]
+    small = whole.table < 6
+    published = replace(whole, table=whole.table * ~small)
+    (area,) = read_set(write_set(tmp_path / "land", [published])).areas
+    assert area.smallest == 6 and area.support is None
+    filled = completed(area).table
+    assert np.array_equal(filled[~small], whole.table[~small]) and filled[small].max() < 6
+    assert filled[small].sum() == pytest.approx(whole.table[small].sum(), rel=0.25)
+
+
+def test_a_set_without_a_diagonal_forbids_it(tmp_path):
+    whole, between = invent(0)[0], ~np.eye(16, dtype=bool)
+    folder = write_set(tmp_path / "land", [replace(whole, table=whole.table * between)])
+    (area,) = read_set(folder).areas
+    assert area.origins.ids[0] == "0000"
+    assert np.array_equal(expected_table(area.problem("polygons"), load_prior()).table > 0, between)
+    (folder / "flows.csv.gz").unlink()
+    with pytest.raises(InputError, match=r"It needs flows\.csv\.gz"):
+        read_set(folder)
+
+
+def test_own_tables_give_a_prior_that_the_model_takes(tmp_path, hasty):
+    problems, truths = ([tmp_path / f"{k}.{end}" for k in range(3)] for end in ("nc", "npy"))
+    for seed in range(3):
+        example = invent(seed)[0]
+        example.table[0] = 0
+        save_problem(replace(example.problem("polygons"), jobs=None), problems[seed])
+        np.save(truths[seed], example.table)
+    path = tmp_path / "prior.json"
+    fit_own(problems=problems, truths=truths, areas=("a", "b", "c"), prior=path)
+    assert list(load_prior(path).variants) == ["cost", "distances", "polygons"]
+    problem = declare(invent(9)[0].problem("polygons"), invent(9)[0].table, "rows")
+    assert problem.constraints.admits(sample(problem, 5, prior=path)["table"])
+
+
+def test_too_few_areas_and_areas_without_polygons_are_refused():
+    with pytest.raises(InputError, match="3 areas or more"):
+        fit_prior(make_cases([invent(0)[0]]))
+    problem, table = mapped_town()
+    with pytest.raises(InputError, match="polygon"):
+        example_of("town", replace(problem, geometry=None), table)
+
+
+def test_the_shipped_prior_leaves_out_the_areas_that_score_it():
+    areas, example = load_prior().areas, invent(0)[0]
+    assert len(areas) > 1000 and set(HELD_OUT).isdisjoint(areas)
+    for area in areas:
+        assert not is_held_out(replace(example, area=area, source=area.split()[0]))
+    assert not make_cases([replace(example, area="usa 11001", source="usa")])
+
+
+def test_no_trip_from_a_held_out_district_reaches_the_fit(data_dir):
+    nation = read_nation(
+        flows=data_dir / "london/flows.csv.gz",
+        lookup=data_dir / "ons/lookup_2011.zip",
+        boundaries=data_dir / "ons/msoa_boundaries_2011.zip",
+        centroids=data_dir / "ons/msoa_centroids_2011.zip",
+        jobs=data_dir / "ons/bres_msoa.csv",
+    )
+    held = np.isin(nation.districts, HELD_OUT)
+    nation.whole.table[held] = 1
+    tables = national_set(nation)
+    origins = {zone for each in tables.areas + tables.others for zone in each.origins.ids}
+    assert len(origins) == 983 and origins.isdisjoint(np.array(nation.whole.origins.ids)[held])
+
+
+def test_features_are_dropped_only_if_places_left_out_gain_by_it():
+    cases = [case for seed in range(6) for case in cases_of(invent(seed)[0], "polygons")]
+    seen, hidden = cases[:4], cases[4:]
+    ranges = fit_ranges([case.sample.features for case in seen], ["log_km", "within"])
+
+    def trial(steps):
+        training, rng = surface_network.Training(steps, 0.01, 0.1), np.random.default_rng(0)
+        return [(surface_network.fit_surface(seen, np.ones(4), ranges, training, rng), hidden)]
+
+    good, bad = trial(150), trial(1)
+    assert best_candidate({(): bad, ("origin_",): good}) == ("origin_",)
+    assert best_candidate({(): good, ("origin_",): bad}) == ()
+    assert best_candidate({(): good, ("origin_",): good}) == ()

@@ -1,0 +1,1 @@
+"""Fitting the shipped priors on true tables. No run imports this."""

@@ -1,0 +1,161 @@
+"""The table of inputs and their readers, for the command line, Python and the workflow alike.
+
+Each reader takes a path or a Python object, and leaves in `attrs` its source and notes on what
+it read. The libraries are imported late, because the configuration needs only the table.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ticodm.files.columns import PARTS, Choice, check_keys, choice_of
+
+
+class Reader(NamedTuple):
+    read: Callable[[Any, Choice, bool], Any]  # the data, its columns, and whether to round
+    parts: tuple[str, ...]  # the columns that may be named, besides the values
+
+
+def _totals(data: Any, choice: Choice, round: bool) -> Any:
+    """Fractions are kept here, so that two margins can be rounded to one sum."""
+    from ticodm.census.ons import read_jobs
+    from ticodm.files.tabular.counts import read_counts
+    from ticodm.files.tabular.frames import frame_counts
+
+    if not _is_path(data):
+        return frame_counts(data, choice)
+    read = read_jobs if choice.input == "jobs" else read_counts
+    return read(data, column=choice, whole=not round and choice.input != "residents")
+
+
+def _pairs(data: Any, choice: Choice, kind: Any) -> Any:
+    from ticodm.files.tabular.frames import frame_pairs
+    from ticodm.files.tabular.pairs import read_pairs
+
+    if _is_path(data):
+        return read_pairs(data, kind=kind, column=choice)
+    return frame_pairs(data, choice, kind=kind)
+
+
+def _trips(data: Any, choice: Choice, round: bool) -> Any:
+    from ticodm.problem.totals import rounded_pairs
+
+    if round:
+        return rounded_pairs(_pairs(data, choice, "amounts"), choice.input)
+    return _pairs(data, choice, "counts")
+
+
+def _amounts(data: Any, choice: Choice, round: bool) -> Any:
+    return _pairs(data, choice, "amounts")
+
+
+def _sample(data: Any, choice: Choice, round: bool) -> Any:
+    """Rounding would not make a weighted survey a sample."""
+    return _pairs(data, choice, "counts")
+
+
+def _bands(data: Any, choice: Choice, round: bool) -> Any:
+    from ticodm.census.distance_bands import frame_distance_bands, read_distance_bands
+
+    if _is_path(data):
+        return read_distance_bands(data, column=choice)
+    return frame_distance_bands(data, choice)
+
+
+def _costs(data: Any, choice: Choice, round: bool) -> Any:
+    return _pairs(data, choice, "costs")
+
+
+def _shapes(data: Any, choice: Choice, round: bool) -> Any:
+    from ticodm.files.vector import read_zones, with_id_column
+
+    return with_id_column(read_zones(data) if _is_path(data) else data, choice)
+
+
+def _zone_list(data: Any, choice: Choice, round: bool) -> Any:
+    from ticodm.files.tabular.zone_list import named_column, read_zone_list
+
+    # A text that names no file is more likely a lone id, which is refused as such.
+    is_file = _is_path(data) and (not isinstance(data, str) or Path(data).exists())
+    ids = read_zone_list(data) if is_file else data
+    name = choice.zone or choice.value
+    return ids if name is None else named_column(ids, name)
+
+
+def _lookup(data: Any, choice: Choice, round: bool) -> Any:
+    from ticodm.files.tabular.zone_list import read_zone_list
+    from ticodm.problem.groups import as_lookup
+
+    return as_lookup(read_zone_list(data) if _is_path(data) else data, choice)
+
+
+def _segments(data: Any, choice: Choice, round: bool) -> Any:
+    from ticodm.census.segment_totals import read_segment_totals
+
+    return read_segment_totals(data, choice, whole=not round)
+
+
+def _mode_costs(data: Any, choice: Choice, round: bool) -> Any:
+    if not isinstance(data, Mapping):
+        return data  # for `build_problem` to refuse
+    return {mode: _costs(costs, choice, round) for mode, costs in data.items()}
+
+
+TOTALS, SHAPES = Reader(_totals, ("zone",)), Reader(_shapes, ("zone",))
+TRIPS, COSTS = Reader(_trips, PARTS), Reader(_costs, PARTS)
+
+INPUTS = {
+    "origins": TOTALS,
+    "destinations": TOTALS,
+    "cells": TRIPS,
+    "cost": COSTS,
+    "zones": SHAPES,
+    "jobs": TOTALS,
+    "residents": TOTALS,
+    "coarse_flows": TRIPS,
+    "groups": Reader(_lookup, PARTS),
+    "centroids": SHAPES,
+    "network": Reader(lambda data, *_: data, ()),  # read later, and only around the zones
+    "area": Reader(_zone_list, ("zone",)),
+    "base": Reader(_amounts, PARTS),
+    "base_zones": Reader(_zone_list, ()),
+    "survey": Reader(_sample, PARTS),
+    "bands": Reader(_bands, ("zone",)),
+    "segments": Reader(_segments, ("zone",)),
+    "destination_segments": Reader(_segments, ("zone",)),
+    "mode_cost": Reader(_mode_costs, PARTS),
+}
+
+
+def read_input(
+    name: str, data: Any, columns: Mapping[str, Any] | None = None, *, round: bool = False
+) -> Any:
+    """One input, as `build_problem` takes it."""
+    return None if data is None else INPUTS[name].read(data, choice_of(name, columns), round)
+
+
+def read_inputs(
+    given: Mapping[str, Any], columns: Mapping[str, Any] | None, *, round: bool
+) -> dict[str, Any]:
+    """Every input that `given` holds. A column named for any other is refused."""
+    from ticodm.inputs.lodes import lodes_files, read_lodes_inputs
+
+    names = [name for name in INPUTS if given.get(name) is not None]
+    check_columns({} if columns is None else columns, names)
+    by_block = lodes_files(given)
+    others = [name for name in names if name not in by_block]
+    read = {name: read_input(name, given[name], columns, round=round) for name in others}
+    if by_block:
+        read |= read_lodes_inputs(by_block, read, columns, is_open=bool(given.get("open")))
+    unread = [name for name in by_block if name not in read]
+    return read | {name: read_input(name, given[name], columns, round=round) for name in unread}
+
+
+def check_columns(columns: Any, names: Iterable[str]) -> None:
+    """Refuse keys that belong to none of these inputs. A name not in the table is a true table."""
+    check_keys(columns, {name: INPUTS.get(name, TRIPS).parts for name in names})
+
+
+def _is_path(data: Any) -> bool:
+    return isinstance(data, str | PathLike)

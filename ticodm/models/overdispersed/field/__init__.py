@@ -1,0 +1,1 @@
+"""The Gaussian scatter of log intensity around the expected table."""

@@ -1,1 +1,0 @@
-"""Fitting the prior on true tables."""

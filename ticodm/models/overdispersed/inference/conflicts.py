@@ -1,0 +1,97 @@
+"""Warnings for evidence that the prior and the constraints could hardly have given."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ticodm.models.overdispersed.field.gaussian import PARTS, Field
+from ticodm.models.overdispersed.inference.drift import Base
+from ticodm.models.overdispersed.inference.evidence import Contrasts, Data, observed_sums, scaled
+from ticodm.problem.observations.base_table import BaseTable
+from ticodm.problem.observations.survey import Survey
+from ticodm.problem.problem import Problem
+from ticodm.support.arrays import Floats, Ints
+
+_SUM_LIMIT = 3.5  # standard deviations, as a root mean square over an observation's sums
+# Counts are set beside those of simulated tables, which scatter more widely than usual.
+_COUNT_LIMIT, _WIDENING = 4.0, 1.5
+_PILOT_CELLS, _PILOT_DRAWS = 2**18, (12, 64)
+_FEWEST_ZONES = 5
+_NEARER = 3.0  # times, in variance
+
+
+def sum_conflicts(problem: Problem, prior: Contrasts, spreads: Floats) -> Iterator[str]:
+    """A warning for each observation whose sums are far from what the prior expects."""
+    data = prior.data
+    misfit = prior.misfit[len(data.cells) :]
+    for observation, part in zip(observed_sums(problem), data.parts, strict=True):
+        if np.sum((misfit[part] / spreads[part]) ** 2) > _SUM_LIMIT**2 * len(spreads[part]):
+            yield observation.conflict((data.observed.values - misfit)[part], spreads[part])
+
+
+def survey_conflicts(problem: Problem, data: Data, field: Field, mean: Floats) -> Iterator[str]:
+    survey = problem.observation(Survey)
+    advice = "Check that origins come first, and that it is a random sample of the same trips."
+    if survey and not data.is_nested:
+        yield (
+            f"The survey conflicts with the constraints: {survey.fault(problem)}. It still guides "
+            f"the pattern of trips, but draws need not hold its trips. {advice}"
+        )
+    elif data.surveyed and (odd := _oddities(data, data.sample, field, mean)):
+        yield f"The survey conflicts with the totals and the prior, in {odd[0]}. {advice}"
+
+
+def base_conflicts(problem: Problem, base: Base, field: Field, mean: Floats) -> Iterator[str]:
+    if _is_transposed(problem):
+        yield (
+            "The base table conflicts with the totals: its columns match the origins far better "
+            "than its rows do. Check that origins come first, or in its rows."
+        )
+    elif _CELLS in _oddities(base.data, slice(None), field, mean * base.covered):
+        yield (
+            "The base table conflicts with the costs: its pattern is unlike any that the prior "
+            "expects. Check that its ids name the same zones. If it is right, but expanded from a "
+            "small sample or of other trips, raise --base-drift or --prior-scale."
+        )
+
+
+_CELLS = "the pairs of zones that its trips join"
+_ASPECTS = ("where its trips start", "where its trips end", _CELLS)
+
+
+def _oddities(data: Data, readings: slice, field: Field, mean: Floats) -> list[str]:
+    """The ways in which some counts are further from the expected table than simulated ones."""
+    rng, cells, counts = np.random.default_rng(0), data.cells[readings], data.counts[readings]
+    groups = (*np.unravel_index(cells, mean.shape), np.arange(len(cells)))
+
+    def expected(seed: Floats) -> Floats:
+        means = data.fit(seed).flat[cells]
+        return np.asarray(means * counts.sum() / means.sum())
+
+    def distances(found: Floats | Ints) -> list[float]:
+        sums = ((np.bincount(each, found), np.bincount(each, usual)) for each in groups)
+        return [np.sum((np.sqrt(a + 0.4) - np.sqrt(b + 0.4)) ** 2) for a, b in sums]
+
+    usual, scales = expected(mean), np.full(len(PARTS), _WIDENING)
+    simulated = [
+        distances(rng.poisson(expected(scaled(mean, field.draw(rng, scales)[0]))))
+        for _ in range(int(np.clip(_PILOT_CELLS // mean.size, *_PILOT_DRAWS)))
+    ]
+    limits = np.mean(simulated, 0) + _COUNT_LIMIT * np.std(simulated, 0) + 1
+    return [name for name, odd in zip(_ASPECTS, distances(counts) > limits, strict=True) if odd]
+
+
+def _is_transposed(problem: Problem) -> bool:
+    base, (rows, columns) = problem.observation(BaseTable), problem.inside
+    if base is None or problem.origins[rows] != problem.destinations[columns]:
+        return False
+    table = base.split(np.ones(problem.shape))[0]
+    sums = table.sum(1)[rows], table.sum(0)[columns]
+    misfits = np.zeros(2)
+    for side, sizes in enumerate((problem.origin_sizes, problem.destination_sizes)):
+        if sizes is None:
+            continue
+        used = (sizes[rows] > 0) & (sums[0] > 0) & (sums[1] > 0)
+        if used.sum() >= _FEWEST_ZONES:
+            misfits += [np.log(sums[k][used] / sizes[rows][used]).var() for k in (side, 1 - side)]
+    return bool(misfits[0] > _NEARER * misfits[1] + 0.02)

@@ -1,0 +1,121 @@
+"""The field at two times: today, and when a base table was made.
+
+Both have the prior's law, and each part of the one is correlated with the same part of the other.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from ticodm.models.overdispersed.field.gaussian import PARTS, Field
+from ticodm.models.overdispersed.inference.evidence import Data, no_sums
+from ticodm.models.overdispersed.prior.expectation import Expectation
+from ticodm.problem.constraints import TOTAL
+from ticodm.problem.observations.base_table import BaseTable
+from ticodm.problem.problem import Problem
+from ticodm.support.arrays import Floats, Mask
+
+# The correlation of the first three parts between the censuses of 2011 and 2021, and the standard
+# deviation of the change in a zone's log total. The rule `fit_evidence` gives them.
+CORRELATIONS, SIZE_DRIFT = (0.34, 0.9, 0.78), 0.24
+MODELLED_DRIFT = 2.5  # set: for a base that is smoother than any count
+MODELLED_NOTE = (
+    "The base table is smoother than counts could be, so it is taken for a modelled one, with a "
+    f"drift of {MODELLED_DRIFT:g}. Give --base-drift to set another."
+)
+_LEAST_SIZE_CORRELATION = 0.3
+_SINGLE_PRECISION_CELLS = 2**10
+
+
+class Base(NamedTuple):
+    """A base table, over the zones that have trips."""
+
+    data: Data
+    covered: Mask
+    drift: float | None
+
+
+def gather_base(problem: Problem, expectation: Expectation) -> Base | None:
+    """Its counts are known cells of the earlier table, whose totals say nothing of today's.
+
+    A side with no totals today takes no effects, so the base tells the sizes of its zones too.
+    """
+    base, window = problem.observation(BaseTable), np.ix_(expectation.rows, expectation.columns)
+    if base is None:
+        return None
+    expected = np.zeros(problem.shape)
+    expected[window] = expectation.table
+    counts, shares = (each[window] for each in base.split(expected))
+    covered = base.covered[window] & (True if problem.support is None else problem.support[window])
+    counts = counts * covered
+    covered &= np.outer(counts.any(1), counts.any(0))
+    # The field says nothing of trips between external zones, so only their totals are used.
+    free = np.zeros(problem.shape, bool)
+    free[problem.inside[0].stop :, problem.inside[1].stop :] = True
+    free = free[window] & covered
+    if not counts[free].any():
+        covered, free = covered & ~free, np.zeros_like(free)
+    if not len(cells := np.flatnonzero(covered & ~free)):
+        return None
+    summed = problem.constraints.summed_axes or (TOTAL,)
+    totals = {axes: counts.sum(axes, keepdims=True) for axes in summed}
+    slack = ((1 - shares) * expectation.field.noise_variance(np.ones(len(PARTS)))).flat[cells]
+    data = Data(totals, free, cells, counts.flat[cells], no_sums(free.size), [], slack=slack)
+    return Base(data, covered, base.drift)
+
+
+class FieldOverTime:
+    """Today's field is the first of a stack, and any earlier one the second."""
+
+    def __init__(self, field: Field, drift: float | None = None) -> None:
+        """Without a drift there is only today."""
+        self.field = self._quick = field
+        if field.cell.size > _SINGLE_PRECISION_CELLS:
+            starts, ends = (f.astype("f4") for f in (field.origin_factor, field.destination_factor))
+            self._quick = replace(field, origin_factor=starts, destination_factor=ends)
+        self.correlations = np.ones((len(PARTS), 1, 1))  # (part, time, time)
+        if drift is not None:
+            errors = np.concatenate([field.origin_errors, field.destination_errors])
+            variance = np.median(errors[errors > 0]) ** 2 if errors.any() else 1.0
+            of_sizes = max(1 - SIZE_DRIFT**2 / (2 * variance), _LEAST_SIZE_CORRELATION)
+            # As in a random walk that is drawn back to the prior, for drift² times as long.
+            shared = np.array([*CORRELATIONS, of_sizes])[:, None, None] ** drift**2
+            self.correlations = shared + (1 - shared) * np.eye(2)
+
+    def draw(self, rng: Generator, scales: Floats) -> tuple[Floats, Floats]:
+        """(time, draw, origin, destination) for stacked scales, and today's coefficients."""
+        if self.correlations.shape[1] == 1:
+            departures, coefficients = self.field.draw(rng, scales)
+            return departures[None], coefficients
+        shared = self.correlations[:, 0, 1]
+        shares = np.sqrt([shared, 1 - shared, 1 - shared])
+        departures, coefficients = self.field.draw(rng, shares[:, None] * scales)
+        return departures[0] + departures[1:], coefficients[0] + coefficients[1]
+
+    def covariance(
+        self, weights: Floats, scales: Floats, read: Sequence[int], times: Sequence[int]
+    ) -> Floats:
+        """Of each cell at some times, with a weighted sum of the cells at the times `read`."""
+        precision = self._quick.origin_factor.dtype
+        weights = weights.astype(precision, copy=False)
+        found = np.zeros((len(times), *weights.shape[1:]), precision)
+        for part in self.field.active_parts:
+            shared = self._quick.part_covariance(part, weights)
+            factors = self.correlations[part][np.ix_(times, read)][..., None] * scales[:, part] ** 2
+            for time, source in np.ndindex(factors.shape[:2]):
+                found[time] += (
+                    factors[time, source].astype(precision)[:, None, None] * shared[source]
+                )
+        return found.astype(float, copy=False)
+
+    def coefficient_covariance(
+        self, weights: Floats, scales: Floats, read: Sequence[int]
+    ) -> Floats:
+        """The same for today's coefficients."""
+        shared = self.field.coefficient_covariance(weights)
+        return np.asarray(
+            scales[:, :1] ** 2 * np.tensordot(self.correlations[0, 0, read], shared, 1)
+        )

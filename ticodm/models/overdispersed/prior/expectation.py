@@ -1,0 +1,138 @@
+"""From a problem and a prior to an expected table and the field around it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ticodm.models.overdispersed.field.gaussian import Field, FieldLaw, FieldShape, centred_variance
+from ticodm.models.overdispersed.prior.choice import choose
+from ticodm.models.overdispersed.prior.fitted import Prior, Scatter
+from ticodm.models.overdispersed.prior.local_features import local_features
+from ticodm.models.overdispersed.prior.relative_features import relative_features
+from ticodm.models.overdispersed.prior.separation import Separation, Variant, separation_from_costs
+from ticodm.models.overdispersed.prior.surface import fit_table, log_deterrence, predict_sizes
+from ticodm.problem.problem import Problem
+from ticodm.support.arrays import Floats, Ints
+
+_SMALLEST_SIZE = 0.02  # of the mean: a zone listed with no jobs may still draw a few trips
+_WORKERS_ERROR = 0.1  # set, not fitted
+LEVEL_ERROR = 0.5  # of the log number of trips, when only jobs or workers suggest it
+
+
+_FAMILIES = {"relative": relative_features, "local": local_features}
+
+
+@dataclass(frozen=True)
+class ExpectedTable:
+    """The mean intensity over the rows and columns that can have trips."""
+
+    rows: Ints
+    columns: Ints
+    variant: Variant
+    table: Floats
+    notes: tuple[str, ...]  # which part of the prior applies, and how far it can be trusted
+    shape: FieldShape
+    scatter: Scatter
+    errors: tuple[Floats, Floats]  # of the log totals of origins and of destinations
+    novelty: float  # the widening for a place that is unlike any in the fit
+
+    def field_law(self, widening: float = 1.0) -> FieldLaw:
+        """The scatter around the table."""
+        return FieldLaw(self.shape, self.scatter, self.errors, widening * self.novelty)
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """The prior of the log intensity over the rows and columns that can have trips."""
+
+    rows: Ints
+    columns: Ints
+    variant: Variant
+    table: Floats  # the mean intensity
+    median: Floats  # the intensity where the field is zero
+    field: Field
+    notes: tuple[str, ...] = ()
+
+
+def expected_table(problem: Problem, prior: Prior) -> ExpectedTable:
+    """Apply the prior to a problem's costs, shapes and sizes. Known cells play no part."""
+    given = problem.constraints
+    rows, origins = _side(given.origin_totals, problem.workers, problem.shape[0])
+    columns, destinations = _side(given.destination_totals, problem.jobs, problem.shape[1])
+    unit = problem.unit_of_costs if "distances" in prior.variants else None
+    separation = separate(problem, rows, columns, (origins, destinations), unit)
+    fitted, notes, novelty = choose(prior, problem, separation)
+    describe = _FAMILIES[fitted.features]
+    features = describe(separation, (origins, destinations))
+    origin_errors, destination_errors = np.zeros(len(rows)), np.zeros(len(columns))
+    if given.destination_totals is None:
+        model = fitted.destinations if problem.jobs is None else fitted.destinations_from_jobs
+        own = features.of_zones["destination"]
+        destinations, destination_errors = predict_sizes(own, model, destinations)
+    if given.origin_totals is None and problem.workers is not None:
+        origin_errors += _WORKERS_ERROR
+    elif given.origin_totals is None:
+        origins, origin_errors = predict_sizes(features.of_zones["origin"], fitted.origins, origins)
+    if not given.has_both_margins:
+        del features
+        features = describe(separation, (origins, destinations))
+    trips = max(problem.trips, 1)
+    support = None if problem.support is None else problem.support[np.ix_(rows, columns)]
+    table = fit_table(
+        log_deterrence(features, fitted.surface), trips * origins, trips * destinations, support
+    )
+    shape = FieldShape(fitted.features, features, table)
+    errors = origin_errors, destination_errors
+    return ExpectedTable(
+        rows, columns, separation.variant, table, notes, shape, fitted.scatter, errors, novelty
+    )
+
+
+def expect(problem: Problem, prior: Prior, *, widening: float = 1.0) -> Expectation:
+    """The expected table, and the field around it in every cell."""
+    given, expected = problem.constraints, expected_table(problem, prior)
+    table, field = expected.table, expected.field_law(widening).field()
+    window, variant, notes = (expected.rows, expected.columns), expected.variant, expected.notes
+    del expected
+    without_sizes = np.array([1.0, 1, 1, 0])
+    variance = centred_variance(
+        lambda rng: field.draw(rng, without_sizes)[0], table, given.summed_axes
+    )
+    if given.total is None:
+        terms = np.concatenate([field.terms, np.ones((1, *table.shape), np.float32)])
+        field = replace(field, terms=terms, term_sizes=np.append(field.term_sizes, LEVEL_ERROR))
+        # No total absorbs these errors, so they would raise the mean above the trips suggested.
+        variance += field.origin_errors[:, None] ** 2 + field.destination_errors**2
+        variance += LEVEL_ERROR**2
+    return Expectation(*window, variant, table, table * np.exp(-variance / 2), field, notes)
+
+
+def separate(
+    problem: Problem,
+    rows: Ints,
+    columns: Ints,
+    sizes: tuple[Floats, Floats],
+    unit: str | None = None,
+) -> Separation:
+    """The separation of these rows and columns, from the most that the problem offers."""
+    if problem.geometry is not None:
+        # Only problems with zones pay for importing Shapely.
+        from ticodm.models.overdispersed.prior.polygon_distances import separation_from_shapes
+
+        if found := separation_from_shapes(problem, problem.geometry, rows, columns, sizes):
+            return found
+    return separation_from_costs(problem, rows, columns, unit)
+
+
+def stand_in_shares(sizes: Floats | None, count: int) -> Floats:
+    """Positive shares from jobs or workers, or equal ones without them."""
+    if sizes is None or not sizes.any():
+        return np.full(count, 1 / count)
+    floored = np.maximum(sizes, _SMALLEST_SIZE * sizes.mean())
+    return np.asarray(floored / floored.sum())
+
+
+def _side(totals: Ints | None, stand_in: Floats | None, count: int) -> tuple[Ints, Floats]:
+    if totals is None or not totals.any():
+        return np.arange(count), stand_in_shares(stand_in, count)
+    return np.flatnonzero(totals), totals[totals > 0] / totals.sum()
