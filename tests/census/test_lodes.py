@@ -2,10 +2,11 @@ import pandas as pd
 import pytest
 
 from tests.lodes import BLOCKS, BY_TRACT, TRACTS, write_state, zones
+from tests.problems import build_problem
 from ticodm.errors import InputError
-from ticodm.inputs.readers import read_inputs
+from ticodm.inputs.declaration import Inputs
+from ticodm.inputs.reading import read_inputs
 from ticodm.posterior.true_table import read_true_table
-from ticodm.problem.build import build_problem
 
 
 @pytest.fixture(scope="module")
@@ -14,7 +15,7 @@ def files(tmp_path_factory):
 
 
 def read(columns=None, **given):
-    return read_inputs(given, columns, round=False)
+    return vars(read_inputs(Inputs(**given, column=columns)))
 
 
 def test_residence_and_workplace_files_are_summed_to_the_zones_of_the_map(files):

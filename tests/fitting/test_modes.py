@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from tests.models.segments.towns import totals, town
+from tests.problems import build_problem
 from ticodm.fitting.modes.incoming import comes_in, open_districts, with_incoming
 from ticodm.fitting.modes.prior import Region, fit_mode_prior
 from ticodm.inputs.modes import MODES
 from ticodm.models.segments.incoming import carried
 from ticodm.models.segments.pair_features import Pairs
 from ticodm.models.segments.prior import Incoming, load_mode_prior
-from ticodm.problem.build import build_problem
 from ticodm.validation.segments import incoming_scores, split_scores
 
 

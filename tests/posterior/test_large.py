@@ -7,13 +7,13 @@ import pandas as pd
 import pytest
 import shapely
 
+from tests.problems import build_problem
 from tests.runs import Poisson
 from ticodm import open_posterior
 from ticodm.exports.formats import ExportOptions, write_export
 from ticodm.posterior.intervals import highest_mass, interval_ends, sorted_by_cell
 from ticodm.posterior.run import run_chain, run_sampler
 from ticodm.posterior.scores import crps, score, srmse, ssi
-from ticodm.problem.build import build_problem
 from ticodm.problem.store import problem_digest
 
 pytestmark = pytest.mark.filterwarnings("ignore::ticodm.ConvergenceWarning")

@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from shapely import Point, box
 
+from tests.problems import build_problem
 from ticodm.errors import InputError
 from ticodm.inputs.labelled import align_truth
-from ticodm.problem.build import build_problem
 from ticodm.problem.totals import rescale
 
 ORIGINS, DESTINATIONS = {"2": 6, "10": 4}, {"1": 3, "2": 7}

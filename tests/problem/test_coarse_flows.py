@@ -17,15 +17,14 @@ from tests.problem.test_external_zones import (
     WORKERS,
     ZONES,
 )
+from tests.problems import build_problem
 from tests.tables.test_blocks import every_table
 from ticodm.cli import main
 from ticodm.errors import InputError
-from ticodm.inputs.readers import read_inputs
 from ticodm.models.overdispersed.prior.expectation import expect
 from ticodm.models.overdispersed.prior.fitted import load_prior
 from ticodm.models.registry import make_sampler
 from ticodm.problem import open_blocks
-from ticodm.problem.build import build_problem
 from ticodm.problem.format_1 import format_1_digest
 from ticodm.problem.store import load_problem, problem_digest, save_problem
 
@@ -46,7 +45,7 @@ def town(**changes):
 
 
 def build(column=None, **changes):
-    return build_problem(**read_inputs(town(**changes), column, round=False))
+    return build_problem(**town(**changes), column=column)
 
 
 def draws_of(result):

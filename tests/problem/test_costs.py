@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.problems import build_problem
 from ticodm.errors import InputError
 from ticodm.models.registry import make_sampler
-from ticodm.problem.build import build_problem
 
 ZONES = [*"ABC"]
 COST = pd.DataFrame([[3.0, 9, 15], [8, 3, 9], [14, 10, 3]], ZONES, ZONES, dtype=float)

@@ -10,10 +10,10 @@ from scipy.spatial.distance import cdist
 
 import ticodm
 from tests.models.overdispersed.towns import names, squares
+from tests.problems import build_problem
 from ticodm.cli import main
 from ticodm.errors import InputError
 from ticodm.problem import external_zones
-from ticodm.problem.build import build_problem
 from ticodm.problem.store import load_problem, problem_digest, save_problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::ticodm.ConvergenceWarning")

@@ -2,10 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.problems import build_problem
 from ticodm.errors import InputError
 from ticodm.inputs.modes import MODES, modes_of
-from ticodm.inputs.readers import read_input
-from ticodm.problem.build import build_problem
+from ticodm.inputs.reading import read_input
 from ticodm.problem.store import load_problem, problem_digest, save_problem
 
 IDS = ["007", "b", "c"]

@@ -3,14 +3,10 @@
 from pathlib import Path
 
 import pytest
-from pydantic import TypeAdapter
 
+from tests.study.cities import load_city, problem_of
 from ticodm.errors import InputError
-from ticodm.problem.store import load_problem
-from ticodm.study.config.loading import load_study
-from ticodm.study.config.open_runs import open_settings, raw_files
 from ticodm.study.job_resources import read_size
-from ticodm.study.steps.open_areas import OpenSettings, assemble_open_problem
 
 FILES = {
     "flows.csv": "origin,destination,trips\na,a,5\na,b,3\na,c,2\nb,a,4\nc,b,7\nc,c,9\n",
@@ -28,21 +24,7 @@ TOTALS = COST + "origins: origins.csv\ndestinations: workers.csv\ncolumns: {orig
 def problem(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("TICODM_DATA", raising=False)
-    for folder in ("config/cities", "resources"):
-        Path(folder).mkdir(parents=True)
-    for name, text in FILES.items():
-        Path("resources", name).write_text(text)
-
-    def build(text):
-        Path("config/cities/town.yaml").write_text(text)
-        city = load_study({}).cities["town"]
-        files = {role: Path(file) for role, file in raw_files(city, "open", "own").items()}
-        files.setdefault("cost", Path("resources/cost.csv"))
-        settings = TypeAdapter(OpenSettings).validate_python(open_settings(city, "open", "own"))
-        assemble_open_problem(settings=settings, problem=Path("p.nc"), **files)
-        return load_problem("p.nc")
-
-    return build
+    return lambda text: problem_of(load_city(text, FILES))
 
 
 def totals(problem):

@@ -10,15 +10,11 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
+from tests.study.cities import load_city, problem_of
 from ticodm import api
 from ticodm.cli import main
 from ticodm.errors import InputError
-from ticodm.problem.store import load_problem, problem_digest
-from ticodm.study.config.area import Area
-from ticodm.study.intermediates.constraints import constrained, load_constraints, with_reading_notes
-from ticodm.study.steps.geography import correct_edges
-from ticodm.study.steps.inputs import read_area, read_city_jobs, read_margins
-from ticodm.study.steps.problems import assemble_problem, declare_constraints
+from ticodm.problem.store import problem_digest
 
 
 def zones(ids=("007", "Môn", "x", "y"), east=0.0):
@@ -85,14 +81,14 @@ BAD = {
     "fraction": ("destinations", "x,1199.5\ny,90.5\n", "destinations.*line 1.*whole"),
     "missing count": ("origins", "zone,count\n007,\nMôn,40\n", "origins.*line 2.*missing"),
     "repeated zone": ("jobs", "x,1\ny,2\nx,3\n", "jobs.*line 3.*repeated"),
-    "zone with no jobs row": ("jobs", "x,1\nz,2\n", "not in jobs: y"),
+    "zone with no jobs row": ("jobs", "x,1\nz,2\n", "not in (resources/)?jobs: y"),
     "cell over its margin": ("cells", "Môn,y,41\n", "cells.*origin Môn"),
     "no table": ("cells", "Môn,x,0\n007,y,0\n", "cells.*007"),
-    "foreign cell": ("cells", "Môn,z,1\n", "in cells but not in destinations: z"),
+    "foreign cell": ("cells", "Môn,z,1\n", "cells but not in (resources/)?destinations: z"),
     "missing cost": ("cost", "007,x,0\n007,y,2\nMôn,x,3\n", "cost.*missing.*Môn to y"),
     "no route": ("cost", ",x,y\n007,inf,inf\nMôn,3,1\n", "cost.*007 has trips, but no route"),
     "lost zeros": ("cost", ",x,y\n7,0,2\nMôn,3,1\n", "cost.*leading zeros"),
-    "zone with no shape": ("zones", zones(["007", "x", "y"]), "not in zones.*Môn"),
+    "zone with no shape": ("zones", zones(["007", "x", "y"]), "not in (resources/)?zones.*Môn"),
     "no CRS": ("zones", zones(east=540_000), "zones.*CRS"),
     "empty file": ("origins", "", "origins is empty"),
 }
@@ -101,6 +97,7 @@ BAD = {
 @pytest.fixture(autouse=True)
 def clean_files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("TICODM_DATA", raising=False)
     write(CLEAN)
 
 
@@ -129,64 +126,9 @@ def from_command(monkeypatch):
     return read
 
 
-def from_steps(columns=None, round=False, absent=None):
-    """The steps between the raw files and a run, as the rules join them."""
-    raw = {name: Path(name) for name in CLEAN}
-    names = ("totals.json", "jobs.json", "area.parquet", "cost.csv", "cost.json", "p.nc", "c.npz")
-    totals, jobs, area, cost, notes, problem, constraints = map(Path, names)
-    read_margins(
-        origins=raw["origins"],
-        destinations=raw["destinations"],
-        area=Area([], [], None, None),
-        columns=columns or {},
-        round=round,
-        total=None,
-        balance=None,
-        totals=totals,
-    )
-    read_city_jobs(
-        columns=columns,
-        round=round,
-        file=raw["jobs"],
-        totals=totals,
-        area=Area([], [], None, None),
-        jobs=jobs,
-    )
-    read_area(file=raw["zones"], totals=totals, zones=area)
-    correct_edges(
-        totals=totals,
-        matrix=raw["cost"],
-        columns=columns,
-        absent=absent,
-        has_ids=True,
-        normalise=False,
-        cost=cost,
-        notes=notes,
-    )
-    declare_constraints(
-        totals=totals,
-        cells=raw["cells"],
-        name=("both", "cells"),
-        seed=None,
-        columns=columns,
-        round=round,
-        constraints=constraints,
-    )
-    assemble_problem(
-        totals=totals,
-        cost=cost,
-        cost_notes=notes,
-        jobs=jobs,
-        zones=area,
-        from_geometry=False,
-        mean_cost=None,
-        mean_cost_error=None,
-        synthetic=False,
-        problem=problem,
-    )
-    return constrained(
-        with_reading_notes(load_problem(problem), constraints), load_constraints(constraints)
-    )
+def from_steps(keys=""):
+    files = {name: Path(name).read_bytes() for name in CLEAN}
+    return problem_of(load_city("".join(f"{name}: {name}\n" for name in CLEAN) + keys, files))
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -212,7 +154,7 @@ def test_columns_rounding_and_pairs_with_no_route_reach_the_workflow(from_comman
     given = from_command(*options, "--round", "--absent-costs=no-route")
     assert given.constraints.origin_totals.tolist() == [1250, 40]
     assert given.support.tolist() == [[True, True], [True, False]]
-    built = from_steps(columns, round=True, absent="no-route")
+    built = from_steps(f"columns: {columns}\nround: true\nabsent_costs: no-route")
     assert problem_digest(built) == problem_digest(given)
     assert set(given.notes) <= set(built.notes)
 

@@ -4,15 +4,16 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.study.cities import load_city, problem_of
 from ticodm.errors import InputError
 from ticodm.problem.constraints import make_constraints
 from ticodm.problem.problem import Problem
-from ticodm.study.intermediates.constraints import constrained, load_constraints
+from ticodm.study.constraints import constrained
 from ticodm.study.intermediates.costs import load_matrix, save_matrix
 from ticodm.study.intermediates.totals import Totals, load_totals
 from ticodm.study.job import refusals, run_step, step
 from ticodm.study.steps.metrics import compare_corrections
-from ticodm.study.steps.problems import declare_constraints
+from ticodm.study.steps.problems import declare_true_cells
 from ticodm.support import code_digest
 from ticodm.support.code_digest import source_files
 
@@ -43,16 +44,16 @@ def call(tmp_path, monkeypatch):
 @pytest.fixture
 def margins(call):
     def run(files, area=WHOLE, balance=None):
-        columns = dict.fromkeys(["origins", "destinations", "jobs", "zones"])
-        settings = {"area": area, "columns": columns, "total": None, "balance": balance}
-        return call("ticodm/study/steps/inputs.py::read_margins", files, **settings)
+        options = {"total": None, "balance": balance, "round": False}
+        settings = {"area": area, "columns": {}, "options": options, "is_closed": True}
+        return call("ticodm/study/steps/inputs.py::read_margins", files, settings=settings)
 
     return run
 
 
 def test_unequal_margins_are_refused_with_the_key_that_balances_them(margins, tmp_path):
     files = {"origins": "007,6\n008,4\n", "destinations": "x,12\ny,8\n"}
-    assert "balance: origins or balance: destinations" in margins(files)
+    assert "`balance: origins` or `balance: destinations`" in margins(files)
     assert not margins(files, balance="destinations")
     totals = load_totals(tmp_path / "totals.json")
     assert (totals.origins, totals.destination_totals) == (["007", "008"], [6, 4])
@@ -91,29 +92,24 @@ def test_flows_are_cut_and_summed_on_each_side(call, tmp_path, cut):
     area = WHOLE | cut | {"origin_level": "lsoa", "destination_level": "msoa"}
     assert not call("ticodm/study/steps/inputs.py::read_truth", files, area=area, truth="truth.npy")
     assert np.load(tmp_path / "truth.npy").tolist() == [[2, 2], [4, 4], [6, 6], [8, 8]]
-    assert "20 trips leave the study area" in " ".join(load_totals(tmp_path / "totals.json").notes)
+    assert "20 trips leave the study area" in str(load_totals(tmp_path / "totals.json").flows)
 
 
 @pytest.mark.parametrize(
     ("cells", "message"),
     [
         ("a,x,7", "origin a (7 known, total 6)"),
-        ("a,z,1", "not in destinations.csv: z."),
+        ("a,z,1", "not in resources/d.csv: z."),
         ("a,x,1.5", "whole"),
     ],
 )
-def test_bad_cells_are_refused_with_their_file(call, margins, cells, message):
-    margins({"origins": "a,6\nb,4\n", "destinations": "x,8\ny,2\n"})
-    files = {"cells": f"origin,destination,trips\n{cells}\n"}
-    refusal = call(
-        "ticodm/study/steps/problems.py::declare_constraints",
-        files,
-        name=("both", "cells"),
-        seed=None,
-        constraints="c",
-    )
-    assert "cells.csv" in refusal
-    assert message in refusal
+def test_bad_cells_are_refused_with_their_file(call, cells, message):
+    files = {"o.csv": "a,6\nb,4\n", "d.csv": "x,8\ny,2\n", "c.csv": ",x,y\na,1,2\nb,2,1\n"}
+    files["cells.csv"] = f"origin,destination,trips\n{cells}\n"
+    city = load_city("{origins: o.csv, destinations: d.csv, cost: c.csv, cells: cells.csv}", files)
+    with pytest.raises(InputError, match=r"cells\.csv") as refusal:
+        problem_of(city)
+    assert message in str(refusal.value)
 
 
 def test_a_cost_file_must_have_every_pair(call, margins):
@@ -129,27 +125,20 @@ def test_a_cost_matrix_is_read_back_to_the_last_bit(tmp_path):
     costs = pd.DataFrame(np.random.default_rng(0).lognormal(0, 9, (5, 5)), ids, ids)
     files = tmp_path / "cost.csv", tmp_path / "cost.json"
     save_matrix(costs, *files)
-    assert load_matrix(*files, Totals(ids, ids, "", "", None, None, None, [])).equals(costs)
+    assert load_matrix(*files, Totals(ids, ids, "", "", None, None, None)).equals(costs)
 
 
 def test_constraints_hold_what_their_name_declares_and_no_more(call, tmp_path):
     truth = np.arange(1, 51).reshape(10, 5)
-    pairs = "".join(f"o{i},d{j},{count}\n" for (i, j), count in np.ndenumerate(truth))
-    files = {"flows": f"origin,destination,trips\n{pairs}"}
-    call(
-        "ticodm/study/steps/inputs.py::read_truth",
-        files,
-        area=WHOLE,
-        truth="truth.npy",
-    )
+    np.save("truth.npy", truth)
+    both = make_constraints((10, 5), origin_totals=truth.sum(1), destination_totals=truth.sum(0))
+    problem = Problem(tuple("abcdefghij"), tuple("vwxyz"), both, np.ones((10, 5)))
 
     def declared(kind, percent="", seed=1):
-        path, table = tmp_path / "set.npz", tmp_path / "truth.npy" if percent else None
-        totals = tmp_path / "totals.json"
-        declare_constraints(
-            totals=totals, truth=table, name=(kind, percent), seed=seed, constraints=path
-        )
-        return load_constraints(path)
+        known = tmp_path / "known.npy"
+        if percent:
+            declare_true_cells(truth="truth.npy", percent=int(percent), seed=seed, known=known)
+        return constrained(problem, kind + percent, np.load(known) if percent else None).constraints
 
     for kind in ("none", "total", "rows", "columns", "both"):
         assert declared(kind).kind == kind
@@ -189,12 +178,12 @@ def test_a_step_reruns_for_the_code_that_it_uses_and_no_other(tmp_path, monkeypa
 def test_totals_that_no_longer_bind_serve_as_sizes():
     both = make_constraints((2, 2), origin_totals=[6, 4], destination_totals=[8, 2])
     problem = Problem(("a", "b"), ("x", "y"), both, np.ones((2, 2)))
-    loose = constrained(problem, make_constraints((2, 2), total=10))
+    loose = constrained(problem, "total")
     assert (loose.workers.tolist(), loose.jobs.tolist()) == ([6, 4], [8, 2])
     assert "origin totals are not among" in loose.notes[0] and "as the jobs" in loose.notes[1]
-    (_, summed) = constrained(problem, make_constraints((2, 2)), by_origin=False).notes
+    (_, summed) = constrained(problem, "none", by_origin=False).notes
     assert "through their sum" in summed
-    assert constrained(problem, both).jobs is None
+    assert constrained(problem, "both").jobs is None
 
 
 def test_edge_corrections_are_set_side_by_side(tmp_path):

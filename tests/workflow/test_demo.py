@@ -60,8 +60,7 @@ def test_a_second_build_has_nothing_to_do(demo):
         ("draws=44", {"sample"}),
         (
             "network={measure: time}",
-            {"route_costs", "edge_correction", "problem", "log_z", "sample"}
-            | {"mode_costs", "split_problem"},
+            {"route_costs", "edge_correction", "problem", "log_z", "sample"} | {"mode_costs"},
         ),
     ],
 )

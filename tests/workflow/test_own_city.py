@@ -56,7 +56,7 @@ def test_chain_jobs_give_the_same_draws(village):
 
 def test_new_cells_rerun_the_run_and_not_the_costs(village):
     village.write("resources/v/cells.csv", "origin,destination,trips\n007,z,6\n")
-    assert village.planned(f"{RUN}/summary.json") == {"constraints", "sample"}
+    assert village.planned(f"{RUN}/summary.json") == {"problem", "sample"}
 
 
 def test_a_failed_job_keeps_its_checkpoint_and_ends_with_its_message(village):

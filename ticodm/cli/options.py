@@ -1,33 +1,66 @@
-"""The options that several commands share."""
+"""Options from the declared inputs, and help that is grouped by question."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from pathlib import Path
+from typing import Any, get_args
 
 import click
 
 from ticodm.files.columns import parse_options
+from ticodm.inputs.declaration import OPTIONS, TYPES, choices
 
-column_option = click.option(
-    "--column",
-    multiple=True,
-    metavar="INPUT=NAME",
-    callback=lambda _, __, options: parse_options(options),
-    help="The column or OMX matrix to read from an input; may be repeated. INPUT.zone, "
-    "INPUT.origin and INPUT.destination name the columns of ids.",
-)
-round_option = click.option(
-    "--round", is_flag=True, help="Round fractional counts to whole numbers with the same sum."
-)
+_OTHERS = "The model and the run"
 
 
-def pairs_option(name: str, form: str, text: str, kind: Callable[[str], Any] = str) -> Any:
-    """A repeated KEY=VALUE, as a dictionary; None if it is not given."""
+class ByQuestion(click.Command):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for each in self.get_params(ctx):
+            question = OPTIONS[each.name].question if each.name in OPTIONS else _OTHERS
+            if record := each.get_help_record(ctx):
+                sections.setdefault(question, []).append(record)
+        for question, records in sections.items():
+            with formatter.section(question):
+                formatter.write_dl(records)
 
-    def parse(_: Any, __: Any, options: tuple[str, ...]) -> dict[str, Any] | None:
-        # A file's name may hold an equals sign, and so may a segment's.
-        pairs = [each.rpartition("=") if kind is str else each.partition("=") for each in options]
-        if not all(map(all, pairs)) or len({key for key, _, _ in pairs}) < len(pairs):
-            raise click.BadParameter(f"give it as {form}, once for each.")
-        return {key.strip(): kind(value) for key, _, value in pairs} or None
 
-    return click.option(name, multiple=True, metavar=form, callback=parse, help=text)
+def input_options(*names: str) -> Callable[[Any], Any]:
+    """Give a command the options of these inputs."""
+
+    def decorate(command: Any) -> Any:
+        for name in reversed(names):
+            form: dict[str, Any] = {"help": OPTIONS[name].help} | _form(name)
+            command = click.option(f"--{name.replace('_', '-')}", **form)(command)
+        return command
+
+    return decorate
+
+
+def _form(name: str) -> dict[str, Any]:
+    option = OPTIONS[name]
+    if option.entry:
+        text = f"{option.help} May be repeated."
+        parse = partial(_entries, name)
+        return {"multiple": True, "metavar": option.entry, "callback": parse, "help": text}
+    if option.reader:
+        # The readers explain a missing file themselves, in the same form as any other bad input.
+        return {"type": click.Path(path_type=Path), "metavar": "FILE"}
+    if TYPES[name] is bool:
+        return {"is_flag": True}
+    if choices(name):
+        return {"type": click.Choice(choices(name))}
+    number = get_args(TYPES[name])[0]
+    return {"type": number, "metavar": "N" if number is int else "X"}
+
+
+def _entries(name: str, _: Any, __: Any, given: tuple[str, ...]) -> dict[str, Any] | None:
+    """A repeated KEY=VALUE as a dictionary, or None if it is not given."""
+    if name == "column":
+        return parse_options(given) or None
+    # A file's name may hold an equals sign, and so may a segment's.
+    is_file = OPTIONS[name].reader is not None
+    pairs = [each.partition("=") if is_file else each.rpartition("=") for each in given]
+    if not all(map(all, pairs)) or len({key for key, _, _ in pairs}) < len(pairs):
+        raise click.BadParameter(f"give it as {OPTIONS[name].entry}, once for each.")
+    return {key.strip(): Path(value) if is_file else value for key, _, value in pairs} or None

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from ticodm.cli.options import column_option, round_option
+from ticodm.cli.options import input_options
 
 SCORES = ("srmse", "ssi", "mbd", "cp90", "cp99", "crps", "cpc")
 
@@ -20,9 +20,8 @@ SCORES = ("srmse", "ssi", "mbd", "cp90", "cp99", "crps", "cpc")
     metavar="FILE",
     help="The true counts: origin, destination, value, or a matrix with ids.",
 )
-@column_option
-@round_option
-def score(folder: Path, truth: Path, column: dict[str, str], round: bool) -> None:
+@input_options("column", "round")
+def score(folder: Path, truth: Path, column: dict[str, str] | None, round: bool) -> None:
     """Print srmse, ssi, mbd, cp90, cp99, crps and cpc for the run in DIR, as one JSON object.
 
     Pairs that a long file leaves out are zero, but an origin with no row at all is not scored.
@@ -33,12 +32,12 @@ def score(folder: Path, truth: Path, column: dict[str, str], round: bool) -> Non
         \b
         ticodm score run --truth flows.csv
     """
-    from ticodm.inputs.readers import check_columns
+    from ticodm.inputs.reading import check_columns
     from ticodm.posterior.posterior import open_posterior
     from ticodm.posterior.scores import score as score_posterior
     from ticodm.posterior.true_table import read_true_table
 
-    check_columns(column, ["truth"])
+    check_columns(column or {}, ["truth"])
     posterior = open_posterior(folder)
     problem, (rows, columns) = posterior.problem, posterior.problem.inside
     origins, destinations = problem.origins[rows], problem.destinations[columns]

@@ -41,7 +41,7 @@ def plot_flows(problem: Problem, mean: Floats, largest: int, axes: Axes | None) 
     cells = np.argpartition(-flat, count - 1)[:count]
     cells = cells[np.argsort(flat[cells])]
     (rows, columns), (starts, ends) = np.divmod(cells, mean.shape[1]), anchors(geometry)
-    crosses = (rows >= problem.inside[0].stop) | (columns >= problem.inside[1].stop)
+    crosses = problem.external_ends(rows, columns) > 0
     top = flat.max() or 1
     curves, colours = _curves(starts[rows], ends[columns]), np.where(crosses, ORANGE, BLUE)
     widths = 0.2 + _WIDEST * flat[cells] / top

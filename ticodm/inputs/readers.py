@@ -1,15 +1,15 @@
-"""The table of inputs and their readers, for the command line, Python and the workflow alike.
+"""The reader of each kind of input.
 
 Each reader takes a path or a Python object, and leaves in `attrs` its source and notes on what
-it read. The libraries are imported late, because the configuration needs only the table.
+it read. The libraries are imported late, because the configuration needs only their names.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ticodm.files.columns import PARTS, Choice, check_keys, choice_of
+from ticodm.files.columns import PARTS, Choice
 
 
 class Reader(NamedTuple):
@@ -39,7 +39,7 @@ def _pairs(data: Any, choice: Choice, kind: Any) -> Any:
 
 
 def _trips(data: Any, choice: Choice, round: bool) -> Any:
-    from ticodm.problem.totals import rounded_pairs
+    from ticodm.inputs.rounding import rounded_pairs
 
     if round:
         return rounded_pairs(_pairs(data, choice, "amounts"), choice.input)
@@ -85,7 +85,7 @@ def _zone_list(data: Any, choice: Choice, round: bool) -> Any:
 
 def _lookup(data: Any, choice: Choice, round: bool) -> Any:
     from ticodm.files.tabular.zone_list import read_zone_list
-    from ticodm.problem.groups import as_lookup
+    from ticodm.inputs.lookups import as_lookup
 
     return as_lookup(read_zone_list(data) if _is_path(data) else data, choice)
 
@@ -102,59 +102,13 @@ def _mode_costs(data: Any, choice: Choice, round: bool) -> Any:
     return {mode: _costs(costs, choice, round) for mode, costs in data.items()}
 
 
-TOTALS, SHAPES = Reader(_totals, ("zone",)), Reader(_shapes, ("zone",))
-TRIPS, COSTS = Reader(_trips, PARTS), Reader(_costs, PARTS)
-
-INPUTS = {
-    "origins": TOTALS,
-    "destinations": TOTALS,
-    "cells": TRIPS,
-    "cost": COSTS,
-    "zones": SHAPES,
-    "jobs": TOTALS,
-    "residents": TOTALS,
-    "coarse_flows": TRIPS,
-    "groups": Reader(_lookup, PARTS),
-    "centroids": SHAPES,
-    "network": Reader(lambda data, *_: data, ()),  # read later, and only around the zones
-    "area": Reader(_zone_list, ("zone",)),
-    "base": Reader(_amounts, PARTS),
-    "base_zones": Reader(_zone_list, ()),
-    "survey": Reader(_sample, PARTS),
-    "bands": Reader(_bands, ("zone",)),
-    "segments": Reader(_segments, ("zone",)),
-    "destination_segments": Reader(_segments, ("zone",)),
-    "mode_cost": Reader(_mode_costs, PARTS),
-}
-
-
-def read_input(
-    name: str, data: Any, columns: Mapping[str, Any] | None = None, *, round: bool = False
-) -> Any:
-    """One input, as `build_problem` takes it."""
-    return None if data is None else INPUTS[name].read(data, choice_of(name, columns), round)
-
-
-def read_inputs(
-    given: Mapping[str, Any], columns: Mapping[str, Any] | None, *, round: bool
-) -> dict[str, Any]:
-    """Every input that `given` holds. A column named for any other is refused."""
-    from ticodm.inputs.lodes import lodes_files, read_lodes_inputs
-
-    names = [name for name in INPUTS if given.get(name) is not None]
-    check_columns({} if columns is None else columns, names)
-    by_block = lodes_files(given)
-    others = [name for name in names if name not in by_block]
-    read = {name: read_input(name, given[name], columns, round=round) for name in others}
-    if by_block:
-        read |= read_lodes_inputs(by_block, read, columns, is_open=bool(given.get("open")))
-    unread = [name for name in by_block if name not in read]
-    return read | {name: read_input(name, given[name], columns, round=round) for name in unread}
-
-
-def check_columns(columns: Any, names: Iterable[str]) -> None:
-    """Refuse keys that belong to none of these inputs. A name not in the table is a true table."""
-    check_keys(columns, {name: INPUTS.get(name, TRIPS).parts for name in names})
+COUNTS, SHAPES = Reader(_totals, ("zone",)), Reader(_shapes, ("zone",))
+BANDS, SEGMENTS = Reader(_bands, ("zone",)), Reader(_segments, ("zone",))
+TRIPS, BASE, SAMPLE = Reader(_trips, PARTS), Reader(_amounts, PARTS), Reader(_sample, PARTS)
+COSTS, MODE_COSTS = Reader(_costs, PARTS), Reader(_mode_costs, PARTS)
+ZONE_LIST, LINKS = Reader(_zone_list, ("zone",)), Reader(_zone_list, ())
+GROUPS = Reader(_lookup, PARTS)
+STREETS = Reader(lambda data, *_: data, ())  # read later, and only around the zones
 
 
 def _is_path(data: Any) -> bool:

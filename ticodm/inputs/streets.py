@@ -1,4 +1,4 @@
-"""Costs along a user's streets, for a problem that is built outside the workflow."""
+"""Costs along a user's streets, which are read only around the zones."""
 
 from typing import Any
 
@@ -10,16 +10,11 @@ from ticodm.geography.costs import network_costs
 from ticodm.geography.facility_sampling import find_facilities
 from ticodm.geography.network import read_network
 from ticodm.geography.settings import FacilitySettings, NetworkSettings
-from ticodm.problem.geometry import ZoneGeometry
-from ticodm.problem.zones import Side
 
 
-def routed_costs(source: Any, geometry: ZoneGeometry, rows: Side, columns: Side) -> pd.DataFrame:
+def routed_costs(source: Any, origins: gpd.GeoSeries, destinations: gpd.GeoSeries) -> pd.DataFrame:
     """Mean driving metres between the zones, by the workflow's default settings."""
-    area = study_area(
-        gpd.GeoSeries(geometry.origin_shapes, rows.ids, crs=geometry.crs),
-        gpd.GeoSeries(geometry.destination_shapes, columns.ids, crs=geometry.crs),
-    )
+    area = study_area(origins, destinations)
     network = read_network(source, area, NetworkSettings())
     places = find_facilities(area, FacilitySettings(), osm=source, network=network)
     costs = network_costs(network, places, area, NetworkSettings())

@@ -4,6 +4,7 @@ import inspect
 from importlib import import_module
 from typing import Any, cast
 
+import numpy as np
 from numpy.random import Generator
 from threadpoolctl import threadpool_limits
 
@@ -49,14 +50,15 @@ def make_sampler(name: str, problem: Problem, **options: Any) -> Sampler:
             sampler = KnownTable(problem) if problem.is_known else build(problem, **options)
             if "table" in sampler.dimensions:
                 sampler = Segmented(sampler, problem)
-    return cast(Sampler, _OpenArea(sampler, problem)) if problem.surroundings else sampler
+    return cast(Sampler, _Reported(sampler, problem) if problem.has_external_zones else sampler)
 
 
-class _OpenArea:
+class _Reported:
     """A sampler of the whole table, less the trips between two external zones."""
 
     def __init__(self, sampler: Sampler, problem: Problem) -> None:
-        self._sampler, self._inside = sampler, problem.inside
+        self._sampler = sampler
+        self._left_out = problem.external_ends(*np.indices(problem.shape, sparse=True)) == 2
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._sampler, name)
@@ -65,7 +67,7 @@ class _OpenArea:
         drawn = self._sampler.advance(rng, state, draws)
         for name, dimensions in self._sampler.dimensions.items():
             if dimensions == CELLS:
-                drawn[name][..., self._inside[0].stop :, self._inside[1].stop :] = 0
+                drawn[name][..., self._left_out] = 0
         return drawn
 
 

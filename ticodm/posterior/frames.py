@@ -76,7 +76,7 @@ def long_flows(posterior: Posterior, level: float, geometry: ZoneGeometry | None
     pieces = [(np.empty(0, int), np.empty(0, int), np.empty(0), *np.empty((2, 0), kind))]
     for rows, columns, values in posterior.occupied(also=not posterior.is_large):
         found = rows, columns, posterior.average(values), *interval_ends(values, level).astype(kind)
-        listed = (rows < problem.inside[0].stop) | (columns < problem.inside[1].stop)
+        listed = problem.external_ends(rows, columns) < 2
         pieces.append(tuple(each[listed] for each in found))
     rows, columns, mean, lower, upper = map(np.concatenate, zip(*pieces, strict=True))
     frame = pd.DataFrame(

@@ -157,7 +157,7 @@ def _describe(
         "origins": problem.shape[0],
         "destinations": problem.shape[1],
         "trips": float(posterior.cell_means().sum().round())
-        if problem.surroundings
+        if problem.has_external_zones
         else problem.trips,
         "constraints": problem.constraints.kind,
         "known_cells": int(np.count_nonzero(problem.known_cells)),

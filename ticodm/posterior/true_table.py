@@ -12,8 +12,8 @@ from ticodm.census.ons import read_flows
 from ticodm.errors import list_some
 from ticodm.files.columns import choice_of
 from ticodm.inputs.labelled import as_pairs
+from ticodm.inputs.rounding import rounded_pairs
 from ticodm.problem.constraints import FREE
-from ticodm.problem.totals import rounded_pairs
 from ticodm.support.arrays import Ints
 
 

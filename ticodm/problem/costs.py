@@ -11,8 +11,6 @@ from ticodm.inputs.labelled import Pairs, positions
 from ticodm.problem.zones import Side
 from ticodm.support.arrays import Floats, Mask
 
-ABSENT_COSTS = ("no-route", "reverse")
-
 
 class Skim(NamedTuple):
     """Costs that are infinite where there is no route, and notes on how they were completed."""
@@ -44,8 +42,6 @@ def cost_matrix(
     is_open: bool = False,
 ) -> Skim:
     """A user's costs, completed. A zone whose total is zero needs none."""
-    if absent not in (None, *ABSENT_COSTS):
-        raise InputError(f"absent_costs must be {' or '.join(ABSENT_COSTS)}, not {absent!r}.")
     sends, receives = (
         np.ones(len(side.ids), bool) if margin is None else np.asarray(margin) > 0
         for side, margin in zip((rows, columns), totals, strict=True)

@@ -1,5 +1,6 @@
 """Where a problem's zones are, and the points at which a map's lines meet them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -28,6 +29,15 @@ class ZoneGeometry(Record):
         from ticodm.geography.straight import straight_costs
 
         return frozen(straight_costs(self.origin_shapes, self.destination_shapes))
+
+    def series(self, origins: Sequence[str], destinations: Sequence[str]) -> tuple[Any, Any]:
+        """The shapes of each side as a GeoSeries with these ids."""
+        from geopandas import GeoSeries
+
+        return (
+            GeoSeries(self.origin_shapes, list(origins), crs=self.crs),
+            GeoSeries(self.destination_shapes, list(destinations), crs=self.crs),
+        )
 
     def of(self, rows: Ints | slice, columns: Ints | slice) -> "ZoneGeometry":
         """The geometry of some origins and destinations."""

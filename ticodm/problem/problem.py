@@ -12,9 +12,7 @@ from ticodm.problem.observations.observation import Observation
 from ticodm.problem.record import Record, frozen
 from ticodm.problem.segments import Segments
 from ticodm.problem.surroundings import Surroundings
-from ticodm.support.arrays import Floats, Mask
-
-COST_UNITS = ("metres", "kilometres", "miles", "minutes", "seconds")
+from ticodm.support.arrays import Floats, Ints, Mask
 
 Kind = TypeVar("Kind", bound=Observation)
 
@@ -38,7 +36,7 @@ class Problem(Record):
     observations: tuple[Observation, ...] = ()
     geometry: ZoneGeometry | None = None
     cost_from_geometry: bool = False  # the costs are straight-line metres made from the geometry
-    cost_unit: str | None = None  # one of COST_UNITS, if the user said
+    cost_unit: str | None = None  # if the user said
     surroundings: Surroundings | None = None  # None is a closed area
     segments: Segments | None = None
     notes: tuple[str, ...] = ()  # what a reader must know: dropped trips, fallbacks, assumptions
@@ -65,6 +63,14 @@ class Problem(Record):
         around = self.surroundings
         height, width = self.shape if around is None else (around.origins, around.destinations)
         return slice(0, height), slice(0, width)
+
+    @property
+    def has_external_zones(self) -> bool:
+        return self.surroundings is not None
+
+    def external_ends(self, rows: Ints, columns: Ints) -> Ints:
+        """How many ends of each pair are external zones. Pairs with two are never reported."""
+        return np.add(rows >= self.inside[0].stop, columns >= self.inside[1].stop, dtype=np.int8)
 
     @property
     def is_open(self) -> bool:

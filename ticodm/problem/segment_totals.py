@@ -14,10 +14,10 @@ from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.inputs.labelled import Counts, Pairs, as_pairs, positions
 from ticodm.inputs.modes import NO_TRIP, Modes, modes_of, parse_mode
+from ticodm.inputs.rounding import round_keeping_sum
 from ticodm.problem.problem import Problem
 from ticodm.problem.record import frozen
 from ticodm.problem.segments import Segments
-from ticodm.problem.totals import round_keeping_sum
 from ticodm.support.arrays import Floats, Ints
 
 # The census's totals by mode count people with no fixed workplace, and its flows do not. In 2021

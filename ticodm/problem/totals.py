@@ -1,15 +1,14 @@
 """Making totals whole numbers, and making the two margins agree."""
 
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from ticodm.errors import InputError
-from ticodm.files.ids import id_texts, in_order
-from ticodm.files.tabular.counts import check_counts
+from ticodm.files.ids import in_order
 from ticodm.inputs.labelled import Counts
+from ticodm.inputs.rounding import round_keeping_sum
 from ticodm.problem.zones import Side
 from ticodm.support.arrays import Floats
 
@@ -38,36 +37,6 @@ def rounded(
     return each(sent, "origins"), each(received, "destinations")
 
 
-def rounded_pairs(frame: pd.DataFrame, name: str) -> pd.DataFrame:
-    """Trips by pair, long or as a matrix, in whole numbers that keep each origin's sum."""
-    attrs, source = frame.attrs, frame.attrs.get("source", f"`{name}`")
-    if list(frame.columns) != ["origin", "destination", "value"]:
-        cells = frame.stack().dropna().rename_axis(["origin", "destination"])
-        frame = cells.reset_index(name="value")
-    ends = [id_texts(frame[end]).astype(str) for end in ("origin", "destination")]
-    values = pd.to_numeric(frame["value"], errors="coerce").to_numpy(float, copy=True)
-    check_counts(values, lambda k: f"{source}, {ends[0][k]} to {ends[1][k]}", whole=False)
-    if (values % 1).any():
-        order = np.lexsort(ends[::-1])
-        rows = np.split(order, np.unique(ends[0][order], return_index=True)[1][1:])
-        sums = round_keeping_sum(np.array([values[row].sum() for row in rows]))
-        for row, total in zip(rows, sums, strict=True):
-            values[row] = round_keeping_sum(values[row], int(total))
-        note = f"The trips of {Path(source).name} were rounded to whole numbers with the same sum."
-        attrs = {**attrs, "notes": (*attrs.get("notes", ()), note)}
-    frame = frame.assign(value=values.astype(np.int64))
-    frame.attrs = attrs
-    return frame
-
-
-def round_keeping_sum(values: Floats, total: int | None = None) -> Floats:
-    """Round down, and then up where the remainders are largest; earlier values win ties."""
-    result = np.floor(values)
-    spare = int((round(values.sum()) if total is None else total) - result.sum())
-    result[np.argsort(result - values, kind="stable")[: max(spare, 0)]] += 1
-    return result
-
-
 def balanced(
     sent: Counts | None,
     received: Counts | None,
@@ -77,8 +46,6 @@ def balanced(
     notes: list[str],
 ) -> tuple[Counts | None, Counts | None]:
     """The margins, with the one that `balance` names rescaled to the total of the other."""
-    if balance not in (None, "origins", "destinations"):
-        raise InputError(f"balance must be origins or destinations, not {balance!r}.")
     if sent is None or received is None:
         if balance is not None:
             raise InputError("Balancing needs both margins. Give both, or leave out --balance.")

@@ -48,7 +48,7 @@ def pack_flows(problem: Problem, flows: Flows, truth: Ints | None, *, is_part: b
 
 def mapped_geometry(problem: Problem) -> ZoneGeometry | None:
     """The zones, with external ones as points just beyond the area, so that it fills the map."""
-    if problem.geometry is None or problem.surroundings is None:
+    if problem.geometry is None or not problem.has_external_zones:
         return problem.geometry
     area = problem.geometry.of(*problem.inside)
     bounds = shapely.total_bounds([*area.origin_shapes, *area.destination_shapes])

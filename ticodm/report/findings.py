@@ -54,7 +54,7 @@ def given(problem: Problem, model: str) -> Iterator[tuple[str, str]]:
     """A heading and a phrase for each thing that the model was told."""
     constraints, known = problem.constraints, int(problem.known_cells.sum())
     exact = [_CONSTRAINTS[constraints.kind]] if constraints.kind in _CONSTRAINTS else []
-    if exact and problem.surroundings and constraints.summed_axes != (TOTAL,):
+    if exact and problem.has_external_zones and constraints.summed_axes != (TOTAL,):
         exact[0] += " in the area, wherever their other end is"
     exact += ["the coarse flows between groups of zones"] if constraints.blocks else []
     exact += [f"{known:,} of the {problem.cost.size:,} cells"] if known else []
@@ -70,7 +70,7 @@ def given(problem: Problem, model: str) -> Iterator[tuple[str, str]]:
     is_replaced = model in _PREFER_TOTALS and constraints.destination_totals is not None
     guides += ["jobs at each destination"] if problem.jobs is not None and not is_replaced else []
     guides += ["workers at each origin"] if problem.workers is not None else []
-    if problem.surroundings and problem.surroundings.detail:
+    if len(problem.origins) > problem.inside[0].stop + problem.is_open:
         guides.append("the same figures for the zones around the area")
     if model == "overdispersed":
         guides += [observation.describe() for observation in problem.observations]

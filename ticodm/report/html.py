@@ -66,7 +66,7 @@ def write_report(
         synthetic=synthetic if synthetic in problem.notes else None,
         notes=[note for note in summary["notes"] if note != synthetic],
         zone_map=(geometry := mapped_geometry(problem)) and zone_map(geometry),
-        crossing=problem.surroundings and crossing(posterior, None if unknown else truth),
+        crossing=problem.has_external_zones and crossing(posterior, None if unknown else truth),
         evidence=evidence(posterior),
         flows=pack_flows(problem, cells, truth),
         flows_per_zone=flows_per_zone(posterior.shape),

@@ -2,7 +2,6 @@
 
 import inspect
 import os
-import re
 import sys
 import time
 import traceback
@@ -16,6 +15,7 @@ from typing import Any, TextIO
 from pydantic import ConfigDict, validate_call
 
 from ticodm.errors import TicodmError
+from ticodm.study.terms import in_city_terms
 from ticodm.support.code_digest import function_digest
 
 REFUSAL = "Error: "
@@ -52,20 +52,13 @@ def run_step(
         try:
             _call(named, given, threads)
         except TicodmError as error:
-            print(f"{REFUSAL}{_with_keys(str(error))}", file=lines)
+            print(f"{REFUSAL}{in_city_terms(str(error))}", file=lines)
             return BAD_INPUT
         except Exception:
             traceback.print_exc(file=lines)
             raise
         print(f"Done in {time.process_time():.1f} CPU seconds.", file=lines)
     return 0
-
-
-def _with_keys(message: str) -> str:
-    """Name the keys of a city's file in place of the readers' options."""
-    message = re.sub(r"--column ([\w.]+)=(\w+)", r"`columns: {\1: \2}`", message)
-    message = re.sub(r"--absent-costs ([\w-]+)", r"`absent_costs: \1`", message)
-    return message.replace("--round", "`round: true`")
 
 
 def refusals(folder: Path, since: float) -> list[str]:

@@ -1,12 +1,12 @@
-"""Reading a city's raw counts and flows, at the levels of its table."""
+"""Reading a city's raw counts, flows and shapes, at the levels of its table."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from ticodm.census.distance_bands import read_distance_bands
 from ticodm.census.lodes import (
     HOME,
     WORK,
@@ -20,23 +20,16 @@ from ticodm.census.lodes import (
 from ticodm.census.ons import read_flows, read_jobs
 from ticodm.census.ons_lookup import read_lookup
 from ticodm.census.zone_changes import carried
-from ticodm.errors import InputError
 from ticodm.files.columns import choice_of
-from ticodm.inputs.readers import read_input
-from ticodm.problem.totals import rounded_pairs
+from ticodm.inputs.reading import read_input
+from ticodm.inputs.rounding import rounded_pairs
+from ticodm.problem.zones import Side
 from ticodm.study.config.area import Area
+from ticodm.study.intermediates.totals import Totals
 
 AREA = "the city's area"
 _ENDS = {"origins": HOME, "destinations": WORK, "jobs": WORK}
-_KEYS = {
-    "--segment-mode NAME=MODE": "`segment_mode: {NAME: MODE}`",
-    "--balance ": "balance: ",
-    "--balance": "`balance`",
-    "--open": "`open: true`",
-    "--area": "`surroundings: true`",
-    "--residents": "`residents`",
-    "--jobs": "`jobs`",
-}
+COUNTS = tuple(_ENDS)
 
 
 class Reading:
@@ -59,28 +52,46 @@ class Reading:
         if self.zoning is not None:
             self.origins = self.destinations = county_zones(self.zoning, area.county)
 
-    def input(self, role: str, path: Path | None) -> Any:
-        """A file as `build_problem` takes it. Counts by zone are summed to their side's level."""
-        if path is not None and self.zoning and role in _ENDS and block_headings(path):
-            return self.trip_ends(role, path, is_open=role == "jobs")
-        if path is None or self.lookup is None or role not in ("origins", "destinations", "jobs"):
+    def counts_and_zones(self, files: Mapping[str, Path], *, is_open: bool) -> dict[str, Any]:
+        """The inputs that a city reads with its lookup, or makes from other files."""
+        made = {role: self._trip_ends(role, files, is_open) for role in COUNTS if role in files}
+        if "distances" in files:
+            # They are counted apart from any coarse flows, and so could not add up to them.
+            role = "residents" if "coarse_flows" in files else "origins"
+            made[role] = _residents(files["distances"])
+        if "flows" in files:
+            made |= self._margins(files["flows"])
+        if "own_jobs" in files:
+            own = self._trip_ends("jobs", {"jobs": files["own_jobs"]}, is_open)
+            made["jobs"] = _jobs_over(own, made["jobs"])
+        known = [zone for counts in made.values() for zone in counts.index]
+        for role in files.keys() & {"zones", "centroids"}:
+            layers = (f"own_{role}", role, f"destination_{role}")
+            # The published shapes have no columns to name.
+            named = [self._columns, None if layers[0] in files else self._columns, self._columns]
+            shapes = [
+                read_input(role, files[k], c)
+                for k, c in zip(layers, named, strict=True)
+                if k in files
+            ]
+            made[role] = shapes[0] if len(shapes) == 1 else _shapes_over(shapes, known)
+        return made
+
+    def _trip_ends(self, role: str, files: Mapping[str, Path], is_open: bool) -> pd.Series:
+        """Counts by zone, summed to their side's level."""
+        path, whole = files[role], not self._round
+        choice = choice_of(role, None if role == "jobs" and "own_jobs" in files else self._columns)
+        if self.zoning and block_headings(path):
+            aux = files.get("lodes_aux") if role == "destinations" else None
+            is_open = role == "jobs" or (is_open and aux is not None)
+            return read_trip_ends(path, _ENDS[role], self.zoning, choice, aux=aux, is_open=is_open)
+        if role == "jobs" and "zone_changes" in files:
+            jobs = read_jobs(path, column=choice, whole=whole, year=self._area.census)
+            return carried(jobs, files["zone_changes"])
+        if self.lookup is None:
             return read_input(role, path, self._columns, round=self._round)
         level = self._area.origin_level if role == "origins" else self._area.destination_level
-        return self._counts(role, path, lookup=self.lookup, level=level)
-
-    def trip_ends(
-        self, role: str, path: Path, *, aux: Path | None = None, is_open: bool = False
-    ) -> pd.Series:
-        """A county's LODES file, summed to the zones of its state."""
-        assert self.zoning is not None
-        choice = choice_of(role, self._columns)
-        return read_trip_ends(path, _ENDS[role], self.zoning, choice, aux=aux, is_open=is_open)
-
-    def jobs(self, path: Path, zone_changes: Path | None) -> pd.Series:
-        """With `zone_changes`, those nearest in time to the census, carried to its zones."""
-        if zone_changes is None:
-            return self.input("jobs", path)
-        return carried(self._counts("jobs", path, year=self._area.census), zone_changes)
+        return read_jobs(path, column=choice, whole=whole, lookup=self.lookup, level=level)
 
     def flows(self, path: Path, *, is_cut: bool) -> pd.DataFrame:
         """The pairs of a true table: those inside the area, or all."""
@@ -95,18 +106,56 @@ class Reading:
         )
         return rounded_pairs(pairs, "flows") if self._round else pairs
 
-    def _counts(self, role: str, path: Path, **options: Any) -> pd.Series:
-        column = choice_of(role, self._columns)
-        return read_jobs(path, column=column, whole=not self._round, **options)
+    def _margins(self, path: Path) -> dict[str, pd.Series]:
+        """The sums of the whole file. A zone of the area that it leaves out has zero."""
+        pairs = self.flows(path, is_cut=False)
+        note = f"The totals are the margins of the whole of {path.name}, which is the true table."
+        margins = {}
+        for end, own in (("origin", self.origins), ("destination", self.destinations)):
+            sums = pairs.groupby(end)["value"].sum()
+            sums = sums.reindex(sums.index.union(own or []), fill_value=0)
+            sums.attrs = {"source": str(path), "notes": (note, *pairs.attrs["notes"])}
+            margins[f"{end}s"] = sums
+        return margins
 
 
-@contextmanager
-def in_city_terms() -> Iterator[None]:
-    """Name a city's keys where a refusal names the command's options."""
-    try:
-        yield
-    except InputError as error:
-        message = str(error)
-        for option, key in _KEYS.items():
-            message = message.replace(option, key)
-        raise InputError(message) from None
+def sides_of(city: Totals) -> tuple[Side, Side]:
+    return Side(city.origins, city.origin_source), Side(city.destinations, city.destination_source)
+
+
+def _residents(path: Path) -> pd.Series:
+    bands = read_distance_bands(path)
+    residents = pd.Series(bands.to_numpy().sum(1), bands.index)
+    note = (
+        f"The residents are those with a fixed workplace in {path.name}, the census table of "
+        "distance travelled to work. The census flows are not among this run's inputs."
+    )
+    residents.attrs = {"source": str(path), "notes": (note,)}
+    return residents
+
+
+def _jobs_over(own: pd.Series, published: pd.Series) -> pd.Series:
+    """A city's jobs, and the published ones of the zones that it has none for."""
+    others = published[~published.index.isin(own.index)]
+    if others.empty:
+        return own
+    jobs, names = pd.concat([own, others]), [Path(x.attrs["source"]).name for x in (own, published)]
+    note = (
+        f"{names[0]} has {own.sum():,.0f} jobs where {names[1]} has "
+        f"{published.sum() - others.sum():,.0f}. The other {len(others):,} zones keep the jobs of "
+        f"{names[1]}, so both must count in the same unit."
+    )
+    jobs.attrs = {"source": own.attrs["source"], "notes": (*own.attrs["notes"], note)}
+    return jobs
+
+
+def _shapes_over(layers: list[Any], known: list[str]) -> Any:
+    """Several files of zones as one. A zone has its shape from the first that holds it."""
+    from ticodm.files.vector import select_zones, zone_ids
+
+    parts = [select_zones(each, zone_ids(each, like=known)) for each in layers]
+    zones = pd.concat([each.to_crs(parts[0].crs) for each in parts])
+    zones = zones[~zones.index.duplicated()]
+    notes = tuple(note for each in parts for note in each.attrs["notes"])
+    zones.attrs = {"source": parts[0].attrs["source"], "notes": notes}
+    return zones

@@ -14,6 +14,7 @@ from ticodm.fitting.band_spreads import BandedTrips, fit_bands
 from ticodm.fitting.districts import DISTRICTS, Nation
 from ticodm.fitting.drift import Change, fit_correlations, fit_size_drift
 from ticodm.fitting.examples import Example
+from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.labelled import as_pairs
 from ticodm.models.overdispersed.prior.fitted import load_prior
 from ticodm.problem.build import build_problem
@@ -55,7 +56,7 @@ def base_rows(nation: Nation, later: LaterCensus) -> Iterator[Row]:
         ids = later.successors(example.origins.ids)
         truth = later.table(ids)
         given = _margins(truth) | {"zones": later.zones[ids], "centroids": later.centroids[ids]}
-        problem = build_problem(**given, base=_frame(example), base_zones=later.changes)
+        problem = build_problem(Inputs(**given, base=_frame(example), base_zones=later.changes))
         yield from _with_and_without("2021 from 2011", example.area, problem, truth.to_numpy())
         base = problem.observation(BaseTable)
         assert base is not None
@@ -69,7 +70,7 @@ def survey_rows(nation: Nation) -> Iterator[Row]:
     for example in map(nation.district, DISTRICTS):
         truth = _frame(example)
         survey = truth * 0 + example.rng("survey").binomial(example.table, SURVEY_RATE)
-        problem = build_problem(**_margins(truth), **_places(example), survey=survey)
+        problem = build_problem(Inputs(**_margins(truth), **_places(example), survey=survey))
         yield from _with_and_without("2% survey", example.area, problem, example.table)
 
 
@@ -79,7 +80,7 @@ def band_rows(nation: Nation, bands: pd.DataFrame) -> Iterator[Row]:
     given = {"origins": bands.sum(axis=1), "jobs": pd.Series(whole.jobs, whole.origins.ids)}
     for example in map(nation.district, DISTRICTS):
         area = list(example.origins.ids)
-        problem = build_problem(**given, **_places(whole), area=area, bands=bands)
+        problem = build_problem(Inputs(**given, **_places(whole), area=area, bands=bands))
         yield from _with_and_without("published bands", example.area, problem, example.table)
 
 
@@ -101,7 +102,7 @@ def fit_drift(nation: Nation, later: LaterCensus) -> dict[str, Any]:
         ids = sorted(set(example.origins.ids) & set(later.zones.index))
         truth = later.table(ids)
         places = {"zones": later.zones[ids], "centroids": later.centroids[ids]}
-        problem = build_problem(**_margins(truth), **places)
+        problem = build_problem(Inputs(**_margins(truth), **places))
         changes.append(Change(problem, _frame(example).loc[ids, ids].to_numpy(), truth.to_numpy()))
     return {
         "districts": len(changes),

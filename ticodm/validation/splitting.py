@@ -9,8 +9,9 @@ import numpy as np
 from ticodm.census.ons_lookup import read_lookup
 from ticodm.fitting.districts import Nation
 from ticodm.fitting.whole_prior import fit_prior, make_cases
+from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.labelled import align_truth
-from ticodm.inputs.readers import read_input
+from ticodm.inputs.reading import read_input
 from ticodm.models.ipf import gravity
 from ticodm.models.overdispersed.prior.fitted import Prior
 from ticodm.problem.build import build_problem
@@ -47,7 +48,7 @@ def split_rows(folder: Path, lookup: Path, nation: Nation, prior: Prior) -> Iter
     if is_refitted := district in prior.areas:
         prior = _prior_without(nation, district)
     for name, given in cases.items():
-        problem = build_problem(zones=zones, **given)
+        problem = build_problem(Inputs(zones=zones, **given))
         truth, known = (
             align_truth(flows, problem.origins, problem.destinations),
             problem.constraints,

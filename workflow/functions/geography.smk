@@ -38,22 +38,6 @@ def edge_settings(wildcards):
     return [] if edge.method == "none" else edge.model_dump(exclude={"file"})
 
 
-def is_from_geometry(wildcards):
-    """Whether the cost is the straight-line metres between the zones' shapes, untouched."""
-    cost = cost_of(wildcards)
-    is_altered = cost.normalise or cost.edge_correction.method != "none"
-    return not (cost.file or is_altered or city_of(wildcards).has_facilities)
-
-
-def stored_costs(wildcards):
-    """The matrix that a problem is made from. A large city makes its straight lines anew."""
-    city = city_of(wildcards)
-    if city.settings.large and "both" in city.kinds and is_from_geometry(wildcards):
-        return {}
-    stem = f"results/{city.name}/costs/{wildcards.cost}"
-    return {"cost": f"{stem}.csv", "cost_notes": f"{stem}.json"}
-
-
 def geography_targets(city):
     if city.settings.large:
         return []

@@ -1,32 +1,22 @@
-# The input and params functions of rules/problems.smk, open_areas.smk and runs.smk.
-
-from ticodm.study.config.open_runs import raw_files
-from ticodm.study.config.segments import is_split
+# The input and params functions of rules/problems.smk and runs.smk.
 
 
-def cell_inputs(wildcards):
-    """Where the known cells come from: nowhere, the city's own file, or the true table."""
-    city, (_, cells) = city_of(wildcards), names.split_constraints(wildcards.constraints)
-    if not cells.isdigit():
-        return {"cells": city.file("cells")} if cells else {}
-    positions = city.path(city.settings.cell_positions.get(int(cells)))
-    return {"truth": f"results/{city.name}/inputs/truth.npy", "positions": positions or []}
+def cell_positions(wildcards):
+    city = city_of(wildcards)
+    return city.path(city.settings.cell_positions.get(int(wildcards.percent))) or []
 
 
-def cell_seed(wildcards):
-    is_random = cell_inputs(wildcards).get("positions") == []
-    return city_of(wildcards).settings.seed if is_random else None
+def true_cells(city, *constraints):
+    """The files of true cells that these constraints declare."""
+    percents = (names.split_constraints(name)[1] for name in constraints)
+    return [f"results/{city}/constraints/{each}.npy" for each in percents if each.isdigit()]
 
 
-def open_inputs(wildcards):
-    """The raw files and, if the table ends at the city's boundary, the costs that were made."""
-    city, cost = city_of(wildcards), wildcards.cost
-    inputs = raw_files(city, wildcards.kind, cost)
-    if not (city.has_surroundings(wildcards.kind) or is_from_geometry(wildcards)):
-        inputs["matrix"] = f"results/{city.name}/costs/{cost}.csv"
-        inputs["matrix_notes"] = f"results/{city.name}/costs/{cost}.json"
-        inputs["totals"] = f"results/{city.name}/inputs/totals.json"
-    return inputs
+def problem_mem_mb(wildcards, input, attempt):
+    """For the table, or for reading files that may be national."""
+    return max(
+        demand("mem_mb", "table")(wildcards, attempt), job_resources.table_mem_mb(input.size_mb)
+    )
 
 
 def module_of(model):
@@ -46,10 +36,9 @@ def model_step(name):
 def run_inputs(wildcards):
     city, run = city_of(wildcards), run_of(wildcards)
     folder = f"results/{city.name}"
-    problem = problem_file(city, run)
     inputs = {
-        "problem": problem.removesuffix(".nc") + ".segments.nc" if is_split(city, run) else problem,
-        "constraints": [] if run.is_open else f"{folder}/constraints/{run.constraints}.npz",
+        "problem": problem_file(city, run),
+        "known": next(iter(true_cells(city.name, run.constraints)), []),
         "files": [city.path(name) for name in run.files.values()],
     }
     if run.uses_log_z:
@@ -69,7 +58,7 @@ def run_settings(wildcards):
         "file_options": list(run.files),
         "draws": city.draws(run),
         "seed": city.settings.seed,
-        "with_blocks": run.constraints.endswith(names.COARSE),
+        "constraints": None if run.is_open else run.constraints,
     }
 
 

@@ -15,6 +15,7 @@ from ticodm.study.paths import HOME
 from ticodm.study.paths import PACKAGE
 from ticodm.study.config.runs import Run
 from ticodm.study.config.shown_runs import main_run
+from ticodm.study.config.shown_runs import recipe_of
 from ticodm.study.job import BAD_INPUT
 from ticodm.study.job import refusals
 from ticodm.study.job import step
@@ -42,7 +43,6 @@ def cities_where(test):
 wildcard_constraints:
     city=any_of(STUDY.cities),
     cost=names.COST_VARIANT,
-    constraints=names.CLOSED,
     model=any_of(MODELS),
     run=rf"(?:{any_of(MODELS)})_{names.COST_VARIANT}_{names.CONSTRAINTS}(?:_[a-z]+){{0,2}}",
 
@@ -102,8 +102,7 @@ def run_file(city, run, name="summary.json"):
 
 
 def problem_file(city, run):
-    kind = f"_{run.constraints}" if run.is_open else ""
-    return f"results/{city.name}/problems/{run.cost}{kind}.nc"
+    return f"results/{city.name}/problems/{recipe_of(city, run).name}.nc"
 
 
 # Inputs and params. An input that is an empty list is absent.

@@ -1,9 +1,8 @@
-# From raw files to zones, totals and jobs, and the true table if there is one.
+# From raw files to zones and totals, and the true table if there is one.
 
 from ticodm.demo.names import TOWN_FILES
-
-
-include: "../functions/inputs.smk"
+from ticodm.study.config.city_inputs import margin_files
+from ticodm.study.config.city_inputs import margin_settings
 
 
 rule synthetic_town:
@@ -55,7 +54,7 @@ rule flows:
 rule margins:
     """Read the totals of a city that has no `flows`; of an open city, just its zones."""
     input:
-        unpack(margin_inputs),
+        unpack(lambda w: margin_files(city_of(w))),
     output:
         totals="results/{city}/inputs/totals.json",
     log:
@@ -69,12 +68,7 @@ rule margins:
         runtime=5,
     params:
         step=step("ticodm/study/steps/inputs.py::read_margins"),
-        area=lambda w: city_of(w).area,
-        columns=margin_columns,
-        round=setting("round"),
-        total=setting("total"),
-        balance=setting("balance"),
-        is_closed=lambda w: city_of(w).is_closed,
+        settings=lambda w: margin_settings(city_of(w)),
     script:
         "../scripts/step.py"
 
@@ -101,31 +95,6 @@ rule scoring_table:
         area=lambda w: city_of(w).area,
         columns=columns_of("truth"),
         round=setting("round"),
-    script:
-        "../scripts/step.py"
-
-
-rule jobs:
-    """Read the jobs of each destination."""
-    input:
-        file=raw("jobs"),
-        zone_changes=raw("zone_changes"),
-        lookup=raw("lookup"),
-        totals="results/{city}/inputs/totals.json",
-    output:
-        jobs="results/{city}/inputs/jobs.json",
-    log:
-        "logs/{city}/jobs.log",
-    conda:
-        ENVIRONMENT
-    resources:
-        mem_mb=1000,
-        runtime=5,
-    params:
-        step=step("ticodm/study/steps/inputs.py::read_city_jobs"),
-        columns=columns_of("jobs"),
-        round=setting("round"),
-        area=lambda w: city_of(w).area,
     script:
         "../scripts/step.py"
 

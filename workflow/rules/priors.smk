@@ -184,9 +184,7 @@ rule validate_city:
     input:
         shipped=SHIPPED_PRIOR,
         problem=lambda w: MAIN_PROBLEM(w.city),
-        constraints=lambda w: [
-            f"results/{w.city}/constraints/{name}.npz" for name in VALIDATION_CITIES[w.city]
-        ],
+        known=lambda w: true_cells(w.city, *VALIDATION_CITIES[w.city]),
         truth="results/{city}/inputs/truth.npy",
         decays=lambda w: f"results/priors/{CITY_DECAYS(w.city)}_decays.csv",
     output:
@@ -201,6 +199,7 @@ rule validate_city:
     params:
         step=step("ticodm/study/steps/priors.py::score_city", DEFAULT_MODEL),
         city=lambda w: w.city,
+        constraints=lambda w: list(VALIDATION_CITIES[w.city]),
     script:
         "../scripts/step.py"
 

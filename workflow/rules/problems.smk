@@ -1,66 +1,52 @@
-# From costs and totals to all that a model may know.
+# From a city's files to all that a model may know.
+
+from ticodm.study.config.city_inputs import parse_recipe
+from ticodm.study.config.city_inputs import problem_files
+from ticodm.study.config.city_inputs import problem_settings
 
 
 include: "../functions/runs.smk"
 
 
 rule problem:
-    """Join a cost to the totals, jobs and shapes: all that a model may know but known cells."""
+    """Fill the inputs that the command line would, and join them."""
     input:
-        unpack(stored_costs),
-        unpack(lambda w: city_of(w).evidence()),
-        totals="results/{city}/inputs/totals.json",
-        jobs=built("inputs/jobs.json", when=["jobs"]),
-        zones=built("inputs/zones.parquet", when=["zones"]),
-        centroids=raw("centroids"),
-        residents=raw("residents"),
-        coarse_flows=raw("coarse_flows"),
-        groups=raw("groups"),
+        unpack(lambda w: problem_files(city_of(w), parse_recipe(w.recipe))),
     output:
-        problem="results/{city}/problems/{cost}.nc",
+        problem="results/{city}/problems/{recipe}.nc",
     log:
-        "logs/{city}/problems/{cost}.log",
+        "logs/{city}/problems/{recipe}.log",
+    wildcard_constraints:
+        recipe=names.RECIPE,
     conda:
         ENVIRONMENT
     resources:
-        mem_mb=demand("mem_mb", "table"),
-        runtime=demand("runtime", "table"),
+        mem_mb=problem_mem_mb,
+        runtime=lambda w, attempt: 15 + demand("runtime", "table")(w, attempt),
     params:
         step=step("ticodm/study/steps/problems.py::assemble_problem"),
-        from_geometry=is_from_geometry,
-        unit=lambda w: cost_of(w).unit,
-        within_share=setting("within_share"),
-        mean_cost=lambda w: cost_of(w).mean_cost,
-        mean_cost_error=lambda w: cost_of(w).mean_cost_error,
-        base_drift=setting("base_drift"),
-        columns=columns_of(
-            "centroids", "residents", "coarse_flows", "groups", "base", "survey", "bands"
-        ),
-        round=setting("round"),
-        synthetic=lambda w: city_of(w).synthetic,
+        settings=lambda w: problem_settings(city_of(w), parse_recipe(w.recipe)),
     script:
         "../scripts/step.py"
 
 
 rule constraints:
-    """Declare the totals and cells that bind a table. No model sees more of the truth."""
+    """Declare the true cells that a run such as `both10` knows. No model sees more of them."""
     input:
-        unpack(cell_inputs),
-        totals="results/{city}/inputs/totals.json",
+        truth="results/{city}/inputs/truth.npy",
+        positions=cell_positions,
     output:
-        constraints="results/{city}/constraints/{constraints}.npz",
+        known="results/{city}/constraints/{percent,[1-9][0-9]?}.npy",
     log:
-        "logs/{city}/constraints/{constraints}.log",
+        "logs/{city}/constraints/{percent}.log",
     conda:
         ENVIRONMENT
     resources:
         mem_mb=demand("mem_mb", "table"),
         runtime=demand("runtime", "table"),
     params:
-        step=step("ticodm/study/steps/problems.py::declare_constraints"),
-        name=lambda w: names.split_constraints(w.constraints),
-        seed=cell_seed,
-        columns=columns_of("cells"),
-        round=setting("round"),
+        step=step("ticodm/study/steps/problems.py::declare_true_cells"),
+        percent=lambda w: int(w.percent),
+        seed=lambda w: None if cell_positions(w) else city_of(w).settings.seed,
     script:
         "../scripts/step.py"

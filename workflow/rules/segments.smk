@@ -1,7 +1,4 @@
-# From a problem to one whose table is split by mode or by type of person.
-
-from ticodm.study.config.segments import segment_inputs
-from ticodm.study.config.segments import segment_settings
+# The costs of single modes, and the prior of the modes.
 
 MODE_FILES = {
     "boundaries": str(STUDY.raw.path("ons/msoa_boundaries_2011.zip")),
@@ -12,27 +9,6 @@ MODE_FILES = {
         for region in ("manchester", "wales", "west_yorkshire")
     },
 }
-
-
-rule split_problem:
-    """Reconcile the totals by segment with a problem's own."""
-    input:
-        unpack(lambda w: segment_inputs(city_of(w))),
-        whole="results/{city}/problems/{whole}.nc",
-    output:
-        problem="results/{city}/problems/{whole,[a-z0-9_-]+}.segments.nc",
-    log:
-        "logs/{city}/problems/{whole}.segments.log",
-    conda:
-        ENVIRONMENT
-    resources:
-        mem_mb=demand("mem_mb", "table"),
-        runtime=demand("runtime", "table"),
-    params:
-        step=step("ticodm/study/steps/segments.py::add_segments"),
-        settings=lambda w: segment_settings(city_of(w)),
-    script:
-        "../scripts/step.py"
 
 
 rule mode_costs:

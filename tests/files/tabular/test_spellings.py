@@ -6,8 +6,9 @@ import pandas as pd
 import pytest
 
 from ticodm.errors import InputError
+from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.labelled import as_counts, as_pairs
-from ticodm.inputs.readers import read_input, read_inputs
+from ticodm.inputs.reading import read_input, read_inputs
 
 
 @pytest.fixture(params=["file", "frame"])
@@ -260,4 +261,4 @@ def test_fractional_cells_are_rounded_to_each_origins_sum(read):
 
 def test_a_column_for_no_input_is_refused():
     with pytest.raises(InputError, match="Did you mean `origins`"):
-        read_inputs({"origins": {"A": 1}}, {"origin": "n"}, round=False)
+        read_inputs(Inputs(origins={"A": 1}, column={"origin": "n"}))

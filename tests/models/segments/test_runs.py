@@ -8,11 +8,11 @@ from click.testing import CliRunner
 
 import ticodm
 from tests.models.segments.towns import NAMES, totals, town
+from tests.problems import build_problem
 from ticodm.cli import main
 from ticodm.errors import InputError
 from ticodm.models.sampler import CELLS
 from ticodm.models.segments.sampler import Segmented
-from ticodm.problem.build import build_problem
 
 ZONES, FLOWS = town()
 STARTS, ENDS = totals(FLOWS)

@@ -6,9 +6,8 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 from tests.models.overdispersed.towns import squares
-from ticodm.inputs.readers import read_inputs
+from tests.problems import build_problem
 from ticodm.models.overdispersed.model import Overdispersed
-from ticodm.problem.build import build_problem
 
 SIDE, WIDTH = 5, 2000
 IDS = [f"z{k:02}" for k in range(SIDE**2)]
@@ -45,7 +44,7 @@ BANDS = _bands()
 
 def problem_of(**changes):
     given = {"origins": TRUTH.sum(axis=1), "destinations": TRUTH.sum(), "zones": ZONES} | changes
-    return build_problem(**given | read_inputs(given, None, round=False))
+    return build_problem(**given)
 
 
 def tables_of(problem, draws=40):

@@ -10,23 +10,20 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from pydantic import TypeAdapter
 
 from tests.lodes import BY_TRACT, TRACTS, write_state
+from tests.study import cities
 from ticodm.census.downloads import http
 from ticodm.census.downloads.http import DownloadError
 from ticodm.census.downloads.services import Services
 from ticodm.errors import InputError
-from ticodm.problem.store import load_problem
 from ticodm.study.config.area import Area
 from ticodm.study.config.checks import first_fault, validated
 from ticodm.study.config.city import City
-from ticodm.study.config.open_runs import open_settings, raw_files
 from ticodm.study.config.raw_files import RawFiles
 from ticodm.study.config.schema import CitySettings, RunLine
 from ticodm.study.steps.downloads import fetch
-from ticodm.study.steps.inputs import read_margins, read_scoring_table
-from ticodm.study.steps.open_areas import OpenSettings, assemble_open_problem
+from ticodm.study.steps.inputs import read_scoring_table
 
 RUNS = {"quick": [RunLine(model="overdispersed")]}
 FOLDERS = {"main": "od", "aux": "od", "rac": "rac", "wac": "wac", "crosswalk": "."}
@@ -77,10 +74,7 @@ def fetch_missing(city, services):
 
 def problem_of(city):
     assert first_fault(city, RUNS) is None and not city.missing
-    settings = TypeAdapter(OpenSettings).validate_python(open_settings(city, "open", "straight"))
-    files = {role: Path(file) for role, file in raw_files(city, "open", "straight").items()}
-    assemble_open_problem(settings=settings, problem=Path("p.nc"), **files)
-    return load_problem(Path("p.nc"))
+    return cities.problem_of(city)
 
 
 def test_a_county_needs_only_its_code_and_a_year(services):
@@ -92,11 +86,10 @@ def test_a_county_needs_only_its_code_and_a_year(services):
     assert problem.constraints.destination_totals[:2].tolist() == [248, 222]
     assert problem.surroundings.is_open
 
-    files = {role: Path(city.file(role)) for role in ("origins", "destinations", "lookup")}
-    shared = {"area": Area(**city.area), "totals": Path("totals.json")}
-    read_margins(**files, **shared, columns={}, total=None, balance=None, is_closed=False)
+    shared = {"area": Area(**city.area), "totals": cities.write_totals(city)}
+    shared["lookup"] = Path(city.file("lookup"))
     truth = Path("truth.npy")
-    read_scoring_table(file=Path(city.file("truth")), lookup=files["lookup"], truth=truth, **shared)
+    read_scoring_table(file=Path(city.file("truth")), truth=truth, **shared)
     assert np.load(truth).tolist() == [row[:2] for row in BY_TRACT[:2]]
 
 

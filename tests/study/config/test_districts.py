@@ -13,21 +13,16 @@ from urllib.parse import parse_qsl, urlsplit
 import numpy as np
 import pandas as pd
 import pytest
-from pydantic import TypeAdapter
 
+from tests.study.cities import problem_of
 from ticodm.census.downloads.ons import fetch_distances, fetch_modes
 from ticodm.census.downloads.services import Services
 from ticodm.errors import TicodmError
 from ticodm.files.tabular.counts import read_counts
-from ticodm.problem.store import load_problem
 from ticodm.study.config.area import Area
 from ticodm.study.config.loading import load_study
-from ticodm.study.config.open_runs import open_settings, raw_files
-from ticodm.study.config.segments import segment_settings
 from ticodm.study.steps.downloads import fetch
 from ticodm.study.steps.inputs import read_area, read_truth
-from ticodm.study.steps.open_areas import OpenSettings, assemble_open_problem
-from ticodm.study.steps.segments import SegmentSettings, add_segments
 
 MSOAS = [f"E0200000{k}" for k in range(6)]  # two in each of three districts
 
@@ -165,14 +160,7 @@ def test_the_published_tables_give_a_problem_with_no_flows(services, load):
     city = load("{district: E07000000, census: 2021, flows: false, modes: true}")
     for name in city.missing:
         download(city, name, services)
-    files = {role: Path(file) for role, file in raw_files(city, "published", "straight").items()}
-    settings = TypeAdapter(OpenSettings).validate_python(
-        open_settings(city, "published", "straight")
-    )
-
-    assemble_open_problem(settings=settings, problem=Path("p.nc"), **files)
-
-    problem = load_problem("p.nc")
+    problem = problem_of(city)
     rows, columns = problem.inside
     assert problem.origins[rows] == problem.destinations[columns] == tuple(MSOAS[:2])
     assert problem.constraints.origin_totals[rows].tolist() == [80, 80]
@@ -180,9 +168,7 @@ def test_the_published_tables_give_a_problem_with_no_flows(services, load):
     assert (problem.jobs[columns].tolist(), problem.jobs.sum()) == ([50, 50], 600)
     assert "2018" in " ".join(problem.notes)
 
-    modes, settings = Path(city.file("segments")), SegmentSettings(**segment_settings(city))
-    add_segments(whole=Path("p.nc"), segments=modes, settings=settings, problem=Path("s.nc"))
-    segments = load_problem("s.nc").segments
+    segments = problem.segments
     assert segments.modes == (("bus",), ("bicycle",), ("walk",))
     assert segments.origin_segments[rows].tolist() == [[48, 16, 16]] * 2
 

@@ -3,11 +3,10 @@
 import pytest
 
 from ticodm.errors import InputError
+from ticodm.study.config.city_inputs import Recipe, problem_files, problem_settings
 from ticodm.study.config.districts import published_files
 from ticodm.study.config.loading import load_study
-from ticodm.study.config.open_runs import open_settings, raw_files
-from ticodm.study.config.segments import is_split
-from ticodm.study.config.shown_runs import figure_targets, main_run
+from ticodm.study.config.shown_runs import figure_targets, is_split, main_run
 
 TOTALS = "origins: t/o.csv\ndestinations: t/d.csv\nzones: t/z.geojson\n"
 REGION = TOTALS + "area: [a, b]\nsurroundings: true\n"
@@ -19,6 +18,7 @@ CLOSED = {
     "overdispersed_straight_both",
 }
 PUBLISHED = {"ipf_straight_published", "overdispersed_straight_published"}
+OF_TABLES, OF_FLOWS = Recipe("straight", "published"), Recipe("straight")
 
 
 @pytest.fixture
@@ -114,22 +114,22 @@ def test_a_district_of_2021_keeps_the_files_of_its_own_that_it_has(city):
 
 def test_the_published_run_sees_nothing_of_the_closed_table(city):
     town = city(DISTRICT + "cells: t/c.csv\nwithin_share: 0.2\njobs: t/j.csv")
-    files = raw_files(town, "published", "straight")
+    files = problem_files(town, OF_TABLES)
     assert set(files) == {"lookup", "zones", "centroids", "jobs", "distances", "bands"}
     assert files["jobs"] == "resources/ons/bres_msoa.csv"
-    assert "within_share" not in open_settings(town, "published", "straight")["options"]
+    assert "within_share" not in problem_settings(town, OF_TABLES)["options"]
 
 
 def test_published_runs_take_the_census_bands_unless_told_not_to(city):
     town = city(DISTRICT)
-    assert raw_files(town, "published", "straight")["bands"].endswith(DISTANCES)
-    assert not town.evidence()
-    assert not city(DISTRICT + "census_bands: false\n").evidence("published")
+    assert problem_files(town, OF_TABLES)["bands"].endswith(DISTANCES)
+    assert "bands" not in problem_files(town, OF_FLOWS)
+    assert "bands" not in problem_files(city(DISTRICT + "census_bands: false"), OF_TABLES)
 
 
 def test_one_key_makes_the_last_census_the_base_of_every_run(city):
     town = city("district: E07000008\ncensus: 2021\nbase: 2011")
-    for files in (town.evidence(), town.evidence("published")):
+    for files in (problem_files(town, OF_FLOWS), problem_files(town, OF_TABLES)):
         assert files["base"].endswith(FLOWS)
         assert files["base_zones"].endswith("msoa_2011_to_2021.csv.gz")
     assert town.missing[FLOWS].kind == "flows"

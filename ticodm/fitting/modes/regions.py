@@ -10,6 +10,7 @@ from ticodm.census.ons_lookup import parents, read_lookup
 from ticodm.files.vector import read_zones
 from ticodm.fitting.modes.incoming import open_districts
 from ticodm.fitting.modes.prior import Region
+from ticodm.inputs.declaration import Inputs
 from ticodm.models.segments.pair_features import Pairs
 from ticodm.problem.build import build_problem
 
@@ -35,13 +36,14 @@ def read_regions(
         rows = rows[rows["destination"].isin(rows["origin"])].set_index(["origin", "destination"])
         counts = rows[list(columns)].sort_index()
         counts = counts[counts.sum(axis=1) > 0]
-        problem = build_problem(
+        inputs = Inputs(
             cells=counts.sum(axis=1),
             segments=counts.groupby("origin").sum(),
             destination_segments=counts.groupby("destination").sum(),
             zones=shapes,
             centroids=points,
         )
+        problem = build_problem(inputs)
         pairs = Pairs(*np.nonzero(problem.constraints.fixed))
         regions.append(Region(name, problem, pairs, np.ascontiguousarray(counts)))
     return regions

@@ -45,12 +45,7 @@ class Splitter:
     def split(self, rng: Generator, pairs: Pairs, trips: Ints, odds: Floats) -> Ints:
         """Counts (pair, segment) for the occupied pairs that touch the area, in their order."""
         shares = self.shares(pairs, trips, odds)
-        if self._problem.surroundings is None:
-            is_kept = np.ones(len(trips), bool)
-        else:
-            is_kept = np.logical_or(
-                *(z < s.stop for z, s in zip(pairs, self._problem.inside, strict=True))
-            )
+        is_kept = self._problem.external_ends(*pairs) < 2
         layout, shares = self._layout(rng, pairs, trips, shares, is_kept)
         try:
             return draw_split(rng, layout, shares)[: is_kept.sum()]
@@ -94,7 +89,7 @@ class Splitter:
         starts, ends = starts[:height], starts[:0] if ends is None else ends[:width]
         rows = np.minimum(pairs[self._axes[0]][is_kept], height)
         columns = np.minimum(pairs[self._axes[1]][is_kept], width)
-        if self._problem.surroundings is None:
+        if not self._problem.has_external_zones:
             columns_totals = ends if width else starts.sum(0, keepdims=True)
             return Layout(rows, columns, trips, starts, columns_totals), shares
         trips, shares = trips[is_kept], shares[is_kept]

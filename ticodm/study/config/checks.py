@@ -8,12 +8,13 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 
 from ticodm.errors import InputError
+from ticodm.inputs.modes import parse_mode
 from ticodm.models.registry import MODELS
-from ticodm.study.config.city import City
+from ticodm.study.config.city import OF_COST, SEGMENT_FILES, City
 from ticodm.study.config.counties import county_faults
 from ticodm.study.config.names import COARSE, split_constraints
 from ticodm.study.config.runs import Run
-from ticodm.study.config.segments import segment_faults
+from ticodm.study.config.schema import BY_NETWORK, NETWORKS
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -29,11 +30,14 @@ def _faults(city: City, run_lists: Collection[str]) -> Iterator[str]:
     yield from _open_faults(city)
     yield from _base_faults(city)
     yield from _place_faults(city)
+    for name, key in OF_COST.items():
+        if getattr(city.settings, name) and len(city.settings.costs) > (name != "cost"):
+            yield f"`{name}` does not say which of `costs` it is for. Put it under one, as `{key}`."
     for name in city.costs:
         yield from _cost_faults(city, name, run_lists)
     for run in city.runs.values():
         yield from _run_faults(city, run)
-    yield from segment_faults(city)
+    yield from _segment_faults(city)
     if (main := city.settings.main_cost) and not (city.runs_on(main) or city.deferred):
         yield f"`main_cost` is `{main}`, which has no runs. Name one of its `costs` that has."
     if not (city.is_closed or city.runs) and any(city.cost(name).runs for name in city.costs):
@@ -130,6 +134,26 @@ def _cost_faults(city: City, name: str, run_lists: Collection[str]) -> Iterator[
     for listed in cost.runs or ():
         if listed not in run_lists:
             yield f"Unknown run list `{listed}`. {suggest(listed, run_lists)}"
+
+
+def _segment_faults(city: City) -> Iterator[str]:
+    settings = city.settings
+    if settings.modes and settings.segments:
+        yield "Give `modes: true` or `segments`, not both."
+    if settings.modes and not city.has("segments"):
+        yield (
+            "`modes` needs a `district` and `census`, with origins that are MSOAs or the LSOAs of "
+            "2011. Elsewhere, give a file as `segments`."
+        )
+    if (settings.segment_mode or settings.mode_cost) and not city.has(*SEGMENT_FILES):
+        yield "`segment_mode` and `mode_cost` need `segments` or `modes: true`."
+    for role, margin in zip(SEGMENT_FILES, ("origins", "destinations"), strict=True):
+        is_published = margin == "origins" and city.published
+        if city.has(role) and not (city.has("flows", margin) or is_published):
+            yield f"`{role}` needs `{margin}` or `flows`, whose totals it splits."
+    for mode, source in settings.mode_cost.items():
+        if source == BY_NETWORK and not (parse_mode(mode) in NETWORKS and city.has("osm")):
+            yield f"`mode_cost.{mode}` needs a file: only walk, bicycle and car go on `osm`."
 
 
 def _run_faults(city: City, run: Run) -> Iterator[str]:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ticodm.demo import names as town
+from ticodm.inputs.declaration import OPTIONS, READERS
 from ticodm.models.registry import WITH_BLOCKS
 from ticodm.study.config.counties import aux_file, county_download, with_county_files
 from ticodm.study.config.districts import (
@@ -16,7 +17,7 @@ from ticodm.study.config.districts import (
     with_census_files,
     zone_changes,
 )
-from ticodm.study.config.names import COARSE
+from ticodm.study.config.names import CLOSED_KIND, COARSE
 from ticodm.study.config.raw_files import RESOURCES, Download, RawFiles
 from ticodm.study.config.runs import Run, expand_line, parse_run
 from ticodm.study.config.schema import (
@@ -29,13 +30,18 @@ from ticodm.study.config.schema import (
 )
 
 _ROLES = (
-    *("lookup", "flows", "truth", "origins", "destinations", "cells", "jobs"),
-    *("residents", "coarse_flows", "groups"),
-    *("zones", "destination_zones", "centroids", "osm", "homes", "workplaces", "zone_changes"),
-    "lodes_aux",
-    *("base", "base_zones", "survey", "bands"),
-    *("segments", "destination_segments", "departures"),
+    *("lookup", "flows", "truth"),
+    *(name for name in READERS if not (OPTIONS[name].city_key or OPTIONS[name].entry)),
+    *("destination_zones", "osm", "homes", "workplaces", "zone_changes", "lodes_aux", "departures"),
 )
+# The inputs that each of `costs` has for itself, and their keys there.
+OF_COST = {
+    "cost": "file",
+    "cost_unit": "unit",
+    "mean_cost": "mean_cost",
+    "mean_cost_error": "mean_cost_error",
+}
+SEGMENT_FILES = ("segments", "destination_segments")
 _DRAWS, _DEMO_DRAWS = 4000, 2000  # the demo is everyone's first build, so it is kept short
 _TOWN = {
     "flows": town.FLOWS_FILE,
@@ -55,7 +61,7 @@ class City:
         run_lists: Mapping[str, Sequence[RunLine]],
         raw: RawFiles,
     ) -> None:
-        self.name = name
+        self.name, self.written = name, settings
         self.settings = with_county_files(with_census_files(settings, raw), raw)
         self.published = published_files(settings)
         self.title = settings.title or name
@@ -127,15 +133,10 @@ class City:
         """Whether it has totals of the trips with both ends inside it, and so closed runs."""
         return self.has("flows") or not (self._has_open_totals or self.published)
 
-    def evidence(self, kind: str | None = None) -> dict[str, str]:
-        """The files of a base table, a survey and bands, for a kind of open run or closed ones."""
-        files = {role: self.file(role) for role in ("base", "base_zones", "survey", "bands")}
-        # Bands count every trip of an origin, so they belong with one kind of totals.
-        if kind != ("open" if self._has_open_totals else None if self.is_closed else "published"):
-            files["bands"] = None
-        if kind == "published" and self.settings.census_bands:
-            files["bands"] = files["bands"] or self.path(self.published["distances"])
-        return {role: file for role, file in files.items() if file is not None}
+    @property
+    def main_kind(self) -> str:
+        """The kind of totals of the run that is shown."""
+        return "open" if self._has_open_totals else CLOSED_KIND if self.is_closed else "published"
 
     @property
     def open_kinds(self) -> list[str]:
@@ -153,7 +154,8 @@ class City:
     def costs(self) -> list[str]:
         # An extract's streets do not reach the surroundings.
         is_routed = self.has("osm") and (self.is_closed or not self.has_surroundings(self.given))
-        return list(self.settings.costs) or ["network" if is_routed else "straight"]
+        made = "network" if is_routed else "straight"
+        return list(self.settings.costs) or ["own" if self.settings.cost else made]
 
     def has_surroundings(self, kind: str) -> bool:
         """Whether the totals of this kind of open run cover more zones than the city's."""
@@ -163,6 +165,9 @@ class City:
         """A cost with its source, runs and correction; `network-share` swaps the correction."""
         base, _, method = name.partition("-")
         cost = self.settings.costs.get(base, Cost())
+        if base in self.costs:
+            short = {key: getattr(self.settings, name) for name, key in OF_COST.items()}
+            cost = cost.model_copy(update={key: value for key, value in short.items() if value})
         shared = EdgeCorrection() if cost.file else self.settings.edge_correction
         edge = shared
         if cost.edge_correction is not None:

@@ -22,6 +22,8 @@ COARSE = "coarse"
 CLOSED = rf"(?:{'|'.join(KINDS)})(?:[1-9][0-9]?|cells)?(?:{COARSE})?"
 # Totals that count the trips across the boundary: the city's own, or the published tables.
 OPEN_KINDS = ("open", "published")
+CLOSED_KIND = "closed"
+RECIPE = rf"{COST_VARIANT}(?:_(?:{'|'.join(OPEN_KINDS)}))?(?:\.cells)?(?:\.segments)?"
 CONSTRAINTS = rf"(?:{CLOSED}|{'|'.join(OPEN_KINDS)})"
 
 

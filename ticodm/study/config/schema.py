@@ -1,7 +1,7 @@
 """Every key of config.yaml and of a city's file. docs/configuration.md describes them."""
 
 from pathlib import PurePosixPath
-from typing import Annotated, Any, Literal, Self, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypeAlias, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -15,17 +15,21 @@ from pydantic import (
     PositiveInt,
     ValidatorFunctionWrapHandler,
     WrapValidator,
+    create_model,
     model_validator,
 )
 
 from ticodm.geography.settings import EdgeSettings, FacilitySettings, NetworkSettings
+from ticodm.inputs.declaration import DEFAULTS, OPTIONS, READERS, TYPES, CostUnit
 from ticodm.inputs.modes import parse_mode
-from ticodm.inputs.readers import INPUTS, check_columns
+from ticodm.inputs.reading import check_columns
 from ticodm.study.config.names import CITY, CONSTRAINTS, COST, matching
 
 FORMAT_VERSION = 1
 NO_FLOWS = ""  # what `flows: false` becomes
 BY_NETWORK = "network"  # in place of a mode's file of costs
+# The ways on which each mode is routed.
+NETWORKS: dict[tuple[str, ...], str] = {("walk",): "walk", ("bicycle",): "cycle", ("car",): "drive"}
 
 
 def _listed(value: object) -> object:
@@ -56,7 +60,7 @@ def _fips(code: object) -> object:
 
 
 def _columns(columns: object) -> object:
-    check_columns(columns, [*INPUTS, "flows", "truth"])
+    check_columns(columns, [*READERS, "flows", "truth"])
     assert isinstance(columns, dict)
     return {key: str(name) for key, name in columns.items() if name is not None}
 
@@ -143,7 +147,7 @@ class Cost(_Section):
     file: RawFile | None = None
     has_ids: bool = True
     columns: Columns = {}
-    unit: Literal["metres", "kilometres", "miles", "minutes", "seconds"] | None = None
+    unit: CostUnit | None = None
     edge_correction: EdgeCorrection | None = None
     normalise: bool = False
     constants: Constants = Constants()
@@ -163,8 +167,24 @@ class Defaults(_Section):
     edge_correction: EdgeCorrection = EdgeCorrection()
 
 
-class CitySettings(Defaults):
-    """A city's file, laid over the defaults."""
+def _input_key(name: str) -> tuple[Any, Any]:
+    low, high = OPTIONS[name].between or (None, None)
+    kind = RawFile | None if name in READERS else TYPES[name]
+    return kind, Field(DEFAULTS[name], gt=low, lt=high)
+
+
+if TYPE_CHECKING:
+
+    class _InputKeys(Defaults):
+        def __getattr__(self, name: str) -> Any: ...
+
+else:
+    _keys = {name: _input_key(name) for name, option in OPTIONS.items() if not option.city_key}
+    _InputKeys = create_model("InputKeys", __base__=Defaults, **_keys)
+
+
+class CitySettings(_InputKeys, BaseModel):
+    """A city's file, laid over the defaults. Every declared input is a key, as are these."""
 
     title: str | None = None
     synthetic_town: NonNegativeInt | None = None
@@ -179,42 +199,21 @@ class CitySettings(Defaults):
     destination_level: Level | None = None
     lookup: RawFile | None = None
     surroundings: bool = False
-    open: bool = False
     flows: Annotated[RawFile | None, WrapValidator(_or_false)] = None
     truth: RawFile | None = None
-    origins: RawFile | None = None
-    destinations: RawFile | None = None
-    total: PositiveInt | None = None
-    balance: Literal["origins", "destinations"] | None = None
-    within_share: Annotated[float, Field(gt=0, lt=1)] | None = None
     base: Literal[2011] | RawFile | None = None
-    base_zones: RawFile | None = None
-    base_drift: PositiveFloat | None = None
-    survey: RawFile | None = None
-    bands: RawFile | None = None
     census_bands: bool = True
-    cells: RawFile | None = None
-    coarse_flows: RawFile | None = None
-    groups: RawFile | None = None
-    residents: RawFile | None = None
     cell_positions: dict[Annotated[int, Field(gt=0, lt=100)], RawFile] = {}
-    jobs: RawFile | None = None
-    zones: RawFile | None = None
     destination_zones: RawFile | None = None
-    centroids: RawFile | None = None
     osm: RawFile | None = None
     osm_source: OsmSource | None = None
     homes: RawFile | None = None
     workplaces: RawFile | None = None
     modes: bool = False
-    segments: RawFile | None = None
-    destination_segments: RawFile | None = None
     segment_mode: dict[str, ModeName] = {}
     mode_cost: dict[ModeName, RawFile] = {}
     departures: RawFile | None = None
     columns: Columns = {}
-    round: bool = False
-    absent_costs: Literal["no-route", "reverse"] | None = None
     costs: Annotated[dict[CostName, Cost], BeforeValidator(_named)] = {}
     main_cost: CostName | None = None
     large: bool = False

@@ -2,17 +2,12 @@
 
 from collections.abc import Callable, Sequence
 
-from ticodm.study.config.city import City
-from ticodm.study.config.names import KINDS, split_constraints
-from ticodm.study.config.open_runs import raw_files
+from ticodm.study.config.city import SEGMENT_FILES, City
+from ticodm.study.config.city_inputs import Recipe, problem_files
+from ticodm.study.config.names import CLOSED_KIND, KINDS, split_constraints
 from ticodm.study.config.runs import Run
 
 _PREFERRED = ("overdispersed", "harris-wilson", "ipf")
-_SOURCES = (
-    *("origins", "destinations", "cells", "jobs", "residents", "coarse_flows", "groups"),
-    *("zones", "destination_zones", "centroids", "osm", "homes", "workplaces"),
-)
-_SEGMENTS = ("segments", "destination_segments")
 _CHAINS = ("harris-wilson", "ellam")
 
 
@@ -34,26 +29,31 @@ def main_run(city: City) -> Run:
     return min(city.runs.values(), key=rank)
 
 
+def is_split(city: City, run: Run) -> bool:
+    """The segments count the trips of the main run, or with `modes`, those of any open run too."""
+    if not city.has(*SEGMENT_FILES):
+        return False
+    main = main_run(city)
+    is_counted = run.constraints == main.constraints or (city.settings.modes and run.is_open)
+    has_every_total = run.is_open or run.constraints == city.given
+    return is_counted and has_every_total and run.model == main.model
+
+
+def recipe_of(city: City, run: Run) -> Recipe:
+    kind, cells = split_constraints(run.constraints)
+    kind = kind if run.is_open else CLOSED_KIND
+    return Recipe(run.cost, kind, cells == "cells", is_split(city, run))
+
+
 def source_files(city: City) -> dict[str, str]:
     """The raw files behind the main run, by what each gives."""
-    run = main_run(city)
-    split = {role: file for role in _SEGMENTS if (file := city.file(role))}
-    if run.is_open:
-        return _open_sources(city, run) | split
-    files = {
-        "totals and true table": city.file("flows"),
-        "true table": city.file("truth"),
-        "cost": city.cost(run.cost).file,
-        **{role: city.file(role) for role in _SOURCES},
-    }
-    return {role: file for role, file in files.items() if file is not None} | split
-
-
-def _open_sources(city: City, run: Run) -> dict[str, str]:
-    names = {"flows": "totals", "distances": "origins", "zone_changes": "lookup"}
-    files = {names.get(k, k): v for k, v in raw_files(city, run.constraints, run.cost).items()}
-    truth = city.file("truth") or city.file("flows")
-    return files | ({"true table": truth} if truth else {})
+    files = problem_files(city, recipe_of(city, main_run(city)))
+    if "matrix" in files:
+        files["cost"] = city.cost(main_run(city).cost).file
+        files |= {role: city.file(role) for role in ("osm", "homes", "workplaces")}
+    files["true table"] = city.file("truth") or city.file("flows")
+    hidden = ("totals", "matrix", "matrix_notes", "mode_cost", "flows")
+    return {k.replace("_", " "): file for k, file in files.items() if file and k not in hidden}
 
 
 def exported_run(city: City, folder: str) -> str:

@@ -3,6 +3,7 @@
 import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 from ticodm.files.atomic import write_text
 
@@ -18,7 +19,7 @@ class Totals:
     origin_totals: list[int] | None
     destination_totals: list[int] | None
     total: int | None
-    notes: list[str]
+    flows: dict[str, Any] | None = None  # the `attrs` of a true table that gave the totals
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -13,12 +13,12 @@ from ticodm.geography.facility_sampling import find_facilities
 from ticodm.geography.network import load_network, read_network, save_network
 from ticodm.geography.settings import EdgeSettings, FacilitySettings, NetworkSettings
 from ticodm.inputs.labelled import as_pairs
-from ticodm.inputs.readers import read_input
+from ticodm.inputs.reading import read_input
 from ticodm.problem.costs import cost_matrix
-from ticodm.problem.zones import Side
 from ticodm.replication.published_files import read_plain_matrix
 from ticodm.study.intermediates.costs import load_matrix, save_matrix
 from ticodm.study.intermediates.totals import Totals, load_totals
+from ticodm.study.reading import sides_of
 
 
 def build_graph(*, osm: Path, zones: Path, settings: NetworkSettings, network: Path) -> None:
@@ -125,8 +125,7 @@ def read_costs(
         given = read_input("cost", path, named)
     else:
         given = read_plain_matrix(path, totals.origins, totals.destinations)
-    rows = Side(totals.origins, totals.origin_source)
-    columns = Side(totals.destinations, totals.destination_source)
+    rows, columns = sides_of(totals)
     margins = totals.origin_totals, totals.destination_totals
     skim = cost_matrix(as_pairs(given, "cost", counts=False), rows, columns, margins, absent=absent)
     matrix = pd.DataFrame(skim.values, totals.origins, totals.destinations)

@@ -19,7 +19,8 @@ from ticodm.geography.straight import straight_costs
 from ticodm.models.overdispersed.prior.crossing_prior import save_open_prior
 from ticodm.models.overdispersed.prior.fitted import load_prior, save_prior
 from ticodm.problem.store import load_problem
-from ticodm.study.intermediates.constraints import constrained, load_constraints
+from ticodm.study.config.names import split_constraints
+from ticodm.study.constraints import constrained
 from ticodm.study.intermediates.scores import Row, read_rows, write_rows
 from ticodm.validation.figure import accuracy_figure
 from ticodm.validation.gravity import DECAYS
@@ -121,7 +122,8 @@ def score_city(
     *,
     shipped: Path,
     problem: Path,
-    constraints: list[Path],
+    constraints: list[str],
+    known: tuple[Path, ...] = (),
     truth: Path,
     decays: Path,
     city: str,
@@ -135,10 +137,11 @@ def score_city(
     fitted = {form: float(read_rows(decays)[0][form]) for form in DECAYS}
     labels = {"case": city, "left_out": "areas", "inputs": "polygons", "area": city}
     rows = []
-    for path in constraints:
-        declared = constrained(whole, load_constraints(path))
+    true_cells = {path.stem: np.load(path) for path in known}
+    for name in constraints:
+        declared = constrained(whole, name, true_cells.get(split_constraints(name)[1]))
         for row in compare(declared, true_table, prior, fitted, drawn=(MODEL, "poisson")):
-            rows.append(labels | {"constraints": path.stem} | row)
+            rows.append(labels | {"constraints": name} | row)
     _write(rows, table)
 
 

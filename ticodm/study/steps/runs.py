@@ -19,7 +19,7 @@ from ticodm.posterior.run import run_chain, run_sampler
 from ticodm.problem.constraints import known_from_cells, make_constraints
 from ticodm.problem.problem import Problem
 from ticodm.problem.store import load_problem
-from ticodm.study.intermediates.constraints import constrained, load_constraints, with_reading_notes
+from ticodm.study.constraints import constrained
 
 # Smaller runs go side by side, and their bars would overwrite each other.
 _CELLS_WITH_PROGRESS = 10_000
@@ -34,13 +34,13 @@ class RunSettings:
     file_options: list[str]  # the options whose values are the job's `files`
     draws: int
     seed: int
-    with_blocks: bool = False
+    constraints: str | None  # of a closed run
 
 
 def draw_all(
     *,
     problem: Path,
-    constraints: Path | None = None,
+    known: Path | None = None,
     log_z: Path | None = None,
     files: tuple[Path, ...] = (),
     settings: RunSettings,
@@ -49,8 +49,8 @@ def draw_all(
 ) -> None:
     """Draw whatever the checkpoint lacks, and write the run's files."""
     began = time.process_time()
-    inputs = [path for path in (problem, constraints, log_z, *files) if path is not None]
-    sampler, declared = _bind(problem, constraints, log_z, files, settings, summary.parent)
+    inputs = [path for path in (problem, known, log_z, *files) if path is not None]
+    sampler, declared = _bind(problem, known, log_z, files, settings, summary.parent)
     run_sampler(
         settings.model,
         sampler,
@@ -68,7 +68,7 @@ def draw_all(
 def draw_chain(
     *,
     problem: Path,
-    constraints: Path | None = None,
+    known: Path | None = None,
     log_z: Path | None = None,
     files: tuple[Path, ...] = (),
     settings: RunSettings,
@@ -76,27 +76,24 @@ def draw_chain(
     done: Path,
 ) -> None:
     """Fill one chain's checkpoint, for `draw_all` to find."""
-    bound = _bind(problem, constraints, log_z, files, settings, done.parent)
+    bound = _bind(problem, known, log_z, files, settings, done.parent)
     run_chain(settings.model, *bound, done.parent, chain, draws=settings.draws, seed=settings.seed)
     done.touch()
 
 
 def _bind(
     problem: Path,
-    constraints: Path | None,
+    known: Path | None,
     log_z: Path | None,
     files: tuple[Path, ...],
     settings: RunSettings,
     folder: Path,
 ) -> tuple[Sampler, Problem]:
     declared = load_problem(problem)
-    if constraints is not None:
-        declared = constrained(
-            with_reading_notes(declared, constraints),
-            load_constraints(constraints),
-            by_origin=settings.options.get("intensity") != "total",
-            with_blocks=settings.with_blocks,
-        )
+    if settings.constraints is not None:
+        by_origin = settings.options.get("intensity") != "total"
+        true_cells = None if known is None else np.load(known)
+        declared = constrained(declared, settings.constraints, true_cells, by_origin=by_origin)
     options = settings.options | dict(zip(settings.file_options, files, strict=True))
     if log_z is not None:
         # Imported here, so that models with no log Z do not load its kernels.

@@ -1,53 +1,13 @@
-"""Giving a problem its segments, and fitting and scoring the prior of the modes."""
+"""Routing one mode, and fitting and scoring the prior of the modes."""
 
-from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 
 from ticodm.files.atomic import write_text
 from ticodm.geography.settings import Mode, NetworkSettings
-from ticodm.inputs.readers import read_input
-from ticodm.problem.segment_totals import read_segments, segments_for
-from ticodm.problem.store import load_problem, save_problem
-from ticodm.study.reading import in_city_terms
 
 _AGES = ("age_16_24", "age_25_34", "age_35_49", "age_50_64", "age_65_74", "age_75_plus")
 _DRAWS = 100
-
-
-@dataclass(frozen=True)
-class SegmentSettings:
-    """What `config.segments.segment_settings` gives."""
-
-    segment_mode: dict[str, str]
-    costed: list[str]
-    counts_everyone: bool  # and not just the trips of a closed table
-    columns: dict[str, str]
-    round: bool
-
-
-def add_segments(
-    *,
-    whole: Path,
-    segments: Path | None = None,
-    destination_segments: Path | None = None,
-    costs: tuple[Path, ...] = (),
-    settings: SegmentSettings,
-    problem: Path,
-) -> None:
-    base, columns = load_problem(whole), settings.columns
-    starts = read_input("segments", segments, columns, round=settings.round)
-    ends = read_input("destination_segments", destination_segments, columns, round=settings.round)
-    own = read_input("mode_cost", dict(zip(settings.costed, costs, strict=True)), columns)
-    notes = list(base.notes)
-    with in_city_terms():
-        given = read_segments(
-            (starts, ends), settings.segment_mode, own, notes, round=settings.round
-        )
-        assert given
-        are_shares = settings.counts_everyone and base.surroundings is None
-        found = segments_for(base, given, notes, are_shares=are_shares)
-    save_problem(replace(base, segments=found, notes=tuple(notes)), problem)
 
 
 def route_mode(

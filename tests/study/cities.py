@@ -1,0 +1,58 @@
+"""A city's steps up to its problem, as the rules join them, but in this process."""
+
+from pathlib import Path
+
+from pydantic import ConfigDict, validate_call
+
+from ticodm.errors import InputError
+from ticodm.problem.store import load_problem
+from ticodm.study.config import city_inputs
+from ticodm.study.config.loading import load_study
+from ticodm.study.config.shown_runs import main_run, recipe_of
+from ticodm.study.constraints import constrained
+from ticodm.study.steps.inputs import read_margins, read_truth
+from ticodm.study.steps.problems import assemble_problem
+from ticodm.study.terms import in_city_terms
+
+
+def load_city(text, files=()):
+    """The city `town` of a study in the current folder, with these files in its resources."""
+    for name, content in {"../config/cities/town.yaml": text, **dict(files)}.items():
+        path = Path("resources", name).resolve()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return load_study({}).cities["town"]
+
+
+def call(step, **arguments):
+    try:
+        validate_call(config=ConfigDict(arbitrary_types_allowed=True))(step)(**arguments)
+    except InputError as error:
+        raise InputError(in_city_terms(str(error))) from None
+
+
+def write_totals(city):
+    folder = Path("results", city.name, "inputs")
+    folder.mkdir(parents=True, exist_ok=True)
+    totals = folder / "totals.json"
+    if city.has("flows"):
+        files = {role: city.file(role) for role in ("flows", "lookup")}
+        reading = city.settings.model_dump(include={"columns", "round"}) | {"area": city.area}
+        call(read_truth, **files, **reading, totals=totals, truth=folder / "truth.npy")
+    else:
+        settings = city_inputs.margin_settings(city)
+        call(read_margins, **city_inputs.margin_files(city), settings=settings, totals=totals)
+    return totals
+
+
+def problem_of(city, run=None):
+    """The problem of a run, by default the one that the report shows."""
+    run = main_run(city) if run is None else city.run(run)
+    recipe = recipe_of(city, run)
+    files = city_inputs.problem_files(city, recipe)
+    if "totals" in files:
+        write_totals(city)
+    settings = city_inputs.problem_settings(city, recipe)
+    call(assemble_problem, **files, settings=settings, problem="p.nc")
+    problem = load_problem("p.nc")
+    return problem if run.is_open else constrained(problem, run.constraints)

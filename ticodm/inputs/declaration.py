@@ -1,0 +1,214 @@
+"""All that a run can be given, and so every flag, keyword, key of a city, reader and help."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from os import PathLike
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple, TypeAlias, get_args
+
+from ticodm.inputs import readers
+from ticodm.inputs.readers import Reader
+
+Source: TypeAlias = Any  # the path of a file, or in Python the data themselves
+CostUnit: TypeAlias = Literal["metres", "kilometres", "miles", "minutes", "seconds"]
+
+# The questions of docs/your-data.md.
+TOTALS, COUNTED = "Totals for each zone", "What those totals count"
+APART, KNOWN = "How far apart the zones are", "Anything else that you know"
+READING = "How the files are read"
+
+
+class Option(NamedTuple):
+    question: str
+    help: str
+    reader: Reader | None = None
+    entry: str | None = None  # of a mapping, as the command line spells one
+    between: tuple[float, float | None] | None = None  # a number lies strictly within these
+    city_key: str | None = None  # where a city's file has a key of its own for this
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Inputs:
+    """The command line, Python and a city's file each fill one, and `build_problem` takes it."""
+
+    origins: Annotated[
+        Source, Option(TOTALS, "Trips from each zone: zone, count.", readers.COUNTS)
+    ] = None
+    destinations: Annotated[
+        Source, Option(TOTALS, "Trips to each zone: zone, count.", readers.COUNTS)
+    ] = None
+    total: Annotated[
+        int | None, Option(TOTALS, "All trips, when there is no margin.", between=(0, None))
+    ] = None
+    jobs: Annotated[
+        Source, Option(TOTALS, "The size of each destination: zone, count.", readers.COUNTS)
+    ] = None
+    residents: Annotated[
+        Source,
+        Option(TOTALS, "The size of each origin that has no total: zone, count.", readers.COUNTS),
+    ] = None
+    round: Annotated[
+        bool, Option(TOTALS, "Round fractional counts to whole numbers with the same sum.")
+    ] = False
+
+    area: Annotated[
+        Source,
+        Option(
+            COUNTED,
+            "The ids of the zones to report on, if the totals also cover their surroundings.",
+            readers.ZONE_LIST,
+            city_key="area",
+        ),
+    ] = None
+    open: Annotated[
+        bool, Option(COUNTED, "The totals count trips to and from places that are not listed.")
+    ] = False
+    balance: Annotated[
+        Literal["origins", "destinations"] | None,
+        Option(COUNTED, "Rescale this margin to the total of the other, in whole numbers."),
+    ] = None
+
+    zones: Annotated[
+        Source,
+        Option(
+            APART,
+            "Polygons or points. With no cost, costs are straight-line metres between them.",
+            readers.SHAPES,
+        ),
+    ] = None
+    centroids: Annotated[
+        Source, Option(APART, "A population-weighted point for each zone.", readers.SHAPES)
+    ] = None
+    cost: Annotated[
+        Source,
+        Option(
+            APART,
+            "Costs in any unit: origin, destination, value, or a matrix with ids.",
+            readers.COSTS,
+        ),
+    ] = None
+    cost_unit: Annotated[
+        CostUnit | None,
+        Option(
+            APART, "The unit of the costs, which narrows the intervals when there are no zones."
+        ),
+    ] = None
+    absent_costs: Annotated[
+        Literal["no-route", "reverse"] | None,
+        Option(APART, "A pair with no cost has no route, or the cost of the opposite direction."),
+    ] = None
+    network: Annotated[
+        Source,
+        Option(
+            APART,
+            "An OSMnx graph or an OSM extract. Costs are then metres along its streets.",
+            readers.STREETS,
+            city_key="osm",
+        ),
+    ] = None
+
+    base: Annotated[
+        Source,
+        Option(KNOWN, "An earlier or modelled table in any scale, long or a matrix.", readers.BASE),
+    ] = None
+    base_zones: Annotated[
+        Source,
+        Option(KNOWN, "A lookup from the base's zones to these, where they differ.", readers.LINKS),
+    ] = None
+    base_drift: Annotated[
+        float | None,
+        Option(KNOWN, "The base's drift, where 1 is that from 2011 to 2021.", between=(0, None)),
+    ] = None
+    survey: Annotated[
+        Source,
+        Option(KNOWN, "Unweighted counts of a random sample of the trips.", readers.SAMPLE),
+    ] = None
+    bands: Annotated[
+        Source,
+        Option(
+            KNOWN,
+            "Trips by distance or cost: zone, then columns such as 2-5 and 60+.",
+            readers.BANDS,
+        ),
+    ] = None
+    within_share: Annotated[
+        float | None,
+        Option(KNOWN, "The share of trips that stay in their zone, such as 0.25.", between=(0, 1)),
+    ] = None
+    mean_cost: Annotated[
+        float | None,
+        Option(KNOWN, "The mean cost of a trip, in the unit of the costs.", between=(0, None)),
+    ] = None
+    mean_cost_error: Annotated[
+        float | None, Option(KNOWN, "Its standard error; 2% of it by default.", between=(0, None))
+    ] = None
+    coarse_flows: Annotated[
+        Source,
+        Option(KNOWN, "Exact trips between groups of zones, long or a matrix.", readers.TRIPS),
+    ] = None
+    groups: Annotated[
+        Source,
+        Option(KNOWN, "The group of each zone: zone, group, or ONS's lookup.", readers.GROUPS),
+    ] = None
+    cells: Annotated[
+        Source,
+        Option(
+            KNOWN,
+            "Known counts: origin, destination, value, or a matrix with blanks.",
+            readers.TRIPS,
+        ),
+    ] = None
+    segments: Annotated[
+        Source,
+        Option(
+            KNOWN,
+            "Trips from each zone by mode or type of person: zone, then a column for each.",
+            readers.SEGMENTS,
+        ),
+    ] = None
+    destination_segments: Annotated[
+        Source, Option(KNOWN, "The same for the trips to each zone.", readers.SEGMENTS)
+    ] = None
+    segment_mode: Annotated[
+        Mapping[str, str] | None,
+        Option(KNOWN, "The mode of a segment that is not recognised.", entry="NAME=MODE"),
+    ] = None
+    mode_cost: Annotated[
+        Mapping[str, Source] | None,
+        Option(KNOWN, "A mode's own costs, in any unit.", readers.MODE_COSTS, entry="MODE=FILE"),
+    ] = None
+
+    column: Annotated[
+        Mapping[str, str] | None,
+        Option(
+            READING,
+            "The column or matrix to read from an input. INPUT.zone, INPUT.origin and "
+            "INPUT.destination name the columns of ids.",
+            entry="INPUT=NAME",
+            city_key="columns",
+        ),
+    ] = None
+
+    def given(self) -> dict[str, Any]:
+        """The inputs that are not at their defaults."""
+        values = ((name, getattr(self, name)) for name in OPTIONS)
+        return {name: value for name, value in values if value is not DEFAULTS[name]}
+
+    def files(self) -> dict[str, Path]:
+        """The paths among them."""
+        found = {name: value for name, value in self.given().items() if name in READERS}
+        if isinstance(self.mode_cost, Mapping):
+            found |= {f"{mode} cost": value for mode, value in self.mode_cost.items()}
+        return {k: Path(value) for k, value in found.items() if isinstance(value, str | PathLike)}
+
+
+TYPES: dict[str, Any] = {each.name: get_args(each.type)[0] for each in fields(Inputs)}
+OPTIONS: dict[str, Option] = {each.name: get_args(each.type)[1] for each in fields(Inputs)}
+DEFAULTS: dict[str, Any] = {each.name: each.default for each in fields(Inputs)}
+READERS = {name: option.reader for name, option in OPTIONS.items() if option.reader}
+
+
+def choices(name: str) -> tuple[str, ...]:
+    """The words that an input may be, if it is one of a few."""
+    words = [word for kind in get_args(TYPES[name]) for word in get_args(kind)]
+    return tuple(word for word in words if isinstance(word, str))

@@ -1,0 +1,149 @@
+"""The zones of a table and all that is counted on them, which need no costs to be checked."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ticodm.errors import InputError, require_number
+from ticodm.files.tabular.counts import check_counts
+from ticodm.inputs.declaration import Inputs
+from ticodm.inputs.labelled import Counts, Pairs, as_counts, as_pairs, positions
+from ticodm.problem.coarse_flows import CoarseFlows, join_coarse_flows
+from ticodm.problem.constraints import FREE, Constraints, check_size, make_constraints
+from ticodm.problem.segment_totals import Given, implied_margins, read_segments
+from ticodm.problem.totals import balanced, rounded
+from ticodm.problem.zones import Side, choose_zones
+from ticodm.support.arrays import Floats
+
+
+class TripEnds(NamedTuple):
+    rows: Side
+    columns: Side
+    sent: Counts | None
+    received: Counts | None
+    total: float | None
+    residents: Floats | None
+    jobs: Floats | None
+    cells: Pairs | None
+    coarse: CoarseFlows | None
+    segments: Given | None
+    costs: Pairs | None  # as they were given
+
+    @property
+    def margins(self) -> tuple[Floats | None, Floats | None]:
+        return _on(self.sent, self.rows), _on(self.received, self.columns)
+
+    def constraints(self) -> Constraints:
+        """Those of a closed table."""
+        (sent, received), cells, ids = self.margins, self.cells, (self.rows.ids, self.columns.ids)
+        try:
+            return make_constraints(
+                (len(ids[0]), len(ids[1])),
+                origin_totals=sent,
+                destination_totals=received,
+                total=self.total,
+                known=None if cells is None else cells.on(*ids, FREE).astype(np.int64),
+                blocks=self.coarse.blocks() if self.coarse else None,
+                origins=ids[0],
+                destinations=ids[1],
+            )
+        except InputError as error:
+            given = (self.sent, self.received, cells, self.coarse)
+            if not (sources := [data.source for data in given if data is not None]):
+                raise
+            # Cells that do not fit may be the wrong way round.
+            reading = cells.reading if cells else ""
+            raise InputError(f"{', '.join(sources)}: {error} {reading}".strip()) from None
+
+
+def trip_ends(inputs: Inputs, sides: tuple[Side, Side] | None, notes: list[str]) -> TripEnds:
+    """Whole margins that agree, on these `sides` or else on the zones that the inputs list."""
+    sent, received = (
+        _counts(inputs, name, whole=not inputs.round) for name in ("origins", "destinations")
+    )
+    if sides:
+        sent, received = _cut(sent, sides[0]), _cut(received, sides[1])
+    sent, received = rounded(sent, received, notes)
+    homes, posts = (_counts(inputs, name, whole=False) for name in ("residents", "jobs"))
+    if sent and homes:
+        raise InputError("--residents stands in for --origins. Give one of the two.")
+    # Distant zones are merged, so the limit is then on the area and not on the country.
+    is_merged = inputs.area is not None and inputs.cost is None
+    if sent and received and not is_merged:
+        check_size((len(sent.ids), len(received.ids)))
+    costs = None if inputs.cost is None else as_pairs(inputs.cost, "cost", counts=False)
+    cells = None if inputs.cells is None else as_pairs(inputs.cells, "cells", counts=True)
+    total, by_end = _total(inputs), (inputs.segments, inputs.destination_segments)
+    split = read_segments(by_end, inputs.segment_mode, inputs.mode_cost, notes, round=inputs.round)
+    if split is not None:
+        must_agree = not inputs.open and inputs.balance is None
+        sent, received = implied_margins(
+            split, (sent, received), cells, total, notes, must_agree=must_agree
+        )
+    mapped = inputs.centroids if inputs.zones is None else inputs.zones
+    rows, columns = sides or choose_zones(sent or homes, received, posts, costs, cells, mapped)
+    coarse = None
+    if inputs.coarse_flows is not None or inputs.groups is not None:
+        coarse, rows, columns = join_coarse_flows(
+            inputs.coarse_flows,
+            inputs.groups,
+            (rows, columns),
+            (bool(sent), bool(received)),
+            notes,
+            is_open=inputs.open,
+        )
+    if not is_merged:
+        check_size((len(rows.ids), len(columns.ids)))
+    notes += [
+        f"The {name} are the {len(side.ids):,} zones of {Path(side.source).name}."
+        for name, side, margin in (("origins", rows, sent), ("destinations", columns, received))
+        if margin is None
+    ]
+    if inputs.open and inputs.balance is not None:
+        raise InputError("With --open the two totals need not agree. Leave out --balance.")
+    if not inputs.open:
+        sent, received = balanced(sent, received, rows, columns, inputs.balance, notes)
+    if cells is not None:
+        _check_listed(cells, rows, columns)
+    sizes = _sizes(homes, rows), _sizes(posts, columns)
+    return TripEnds(rows, columns, sent, received, total, *sizes, cells, coarse, split, costs)
+
+
+def _counts(inputs: Inputs, name: str, *, whole: bool) -> Counts | None:
+    data = getattr(inputs, name)
+    return None if data is None else as_counts(data, name, whole=whole)
+
+
+def _total(inputs: Inputs) -> float | None:
+    if inputs.total is None:
+        return None
+    total = require_number(inputs.total, "total")
+    total = float(np.round(total)) if inputs.round else total
+    check_counts(np.array([total]), lambda _: "The total")
+    return total
+
+
+def _on(counts: Counts | None, side: Side) -> Any:
+    return None if counts is None else counts.on(side.ids, side.source)
+
+
+def _cut(counts: Counts | None, side: Side) -> Counts | None:
+    return counts and Counts(counts.source, pd.Index(side.ids), _on(counts, side))
+
+
+def _sizes(counts: Counts | None, side: Side) -> Floats | None:
+    values: Floats | None = _on(counts, side)
+    if counts and values is not None and not values.any():
+        raise InputError(f"{counts.source} is zero in every zone. Correct it or leave it out.")
+    return values
+
+
+def _check_listed(cells: Pairs, rows: Side, columns: Side) -> None:
+    """Refuse a known cell outside the study area."""
+    for side, listed, used in (
+        (rows, cells.origins, cells.rows),
+        (columns, cells.destinations, cells.columns),
+    ):
+        positions(pd.Index(side.ids), list(listed[np.unique(used)]), side.source, cells.source)

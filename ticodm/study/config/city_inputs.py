@@ -1,0 +1,163 @@
+"""Which of a city's files and keys go into each of its problems."""
+
+from typing import Any, NamedTuple
+
+from ticodm.demo import names as town
+from ticodm.inputs.declaration import OPTIONS, READERS
+from ticodm.inputs.modes import parse_mode
+from ticodm.study.config.city import OF_COST, City
+from ticodm.study.config.names import CLOSED_KIND
+from ticodm.study.config.schema import BY_NETWORK, NETWORKS, Cost
+
+_DECLARED = [name for name, option in OPTIONS.items() if option.city_key is None]
+_SEGMENTS = ("segments", "destination_segments", "segment_mode", "mode_cost")
+_PLACES = ("jobs", "zones", "centroids")
+# These are over all the trips of a run, so they are true of only one kind of totals.
+_AVERAGES = ("bands", "within_share", "mean_cost", "mean_cost_error")
+# Raw files that are no input themselves, but that one is read with or made from.
+_AIDS = ("lookup", "zone_changes", "lodes_aux", "destination_zones")
+
+
+class Recipe(NamedTuple):
+    """One problem of a city. Runs that differ only in their closed totals share it."""
+
+    cost: str
+    kind: str = CLOSED_KIND  # or an open one
+    has_cells: bool = False  # an open problem always has them
+    is_split: bool = False
+
+    @property
+    def name(self) -> str:
+        """Such as `network`, `network.cells` or `straight_open.segments`."""
+        kind = "" if self.kind == CLOSED_KIND else f"_{self.kind}"
+        return self.cost + kind + ".cells" * self.has_cells + ".segments" * self.is_split
+
+
+def parse_recipe(name: str) -> Recipe:
+    stem, *parts = name.split(".")
+    cost, _, kind = stem.partition("_")
+    return Recipe(cost, kind or CLOSED_KIND, "cells" in parts, "segments" in parts)
+
+
+def withheld(city: City, recipe: Recipe) -> dict[str, str]:
+    """The inputs that this problem would not take if the city had them, and why."""
+    found: dict[str, str] = {}
+    if recipe.kind == "published" and city.main_kind != "published":
+        own = (*_PLACES, "cells", "coarse_flows", "groups")
+        found |= dict.fromkeys(own, "this run has the published tables in its place")
+    if recipe.kind != city.main_kind:
+        found |= dict.fromkeys(_AVERAGES, f"it describes the trips of the {city.main_kind} runs")
+    if recipe.kind == CLOSED_KIND and not recipe.has_cells:
+        found["cells"] = "the constraints of this run do not include it"
+    if not recipe.is_split:
+        found |= dict.fromkeys(_SEGMENTS, "this run is not split into segments")
+    if not city.cost(recipe.cost).file:
+        found["absent_costs"] = "the costs of this run are not read from a file"
+    return found
+
+
+def problem_files(city: City, recipe: Recipe) -> dict[str, Any]:
+    """The files that a problem is made from, by role: raw ones, and some from earlier steps."""
+    folder = f"results/{city.name}"
+    read = [name for name in _taken(city, recipe) if name in READERS]
+    files: dict[str, Any] = {name: city.file(name) for name in read if name != "mode_cost"}
+    files |= {role: city.file(role) for role in _AIDS} | _cost_files(city, recipe)
+    if "mode_cost" in read:
+        files["mode_cost"] = [
+            f"{folder}/geography/modes/{NETWORKS[parse_mode(mode)]}.csv"
+            if source == BY_NETWORK
+            else city.path(source)
+            for mode, source in city.settings.mode_cost.items()
+        ]
+    if recipe.kind == CLOSED_KIND or "matrix" in files:
+        files["totals"] = f"{folder}/inputs/totals.json"
+    if recipe.kind == "published":
+        files = _with_published(city, files)
+    elif recipe.kind == "open" and city.synthetic and city.settings.surroundings:
+        files |= {role: f"{folder}/raw/{name}" for role, name in town.REGION.items()}
+        files["jobs"] = None  # they are the town's alone
+    elif recipe.kind == "open":
+        files["flows"] = city.file("flows")
+    return {role: file for role, file in files.items() if file}
+
+
+def problem_settings(city: City, recipe: Recipe) -> dict[str, Any]:
+    """The inputs that are not files, and how the files are read."""
+    cost, files = city.cost(recipe.cost), problem_files(city, recipe)
+    options = {
+        name: getattr(cost, OF_COST[name]) if name in OF_COST else getattr(city.settings, name)
+        for name in _taken(city, recipe)
+        if name not in READERS
+    }
+    options["open"] &= recipe.kind == "open"
+    if "cost" not in files:  # an earlier step has dealt with them
+        options.pop("absent_costs", None)
+    if recipe.kind == "published":
+        options["cost_unit"] = None
+    own = {role.removeprefix("own_") for role in files if _is_own(city, recipe, role)}
+    columns = city.settings.columns | cost.columns
+    is_whole_town = city.synthetic and recipe.kind != CLOSED_KIND
+    return {
+        "options": options,
+        "columns": {key: name for key, name in columns.items() if key.partition(".")[0] in own},
+        "area": city.area | ({"area": list(town.ZONES)} if is_whole_town else {}),
+        "kind": recipe.kind,
+        "has_surroundings": recipe.kind != CLOSED_KIND and city.has_surroundings(recipe.kind),
+        "costed_modes": list(city.settings.mode_cost) * recipe.is_split,
+        "segments_are_shares": city.settings.modes,
+        "synthetic": city.synthetic,
+    }
+
+
+def margin_files(city: City) -> dict[str, str]:
+    """The files of its totals and, for a side that has none, those that can list its zones."""
+    files = {role: city.file(role) for role in ("origins", "destinations", "lookup")}
+    if not (city.given.startswith("both") or city.published):
+        files |= {role: city.file(role) for role in ("jobs", "zones")}
+        files["cost"] = city.path(_listing_cost(city).file)
+    return {role: file for role, file in files.items() if file}
+
+
+def margin_settings(city: City) -> dict[str, Any]:
+    return {
+        "area": city.area,
+        "columns": city.settings.columns | _listing_cost(city).columns,
+        "options": city.settings.model_dump(include={"round", "total", "balance"}),
+        "is_closed": city.is_closed,
+    }
+
+
+def _listing_cost(city: City) -> Cost:
+    """The first skim with ids, or a cost with no file."""
+    return next((cost for cost in map(city.cost, city.costs) if cost.file and cost.has_ids), Cost())
+
+
+def _taken(city: City, recipe: Recipe) -> list[str]:
+    left_out = withheld(city, recipe)
+    return [name for name in _DECLARED if name not in left_out]
+
+
+def _is_own(city: City, recipe: Recipe, role: str) -> bool:
+    """Whether a file is the city's, and not one of the published tables."""
+    is_census = role in city.published or (role == "bands" and not city.settings.bands)
+    return not (recipe.kind == "published" and is_census)
+
+
+def _cost_files(city: City, recipe: Recipe) -> dict[str, str | None]:
+    """A skim as it came, or the matrix that earlier steps made, or nothing for straight lines."""
+    cost, stem = city.cost(recipe.cost), f"results/{city.name}/costs/{recipe.cost}"
+    is_altered = cost.normalise or not cost.has_ids
+    is_altered |= cost.edge_correction is not None and cost.edge_correction.method != "none"
+    is_made = is_altered or (city.has_facilities and not cost.file)
+    if is_made and (recipe.kind == CLOSED_KIND or not city.has_surroundings(recipe.kind)):
+        return {"cost": None, "matrix": f"{stem}.csv", "matrix_notes": f"{stem}.json"}
+    return {"cost": None if recipe.kind == "published" else city.path(cost.file)}
+
+
+def _with_published(city: City, files: dict[str, Any]) -> dict[str, Any]:
+    """The national tables, with the city's own jobs and shapes to lay over them."""
+    national = {role: city.path(name) for role, name in city.published.items()}
+    own = {f"own_{role}": files.get(role) for role in _PLACES if getattr(city.written, role)}
+    if city.settings.census_bands and not files.get("bands"):
+        national["bands"] = national["distances"]
+    return {role: file for role, file in files.items() if role not in _AIDS} | national | own
