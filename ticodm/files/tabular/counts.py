@@ -8,7 +8,6 @@ import pandas as pd
 
 from ticodm.errors import InputError
 from ticodm.files.columns import Choice, as_choice
-from ticodm.files.ids import ids_from_cells
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.sheet import Sheet, read_sheet
 from ticodm.files.tabular.totals import check_totals
@@ -27,13 +26,13 @@ def sheet_counts(sheet: Sheet, choice: Choice, *, whole: bool = True) -> pd.Seri
     """`read_counts` on a sheet that is already read."""
     columns = zone_columns(sheet, choice)
     counts = counts_by_zone(sheet, columns.zone, [columns.value], whole=whole).iloc[:, 0]
-    counts.attrs = {"source": sheet.source, "notes": (columns.note(sheet, choice), *sheet.findings)}
+    counts.attrs = sheet.attrs(columns.note(sheet, choice))
     return counts
 
 
 def counts_by_zone(sheet: Sheet, zone: int, columns: list[int], *, whole: bool) -> pd.DataFrame:
     """These columns of counts by zone id, with a row of totals checked and taken out."""
-    ids = ids_from_cells(sheet.cells[:, zone])
+    ids = sheet.ids(zone)
     values = sheet.counts(columns, whole=whole)
     labels = zip(ids, sheet.cells[:, 0].tolist(), strict=True)
     is_total = np.array([headings.is_total(code or first) for code, first in labels])
@@ -46,6 +45,7 @@ def counts_by_zone(sheet: Sheet, zone: int, columns: list[int], *, whole: bool) 
     for row in np.flatnonzero(is_total).tolist():
         names = [f"{sheet.place(row)}: the total"] * len(columns)
         check_totals(sheet, values[rows], values[row], names)
+    sheet.set_aside("totals", rows=is_total, is_counted=False)
     return pd.DataFrame(
         values[rows].astype(np.int64 if whole else float),
         pd.Index(ids[rows], name="zone"),

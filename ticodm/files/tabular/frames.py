@@ -200,4 +200,5 @@ def as_sheet(frame: pd.DataFrame, source: str) -> Sheet:
     text = frame.astype(object).where(frame.notna(), "").to_numpy().astype(str)
     cells = text.astype(np.dtypes.StringDType())
     header = tuple("" if name is None else str(name) for name in frame.columns)
-    return Sheet(source, header, cells, np.arange(len(frame)), ",", "", np.arange(len(header)))
+    lines, positions = np.arange(len(frame)), np.arange(len(header))
+    return Sheet(source, header, cells, lines, ",", "", positions).opened()

@@ -1,7 +1,7 @@
 """The header and data rows of a file, as text."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
 from pathlib import Path
@@ -12,9 +12,12 @@ from numpy.typing import NDArray
 
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
+from ticodm.files.ids import ids_from_cells
+from ticodm.files.omissions import omission
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.data_rows import find_rows, label_first
 from ticodm.files.tabular.grid import Grid, read_grid
+from ticodm.files.tabular.ledger import Ledger
 from ticodm.files.tabular.numbers import MISSING, is_number, parse_numbers
 from ticodm.support.arrays import Floats, Ints, Mask
 
@@ -27,7 +30,11 @@ _DASH_IS_GAP = re.compile(rf"{_DASH_MEANS}(missing|suppress|unknown|not avail|wi
 
 @dataclass(frozen=True, eq=False)
 class Sheet:
-    """The data rows of a file as text, and what stood around them."""
+    """The data rows of a file as text, and what stood around them.
+
+    A reader takes cells through `ids`, `numbers` and `counts`, and ends with `attrs`. Whatever it
+    has neither taken nor set aside is then reported.
+    """
 
     source: str
     header: tuple[str, ...] | None
@@ -39,6 +46,17 @@ class Sheet:
     above: tuple[tuple[str, ...], ...] = ()  # the rows over the header
     below: tuple[tuple[str, ...], ...] = ()  # the rows between the header and the data
     findings: list[str] = field(default_factory=list)  # notes on what was assumed in reading it
+    _ledger: list[Ledger] = field(default_factory=list)  # one, which all views of the sheet share
+
+    @property
+    def ledger(self) -> Ledger:
+        return self._ledger[0]
+
+    def opened(self) -> "Sheet":
+        """The sheet with a new ledger of all its rows and columns."""
+        sheet = replace(self, _ledger=[])
+        sheet._ledger.append(Ledger(replace(self, _ledger=[])))
+        return sheet
 
     @property
     def width(self) -> int:
@@ -55,6 +73,39 @@ class Sheet:
         """A column as a note names it."""
         name = self.header[column] if self.header else ""
         return f'"{name}"' if name else f"column {self.positions[column] + 1}"
+
+    def heading(self, column: int) -> str:
+        return self.label(column).strip('"')
+
+    def ids(self, column: int) -> NDArray[Any]:
+        """A column of zone ids, or of other labels."""
+        self.ledger.took_labels(self, column)
+        return ids_from_cells(self.cells[:, column])
+
+    def set_aside(
+        self,
+        what: str,
+        *,
+        rows: Mask | None = None,
+        columns: Sequence[int] = (),
+        names: Iterable[object] | None = None,
+        is_counted: bool,
+        option: str | None = None,
+    ) -> None:
+        """Say why some rows or some columns are not used. `option` makes it a guess.
+
+        They are `is_counted` if they hold people or trips of their own, as a total does not.
+        """
+        if names is None:
+            names = map(self.heading, columns) if rows is None else self.cells[rows, 0].tolist()
+        found = omission(what, names, option=option)
+        self.ledger.set_aside(self, found, rows, columns, is_counted=is_counted)
+
+    def attrs(self, note: str) -> dict[str, Any]:
+        """What a reader's frame carries: its source, its notes, and what it left out."""
+        read, omissions = self.ledger.close(lambda rows, columns: rows._parsed(columns, False))
+        notes = (note, *self.findings)
+        return {"source": self.source, "notes": notes, "read": read, "omissions": (*omissions,)}
 
     def note(self, choice: Choice, what: str) -> str:
         return reading_note(self.source, choice, what)
@@ -85,7 +136,11 @@ class Sheet:
 
     def numbers(self, columns: Sequence[int], *, whole: bool) -> Floats:
         """These columns as (row, column) numbers, with NaN where one is missing."""
+        values = self._parsed(columns, whole)
+        self.ledger.took_values(self, columns, values)
+        return values
 
+    def _parsed(self, columns: Sequence[int], whole: bool) -> Floats:
         def place(position: int) -> str:
             row = position // len(columns)
             return f"{self.place(row)} ({self.cells[row, 0]})"
@@ -158,7 +213,7 @@ def find_sheet(grid: Grid) -> Sheet:
             f"the text is not UTF-8, and is read as Windows-1252 (as in {grid.assumed}). "
             "If that spelling is wrong, save the file as UTF-8"
         )
-    return _tidy_columns(_without_repeated_header(sheet))
+    return _tidy_columns(_without_repeated_header(sheet)).opened()
 
 
 def _beside_header(grid: Grid, top: int, first: int) -> tuple[Any, Any]:
