@@ -1,7 +1,6 @@
 """Census flows and BRES jobs, summed to a level and cut to a study area."""
 
-from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -13,12 +12,16 @@ from ticodm.census.ons_lookup import LEVELS, Level, check_summable, level_of, pa
 from ticodm.errors import InputError
 from ticodm.files.columns import Choice, as_choice
 from ticodm.files.ids import check_covered
+from ticodm.files.omissions import Omission, omission
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.counts import sheet_counts
-from ticodm.files.tabular.non_places import drop_non_places, dropped_notes
+from ticodm.files.tabular.non_places import drop_non_places
 from ticodm.files.tabular.pairs import ENDS, check_repeats
 from ticodm.files.tabular.sheet import read_sheet
+from ticodm.files.tabular.unmarked_totals import with_zones
 from ticodm.support.arrays import Mask
+
+_ELSEWHERE = "other trips from outside the study area"
 
 
 @dataclass
@@ -38,9 +41,27 @@ class _End:
         zones = [links.get(code, code) for code in raw]
         self.seen.update(zones)
         self.unmapped.update(code for code in raw if code not in links)
-        area = self.parents if self.zones is None else self.zones
-        inside = np.array([area is None or zone in area for zone in zones], bool)
+        inside = np.array([self.has(zone) for zone in zones], bool)
         return pd.Index(zones).take(positions), inside[positions]
+
+    def has(self, zone: str) -> bool:
+        area = self.parents if self.zones is None else self.zones
+        return area is None or zone in area
+
+
+class _LeftOut:
+    """The trips that are left out, summed by their reason over the pieces of a file."""
+
+    def __init__(self) -> None:
+        self._found: dict[str, tuple[dict[str, None], float]] = {}
+
+    def add(self, what: str, names: Iterable[str], trips: float | None) -> None:
+        listed, amount = self._found.get(what, ({}, 0.0))
+        listed.update(dict.fromkeys(names))
+        self._found[what] = listed, amount + (trips or 0)
+
+    def omissions(self) -> list[Omission]:
+        return [omission(what, names, n) for what, (names, n) in self._found.items() if n]
 
 
 def read_flows(
@@ -55,24 +76,25 @@ def read_flows(
     whole: bool = True,
     partial: bool = False,
 ) -> pd.DataFrame:
-    """A true table as origin, destination and value, with ``attrs["notes"]`` on who is left out.
+    """A true table as origin, destination and value, with ``attrs["omissions"]`` on the rest.
 
     Each end is summed to its level, which the listed zones imply if it is not given, and then cut
-    to those zones. People are counted as dropped only if they live in the study area.
+    to those zones. People with no zone are named by their code only if they live in the study area.
     ``attrs["unlisted"]`` has the origins for which the file has no row; `partial` expects some.
     """
     start, end = _end(origins, origin_level, lookup), _end(destinations, destination_level, lookup)
     finest = next((level for level in LEVELS if level in (start.level, end.level)), None)
-    dropped, crossing, kept = Counter[str](), Counter[str](), []
+    left_out, read, kept = _LeftOut(), 0.0, []
     choice, member = as_choice(column, "flows"), choose_member(path, finest)
     for piece in flow_pieces(path, choice, member=member, kind="counts" if whole else "amounts"):
-        read, is_matrix = piece.attrs["notes"], piece.attrs.get("matrix")
+        piece = with_zones(piece, {*(origins or ()), *(destinations or ())})
+        attrs, read = piece.attrs, read + piece.attrs["read"]
         if blank := piece.attrs.get("gap" if partial else "blank"):
             raise InputError(
                 f"{path}, {blank}: the count is missing. "
                 "A true table needs every cell; write 0 for none."
             )
-        kept.append(_cut(piece, start, end, dropped, crossing, str(path)))
+        kept.append(_cut(piece, start, end, left_out, str(path)))
     for side in (start, end):
         if side.level is not None and side.unmapped:
             check_summable(side.unmapped, side.level, lookup, str(path))
@@ -85,12 +107,13 @@ def read_flows(
     if len(kept) > 1 and start.parents is None and end.parents is None:
         check_repeats(flows, str(path))
     flows = flows.groupby(ENDS, as_index=False, sort=False)["value"].sum()
-    notes = [
-        f"{people:,} trips {way} and are left out." for way, people in crossing.items() if people
-    ]
-    flows.attrs = {"source": str(path), "notes": (*dropped_notes(dropped), *notes, *read)}
+    left_out.add(_ELSEWHERE, sorted(zone for zone in start.seen if not start.has(zone)), 0)
+    omissions = (*attrs["omissions"], *left_out.omissions())
+    flows.attrs = {"source": str(path), "notes": attrs["notes"], "read": read}
+    flows.attrs["omissions"] = omissions
     flows.attrs["unlisted"] = tuple(zone for zone in origins or () if zone not in start.seen)
-    if is_matrix:  # a long file leaves out a destination with no trips, but a matrix has its column
+    # A long file leaves out a destination with no trips, but a matrix has its column.
+    if attrs.get("matrix"):
         flows.attrs["no_column"] = tuple(z for z in destinations or () if z not in end.seen)
     return flows
 
@@ -105,20 +128,22 @@ def read_jobs(
     year: int | None = None,
 ) -> pd.Series:
     """Jobs by zone, summed to `level`. Of several years, the nearest to `year`, or the first."""
-    sheet, choice, notes = read_sheet(path), as_choice(column, "jobs"), []
+    sheet, choice = read_sheet(path), as_choice(column, "jobs")
     years = sorted(name for name in sheet.header or () if headings.is_year(name))
     if choice.value is None and len(years) > 1:
         taken = min(years, key=lambda name: abs(int(name) - (year or 0)))
         choice = choice._replace(value=taken)
-        notes.append(f"Jobs are those of {taken}; {Path(path).name} runs to {years[-1]}.")
+        others = [k for k, name in enumerate(sheet.header or ()) if name in years and name != taken]
+        option = None if year else f"Name the year with {choice.option(name='YEAR')}"
+        sheet.set_aside("other years", columns=others, is_counted=False, option=option)
     jobs = sheet_counts(sheet, choice, whole=whole)
-    notes += jobs.attrs["notes"]
+    attrs = jobs.attrs
     if level is not None:
         links = {} if lookup is None else parents(lookup, level)
         if unmapped := [zone for zone in jobs.index if zone not in links]:
             check_summable(unmapped, level, lookup, str(path))
         jobs = jobs.groupby([links.get(zone, zone) for zone in jobs.index]).sum()
-    jobs.attrs = {"source": str(path), "notes": tuple(notes)}
+    jobs.attrs = attrs
     return jobs.rename_axis("zone")
 
 
@@ -131,22 +156,23 @@ def _end(zones: Collection[str] | None, level: Level | None, lookup: pd.DataFram
 
 
 def _cut(
-    piece: pd.DataFrame,
-    start: _End,
-    end: _End,
-    dropped: Counter[str],
-    crossing: Counter[str],
-    source: str,
+    piece: pd.DataFrame, start: _End, end: _End, left_out: _LeftOut, source: str
 ) -> pd.DataFrame:
     homes, is_resident = start.place(piece["origin"])
-    residents = drop_non_places(piece.assign(home=homes)[is_resident], dropped)
-    visitors = drop_non_places(piece[~is_resident], Counter())
+    residents, dropped = drop_non_places(piece.assign(home=homes)[is_resident])
+    visitors, elsewhere = drop_non_places(piece[~is_resident])
     check_repeats(residents, source)
     destinations, stays = end.place(residents["destination"])
     _, arrives = end.place(visitors["destination"])
-    crossing["leave the study area"] += int(residents["value"][~stays].sum())
-    if end.zones is not None or end.parents is not None:
-        crossing["enter the study area from outside"] += int(visitors["value"][arrives].sum())
+    arrives &= end.zones is not None or end.parents is not None
+    for each in dropped:
+        left_out.add(each.what, each.names, each.amount)
+    leaving, entering = residents["value"][~stays], visitors[arrives]
+    left_out.add("trips that leave the study area", destinations[~stays].unique(), leaving.sum())
+    what = "trips that enter the study area from outside"
+    left_out.add(what, entering["origin"].unique(), entering["value"].sum())
+    others = visitors["value"][~arrives].sum() + sum(each.amount or 0 for each in elsewhere)
+    left_out.add(_ELSEWHERE, (), others)
     inside = residents.assign(origin=residents["home"], destination=destinations)[stays]
     inside = inside.drop(columns="home")
     if start.parents is None and end.parents is None:

@@ -14,8 +14,8 @@ from ticodm.files.ids import ids_from_cells
 from ticodm.files.matrices.formats import is_matrix_format
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.grid import SPACES, decode_grid
-from ticodm.files.tabular.pair_columns import LongColumns, long_columns
-from ticodm.files.tabular.pairs import ENDS, Kind, checked_trips, file_pairs
+from ticodm.files.tabular.pair_columns import LongColumns, long_columns, long_ends
+from ticodm.files.tabular.pairs import ENDS, Kind, checked_trips, file_pairs, trips_in
 from ticodm.files.tabular.sheet import Sheet, find_sheet
 
 LARGE_BYTES = 16_000_000
@@ -44,11 +44,16 @@ def flow_pieces(
     head = start[:_HEAD_BYTES].rpartition(b"\n")[0]
     if len(start) == LARGE_BYTES and head and b"\0" not in head and not is_matrix_format(head):
         sheet = find_sheet(decode_grid(head, str(path)))
-        columns = long_columns(sheet, choice)
-        if columns and not sheet.remarks and sheet.delimiter != SPACES:
+        ends = long_ends(sheet, choice)
+        if ends and not sheet.remarks and sheet.delimiter != SPACES:
+            columns = long_columns(sheet, ends, choice, costs=False)
+            for column in (k for k in columns if k is not None):
+                sheet.ids(column)  # so that only the other columns are reported
+            attrs = sheet.attrs(columns.note(sheet, choice))
             for piece in _stream(path, member, sheet, columns):
+                read = trips_in(piece["value"].to_numpy())
                 piece = checked_trips(piece, str(path), kind)
-                piece.attrs["notes"] = (columns.note(sheet, choice),)
+                piece.attrs = attrs | {"read": read}
                 yield piece
             return
     yield file_pairs(path, kind, choice, member=member)

@@ -17,6 +17,7 @@ class Choice(NamedTuple):
     zone: str | None = None
     origin: str | None = None  # of a matrix: "rows" or "columns"
     destination: str | None = None
+    weight: str | None = None  # of each trip of a survey
 
     def option(self, part: str = "value", name: str = "NAME") -> str:
         """The option that names one part, for a message."""
@@ -25,7 +26,8 @@ class Choice(NamedTuple):
 
 def choice_of(name: str, columns: Mapping[str, Any] | None) -> Choice:
     """The columns named for one input, as `cost` and `cost.origin` are."""
-    names = ((columns or {}).get(key) for key in (name, *(f"{name}.{part}" for part in PARTS)))
+    keys = (name, *(f"{name}.{part}" for part in (*PARTS, "weight")))
+    names = ((columns or {}).get(key) for key in keys)
     return Choice(name, *(None if column is None else str(column) for column in names))
 
 

@@ -51,8 +51,8 @@ def _amounts(data: Any, choice: Choice, round: bool) -> Any:
 
 
 def _sample(data: Any, choice: Choice, round: bool) -> Any:
-    """Rounding would not make a weighted survey a sample."""
-    return _pairs(data, choice, "counts")
+    """Rounding would not make an expanded table a sample."""
+    return _pairs(data, choice, "sample")
 
 
 def _bands(data: Any, choice: Choice, round: bool) -> Any:
@@ -104,7 +104,8 @@ def _mode_costs(data: Any, choice: Choice, round: bool) -> Any:
 
 COUNTS, SHAPES = Reader(_totals, ("zone",)), Reader(_shapes, ("zone",))
 BANDS, SEGMENTS = Reader(_bands, ("zone",)), Reader(_segments, ("zone",))
-TRIPS, BASE, SAMPLE = Reader(_trips, PARTS), Reader(_amounts, PARTS), Reader(_sample, PARTS)
+TRIPS, BASE = Reader(_trips, PARTS), Reader(_amounts, PARTS)
+SAMPLE = Reader(_sample, (*PARTS, "weight"))
 COSTS, MODE_COSTS = Reader(_costs, PARTS), Reader(_mode_costs, PARTS)
 ZONE_LIST, LINKS = Reader(_zone_list, ("zone",)), Reader(_zone_list, ())
 GROUPS = Reader(_lookup, PARTS)

@@ -18,6 +18,7 @@ class Matrix(NamedTuple):
     origins: Sequence[str] = ()
     destinations: Sequence[str] = ()
     pairs: pd.DataFrame | None = None
+    others: tuple[str, ...] = ()  # the matrices of the file that were not chosen
 
 
 def listed_pairs(rows: list[tuple[int, str, str, float]], source: str) -> pd.DataFrame:

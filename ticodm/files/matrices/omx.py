@@ -32,7 +32,8 @@ def read_omx(stream: IO[bytes], source: str, choice: Choice) -> Matrix:
             f"{source} cannot be read as OMX ({error}). Write it again, with zlib compression."
         ) from error
     ids = " and ".join(dict.fromkeys([first, second]))
-    return Matrix((f'the OMX matrix "{name}", zone ids from {ids}',), values, origins, destinations)
+    note, others = f'the OMX matrix "{name}", zone ids from {ids}', matrices.keys() - {name}
+    return Matrix((note,), values, origins, destinations, others=tuple(sorted(others)))
 
 
 def _datasets(file: h5py.File, name: str, dimensions: int) -> dict[str, Any]:

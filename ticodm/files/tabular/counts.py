@@ -11,8 +11,11 @@ from ticodm.files.columns import Choice, as_choice
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.sheet import Sheet, read_sheet
 from ticodm.files.tabular.totals import check_totals
+from ticodm.files.tabular.unmarked_totals import BY_SUM, Taken, find_totals
 from ticodm.files.tabular.zone_columns import zone_columns
-from ticodm.support.arrays import Floats
+from ticodm.support.arrays import Floats, Mask
+
+OR_ROUND = "Correct it or use --round"
 
 
 def read_counts(
@@ -25,45 +28,78 @@ def read_counts(
 def sheet_counts(sheet: Sheet, choice: Choice, *, whole: bool = True) -> pd.Series:
     """`read_counts` on a sheet that is already read."""
     columns = zone_columns(sheet, choice)
-    counts = counts_by_zone(sheet, columns.zone, [columns.value], whole=whole).iloc[:, 0]
-    counts.attrs = sheet.attrs(columns.note(sheet, choice))
+    counts, taken = _zone_rows(sheet, columns.zone, [columns.value], whole, OR_ROUND)
+    return with_attrs(counts.iloc[:, 0], sheet, columns.note(sheet, choice), taken.iloc[:, 0])
+
+
+def with_attrs(counts: pd.Series, sheet: Sheet, note: str, taken: pd.Series) -> pd.Series:
+    counts.attrs = sheet.attrs(note) | ({"taken": Taken(taken)} if len(taken) else {})
     return counts
 
 
-def counts_by_zone(sheet: Sheet, zone: int, columns: list[int], *, whole: bool) -> pd.DataFrame:
+def counts_by_zone(
+    sheet: Sheet, zone: int, columns: list[int], *, whole: bool, advice: str = OR_ROUND
+) -> pd.DataFrame:
     """These columns of counts by zone id, with a row of totals checked and taken out."""
+    return _zone_rows(sheet, zone, columns, whole, advice)[0]
+
+
+def _zone_rows(
+    sheet: Sheet, zone: int, columns: list[int], whole: bool, advice: str
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The zones, and a row that is a total only by its sum."""
     ids = sheet.ids(zone)
     values = sheet.counts(columns, whole=whole)
-    labels = zip(ids, sheet.cells[:, 0].tolist(), strict=True)
-    is_total = np.array([headings.is_total(code or first) for code, first in labels])
+    is_marked, is_sum = total_rows(sheet, ids, values)
+    is_total = is_marked | is_sum
     rows = np.flatnonzero(~is_total)
     if not len(rows):
         raise InputError(f"{sheet.source} has a total but no zones. Add a row for each zone.")
     _check_ids(sheet, ids, rows)
     for counts in values[rows].T:
-        check_counts(counts, lambda k: f"{sheet.place(rows[k])} (zone {ids[rows[k]]})", whole=whole)
-    for row in np.flatnonzero(is_total).tolist():
-        names = [f"{sheet.place(row)}: the total"] * len(columns)
-        check_totals(sheet, values[rows], values[row], names)
-    sheet.set_aside("totals", rows=is_total, is_counted=False)
-    return pd.DataFrame(
-        values[rows].astype(np.int64 if whole else float),
-        pd.Index(ids[rows], name="zone"),
-        [sheet.header[k] if sheet.header else None for k in columns],
-    )
+        check_counts(
+            counts,
+            lambda k: f"{sheet.place(rows[k])} (zone {ids[rows[k]]})",
+            whole=whole,
+            advice=advice,
+        )
+    check_total_rows(sheet, values, is_marked, is_total)
+    names = [sheet.header[k] if sheet.header else None for k in columns]
+    counts = pd.DataFrame(values, pd.Index(ids, name="zone"), names)
+    return counts[~is_total].astype(np.int64 if whole else float), counts[is_sum]
 
 
-def check_counts(values: Floats, place: Callable[[int], str], *, whole: bool = True) -> None:
-    """Refuse the first count that is missing, negative or fractional."""
+def total_rows(sheet: Sheet, ids: np.ndarray, values: Floats) -> tuple[Mask, Mask]:
+    """Set aside the rows that are labelled as totals, and one that is a total by its sum."""
+    labels = np.array([code or first for code, first in zip(ids, sheet.cells[:, 0], strict=True)])
+    is_marked = headings.are_totals(labels.tolist())
+    found = find_totals(sheet, values[~is_marked], ids[~is_marked])
+    is_sum = (ids == found.row) & ~is_marked
+    sheet.set_aside("totals", rows=is_marked, names=labels[is_marked], is_counted=False)
+    for each in found.omissions:
+        sheet.set_aside(BY_SUM, rows=is_sum, names=each.names, is_counted=False, option=each.option)
+    return is_marked, is_sum
+
+
+def check_total_rows(sheet: Sheet, values: Floats, is_marked: Mask, is_total: Mask) -> None:
+    for row in np.flatnonzero(is_marked).tolist():
+        names = [f"{sheet.place(row)}: the total"] * values.shape[1]
+        check_totals(sheet, values[~is_total], values[row], names)
+
+
+def check_counts(
+    values: Floats, place: Callable[[int], str], *, whole: bool = True, advice: str = OR_ROUND
+) -> None:
+    """Refuse the first count that is missing, negative or fractional.
+
+    `advice` is for a fraction: give another wherever --round would not round these values.
+    """
     with np.errstate(invalid="ignore"):
         faults = (
             (np.isnan(values), "is missing. Fill it in; write 0 for none"),
             (values < 0, "is negative ({:.12g}). Counts are zero or more: correct it"),
             (values > 2**53, "is too large ({:.12g}). Correct it"),
-            (
-                (values % 1 > 0) & whole,
-                "is not a whole number ({:.12g}). Correct it or use --round",
-            ),
+            ((values % 1 > 0) & whole, "is not a whole number ({:.12g}). " + advice),
         )
     for faulty, fault in faults:
         if faulty.any():

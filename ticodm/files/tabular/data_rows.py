@@ -53,6 +53,36 @@ def find_rows(grid: Grid) -> tuple[int | None, int, int]:
     return *_find_header(grid, first, last, ids), _find_end(grid, last, ids)
 
 
+def find_records(grid: Grid) -> tuple[int | None, int, int] | None:
+    """As `find_rows`, for a list of trips with no numbers in it; None for any other grid."""
+    sample = [_filled(row) for row in grid.cells[:_SAMPLE]]
+    full = [row for row in sample if len(row) > 1]
+    numbered = [row for row in full if any(map(is_number, row))]
+    # A title or a footnote may hold a year.
+    is_dated = all(headings.is_year(cell) for row in numbered for cell in row if is_number(cell))
+    if len(full) < 2 or not is_dated or 2 * len(numbered) >= len(full):
+        return None
+    width = int(np.median([len(row) for row in full]))
+    rows = [k for k, row in enumerate(sample) if len(row) >= width and row not in numbered]
+    if len(rows) < 2:
+        return None
+    first = next((k for k in rows[:10] if any(map(_heads_zones, sample[k]))), rows[0])
+    below = [cell for row in sample[first + 1 :] for cell in row]
+    is_header = set(below).isdisjoint(sample[first]) and (
+        any(map(_heads_zones, sample[first]))
+        or not all(_is_like(cell, below, exact=True) for cell in sample[first])
+    )
+    end = len(grid.cells)
+    while end > first + 2 and _is_footnote(grid.cells[end - 1], below):
+        end -= 1
+    return (first, first + 1, end) if is_header else (None, first, end)
+
+
+def _is_footnote(row: NDArray[Any], labels: Sequence[str]) -> bool:
+    cells = _filled(row)
+    return bool(_NOTE.match(cells[0])) or (len(cells) == 1 and labels.count(cells[0]) < 2)
+
+
 def _filled(row: NDArray[Any]) -> list[str]:
     return [cell for cell in row.tolist() if cell]
 
@@ -156,12 +186,25 @@ def _is_numeric_header(grid: Grid, first: int, last: int) -> bool:
     shared = set().union(*map(headings.words, below[:_SAMPLE])) & headings.words(corner)
     if not corner or (headings.names_zones(corner) and not shared):
         return True
+    is_id = is_number(corner) or _is_like(corner, below[:_SAMPLE])
+    if _lists_zones(corner, rest, below, is_id=is_id):
+        return True
     if all(headings.is_year(cell) for cell in rest if is_number(cell)):
         speaks_of_zones = headings.words(corner) & headings.ZONE and not shared
         is_odd = all("9" in _shape(zone) for zone in below[:_SAMPLE]) and "9" not in _shape(corner)
         return bool(speaks_of_zones or is_odd)
-    is_id = is_number(corner) or _is_like(corner, below[:_SAMPLE])
     return not is_id and len(set(rest)) == len(rest) > 1 and all(map(is_number, below[:-1]))
+
+
+def _lists_zones(corner: str, rest: list[str], below: list[str], *, is_id: bool) -> bool:
+    """Whether a row repeats the ids that run down the first column, as a matrix's header does."""
+    if len(set(rest)) < len(rest) or len(set(below)) < len(below):
+        return False
+    if not is_id:
+        return 2 * len(set(rest) & set(below)) > max(len(rest), 2)
+    # Counts could match some ids by chance, but not three or more in their order.
+    size = min(len(rest), len(below))
+    return size > 2 and below[:size] in (rest[:size], [corner, *rest][:size])
 
 
 def _find_end(grid: Grid, last: int, ids: Sequence[str]) -> int:

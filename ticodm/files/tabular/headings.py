@@ -2,8 +2,13 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Literal, TypeAlias
+
+import numpy as np
+
+from ticodm.support.arrays import Mask
 
 End: TypeAlias = Literal["origin", "destination"]
 OTHER_END: dict[End, End] = {"origin": "destination", "destination": "origin"}
@@ -37,6 +42,8 @@ ATTRIBUTE = _words(
     "density share percent pct rate rank flag flags createdate mean median average income rent "
     "price age cars floorspace speed transfers"
 )
+OVERALL = ("obs_value", "s000", "all categories", "all persons")  # Nomis, LODES, Census 2011
+_MAY_BE_TRIPS = _words("cars mean median average transfers rate")
 _MORE_ZONES = _words(
     "zona zonas zon zn maz node station stop centroid county cty block bg bgrp geo sa municipality "
     "commune gemeinde bezirk kreis zelle gemeente kommune kommun municipio comune loc location"
@@ -189,6 +196,29 @@ def is_row_number(heading: str) -> bool:
 def is_total(label: str) -> bool:
     """Whether a row or column label marks a total."""
     return not label[-1:].isdigit() and bool(_TOTAL.fullmatch(label))
+
+
+def are_totals(labels: Iterable[str]) -> Mask:
+    return np.array([is_total(label) for label in labels], bool)
+
+
+def is_no_count(heading: str) -> bool:
+    """Whether a heading clearly says that its numbers are not trips or people."""
+    found = words(heading)
+    is_measure = found & ((ATTRIBUTE - _MAY_BE_TRIPS) | COST) and not found & (COUNT - {"trip"})
+    return bool(is_measure) or is_label(heading)
+
+
+def is_no_cost(heading: str) -> bool:
+    """The same for the cost of a trip."""
+    found = words(heading)
+    is_other = found & ((ATTRIBUTE - _MAY_BE_TRIPS - {"price"}) | COUNT) and not found & COST
+    return bool(is_other) or is_label(heading)
+
+
+def is_label(heading: str) -> bool:
+    """Whether a heading is that of ids, of zones or of row numbers."""
+    return bool(words(heading) & CODE) or is_row_number(heading) or speaks_of_zones(heading)
 
 
 def is_year(text: str) -> bool:

@@ -59,16 +59,15 @@ class Ledger:
     def close(self, parse: Callable[["Sheet", list[int]], Floats]) -> tuple[float, list[Omission]]:
         """The sum of all the counts, and what is not used: for a stated reason, or for none."""
         whole = self._whole
-        is_stray = ~self._is_read
+        is_stray = ~self._is_read & bool(self._values)
         for each in self._asides:
             is_stray[each.rows] = False
-        labels = whole.cells[is_stray][:, (self._labels or [0])[-1]].tolist()
+        labels = whole.cells[is_stray, (self._labels or [0])[-1]].tolist()
         advice = "Delete them, or label them as the other rows are"
         strays = omission("rows that were not understood", labels, option=advice)
-        asides = [
-            *self._asides,
-            *[_Aside(strays, np.flatnonzero(is_stray), [], True)][: len(labels)],
-        ]
+        asides = list(self._asides)
+        if labels:
+            asides.append(_Aside(strays, np.flatnonzero(is_stray), [], True))
         counted = {k for each in asides if each.is_counted for k in each.columns}
         columns = {*self._values, *counted}
         rows, found = np.ones(len(whole.lines), bool), []
@@ -79,7 +78,9 @@ class Ledger:
         read = 0.0
         for each in (each for each in asides if each.is_counted):
             own = rows & (np.isin(np.arange(len(rows)), each.rows) | bool(each.columns))
-            amount = float(np.nansum(parse(whole.rows(own), each.columns or sorted(columns))))
+            # A cell that is set aside twice counts once.
+            places = sorted(columns.intersection(each.columns or columns))
+            amount = float(np.nansum(parse(whole.rows(own), places))) if places else 0.0
             rows[each.rows] = False
             columns -= set(each.columns)
             found.append(each.omission._replace(amount=amount))

@@ -21,7 +21,11 @@ _SAID_OF_ROWS = re.compile(
 
 def rows_end(sheet: Sheet, choice: Choice) -> End:
     """The end in the rows of a matrix, from its corner and the headings around it."""
-    assert sheet.header is not None
+    if sheet.header is None:
+        raise InputError(
+            f"{sheet.source} has no header, so as a matrix it has no ids. Put the zones' ids in "
+            "its first row and its first column, with the corner blank."
+        )
     corner = sheet.header[0]
     banners = [{cell for cell in row[1:] if cell} for row in sheet.above if not row[0]]
     across = next((banner.pop() for banner in reversed(banners) if len(banner) == 1), "")

@@ -1,8 +1,10 @@
 """Census workplace codes that are not places on the map."""
 
-from collections import Counter
+import re
 
 import pandas as pd
+
+from ticodm.files.omissions import Omission, omission
 
 NOT_PLACES = {
     "OD0000001": "mainly at or from home",
@@ -23,25 +25,28 @@ _COMMUTES = "3"
 _INDICATORS = {"1": "at home or no fixed place", "2": "offshore or abroad"}
 
 
-def drop_non_places(flows: pd.DataFrame, dropped: Counter[str]) -> pd.DataFrame:
-    """Keep the trips between places, and add the other people to `dropped` by their code."""
-    codes = dict(NOT_PLACES)
-    if "indicator" in flows or flows["origin"].head(50).str.fullmatch(r"[EW]\d{8}").any():
-        codes |= _NOT_PLACES_2021
+def non_places(origins: pd.Series | pd.Index, *, is_census: bool = False) -> dict[str, str]:
+    """The codes that are no places in a table with these origins, and what each stands for."""
+    is_census = is_census or any(re.fullmatch(r"[EW]\d{8}", zone) for zone in origins.array[:50])
+    return NOT_PLACES | (_NOT_PLACES_2021 if is_census else {})
+
+
+def drop_non_places(flows: pd.DataFrame) -> tuple[pd.DataFrame, list[Omission]]:
+    """The trips between places, and the other people by their code."""
+    codes, dropped = non_places(flows["origin"], is_census="indicator" in flows), []
     for side in ("destination", "origin"):
-        is_dropped = flows[side].isin(list(codes))
-        for code, people in flows[is_dropped].groupby(side)["value"].sum().items():
-            dropped[f"code {code} ({codes[code]})"] += int(people)
-        flows = flows[~is_dropped]
+        if (is_dropped := flows[side].isin(list(codes))).any():
+            for code, people in _sums(flows[is_dropped], side):
+                dropped.append(omission(f"people with no zone ({codes[code]})", [code], people))
+            flows = flows[~is_dropped]
     if "indicator" not in flows:
-        return flows
+        return flows, dropped
     is_dropped = flows["indicator"] != _COMMUTES
-    for code, people in flows[is_dropped].groupby("indicator")["value"].sum().items():
-        meaning = _INDICATORS.get(code, "not a commute")
-        dropped[f"place-of-work indicator {code} ({meaning})"] += int(people)
-    return flows[~is_dropped].drop(columns="indicator")
+    for code, people in _sums(flows[is_dropped], "indicator"):
+        what = f"people with no zone ({_INDICATORS.get(code, 'not a commute')})"
+        dropped.append(omission(what, [f"place-of-work indicator {code}"], people))
+    return flows[~is_dropped].drop(columns="indicator"), dropped
 
 
-def dropped_notes(dropped: Counter[str]) -> list[str]:
-    """One sentence for each code."""
-    return [f"Dropped {people:,} people with {code}." for code, people in sorted(dropped.items())]
+def _sums(flows: pd.DataFrame, column: str) -> list[tuple[str, float]]:
+    return list(flows.groupby(column, observed=True)["value"].sum().items())

@@ -8,41 +8,79 @@ from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.headings import OTHER_END, End
+from ticodm.files.tabular.held_ends import describes_end, held_ends
 from ticodm.files.tabular.matrix_headings import chosen_rows, is_named_and_coded
 from ticodm.files.tabular.sheet import Sheet
+from ticodm.files.tabular.zone_columns import pass_over
 
 _WIDEST_LONG = 20  # columns, for a long table whose headings do not name its ends
 _QUANTITIES = headings.VALUE | headings.COUNT | headings.COST
 _NOT_AN_END = _QUANTITIES | (headings.ATTRIBUTE - headings.ZONE)
 _NOT_AN_END |= {"indicator", "type", "typecode", "categories"}
-_OVERALL = ("obs_value", "s000", "all categories", "all persons")  # Nomis, LODES, Census 2011
+_OWN_ENDS = {"origin", "orig", "o", "from", "destination", "dest", "d", "to"}
 
 
 class LongColumns(NamedTuple):
     origin: int
     destination: int
-    value: int
+    value: int | None  # without one, each row is a trip
     indicator: int | None = None  # Census 2021's place-of-work indicator
+    weight: int | None = None
+
+    @classmethod
+    def beside(
+        cls, sheet: Sheet, ends: tuple[int, int], value: int | None, weight: int | None = None
+    ) -> "LongColumns":
+        header = sheet.header or ()
+        flags = [k for k, name in enumerate(header) if "place of work indicator" in name.lower()]
+        return cls(*ends, value, next(iter(_prefer_codes(header, flags)), None), weight)
 
     def note(self, sheet: Sheet, choice: Choice) -> str:
-        origin, destination, value = map(sheet.label, self[:3])
-        is_told = choice.origin or choice.destination or named_ends(sheet)
+        origin, destination = sheet.label(self.origin), sheet.label(self.destination)
+        first, second = (headings.end_of(sheet.heading(k)) for k in (self.origin, self.destination))
+        is_told = choice.origin or choice.destination or first != second
         how = "" if is_told else " (by position, as no heading says which is which)"
         text = f"origins from {origin} and destinations from {destination}{how}"
-        return sheet.note(choice, f"{text}, and values from {value}")
+        values = (
+            "one trip a row" if self.value is None else f"values from {sheet.label(self.value)}"
+        )
+        weights = "" if self.weight is None else f", weighted by {sheet.label(self.weight)}"
+        return sheet.note(choice, f"{text}, and {values}{weights}")
 
 
-def long_columns(sheet: Sheet, choice: Choice, *, costs: bool = False) -> LongColumns | None:
-    """The columns of a long table, or None for a matrix."""
+def long_ends(sheet: Sheet, choice: Choice, *, records: bool = False) -> tuple[int, int] | None:
+    """The origin and destination of a long table, or None for a matrix.
+
+    `records` may be trips, with no column of values.
+    """
     ends = _chosen_ends(sheet, choice) or named_ends(sheet)
-    if ends is None and chosen_rows(choice) is None:
-        ends = _unnamed_ends(sheet, choice)
-    if ends is None:
-        return None
-    value = value_column(sheet, ends, choice, costs=costs)
-    header = sheet.header or ()
-    flags = [k for k, name in enumerate(header) if "place of work indicator" in name.lower()]
-    return LongColumns(*ends, value, next(iter(_prefer_codes(header, flags)), None))
+    if ends is not None or chosen_rows(choice):
+        return ends
+    if records and sheet.width == 2:
+        return _two_ends(sheet)
+    if sheet.width > (2 if records else 3) and not is_named_and_coded(sheet):
+        named = [name for name in (choice.value, choice.weight) if name not in (None, "rows")]
+        ends = held_ends(sheet, values=[sheet.column_named(str(name)) for name in named])
+    return ends or _unnamed_ends(sheet, choice)
+
+
+def long_columns(
+    sheet: Sheet, ends: tuple[int, int], choice: Choice, *, costs: bool
+) -> LongColumns:
+    return LongColumns.beside(sheet, ends, value_column(sheet, ends, choice, costs=costs))
+
+
+def _two_ends(sheet: Sheet) -> tuple[int, int] | None:
+    """Two columns are trips, unless they are zones and their counts or a matrix of one column."""
+    first, second = (headings.end_of(name) for name in sheet.header or ("", ""))
+    if not (first and second and first != second):
+        starts, ends = (set(own) for own in sheet.some_rows().T.tolist())
+        is_count = sheet.header and headings.words(sheet.header[1]) & _QUANTITIES
+        if is_count or (sheet.header and not sheet.header[0]):
+            return None
+        if not _repeats(sheet, 0) and not ends <= starts:
+            return None
+    return (1, 0) if first != second and (first == "destination" or second == "origin") else (0, 1)
 
 
 def _chosen_ends(sheet: Sheet, choice: Choice) -> tuple[int, int] | None:
@@ -51,7 +89,7 @@ def _chosen_ends(sheet: Sheet, choice: Choice) -> tuple[int, int] | None:
         return None
     first, second = (None if name is None else sheet.column_named(name) for name in names)
     if first is None or second is None:
-        pair = {*(named_ends(sheet) or (0, 1))} - {first, second}
+        pair = {*(named_ends(sheet) or held_ends(sheet) or (0, 1))} - {first, second}
         other = pair.pop() if len(pair) == 1 else None
         first, second = (other if k is None else k for k in (first, second))
     if first is None or second is None or first == second:
@@ -72,6 +110,8 @@ def named_ends(sheet: Sheet) -> tuple[int, int] | None:
     if not origins and len(destinations) == 1 and "workplace" in header[destinations[0]].lower():
         origins = _prefer_codes(header, range(destinations[0]))[:1]  # Census 2021 names no home
     if len(origins) + len(destinations) == 1 and (found := origins + destinations)[0] < 2:
+        if len(header) > 3 and (held := held_ends(sheet)):
+            return held
         other = [1 - found[0]] if _is_long(sheet, header) else []
         origins, destinations = origins or other, destinations or other
     if len(origins) != 1 or len(destinations) != 1 or origins == destinations:
@@ -94,11 +134,26 @@ def _end_columns(sheet: Sheet, header: Sequence[str], end: End) -> list[int]:
             continue
         if not headings.other_words(name) & _NOT_AN_END:
             found.append(k)
+    # A survey also has the household's id, and the purpose at each end.
+    bare = [k for k in found if not headings.other_words(header[k])]
+    coded = [k for k in found if headings.words(header[k]) & headings.CODE]
+    zoned = [k for k in bare if headings.speaks_of_zones(header[k])]
+    own = [k for k in found if k in bare or (k in coded and not zoned)]
+    own = [k for k in own if {word for _, word in headings.ends_named(header[k])} & _OWN_ENDS]
+    found = [k for k in own if not headings.words(header[k]) & headings.NAME] or found
     found = _prefer_codes(header, found)
     found = [k for k in found if not headings.words(header[k]) & headings.NAME] or found
     found = [k for k in found if headings.words(header[k]) & plain] or found
+    found = [k for k in found if not _labels_another(sheet, k, found)] or found
     # Beside a column of ids, "work" heads the trips to work.
     return [k for k in found if len(found) > 1 and sheet.holds_text(k)] or found
+
+
+def _labels_another(sheet: Sheet, column: int, among: Sequence[int]) -> bool:
+    """Whether a heading only adds to another's, as L_DCLT does to DCLT."""
+    own = headings.words(sheet.heading(column))
+    shorter = [k for k in among if headings.words(sheet.heading(k)) < own]
+    return any(describes_end(sheet, column, (k,)) for k in shorter)
 
 
 def _is_matrix(sheet: Sheet, header: Sequence[str], ends: tuple[int, int]) -> bool:
@@ -130,18 +185,26 @@ def _prefer_codes(header: Sequence[str], columns: Sequence[int]) -> list[int]:
 def _unnamed_ends(sheet: Sheet, choice: Choice) -> tuple[int, int] | None:
     header = sheet.header
     if header is None:
-        if sheet.width == 3 or (sheet.width > 3 and choice.value):
+        firsts = sheet.cells[:3, :2].ravel().tolist()
+        is_bare = sheet.cells.shape == (3, 3) and any(
+            re.fullmatch(r"\d*\.\d*[1-9]\d*", c) for c in firsts
+        )
+        is_bare &= len(set(firsts)) > 3  # a skim with no ids, and not tracts such as 101.02
+        if (sheet.width == 3 and not is_bare) or (
+            sheet.width > 3 and (choice.value or choice.weight)
+        ):
             return 0, 1
         raise InputError(
-            f"{sheet.source} has {sheet.width} columns and no header. Give three columns "
-            "(origin, destination, value), or a matrix with ids in its first row and column."
+            f"{sheet.source} has {sheet.width} columns and no header. A matrix needs its zones' ids "
+            "in its first row and column. A long table needs the header origin, destination, value."
         )
     if sheet.width < 3 or is_named_and_coded(sheet):
         return None
     is_wide = sheet.width > _WIDEST_LONG
     has_more_text = not is_wide and any(map(sheet.holds_text, range(2, sheet.width - 1)))
     is_numbered = sheet.width > 3 and headings.is_row_number(header[0])
-    is_long = _is_long(sheet, header) or choice.value is not None
+    is_long = _is_long(sheet, header) or bool(choice.value or choice.weight)
+    has_more_text |= not (is_wide or is_long) and sheet.holds_text(sheet.width - 1)
     ends = [headings.end_of(name) for name in header[:2]]
     if has_more_text or (is_long and (is_numbered or (ends[0] == ends[1] == "destination"))):
         raise InputError(
@@ -169,29 +232,55 @@ def _is_long(sheet: Sheet, header: Sequence[str]) -> bool:
     return is_repeated and not header[1].isdigit() and bool(second & headings.words(header[0]))
 
 
-def value_column(sheet: Sheet, ends: tuple[int, int], choice: Choice, *, costs: bool) -> int:
+def named_value(sheet: Sheet, ends: tuple[int, int], choice: Choice) -> int:
+    if (named := sheet.column_named(str(choice.value))) in ends:
+        raise InputError(
+            f"{sheet.source}: {choice.value} is read as one end of the pairs. If it holds the "
+            f"values, name the ends {_both(choice)}."
+        )
+    return named
+
+
+def value_column(
+    sheet: Sheet,
+    ends: tuple[int, int],
+    choice: Choice,
+    *,
+    costs: bool,
+    among: list[int] | None = None,
+) -> int:
     """The column that the user named, or the only one whose heading suits trips, or costs."""
     if choice.value is not None:
-        if (named := sheet.column_named(choice.value)) in ends:
-            raise InputError(
-                f"{sheet.source}: {choice.value} holds zones. Name the values with "
-                f"{choice.option()}, and the ends {_both(choice)}."
-            )
-        return named
-    others = [k for k in range(sheet.width) if k not in ends]
+        return named_value(sheet, ends, choice)
+    others = among or [k for k in range(sheet.width) if k not in ends]
     if len(others) == 1:
         return others[0]
+    if not others:
+        raise InputError(
+            f"{sheet.source} has pairs of zones but no values. Add a third column, or if each row "
+            "is one sampled trip, give it as --survey."
+        )
     header = sheet.header or [str(k + 1) for k in range(sheet.width)]
     numeric = [k for k in others if sheet.holds_numbers(k)]
-    overall = [k for k in numeric if header[k].lower().startswith(_OVERALL) and not costs]
+    overall = [k for k in numeric if header[k].lower().startswith(headings.OVERALL) and not costs]
+    if len(overall) == 1 or len(numeric) == 1:
+        return (overall or numeric)[0]
+    is_other = headings.is_no_cost if costs else headings.is_no_count
+    varied = [k for k in numeric if not describes_end(sheet, k, ends)]
     fitting = _fitting({k: header[k] for k in numeric}, costs=costs)
-    for candidates in (overall, numeric, fitting):
+    for candidates in (
+        fitting,
+        [k for k in varied if len(varied) == 1 and not is_other(header[k])],
+    ):
         if len(candidates) == 1:
+            rivals = [k for k in varied if k != candidates[0] and not is_other(header[k])]
+            pass_over(sheet, candidates[0], rivals, choice)
             return candidates[0]
     raise InputError(
-        f"{sheet.source} should have one column of values, but has {len(numeric)}: "
+        f"{sheet.source} should have one column of values beside its ends, {sheet.label(ends[0])} "
+        f"and {sheet.label(ends[1])}, but has {len(numeric)}: "
         f"{list_some((header[k] for k in numeric), 12) or 'no numbers'}. "
-        f"Name one with {choice.option()}."
+        f"Name one with {choice.option()}, or other ends {_both(choice)}."
     )
 
 

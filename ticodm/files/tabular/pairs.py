@@ -1,31 +1,35 @@
-"""Files with a value for pairs of zones, long or as a matrix: flows, known cells and costs."""
+"""Values for pairs of zones, long or as a matrix: flows, known cells, surveys and costs."""
 
-from collections import Counter
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice, as_choice
 from ticodm.files.compression import open_bytes
 from ticodm.files.ids import ids_from_cells
 from ticodm.files.matrices.formats import is_matrix_format, read_matrix
+from ticodm.files.omissions import Omission, extended, omission
 from ticodm.files.tabular import headings
-from ticodm.files.tabular.counts import check_counts
+from ticodm.files.tabular.counts import OR_ROUND, check_counts
 from ticodm.files.tabular.grid import decode_grid
 from ticodm.files.tabular.matrix_headings import by_codes, matrix_note, rows_end
-from ticodm.files.tabular.non_places import drop_non_places, dropped_notes
-from ticodm.files.tabular.pair_columns import LongColumns, long_columns
+from ticodm.files.tabular.non_places import drop_non_places
+from ticodm.files.tabular.pair_columns import LongColumns, long_columns, long_ends
+from ticodm.files.tabular.pair_totals import long_totals, matrix_totals, subtotal_rows
+from ticodm.files.tabular.samples import AS_BASE, effective_counts, sample_columns
 from ticodm.files.tabular.sheet import Sheet, find_sheet
-from ticodm.files.tabular.totals import check_totals
-from ticodm.support.arrays import Floats, Ints, Mask
+from ticodm.files.tabular.unmarked_totals import Taken, Totals
+from ticodm.support.arrays import Floats, Ints
 
 ENDS = ["origin", "destination"]
-# Counts are whole numbers of trips, and amounts are trips that may be fractional.
-Kind: TypeAlias = Literal["counts", "amounts", "costs"]
+
+# Counts are whole numbers of trips, and amounts are trips that may be fractional. A sample is
+# counts too, but may have a row for each trip, and weights.
+Kind: TypeAlias = Literal["counts", "amounts", "costs", "sample"]
+_INPUT_OF = {"costs": "cost", "sample": "survey"}
 
 
 def read_pairs(
@@ -36,45 +40,73 @@ def read_pairs(
     Blank cells of a matrix of trips are left out, and ``attrs["blank"]`` names the first. Costs
     are checked later, once it is known which pairs lie in the study area.
     """
-    pairs = file_pairs(path, kind, as_choice(column, "cost" if kind == "costs" else "cells"))
-    attrs, dropped = pairs.attrs, Counter[str]()
+    choice = as_choice(column, _INPUT_OF.get(kind, "cells"))
+    return distinct_pairs(file_pairs(path, kind, choice), kind, choice)
+
+
+def distinct_pairs(pairs: pd.DataFrame, kind: Kind, choice: Choice) -> pd.DataFrame:
+    """The last steps for a file or a frame: only places, and each pair of them once."""
     if kind != "costs":
-        pairs = drop_non_places(pairs, dropped)
-    check_repeats(pairs, str(path))
+        attrs, (pairs, dropped) = pairs.attrs, drop_non_places(pairs)
+        pairs.attrs = extended(attrs, omissions=dropped)
+    if "squares" in pairs:
+        pairs = effective_counts(pairs)
+    attrs = dict(pairs.attrs)
+    if not _is_summed(kind, choice):
+        check_repeats(pairs, attrs["source"])
+    elif not attrs.get("matrix") and pairs.duplicated(ENDS).any():
+        rows, pairs = len(pairs), _summed(pairs)
+        name = Path(attrs["source"]).name
+        note = f"The {rows:,} rows of {name} are summed to {len(pairs):,} pairs of zones."
+        attrs = extended(attrs, notes=[note])
     pairs = pairs.reset_index(drop=True)
-    pairs.attrs = attrs | {"source": str(path), "notes": (*attrs["notes"], *dropped_notes(dropped))}
+    pairs.attrs = attrs
     return pairs
+
+
+def _is_summed(kind: Kind, choice: Choice) -> bool:
+    """Whether a pair may have several rows, one for each trip, mode or period."""
+    return kind == "sample" or (kind, choice.input) == ("amounts", "base")
+
+
+def _summed(pairs: pd.DataFrame) -> pd.DataFrame:
+    return pairs.groupby(ENDS, as_index=False, sort=False, observed=True)[["value"]].sum()
 
 
 def file_pairs(
     path: str | Path, kind: Kind, choice: Choice, *, member: str | None = None
 ) -> pd.DataFrame:
-    """Every pair of a file in any format, with its totals checked and taken out."""
+    """Every pair of a file in any format, by line, with its totals checked and taken out."""
     with open_bytes(path, member=member) as stream:
         start = stream.read(4096)
         if not is_matrix_format(start):
-            sheet = find_sheet(decode_grid(start + stream.read(), str(path)))
+            records = _is_summed(kind, choice)
+            sheet = find_sheet(decode_grid(start + stream.read(), str(path)), records=records)
             return _sheet_pairs(sheet, kind, choice)
         matrix = read_matrix(stream, start, str(path), choice)
     if matrix.pairs is not None:
         pairs = checked_trips(matrix.pairs, str(path), kind)
     else:
-        pairs = _cell_pairs(matrix.values, matrix.origins, matrix.destinations, str(path), kind)
-    pairs.attrs["notes"] = matrix.notes
+        pairs = cell_pairs(matrix.values, matrix.origins, matrix.destinations, str(path), kind)
+    others = (omission("other matrices", matrix.others),) if matrix.others else ()
+    pairs.attrs |= {"source": str(path), "notes": matrix.notes, "omissions": others}
+    if kind != "costs":
+        parsed = matrix.values if matrix.pairs is None else matrix.pairs["value"].to_numpy()
+        pairs.attrs["read"] = trips_in(parsed)
     return pairs
 
 
+def trips_in(values: Floats) -> float:
+    return float(np.sum(values, where=~np.isnan(values), dtype=float))
+
+
 def _sheet_pairs(sheet: Sheet, kind: Kind, choice: Choice) -> pd.DataFrame:
-    """The frame is indexed by line."""
-    if columns := long_columns(sheet, choice, costs=kind == "costs"):
-        pairs, note = _long_pairs(sheet, columns, kind), columns.note(sheet, choice)
+    if ends := long_ends(sheet, choice, records=_is_summed(kind, choice)):
+        pairs = long_pairs(sheet, ends, kind, choice)
     else:
-        rows = rows_end(sheet, choice)
-        pairs = _matrix_pairs(by_codes(sheet), kind, rows)
-        note = sheet.note(choice, matrix_note(rows))
+        pairs = _matrix_pairs(sheet, kind, choice)
     if pairs.empty and "blank" not in pairs.attrs:
         raise InputError(f"{sheet.source} has totals but no pairs of zones. Add them.")
-    pairs.attrs["notes"] = (note, *sheet.findings)
     return pairs
 
 
@@ -84,22 +116,71 @@ def _values(sheet: Sheet, columns: Any, kind: Kind) -> Floats:
     return sheet.counts(columns, whole=kind == "counts")
 
 
-def _long_pairs(sheet: Sheet, columns: LongColumns, kind: Kind) -> pd.DataFrame:
-    pairs = pd.DataFrame(
-        {
-            "origin": ids_from_cells(sheet.cells[:, columns.origin]),
-            "destination": ids_from_cells(sheet.cells[:, columns.destination]),
-            "value": _values(sheet, [columns.value], kind)[:, 0],
-        },
-        index=sheet.lines,
-    )
+def long_pairs(sheet: Sheet, ends: tuple[int, int], kind: Kind, choice: Choice) -> pd.DataFrame:
+    """The rows of a long file or frame, without its totals."""
+    if kind == "sample":
+        count, weight = sample_columns(sheet, ends, choice)
+        columns = LongColumns.beside(sheet, ends, count, weight)
+    else:
+        columns = long_columns(sheet, ends, choice, costs=kind == "costs")
+    pairs = _rows(sheet, columns, kind)
+    is_counted = columns.value is not None or columns.weight is not None
+    is_total, marked, found = long_totals(sheet, pairs, by_sum=is_counted)
+    omissions = [*marked, *found.omissions]
+    if _is_summed(kind, choice) and is_counted:
+        is_part, subtotals = subtotal_rows(sheet, pairs, ~is_total, columns)
+        is_total, omissions = is_total | is_part, omissions + subtotals
+    taken = pairs[(pairs["origin"] == found.row) | (pairs["destination"] == found.column)]
+    pairs = pairs[~is_total] if is_total.any() else pairs
+    read = trips_in(pairs["value"].to_numpy())
+    pairs = checked_trips(_complete(pairs, sheet, kind, choice, omissions), sheet.source, kind)
+    pairs.attrs = sheet_attrs(sheet, columns.note(sheet, choice), kind, read, omissions)
+    if len(taken) and columns.weight is None:
+        rows = _summed(taken) if _is_summed(kind, choice) else taken[[*ENDS, "value"]]
+        pairs.attrs["taken"] = Taken(rows)
+    return pairs
+
+
+def _rows(sheet: Sheet, columns: LongColumns, kind: Kind) -> pd.DataFrame:
+    ends = {side: sheet.ids(k) for side, k in zip(ENDS, columns, strict=False)}
+    pairs = pd.DataFrame(ends, sheet.row_lines(), copy=False)
+    pairs["value"] = 1.0 if columns.value is None else _values(sheet, [columns.value], kind)[:, 0]
+    if columns.weight is not None:
+        checked_trips(pairs, sheet.source, kind)
+        weights = sheet.numbers([columns.weight], whole=False)[:, 0]
+        check_counts(weights, lambda k: f"{_place(pairs, k, sheet.source)}, weight", whole=False)
+        pairs["value"] *= weights
+        pairs["squares"] = pairs["value"] * weights
     if columns.indicator is not None:
-        pairs["indicator"] = sheet.cells[:, columns.indicator].astype(object)
-    pairs = _without_total_rows(sheet, pairs)
-    for side in ENDS:
-        if (blank := pairs[side] == "").any():
-            raise InputError(f"{sheet.source}, line {blank.idxmax()} has no {side} id. Add it.")
-    return checked_trips(pairs, sheet.source, kind)
+        pairs["indicator"] = sheet.ids(columns.indicator)
+    return pairs
+
+
+def _complete(
+    pairs: pd.DataFrame, sheet: Sheet, kind: Kind, choice: Choice, omissions: list[Omission]
+) -> pd.DataFrame:
+    """A survey has trips whose ends were not told, and a base may leave a pair blank."""
+    for side, other in (ENDS, ENDS[::-1]):
+        if not (blank := pairs[side] == "").any():
+            continue
+        if kind != "sample":
+            raise InputError(f"{_line(sheet.source, blank.idxmax())} has no {side} id. Add it.")
+        names = filter(None, pairs.loc[blank, other].unique())
+        omissions.append(omission(f"trips with no {side}", names, pairs["value"][blank].sum()))
+        pairs = pairs[~blank]
+    if kind != "sample" and _is_summed(kind, choice) and (blank := pairs["value"].isna()).any():
+        names = (f"{start} to {end}" for start, end in pairs.loc[blank, ENDS].to_numpy())
+        omissions.append(omission("pairs with no value", names, 0))
+        pairs = pairs[~blank]
+    return pairs
+
+
+def sheet_attrs(
+    sheet: Sheet, note: str, kind: Kind, read: float, omissions: list[Omission]
+) -> dict[str, Any]:
+    """The sheet accounts for its columns. Rows are counted here, as a frame's sheet has few."""
+    attrs = extended(sheet.attrs(note), omissions=omissions) | {"read": read}
+    return {key: value for key, value in attrs.items() if key != "read" or kind != "costs"}
 
 
 def check_repeats(pairs: pd.DataFrame, source: str) -> None:
@@ -110,77 +191,75 @@ def check_repeats(pairs: pd.DataFrame, source: str) -> None:
     if repeated.any():
         origin, destination = pairs.loc[repeated, ENDS].iloc[0]
         lines = pairs.index[(pairs["origin"] == origin) & (pairs["destination"] == destination)]
+        where = f", on lines {list_some(lines)}" if lines.any() else ""
         raise InputError(
-            f"{source}: the pair {origin} to {destination} is repeated, on lines "
-            f"{list_some(lines)}. Keep one row for each pair."
+            f"{source}: the pair {origin} to {destination} is repeated{where}. Give each pair "
+            "once: if its rows are trips by mode or period, add them up."
         )
+
+
+def _line(source: str, line: Any) -> str:
+    return f"{source}, line {line}" if line else source
+
+
+def _place(pairs: pd.DataFrame, k: int, source: str) -> str:
+    origin, destination = pairs[ENDS].iloc[k]
+    return f"{_line(source, pairs.index[k])} ({origin} to {destination})"
 
 
 def checked_trips(pairs: pd.DataFrame, source: str, kind: Kind) -> pd.DataFrame:
     """The pairs, refusing any value that cannot be trips. Counts become integers."""
-
-    def place(k: int) -> str:
-        origin, destination = pairs[ENDS].iloc[k]
-        line = f", line {pairs.index[k]}" if pairs.index[k] else ""
-        return f"{source}{line} ({origin} to {destination})"
-
+    whole = kind in ("counts", "sample") and "squares" not in pairs
     if kind != "costs":
-        check_counts(pairs["value"].to_numpy(), place, whole=kind == "counts")
-    return pairs.astype({"value": np.int64}) if kind == "counts" else pairs
+        values, advice = pairs["value"].to_numpy(), AS_BASE if kind == "sample" else OR_ROUND
+        check_counts(values, lambda k: _place(pairs, k, source), whole=whole, advice=advice)
+    return pairs.astype({"value": np.int64}) if whole else pairs
 
 
-def _without_total_rows(sheet: Sheet, pairs: pd.DataFrame) -> pd.DataFrame:
-    """A total in place of one end is the sum over that end; in place of both, over all."""
-    marks = pd.DataFrame({side: _is_total(pairs[side]) for side in ENDS}, pairs.index)
-    is_total = marks.any(axis=1).to_numpy()
-    if not is_total.any():
-        return pairs
-    data = pairs[~is_total]
-    for line, row in pairs[is_total].iterrows():
-        covered = data
-        for side in ENDS:
-            if row[side] and not headings.is_total(row[side]):
-                covered = covered[covered[side] == row[side]]
-        name = f"{sheet.source}, line {line}: the total"
-        stated = np.array([row["value"]])
-        check_totals(sheet, covered[["value"]].to_numpy(), stated, [name])
-    return data
-
-
-def _is_total(ids: Any) -> Mask:
-    codes, unique = pd.factorize(ids)
-    return np.array([headings.is_total(zone) for zone in unique], bool)[codes]
-
-
-def _matrix_pairs(sheet: Sheet, kind: Kind, end: headings.End) -> pd.DataFrame:
-    assert sheet.header is not None
-    if sheet.width == 2 and headings.words(sheet.header[1]) & headings.VALUE:
+def _matrix_pairs(sheet: Sheet, kind: Kind, choice: Choice) -> pd.DataFrame:
+    end, sheet = rows_end(sheet, choice), by_codes(sheet)
+    header = sheet.header or ()
+    if sheet.width < 2 or (sheet.width == 2 and headings.words(header[1]) & headings.VALUE):
         raise InputError(
             f"{sheet.source} has one value for each zone, but pairs are needed. Give three "
             "columns (origin, destination, value) or a matrix with ids."
         )
-    origins, destinations = ids_from_cells(sheet.cells[:, 0]), ids_from_cells(sheet.header[1:])
+    if named := choice.value or choice.weight:
+        raise InputError(f"{sheet.source} is a matrix, so it has no column {named!r} to choose.")
+    rows, columns = sheet.ids(0), ids_from_cells(header[1:])
     values = _values(sheet, range(1, sheet.width), kind)
-    total_rows, total_columns = _is_total(origins), _is_total(destinations)
-    lines = sheet.lines[~total_rows]
-    _check_labels(origins[~total_rows], end, [f"line {line}" for line in lines], sheet)
-    places = [f"column {k + 1}" for k in sheet.positions[1:][~total_columns]]
-    _check_labels(destinations[~total_columns], headings.OTHER_END[end], places, sheet)
-    inner = values[np.ix_(~total_rows, ~total_columns)]
-    rows, columns = origins[~total_rows], destinations[~total_columns]
-    total = f"{sheet.source}: the total"
-    for stated in values[total_rows][:, ~total_columns]:
-        check_totals(sheet, inner, stated, [f"{total} of {zone}" for zone in columns])
-    for stated in values[:, total_columns][~total_rows].T:
-        check_totals(sheet, inner.T, stated, [f"{total} of {zone}" for zone in rows])
-    for stated in values[np.ix_(total_rows, total_columns)].reshape(-1, 1):
-        check_totals(sheet, inner.reshape(-1, 1), stated, [total])
+    in_rows, in_columns, marked, found = matrix_totals(sheet, values, rows, columns)
+    lines = sheet.lines[in_rows]
+    _check_labels(rows[in_rows], end, [f"line {line}" for line in lines], sheet)
+    places = [f"column {k + 1}" for k in sheet.positions[1:][in_columns]]
+    _check_labels(columns[in_columns], headings.OTHER_END[end], places, sheet)
+    inner = values[np.ix_(in_rows, in_columns)] if marked or found.omissions else values
     if end == "origin":
-        return _cell_pairs(inner, rows, columns, sheet.source, kind, lines[:, None])
-    return _cell_pairs(inner.T, columns, rows, sheet.source, kind, lines[None])
+        cells = inner, rows[in_rows], columns[in_columns], sheet.source, kind, lines[:, None]
+    else:
+        cells = inner.T, columns[in_columns], rows[in_rows], sheet.source, kind, lines[None]
+    pairs, note = cell_pairs(*cells), sheet.note(choice, matrix_note(end))
+    pairs.attrs |= sheet_attrs(sheet, note, kind, trips_in(inner), [*marked, *found.omissions])
+    pairs.attrs |= taken_cells(values, rows, columns, found, end)
+    return pairs
 
 
-def _cell_pairs(
+def taken_cells(
+    values: Floats, rows: Any, columns: Any, found: Totals, end: headings.End
+) -> dict[str, Taken]:
+    """The cells of a matrix's supposed totals, as its `attrs` hold them."""
+    if not found.omissions:
+        return {}
+    is_taken = (rows == found.row)[:, None] | (columns == found.column)
+    is_taken &= ~np.isnan(values) & np.outer(
+        *(~headings.are_totals(own) for own in (rows, columns))
+    )
+    i, j = np.nonzero(is_taken)
+    cells = {end: rows[i], headings.OTHER_END[end]: columns[j], "value": values[i, j]}
+    return {"taken": Taken(pd.DataFrame(cells)[[*ENDS, "value"]])}
+
+
+def cell_pairs(
     values: Floats, origins: Any, destinations: Any, source: str, kind: Kind, lines: Ints | int = 0
 ) -> pd.DataFrame:
     """The cells of a matrix. `lines` broadcasts to it, and is 0 for a file that has none."""
@@ -199,7 +278,7 @@ def _cell_pairs(
     return pairs
 
 
-def _check_labels(ids: NDArray[Any], side: str, places: list[str], sheet: Sheet) -> None:
+def _check_labels(ids: Any, side: str, places: list[str], sheet: Sheet) -> None:
     seen: dict[str, str] = {}
     for zone, place in zip(ids, places, strict=True):
         if not zone:

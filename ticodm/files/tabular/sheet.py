@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import compress
 from pathlib import Path
 from typing import Any
@@ -15,13 +16,14 @@ from ticodm.files.columns import Choice
 from ticodm.files.ids import ids_from_cells
 from ticodm.files.omissions import omission
 from ticodm.files.tabular import headings
-from ticodm.files.tabular.data_rows import find_rows, label_first
+from ticodm.files.tabular.data_rows import find_records, find_rows, label_first
 from ticodm.files.tabular.grid import Grid, read_grid
 from ticodm.files.tabular.ledger import Ledger
 from ticodm.files.tabular.numbers import MISSING, is_number, parse_numbers
 from ticodm.support.arrays import Floats, Ints, Mask
 
 _SAMPLE = 200
+_SOME_ROWS = 5000
 _DASHES = ("-", "–", "—")
 _DASH_MEANS = r"(?:^|[\s(\"'])[-–—][\"')]?[\s:=]+(?:\w+ ){0,4}?"
 _DASH_IS_NIL = re.compile(rf"{_DASH_MEANS}(nil|zero|none|nichts)\b", re.IGNORECASE)
@@ -80,7 +82,19 @@ class Sheet:
     def ids(self, column: int) -> NDArray[Any]:
         """A column of zone ids, or of other labels."""
         self.ledger.took_labels(self, column)
+        return self.labels(column)
+
+    def labels(self, column: int) -> NDArray[Any]:
+        """The same, only to look at: the column does not count as used."""
         return ids_from_cells(self.cells[:, column])
+
+    def row_lines(self) -> Ints:
+        """The line of each value that `ids` and `numbers` give."""
+        return self.lines
+
+    def some_rows(self) -> NDArray[Any]:
+        """Enough cells to tell what each column holds."""
+        return self.cells[some_of(len(self.cells))]
 
     def set_aside(
         self,
@@ -103,8 +117,8 @@ class Sheet:
 
     def attrs(self, note: str) -> dict[str, Any]:
         """What a reader's frame carries: its source, its notes, and what it left out."""
-        read, omissions = self.ledger.close(lambda rows, columns: rows._parsed(columns, False))
-        notes = (note, *self.findings)
+        read, omissions = self.ledger.close(partial(Sheet.parsed, whole=False))
+        notes = (*filter(None, [note]), *self.findings)
         return {"source": self.source, "notes": notes, "read": read, "omissions": (*omissions,)}
 
     def note(self, choice: Choice, what: str) -> str:
@@ -136,11 +150,13 @@ class Sheet:
 
     def numbers(self, columns: Sequence[int], *, whole: bool) -> Floats:
         """These columns as (row, column) numbers, with NaN where one is missing."""
-        values = self._parsed(columns, whole)
+        values = self.parsed(columns, whole=whole)
         self.ledger.took_values(self, columns, values)
         return values
 
-    def _parsed(self, columns: Sequence[int], whole: bool) -> Floats:
+    def parsed(self, columns: Sequence[int], *, whole: bool) -> Floats:
+        """The same, only to look at: the columns do not count as used."""
+
         def place(position: int) -> str:
             row = position // len(columns)
             return f"{self.place(row)} ({self.cells[row, 0]})"
@@ -179,6 +195,13 @@ class Sheet:
         return names.index(str(name).casefold())
 
 
+def some_of(rows: int) -> Ints:
+    """The same scattered rows every time. Even steps could meet one zone of a sorted table."""
+    if rows <= _SOME_ROWS:
+        return np.arange(rows)
+    return np.sort(np.random.default_rng(0).choice(rows, _SOME_ROWS, replace=False))
+
+
 def reading_note(source: str, choice: Choice, what: str) -> str:
     """The sentence that says what was read from an input."""
     name = Path(source).name
@@ -191,12 +214,16 @@ def read_sheet(path: str | Path, *, member: str | None = None) -> Sheet:
     return find_sheet(read_grid(path, member=member))
 
 
-def find_sheet(grid: Grid) -> Sheet:
-    """Drop what surrounds the data, but keep a faulty data row so that it can be refused."""
-    positions = label_first(grid)
+def find_sheet(grid: Grid, *, records: bool = False) -> Sheet:
+    """Drop what surrounds the data, but keep a faulty data row so that it can be refused.
+
+    `records` of trips need hold no number.
+    """
+    rows = find_records(grid) if records else None
+    positions = label_first(grid) if rows is None else np.arange(grid.cells.shape[1])
     if not np.array_equal(positions, np.arange(grid.cells.shape[1])):
         grid = replace(grid, cells=grid.cells[:, positions])
-    top, first, end = find_rows(grid)
+    top, first, end = rows or find_rows(grid)
     around = [*grid.cells[: first if top is None else top], *grid.cells[end:]]
     sheet = Sheet(
         grid.source,
@@ -251,7 +278,7 @@ def _tidy_columns(sheet: Sheet) -> Sheet:
 
 
 def _aligned_header(sheet: Sheet, header: tuple[str, ...], used: NDArray[Any]) -> tuple[str, ...]:
-    named = max(k for k, name in enumerate(header) if name) + 1
+    named = max((k for k, name in enumerate(header) if name), default=0) + 1
     spilled = [k for k in range(named, sheet.width) if used[k] and sheet.holds_numbers(k)]
     if not spilled:
         return header

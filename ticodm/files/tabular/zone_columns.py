@@ -1,7 +1,10 @@
 """Which columns of a file of counts by zone hold the ids, and which the counts."""
 
 import re
+from contextlib import suppress
 from typing import NamedTuple
+
+import numpy as np
 
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
@@ -127,6 +130,8 @@ def _value_column(sheet: Sheet, zone: int, choice: Choice) -> int:
     fitting = _fitting({k: header[k] for k in numeric}, _COUNTED_AT.get(choice.input))
     for candidates in (numeric, fitting):
         if len(candidates) == 1:
+            rivals = [k for k in numeric if k != candidates[0] and _may_count(header[k], choice)]
+            pass_over(sheet, candidates[0], rivals, choice)
             return candidates[0]
     if not numeric:
         raise InputError(f"{sheet.source} has no column of counts. Give two: zone, count.")
@@ -134,6 +139,25 @@ def _value_column(sheet: Sheet, zone: int, choice: Choice) -> int:
         f"{sheet.source} should have one column of counts, but has {len(numeric)}: "
         f"{list_some((header[k] for k in numeric), 12)}. Name one with {choice.option()}."
     )
+
+
+def _may_count(heading: str, choice: Choice) -> bool:
+    """Whether a column could be this input, for all that its heading says."""
+    end, side = _COUNTED_AT.get(choice.input), headings.counted_at(heading)
+    if side is not None and end is not None and side != end:
+        return False
+    return not headings.is_no_count(heading)
+
+
+def pass_over(sheet: Sheet, chosen: int, rivals: list[int], choice: Choice) -> None:
+    """Report as a guess that a heading was preferred to these, unless they are its parts."""
+    if len(rivals) > 1:
+        with suppress(InputError):
+            values = sheet.parsed([chosen, *rivals], whole=False)
+            if np.allclose(values[:, 0], np.nansum(values[:, 1:], axis=1)):
+                return
+    what, option = "other columns of numbers", f"Name the column with {choice.option()}"
+    sheet.set_aside(what, columns=rivals, is_counted=False, option=option)
 
 
 def _repeats_ids(sheet: Sheet, column: int) -> bool:

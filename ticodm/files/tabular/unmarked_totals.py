@@ -1,0 +1,221 @@
+"""Totals under any label, which are told from zones by their arithmetic."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ticodm.errors import list_some
+from ticodm.files.omissions import Omission, omission
+from ticodm.files.tabular import headings
+from ticodm.files.tabular.sheet import Sheet
+from ticodm.support.arrays import Floats, Ints
+
+BY_SUM = "totals, which equal the sum of the others"
+_LEAST_SHARE = 0.3  # a total is a third of everything, if there are two and no grand total
+_STEPS = (100, 10, 5, 1, 0.1, 0.01, 1e-3, 1e-4, 1e-6)  # to which figures may have been rounded
+_MOST_LABELS = 2000  # of a long table; the smaller ones are pooled
+# How unlikely an accident must be: with a label like the ids, among names, and with an odd label.
+_CHANCE_ALIKE, _CHANCE_NAMED, _CHANCE_ODD = 1e-6, 2e-3, 0.05
+
+
+class Totals(NamedTuple):
+    """The labels of a row and of a column of totals, or None where there is none."""
+
+    row: str | None = None
+    column: str | None = None
+    omissions: tuple[Omission, ...] = ()
+
+
+class _Match(NamedTuple):
+    equalities: int  # those that sum two figures or more
+    most_parts: int
+    chance: float  # that all of them hold by accident
+    is_exact: bool
+
+
+def find_totals(sheet: Sheet, values: Floats, rows: Any, columns: Any = None) -> Totals:
+    """The row, the column or both that sum the others. Without `columns`, only a row can.
+
+    A row that may as well be a zone is kept, with a remark.
+    """
+    if values.size < 3:
+        return Totals()
+    with np.errstate(over="ignore", invalid="ignore"):
+        is_finite = np.isfinite(values)
+        across, down = (values.sum(axis, where=is_finite) for axis in (1, 0))
+        i, j = int(across.argmax()), int(down.argmax())
+        least = _LEAST_SHARE * across.sum()
+        ways: list[tuple[int | None, int | None]] = [(i, None)] if across[i] > least else []
+        if columns is not None and max(across[i], down[j]) > least:
+            ways = [(i, j), *ways, (None, j)]
+        for row, column in ways:
+            if match := _match(values, row, column):
+                return _judged(sheet, values, match, (row, column), (rows, columns))
+    return Totals()
+
+
+def find_long_totals(
+    sheet: Sheet, values: Floats, rows: tuple[Ints, Any], columns: tuple[Ints, Any]
+) -> Totals:
+    """The same for a long table. Each side is a code for every value, and the codes' labels."""
+    finite = np.where(np.isfinite(values), values, 0)
+    sums = [np.bincount(codes, finite, len(ids or ())) for codes, ids in (rows, columns)]
+    with np.errstate(over="ignore"):
+        if not len(values) or max(map(np.max, sums)) <= _LEAST_SHARE * sums[0].sum():
+            return Totals()
+    places, labels = [], []
+    for (codes, ids), own in zip((rows, columns), sums, strict=True):
+        present = np.flatnonzero(np.bincount(codes))
+        kept = np.sort(present[np.argsort(-own[present], kind="stable")[:_MOST_LABELS]])
+        place = np.full(len(own), len(kept))
+        place[kept] = np.arange(len(kept))
+        places.append(place[codes])
+        labels.append(None if ids is None else [ids[k] for k in kept])
+    shape = places[0].max() + 1, places[1].max() + 1
+    cells, size = np.ravel_multi_index(places, shape), shape[0] * shape[1]
+    matrix = np.where(np.bincount(cells, None, size), np.bincount(cells, finite, size), np.nan)
+    return find_totals(sheet, matrix.reshape(shape), *labels)
+
+
+def _match(values: Floats, row: int | None, column: int | None) -> _Match | None:
+    is_row, is_column = np.arange(len(values)) == row, np.arange(values.shape[1]) == column
+    inner = values[np.ix_(~is_row, ~is_column)]
+    margins = [(stated[~is_column], inner) for stated in values[is_row]]
+    margins += [(stated[~is_row], inner.T) for stated in values.T[is_column]]
+    margins = [(stated, parts) for stated, parts in margins if not np.isnan(stated).all()]
+    corner = values[np.ix_(is_row, is_column)].ravel()
+    # A grand total follows from the other totals, so it is evidence only when it stands alone.
+    telling = len(margins) or 1
+    margins += [(corner, inner.reshape(-1, 1))] if np.isfinite(corner).any() else []
+    step, chances, counts, is_exact = _step(inner), [], [], True
+    for stated, parts in margins:
+        sums, terms = np.nansum(parts, axis=0), len(parts) + 1
+        gaps = np.abs(np.nan_to_num(stated) - sums)
+        allowed = step * min(terms / 2, 1.2 * terms**0.5) + min(_step(stated), 1) / 2 + 1e-6 * sums
+        if not (gaps <= allowed).all():
+            return None
+        is_exact &= bool((gaps <= 1e-9 * sums).all())
+        counts.append((parts > 0).sum(0))
+        width = step + (0 if is_exact else 2 * allowed)
+        chances.append(np.minimum(width / np.maximum(sums, step), 1)[counts[-1] > 1])
+    chance = np.concatenate([[], *chances[:telling]])
+    if not len(chance) or not (is_exact or chance.prod() < _CHANCE_ODD):
+        return None
+    return _Match(len(chance), max(own.max() for own in counts), chance.prod(), is_exact)
+
+
+def _step(values: Floats) -> float:
+    some = values.flat[:10_000]
+    some = some[np.isfinite(some)]
+    fits = (step for step in _STEPS if np.allclose(some / step, np.round(some / step), 0, 1e-6))
+    return next(fits, 1e-9)
+
+
+def _judged(
+    sheet: Sheet, values: Floats, match: _Match, at: tuple[int | None, ...], ids: tuple[Any, ...]
+) -> Totals:
+    if any(k is not None and k >= len(own) for k, own in zip(at, ids, strict=True)):
+        return Totals()  # the pooled labels
+    row, column = (None if k is None else str(own[k]) for k, own in zip(at, ids, strict=True))
+    labels = list(dict.fromkeys(label for label in (row, column) if label is not None))
+    zones = [
+        str(zone)
+        for k, own in zip(at, ids, strict=True)
+        for place, zone in enumerate(() if own is None else own)
+        if place != k
+    ]
+    is_zone = any(label in zones or label.startswith("outside") for label in labels)
+    is_sure = all(_is_unlike(label, zones) for label in labels) or (
+        match.equalities > 2 and match.chance < _CHANCE_ALIKE and not _is_one_pattern(values)
+    )
+    # No label stands out among names, but a total comes first or last.
+    is_likely = (
+        not any(map(_is_code, labels))
+        and all(k in (None, 0, size - 1) for k, size in zip(at, values.shape, strict=True))
+        and match.most_parts > 3
+        and match.chance < _CHANCE_NAMED
+    )
+    if is_zone or not (is_sure or is_likely):
+        sheet.remark(
+            f"{list_some(labels)} equals the sum of the others, but is not taken for their total. "
+            "If it is one, label it Total"
+        )
+        return Totals()
+    option = (
+        None if is_sure else "Label it Total, or if it is a zone, list it in the costs or zones"
+    )
+    return Totals(row, column, (omission(BY_SUM, labels, option=option),))
+
+
+def _is_one_pattern(values: Floats) -> bool:
+    """Whether the rows are in proportion, so that all their equalities are one."""
+    some = np.nan_to_num(values[:50, :50], posinf=0, neginf=0)
+    noise = 0.5 * min(_step(some), 1) * np.sqrt(some.shape).sum()
+    return bool(np.linalg.matrix_rank(some, noise + 1e-9 * some.max()) < 2)
+
+
+def _is_code(label: str) -> bool:
+    return bool(re.search(r"\d|^[A-Za-z]{1,2}$", label))
+
+
+def _is_unlike(label: str, zones: Sequence[str]) -> bool:
+    """Whether the label is blank, or is a word among codes."""
+    if not label or not all(map(_is_code, zones)):
+        return not label
+    new = headings.words(label).difference(*map(headings.words, zones[:_MOST_LABELS]))
+    return not _is_code(label) or any(len(word) > 3 for word in new)
+
+
+class Taken:
+    """The rows that were taken for totals, in ``attrs["taken"]``, in case they are a zone."""
+
+    def __init__(self, rows: pd.Series | pd.DataFrame) -> None:
+        self.rows = rows
+
+    def __deepcopy__(self, memo: Any) -> "Taken":
+        return self  # pandas copies attrs at every step
+
+
+def with_known_zones(inputs: dict[str, Any]) -> dict[str, Any]:
+    """The inputs as read, with any supposed total put back that another of them has as a zone."""
+    if not any("taken" in getattr(data, "attrs", {}) for data in inputs.values()):
+        return inputs
+    known = set().union(*map(_labels, inputs.values()))
+    return {name: with_zones(data, known) for name, data in inputs.items()}
+
+
+def with_zones(data: Any, zones: set[str]) -> Any:
+    """One input, with its supposed totals put back if they are among these zones."""
+    attrs = dict(getattr(data, "attrs", {}))
+    found = [each for each in attrs.get("omissions", ()) if each.what == BY_SUM]
+    if "taken" not in attrs or not found or zones.isdisjoint(found[0].names):
+        return data
+    rows = attrs.pop("taken").rows
+    if isinstance(data, pd.Series):
+        whole, added = pd.concat([data, rows.astype(data.dtype)]).rename(data.name), rows.sum()
+    else:
+        if data["value"].dtype.kind == "i":  # it may have been rounded since
+            rows = rows.assign(value=rows["value"].round().astype(np.int64))
+        whole, added = pd.concat([data, rows], ignore_index=True), rows["value"].sum()
+    whole.attrs = attrs | {"omissions": tuple(o for o in attrs["omissions"] if o != found[0])}
+    if "read" in attrs:
+        whole.attrs["read"] += float(added)
+    return whole
+
+
+def _labels(data: Any) -> set[str]:
+    if isinstance(data, list | tuple):
+        return set(map(str, data))
+    if not isinstance(data, pd.Series | pd.DataFrame):
+        return set()
+    frame = pd.DataFrame(data)
+    texts = [own for _, own in frame.items() if own.dtype.kind != "f" and own.name != "value"]
+    if isinstance(data, pd.Series):
+        texts = []
+    is_counted = isinstance(frame.index, pd.RangeIndex)
+    axes = [] if is_counted else [frame.index, frame.columns]
+    found = [own.unique() for own in texts if own.dtype.name != "geometry"]
+    return {str(label) for own in (*axes, *found) for label in own}
