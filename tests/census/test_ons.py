@@ -30,6 +30,10 @@ def values(flows):
     return {(o, d): v for o, d, v in flows.to_numpy()}
 
 
+def left_out(flows):
+    return {each.what: each.amount for each in flows.attrs["omissions"] if each.amount}
+
+
 @pytest.fixture
 def lookup(tmp_path):
     rows = "".join(
@@ -61,12 +65,14 @@ def test_2011_bulk_flows_are_summed_cut_and_accounted_for(tmp_path, lookup, eith
     lsoas = district_zones(lookup, "Môn", "lsoa")
     flows = read_flows(path, origins=lsoas, destinations=[HERE], lookup=lookup)
     assert values(flows) == {(lsoas[0], HERE): 8, (lsoas[1], HERE): 8}
-    assert flows.attrs["notes"][:-1] == (
-        "Dropped 4 people with code OD0000001 (mainly at or from home).",
-        "Dropped 4 people with code S92000003 (Scotland).",
-        "16 trips leave the study area and are left out.",
-        "16 trips enter the study area from outside and are left out.",
-    )
+    assert left_out(flows) == {
+        "people with no zone (mainly at or from home)": 4,
+        "people with no zone (Scotland)": 4,
+        "trips that leave the study area": 16,
+        "trips that enter the study area from outside": 16,
+        "other trips from outside the study area": 24,
+    }
+    assert flows.attrs["read"] == 80
 
 
 def test_2021_bulk_flows_keep_commutes_only(tmp_path, lookup, either_size):
@@ -77,8 +83,9 @@ def test_2021_bulk_flows_keep_commutes_only(tmp_path, lookup, either_size):
         archive.writestr("ODWP01EW_LTLA.csv", "too coarse")
     flows = read_flows(tmp_path / "f.zip", origins=[HERE], destinations=[HERE], lookup=lookup)
     assert values(flows) == {(HERE, HERE): 32}
-    assert "40 people with code -8" in flows.attrs["notes"][0]
-    assert "400 people with place-of-work indicator 1" in flows.attrs["notes"][1]
+    assert left_out(flows)["people with no zone (does not apply)"] == 40
+    assert left_out(flows)["people with no zone (at home or no fixed place)"] == 400
+    assert flows.attrs["read"] == 32 + sum(left_out(flows).values()) == 64 * 2 + 8 * 110
 
 
 def test_a_bad_count_deep_in_a_file_is_refused_by_line(tmp_path, either_size):

@@ -62,11 +62,11 @@ class Ledger:
         is_stray = ~self._is_read & bool(self._values)
         for each in self._asides:
             is_stray[each.rows] = False
-        labels = whole.cells[is_stray, (self._labels or [0])[-1]].tolist()
-        advice = "Delete them, or label them as the other rows are"
-        strays = omission("rows that were not understood", labels, option=advice)
         asides = list(self._asides)
-        if labels:
+        if is_stray.any():
+            labels = whole.cells[is_stray, (self._labels or [0])[-1]].tolist()
+            advice = "Delete them, or label them as the other rows are"
+            strays = omission("rows that were not understood", labels, option=advice)
             asides.append(_Aside(strays, np.flatnonzero(is_stray), [], True))
         counted = {k for each in asides if each.is_counted for k in each.columns}
         columns = {*self._values, *counted}

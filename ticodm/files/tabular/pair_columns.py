@@ -195,8 +195,8 @@ def _unnamed_ends(sheet: Sheet, choice: Choice) -> tuple[int, int] | None:
         ):
             return 0, 1
         raise InputError(
-            f"{sheet.source} has {sheet.width} columns and no header. A matrix needs its zones' ids "
-            "in its first row and column. A long table needs the header origin, destination, value."
+            f"{sheet.source} has {sheet.width} columns and no header. A matrix needs ids in its "
+            "first row and column. A long table needs the header origin, destination, value."
         )
     if sheet.width < 3 or is_named_and_coded(sheet):
         return None

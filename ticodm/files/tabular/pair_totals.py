@@ -13,11 +13,10 @@ from ticodm.files.tabular.unmarked_totals import Totals, find_long_totals, find_
 from ticodm.support.arrays import Floats, Mask
 
 _ENDS = ("origin", "destination")
-_MOST_KINDS = 30  # of mode or period, in a column that splits the pairs
 
 
 def matrix_totals(
-    sheet: Sheet, values: Floats, rows: Any, columns: Any
+    sheet: Sheet, values: Floats, rows: Any, columns: Any, *, whole: bool
 ) -> tuple[Mask, Mask, list[Omission], Totals]:
     """Which rows and columns are zones, the totals that are labelled, and those that are not."""
     total_rows, total_columns = are_totals(rows), are_totals(columns)
@@ -26,13 +25,13 @@ def matrix_totals(
     down, across = rows[~total_rows], columns[~total_columns]
     total = f"{sheet.source}: the total"
     for stated in values[total_rows][:, ~total_columns]:
-        check_totals(sheet, inner, stated, [f"{total} of {zone}" for zone in across])
+        check_totals(sheet, inner, stated, [f"{total} of {zone}" for zone in across], whole=whole)
     for stated in values[:, total_columns][~total_rows].T:
-        check_totals(sheet, inner.T, stated, [f"{total} of {zone}" for zone in down])
+        check_totals(sheet, inner.T, stated, [f"{total} of {zone}" for zone in down], whole=whole)
     found = find_totals(sheet, inner, down, across)
     if not found.omissions:  # or the grand total would cover a total too
         for stated in values[np.ix_(total_rows, total_columns)].reshape(-1, 1):
-            check_totals(sheet, inner.reshape(-1, 1), stated, [total])
+            check_totals(sheet, inner.reshape(-1, 1), stated, [total], whole=whole)
     in_rows, in_columns = (
         ~total_rows & (rows != found.row),
         ~total_columns & (columns != found.column),
@@ -41,7 +40,7 @@ def matrix_totals(
 
 
 def long_totals(
-    sheet: Sheet, pairs: pd.DataFrame, *, by_sum: bool
+    sheet: Sheet, pairs: pd.DataFrame, *, by_sum: bool, whole: bool
 ) -> tuple[Mask, list[Omission], Totals]:
     """Which rows are totals, the totals that are labelled, and those that are not.
 
@@ -58,7 +57,7 @@ def long_totals(
                 covered &= codes == codes[row]
         line = f", line {pairs.index[row]}" if pairs.index[row] else ""
         name = f"{sheet.source}{line}: the total"
-        check_totals(sheet, values[covered, None], values[[row]], [name])
+        check_totals(sheet, values[covered, None], values[[row]], [name], whole=whole)
     names = list(filter(is_total, (*origins, *destinations)))
     found = Totals()
     if by_sum and not (values == 1).all():
@@ -70,12 +69,11 @@ def long_totals(
 
 
 def subtotal_rows(
-    sheet: Sheet, pairs: pd.DataFrame, kept: Mask, used: tuple[int | None, ...]
+    sheet: Sheet, pairs: pd.DataFrame, kept: Mask, used: tuple[int | None, ...], *, whole: bool
 ) -> tuple[Mask, list[Omission]]:
     """Where a pair has a row for each mode or period, the rows that sum them."""
     is_part, omissions = np.zeros(len(pairs), bool), list[Omission]()
-    others = [k for k in range(sheet.width) if k not in used]
-    others = [k for k in others if len(set(sheet.some_rows()[:, k].tolist())) <= _MOST_KINDS]
+    others = [k for k in range(sheet.width) if k not in used and sheet.has_few_kinds(k)]
     if not others or not pairs.duplicated(list(_ENDS)).any():
         return is_part, omissions
     values = pairs["value"].to_numpy()
@@ -93,7 +91,7 @@ def subtotal_rows(
             )
             stated[np.bincount(cells[is_marked], None, len(stated)) == 0] = np.nan
             name = f"{sheet.source}: a row with {names[0]} in {sheet.label(k)}"
-            check_totals(sheet, parts[None], stated, [name] * len(parts))
+            check_totals(sheet, parts[None], stated, [name] * len(parts), whole=whole)
         else:
             found = find_long_totals(
                 sheet, values[rows], (codes[rows], labels), (cells[rows], None)

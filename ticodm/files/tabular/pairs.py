@@ -19,7 +19,7 @@ from ticodm.files.tabular.matrix_headings import by_codes, matrix_note, rows_end
 from ticodm.files.tabular.non_places import drop_non_places
 from ticodm.files.tabular.pair_columns import LongColumns, long_columns, long_ends
 from ticodm.files.tabular.pair_totals import long_totals, matrix_totals, subtotal_rows
-from ticodm.files.tabular.samples import AS_BASE, effective_counts, sample_columns
+from ticodm.files.tabular.samples import AS_BASE, sample_columns, with_effective_size
 from ticodm.files.tabular.sheet import Sheet, find_sheet
 from ticodm.files.tabular.unmarked_totals import Taken, Totals
 from ticodm.support.arrays import Floats, Ints
@@ -50,7 +50,7 @@ def distinct_pairs(pairs: pd.DataFrame, kind: Kind, choice: Choice) -> pd.DataFr
         attrs, (pairs, dropped) = pairs.attrs, drop_non_places(pairs)
         pairs.attrs = extended(attrs, omissions=dropped)
     if "squares" in pairs:
-        pairs = effective_counts(pairs)
+        pairs = with_effective_size(pairs)
     attrs = dict(pairs.attrs)
     if not _is_summed(kind, choice):
         check_repeats(pairs, attrs["source"])
@@ -125,10 +125,11 @@ def long_pairs(sheet: Sheet, ends: tuple[int, int], kind: Kind, choice: Choice) 
         columns = long_columns(sheet, ends, choice, costs=kind == "costs")
     pairs = _rows(sheet, columns, kind)
     is_counted = columns.value is not None or columns.weight is not None
-    is_total, marked, found = long_totals(sheet, pairs, by_sum=is_counted)
+    whole = kind != "amounts"
+    is_total, marked, found = long_totals(sheet, pairs, by_sum=is_counted, whole=whole)
     omissions = [*marked, *found.omissions]
     if _is_summed(kind, choice) and is_counted:
-        is_part, subtotals = subtotal_rows(sheet, pairs, ~is_total, columns)
+        is_part, subtotals = subtotal_rows(sheet, pairs, ~is_total, columns, whole=whole)
         is_total, omissions = is_total | is_part, omissions + subtotals
     taken = pairs[(pairs["origin"] == found.row) | (pairs["destination"] == found.column)]
     pairs = pairs[~is_total] if is_total.any() else pairs
@@ -149,7 +150,8 @@ def _rows(sheet: Sheet, columns: LongColumns, kind: Kind) -> pd.DataFrame:
         checked_trips(pairs, sheet.source, kind)
         weights = sheet.numbers([columns.weight], whole=False)[:, 0]
         check_counts(weights, lambda k: f"{_place(pairs, k, sheet.source)}, weight", whole=False)
-        pairs["value"] *= weights
+        pairs["records"] = pairs["value"]
+        pairs["value"] = pairs["value"] * weights
         pairs["squares"] = pairs["value"] * weights
     if columns.indicator is not None:
         pairs["indicator"] = sheet.ids(columns.indicator)
@@ -228,7 +230,9 @@ def _matrix_pairs(sheet: Sheet, kind: Kind, choice: Choice) -> pd.DataFrame:
         raise InputError(f"{sheet.source} is a matrix, so it has no column {named!r} to choose.")
     rows, columns = sheet.ids(0), ids_from_cells(header[1:])
     values = _values(sheet, range(1, sheet.width), kind)
-    in_rows, in_columns, marked, found = matrix_totals(sheet, values, rows, columns)
+    in_rows, in_columns, marked, found = matrix_totals(
+        sheet, values, rows, columns, whole=kind != "amounts"
+    )
     lines = sheet.lines[in_rows]
     _check_labels(rows[in_rows], end, [f"line {line}" for line in lines], sheet)
     places = [f"column {k + 1}" for k in sheet.positions[1:][in_columns]]

@@ -1,7 +1,7 @@
 """A travel survey: which columns hold its counts and its weights, and what weights are worth."""
 
 import re
-from pathlib import Path
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,6 @@ import pandas as pd
 
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
-from ticodm.files.omissions import extended
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.held_ends import describes_end
 from ticodm.files.tabular.pair_columns import named_value, value_column
@@ -21,10 +20,9 @@ _WEIGHT = re.compile(
     r"|wt.*|.*wt|w|gew|exp|expf.*|fexp?|fe|poids|peso|coef.*|waga|вес|.*(权重|가중|拡大).*"
 )
 # What a survey records of a trip or of its maker. Any other column of numbers needs the option.
-_RECORDED = frozenset(
-    "purpose purp mode day weekday hour period month wave sex gender person household hh trip tour "
-    "leg stage respondent record serial no nr num number seq depart departure arrive arrival start "
-    "end type".split()
+_RECORDED = re.compile(
+    "purp(ose)?|mode|(week)?day|hour|period|month|wave|sex|gender|person|household|hh|trip|tour|leg"
+    "|stage|respondent|record|serial|no|nr|num(ber)?|seq|depart(ure)?|arriv(e|al)|start|end|type"
 )
 _COUNTS = (headings.COUNT | headings.VALUE | {"freq", "frequency", "obs"}) - headings.COST
 _OF_COUNTS = {"of", "number", "num", "no", "sample", "sampled", "surveyed", "observed", "person"}
@@ -45,25 +43,32 @@ def sample_columns(sheet: Sheet, ends: tuple[int, int], choice: Choice) -> Sampl
     if choice.weight is not None:
         weight = named_value(sheet, ends, choice._replace(value=choice.weight))
         return SampleColumns(None if count == weight else count, weight)
-    repeats = pd.DataFrame({k: sheet.labels(k) for k in ends}).duplicated().any()
-    if is_by_row:
-        found = SampleColumns()
-    elif count is None:
-        found = _found(sheet, ends, choice, numeric, weights, repeats=bool(repeats))
-    else:
-        is_weight = count in weights or _is_fractional(sheet, count)
-        found = SampleColumns(None, count) if is_weight else SampleColumns(count)
-    if found.weight is None:
+    repeats = _repeats(sheet, ends)
+    if count is None and not is_by_row:
+        count = _found(sheet, ends, choice, numeric, weights, repeats=repeats)
+    if count is None or not (_is_fractional(sheet, count) or (repeats and count in weights)):
         option = f"If they are weights, name one with {choice.option('weight')}"
-        sheet.set_aside("possible weights", columns=weights, is_counted=False, option=option)
-    elif not repeats:
-        name = _name(sheet, found.weight)
+        others = [k for k in weights if k != count]
+        sheet.set_aside("possible weights", columns=others, is_counted=False, option=option)
+        if count is not None and count in weights:
+            sheet.remark(
+                f"each pair has one row, so {sheet.label(count)} is read as counts of sampled "
+                f"trips. If each row is one trip, name its weight with {choice.option('weight')}"
+            )
+        return SampleColumns(count)
+    # A table by mode or period repeats its pairs too, but never a pair with the same mode.
+    splits = [k for k in range(sheet.width) if k != count and sheet.has_few_kinds(k)]
+    if not (repeats if count in weights else _repeats(sheet, {*ends, *splits})):
         raise InputError(
-            f"{sheet.source} has one row for each pair, and {sheet.label(found.weight)} is "
-            f"weighted or fractional. {AS_BASE}. If each row is one trip with its weight, say so "
-            f"with {choice.option('weight', name)}."
+            f"{sheet.source} does not seem to have a row for each trip, and {sheet.label(count)} "
+            f"is fractional. {AS_BASE}. If each row is one trip with its weight, say so with "
+            f"{choice.option('weight', _name(sheet, count))}."
         )
-    return found
+    return SampleColumns(None, count)
+
+
+def _repeats(sheet: Sheet, columns: Iterable[int]) -> bool:
+    return bool(pd.DataFrame({k: sheet.labels(k) for k in columns}).duplicated().any())
 
 
 def _found(
@@ -74,7 +79,8 @@ def _found(
     weights: list[int],
     *,
     repeats: bool,
-) -> SampleColumns:
+) -> int | None:
+    """The column that holds counts or weights, if there is one."""
     header = sheet.header or ("",) * sheet.width
     others = [k for k in numeric if k not in weights]
     ones = [k for k in others if _is_ones(sheet, k)]
@@ -85,27 +91,26 @@ def _found(
         if k not in ones + counts and not _is_recorded(header[k])
         if sheet.width == 3 or not describes_end(sheet, k, ends)
     ]
+    if weights and not repeats and counts:
+        return value_column(sheet, ends, choice, costs=False, among=counts)
     if len(weights) == 1 and not counts:
-        return SampleColumns(None, weights[0])
+        return weights[0]
     if weights:
         raise _unclear(sheet, weights + counts, choice)
+    single = [k for k in ones if _heads_counts(header[k])]
     if not counts and not unknown:
-        return SampleColumns(next((k for k in ones if _heads_counts(header[k])), None))
+        return next(iter(single), None)
     if not repeats and not ones:
-        value = value_column(sheet, ends, choice, costs=False, among=counts + unknown)
-    else:
-        # Whole numbers under an unknown heading may be counts, weights or codes.
-        likely = counts or [k for k in unknown if _is_fractional(sheet, k)]
-        likely = likely or [k for k in ones if _heads_counts(header[k])]
-        if len(likely) != 1:
-            raise _unclear(sheet, counts + unknown, choice)
-        value, rivals = likely[0], [k for k in unknown if k != likely[0]]
-        option = _options(choice)
-        sheet.set_aside("other columns of numbers", columns=rivals, is_counted=False, option=option)
-        if value in unknown and sheet.width > 3:
-            what = "unweighted counts, as this column is taken for weights"
-            sheet.set_aside(what, columns=[value], is_counted=False, option=option)
-    return SampleColumns(None, value) if _is_fractional(sheet, value) else SampleColumns(value)
+        return value_column(sheet, ends, choice, costs=False, among=counts + unknown)
+    # Whole numbers under an unknown heading may be counts, weights or codes. Fractions beside
+    # other columns may be lengths as well as weights.
+    fractional = [k for k in unknown if _is_fractional(sheet, k)]
+    likely = counts or fractional or single
+    if len(likely) != 1 or (likely == fractional and sheet.width > 3):
+        raise _unclear(sheet, counts + unknown, choice)
+    rivals, option = [k for k in unknown if k != likely[0]], _options(choice)
+    sheet.set_aside("other columns of numbers", columns=rivals, is_counted=False, option=option)
+    return likely[0]
 
 
 def _heads_counts(heading: str) -> bool:
@@ -116,7 +121,7 @@ def _heads_counts(heading: str) -> bool:
 
 def _is_recorded(heading: str) -> bool:
     found = headings.words(heading)
-    is_plain = bool(found & _RECORDED) and not found & (_COUNTS - {"trip"})
+    is_plain = any(map(_RECORDED.fullmatch, found)) and not found & (_COUNTS - {"trip"})
     return is_plain or headings.is_no_count(heading)
 
 
@@ -135,7 +140,7 @@ def _name(sheet: Sheet, column: int) -> str:
 def _options(choice: Choice) -> str:
     return (
         f"Name a column of counts with {choice.option()} and one of each trip's weight with "
-        f"{choice.option('weight')}, or count each row as one trip with {choice.option(name='rows')}"
+        f"{choice.option('weight')}, or count the rows with {choice.option(name='rows')}"
     )
 
 
@@ -144,18 +149,12 @@ def _unclear(sheet: Sheet, columns: list[int], choice: Choice) -> InputError:
     return InputError(f"{sheet.source}: cannot tell how to count {names}. {_options(choice)}.")
 
 
-def effective_counts(pairs: pd.DataFrame) -> pd.DataFrame:
-    """Weighted trips, scaled to Kish's effective sample size. `squares` has the weights squared."""
-    attrs, total, squares = pairs.attrs, pairs["value"].sum(), pairs["squares"].sum()
+def with_effective_size(pairs: pd.DataFrame) -> pd.DataFrame:
+    """Weighted trips, with Kish's effective sample size. `squares` has their weights squared."""
+    attrs, squares = pairs.attrs, pairs["squares"].sum()
     if not squares:
         raise InputError(f"{attrs['source']} has no trip with a weight above zero. Check it.")
-    scale = float(total / squares)
-    note = (
-        f"With their weights, the trips of {Path(attrs['source']).name} are worth a simple random "
-        f"sample of {total * scale:,.1f} (Kish's effective sample size), and are scaled to that."
-    )
-    omissions = [o._replace(amount=o.amount and o.amount * scale) for o in attrs["omissions"]]
-    pairs = pairs.drop(columns="squares").assign(value=pairs["value"] * scale)
-    pairs.attrs = extended(attrs, notes=[note]) | {"is_weighted": True}
-    pairs.attrs |= {"read": attrs["read"] * scale, "omissions": tuple(omissions)}
+    size, records = float(pairs["value"].sum() ** 2 / squares), int(pairs["records"].sum())
+    pairs = pairs.drop(columns=["squares", "records"])
+    pairs.attrs = attrs | {"is_weighted": True, "effective_size": size, "records": records}
     return pairs

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.ids import ids_from_cells
-from ticodm.files.omissions import omission
+from ticodm.files.omissions import Omission, omission
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.data_rows import find_records, find_rows, label_first
 from ticodm.files.tabular.grid import Grid, read_grid
@@ -24,6 +24,7 @@ from ticodm.support.arrays import Floats, Ints, Mask
 
 _SAMPLE = 200
 _SOME_ROWS = 5000
+_MOST_KINDS = 30
 _DASHES = ("-", "–", "—")
 _DASH_MEANS = r"(?:^|[\s(\"'])[-–—][\"')]?[\s:=]+(?:\w+ ){0,4}?"
 _DASH_IS_NIL = re.compile(rf"{_DASH_MEANS}(nil|zero|none|nichts)\b", re.IGNORECASE)
@@ -48,6 +49,7 @@ class Sheet:
     above: tuple[tuple[str, ...], ...] = ()  # the rows over the header
     below: tuple[tuple[str, ...], ...] = ()  # the rows between the header and the data
     findings: list[str] = field(default_factory=list)  # notes on what was assumed in reading it
+    skipped: tuple[Omission, ...] = ()  # numbers of the file that are not among these cells
     _ledger: list[Ledger] = field(default_factory=list)  # one, which all views of the sheet share
 
     @property
@@ -119,7 +121,8 @@ class Sheet:
         """What a reader's frame carries: its source, its notes, and what it left out."""
         read, omissions = self.ledger.close(partial(Sheet.parsed, whole=False))
         notes = (*filter(None, [note]), *self.findings)
-        return {"source": self.source, "notes": notes, "read": read, "omissions": (*omissions,)}
+        found = (*omissions, *self.skipped)
+        return {"source": self.source, "notes": notes, "read": read, "omissions": found}
 
     def note(self, choice: Choice, what: str) -> str:
         return reading_note(self.source, choice, what)
@@ -143,6 +146,11 @@ class Sheet:
     def holds_text(self, column: int) -> bool:
         """Whether most are not; an empty column holds neither."""
         return bool(self._sample(column)) and not self.holds_numbers(column)
+
+    def has_few_kinds(self, column: int) -> bool:
+        """Whether a column could name a mode or a period: it has a few labels, which recur."""
+        cells = self.some_rows()[:, column].tolist()
+        return len(set(cells)) <= min(_MOST_KINDS, len(cells) - 1)
 
     def _sample(self, column: int) -> list[str]:
         cells = self.cells[:: max(1, len(self.cells) // _SAMPLE), column].tolist()
@@ -235,6 +243,9 @@ def find_sheet(grid: Grid, *, records: bool = False) -> Sheet:
         positions,
         *(() if top is None else _beside_header(grid, top, first)),
     )
+    titles = [row[0] for row in around if any(map(is_number, row[1:].tolist()))]
+    if titles:
+        sheet = replace(sheet, skipped=(omission("titles and footnotes with a number", titles),))
     if grid.assumed:
         sheet.remark(
             f"the text is not UTF-8, and is read as Windows-1252 (as in {grid.assumed}). "
@@ -267,7 +278,9 @@ def _tidy_columns(sheet: Sheet) -> Sheet:
     if header is not None:
         header = _aligned_header(sheet, header, used)
         used |= np.array(header) != ""
-        used[0] &= not _is_row_counter(sheet, header)
+        if used[0] and _is_row_counter(sheet, header):
+            used[0], numbers = False, omission("row numbers", [sheet.heading(0)])
+            sheet = replace(sheet, skipped=(*sheet.skipped, numbers))
         header = tuple(name for name, keep in zip(header, used, strict=True) if keep)
     cells = sheet.cells if used.all() else sheet.cells[:, used]
     above, below = (

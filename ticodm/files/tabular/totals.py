@@ -16,12 +16,20 @@ _PERTURBED = re.compile(
     re.IGNORECASE,
 )
 _MOST_PERTURBED = 5  # the change to one figure
+_STEPS = (100, 10, 5, 1, 0.1, 0.01, 1e-3, 1e-4, 1e-6)
 
 
-def check_totals(sheet: Sheet, parts: Floats, stated: Floats, names: Sequence[str]) -> None:
-    """Refuse unless each column of `parts` sums to its stated total; a blank total passes."""
-    sums = np.nansum(parts, axis=0)
+def check_totals(
+    sheet: Sheet, parts: Floats, stated: Floats, names: Sequence[str], *, whole: bool = True
+) -> None:
+    """Refuse unless each column of `parts` sums to its stated total; a blank total passes.
+
+    Figures that need not be `whole` may have been rounded to whole numbers.
+    """
+    sums, step = np.nansum(parts, axis=0), min(last_digit(parts), 1)
     allowed = np.where(np.nansum(parts % 1, axis=0) > 0, 1e-3 * np.abs(sums), 0)
+    if step < 1 or not whole:
+        allowed = np.maximum(allowed, rounding_error(step, len(parts), stated))
     # Each figure was changed on its own, the total too, so the errors add like noise. The last
     # term is for the slight bias of steps that widen as figures grow, or of small counts zeroed.
     if _PERTURBED.search(sheet.remarks):
@@ -42,6 +50,20 @@ def check_totals(sheet: Sheet, parts: Floats, stated: Floats, names: Sequence[st
             "its totals differ from the sums of its figures, by no more than rounding or "
             "perturbation explains. The figures are used"
         )
+
+
+def last_digit(values: Floats) -> float:
+    """The largest step to which these figures may have been rounded."""
+    some = values.flat[:10_000]
+    some = some[np.isfinite(some)]
+    fits = (step for step in _STEPS if np.allclose(some / step, np.round(some / step), 0, 1e-6))
+    return next(fits, 1e-9)
+
+
+def rounding_error(step: float, parts: int, stated: Floats) -> float:
+    """How far a total may be from the sum of its rounded parts: four standard deviations."""
+    own = min(last_digit(stated), max(step, 1)) / 2
+    return float(step * min(parts / 2, 1.2 * parts**0.5) + own) * (1 + 1e-6)
 
 
 def _rounding_step(values: Floats) -> Floats:

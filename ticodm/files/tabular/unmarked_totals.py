@@ -11,14 +11,14 @@ from ticodm.errors import list_some
 from ticodm.files.omissions import Omission, omission
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.sheet import Sheet
+from ticodm.files.tabular.totals import last_digit, rounding_error
 from ticodm.support.arrays import Floats, Ints
 
 BY_SUM = "totals, which equal the sum of the others"
 _LEAST_SHARE = 0.3  # a total is a third of everything, if there are two and no grand total
-_STEPS = (100, 10, 5, 1, 0.1, 0.01, 1e-3, 1e-4, 1e-6)  # to which figures may have been rounded
 _MOST_LABELS = 2000  # of a long table; the smaller ones are pooled
-# How unlikely an accident must be: with a label like the ids, among names, and with an odd label.
-_CHANCE_ALIKE, _CHANCE_NAMED, _CHANCE_ODD = 1e-6, 2e-3, 0.05
+# How unlikely an accident must be: with a label like the ids, with a name, and for an inexact sum.
+_CHANCE_ALIKE, _CHANCE_NAMED, _CHANCE_INEXACT = 1e-6, 2e-3, 0.05
 
 
 class Totals(NamedTuple):
@@ -90,11 +90,11 @@ def _match(values: Floats, row: int | None, column: int | None) -> _Match | None
     # A grand total follows from the other totals, so it is evidence only when it stands alone.
     telling = len(margins) or 1
     margins += [(corner, inner.reshape(-1, 1))] if np.isfinite(corner).any() else []
-    step, chances, counts, is_exact = _step(inner), [], [], True
+    step, chances, counts, is_exact = last_digit(inner), [], [], True
     for stated, parts in margins:
-        sums, terms = np.nansum(parts, axis=0), len(parts) + 1
+        sums = np.nansum(parts, axis=0)
         gaps = np.abs(np.nan_to_num(stated) - sums)
-        allowed = step * min(terms / 2, 1.2 * terms**0.5) + min(_step(stated), 1) / 2 + 1e-6 * sums
+        allowed = rounding_error(step, len(parts), stated) + 1e-6 * sums
         if not (gaps <= allowed).all():
             return None
         is_exact &= bool((gaps <= 1e-9 * sums).all())
@@ -102,16 +102,9 @@ def _match(values: Floats, row: int | None, column: int | None) -> _Match | None
         width = step + (0 if is_exact else 2 * allowed)
         chances.append(np.minimum(width / np.maximum(sums, step), 1)[counts[-1] > 1])
     chance = np.concatenate([[], *chances[:telling]])
-    if not len(chance) or not (is_exact or chance.prod() < _CHANCE_ODD):
+    if not len(chance) or not (is_exact or chance.prod() < _CHANCE_INEXACT):
         return None
     return _Match(len(chance), max(own.max() for own in counts), chance.prod(), is_exact)
-
-
-def _step(values: Floats) -> float:
-    some = values.flat[:10_000]
-    some = some[np.isfinite(some)]
-    fits = (step for step in _STEPS if np.allclose(some / step, np.round(some / step), 0, 1e-6))
-    return next(fits, 1e-9)
 
 
 def _judged(
@@ -128,11 +121,12 @@ def _judged(
         if place != k
     ]
     is_zone = any(label in zones or label.startswith("outside") for label in labels)
-    is_sure = all(_is_unlike(label, zones) for label in labels) or (
+    is_odd = all(_is_unlike(label, zones) for label in labels)
+    is_sure = (is_odd and match.chance < _CHANCE_NAMED) or (
         match.equalities > 2 and match.chance < _CHANCE_ALIKE and not _is_one_pattern(values)
     )
     # No label stands out among names, but a total comes first or last.
-    is_likely = (
+    is_likely = is_odd or (
         not any(map(_is_code, labels))
         and all(k in (None, 0, size - 1) for k, size in zip(at, values.shape, strict=True))
         and match.most_parts > 3
@@ -153,7 +147,7 @@ def _judged(
 def _is_one_pattern(values: Floats) -> bool:
     """Whether the rows are in proportion, so that all their equalities are one."""
     some = np.nan_to_num(values[:50, :50], posinf=0, neginf=0)
-    noise = 0.5 * min(_step(some), 1) * np.sqrt(some.shape).sum()
+    noise = 0.5 * min(last_digit(some), 1) * np.sqrt(some.shape).sum()
     return bool(np.linalg.matrix_rank(some, noise + 1e-9 * some.max()) < 2)
 
 
