@@ -105,6 +105,13 @@ def test_whole_numbers_with_one_row_for_each_pair_stay_counts(read, header):
     assert "survey.weight" in str(pairs.attrs)
 
 
+def test_rows_that_may_be_pairs_or_trips_are_a_guess(read):
+    assert values(read("origin,destination,hh\n1,2,3\n2,1,4\n")) == {("1", "2"): 3, ("2", "1"): 4}
+    pairs = read("origin,destination,hh,mode\n1,2,3,bus\n2,1,4,car\n")
+    assert values(pairs) == {("1", "2"): 1, ("2", "1"): 1}
+    assert [each.names for each in pairs.attrs["omissions"] if each.option] == [("hh",)]
+
+
 @pytest.mark.parametrize(
     "text",
     [

@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 from ticodm.errors import InputError
+from ticodm.files.columns import Choice
 from ticodm.files.tabular.unmarked_totals import with_known_zones
 from ticodm.inputs.readers import BASE, COUNTS
-from ticodm.files.columns import Choice
 
 CODES, NAMES = ["1", "2", "3", "4", "5"], ["Aube", "Brie", "Caux", "Dore", "Eure"]
 TRIPS = np.random.default_rng(0).gamma(2, 60, (5, 5))
@@ -103,3 +103,10 @@ def test_a_labelled_total_that_rounding_cannot_explain_is_refused(read):
     table.loc["2", "Total"] += 10
     with pytest.raises(InputError, match="total of 2"):
         read(table)
+
+
+def test_a_station_of_a_frame_may_be_called_sum():
+    ids = ["CAM", "SUM", "ELY"]
+    table = pd.DataFrame(TRIPS[:3, :3], ids, ids)
+    for data in (table, table.stack()):
+        assert trips(BASE.read(data, Choice("base"), False)) == pytest.approx(TRIPS[:3, :3].sum())

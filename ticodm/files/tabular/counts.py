@@ -8,7 +8,6 @@ import pandas as pd
 
 from ticodm.errors import InputError
 from ticodm.files.columns import Choice, as_choice
-from ticodm.files.tabular import headings
 from ticodm.files.tabular.sheet import Sheet, read_sheet
 from ticodm.files.tabular.totals import check_totals
 from ticodm.files.tabular.unmarked_totals import BY_SUM, Taken, find_totals
@@ -72,7 +71,7 @@ def _zone_rows(
 def total_rows(sheet: Sheet, ids: np.ndarray, values: Floats) -> tuple[Mask, Mask]:
     """Set aside the rows that are labelled as totals, and one that is a total by its sum."""
     labels = np.array([code or first for code, first in zip(ids, sheet.cells[:, 0], strict=True)])
-    is_marked = headings.are_totals(labels.tolist())
+    is_marked = sheet.are_totals(labels.tolist())
     found = find_totals(sheet, values[~is_marked], ids[~is_marked])
     is_sum = (ids == found.row) & ~is_marked
     sheet.set_aside("totals", rows=is_marked, names=labels[is_marked], is_counted=False)

@@ -1,6 +1,6 @@
 """Users' pandas objects and dictionaries, whose columns are chosen by the rules for files."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -30,7 +30,7 @@ from ticodm.files.tabular.pairs import (
 )
 from ticodm.files.tabular.sheet import Sheet, some_of
 from ticodm.files.tabular.zone_columns import ZoneColumns, zone_columns
-from ticodm.support.arrays import Floats, Ints
+from ticodm.support.arrays import Floats, Ints, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +49,12 @@ class _FrameSheet(Sheet):
         codes, raw = pd.factorize(self.frame.iloc[:, column], use_na_sentinel=False)
         merged, ids = pd.factorize(id_texts(raw))  # 7 and "7" are one zone
         return pd.Categorical.from_codes(merged[codes], ids)
+
+    def are_totals(self, labels: Iterable[str]) -> Mask:
+        """ALL and SUM may be stations among other such codes, so only their sums can tell."""
+        labels = list(labels)
+        are_codes = all(len(label) == 3 and label.isupper() for label in labels)
+        return super().are_totals(labels) & (not are_codes)
 
     def parsed(self, columns: Sequence[int], *, whole: bool) -> Floats:
         return as_numbers(self.frame.iloc[:, list(columns)], self.source)
@@ -209,7 +215,7 @@ def _matrix(frame: pd.DataFrame, source: str, choice: Choice, kind: Kind) -> pd.
     """It stays a matrix, which takes far less memory, unless some of its cells are set aside."""
     names = (str(axis.name or "") for axis in frame.axes)
     end = matrix_rows(source, next(names), next(names), choice)
-    sheet = as_sheet(pd.DataFrame(), source)
+    sheet = _frame_sheet(pd.DataFrame(), source, np.arange(0))
     values, rows, columns = (
         as_numbers(frame, source),
         id_texts(frame.index),
@@ -226,7 +232,7 @@ def _matrix(frame: pd.DataFrame, source: str, choice: Choice, kind: Kind) -> pd.
     elsewhere = kind != "costs" and non_places(origins).keys() & {*origins, *destinations}
     if kind == "sample" or elsewhere or found.omissions:
         pairs = cell_pairs(inner, origins, destinations, source, kind)
-        pairs.attrs |= attrs | taken_cells(values, rows, columns, found, end)
+        pairs.attrs |= attrs | taken_cells(sheet, values, rows, columns, found, end)
         return distinct_pairs(pairs, kind, choice)
     matrix = pd.DataFrame(inner, origins, destinations, copy=False)
     matrix.attrs = attrs | {"matrix": "wide"}
@@ -281,7 +287,9 @@ def _long_ends(
 def _with_ids_in_index(frame: pd.DataFrame) -> pd.DataFrame:
     if frame.shape[1] > 1 and _is_unlabelled(frame):
         corner = str(frame.columns[0])
-        if frame.dtypes.iloc[0].kind not in "iuf" or headings.names_zones(corner):
+        shared = set(id_texts(frame.iloc[:, 0])) & set(id_texts(frame.columns[1:]))
+        is_listed = not is_number(corner) and 2 * len(shared) > min(len(frame), frame.shape[1] - 1)
+        if frame.dtypes.iloc[0].kind not in "iuf" or headings.names_zones(corner) or is_listed:
             return frame.iloc[:, 1:].set_axis(frame.iloc[:, 0])  # read without index_col
     return frame
 

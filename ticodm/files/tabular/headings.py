@@ -2,13 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
 from functools import lru_cache
 from typing import Literal, TypeAlias
-
-import numpy as np
-
-from ticodm.support.arrays import Mask
 
 End: TypeAlias = Literal["origin", "destination"]
 OTHER_END: dict[End, End] = {"origin": "destination", "destination": "origin"}
@@ -196,10 +191,6 @@ def is_row_number(heading: str) -> bool:
 def is_total(label: str) -> bool:
     """Whether a row or column label marks a total."""
     return not label[-1:].isdigit() and bool(_TOTAL.fullmatch(label))
-
-
-def are_totals(labels: Iterable[str]) -> Mask:
-    return np.array([is_total(label) for label in labels], bool)
 
 
 def is_no_count(heading: str) -> bool:

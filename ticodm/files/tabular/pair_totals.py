@@ -1,12 +1,12 @@
 """The totals in a table of pairs: those labelled as such are checked, and the rest are found."""
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ticodm.files.omissions import Omission, omission
-from ticodm.files.tabular.headings import are_totals, is_total
 from ticodm.files.tabular.sheet import Sheet
 from ticodm.files.tabular.totals import check_totals
 from ticodm.files.tabular.unmarked_totals import Totals, find_long_totals, find_totals
@@ -19,7 +19,7 @@ def matrix_totals(
     sheet: Sheet, values: Floats, rows: Any, columns: Any, *, whole: bool
 ) -> tuple[Mask, Mask, list[Omission], Totals]:
     """Which rows and columns are zones, the totals that are labelled, and those that are not."""
-    total_rows, total_columns = are_totals(rows), are_totals(columns)
+    total_rows, total_columns = sheet.are_totals(rows), sheet.are_totals(columns)
     names = [*rows[total_rows], *columns[total_columns]]
     inner = values[np.ix_(~total_rows, ~total_columns)] if names else values
     down, across = rows[~total_rows], columns[~total_columns]
@@ -48,17 +48,17 @@ def long_totals(
     """
     values = pairs["value"].to_numpy()
     (i, origins), (j, destinations) = sides = [_coded(pairs[side]) for side in _ENDS]
-    is_marked = are_totals(origins)[i] | are_totals(destinations)[j]
+    names = [name for _, ids in sides for name in compress(ids, sheet.are_totals(ids))]
+    is_marked = np.isin(origins, names)[i] | np.isin(destinations, names)[j]
     kept = ~is_marked if is_marked.any() else slice(None)
     for row in np.flatnonzero(is_marked):
         covered = ~is_marked
         for codes, ids in sides:
-            if ids[codes[row]] and not is_total(ids[codes[row]]):
+            if ids[codes[row]] and ids[codes[row]] not in names:
                 covered &= codes == codes[row]
         line = f", line {pairs.index[row]}" if pairs.index[row] else ""
         name = f"{sheet.source}{line}: the total"
         check_totals(sheet, values[covered, None], values[[row]], [name], whole=whole)
-    names = list(filter(is_total, (*origins, *destinations)))
     found = Totals()
     if by_sum and not (values == 1).all():
         found = find_long_totals(sheet, values[kept], (i[kept], origins), (j[kept], destinations))
@@ -80,7 +80,7 @@ def subtotal_rows(
     cells = pairs.groupby(list(_ENDS), sort=False, observed=True).ngroup().to_numpy()
     for k in others if (values != 1).any() else ():
         rows, (codes, labels) = kept & ~is_part, _coded(sheet.labels(k))
-        is_marked = are_totals(labels)[codes] & rows
+        is_marked = sheet.are_totals(labels)[codes] & rows
         # A pair whose only rows are labelled "all" has nothing that they would count twice.
         is_marked &= np.isin(cells, cells[rows & ~is_marked])
         names = [labels[code] for code in np.unique(codes[is_marked])]

@@ -244,20 +244,18 @@ def _matrix_pairs(sheet: Sheet, kind: Kind, choice: Choice) -> pd.DataFrame:
         cells = inner.T, columns[in_columns], rows[in_rows], sheet.source, kind, lines[None]
     pairs, note = cell_pairs(*cells), sheet.note(choice, matrix_note(end))
     pairs.attrs |= sheet_attrs(sheet, note, kind, trips_in(inner), [*marked, *found.omissions])
-    pairs.attrs |= taken_cells(values, rows, columns, found, end)
+    pairs.attrs |= taken_cells(sheet, values, rows, columns, found, end)
     return pairs
 
 
 def taken_cells(
-    values: Floats, rows: Any, columns: Any, found: Totals, end: headings.End
+    sheet: Sheet, values: Floats, rows: Any, columns: Any, found: Totals, end: headings.End
 ) -> dict[str, Taken]:
     """The cells of a matrix's supposed totals, as its `attrs` hold them."""
     if not found.omissions:
         return {}
     is_taken = (rows == found.row)[:, None] | (columns == found.column)
-    is_taken &= ~np.isnan(values) & np.outer(
-        *(~headings.are_totals(own) for own in (rows, columns))
-    )
+    is_taken &= ~np.isnan(values) & np.outer(~sheet.are_totals(rows), ~sheet.are_totals(columns))
     i, j = np.nonzero(is_taken)
     cells = {end: rows[i], headings.OTHER_END[end]: columns[j], "value": values[i, j]}
     return {"taken": Taken(pd.DataFrame(cells)[[*ENDS, "value"]])}

@@ -22,7 +22,7 @@ _WEIGHT = re.compile(
 # What a survey records of a trip or of its maker. Any other column of numbers needs the option.
 _RECORDED = re.compile(
     "purp(ose)?|mode|(week)?day|hour|period|month|wave|sex|gender|person|household|hh|trip|tour|leg"
-    "|stage|respondent|record|serial|no|nr|num(ber)?|seq|depart(ure)?|arriv(e|al)|start|end|type"
+    "|stage|respondent|record|serial|seq|depart(ure)?|arriv(e|al)|start|end|type"
 )
 _COUNTS = (headings.COUNT | headings.VALUE | {"freq", "frequency", "obs"}) - headings.COST
 _OF_COUNTS = {"of", "number", "num", "no", "sample", "sampled", "surveyed", "observed", "person"}
@@ -82,6 +82,8 @@ def _found(
 ) -> int | None:
     """The column that holds counts or weights, if there is one."""
     header = sheet.header or ("",) * sheet.width
+    if sheet.width == 3 and numeric and not repeats and not _numbers_rows(sheet, numeric[0]):
+        return numeric[0]
     others = [k for k in numeric if k not in weights]
     ones = [k for k in others if _is_ones(sheet, k)]
     counts = [k for k in others if k not in ones and _heads_counts(header[k])]
@@ -99,6 +101,9 @@ def _found(
         raise _unclear(sheet, weights + counts, choice)
     single = [k for k in ones if _heads_counts(header[k])]
     if not counts and not unknown:
+        if not (repeats or ones):  # nothing shows that the rows are single trips
+            what, option = "other columns of numbers", _options(choice)
+            sheet.set_aside(what, columns=numeric, is_counted=False, option=option)
         return next(iter(single), None)
     if not repeats and not ones:
         return value_column(sheet, ends, choice, costs=False, among=counts + unknown)
@@ -123,6 +128,11 @@ def _is_recorded(heading: str) -> bool:
     found = headings.words(heading)
     is_plain = any(map(_RECORDED.fullmatch, found)) and not found & (_COUNTS - {"trip"})
     return is_plain or headings.is_no_count(heading)
+
+
+def _numbers_rows(sheet: Sheet, column: int) -> bool:
+    """Whether a column is headed as ids, and has another for each row."""
+    return headings.is_label(sheet.heading(column)) and not _repeats(sheet, [column])
 
 
 def _is_ones(sheet: Sheet, column: int) -> bool:

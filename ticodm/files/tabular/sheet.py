@@ -94,6 +94,9 @@ class Sheet:
         """The line of each value that `ids` and `numbers` give."""
         return self.lines
 
+    def are_totals(self, labels: Iterable[str]) -> Mask:
+        return np.array([headings.is_total(label) for label in labels], bool)
+
     def some_rows(self) -> NDArray[Any]:
         """Enough cells to tell what each column holds."""
         return self.cells[some_of(len(self.cells))]
@@ -243,7 +246,10 @@ def find_sheet(grid: Grid, *, records: bool = False) -> Sheet:
         positions,
         *(() if top is None else _beside_header(grid, top, first)),
     )
-    titles = [row[0] for row in around if any(map(is_number, row[1:].tolist()))]
+    others = (
+        grid.cells[k].tolist() for k in (*range(first), *range(end, len(grid.cells))) if k != top
+    )
+    titles = [row[0] for row in others if any(map(is_number, row[1:]))]
     if titles:
         sheet = replace(sheet, skipped=(omission("titles and footnotes with a number", titles),))
     if grid.assumed:
