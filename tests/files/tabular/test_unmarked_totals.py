@@ -110,3 +110,24 @@ def test_a_station_of_a_frame_may_be_called_sum():
     table = pd.DataFrame(TRIPS[:3, :3], ids, ids)
     for data in (table, table.stack()):
         assert trips(BASE.read(data, Choice("base"), False)) == pytest.approx(TRIPS[:3, :3].sum())
+
+
+@pytest.mark.parametrize("last", ["Total general", "Grand Total", None])
+@pytest.mark.parametrize("digits", [1, 0])
+def test_the_subtotals_of_a_matrix_are_found(read, last, digits):
+    labels = ["1", "2", "3", "Norte", "4", "5", "Sur", *filter(None, [last])]
+    zones = np.eye(5)
+    sums = np.vstack([zones[:3], [1, 1, 1, 0, 0], zones[3:], [0, 0, 0, 1, 1], np.ones(5)])
+    sums = sums[: len(labels)]
+    result = read(pd.DataFrame(sums @ TRIPS @ sums.T, labels, labels).round(digits))
+    assert trips(result) == pytest.approx(TRIPS.round(digits).sum())
+    assert {name for each in result.attrs["omissions"] for name in each.names} == {*labels} - {
+        *CODES
+    }
+
+
+@pytest.mark.parametrize("ids", [CODES, NAMES])
+@pytest.mark.parametrize("sizes", [[110, 230, 340, 57, 91], [110, 230, 57, 91, 488]])
+def test_rows_in_proportion_are_no_evidence_of_a_total(read, ids, sizes):
+    table = pd.DataFrame(np.outer(sizes, [13, 27, 45, 61, 19]), ids, ids)
+    assert trips(read(table)) == table.to_numpy().sum()

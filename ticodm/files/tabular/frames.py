@@ -221,9 +221,7 @@ def _matrix(frame: pd.DataFrame, source: str, choice: Choice, kind: Kind) -> pd.
         id_texts(frame.index),
         id_texts(frame.columns),
     )
-    in_rows, in_columns, marked, found = matrix_totals(
-        sheet, values, rows, columns, whole=kind != "amounts"
-    )
+    in_rows, in_columns, marked, found = matrix_totals(sheet, values, rows, columns, kind)
     inner = values[np.ix_(in_rows, in_columns)] if marked or found.omissions else values
     ids = unique_ids(rows[in_rows], source), unique_ids(columns[in_columns], source)
     inner, (origins, destinations) = (inner, ids) if end == "origin" else (inner.T, ids[::-1])

@@ -117,7 +117,18 @@ def named_ends(sheet: Sheet) -> tuple[int, int] | None:
     if len(origins) != 1 or len(destinations) != 1 or origins == destinations:
         return None
     ends = origins[0], destinations[0]
-    return None if _is_matrix(sheet, header, ends) else ends
+    return None if _is_matrix(sheet, header, ends) else _borne_out(sheet, ends)
+
+
+def _borne_out(sheet: Sheet, ends: tuple[int, int]) -> tuple[int, int]:
+    """A heading that only mentions an end, as "workers_home" does, yields to what columns hold."""
+    plain = {k for k in ends if not headings.other_words(sheet.heading(k))}
+    if len(plain) == 2 or sheet.width == 3:
+        return ends
+    starts, stops = (set(sheet.some_rows()[:, k].tolist()) for k in ends)
+    if 2 * len(starts & stops) > min(len(starts), len(stops)) or not (held := held_ends(sheet)):
+        return ends
+    return held if {*held} & (plain or {*ends}) else ends
 
 
 def _end_columns(sheet: Sheet, header: Sequence[str], end: End) -> list[int]:
@@ -132,7 +143,10 @@ def _end_columns(sheet: Sheet, header: Sequence[str], end: End) -> list[int]:
             k < 3 and _repeats(sheet, k) and _repeats(sheet, 0) and len(header[0]) == 1
         ):
             continue
-        if not headings.other_words(name) & _NOT_AN_END:
+        # One letter among many words, as in NBFLUX_C21_POP01P, is no sign of an end.
+        others = headings.other_words(name)
+        is_slight = len(others) > 2 and all(len(w) == 1 for _, w in headings.ends_named(name))
+        if not (others & _NOT_AN_END or (is_slight and name.isascii())):
             found.append(k)
     # A survey also has the household's id, and the purpose at each end.
     bare = [k for k in found if not headings.other_words(header[k])]

@@ -9,28 +9,37 @@ import pandas as pd
 from ticodm.files.omissions import Omission, omission
 from ticodm.files.tabular.sheet import Sheet
 from ticodm.files.tabular.totals import check_totals
-from ticodm.files.tabular.unmarked_totals import Totals, find_long_totals, find_totals
+from ticodm.files.tabular.unmarked_totals import (
+    Totals,
+    find_long_totals,
+    find_subtotals,
+    find_totals,
+)
 from ticodm.support.arrays import Floats, Mask
 
 _ENDS = ("origin", "destination")
 
 
 def matrix_totals(
-    sheet: Sheet, values: Floats, rows: Any, columns: Any, *, whole: bool
+    sheet: Sheet, values: Floats, rows: Any, columns: Any, kind: str
 ) -> tuple[Mask, Mask, list[Omission], Totals]:
     """Which rows and columns are zones, the totals that are labelled, and those that are not."""
-    total_rows, total_columns = sheet.are_totals(rows), sheet.are_totals(columns)
+    marked_rows, marked_columns = sheet.are_totals(rows), sheet.are_totals(columns)
+    total_rows, total_columns, whole = marked_rows, marked_columns, kind != "amounts"
+    if kind != "costs":
+        total_rows = total_rows | find_subtotals(values, rows)
+        total_columns = total_columns | find_subtotals(values.T, columns)
     names = [*rows[total_rows], *columns[total_columns]]
     inner = values[np.ix_(~total_rows, ~total_columns)] if names else values
     down, across = rows[~total_rows], columns[~total_columns]
     total = f"{sheet.source}: the total"
-    for stated in values[total_rows][:, ~total_columns]:
+    for stated in values[marked_rows][:, ~total_columns]:
         check_totals(sheet, inner, stated, [f"{total} of {zone}" for zone in across], whole=whole)
-    for stated in values[:, total_columns][~total_rows].T:
+    for stated in values[:, marked_columns][~total_rows].T:
         check_totals(sheet, inner.T, stated, [f"{total} of {zone}" for zone in down], whole=whole)
     found = find_totals(sheet, inner, down, across)
     if not found.omissions:  # or the grand total would cover a total too
-        for stated in values[np.ix_(total_rows, total_columns)].reshape(-1, 1):
+        for stated in values[np.ix_(marked_rows, marked_columns)].reshape(-1, 1):
             check_totals(sheet, inner.reshape(-1, 1), stated, [total], whole=whole)
     in_rows, in_columns = (
         ~total_rows & (rows != found.row),

@@ -230,9 +230,7 @@ def _matrix_pairs(sheet: Sheet, kind: Kind, choice: Choice) -> pd.DataFrame:
         raise InputError(f"{sheet.source} is a matrix, so it has no column {named!r} to choose.")
     rows, columns = sheet.ids(0), ids_from_cells(header[1:])
     values = _values(sheet, range(1, sheet.width), kind)
-    in_rows, in_columns, marked, found = matrix_totals(
-        sheet, values, rows, columns, whole=kind != "amounts"
-    )
+    in_rows, in_columns, marked, found = matrix_totals(sheet, values, rows, columns, kind)
     lines = sheet.lines[in_rows]
     _check_labels(rows[in_rows], end, [f"line {line}" for line in lines], sheet)
     places = [f"column {k + 1}" for k in sheet.positions[1:][in_columns]]

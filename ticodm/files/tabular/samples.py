@@ -17,7 +17,7 @@ from ticodm.files.tabular.sheet import Sheet
 AS_BASE = "A survey counts sampled trips: give an expanded or modelled table as --base"
 _WEIGHT = re.compile(
     r".*(weight|wgh?t|gewicht|hochrech|pond|expan[ds]|fa[ck]?tor|facteur|vekt|vikt|weeg).*"
-    r"|wt.*|.*wt|w|gew|exp|expf.*|fexp?|fe|poids|peso|coef.*|waga|вес|.*(权重|가중|拡大).*"
+    r"|wt.*|.*wt|w|gew|exp|.*expf.*|fexp?|fe|poids|peso|coef.*|waga|вес|.*(权重|가중|拡大).*"
 )
 # What a survey records of a trip or of its maker. Any other column of numbers needs the option.
 _RECORDED = re.compile(
@@ -46,6 +46,8 @@ def sample_columns(sheet: Sheet, ends: tuple[int, int], choice: Choice) -> Sampl
     repeats = _repeats(sheet, ends)
     if count is None and not is_by_row:
         count = _found(sheet, ends, choice, numeric, weights, repeats=repeats)
+        if count in weights and any(_numbers_rows(sheet, k) for k in numeric if k != count):
+            return SampleColumns(None, count)
     if count is None or not (_is_fractional(sheet, count) or (repeats and count in weights)):
         option = f"If they are weights, name one with {choice.option('weight')}"
         others = [k for k in weights if k != count]

@@ -12,7 +12,7 @@ from ticodm.files.omissions import Omission, omission
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.sheet import Sheet
 from ticodm.files.tabular.totals import last_digit, rounding_error
-from ticodm.support.arrays import Floats, Ints
+from ticodm.support.arrays import Floats, Ints, Mask
 
 BY_SUM = "totals, which equal the sum of the others"
 _LEAST_SHARE = 0.3  # a total is a third of everything, if there are two and no grand total
@@ -80,7 +80,25 @@ def find_long_totals(
     return find_totals(sheet, matrix.reshape(shape), *labels)
 
 
-def _match(values: Floats, row: int | None, column: int | None) -> _Match | None:
+def find_subtotals(values: Floats, labels: Any) -> Mask:
+    """The rows of a matrix that sum some rows just above or below them, as a region's row does."""
+    found = np.zeros(len(values), bool)
+    sums = values.sum(1, where=np.isfinite(values))
+    for order in (np.arange(len(values)), np.arange(len(values))[::-1]):
+        own = sums[order]
+        before = np.cumsum(own) - own
+        starts = np.searchsorted(before + own / 2, before - own).clip(0, len(own) - 1)
+        for k in np.flatnonzero(np.abs(before - before[starts] - own) < 0.01 * own):
+            run = order[starts[k] : k + 1]
+            if not 2 < len(run) < len(values) or not (match := _match(values[run], len(run) - 1)):
+                continue
+            if match.equalities > 2 and match.chance < _CHANCE_ALIKE:
+                is_sure = match.is_exact and not _is_one_pattern(values[run])
+                found[run[-1]] |= is_sure or _is_unlike(labels[run[-1]], list(labels[run[:-1]]))
+    return found
+
+
+def _match(values: Floats, row: int | None, column: int | None = None) -> _Match | None:
     is_row, is_column = np.arange(len(values)) == row, np.arange(values.shape[1]) == column
     inner = values[np.ix_(~is_row, ~is_column)]
     margins = [(stated[~is_column], inner) for stated in values[is_row]]
@@ -125,11 +143,11 @@ def _judged(
     is_sure = (is_odd and match.chance < _CHANCE_NAMED) or (
         match.equalities > 2 and match.chance < _CHANCE_ALIKE and not _is_one_pattern(values)
     )
-    # No label stands out among names, but a total comes first or last.
+    # A label may not stand out, but a total comes first or last.
     is_likely = is_odd or (
-        not any(map(_is_code, labels))
+        (match.is_exact or not any(map(_is_code, labels)))
         and all(k in (None, 0, size - 1) for k, size in zip(at, values.shape, strict=True))
-        and match.most_parts > 3
+        and match.most_parts > 2
         and match.chance < _CHANCE_NAMED
     )
     if is_zone or not (is_sure or is_likely):
