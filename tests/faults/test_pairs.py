@@ -1,13 +1,19 @@
 """Tables of pairs in forms that were once refused or misread."""
 
+import json
+import shutil
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 
+from tests.problems import build_problem
+from ticodm.cli import main
 from ticodm.errors import InputError
 from ticodm.files.columns import Choice
-from ticodm.inputs.readers import BASE, SAMPLE
+from ticodm.inputs.readers import BASE, COUNTS
 
 CASES = Path(__file__).parent / "cases"
 
@@ -17,6 +23,49 @@ def base(data, **columns):
     if pairs.attrs.get("matrix") == "wide":
         return pairs.stack().to_dict()
     return {(o, d): value for o, d, value in pairs.to_numpy()}
+
+
+@pytest.mark.filterwarnings("ignore::ticodm.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("case", "note"),
+    [
+        ("emme-matrix", "the Emme matrix mf1 (old)"),
+        ("headless-matrix-traceback", "a matrix with origins in its rows"),
+        ("insee-flows-wrong-advice", '"DCLT", and values from "NBFLUX_C21_ACTOCC15P"'),
+        ("survey-trip-records", "The 10 trips of survey.csv"),
+    ],
+)
+def test_the_command_runs_and_says_what_it_read(tmp_path, monkeypatch, case, note):
+    monkeypatch.chdir(shutil.copytree(CASES / case, tmp_path / case))
+    result = CliRunner().invoke(main, Path("cmd.txt").read_text().split()[1:])
+    assert result.exit_code == 0, result.output
+    assert note in " ".join(json.loads(Path("run/summary.json").read_text())["notes"])
+
+
+def test_an_emme_matrix_gives_the_same_base_as_its_table():
+    table = pd.read_csv(CASES / "headless-matrix-traceback/base.csv", index_col=0)
+    assert list(base(CASES / "emme-matrix/base.in").values()) == table.to_numpy().ravel().tolist()
+
+
+def test_totals_under_another_name_are_not_trips_to_the_outside():
+    case = CASES / "open-base-total-row"
+    (found,) = BASE.read(case / "base.csv", Choice("base"), False).attrs["omissions"]
+    assert (found.names, found.amount, found.option) == (("Total General",), None, None)
+    given = {name: case / f"{name}.csv" for name in ("origins", "destinations")}
+    table = pd.read_csv(case / "base.csv", index_col=0)
+    first, *others = (
+        build_problem(**given, zones=case / "zones.geojson", open=True, base=data).observations[0]
+        for data in (table.iloc[:-1, :-1], table, case / "base.csv")
+    )
+    for other in others:
+        np.testing.assert_equal(vars(other), vars(first))
+
+
+def test_a_zone_of_the_map_is_never_taken_for_a_total():
+    zones = CASES / "open-base-total-row/zones.geojson"
+    sent = pd.Series([297, 324, 1129, 1750], ["1", "2", "3", "4"])
+    assert "4" not in COUNTS.read(sent, Choice("origins"), False)
+    assert build_problem(origins=sent, zones=zones).trips == 3500
 
 
 @pytest.mark.parametrize("value", [False, True])

@@ -7,6 +7,8 @@ as they were parsed, so a count that goes missing later shows even if nobody rep
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+from ticodm.errors import list_some
+
 _MOST_NAMES = 50
 
 
@@ -42,3 +44,14 @@ def extended(
         "notes": (*attrs.get("notes", ()), *notes),
         "omissions": (*attrs.get("omissions", ()), *omissions),
     }
+
+
+def all_notes(attrs: dict[Any, Any]) -> list[str]:
+    """The omissions and notes of a true table, which is no input of a run and has no account."""
+    notes = []
+    for each in attrs.get("omissions", ()):
+        amount = "" if each.amount is None else f"{each.amount:,.0f} "
+        names = list_some(each.names, 3) if each.count <= _MOST_NAMES else f"{each.count:,} zones"
+        advice = f" {each.option}." if each.option else ""
+        notes.append(f"Left out {amount}{each.what}{f': {names}' if names else ''}.{advice}")
+    return [*notes, *attrs["notes"]]

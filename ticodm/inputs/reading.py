@@ -18,6 +18,7 @@ def read_input(
 
 def read_inputs(inputs: Inputs) -> Inputs:
     """The same inputs with every file read. A column named for any other input is refused."""
+    from ticodm.files.tabular.unmarked_totals import with_known_zones
     from ticodm.inputs.lodes import lodes_files, read_lodes_inputs
 
     given, columns = inputs.given(), inputs.column
@@ -35,7 +36,8 @@ def read_inputs(inputs: Inputs) -> Inputs:
     read = each(name for name in names if name not in by_block)
     if by_block:
         read |= read_lodes_inputs(by_block, read, columns, is_open=inputs.open)
-    return replace(inputs, **read, **each(name for name in by_block if name not in read))
+    read |= each([name for name in by_block if name not in read])
+    return replace(inputs, **with_known_zones(read))
 
 
 def check_columns(columns: Any, names: Iterable[str]) -> None:

@@ -219,15 +219,13 @@ def with_zones(data: Any, zones: set[str]) -> Any:
 
 
 def _labels(data: Any) -> set[str]:
-    if isinstance(data, list | tuple):
-        return set(map(str, data))
+    """What may be zones in an input. A map's column of regions, which repeat, is not."""
     if not isinstance(data, pd.Series | pd.DataFrame):
         return set()
-    frame = pd.DataFrame(data)
-    texts = [own for _, own in frame.items() if own.dtype.kind != "f" and own.name != "value"]
-    if isinstance(data, pd.Series):
-        texts = []
-    is_counted = isinstance(frame.index, pd.RangeIndex)
-    axes = [] if is_counted else [frame.index, frame.columns]
-    found = [own.unique() for own in texts if own.dtype.name != "geometry"]
-    return {str(label) for own in (*axes, *found) for label in own}
+    found = [] if isinstance(data.index, pd.RangeIndex) else list(data.axes)
+    for name, own in data.items() if isinstance(data, pd.DataFrame) else ():
+        if name in ("origin", "destination"):
+            found.append(own.unique())
+        elif hasattr(data, "crs") and own.dtype.name != "geometry" and own.astype(str).is_unique:
+            found.append(own)
+    return {str(label) for own in found for label in own}

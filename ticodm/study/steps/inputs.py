@@ -10,6 +10,8 @@ from ticodm.demo.town import write_town
 from ticodm.errors import list_some
 from ticodm.files.atomic import atomic_path
 from ticodm.files.ids import in_order, unmatched
+from ticodm.files.omissions import all_notes
+from ticodm.files.tabular.unmarked_totals import with_known_zones
 from ticodm.files.vector import select_zones
 from ticodm.geography.area import save_area, study_area
 from ticodm.inputs.declaration import Inputs
@@ -46,7 +48,7 @@ def read_truth(
     check_size((len(origins), len(destinations)))
     table = align_truth(pairs, origins, destinations)
     margins = table.sum(1).tolist(), table.sum(0).tolist(), int(table.sum())
-    notes = list(pairs.attrs["notes"])
+    notes = all_notes(pairs.attrs)
     if unlisted := pairs.attrs["unlisted"]:
         notes.append(f"{flows.name} has no rows for {list_some(unlisted)}, so they send no trips.")
     attrs = {"source": str(flows), "notes": notes}
@@ -99,6 +101,7 @@ def read_margins(
     read = Reading(area, lookup, columns, options["round"])
     given = read.counts_and_zones(files, is_open=False)
     given["cost"] = read_input("cost", files.get("cost"), columns)
+    given = with_known_zones(given)
     # Without a lookup, an open city's `area` may list origins and destinations of two levels.
     if read.origins and read.destinations and (is_closed or lookup):
         sides = Side(read.origins, AREA), Side(read.destinations, AREA)
