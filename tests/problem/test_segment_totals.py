@@ -6,6 +6,7 @@ from tests.problems import build_problem
 from ticodm.errors import InputError
 from ticodm.inputs.modes import MODES, modes_of
 from ticodm.inputs.reading import read_input
+from ticodm.problem.segment_totals import read_segments
 from ticodm.problem.store import load_problem, problem_digest, save_problem
 
 IDS = ["007", "b", "c"]
@@ -27,9 +28,8 @@ def by_zone(*values):
 
 
 def test_the_census_names_are_the_ten_modes():
-    names, notes = ["Work mainly at or from home", *CENSUS, "Not in employment"], []
-    assert modes_of(names, None, notes) == {n: (m,) for n, m in zip(CENSUS, MODES, strict=True)}
-    assert "make no trip" in notes[0]
+    names = ["Work mainly at or from home", *CENSUS, "Not in employment"]
+    assert modes_of(names, None, []) == {n: (m,) for n, m in zip(CENSUS, MODES, strict=True)}
 
 
 @pytest.mark.parametrize(
@@ -56,8 +56,45 @@ def test_usual_names_are_recognised(name, modes):
     assert modes_of([name, "taxi"], None, [])[name] == tuple(modes.split())
 
 
-def test_occupations_are_not_modes():
-    assert not any(modes_of(["managers", "clerks", "drivers", "other"], None, []).values())
+@pytest.mark.parametrize(
+    "names",
+    [
+        "managers,clerks,drivers,other",
+        "0 cars,1 car,2+ cars",
+        "cars_0,cars_1,cars_2",
+        "no car,car",
+        "none,1 car",
+        "drivers,non-drivers",
+        "no vehicle,bicycle,motorcycle,1 car,2+ cars",
+        "work,shop,home",
+        "employed,unemployed",
+    ],
+)
+def test_types_of_person_and_purposes_are_not_modes_and_all_are_kept(names):
+    assert modes_of(names.split(","), None, []) == dict.fromkeys(names.split(","), ())
+
+
+@pytest.mark.parametrize("names", ["1. car,2. bus", "SOV,HOV2,HOV3", "car,other", "bus,school bus"])
+def test_numbers_and_shared_words_do_not_unmake_modes(names):
+    assert all(modes_of(names.split(","), None, []).values())
+
+
+@pytest.mark.parametrize(
+    ("names", "mapping", "is_kept", "is_guess"),
+    [
+        ("car,walk,works from home", None, False, False),
+        ("car,walk,home", None, False, True),
+        ("men,women,works from home", None, True, True),
+        ("men,women,works from home", {"works from home": "none"}, False, False),
+    ],
+)
+def test_people_who_stay_at_home_are_accounted_for(names, mapping, is_kept, is_guess):
+    *_, last = names = names.split(",")
+    counts = MODES_BY_ZONE.assign(last=[7, 2, 0]).set_axis(names, axis=1)
+    frame = read_segments((counts, None), mapping, None, [], round=False).ends[0]
+    (found,) = frame.attrs["omissions"]
+    assert (last in frame, bool(found.moved_to), bool(found.option)) == (is_kept, is_kept, is_guess)
+    assert (found.names, found.amount, frame.attrs["read"]) == ((last,), 9, 159)
 
 
 def test_segments_alone_are_the_origins():

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 from ticodm.errors import InputError, list_some
+from ticodm.files.omissions import Omission, omission
 
 # The census's ten modes, which the prior knows. A segment is one or several of them.
 MODES = (
@@ -46,18 +47,16 @@ def modes_of(
 ) -> dict[str, Modes]:
     """The modes of each segment that makes trips; none for a segment that is not a mode."""
     chosen = _chosen(names, mapping)
-    found = {name: chosen.get(name, recognised_modes(name)) for name in names}
-    if dropped := [name for name, modes in found.items() if modes == (NO_TRIP,)]:
-        notes.append(f"These segments make no trip, and are left out: {_quoted(dropped)}.")
-    found = {name: modes for name, modes in found.items() if name not in dropped}
+    found = _recognised([name for name in names if name not in chosen])
+    are_modes = any(modes not in ((NO_TRIP,), ("other",)) for modes in chosen.values())
+    are_modes = are_modes or _are_modes(found)
+    found = (found if are_modes else dict.fromkeys(found, ())) | chosen
+    found = {name: found[name] for name in names if found[name] != (NO_TRIP,)}
     if not found:
         raise InputError(
             "None of the segments makes a trip. Give the modes by which people travel."
         )
-    # Among occupations, "driver" and "other" are not modes.
-    telling = [name for name, modes in found.items() if modes != ("other",)]
-    named = [name for name in telling if found[name]]
-    if not set(named) & set(chosen) and (not named or 2 * len(named) < len(telling)):
+    if not are_modes:
         notes.append(
             "The segments are not recognised as modes, so little is assumed of how their trips "
             "differ. If they are modes, say which with --segment-mode NAME=MODE."
@@ -70,6 +69,48 @@ def modes_of(
         )
     read = (f'"{name}" is {"+".join(modes)}' for name, modes in found.items() if modes)
     notes.append(f"The segments are read as modes: {', '.join(read)}.")
+    return found
+
+
+def _recognised(names: Sequence[str]) -> dict[str, Modes]:
+    """The number in "1 car" counts cars, unless all the names are numbered."""
+    counted = [name for name in names if re.match(r"\W*\d", name)]
+    counted = counted if len(counted) < len(names) else []
+    return {name: () if name in counted else recognised_modes(name) for name in names}
+
+
+def _are_modes(found: Mapping[str, Modes]) -> bool:
+    """Whether the set as a whole tells people apart by how they travel."""
+    # Among occupations or purposes, "driver", "other" and "home" are not modes.
+    telling = [name for name, modes in found.items() if modes not in (("other",), (NO_TRIP,))]
+    named = [name for name in telling if found[name]]
+    if not named or 2 * len(named) < len(telling):
+        return False
+    if len({found[name] for name in named}) > 1:
+        return True
+    # One mode that the other names count or deny, as "2 cars" and "no car" do, is a thing owned.
+    stems = {word.removesuffix("s") for word in re.findall("[a-z]{3,}", named[0].lower())}
+    others = [name.lower() for name in telling if name != named[0]]
+    rivals = [name for name in others if re.search(r"\d", name) or not recognised_modes(name)]
+    return not any(stem in name for stem in stems for name in rivals)
+
+
+def no_trip_omissions(
+    sizes: Mapping[str, float], modes: Mapping[str, Modes], mapping: Mapping[str, Any] | None
+) -> list[Omission]:
+    """The segments that `modes_of` left out, and any that it kept that may stay at home."""
+    chosen = {str(key).casefold() for key in mapping or ()}
+    found = []
+    for name, size in sizes.items():
+        is_open = name.casefold() not in chosen
+        is_vague = is_open and name.strip().lower() == "home"  # it may be where the trips go
+        if name not in modes:
+            option = f'If they travel, give --segment-mode "{name}=MODE"' if is_vague else None
+            found.append(omission("people who make no trip", [name], size, option=option))
+        elif is_open and not is_vague and recognised_modes(name) == (NO_TRIP,):
+            option = f'Give --segment-mode "{name}={NO_TRIP}", or "{name}=other" if they travel'
+            what = "people who may make no trip"
+            found.append(omission(what, [name], size, option=option, moved_to="the segments"))
     return found
 
 

@@ -56,11 +56,9 @@ def _sample(data: Any, choice: Choice, round: bool) -> Any:
 
 
 def _bands(data: Any, choice: Choice, round: bool) -> Any:
-    from ticodm.census.distance_bands import frame_distance_bands, read_distance_bands
+    from ticodm.inputs.bands import read_bands
 
-    if _is_path(data):
-        return read_distance_bands(data, column=choice)
-    return frame_distance_bands(data, choice)
+    return read_bands(data, choice)
 
 
 def _costs(data: Any, choice: Choice, round: bool) -> Any:
@@ -91,7 +89,7 @@ def _lookup(data: Any, choice: Choice, round: bool) -> Any:
 
 
 def _segments(data: Any, choice: Choice, round: bool) -> Any:
-    from ticodm.census.segment_totals import read_segment_totals
+    from ticodm.inputs.segments import read_segment_totals
 
     return read_segment_totals(data, choice, whole=not round)
 

@@ -9,12 +9,13 @@ import pandas as pd
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_flow
 
-from ticodm.census.segment_totals import read_segment_totals
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
+from ticodm.files.omissions import extended
 from ticodm.inputs.labelled import Counts, Pairs, as_pairs, positions
-from ticodm.inputs.modes import NO_TRIP, Modes, modes_of, parse_mode
+from ticodm.inputs.modes import NO_TRIP, Modes, modes_of, no_trip_omissions, parse_mode
 from ticodm.inputs.rounding import round_keeping_sum
+from ticodm.inputs.segments import read_segment_totals
 from ticodm.problem.problem import Problem
 from ticodm.problem.record import frozen
 from ticodm.problem.segments import Segments
@@ -66,6 +67,8 @@ def read_segments(
                 f"{frame.attrs['source']} lacks the segments {list_some(lacking)}. "
                 "Give both ends the same columns, under the same headings."
             )
+        resting = no_trip_omissions(frame.sum().to_dict(), modes, mapping)
+        frame.attrs = extended(frame.attrs, omissions=resting)
     starts, finishes = (None if frame is None else frame[list(modes)] for frame in frames)
     return Given((starts, finishes), modes, costs or {})
 

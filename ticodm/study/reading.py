@@ -6,7 +6,6 @@ from typing import Any
 
 import pandas as pd
 
-from ticodm.census.distance_bands import read_distance_bands
 from ticodm.census.lodes import (
     HOME,
     WORK,
@@ -21,6 +20,7 @@ from ticodm.census.ons import read_flows, read_jobs
 from ticodm.census.ons_lookup import read_lookup
 from ticodm.census.zone_changes import carried
 from ticodm.files.columns import choice_of
+from ticodm.inputs.bands import read_bands
 from ticodm.inputs.reading import read_input
 from ticodm.inputs.rounding import rounded_pairs
 from ticodm.problem.zones import Side
@@ -124,7 +124,7 @@ def sides_of(city: Totals) -> tuple[Side, Side]:
 
 
 def _residents(path: Path) -> pd.Series:
-    bands = read_distance_bands(path)
+    bands = read_bands(path)
     residents = pd.Series(bands.to_numpy().sum(1), bands.index)
     note = (
         f"The residents are those with a fixed workplace in {path.name}, the census table of "

@@ -166,7 +166,7 @@ def test_the_command_reads_published_totals(tmp_path, monkeypatch):
     options += " --segment-mode Fiets=bicycle --mode-cost walk=walk.csv"
     result = CliRunner().invoke(main, ["reconstruct", *options.split()])
     assert result.exit_code == 0, result.output
-    for words in ("make no trip", "largest remainders", '"Fiets" is bicycle', "its own costs"):
+    for words in ("largest remainders", '"Fiets" is bicycle', "its own costs"):
         assert words in result.stderr
     posterior = ticodm.open_posterior("run")
     assert {"segments", "walk cost"} <= posterior.summary["inputs"].keys()

@@ -142,22 +142,6 @@ def _inheriting(result: Any, data: Any) -> Any:
     return result
 
 
-def labelled_sheet(data: Any, choice: Choice) -> tuple[Sheet, Choice]:
-    """A frame with several columns of counts, or a dictionary of such, as a file's sheet."""
-    source = source_of(data, choice.input)
-    if isinstance(data, Mapping) and all(isinstance(v, Mapping | pd.Series) for v in data.values()):
-        data = pd.DataFrame(data).rename_axis("zone")
-    if not isinstance(data, pd.DataFrame) or data.empty or data.index.nlevels > 1:
-        raise InputError(f"{source} must be a frame of zones, with a column for each segment.")
-    frame = pd.DataFrame(data.loc[:, [dtype.name != "geometry" for dtype in data.dtypes]])
-    has_ids = any(headings.names_zones(str(name)) for name in frame.columns)
-    has_ids |= bool(choice.zone) or frame.dtypes.iloc[0].kind not in "iuf"
-    if _has_ids_in_index(frame, choice) or not has_ids:
-        frame = frame.reset_index(names=frame.index.name or "zone", allow_duplicates=True)
-        choice = choice._replace(zone=choice.zone or str(frame.columns[0]))
-    return as_sheet(frame, source), choice
-
-
 def _has_ids_in_index(frame: pd.DataFrame, choice: Choice) -> bool:
     if choice.zone is not None:
         return choice.zone == frame.index.name

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 
-from ticodm.census.distance_bands import frame_distance_bands
 from ticodm.errors import InputError, list_some
+from ticodm.inputs.bands import read_bands
 from ticodm.problem.observations.band_chances import band_chances, has_centres, listed_reach
 from ticodm.problem.observations.observation import CellSums, Comparison, ObservedSums
 from ticodm.problem.record import frozen
@@ -136,7 +136,7 @@ def observe_bands(data: Any, problem: "Problem", notes: list[str]) -> list[Bands
     """Check a user's bands, if there are any."""
     if data is None:
         return []
-    frame = frame_distance_bands(data)
+    frame = read_bands(data)
     source, bands = frame.attrs["source"], pd.IntervalIndex(frame.columns)
     name, edges = Path(source).name, bands.right.to_numpy(float)[:-1]
     unit, factor, on_map = _unit(frame.attrs.get("unit"), edges, problem, source)

@@ -3,12 +3,12 @@
 import json
 from pathlib import Path
 
-from ticodm.census.distance_bands import read_distance_bands
 from ticodm.census.ons import read_flows
 from ticodm.files.atomic import write_text
 from ticodm.files.tabular.zone_list import read_zone_list
 from ticodm.files.vector import read_zones, select_zones
 from ticodm.fitting.districts import read_nation
+from ticodm.inputs.bands import read_bands
 from ticodm.validation.evidence import (
     LaterCensus,
     band_rows,
@@ -24,7 +24,7 @@ def score_evidence(
     *, distances: Path, later: list[Path], shipped: Path, table: Path, **national: Path
 ) -> None:
     """`shipped` is the prior, which is read by name but must rerun this when it changes."""
-    nation, bands = read_nation(**national), read_distance_bands(distances)
+    nation, bands = read_nation(**national), read_bands(distances)
     rows = [*base_rows(nation, read_later(*later)), *survey_rows(nation)]
     rows += band_rows(nation, bands)
     write_text(table, summarise(rows).to_csv(index=False, float_format="%.4f"))
@@ -37,7 +37,7 @@ def fit_evidence(
     nation = read_nation(**national)
     found = {
         "drift": fit_drift(nation, read_later(*later)),
-        "bands": fit_spreads(nation, read_distance_bands(distances)),
+        "bands": fit_spreads(nation, read_bands(distances)),
     }
     write_text(figures, json.dumps(found, indent=1))
 

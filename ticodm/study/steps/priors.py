@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ticodm.census.distance_bands import read_distance_bands
 from ticodm.errors import InputError
 from ticodm.figures.style import save_figure
 from ticodm.fitting.crossing_trips import fit_open_prior
@@ -16,6 +15,7 @@ from ticodm.fitting.examples import example_of
 from ticodm.fitting.whole_prior import fit_prior, make_cases
 from ticodm.fitting.world import TableSet, is_held_out, read_set
 from ticodm.geography.straight import straight_costs
+from ticodm.inputs.bands import read_bands
 from ticodm.models.overdispersed.prior.crossing_prior import save_open_prior
 from ticodm.models.overdispersed.prior.fitted import load_prior, save_prior
 from ticodm.problem.store import load_problem
@@ -89,7 +89,7 @@ def score_open_areas(
     *, shipped: Path, published: Path, districts: Path, table: Path, **national: Path
 ) -> None:
     """The held-out districts as open areas: each on its own, and all together."""
-    residents = read_distance_bands(published).sum(axis=1)
+    residents = read_bands(published).sum(axis=1)
     rows = list(open_area_rows(read_nation(**national), residents, load_prior(shipped)))
     _write(rows, districts)
     _write(summarise_open_areas(rows), table)

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from ticodm.census.distance_bands import read_distance_bands
 from ticodm.census.ons import read_flows
 from ticodm.errors import InputError
+from ticodm.inputs.bands import read_bands
 
 NAMES = ["All categories: Distance travelled to work", "Less than 2km", "2km to less than 60km"]
 NAMES += ["60km and over", "Work mainly at or from home", "Other"]
@@ -52,10 +52,14 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_every_layout_gives_the_same_bands(tmp_path, form):
     (tmp_path / "a.csv").write_text(FORMS[form])
-    bands = read_distance_bands(tmp_path / "a.csv")
+    bands = read_bands(tmp_path / "a.csv")
     assert bands.columns.right.tolist() == [2, 60, np.inf]
     assert bands.T.to_dict("list") == {zone: counts[1:4] for zone, counts in COUNTS.items()}
-    assert (bands.attrs["home"]["E02000001"], bands.attrs["other"]["E02000001"]) == (8, 16)
+    (placeless,) = (each for each in bands.attrs["omissions"] if each.amount)
+    assert (placeless.amount, bands.attrs["read"]) == (27, 46)
+    is_census = form not in ("short", "zones last")
+    assert bands.attrs["is_census"] == is_census and bands.attrs["are_counts"]
+    assert is_census != any(each.option for each in bands.attrs["omissions"])
 
 
 @pytest.mark.parametrize(
@@ -69,7 +73,7 @@ def test_every_layout_gives_the_same_bands(tmp_path, form):
 def test_incomplete_bands_are_refused(tmp_path, text, message):
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(InputError, match=message):
-        read_distance_bands(tmp_path / "a.csv")
+        read_bands(tmp_path / "a.csv")
 
 
 def test_a_nomis_matrix_with_names_and_codes_is_read_by_its_codes(tmp_path):
@@ -81,9 +85,12 @@ def test_a_nomis_matrix_with_names_and_codes_is_read_by_its_codes(tmp_path):
 
 
 def test_files_from_nomis(data_dir):
-    districts = read_distance_bands(data_dir / "ons/nomis_qs702ew_districts.csv")
-    msoas = read_distance_bands(data_dir / "national/distance_2011.csv.gz")
+    districts = read_bands(data_dir / "ons/nomis_qs702ew_districts.csv")
+    msoas = read_bands(data_dir / "national/distance_2011.csv.gz")
     assert districts.sum().tolist() == msoas.sum().tolist()
-    assert read_distance_bands(data_dir / "ons/nomis_ts058_leeds.csv").shape == (488, 8)
+    leeds = read_bands(data_dir / "ons/nomis_ts058_leeds.csv")
+    assert leeds.shape == (488, 8)
+    for bands in (districts, msoas, leeds):
+        assert bands.attrs["is_census"] and not any(o.option for o in bands.attrs["omissions"])
     york = read_flows(data_dir / "ons/nomis_york_matrix.csv").set_index(["origin", "destination"])
     assert (len(york), york.loc[("E01013438", "E01013436"), "value"]) == (120**2, 20)

@@ -1,0 +1,344 @@
+"""Counts by zone and category, from a wide or a long file or frame, as one wide table."""
+
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ticodm.census import ons_categories
+from ticodm.errors import InputError, list_some
+from ticodm.files.columns import Choice
+from ticodm.files.tabular import headings
+from ticodm.files.tabular.counts import check_counts, counts_by_zone
+from ticodm.files.tabular.numbers import is_number, parse_numbers
+from ticodm.files.tabular.sheet import Sheet
+from ticodm.files.tabular.zone_columns import id_column
+from ticodm.support.arrays import Floats, Ints
+
+WHOLE_AREA = "area"
+
+_ALL = re.compile(r"(all|total)\W*(modes?|persons|people|ages|trips|workers|categories.*|:.*)?")
+_SHARE = re.compile(r"%|(?<![a-z])(shares?|per ?cent(age)?s?|pct|proportions?)(?![a-z])", re.I)
+_PURPOSES = {"home", "work", "to", "from"}  # these head an end of the trips, or their purpose
+
+
+class _Long(NamedTuple):
+    sheet: Sheet
+    value: int
+    rows: Ints  # the row of `sheet` that fills each cell of the wide table, or -1
+
+
+@dataclass(frozen=True)
+class CategoryTable:
+    sheet: Sheet  # a row for each zone
+    zone: int | None  # None for one row with no id
+    long: _Long | None = None
+
+    @cached_property
+    def names(self) -> dict[int, str]:
+        header = enumerate(self.sheet.header or ())
+        return {k: ons_categories.category(name) for k, name in header if k != self.zone}
+
+    @cached_property
+    def values(self) -> dict[int, Floats]:
+        """The columns of numbers, only to look at, and without any row that is marked a total."""
+        sheet = self.sheet
+        is_total = np.array([headings.is_total(cell) for cell in sheet.cells[:, self.zone or 0]])
+        zones = sheet if is_total.all() else sheet.rows(~is_total)
+        return {k: numbers_in(zones, k) for k in self.names if self.long or sheet.holds_numbers(k)}
+
+    @property
+    def lines(self) -> str:
+        """What a category is in the user's file."""
+        return "rows" if self.long else "columns"
+
+    def set_aside(
+        self, what: str, columns: Sequence[int], *, is_counted: bool, option: str | None = None
+    ) -> None:
+        names = [self.names[k] for k in columns]
+        self.sheet.set_aside(
+            what, columns=columns, names=names, is_counted=is_counted, option=option
+        )
+
+    def chosen(self, choice: Choice) -> list[int] | None:
+        """The categories that the user lists, with commas. A name may hold commas itself."""
+        if choice.value is None or (self.long and _names_column(self.long.sheet, choice)):
+            return None
+        rest, found = _listed(choice.value), []
+        for k in sorted(self.names, key=lambda k: -len(self.names[k])):
+            for key in map(_listed, (self.sheet.heading(k), self.names[k])):
+                if key in rest:
+                    rest = rest.replace(key, ",")
+                    found.append(k)
+        if rest.strip(",") or not found:
+            raise InputError(
+                f"{self.sheet.source} has no {rest.strip(',')!r} among its {choice.input}. "
+                f"It has {list_some(self.names.values(), 12)}."
+            )
+        others = [k for k in self.values if k not in found]
+        self.set_aside(f"{self.lines} that were not chosen", others, is_counted=bool(self.long))
+        return sorted(set(found))
+
+    def counts(self, columns: list[int], *, whole: bool) -> pd.DataFrame:
+        """These categories by zone. A lone row is no total of others, whatever its label."""
+        sheet = self.sheet
+        if self.long:  # so that a refusal names the very line
+            long, rows = self.long.sheet, self.long.rows[:, columns]
+            rows = np.sort(rows[rows >= 0])
+            own = long.rows(np.isin(np.arange(len(long.lines)), rows))
+            check_counts(own.counts([self.long.value], whole=whole)[:, 0], own.place, whole=whole)
+        if self.zone is not None and len(sheet.cells) > 1:
+            counts = counts_by_zone(sheet, self.zone, columns, whole=whole)
+        else:
+            values = sheet.counts(columns, whole=whole)
+            check_counts(
+                values[0], lambda k: f"{sheet.place(0)} ({sheet.label(columns[k])})", whole=whole
+            )
+            zone = "" if self.zone is None else sheet.ids(self.zone)[0]
+            counts = pd.DataFrame(values, pd.Index([zone or WHOLE_AREA], name="zone"))
+        counts = counts.set_axis([self.names[k] for k in columns], axis=1)
+        return counts.astype(np.int64) if whole else counts
+
+    def attrs(self, choice: Choice, what: str) -> dict[str, Any]:
+        sheet, long = self.sheet, self.long
+        parts = [f"zones from {sheet.label(self.zone)}"] if self.has_zones() else []
+        parts += [f"counts from {long.sheet.label(long.value)}"] if long else []
+        attrs = sheet.attrs(sheet.note(choice, ", ".join([*parts, "and " * bool(parts) + what])))
+        before = long.sheet.attrs("")["omissions"] if long else ()
+        return attrs | {"omissions": (*before, *attrs["omissions"])}
+
+    def has_zones(self) -> bool:
+        return self.zone is not None and bool((self.sheet.cells[:, self.zone] != "").any())
+
+
+def widened(
+    sheet: Sheet, zone: int | None, labels: NDArray[Any], value: int, *, is_complete: bool
+) -> CategoryTable:
+    """From a row for each zone and label. If it `is_complete`, no pair may be missing."""
+    sheet.numbers([value], whole=are_whole(sheet, [value]))
+    ids = np.full(len(labels), "", object) if zone is None else sheet.ids(zone)
+    firsts = sheet.cells[:, 0].tolist()
+    # A last row may sum all the others, and name no zone or no category.
+    is_total = np.array(
+        [
+            headings.is_total(code or label or first) and not (label and (code or zone is None))
+            for code, label, first in zip(ids, labels, firsts, strict=True)
+        ]
+    )
+    sheet.set_aside("totals", rows=is_total, is_counted=False)
+    kept = np.flatnonzero(~is_total)
+    (i, zones), (j, names) = pd.factorize(ids[kept]), pd.factorize(labels[kept].astype(object))
+    if (is_again := pd.Index(i * len(names) + j).duplicated()).any():
+        row = kept[is_again][0]
+        whose = f" for zone {ids[row]}" if ids[row] else ""
+        raise InputError(
+            f'{sheet.place(row)} lists "{labels[row]}" again{whose}. '
+            "Keep one row for each zone and category."
+        )
+    rows = np.full((len(zones), len(names) + 1), -1)
+    rows[i, j + 1] = kept
+    is_sum = np.array([headings.is_total(code) for code in zones], bool)
+    is_lacking = (rows < 0) & ~is_sum[:, None] & [False, *(not is_overall(n) for n in names)]
+    if is_lacking.any() and is_complete:
+        raise InputError(
+            f"{sheet.source} lacks a category for zone {list_some(zones[is_lacking.any(1)])}. "
+            "It may be one page of a longer answer: get it again."
+        )
+    if is_lacking.any():
+        sheet.remark("a category that is not listed for a zone is read as zero")
+    cells = sheet.cells[:, value][rows]
+    cells[rows < 0], cells[is_lacking], cells[:, 0] = "", "0", zones
+    wide = replace(
+        sheet,
+        header=("" if zone is None else sheet.heading(zone), *names),
+        cells=cells,
+        lines=sheet.lines[kept[np.unique(i, return_index=True)[1]]],
+        positions=np.arange(len(names) + 1),
+    )
+    return CategoryTable(wide.opened(), 0, _Long(sheet, value, rows))
+
+
+def value_column(
+    sheet: Sheet, keys: Sequence[int], choice: Choice, *, or_last: bool = False
+) -> int:
+    """The counts of a long table, whose other columns may describe its `keys` or repeat it."""
+    if choice.value is not None and _names_column(sheet, choice):
+        return sheet.column_named(choice.value)
+    if (published := ons_categories.observations(sheet)) is not None:
+        return published
+    numeric = [k for k in range(sheet.width) if k not in keys and sheet.holds_numbers(k)]
+    if not numeric:
+        raise InputError(f"{sheet.source} has no column of counts. Add one.")
+    codes = {k: pd.factorize(sheet.cells[:, k].astype(object))[0] for k in (*keys, *numeric)}
+
+    def describes(k: int, key: int) -> bool:
+        kinds = codes[key].max() + 1
+        return bool(len(set(zip(codes[key], codes[k], strict=True))) == kinds < len(codes[k]))
+
+    def fitness(k: int) -> tuple[bool, ...]:
+        name = sheet.heading(k)
+        is_fixed = any(describes(k, key) for key in keys) or sheet.counts_rows(k)
+        is_counted = not says_share(name) and bool(headings.words(name) & headings.COUNT)
+        is_measure = may_be_measure(name) and not says_share(name)
+        return (
+            not (is_fixed and is_measure),
+            is_counted,
+            not is_measure,
+            not says_share(name),
+            not is_fixed,
+        )
+
+    ranks = {k: fitness(k) for k in numeric}
+    *tied, value = (k for k in numeric if ranks[k] == max(ranks.values()))
+    if tied and not or_last:
+        raise InputError(
+            f"{sheet.source} has a row for each category, so it needs one column of counts, but "
+            f"has {list_some(map(sheet.label, [*tied, value]))}. Name one with {choice.option()}."
+        )
+    rivals = [k for k in numeric if k != value and ranks[k][0] and not says_share(sheet.heading(k))]
+    option = f"Name the column of counts with {choice.option()}"
+    sheet.set_aside("other columns of numbers", columns=rivals, is_counted=False, option=option)
+    return value
+
+
+def zone_column(sheet: Sheet, choice: Choice, taken: Sequence[int] = ()) -> int:
+    """A category may have any name, so a column of numbers yields to one headed as zones."""
+    header = sheet.header or ("",) * sheet.width
+    first, *rest = [k for k in range(sheet.width) if k not in taken] or [0]
+    zoned = [k for k in (first, *rest) if headings.speaks_of_zones(header[k])]
+    zoned = [k for k in zoned if not is_fractional(numbers_in(sheet, k))]
+    counts = [k for k in rest if sheet.holds_numbers(k) and k not in zoned]
+    if not (first in zoned and _holds_codes(sheet, first)):
+        counts = [k for k in counts if not _heads_ids(header[k])]
+    if zoned and sheet.holds_numbers(first) and header[first] and not _heads_ids(header[first]):
+        counts += [k for k in (first, *rest) if k < zoned[0] and not _heads_ids(header[k])]
+    return id_column(sheet, choice, counts=(*taken, *counts))
+
+
+def with_zone_column(data: Any, choice: Choice, source: str) -> tuple[pd.DataFrame, Choice]:
+    """A frame or a dictionary of columns, with the zones in a column if they were its index."""
+    if isinstance(data, Mapping) and all(isinstance(v, Mapping | pd.Series) for v in data.values()):
+        data = pd.DataFrame(data).rename_axis("zone")
+    if isinstance(data, pd.Series | pd.DataFrame) and data.index.nlevels > 1:
+        data = pd.DataFrame(data).reset_index(allow_duplicates=True)
+    if not isinstance(data, pd.DataFrame) or data.empty:
+        kind = "band" if choice.input == "bands" else "segment"
+        raise InputError(f"{source} must be a frame of zones, with a column for each {kind}.")
+    frame = pd.DataFrame(data.loc[:, [dtype.name != "geometry" for dtype in data.dtypes]])
+    name = str(frame.index.name or "zone")
+    if not (_has_zones_in_index(frame) if choice.zone is None else choice.zone == frame.index.name):
+        return frame, choice
+    frame = frame.reset_index(names=name, allow_duplicates=True)
+    return frame, choice._replace(zone=name)
+
+
+def _has_zones_in_index(frame: pd.DataFrame) -> bool:
+    names, index = [str(name) for name in frame.columns], frame.index
+    if str(index.name) not in names and _heads_ids(str(index.name)) and index.name != "index":
+        return True
+    is_whole = [
+        dtype.kind != "f" or not is_fractional(frame.iloc[:, k].to_numpy(float, na_value=0))
+        for k, dtype in enumerate(frame.dtypes)
+    ]
+    if any(
+        _heads_ids(name) and whole and not headings.is_row_number(name)
+        for name, whole in zip(names, is_whole, strict=True)
+    ):
+        return False
+    if index.name is not None or index.dtype.kind not in "iu":
+        return True
+    ends = [name for name in names if headings.names_zones(name)]
+    is_end = ends == names[:1] and index.equals(pd.RangeIndex(len(index)))
+    return not is_end and frame.dtypes.iloc[0].kind in "iuf"
+
+
+def _heads_ids(name: str) -> bool:
+    found = headings.words(name)
+    is_end = headings.names_zones(name) and not found <= _PURPOSES | headings.NAME
+    is_code = found & headings.CODE
+    return bool(is_end or is_code or headings.speaks_of_zones(name) or headings.is_row_number(name))
+
+
+def _holds_codes(sheet: Sheet, column: int) -> bool:
+    """Whether each row has its own, and they are no names that a column of codes may follow."""
+    cells = sheet.cells[:, column].tolist()
+    return len(set(cells)) == len(cells) and bool(re.fullmatch(r"\S*\d\S*", cells[0]))
+
+
+def _listed(names: str) -> str:
+    return f",{re.sub(' *, *', ',', names.strip()).casefold()},"
+
+
+def _names_column(sheet: Sheet, choice: Choice) -> bool:
+    with suppress(InputError):
+        return sheet.column_named(choice.value or "") >= 0
+    return False
+
+
+def numbers_in(sheet: Sheet, column: int) -> Floats:
+    """A column to look at, with zero for whatever is not a number."""
+    cells = sheet.cells[:, column].copy()
+    with suppress(ValueError):
+        return np.nan_to_num(cells.astype(float), posinf=0, neginf=0)
+    cells[[not is_number(cell) for cell in cells.tolist()]] = ""
+    for whole in (True, False):
+        with suppress(InputError):
+            values = parse_numbers(cells, whole=whole, delimiter=sheet.delimiter, place=str)
+            return np.nan_to_num(values, posinf=0, neginf=0)
+    return np.zeros(len(cells))
+
+
+def are_whole(sheet: Sheet, columns: Sequence[int]) -> bool:
+    """Whether these columns can be read as whole numbers, in which case 1,250 is no fraction."""
+    with suppress(InputError), np.errstate(invalid="ignore"):
+        cells = sheet.cells[:, list(columns)].ravel()
+        values = parse_numbers(cells, whole=True, delimiter=sheet.delimiter, place=str)
+        return not (values % 1 > 0).any()
+    return False
+
+
+def is_fractional(values: Floats) -> bool:
+    """Whether most are fractions, and not just one that was mistyped."""
+    return bool(2 * np.count_nonzero(values % 1) > np.count_nonzero(values))
+
+
+def is_overall(name: str) -> bool:
+    """Whether a heading says that it covers all the categories."""
+    return headings.is_total(name) or bool(_ALL.fullmatch(name.lower()))
+
+
+def says_share(name: str) -> bool:
+    return bool(_SHARE.search(name))
+
+
+def may_be_measure(name: str) -> bool:
+    """Whether a heading could be that of a measure or a label. Only the numbers can settle it."""
+    is_measure = headings.words(name) & (headings.ATTRIBUTE | headings.COST)
+    return bool(is_measure) or says_share(name) or _heads_ids(name)
+
+
+def measures(table: CategoryTable, columns: Sequence[int], counts: Sequence[int]) -> list[int]:
+    """Those of these columns whose heading and numbers both show that they are unlike `counts`."""
+    names, values = table.names, table.values
+    peers = [values[k] for k in counts if k in values and values[k].any()]
+    are_peers_whole = bool(peers) and not any(map(is_fractional, peers))
+    shares = [k for k in columns if says_share(names[k])]
+    sums = np.sum([values[k] for k in shares], axis=0)
+    are_percentages = (
+        bool(peers) and np.any(sums) and np.all((abs(sums - 100) <= len(shares) / 2) | (sums == 0))
+    )
+
+    def is_no_count(k: int) -> bool:
+        own = values[k]
+        is_year = np.ptp(own) == 0 and headings.is_year(f"{own[0]:g}")
+        is_odd = (own < 0).any() or (are_peers_whole and is_fractional(own))
+        is_counter = _heads_ids(names[k]) and table.sheet.counts_rows(k)
+        return bool(is_year or is_odd or is_counter or (are_percentages and k in shares))
+
+    return [k for k in columns if may_be_measure(names[k]) and is_no_count(k)]
