@@ -145,6 +145,8 @@ def test_a_column_that_is_no_band_is_a_guess_that_the_option_settles(read):
         ("band,trips/0-2,9/2+,5/0-2,3", 'lists "0-2" again'),
         ("band,%/0-2,30/2-5,73/5+,100", "cumulative"),
         ("band,trips/0-2,9/2-5,/5+,3", "line 3: the count is missing"),
+        ("zone;0-2;2+/A;1.819;765", "could mean 1819 or 1.819"),
+        ("min,max/0,2/2,5/5,10", "no bands"),
         ("zone,trips/0,683/1,312/2,249", "no bands"),
     ],
 )

@@ -127,6 +127,7 @@ def test_columns_that_cannot_all_be_segments_are_refused(read, columns, message)
     [
         ("zone,cars,households\nA,0,5\nA,1,6\nB,0,7\nB,1,8\n", None),
         ("zone,kind,share,n\nA,x,.45,5\nA,y,.55,6\nB,x,.47,7\nB,y,.53,8\n", None),
+        ("n,kind,zone\n5,x,A\n6,y,A\n7,x,B\n8,y,B\n", None),
         ("zone,kind,am,pm\nA,x,1,5\nA,y,2,6\nB,x,3,7\nB,y,4,8\n", "pm"),
         ("zone,kind,n\nA,x,5\nA,y,6\nA,Total,11\nB,x,7\nB,y,8\nTotal,x,12\nTotal,y,14\n", None),
     ],

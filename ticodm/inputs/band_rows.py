@@ -110,12 +110,13 @@ def _from_both_edges(sheet: Sheet) -> _Labels | None:
 
 def _from_one_edge(sheet: Sheet) -> _Labels | None:
     """A column of rising numbers, whose heading says at which end of its band each is."""
-    for k in range(sheet.width):
+    bounds = [k for k in range(sheet.width) if headings.words(sheet.heading(k)) & (_LOWER | _UPPER)]
+    for k in bounds if len(bounds) == 1 else ():
         words, cells = headings.words(sheet.heading(k)), sheet.cells[:, k].tolist()
         edges = list(dict.fromkeys(filter(is_number, cells)))
         rest = {word for word in words - _LOWER - _UPPER if not unit_of(word)}
         is_edge = rest <= headings.COST | {"up", "bound", "edge", "limit", "band", "bin"}
-        is_measured = bool(words - {"from", "to"}) and bool(words & (_LOWER | _UPPER))
+        is_measured = bool(words - {"from", "to"})
         is_upper = bool(words & _UPPER)
         # A lone "min" is minutes unless its first row is zero.
         if len(edges) < 2 or not (

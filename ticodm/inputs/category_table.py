@@ -218,6 +218,11 @@ def zone_column(sheet: Sheet, choice: Choice, taken: Sequence[int] = ()) -> int:
         counts = [k for k in counts if not _heads_ids(header[k])]
     if zoned and sheet.holds_numbers(first) and header[first] and not _heads_ids(header[first]):
         counts += [k for k in (first, *rest) if k < zoned[0] and not _heads_ids(header[k])]
+    # In a long table the categories may come first.
+    if zoned and header[first] and not _heads_ids(header[first]):
+        rows = sheet.cells[:, [first, zoned[0]]].tolist()
+        is_long = all(len(set(own)) < len(rows) for own in zip(*rows, strict=True))
+        counts += range(zoned[0]) if is_long and len(set(map(tuple, rows))) == len(rows) else []
     return id_column(sheet, choice, counts=(*taken, *counts))
 
 
@@ -295,12 +300,16 @@ def numbers_in(sheet: Sheet, column: int) -> Floats:
 
 
 def are_whole(sheet: Sheet, columns: Sequence[int]) -> bool:
-    """Whether these columns can be read as whole numbers, in which case 1,250 is no fraction."""
+    """Whether to read these columns as whole numbers, in which case 1,250 is no fraction."""
+    cells = sheet.cells[:, list(columns)].ravel()
     with suppress(InputError), np.errstate(invalid="ignore"):
-        cells = sheet.cells[:, list(columns)].ravel()
         values = parse_numbers(cells, whole=True, delimiter=sheet.delimiter, place=str)
         return not (values % 1 > 0).any()
-    return False
+    # Beside 765, a 1.819 may be thousands. As whole numbers they are refused as doubtful.
+    dotted = [cell for cell in cells.tolist() if "." in cell]
+    if not dotted or not all(re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell) for cell in dotted):
+        return False
+    return any(int(cell) > max(map(float, dotted)) for cell in cells.tolist() if cell.isdecimal())
 
 
 def is_fractional(values: Floats) -> bool:

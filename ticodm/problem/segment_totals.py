@@ -181,8 +181,9 @@ def _differences(
         raise InputError(
             f"{source}: the segments sum to {sums.sum():,.0f} and the {side} totals to "
             f"{margin.sum():,}, and they differ too much to be reconciled: see {zones}. They must "
-            f"count the same people, once each. Correct them, or leave out --{side}s to use the "
-            "segments' sums; if those count people who cross the boundary, give --open too."
+            "count the same people, once each. Correct them, list their columns with --column, "
+            f"or leave out --{side}s to use the segments' sums; if those count people who cross "
+            "the boundary, give --open too."
         )
     return [
         f"The segments in {Path(source).name} sum to {sums.sum():,.0f} and the {side} totals to "
