@@ -122,10 +122,11 @@ def test_shares_are_told_from_counts(read, text, are_counts):
     assert read(text).attrs["are_counts"] == are_counts
 
 
-def test_a_column_that_is_no_band_is_a_guess_that_the_option_settles(read):
-    text = "zone,0-2,2+,not stated/A,5,6,3/B,7,8,4"
+@pytest.mark.parametrize(("last", "name"), [("2+", "not stated"), ("2-5", "work from home")])
+def test_a_column_that_is_no_band_is_a_guess_that_the_option_settles(read, last, name):
+    text = f"zone,0-2,{last},{name}/A,5,6,3/B,7,8,4"
     (guess,) = read(text).attrs["omissions"]
-    assert (guess.names, guess.amount) == (("not stated",), 7)
+    assert (guess.names, guess.amount) == ((name,), 7)
     settled = read(text, guess.option.partition("=")[2].strip('"'))
     assert settled.shape == (2, 2) and not any(each.option for each in settled.attrs["omissions"])
 
@@ -146,6 +147,7 @@ def test_a_column_that_is_no_band_is_a_guess_that_the_option_settles(read):
         ("band,%/0-2,30/2-5,73/5+,100", "cumulative"),
         ("band,trips/0-2,9/2-5,/5+,3", "line 3: the count is missing"),
         ("zone;0-2;2+/A;1.819;765", "could mean 1819 or 1.819"),
+        ("band,trips/0-2 km,9/2-5 km,4/5 km or more,", "line 4: the band 5 km or more has no"),
         ("min,max/0,2/2,5/5,10", "no bands"),
         ("zone,trips/0,683/1,312/2,249", "no bands"),
     ],

@@ -67,6 +67,7 @@ def test_no_column_of_counts_is_dropped_for_its_name(read, names):
         ({"Insgesamt": plus(A, B)}, False),
         ({"Total": plus(A, B), "persons": plus(A, B, [1, 0, -1, 0, 0, 1])}, False),
         ({"median income": [31000, 52000, 28000, 45000, 39000, 61000]}, True),
+        ({"district": [4, 4, 9, 9, 9, 4]}, True),
         ({"walk": ["<5", "<5", "7", "<5", "<5", "<5"]}, True),
         ({"Total": plus(A, B, C)}, True),
     ],
@@ -87,9 +88,10 @@ def test_a_subtotal_gives_way_to_its_parts(read):
     "columns",
     [
         {"car": A, "bus": B, "mean age": [41, 35, 52, 38, 47, 33]},
+        {"own": A, "mortgage": B, "rent": sorted(C)},
         {"car": [5 * n for n in D], "bus": [3 * n for n in D], "walk": [2 * n for n in D]},
     ],
-    ids=["a doubtful heading", "one sum, repeated"],
+    ids=["a doubtful heading", "sorted counts", "one sum, repeated"],
 )
 def test_a_doubtful_column_is_kept_as_a_guess_that_the_option_settles(read, columns):
     found = read(columns)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from os import PathLike
+from os import PathLike, fspath
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from ticodm.files.tabular.frames import as_sheet, source_of
 from ticodm.files.tabular.grid import read_grid
 from ticodm.files.tabular.numbers import is_number
 from ticodm.files.tabular.sheet import Sheet, find_sheet
-from ticodm.inputs.band_headings import Band, band_edges, bands_among, in_common_unit
+from ticodm.inputs.band_headings import Band, band_edges, bands_among, in_common_unit, parse_band
 from ticodm.inputs.band_rows import table_of_rows
 from ticodm.inputs.category_table import (
     WHOLE_AREA,
@@ -29,6 +29,7 @@ from ticodm.inputs.category_table import (
     with_zone_column,
     zone_column,
 )
+from ticodm.inputs.modes import NO_TRIP, recognised_modes
 from ticodm.support.arrays import Floats
 
 _TOLERANCE = 0.02  # of a sum of rounded or perturbed figures
@@ -71,8 +72,17 @@ def read_bands(data: Any, column: str | Choice | None = None) -> pd.DataFrame:
 
 def _sheet(data: Any, choice: Choice) -> tuple[Sheet, Choice]:
     if isinstance(data, str | PathLike):
-        grid = read_grid(data)
-        return find_sheet(replace(grid, cells=_without_percent_signs(grid.cells))), choice
+        grid = read_grid(fspath(data))
+        sheet = find_sheet(replace(grid, cells=_without_percent_signs(grid.cells)))
+        # A last band with no number would pass for a footnote.
+        for row in np.flatnonzero(grid.lines == sheet.lines[-1] + 1).tolist():
+            last, band = parse_band(sheet.cells[-1, 0]), parse_band(grid.cells[row, 0])
+            if last and band and not band.words:
+                raise InputError(
+                    f"{grid.source}, line {grid.lines[row]}: the band {grid.cells[row, 0]} has no "
+                    "count. Fill it in; write 0 for none."
+                )
+        return sheet, choice
     source = source_of(data, choice.input)
     is_flat = isinstance(data, Mapping) and all(map(np.isscalar, data.values()))
     if is_flat or (isinstance(data, pd.Series) and data.index.nlevels == 1):
@@ -129,7 +139,10 @@ def _set_others_aside(
 ) -> list[int]:
     """Account for the numbers that are in no band, and return those that count people."""
     names, values = table.names, table.values
-    figures = measures(table, others, list(bands))
+    numbered = [
+        k for k in others if re.search(r"(?<![^\W_])\d", names[k]) and not parse_band(names[k])
+    ]
+    figures = measures(table, [k for k in others if k not in numbered], list(bands))
     figures += [k for k in others if is_census and ons_categories.is_distance_statistic(names[k])]
     table.set_aside(f"{table.lines} that are not counts", sorted(set(figures)), is_counted=False)
     others = [k for k in others if k not in figures]
@@ -149,9 +162,9 @@ def _set_others_aside(
     option = "list the bands, as in " + choice.option(name=f'"{listed}"')
     # The last band is taken to have no end, which is wrong if one of these comes after it.
     if all(np.isfinite(band.high) for band in bands.values()):
-        beyond = [
-            k for k in unknown if k == max(bands) + 1 or re.search(r"(?<![^\W_])\d", names[k])
-        ]
+        beyond = [k for k in unknown if k == max(bands) + 1 or k in numbered]
+        beyond = [k for k in beyond if not ons_categories.has_no_distance(names[k])]
+        beyond = [k for k in beyond if recognised_modes(names[k]) != (NO_TRIP,)]
         if beyond:
             raise _unread(table, beyond, f"Head it as 2-5 or 5+, or {option}")
     is_plain = bool(table.long) or all(_are_numbers(table, k) for k in unknown)

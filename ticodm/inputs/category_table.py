@@ -107,14 +107,12 @@ class CategoryTable:
 
     def attrs(self, choice: Choice, what: str) -> dict[str, Any]:
         sheet, long = self.sheet, self.long
-        parts = [f"zones from {sheet.label(self.zone)}"] if self.has_zones() else []
+        zones = [k for k in (self.zone,) if k is not None and (sheet.cells[:, k] != "").any()]
+        parts = [f"zones from {sheet.label(k)}" for k in zones]
         parts += [f"counts from {long.sheet.label(long.value)}"] if long else []
         attrs = sheet.attrs(sheet.note(choice, ", ".join([*parts, "and " * bool(parts) + what])))
         before = long.sheet.attrs("")["omissions"] if long else ()
         return attrs | {"omissions": (*before, *attrs["omissions"])}
-
-    def has_zones(self) -> bool:
-        return self.zone is not None and bool((self.sheet.cells[:, self.zone] != "").any())
 
 
 def widened(
@@ -215,11 +213,11 @@ def zone_column(sheet: Sheet, choice: Choice, taken: Sequence[int] = ()) -> int:
     zoned = [k for k in zoned if not is_fractional(numbers_in(sheet, k))]
     counts = [k for k in rest if sheet.holds_numbers(k) and k not in zoned]
     if not (first in zoned and _holds_codes(sheet, first)):
-        counts = [k for k in counts if not _heads_ids(header[k])]
-    if zoned and sheet.holds_numbers(first) and header[first] and not _heads_ids(header[first]):
-        counts += [k for k in (first, *rest) if k < zoned[0] and not _heads_ids(header[k])]
+        counts = [k for k in counts if not heads_ids(header[k])]
+    if zoned and sheet.holds_numbers(first) and header[first] and not heads_ids(header[first]):
+        counts += [k for k in (first, *rest) if k < zoned[0] and not heads_ids(header[k])]
     # In a long table the categories may come first.
-    if zoned and header[first] and not _heads_ids(header[first]):
+    if zoned and header[first] and not heads_ids(header[first]):
         rows = sheet.cells[:, [first, zoned[0]]].tolist()
         is_long = all(len(set(own)) < len(rows) for own in zip(*rows, strict=True))
         counts += range(zoned[0]) if is_long and len(set(map(tuple, rows))) == len(rows) else []
@@ -245,14 +243,14 @@ def with_zone_column(data: Any, choice: Choice, source: str) -> tuple[pd.DataFra
 
 def _has_zones_in_index(frame: pd.DataFrame) -> bool:
     names, index = [str(name) for name in frame.columns], frame.index
-    if str(index.name) not in names and _heads_ids(str(index.name)) and index.name != "index":
+    if str(index.name) not in names and heads_ids(str(index.name)) and index.name != "index":
         return True
     is_whole = [
         dtype.kind != "f" or not is_fractional(frame.iloc[:, k].to_numpy(float, na_value=0))
         for k, dtype in enumerate(frame.dtypes)
     ]
     if any(
-        _heads_ids(name) and whole and not headings.is_row_number(name)
+        heads_ids(name) and whole and not headings.is_row_number(name)
         for name, whole in zip(names, is_whole, strict=True)
     ):
         return False
@@ -263,7 +261,7 @@ def _has_zones_in_index(frame: pd.DataFrame) -> bool:
     return not is_end and frame.dtypes.iloc[0].kind in "iuf"
 
 
-def _heads_ids(name: str) -> bool:
+def heads_ids(name: str) -> bool:
     found = headings.words(name)
     is_end = headings.names_zones(name) and not found <= _PURPOSES | headings.NAME
     is_code = found & headings.CODE
@@ -329,7 +327,7 @@ def says_share(name: str) -> bool:
 def may_be_measure(name: str) -> bool:
     """Whether a heading could be that of a measure or a label. Only the numbers can settle it."""
     is_measure = headings.words(name) & (headings.ATTRIBUTE | headings.COST)
-    return bool(is_measure) or says_share(name) or _heads_ids(name)
+    return bool(is_measure) or says_share(name) or heads_ids(name)
 
 
 def measures(table: CategoryTable, columns: Sequence[int], counts: Sequence[int]) -> list[int]:
@@ -347,7 +345,7 @@ def measures(table: CategoryTable, columns: Sequence[int], counts: Sequence[int]
         own = values[k]
         is_year = np.ptp(own) == 0 and headings.is_year(f"{own[0]:g}")
         is_odd = (own < 0).any() or (are_peers_whole and is_fractional(own))
-        is_counter = _heads_ids(names[k]) and table.sheet.counts_rows(k)
+        is_counter = heads_ids(names[k]) and table.sheet.counts_rows(k)
         return bool(is_year or is_odd or is_counter or (are_percentages and k in shares))
 
     return [k for k in columns if may_be_measure(names[k]) and is_no_count(k)]

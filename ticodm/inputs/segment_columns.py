@@ -12,6 +12,7 @@ from ticodm.files.columns import Choice
 from ticodm.files.tabular import headings
 from ticodm.inputs.category_table import (
     CategoryTable,
+    heads_ids,
     is_fractional,
     is_overall,
     may_be_measure,
@@ -80,7 +81,9 @@ def _without_measures(
     )
     table.set_aside("columns that are not counts", sure, is_counted=False)
     others = np.sum([values[k] for k in counts], axis=0)
-    unlike = [k for k in doubtful if k not in sure and counts and _is_unlike(values[k], others)]
+    unlike = [
+        k for k in doubtful if k not in sure and counts and _is_unlike(names[k], values[k], others)
+    ]
     # Such a column is a segment whose small counts are hidden, unless it holds names.
     unlike += [
         k
@@ -107,15 +110,19 @@ def _is_doubtful(name: str, others: list[str]) -> bool:
     )
 
 
-def _is_unlike(values: Floats, counts: Floats) -> bool:
-    """Whether a column is far above the counts, or is nearly constant, sorted or a few codes."""
+def _is_unlike(name: str, values: Floats, counts: Floats) -> bool:
+    """Whether a column is on another scale than the counts, does not vary, or holds codes."""
     if counts.any() and (values > _MOST_TIMES * counts).all():
         return True
     if is_fractional(values) and np.abs(values).max() <= 1 < counts.mean():
         return True
-    is_constant = values.std() <= _LEAST_SPREAD * values.mean()
+    is_constant, are_constant = (
+        own.std() <= _LEAST_SPREAD * own.mean() for own in (values, counts)
+    )
     is_coded = (np.diff(values) >= 0).all() or 2 * len(set(values.tolist())) <= len(values)
-    return len(values) > 2 and bool(is_constant or is_coded)
+    return len(values) > 2 and bool(
+        (is_constant and not are_constant) or (is_coded and heads_ids(name))
+    )
 
 
 def _without_totals(

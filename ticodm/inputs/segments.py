@@ -1,6 +1,6 @@
 """Each zone's people by mode or by type of person, from a wide or a long table."""
 
-from os import PathLike
+from os import PathLike, fspath
 from typing import Any
 
 import pandas as pd
@@ -26,7 +26,7 @@ def read_segment_totals(data: Any, choice: Choice, *, whole: bool) -> pd.DataFra
     if getattr(data, "attrs", {}).get("is_read"):
         return data.copy()
     if isinstance(data, str | PathLike):
-        sheet = read_sheet(data)
+        sheet = read_sheet(fspath(data))
     else:
         source = source_of(data, choice.input)
         frame, choice = with_zone_column(data, choice, source)
