@@ -245,19 +245,18 @@ def _has_zones_in_index(frame: pd.DataFrame) -> bool:
     names, index = [str(name) for name in frame.columns], frame.index
     if str(index.name) not in names and heads_ids(str(index.name)) and index.name != "index":
         return True
-    is_whole = [
-        dtype.kind != "f" or not is_fractional(frame.iloc[:, k].to_numpy(float, na_value=0))
-        for k, dtype in enumerate(frame.dtypes)
-    ]
-    if any(
-        heads_ids(name) and whole and not headings.is_row_number(name)
-        for name, whole in zip(names, is_whole, strict=True)
-    ):
-        return False
+    is_counted = index.equals(pd.RangeIndex(len(index)))
+    is_numeric = all(dtype.kind in "iuf" for dtype in frame.dtypes)
+    for k, (name, (_, own)) in enumerate(zip(names, frame.items(), strict=True)):
+        is_area = own.dtype.kind == "f" and is_fractional(own.to_numpy(float, na_value=0))
+        # Ids repeat only in a long table, and not when they are those of larger zones.
+        is_larger = k > 0 and is_numeric and not (own.is_unique or is_counted)
+        if heads_ids(name) and not (is_area or headings.is_row_number(name) or is_larger):
+            return False
     if index.name is not None or index.dtype.kind not in "iu":
         return True
     ends = [name for name in names if headings.names_zones(name)]
-    is_end = ends == names[:1] and index.equals(pd.RangeIndex(len(index)))
+    is_end = ends == names[:1] and is_counted
     return not is_end and frame.dtypes.iloc[0].kind in "iuf"
 
 
