@@ -109,13 +109,13 @@ class Posterior(StoredRun):
 
     def _repr_html_(self) -> str:
         summary = self.summary
-        checks = " ".join(summary["warnings"]) or "No check of the sampling failed."
+        checks = " ".join(summary["warnings"]) or "No check of the inputs or the sampling failed."
         facts = {
             "Table": f"{self.shape[0]:,} origins × {self.shape[1]:,} destinations",
             "Trips": f"{summary['trips']:,.0f}",
             "Draws": f"{self.draws:,} of the {summary['model']} model",
             "Checks": checks,
-            "Notes": " ".join(summary["notes"]),
+            "Notes": " ".join(note for note in summary["notes"] if note not in summary["warnings"]),
             "Folder": str(self.folder),
             "Next": "mean(), interval(), draw(), sums(), flows(), plot(), export()",
         }

@@ -8,7 +8,7 @@ from typing import Any, get_args
 import click
 
 from ticodm.files.columns import parse_options
-from ticodm.inputs.declaration import OPTIONS, TYPES, choices
+from ticodm.inputs.declaration import OPTIONS, TYPES, choices, flag
 
 _OTHERS = "The model and the run"
 
@@ -31,7 +31,7 @@ def input_options(*names: str) -> Callable[[Any], Any]:
     def decorate(command: Any) -> Any:
         for name in reversed(names):
             form: dict[str, Any] = {"help": OPTIONS[name].help} | _form(name)
-            command = click.option(f"--{name.replace('_', '-')}", **form)(command)
+            command = click.option(flag(name), **form)(command)
         return command
 
     return decorate

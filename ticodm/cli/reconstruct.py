@@ -58,6 +58,7 @@ def reconstruct(**given: Any) -> None:
     problem = build_problem(inputs)
     # Imported last, so that a bad file is refused without waiting for Numba.
     from ticodm.api import DEFAULT_DRAWS, DEFAULT_MODEL, sample_problem
+    from ticodm.posterior.remarks import remarks_of
     from ticodm.report.html import write_report
     from ticodm.support.compiled import announcing_compilation
 
@@ -78,7 +79,9 @@ def reconstruct(**given: Any) -> None:
     check_folder(posterior.folder, with_report=True)
     page = posterior.folder / REPORT
     write_report(posterior, page, title=posterior.folder.resolve().name, sources=paths)
-    for note in posterior.summary["notes"]:
-        click.echo(f"Note: {note}", err=True)
+    # The warnings were given as they arose.
+    _, left_out, notes, readings = remarks_of(posterior.summary)
+    for note in (*left_out, *notes, *readings):
+        click.secho(f"Note: {note}", err=True, bold=note in left_out, dim=note in readings)
     rows, columns = problem.shape
     click.echo(f"Wrote {posterior.draws:,} tables of {rows:,} x {columns:,} to {given['out']}")

@@ -78,7 +78,7 @@ def _schema(population: Population) -> pa.Schema:
         "crs": geometry and geometry.crs,
         "draw": population.draw,
         "seed": population.seed,
-        "notes": population.problem.notes,
+        "notes": population.problem.remarks,
     }
     return pa.schema(fields, metadata={"ticodm": json.dumps(facts)})
 
@@ -86,7 +86,7 @@ def _schema(population: Population) -> pa.Schema:
 def write_matsim(population: Population, crs: str, path: Path) -> None:
     problem, rng = population.problem, population.stream(1)
     facts = _attribute("coordinateReferenceSystem", _crs_name(crs))
-    facts += _attribute("notes", " ".join((f"ticodm draw {population.draw}.", *problem.notes)))
+    facts += _attribute("notes", " ".join((f"ticodm draw {population.draw}.", *problem.remarks)))
     labels = (
         [_attribute("home_zone", zone) for zone in problem.origins],
         [_attribute("work_zone", zone) for zone in problem.destinations],

@@ -41,7 +41,7 @@ def write_geopackage(
     first = next(lines)
     stream = pa.RecordBatchReader.from_batches(first.schema, chain([first], lines))
     zones, kind = _zones(problem, geometry, matrices["mean"])
-    notes = " ".join(problem.notes if is_whole else (*problem.notes, f"Here {LEFT_OUT}."))
+    notes = " ".join(problem.remarks if is_whole else (*problem.remarks, f"Here {LEFT_OUT}."))
     with atomic_path(path) as partial:
         facts = geometry.crs, notes, " ".join(suffixes(posterior))
         _write_layer(partial, "zones", zones, kind, *facts)

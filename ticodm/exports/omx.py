@@ -55,7 +55,7 @@ def _new_omx(path: Path, posterior: Posterior, shape: tuple[int, int]) -> Iterat
         file.attrs["OMX_CREATED_WITH"] = np.bytes_(f"ticodm {__version__}")
         file.attrs["SHAPE"] = np.array(shape, np.int32)
         file.attrs["interval_level"] = DEFAULT_LEVEL
-        file.attrs["notes"] = np.bytes_(" ".join(posterior.problem.notes).encode())
+        file.attrs["notes"] = np.bytes_(" ".join(posterior.problem.remarks).encode())
         if posterior.segments:
             file.attrs["segments"] = np.bytes_(" ".join(suffixes(posterior)).encode())
         file.create_group("data")

@@ -18,6 +18,8 @@ class Choice(NamedTuple):
     origin: str | None = None  # of a matrix: "rows" or "columns"
     destination: str | None = None
     weight: str | None = None  # of each trip of a survey
+    old: str | None = None  # the zones of a lookup
+    new: str | None = None
 
     def option(self, part: str = "value", name: str = "NAME") -> str:
         """The option that names one part, for a message."""
@@ -26,7 +28,7 @@ class Choice(NamedTuple):
 
 def choice_of(name: str, columns: Mapping[str, Any] | None) -> Choice:
     """The columns named for one input, as `cost` and `cost.origin` are."""
-    keys = (name, *(f"{name}.{part}" for part in (*PARTS, "weight")))
+    keys = (name, *(f"{name}.{part}" for part in Choice._fields[2:]))
     names = ((columns or {}).get(key) for key in keys)
     return Choice(name, *(None if column is None else str(column) for column in names))
 

@@ -7,9 +7,7 @@ as they were parsed, so a count that goes missing later shows even if nobody rep
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from ticodm.errors import list_some
-
-_MOST_NAMES = 50
+_MOST_NAMES, _SHOWN_NAMES = 50, 3
 
 
 class Omission(NamedTuple):
@@ -21,6 +19,12 @@ class Omission(NamedTuple):
     amount: float | None = None  # None for what is no part of the counts, such as their total
     option: str | None = None  # if it is a guess, a sentence on the option that settles it
     moved_to: str | None = None  # where it is counted, if it is not left out
+    is_rescaling: bool = False  # its amount is then below zero for what is added
+
+    @property
+    def listed(self) -> str:
+        more = self.count - _SHOWN_NAMES
+        return ", ".join(self.names[:_SHOWN_NAMES]) + f" and {more:,} more" * (more > 0)
 
 
 def omission(
@@ -44,14 +48,3 @@ def extended(
         "notes": (*attrs.get("notes", ()), *notes),
         "omissions": (*attrs.get("omissions", ()), *omissions),
     }
-
-
-def all_notes(attrs: dict[Any, Any]) -> list[str]:
-    """The omissions and notes of a true table, which is no input of a run and has no account."""
-    notes = []
-    for each in attrs.get("omissions", ()):
-        amount = "" if each.amount is None else f"{each.amount:,.0f} "
-        names = list_some(each.names, 3) if each.count <= _MOST_NAMES else f"{each.count:,} zones"
-        advice = f" {each.option}." if each.option else ""
-        notes.append(f"Left out {amount}{each.what}{f': {names}' if names else ''}.{advice}")
-    return [*notes, *attrs["notes"]]

@@ -25,6 +25,7 @@ class Option(NamedTuple):
     entry: str | None = None  # of a mapping, as the command line spells one
     between: tuple[float, float | None] | None = None  # a number lies strictly within these
     city_key: str | None = None  # where a city's file has a key of its own for this
+    describes: str | None = None  # the input without which it has no effect
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -41,11 +42,11 @@ class Inputs:
         int | None, Option(TOTALS, "All trips, when there is no margin.", between=(0, None))
     ] = None
     jobs: Annotated[
-        Source, Option(TOTALS, "The size of each destination: zone, count.", readers.COUNTS)
+        Source, Option(TOTALS, "The size of each destination: zone, count.", readers.JOBS)
     ] = None
     residents: Annotated[
         Source,
-        Option(TOTALS, "The size of each origin that has no total: zone, count.", readers.COUNTS),
+        Option(TOTALS, "The size of each origin that has no total: zone, count.", readers.PEOPLE),
     ] = None
     round: Annotated[
         bool, Option(TOTALS, "Round fractional counts to whole numbers with the same sum.")
@@ -62,6 +63,9 @@ class Inputs:
     ] = None
     open: Annotated[
         bool, Option(COUNTED, "The totals count trips to and from places that are not listed.")
+    ] = False
+    no_intrazonal: Annotated[
+        bool, Option(COUNTED, "No trip stays in its zone, as in most road and rail matrices.")
     ] = False
     balance: Annotated[
         Literal["origins", "destinations"] | None,
@@ -113,15 +117,29 @@ class Inputs:
     ] = None
     base_zones: Annotated[
         Source,
-        Option(KNOWN, "A lookup from the base's zones to these, where they differ.", readers.LINKS),
+        Option(
+            KNOWN,
+            "A lookup from the base's zones to these: old, new, and any factor.",
+            readers.LINKS,
+            describes="base",
+        ),
     ] = None
     base_drift: Annotated[
         float | None,
-        Option(KNOWN, "The base's drift, where 1 is that from 2011 to 2021.", between=(0, None)),
+        Option(
+            KNOWN,
+            "The base's drift, where 1 is that from 2011 to 2021.",
+            between=(0, None),
+            describes="base",
+        ),
     ] = None
     survey: Annotated[
         Source,
-        Option(KNOWN, "Unweighted counts of a random sample of the trips.", readers.SAMPLE),
+        Option(
+            KNOWN,
+            "A random sample of the trips: counts by pair, or a row for each, with any weight.",
+            readers.SAMPLE,
+        ),
     ] = None
     bands: Annotated[
         Source,
@@ -140,7 +158,13 @@ class Inputs:
         Option(KNOWN, "The mean cost of a trip, in the unit of the costs.", between=(0, None)),
     ] = None
     mean_cost_error: Annotated[
-        float | None, Option(KNOWN, "Its standard error; 2% of it by default.", between=(0, None))
+        float | None,
+        Option(
+            KNOWN,
+            "Its standard error; 2% of it by default.",
+            between=(0, None),
+            describes="mean_cost",
+        ),
     ] = None
     coarse_flows: Annotated[
         Source,
@@ -148,7 +172,12 @@ class Inputs:
     ] = None
     groups: Annotated[
         Source,
-        Option(KNOWN, "The group of each zone: zone, group, or ONS's lookup.", readers.GROUPS),
+        Option(
+            KNOWN,
+            "The group of each zone: zone, group, or ONS's lookup.",
+            readers.GROUPS,
+            describes="coarse_flows",
+        ),
     ] = None
     cells: Annotated[
         Source,
@@ -206,6 +235,11 @@ TYPES: dict[str, Any] = {each.name: get_args(each.type)[0] for each in fields(In
 OPTIONS: dict[str, Option] = {each.name: get_args(each.type)[1] for each in fields(Inputs)}
 DEFAULTS: dict[str, Any] = {each.name: each.default for each in fields(Inputs)}
 READERS = {name: option.reader for name, option in OPTIONS.items() if option.reader}
+
+
+def flag(name: str) -> str:
+    """An input as the command line spells it, which is how messages name it."""
+    return f"--{name.replace('_', '-')}" if name in OPTIONS else f"`{name}`"
 
 
 def choices(name: str) -> tuple[str, ...]:

@@ -110,14 +110,14 @@ def as_zone_ids(data: Any, zones: set[str], notes: list[str]) -> list[str]:
     return list(dict.fromkeys(ids))
 
 
-def as_pairs(data: Any, name: str, *, counts: bool) -> Pairs:
+def as_pairs(data: Any, name: str, *, counts: bool, whole: bool = True) -> Pairs:
     """Accept a long frame, a labelled matrix, or a Series or dictionary keyed by pairs."""
     source, blank = source_of(data, name), getattr(data, "attrs", {}).get("blank")
     frame = frame_pairs(data, Choice(name), kind="counts" if counts else "costs")
     is_long = list(frame.columns) == [*ENDS, "value"]
     pairs = _long(frame, source, blank) if is_long else _matrix(frame, source, counts)
     if counts:
-        check_counts(pairs.values, lambda k: f"{source}, {pairs.name(k)}")
+        check_counts(pairs.values, lambda k: f"{source}, {pairs.name(k)}", whole=whole)
     return replace(pairs, reading=next(iter(frame.attrs.get("notes", ())), ""))
 
 

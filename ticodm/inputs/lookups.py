@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ticodm.errors import InputError
+from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.ids import id_texts
+
+_ENDS = {"groups": ("zone", "group"), "base_zones": ("old zone", "new zone")}
 
 
 def as_lookup(data: Any, choice: Choice | None = None) -> pd.DataFrame:
@@ -17,17 +19,18 @@ def as_lookup(data: Any, choice: Choice | None = None) -> pd.DataFrame:
     A file's first row stays among the ids, as it may be no heading.
     """
     attrs = dict(getattr(data, "attrs", {}))
-    if "choice" in attrs and choice in (None, Choice("groups")):
+    choice = choice or Choice("groups")
+    if "choice" in attrs and choice == Choice(choice.input):
         return data
-    source = attrs.setdefault("source", "`groups`")
+    source, (first, second) = attrs.setdefault("source", f"`{choice.input}`"), _ENDS[choice.input]
     if isinstance(data, Mapping):
         data = pd.Series(list(data.values()), pd.Index(list(data), dtype=object), dtype=object)
     if isinstance(data, pd.Series):
-        data = data.rename_axis(data.index.name or "zone").to_frame(data.name or "group")
+        data = data.explode().rename_axis(data.index.name or first).to_frame(data.name or second)
     if not isinstance(data, pd.DataFrame) or data.empty:
         raise InputError(
-            f"{source} must give the group of each zone: a dictionary, a Series indexed by zone, "
-            "or a frame with a column of each."
+            f"{source} must give the {second} of each {first}: a dictionary, a Series indexed by "
+            "zone, or a frame with two columns."
         )
     is_file = attrs.pop("may_have_heading", False)
     frame = pd.DataFrame(data.loc[:, [dtype.name != "geometry" for dtype in data.dtypes]])
@@ -35,8 +38,20 @@ def as_lookup(data: Any, choice: Choice | None = None) -> pd.DataFrame:
     if not is_file and (has_ids or frame.shape[1] == 1):
         frame = frame.reset_index(allow_duplicates=True)
     if frame.shape[1] < 2:
-        raise InputError(f"{source} needs two columns: the zone, and its group.")
+        raise InputError(f"{source} needs two columns: the {first}, and its {second}.")
     cells = np.column_stack([id_texts(frame.iloc[:, k]) for k in range(frame.shape[1])])
     lookup = pd.DataFrame(cells, columns=cells[0] if is_file else frame.columns.astype(str))
-    lookup.attrs = attrs | {"choice": choice or Choice("groups"), "is_file": is_file}
+    lookup.attrs = attrs | {"choice": choice, "is_file": is_file}
     return lookup
+
+
+def column_named(lookup: pd.DataFrame, name: str | None) -> int | None:
+    if name is None:
+        return None
+    found = [k for k, own in enumerate(lookup.columns) if own.casefold() == name.casefold()]
+    if len(found) != 1:
+        raise InputError(
+            f"{lookup.attrs['source']} needs exactly one column named {name!r}. "
+            f"Its headings are: {list_some(lookup.columns, 12)}."
+        )
+    return found[0]

@@ -15,10 +15,11 @@ from ticodm.files.columns import PARTS, Choice
 class Reader(NamedTuple):
     read: Callable[[Any, Choice, bool], Any]  # the data, its columns, and whether to round
     parts: tuple[str, ...]  # the columns that may be named, besides the values
+    unit: str = "trips"  # of its line in the account
 
 
 def _totals(data: Any, choice: Choice, round: bool) -> Any:
-    """Fractions are kept here, so that two margins can be rounded to one sum."""
+    """Fractions are kept here, so that all the totals can be rounded to agree."""
     from ticodm.census.ons import read_jobs
     from ticodm.files.tabular.counts import read_counts
     from ticodm.files.tabular.frames import frame_counts
@@ -39,11 +40,7 @@ def _pairs(data: Any, choice: Choice, kind: Any) -> Any:
 
 
 def _trips(data: Any, choice: Choice, round: bool) -> Any:
-    from ticodm.inputs.rounding import rounded_pairs
-
-    if round:
-        return rounded_pairs(_pairs(data, choice, "amounts"), choice.input)
-    return _pairs(data, choice, "counts")
+    return _pairs(data, choice, "amounts" if round else "counts")
 
 
 def _amounts(data: Any, choice: Choice, round: bool) -> Any:
@@ -100,13 +97,14 @@ def _mode_costs(data: Any, choice: Choice, round: bool) -> Any:
     return {mode: _costs(costs, choice, round) for mode, costs in data.items()}
 
 
-COUNTS, SHAPES = Reader(_totals, ("zone",)), Reader(_shapes, ("zone",))
+COUNTS, SHAPES = Reader(_totals, ("zone",)), Reader(_shapes, ("zone",), "zones")
+JOBS, PEOPLE = COUNTS._replace(unit="jobs"), COUNTS._replace(unit="people")
 BANDS, SEGMENTS = Reader(_bands, ("zone",)), Reader(_segments, ("zone",))
 TRIPS, BASE = Reader(_trips, PARTS), Reader(_amounts, PARTS)
 SAMPLE = Reader(_sample, (*PARTS, "weight"))
-COSTS, MODE_COSTS = Reader(_costs, PARTS), Reader(_mode_costs, PARTS)
-ZONE_LIST, LINKS = Reader(_zone_list, ("zone",)), Reader(_zone_list, ())
-GROUPS = Reader(_lookup, PARTS)
+COSTS, MODE_COSTS = Reader(_costs, PARTS, "pairs"), Reader(_mode_costs, PARTS, "pairs")
+ZONE_LIST = Reader(_zone_list, ("zone",), "zones")
+GROUPS, LINKS = Reader(_lookup, PARTS, "rows"), Reader(_lookup, ("old", "new"), "rows")
 STREETS = Reader(lambda data, *_: data, ())  # read later, and only around the zones
 
 

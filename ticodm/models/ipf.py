@@ -6,6 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ticodm.models.sampler import CELLS, Arrays
+from ticodm.models.unused import jobs_beside_totals, unused_by_plain_model
 from ticodm.problem.constraints import Constraints
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints
@@ -25,6 +26,7 @@ class ProportionalFitting:
     def __init__(self, problem: Problem, *, exponent: float = 1.0) -> None:
         self.dimensions = {"table": CELLS}
         self.settings = {"exponent": exponent}
+        self.unused = unused_by_plain_model(problem) | jobs_beside_totals(problem)
         self._table = fit_and_round(gravity(problem, exponent), problem.constraints)
 
     def start(self, rng: Generator) -> Arrays:

@@ -17,6 +17,7 @@ class Sampler(Protocol):
     """A model bound to one problem. Chains share it across threads, so it never changes.
 
     It may also have `notes`: sentences for the run's summary about how it read the problem;
+    `warnings`, the weightier of those; `unused`, the inputs that it has no use for and why;
     `draws_are_independent`; and `check_tables(rng, draws, variable)`, which passes a few of the
     run's intensities to `ConditionalTables.check`. `variable` gives stored draws by name.
     """

@@ -6,7 +6,7 @@ import platform
 import shutil
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -20,11 +20,13 @@ from ticodm.files.compression import file_digest
 from ticodm.files.locks import sole_writer
 from ticodm.models.registry import MODELS
 from ticodm.models.sampler import CELLS, Sampler
+from ticodm.models.unused import unused_by
 from ticodm.posterior.chains import fill_checkpoint
 from ticodm.posterior.checkpoint import Checkpoint
 from ticodm.posterior.convergence import check_tables, convergence_verdict
 from ticodm.posterior.folder import check_folder, publish
 from ticodm.posterior.posterior import DEFAULT_LEVEL, FORMAT_VERSION, Posterior, open_posterior
+from ticodm.posterior.remarks import summarised
 from ticodm.posterior.store import write_posterior
 from ticodm.posterior.summary import LARGE_NOTE, diagnose, write_flows
 from ticodm.problem.problem import Problem
@@ -52,10 +54,12 @@ def run_sampler(
     inputs: Mapping[str, str] | None = None,
     progress: bool = False,
     cpu_start: float | None = None,
+    terms: Callable[[str], str] = str,
 ) -> Posterior:
     """Draw whatever the checkpoint lacks, then write the result. An older result stays until then.
 
     `cpu_start` is the `time.process_time` at which work on the run began, if before this call.
+    `terms` rewords a sentence that names options of the command line.
     """
     cpu_start = time.process_time() if cpu_start is None else cpu_start
     folder, cores = Path(folder), require_whole(cores, "cores", least=1)
@@ -86,12 +90,18 @@ def run_sampler(
             "cpu_seconds": round(earlier_seconds + time.process_time() - cpu_start, 3),
         }
         summary["versions"]["code"] = checkpoint.code
-        summary["notes"] += [LARGE_NOTE] if posterior.is_large else []
-        summary["notes"] += [_OTHER_CODE] if other_code else []
+        notes = [*problem.notes, *getattr(sampler, "notes", ()), *[LARGE_NOTE] * posterior.is_large]
+        doubts = [*getattr(sampler, "warnings", ()), *[_OTHER_CODE] * bool(other_code)]
+        account, unsettled = (
+            problem.account.without(unused_by(sampler, problem)),
+            summary["warnings"],
+        )
+        summary |= summarised(account, doubts, notes, terms)
+        summary["warnings"] += unsettled
         write_text(staged / "summary.json", json.dumps(summary, indent=2) + "\n")
         publish(staged, folder)
         checkpoint.remove()
-    for message in summary["warnings"]:
+    for message in unsettled:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return open_posterior(folder)
 
@@ -164,7 +174,6 @@ def _describe(
         "draws": posterior.draws,
         "chains": posterior.chains,
         "interval_level": DEFAULT_LEVEL,
-        "notes": [*problem.notes, *getattr(sampler, "notes", ())],
         "versions": {"ticodm": __version__, "python": platform.python_version(), **libraries},
     }
     if posterior.segments:

@@ -11,7 +11,7 @@ from ticodm.census.lodes import Zoning, block_headings, read_lodes_flows, zoning
 from ticodm.census.ons import read_flows
 from ticodm.errors import list_some
 from ticodm.files.columns import choice_of
-from ticodm.files.omissions import all_notes
+from ticodm.inputs.account import notes_on
 from ticodm.inputs.labelled import as_pairs
 from ticodm.inputs.rounding import rounded_pairs
 from ticodm.problem.constraints import FREE
@@ -46,7 +46,7 @@ def read_true_table(
     unlisted = np.isin(origins, flows.attrs["unlisted"])
     unlisted &= True if sent is None else np.asarray(sent) > 0
     table[unlisted] = FREE
-    notes = all_notes(flows.attrs)
+    notes = notes_on(flows)
     if unlisted.any():
         notes.append(
             f"{path.name} has no rows for {unlisted.sum():,} of the {len(origins):,} origins "

@@ -1,12 +1,16 @@
 """From a run's inputs to one validated problem, joined by id."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
+import numpy as np
+
 from ticodm.errors import InputError
+from ticodm.inputs.account import AccountBook
 from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.labelled import as_pairs, as_zone_ids
 from ticodm.inputs.reading import read_inputs
+from ticodm.problem.audit import audit
 from ticodm.problem.costs import cost_matrix
 from ticodm.problem.external_zones import Listed, open_notes, open_problem
 from ticodm.problem.geometry import ZoneGeometry
@@ -28,44 +32,61 @@ def build_problem(
     sides: tuple[Side, Side] | None = None,
     segments_are_shares: bool = False,
     notes: Iterable[str] = (),
+    withheld: Mapping[str, str] | None = None,
 ) -> Problem:
     """Read, check and join the inputs, which are left unchanged. The zones come out sorted by id.
 
-    `sides` are the zones to cut the inputs to, where a city has chosen them already.
+    `sides` are the zones to cut the inputs to, where a city has chosen them already. `withheld`
+    are the city's keys that were kept from this problem, and why.
     """
     inputs = read_inputs(given)
-    read = (getattr(data, "attrs", {}) for data in inputs.given().values())
-    remarks = [*notes, *(note for attrs in read for note in attrs.get("notes", ()))]
-    ends = trip_ends(inputs, sides, remarks)
-    listed = _listed(inputs, ends, remarks)
+    book = AccountBook(inputs)
+    book.notes[:0] = notes
+    for name, why in (withheld or {}).items():
+        book.not_used(name, why)
+    ends = trip_ends(inputs, sides, book)
+    listed = _listed(inputs, ends, book)
+    if inputs.no_intrazonal:
+        listed = _without_own_zones(listed, inputs, ends)
     if inputs.area is not None or inputs.open:
         zones = {*listed.origins, *listed.destinations}
-        area = None if inputs.area is None else as_zone_ids(inputs.area, zones, remarks)
+        area = None if inputs.area is None else as_zone_ids(inputs.area, zones, book.notes)
         problem = open_problem(listed, area, is_open=inputs.open)
-        remarks += open_notes(problem)
+        book.notes += open_notes(problem)
     else:
         problem = _closed_problem(listed, ends)
     if problem.trips == 0:
         raise InputError("There are no trips: the totals are all zero. Check the counts.")
     if ends.segments is not None:
         are_shares = segments_are_shares and not problem.has_external_zones
-        segments = segments_for(problem, ends.segments, remarks, are_shares=are_shares)
+        segments = segments_for(problem, ends.segments, book, are_shares=are_shares)
         problem = replace(problem, segments=segments)
+    problem = with_bans(problem)
     observations = (
         *observe_mean_cost(inputs.mean_cost, inputs.mean_cost_error, problem.cost),
         *observe_within_share(inputs.within_share, problem),
-        *observe_base(inputs.base, inputs.base_zones, inputs.base_drift, problem, remarks),
-        *observe_survey(inputs.survey, problem, remarks),
-        *observe_bands(inputs.bands, problem, remarks),
+        *observe_base(inputs.base, inputs.base_zones, inputs.base_drift, problem, book),
+        *observe_survey(inputs.survey, problem, book),
+        *observe_bands(inputs.bands, problem, book),
     )
-    return with_bans(
-        replace(problem, observations=observations, notes=tuple(dict.fromkeys(remarks)))
-    )
+    problem = replace(problem, observations=observations)
+    audit(book, inputs, ends, problem)
+    remarks = tuple(dict.fromkeys([*book.notes, *problem.notes]))
+    return replace(problem, notes=remarks, account=book.close())
 
 
-def _listed(inputs: Inputs, ends: TripEnds, notes: list[str]) -> Listed:
+def _without_own_zones(listed: Listed, inputs: Inputs, ends: TripEnds) -> Listed:
+    if inputs.within_share is not None:
+        raise InputError("--no-intrazonal and --within-share contradict each other. Give one.")
+    allowed = np.not_equal.outer(ends.rows.ids, ends.columns.ids)
+    if allowed.all():
+        return listed
+    return listed._replace(support=allowed if listed.support is None else allowed & listed.support)
+
+
+def _listed(inputs: Inputs, ends: TripEnds, book: AccountBook) -> Listed:
     """The trip ends, with the places of their zones and the costs between them."""
-    costs, unit, geometry = ends.costs, inputs.cost_unit, _geometry(inputs, ends, notes)
+    costs, unit, geometry = ends.costs, inputs.cost_unit, _geometry(inputs, ends, book)
     if inputs.network is not None:
         if costs is not None or geometry is None:
             raise InputError(
@@ -75,7 +96,7 @@ def _listed(inputs: Inputs, ends: TripEnds, notes: list[str]) -> Listed:
 
         routed = routed_costs(inputs.network, *geometry.series(ends.rows.ids, ends.columns.ids))
         costs, unit = as_pairs(routed, "network", counts=False), "metres"
-        notes += routed.attrs["notes"]
+        book.notes += routed.attrs["notes"]
     listed = Listed(ends.rows.ids, ends.columns.ids, *ends.margins, ends.total, ends.jobs, geometry)
     listed = listed._replace(cells=ends.cells, residents=ends.residents, coarse_flows=ends.coarse)
     if costs is not None:
@@ -84,7 +105,7 @@ def _listed(inputs: Inputs, ends: TripEnds, notes: list[str]) -> Listed:
         skim = cost_matrix(
             costs, ends.rows, ends.columns, ends.margins, absent=absent, is_open=is_open
         )
-        notes += skim.notes
+        book.notes += skim.notes
         return listed._replace(cost=skim.finite, support=skim.support, cost_unit=unit)
     if geometry is None:
         raise InputError(NO_COSTS)
@@ -114,19 +135,19 @@ def _closed_problem(listed: Listed, ends: TripEnds) -> Problem:
     )
 
 
-def _geometry(inputs: Inputs, ends: TripEnds, notes: list[str]) -> ZoneGeometry | None:
+def _geometry(inputs: Inputs, ends: TripEnds, book: AccountBook) -> ZoneGeometry | None:
     if inputs.zones is None and inputs.centroids is None:
         return None
     from ticodm.problem.placing import count_enclosing, place_zones
 
-    found = place_zones(inputs.zones, inputs.centroids, ends.rows.ids, ends.columns.ids, notes)
+    found = place_zones(inputs.zones, inputs.centroids, ends.rows.ids, ends.columns.ids, book.notes)
     # A side without a margin takes every zone of the map, which may hold two levels.
     for name, shapes, margin in (
         ("origins", found.origin_shapes, ends.sent),
         ("destinations", found.destination_shapes, ends.received),
     ):
         if margin is None and (count := count_enclosing(shapes)):
-            notes.append(
+            book.warn(
                 f"The {name} overlap: {count:,} of them cover others, so some places count twice. "
                 f"Keep one level of zones, or give --{name}."
             )

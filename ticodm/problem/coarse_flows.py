@@ -11,7 +11,9 @@ from scipy.sparse import csr_array
 
 from ticodm.errors import InputError, list_some
 from ticodm.files.ids import in_order, unmatched
-from ticodm.inputs.labelled import Pairs, as_pairs
+from ticodm.files.omissions import omission
+from ticodm.inputs.account import AccountBook
+from ticodm.inputs.labelled import Pairs
 from ticodm.problem.blocks import Blocks
 from ticodm.problem.groups import groups_of
 from ticodm.problem.zones import Side
@@ -59,39 +61,38 @@ class CoarseFlows:
 
 
 def join_coarse_flows(
-    flows: Any,
+    pairs: Pairs | None,
     lookup: Any,
     sides: tuple[Side, Side],
     has_totals: Sequence[bool],
-    notes: list[str],
+    book: AccountBook,
     *,
     is_open: bool,
 ) -> tuple[CoarseFlows, Side, Side]:
     """The flows, and the zones: a side without totals keeps only those that the flows speak of."""
-    if flows is None or lookup is None:
+    if pairs is None or lookup is None:
         raise InputError(
             "--coarse-flows and --groups go together: the trips between groups of zones, and the "
             "group of each zone. Give both or neither."
         )
-    pairs = as_pairs(flows, "coarse_flows", counts=True)
     name, listed = Path(pairs.source).name, {*pairs.origins, *pairs.destinations}
     groupings, kept = [], []
     for end, side, is_fixed in zip(("origin", "destination"), sides, has_totals, strict=True):
         own = getattr(pairs, f"{end}s")
-        found = groups_of(lookup, side, end, set(own), pairs.source, notes)
+        found = groups_of(lookup, side, end, set(own), pairs.source, book.notes)
         ids = [zone for zone in side.ids if is_fixed or found[zone] in listed]
         if len(ids) < len(side.ids):
-            notes.append(
+            book.notes.append(
                 f"{len(side.ids) - len(ids):,} zones are left out of the {end}s, because {name} "
                 "does not have their groups."
             )
         names = pd.Index(in_order({found[zone] for zone in ids}))
         _check_spelling(names, own, listed, lookup, pairs.source)
         if is_open or not is_fixed:
-            _check_whole(found, ids, names, side, is_open, notes)
+            _check_whole(found, ids, names, side, is_open, book)
         groupings.append(Grouping(names.get_indexer([found[zone] for zone in ids]), tuple(names)))
         kept.append(Side(ids, side.source))
-    trips = _cut(pairs, groupings[0].names, groupings[1].names, notes)
+    trips = _cut(pairs, groupings[0].names, groupings[1].names, book)
     return CoarseFlows(pairs.source, groupings[0], groupings[1], trips), kept[0], kept[1]
 
 
@@ -115,7 +116,7 @@ def _check_whole(
     names: pd.Index,
     side: Side,
     is_open: bool,
-    notes: list[str],
+    book: AccountBook,
 ) -> None:
     """Closed totals would show that a group lacks zones; nothing else does."""
     used, kinds = set(names), {zone[:3] for zone in ids}
@@ -132,20 +133,24 @@ def _check_whole(
     fault = f"{Path(side.source).name} lacks {list_some(absent)}, of the groups {groups}."
     if is_open:
         raise InputError(f"{fault} With --open, list every zone of a group or none.")
-    notes.append(f"{fault} All the trips of those groups are given to their other zones.")
+    book.warn(f"{fault} All the trips of those groups are given to their other zones.")
 
 
-def _cut(pairs: Pairs, starts: Sequence[str], ends: Sequence[str], notes: list[str]) -> csr_array:
+def _cut(pairs: Pairs, starts: Sequence[str], ends: Sequence[str], book: AccountBook) -> csr_array:
     rows = pd.Index(starts).get_indexer(pairs.origins)[pairs.rows]
     columns = pd.Index(ends).get_indexer(pairs.destinations)[pairs.columns]
     inside, name = (rows >= 0) & (columns >= 0), Path(pairs.source).name
-    notes.append(
+    book.notes.append(
         f"{name} gives the trips from {len(starts):,} groups of origins to {len(ends):,} of "
         f"destinations: {pairs.values[inside].sum():,.0f} in all."
     )
-    if cut := pairs.values[~inside].sum():
-        notes.append(f"Its {cut:,.0f} trips to or from groups with none of the zones are not used.")
+    others = [*pairs.origins.difference(starts), *pairs.destinations.difference(ends)]
+    cut = omission("groups with none of the zones", others, pairs.values[~inside].sum())
+    book.leave_out("coarse_flows", cut)
     if absent := len(starts) * len(ends) - inside.sum():
-        notes.append(f"The {absent:,} pairs of groups that it leaves out are taken to have none.")
-    values = pairs.values[inside].astype(np.int64)
+        book.notes.append(
+            f"The {absent:,} pairs of groups that it leaves out are taken to have none."
+        )
+    values = pairs.values[inside]
+    values = values if (values % 1).any() else values.astype(np.int64)
     return csr_array((values, (rows[inside], columns[inside])), (len(starts), len(ends)))

@@ -125,7 +125,7 @@ class _Completion:
         self.values[i, j] = np.where(is_linked, nearest, usual) / 2
         self.notes.append(
             f"The cost within a zone is missing for {len(i):,} of the zones, and is taken as half "
-            "the cost to the nearest other zone."
+            "the cost to the nearest other zone. --no-intrazonal forbids trips within zones."
         )
 
     def describe(self) -> None:

@@ -8,7 +8,7 @@ import pandas as pd
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.ids import unmatched
-from ticodm.inputs.lookups import as_lookup
+from ticodm.inputs.lookups import as_lookup, column_named
 from ticodm.problem.zones import Side
 
 
@@ -23,9 +23,9 @@ def groups_of(
     source, choice, zones = lookup.attrs["source"], lookup.attrs["choice"], set(side.ids)
     columns = [lookup.iloc[:, k] for k in range(lookup.shape[1])]
     held = [set(column.unique()) for column in columns]
-    named = _position(lookup, getattr(choice, end) or choice.value)
+    named = column_named(lookup, getattr(choice, end) or choice.value)
     candidates = [k for k in range(len(columns)) if k != named]
-    place = _position(lookup, choice.zone)
+    place = column_named(lookup, choice.zone)
     if place is None or not zones & held[place]:
         place = max(candidates, key=lambda k: len(zones & held[k]))
     missing = [zone for zone in side.ids if zone not in held[place]]
@@ -49,18 +49,6 @@ def groups_of(
     names = [_label(lookup, k, zones) for k in (place, named)]
     notes.append(f"In {Path(source).name}, the {end}s are {names[0]} and their groups {names[1]}.")
     return dict(zip(links["zone"], links["group"], strict=True))
-
-
-def _position(lookup: pd.DataFrame, name: str | None) -> int | None:
-    if name is None:
-        return None
-    found = [k for k, own in enumerate(lookup.columns) if own.casefold() == name.casefold()]
-    if len(found) != 1:
-        raise InputError(
-            f"{lookup.attrs['source']} needs exactly one column named {name!r}. "
-            f"Its headings are: {list_some(lookup.columns, 12)}."
-        )
-    return found[0]
 
 
 def _group_column(own: pd.DataFrame, place: int, groups: set[str], choice: Choice) -> int:

@@ -1,11 +1,12 @@
 """The one object that carries a user's data to the models."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 import numpy as np
 
 from ticodm.errors import InputError, list_some
+from ticodm.inputs.account import Account
 from ticodm.problem.constraints import Constraints
 from ticodm.problem.geometry import ZoneGeometry
 from ticodm.problem.observations.observation import Observation
@@ -39,7 +40,8 @@ class Problem(Record):
     cost_unit: str | None = None  # if the user said
     surroundings: Surroundings | None = None  # None is a closed area
     segments: Segments | None = None
-    notes: tuple[str, ...] = ()  # what a reader must know: dropped trips, fallbacks, assumptions
+    notes: tuple[str, ...] = ()  # what a reader must know: fallbacks and assumptions
+    account: Account = field(default=Account(), compare=False)  # no model's draws depend on it
 
     def __post_init__(self) -> None:
         shape = (len(self.origins), len(self.destinations))
@@ -120,6 +122,11 @@ class Problem(Record):
             if sizes is not None:
                 return float(sizes.sum())
         raise InputError("Nothing says how many trips there are. Give a margin, a total or jobs.")
+
+    @property
+    def remarks(self) -> list[str]:
+        """All that a reader must know, with the weightiest first."""
+        return [*self.account.warnings, *self.account.sentences, *self.notes]
 
     def observation(self, kind: type[Kind]) -> Kind | None:
         """The observation of this kind, if there is one."""

@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import maximum_flow
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.omissions import extended
+from ticodm.inputs.account import AccountBook
 from ticodm.inputs.labelled import Counts, Pairs, as_pairs, positions
 from ticodm.inputs.modes import NO_TRIP, Modes, modes_of, no_trip_omissions, parse_mode
 from ticodm.inputs.rounding import round_keeping_sum
@@ -26,6 +27,7 @@ from ticodm.support.arrays import Floats, Ints
 _MOST_OVERALL, _MOST_IN_A_ZONE, _FEW = 1.4, 1.75, 10
 _MOST_BETWEEN_ENDS = 0.1  # of all trips, in another segment at the other end
 _ENDS = ("origin", "destination")
+SEGMENT_ENDS = ("segments", "destination_segments")
 
 
 class Given(NamedTuple):
@@ -40,7 +42,7 @@ def read_segments(
     ends: tuple[Any, Any],
     mapping: Mapping[str, Any] | None,
     costs: Mapping[str, Any] | None,
-    notes: list[str],
+    book: AccountBook,
     *,
     round: bool,
 ) -> Given | None:
@@ -53,14 +55,14 @@ def read_segments(
         raise InputError("Give each mode's costs under its name, as in {'walk': costs}.")
     frames = [
         None if data is None else read_segment_totals(data, Choice(name), whole=not round)
-        for data, name in zip(ends, ("segments", "destination_segments"), strict=True)
+        for data, name in zip(ends, SEGMENT_ENDS, strict=True)
     ]
     given = [frame for frame in frames if frame is not None]
-    notes += [note for frame in given for note in frame.attrs["notes"]]
     spelling = {name.casefold(): name for frame in given[::-1] for name in frame}
     for frame in given:
         frame.columns = pd.Index([spelling[name.casefold()] for name in frame])
-    modes = modes_of(list(dict.fromkeys(name for frame in given for name in frame)), mapping, notes)
+    names = list(dict.fromkeys(name for frame in given for name in frame))
+    modes = modes_of(names, mapping, book.notes)
     for frame in given:
         if lacking := [name for name in modes if name not in frame]:
             raise InputError(
@@ -69,6 +71,9 @@ def read_segments(
             )
         resting = no_trip_omissions(frame.sum().to_dict(), modes, mapping)
         frame.attrs = extended(frame.attrs, omissions=resting)
+    for name, frame in zip(SEGMENT_ENDS, frames, strict=True):
+        if frame is not None:
+            book.open(name, frame)
     starts, finishes = (None if frame is None else frame[list(modes)] for frame in frames)
     return Given((starts, finishes), modes, costs or {})
 
@@ -127,11 +132,12 @@ def _is_near(one: float, other: float) -> bool:
 
 
 def segments_for(
-    problem: Problem, given: Given, notes: list[str], *, are_shares: bool = False
+    problem: Problem, given: Given, book: AccountBook, *, are_shares: bool = False
 ) -> Segments:
     """The totals on the problem's zones. If they `are_shares`, they may be of more people."""
+    notes = book.notes
     starts, ends = (
-        None if frame is None else _on_zones(frame, problem, axis, notes, are_shares)
+        None if frame is None else _on_zones(frame, problem, axis, book, are_shares)
         for axis, frame in enumerate(given.ends)
     )
     if starts is not None and ends is not None and problem.surroundings is None:
@@ -144,7 +150,7 @@ def segments_for(
 
 
 def _on_zones(
-    frame: pd.DataFrame, problem: Problem, axis: int, notes: list[str], are_shares: bool
+    frame: pd.DataFrame, problem: Problem, axis: int, book: AccountBook, are_shares: bool
 ) -> Ints:
     side, source, inside = _ENDS[axis], frame.attrs["source"], problem.inside[axis]
     ids = getattr(problem, f"{side}s")
@@ -154,15 +160,17 @@ def _on_zones(
     counts = frame.reindex(ids[inside], fill_value=0).to_numpy(float)
     totals = np.zeros((len(ids), frame.shape[1]), np.int64)
     if are_shares:
-        notes.append(
+        book.notes.append(
             f"{Path(source).name} also counts people who cross the boundary, so only each zone's "
             "shares are used. Trips inside it are shorter, so more of them are really walked."
         )
     else:
-        notes += _differences(counts, margin, ids, source, side)
-    totals[inside] = _shared_out(counts, margin)
+        book.notes += _differences(counts, margin, ids, source, side)
+    totals[inside], before = _shared_out(counts, margin), counts.sum()
     for k, members in enumerate(getattr(problem.surroundings, f"{side}_members", ())):
-        totals[inside.stop + k] = frame.reindex(members).sum().round()
+        totals[inside.stop + k] = (own := frame.reindex(members).sum()).round()
+        before += own.sum()
+    book.rescaled(SEGMENT_ENDS[axis], f"fitting to the {side} totals", before, totals.sum())
     return totals
 
 

@@ -1,6 +1,7 @@
 """A problem as a NetCDF group: a file of its own in the workflow, and part of every posterior.
 
 The group's `problem` attribute is the tree of records as JSON, and names a variable for each array.
+Its `account` attribute is JSON too.
 """
 
 import hashlib
@@ -18,6 +19,7 @@ import shapely
 from numpy.typing import NDArray
 
 from ticodm.files.netcdf import new_netcdf, read_labels, write_labels
+from ticodm.inputs.account import Account
 from ticodm.problem import observations
 from ticodm.problem.constraints import LARGE_CELLS, nothing_known
 from ticodm.problem.format_1 import upgraded
@@ -38,6 +40,7 @@ def write_problem(file: h5netcdf.File, problem: Problem) -> None:
     """Add the problem's group to an open file."""
     group, (tree, variables) = file.create_group(GROUP), _take_apart(problem)
     group.attrs["problem"] = json.dumps(tree)
+    group.attrs["account"] = problem.account.to_json()
     write_labels(group, "origin", "origin", problem.origins)
     write_labels(group, "destination", "destination", problem.destinations)
     for name, values in variables.items():
@@ -64,6 +67,8 @@ def read_problem(file: h5py.File) -> Problem:
         import_module(module.name)
     group = file[GROUP]
     tree = json.loads(group.attrs["problem"])
+    if "account" in group.attrs:
+        tree["fields"]["account"] = {"account": group.attrs["account"]}
     problem: Problem = _assemble(tree if "class" in tree else upgraded(tree, group), group)
     return problem
 
@@ -88,7 +93,7 @@ def _take_apart(problem: Problem) -> tuple[Any, Variables]:
             held = {
                 each.name: describe(getattr(value, each.name), each.name)
                 for each in fields(value)  # type: ignore[arg-type]
-                if not _is_default(getattr(value, each.name), each.default)
+                if each.compare and not _is_default(getattr(value, each.name), each.default)
             }
             return {"class": type(value).__name__, "fields": held}
         if isinstance(value, tuple):
@@ -123,6 +128,8 @@ def _assemble(tree: Any, group: h5py.Group) -> Any:
             return nothing_known((height, width))
         case {"class": name, "fields": held}:
             return Record.classes[name](**{k: _assemble(v, group) for k, v in held.items()})
+        case {"account": text}:
+            return Account.from_json(text)
         case {"array": name}:
             return frozen(group[name][:])
         case {"mask": name}:

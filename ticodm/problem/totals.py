@@ -1,12 +1,11 @@
 """Making totals whole numbers, and making the two margins agree."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
 from ticodm.errors import InputError
 from ticodm.files.ids import in_order
+from ticodm.inputs.account import AccountBook
 from ticodm.inputs.labelled import Counts
 from ticodm.inputs.rounding import round_keeping_sum
 from ticodm.problem.zones import Side
@@ -16,7 +15,7 @@ _LARGE_RESCALING = 0.05
 
 
 def rounded(
-    sent: Counts | None, received: Counts | None, notes: list[str]
+    sent: Counts | None, received: Counts | None, book: AccountBook
 ) -> tuple[Counts | None, Counts | None]:
     """Whole margins that keep their sums. Two sums less than a trip apart become one."""
     sums = [float(margin.values.sum()) for margin in (sent, received) if margin]
@@ -28,7 +27,8 @@ def rounded(
             return margin
         ids = in_order(margin.ids)  # so that the order of the rows breaks no tie
         values = round_keeping_sum(margin.on(ids, margin.source), common)
-        notes.append(
+        book.rescaled(name, "rounding", margin.values.sum(), values.sum())
+        book.notes.append(
             f"The {name} were rounded to whole numbers, from a sum of "
             f"{margin.values.sum():,.2f} to {values.sum():,.0f}."
         )
@@ -43,7 +43,7 @@ def balanced(
     rows: Side,
     columns: Side,
     balance: str | None,
-    notes: list[str],
+    book: AccountBook,
 ) -> tuple[Counts | None, Counts | None]:
     """The margins, with the one that `balance` names rescaled to the total of the other."""
     if sent is None or received is None:
@@ -51,6 +51,8 @@ def balanced(
             raise InputError("Balancing needs both margins. Give both, or leave out --balance.")
         return sent, received
     if sent.values.sum() == received.values.sum():
+        if balance is not None:
+            book.not_used("balance", "the two totals agree already")
         return sent, received
     if balance is None:
         raise InputError(
@@ -64,14 +66,16 @@ def balanced(
     before, after = int(margin.values.sum()), int(other.values.sum())
     if before == 0:
         raise InputError(f"{margin.source} is all zeros, so it cannot be rescaled. Correct it.")
-    notes.append(f"The {balance} were rescaled from {before:,} to {after:,} trips.")
+    note = f"The {balance} were rescaled from {before:,} to {after:,} trips."
+    book.rescaled(balance, "rescaling to the other total", before, after)
     if abs(after - before) > _LARGE_RESCALING * before:
-        notes.append(
-            f"That changes the {balance} by {after / before - 1:+.0%}. Totals that differ so much "
-            "usually count people who cross the boundary, and rescaling puts them all inside it. "
-            "If so, use --open in place of --balance."
+        book.warn(
+            f"{note} That changes the {balance} by {after / before - 1:+.0%}. Totals that differ "
+            "so much usually count people who cross the boundary, and rescaling puts them all "
+            "inside it. If so, use --open in place of --balance."
         )
-        warnings.warn(" ".join(notes[-2:]), stacklevel=2)
+    else:
+        book.notes.append(note)
     values = rescale(margin.on(side.ids, side.source), after)
     scaled = Counts(margin.source, pd.Index(side.ids), values)
     return (scaled, received) if is_rows else (sent, scaled)

@@ -1,5 +1,6 @@
 """The zones of a table and all that is counted on them, which need no costs to be checked."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,11 +9,14 @@ import pandas as pd
 
 from ticodm.errors import InputError, require_number
 from ticodm.files.tabular.counts import check_counts
+from ticodm.inputs.account import AccountBook
 from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.labelled import Counts, Pairs, as_counts, as_pairs, positions
+from ticodm.inputs.rounding import rounded_pairs
 from ticodm.problem.coarse_flows import CoarseFlows, join_coarse_flows
 from ticodm.problem.constraints import FREE, Constraints, check_size, make_constraints
-from ticodm.problem.segment_totals import Given, implied_margins, read_segments
+from ticodm.problem.rounding import rounded_together
+from ticodm.problem.segment_totals import SEGMENT_ENDS, Given, implied_margins, read_segments
 from ticodm.problem.totals import balanced, rounded
 from ticodm.problem.zones import Side, choose_zones
 from ticodm.support.arrays import Floats
@@ -58,14 +62,15 @@ class TripEnds(NamedTuple):
             raise InputError(f"{', '.join(sources)}: {error} {reading}".strip()) from None
 
 
-def trip_ends(inputs: Inputs, sides: tuple[Side, Side] | None, notes: list[str]) -> TripEnds:
+def trip_ends(inputs: Inputs, sides: tuple[Side, Side] | None, book: AccountBook) -> TripEnds:
     """Whole margins that agree, on these `sides` or else on the zones that the inputs list."""
     sent, received = (
         _counts(inputs, name, whole=not inputs.round) for name in ("origins", "destinations")
     )
     if sides:
         sent, received = _cut(sent, sides[0]), _cut(received, sides[1])
-    sent, received = rounded(sent, received, notes)
+    notes, exact = book.notes, (sent, received)
+    sent, received = rounded(sent, received, book)
     homes, posts = (_counts(inputs, name, whole=False) for name in ("residents", "jobs"))
     if sent and homes:
         raise InputError("--residents stands in for --origins. Give one of the two.")
@@ -74,9 +79,9 @@ def trip_ends(inputs: Inputs, sides: tuple[Side, Side] | None, notes: list[str])
     if sent and received and not is_merged:
         check_size((len(sent.ids), len(received.ids)))
     costs = None if inputs.cost is None else as_pairs(inputs.cost, "cost", counts=False)
-    cells = None if inputs.cells is None else as_pairs(inputs.cells, "cells", counts=True)
+    cells, flows = (_trips(inputs, name, book) for name in ("cells", "coarse_flows"))
     total, by_end = _total(inputs), (inputs.segments, inputs.destination_segments)
-    split = read_segments(by_end, inputs.segment_mode, inputs.mode_cost, notes, round=inputs.round)
+    split = read_segments(by_end, inputs.segment_mode, inputs.mode_cost, book, round=inputs.round)
     if split is not None:
         must_agree = not inputs.open and inputs.balance is None
         sent, received = implied_margins(
@@ -84,16 +89,16 @@ def trip_ends(inputs: Inputs, sides: tuple[Side, Side] | None, notes: list[str])
         )
     mapped = inputs.centroids if inputs.zones is None else inputs.zones
     rows, columns = sides or choose_zones(sent or homes, received, posts, costs, cells, mapped)
+    join = partial(
+        join_coarse_flows,
+        lookup=inputs.groups,
+        sides=(rows, columns),
+        has_totals=(bool(sent), bool(received)),
+        is_open=inputs.open,
+    )
     coarse = None
-    if inputs.coarse_flows is not None or inputs.groups is not None:
-        coarse, rows, columns = join_coarse_flows(
-            inputs.coarse_flows,
-            inputs.groups,
-            (rows, columns),
-            (bool(sent), bool(received)),
-            notes,
-            is_open=inputs.open,
-        )
+    if flows is not None or inputs.groups is not None:
+        coarse, rows, columns = join(flows, book=book)
     if not is_merged:
         check_size((len(rows.ids), len(columns.ids)))
     notes += [
@@ -104,11 +109,43 @@ def trip_ends(inputs: Inputs, sides: tuple[Side, Side] | None, notes: list[str])
     if inputs.open and inputs.balance is not None:
         raise InputError("With --open the two totals need not agree. Leave out --balance.")
     if not inputs.open:
-        sent, received = balanced(sent, received, rows, columns, inputs.balance, notes)
+        sent, received = balanced(sent, received, rows, columns, inputs.balance, book)
     if cells is not None:
         _check_listed(cells, rows, columns)
     sizes = _sizes(homes, rows), _sizes(posts, columns)
-    return TripEnds(rows, columns, sent, received, total, *sizes, cells, coarse, split, costs)
+    ends = TripEnds(rows, columns, sent, received, total, *sizes, cells, coarse, split, costs)
+    if inputs.round and not _has_fractions(inputs):
+        book.not_used("round", "every count is a whole number already")
+    elif inputs.round and (cells or coarse):
+        # A margin that was rescaled, or made from segments, has no other value to go back to.
+        starts, finishes = (
+            given if given and own and abs(given.values.sum() - own.values.sum()) < 1 else own
+            for given, own in zip(exact, (sent, received), strict=True)
+        )
+        cells, flows = (_trips(inputs, name, None) for name in ("cells", "coarse_flows"))
+        coarse = join(flows, book=AccountBook(Inputs()))[0] if flows else None
+        before = ends._replace(sent=starts, received=finishes, cells=cells, coarse=coarse)
+        ends = rounded_together(ends, before, book)
+    return ends
+
+
+def _trips(inputs: Inputs, name: str, book: AccountBook | None) -> Pairs | None:
+    """Trips by pair. They are rounded if the inputs say so, and there is a `book` to tell."""
+    if (data := getattr(inputs, name)) is None:
+        return None
+    if inputs.round and book:
+        book.open(name, data := rounded_pairs(data, name))
+    return as_pairs(data, name, counts=True, whole=book is not None)
+
+
+def _has_fractions(inputs: Inputs) -> bool:
+    """Or had, before an earlier step rounded them."""
+    names = ("origins", "destinations", "jobs", "cells", "coarse_flows", *SEGMENT_ENDS)
+    for data in (each for name in names if (each := getattr(inputs, name)) is not None):
+        values = np.asarray(pd.DataFrame(data).get("value", data), float)
+        if data.attrs.get("is_rounded") or (values % 1 > 0).any():
+            return True
+    return bool((inputs.total or 0) % 1)
 
 
 def _counts(inputs: Inputs, name: str, *, whole: bool) -> Counts | None:

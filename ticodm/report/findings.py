@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal, NamedTuple
 
+from ticodm.posterior.remarks import convergence_warnings, remarks_of
 from ticodm.problem.constraints import TOTAL
 from ticodm.problem.problem import Problem
 
@@ -79,6 +80,8 @@ def given(problem: Problem, model: str) -> Iterator[tuple[str, str]]:
 
 def findings(summary: Mapping[str, Any], scores: Mapping[str, Any] | None) -> Iterator[Finding]:
     """The verdicts on the sampling and on the model. `scores` are against the true table."""
+    for text in remarks_of(summary).warnings:
+        yield Finding("bad", "Check the inputs", text)
     if summary["model"] in POINT_ESTIMATES:
         text = "Proportional fitting gives one table, and says nothing of how wrong it may be."
         yield Finding("caution", "No intervals", text)
@@ -89,7 +92,7 @@ def findings(summary: Mapping[str, Any], scores: Mapping[str, Any] | None) -> It
 
 def _sampling(summary: Mapping[str, Any]) -> Iterator[Finding]:
     if not summary["converged"]:
-        yield Finding("bad", "Not shown to have converged", " ".join(summary["warnings"]))
+        yield Finding("bad", "Not shown to have converged", " ".join(convergence_warnings(summary)))
     elif summary["rhat_max"] is not None:
         enough = f"every flow and parameter has at least {summary['ess_min']:,.0f} effective draws."
         if summary.get("independent_draws"):

@@ -9,7 +9,9 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from ticodm.demo.names import LABEL
 from ticodm.files.atomic import write_text
+from ticodm.inputs.account import amount_text
 from ticodm.posterior.posterior import Posterior
+from ticodm.posterior.remarks import remarks_of
 from ticodm.report import axes
 from ticodm.report.comparison import Scored, compare
 from ticodm.report.crossing import crossing
@@ -52,7 +54,7 @@ def write_report(
     if scored and scored.is_in_prior:
         verdicts.append(SEEN_BY_PRIOR)
     unit = "metres" if problem.cost_from_geometry else cost_unit or problem.cost_unit
-    synthetic = f"{LABEL}."
+    synthetic, remarks = f"{LABEL}.", remarks_of(summary)
     script = "\n".join((_PAGE / name).read_text(encoding="utf-8") for name in _SCRIPTS)
     page = _environment().get_template("report.html.jinja")
     text = page.render(
@@ -64,7 +66,9 @@ def write_report(
         sources={role: Path(source).name for role, source in sources.items()},
         findings=verdicts,
         synthetic=synthetic if synthetic in problem.notes else None,
-        notes=[note for note in summary["notes"] if note != synthetic],
+        notes=[note for note in remarks.notes if note != synthetic],
+        readings=remarks.readings,
+        account=[row for row in summary.get("account", ()) if row["read"] or row["not_used"]],
         zone_map=(geometry := mapped_geometry(problem)) and zone_map(geometry),
         crossing=problem.has_external_zones and crossing(posterior, None if unknown else truth),
         evidence=evidence(posterior),
@@ -91,6 +95,7 @@ def _environment() -> Environment:
     )
     environment.filters["number"] = axes.number
     environment.filters["whole"] = "{:,.0f}".format
+    environment.filters["amount"] = amount_text
     environment.globals |= {"WIDTH": axes.WIDTH, "HEIGHT": axes.HEIGHT}
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return environment

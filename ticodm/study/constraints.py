@@ -34,8 +34,11 @@ def constrained(
         destinations=problem.destinations,
     )
     workers, jobs, notes = None, problem.jobs, problem.notes
+    unused, unbound = {}, "the constraints of this run do not include it"
     if given.blocks and not constraints.blocks:
-        notes += ("The coarse flows are not among this run's constraints, and play no part in it.",)
+        unused["coarse_flows"] = unbound
+    if constraints.destination_totals is None and jobs is not None:
+        unused["destinations"] = unbound
     if constraints.origin_totals is None:
         workers = problem.origin_sizes
         if problem.constraints.origin_totals is not None and by_origin:
@@ -50,4 +53,5 @@ def constrained(
     if constraints.total is None and (workers is not None or jobs is not problem.jobs):
         notes += (f"The city's totals {_UNDECLARED} through their sum, the expected trips.",)
     problem = replace(problem, constraints=constraints, workers=workers, jobs=jobs, notes=notes)
+    problem = replace(problem, account=problem.account.without(unused))
     return problem if true_cells is None else with_bans(problem)

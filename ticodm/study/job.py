@@ -77,5 +77,6 @@ def _call(named: Mapping[str, str], arguments: dict[str, Any], threads: int) -> 
 
 
 def _report(message: str, lines: TextIO, log: Path) -> None:
+    message = in_city_terms(message)
     print(message, file=lines)
     print(f"{log}: {message}", file=sys.stderr)

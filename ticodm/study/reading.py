@@ -20,6 +20,7 @@ from ticodm.census.ons import read_flows, read_jobs
 from ticodm.census.ons_lookup import read_lookup
 from ticodm.census.zone_changes import carried
 from ticodm.files.columns import choice_of
+from ticodm.files.omissions import extended, omission
 from ticodm.inputs.bands import read_bands
 from ticodm.inputs.reading import read_input
 from ticodm.inputs.rounding import rounded_pairs
@@ -114,7 +115,7 @@ class Reading:
         for end, own in (("origin", self.origins), ("destination", self.destinations)):
             sums = pairs.groupby(end)["value"].sum()
             sums = sums.reindex(sums.index.union(own or []), fill_value=0)
-            sums.attrs = {"source": str(path), "notes": (note, *pairs.attrs["notes"])}
+            sums.attrs = extended(pairs.attrs, notes=[note])
             margins[f"{end}s"] = sums
         return margins
 
@@ -131,6 +132,7 @@ def _residents(path: Path) -> pd.Series:
         "distance travelled to work. The census flows are not among this run's inputs."
     )
     residents.attrs = {"source": str(path), "notes": (note,)}
+    residents.attrs |= {key: bands.attrs[key] for key in ("read", "omissions")}
     return residents
 
 
@@ -145,7 +147,8 @@ def _jobs_over(own: pd.Series, published: pd.Series) -> pd.Series:
         f"{published.sum() - others.sum():,.0f}. The other {len(others):,} zones keep the jobs of "
         f"{names[1]}, so both must count in the same unit."
     )
-    jobs.attrs = {"source": own.attrs["source"], "notes": (*own.attrs["notes"], note)}
+    added = omission(f"the jobs of {names[1]}", (), -others.sum())._replace(is_rescaling=True)
+    jobs.attrs = extended(own.attrs, notes=[note], omissions=[added])
     return jobs
 
 

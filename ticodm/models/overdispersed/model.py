@@ -31,7 +31,10 @@ from ticodm.models.overdispersed.prior.expectation import (
 )
 from ticodm.models.overdispersed.prior.fitted import SHIPPED, Prior, load_prior
 from ticodm.models.overdispersed.prior.open_table import expect_open
+from ticodm.models.overdispersed.prior.separation import Variant
 from ticodm.models.sampler import CELLS, Arrays
+from ticodm.models.unused import OBSERVATIONS, jobs_beside_totals
+from ticodm.problem.observations.bands import Bands
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints
 from ticodm.tables.conditional import ConditionalTables, compact
@@ -73,6 +76,7 @@ class ExpectedTables:
             spreads = sum_spreads(self._field, prior, np.ones(len(PARTS)))
             self._given_sums = TablesGivenSums(field, self._median, spreads)
             doubts += sum_conflicts(problem, prior, spreads)
+        self.warnings = doubts
         for message in doubts:
             self.notes.append(message)
             warnings.warn(message, stacklevel=2)
@@ -167,6 +171,7 @@ class Overdispersed(ExpectedTables):
                 expectation = expect_open(problem, fitted, load_open_prior(), widening=widening)
                 crossing = {"open_prior": load_open_prior().digest}
             super().__init__(problem, expectation)
+        self.unused = _unused(problem, expectation.variant)
         self.settings: Mapping[str, Any] = {
             "prior": fitted.digest,
             "prior_variant": expectation.variant,
@@ -183,6 +188,18 @@ class Overdispersed(ExpectedTables):
         if self._large:
             return self._large.check_tables(rng, draws)
         return super().check_tables(rng, draws, _)
+
+
+def _unused(problem: Problem, variant: Variant) -> dict[str, str]:
+    found = jobs_beside_totals(problem)
+    if variant != "distances" and not problem.observation(Bands):
+        why = "this prior has no use for it" if variant == "cost" else "the zones give the scale"
+        found["cost_unit"] = why
+    if variant != "centroids" and problem.account.entry("zones") and not problem.has_external_zones:
+        found["centroids"] = "the zones are points themselves"
+    if problem.is_known:
+        found |= dict.fromkeys(OBSERVATIONS, "the known cells hold every trip")
+    return found
 
 
 def _checked_scale(scale: object) -> float:

@@ -11,6 +11,7 @@ from ticodm.models.sampler import CELLS, SPLIT, Arrays, Sampler
 from ticodm.models.segments.pair_features import Pairs
 from ticodm.models.segments.prior import ModePrior, load_mode_prior
 from ticodm.models.segments.splitter import NoSplitError, Splitter
+from ticodm.models.unused import PLACES, unused_by
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Ints
 
@@ -46,6 +47,9 @@ class Segmented:
         self.coordinates = {**sampler.coordinates, "segment": problem.segments.names}
         self.settings = {**sampler.settings, "mode_prior": prior.digest}
         self.notes = list(getattr(sampler, "notes", ()))
+        self.unused = unused_by(sampler, problem)
+        if problem.segments.are_modes:  # they depend on how long trips are
+            self.unused = {name: why for name, why in self.unused.items() if name not in PLACES}
         if problem.segments.are_modes and not self._splitter.odds.setting.has_scale:
             self.notes.append(
                 "Modes depend on how long trips are, and these costs have no unit, so trips of a "

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from ticodm.errors import InputError, list_some
+from ticodm.inputs.account import AccountBook
 from ticodm.inputs.bands import read_bands
 from ticodm.problem.observations.band_chances import band_chances, has_centres, listed_reach
 from ticodm.problem.observations.observation import CellSums, Comparison, ObservedSums
@@ -132,7 +133,7 @@ def _stacked(pieces: list[tuple[csr_array, int]], cells: int) -> csr_array:
     return csr_array((values, places, counts.cumsum()), (len(counts) - 1, cells))
 
 
-def observe_bands(data: Any, problem: "Problem", notes: list[str]) -> list[Bands]:
+def observe_bands(data: Any, problem: "Problem", book: AccountBook) -> list[Bands]:
     """Check a user's bands, if there are any."""
     if data is None:
         return []
@@ -153,9 +154,9 @@ def observe_bands(data: Any, problem: "Problem", notes: list[str]) -> list[Bands
     whose = f"Its one row, {frame.index[0]}, is for the whole area." if is_whole else ""
     if not is_whole and (lacking := sorted(set(own) - set(frame.index[used]))):
         whose = f"It has no trips from {list_some(lacking, 3)}."
-    notes.append(f"The bands of {name} are read as {measure}, in {unit}. {whose}".strip())
+    book.notes.append(f"The bands of {name} are read as {measure}, in {unit}. {whose}".strip())
     if problem.is_open:
-        notes.append(
+        book.notes.append(
             f"Bands of {name} that reach beyond the listed zones are used as one, so they say "
             "little of zones near the edge. List the surroundings, with --area, to use them all."
         )
@@ -174,7 +175,7 @@ def observe_bands(data: Any, problem: "Problem", notes: list[str]) -> list[Bands
     if (totals := problem.constraints.origin_totals) is not None:
         trips = sum(totals[each].sum() for each in found.origins(problem))
         if found.counts.sum() > _EXCESS * trips:
-            notes.append(
+            book.notes.append(
                 f"{name} counts {found.counts.sum():,.0f} trips where the totals have {trips:,}. "
                 "Only its shares are used, which is wrong if the rest leave the area."
             )

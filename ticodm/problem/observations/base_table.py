@@ -5,12 +5,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ticodm.errors import InputError, list_some, require_number
 from ticodm.files.tabular.counts import check_counts
+from ticodm.inputs.account import AccountBook
 from ticodm.inputs.labelled import Pairs, as_pairs
+from ticodm.problem.merging import summing
 from ticodm.problem.observations.observation import Comparison, Observation, compare_by_cost
-from ticodm.problem.observations.pair_counts import pooled, require_trips, unlisted_place
+from ticodm.problem.observations.pair_counts import (
+    NO_INTRAZONAL,
+    pooled,
+    require_trips,
+    without_banned,
+)
 from ticodm.problem.observations.rezoning import common_zones, read_links
 from ticodm.problem.record import frozen
 from ticodm.support.arrays import Floats, Ints, Mask
@@ -22,6 +30,8 @@ _DRIFTS = (0.1, 10)
 _MOST_COUNTS = 4  # for each trip of the table: any more are decimals, not counts
 _MOST_STEPS = 20
 _FEWEST_ZONES = 5
+_MANY_ZEROS = 0.25  # set: a share of the cells
+_LEAST_DETAIL = 0.5  # groups for each zone of the coarser of the two zonings
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +60,7 @@ class BaseTable(Observation):
 
 
 def observe_base(
-    data: Any, lookup: Any, drift: float | None, problem: "Problem", notes: list[str]
+    data: Any, lookup: Any, drift: float | None, problem: "Problem", book: AccountBook
 ) -> list[BaseTable]:
     """Check a user's base table, if there is one."""
     if data is None:
@@ -63,24 +73,23 @@ def observe_base(
     pairs = as_pairs(data, "base", counts=False)
     pairs = replace(pairs, values=np.where(np.isnan(pairs.values), 0, pairs.values))
     check_counts(pairs.values, lambda k: f"{pairs.source}, {pairs.name(k)}", whole=False)
-    links = {} if lookup is None else read_links(lookup, pairs, problem, notes)
-    (starts, rows), (ends, columns) = (
-        common_zones(ids, links, problem, axis)
-        for axis, ids in enumerate((pairs.origins, pairs.destinations))
-    )
-    table = pooled(pairs, (starts, ends), (rows.max() + 1, columns.max() + 1), notes)
-    if unlisted_place(problem, 0) > 0:
+    name, notes = Path(pairs.source).name, book.notes
+    links = None if lookup is None else read_links(lookup, pairs, problem, book)
+    (starts, rows), (ends, columns) = (common_zones(pairs, links, problem, k) for k in (0, 1))
+    advice = "If zones have changed, give a lookup as --base-zones"
+    table = pooled("base", pairs, (starts, ends), problem, book, if_mismatched=advice)
+    allowed = np.ones(problem.shape, bool) if problem.support is None else problem.support
+    used = without_banned("base", table, summing(rows) @ allowed @ summing(columns).T > 0, book)
+    book.measured("base", held=pairs.values.sum(), used=used)
+    if problem.is_open:
         # The last cell of an open table mirrors the trips among the listed zones.
         table[-1, -1] = table[:-1, :-1].sum()
     spread = table[np.ix_(rows, columns)]
     require_trips(spread, pairs, problem, ", or give a lookup as --base-zones")
-    covered = _covered(spread, problem, Path(pairs.source).name, notes)
-    if shared := int((np.bincount(rows)[rows] > 1).sum()):
-        notes.append(
-            f"{shared:,} origins share their zones of the base table with others, so its trips "
-            "are split among them as the model expects, and trusted less."
-        )
-    unit = _unit(pairs, table, problem.trips, notes)
+    covered = _covered(spread, problem, allowed, name, book)
+    _describe_groups(starts, rows, problem, book)
+    possible = summing(rows) @ (covered & allowed) @ summing(columns).T > 0
+    unit = _unit(pairs, table, possible, problem.trips, notes)
     if drift is None:
         notes.append(
             "The base table is taken to have drifted as far as commuting did from the 2011 census "
@@ -90,7 +99,25 @@ def observe_base(
     return [BaseTable(frozen(table / unit), *groups, frozen(covered), drift and float(drift))]
 
 
-def _covered(table: Floats, problem: "Problem", name: str, notes: list[str]) -> Mask:
+def _describe_groups(shares: csr_array, rows: Ints, problem: "Problem", book: AccountBook) -> None:
+    own = rows[problem.inside[0]]
+    groups, sources = len(np.unique(own)), np.count_nonzero(shares[:, np.unique(own)].sum(axis=1))
+    if groups < _LEAST_DETAIL * min(sources, len(own)):
+        book.warn(
+            f"The lookup chains {sources:,} zones of the base and {len(own):,} of this table into "
+            f"{groups:,} groups, so most of the base's detail is lost. Give it a column of "
+            "factors, the share of each old zone in each new one: --column base_zones=NAME."
+        )
+    elif shared := int((np.bincount(rows)[rows] > 1).sum()):
+        book.notes.append(
+            f"{shared:,} origins share their zones of the base table with others, so its trips "
+            "are split among them as the model expects, and trusted less."
+        )
+
+
+def _covered(
+    table: Floats, problem: "Problem", allowed: Mask, name: str, book: AccountBook
+) -> Mask:
     """A zone with no trips at all was left out of the base, and so was an empty diagonal."""
     sides = table.any(1), table.any(0)
     covered, own = np.outer(*sides), problem.own_zone
@@ -99,18 +126,23 @@ def _covered(table: Floats, problem: "Problem", name: str, notes: list[str]) -> 
         ("from", "to"), ids, problem.inside, sides, strict=True
     ):
         if lacking := [zones[k] for k in np.flatnonzero(~np.asarray(has_trips)[inside])]:
-            notes.append(
+            book.notes.append(
                 f"{name} has no trips {word} {list_some(lacking, 3)}, so they rest on the prior "
                 "alone. If zones have changed, give a lookup as --base-zones."
             )
     inner = problem.inside
-    if (own & covered)[inner].sum() >= _FEWEST_ZONES and not table[inner][own[inner]].any():
-        notes.append(f"{name} has no trips within any zone, and is taken to omit them.")
-        covered &= ~own
+    diagonal = (own & covered & allowed)[inner].sum()
+    if diagonal > 1 and not table[inner][own[inner]].any():
+        reading = ", and is taken to omit them" * int(diagonal >= _FEWEST_ZONES)
+        book.warn(
+            f"{name} has no trips within any zone{reading}. The result will have such trips. "
+            + NO_INTRAZONAL
+        )
+        covered &= ~own | (not reading)
     return covered
 
 
-def _unit(pairs: Pairs, table: Floats, trips: float, notes: list[str]) -> float:
+def _unit(pairs: Pairs, table: Floats, possible: Mask, trips: float, notes: list[str]) -> float:
     """The value that stands for one counted trip. It is in proportion to the base's scale."""
     name, total = Path(pairs.source).name, table.sum()
     step = common_step(pairs.values)
@@ -121,8 +153,10 @@ def _unit(pairs: Pairs, table: Floats, trips: float, notes: list[str]) -> float:
     # In a table that was counted and then rescaled, a row's least flow is seldom above one count.
     least = np.full(len(pairs.origins), np.inf)
     np.minimum.at(least, pairs.rows, np.where(pairs.values > 0, pairs.values, np.inf))
-    has_zeros = not table[np.ix_(table.any(1), table.any(0))].all()
-    unit = max(total / trips, np.median(least[least < np.inf]) if has_zeros else 0)
+    # But a modelled table may have a few zeros too, so only many of them show that it was counted.
+    counted = min(np.mean(table[possible] == 0) / _MANY_ZEROS, 1) ** 2 if possible.any() else 0
+    unit = total / trips
+    unit *= max(np.median(least[least < np.inf]) / unit, 1) ** counted
     notes.append(f"{name} does not hold plain counts, so it weighs as {total / unit:,.0f} trips.")
     return float(unit)
 

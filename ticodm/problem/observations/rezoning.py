@@ -1,69 +1,192 @@
 """Matching the zones of a base table to those of the problem, through a user's lookup."""
 
-from collections.abc import Mapping, Sequence
+import re
 from itertools import permutations
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
 from ticodm.errors import InputError, list_some
-from ticodm.files.ids import id_texts
+from ticodm.files.omissions import omission
+from ticodm.files.tabular import headings
+from ticodm.inputs.account import AccountBook
 from ticodm.inputs.labelled import Pairs
-from ticodm.problem.observations.pair_counts import NOWHERE, unlisted_place, zone_places
-from ticodm.support.arrays import Ints
+from ticodm.inputs.lookups import column_named
+from ticodm.problem.observations.pair_counts import NOWHERE, places_of, shares_of, zone_places
+from ticodm.support.arrays import Floats, Ints
 
 if TYPE_CHECKING:
     from ticodm.problem.problem import Problem
 
+_OLD = {"old", "from", "base", "source", "previous", "earlier", "former", "original", "before"}
+_NEW = {"new", "to", "target", "current", "today", "present", "later", "after"}
+_NEARLY_AS_MANY = 0.8  # of the rows that the best pair of columns joins
+_FAR_BETTER = 0.5  # times the misfit to the totals
+_NAME_THEM = "--column base_zones.old=NAME and --column base_zones.new=NAME"
+
 
 def read_links(
-    lookup: Any, base: Pairs, problem: "Problem", notes: list[str]
-) -> dict[str, list[str]]:
-    """The zones that each zone of the base became. The ids show which column is which."""
-    source = str(getattr(lookup, "attrs", {}).get("source", "`base_zones`"))
-    if isinstance(lookup, Mapping | pd.Series):
-        lookup = pd.DataFrame(list(lookup.items()), dtype=object).explode(1)
-    if not isinstance(lookup, pd.DataFrame) or lookup.shape[1] < 2:
-        raise InputError(f"{source} needs two columns: a zone of the base, and a zone of today.")
-    columns = [id_texts(lookup.iloc[:, k].astype(object)) for k in range(lookup.shape[1])]
+    lookup: pd.DataFrame, base: Pairs, problem: "Problem", book: AccountBook
+) -> pd.DataFrame:
+    """Rows of `old` and `new` zones, with the `share` of the old one if the lookup has factors."""
     old = {*base.origins, *base.destinations}
     new = {*zone_places(problem, 0), *zone_places(problem, 1)}
-
-    def joined(pair: tuple[int, ...]) -> int:
-        return sum(a in old and b in new for a, b in zip(*(columns[k] for k in pair), strict=True))
-
-    best = max(permutations(range(len(columns)), 2), key=joined)
-    if not joined(best):
+    choice, source = lookup.attrs["choice"], lookup.attrs["source"]
+    is_headed = not (lookup.attrs["is_file"] and (old | new) & set(lookup.columns))
+    rows = lookup.iloc[int(lookup.attrs["is_file"] and is_headed) :]
+    labels = [f'"{name}"' if is_headed else f"column {k + 1}" for k, name in enumerate(lookup)]
+    named = column_named(lookup, choice.old), column_named(lookup, choice.new)
+    joins = {}
+    for pair in permutations(range(len(labels)), 2):
+        if all(wanted in (None, k) for wanted, k in zip(named, pair, strict=True)):
+            own = rows.iloc[:, list(pair)].set_axis(["old", "new"], axis=1)
+            joins[pair] = own[own["old"].isin(old) & own["new"].isin(new)].drop_duplicates()
+    if not any(map(len, joins.values())):
         raise InputError(
             f"No row of {source} joins a zone of the base ({list_some(sorted(old), 3)}) to one of "
             f"this table ({list_some(sorted(new), 3)}). Give a lookup between those."
         )
-    notes.append(
-        f"In {Path(source).name}, column {best[0] + 1} is read as the zones of the base, and "
-        f"column {best[1] + 1} as those of this table."
+    ends, doubt = _direction(joins, list(lookup.columns) * is_headed, base, problem)
+    reading = (
+        f"In {Path(source).name}, {labels[ends[0]]} is read as the zones of the base, and "
+        f"{labels[ends[1]]} as those of this table."
     )
-    links: dict[str, list[str]] = {}
-    for before, after in zip(*(columns[k] for k in best), strict=True):
-        links.setdefault(before, []).append(after)
-    return links
+    if doubt:
+        book.warn(f"{reading} {doubt} Name the columns with {_NAME_THEM}.")
+    else:
+        book.notes.append(reading)
+    links = rows.iloc[:, list(ends)].set_axis(["old", "new"], axis=1)
+    others = [k for k in range(len(labels)) if k not in ends]
+    factor = column_named(lookup, choice.value)
+    if found := _factors(rows, links, others if factor is None else [factor], factor is not None):
+        (factor, shares), *rivals = found.items()
+        links = links.assign(share=shares)
+        book.notes.append(f"Each zone of the base is shared out in proportion to {labels[factor]}.")
+        if rivals:
+            names, option = (labels[k] for k, _ in rivals), f"Name the factors: {choice.option()}"
+            book.leave_out("base_zones", omission("other factors", names, option=option))
+        others = [k for k in others if k not in found]
+    if others:
+        book.leave_out("base_zones", omission("other columns", (labels[k] for k in others)))
+    is_used = links["old"].isin(old)
+    spare = links["old"][~is_used]
+    book.leave_out("base_zones", omission("zones that the base lacks", spare, len(spare)))
+    book.measured("base_zones", held=len(rows), used=is_used.sum())
+    return links[is_used]
+
+
+def _direction(
+    joins: dict[tuple[int, ...], pd.DataFrame], names: list[str], base: Pairs, problem: "Problem"
+) -> tuple[tuple[int, ...], str]:
+    """The columns of old and new zones: by their ids, their headings, or else the totals."""
+    best = max(joins, key=lambda pair: len(joins[pair]))
+    own = set(joins[best].itertuples(index=False))
+    rivals = [
+        pair
+        for pair, links in joins.items()
+        if len(links) >= _NEARLY_AS_MANY * len(own)
+        and not own.issuperset(links.itertuples(index=False))
+    ]
+    if not rivals:
+        return best, ""
+    misfits = {pair: _misfit(joins[pair], base, problem) for pair in (best, *rivals)}
+    first, second = sorted(misfits, key=misfits.__getitem__)[:2]
+    fitting = first if misfits[first] < _FAR_BETTER * misfits[second] else None
+    headed = [pair for pair in misfits if names and _runs_forwards(*(names[k] for k in pair))]
+    if len(headed) == 1:
+        is_odd = fitting not in (None, headed[0])
+        return headed[0], "Read otherwise, it would fit the totals far better." * is_odd
+    return fitting or best, "The ids would fit the other way round too." * (fitting is None)
+
+
+def _runs_forwards(first: str, second: str) -> bool:
+    """Whether two headings say that the first is the earlier."""
+    years = [re.findall(r"\d{2,4}", name) for name in (first, second)]
+    if all(years) and years[0] != years[1] and len(years[0][0]) == len(years[1][0]) == 4:
+        return bool(years[0][0] < years[1][0])
+    words = [headings.words(name) for name in (first, second)]
+    lateness = [len(each & _NEW) - len(each & _OLD) for each in words]
+    return lateness[0] < lateness[1]
+
+
+def _misfit(links: pd.DataFrame, base: Pairs, problem: "Problem") -> float:
+    """How far the base's trip ends, carried along these links, are from today's."""
+    found = 0.0
+    for axis, sizes in enumerate((problem.origin_sizes, problem.destination_sizes)):
+        if sizes is not None:
+            trips = _trip_ends(base, axis).reindex(links["old"], fill_value=0).to_numpy()
+            trips = trips / links.groupby("old")["new"].transform("size").to_numpy()
+            places = places_of(links["new"], problem, axis) % (len(sizes) + 1)
+            carried = np.bincount(places, trips, len(sizes))[problem.inside[axis]]
+            sizes = sizes[problem.inside[axis]]
+            found += np.abs(carried / max(carried.sum(), 1e-12) - sizes / sizes.sum()).sum()
+    return found
+
+
+def _trip_ends(base: Pairs, axis: int) -> pd.Series:
+    ids, places = (base.destinations, base.columns) if axis else (base.origins, base.rows)
+    return pd.Series(np.bincount(places, base.values, len(ids)), ids)
+
+
+def _factors(
+    rows: pd.DataFrame, links: pd.DataFrame, columns: list[int], is_named: bool
+) -> dict[int, Floats]:
+    """The columns that could share out each old zone, as shares. Any that sum to one come alone."""
+    shares, weights = {}, {}
+    for k in columns:
+        text = rows.iloc[:, k].str.replace(",", ".").str.rstrip("% ")
+        values = pd.to_numeric(text, errors="coerce").astype(float)
+        if not (values.between(0, np.inf, inclusive="left").all() and values.any()):
+            if is_named:
+                raise InputError(f"{rows.attrs['source']}: its factors must be numbers, 0 or more.")
+            continue
+        sums = values.groupby(links["old"]).transform("sum")
+        whole = next((size for size in (1, 100) if abs(sums.median() / size - 1) < 0.02), None)
+        # Row numbers, and facts about one zone, say nothing of how two overlap.
+        is_idle = (values.diff()[1:] >= 1).all() and not (values % 1).any()
+        is_idle |= any((values.groupby(links[end]).nunique() == 1).all() for end in ("old", "new"))
+        if whole and (is_named or links["old"].duplicated().any()):
+            shares[k] = (values / np.maximum(sums, whole)).to_numpy()
+        elif is_named or not is_idle:
+            weights[k] = (values / sums.clip(lower=1e-300)).to_numpy()
+    return shares or weights
 
 
 def common_zones(
-    ids: Sequence[str], links: Mapping[str, Sequence[str]], problem: "Problem", axis: int
-) -> tuple[Ints, Ints]:
-    """A group for each of these zones, and for each row or column. Linked zones share one."""
-    places, count = zone_places(problem, axis), problem.shape[axis]
-    other = unlisted_place(problem, axis)
-    targets = [
-        [places[each] for each in links.get(zone, [zone]) if each in places] or [other]
-        for zone in ids
-    ]
-    joins = np.array([(own[0], each) for own in targets for each in own[1:]], int).reshape(-1, 2)
-    graph = coo_array((np.ones(len(joins)), tuple(joins.T)), (count, count))
+    base: Pairs, links: pd.DataFrame | None, problem: "Problem", axis: int
+) -> tuple[csr_array, Ints]:
+    """The share of each zone of the base in each group, and the group of each row or column."""
+    ids, count = (base.origins, base.destinations)[axis], problem.shape[axis]
+    if links is None:
+        return shares_of(places_of(ids, problem, axis), count), np.arange(count)
+    # A zone that the lookup does not have keeps its id.
+    kept = pd.DataFrame({"old": (same := ids.difference(links["old"])), "new": same, "share": 1.0})
+    own = pd.concat([links[links["old"].isin(ids)], kept[list(links)]])
+    is_listed = own["new"].isin(zone_places(problem, axis).keys()).to_numpy()
+    zones, places = ids.get_indexer(own["old"]), places_of(own["new"], problem, axis)
+    if "share" in own:
+        weights = own["share"].to_numpy() * (_trip_ends(base, axis).to_numpy()[zones] + 1e-9)
+        groups = _by_main_source(zones[is_listed], places[is_listed], weights[is_listed], count)
+        placed = places != NOWHERE
+        cells = zones[placed], groups[places[placed]]
+        return csr_array(
+            (own["share"].to_numpy()[placed], cells), (len(ids), groups.max() + 1)
+        ), groups
+    # Without factors nothing can be shared out, so linked zones become one.
+    first = places_of([""] * len(ids), problem, axis)
+    first[zones[is_listed]] = places[is_listed]
+    joins = first[zones[is_listed]], places[is_listed]
+    graph = coo_array((np.ones(len(joins[0])), joins), (count, count))
     groups = connected_components(graph, directed=False)[1].astype(np.int64)
-    first = np.array([own[0] for own in targets])
-    return np.where(first == NOWHERE, NOWHERE, groups[first]), groups
+    return shares_of(np.where(first == NOWHERE, NOWHERE, groups[first]), groups.max() + 1), groups
+
+
+def _by_main_source(zones: Ints, places: Ints, weights: Floats, count: int) -> Ints:
+    """Zones that get most of their trips from the same old zone form a group, so none chain."""
+    order, sources = np.argsort(weights, kind="stable"), -1 - np.arange(count)
+    sources[places[order]] = zones[order]
+    return pd.factorize(sources)[0].astype(np.int64)

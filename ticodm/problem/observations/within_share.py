@@ -47,7 +47,7 @@ def observe_within_share(value: float | None, problem: "Problem") -> list[Within
     if not 0 < value < 1:
         raise InputError(
             f"The within-zone share must lie between 0 and 1, such as 0.25 for 25%, not {value:g}. "
-            "To forbid such trips, give the diagonal as known cells of zero."
+            "To forbid such trips, give --no-intrazonal."
         )
     share = WithinShare(value, max(_ERROR * value * (1 - value), _LEAST_ERROR))
     within, given = share.of_pairs(problem), problem.constraints

@@ -7,7 +7,7 @@ from ticodm.inputs.declaration import OPTIONS, READERS
 from ticodm.inputs.modes import parse_mode
 from ticodm.study.config.city import OF_COST, City
 from ticodm.study.config.names import CLOSED_KIND
-from ticodm.study.config.schema import BY_NETWORK, NETWORKS, Cost
+from ticodm.study.config.schema import BY_NETWORK, NETWORKS, CitySettings, Cost
 
 _DECLARED = [name for name, option in OPTIONS.items() if option.city_key is None]
 _SEGMENTS = ("segments", "destination_segments", "segment_mode", "mode_cost")
@@ -106,7 +106,43 @@ def problem_settings(city: City, recipe: Recipe) -> dict[str, Any]:
         "costed_modes": list(city.settings.mode_cost) * recipe.is_split,
         "segments_are_shares": city.settings.modes,
         "synthetic": city.synthetic,
+        "withheld": _idle_keys(city, recipe),
+        "is_part": city.main_kind != recipe.kind,
     }
+
+
+def _idle_keys(city: City, recipe: Recipe) -> dict[str, str]:
+    """The keys that the city's file sets and this problem takes no notice of, and why."""
+    written, cost = city.written, city.cost(recipe.cost)
+    given = {name for name in _DECLARED if getattr(written, name)}
+    given |= {name for name, key in OF_COST.items() if getattr(cost, key)}
+    given |= {"segments"} if written.modes else set()
+    found = {name: why for name, why in withheld(city, recipe).items() if name in given}
+    is_made = "matrix" in problem_files(city, recipe)
+    if written.osm and not (is_made and cost.source == "network"):
+        found["network"] = "the costs of this run are not routed on its streets"
+    if cost.edge_correction and cost.edge_correction.method != "none" and not is_made:
+        found["edge_correction"] = "the surroundings take its place in this run"
+    for key in written.columns | cost.columns:
+        if not _has_file(city, name := key.partition(".")[0]):
+            found[f"columns.{key}"] = f"the city has no `{name}`"
+    needs = {
+        "census": ("`district` or `lookup`", written.district or city.has("lookup")),
+        "census_bands": ("`district`, and no `bands`", city.published and not written.bands),
+        "facilities": ("`osm`, `homes` or `workplaces`", city.has_facilities),
+    }
+    for key, (needed, is_there) in needs.items():
+        if getattr(written, key) != CitySettings.model_fields[key].default and not is_there:
+            found[key] = f"it is for a city with {needed}"
+    return found
+
+
+def _has_file(city: City, name: str) -> bool:
+    if name == "cost":
+        return any(city.cost(each).file for each in city.costs)
+    if name == "mode_cost":
+        return bool(city.settings.mode_cost)
+    return name in (*_DECLARED, "flows", "truth") and city.has(name)
 
 
 def margin_files(city: City) -> dict[str, str]:

@@ -10,16 +10,16 @@ from ticodm.demo.town import write_town
 from ticodm.errors import list_some
 from ticodm.files.atomic import atomic_path
 from ticodm.files.ids import in_order, unmatched
-from ticodm.files.omissions import all_notes
 from ticodm.files.tabular.unmarked_totals import with_known_zones
 from ticodm.files.vector import select_zones
 from ticodm.geography.area import save_area, study_area
+from ticodm.inputs.account import AccountBook
 from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.labelled import align_truth
 from ticodm.inputs.reading import read_input
 from ticodm.posterior.true_table import read_true_table
 from ticodm.problem.constraints import check_size
-from ticodm.problem.trip_ends import trip_ends
+from ticodm.problem.trip_ends import TripEnds, trip_ends
 from ticodm.problem.zones import Side
 from ticodm.study.config.area import Area
 from ticodm.study.intermediates.totals import Totals, load_totals, save_totals
@@ -48,10 +48,11 @@ def read_truth(
     check_size((len(origins), len(destinations)))
     table = align_truth(pairs, origins, destinations)
     margins = table.sum(1).tolist(), table.sum(0).tolist(), int(table.sum())
-    notes = all_notes(pairs.attrs)
+    notes = list(pairs.attrs["notes"])
     if unlisted := pairs.attrs["unlisted"]:
         notes.append(f"{flows.name} has no rows for {list_some(unlisted)}, so they send no trips.")
-    attrs = {"source": str(flows), "notes": notes}
+    attrs = {key: pairs.attrs.get(key) for key in ("read", "omissions", "is_rounded")}
+    attrs |= {"source": str(flows), "notes": notes}
     save_totals(Totals(origins, destinations, str(flows), str(flows), *margins, attrs), totals)
     with atomic_path(truth) as partial:
         np.save(partial, table)
@@ -106,15 +107,20 @@ def read_margins(
     if read.origins and read.destinations and (is_closed or lookup):
         sides = Side(read.origins, AREA), Side(read.destinations, AREA)
     else:
-        listed = trip_ends(Inputs(**given, round=True, open=True), None, [])
+        listed = _trip_ends(Inputs(**given, round=True, open=True), None)
         sides = _within(listed.rows, read.origins), _within(listed.columns, read.origins)
     margins: list[Any] = [None] * 3
     if is_closed:
-        known = trip_ends(Inputs(**given, **options), sides, []).constraints()
+        known = _trip_ends(Inputs(**given, **options), sides).constraints()
         ends = known.origin_totals, known.destination_totals
         margins = [*(None if each is None else each.tolist() for each in ends), known.total]
     (starts, start_source), (ends_ids, end_source) = sides
     save_totals(Totals(starts, ends_ids, start_source, end_source, *margins), totals)
+
+
+def _trip_ends(inputs: Inputs, sides: tuple[Side, Side] | None) -> TripEnds:
+    """The problem's own step keeps the account."""
+    return trip_ends(inputs, sides, AccountBook(inputs))
 
 
 def _within(side: Side, area: list[str] | None) -> Side:

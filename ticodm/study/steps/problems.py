@@ -10,16 +10,19 @@ import pandas as pd
 from ticodm.demo.names import LABEL
 from ticodm.errors import InputError
 from ticodm.files.atomic import atomic_path
+from ticodm.files.omissions import extended, omission
 from ticodm.inputs.declaration import READERS, Inputs
 from ticodm.inputs.labelled import positions
+from ticodm.inputs.reading import read_input
 from ticodm.problem.build import build_problem
 from ticodm.problem.constraints import FREE
 from ticodm.problem.store import save_problem
 from ticodm.study.config.area import Area
 from ticodm.study.config.names import CLOSED_KIND
 from ticodm.study.intermediates.costs import load_matrix
-from ticodm.study.intermediates.totals import load_totals
+from ticodm.study.intermediates.totals import Totals, load_totals
 from ticodm.study.reading import AREA, COUNTS, Reading, sides_of
+from ticodm.support.arrays import Mask
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,8 @@ class ProblemSettings:
     costed_modes: list[str]
     segments_are_shares: bool
     synthetic: bool
+    withheld: dict[str, str]
+    is_part: bool  # a closed run of a city whose own files are for its open one
 
 
 def assemble_problem(
@@ -53,6 +58,11 @@ def assemble_problem(
         made["area"] = area
     elif area and not closed:
         made |= _cut({role: made[role] for role in COUNTS if role in made}, area)
+    if closed and settings.is_part and "cells" in files:
+        cells = read_input(
+            "cells", files["cells"], settings.columns, round=settings.options["round"]
+        )
+        made["cells"] = _cells_inside(cells, closed)
     if city and "matrix" in files:
         made["cost"] = matrix = load_matrix(files["matrix"], files["matrix_notes"], city)
         made["cost_unit"] = settings.options["cost_unit"] or matrix.attrs["unit"]
@@ -67,6 +77,7 @@ def assemble_problem(
         sides=sides_of(closed) if closed else None,
         segments_are_shares=settings.segments_are_shares,
         notes=[f"{LABEL}."] * settings.synthetic,
+        withheld=settings.withheld,
     )
     if closed and built.shape != closed.shape:
         raise InputError(
@@ -79,7 +90,20 @@ def assemble_problem(
 def _cut(counts: dict[str, pd.Series], area: list[str]) -> dict[str, pd.Series]:
     listed = pd.Index(list({zone: None for each in counts.values() for zone in each.index}))
     positions(listed, area, counts["origins"].attrs["source"], AREA)
-    return {role: each[each.index.isin(area)] for role, each in counts.items()}
+    return {role: _kept(each, each.index.isin(area), each.index) for role, each in counts.items()}
+
+
+def _cells_inside(cells: pd.DataFrame, city: Totals) -> pd.DataFrame:
+    is_kept = cells["origin"].isin(city.origins) & cells["destination"].isin(city.destinations)
+    return _kept(cells, is_kept.to_numpy(), cells["origin"] + " to " + cells["destination"])
+
+
+def _kept(data: Any, is_kept: Mask, names: Any) -> Any:
+    counts = data["value"] if isinstance(data, pd.DataFrame) else data
+    cut = omission(f"what lies outside {AREA}", names[~is_kept], counts[~is_kept].sum())
+    kept = data[is_kept]
+    kept.attrs = extended(data.attrs, omissions=[cut] * bool(cut.count))
+    return kept
 
 
 def declare_true_cells(

@@ -20,6 +20,7 @@ from ticodm.problem.constraints import known_from_cells, make_constraints
 from ticodm.problem.problem import Problem
 from ticodm.problem.store import load_problem
 from ticodm.study.constraints import constrained
+from ticodm.study.terms import in_city_terms
 
 # Smaller runs go side by side, and their bars would overwrite each other.
 _CELLS_WITH_PROGRESS = 10_000
@@ -61,6 +62,7 @@ def draw_all(
         cores=threads,
         progress=declared.cost.size >= _CELLS_WITH_PROGRESS,
         cpu_start=began,
+        terms=in_city_terms,
         inputs={str(path): file_digest(path) for path in inputs},
     )
 

@@ -32,7 +32,7 @@ def sum_conflicts(problem: Problem, prior: Contrasts, spreads: Floats) -> Iterat
 def survey_conflicts(problem: Problem, data: Data, field: Field, mean: Floats) -> Iterator[str]:
     survey = problem.observation(Survey)
     advice = "Check that origins come first, and that it is a random sample of the same trips."
-    if survey and not data.is_nested:
+    if survey and not (data.is_nested or survey.is_weighted):
         yield (
             f"The survey conflicts with the constraints: {survey.fault(problem)}. It still guides "
             f"the pattern of trips, but draws need not hold its trips. {advice}"

@@ -131,7 +131,8 @@ def gather_data(problem: Problem, expectation: Expectation) -> Data:
         stacked = vstack(weights, format="csr")[:, kept]
         observed = CellSums(stacked, np.concatenate(values), np.concatenate(errors))
     ends = np.cumsum([0, *(len(each.values) for each in each_sums)])
-    parts, is_nested = [*map(slice, ends, ends[1:])], not (survey and survey.fault(problem))
+    parts = [*map(slice, ends, ends[1:])]
+    is_nested = not (survey and (survey.is_weighted or survey.fault(problem)))
     blocks = given.blocks and given.blocks.of(expectation.rows, expectation.columns)
     return Data(totals, free, cells, counts, observed, parts, surveyed, is_nested, blocks=blocks)
 

@@ -1,0 +1,204 @@
+"""What became of each input: how much was read, how much was used, and where the rest went."""
+
+import json
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ticodm.files.omissions import Omission, omission
+from ticodm.inputs.declaration import OPTIONS, Inputs, flag
+
+MOST_ON_A_GUESS = 0.01  # the share of an input that may be left out or moved without a warning
+UNEXPLAINED = "ticodm cannot account for"
+
+
+class Entry(NamedTuple):
+    """One input. What is used and what is left out add up to what was read."""
+
+    input: str
+    file: str | None = None
+    unit: str | None = None
+    read: float | None = None
+    used: float | None = None
+    omissions: tuple[Omission, ...] = ()
+    not_used: str | None = None  # why it has no effect on the run
+    reading: str | None = None  # the note on which columns were read
+
+    @property
+    def name(self) -> str:
+        return self.file or flag(self.input)
+
+    def share(self, found: Omission) -> float | None:
+        return None if found.amount is None or not self.read else found.amount / self.read
+
+    def is_doubtful(self, found: Omission) -> bool:
+        share = self.share(found)
+        return bool(found.option) and (share is None or share > MOST_ON_A_GUESS)
+
+    def phrase(self, found: Omission) -> str:
+        """Such as "zones that are not in the run (A, B: 20 trips, 1.5%)"."""
+        share, sizes = self.share(found), ""
+        if share and found.amount:
+            percent = f"{abs(share):.1%}" if abs(share) >= 0.0005 else "under 0.1%"
+            sizes = f"{amount_text(abs(found.amount))} {self.unit}, {percent}"
+        details = ": ".join(filter(None, [found.listed, sizes]))
+        return found.what + f" ({details})" * bool(details)
+
+    def phrases(self) -> Iterator[tuple[str, Omission]]:
+        """Each omission in words, with what was done with it."""
+        for found in self.omissions:
+            if found.is_rescaling:
+                verb = "Added by" if (found.amount or 0) < 0 else "Taken off by"
+            else:
+                verb = f"Counted in {found.moved_to}:" if found.moved_to else "Left out:"
+            yield f"{verb} {self.phrase(found)}.", found
+
+    def sentence(self) -> str | None:
+        """What a user should know of it, apart from its warnings."""
+        if self.not_used:
+            return f"{flag(self.input)} is not used: {self.not_used}."
+        # A rescaling has a note of its own, which gives the sums before and after.
+        told = [
+            text + f" {each.option}." * bool(each.option)
+            for text, each in self.phrases()
+            if not (each.is_rescaling or self.is_doubtful(each))
+        ]
+        return f"{self.name}. {' '.join(told)}" if told else None
+
+    def warnings(self) -> Iterator[str]:
+        for text, each in self.phrases():
+            if self.is_doubtful(each) and not self.not_used:
+                yield f"{self.name} was read on a guess. {text} {each.option}."
+
+
+@dataclass(frozen=True)
+class Account:
+    entries: tuple[Entry, ...] = ()
+    doubts: tuple[str, ...] = ()  # warnings that belong to no omission
+
+    def entry(self, name: str) -> Entry | None:
+        return next((each for each in self.entries if each.input == name), None)
+
+    @property
+    def warnings(self) -> list[str]:
+        found = (text for each in self.entries for text in each.warnings())
+        return list(dict.fromkeys([*self.doubts, *found]))
+
+    @property
+    def sentences(self) -> list[str]:
+        return list(dict.fromkeys(filter(None, (each.sentence() for each in self.entries))))
+
+    def without(self, reasons: Mapping[str, str]) -> "Account":
+        """With these inputs, and those that describe them, marked as not used."""
+
+        def marked(entry: Entry) -> Entry:
+            parent = OPTIONS[entry.input].describes if entry.input in OPTIONS else None
+            why = reasons.get(entry.input) or reasons.get(parent or "")
+            if entry.not_used or not why:
+                return entry
+            return entry._replace(not_used=why, used=None if entry.read is None else 0.0)
+
+        return replace(self, entries=tuple(map(marked, self.entries)))
+
+    def to_json(self) -> str:
+        return json.dumps([self.entries, self.doubts])
+
+    @classmethod
+    def from_json(cls, text: str) -> "Account":
+        rows, doubts = json.loads(text)
+        entries = (Entry(*row) for row in rows)
+        whole = (each._replace(omissions=_omissions(each.omissions)) for each in entries)
+        return cls(tuple(whole), tuple(doubts))
+
+
+class AccountBook:
+    """The account of a problem while it is built.
+
+    Readers say how much they read, each step says what it leaves out, and what is used is measured
+    on the finished problem. So a step that drops something without a word shows as a gap.
+    """
+
+    def __init__(self, inputs: Inputs) -> None:
+        self.notes: list[str] = []
+        self._entries: dict[str, Entry] = {}
+        self._doubts: list[str] = []
+        self._reasons: dict[str, str] = {}
+        for name, data in inputs.given().items():
+            self.open(name, data)
+
+    def open(self, name: str, data: Any) -> None:
+        """Start an input's entry, or start it again, from what its reader says."""
+        declared = name.partition(".")[0]
+        attrs, reader = getattr(data, "attrs", {}), OPTIONS[declared].reader
+        if reader and OPTIONS[declared].entry and name == declared:
+            for key, each in data.items() if isinstance(data, Mapping) else ():
+                self.open(f"{name}.{key}", each)
+            return
+        source, notes = str(attrs.get("source", "`")), attrs.get("notes", ())
+        self.notes += notes
+        self._entries[name] = Entry(
+            declared,
+            None if source.startswith("`") else Path(source).name,
+            reader.unit if reader else None,
+            attrs.get("read"),
+            omissions=_omissions(attrs.get("omissions", ())),
+            reading=next((note for note in notes if note.startswith("Read ")), None),
+        )
+
+    def leave_out(self, name: str, found: Omission) -> None:
+        if name in self._entries and (found.amount != 0 or found.count):
+            self._set(name, omissions=(*self._entries[name].omissions, found))
+
+    def rescaled(self, name: str, how: str, before: float, after: float) -> None:
+        if abs(before - after) > 1e-6:
+            self.leave_out(name, omission(how, (), before - after)._replace(is_rescaling=True))
+
+    def measured(self, name: str, *, held: float, used: float) -> None:
+        """`held` is the sum of the input as its reader left it, and `used` that in the problem."""
+        read = self._entries[name].read
+        self._set(name, read=float(held if read is None else read), used=float(used))
+
+    def not_used(self, name: str, why: str) -> None:
+        self._entries.setdefault(name, Entry(name))
+        self._reasons[name] = why
+
+    def warn(self, message: str) -> None:
+        self._doubts.append(message)
+
+    def close(self) -> Account:
+        """Give the warnings now, as the run that follows may be long."""
+        for entry in self._entries.values():
+            if entry.read is None or entry.used is None:
+                continue
+            gone = sum(each.amount or 0 for each in entry.omissions if not each.moved_to)
+            if abs(gap := entry.read - entry.used - gone) > 1e-6 * entry.read + 0.01:
+                self.warn(
+                    f"{UNEXPLAINED} {amount_text(gap)} of the {amount_text(entry.read)} {entry.unit} in "
+                    f"{entry.name}. Check the result against that input, and report this fault."
+                )
+        account = Account(tuple(self._entries.values()), tuple(self._doubts)).without(self._reasons)
+        for message in account.warnings:
+            warnings.warn(message, stacklevel=4)
+        return account
+
+    def _set(self, name: str, **changes: Any) -> None:
+        self._entries[name] = self._entries[name]._replace(**changes)
+
+
+def notes_on(table: Any) -> list[str]:
+    """Those of a true table, which is no input of a run and so is in no account."""
+    attrs = table.attrs
+    entry = Entry("truth", Path(attrs["source"]).name, "trips", attrs.get("read"))
+    entry = entry._replace(omissions=_omissions(attrs.get("omissions", ())))
+    return [*entry.warnings(), *filter(None, [entry.sentence()]), *attrs["notes"]]
+
+
+def _omissions(rows: Any) -> tuple[Omission, ...]:
+    """They may have been through JSON."""
+    return tuple(Omission(what, tuple(names), *rest) for what, names, *rest in rows)
+
+
+def amount_text(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
