@@ -19,6 +19,7 @@ RULES = {
     "activity": ("", {"type", "x", "y"}, {"end_time"}),
     "leg": ("", {"mode"}, set()),
 }
+ROUTED = {"car", "pt", "walk", "bike", "ride"}  # by its default config
 
 
 def valid_population(path):
@@ -50,6 +51,7 @@ def valid_population(path):
 
 def _check_day(plan):
     assert plan.get("selected") == "yes"
+    assert {leg.get("mode") for leg in plan[1::2]} <= ROUTED
     assert all(math.isfinite(float(place.get(axis))) for place in plan[::2] for axis in "xy")
     times = [activity.get("end_time") for activity in plan[:-1:2]]
     assert all(re.fullmatch(r"\d\d:[0-5]\d:[0-5]\d", time) for time in times)

@@ -1,10 +1,15 @@
 import warnings
 
 import pytest
+from click.testing import CliRunner
 
 import ticodm
-from tests.exports.matsim import counted_persons, drawn_persons, valid_population
+from tests.exports.matsim import ROUTED, counted_persons, drawn_persons, valid_population
 from tests.models.segments.towns import NAMES, totals, town
+from ticodm.cli import main
+from ticodm.errors import InputError
+from ticodm.exports.legs import choose_legs
+from ticodm.inputs.modes import MODES as ALL_MODES
 
 ZONES, FLOWS = town(3)
 STARTS = totals(FLOWS)[0]
@@ -38,3 +43,42 @@ def test_a_day_may_run_past_midnight(tmp_path):
     (times := tmp_path / "times.csv").write_text("time,weight\n23:00-06:00,1\n")
     _, path = population(tmp_path / "plans.xml", times, segments=STARTS)
     assert all(plan[2].get("end_time") > "24" for plan in valid_population(path).iter("plan"))
+
+
+def test_modes_that_matsim_lacks_are_mapped_and_named(tmp_path):
+    names = ["Taxi", "Motorcycle, scooter or moped", "Other method of travel to work", "On foot"]
+    with pytest.warns(UserWarning, match='"Taxi" by ride, "Motorcycle.*" by car, "Other[^,]*$'):
+        run, path = population(tmp_path / "plans.xml", segments=STARTS.set_axis(names, axis=1))
+    legs = dict(zip(names, ["ride", "car", "ride", "walk"], strict=True))
+    assert counted_persons(path) == drawn_persons(run, legs, 3)
+    assert '"Taxi" by ride' in valid_population(path).findtext("attributes/*[@name='notes']")
+
+    options = ["export", str(run.folder), "--format", "matsim", "--out", str(path)]
+    said = CliRunner().invoke(main, [*options, "--leg", "taxi=car"]).output
+    assert counted_persons(path) == drawn_persons(run, legs | {"Taxi": "car"})
+    assert "Motorcycle" in said and "Taxi" not in said and "legs by car, ride, walk" in said
+
+
+@pytest.mark.filterwarnings("ignore:MATSim's default")
+def test_every_mode_has_a_leg_that_matsim_routes():
+    modes = {mode: (mode,) for mode in ALL_MODES} | {"unknown": ()}
+    assert set(choose_legs(list(modes), modes, None)[0]) == ROUTED
+
+
+@pytest.mark.parametrize(
+    "name", ["0 cars", "No cars or vans in household", "zero_veh", "Carless", "cars0", "NoCar"]
+)
+@pytest.mark.parametrize("read_as", [(), ("car",)], ids=["now", "by an earlier release"])
+def test_people_without_a_car_do_not_drive(name, read_as):
+    modes = dict.fromkeys([name, "1 car", "10 cars", "Drivers, no toll"], read_as)
+    with pytest.warns(UserWarning, match=f'"{name}" by pt.*--leg'):
+        assert choose_legs(list(modes), modes, None)[0] == ["pt", "car", "car", "car"]
+
+
+def test_legs_of_the_users_own_are_checked():
+    modes = {"Taxi": ("taxi",)}
+    with pytest.warns(UserWarning, match="Yours must route and score drt"):
+        assert choose_legs(["Taxi"], modes, {"Taxi": "drt"}) == (["drt"], "")
+    for legs, message in (({"Cab": "car"}, "The run has Taxi"), ({"Taxi": '"/>'}, "one word")):
+        with pytest.raises(InputError, match=message):
+            choose_legs(["Taxi"], modes, legs)

@@ -49,7 +49,7 @@ def test_agents_and_persons_give_back_the_draw(run, tmp_path):
     listed = list(persons(run.export(tmp_path / "plans.xml", draw=5)))
     assert [(f["segment"], f["home_zone"], f["work_zone"]) for f, _, _ in listed] == keys
     legs = {(facts["segment"], *modes) for facts, modes, _ in listed}
-    assert legs == {(n, m, m) for n, m in zip(NAMES, ["car", "walk", "pt", "other"], strict=True)}
+    assert legs == {(n, m, m) for n, m in zip(NAMES, ["car", "walk", "pt", "ride"], strict=True)}
 
 
 def test_departures_follow_each_segments_profile(run, tmp_path):

@@ -29,6 +29,9 @@ _PATH = click.Path(path_type=Path)
     "--departures", type=_PATH, metavar="FILE", help="When agents leave home: time, weight."
 )
 @click.option("--segment", metavar="NAME", help="Export this mode or type of person alone.")
+@click.option(
+    "--leg", multiple=True, metavar="NAME=MODE", help="A segment's mode in MATSim; may be repeated."
+)
 @click.option("--square", is_flag=True, help="A square OMX matrix with integer zones.")
 @click.option("--out", type=_PATH, required=True, metavar="FILE", help="The file to write.")
 def export(
@@ -40,6 +43,7 @@ def export(
     seed: int,
     departures: Path | None,
     segment: str | None,
+    leg: tuple[str, ...],
     square: bool,
     out: Path,
 ) -> None:
@@ -60,6 +64,7 @@ def export(
     from ticodm.posterior.posterior import open_posterior
 
     posterior = open_posterior(folder)
-    options = ExportOptions(draws, seed, square, departures=departures, segment=segment)
+    legs = dict(each.rpartition("=")[::2] for each in leg)
+    options = ExportOptions(draws, seed, square, departures=departures, segment=segment, leg=legs)
     options = with_facilities(name, options, posterior, homes, workplaces)
     click.echo(f"Wrote {write_export(name, posterior, options, out)} to {out}")

@@ -25,18 +25,6 @@ from ticodm.support.arrays import Ints
 _DEPARTURE, _ABSENCE = (8.0, 0.75), (9.0, 1.0)
 _CUT = 3  # spreads either side of the mean, which keeps every plan within its day
 _LAST_TIME = LATEST + round(3600 * (_ABSENCE[0] + _CUT * _ABSENCE[1]))
-# MATSim's name for each mode. A segment of several takes the first of them here.
-_LEG_MODES = {
-    "car": "car",
-    "bus": "pt",
-    "train": "pt",
-    "light_rail": "pt",
-    "walk": "walk",
-    "passenger": "ride",
-    "bicycle": "bike",
-    "taxi": "taxi",
-    "motorcycle": "motorcycle",
-}
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _PROLOGUE = (
     '<?xml version="1.0" encoding="utf-8"?>\n'
@@ -83,15 +71,17 @@ def _schema(population: Population) -> pa.Schema:
     return pa.schema(fields, metadata={"ticodm": json.dumps(facts)})
 
 
-def write_matsim(population: Population, crs: str, path: Path) -> None:
+def write_matsim(population: Population, crs: str, legs: list[str], note: str, path: Path) -> None:
+    """`legs` has the mode of each segment, and `note` says which were assumed."""
     problem, rng = population.problem, population.stream(1)
     facts = _attribute("coordinateReferenceSystem", _crs_name(crs))
-    facts += _attribute("notes", " ".join((f"ticodm draw {population.draw}.", *problem.remarks)))
+    notes = filter(None, (f"ticodm draw {population.draw}.", note, *problem.remarks))
+    facts += _attribute("notes", " ".join(notes))
     labels = (
         [_attribute("home_zone", zone) for zone in problem.origins],
         [_attribute("work_zone", zone) for zone in problem.destinations],
         [_attribute("segment", name) for name in population.segments] or [""],
-        [f'<leg mode="{mode}"/>' for mode in _leg_modes(population)],
+        [f'<leg mode="{mode}"/>' for mode in legs],
     )
     clock = [f"{t // 3600:02}:{t // 60 % 60:02}:{t % 60:02}" for t in range(_LAST_TIME + 1)]
     with new_stream(path) as file:
@@ -99,17 +89,6 @@ def write_matsim(population: Population, crs: str, path: Path) -> None:
         for batch in population:
             file.write("".join(_persons(rng, batch, labels, clock)).encode())
         file.write(b"</population>\n")
-
-
-def _leg_modes(population: Population) -> list[str]:
-    """The mode of each segment's legs. Without modes, everyone drives."""
-    segments = population.problem.segments
-    if not (population.segments and segments and segments.are_modes):
-        return ["car"] * max(len(population.segments), 1)
-    own = (segments.modes[segments.names.index(name)] for name in population.segments)
-    return [
-        next((leg for mode, leg in _LEG_MODES.items() if mode in modes), "other") for modes in own
-    ]
 
 
 def _persons(

@@ -1,6 +1,6 @@
 """The export formats by name. Each imports its libraries only when it is asked for."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -27,6 +27,7 @@ class ExportOptions:
     inputs: Sequence[Path] = ()  # the files that those came from
     departures: str | Path | None = None  # a profile of the times of leaving home
     segment: str | None = None  # the one segment to export
+    leg: Mapping[str, str] | None = None  # MATSim's mode for each of some segments
 
 
 def write_export(name: str, posterior: "Posterior", options: ExportOptions, path: Path) -> str:
@@ -37,6 +38,8 @@ def write_export(name: str, posterior: "Posterior", options: ExportOptions, path
         raise InputError("Only --format omx takes --square. Leave it out.")
     if options.departures and name not in ("agents", "matsim"):
         raise InputError("Only agents and matsim take --departures. Leave it out.")
+    if options.leg and name != "matsim":
+        raise InputError("Only --format matsim takes --leg. Leave it out.")
     if options.segment is not None:
         posterior = posterior.segment(options.segment)
     check_target(path, posterior, [*options.inputs, options.departures])
@@ -89,11 +92,13 @@ def _agents(posterior: "Posterior", options: ExportOptions, path: Path) -> str:
 
 def _matsim(posterior: "Posterior", options: ExportOptions, path: Path) -> str:
     from ticodm.exports.agents import write_matsim
+    from ticodm.exports.legs import choose_legs
 
     crs = require_geometry(posterior, "a MATSim population").crs
     population = _population(posterior, options)
-    write_matsim(population, crs, path)
-    return _describe(population)
+    legs, note = choose_legs(population.segments, _modes(posterior), options.leg)
+    write_matsim(population, crs, legs, note, path)
+    return f"{_describe(population)}, with legs by {', '.join(dict.fromkeys(legs))},"
 
 
 def _omx(posterior: "Posterior", options: ExportOptions, path: Path) -> str:
@@ -154,11 +159,15 @@ def _population(posterior: "Posterior", options: ExportOptions) -> "Population":
     names = [posterior.chosen_segment] if posterior.chosen_segment else posterior.segments
     parts = [posterior.segment(name).cell_draw(draw)[table > 0] for name in posterior.segments]
     split = np.column_stack(parts) if parts else None
-    segments = posterior.problem.segments
-    modes = dict(zip(segments.names, segments.modes, strict=True)) if segments else {}
+    modes = _modes(posterior)
     profile = read_profile(Path(options.departures), names, modes) if options.departures else None
     sites = options.homes, options.workplaces
     return Population(posterior.problem, table, draw, seed, *sites, names, split, profile)
+
+
+def _modes(posterior: "Posterior") -> dict[str, tuple[str, ...]]:
+    segments = posterior.problem.segments
+    return dict(zip(segments.names, segments.modes, strict=True)) if segments else {}
 
 
 def _describe(population: "Population") -> str:
