@@ -35,6 +35,10 @@ class BadAnswer(Exception):
         self.passing, self.pause = passing, pause
 
 
+class NotFound(BadAnswer):
+    """The server says that there is no such file."""
+
+
 def download(
     url: str,
     path: str | Path,
@@ -44,8 +48,12 @@ def download(
     check: Callable[[Path], None] | None = None,
     form: Mapping[str, Any] | None = None,
     what: str = "the file at that address",
+    if_absent: str | None = None,
 ) -> None:
-    """Stream an address to a file. `check` may raise BadAnswer; `form` makes it a POST."""
+    """Stream an address to a file. `check` may raise BadAnswer; `form` makes it a POST.
+
+    `if_absent` is the advice for a file that the server does not have.
+    """
 
     def save(response: requests.Response) -> None:
         with atomic_path(path) as partial:
@@ -56,7 +64,7 @@ def download(
             if check is not None:
                 check(partial)
 
-    with explained(url, path, what):
+    with explained(url, path, what, if_absent):
         ask(url, save, form=form, attempts=attempts)
 
 
@@ -81,14 +89,19 @@ def ask(
 
 
 @contextmanager
-def explained(url: str, path: str | Path, what: str) -> Iterator[None]:
+def explained(
+    url: str, path: str | Path, what: str, if_absent: str | None = None
+) -> Iterator[None]:
     """Turn a bad answer into the message that tells a user how to go on by hand."""
     try:
         yield
     except BadAnswer as failure:
+        advice = f"{'Try again later, or get' if failure.passing else 'Get'} {what} yourself"
+        if if_absent and isinstance(failure, NotFound):
+            advice = f"{if_absent} If you have {what}"
         raise DownloadError(
-            f"Could not download {url}: {failure}. Try again later, or get {what} yourself, "
-            f"put it at {path} and run the same command again."
+            f"Could not download {url}: {failure}. {advice}, put it at {path} and run the same "
+            "command again."
         ) from failure
 
 
@@ -111,7 +124,7 @@ def _ask_once(
             if not response.ok:
                 wait = response.headers.get("Retry-After", "")
                 least = _PAUSE_AFTER_429_SECONDS if response.status_code == 429 else 0
-                raise BadAnswer(
+                raise (NotFound if response.status_code in (404, 410) else BadAnswer)(
                     f"the server answered {response.status_code} {response.reason}",
                     passing=response.status_code in _WORTH_RETRYING,
                     pause=max(int(wait) if wait.isdecimal() else 0, least),

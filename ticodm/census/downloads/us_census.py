@@ -3,16 +3,17 @@
 import gzip
 import hashlib
 import re
+import warnings
 import zipfile
 import zlib
-from functools import partial
 from pathlib import Path
-
-import requests
 
 from ticodm.census.downloads.http import BadAnswer, ask, download
 from ticodm.census.downloads.services import PUBLIC, Services
+from ticodm.census.lodes_years import years_advice
 from ticodm.files.compression import file_digest
+
+_SHA256 = re.compile(r"^[0-9a-f]{64}\b", re.MULTILINE)
 
 
 def fetch_lodes(
@@ -20,14 +21,25 @@ def fetch_lodes(
 ) -> None:
     """One file of a state, such as `od/ri_od_main_JT00_2019.csv.gz`."""
     folder, name = f"{services.lodes.rstrip('/')}/LODES{version}/{state}", Path(file).name
-    try:
-        listed = ask(f"{folder}/lodes_{state}.sha256sum", _checksums, attempts=1)
-    except BadAnswer:
-        listed = {}  # gzip's own checksum still shows any damage
-    # The list may name a file as it is served, or as it is once unpacked.
-    digests = {listed[each] for each in (name, name.removesuffix(".gz")) if each in listed}
-    what = f"{name} (LODES {version}, which lacks some years for some states)"
-    download(f"{folder}/{file}", path, check=partial(_check_gzip, digests=digests), what=what)
+    published: set[str] = set()
+
+    def check(partial: Path) -> None:
+        own = _gzip_digests(partial)
+        published.update(_published_digests(folder, state, file))
+        if published and not published & own:
+            raise BadAnswer("its SHA-256 checksum is not the one that is published", passing=True)
+
+    year = re.search(r"_(\d{4})\.", name)
+    advice = years_advice(state, int(year[1])) if year else None
+    download(
+        f"{folder}/{file}", path, check=check, what=f"{name} of LODES {version}", if_absent=advice
+    )
+    if not published:
+        warnings.warn(
+            f"No checksum was checked for {name}: none could be read beside it or in "
+            f"lodes_{state}.sha256sum. It is a complete gzip file.",
+            stacklevel=1,
+        )
 
 
 def fetch_us_boundaries(path: Path, *, year: int, file: str, services: Services = PUBLIC) -> None:
@@ -36,19 +48,33 @@ def fetch_us_boundaries(path: Path, *, year: int, file: str, services: Services 
     download(url, path, check=_check_shapefile, what=f"the cartographic boundary file {file}")
 
 
-def _checksums(response: requests.Response) -> dict[str, str]:
-    found = re.findall(r"^([0-9a-f]{64})\s+\*?(?:\S*/)?(\S+)\s*$", response.text, re.MULTILINE)
-    return {name: digest for digest, name in found}
+def _published_digests(folder: str, state: str, file: str) -> set[str]:
+    """From beside the file, or else from the state's list, which older releases have.
+
+    Either may name the file as it is served, or as it is once unpacked.
+    """
+    unpacked = file.removesuffix(".gz")
+    for named in (unpacked, file):
+        if digests := _SHA256.findall(_text(f"{folder}/{named}.sha256sum")):
+            return set(digests)
+    lines = _text(f"{folder}/lodes_{state}.sha256sum").splitlines()
+    name = Path(unpacked).name.lower()
+    return {digest for line in lines if name in line for digest in _SHA256.findall(line)}
 
 
-def _check_gzip(path: Path, digests: set[str]) -> None:
+def _text(url: str) -> str:
+    try:
+        return ask(url, lambda response: response.text).lower()
+    except BadAnswer:
+        return ""
+
+
+def _gzip_digests(path: Path) -> set[str]:
     try:
         with gzip.open(path) as stream:
-            inner = hashlib.file_digest(stream, "sha256").hexdigest()
+            return {hashlib.file_digest(stream, "sha256").hexdigest(), file_digest(path)}
     except (OSError, EOFError, zlib.error) as error:
         raise BadAnswer("the file is damaged or cut short", passing=True) from error
-    if digests and not digests & {inner, file_digest(path)}:
-        raise BadAnswer("its SHA-256 checksum is not the one that is published", passing=True)
 
 
 def _check_shapefile(path: Path) -> None:

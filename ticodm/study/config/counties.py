@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from ticodm.census.lodes_years import LAST_OF_LODES_7, ONLY_IN_LODES_8, PLANNING_REGIONS
 from ticodm.study.config.raw_files import Download, RawFiles
 from ticodm.study.config.schema import CitySettings
 
@@ -11,7 +12,6 @@ _POSTAL = (
     "nh nj nm ny nc nd oh ok or pa - ri sc sd tn tx ut vt va - wa wv wi wy"
 )
 _STATES = {f"{k:02}": code for k, code in enumerate(_POSTAL.split(), 1) if code != "-"}
-_LAST_OF_LODES_7 = 2019
 _MAP_YEARS = {7: 2019, 8: 2023}  # LODES 7 has the zones of the 2010 census, and 8 those of 2020
 _MAP_LEVELS = {"block-group": "bg", "tract": "tract", "county": "county"}
 
@@ -33,13 +33,14 @@ def with_county_files(city: CitySettings, raw: RawFiles) -> CitySettings:
     if not city.county or any(county_faults(city)):
         return city
     city = city.model_copy(update={"level": city.level or "tract"})
-    names = {role: name for role, (name, _) in _files(city).items()}
+    version = _version(city, raw)
+    names = _names(city, version)
     # Only `trip_ends: od` fetches the aux file, so a download that was cut short changes nothing.
     has_od = raw.has(names["main"], names["aux"]) and not raw.has(names["rac"], names["wac"])
     trip_ends = city.trip_ends or ("od" if has_od else "rac-wac")
     ends = ("main", "main") if trip_ends == "od" else ("rac", "wac")
     tracts = f"lodes/{_STATES[city.county[0][:2]]}_tracts.geojson"
-    has_tracts = (city.level, _version(city)) == ("tract", 7) and raw.has(tracts)
+    has_tracts = (city.level, version) == ("tract", 7) and raw.has(tracts)
     filled = {
         "lookup": names["crosswalk"],
         "truth": names["main"],
@@ -54,23 +55,42 @@ def with_county_files(city: CitySettings, raw: RawFiles) -> CitySettings:
 
 def aux_file(city: CitySettings) -> str | None:
     """The jobs of other states' residents, for a county whose totals come from its flows."""
-    is_used = city.county and city.trip_ends == "od" and not any(county_faults(city))
-    return _files(city)["aux"][0] if is_used else None
+    if not city.county or city.trip_ends != "od" or any(county_faults(city)):
+        return None
+    names = [_names(city, version) for version in _versions(city)]
+    return next((each for each in names if each["main"] == city.destinations), names[0])["aux"]
 
 
 def county_download(name: str, city: CitySettings) -> Download | None:
     """How to fetch one of the files that `with_county_files` names."""
     if not city.county or any(county_faults(city)):
         return None
-    return dict(_files(city).values()).get(name)
+    files = (file for version in _versions(city) for file in _files(city, version).values())
+    return dict(files).get(name)
 
 
-def _version(city: CitySettings) -> int:
-    return 7 if (city.year or 0) <= _LAST_OF_LODES_7 else 8
+def _versions(city: CitySettings) -> tuple[int, ...]:
+    """The versions of LODES that may serve the city. The last has all its files, if any has."""
+    if (city.year or 0) > LAST_OF_LODES_7 or set(city.county) & set(PLANNING_REGIONS):
+        return (8,)
+    return (7, 8) if (_STATES[city.county[0][:2]], city.year) in ONLY_IN_LODES_8 else (7,)
 
 
-def _files(city: CitySettings) -> dict[str, tuple[str, Download]]:
-    fips, version = city.county[0][:2], _version(city)
+def _version(city: CitySettings, raw: RawFiles) -> int:
+    """A city that has or replaces the files that LODES 7 lacks goes on with what it has."""
+    versions = _versions(city)
+    names = _names(city, versions[0])
+    has_flows = city.truth or raw.has(names["main"])
+    has_ends = city.has_totals or raw.has(names["wac"]) or raw.has(names["main"], names["aux"])
+    return versions[0 if has_flows and has_ends else -1]
+
+
+def _names(city: CitySettings, version: int) -> dict[str, str]:
+    return {role: name for role, (name, _) in _files(city, version).items()}
+
+
+def _files(city: CitySettings, version: int) -> dict[str, tuple[str, Download]]:
+    fips = city.county[0][:2]
     state, folder = _STATES[fips], "lodes" if version == 7 else f"lodes/{version}"
     served = {
         "main": f"od/{state}_od_main_JT00_{city.year}.csv.gz",
