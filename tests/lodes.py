@@ -5,6 +5,7 @@ import pandas as pd
 from shapely import box
 
 TRACTS = ["09001010100", "09001010200", "09003050100"]
+REGIONAL = ["09120010100", "09190010200", "09190050100"]  # the same tracts since 2022
 WATER = "09001990000"
 BLOCKS = [f"{tract}{group}001" for tract in TRACTS for group in (1, 2)]
 ABROAD = "440010301001008"
@@ -19,22 +20,29 @@ _TRAITS = [*_SEGMENTS[:6], *(f"NS{k:02}" for k in range(1, 21)), "R01", "T01", "
 
 
 def write_state(folder, year=2019):
-    """Write the files under the names that they are served by, and return their paths by role."""
+    """Write the files under the names that they are served by, and return their paths by role.
+
+    From 2020 they are those of LODES 8, whose crosswalk and map are coded by planning region.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     frames = {
         "main": (f"od_main_JT00_{year}", _od(MAIN)),
         "aux": (f"od_aux_JT00_{year}", _od(AUX)),
         "rac": (f"rac_S000_JT00_{year}", _ends(MAIN + AWAY, "h_geocode")),
         "wac": (f"wac_S000_JT00_{year}", _ends(MAIN + AUX, "w_geocode")),
-        "crosswalk": ("xwalk", _crosswalk()),
+        "crosswalk": ("xwalk", _crosswalk(year > 2019)),
     }
     paths = {role: folder / f"ct_{name}.csv.gz" for role, (name, _) in frames.items()}
     for role, (_, frame) in frames.items():
         frame.assign(createdate=20211018).to_csv(paths[role], index=False)
-    paths["zones"] = folder / "cb_2019_09_tract_500k.zip"
-    zones(TRACTS).to_file(paths["zones"].with_suffix(".shp.zip"))
-    paths["zones"].with_suffix(".shp.zip").rename(paths["zones"])
+    paths["zones"] = folder / f"cb_{2023 if year > 2019 else 2019}_09_tract_500k.zip"
+    write_map(REGIONAL if year > 2019 else TRACTS, paths["zones"])
     return paths
+
+
+def write_map(ids, path):
+    zones(ids).to_file(path.with_suffix(".shp.zip"))
+    path.with_suffix(".shp.zip").rename(path)
 
 
 def zones(ids):
@@ -53,10 +61,14 @@ def _ends(rows, end):
     return frame.assign(**{f"C{name}": 1 for name in _TRAITS})
 
 
-def _crosswalk():
+def _crosswalk(is_regional):
     blocks = [*BLOCKS, f"{WATER}0001"]
     frame = pd.DataFrame({"tabblk2010": blocks, "st": "09", "ctyname": "Made-up County, CT"})
     codes = frame["tabblk2010"].str
+    if is_regional:
+        codes = (codes[:11].replace(TRACTS, REGIONAL) + codes[11:]).str
+        frame = frame.rename(columns={"tabblk2010": "tabblk2020"})
     frame = frame.assign(cty=codes[:5], trct=codes[:11], bgrp=codes[:12], blklatdd=41.51)
-    frame.loc[1, "trct"] = "36119000100"  # a block that has since crossed the state line
+    if not is_regional:
+        frame.loc[1, "trct"] = "36119000100"  # a block that has since crossed the state line
     return frame.assign(blklondd=[-73 + k / 100 for k in range(len(blocks))])

@@ -3,20 +3,26 @@
 Origin-destination (OD) files come in two parts: `main` has the jobs held by the state's own
 residents, and `aux` those held by residents of other states. Residence (RAC) and workplace (WAC)
 files count jobs by one end. The crosswalk says which block group, tract and county a block is in.
+
+A block keeps the code of its census, which starts with its zones' codes of that year. Those can
+change: in 2022 Connecticut's counties gave way to planning regions, which renamed all its tracts.
 """
 
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Generator
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ticodm.census.lodes_years import PLANNING_REGIONS
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.compression import archive_names, open_bytes
+from ticodm.files.omissions import Omission, omission
 from ticodm.files.tabular.sheet import reading_note
 
 # For each level: its column in the crosswalk, and the digits of a block's code that name it.
@@ -26,7 +32,10 @@ HOME, WORK = "h_geocode", "w_geocode"
 _BLOCK_DIGITS = 15
 _ROWS_PER_PIECE = 500_000
 _WATER = r"\d{5}99\d{4}\d?|\d{11}0"  # such tracts and block groups have no shape on most maps
+_SPECIAL = r"\d{5}98\d{4}\d?"  # tracts of parks, ports and the like, which a map may leave out
 _MOST_EMPTY = 0.05
+_MOST_GAPS = 0.01
+_GET_CROSSWALK = "put the state's crosswalk (its _xwalk.csv.gz) in the folder of the LODES files"
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,15 +46,51 @@ class Zoning:
     zones: pd.Index
     source: str
     links: pd.Series | None = None  # the zone of each block, both as integers
+    basis: str = ""  # the crosswalk that they come from, and its census
+    notes: tuple[str, ...] = ()
 
     def of(self, blocks: pd.Series) -> np.ndarray:
-        zones = blocks // 10 ** (_BLOCK_DIGITS - LEVELS[self.level][1])
+        zones = self.by_code(blocks)
         if self.links is not None:
             zones = blocks.map(self.links).fillna(zones)
         return zones.to_numpy(np.int64)
 
+    def by_code(self, blocks: pd.Series) -> pd.Series:
+        return blocks // 10 ** (_BLOCK_DIGITS - LEVELS[self.level][1])
+
     def ids(self, numbers: Any) -> pd.Index:
-        return pd.Index(numbers).astype(str).str.zfill(LEVELS[self.level][1])
+        """The ids of what `of` gives, for all the blocks of a file at once."""
+        ids = pd.Index(numbers).astype(str).str.zfill(LEVELS[self.level][1])
+        if not self.joins_by_tract:
+            return ids
+        renamed = self._regional_codes(ids.unique())
+        return ids.map(lambda zone: renamed.get(zone, zone))
+
+    @cached_property
+    def joins_by_tract(self) -> bool:
+        """Whether the zones are coded by planning region, and no crosswalk has those codes."""
+        linked = pd.Index([] if self.links is None else self.links.unique())
+        linked = linked.astype(str).str.zfill(LEVELS[self.level][1])
+        return bool(_in_regions(self.zones).any() and not _in_regions(linked).any())
+
+    def _regional_codes(self, listed: pd.Index) -> dict[str, str]:
+        """The regions took over whole tracts, which kept the digits after their county's."""
+        old = listed[listed.str.startswith("09") & ~listed.str.fullmatch(_WATER)]
+        new = self.zones[_in_regions(self.zones)]
+        shared = old.str[5:].intersection(new.str[5:])
+        old, new = (ids[ids.str[5:].isin(shared)] for ids in (old, new))
+        if len(old) and (self.level == "county" or max(len(old), len(new)) > len(shared)):
+            raise InputError(
+                f"The zones of {self.source} are coded by Connecticut's planning regions, and "
+                "LODES blocks by its former counties. The codes alone cannot join these: "
+                f"{_GET_CROSSWALK}, from the present release of LODES 8."
+            )
+        by_tract = dict(zip(new.str[5:], new, strict=True))
+        return {zone: by_tract[zone[5:]] for zone in old}
+
+
+def _in_regions(ids: pd.Index) -> np.ndarray:
+    return ids.str[:5].isin(PLANNING_REGIONS)
 
 
 def zoning_of(ids: Collection[str], source: str) -> Zoning | None:
@@ -80,7 +125,7 @@ def read_crosswalk(path: str | Path) -> pd.DataFrame:
         raise InputError(f"{path} is not a LODES crosswalk. Give a state's _xwalk.csv.gz.")
     types = dict.fromkeys([names[0], *(column for column, _ in LEVELS.values())], "int64")
     types |= {name: "float64" for name in ("blklatdd", "blklondd") if name in names}
-    blocks = pd.concat(_pieces(path, types)).set_index(names[0])
+    blocks = pd.concat(read_pieces(path, types)).set_index(names[0])
     blocks.attrs["source"] = str(path)
     return blocks
 
@@ -92,17 +137,48 @@ def state_zoning(crosswalk: pd.DataFrame, level: str) -> Zoning:
     own = crosswalk.index.to_series() // 10 ** (_BLOCK_DIGITS - digits)
     links = links.where(links // 10 ** (digits - 2) == own // 10 ** (digits - 2), own)
     zones = pd.Index(np.unique(links)).astype(str).str.zfill(digits)
-    return Zoning(level, zones[~zones.str.fullmatch(_WATER)], crosswalk.attrs["source"], links)
+    source = crosswalk.attrs["source"]
+    basis = f" by {Path(source).name}, which is of the {str(crosswalk.index.name)[-4:]} census"
+    return Zoning(level, zones[~zones.str.fullmatch(_WATER)], source, links, basis)
 
 
 def county_zones(zoning: Zoning, counties: Collection[str]) -> list[str]:
+    """The zones of these counties. A former county has those that its blocks are now in."""
     own = zoning.zones.str[:5]
-    if unknown := set(counties) - set(own):
+    former = sorted(set(counties) - set(own))
+    links = pd.Series(dtype="int64") if zoning.links is None else zoning.links
+    of_blocks = (links.index // 10 ** (_BLOCK_DIGITS - 5)).astype("int64")
+    if unknown := [code for code in former if int(code) not in of_blocks]:
         raise InputError(
-            f"{zoning.source} has no county {list_some(sorted(unknown))}. Its counties are "
+            f"{zoning.source} has no county {list_some(unknown)}. Its counties are "
             f"{list_some(own.unique(), 12)}."
         )
-    return zoning.zones[own.isin(counties)].tolist()
+    shares = pd.Series(of_blocks.isin(map(int, former))).groupby(links.to_numpy()).mean()
+    shares = shares.set_axis(zoning.ids(shares.index))[lambda share: share > 0]
+    if zoning.level == "county" and (shares < 1).any():
+        raise InputError(
+            f"County {list_some(former)} has been replaced, and its blocks are now in "
+            f"{list_some(shares.index, 12)}. Give those as `county`, or use `level: tract`."
+        )
+    is_chosen = own.isin(counties) | zoning.zones.isin(shares.index[shares > 0.5])
+    return zoning.zones[is_chosen].tolist()
+
+
+def are_few(count: int, zones: Collection[str]) -> bool:
+    """Whether two lists can differ by this many of these zones, and still be of one census."""
+    return count <= max(_MOST_EMPTY * len(zones), 2)
+
+
+def gaps_of(zones: pd.Index, listed: pd.Index) -> pd.Index:
+    """The listed zones that keep `zones` from being whole counties, if they are very few.
+
+    With more, the zones were cut to a study area on purpose.
+    """
+    lacking = listed[listed.str[:5].isin(zones.str[:5])].difference(zones)
+    lacking = lacking[~lacking.str.fullmatch(_WATER)]
+    ordinary = (~lacking.str.fullmatch(_SPECIAL)).sum()
+    is_whole = ordinary <= max(_MOST_GAPS * len(zones), 1) and ordinary < len(zones)
+    return lacking if is_whole else lacking[:0]
 
 
 def read_lodes_flows(path: str | Path, zoning: Zoning, choice: Choice) -> pd.DataFrame:
@@ -112,16 +188,17 @@ def read_lodes_flows(path: str | Path, zoning: Zoning, choice: Choice) -> pd.Dat
     """
     pairs, column = _summed(path, [HOME, WORK], zoning, choice)
     inside = pairs[HOME].isin(zoning.zones) & pairs[WORK].isin(zoning.zones)
-    _check_codes(pd.Index([*pairs[HOME].unique(), *pairs[WORK].unique()]), zoning, path)
-    flows = pairs[inside].set_axis(["origin", "destination", "value"], axis=1)
+    listed = pd.Index([*pairs[HOME].unique(), *pairs[WORK].unique()]).unique()
+    _check_codes(listed, zoning, path)
+    flows = pairs.loc[inside, [HOME, WORK, "value"]].reset_index(drop=True)
+    flows = flows.rename(columns={HOME: "origin", WORK: "destination"})
     what = f'origins from "{HOME}", destinations from "{WORK}" and jobs from "{column}"'
-    notes = _notes(path, choice, what, zoning, int(pairs["value"][~inside].sum()), "an end")
     is_covered = zoning.zones.str[:2].isin(pairs[HOME].str[:2].unique())
-    flows = flows.reset_index(drop=True)
     flows.attrs = {
         "source": str(path),
-        "notes": notes,
+        "notes": _notes(path, choice, what, zoning, listed),
         "unlisted": tuple(zoning.zones[~is_covered]),
+        **_account(pairs, [HOME, WORK], zoning),
     }
     return flows
 
@@ -153,21 +230,21 @@ def read_trip_ends(
     more = None if aux is None else _summed(aux, ends, zoning, choice)[0]
     if more is not None:
         jobs = pd.concat([jobs, more], ignore_index=True)
-    inside = jobs[[end] if is_open else ends].isin(set(zoning.zones)).all(axis=1)
+    ends_inside = [end] if is_open else ends
+    inside = jobs[ends_inside].isin(set(zoning.zones)).all(axis=1)
     # A zone with no jobs has no rows, but a zone of another state is not known to have none.
     zones = zoning.zones[zoning.zones.str[:2].isin(covered.str[:2].unique())]
     counts = jobs[inside].groupby(end)["value"].sum().reindex(zones, fill_value=0)
     what = f'zones from "{end}" and jobs from "{column}"'
     what += "" if aux is None else f", together with {aux.name}"
-    where = "an end" if len(ends) == 2 and not is_open else "that end"
-    notes = _notes(path, choice, what, zoning, int(jobs["value"][~inside].sum()), where)
+    notes = _notes(path, choice, what, zoning, covered)
     if len(ends) == 2:
         notes += (
             "The totals are sums of the LODES origin-destination table, and not its residence "
             "and workplace files. They leave out residents who work in another state"
             + ("." if is_open else ", and workers who live in one."),
         )
-    counts.attrs = {"source": str(path), "notes": notes}
+    counts.attrs = {"source": str(path), "notes": notes, **_account(jobs, ends_inside, zoning)}
     return counts.rename_axis("zone")
 
 
@@ -177,42 +254,30 @@ def aux_beside(path: str | Path) -> Path | None:
     return aux if aux != Path(path) and aux.is_file() else None
 
 
-def zone_centres(crosswalk: pd.DataFrame, zoning: Zoning, homes: str | Path | None) -> pd.DataFrame:
-    """The mean longitude and latitude of each zone's blocks, weighted by the workers of `homes`."""
-    if "blklatdd" not in crosswalk:
-        raise InputError(f"{crosswalk.attrs['source']} has no coordinates. Give the zones' shapes.")
-    weights = pd.Series(1e-6, crosswalk.index)  # which places a zone where nobody lives
-    if homes is not None:
-        column = _value_column(homes, None)
-        for piece in _pieces(homes, {HOME: "int64", column: "int64"}):
-            weights += piece.groupby(HOME)[column].sum().reindex(crosswalk.index, fill_value=0)
-    zones = zoning.ids(zoning.of(crosswalk.index.to_series()))
-    moments = (
-        crosswalk[["blklondd", "blklatdd"]].mul(weights, axis=0).groupby(zones.to_numpy()).sum()
-    )
-    centres = moments.div(weights.groupby(zones.to_numpy()).sum(), axis=0)
-    return centres[centres.index.isin(zoning.zones)].set_axis(["longitude", "latitude"], axis=1)
-
-
 def _summed(
     path: str | Path, ends: list[str], zoning: Zoning, choice: Choice
 ) -> tuple[pd.DataFrame, str]:
-    """The jobs by the zones of these ends, and the heading of the column that they come from."""
+    """The jobs by the zones of these ends, and the heading of the column that they come from.
+
+    `moved` counts those that the crosswalk takes out of the zone of their block's code.
+    """
     if not set(ends) <= set(block_headings(path)):
         raise InputError(
             f"{path} is not a LODES file with {' and '.join(ends)}, which {choice.input} needs."
         )
-    column, sums = _value_column(path, choice.value), []
-    for piece in _pieces(path, dict.fromkeys([*ends, column], "int64")):
+    column, sums = value_column(path, choice.value), []
+    for piece in read_pieces(path, dict.fromkeys([*ends, column], "int64")):
         if (piece[column] < 0).any():
             raise InputError(f"{path} has a negative count of jobs. Get it again.")
         zones = {end: zoning.of(piece[end]) for end in ends}
-        sums.append(pd.DataFrame({**zones, "value": piece[column]}).groupby(ends).sum())
+        is_moved = np.any([zones[end] != zoning.by_code(piece[end]) for end in ends], axis=0)
+        counts = {"value": piece[column], "moved": piece[column] * is_moved}
+        sums.append(pd.DataFrame(zones | counts).groupby(ends).sum())
     jobs = pd.concat(sums).groupby(ends).sum().reset_index()
     return jobs.assign(**{end: zoning.ids(jobs[end]) for end in ends}), column
 
 
-def _value_column(path: str | Path, named: str | None) -> str:
+def value_column(path: str | Path, named: str | None) -> str:
     names = [name for name in block_headings(path) if name not in (HOME, WORK, "createdate")]
     wanted = ("S000", "C000") if named is None else (named.upper(),)
     if found := [name for name in names if name.upper() in wanted]:
@@ -222,14 +287,16 @@ def _value_column(path: str | Path, named: str | None) -> str:
     raise InputError(f"{path} has no column {wanted[0]}. Its counts are: {list_some(names, 12)}.")
 
 
-def _pieces(path: str | Path, types: dict[str, str]) -> Iterator[pd.DataFrame]:
+def read_pieces(
+    path: str | Path, types: dict[str, str], rows: int = _ROWS_PER_PIECE
+) -> Generator[pd.DataFrame, None, None]:
     with open_bytes(path) as stream:
         try:
             yield from pd.read_csv(
                 stream,
                 usecols=list(types),
                 dtype=types,
-                chunksize=_ROWS_PER_PIECE,
+                chunksize=rows,
                 encoding_errors="replace",  # in the names of places, which are not read
             )
         except (ValueError, OverflowError) as error:
@@ -240,16 +307,19 @@ def _pieces(path: str | Path, types: dict[str, str]) -> Iterator[pd.DataFrame]:
 
 def _check_codes(listed: pd.Index, zoning: Zoning, path: str | Path) -> None:
     """Zones with no rows beside rows with no zone, in the same counties, are of another census."""
-    zones = zoning.zones[zoning.zones.str[:5].isin(listed.str[:5])]
+    zones = zoning.zones[_counties(zoning.zones, zoning).isin(_counties(listed, zoning))]
     zones = zones[~zones.str.fullmatch(_WATER)]
     if zones.empty:
         raise InputError(
             f"{path} has no block in the zones of {zoning.source}, which start with "
-            f"{list_some(zoning.zones, 2)}. Give the LODES file of their state."
+            f"{list_some(zoning.zones, 2)}. Give the LODES file of their state. If their county "
+            f"has a new code, {_GET_CROSSWALK}."
         )
     empty = zones.difference(listed)
-    strays = listed[listed.str[:5].isin(zones.str[:5])].difference(zoning.zones)
-    if min(len(empty), len(strays)) > max(_MOST_EMPTY * len(zones), 2):
+    strays = listed[_counties(listed, zoning).isin(_counties(zones, zoning))]
+    strays = strays.difference(zoning.zones)
+    is_unjoined = zoning.joins_by_tract and len(empty) == len(zones)
+    if is_unjoined or not are_few(min(len(empty), len(strays)), zones):
         raise InputError(
             f"{zoning.source} has zones that {path} lacks ({list_some(empty, 2)}), and lacks "
             f"zones that it has ({list_some(strays, 2)}). LODES 7 needs the zones of the 2010 "
@@ -257,10 +327,55 @@ def _check_codes(listed: pd.Index, zoning: Zoning, path: str | Path) -> None:
         )
 
 
+def _counties(ids: pd.Index, zoning: Zoning) -> pd.Index:
+    """Connecticut is one county when its regions cannot be told from its blocks."""
+    return ids.str[:5].where(~(ids.str.startswith("09") & zoning.joins_by_tract), "09")
+
+
+def _account(jobs: pd.DataFrame, ends: list[str], zoning: Zoning) -> dict[str, Any]:
+    """All the jobs, and those that are left out for one of these ends, or are counted elsewhere."""
+    listed = pd.Index(pd.unique(jobs[ends].to_numpy().ravel()))
+    others = listed.difference(zoning.zones)
+    in_state = others[others.str[:2].isin(zoning.zones.str[:2])]
+    gaps = gaps_of(zoning.zones, listed) if zoning.links is None else others[:0]
+    cure = f"To place such a zone at a point, {_GET_CROSSWALK}."
+    kinds = {
+        "other states": (others.difference(in_state), 2, None),
+        "zones that are all water": (in_state[in_state.str.fullmatch(_WATER)], None, None),
+        f"zones that {Path(zoning.source).name} lacks": (gaps, None, cure),
+        "other zones of the state": (in_state, None, None),
+    }
+    found: list[Omission] = []
+    kept = jobs
+    for kind, (ids, digits, option) in kinds.items():
+        is_in = kept[ends].isin(set(ids))
+        if amount := kept["value"][is_in.any(axis=1)].sum():
+            names = pd.Index(pd.unique(kept[ends].to_numpy()[is_in.to_numpy()])).str[:digits]
+            what = f"jobs with {'an end' if len(ends) == 2 else 'that end'} in {kind}"
+            found.append(omission(what, names.sort_values(), amount, option=option))
+        kept = kept[~is_in.any(axis=1)]
+    if moved := kept["moved"].sum():
+        what = "jobs in blocks whose zone has changed its code or border since the census"
+        found.append(omission(what, (), moved, moved_to="the zones that the crosswalk gives"))
+    return {"read": float(jobs["value"].sum()), "omissions": tuple(found)}
+
+
 def _notes(
-    path: str | Path, choice: Choice, what: str, zoning: Zoning, outside: int, where: str
+    path: str | Path, choice: Choice, what: str, zoning: Zoning, listed: pd.Index
 ) -> tuple[str, ...]:
-    level = zoning.level.replace("-", " ")
-    note = reading_note(str(path), choice, f"{what}, summed from blocks to each {level}")
-    left_out = f" {outside:,} jobs with {where} outside the zones are left out." if outside else ""
-    return (note + left_out,)
+    """How blocks were joined to zones, and where a crosswalk might have joined more of them."""
+    how = f"summed from blocks to each {zoning.level.replace('-', ' ')}{zoning.basis}"
+    notes = [reading_note(str(path), choice, f"{what}, {how}"), *zoning.notes]
+    if zoning.joins_by_tract:
+        notes.append(
+            "The zones are coded by Connecticut's planning regions, and the blocks by its former "
+            "counties. They are joined by the digits of their tracts, which did not change."
+        )
+    counties = zoning.zones.str[:5].unique().difference(listed.str[:5])
+    counties = counties[counties.str[:2].isin(listed.str[:2])]
+    if len(counties) and zoning.links is None:
+        notes.append(
+            f"{Path(path).name} has no block in county {list_some(counties)}. If that is a new "
+            f"code, {_GET_CROSSWALK}."
+        )
+    return tuple(notes)

@@ -14,19 +14,26 @@ from ticodm.census.lodes import (
     Zoning,
     aux_beside,
     block_headings,
+    gaps_of,
     is_crosswalk,
     read_crosswalk,
     read_lodes_flows,
     read_trip_ends,
     state_zoning,
-    zone_centres,
     zoning_of,
+)
+from ticodm.census.lodes_crosswalk import (
+    crosswalk_beside,
+    place_shapeless,
+    with_links,
+    zone_centres,
 )
 from ticodm.errors import InputError
 from ticodm.files.columns import Choice, choice_of
 from ticodm.files.ids import id_texts
 
 _ENDS = {"origins": HOME, "residents": HOME, "destinations": WORK, "jobs": WORK}
+_SIDES = ("origins", "residents", "destinations")
 _MAPS = ("zones", "centroids")
 _PAIRS = ("cells", "base", "survey")
 
@@ -40,23 +47,51 @@ def lodes_files(given: Mapping[str, Any]) -> dict[str, Path]:
 def read_lodes_inputs(
     files: Mapping[str, Path], others: Mapping[str, Any], columns: Any, *, is_open: bool
 ) -> dict[str, Any]:
-    """Those files as inputs, or nothing if the other inputs are by block too."""
+    """Those files as inputs, or nothing if the other inputs are by block too.
+
+    A map among the `others` is returned too if a crosswalk has filled its gaps.
+    """
     maps = [name for name in _MAPS if name in files and is_crosswalk(block_headings(files[name]))]
+    counts = {name: path for name, path in files.items() if name not in _MAPS}
     zoning = next(filter(None, (zoning_of(*listed) for listed in _listed_ids(others))), None)
-    read: dict[str, Any] = {}
-    for name in maps:
-        crosswalk = read_crosswalk(files[name])
-        whole = state_zoning(
-            crosswalk, zoning.level if zoning else _level(choice_of(name, columns))
-        )
-        zoning = replace(zoning, links=whole.links) if zoning else whole
-        homes = files.get("origins")
-        read[name] = _points(zone_centres(crosswalk, zoning, homes), files[name], name)
-    if zoning is None:
+    crosswalk = read_crosswalk(files[maps[0]]) if maps else None
+    if crosswalk is not None:
+        level = zoning.level if zoning else _level(choice_of(maps[0], columns))
+        state = state_zoning(crosswalk, level)
+        zoning = with_links(zoning, state) if zoning else state
+    elif zoning is None:
         return {}
-    for name in files.keys() - set(_MAPS):
-        read[name] = _read(files[name], zoning, choice_of(name, columns), is_open)
+    else:
+        zoning, crosswalk = crosswalk_beside(zoning, counts.values())
+    read: dict[str, Any] = {}
+    if crosswalk is not None:
+        zoning, read = _fill_gaps(zoning, crosswalk, others)
+        for name in maps:
+            read[name] = zone_centres(crosswalk, zoning, files.get("origins"))
+            note = "each zone is a point, the mean of its census blocks"
+            notes = (f"Read {files[name].name} as {name}: {note}.",)
+            read[name].attrs = {"source": str(files[name]), "notes": notes}
+    for name, path in counts.items():
+        read[name] = _read(path, zoning, choice_of(name, columns), is_open)
     return read
+
+
+def _fill_gaps(
+    zoning: Zoning, crosswalk: pd.DataFrame, others: Mapping[str, Any]
+) -> tuple[Zoning, dict[str, Any]]:
+    """The zones with those that the maps lack, and the maps with a point for each of these."""
+    assert zoning.links is not None
+    known, wanted = zoning.ids(zoning.links.unique()), zoning.zones
+    totals = [others[name] for name in _SIDES if others.get(name) is not None]
+    if others.get("cost") is None:  # else the costs list the zones
+        for ids in (pd.Index(id_texts(each.index)) for each in totals):
+            wanted = wanted.union(ids.intersection(known))
+        wanted = wanted if totals else wanted.union(gaps_of(wanted, known))
+    whole = replace(zoning, zones=wanted)
+    maps = {name: others[name] for name in _MAPS if others.get(name) is not None}
+    placed = {name: place_shapeless(each, crosswalk, whole) for name, each in maps.items()}
+    placed = {name: each for name, each in placed.items() if each is not maps[name]}
+    return whole if placed else zoning, placed
 
 
 def _read(path: Path, zoning: Zoning, choice: Choice, is_open: bool) -> Any:
@@ -94,12 +129,3 @@ def _level(choice: Choice) -> str:
             f"A crosswalk's zones are bgrp, trct or cty: {choice.option(name='trct')}."
         )
     return levels[named]
-
-
-def _points(centres: pd.DataFrame, path: Path, name: str) -> Any:
-    import geopandas as gpd
-
-    points = gpd.GeoSeries.from_xy(centres["longitude"], centres["latitude"], crs=4269)
-    note = f"Read {path.name} as {name}: each zone is a point, the mean of its census blocks."
-    points.attrs = {"source": str(path), "notes": (note,)}
-    return points

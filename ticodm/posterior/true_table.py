@@ -1,13 +1,13 @@
 """A true table that only scores a reconstruction, and may cover only some of its origins."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ticodm.census.lodes import Zoning, block_headings, read_lodes_flows, zoning_of
+from ticodm.census.lodes_crosswalk import crosswalk_beside, with_links
 from ticodm.census.ons import read_flows
 from ticodm.errors import list_some
 from ticodm.files.columns import choice_of
@@ -32,12 +32,13 @@ def read_true_table(
     """The counts, with FREE for an origin that has no row, and notes on what was read.
 
     An origin that is known to send nothing (`sent`) needs no row. `levels` are for `read_flows`.
-    A LODES file is summed to `zoning`, or else to the level of the zones.
+    A LODES file is summed to `zoning`, or else to the zones, by a crosswalk if one is beside it.
     """
     choice, zones = choice_of("truth", columns), [*origins, *destinations]
     own = zoning_of(zones, "the reconstruction") if block_headings(path) else None
     if own is not None:
-        flows = read_lodes_flows(path, replace(own, links=zoning.links if zoning else None), choice)
+        own = with_links(own, zoning) if zoning else crosswalk_beside(own, [path])[0]
+        flows = read_lodes_flows(path, own, choice)
     else:
         sides: dict[str, Any] = {"origins": origins, "destinations": destinations}
         flows = read_flows(path, column=choice, whole=not round, partial=True, **sides, **levels)
