@@ -39,7 +39,7 @@ def test_totals_from_the_flows_are_closed_unless_the_area_is_open(files):
     closed, opened = read(**given), read(**given, open=True)
     assert (closed["origins"].tolist(), closed["destinations"].tolist()) == ([44, 140], [84, 100])
     assert (opened["origins"].tolist(), opened["destinations"].tolist()) == ([78, 222], [248, 222])
-    assert "482 jobs with an end outside" in closed["origins"].attrs["notes"][0]
+    assert [each.amount for each in closed["origins"].attrs["omissions"]] == [482]
 
 
 def test_flows_are_known_cells_or_a_true_table(files):

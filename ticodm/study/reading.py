@@ -1,6 +1,7 @@
 """Reading a city's raw counts, flows and shapes, at the levels of its table."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from ticodm.census.lodes import (
     read_trip_ends,
     state_zoning,
 )
+from ticodm.census.lodes_crosswalk import place_shapeless
 from ticodm.census.ons import read_flows, read_jobs
 from ticodm.census.ons_lookup import read_lookup
 from ticodm.census.zone_changes import carried
@@ -42,7 +44,8 @@ class Reading:
         self._area, self._columns, self._round = area, columns, round
         self.zoning: Zoning | None = None  # of a county's state, whose lookup is its crosswalk
         if area.county and area.level and lookup is not None:
-            self.zoning, lookup = state_zoning(read_crosswalk(lookup), area.level), None
+            self._crosswalk = read_crosswalk(lookup)
+            self.zoning, lookup = state_zoning(self._crosswalk, area.level), None
         self.lookup = None if lookup is None else read_lookup(lookup, year=area.census)
         self.levels = {
             "origin_level": area.origin_level,
@@ -71,12 +74,20 @@ class Reading:
             # The published shapes have no columns to name.
             named = [self._columns, None if layers[0] in files else self._columns, self._columns]
             shapes = [
-                read_input(role, files[k], c)
+                self.shapes(role, files[k], c)
                 for k, c in zip(layers, named, strict=True)
                 if k in files
             ]
             made[role] = shapes[0] if len(shapes) == 1 else _shapes_over(shapes, known)
         return made
+
+    def shapes(self, role: str, path: Path, columns: Mapping[str, Any] | None) -> Any:
+        """A map. That of a county has a point for each of the few zones that it lacks."""
+        shapes = read_input(role, path, columns)
+        if self.zoning is not None:  # the map may cover the state, or only the county
+            for zones in (self.zoning.zones, pd.Index(self.origins)):
+                shapes = place_shapeless(shapes, self._crosswalk, replace(self.zoning, zones=zones))
+        return shapes
 
     def _trip_ends(self, role: str, files: Mapping[str, Path], is_open: bool) -> pd.Series:
         """Counts by zone, summed to their side's level."""

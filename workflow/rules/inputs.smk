@@ -104,6 +104,7 @@ rule zones:
     input:
         file=raw("zones"),
         destination_file=raw("destination_zones"),
+        crosswalk=lambda w: city_of(w).file("lookup") if city_of(w).settings.county else [],
         totals="results/{city}/inputs/totals.json",
     output:
         zones="results/{city}/inputs/zones.parquet",
@@ -116,6 +117,7 @@ rule zones:
         runtime=5,
     params:
         step=step("ticodm/study/steps/inputs.py::read_area"),
+        area=lambda w: city_of(w).area,
         columns=columns_of("zones"),
     script:
         "../scripts/step.py"

@@ -11,19 +11,21 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.lodes import BY_TRACT, TRACTS, write_state
+from tests.lodes import BY_TRACT, REGIONAL, TRACTS, write_map, write_state
 from tests.study import cities
 from ticodm.census.downloads import http
 from ticodm.census.downloads.http import DownloadError
 from ticodm.census.downloads.services import Services
 from ticodm.errors import InputError
+from ticodm.geography.area import load_area
 from ticodm.study.config.area import Area
 from ticodm.study.config.checks import first_fault, validated
 from ticodm.study.config.city import City
 from ticodm.study.config.raw_files import RawFiles
 from ticodm.study.config.schema import CitySettings, RunLine
+from ticodm.study.reading import Reading
 from ticodm.study.steps.downloads import fetch
-from ticodm.study.steps.inputs import read_scoring_table
+from ticodm.study.steps.inputs import read_area, read_scoring_table
 
 RUNS = {"quick": [RunLine(model="overdispersed")]}
 FOLDERS = {"main": "od", "aux": "od", "rac": "rac", "wac": "wac", "crosswalk": "."}
@@ -40,21 +42,24 @@ def services(monkeypatch):
     """The Census Bureau's two folder trees, as its manual draws them."""
     monkeypatch.setattr(http, "FIRST_PAUSE_SECONDS", 0)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    state, sums = Path("served/LODES7/ct"), ""
-    for role, file in write_state(Path("made")).items():
-        folder = state / FOLDERS[role] if role in FOLDERS else Path("served/GENZ2019/shp")
-        folder.mkdir(parents=True, exist_ok=True)
-        shutil.copy(file, folder)
-        if role in FOLDERS:
-            sums += (
-                f"{hashlib.sha256(gzip.decompress(file.read_bytes())).hexdigest()}  {file.stem}\n"
-            )
-    (state / "lodes_ct.sha256sum").write_text(sums)
+    serve("LODES7", "GENZ2019", 2019)
     handler = partial(SimpleHTTPRequestHandler, directory=Path("served").resolve())
     with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.005,), daemon=True).start()
         yield Services(*[f"http://127.0.0.1:{server.server_port}"] * 6)
         server.shutdown()
+
+
+def serve(version, maps, year):
+    state, sums = Path("served", version, "ct"), ""
+    for role, file in write_state(Path("made"), year).items():
+        folder = state / FOLDERS[role] if role in FOLDERS else Path("served", maps, "shp")
+        folder.mkdir(parents=True, exist_ok=True)
+        shutil.copy(file, folder)
+        if role in FOLDERS:
+            digest = hashlib.sha256(gzip.decompress(file.read_bytes())).hexdigest()
+            sums += f"{digest}  {file.stem}\n"
+    (state / "lodes_ct.sha256sum").write_text(sums)
 
 
 def county(**keys):
@@ -98,8 +103,54 @@ def test_without_residence_and_workplace_files_the_totals_come_from_the_flows(se
     problem = problem_of(county())
     assert problem.constraints.origin_totals[:2].tolist() == [78, 222]
     assert not problem.surroundings.is_open
-    notes = " ".join(problem.notes)
-    assert "not its residence and workplace files" in notes and "50 jobs" in notes
+    assert "not its residence and workplace files" in " ".join(problem.notes)
+    city = county()
+    files = {role: Path(city.file(role)) for role in ("destinations", "lodes_aux")}
+    read = Reading(Area(**city.area), Path(city.file("lookup")), None, False)
+    (abroad,) = read.counts_and_zones(files, is_open=False)["destinations"].attrs["omissions"]
+    assert (abroad.names, abroad.amount) == (("44",), 50)
+
+
+@pytest.mark.parametrize("code", ["09001", "09003"], ids=["in the county", "in its state"])
+def test_a_zone_that_the_bureaus_map_lacks_is_a_point(services, code):
+    write_map(TRACTS[::2], Path("served/GENZ2019/shp/cb_2019_09_tract_500k.zip"))
+    fetch_missing(county(county=code), services)
+    city = county(county=code)
+    problem = problem_of(city)
+    assert any(f"no shape for {TRACTS[1]}" in note for note in problem.notes)
+    files = {"file": Path(city.file("zones")), "crosswalk": Path(city.file("lookup"))}
+    read_area(**files, area=Area(**city.area), totals=cities.write_totals(city), zones=Path("z"))
+    kinds = {"09001": ["Polygon", "Point"], "09003": ["Polygon"]}[code]
+    assert load_area("z").origins.geom_type.tolist() == kinds
+    assert [each.geom_type for each in problem.geometry.origin_shapes[: len(kinds)]] == kinds
+
+
+@pytest.mark.parametrize(
+    ("code", "expected"), [("09190", {1: 292, 2: 366}), ("09001", {0: 78, 1: 292})]
+)
+def test_connecticut_has_its_planning_regions_and_its_former_counties(services, code, expected):
+    serve("LODES8", "GENZ2023", 2021)
+    fetch_missing(county(county=code, year=2021), services)
+    problem = problem_of(county(county=code, year=2021))
+    assert problem.origins[problem.inside[0]] == tuple(REGIONAL[k] for k in expected)
+    assert problem.constraints.origin_totals[:2].tolist() == list(expected.values())
+
+
+@pytest.mark.parametrize(
+    ("code", "year", "version"),
+    [("05119", 2019, 8), ("28049", 2019, 8), ("05119", 2018, 7), ("09110", 2015, 8)],
+)
+def test_lodes_8_serves_what_lodes_7_lacks(code, year, version):
+    missing = county(county=code, year=year).missing.values()
+    assert {how.options["version"] for how in missing if how.kind == "lodes"} == {version}
+    assert [how.options["year"] for how in missing if how.kind != "lodes"] == [
+        {7: 2019, 8: 2023}[version]
+    ]
+
+
+def test_arkansas_keeps_the_zones_of_2010_if_it_brings_its_own_counts():
+    own = {"origins": "o.csv", "destinations": "d.csv", "truth": "t.csv"}
+    assert "lodes/ar_xwalk.csv.gz" in county(county="05119", **own).missing
 
 
 def test_a_file_that_is_not_the_published_one_or_not_there_is_not_kept(services):

@@ -133,13 +133,16 @@ def read_area(
     *,
     file: Path,
     destination_file: Path | None = None,
+    crosswalk: Path | None = None,
+    area: Area | None = None,
     totals: Path,
     columns: dict[str, str | None] | None = None,
     zones: Path,
 ) -> None:
     city = load_totals(totals)
-    starts = read_input("zones", file, columns)
-    ends = starts if destination_file is None else read_input("zones", destination_file, columns)
+    read = Reading(area, crosswalk, columns, False).shapes if area and crosswalk else read_input
+    starts = read("zones", file, columns)
+    ends = starts if destination_file is None else read("zones", destination_file, columns)
     origins = select_zones(starts, city.origins)
     destinations = select_zones(ends, city.destinations)
     save_area(study_area(origins, destinations), zones)
