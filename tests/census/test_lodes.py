@@ -43,7 +43,7 @@ def test_totals_from_the_flows_are_closed_unless_the_area_is_open(files):
 
 
 def test_flows_are_known_cells_or_a_true_table(files):
-    problem = build_problem(total=666, **read(cells=files["main"], zones=files["zones"]))
+    problem = build_problem(total=666, cells=files["main"], zones=files["zones"])
     assert problem.constraints.known.tolist() == BY_TRACT
     assert read_true_table(files["main"], TRACTS, TRACTS)[0].tolist() == BY_TRACT
 
@@ -52,7 +52,7 @@ def test_a_crosswalk_gives_points_where_the_workers_live(files):
     given = read(origins=files["rac"], zones=files["crosswalk"])
     assert given["zones"].index.tolist() == TRACTS
     assert given["zones"].x.iloc[0] == pytest.approx(-73 + 0.01 * 57 / 78)
-    counties = read({"zones": "cty"}, origins=files["rac"], zones=files["crosswalk"])
+    counties = {"column": {"zones": "cty"}, "origins": files["rac"], "zones": files["crosswalk"]}
     assert build_problem(**counties).constraints.origin_totals.tolist() == [370, 366]
 
 

@@ -120,7 +120,8 @@ def test_connecticut_is_read_by_either_kind_of_code(regional, ids, has_crosswalk
     assert sum(left_out(read).values()) == sum(SENT[: cut.start])
     moved = sum(each.amount for each in read.attrs["omissions"] if each.moved_to)
     assert moved == (read.sum() if has_crosswalk and ids != TRACTS else 0)
-    table = read_true_table(regional["main"], ids, ids)[0]
+    table, notes = read_true_table(regional["main"], ids, ids)
+    assert any(note.startswith("Left out") for note in notes) == (len(ids) < 3)
     assert table.tolist() == [row[cut] for row in BY_TRACT[cut]]
 
 

@@ -338,7 +338,7 @@ def _account(jobs: pd.DataFrame, ends: list[str], zoning: Zoning) -> dict[str, A
     others = listed.difference(zoning.zones)
     in_state = others[others.str[:2].isin(zoning.zones.str[:2])]
     gaps = gaps_of(zoning.zones, listed) if zoning.links is None else others[:0]
-    cure = f"To place such a zone at a point, {_GET_CROSSWALK}."
+    cure = f"To place such a zone at a point, {_GET_CROSSWALK}"
     kinds = {
         "other states": (others.difference(in_state), 2, None),
         "zones that are all water": (in_state[in_state.str.fullmatch(_WATER)], None, None),

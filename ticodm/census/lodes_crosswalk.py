@@ -29,13 +29,15 @@ _ROWS_COMPARED = 20_000
 def with_links(zoning: Zoning, state: Zoning, *, borders: bool = True) -> Zoning:
     """The same zones, with the blocks of the state's crosswalk. A retired zone keeps its own.
 
-    Without `borders`, a block leaves the zone of its code only if that code has been retired.
+    Without `borders`, a block moves only from a retired code, or to a zone that has a new one.
     """
     assert state.links is not None
     own = zoning.by_code(state.links.index.to_series())
-    is_current = own.isin(state.links)
-    stays = own.isin(zoning.zones.astype("int64")) & ~is_current
-    links = state.links.mask(stays if borders else stays | is_current, own)
+    zones, is_current = zoning.zones.astype("int64"), own.isin(state.links)
+    stays = own.isin(zones) & ~is_current
+    if not borders:
+        stays |= is_current & ~state.links.isin(zones.difference(pd.Index(own.unique())))
+    links = state.links.mask(stays, own)
     return replace(
         zoning, links=links, basis=state.basis if borders or (links != own).any() else ""
     )

@@ -98,7 +98,7 @@ def _matsim(posterior: "Posterior", options: ExportOptions, path: Path) -> str:
     population = _population(posterior, options)
     legs, note = choose_legs(population.segments, _modes(posterior), options.leg)
     write_matsim(population, crs, legs, note, path)
-    return f"{_describe(population)}, with legs by {', '.join(dict.fromkeys(legs))},"
+    return _describe(population, f"; legs by {', '.join(dict.fromkeys(legs))}")
 
 
 def _omx(posterior: "Posterior", options: ExportOptions, path: Path) -> str:
@@ -170,9 +170,9 @@ def _modes(posterior: "Posterior") -> dict[str, tuple[str, ...]]:
     return dict(zip(segments.names, segments.modes, strict=True)) if segments else {}
 
 
-def _describe(population: "Population") -> str:
+def _describe(population: "Population", more: str = "") -> str:
     geometry = population.problem.geometry
     where = (
         f"coordinates in {geometry.crs}" if geometry else "no coordinates, as the run has no zones"
     )
-    return f"the {population.table.sum():,} agents of draw {population.draw} ({where})"
+    return f"the {population.table.sum():,} agents of draw {population.draw} ({where}{more})"
