@@ -71,7 +71,7 @@ def long_totals(
     found = Totals()
     if by_sum and not (values == 1).all():
         found = find_long_totals(sheet, values[kept], (i[kept], origins), (j[kept], destinations))
-    for (codes, ids), label in zip(sides, found, strict=False):
+    for (codes, ids), label in zip(sides, (found.row, found.column), strict=True):
         if label is not None:
             is_marked |= codes == ids.index(label)
     return is_marked, [omission("totals", names)] if names else [], found
@@ -95,7 +95,7 @@ def subtotal_rows(
         names = [labels[code] for code in np.unique(codes[is_marked])]
         if names:
             parts, stated = (
-                np.bincount(cells[own], values[own], cells.max() + 1)
+                np.bincount(cells[own], values[own], cells.max() + 1).astype(float)
                 for own in (rows & ~is_marked, is_marked)
             )
             stated[np.bincount(cells[is_marked], None, len(stated)) == 0] = np.nan

@@ -143,7 +143,7 @@ def long_pairs(sheet: Sheet, ends: tuple[int, int], kind: Kind, choice: Choice) 
 
 
 def _rows(sheet: Sheet, columns: LongColumns, kind: Kind) -> pd.DataFrame:
-    ends = {side: sheet.ids(k) for side, k in zip(ENDS, columns, strict=False)}
+    ends = {side: sheet.ids(k) for side, k in zip(ENDS, columns[:2], strict=True)}
     pairs = pd.DataFrame(ends, sheet.row_lines(), copy=False)
     pairs["value"] = 1.0 if columns.value is None else _values(sheet, [columns.value], kind)[:, 0]
     if columns.weight is not None:
@@ -167,7 +167,7 @@ def _complete(
             continue
         if kind != "sample":
             raise InputError(f"{_line(sheet.source, blank.idxmax())} has no {side} id. Add it.")
-        names = filter(None, pairs.loc[blank, other].unique())
+        names = (zone for zone in pairs.loc[blank, other].unique() if zone)
         omissions.append(omission(f"trips with no {side}", names, pairs["value"][blank].sum()))
         pairs = pairs[~blank]
     if kind != "sample" and _is_summed(kind, choice) and (blank := pairs["value"].isna()).any():

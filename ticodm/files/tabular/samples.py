@@ -29,7 +29,7 @@ _OF_COUNTS = {"of", "number", "num", "no", "sample", "sampled", "surveyed", "obs
 
 
 class SampleColumns(NamedTuple):
-    count: int | None = None  # without one, each row is a trip
+    value: int | None = None  # without one, each row is a trip
     weight: int | None = None
 
 
