@@ -86,6 +86,14 @@ def test_ends_with_codes_and_names_are_told_by_what_they_hold(tmp_path, header, 
         assert len(pairs) == 16 and pairs["1", "2"] == 26.45
 
 
+def test_a_national_file_may_have_two_zones_of_one_name(tmp_path):
+    rng = np.random.default_rng(0)
+    pairs = np.unique(rng.integers(20_000, size=(30_000, 2)), axis=0)
+    rows = (f"{i:05};Ville {i % 19_000};{j:05};Ville {j % 19_000};{j % 9}.25\n" for i, j in pairs)
+    (path := tmp_path / "base.csv").write_text("CODGEO;LIBGEO;DCLT;L_DCLT;NBFLUX\n" + "".join(rows))
+    assert base(path) == {(f"{i:05}", f"{j:05}"): j % 9 + 0.25 for i, j in pairs}
+
+
 @pytest.mark.parametrize("origin", [None, "rows"])
 @pytest.mark.parametrize("corner", ["ORIGEN", "Quelle", "xyz"])
 @pytest.mark.parametrize("dash", ["-", ""])

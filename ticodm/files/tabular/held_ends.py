@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from functools import cache
 from itertools import combinations
 
 from ticodm.files.tabular import headings
@@ -23,17 +24,27 @@ def held_ends(sheet: Sheet, *, values: Collection[int] = ()) -> tuple[int, int] 
         return len(set(zip(cells[a], cells[b], strict=True)))
 
     def labels(k: int) -> frozenset[int]:
-        """The columns that say what this one does, as a name does beside a code."""
-        return frozenset(m for m in ids if pairs(k, m) == len(set(cells[k])) == len(set(cells[m])))
+        """The columns that say what this one does, as a name nearly does beside a code."""
+        sizes = {m: min(len(ids[k]), len(ids[m])) for m in ids if ids[k].isdisjoint(ids[m])}
+        alike = (m for m, n in sizes.items() if pairs(k, m) - n <= 0.3 * min(n, len(cells[k]) - n))
+        return frozenset([k, *alike])
+
+    @cache
+    def zones(k: int) -> set[str]:
+        """Some rows of a national file have too few of its zones in common."""
+        return set(sheet.labels(k)) - {""} if len(sheet.row_lines()) > len(cells[k]) else ids[k]
+
+    def shared(a: int, b: int) -> int:
+        return len(zones(a) & zones(b))
 
     crossed = [
         (a, b) for a, b in combinations(ids, 2) if pairs(a, b) > max(len(ids[a]), len(ids[b]))
     ]
-    found = [(a, b) for a, b in crossed if 2 * len(ids[a] & ids[b]) > min(len(ids[a]), len(ids[b]))]
+    found = [(a, b) for a, b in crossed if 2 * shared(a, b) > min(len(zones(a)), len(zones(b)))]
     if (0, 1) in crossed and (0, 1) not in found and pairs(0, 1) == len(cells[0]):
         return None  # the origins and the destinations are two sets
     found = [pair for pair in found if pairs(*pair) == len(cells[0])] or [
-        (a, b) for a, b in found if 2 * len(ids[a] & ids[b]) > len(ids[a] | ids[b])
+        (a, b) for a, b in found if 2 * shared(a, b) > len(zones(a) | zones(b))
     ]
     sides = {k: labels(k) for pair in found for k in pair}
     if len({frozenset((sides[a], sides[b])) for a, b in found}) != 1:

@@ -106,7 +106,7 @@ def _sheet_pairs(sheet: Sheet, kind: Kind, choice: Choice) -> pd.DataFrame:
     else:
         pairs = _matrix_pairs(sheet, kind, choice)
     if pairs.empty and "blank" not in pairs.attrs:
-        raise InputError(f"{sheet.source} has totals but no pairs of zones. Add them.")
+        raise InputError(f"{sheet.source} has only totals or blank ids. Add its pairs of zones.")
     return pairs
 
 
@@ -134,7 +134,7 @@ def long_pairs(sheet: Sheet, ends: tuple[int, int], kind: Kind, choice: Choice) 
     taken = pairs[(pairs["origin"] == found.row) | (pairs["destination"] == found.column)]
     pairs = pairs[~is_total] if is_total.any() else pairs
     read = trips_in(pairs["value"].to_numpy())
-    pairs = checked_trips(_complete(pairs, sheet, kind, choice, omissions), sheet.source, kind)
+    pairs = checked_trips(_complete(pairs, sheet, kind, omissions), sheet.source, kind)
     pairs.attrs = sheet_attrs(sheet, columns.note(sheet, choice), kind, read, omissions)
     if len(taken) and columns.weight is None:
         rows = _summed(taken) if _is_summed(kind, choice) else taken[[*ENDS, "value"]]
@@ -159,9 +159,9 @@ def _rows(sheet: Sheet, columns: LongColumns, kind: Kind) -> pd.DataFrame:
 
 
 def _complete(
-    pairs: pd.DataFrame, sheet: Sheet, kind: Kind, choice: Choice, omissions: list[Omission]
+    pairs: pd.DataFrame, sheet: Sheet, kind: Kind, omissions: list[Omission]
 ) -> pd.DataFrame:
-    """A survey has trips whose ends were not told, and a base may leave a pair blank."""
+    """A survey has trips whose ends were not told. In any other table they are a fault."""
     for side, other in (ENDS, ENDS[::-1]):
         if not (blank := pairs[side] == "").any():
             continue
@@ -169,10 +169,6 @@ def _complete(
             raise InputError(f"{_line(sheet.source, blank.idxmax())} has no {side} id. Add it.")
         names = (zone for zone in pairs.loc[blank, other].unique() if zone)
         omissions.append(omission(f"trips with no {side}", names, pairs["value"][blank].sum()))
-        pairs = pairs[~blank]
-    if kind != "sample" and _is_summed(kind, choice) and (blank := pairs["value"].isna()).any():
-        names = (f"{start} to {end}" for start, end in pairs.loc[blank, ENDS].to_numpy())
-        omissions.append(omission("pairs with no value", names, 0))
         pairs = pairs[~blank]
     return pairs
 
