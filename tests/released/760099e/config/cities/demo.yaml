@@ -1,0 +1,13 @@
+# A made-up town, generated from this seed as raw files: OSM, boundaries, flows and jobs.
+title: Demo town (synthetic)
+synthetic_town: 1
+# Villages and small towns lie around it, and commuters cross its boundary.
+surroundings: true
+# Its residents by mode are generated too. Walkers have paths of their own.
+modes: true
+mode_cost: {walk: network}
+costs:
+  network:
+    runs: [joint, baselines, comparison]
+  straight:
+    runs: [quick, brief_open]

@@ -1,0 +1,6 @@
+district: E07000178
+census: 2021
+flows: false
+base: 2011
+modes: true
+census_bands: false
