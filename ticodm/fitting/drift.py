@@ -61,6 +61,14 @@ def fit_size_drift(changes: Sequence[Change]) -> float:
     return float(np.sqrt(np.mean([each.var() for each in logs])))
 
 
+def fit_level_drift(sums: Floats) -> float:
+    """The root mean square change of the log odds ratio of inside to crossing trips.
+
+    `sums` is (area, time, kind): the trips inside an area, out of it and into it.
+    """
+    return float(np.sqrt(np.mean(np.diff(np.log(sums) @ [2, -1, -1]) ** 2)))
+
+
 def _contrasts(change: Change, prior: Prior) -> _Contrasts:
     """Log counts against the prior, in a block of cells and less its row and column effects."""
     found, rng = expect(change.problem, prior), np.random.default_rng(0)

@@ -12,7 +12,7 @@ import shapely
 
 from ticodm.fitting.band_spreads import BandedTrips, fit_bands
 from ticodm.fitting.districts import DISTRICTS, Nation
-from ticodm.fitting.drift import Change, fit_correlations, fit_size_drift
+from ticodm.fitting.drift import Change, fit_correlations, fit_level_drift, fit_size_drift
 from ticodm.fitting.examples import Example
 from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.labelled import as_pairs
@@ -96,7 +96,7 @@ def summarise(rows: Sequence[Row]) -> pd.DataFrame:
 
 def fit_drift(nation: Nation, later: LaterCensus) -> dict[str, Any]:
     """On the unchanged zones of districts that are not held out."""
-    changes, prior = [], load_prior()
+    changes, sums, prior = [], [], load_prior()
     usable = [e for e in nation.fitted_districts() if _ZONES[0] <= len(e.table) <= _ZONES[1]]
     for example in usable[::_EVERY_DRIFT]:
         ids = sorted(set(example.origins.ids) & set(later.zones.index))
@@ -104,11 +104,28 @@ def fit_drift(nation: Nation, later: LaterCensus) -> dict[str, Any]:
         places = {"zones": later.zones[ids], "centroids": later.centroids[ids]}
         problem = build_problem(Inputs(**_margins(truth), **places))
         changes.append(Change(problem, _frame(example).loc[ids, ids].to_numpy(), truth.to_numpy()))
+        sums.append(_crossing_sums(nation, later, example.origins.ids))
     return {
         "districts": len(changes),
         "correlations": fit_correlations(changes, prior).tolist(),
         "size_drift": fit_size_drift(changes),
+        "level_drift": fit_level_drift(np.array(sums, float)),
     }
+
+
+def _crossing_sums(nation: Nation, later: LaterCensus, ids: Sequence[str]) -> list[list[int]]:
+    """The trips inside a district, out of it and into it from fitted zones, in both years."""
+    zones, table = np.array(nation.whole.origins.ids), nation.whole.table
+    own, successors = np.isin(zones, ids), later.successors(ids)
+    others = nation.fitted & ~own
+    blocks = (own, own), (own, ~own), (others, own)
+    starts, ends = (later.flows[side].isin(successors) for side in ("origin", "destination"))
+    comes = later.flows["origin"].isin(later.successors(zones[others].tolist())) & ~starts
+    trips = later.flows.iloc[:, -1]
+    return [
+        [table[np.ix_(*block)].sum() for block in blocks],
+        [trips[pairs].sum() for pairs in (starts & ends, starts & ~ends, comes & ends)],
+    ]
 
 
 def fit_spreads(nation: Nation, bands: pd.DataFrame) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""How the trips between two zones spread over bands of distance."""
+"""How the trips between two zones spread over bands of distance or cost."""
 
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ticodm.problem.problem import Problem
 
 _DECAY = 2.0  # of trips with distance, to weigh the members of a merged zone
+_ROUNDING = 1e-6  # a cost on an edge stays on it in single precision or another unit
 
 
 class Spread(NamedTuple):
@@ -41,12 +42,19 @@ def has_centres(problem: "Problem") -> bool:
     return problem.geometry is not None and problem.geometry.origin_centroids is not None
 
 
-def band_chances(problem: "Problem", edges: Floats, *, on_map: bool) -> Floats:
-    """(band, origin of the area, destination). Edges are metres `on_map`, and else costs."""
+def band_chances(problem: "Problem", edges: Floats, *, on_map: bool, are_bins: bool) -> Floats:
+    """(band, origin of the area, destination). Edges are metres `on_map`, and else costs.
+
+    If the bands `are_bins`, all the trips of a pair are in the band of its cost.
+    """
     around, rows = problem.surroundings, problem.inside[0]
     fine = around.detail if around and around.detail else problem
     gaps, radii = _map_gaps(fine, rows) if on_map else _cost_gaps(fine, rows)
-    chances = SPREADS[on_map and has_centres(problem)].chances(gaps, radii, edges)
+    if are_bins:
+        bins = np.searchsorted(edges * (1 - _ROUNDING), fine.cost[rows], "right")
+        chances = np.equal.outer(np.arange(len(edges) + 1), bins).astype(float)
+    else:
+        chances = SPREADS[on_map and has_centres(problem)].chances(gaps, radii, edges)
     if around is None or around.destination_groups is None:
         return chances
     sizes = 1.0 if fine.destination_sizes is None else fine.destination_sizes + 1e-3

@@ -1,6 +1,6 @@
 """Trips by band of distance or cost, from each origin or from the whole area."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -33,6 +33,9 @@ ERROR_FLOOR = 0.05  # set: the few more
 # A workplace that lies off its zone's centre misplaces the trips of all the origins around it, so
 # about this many origins tell no more than one. It was chosen on 14 districts of the prior's fit.
 _SHARING_ORIGINS = 9
+_BIN_ERROR = 0.01  # set: bins misplace no trip, but their figures may be rounded
+_MOST_STRAYS = 0.01  # the share of the trips that may be in bins that no pair's cost falls in
+_ALL_TRIPS = 0.98  # of the origin totals: bands with this many count those that leave too
 _SMALLEST_CHANCE = 1e-4
 _METRES = {"metres": 1.0, "kilometres": 1000.0, "miles": 1609.344}
 _SECONDS = {"seconds": 1.0, "minutes": 60.0}
@@ -47,6 +50,9 @@ class Bands(ObservedSums):
     on_map: bool  # the edges are metres between zones, and not costs
     labels: tuple[str, ...]
     rows: Ints | None = None  # the origin of each row; None for one row of the whole area
+    are_bins: bool = False  # of the costs, and not of the lengths of single trips
+    are_counts: bool = True  # and not shares, which do not tell the size of their sample
+    listed_only: bool = False  # they leave out the trips to places that are not listed
 
     def describe(self) -> str:
         source = "the whole area" if self.rows is None else f"{len(self.rows):,} origins"
@@ -72,13 +78,22 @@ class Bands(ObservedSums):
             shares = _joined(counts, end) / total
             own = _joined(chances[:, origins], end).reshape(end + 1, -1)
             own *= own > _SMALLEST_CHANCE
-            if given is None:
-                own -= shares[:, None]
+            # How many times more trips there are than were counted.
+            expansion = max(trips / total, 1) if self.are_counts else 1
+            misplaced, unseen = relative, expansion
+            if self.are_bins:
+                # Only merged and unlisted zones leave a doubt about the band of a trip.
+                doubt = np.sum(own * (1 - own), 1) / np.maximum(own.sum(1), 1e-12)
+                is_guessed = problem.is_open and not self.listed_only
+                misplaced = np.sqrt(_BIN_ERROR**2 + relative**2 * np.maximum(doubt, is_guessed))
+                unseen -= self.are_counts
+            has_total = given is not None and not self.listed_only
+            if not has_total:
+                own -= shares[:, None] * own.any(0)
             weights.append((csr_array(own), origins.start * problem.shape[1]))
-            values.append(shares * trips * (given is not None))
-            misplaced = relative * (shares + ERROR_FLOOR) * trips
-            sampled = (shares * trips + 1) * max(trips / total, 1)
-            spreads.append(np.sqrt(misplaced**2 + sampled))
+            values.append(shares * trips * has_total)
+            misplaced = misplaced * (shares + ERROR_FLOOR) * trips
+            spreads.append(np.sqrt(misplaced**2 + (shares * trips + 1) * unseen))
         return CellSums(
             _stacked(weights, problem.cost.size),
             np.hstack([[], *values]),
@@ -108,9 +123,23 @@ class Bands(ObservedSums):
             return [problem.inside[0]]
         return [slice(row, row + 1) for row in self.rows.tolist()]
 
+    def stray_share(self, problem: "Problem") -> float:
+        """The share of the trips in bands that no pair from their origins can be in."""
+        chances, last = self._chances(problem)
+        chances *= True if problem.support is None else problem.support[problem.inside[0]]
+        rows = zip(self.origins(problem), self.counts, last, strict=True)
+        strays = (
+            _joined(counts, end) @ (_joined(chances[:, origins].sum((1, 2)), end) == 0)
+            for origins, counts, end in rows
+        )
+        return float(sum(strays) / self.counts.sum())
+
     def _chances(self, problem: "Problem") -> tuple[Floats, Ints]:
         """Also the first band of each row in which a trip may end beyond the listed zones."""
-        chances = band_chances(problem, self.edges, on_map=self.on_map)
+        chances = band_chances(problem, self.edges, on_map=self.on_map, are_bins=self.are_bins)
+        if self.listed_only:
+            chances[..., -1] = 0
+            return chances, np.full(len(self.counts), len(self.edges))
         reach = listed_reach(problem, on_map=self.on_map)
         if np.isfinite(reach).any():
             chances[..., -1] = (np.arange(len(chances)) == len(self.edges))[:, None]
@@ -138,55 +167,101 @@ def observe_bands(data: Any, problem: "Problem", book: AccountBook) -> list[Band
     if data is None:
         return []
     frame = read_bands(data)
-    source, bands = frame.attrs["source"], pd.IntervalIndex(frame.columns)
-    name, edges = Path(source).name, bands.right.to_numpy(float)[:-1]
-    unit, factor, on_map = _unit(frame.attrs.get("unit"), edges, problem, source)
+    name, found = Path(frame.attrs["source"]).name, _trip_lengths(frame, problem)
+    counted, trips = found.counts.sum(), None
+    if (totals := problem.constraints.origin_totals) is not None:
+        trips = sum(totals[each].sum() for each in found.origins(problem))
+    counts_all = found.are_counts and trips is not None and counted >= _ALL_TRIPS * trips
+    found, reading = _interpreted(found, frame, problem, counts_all=counts_all)
+    book.notes.append(
+        f"The bands of {name} are read as {reading} {_whose(frame, found, problem)}".strip()
+    )
+    if found.listed_only:
+        book.notes.append(
+            f"{name} is taken to count only the trips between listed zones, as no others have a "
+            "cost. If it counts those that leave too, scale it to the origin totals."
+        )
+    elif problem.is_open:
+        book.notes.append(
+            f"Bands of {name} that reach beyond the listed zones are used as one, so they say "
+            "little of zones near the edge. List the surroundings, with --area, to use them all."
+        )
+    if found.are_counts and trips is not None and counted > _EXCESS * trips:
+        book.notes.append(
+            f"{name} counts {counted:,.0f} trips where the totals have {trips:,}. "
+            "Only its shares are used, which is wrong if the rest leave the area."
+        )
+    return [found]
+
+
+def _trip_lengths(frame: pd.DataFrame, problem: "Problem") -> Bands:
+    """The rows of the area's origins, as bands of the lengths of single trips."""
+    unit, factor, on_map = _unit(frame, problem, prefer_map=True)
     own = problem.origins[problem.inside[0]]
     rows = pd.Index(own).get_indexer(frame.index)
     counts, is_whole = frame.to_numpy(float), len(frame) == 1 and rows[0] < 0
     used = counts.any(1) & (is_whole | (rows >= 0))
     if not used.any():
         raise InputError(
-            f"{source} has no trips from this table's origins ({list_some(own, 3)}); its zones are "
-            f"{list_some(frame.index, 3)}. Use the same ids, or give one row for the whole area."
+            f"{frame.attrs['source']} has no trips from this table's origins "
+            f"({list_some(own, 3)}); its zones are {list_some(frame.index, 3)}. Use the same ids, "
+            "or give one row for the whole area."
         )
-    measure = "straight-line distance" if on_map else "the cost"
-    whose = f"Its one row, {frame.index[0]}, is for the whole area." if is_whole else ""
-    if not is_whole and (lacking := sorted(set(own) - set(frame.index[used]))):
-        whose = f"It has no trips from {list_some(lacking, 3)}."
-    book.notes.append(f"The bands of {name} are read as {measure}, in {unit}. {whose}".strip())
-    if problem.is_open:
-        book.notes.append(
-            f"Bands of {name} that reach beyond the listed zones are used as one, so they say "
-            "little of zones near the edge. List the surroundings, with --area, to use them all."
-        )
-    order = np.argsort(rows[used])
+    order, bands = np.argsort(rows[used]), pd.IntervalIndex(frame.columns)
     labels = tuple(
         f"{band.left:g}+ {unit}" if band == bands[-1] else f"{band.left:g}-{band.right:g} {unit}"
         for band in bands
     )
-    found = Bands(
+    return Bands(
         frozen(counts[used][order]),
-        frozen(edges * factor),
+        frozen(_edges(frame) * factor),
         on_map,
         labels,
         None if is_whole else frozen(rows[used][order].astype(np.int64)),
+        are_counts=bool(frame.attrs.get("are_counts", True)),
     )
-    if (totals := problem.constraints.origin_totals) is not None:
-        trips = sum(totals[each].sum() for each in found.origins(problem))
-        if found.counts.sum() > _EXCESS * trips:
-            book.notes.append(
-                f"{name} counts {found.counts.sum():,.0f} trips where the totals have {trips:,}. "
-                "Only its shares are used, which is wrong if the rest leave the area."
-            )
-    return [found]
 
 
-def _unit(
-    stated: str | None, edges: Floats, problem: "Problem", source: str
-) -> tuple[str, float, bool]:
+def _interpreted(
+    lengths: Bands, frame: pd.DataFrame, problem: "Problem", *, counts_all: bool
+) -> tuple[Bands, str]:
+    """Bands in a unit like that of the user's costs are bins of those, unless they cannot be."""
+    unit, factor, on_map = _unit(frame, problem, prefer_map=False)
+    measure = "straight-line distance" if lengths.on_map else "the cost"
+    reading = f"{measure}, in {unit}, of single trips, so a pair of zones can be in several bands."
+    if problem.cost_from_geometry or frame.attrs.get("is_census", False):
+        return lengths, reading
+    if on_map:
+        advice = " If they are bins of --cost, give its --cost-unit." * (problem.cost_unit is None)
+        return lengths, reading + advice
+    bins = replace(lengths, edges=frozen(_edges(frame) * factor), on_map=False, are_bins=True)
+    bins = replace(bins, listed_only=problem.is_open and not counts_all)
+    if (strays := bins.stray_share(problem)) > _MOST_STRAYS:
+        return lengths, (
+            f"{reading} They cannot be bins of --cost, as {strays:.0%} of their trips are in bands "
+            "that no pair's cost falls in."
+        )
+    return bins, (
+        f"bins of the cost, in {unit}: all the trips of a pair are in the band that its cost "
+        "falls in, and a cost on an edge is in the band above."
+    )
+
+
+def _whose(frame: pd.DataFrame, found: Bands, problem: "Problem") -> str:
+    if found.rows is None:
+        return f"Its one row, {frame.index[0]}, is for the whole area."
+    lacking = np.delete(problem.origins[problem.inside[0]], found.rows).tolist()
+    return f"It has no trips from {list_some(lacking, 3)}." if lacking else ""
+
+
+def _edges(frame: pd.DataFrame) -> Floats:
+    return np.asarray(pd.IntervalIndex(frame.columns).right, float)[:-1]
+
+
+def _unit(frame: pd.DataFrame, problem: "Problem", *, prefer_map: bool) -> tuple[str, float, bool]:
     """The unit of the headings, what converts it, and whether to metres on the map or to costs."""
-    of_costs = problem.unit_of_costs
+    stated, source = frame.attrs.get("unit"), frame.attrs["source"]
+    edges, of_costs = _edges(frame), problem.unit_of_costs
     if stated is None and problem.cost_from_geometry:
         stated = "kilometres" if edges[0] < _LEAST_METRES else "metres"
     if stated is None:
@@ -198,7 +273,7 @@ def _unit(
                 "put theirs in the headings, as in 2-5km."
             )
         return of_costs or "cost units", 1.0, False
-    if stated in _METRES and problem.geometry is not None:
+    if stated in _METRES and problem.geometry and (prefer_map or of_costs not in _METRES):
         return stated, _METRES[stated], True
     for sizes in (_METRES, _SECONDS):
         if stated in sizes and of_costs in sizes:

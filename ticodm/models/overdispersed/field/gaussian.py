@@ -98,6 +98,7 @@ class Field:
     destination_errors: Floats
     spreads: Floats  # of the log scale of each part
     bound: Bound | None = None
+    family: Family = "local"  # of the features that the terms are made from
 
     @property
     def log_scale_means(self) -> Floats:
@@ -114,7 +115,9 @@ class Field:
         """The variance of each cell's independent and smooth noise together."""
         return np.asarray((scales[1] * self.cell) ** 2 + (scales[2] * self.smooth) ** 2, float)
 
-    def draw(self, rng: Generator, scales: Floats) -> tuple[Floats, Floats]:
+    def draw(
+        self, rng: Generator, scales: Floats, of_each_term: Floats | float = 1.0
+    ) -> tuple[Floats, Floats]:
         """A departure, and the coefficients that are part of it. Scales may be stacked."""
 
         def normal(*shape: int) -> Floats:
@@ -130,7 +133,7 @@ class Field:
         departure += of_cells * self.cell * normal(height, width)
         departure += of_sizes * self.origin_errors[:, None] * normal(height, 1)
         departure += of_sizes * self.destination_errors * normal(1, width)
-        coefficients = of_terms[..., 0] * self.term_sizes * normal(len(self.terms))
+        coefficients = of_terms[..., 0] * self.term_sizes * normal(len(self.terms)) * of_each_term
         if self.bound is not None:
             coefficients = self.bound.apply(coefficients)
         departure += self.combine(coefficients)
@@ -311,6 +314,7 @@ class FieldLaw:
             self.destination_errors,
             self.spreads,
             self.bound,
+            self._shape.family,
         )
 
 

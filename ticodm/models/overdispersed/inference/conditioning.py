@@ -123,7 +123,7 @@ class ConditionedField:
             multipliers = self._solve(misfit, scales, tolerance)
         weights = readings.weigh(multipliers)
         departures = departures[times] + field.covariance(weights, scales, readings.times, times)
-        coefficients += field.coefficient_covariance(weights, scales, readings.times)
+        coefficients += field.coefficient_covariance(weights, scales, readings.times, [0])[0]
         return departures, coefficients
 
     @staticmethod

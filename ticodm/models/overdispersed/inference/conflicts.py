@@ -50,8 +50,9 @@ def base_conflicts(problem: Problem, base: Base, field: Field, mean: Floats) -> 
     elif _CELLS in _oddities(base.data, slice(None), field, mean * base.covered):
         yield (
             "The base table conflicts with the costs: its pattern is unlike any that the prior "
-            "expects. Check that its ids name the same zones. If it is right, but expanded from a "
-            "small sample or of other trips, raise --base-drift or --prior-scale."
+            "expects. Check that its ids name the same zones. If it is a good count of the same "
+            "trips, the prior suits this place badly, and a --base-drift below 1 follows the base "
+            "more closely. A drift above 1 is for a base of other trips, or from a small sample."
         )
 
 

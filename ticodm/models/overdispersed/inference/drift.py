@@ -1,6 +1,8 @@
 """The field at two times: today, and when a base table was made.
 
 Both have the prior's law, and each part of the one is correlated with the same part of the other.
+A prior that is wide because it knows little of a place does not make that place change faster, so
+the wider a coefficient's prior, the more of it the two times share.
 """
 
 from collections.abc import Sequence
@@ -10,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from ticodm.models.overdispersed.field.gaussian import PARTS, Field
+from ticodm.models.overdispersed.field.gaussian import PARTS, TERMS, Field
 from ticodm.models.overdispersed.inference.evidence import Data, no_sums
 from ticodm.models.overdispersed.prior.expectation import Expectation
 from ticodm.problem.constraints import TOTAL
@@ -19,8 +21,12 @@ from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Mask
 
 # The correlation of the first three parts between the censuses of 2011 and 2021, and the standard
-# deviation of the change in a zone's log total. The rule `fit_evidence` gives them.
-CORRELATIONS, SIZE_DRIFT = (0.34, 0.9, 0.78), 0.24
+# deviations of the change in a zone's log total and in an area's log odds ratio of inside to
+# crossing trips. The rule `fit_evidence` gives them.
+CORRELATIONS, SIZE_DRIFT, LEVEL_DRIFT = (0.34, 0.9, 0.78), 0.24, 0.25
+# Of the terms, in the prior under which that was fitted: England and Wales's, for polygons.
+FITTED_TERM_SIZES = (0.0567, 0.04369, 0.05109, 0.02567, 0.07221)
+_MOST_CORRELATION = 0.97  # set: the largest drift then leaves a twentieth of it
 MODELLED_DRIFT = 2.5  # set: for a base that is smoother than any count
 MODELLED_NOTE = (
     "The base table is smoother than counts could be, so it is taken for a modelled one, with a "
@@ -77,22 +83,29 @@ class FieldOverTime:
             starts, ends = (f.astype("f4") for f in (field.origin_factor, field.destination_factor))
             self._quick = replace(field, origin_factor=starts, destination_factor=ends)
         self.correlations = np.ones((len(PARTS), 1, 1))  # (part, time, time)
+        # (term, time, time), which stand in for those of the first part
+        self.term_correlations = np.ones((len(field.terms), 1, 1))
         if drift is not None:
             errors = np.concatenate([field.origin_errors, field.destination_errors])
             variance = np.median(errors[errors > 0]) ** 2 if errors.any() else 1.0
             of_sizes = max(1 - SIZE_DRIFT**2 / (2 * variance), _LEAST_SIZE_CORRELATION)
             # As in a random walk that is drawn back to the prior, for drift² times as long.
-            shared = np.array([*CORRELATIONS, of_sizes])[:, None, None] ** drift**2
-            self.correlations = shared + (1 - shared) * np.eye(2)
+            self.correlations, self.term_correlations = (
+                np.where(np.eye(2), 1, np.array(usual)[:, None, None] ** drift**2)
+                for usual in ([*CORRELATIONS, of_sizes], _term_correlations(field))
+            )
 
     def draw(self, rng: Generator, scales: Floats) -> tuple[Floats, Floats]:
         """(time, draw, origin, destination) for stacked scales, and today's coefficients."""
         if self.correlations.shape[1] == 1:
             departures, coefficients = self.field.draw(rng, scales)
             return departures[None], coefficients
-        shared = self.correlations[:, 0, 1]
-        shares = np.sqrt([shared, 1 - shared, 1 - shared])
-        departures, coefficients = self.field.draw(rng, shares[:, None] * scales)
+        of_parts, of_terms = (
+            np.sqrt([shared, 1 - shared, 1 - shared])[:, None]
+            for shared in (self.correlations[:, 0, 1], self.term_correlations[:, 0, 1])
+        )
+        of_parts[..., 0] = 1
+        departures, coefficients = self.field.draw(rng, of_parts * scales, of_terms)
         return departures[0] + departures[1:], coefficients[0] + coefficients[1]
 
     def covariance(
@@ -101,8 +114,9 @@ class FieldOverTime:
         """Of each cell at some times, with a weighted sum of the cells at the times `read`."""
         precision = self._quick.origin_factor.dtype
         weights = weights.astype(precision, copy=False)
-        found = np.zeros((len(times), *weights.shape[1:]), precision)
-        for part in self.field.active_parts:
+        coefficients = self.coefficient_covariance(weights, scales, read, times)
+        found = self.field.combine(coefficients.astype(precision))
+        for part in self.field.active_parts[1:]:
             shared = self._quick.part_covariance(part, weights)
             factors = self.correlations[part][np.ix_(times, read)][..., None] * scales[:, part] ** 2
             for time, source in np.ndindex(factors.shape[:2]):
@@ -112,10 +126,21 @@ class FieldOverTime:
         return found.astype(float, copy=False)
 
     def coefficient_covariance(
-        self, weights: Floats, scales: Floats, read: Sequence[int]
+        self, weights: Floats, scales: Floats, read: Sequence[int], times: Sequence[int]
     ) -> Floats:
-        """The same for today's coefficients."""
+        """The same for the coefficients."""
         shared = self.field.coefficient_covariance(weights)
-        return np.asarray(
-            scales[:, :1] ** 2 * np.tensordot(self.correlations[0, 0, read], shared, 1)
-        )
+        between = self.term_correlations[:, times][..., read]
+        return np.asarray(scales[:, :1] ** 2 * np.einsum("ktr,rdk->tdk", between, shared))
+
+
+def _term_correlations(field: Field) -> Floats:
+    """Those at which each coefficient changes by as much as it did between the censuses."""
+    fitted = CORRELATIONS[0]
+    # The first release's prior has other terms, and describes only districts like the fitted ones.
+    sizes = field.term_sizes[: len(TERMS)] if field.family == "relative" else FITTED_TERM_SIZES
+    # A further term is the level of the trips that stay in an open area, or else that of all
+    # trips, which a base never tells.
+    changes = np.append(2 * (1 - fitted) * np.square(sizes), LEVEL_DRIFT**2)[: len(field.terms)]
+    variances = np.maximum(field.term_sizes**2, 1e-12)
+    return np.clip(1 - changes / (2 * variances), fitted, _MOST_CORRELATION)

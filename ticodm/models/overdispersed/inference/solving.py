@@ -96,24 +96,25 @@ class Preconditioner:
     def _directions(self, scales: Floats) -> Iterator[Floats]:
         """Vectors of readings, whose outer products sum to the shared part of their covariance."""
         readings, times = self._readings, self._readings.times
-        field, layers = readings.field.field, readings.layers
+        layers = readings.layers
         rate = np.zeros(readings.size)
         rate[layers[0].data.sample] = RATE_ERROR
         yield rate
         count = min(
             _MOST_ENTRIES // readings.size // len(times), readings.size // 2, _MOST_DIRECTIONS
         )
-        for part, pattern in _patterns(field, count):
+        for part, correlations, pattern in _patterns(readings.field, count):
             found = [scales[part] * each.observe(pattern) for each in layers]
-            root = np.linalg.cholesky(readings.field.correlations[part][np.ix_(times, times)])
+            root = np.linalg.cholesky(correlations[np.ix_(times, times)])
             for shares in root.T:
                 yield np.concatenate([s * each for s, each in zip(shares, found, strict=True)])
 
 
-def _patterns(field: Field, count: int) -> Iterator[tuple[int, Floats]]:
-    """The terms, and the leading eigenvectors of the smooth field, each with its part."""
-    for size, term in zip(field.term_sizes, field.terms, strict=True):
-        yield PARTS.index("coefficients"), size * term
+def _patterns(over_time: FieldOverTime, count: int) -> Iterator[tuple[int, Floats, Floats]]:
+    """The terms and the smooth field's leading eigenvectors, with their parts and correlations."""
+    field, smooth = over_time.field, PARTS.index("smooth")
+    for k, correlations in enumerate(over_time.term_correlations):
+        yield PARTS.index("coefficients"), correlations, field.term_sizes[k] * field.terms[k]
     (starts, of_starts, _), (ends, of_ends, _) = (
         np.linalg.svd(factor, full_matrices=False)
         for factor in (field.origin_factor, field.destination_factor)
@@ -124,7 +125,7 @@ def _patterns(field: Field, count: int) -> Iterator[tuple[int, Floats]]:
     for place in np.argsort(-variances, axis=None, kind="stable")[:count]:
         i, j = np.unravel_index(place, variances.shape)
         pattern = np.outer(np.sqrt(variances[i, j]) * starts[:, i], ends[:, j])
-        yield PARTS.index("smooth"), pattern * field.smooth
+        yield smooth, over_time.correlations[smooth], pattern * field.smooth
 
 
 def sum_spreads(field: Field, contrasts: Contrasts, scales: Floats) -> Floats:
