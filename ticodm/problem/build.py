@@ -14,7 +14,7 @@ from ticodm.problem.audit import audit
 from ticodm.problem.costs import cost_matrix
 from ticodm.problem.external_zones import Listed, open_notes, open_problem
 from ticodm.problem.geometry import ZoneGeometry
-from ticodm.problem.observations.bands import observe_bands
+from ticodm.problem.observations.bands import as_trip_lengths, observe_bands
 from ticodm.problem.observations.base_table import observe_base
 from ticodm.problem.observations.mean_cost import observe_mean_cost
 from ticodm.problem.observations.survey import observe_survey
@@ -62,12 +62,14 @@ def build_problem(
         segments = segments_for(problem, ends.segments, book, are_shares=are_shares)
         problem = replace(problem, segments=segments)
     problem = with_bans(problem)
+    is_computed = given.network is not None or getattr(given.cost, "attrs", {}).get("is_computed")
+    bands = as_trip_lengths(inputs.bands) if is_computed else inputs.bands
     observations = (
         *observe_mean_cost(inputs.mean_cost, inputs.mean_cost_error, problem.cost),
         *observe_within_share(inputs.within_share, problem),
         *observe_base(inputs.base, inputs.base_zones, inputs.base_drift, problem, book),
         *observe_survey(inputs.survey, problem, book),
-        *observe_bands(inputs.bands, problem, book),
+        *observe_bands(bands, problem, book),
     )
     problem = replace(problem, observations=observations)
     audit(book, inputs, ends, problem)

@@ -68,6 +68,7 @@ class Bands(ObservedSums):
         errors = ERRORS[self.on_map and has_centres(problem)]
         relative = errors.of_area if self.rows is None else errors.of_origin
         relative *= np.sqrt(min(len(self.counts), _SHARING_ORIGINS))
+        has_totals = given is not None and not self.listed_only
         weights, values, spreads = [], [], []
         for origins, counts, total, end in zip(
             self.origins(problem), self.counts, totals, last, strict=True
@@ -87,17 +88,15 @@ class Bands(ObservedSums):
                 is_guessed = problem.is_open and not self.listed_only
                 misplaced = np.sqrt(_BIN_ERROR**2 + relative**2 * np.maximum(doubt, is_guessed))
                 unseen -= self.are_counts
-            has_total = given is not None and not self.listed_only
-            if not has_total:
-                own -= shares[:, None] * own.any(0)
             weights.append((csr_array(own), origins.start * problem.shape[1]))
-            values.append(shares * trips * has_total)
+            values.append(shares * trips)
             misplaced = misplaced * (shares + ERROR_FLOOR) * trips
             spreads.append(np.sqrt(misplaced**2 + (shares * trips + 1) * unseen))
         return CellSums(
             _stacked(weights, problem.cost.size),
             np.hstack([[], *values]),
             np.hstack([[], *spreads]),
+            None if has_totals else np.repeat(np.arange(len(values)) + 1, [*map(len, values)]),
         )
 
     def compare(self, problem: "Problem", table: Floats) -> Comparison:
@@ -194,6 +193,14 @@ def observe_bands(data: Any, problem: "Problem", book: AccountBook) -> list[Band
     return [found]
 
 
+def as_trip_lengths(frame: pd.DataFrame | None) -> pd.DataFrame | None:
+    """Mark bands that cannot be bins of the costs, since the user never saw those."""
+    if frame is not None:
+        frame = frame.copy()
+        frame.attrs["are_lengths"] = True
+    return frame
+
+
 def _trip_lengths(frame: pd.DataFrame, problem: "Problem") -> Bands:
     """The rows of the area's origins, as bands of the lengths of single trips."""
     unit, factor, on_map = _unit(frame, problem, prefer_map=True)
@@ -229,7 +236,7 @@ def _interpreted(
     unit, factor, on_map = _unit(frame, problem, prefer_map=False)
     measure = "straight-line distance" if lengths.on_map else "the cost"
     reading = f"{measure}, in {unit}, of single trips, so a pair of zones can be in several bands."
-    if problem.cost_from_geometry or frame.attrs.get("is_census", False):
+    if problem.cost_from_geometry or frame.attrs.get("is_census") or frame.attrs.get("are_lengths"):
         return lengths, reading
     if on_map:
         advice = " If they are bins of --cost, give its --cost-unit." * (problem.cost_unit is None)

@@ -6,10 +6,10 @@ from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 
 from ticodm.problem.record import Record
-from ticodm.support.arrays import Floats, Mask
+from ticodm.support.arrays import Floats, Ints, Mask
 
 if TYPE_CHECKING:
     from ticodm.problem.problem import Problem
@@ -21,6 +21,26 @@ class CellSums(NamedTuple):
     weights: csr_array  # (sum, cell)
     values: Floats
     errors: Floats
+    # Sums with the same number above zero tell only their shares: they are seen after scaling them
+    # to the total of their values.
+    groups: Ints | None = None
+
+    def linear_at(self, table: Floats) -> "CellSums":
+        """Plain sums that say the same near a table, and nothing of the size of any group."""
+        if self.groups is None or not self.groups.any():
+            return self
+        members = np.flatnonzero(self.groups)
+        pooling = csr_array(
+            (np.ones(len(members)), (self.groups[members], members)),
+            (self.groups.max() + 1, len(self.values)),
+        )
+        sums, is_plain = self.weights @ table.ravel(), self.groups == 0
+        found, wanted = ((pooling @ each)[self.groups] for each in (sums, self.values))
+        found = np.maximum(found, 1e-9)
+        shares = sums / found * ~is_plain
+        weights = self.weights - diags_array(shares) @ pooling.T @ (pooling @ self.weights)
+        weights = diags_array(np.where(is_plain, 1, wanted / found)) @ weights
+        return CellSums(csr_array(weights), self.values - shares * wanted, self.errors)
 
 
 class Comparison(NamedTuple):

@@ -6,7 +6,7 @@ for each known cell, against the level that the free cells imply for it, and one
 sum of cells. A survey makes a share of every cell known, and leaves the rest of it free.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -126,10 +126,14 @@ def gather_data(problem: Problem, expectation: Expectation) -> Data:
     observed = no_sums(free.size)
     each_sums = [each.sums(problem) for each in observed_sums(problem)]
     if each_sums:
-        weights, values, errors = zip(*each_sums, strict=True)
+        weights, values, errors, _ = zip(*each_sums, strict=True)
         kept = np.ravel_multi_index(window, problem.shape).ravel()
         stacked = vstack(weights, format="csr")[:, kept]
-        observed = CellSums(stacked, np.concatenate(values), np.concatenate(errors))
+        # Only bands have groups, so their numbers cannot clash.
+        groups = np.concatenate(
+            [np.zeros(len(s.values), int) if s.groups is None else s.groups for s in each_sums]
+        )
+        observed = CellSums(stacked, np.concatenate(values), np.concatenate(errors), groups)
     ends = np.cumsum([0, *(len(each.values) for each in each_sums)])
     parts = [*map(slice, ends, ends[1:])]
     is_nested = not (survey and (survey.is_weighted or survey.fault(problem)))
@@ -157,6 +161,7 @@ class Contrasts:
     """
 
     def __init__(self, data: Data, working: Floats) -> None:
+        data = replace(data, observed=data.observed.linear_at(working))
         self.data, self._known = data, len(data.cells)
         self._has_sums = data.size > self._known
         self.working, sample = working, data.sample

@@ -26,7 +26,7 @@ class TablesGivenSums:
         self._field, self._data = field, field.contrasts.data
         self._median = median * field.contrasts.unseen
         self._known = self._data.held(self._data.counts)
-        weights, _, errors = self._data.observed
+        weights, errors = self._data.observed.weights, self._data.observed.errors
         # An observation that the prior outweighs has no claim to correct a draw.
         self._gains = np.maximum(1 - (errors / spreads) ** 2, 0)
         self._proposals = 1
@@ -51,7 +51,7 @@ class TablesGivenSums:
         no second proposal would be accepted, so the first stands, with its spread a little wide.
         """
         data, energy = self._data, np.inf
-        _, values, errors = data.observed
+        values, errors = data.observed.values, data.observed.errors
         departure, sums = self._straightened(departure)
         lean = np.clip(data.cells_of(self._leans @ (values - sums)), -_LARGEST_LEAN, _LARGEST_LEAN)
         for _ in range(self._proposals):
