@@ -1,7 +1,6 @@
 """Files that tools of this kind have misread. Each folder has its files and its command."""
 
 import json
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +12,6 @@ from ticodm.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::ticodm.ConvergenceWarning")
 
-HERE = Path(__file__).parent
 SENT, RECEIVED = [100, 200, 300], [250, 200, 150]
 
 # What each run must hold, and words of the note that says so. Cells are by row and column.
@@ -53,16 +51,6 @@ REFUSED = {
     "fractional-totals": "--round",
     "legacy-korean-garbled": "UTF-8",
 }
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch):
-    def invoke(fault, *more):
-        monkeypatch.chdir(shutil.copytree(HERE / fault, tmp_path / fault))
-        words = Path("cmd.txt").read_text().split()[1:]
-        return CliRunner().invoke(main, [*words, *more], catch_exceptions=False)
-
-    return invoke
 
 
 @pytest.mark.parametrize("fault", RIGHT)

@@ -10,7 +10,8 @@ from ticodm.study.config import city_inputs
 from ticodm.study.config.loading import load_study
 from ticodm.study.config.shown_runs import main_run, recipe_of
 from ticodm.study.constraints import constrained
-from ticodm.study.steps.inputs import read_margins, read_truth
+from ticodm.study.steps import geography
+from ticodm.study.steps.inputs import read_area, read_margins, read_truth
 from ticodm.study.steps.problems import assemble_problem
 from ticodm.study.terms import in_city_terms
 
@@ -45,13 +46,30 @@ def write_totals(city):
     return totals
 
 
+def write_costs(city, totals, cost, notes):
+    """Those of a city with `osm`, along its streets."""
+    zones, network, facilities = (totals.with_name(name) for name in ("z", "n.npz", "f"))
+    osm, settings, raw = city.file("osm"), city.settings, {"matrix": "m.csv", "notes": "m.json"}
+    call(read_area, file=city.file("zones"), totals=totals, zones=zones)
+    call(geography.build_graph, osm=osm, zones=zones, settings=settings.network, network=network)
+    made = {"zones": zones, "network": network, "facilities": facilities}
+    sampling = {"settings": settings.facilities, "seed": settings.seed}
+    call(geography.sample_facilities, **made, **sampling, osm=osm)
+    call(geography.route_costs, **made, **raw, settings=settings.network)
+    Path(cost).parent.mkdir(exist_ok=True)
+    plain = {"matrix": "m.csv", "matrix_notes": "m.json", "has_ids": True, "normalise": False}
+    call(geography.correct_edges, **plain, totals=totals, cost=cost, notes=notes)
+
+
 def problem_of(city, run=None):
     """The problem of a run, by default the one that the report shows."""
     run = main_run(city) if run is None else city.run(run)
     recipe = recipe_of(city, run)
     files = city_inputs.problem_files(city, recipe)
     if "totals" in files:
-        write_totals(city)
+        totals = write_totals(city)
+    if "matrix" in files:
+        write_costs(city, totals, files["matrix"], files["matrix_notes"])
     settings = city_inputs.problem_settings(city, recipe)
     call(assemble_problem, **files, settings=settings, problem="p.nc")
     problem = load_problem("p.nc")

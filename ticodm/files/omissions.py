@@ -15,7 +15,7 @@ class Omission(NamedTuple):
 
     what: str  # a phrase such as "zones that are not in the run"
     names: tuple[str, ...] = ()  # the first of them
-    count: int = 0  # how many names there were
+    named: int = 0  # how many names there were
     amount: float | None = None  # None for what is no part of the counts, such as their total
     option: str | None = None  # if it is a guess, a sentence on the option that settles it
     moved_to: str | None = None  # where it is counted, if it is not left out
@@ -23,7 +23,7 @@ class Omission(NamedTuple):
 
     @property
     def listed(self) -> str:
-        more = self.count - _SHOWN_NAMES
+        more = self.named - _SHOWN_NAMES
         return ", ".join(self.names[:_SHOWN_NAMES]) + f" and {more:,} more" * (more > 0)
 
 

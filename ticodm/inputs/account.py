@@ -11,7 +11,6 @@ from ticodm.files.omissions import Omission, omission
 from ticodm.inputs.declaration import OPTIONS, Inputs, flag
 
 MOST_ON_A_GUESS = 0.01  # the share of an input that may be left out or moved without a warning
-UNEXPLAINED = "ticodm cannot account for"
 
 
 class Entry(NamedTuple):
@@ -148,7 +147,7 @@ class AccountBook:
         )
 
     def leave_out(self, name: str, found: Omission) -> None:
-        if name in self._entries and (found.amount != 0 or found.count):
+        if name in self._entries and (found.amount != 0 or found.named):
             self._set(name, omissions=(*self._entries[name].omissions, found))
 
     def rescaled(self, name: str, how: str, before: float, after: float) -> None:
@@ -175,8 +174,9 @@ class AccountBook:
             gone = sum(each.amount or 0 for each in entry.omissions if not each.moved_to)
             if abs(gap := entry.read - entry.used - gone) > 1e-6 * entry.read + 0.01:
                 self.warn(
-                    f"{UNEXPLAINED} {amount_text(gap)} of the {amount_text(entry.read)} {entry.unit} in "
-                    f"{entry.name}. Check the result against that input, and report this fault."
+                    f"ticodm cannot account for {amount_text(gap)} of the "
+                    f"{amount_text(entry.read)} {entry.unit} in {entry.name}. Check the result "
+                    "against that input, and report this fault."
                 )
         account = Account(tuple(self._entries.values()), tuple(self._doubts)).without(self._reasons)
         for message in account.warnings:

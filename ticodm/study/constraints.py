@@ -52,6 +52,9 @@ def constrained(
             )
     if constraints.total is None and (workers is not None or jobs is not problem.jobs):
         notes += (f"The city's totals {_UNDECLARED} through their sum, the expected trips.",)
+    if problem.segments and constraints.summed_axes != given.summed_axes:
+        problem = replace(problem, segments=None)
+        notes += ("Only the sums of the segments are used, as this run does not meet them.",)
     problem = replace(problem, constraints=constraints, workers=workers, jobs=jobs, notes=notes)
     problem = replace(problem, account=problem.account.without(unused))
     return problem if true_cells is None else with_bans(problem)

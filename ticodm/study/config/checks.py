@@ -64,7 +64,7 @@ def _table_faults(city: City) -> Iterator[str]:
         yield "`flows` scores the runs already. Remove `truth`, or set `flows: false`."
     if city.settings.census and not (city.has("flows") or has_totals or city.published):
         yield "Without `flows`, give `origins`: the published tables serve MSOAs of a `district`."
-    if not (city.has("flows", "jobs", "coarse_flows") or has_totals):
+    if not (city.has("flows", "jobs", "residents", "coarse_flows", *SEGMENT_FILES) or has_totals):
         yield "Give `origins` and `destinations` (zone totals), `flows` (a table) or a `district`."
     if city.settings.cell_positions and not city.has("flows"):
         yield "`cell_positions` picks cells of `flows`. Give known cells as `cells` instead."
@@ -93,7 +93,7 @@ def _open_faults(city: City) -> Iterator[str]:
     has_area = settings.area or settings.district or settings.county or city.synthetic
     if not has_area and (settings.surroundings or city.has("flows")):
         yield f"`{key}` needs `area` or `district`, the zones to report on."
-    if not city.has("flows", "origins"):
+    if not city.has("flows", "origins", "segments"):
         yield f"`{key}` needs `origins`, the employed residents of each zone, or `flows`."
     if settings.total is not None:
         yield f"`total` counts the trips inside the city, so it cannot go with `{key}`."
@@ -147,10 +147,8 @@ def _segment_faults(city: City) -> Iterator[str]:
         )
     if (settings.segment_mode or settings.mode_cost) and not city.has(*SEGMENT_FILES):
         yield "`segment_mode` and `mode_cost` need `segments` or `modes: true`."
-    for role, margin in zip(SEGMENT_FILES, ("origins", "destinations"), strict=True):
-        is_published = margin == "origins" and city.published
-        if city.has(role) and not (city.has("flows", margin) or is_published):
-            yield f"`{role}` needs `{margin}` or `flows`, whose totals it splits."
+    if settings.modes and not (city.has("flows", "origins") or city.published):
+        yield "`modes` needs `origins` or `flows`, whose totals it splits."
     for mode, source in settings.mode_cost.items():
         if source == BY_NETWORK and not (parse_mode(mode) in NETWORKS and city.has("osm")):
             yield f"`mode_cost.{mode}` needs a file: only walk, bicycle and car go on `osm`."

@@ -187,7 +187,9 @@ class City:
         """The kinds of closed constraint that the city's totals allow, the richest last."""
         if not self.is_closed:
             return []
-        rows, columns = self.has("flows", "origins"), self.has("flows", "destinations")
+        # With `modes`, the segments are only shares.
+        rows = self.has("flows", "origins") or self.settings.segments is not None
+        columns = self.has("flows", "destinations", "destination_segments")
         allowed = {
             "none": True,
             "total": rows or columns or self.settings.total is not None,

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from ticodm.demo import names as town
 from ticodm.inputs.declaration import OPTIONS, READERS
 from ticodm.inputs.modes import parse_mode
-from ticodm.study.config.city import OF_COST, City
+from ticodm.study.config.city import OF_COST, SEGMENT_FILES, City
 from ticodm.study.config.names import CLOSED_KIND
 from ticodm.study.config.schema import BY_NETWORK, NETWORKS, CitySettings, Cost
 
@@ -49,7 +49,7 @@ def withheld(city: City, recipe: Recipe) -> dict[str, str]:
         found |= dict.fromkeys(_AVERAGES, f"it describes the trips of the {city.main_kind} runs")
     if recipe.kind == CLOSED_KIND and not recipe.has_cells:
         found["cells"] = "the constraints of this run do not include it"
-    if not recipe.is_split:
+    if not (recipe.is_split or _segments_give_totals(city)):
         found |= dict.fromkeys(_SEGMENTS, "this run is not split into segments")
     if not city.cost(recipe.cost).file:
         found["absent_costs"] = "the costs of this run are not read from a file"
@@ -103,7 +103,7 @@ def problem_settings(city: City, recipe: Recipe) -> dict[str, Any]:
         "area": city.area | ({"area": list(town.ZONES)} if is_whole_town else {}),
         "kind": recipe.kind,
         "has_surroundings": recipe.kind != CLOSED_KIND and city.has_surroundings(recipe.kind),
-        "costed_modes": list(city.settings.mode_cost) * recipe.is_split,
+        "costed_modes": list(city.settings.mode_cost) * ("mode_cost" in files),
         "segments_are_shares": city.settings.modes,
         "synthetic": city.synthetic,
         "withheld": _idle_keys(city, recipe),
@@ -148,8 +148,10 @@ def _has_file(city: City, name: str) -> bool:
 def margin_files(city: City) -> dict[str, str]:
     """The files of its totals and, for a side that has none, those that can list its zones."""
     files = {role: city.file(role) for role in ("origins", "destinations", "lookup")}
-    if not (city.given.startswith("both") or city.published):
-        files |= {role: city.file(role) for role in ("jobs", "zones")}
+    if _segments_give_totals(city):
+        files |= {role: city.file(role) for role in (*SEGMENT_FILES, "cells")}
+    if not ((files["origins"] and files["destinations"]) or city.published):
+        files |= {role: city.file(role) for role in ("jobs", "residents", "zones")}
         files["cost"] = city.path(_listing_cost(city).file)
     return {role: file for role, file in files.items() if file}
 
@@ -158,9 +160,16 @@ def margin_settings(city: City) -> dict[str, Any]:
     return {
         "area": city.area,
         "columns": city.settings.columns | _listing_cost(city).columns,
-        "options": city.settings.model_dump(include={"round", "total", "balance"}),
+        "options": city.settings.model_dump(include={"round", "total", "balance"})
+        | {"segment_mode": city.settings.segment_mode if _segments_give_totals(city) else None},
         "is_closed": city.is_closed,
     }
+
+
+def _segments_give_totals(city: City) -> bool:
+    ends = zip(SEGMENT_FILES, ("origins", "destinations"), strict=True)
+    lacking = any(getattr(city.settings, own) and not city.has(margin) for own, margin in ends)
+    return lacking and not (city.has("flows") or city.published)
 
 
 def _listing_cost(city: City) -> Cost:

@@ -14,7 +14,7 @@ from ticodm.files.tabular.unmarked_totals import with_known_zones
 from ticodm.files.vector import select_zones
 from ticodm.geography.area import save_area, study_area
 from ticodm.inputs.account import AccountBook
-from ticodm.inputs.declaration import Inputs
+from ticodm.inputs.declaration import READERS, Inputs
 from ticodm.inputs.labelled import align_truth
 from ticodm.inputs.reading import read_input
 from ticodm.posterior.true_table import read_true_table
@@ -101,13 +101,15 @@ def read_margins(
     area, columns, options, is_closed = settings
     read = Reading(area, lookup, columns, options["round"])
     given = read.counts_and_zones(files, is_open=False)
-    given["cost"] = read_input("cost", files.get("cost"), columns)
+    for role in files.keys() & READERS.keys() - given.keys():
+        given[role] = read_input(role, files[role], columns, round=options["round"])
     given = with_known_zones(given)
     # Without a lookup, an open city's `area` may list origins and destinations of two levels.
     if read.origins and read.destinations and (is_closed or lookup):
         sides = Side(read.origins, AREA), Side(read.destinations, AREA)
     else:
-        listed = _trip_ends(Inputs(**given, round=True, open=True), None)
+        lenient = options | {"round": True, "open": True, "balance": None}
+        listed = _trip_ends(Inputs(**given, **lenient), None)
         sides = _within(listed.rows, read.origins), _within(listed.columns, read.origins)
     margins: list[Any] = [None] * 3
     if is_closed:

@@ -102,7 +102,7 @@ def _kept(data: Any, is_kept: Mask, names: Any) -> Any:
     counts = data["value"] if isinstance(data, pd.DataFrame) else data
     cut = omission(f"what lies outside {AREA}", names[~is_kept], counts[~is_kept].sum())
     kept = data[is_kept]
-    kept.attrs = extended(data.attrs, omissions=[cut] * bool(cut.count))
+    kept.attrs = extended(data.attrs, omissions=[cut] * bool(cut.named))
     return kept
 
 
