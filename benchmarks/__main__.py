@@ -45,7 +45,7 @@ def main() -> None:
     print(
         f"{processor()}, {os.cpu_count()} cores, Python {platform.python_version()}; {case.name}\n"
     )
-    print("| Measure | ticodm | Beside | Result | Target |\n|---|---|---|---|---|")
+    print("| Measure | ticodm | Beside | Result |\n|---|---|---|---|")
     with threadpool_limits(1):
         for section in chosen:
             for row in SECTIONS[section](case):

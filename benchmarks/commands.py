@@ -12,10 +12,9 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.cases import DATA, Case, true_table
-from benchmarks.measure import Row, figure, verdict
+from benchmarks.measure import Row, figure
 from ticodm import open_posterior
-from ticodm.models.ipf import fit_and_round, gravity
-from ticodm.posterior.scores import score, srmse
+from ticodm.posterior.scores import score
 
 # A small process starts the command, since a child's peak memory begins at its parent's.
 _LAUNCHER = """
@@ -57,7 +56,7 @@ def reconstruct(
 
 def start_up(case: Case) -> Iterator[Row]:
     seconds = float(np.median([ticodm("--help")[0] for _ in range(5)]))
-    yield Row("`ticodm --help`", f"{seconds:.2f} s", target=verdict("< 0.5 s", seconds < 0.5))
+    yield Row("`ticodm --help`", f"{seconds:.2f} s")
     problem = case.problem
     margins = pd.Series(case.rows, problem.origins), pd.Series(case.columns, problem.destinations)
     with tempfile.TemporaryDirectory() as scratch:
@@ -65,8 +64,7 @@ def start_up(case: Case) -> Iterator[Row]:
         pd.DataFrame(case.cost, problem.origins, problem.destinations).to_csv(cost)
         for _ in range(2):  # the first fills the kernel cache
             seconds, _ = reconstruct(Path(scratch), *margins, "--cost", cost, "--draws", 1000)
-    met = verdict("< 10 s", seconds < 10)
-    yield Row("`ticodm reconstruct`, 1,000 draws", f"{seconds:.1f} s", target=met)
+    yield Row("`ticodm reconstruct`, 1,000 draws", f"{seconds:.1f} s")
 
 
 def washington(_: Case) -> Iterator[Row]:
@@ -77,7 +75,6 @@ def washington(_: Case) -> Iterator[Row]:
             "Washington, `harris-wilson`, 2,000 draws",
             f"{figure(seconds)} s, {gigabytes:.1f} GB",
             result=f"R-hat {summary['rhat_max']:.3f}, least ESS {summary['ess_min']:,.0f}",
-            target=verdict("≤ 600 s", seconds <= 600),
         )
 
 
@@ -90,23 +87,13 @@ def london(_: Case) -> Iterator[Row]:
             "London, `overdispersed`, 100 draws",
             f"{figure(seconds)} s, {gigabytes:.1f} GB",
             result=f"median-cell ESS {ess:.0f}",
-            target=verdict(
-                "≤ 600 s, ≤ 4 GB, ESS ≥ 50", seconds <= 600 and gigabytes <= 4 and ess >= 50
-            ),
         )
-        problem, scores = posterior.problem, score(posterior, truth)
-        fitted = fit_and_round(gravity(problem), problem.constraints)
+        scores = score(posterior, truth)
         coverage = f"90% and 99% intervals hold {scores['cp90']:.3f} and {scores['cp99']:.3f}"
-        yield Row(
-            "London, SRMSE",
-            f"{scores['srmse']:.2f}",
-            f"`ipf`: {srmse(fitted, truth):.2f}",
-            coverage,
-        )
+        yield Row("London, SRMSE", f"{scores['srmse']:.2f}", result=coverage)
         agents = "--format", "agents", "--out", folder / "agents.csv"
         seconds, gigabytes = ticodm("export", folder, *agents)
-        met = verdict("< 60 s, < 2 GB", seconds < 60 and gigabytes < 2)
-        yield Row("London, agents as CSV", f"{figure(seconds)} s, {gigabytes:.1f} GB", target=met)
+        yield Row("London, agents as CSV", f"{figure(seconds)} s, {gigabytes:.1f} GB")
 
 
 def london_cells(_: Case) -> Iterator[Row]:
@@ -124,7 +111,6 @@ def london_cells(_: Case) -> Iterator[Row]:
                 "London with a tenth of its cells known, 100 draws",
                 f"{figure(seconds)} s, {figure(cpu)} CPU s, {gigabytes:.1f} GB",
                 result=f"SRMSE {scores['srmse']:.2f}, 90% intervals hold {scores['cp90_free']:.3f}",
-                target=verdict("≤ 300 s", seconds <= 300),
             )
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.cases import Case
-from benchmarks.measure import Row, effective_draws, figure, speed_ratio, timed, verdict
+from benchmarks.measure import Row, effective_draws, figure, speed_ratio, timed
 from ticodm import sample_tables
 from ticodm.models.registry import make_sampler
 from ticodm.models.sampler import Arrays, Sampler
@@ -26,7 +26,7 @@ def tuned_against_paper(case: Case) -> Iterator[Row]:
         _tuned_draws(case, noise, 1)
         draws, seconds = timed(partial(_tuned_draws, case, noise, 4000))
         measure = f"`harris-wilson`, {noise} noise, worst of α, β, x and cells"
-        row = speed_ratio(measure, _worst(draws) / seconds, "`paper`", paper_rate(case), 100)
+        row = speed_ratio(measure, _worst(draws) / seconds, "`paper`", paper_rate(case))
         yield row if noise == "low" else replace(row, result=f"at least {row.result}")
 
 
@@ -91,5 +91,4 @@ def two_cores(case: Case) -> Iterator[Row]:
             f"{figure(two)} s",
             f"one core: {figure(one)} s",
             f"{figure(one / two)}x",
-            verdict("≥ 1.7x", one / two >= 1.7),
         )

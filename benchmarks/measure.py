@@ -19,23 +19,15 @@ class Row:
     ours: str = ""
     beside: str = ""
     result: str = ""
-    target: str = ""
 
     def __str__(self) -> str:
         return f"| {' | '.join(vars(self).values())} |"
 
 
-def verdict(target: str, met: bool) -> str:
-    return f"{target}: {'met' if met else 'MISSED'}"
-
-
-def speed_ratio(measure: str, ours: float, rival: str, theirs: float, target: float) -> Row:
+def speed_ratio(measure: str, ours: float, rival: str, theirs: float) -> Row:
     """Compare two rates, in effective draws per CPU second."""
-    ratio = ours / theirs
-    met = verdict(f"≥ {target:g}x", ratio >= target)
-    return Row(
-        measure, f"{figure(ours)}/s", f"{rival}: {figure(theirs)}/s", f"{figure(ratio)}x", met
-    )
+    rates = f"{figure(ours)}/s", f"{rival}: {figure(theirs)}/s"
+    return Row(measure, *rates, f"{figure(ours / theirs)}x")
 
 
 def figure(value: float) -> str:

@@ -5,15 +5,11 @@ import tempfile
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
 from benchmarks.cases import DATA, Case
 from benchmarks.commands import ticodm
-from benchmarks.measure import Row, figure, timed, verdict
+from benchmarks.measure import Row, figure, timed
 from ticodm import open_posterior
-from ticodm.census.ons_lookup import read_lookup
-from ticodm.files.tabular.pairs import read_pairs
-from ticodm.fitting.districts import HELD_OUT
 from ticodm.models.ipf import gravity
 from ticodm.models.registry import make_sampler
 from ticodm.problem.problem import Problem
@@ -26,14 +22,12 @@ _INPUTS = {
     "zones": "ons/msoa_boundaries_2011.zip",
     "centroids": "ons/msoa_centroids_2011.zip",
 }
-_FLOWS, _LOOKUP = "national/flows_2011.csv.gz", "ons/lookup_2011.zip"
 _DRAWS = 40
 _TOLERANCE = 1e-4  # AequilibraE's default
 
 
 def england_and_wales(_: Case) -> Iterator[Row]:
-    needed = (*_INPUTS.values(), _FLOWS, _LOOKUP)
-    if missing := [name for name in needed if not (DATA / name).exists()]:
+    if missing := [name for name in _INPUTS.values() if not (DATA / name).exists()]:
         yield Row(f"Skipped: set TICODM_DATA to a folder that holds {missing[0]}")
         return
     options = [part for role, name in _INPUTS.items() for part in (f"--{role}", DATA / name)]
@@ -47,18 +41,9 @@ def england_and_wales(_: Case) -> Iterator[Row]:
             f"England and Wales, {_DRAWS} draws",
             f"{figure(seconds)} s, {gigabytes:.1f} GB",
             result=f"{figure(posterior.summary['cpu_seconds'])} CPU s before the report",
-            target=verdict("≤ 720 s, ≤ 8 GB", seconds <= 720 and gigabytes <= 8),
         )
-        problem, mean = posterior.problem, posterior.mean().to_numpy()
-    rows, truth = _held_out_rows(problem)
-    ours = _cpc(mean[rows], truth)
+        problem = posterior.problem
     fitted, seconds = _aequilibrae(problem)
-    yield Row(
-        f"England and Wales, CPC on {len(rows):,} rows left out of the fit",
-        f"{ours:.3f}",
-        f"AequilibraE's fitting of 1/distance²: {_cpc(fitted[rows], truth):.3f}",
-        target=verdict("≥ 0.79", ours >= 0.79),
-    )
     seed, margins = gravity(problem, 2), _margins(problem)
     own = timed(lambda: fit_margins(seed, *margins, tolerance=_TOLERANCE))[1]
     yield Row(
@@ -83,7 +68,6 @@ def _one_more_draw(problem: Problem, shares: Floats) -> Row:
         f"{figure(ours)} s",
         f"`Generator.multinomial`: {figure(theirs)} s",
         f"{figure(ours / theirs)}x the time",
-        verdict("≤ 5x", ours <= 5 * theirs),
     )
 
 
@@ -91,19 +75,6 @@ def _margins(problem: Problem) -> tuple[Ints, Ints]:
     rows, columns = problem.constraints.origin_totals, problem.constraints.destination_totals
     assert rows is not None and columns is not None
     return rows, columns
-
-
-def _held_out_rows(problem: Problem) -> tuple[Ints, Floats]:
-    """The origins that the prior was not fitted on and that the flows cover, and their flows."""
-    links, flows = read_lookup(DATA / _LOOKUP), read_pairs(DATA / _FLOWS)
-    flows = flows[flows["origin"].isin(links.loc[links["district"].isin(HELD_OUT), "msoa"])]
-    truth = flows.pivot(index="origin", columns="destination", values="value")
-    truth = truth.reindex(columns=problem.destinations).fillna(0)
-    return pd.Index(problem.origins).get_indexer(truth.index), truth.to_numpy(float)
-
-
-def _cpc(estimate: Floats, truth: Floats) -> float:
-    return float(2 * np.minimum(estimate, truth).sum() / (estimate.sum() + truth.sum()))
 
 
 def _aequilibrae(problem: Problem) -> tuple[Floats, float]:

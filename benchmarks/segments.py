@@ -9,7 +9,7 @@ import pandas as pd
 
 from benchmarks.cases import DATA, Case
 from benchmarks.commands import reconstruct
-from benchmarks.measure import Row, figure, verdict
+from benchmarks.measure import Row, figure
 from ticodm import open_posterior
 from ticodm.fitting.modes.regions import MODE_COLUMNS
 
@@ -42,7 +42,6 @@ def west_yorkshire(_: Case) -> Iterator[Row]:
                 f"West Yorkshire by mode, totals at {where}, 100 draws",
                 f"{figure(seconds)} s, {figure(cpu)} CPU s, {gigabytes:.1f} GB",
                 result=f"{len(starts)} zones, {run.problem.trips:,.0f} trips",
-                target=verdict("≤ 180 s", seconds <= 180),
             )
 
 

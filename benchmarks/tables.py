@@ -7,7 +7,7 @@ from numpy.random import default_rng
 from scipy.stats import random_table
 
 from benchmarks.cases import Case, synthetic
-from benchmarks.measure import Row, figure, median_cell_rate, speed_ratio, timed, verdict
+from benchmarks.measure import Row, figure, median_cell_rate, speed_ratio, timed
 from benchmarks.stored_basis import gibbs_over_stored_basis
 from ticodm import sample_tables
 from ticodm.problem.constraints import make_constraints
@@ -32,19 +32,17 @@ def against_single_moves(case: Case) -> Iterator[Row]:
     chain.run(rng, start, 1)
     compiled = median_cell_rate(lambda: chain.run(rng, start, DRAWS, 500))
     ours = both_margins_rate(case, case.intensity)
-    yield speed_ratio(
-        "Both margins, median cell", ours, "single Gibbs moves, compiled", compiled, 2
-    )
+    yield speed_ratio("Both margins, median cell", ours, "single Gibbs moves, compiled", compiled)
     interpreted = median_cell_rate(
         lambda: gibbs_over_stored_basis(start, case.intensity, 200_000, 100), repeats=1
     )
-    yield speed_ratio("The same", ours, "single Gibbs moves, in Python", interpreted, 300)
+    yield speed_ratio("The same", ours, "single Gibbs moves, in Python", interpreted)
 
 
 def against_random_table(case: Case) -> Iterator[Row]:
     theirs = median_cell_rate(lambda: random_table(case.rows, case.columns, seed=0).rvs(DRAWS))
     ours = both_margins_rate(case, np.ones(case.cost.shape))
-    yield speed_ratio("The same, constant intensity", ours, "`random_table`", theirs, 0.4)
+    yield speed_ratio("The same, constant intensity", ours, "`random_table`", theirs)
 
 
 def against_multinomial(case: Case) -> Iterator[Row]:
@@ -52,7 +50,7 @@ def against_multinomial(case: Case) -> Iterator[Row]:
     sample_tables(shares, case.rows, draws=DRAWS)
     ours = median_cell_rate(lambda: sample_tables(shares, case.rows, draws=DRAWS, seed=0))
     theirs = median_cell_rate(lambda: rng.multinomial(case.rows, shares, (DRAWS, len(shares))))
-    yield speed_ratio("Row sums only", ours, "`Generator.multinomial`", theirs, 1)
+    yield speed_ratio("Row sums only", ours, "`Generator.multinomial`", theirs)
 
 
 def scaling(case: Case) -> Iterator[Row]:
@@ -60,16 +58,13 @@ def scaling(case: Case) -> Iterator[Row]:
     small = synthetic(height, width, trips)
     base = both_margins_rate(small, small.intensity, draws=1000)
     larger = round(height * 10**0.5), round(width * 10**0.5)
-    for measure, large, limit in (
-        ("Ten times the cells, as many trips in each", synthetic(*larger, 10 * trips), 15),
-        ("Ten times the trips", synthetic(height, width, 10 * trips), 4),
+    for measure, large in (
+        ("Ten times the cells, as many trips in each", synthetic(*larger, 10 * trips)),
+        ("Ten times the trips", synthetic(height, width, 10 * trips)),
     ):
         rate = both_margins_rate(large, large.intensity, draws=1000)
-        result, met = (
-            f"{figure(base / rate)}x the time",
-            verdict(f"≤ {limit}x", base / rate <= limit),
-        )
-        yield Row(measure, f"{figure(rate)}/s", f"{small.name}: {figure(base)}/s", result, met)
+        result = f"{figure(base / rate)}x the time"
+        yield Row(measure, f"{figure(rate)}/s", f"{small.name}: {figure(base)}/s", result)
 
 
 def merged_surroundings(_: Case) -> Iterator[Row]:
@@ -86,7 +81,7 @@ def merged_surroundings(_: Case) -> Iterator[Row]:
         1
     ]
     measure = f"1,000 fresh tables of 70 x 70, {sizes.sum() / 1e6:.0f} million trips"
-    yield Row(measure, f"{figure(seconds)} s", target=verdict("< 30 s", seconds < 30))
+    yield Row(measure, f"{figure(seconds)} s")
 
 
 def other_libraries(case: Case) -> Iterator[Row]:

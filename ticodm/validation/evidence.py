@@ -17,17 +17,20 @@ from ticodm.fitting.examples import Example
 from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.labelled import as_pairs
 from ticodm.models.overdispersed.prior.fitted import load_prior
+from ticodm.posterior.scores import cpc
 from ticodm.problem.build import build_problem
 from ticodm.problem.geometry import ZoneGeometry, anchors
 from ticodm.problem.observations.base_table import BaseTable
 from ticodm.problem.problem import Problem
-from ticodm.support.arrays import Ints
+from ticodm.support.arrays import Floats, Ints
 from ticodm.tables.fitting import fit_margins
-from ticodm.validation.held_out import MODEL, Row
+from ticodm.validation.gravity import CHOSEN, Curve, GravityModel, calibration_areas
+from ticodm.validation.held_out import MODEL, Row, fitted_curves
 from ticodm.validation.scoring import score_draws, score_mean
 
 SURVEY_RATE = 0.02
 _DRAWS = 200
+_SURVEY_WEIGHTS = np.geomspace(1, 300, 15)  # in surveyed trips, of a gravity cell
 _ZONES = (15, 70)  # of the districts that the drift is fitted on, as of those held out
 _EVERY_DRIFT, _EVERY_BANDS = 3, 8  # so that each fit takes some dozens of districts
 
@@ -66,12 +69,33 @@ def base_rows(nation: Nation, later: LaterCensus) -> Iterator[Row]:
 
 
 def survey_rows(nation: Nation) -> Iterator[Row]:
-    """2011 from its margins and a random sample of its trips."""
+    """2011 from its margins and a sample of its trips, beside gravity models blended with it."""
+    others = calibration_areas(nation.fitted_districts())
+    curves = fitted_curves(others, "centroids")
+
+    def fit(weight: float) -> float:
+        return sum(cpc(_blended(each, curves[CHOSEN], weight), each.table) for each in others)
+
+    weight = max(_SURVEY_WEIGHTS, key=fit)
     for example in map(nation.district, DISTRICTS):
         truth = _frame(example)
-        survey = truth * 0 + example.rng("survey").binomial(example.table, SURVEY_RATE)
+        survey = truth * 0 + _survey(example)
         problem = build_problem(Inputs(**_margins(truth), **_places(example), survey=survey))
         yield from _with_and_without("2% survey", example.area, problem, example.table)
+        for form, curve in curves.items():
+            labels = {"case": "2% survey", "area": example.area, "method": form}
+            yield labels | score_mean(_blended(example, curve, weight), example.table)
+
+
+def _survey(example: Example) -> Ints:
+    return np.asarray(example.rng("survey").binomial(example.table, SURVEY_RATE))
+
+
+def _blended(example: Example, curve: Curve, weight: float) -> Floats:
+    """Each gravity cell moved towards the survey, the more so the larger it is; then Furness."""
+    table = GravityModel.of(example.problem("centroids")).table(curve)
+    seed = table * (_survey(example) + weight) / (SURVEY_RATE * table + weight)
+    return fit_margins(seed, *example.margins)
 
 
 def band_rows(nation: Nation, bands: pd.DataFrame) -> Iterator[Row]:

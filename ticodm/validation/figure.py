@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from ticodm.figures.style import BLUE, GREY, ORANGE, VERMILION, figure_style, new_figure
-from ticodm.validation.held_out import EARLIER_PRIOR, Row
+from ticodm.figures.style import BLUE, GREY, ORANGE, figure_style, new_figure
+from ticodm.validation.gravity import CHOSEN
+from ticodm.validation.held_out import Row
 from ticodm.validation.summary import MEAN
 
 _MARKS = {
-    "cpc_power": ("Gravity, power decay", ORANGE, "s"),
-    "cpc_exponential": ("Gravity, exponential decay", VERMILION, "^"),
-    f"cpc_{EARLIER_PRIOR}": (f"The prior {EARLIER_PRIOR}", GREY, "x"),
-    "cpc": ("The default prior", BLUE, "o"),
+    "cpc_ipf": ("Furness of 1/distance", GREY, "x"),
+    f"cpc_{CHOSEN}": ("Calibrated gravity model", ORANGE, "s"),
+    "cpc": ("ticodm", BLUE, "o"),
 }
 _GROUPS = {"country": "Country left out", "areas": "Areas left out", "nothing": "Fitted on"}
 _NAMES = {"usa": "US tracts", "us counties": "US tracts", "england_wales": "England and Wales"}
@@ -52,5 +52,5 @@ def accuracy_figure(rows: Sequence[Row]) -> Figure:
         right.set(xlabel="Flows of 10 or more in their 90% interval", xlim=(None, 1))
         for axes in (left, right):
             axes.grid(axis="y", color=GREY, alpha=0.25)
-        figure.legend(loc="outside lower center", ncols=2)
+        figure.legend(loc="outside lower center", ncols=3)
     return figure

@@ -1,62 +1,170 @@
-"""Doubly constrained gravity models, with their decay fitted on other tables."""
+"""Gravity models that are given what the default model is given, and calibrated on other tables."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
+import shapely
+from numpy.typing import NDArray
+from scipy.optimize import minimize
 
-from ticodm.fitting.examples import Example
-from ticodm.geography.straight import straight_costs
+from ticodm.fitting.examples import Example, Zones
+from ticodm.geography.straight import fill_zero_costs, straight_costs
 from ticodm.models.ipf import gravity
+from ticodm.posterior.scores import cpc
+from ticodm.problem.constraints import Constraints
+from ticodm.problem.geometry import anchors
 from ticodm.problem.problem import Problem
-from ticodm.support.arrays import Floats
+from ticodm.support.arrays import Floats, Mask
+from ticodm.tables.block_fitting import fit_blocks
 from ticodm.tables.fitting import fit_margins
 from ticodm.validation.scoring import score_mean
 
-# The exponents of distance, and the rates for each kilometre, that are tried.
-DECAYS = {"power": np.arange(0.4, 4.5, 0.15), "exponential": np.geomspace(0.02, 1, 24)}
+CHOSEN = "gravity"  # stands beside the forms, for the one that did best in calibration
+# Which of a curve's three coefficients each form may use.
+FORMS = {"power": [0, 2], "exponential": [1, 2], "tanner": [0, 1, 2]}
 
-_MOST_TABLES, _MOST_CELLS = 20, 40_000
-
-
-def gravity_table(problem: Problem, form: str, decay: float) -> Floats:
-    """Costs are in metres. Known cells are taken as they are, and jobs stand in for totals."""
-    km, given = problem.cost / 1000, problem.constraints
-    logs = -decay * (np.log(km) if form == "power" else km)
-    seed = np.exp(np.maximum(logs - logs.max(1, keepdims=True), -30)) * given.free
-    sizes = gravity(problem, exponent=0)
-    rows = sizes.sum(1) if given.origin_totals is None else given.origin_totals
-    columns = sizes.sum(0) if given.destination_totals is None else given.destination_totals
-    rows, columns = (
-        np.maximum(side - given.fixed.sum(axis), 0) for side, axis in ((rows, 1), (columns, 0))
-    )
-    columns = columns * (rows.sum() / columns.sum())
-    return given.fixed + fit_margins(seed, rows, columns, tolerance=1e-3)
+_START, _STEPS = np.array([1.0, 0.1, 0.0]), np.array([0.5, 0.05, 0.5])
+_MOST_TABLES, _MOST_CELLS = 40, 40_000
 
 
-def decay_profile(examples: Sequence[Example]) -> dict[str, Floats]:
-    """The mean CPC of some of a set's tables at each decay."""
-    examples = [each for each in examples if each.table.size <= _MOST_CELLS]
-    examples = examples[:: -(-len(examples) // _MOST_TABLES)]
-    found = {form: np.zeros(len(decays)) for form, decays in DECAYS.items()}
-    for example in examples:
-        problem = mapped_problem(example)
-        for form, decays in DECAYS.items():
-            tables = (gravity_table(problem, form, decay) for decay in decays)
-            found[form] += [score_mean(table, example.table)["cpc"] for table in tables]
-    return {form: total / len(examples) for form, total in found.items()}
+class Curve(NamedTuple):
+    """The deterrence km^-power exp(-rate km), times exp(intrazonal) within a zone."""
+
+    power: float = 0.0
+    rate: float = 0.0
+    intrazonal: float = 0.0
+    meets_jobs: bool = True  # where jobs stand in for totals; if not, they only attract
 
 
-def best_decays(profiles: Iterable[dict[str, Floats]]) -> dict[str, float]:
-    """The decay of each form with the best CPC over these sets."""
-    profiles = list(profiles)
-    return {
-        form: float(decays[np.sum([each[form] for each in profiles], 0).argmax()])
-        for form, decays in DECAYS.items()
-    }
+Curves: TypeAlias = Mapping[str, Curve]
+
+
+@dataclass(frozen=True, eq=False)
+class GravityModel:
+    """All of one problem's gravity model but its curve."""
+
+    km: Floats
+    is_intrazonal: Mask
+    rows: Floats
+    columns: Floats
+    given: Constraints
+
+    @classmethod
+    def of(cls, problem: Problem) -> "GravityModel":
+        """Costs are taken as metres. Known cells are kept, and sizes stand in for totals."""
+        given, sizes = problem.constraints, gravity(problem, exponent=0)
+        rows, columns = (
+            np.maximum((sizes.sum(axis) if totals is None else totals) - given.fixed.sum(axis), 0.0)
+            for totals, axis in ((given.origin_totals, 1), (given.destination_totals, 0))
+        )
+        return cls(_metres(problem) / 1000, _intrazonal(problem), rows, columns, given)
+
+    @cached_property
+    def _log_km(self) -> Floats:
+        return np.log(self.km)
+
+    def table(self, curve: Curve) -> Floats:
+        given, logs = self.given, -curve.power * self._log_km - curve.rate * self.km
+        logs[self.is_intrazonal] += curve.intrazonal
+        seed = np.exp(np.maximum(logs - logs.max(1, keepdims=True), -30))
+        seed *= given.free * self.columns
+        if given.destination_totals is None and not curve.meets_jobs:
+            seed *= (self.rows / np.maximum(seed.sum(1), 1e-300))[:, None]
+        else:
+            columns = self.columns * (self.rows.sum() / self.columns.sum())
+            seed = fit_margins(seed, self.rows, columns, tolerance=1e-3)
+        if given.blocks:
+            totals = {axes: np.asarray(each, float) for axes, each in given.sums.items()}
+            return fit_blocks(seed, given.blocks.labels, given.blocks.sums.astype(float), totals)
+        return np.asarray(given.fixed + seed)
+
+
+class Trial(NamedTuple):
+    """A model, and the truth of the `cells` that it is scored on."""
+
+    model: GravityModel
+    truth: NDArray[Any]
+    cells: Any  # an index into the model's table
+
+    @classmethod
+    def of(cls, problem: Problem, truth: NDArray[Any]) -> "Trial":
+        """An open area's own zones come first, and `truth` is of those alone."""
+        return cls(GravityModel.of(problem), truth, tuple(map(slice, truth.shape)))
+
+    def table(self, curve: Curve) -> Floats:
+        return np.asarray(self.model.table(curve)[self.cells])
+
+    def scores(self, curves: Curves) -> dict[str, dict[str, float]]:
+        """The scores of each curve, by its name."""
+
+        @cache
+        def score(curve: Curve) -> dict[str, float]:
+            table = self.table(curve)
+            error = float(table.sum() / self.truth.sum() - 1)
+            return score_mean(table, self.truth) | {"inside_total_error": error}
+
+        return {name: score(curve) for name, curve in curves.items()}
+
+
+def calibrate(*sets: Sequence[Trial]) -> Curves:
+    """The curve of each form with the best mean CPC, and the best of those. Sets count alike."""
+
+    def loss(curve: Curve) -> float:
+        means = [np.mean([cpc(x.table(curve), x.truth) for x in trials]) for trials in sets]
+        return -float(np.mean(means))
+
+    def search(used: list[int], start: Floats, meets_jobs: bool) -> tuple[float, Curve]:
+        def curve(steps: Floats) -> Curve:
+            values = np.zeros(3)
+            values[used] = start[used] + steps * _STEPS[used]
+            return Curve(float(values[0]), abs(float(values[1])), float(values[2]), meets_jobs)
+
+        simplex = np.eye(len(used) + 1, len(used), -1)
+        options = {"initial_simplex": simplex, "xatol": 0.05, "fatol": 1e-4}
+        found = minimize(
+            lambda steps: loss(curve(steps)), simplex[0], method="Nelder-Mead", options=options
+        )
+        return float(found.fun), curve(found.x)
+
+    has_totals = all(x.model.given.destination_totals is not None for each in sets for x in each)
+    ways = (True,) if has_totals else (True, False)
+    best = {form: min(search(used, _START, way) for way in ways) for form, used in FORMS.items()}
+    best[CHOSEN] = min(best.values())
+    return {name: curve for name, (_, curve) in best.items()}
+
+
+def calibration_areas(examples: Sequence[Example], most_cells: int = _MOST_CELLS) -> list[Example]:
+    """An even sample of those tables that are small enough to balance hundreds of times."""
+    small = [each for each in examples if each.table.size <= most_cells]
+    return small[:: len(small) // _MOST_TABLES + 1]
 
 
 def mapped_problem(example: Example) -> Problem:
     """Both margins and polygons, with the costs that `ticodm reconstruct --zones` makes of them."""
     cost = straight_costs(example.origins.shapes, example.destinations.shapes)
     return replace(example.problem("polygons"), cost=cost)
+
+
+def _intrazonal(problem: Problem) -> Mask:
+    """Where the two ends are zoned differently, an origin belongs to the destination around it."""
+    places = pd.Index(problem.destinations).get_indexer(pd.Index(problem.origins))
+    inside = places[:, None] == np.arange(problem.shape[1])
+    if not inside.any() and (geometry := problem.geometry) is not None:
+        points = shapely.points(anchors(geometry)[0])
+        inside[*shapely.STRtree(geometry.destination_shapes).query(points, "within")] = True
+    return np.asarray(inside)
+
+
+def _metres(problem: Problem) -> Floats:
+    """Distances between centroids if there are any, and otherwise the problem's own costs."""
+    where = problem.geometry
+    if where is None or where.origin_centroids is None or not problem.cost_from_geometry:
+        return fill_zero_costs(problem.cost)
+    # Allowing for the zones' extent suits the calibration areas better than bare distances do.
+    starts = Zones(problem.origins, where.origin_shapes, where.origin_centroids)
+    ends = Zones(problem.destinations, where.destination_shapes, where.destination_centroids)
+    return Example("", problem.constraints.fixed, starts, ends).distances()

@@ -1,6 +1,6 @@
 """Rows of scores on countries and areas that the prior was not fitted on."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -13,10 +13,18 @@ from ticodm.fitting.whole_prior import fit_general, make_cases
 from ticodm.fitting.world import TableSet, is_held_out, source_of
 from ticodm.models.ipf import fit_and_round, gravity
 from ticodm.models.overdispersed.prior.fitted import Prior, load_prior
+from ticodm.models.overdispersed.prior.separation import Variant
 from ticodm.problem.constraints import make_constraints
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Ints
-from ticodm.validation.gravity import best_decays, decay_profile, gravity_table, mapped_problem
+from ticodm.validation.gravity import (
+    Curves,
+    GravityModel,
+    Trial,
+    calibrate,
+    calibration_areas,
+    mapped_problem,
+)
 from ticodm.validation.scoring import prior_mean, score_draws, score_mean
 
 Row: TypeAlias = dict[str, Any]
@@ -27,18 +35,26 @@ _MOST_AREAS = 40  # of a country that is left out
 _MOST_DRAWN_CELLS = 600**2
 _DRAWN_AREAS = {"country": 10, "areas": 60, "nothing": 1}  # at most, in each set
 _FEWEST_COUNTRIES = 4  # one to score, and three to fit on
+_MOST_CONURBATION_CELLS = 500**2
+# What is given of each district: what is known of the zones, and which margins.
+_DISTRICT_CASES: tuple[tuple[Variant, str], ...] = (
+    ("polygons", "both"),
+    ("polygons", "rows"),
+    ("centroids", "both"),
+    ("cost", "both"),
+)
 
 
 def compare(
     problem: Problem,
     truth: Ints,
     prior: Prior,
-    decays: Mapping[str, float],
+    curves: Curves,
     *,
     shown: Problem | None = None,
     drawn: Sequence[str] = (MODEL,),
 ) -> Iterator[Row]:
-    """A row for the model and for each rival. The model sees `shown`, if that differs.
+    """A row for the model and for each rival. It and the gravity models see `shown`, if given.
 
     Only the models in `drawn` draw tables. CPC and SRMSE are those of the expected table, unless
     known cells move it, and `cpc_loss` is how far the mean of the draws falls short.
@@ -49,8 +65,9 @@ def compare(
         exact = score_mean(prior_mean(shown, prior), truth)
         scores |= exact | ({"cpc_loss": exact["cpc"] - scores["cpc"]} if scores else {})
     yield {"model": MODEL} | scores
-    means = {form: gravity_table(problem, form, decay) for form, decay in decays.items()}
-    means["ipf"] = fit_and_round(gravity(problem), problem.constraints).astype(float)
+    for form, found in Trial.of(shown, truth).scores(curves).items():
+        yield {"model": form} | found
+    means = {"ipf": fit_and_round(gravity(problem), problem.constraints).astype(float)}
     if not has_cells:
         means[EARLIER_PRIOR] = prior_mean(shown, load_prior(EARLIER_PRIOR))
     for model, mean in means.items():
@@ -62,7 +79,7 @@ def compare(
 def country_rows(sets: Sequence[TableSet]) -> Iterator[Row]:
     """Each set under a prior, and gravity models, fitted without any table of its country."""
     usable = {each.name: [area for area in each.areas if not is_held_out(area)] for each in sets}
-    profiles = {name: decay_profile(areas) for name, areas in usable.items() if areas}
+    trials = {name: _trials(calibration_areas(areas)) for name, areas in usable.items()}
     countries = {name: source_of(name).country for name in usable}
     if len(set(countries.values())) < _FEWEST_COUNTRIES:
         return
@@ -71,11 +88,11 @@ def country_rows(sets: Sequence[TableSet]) -> Iterator[Row]:
     for country in dict.fromkeys(countries.values()):
         others = [case for case in cases if countries[case.source] != country]
         prior = _general_prior(others)
-        decays = best_decays(profiles[name] for name in profiles if countries[name] != country)
+        curves = calibrate(*(x for name, x in trials.items() if x and countries[name] != country))
         for each in sets:
             if countries[each.name] == country:
                 areas = each.areas[:: -(-len(each.areas) // _MOST_AREAS)]
-                yield from _rows(each.name, "country", areas, prior, decays)
+                yield from _rows(each.name, "country", areas, prior, curves)
 
 
 def _general_prior(cases: Sequence[Case]) -> Prior:
@@ -83,33 +100,33 @@ def _general_prior(cases: Sequence[Case]) -> Prior:
     return Prior(format_version=2, areas=[], variants={"polygons": fitted})
 
 
-def county_rows(counties: TableSet, prior: Prior, decays: Mapping[str, float]) -> Iterator[Row]:
+def county_rows(counties: TableSet, prior: Prior, curves: Curves) -> Iterator[Row]:
     """The counties of the United States that are held out."""
-    return _rows("us counties", "areas", list(filter(is_held_out, counties.areas)), prior, decays)
+    return _rows("us counties", "areas", list(filter(is_held_out, counties.areas)), prior, curves)
 
 
-def fitted_decays(areas: Sequence[Example]) -> dict[str, float]:
-    """The gravity models' decays, from those of the areas that the prior may be fitted on."""
-    return best_decays([decay_profile([area for area in areas if not is_held_out(area)])])
+def fitted_curves(
+    areas: Sequence[Example], inputs: Variant = "polygons", margins: str = "both"
+) -> Curves:
+    """Gravity models for such inputs, from those of the areas that the prior may be fitted on."""
+    usable = [area for area in areas if not is_held_out(area)]
+    return calibrate(_trials(calibration_areas(usable), inputs, margins))
 
 
-def district_rows(nation: Nation, prior: Prior, decays: Mapping[str, float]) -> Iterator[Row]:
+def district_rows(nation: Nation, prior: Prior) -> Iterator[Row]:
     """The 40 districts with each kind of input, and London."""
+    others = nation.fitted_districts()
+    curves = {case: fitted_curves(others, *case) for case in _DISTRICT_CASES}
     for example in map(nation.district, DISTRICTS):
-        problem = mapped_problem(example)
-        rows_only = make_constraints(problem.shape, origin_totals=problem.constraints.origin_totals)
-        for inputs, whole, shown in (
-            ("polygons", problem, None),
-            ("polygons", replace(problem, constraints=rows_only), None),
-            ("centroids", problem, example.problem("centroids")),
-            ("cost", problem, example.problem("cost")),
-        ):
+        for (inputs, margins), own in curves.items():
+            whole = _problem(example, "polygons", margins)
+            shown = None if inputs == "polygons" else _problem(example, inputs, margins)
             labels = _labels("districts", "areas", example.area, whole, inputs)
             drawn = (MODEL,) if shown else (MODEL, "poisson")
-            for row in compare(whole, example.table, prior, decays, shown=shown, drawn=drawn):
+            for row in compare(whole, example.table, prior, own, shown=shown, drawn=drawn):
                 yield labels | row
     london = nation.closed("London", np.char.startswith(nation.districts, LONDON) & nation.known)
-    yield from _rows("london", "nothing", [london], prior, _large_area_decays(nation))
+    yield from _rows("london", "nothing", [london], prior, _large_area_curves(nation, "polygons"))
 
 
 def national_rows(nation: Nation, prior: Prior) -> Iterator[Row]:
@@ -118,24 +135,38 @@ def national_rows(nation: Nation, prior: Prior) -> Iterator[Row]:
     labels = _labels("whole country", "areas", "held-out rows", problem, "centroids")
     truth = nation.whole.table[held]
     yield labels | {"model": MODEL} | score_mean(prior_mean(problem, prior)[held], truth)
-    for form, decay in _large_area_decays(nation).items():
-        yield (
-            labels | {"model": form} | score_mean(gravity_table(problem, form, decay)[held], truth)
-        )
+    rival = Trial(GravityModel.of(problem), truth, held)
+    for form, found in rival.scores(_large_area_curves(nation, "centroids")).items():
+        yield labels | {"model": form} | found
 
 
-def _large_area_decays(nation: Nation) -> dict[str, float]:
-    return fitted_decays(list(nation.conurbations()))
+def _large_area_curves(nation: Nation, inputs: Variant) -> Curves:
+    areas = calibration_areas(list(nation.conurbations()), _MOST_CONURBATION_CELLS)
+    return calibrate(_trials(areas, inputs))
+
+
+def _trials(
+    areas: Sequence[Example], inputs: Variant = "polygons", margins: str = "both"
+) -> list[Trial]:
+    return [Trial.of(_problem(area, inputs, margins), area.table) for area in areas]
+
+
+def _problem(example: Example, inputs: Variant, margins: str) -> Problem:
+    problem = mapped_problem(example) if inputs == "polygons" else example.problem(inputs)
+    if margins == "both":
+        return problem
+    rows = make_constraints(problem.shape, origin_totals=problem.constraints.origin_totals)
+    return replace(problem, constraints=rows)
 
 
 def _rows(
-    case: str, left_out: str, areas: Sequence[Example], prior: Prior, decays: Mapping[str, float]
+    case: str, left_out: str, areas: Sequence[Example], prior: Prior, curves: Curves
 ) -> Iterator[Row]:
     small = [example for example in areas if example.table.size <= _MOST_DRAWN_CELLS]
     sampled = small[:: len(small) // _DRAWN_AREAS[left_out] + 1]
     for example in areas:
         problem, drawn = mapped_problem(example), (MODEL,) if example in sampled else ()
-        for row in compare(problem, example.table, prior, decays, drawn=drawn):
+        for row in compare(problem, example.table, prior, curves, drawn=drawn):
             yield _labels(case, left_out, example.area, problem, "polygons") | row
 
 

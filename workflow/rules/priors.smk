@@ -205,7 +205,7 @@ rule validate_city:
 
 
 rule validate_coarse_flows:
-    """Score tables of LSOAs that are split from MSOA flows, beside the proportional split."""
+    """Score tables of LSOAs that are split from MSOA flows, beside simpler splits."""
     input:
         **NATIONAL_FILES,
         shipped=SHIPPED_PRIOR,

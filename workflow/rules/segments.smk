@@ -61,7 +61,6 @@ rule validate_segments:
     output:
         table="results/priors/segments.csv",
         incoming="results/priors/incoming_modes.csv",
-        tilts="results/priors/mode_evidence.csv",
     log:
         "logs/priors/segments.log",
     conda:

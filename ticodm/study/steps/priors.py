@@ -1,11 +1,12 @@
 """Fitting and validating the prior of the overdispersed model."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from pydantic import TypeAdapter
 
 from ticodm.errors import InputError
 from ticodm.figures.style import save_figure
@@ -23,14 +24,14 @@ from ticodm.study.config.names import split_constraints
 from ticodm.study.constraints import constrained
 from ticodm.study.intermediates.scores import Row, read_rows, write_rows
 from ticodm.validation.figure import accuracy_figure
-from ticodm.validation.gravity import DECAYS
+from ticodm.validation.gravity import Curve, Curves
 from ticodm.validation.held_out import (
     MODEL,
     compare,
     country_rows,
     county_rows,
     district_rows,
-    fitted_decays,
+    fitted_curves,
     national_rows,
 )
 from ticodm.validation.open_districts import open_area_rows, summarise_open_areas
@@ -105,17 +106,17 @@ def score_countries(
 def score_districts(*, shipped: Path, table: Path, decays: Path, **national: Path) -> None:
     """The shipped prior on the held-out districts, on London and on the whole country."""
     nation, prior = read_nation(**national), load_prior(shipped)
-    fitted = fitted_decays(nation.fitted_districts())
-    _write([*district_rows(nation, prior, fitted), *national_rows(nation, prior)], table)
-    _write([fitted], decays)
+    _write([*district_rows(nation, prior), *national_rows(nation, prior)], table)
+    others = nation.fitted_districts()
+    _write_curves({key: fitted_curves(others, margins=key) for key in ("both", "rows")}, decays)
 
 
 def score_counties(*, shipped: Path, counties: list[Path], table: Path, decays: Path) -> None:
     """The shipped prior on the held-out counties of the United States."""
     tables = read_set(counties[0].parent)
-    fitted = fitted_decays(tables.areas)
+    fitted = fitted_curves(tables.areas)
     _write(county_rows(tables, load_prior(shipped), fitted), table)
-    _write([fitted], decays)
+    _write_curves({"both": fitted}, decays)
 
 
 def score_city(
@@ -134,12 +135,12 @@ def score_city(
     assert whole.geometry is not None
     cost = straight_costs(whole.geometry.origin_shapes, whole.geometry.destination_shapes)
     whole = replace(whole, cost=cost, cost_from_geometry=True, observations=())
-    fitted = {form: float(read_rows(decays)[0][form]) for form in DECAYS}
     labels = {"case": city, "left_out": "areas", "inputs": "polygons", "area": city}
     rows = []
     true_cells = {path.stem: np.load(path) for path in known}
     for name in constraints:
         declared = constrained(whole, name, true_cells.get(split_constraints(name)[1]))
+        fitted = _read_curves(decays, "both" if declared.constraints.has_both_margins else "rows")
         for row in compare(declared, true_table, prior, fitted, drawn=(MODEL, "poisson")):
             rows.append(labels | {"constraints": name} | row)
     _write(rows, table)
@@ -151,8 +152,8 @@ def score_splits(
     """The shipped prior on tables of LSOAs, given their sums by MSOA."""
     if not (folders := sorted({path.parent for path in lsoas})):
         raise InputError("There is no true table of LSOAs under lsoa/NAME/ to score against.")
-    given = national["lookup"], read_nation(**national), load_prior(shipped)
-    _write([row for folder in folders for row in split_rows(folder, *given)], table)
+    nation, prior = read_nation(**national), load_prior(shipped)
+    _write(split_rows(folders, national["lookup"], nation, prior), table)
 
 
 def report_validation(*, parts: list[Path], table: Path, figure: Path) -> None:
@@ -168,6 +169,23 @@ def _read_sets(
     world, lsoas = (sorted({path.parent for path in files}) for files in (world, lsoas))
     finer = [example for folder in lsoas for example in read_lsoas(folder, national["lookup"])]
     return [*map(read_set, world), national_set(read_nation(**national), finer)]
+
+
+def _write_curves(curves: Mapping[str, Curves], path: Path) -> None:
+    rows = (
+        {"margins": margins, "form": form} | curve._asdict()
+        for margins, forms in curves.items()
+        for form, curve in forms.items()
+    )
+    _write(rows, path)
+
+
+def _read_curves(path: Path, margins: str) -> Curves:
+    rows = [row for row in read_rows(path) if row["margins"] == margins]
+    return {
+        row["form"]: TypeAdapter(Curve).validate_python([row[name] for name in Curve._fields])
+        for row in rows
+    }
 
 
 def _write(rows: Iterable[Row], path: Path) -> None:

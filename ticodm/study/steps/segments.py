@@ -48,12 +48,10 @@ def score_splits(
     ages: Path,
     table: Path,
     incoming: Path,
-    tilts: Path,
     **flows: Path,
 ) -> None:
     from ticodm.fitting.modes.regions import read_districts, read_regions
     from ticodm.study.intermediates.scores import write_rows
-    from ticodm.validation.mode_evidence import tilt_scores
     from ticodm.validation.segments import held_out_priors, held_out_scores, incoming_scores
 
     regions = read_regions(flows, boundaries, centroids)
@@ -69,7 +67,6 @@ def score_splits(
     for scores, path in (
         (entering, incoming),
         (held_out_scores(regions, priors, by_age, draws=_DRAWS), table),
-        (tilt_scores(regions), tilts),
     ):
         rows = list(scores)
         write_rows(rows, path, columns=list(rows[0]))
