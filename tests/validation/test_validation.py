@@ -21,20 +21,22 @@ def test_no_table_of_a_country_is_in_the_fits_that_score_it(monkeypatch):
     ]
     monkeypatch.setattr(held_out, "_general_prior", lambda cases: {case.source for case in cases})
     monkeypatch.setattr(
-        held_out, "compare", lambda _, __, seen, decays, drawn: [decays | {"seen": seen}]
+        held_out, "compare", lambda _, __, seen, curves, drawn: [curves | {"seen": seen}]
     )
     rows = {row["case"]: row for row in held_out.country_rows(sets)}
     assert rows["new_york"]["seen"] == rows["usa"]["seen"] == {"norway", "france", "mexico"}
     assert rows["norway"]["seen"] == {"usa", "new_york", "france", "mexico"}
-    assert rows["usa"]["power"] == pytest.approx(1, abs=0.15)
+    assert rows["usa"]["power"].power == pytest.approx(1, abs=0.15)
 
 
 def test_the_table_holds_medians_and_the_gain_over_poisson(tmp_path):
     labels = {"left_out": "country", "constraints": "both", "inputs": "polygons"}
     rows = [
-        labels | {"case": case, "model": model} | dict.fromkeys(("cpc", "crps"), x * size * factor)
+        labels
+        | {"case": case, "model": model}
+        | dict.fromkeys(("cpc", "srmse", "crps"), x * size * factor)
         for case, size in {"norway": 1.0, "france": 2.0, "kansas": 9.0}.items()
-        for model, factor in {"overdispersed": 1, "power": 2, "poisson": 4}.items()
+        for model, factor in {"overdispersed": 1, "power": 2, "tanner": 3, "poisson": 4}.items()
         for x in (1, 2, 6)
     ]
     part, table, figure = (tmp_path / name for name in ("part.csv", "table.csv", "figure.png"))
@@ -43,5 +45,6 @@ def test_the_table_holds_medians_and_the_gain_over_poisson(tmp_path):
     norway, _, kansas, mean = csv.DictReader(table.read_text().splitlines())
     found = [float(norway[key]) for key in ("cpc", "cpc_power", "crps", "crps_gain")]
     np.testing.assert_allclose(found, [2, 4, 3, 0.75])
+    assert (norway["cpc_hindsight"], norway["srmse_hindsight"]) == ("6.0", "4.0")
     assert (mean["cpc"], kansas["cpc_tdlm"]) == ("3.0", "0.856")
     assert figure.stat().st_size

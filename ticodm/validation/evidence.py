@@ -70,8 +70,8 @@ def base_rows(nation: Nation, later: LaterCensus) -> Iterator[Row]:
 
 def survey_rows(nation: Nation) -> Iterator[Row]:
     """2011 from its margins and a sample of its trips, beside gravity models blended with it."""
-    others = calibration_areas(nation.fitted_districts())
-    curves = fitted_curves(others, "centroids")
+    districts = nation.fitted_districts()
+    curves, others = fitted_curves(districts, "centroids"), calibration_areas(districts)
 
     def fit(weight: float) -> float:
         return sum(cpc(_blended(each, curves[CHOSEN], weight), each.table) for each in others)

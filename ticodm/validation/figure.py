@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 from ticodm.figures.style import BLUE, GREY, ORANGE, figure_style, new_figure
 from ticodm.validation.gravity import CHOSEN
 from ticodm.validation.held_out import Row
-from ticodm.validation.summary import MEAN
+from ticodm.validation.summary import HINDSIGHT, MEAN
 
 _MARKS = {
-    "cpc_ipf": ("Furness of 1/distance", GREY, "x"),
     f"cpc_{CHOSEN}": ("Calibrated gravity model", ORANGE, "s"),
     "cpc": ("ticodm", BLUE, "o"),
+    f"cpc_{HINDSIGHT}": ("Best simple model in hindsight", "black", "|"),
 }
 _GROUPS = {"country": "Country left out", "areas": "Areas left out", "nothing": "Fitted on"}
 _NAMES = {"usa": "US tracts", "us counties": "US tracts", "england_wales": "England and Wales"}
@@ -36,7 +36,14 @@ def accuracy_figure(rows: Sequence[Row]) -> Figure:
         left, right = figure.subplots(1, 2, sharey=True, width_ratios=(3, 2))
         for column, (label, colour, marker) in _MARKS.items():
             values = [row.get(column, np.nan) for row in shown]
-            left.plot(values, places, marker, color=colour, label=label, markersize=5)
+            left.plot(
+                values,
+                places,
+                marker,
+                color=colour,
+                label=label,
+                markersize=9 if marker == "|" else 5,
+            )
         right.axvspan(0.85, 0.95, color=GREY, alpha=0.2, linewidth=0)
         right.plot([row.get("cp90_large", np.nan) for row in shown], places, "o", color=BLUE)
         names = [_NAMES.get(row["case"], row["case"].replace("_", " ").title()) for row in shown]

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -84,30 +84,23 @@ class GravityModel:
 
 
 class Trial(NamedTuple):
-    """A model, and the truth of the `cells` that it is scored on."""
+    """A model, and the truth of the `rows` that it is scored on."""
 
     model: GravityModel
     truth: NDArray[Any]
-    cells: Any  # an index into the model's table
+    rows: Mask | slice = slice(None)
 
     @classmethod
     def of(cls, problem: Problem, truth: NDArray[Any]) -> "Trial":
-        """An open area's own zones come first, and `truth` is of those alone."""
-        return cls(GravityModel.of(problem), truth, tuple(map(slice, truth.shape)))
+        return cls(GravityModel.of(problem), truth)
 
     def table(self, curve: Curve) -> Floats:
-        return np.asarray(self.model.table(curve)[self.cells])
+        return np.asarray(self.model.table(curve)[self.rows])
 
     def scores(self, curves: Curves) -> dict[str, dict[str, float]]:
         """The scores of each curve, by its name."""
-
-        @cache
-        def score(curve: Curve) -> dict[str, float]:
-            table = self.table(curve)
-            error = float(table.sum() / self.truth.sum() - 1)
-            return score_mean(table, self.truth) | {"inside_total_error": error}
-
-        return {name: score(curve) for name, curve in curves.items()}
+        found = {curve: score_mean(self.table(curve), self.truth) for curve in set(curves.values())}
+        return {name: found[curve] for name, curve in curves.items()}
 
 
 def calibrate(*sets: Sequence[Trial]) -> Curves:

@@ -126,7 +126,7 @@ def district_rows(nation: Nation, prior: Prior) -> Iterator[Row]:
             for row in compare(whole, example.table, prior, own, shown=shown, drawn=drawn):
                 yield labels | row
     london = nation.closed("London", np.char.startswith(nation.districts, LONDON) & nation.known)
-    yield from _rows("london", "nothing", [london], prior, _large_area_curves(nation, "polygons"))
+    yield from _rows("london", "nothing", [london], prior, large_area_curves(nation, "polygons"))
 
 
 def national_rows(nation: Nation, prior: Prior) -> Iterator[Row]:
@@ -136,11 +136,12 @@ def national_rows(nation: Nation, prior: Prior) -> Iterator[Row]:
     truth = nation.whole.table[held]
     yield labels | {"model": MODEL} | score_mean(prior_mean(problem, prior)[held], truth)
     rival = Trial(GravityModel.of(problem), truth, held)
-    for form, found in rival.scores(_large_area_curves(nation, "centroids")).items():
+    for form, found in rival.scores(large_area_curves(nation, "centroids")).items():
         yield labels | {"model": form} | found
 
 
-def _large_area_curves(nation: Nation, inputs: Variant) -> Curves:
+def large_area_curves(nation: Nation, inputs: Variant) -> Curves:
+    """From conurbations, since a district has too few long trips to calibrate on."""
     areas = calibration_areas(list(nation.conurbations()), _MOST_CONURBATION_CELLS)
     return calibrate(_trials(areas, inputs))
 

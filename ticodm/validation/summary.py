@@ -4,16 +4,18 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from statistics import fmean, median
 
+from ticodm.validation.gravity import FORMS
 from ticodm.validation.held_out import MODEL, Row
 
 _LABELS = ("case", "left_out", "constraints", "inputs")
-_MEDIANS = ("cpc", "srmse")
+_MEDIANS = {"cpc": max, "srmse": min}  # and which of several is best
 _MEANS = ("cp90_large", "cp90_free", "cp99_free", "crps", "cpc_loss")
 # The R package TDLM reports this for Kansas, with its decay tuned on that very table.
 _PUBLISHED = {"kansas": {"cpc_tdlm": 0.856}}
 # The mean over countries leaves out the two with a prior of their own size, and Kansas.
 _NOT_IN_MEAN = ("england_wales", "usa", "kansas")
 MEAN = "mean of other sets"
+HINDSIGHT = "hindsight"  # the best score of any simple model, picked on the scored areas
 
 
 def summarise(runs: Iterable[Row]) -> list[Row]:
@@ -27,6 +29,10 @@ def summarise(runs: Iterable[Row]) -> list[Row]:
         for model, own in models.items():
             suffix = "" if model == MODEL else f"_{model}"
             row |= {name + suffix: value for name, value in _scores(own).items()}
+        for name, best in _MEDIANS.items():
+            rivals = (f"{name}_{rival}" for rival in (*FORMS, "ipf"))
+            if found := [row[rival] for rival in rivals if rival in row]:
+                row[f"{name}_{HINDSIGHT}"] = best(found)
         if "crps_poisson" in row:
             row["crps_gain"] = 1 - row["crps"] / row["crps_poisson"]
         rows.append(row | _PUBLISHED.get(row["case"], {}))

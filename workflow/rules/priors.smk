@@ -109,7 +109,7 @@ rule validate_open_areas:
     conda:
         ENVIRONMENT
     resources:
-        mem_mb=4000,
+        mem_mb=6000,
         runtime=30,
     params:
         step=step("ticodm/study/steps/priors.py::score_open_areas", DEFAULT_MODEL),
