@@ -149,7 +149,7 @@ def test_bands_agree_with_enumeration(rows):
     bands = Bands(counts, np.median(problem.cost)[None], False, ("near", "far"), rows)
     problem = declare(problem, SMALL, observations=(bands,))
     tables, joint = _enumerated(SMALL, prior_draws(problem, 2000, 2)[0])
-    weights, values, errors = bands.sums(problem)
+    weights, values, errors, _ = bands.sums(problem)
     misfits = (((tables @ weights.T - values) / errors) ** 2).sum(1)
     assert_tables_agree(problem, tables, joint * np.exp(-misfits / 2))
 

@@ -19,6 +19,16 @@ from ticodm.problem import external_zones
 
 pytestmark = pytest.mark.filterwarnings("error:.*conflicts with")
 COSTS = {"zones": None, "cost": frame(KM), "cost_unit": "kilometres"}
+CENSUS = ["Less than 2km", "2km to less than 4km", "4km to less than 7km", "7km and over"]
+COMPUTED = frame(KM)
+COMPUTED.attrs["is_computed"] = True
+BINS = pd.DataFrame(
+    {name: (TRUTH * (np.digitize(KM, [2, 4, 7]) == k)).sum(axis=1) for k, name in enumerate(BANDS)}
+)
+
+
+def as_census(bands):
+    return bands.set_axis(CENSUS, axis=1).assign(**{"Work mainly at or from home": 50})
 
 
 def pooled(problem):
@@ -33,14 +43,21 @@ def pooled(problem):
 
 @pytest.mark.parametrize(
     "given",
-    [{}, COSTS, {"area": AREA}, {"origins": None}, {"bands": BANDS.sum()}, {"bands": BANDS // 10}],
+    [
+        {},
+        COSTS | {"bands": as_census(BANDS)},
+        {"area": AREA},
+        {"origins": None},
+        {"bands": BANDS.sum()},
+        {"bands": BANDS // 10},
+    ],
     ids=["map", "costs", "merged surroundings", "no origin totals", "whole area", "a sample"],
 )
 def test_the_true_table_has_the_bands_of_its_trips_within_the_errors(given, monkeypatch):
     monkeypatch.setattr(external_zones, "_FEWEST_DRAWN", 5)
     monkeypatch.setattr("ticodm.problem.observations.bands._SHARING_ORIGINS", 1)
     problem = problem_of(**{"bands": BANDS} | given)
-    weights, values, errors = problem.observations[0].sums(problem)
+    weights, values, errors, _ = problem.observations[0].sums(problem).linear_at(pooled(problem))
     assert np.sqrt(np.mean(((weights @ pooled(problem).ravel() - values) / errors) ** 2)) < 1.3
 
 
@@ -48,7 +65,7 @@ def test_in_an_open_area_bands_that_reach_the_edge_are_one(monkeypatch):
     monkeypatch.setattr("ticodm.problem.observations.bands._SHARING_ORIGINS", 1)
     totals = {"origins": TRUTH.sum(axis=1)[AREA], "destinations": TRUTH.sum()[AREA]}
     problem = problem_of(**totals, open=True, bands=BANDS)
-    weights, values, errors = problem.observations[0].sums(problem)
+    weights, values, errors, _ = problem.observations[0].sums(problem)
     # Only the middle zone is more than 2 km from the edge.
     assert values.tolist() == pytest.approx([BANDS.loc["z12", "0-2"], BANDS.loc["z12"][1:].sum()])
     assert (np.abs(weights @ pooled(problem).ravel() - values) < 2 * errors).all()
@@ -98,3 +115,65 @@ def test_bands_in_the_wrong_unit_are_named():
 def test_bands_that_cannot_be_used_are_refused(given, words):
     with pytest.raises(InputError, match=words):
         problem_of(**given)
+
+
+@pytest.mark.parametrize(
+    ("given", "are_bins", "words"),
+    [
+        (COSTS, True, "bins of the cost, in kilometres"),
+        ({"cost": frame(KM)}, True, "bins of the cost, in cost units"),
+        (
+            {"cost": frame(KM * 1000), "cost_unit": "metres", "bands": BINS.add_suffix(" km")},
+            True,
+            "bins of the cost, in kilometres",
+        ),
+        ({}, False, "straight-line distance, in kilometres, of single trips"),
+        ({"cost": frame(KM), "bands": BINS.add_suffix(" km")}, False, "give its --cost-unit"),
+        (
+            COSTS | {"bands": as_census(BINS)},
+            False,
+            "the cost, in kilometres, of single",
+        ),
+        (COSTS | {"cost": frame(KM + 1)}, False, "They cannot be bins of --cost"),
+        (COSTS | {"cost": COMPUTED}, False, "of single trips"),
+    ],
+)
+def test_bands_are_bins_only_of_costs_that_could_have_made_them(given, are_bins, words):
+    problem = problem_of(**{"bands": BINS} | given)
+    assert problem.observations[0].are_bins == are_bins
+    assert words in notes_of(problem)
+
+
+def test_a_cost_on_an_edge_is_in_the_band_above():
+    bands = pd.Series({"0-0.7": 300, "0.7-3": 500, "3+": 400})
+    cost = frame(np.where(KM < 2, 0.1, np.where(KM < 3, np.float32(0.7), 3)))
+    problem = problem_of(cost=cost, bands=bands)
+    weights = problem.observations[0].sums(problem).weights.toarray()
+    assert (weights.argmax(0) == np.digitize(KM, [2, 3]).ravel()).all()
+
+
+def test_shares_are_not_taken_for_a_tiny_sample():
+    shares = BINS.sum() / BINS.sum(axis=None)
+    problems = (problem_of(**COSTS, bands=each) for each in (shares, 100 * shares))
+    first, second = (each.observations[0].sums(each) for each in problems)
+    assert first.errors == pytest.approx(second.errors)
+    assert (first.errors < 0.03 * first.values).all()
+
+
+@pytest.mark.parametrize("ends", [AREA, IDS], ids=["listed trips", "all trips"])
+def test_the_total_of_an_open_areas_bins_tells_which_trips_they_count(ends):
+    trips = TRUTH.loc[AREA, ends].stack()
+    bands = trips.groupby(np.digitize(frame(KM).loc[AREA, ends].stack(), [2, 4])).sum()
+    totals = {"origins": TRUTH.sum(axis=1)[AREA], "destinations": TRUTH.sum()[AREA]}
+    problem = problem_of(**totals, **COSTS, open=True, bands=bands.set_axis(["0-2", "2-4", "4+"]))
+    assert ("only the trips between listed zones" in notes_of(problem)) == (ends is AREA)
+    assert problem.observations[0].listed_only == (ends is AREA)
+
+
+def test_bins_allow_for_the_doubt_of_merged_zones(monkeypatch):
+    monkeypatch.setattr(external_zones, "_FEWEST_DRAWN", 5)
+    problem = problem_of(**COSTS, area=AREA, bands=BINS.loc[AREA].sum())
+    weights, values, errors, _ = problem.observations[0].sums(problem)
+    assert (np.abs(weights @ pooled(problem).ravel() - values) < 3 * errors).all()
+    # No merged zone is in the first band.
+    assert errors[0] < 0.015 * values[0]

@@ -17,7 +17,7 @@ from ticodm.models.overdispersed.inference.conflicts import (
     sum_conflicts,
     survey_conflicts,
 )
-from ticodm.models.overdispersed.inference.drift import MODELLED_NOTE, gather_base
+from ticodm.models.overdispersed.inference.drift import LEVEL_DRIFT, MODELLED_NOTE, gather_base
 from ticodm.models.overdispersed.inference.evidence import Contrasts, gather_data, scaled
 from ticodm.models.overdispersed.inference.large import LargeTables, suits_pair_list
 from ticodm.models.overdispersed.inference.observed_sums import TablesGivenSums
@@ -35,6 +35,7 @@ from ticodm.models.overdispersed.prior.separation import Variant
 from ticodm.models.sampler import CELLS, Arrays
 from ticodm.models.unused import OBSERVATIONS, jobs_beside_totals
 from ticodm.problem.observations.bands import Bands
+from ticodm.problem.observations.base_table import BaseTable
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints
 from ticodm.tables.conditional import ConditionalTables, compact
@@ -158,7 +159,8 @@ class Overdispersed(ExpectedTables):
     ) -> None:
         widening = _checked_scale(prior_scale)
         fitted = prior if isinstance(prior, Prior) else load_prior(prior)
-        crossing, self._large = {}, None
+        crossing: dict[str, Any] = {}
+        self._large = None
         expectation: Expectation | ExpectedTable
         if suits_pair_list(problem):
             expectation = expected_table(problem, fitted)
@@ -170,6 +172,8 @@ class Overdispersed(ExpectedTables):
             else:
                 expectation = expect_open(problem, fitted, load_open_prior(), widening=widening)
                 crossing = {"open_prior": load_open_prior().digest}
+                # This keeps a run from resuming draws whose base hardly told the share that stays.
+                crossing |= {"level_drift": LEVEL_DRIFT} if problem.observation(BaseTable) else {}
             super().__init__(problem, expectation)
         self.unused = _unused(problem, expectation.variant)
         self.settings: Mapping[str, Any] = {

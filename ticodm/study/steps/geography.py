@@ -79,7 +79,11 @@ def zone_distances(*, zones: Path, matrix: Path, notes: Path) -> None:
 
 
 def _save(costs: Costs, earlier: list[str], matrix: Path, notes: Path) -> None:
-    costs.matrix.attrs = {"unit": costs.unit, "notes": [*earlier, *costs.notes]}
+    costs.matrix.attrs = {
+        "unit": costs.unit,
+        "notes": [*earlier, *costs.notes],
+        "is_computed": True,
+    }
     save_matrix(costs.matrix, matrix, notes)
 
 

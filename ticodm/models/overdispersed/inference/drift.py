@@ -137,7 +137,7 @@ class FieldOverTime:
 def _term_correlations(field: Field) -> Floats:
     """Those at which each coefficient changes by as much as it did between the censuses."""
     fitted = CORRELATIONS[0]
-    # The first release's prior has other terms, and describes only districts like the fitted ones.
+    # The prior `england-wales-2011` has other terms, and knows only districts like the fitted ones.
     sizes = field.term_sizes[: len(TERMS)] if field.family == "relative" else FITTED_TERM_SIZES
     # A further term is the level of the trips that stay in an open area, or else that of all
     # trips, which a base never tells.
