@@ -80,8 +80,8 @@ def read_links(
 
 
 def _direction(
-    joins: dict[tuple[int, ...], pd.DataFrame], names: list[str], base: Pairs, problem: "Problem"
-) -> tuple[tuple[int, ...], str]:
+    joins: dict[tuple[int, int], pd.DataFrame], names: list[str], base: Pairs, problem: "Problem"
+) -> tuple[tuple[int, int], str]:
     """The columns of old and new zones: by their ids, their headings, or else the totals."""
     best = max(joins, key=lambda pair: len(joins[pair]))
     own = set(joins[best].itertuples(index=False))
