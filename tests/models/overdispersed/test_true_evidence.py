@@ -48,7 +48,7 @@ def simulated(setting):
     problem = problem_of(setting)
     ids = list(problem.origins[problem.inside[0]])
     if around := problem.surroundings:
-        ids += [zone for (zone,) in around.origin_members] + ["elsewhere"] * around.is_open
+        ids += [zone for (zone,) in around.origin_members] + ["outside"] * around.is_open
     tables = sample(problem, TRUTHS * (1 + DRAWS), seed=1)["table"].astype(int)
     truths = [pd.DataFrame(table, ids, ids) for table in tables[:TRUTHS]]
     return problem, truths, tables[TRUTHS:].reshape(TRUTHS, DRAWS, *problem.shape)
@@ -57,8 +57,8 @@ def simulated(setting):
 def evidence_of(kind, truth, own, rng):
     """What a user might know of a true table, whose area has the zones `own`."""
     truth = truth.copy()
-    if "elsewhere" in truth:  # that cell only mirrors the trips among the listed zones
-        truth.loc["elsewhere", "elsewhere"] = 0
+    if "outside" in truth:  # that cell only mirrors the trips among the listed zones
+        truth.loc["outside", "outside"] = 0
     listed = [zone for zone in truth if zone in IDS]
     trips, km = truth.loc[own, listed], KM.loc[own, listed].to_numpy()
     in_band = np.equal.outer(np.searchsorted(EDGES, km, "right"), range(len(HEADINGS)))
