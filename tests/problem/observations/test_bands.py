@@ -19,16 +19,13 @@ from ticodm.problem import external_zones
 
 pytestmark = pytest.mark.filterwarnings("error:.*conflicts with")
 COSTS = {"zones": None, "cost": frame(KM), "cost_unit": "kilometres"}
-CENSUS = ["Less than 2km", "2km to less than 4km", "4km to less than 7km", "7km and over"]
+CENSUS = {"Less than 2km": 30, "2km to less than 5km": 40, "5km and over": 35}
+CENSUS["Work mainly at or from home"] = 9
 COMPUTED = frame(KM)
 COMPUTED.attrs["is_computed"] = True
 BINS = pd.DataFrame(
     {name: (TRUTH * (np.digitize(KM, [2, 4, 7]) == k)).sum(axis=1) for k, name in enumerate(BANDS)}
 )
-
-
-def as_census(bands):
-    return bands.set_axis(CENSUS, axis=1).assign(**{"Work mainly at or from home": 50})
 
 
 def pooled(problem):
@@ -45,7 +42,7 @@ def pooled(problem):
     "given",
     [
         {},
-        COSTS | {"bands": as_census(BANDS)},
+        COSTS | {"cost": COMPUTED},
         {"area": AREA},
         {"origins": None},
         {"bands": BANDS.sum()},
@@ -130,7 +127,7 @@ def test_bands_that_cannot_be_used_are_refused(given, words):
         ({}, False, "straight-line distance, in kilometres, of single trips"),
         ({"cost": frame(KM), "bands": BINS.add_suffix(" km")}, False, "give its --cost-unit"),
         (
-            COSTS | {"bands": as_census(BINS)},
+            COSTS | {"bands": CENSUS},
             False,
             "the cost, in kilometres, of single",
         ),
