@@ -48,7 +48,7 @@ def upgraded(scalars: dict[str, Any], group: h5py.Group) -> dict[str, Any]:
 def format_1_digest(problem: Problem) -> str | None:
     """The hash that named its checkpoints, if that format could hold the problem."""
     means = [astuple(each) for each in problem.observations if isinstance(each, MeanCost)]
-    later = [each for each in fields(problem) if each.name not in _FIELDS]
+    later = [each for each in fields(problem) if each.compare and each.name not in _FIELDS]
     is_later = any(getattr(problem, each.name) is not each.default for each in later)
     is_later |= problem.constraints.blocks is not None
     if is_later or problem.cost.size > _MOST_CELLS or len(means) < len(problem.observations):
