@@ -49,6 +49,22 @@ def test_an_open_city_keeps_its_own_totals_cells_and_observations(problem):
     assert len(built.observations) == 1
 
 
+def test_a_citys_census_settles_the_year_of_its_jobs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("TICODM_DATA", raising=False)
+    files = {
+        "lookup.csv": "LSOA11CD,MSOA11CD\nE01000001,E02000001\nE01000002,E02000002\n",
+        "origins.csv": "zone,trips\nE02000001,5\nE02000002,7\n",
+        "jobs.csv": "zone,2009,2012\nE02000001,3,4\nE02000002,9,8\n",
+        "cost.csv": ",E02000001,E02000002\nE02000001,1,2\nE02000002,2,1\n",
+    }
+    keys = "".join(f"{name.removesuffix('.csv')}: {name}\n" for name in files)
+    text = keys + "census: 2011\norigin_level: msoa\ndestination_level: msoa\nopen: true"
+    built = problem_of(load_city(text, files))
+    assert built.jobs[:2].tolist() == [4, 8]
+    assert not built.account.warnings
+
+
 def test_an_open_city_takes_a_base_a_survey_and_bands(problem):
     keys = "base: flows.csv\nbase_drift: 2\nsurvey: cells.csv\nbands: bands.csv\n"
     base, survey, bands = problem(

@@ -103,7 +103,10 @@ class Reading:
         if self.lookup is None:
             return read_input(role, path, self._columns, round=self._round)
         level = self._area.origin_level if role == "origins" else self._area.destination_level
-        return read_jobs(path, column=choice, whole=whole, lookup=self.lookup, level=level)
+        year = self._area.census if role == "jobs" else None
+        return read_jobs(
+            path, column=choice, whole=whole, lookup=self.lookup, level=level, year=year
+        )
 
     def flows(self, path: Path, *, is_cut: bool) -> pd.DataFrame:
         """The pairs of a true table: those inside the area, or all."""
