@@ -70,7 +70,7 @@ def test_2011_bulk_flows_are_summed_cut_and_accounted_for(tmp_path, lookup, eith
         "people with no zone (Scotland)": 4,
         "trips that leave the study area": 16,
         "trips that enter the study area from outside": 16,
-        "other trips from outside the study area": 24,
+        "trips with neither end in the study area": 24,
     }
     assert flows.attrs["read"] == 80
 

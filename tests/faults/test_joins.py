@@ -111,7 +111,7 @@ def test_ids_that_are_sent_outside_are_named_with_their_share(run):
 
 
 def test_rounding_keeps_coarse_flows_and_trip_ends_in_agreement(run):
-    assert not doubts(run("round-breaks-coarse-flows"))
+    assert not doubts(run("round-breaks-coarse-flows", "--total", "42"))
     given = ticodm.open_posterior("run").problem.constraints
     origins = pd.read_csv("origins.csv", index_col=0).squeeze()
     assert np.abs(given.origin_totals - origins.sort_index().to_numpy()).max() < 1

@@ -79,6 +79,10 @@ def test_numbers_show_what_is_no_segment_and_it_is_reported(read, others, is_gue
     assert guesses(found) == list(others) * is_guess
 
 
+def test_a_plural_is_of_the_same_family_as_its_singular(read):
+    assert not guesses(read({"no car": A, "one car": B, "two cars": C}))
+
+
 def test_a_subtotal_gives_way_to_its_parts(read):
     parts = {"car": A, "bus": B, "walk": C, "train": D}
     assert read({"All": plus(A, B, C, D)} | parts | {"ÖV": plus(B, D)}).to_dict("list") == parts

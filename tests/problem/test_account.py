@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 
 from tests.problem.observations.region import AREA, IDS, KM, SURVEY, TRUTH, frame, problem_of
 from tests.problems import build_problem
+from ticodm.files.omissions import omission
+from ticodm.inputs.account import Entry
 from ticodm.problem import trip_ends
 from ticodm.problem.store import load_problem, problem_digest, save_problem
 
@@ -85,5 +87,18 @@ def test_fractions_that_agree_are_rounded_to_whole_numbers_that_agree(seed, has_
     whole = build_problem(**inputs, cost=frame(KM)).constraints
     assert np.abs(whole.origin_totals - inputs["origins"]).max() < 1
     assert np.abs(whole.destination_totals - inputs["destinations"]).max() < 1
+    assert has_cells or whole.total == round(table.sum(axis=None))
     assert not has_cells or np.abs(whole.known[:, :2] - table.to_numpy()[:, :2]).max() < 1
     assert not has_flows or np.abs(whole.blocks.trips - flows.to_numpy()).max() < 1
+
+
+def test_a_sentence_starts_with_the_largest_part_and_counts_in_the_right_unit():
+    parts = (
+        omission("totals", ["All"]),
+        omission("strays", "x", 1),
+        omission("people at home", (), 40),
+    )
+    assert Entry("origins", "o.csv", "trips", 100, 59, parts).sentence() == (
+        "o.csv. Left out: people at home (40 people, 40.0%); "
+        "strays (x: 1 trip, 1.0%); totals (All)."
+    )

@@ -84,9 +84,9 @@ def test_costs_come_from_zones_in_metres():
 
 
 def test_balance_rescales_the_named_margin():
-    problem = build(origins={"2": 2, "10": 1}, balance="origins")
+    with pytest.warns(UserWarning, match="from 3 to 10"):
+        problem = build(origins={"2": 2, "10": 1}, balance="origins")
     assert problem.constraints.origin_totals.tolist() == [7, 3]
-    assert "from 3 to 10" in problem.notes[0]
 
 
 @settings(derandomize=True, deadline=None)
@@ -152,12 +152,22 @@ def test_a_true_table_is_cut_and_filled_with_zeros():
         align_truth(pd.DataFrame([[np.nan, 1]], ["A"], ["X", "Y"]), ["A"], ["X", "Y"])
 
 
-def test_a_side_taken_from_a_map_of_two_levels_gets_a_note():
+@pytest.mark.filterwarnings("ignore:The destinations overlap")
+def test_a_side_taken_from_a_map_of_two_levels_gets_a_warning():
     whole = gpd.GeoDataFrame({"code": [99]}, geometry=[ZONES.union_all()], crs=ZONES.crs)
     levels = pd.concat([ZONES, whole], ignore_index=True)
 
     def overlaps(**changes):
-        return [note for note in build(cost=None, **changes).notes if "overlap" in note]
+        return [note for note in build(cost=None, **changes).remarks if "overlap" in note]
 
-    assert "destinations overlap: 1 of them" in overlaps(zones=levels, destinations=None)[0]
+    assert (
+        f"overlap: {len(ZONES)} of them lie inside" in overlaps(zones=levels, destinations=None)[0]
+    )
     assert not overlaps(zones=levels) and not overlaps(zones=ZONES, destinations=None)
+
+
+def test_one_stray_boundary_among_many_is_no_overlap():
+    shapes = [box(500 * k, 0, 500 * k + 500, 500) for k in range(120)]
+    shapes[0] = box(0, 0, 900, 500)
+    zones = gpd.GeoSeries(shapes, [f"z{k}" for k in range(120)], crs="EPSG:27700")
+    assert not build_problem(origins=pd.Series(5, zones.index), zones=zones).account.warnings

@@ -153,18 +153,19 @@ def test_the_two_ends_may_be_grouped_differently():
     assert by_zone.constraints.blocks.trips.shape == (2, 5)
 
 
+@pytest.mark.filterwarnings("ignore:.*lacks f")
 def test_what_is_cut_or_taken_for_zero_is_noted():
     flows = {("N", "N"): 5, ("N", "S"): 3, ("N", "far"): 11}
     groups = GROUPS.to_dict() | {"e": "W", "f": "S"}
     problem = build(origins=None, destinations=None, coarse_flows=flows, groups=groups)
     assert (problem.origins, problem.constraints.total) == (tuple("abcd"), 8)
     for phrase in (
-        "Its 11 trips",
+        "far: 11 trips",
         "The 2 pairs",
         "1 zones are left out",
         "lacks f, of the groups S",
     ):
-        assert phrase in " ".join(problem.notes)
+        assert phrase in " ".join(problem.remarks)
 
 
 @pytest.mark.parametrize(
@@ -254,3 +255,33 @@ def test_an_open_area_meets_the_flows_of_its_groups(monkeypatch, listed, names, 
             assert (received == TRUTH.loc[zones, ours].sum(axis=None)).all()
     assert checked == set(DISTRICTS[listed])
     assert problem.constraints.admits(tables)
+
+
+@pytest.mark.parametrize(
+    ("listed", "names", "options", "reach"),
+    [
+        (IDS, ("origins", "destinations"), {}, WHOLE),
+        (IDS, ("origins", "destinations"), {"groups": DISTRICTS[WHOLE]}, WHOLE),
+        (IDS, ("origins", "destinations"), {}, IDS),
+        (IDS, ("origins", "jobs"), {}, WHOLE),
+        (IDS, ("residents", "destinations"), {}, WHOLE),
+        (IDS[SIDE:], ("origins", "destinations"), {"open": True}, WHOLE),
+    ],
+)
+def test_flows_from_the_areas_own_groups_leave_the_rest_to_the_totals(
+    listed, names, options, reach
+):
+    flows = coarse(TRUTH.loc[WHOLE, reach], DISTRICTS)
+    counts = dict(zip(names, (RESIDENTS[listed], WORKERS[listed]), strict=True))
+    given = counts | {"groups": DISTRICTS} | options
+    problem = build_problem(**given, area=WHOLE, zones=ZONES, coarse_flows=flows)
+    entry = problem.account.entry("coarse_flows")
+    assert entry.read == entry.used == flows.sum(axis=None) and not problem.account.warnings
+    assert "origins around the area" in " ".join(problem.notes)
+    sampler = make_sampler("overdispersed", problem)._sampler
+    for table in sampler.advance(np.random.default_rng(0), {}, 4)["table"]:
+        drawn = pd.DataFrame(table, problem.origins, problem.destinations)
+        assert (coarse(drawn.loc[WHOLE, WHOLE], DISTRICTS) == flows[flows.index]).all(axis=None)
+        # The listed surroundings still send trips, which are not all put down to `outside`.
+        assert drawn.drop(index=[*WHOLE, "outside"], errors="ignore")[WHOLE].any(axis=None)
+        assert problem.constraints.admits(table)

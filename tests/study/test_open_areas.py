@@ -14,6 +14,8 @@ FILES = {
     "workers.csv": "zone,workers\na,9\nb,15\nc,11\n",
     "cells.csv": "origin,destination,trips\na,b,3\n",
     "bands.csv": "zone,0-3,3+\na,8,2\nb,4,0\n",
+    "coarse.csv": "origin,destination,trips\ntown,town,12\n",
+    "groups.csv": "zone,group\na,town\nb,town\n",
     "cost.csv": ",a,b,c\na,1,2,6\nb,2,1,5\nc,6,5,1\n",
 }
 COST = "costs: {own: {file: cost.csv, unit: miles}}\narea: [a, b]\n"
@@ -83,3 +85,17 @@ def test_surroundings_that_disagree_are_refused_in_the_citys_own_keys(problem):
 def test_a_zone_of_the_area_that_no_file_has_is_named(problem):
     with pytest.raises(InputError, match="typo"):
         problem(TOTALS.replace("[a, b]", "[a, typo]") + "open: true")
+
+
+@pytest.mark.parametrize("key", ["surroundings", "open"])
+def test_cells_and_coarse_flows_of_the_area_alone_serve_its_open_run(problem, key):
+    keys = f"{key}: true\ncells: cells.csv\ncoarse_flows: coarse.csv\ngroups: groups.csv"
+    built = problem(COST + "flows: flows.csv\n" + keys)
+    assert built.constraints.blocks.trips.tolist() == [[12, 2], [7, -1]]
+    assert built.constraints.known[0, 1] == 3 and not built.account.warnings
+
+
+def test_a_file_that_gives_two_inputs_says_which_each_figure_is_of(problem):
+    first, second = problem(COST + "flows: flows.csv\nopen: true").account.sentences[:2]
+    assert first.startswith("flows.csv. Left out") and "c: 16 trips" in first
+    assert second.startswith("flows.csv, as destinations. Left out") and "c: 11 trips" in second

@@ -21,7 +21,7 @@ from ticodm.files.tabular.sheet import read_sheet
 from ticodm.files.tabular.unmarked_totals import with_zones
 from ticodm.support.arrays import Mask
 
-_ELSEWHERE = "other trips from outside the study area"
+_ELSEWHERE = "trips with neither end in the study area"
 
 
 @dataclass

@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ from ticodm.files.omissions import Omission, omission
 from ticodm.inputs.declaration import OPTIONS, Inputs, flag
 
 MOST_ON_A_GUESS = 0.01  # the share of an input that may be left out or moved without a warning
+_ONE = {"people": "person"}
 
 
 class Entry(NamedTuple):
@@ -41,35 +42,40 @@ class Entry(NamedTuple):
         share, sizes = self.share(found), ""
         if share and found.amount:
             percent = f"{abs(share):.1%}" if abs(share) >= 0.0005 else "under 0.1%"
-            sizes = f"{amount_text(abs(found.amount))} {self.unit}, {percent}"
+            # Those who make no trip are not counted in trips.
+            unit = "people" if found.what.startswith("people") else self.unit or ""
+            unit = _ONE.get(unit, unit[:-1]) if abs(found.amount) == 1 else unit
+            sizes = f"{amount_text(abs(found.amount))} {unit}" + f", {percent}" * (abs(share) <= 1)
         details = ": ".join(filter(None, [found.listed, sizes]))
         return found.what + f" ({details})" * bool(details)
 
-    def phrases(self) -> Iterator[tuple[str, Omission]]:
-        """Each omission in words, with what was done with it."""
-        for found in self.omissions:
-            if found.is_rescaling:
-                verb = "Added by" if (found.amount or 0) < 0 else "Taken off by"
-            else:
-                verb = f"Counted in {found.moved_to}:" if found.moved_to else "Left out:"
-            yield f"{verb} {self.phrase(found)}.", found
+    def text(self, *alike: Omission) -> str:
+        """Omissions in words, after what was done with them."""
+        return f"{_verb(alike[0])} {'; '.join(map(self.phrase, alike))}."
 
-    def sentence(self) -> str | None:
-        """What a user should know of it, apart from its warnings."""
+    def sentence(self, told: Collection[Omission] = ()) -> str | None:
+        """What a user should know of it, largest first, apart from warnings and what is `told`."""
         if self.not_used:
             return f"{flag(self.input)} is not used: {self.not_used}."
-        # A rescaling has a note of its own, which gives the sums before and after.
-        told = [
-            text + f" {each.option}." * bool(each.option)
-            for text, each in self.phrases()
-            if not (each.is_rescaling or self.is_doubtful(each))
-        ]
-        return f"{self.name}. {' '.join(told)}" if told else None
+        groups: dict[tuple[str, str | None], list[Omission]] = {}
+        for each in sorted(self.omissions, key=lambda each: -(each.amount or 0)):
+            # A rescaling has a note of its own, which gives the sums before and after.
+            if not (each.is_rescaling or self.is_doubtful(each) or each in told):
+                groups.setdefault((_verb(each), each.option), []).append(each)
+        texts = [self.text(*own) + f" {key[1]}." * bool(key[1]) for key, own in groups.items()]
+        name = f"{self.name}, as {self.input.replace('_', ' ')}" if told else self.name
+        return f"{name}. {' '.join(texts)}" if texts else None
 
     def warnings(self) -> Iterator[str]:
-        for text, each in self.phrases():
+        for each in self.omissions:
             if self.is_doubtful(each) and not self.not_used:
-                yield f"{self.name} was read on a guess. {text} {each.option}."
+                yield f"{self.name} was read on a guess. {self.text(each)} {each.option}."
+
+
+def _verb(found: Omission) -> str:
+    if found.is_rescaling:
+        return "Added by" if (found.amount or 0) < 0 else "Taken off by"
+    return f"Counted in {found.moved_to}:" if found.moved_to else "Left out:"
 
 
 @dataclass(frozen=True)
@@ -87,7 +93,15 @@ class Account:
 
     @property
     def sentences(self) -> list[str]:
-        return list(dict.fromkeys(filter(None, (each.sentence() for each in self.entries))))
+        return list(dict.fromkeys(filter(None, self.by_entry())))
+
+    def by_entry(self) -> Iterator[str | None]:
+        """Each entry's sentence. What is true of a file that gives several inputs is said once."""
+        told: dict[str, list[Omission]] = {}
+        for entry in self.entries:
+            earlier = told.setdefault(entry.name, [])
+            yield entry.sentence(earlier)
+            earlier += () if entry.not_used else entry.omissions
 
     def without(self, reasons: Mapping[str, str]) -> "Account":
         """With these inputs, and those that describe them, marked as not used."""

@@ -47,6 +47,11 @@ class Pairs:
     def name(self, k: int) -> str:
         return f"{self.origins[self.rows[k]]} to {self.destinations[self.columns[k]]}"
 
+    def trip_ends(self, axis: int) -> pd.Series:
+        """The sum of the values from each origin, or to each destination."""
+        ids, places = (self.destinations, self.columns) if axis else (self.origins, self.rows)
+        return pd.Series(np.bincount(places, self.values, len(ids)), ids)
+
     def on(self, origins: Sequence[str], destinations: Sequence[str], fill: float) -> Floats:
         """A matrix over these zones, with `fill` for the pairs that are not listed."""
         rows = pd.Index(origins).get_indexer(self.origins)[self.rows]

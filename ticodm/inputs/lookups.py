@@ -9,6 +9,7 @@ import pandas as pd
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.ids import id_texts
+from ticodm.files.omissions import extended, omission
 
 _ENDS = {"groups": ("zone", "group"), "base_zones": ("old zone", "new zone")}
 
@@ -24,8 +25,13 @@ def as_lookup(data: Any, choice: Choice | None = None) -> pd.DataFrame:
         return data
     source, (first, second) = attrs.setdefault("source", f"`{choice.input}`"), _ENDS[choice.input]
     if isinstance(data, Mapping):
+        if all(isinstance(each, Mapping) for each in data.values()):
+            data = {(zone, to): share for zone, own in data.items() for to, share in own.items()}
         data = pd.Series(list(data.values()), pd.Index(list(data), dtype=object), dtype=object)
-    if isinstance(data, pd.Series):
+    if isinstance(data, pd.Series) and data.index.nlevels == 2:
+        names = [own or usual for own, usual in zip(data.index.names, (first, second), strict=True)]
+        data = data.rename_axis(names).to_frame(data.name or "factor")
+    elif isinstance(data, pd.Series) and data.index.nlevels == 1:
         data = data.explode().rename_axis(data.index.name or first).to_frame(data.name or second)
     if not isinstance(data, pd.DataFrame) or data.empty:
         raise InputError(
@@ -40,6 +46,9 @@ def as_lookup(data: Any, choice: Choice | None = None) -> pd.DataFrame:
     if frame.shape[1] < 2:
         raise InputError(f"{source} needs two columns: the {first}, and its {second}.")
     cells = np.column_stack([id_texts(frame.iloc[:, k]) for k in range(frame.shape[1])])
+    if is_file and (top := int(np.argmax((cells != "").sum(axis=1) > 1))):
+        attrs = extended(attrs, omissions=[omission("titles", map("".join, cells[:top]))])
+        cells = cells[top:]
     lookup = pd.DataFrame(cells, columns=cells[0] if is_file else frame.columns.astype(str))
     lookup.attrs = attrs | {"choice": choice, "is_file": is_file}
     return lookup

@@ -57,10 +57,12 @@ def segment_columns(table: CategoryTable, choice: Choice, *, whole: bool) -> Col
     return Columns(columns, doubts | {f"{table.lines} that equal the sum of the others": sums})
 
 
-def segments_option(table: CategoryTable, choice: Choice, columns: list[int]) -> str:
+def segments_option(
+    table: CategoryTable, choice: Choice, columns: list[int], lead: str = "List the segments"
+) -> str:
     names = ",".join(table.names[k] for k in columns[:12]) + ",..." * (len(columns) > 12)
     quoted = names if re.fullmatch(r"[\w,.-]*", names) else f'"{names}"'
-    return f"List the segments, as in {choice.option(name=quoted or 'NAME,NAME')}"
+    return f"{lead}, as in {choice.option(name=quoted or 'NAME,NAME')}"
 
 
 def _without_measures(
@@ -101,7 +103,8 @@ def _without_measures(
 def _is_doubtful(name: str, others: list[str]) -> bool:
     """Whether a heading ends as a measure's does, and is neither a mode nor one of a family."""
     last = re.split(r"[\s_]+", re.sub(r"\s*\(.*\)$", "", name))[-1]
-    is_family = any(headings.words(last) & headings.words(other) for other in others)
+    own, *rest = ({word.rstrip("s") for word in headings.words(each)} for each in (last, *others))
+    is_family = any(own & words for words in rest)
     is_measure = may_be_measure(last) and not is_family and not recognised_modes(name)
     return (
         is_measure

@@ -41,7 +41,9 @@ def read_segment_totals(data: Any, choice: Choice, *, whole: bool) -> pd.DataFra
     guesses = []
     for what, doubtful in doubts.items():
         if names := [table.names[k] for k in doubtful if k in columns]:
-            option = segments_option(table, choice, [k for k in columns if k not in doubtful])
+            others = [k for k in columns if k not in doubtful]
+            lead = "To keep them, list all the segments. To leave them out, list the others"
+            option = segments_option(table, choice, others, lead)
             amount = counts[names].to_numpy().sum()
             guesses.append(omission(what, names, amount, option=option, moved_to="the segments"))
     shown = list_some((f'"{name}"' for name in counts.columns), 12)

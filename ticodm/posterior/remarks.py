@@ -24,17 +24,21 @@ def summarised(
     return {
         "warnings": list(map(terms, warnings)),
         "notes": list(map(terms, every)),
-        "account": [_row(each, terms) for each in account.entries],
+        "account": [
+            _row(entry, note, terms)
+            for entry, note in zip(account.entries, account.by_entry(), strict=True)
+        ],
     }
 
 
-def _row(entry: Entry, terms: Callable[[str], str]) -> dict[str, Any]:
+def _row(entry: Entry, note: str | None, terms: Callable[[str], str]) -> dict[str, Any]:
     omissions = [
         each._asdict()
-        | {"share": entry.share(each), "option": each.option and terms(each.option), "text": text}
-        for text, each in entry.phrases()
+        | {"share": entry.share(each), "option": each.option and terms(each.option)}
+        | {"text": entry.text(each), "is_doubtful": entry.is_doubtful(each)}
+        for each in entry.omissions
     ]
-    texts = {"not_used": entry.not_used, "note": entry.sentence()}
+    texts = {"not_used": entry.not_used, "note": note}
     worded = {key: text and terms(text) for key, text in texts.items()}
     return entry._asdict() | {"omissions": omissions} | worded
 

@@ -67,7 +67,10 @@ def _known_trips(book: AccountBook, inputs: Inputs, ends: TripEnds, problem: Pro
         held = as_pairs(inputs.cells, "cells", counts=True, whole=False).values.sum()
         book.measured("cells", held=held, used=given.fixed.sum())
     if ends.coarse and (blocks := given.blocks):
-        trips = blocks.trips[tuple(slice(size - problem.is_open) for size in blocks.trips.shape)]
+        sides = ends.coarse.origins, ends.coarse.destinations
+        trips = blocks.trips[
+            tuple(slice(-1 if problem.is_open or each.has_rest else None) for each in sides)
+        ]
         used = trips[trips > 0].sum()
         if problem.has_external_zones:
             own = ends.coarse.origins.of_zones[np.isin(ends.rows.ids, problem.origins[rows])]

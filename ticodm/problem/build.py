@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ticodm.errors import InputError
-from ticodm.inputs.account import AccountBook
+from ticodm.errors import InputError, list_some
+from ticodm.inputs.account import MOST_ON_A_GUESS, AccountBook
 from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.labelled import as_pairs, as_zone_ids
 from ticodm.inputs.reading import read_inputs
 from ticodm.problem.audit import audit
-from ticodm.problem.costs import cost_matrix
+from ticodm.problem.costs import OR_FORBID, cost_matrix
 from ticodm.problem.external_zones import Listed, open_notes, open_problem
 from ticodm.problem.geometry import ZoneGeometry
 from ticodm.problem.observations.bands import as_trip_lengths, observe_bands
@@ -80,6 +80,13 @@ def build_problem(
 def _without_own_zones(listed: Listed, inputs: Inputs, ends: TripEnds) -> Listed:
     if inputs.within_share is not None:
         raise InputError("--no-intrazonal and --within-share contradict each other. Give one.")
+    if cells := ends.cells:
+        starts = cells.origins[cells.rows]
+        if len(own := starts[(starts == cells.destinations[cells.columns]) & (cells.values > 0)]):
+            raise InputError(
+                f"{cells.source} has trips that stay in {list_some(own)}, which --no-intrazonal "
+                "forbids. Leave out those cells, or that option."
+            )
     allowed = np.not_equal.outer(ends.rows.ids, ends.columns.ids)
     if allowed.all():
         return listed
@@ -107,7 +114,7 @@ def _listed(inputs: Inputs, ends: TripEnds, book: AccountBook) -> Listed:
         skim = cost_matrix(
             costs, ends.rows, ends.columns, ends.margins, absent=absent, is_open=is_open
         )
-        book.notes += skim.notes
+        book.notes += [n for n in skim.notes if not (inputs.no_intrazonal and OR_FORBID in n)]
         return listed._replace(cost=skim.finite, support=skim.support, cost_unit=unit)
     if geometry is None:
         raise InputError(NO_COSTS)
@@ -140,7 +147,7 @@ def _closed_problem(listed: Listed, ends: TripEnds) -> Problem:
 def _geometry(inputs: Inputs, ends: TripEnds, book: AccountBook) -> ZoneGeometry | None:
     if inputs.zones is None and inputs.centroids is None:
         return None
-    from ticodm.problem.placing import count_enclosing, place_zones
+    from ticodm.problem.placing import count_enclosed, place_zones
 
     found = place_zones(inputs.zones, inputs.centroids, ends.rows.ids, ends.columns.ids, book.notes)
     # A side without a margin takes every zone of the map, which may hold two levels.
@@ -148,9 +155,10 @@ def _geometry(inputs: Inputs, ends: TripEnds, book: AccountBook) -> ZoneGeometry
         ("origins", found.origin_shapes, ends.sent),
         ("destinations", found.destination_shapes, ends.received),
     ):
-        if margin is None and (count := count_enclosing(shapes)):
+        # Simplified boundaries may let the odd zone stray over its neighbour.
+        if margin is None and (count := count_enclosed(shapes)) > MOST_ON_A_GUESS * len(shapes):
             book.warn(
-                f"The {name} overlap: {count:,} of them cover others, so some places count twice. "
-                f"Keep one level of zones, or give --{name}."
+                f"The {name} overlap: {count:,} of them lie inside others, so some places count "
+                f"twice. Keep one level of zones, or give --{name}."
             )
     return found

@@ -1,6 +1,7 @@
 """A user's coarse flows and lookup of groups, joined to the zones."""
 
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from ticodm.inputs.account import AccountBook
 from ticodm.inputs.labelled import Pairs
 from ticodm.problem.blocks import Blocks
 from ticodm.problem.groups import groups_of
+from ticodm.problem.surroundings import OUTSIDE
 from ticodm.problem.zones import Side
 from ticodm.support.arrays import Ints
 
@@ -25,6 +27,7 @@ class Grouping(NamedTuple):
 
     of_zones: Ints
     names: tuple[str, ...]
+    has_rest: bool = False  # its last group is the surroundings, of which the flows say nothing
 
     def joined(self, larger: Ints) -> "Grouping":
         """With each group in a `larger` one, which is named after its first and how many more."""
@@ -33,7 +36,7 @@ class Grouping(NamedTuple):
             self.names[k] + (f" and {count - 1:,} more" if count > 1 else "")
             for k, count in zip(firsts, counts, strict=True)
         )
-        return Grouping(larger[self.of_zones], tuple(names))
+        return Grouping(larger[self.of_zones], tuple(names), self.has_rest)
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ class CoarseFlows:
     trips: csr_array
 
     def blocks(self) -> Blocks:
-        (starts, start_names), (ends, end_names) = self.origins, self.destinations
+        (starts, start_names, _), (ends, end_names, _) = self.origins, self.destinations
         return Blocks(starts, ends, start_names, end_names, self.trips.toarray())
 
     def joined(self, rows: Ints, columns: Ints) -> "CoarseFlows":
@@ -68,6 +71,7 @@ def join_coarse_flows(
     book: AccountBook,
     *,
     is_open: bool,
+    area: Collection[str] = (),
 ) -> tuple[CoarseFlows, Side, Side]:
     """The flows, and the zones: a side without totals keeps only those that the flows speak of."""
     if pairs is None or lookup is None:
@@ -76,24 +80,50 @@ def join_coarse_flows(
             "group of each zone. Give both or neither."
         )
     name, listed = Path(pairs.source).name, {*pairs.origins, *pairs.destinations}
-    groupings, kept = [], []
+    groupings, kept, named = [], [], []
     for end, side, is_fixed in zip(("origin", "destination"), sides, has_totals, strict=True):
         own = getattr(pairs, f"{end}s")
-        found = groups_of(lookup, side, end, set(own), pairs.source, book.notes)
-        ids = [zone for zone in side.ids if is_fixed or found[zone] in listed]
-        if len(ids) < len(side.ids):
+        # Without totals, nothing would say how many trips the surroundings have.
+        rest = _rest(pairs, lookup, side, end, area) if any(has_totals) else set()
+        spoken = side._replace(ids=[zone for zone in side.ids if zone not in rest])
+        found = groups_of(lookup, spoken, end, set(own), pairs.source, book.notes)
+        ids = [zone for zone in spoken.ids if is_fixed or found[zone] in listed]
+        if rest:
             book.notes.append(
-                f"{len(side.ids) - len(ids):,} zones are left out of the {end}s, because {name} "
+                f"{name} has no group for the {len(rest):,} {end}s around the area, so their trips "
+                "follow from the totals."
+            )
+        if len(ids) < len(spoken.ids):
+            book.notes.append(
+                f"{len(spoken.ids) - len(ids):,} zones are left out of the {end}s, because {name} "
                 "does not have their groups."
             )
         names = pd.Index(in_order({found[zone] for zone in ids}))
         _check_spelling(names, own, listed, lookup, pairs.source)
         if is_open or not is_fixed:
             _check_whole(found, ids, names, side, is_open, book)
-        groupings.append(Grouping(names.get_indexer([found[zone] for zone in ids]), tuple(names)))
+        places = dict(zip(ids, names.get_indexer([found[zone] for zone in ids]), strict=True))
+        ids = [zone for zone in side.ids if zone in places or zone in rest]
+        of_zones = np.array([places.get(zone, len(names)) for zone in ids], np.int64)
+        groupings.append(Grouping(of_zones, (*names, *[OUTSIDE] * bool(rest)), bool(rest)))
         kept.append(Side(ids, side.source))
-    trips = _cut(pairs, groupings[0].names, groupings[1].names, book)
+        named.append(tuple(names))
+    trips = _cut(pairs, named[0], named[1], book)
+    trips.resize([len(each.names) for each in groupings])
     return CoarseFlows(pairs.source, groupings[0], groupings[1], trips), kept[0], kept[1]
+
+
+def _rest(pairs: Pairs, lookup: Any, side: Side, end: str, area: Collection[str]) -> set[str]:
+    """The zones beyond the area's own groups, if the flows speak of none of them at this end."""
+    inner, groups = [zone for zone in side.ids if zone in area], set(getattr(pairs, f"{end}s"))
+    if 0 < len(inner) < len(side.ids):
+        with suppress(InputError):  # it is raised again when the lookup is read for good
+            found = groups_of(lookup, Side(inner, side.source), end, groups, pairs.source, [])
+            own = {found[zone] for zone in inner}
+            others = {zone for zone in side.ids if found.get(zone) not in own}
+            if groups.isdisjoint(found.get(zone, zone) for zone in others):
+                return others
+    return set()
 
 
 def _check_spelling(

@@ -99,7 +99,8 @@ class Constraints(Record):
             _check_known_cells(narrowed, origins, destinations)
         except InputError as error:
             raise InputError(
-                f"Pairs that can have no trips count as known zeros. {error}"
+                f"Pairs that have no route, or that --no-intrazonal forbids, count as known zeros. "
+                f"{error}"
             ) from None
         return narrowed
 

@@ -11,6 +11,8 @@ from ticodm.inputs.labelled import Pairs, positions
 from ticodm.problem.zones import Side
 from ticodm.support.arrays import Floats, Mask
 
+OR_FORBID = "--no-intrazonal forbids trips within zones."
+
 
 class Skim(NamedTuple):
     """Costs that are infinite where there is no route, and notes on how they were completed."""
@@ -125,7 +127,7 @@ class _Completion:
         self.values[i, j] = np.where(is_linked, nearest, usual) / 2
         self.notes.append(
             f"The cost within a zone is missing for {len(i):,} of the zones, and is taken as half "
-            "the cost to the nearest other zone. --no-intrazonal forbids trips within zones."
+            f"the cost to the nearest other zone. {OR_FORBID}"
         )
 
     def describe(self) -> None:

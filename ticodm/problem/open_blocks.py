@@ -39,16 +39,24 @@ def _larger_groups(zones: Zones) -> Ints:
 def open_blocks(
     coarse: CoarseFlows, starts: Zones, ends: Zones, total: float | None, *, is_open: bool
 ) -> Blocks:
-    """The blocks of the drawn table. If `is_open`, its last zones are groups of their own."""
-    trips, names = coarse.trips.toarray(), [coarse.origins.names, coarse.destinations.names]
-    if is_open:
-        trips, names = np.pad(trips, (0, 1)), [(*each, OUTSIDE) for each in names]
-        # What the totals have beyond the flows crosses to or from the places that are not listed.
-        for side, view in ((starts, trips), (ends, trips.T)):
-            if side.totals is None:
-                view[:, -1] = POOLED
-            else:
-                view[:, -1] = np.maximum(np.bincount(side.groups, side.totals) - view.sum(1), 0)
+    """The blocks of the drawn table. The last group of a side may be one that the flows lack."""
+    sides = coarse.origins, coarse.destinations
+    added = [int(is_open and not each.has_rest) for each in sides]
+    names = [(*each.names, *[OUTSIDE] * more) for each, more in zip(sides, added, strict=True)]
+    trips = np.pad(coarse.trips.toarray(), [(0, more) for more in added])
+    # The places that are not listed join any surroundings that the flows lack.
+    starts, ends = (
+        replace(side, groups=np.minimum(side.groups, len(own) - 1))
+        for side, own in zip((starts, ends), names, strict=True)
+    )
+    # What the totals have beyond the flows crosses to or from that last group.
+    for side, view, other in ((starts, trips, sides[1]), (ends, trips.T, sides[0])):
+        if not (is_open or other.has_rest):
+            continue
+        if side.totals is None:
+            view[:, -1] = POOLED
+        else:
+            view[:, -1] = np.maximum(np.bincount(side.groups, side.totals) - view.sum(1), 0)
     sums = [side.totals.sum() for side in (starts, ends) if side.totals is not None]
     whole = int(sums[0] if sums else trips.sum() if total is None else total)
     outer = [

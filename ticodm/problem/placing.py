@@ -39,11 +39,11 @@ def place_zones(
     return ZoneGeometry(crs.to_string(), first, second, starts, ends)
 
 
-def count_enclosing(shapes: Any) -> int:
-    """How many zones hold the inner point of a smaller one, as in a map of two levels."""
+def count_enclosed(shapes: Any) -> int:
+    """How many zones have their inner point in a larger one, as in a map of two levels."""
     areas = shapely.area(shapes)
     outer, inner = shapely.STRtree(shapely.point_on_surface(shapes)).query(shapes, "contains")
-    return len(np.unique(outer[areas[outer] > areas[inner]]))
+    return len(np.unique(inner[areas[outer] > areas[inner]]))
 
 
 def _select(frame: Any, ids: list[str], notes: list[str]) -> gpd.GeoSeries:
@@ -52,7 +52,8 @@ def _select(frame: Any, ids: list[str], notes: list[str]) -> gpd.GeoSeries:
             f"Zones and centroids must be a GeoDataFrame or GeoSeries, not {type(frame).__name__}."
         )
     shapes = select_zones(frame, ids)
-    if "input" in frame.attrs:  # and not the shapes that an earlier step has read
+    # An earlier step may have read them, and said how.
+    if not any(note.startswith("Read ") for note in frame.attrs.get("notes", ())):
         notes += shapes.attrs["notes"]
     return shapes
 

@@ -33,17 +33,24 @@ def rounded_together(whole: "TripEnds", exact: "TripEnds", book: AccountBook) ->
     if ((least <= spare @ start) & (spare @ start <= most)).all():
         return whole
     low, high = np.minimum(np.floor(values), start), np.maximum(np.ceil(values), start)
-    found = milp(
-        low + high - 2 * values + np.where(start == low, 1, -1),
-        constraints=LinearConstraint(spare, least, most),
-        integrality=np.ones(len(values)),
-        bounds=Bounds(low, high),
-        options={"mip_rel_gap": 0.01},
-    )
-    if found.x is None:
-        return whole
     before = _values(whole)
-    after = np.split(found.x.round(), np.cumsum([len(each) for each in before])[:-1])
+    parts = np.repeat(np.arange(4), [len(each) for each in before])
+    # The sum of all the trips is kept, unless the values can then not agree.
+    counted = parts == next(k for k in (0, 1, 3) if len(before[k]))
+    for give in (0, np.inf):
+        total = LinearConstraint(counted, counted @ start - give, counted @ start + give)
+        found = milp(
+            low + high - 2 * values + np.where(start == low, 1, -1),
+            constraints=[LinearConstraint(spare, least, most), total],
+            integrality=np.ones(len(values)),
+            bounds=Bounds(low, high),
+            options={"mip_rel_gap": 0.01},
+        )
+        if found.x is not None:
+            break
+    else:
+        return whole
+    after = [found.x.round()[parts == k] for k in range(4)]
     for name, *sums in zip(_NAMES, before, after, strict=True):
         book.rescaled(name, "rounding to agree with the other totals", *map(np.sum, sums))
     sent, received, cells, flows = after

@@ -11,7 +11,7 @@ from ticodm.errors import InputError, require_number
 from ticodm.files.tabular.counts import check_counts
 from ticodm.inputs.account import AccountBook
 from ticodm.inputs.declaration import Inputs
-from ticodm.inputs.labelled import Counts, Pairs, as_counts, as_pairs, positions
+from ticodm.inputs.labelled import Counts, Pairs, as_counts, as_pairs, as_zone_ids, positions
 from ticodm.inputs.rounding import rounded_pairs
 from ticodm.problem.coarse_flows import CoarseFlows, join_coarse_flows
 from ticodm.problem.constraints import FREE, Constraints, check_size, make_constraints
@@ -89,12 +89,15 @@ def trip_ends(inputs: Inputs, sides: tuple[Side, Side] | None, book: AccountBook
         )
     mapped = inputs.centroids if inputs.zones is None else inputs.zones
     rows, columns = sides or choose_zones(sent or homes, received, posts, costs, cells, mapped)
+    has_area = inputs.area is not None and flows is not None
+    area = as_zone_ids(inputs.area, {*rows.ids, *columns.ids}, []) if has_area else []
     join = partial(
         join_coarse_flows,
         lookup=inputs.groups,
         sides=(rows, columns),
         has_totals=(bool(sent), bool(received)),
         is_open=inputs.open,
+        area=set(area),
     )
     coarse = None
     if flows is not None or inputs.groups is not None:
@@ -115,7 +118,7 @@ def trip_ends(inputs: Inputs, sides: tuple[Side, Side] | None, book: AccountBook
     sizes = _sizes(homes, rows), _sizes(posts, columns)
     ends = TripEnds(rows, columns, sent, received, total, *sizes, cells, coarse, split, costs)
     if inputs.round and not _has_fractions(inputs):
-        book.not_used("round", "every count is a whole number already")
+        book.not_used("round", "the totals and any known trips are whole numbers already")
     elif inputs.round and (cells or coarse):
         # A margin that was rescaled, or made from segments, has no other value to go back to.
         starts, finishes = (

@@ -97,13 +97,13 @@ class Reading:
             aux = files.get("lodes_aux") if role == "destinations" else None
             is_open = role == "jobs" or (is_open and aux is not None)
             return read_trip_ends(path, _ENDS[role], self.zoning, choice, aux=aux, is_open=is_open)
+        year = self._area.census if role == "jobs" else None
         if role == "jobs" and "zone_changes" in files:
-            jobs = read_jobs(path, column=choice, whole=whole, year=self._area.census)
+            jobs = read_jobs(path, column=choice, whole=whole, year=year)
             return carried(jobs, files["zone_changes"])
         if self.lookup is None:
             return read_input(role, path, self._columns, round=self._round)
         level = self._area.origin_level if role == "origins" else self._area.destination_level
-        year = self._area.census if role == "jobs" else None
         return read_jobs(
             path, column=choice, whole=whole, lookup=self.lookup, level=level, year=year
         )
@@ -161,7 +161,8 @@ def _jobs_over(own: pd.Series, published: pd.Series) -> pd.Series:
         f"{published.sum() - others.sum():,.0f}. The other {len(others):,} zones keep the jobs of "
         f"{names[1]}, so both must count in the same unit."
     )
-    added = omission(f"the jobs of {names[1]}", (), -others.sum())._replace(is_rescaling=True)
+    added = omission(f"taking the other zones from {names[1]}", (), -others.sum())
+    added = added._replace(is_rescaling=True)
     jobs.attrs = extended(own.attrs, notes=[note], omissions=[added])
     return jobs
 
@@ -174,5 +175,6 @@ def _shapes_over(layers: list[Any], known: list[str]) -> Any:
     zones = pd.concat([each.to_crs(parts[0].crs) for each in parts])
     zones = zones[~zones.index.duplicated()]
     notes = tuple(note for each in parts for note in each.attrs["notes"])
-    zones.attrs = {"source": parts[0].attrs["source"], "notes": notes}
+    names = dict.fromkeys(Path(each.attrs["source"]).name for each in parts)
+    zones.attrs = {"source": " and ".join(names), "notes": notes}
     return zones

@@ -1,8 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 from tests.problem.observations.region import (
     AREA,
+    IDS,
     KM,
     SURVEY,
     TRUTH,
@@ -69,3 +71,38 @@ def test_a_survey_that_conflicts_is_named_and_the_totals_are_still_met(survey, w
 def test_a_weighted_survey_is_refused(survey, words):
     with pytest.raises(InputError, match=words):
         problem_of(survey=survey)
+
+
+def test_weights_remove_the_bias_of_a_stratified_sample():
+    """Short trips are sampled four times as often as long ones."""
+    is_short, truth = KM < 3, TRUTH.to_numpy()
+    rates = np.where(is_short, 0.12, 0.03)
+    pairs = np.repeat(
+        np.arange(truth.size), np.random.default_rng(0).binomial(truth, rates).ravel()
+    )
+    starts, ends = (np.array(IDS)[k] for k in np.divmod(pairs, len(IDS)))
+    trips = pd.DataFrame({"origin": starts, "destination": ends, "weight": 1 / rates.flat[pairs]})
+    weighted = tables_of(problem_of(survey=trips), 16)
+    with pytest.warns(UserWarning, match="conflicts with"):
+        ignored = tables_of(problem_of(survey=trips.drop(columns="weight")), 16)
+    share = truth[is_short].sum() / truth.sum()
+    # The standard error of the weighted sample's own share of short trips.
+    parts = np.where(is_short, 1 - share, share) ** 2 * truth * (1 - rates) / rates
+    error = np.sqrt(parts.sum()) / truth.sum()
+    first, second = (each[:, is_short].sum() / each.sum() for each in (weighted, ignored))
+    assert abs(first - share) < 3 * error and second - share > 10 * error
+    assert np.sqrt(np.mean((weighted.mean(0) - truth) ** 2)) < error_of()
+
+
+def test_of_the_ids_that_are_not_listed_those_with_most_trips_are_named():
+    survey = SURVEY.rename(index=lambda zone: zone[1:], columns=lambda zone: zone[1:])
+    survey["99"], ids = 50, survey.index[:20]
+    given = {"origins": pd.Series(9000, ids), "cost": pd.DataFrame(KM[:20, :20], ids, ids)}
+    for is_open in (False, True):
+        problem = problem_of(**given, destinations=None, zones=None, survey=survey, open=is_open)
+        assert "(99, " in problem.account.entry("survey").sentence()
+
+
+def test_a_refusal_shows_the_end_whose_ids_differ():
+    with pytest.raises(InputError, match="Its destinations are Z00"):
+        problem_of(survey=SURVEY.rename(columns=str.upper))

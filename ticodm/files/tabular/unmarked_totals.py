@@ -209,8 +209,6 @@ def with_zones(data: Any, zones: set[str]) -> Any:
     if isinstance(data, pd.Series):
         whole, added = pd.concat([data, rows.astype(data.dtype)]).rename(data.name), rows.sum()
     else:
-        if data["value"].dtype.kind == "i":  # it may have been rounded since
-            rows = rows.assign(value=rows["value"].round().astype(np.int64))
         whole, added = pd.concat([data, rows], ignore_index=True), rows["value"].sum()
     whole.attrs = attrs | {"omissions": tuple(o for o in attrs["omissions"] if o != found[0])}
     if "read" in attrs:

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 from scipy.sparse import coo_array, csr_array
 
 from ticodm.errors import InputError, list_some
@@ -63,21 +64,23 @@ def pooled(
     Trips between two places that are not listed are left out. `if_mismatched` is the advice for
     when zones are lost on both sides, which suggests that the ids differ.
     """
-    ids, shape = (pairs.origins, pairs.destinations), (len(pairs.origins), len(pairs.destinations))
+    shape = len(pairs.origins), len(pairs.destinations)
     trips = coo_array((pairs.values, (pairs.rows, pairs.columns)), shape).tocsr()
     table: Floats = (shares[0].T @ trips @ shares[1]).toarray()
     listed = [each[:, : each.shape[1] - problem.is_open] for each in shares]
     unlisted = [each.sum(axis=1) == 0 for each in listed]
     is_empty = any((each.sum(axis=0) == 0).any() for each in listed)
+    advice = if_mismatched if is_empty else None
     lost = pairs.values.sum() - table.sum()
     if problem.is_open:
         book.leave_out(name, omission(BOTH_EXTERNAL, (), table[-1, -1]))
         table[-1, -1] = 0
         _report_outside(name, pairs, unlisted, problem, book)
     if lost > 1e-9 * table.sum():
-        strangers = [*ids[0][unlisted[0]], *ids[1][unlisted[1]]] * (not problem.is_open)
-        advice = if_mismatched if is_empty else None
-        book.leave_out(name, omission(OTHER_ZONES, strangers, lost, option=advice))
+        ends = [pairs.trip_ends(axis)[unlisted[axis]] for axis in (0, 1)]
+        strangers = [] if problem.is_open else _largest_first(pd.concat(ends))
+        what = OTHER_ZONES if strangers else "the parts of zones that lie in no zone of the run"
+        book.leave_out(name, omission(what, strangers, lost, option=advice))
     return table
 
 
@@ -97,8 +100,14 @@ def _report_outside(
         ("zones that are not listed", ~is_odd, None),
         ("ids that are unlike those of the zones", is_odd, advice),
     ):
-        amount, place = pairs.values[crosses][own].sum(), f"the zone `{OUTSIDE}`"
-        book.leave_out(name, omission(what, others[own], amount, option=option, moved_to=place))
+        trips, place = pd.Series(pairs.values[crosses][own], others[own]), f"the zone `{OUTSIDE}`"
+        names = _largest_first(trips)
+        book.leave_out(name, omission(what, names, trips.sum(), option=option, moved_to=place))
+
+
+def _largest_first(trips: pd.Series) -> list[str]:
+    """Only a few ids are shown, and a code for "unknown" is seldom among the small ones."""
+    return list(trips.groupby(level=0).sum().sort_values(ascending=False, kind="stable").index)
 
 
 def _form(zone: str) -> str:
@@ -114,8 +123,9 @@ def without_banned(name: str, table: Floats, is_allowed: Mask, book: AccountBook
 def require_trips(table: Floats, pairs: Pairs, problem: "Problem", way_out: str = "") -> None:
     """Refuse counts of which none lies in the area."""
     if not table[problem.inside].any():
+        end = "destinations" if pairs.origins.isin(problem.origins).any() else "origins"
+        its, own = (list_some(getattr(each, end), 3) for each in (pairs, problem))
         raise InputError(
-            f"{pairs.source} has no trips between the zones of this table. Its origins are "
-            f"{list_some(pairs.origins, 3)}, and the table's are {list_some(problem.origins, 3)}. "
-            f"Use the same ids{way_out}."
+            f"{pairs.source} has no trips between the zones of this table. Its {end} are {its}, "
+            f"and the table's are {own}. Use the same ids{way_out}."
         )

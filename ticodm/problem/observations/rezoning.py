@@ -11,8 +11,10 @@ from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
 from ticodm.errors import InputError, list_some
+from ticodm.files.ids import in_order
 from ticodm.files.omissions import omission
 from ticodm.files.tabular import headings
+from ticodm.files.tabular.numbers import parse_numbers
 from ticodm.inputs.account import AccountBook
 from ticodm.inputs.labelled import Pairs
 from ticodm.inputs.lookups import column_named
@@ -76,6 +78,7 @@ def read_links(
     spare = links["old"][~is_used]
     book.leave_out("base_zones", omission("zones that the base lacks", spare, len(spare)))
     book.measured("base_zones", held=len(rows), used=is_used.sum())
+    _report_kept(base, links[is_used], new, book)
     return links[is_used]
 
 
@@ -83,6 +86,10 @@ def _direction(
     joins: dict[tuple[int, int], pd.DataFrame], names: list[str], base: Pairs, problem: "Problem"
 ) -> tuple[tuple[int, int], str]:
     """The columns of old and new zones: by their ids, their headings, or else the totals."""
+    numbering = {k for k, name in enumerate(names) if headings.is_row_number(name)}
+    others = {pair: links for pair, links in joins.items() if numbering.isdisjoint(pair)}
+    if max(map(len, others.values()), default=0) >= _NEARLY_AS_MANY * max(map(len, joins.values())):
+        joins = others
     best = max(joins, key=lambda pair: len(joins[pair]))
     own = set(joins[best].itertuples(index=False))
     rivals = [
@@ -96,21 +103,22 @@ def _direction(
     misfits = {pair: _misfit(joins[pair], base, problem) for pair in (best, *rivals)}
     first, second = sorted(misfits, key=misfits.__getitem__)[:2]
     fitting = first if misfits[first] < _FAR_BETTER * misfits[second] else None
-    headed = [pair for pair in misfits if names and _runs_forwards(*(names[k] for k in pair))]
+    signs = {pair: _forward_signs(*(names[k] for k in pair)) for pair in misfits if names}
+    headed = [pair for pair, count in signs.items() if count == max(1, *signs.values())]
     if len(headed) == 1:
         is_odd = fitting not in (None, headed[0])
         return headed[0], "Read otherwise, it would fit the totals far better." * is_odd
     return fitting or best, "The ids would fit the other way round too." * (fitting is None)
 
 
-def _runs_forwards(first: str, second: str) -> bool:
-    """Whether two headings say that the first is the earlier."""
+def _forward_signs(first: str, second: str) -> int:
+    """How many of two headings say that the first is the earlier, less those that deny it."""
     years = [re.findall(r"\d{2,4}", name) for name in (first, second)]
     if all(years) and years[0] != years[1] and len(years[0][0]) == len(years[1][0]) == 4:
-        return bool(years[0][0] < years[1][0])
+        return 2 if years[0][0] < years[1][0] else -2
     words = [headings.words(name) for name in (first, second)]
     lateness = [len(each & _NEW) - len(each & _OLD) for each in words]
-    return lateness[0] < lateness[1]
+    return lateness[1] - lateness[0]
 
 
 def _misfit(links: pd.DataFrame, base: Pairs, problem: "Problem") -> float:
@@ -118,7 +126,7 @@ def _misfit(links: pd.DataFrame, base: Pairs, problem: "Problem") -> float:
     found = 0.0
     for axis, sizes in enumerate((problem.origin_sizes, problem.destination_sizes)):
         if sizes is not None:
-            trips = _trip_ends(base, axis).reindex(links["old"], fill_value=0).to_numpy()
+            trips = base.trip_ends(axis).reindex(links["old"], fill_value=0).to_numpy()
             trips = trips / links.groupby("old")["new"].transform("size").to_numpy()
             places = places_of(links["new"], problem, axis) % (len(sizes) + 1)
             carried = np.bincount(places, trips, len(sizes))[problem.inside[axis]]
@@ -127,33 +135,54 @@ def _misfit(links: pd.DataFrame, base: Pairs, problem: "Problem") -> float:
     return found
 
 
-def _trip_ends(base: Pairs, axis: int) -> pd.Series:
-    ids, places = (base.destinations, base.columns) if axis else (base.origins, base.rows)
-    return pd.Series(np.bincount(places, base.values, len(ids)), ids)
+def _report_kept(base: Pairs, links: pd.DataFrame, new: set[str], book: AccountBook) -> None:
+    """A zone that the lookup lacks keeps its id. That is a guess if it seems to have a new one."""
+    kept = {*base.origins, *base.destinations}.intersection(new).difference(links["old"])
+    if not kept:
+        return
+    is_doubtful = not kept.isdisjoint(links["new"]) and new.difference(kept, links["new"])
+    touches = base.origins.isin(kept)[base.rows] | base.destinations.isin(kept)[base.columns]
+    found = omission(
+        "zones that the lookup lacks",
+        in_order(kept),
+        base.values[touches].sum(),
+        option="Give each a row of the lookup" if is_doubtful else None,
+        moved_to="the zones with the same ids",
+    )
+    book.leave_out("base", found)
 
 
 def _factors(
     rows: pd.DataFrame, links: pd.DataFrame, columns: list[int], is_named: bool
 ) -> dict[int, Floats]:
     """The columns that could share out each old zone, as shares. Any that sum to one come alone."""
-    shares, weights = {}, {}
+    shares, weights, is_split = {}, {}, links["old"].duplicated(keep=False)
     for k in columns:
-        text = rows.iloc[:, k].str.replace(",", ".").str.rstrip("% ")
-        values = pd.to_numeric(text, errors="coerce").astype(float)
-        if not (values.between(0, np.inf, inclusive="left").all() and values.any()):
+        values = _numbers(rows.iloc[:, k])
+        is_blank = values.isna() & ~is_split  # a zone that stays whole needs no factor
+        if not (values[~is_blank].between(0, np.inf, inclusive="left").all() and values.any()):
             if is_named:
                 raise InputError(f"{rows.attrs['source']}: its factors must be numbers, 0 or more.")
             continue
-        sums = values.groupby(links["old"]).transform("sum")
+        sums = values.groupby(links["old"]).transform("sum").mask(is_blank)
         whole = next((size for size in (1, 100) if abs(sums.median() / size - 1) < 0.02), None)
         # Row numbers, and facts about one zone, say nothing of how two overlap.
-        is_idle = (values.diff()[1:] >= 1).all() and not (values % 1).any()
-        is_idle |= any((values.groupby(links[end]).nunique() == 1).all() for end in ("old", "new"))
-        if whole and (is_named or links["old"].duplicated().any()):
-            shares[k] = (values / np.maximum(sums, whole)).to_numpy()
+        is_idle = (values.diff()[1:] >= 1).all() and not (values % 1 > 0).any()
+        is_idle |= any((values.groupby(links[end]).nunique() <= 1).all() for end in ("old", "new"))
+        if whole and (is_named or is_split.any() or values.max() == whole):
+            shares[k] = (values / np.maximum(sums, whole)).fillna(1).to_numpy()
         elif is_named or not is_idle:
-            weights[k] = (values / sums.clip(lower=1e-300)).to_numpy()
+            weights[k] = (values / sums.clip(lower=1e-300)).fillna(1).to_numpy()
     return shares or weights
+
+
+def _numbers(column: pd.Series) -> pd.Series:
+    """All are missing if any cell is not a number."""
+    cells = column.str.rstrip("% ").to_numpy(str)
+    try:
+        return pd.Series(parse_numbers(cells, whole=False, delimiter=",", place=str), column.index)
+    except InputError:
+        return pd.Series(np.nan, column.index)
 
 
 def common_zones(
@@ -169,7 +198,7 @@ def common_zones(
     is_listed = own["new"].isin(zone_places(problem, axis).keys()).to_numpy()
     zones, places = ids.get_indexer(own["old"]), places_of(own["new"], problem, axis)
     if "share" in own:
-        weights = own["share"].to_numpy() * (_trip_ends(base, axis).to_numpy()[zones] + 1e-9)
+        weights = own["share"].to_numpy() * (base.trip_ends(axis).to_numpy()[zones] + 1e-9)
         groups = _by_main_source(zones[is_listed], places[is_listed], weights[is_listed], count)
         placed = places != NOWHERE
         cells = zones[placed], groups[places[placed]]
