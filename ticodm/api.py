@@ -126,7 +126,7 @@ def sample_problem(
     if model not in MODELS:
         raise InputError(f"Unknown model {model!r}. Choose {' or '.join(MODELS)}.")
     if model != "overdispersed" and (given or problem.observations):
-        what = next(iter(given)) if given else problem.observations[0].describe()
+        what = next(iter(given)) if given else problem.observations[0].describe(problem)
         raise InputError(
             f"Only the overdispersed model takes {what}. Leave it out, or use that model."
         )

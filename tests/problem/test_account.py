@@ -102,3 +102,11 @@ def test_a_sentence_starts_with_the_largest_part_and_counts_in_the_right_unit():
         "o.csv. Left out: people at home (40 people, 40.0%); "
         "strays (x: 1 trip, 1.0%); totals (All)."
     )
+
+
+def test_a_column_that_another_input_reads_is_not_called_left_out(tmp_path):
+    path, column = tmp_path / "ends.csv", {"origins": "homes", "destinations": "posts"}
+    ends = pd.DataFrame({"name": "x", "homes": TRUTH.sum(axis=1), "posts": TRUTH.sum()})
+    ends.to_csv(path, index_label="zone")
+    account = problem_of(origins=path, destinations=path, column=column).account
+    assert account.sentences == ["ends.csv. Left out: other columns (name)."]

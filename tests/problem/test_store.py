@@ -19,7 +19,7 @@ class CrossingShare(Average):
     def of_pairs(self, problem):
         return np.not_equal.outer(self.west, self.west) * 1.0
 
-    def describe(self):
+    def describe(self, problem):
         return "a share that crosses the river"
 
     def conflict(self, expected, spread):

@@ -2,13 +2,14 @@ import shutil
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import shapely
 from click.testing import CliRunner
 
 from tests.models.segments.towns import totals, town
 from tests.runs import DESTINATIONS, GEOMETRY, MEANS, ORIGINS, make_plain_run, make_run
-from ticodm import reconstruct
+from ticodm import open_posterior, reconstruct
 from ticodm.cli import main
 from ticodm.demo.names import LABEL
 from ticodm.models.registry import make_sampler
@@ -207,3 +208,19 @@ def test_the_page_is_filtered_by_segment(visit, tmp_path):
     expect(page.locator("#flows")).not_to_contain_text("known")
     page.select_option("#segment", label="All modes")
     expect(page.locator("#chosen")).to_contain_text(f"{starts.loc['z04'].sum()} trips")
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_on_a_phone_the_account_keeps_its_words_whole_and_marks_a_guess(visit, tmp_path):
+    ids = ["z1", "z2", "z3"]
+    cost = pd.DataFrame(1 + np.eye(3), ids, ids)
+    survey = {("z1", "z2"): 5, ("z2", "`<b>x</b>`"): 3}
+    reconstruct(
+        origins=cost.sum() * 9, cost=cost, open=True, survey=survey, draws=4, out=tmp_path / "run"
+    )
+    write_report(open_posterior(tmp_path / "run"), tmp_path / "r.html", title="Town", sources={})
+    page = visit(tmp_path / "r.html")
+    page.set_viewport_size({"width": 360, "height": 800})
+    expect(page.locator("#account .doubtful code")).to_have_text(["outside", "<b>x</b>"])
+    assert page.locator("#account td b").first.bounding_box()["height"] < 25
+    assert page.evaluate("document.documentElement.scrollWidth") == 360

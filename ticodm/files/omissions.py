@@ -7,6 +7,7 @@ as they were parsed, so a count that goes missing later shows even if nobody rep
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+OTHER_COLUMNS = "other columns"
 _MOST_NAMES, _SHOWN_NAMES = 50, 3
 
 

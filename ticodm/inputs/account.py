@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ticodm.files.omissions import Omission, omission
+from ticodm.files.omissions import OTHER_COLUMNS, Omission, omission
 from ticodm.inputs.declaration import OPTIONS, Inputs, flag
 
 MOST_ON_A_GUESS = 0.01  # the share of an input that may be left out or moved without a warning
@@ -192,10 +192,27 @@ class AccountBook:
                     f"{amount_text(entry.read)} {entry.unit} in {entry.name}. Check the result "
                     "against that input, and report this fault."
                 )
-        account = Account(tuple(self._entries.values()), tuple(self._doubts)).without(self._reasons)
+        entries = tuple(map(self._completed, self._entries.values()))
+        account = Account(entries, tuple(self._doubts)).without(self._reasons)
         for message in account.warnings:
             warnings.warn(message, stacklevel=4)
         return account
+
+    def _completed(self, entry: Entry) -> Entry:
+        """With a late note on its reading, and without the columns that another input reads."""
+        start = f"Read {entry.file} as "
+        readings = [note for note in self.notes if note.startswith(start)]
+        omissions = []
+        for each in entry.omissions:
+            if each.what == OTHER_COLUMNS:
+                names = [n for n in each.names if not any(f'"{n}"' in note for note in readings)]
+                each = each._replace(
+                    names=tuple(names), named=each.named - len(each.names) + len(names)
+                )
+            if each.what != OTHER_COLUMNS or each.named:
+                omissions.append(each)
+        reading = entry.reading or next(iter(readings), None)
+        return entry._replace(omissions=tuple(omissions), reading=reading)
 
     def _set(self, name: str, **changes: Any) -> None:
         self._entries[name] = self._entries[name]._replace(**changes)

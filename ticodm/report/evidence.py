@@ -22,6 +22,6 @@ def evidence(posterior: Posterior) -> list[dict[str, Any]]:
             }
             for label, *pair in zip(labels, observed, fitted, strict=True)
         ]
-        title = observation.describe()
+        title = observation.describe(problem)
         found.append({"title": title[0].upper() + title[1:], "rows": rows})
     return found

@@ -74,7 +74,7 @@ def given(problem: Problem, model: str) -> Iterator[tuple[str, str]]:
     if len(problem.origins) > problem.inside[0].stop + problem.is_open:
         guides.append("the same figures for the zones around the area")
     if model == "overdispersed":
-        guides += [observation.describe() for observation in problem.observations]
+        guides += [observation.describe(problem) for observation in problem.observations]
     yield "Guided by", "; ".join(guides)
 
 

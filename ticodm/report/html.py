@@ -2,10 +2,12 @@
 
 import base64
 import hashlib
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from markupsafe import Markup, escape
 
 from ticodm.demo.names import LABEL
 from ticodm.files.atomic import write_text
@@ -85,6 +87,11 @@ def write_report(
     write_text(path, text.encode(errors="replace").decode())
 
 
+def _coded(text: str) -> Markup:
+    """A message, with what it has between backticks set as code."""
+    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", str(escape(text))))
+
+
 def _environment() -> Environment:
     environment = Environment(
         loader=FileSystemLoader(_PAGE),
@@ -96,6 +103,7 @@ def _environment() -> Environment:
     environment.filters["number"] = axes.number
     environment.filters["whole"] = "{:,.0f}".format
     environment.filters["amount"] = amount_text
+    environment.filters["coded"] = _coded
     environment.globals |= {"WIDTH": axes.WIDTH, "HEIGHT": axes.HEIGHT}
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     return environment

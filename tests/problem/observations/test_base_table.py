@@ -112,3 +112,10 @@ def test_a_base_that_conflicts_is_named(base, words):
 def test_a_base_that_cannot_be_used_is_refused(given, words):
     with pytest.raises(InputError, match=words):
         problem_of(**given)
+
+
+def test_the_base_of_an_open_area_counts_each_trip_once():
+    problem = problem_of(base=EARLIER, open=True)
+    assert f"counts as {EARLIER.sum(axis=None):,} trips" in problem.observations[0].describe(
+        problem
+    )

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ticodm.files.omissions import Omission, omission
+from ticodm.files.omissions import OTHER_COLUMNS, Omission, omission
 from ticodm.support.arrays import Floats, Ints, Mask
 
 if TYPE_CHECKING:
@@ -88,7 +88,7 @@ class Ledger:
         read += sum(float(np.nansum(self._values[k][rows])) for k in columns)
         known = {*self._values, *self._labels, *(k for each in asides for k in each.columns)}
         if others := [whole.heading(k) for k in range(whole.width) if k not in known]:
-            found.append(omission("other columns", others))
+            found.append(omission(OTHER_COLUMNS, others))
         return read, found
 
     def _rows(self, view: "Sheet") -> Ints:

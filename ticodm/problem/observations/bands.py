@@ -54,7 +54,7 @@ class Bands(ObservedSums):
     are_counts: bool = True  # and not shares, which do not tell the size of their sample
     listed_only: bool = False  # they leave out the trips to places that are not listed
 
-    def describe(self) -> str:
+    def describe(self, problem: "Problem") -> str:
         source = "the whole area" if self.rows is None else f"{len(self.rows):,} origins"
         return f"trips from {source} in {len(self.labels)} bands"
 

@@ -44,8 +44,8 @@ class BaseTable(Observation):
     covered: Mask  # the cells of the table that it speaks of
     drift: float | None = None  # as a multiple of the usual, if the user said
 
-    def describe(self) -> str:
-        return f"a base table that counts as {self.counts.sum():,.0f} trips"
+    def describe(self, problem: "Problem") -> str:
+        return f"a base table that counts as {_real_trips(self.counts, problem):,.0f} trips"
 
     def compare(self, problem: "Problem", table: Floats) -> Comparison:
         return compare_by_cost(problem, self.split(table)[0], table, self.covered)
@@ -89,7 +89,7 @@ def observe_base(
     covered = _covered(spread, problem, allowed, name, book)
     _describe_groups(starts, rows, problem, book)
     possible = summing(rows) @ (covered & allowed) @ summing(columns).T > 0
-    unit = _unit(pairs, table, possible, problem.trips, notes)
+    unit = _unit(pairs, table, possible, problem, notes)
     if drift is None:
         notes.append(
             "The base table is taken to have drifted as far as commuting did from the 2011 census "
@@ -97,6 +97,11 @@ def observe_base(
         )
     groups = frozen(rows), frozen(columns)
     return [BaseTable(frozen(table / unit), *groups, frozen(covered), drift and float(drift))]
+
+
+def _real_trips(table: Floats, problem: "Problem") -> float:
+    """The last cell of an open table is a mirror, and holds no trips of its own."""
+    return float(table.sum() - table[-1, -1] * problem.is_open)
 
 
 def _describe_groups(shares: csr_array, rows: Ints, problem: "Problem", book: AccountBook) -> None:
@@ -142,9 +147,11 @@ def _covered(
     return covered
 
 
-def _unit(pairs: Pairs, table: Floats, possible: Mask, trips: float, notes: list[str]) -> float:
+def _unit(
+    pairs: Pairs, table: Floats, possible: Mask, problem: "Problem", notes: list[str]
+) -> float:
     """The value that stands for one counted trip. It is in proportion to the base's scale."""
-    name, total = Path(pairs.source).name, table.sum()
+    name, total, trips = Path(pairs.source).name, table.sum(), problem.trips
     step = common_step(pairs.values)
     if step is not None and total / step <= _MOST_COUNTS * trips:
         if not np.isclose(step, 1):
@@ -157,7 +164,8 @@ def _unit(pairs: Pairs, table: Floats, possible: Mask, trips: float, notes: list
     counted = min(np.mean(table[possible] == 0) / _MANY_ZEROS, 1) ** 2 if possible.any() else 0
     unit = total / trips
     unit *= max(np.median(least[least < np.inf]) / unit, 1) ** counted
-    notes.append(f"{name} does not hold plain counts, so it weighs as {total / unit:,.0f} trips.")
+    weight = _real_trips(table, problem) / unit
+    notes.append(f"{name} does not hold plain counts, so it weighs as {weight:,.0f} trips.")
     return float(unit)
 
 

@@ -22,7 +22,7 @@ class MeanCost(Average):
         """Trips to places that are not listed have no real cost, and are left out."""
         return problem.inside[0], slice(-1 if problem.is_open else None)
 
-    def describe(self) -> str:
+    def describe(self, problem: "Problem") -> str:
         return f"an observed mean cost of {self.value:,g}"
 
     def conflict(self, expected: Floats, spread: Floats) -> str:

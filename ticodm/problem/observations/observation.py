@@ -56,7 +56,7 @@ class Observation(Record, ABC):
     """Evidence that draws come near to, where a constraint is met exactly."""
 
     @abstractmethod
-    def describe(self) -> str:
+    def describe(self, problem: "Problem") -> str:
         """A phrase such as "a mean cost of 12"."""
 
     @abstractmethod

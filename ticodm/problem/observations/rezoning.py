@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ticodm.errors import InputError, list_some
 from ticodm.files.ids import in_order
-from ticodm.files.omissions import omission
+from ticodm.files.omissions import OTHER_COLUMNS, omission
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.numbers import parse_numbers
 from ticodm.inputs.account import AccountBook
@@ -73,7 +73,7 @@ def read_links(
             book.leave_out("base_zones", omission("other factors", names, option=option))
         others = [k for k in others if k not in found]
     if others:
-        book.leave_out("base_zones", omission("other columns", (labels[k] for k in others)))
+        book.leave_out("base_zones", omission(OTHER_COLUMNS, (labels[k] for k in others)))
     is_used = links["old"].isin(old)
     spare = links["old"][~is_used]
     book.leave_out("base_zones", omission("zones that the base lacks", spare, len(spare)))

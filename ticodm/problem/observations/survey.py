@@ -35,7 +35,7 @@ class Survey(Observation):
     covered: Mask  # the cells whose trips could have been sampled
     is_weighted: bool = False  # the counts are then effective ones, which no table need hold
 
-    def describe(self) -> str:
+    def describe(self, problem: "Problem") -> str:
         what = "a weighted survey that counts as" if self.is_weighted else "a survey of"
         return f"{what} {self.counts.sum():,.0f} trips"
 

@@ -28,7 +28,7 @@ class WithinShare(Average):
             return shapely.contains(starts, shapely.point_on_surface(ends)) * 1.0
         return shapely.contains(ends, shapely.point_on_surface(starts)) * 1.0
 
-    def describe(self) -> str:
+    def describe(self, problem: "Problem") -> str:
         return f"an observed {self.value:.1%} of trips that stay in their zone"
 
     def conflict(self, expected: Floats, spread: Floats) -> str:
