@@ -121,7 +121,7 @@ def test_connecticut_is_read_by_either_kind_of_code(regional, ids, has_crosswalk
     moved = sum(each.amount for each in read.attrs["omissions"] if each.moved_to)
     assert moved == (read.sum() if has_crosswalk and ids != TRACTS else 0)
     table, notes = read_true_table(regional["main"], ids, ids)
-    assert any(note.startswith("Left out") for note in notes) == (len(ids) < 3)
+    assert any("Left out" in note for note in notes) == (len(ids) < 3)
     assert table.tolist() == [row[cut] for row in BY_TRACT[cut]]
 
 

@@ -4,6 +4,8 @@ import pytest
 
 from tests.problems import build_problem
 from ticodm.errors import InputError
+from ticodm.inputs.account import AccountBook
+from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.modes import MODES, modes_of
 from ticodm.inputs.reading import read_input
 from ticodm.problem.segment_totals import read_segments
@@ -91,7 +93,7 @@ def test_numbers_and_shared_words_do_not_unmake_modes(names):
 def test_people_who_stay_at_home_are_accounted_for(names, mapping, is_kept, is_guess):
     *_, last = names = names.split(",")
     counts = MODES_BY_ZONE.assign(last=[7, 2, 0]).set_axis(names, axis=1)
-    frame = read_segments((counts, None), mapping, None, [], round=False).ends[0]
+    frame = read_segments((counts, None), mapping, None, AccountBook(Inputs()), round=False).ends[0]
     (found,) = frame.attrs["omissions"]
     assert (last in frame, bool(found.moved_to), bool(found.option)) == (is_kept, is_kept, is_guess)
     assert (found.names, found.amount, frame.attrs["read"]) == ((last,), 9, 159)

@@ -92,7 +92,8 @@ def test_flows_are_cut_and_summed_on_each_side(call, tmp_path, cut):
     area = WHOLE | cut | {"origin_level": "lsoa", "destination_level": "msoa"}
     assert not call("ticodm/study/steps/inputs.py::read_truth", files, area=area, truth="truth.npy")
     assert np.load(tmp_path / "truth.npy").tolist() == [[2, 2], [4, 4], [6, 6], [8, 8]]
-    assert "20 trips that leave the study area" in str(load_totals(tmp_path / "totals.json").flows)
+    what, _, _, trips, *_ = load_totals(tmp_path / "totals.json").flows["omissions"][0]
+    assert (what, trips) == ("trips that leave the study area", 20)
 
 
 @pytest.mark.parametrize(

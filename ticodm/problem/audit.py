@@ -62,7 +62,7 @@ def _known_trips(book: AccountBook, inputs: Inputs, ends: TripEnds, problem: Pro
     if cells := ends.cells:
         is_far = ~cells.origins.isin(problem.origins[rows])[cells.rows]
         is_far &= ~cells.destinations.isin(problem.destinations[columns])[cells.columns]
-        names = map(cells.name, np.flatnonzero(is_far))
+        names = map(cells.name, np.flatnonzero(is_far).tolist())
         book.leave_out("cells", omission(BOTH_EXTERNAL, names, cells.values[is_far].sum()))
         held = as_pairs(inputs.cells, "cells", counts=True, whole=False).values.sum()
         book.measured("cells", held=held, used=given.fixed.sum())
@@ -85,7 +85,7 @@ def _known_trips(book: AccountBook, inputs: Inputs, ends: TripEnds, problem: Pro
 
 def _costs(book: AccountBook, name: str, costs: Pairs, zones: list[pd.Index]) -> None:
     starts, ends = costs.origins.isin(zones[0]), costs.destinations.isin(zones[1])
-    used = np.count_nonzero(starts[costs.rows] & ends[costs.columns])
+    used = int(np.count_nonzero(starts[costs.rows] & ends[costs.columns]))
     others = [*costs.origins[~starts], *costs.destinations[~ends]]
     book.leave_out(name, omission(OTHER_ZONES, others, len(costs.values) - used))
     book.measured(name, held=len(costs.values), used=used)
@@ -102,7 +102,7 @@ def _lists_of_zones(book: AccountBook, inputs: Inputs, zones: pd.Index) -> None:
     if (lookup := inputs.groups) is not None:
         is_used = lookup.isin(set(zones)).any(axis=1).to_numpy()
         is_used = is_used[int(lookup.attrs["is_file"] and not is_used[0]) :]  # less its heading
-        book.leave_out("groups", omission(OTHER_ZONES, (), np.count_nonzero(~is_used)))
+        book.leave_out("groups", omission(OTHER_ZONES, (), (~is_used).sum()))
         book.measured("groups", held=len(is_used), used=is_used.sum())
 
 

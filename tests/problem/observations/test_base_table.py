@@ -49,10 +49,11 @@ def test_a_fractional_table_weighs_as_the_trips_unless_its_zeros_show_a_small_sa
 def test_a_zero_is_no_ban_and_an_empty_diagonal_or_zone_says_nothing():
     base = frame(EARLIER.to_numpy() * (1 - np.eye(25))).drop(index="z03")
     base.loc["z00", "z01"] = 0
-    problem = problem_of(base=base)
+    with pytest.warns(UserWarning, match="within any zone"):
+        problem = problem_of(base=base)
     mean = tables_of(problem).mean(0)
     assert mean[0, 1] > 5 and np.trace(mean) > 0.8 * np.trace(TRUTH)
-    assert "no trips from z03" in notes_of(problem) and "within any zone" in notes_of(problem)
+    assert "no trips from z03" in notes_of(problem)
 
 
 def test_a_lookup_carries_renamed_split_and_merged_zones():

@@ -66,7 +66,7 @@ def test_a_survey_that_conflicts_is_named_and_the_totals_are_still_met(survey, w
 
 @pytest.mark.parametrize(
     ("survey", "words"),
-    [(SURVEY * 21, "unweighted"), (SURVEY * 5, "multiple of 5"), (SURVEY * 1.5, "whole")],
+    [(SURVEY * 21, "with their weights"), (SURVEY * 5, "multiple of 5"), (SURVEY * 1.5, "whole")],
 )
 def test_a_weighted_survey_is_refused(survey, words):
     with pytest.raises(InputError, match=words):

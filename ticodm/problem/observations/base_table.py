@@ -106,7 +106,7 @@ def _real_trips(table: Floats, problem: "Problem") -> float:
 
 def _describe_groups(shares: csr_array, rows: Ints, problem: "Problem", book: AccountBook) -> None:
     own = rows[problem.inside[0]]
-    groups, sources = len(np.unique(own)), np.count_nonzero(shares[:, np.unique(own)].sum(axis=1))
+    groups, sources = len(np.unique(own)), int((shares[:, np.unique(own)].sum(axis=1) > 0).sum())
     if groups < _LEAST_DETAIL * min(sources, len(own)):
         book.warn(
             f"The lookup chains {sources:,} zones of the base and {len(own):,} of this table into "

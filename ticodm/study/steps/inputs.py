@@ -108,7 +108,7 @@ def read_margins(
     if read.origins and read.destinations and (is_closed or lookup):
         sides = Side(read.origins, AREA), Side(read.destinations, AREA)
     else:
-        lenient = options | {"round": True, "open": True, "balance": None}
+        lenient: dict[str, Any] = options | {"round": True, "open": True, "balance": None}
         listed = _trip_ends(Inputs(**given, **lenient), None)
         sides = _within(listed.rows, read.origins), _within(listed.columns, read.origins)
     margins: list[Any] = [None] * 3
