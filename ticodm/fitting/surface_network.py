@@ -13,11 +13,10 @@ from ticodm.models.overdispersed.prior.fitted import Network, Range, Surface
 from ticodm.models.overdispersed.prior.separation import Feature
 from ticodm.models.overdispersed.prior.surface import Layers, activations, layers_of, standardise
 from ticodm.support.arrays import Floats, Ints
-from ticodm.support.compiled import kernel
 from ticodm.support.parallel import map_in_order
+from ticodm.tables.fitting import scale_cells
 
-_MOST_ROUNDS = 25
-_SETTLED = 1e-3  # the share of trips that the column effects may leave misplaced
+_SETTLED = 0.01  # the error that a column's sum may keep, as a share of it
 _WARM_UP = 30
 _DIGITS = 4
 # Each source of tables has its own slopes on these, so that the network need not tell them apart.
@@ -122,31 +121,12 @@ def _new_layers(widths: Sequence[int], rng: Generator) -> list[tuple[Feature, Fe
 
 def _errors(sample: Sample, added: Feature, column_factors: Floats) -> Feature:
     """The gradient of a table's deviance per trip in each pair's log intensity."""
-    means = sample.weights * np.exp(np.clip(sample.base + added, -40, 40))
-    _balance(means, sample.rows, sample.columns, sample.shares, column_factors)
-    return np.asarray(means - sample.shares)
-
-
-@kernel
-def _balance(means: Feature, rows: Ints, columns: Ints, shares: Feature, factors: Floats) -> None:
-    """Scale the means, which are in order of rows, to the margins of the shares."""
+    means = (sample.weights * np.exp(np.clip(sample.base + added, -40, 40))).astype(float)
+    rows, columns = sample.rows, sample.columns.astype(np.int32)
     starts = np.searchsorted(rows, np.arange(rows[-1] + 2))
-    sent, received = np.bincount(rows, shares), np.bincount(columns, shares)
-    row_factors = np.zeros(len(sent))
-    for attempt in range(_MOST_ROUNDS):
-        reach = np.full(len(factors), 1e-100)
-        for i in range(len(sent)):
-            total = 1e-100
-            for k in range(starts[i], starts[i + 1]):
-                total += means[k] * factors[columns[k]]
-            row_factors[i] = factor = sent[i] / total
-            for k in range(starts[i], starts[i + 1]):
-                reach[columns[k]] += means[k] * factor
-        if attempt == _MOST_ROUNDS - 1 or np.abs(reach * factors - received).sum() < _SETTLED:
-            break
-        factors[:] = received / reach
-    for k in range(len(means)):
-        means[k] *= row_factors[rows[k]] * factors[columns[k]]
+    sent, received = (np.bincount(side, sample.shares).astype(float) for side in (rows, columns))
+    scale_cells(means, starts, columns, sent, received, column_factors, _SETTLED)
+    return np.asarray(means - sample.shares, np.float32)
 
 
 def _backpropagate(

@@ -21,6 +21,7 @@ from ticodm.problem.problem import Problem
 from ticodm.problem.record import frozen
 from ticodm.problem.segments import Segments
 from ticodm.support.arrays import Floats, Ints
+from ticodm.support.furness import furness_factors
 
 # The census's totals by mode count people with no fixed workplace, and its flows do not. In 2021
 # that made them 27% larger over all, and 61% in one zone.
@@ -226,13 +227,9 @@ def _agreeing(ends: Ints, wanted: Ints, names: list[str], notes: list[str]) -> I
         f"At the destinations, {moved:,} trips were moved between segments, by proportional "
         f"fitting, to agree with the origins: {example}."
     )
-    fitted = ends + 1e-6 * margin[:, None] / margin.sum()
-    for _ in range(2000):
-        fitted *= wanted / np.maximum(fitted.sum(0), 1e-300)
-        fitted *= (margin / np.maximum(fitted.sum(1), 1e-300))[:, None]
-        if np.abs(fitted.sum(0) - wanted).max() < 1e-3:
-            break
-    return _rounded_both_ways(fitted, margin, wanted)
+    seed = ends + 1e-6 * margin[:, None] / margin.sum()
+    by_segment, by_zone = furness_factors(seed.T, wanted, margin, np.ones(len(ends)), 2000, 1e-3)
+    return _rounded_both_ways(seed * by_segment * by_zone[:, None], margin, wanted)
 
 
 def _rounded_both_ways(values: Floats, rows: Ints, columns: Ints) -> Ints:

@@ -19,6 +19,7 @@ from ticodm.inputs.labelled import as_pairs
 from ticodm.models.overdispersed.prior.fitted import load_prior
 from ticodm.posterior.scores import cpc
 from ticodm.problem.build import build_problem
+from ticodm.problem.distances import KILOMETRE, polygon_radii
 from ticodm.problem.geometry import ZoneGeometry, anchors
 from ticodm.problem.observations.base_table import BaseTable
 from ticodm.problem.problem import Problem
@@ -157,7 +158,7 @@ def fit_spreads(nation: Nation, bands: pd.DataFrame) -> dict[str, Any]:
     codes, zones = np.unique(nation.districts[nation.fitted])[::_EVERY_BANDS], nation.whole.origins
     own = np.flatnonzero(np.isin(nation.districts, codes) & nation.fitted)
     rows, columns = np.nonzero(table := nation.whole.table[own])
-    areas = shapely.area(zones.shapes)
+    radii = KILOMETRE * polygon_radii(zones.shapes)
     geometry = ZoneGeometry(nation.whole.crs, zones.shapes, zones.shapes)
     found: dict[str, Any] = {"districts": len(codes)}
     for name, places in (("centroids", zones.centres), ("polygons", anchors(geometry)[0])):
@@ -165,7 +166,7 @@ def fit_spreads(nation: Nation, bands: pd.DataFrame) -> dict[str, Any]:
             rows,
             table[rows, columns].astype(float),
             np.hypot(*(places[own[rows]] - places[columns]).T),
-            np.sqrt((areas[own[rows]] + areas[columns]) / np.pi),
+            np.hypot(radii[own[rows]], radii[columns]),
             bands.loc[list(zones.ids)].to_numpy(float)[own],
             1000 * pd.IntervalIndex(bands.columns).right.to_numpy()[:-1],
             np.unique(nation.districts[own], return_inverse=True)[1],

@@ -5,6 +5,7 @@ import numpy as np
 from ticodm.inputs.modes import Modes
 from ticodm.models.segments.prior import Incoming
 from ticodm.support.arrays import Floats, Ints, Mask
+from ticodm.support.furness import furness_factors
 
 _LEVELLING_ROUNDS = 8
 # Districts differ from the prior by about this much. A wider gap is more likely a country's
@@ -14,10 +15,8 @@ _WIDEST_HABIT = 1.0
 
 def levels(odds: Floats, trips: Ints, is_guided: Mask, wanted: Floats) -> Floats:
     """The log factor for each segment's odds that gives the guided pairs these totals."""
-    odds, trips, factors = odds[is_guided], trips[is_guided], np.ones(len(wanted))
-    for _ in range(_LEVELLING_ROUNDS):
-        factors = (wanted + 1e-3) / ((trips / (odds @ factors)) @ odds + 1e-300)
-    return np.log(factors)
+    given = odds[is_guided], trips[is_guided], wanted + 1e-3
+    return np.log(furness_factors(*given, np.ones(len(wanted)), _LEVELLING_ROUNDS)[1])
 
 
 def carried(own: Floats, modes: tuple[Modes, ...], incoming: Incoming) -> Floats:

@@ -4,22 +4,18 @@ Sizes enter as shares, so a survey's counts and a census's give the same feature
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import shapely
-from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
-from ticodm.problem.geometry import anchors
+from ticodm.problem.distances import Distances
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints, Mask
+from ticodm.support.furness import furness_factors
 
 KNOTS = np.log([0.4, 0.8, 1.5, 2.5, 4, 7, 12, 25, 50, 120])  # kilometres
 CENTRALITY = 1  # the zone feature that the noise of a whole area's curves follows
 
-# Straight-line kilometres for a unit of cost along roads.
-_KILOMETRES = {"metres": 8e-4, "kilometres": 0.8, "miles": 1.3, "minutes": 0.45, "seconds": 0.0075}
 _TYPICAL_TRIP = 4.5  # kilometres, where nothing gives the costs a scale
 _REACHES = (1.5, 5.0)  # kilometres
 _SPREAD = 0.45  # of a zone's radius: how far its people are from its centre
@@ -42,26 +38,18 @@ class Setting:
         self._problem = problem
         self._sizes = sizes = _sizes(problem)
         self.has_scale = problem.geometry is not None or problem.cost_unit is not None
-        if problem.geometry is not None:
-            self._places = [side / 1000 for side in anchors(problem.geometry)]
-            shapes = problem.geometry.origin_shapes, problem.geometry.destination_shapes
-            self._radii = [_radii(*side) for side in zip(shapes, self._places, strict=True)]
-        else:
-            self._unit = _KILOMETRES.get(problem.cost_unit or "") or _assumed_unit(problem, sizes)
-            self._radii = [_radii_from_costs(c, self._unit) for c in (problem.cost, problem.cost.T)]
+        self._apart = Distances(problem, "map" if problem.geometry else problem.cost_unit)
+        self._unit = 1.0 if self.has_scale else _assumed_unit(problem, sizes)
+        self._radii = [np.maximum(self._unit * r, _SMALLEST_RADIUS) for r in self._apart.radii()]
         self.zones = self._zone_features()
-        self._pulls = None if problem.geometry is None else [self._pull(p) for p in self._places]
+        self._pulls = [self._pull(side) for side in self._apart.places]
         self._row_factors, self._column_factors = self._gravity()
 
     def distances(self, pairs: Pairs) -> tuple[Floats, Floats]:
         """Kilometres, and how much of them is the zones' own breadth: 1 within a zone."""
         rows, columns = pairs
         breadth = _SPREAD**2 * (self._radii[0][rows] ** 2 + self._radii[1][columns] ** 2)
-        if self._problem.geometry is None:
-            squared = np.maximum((self._unit * self._problem.cost[rows, columns]) ** 2, breadth)
-        else:
-            (x, y), (u, v) = self._places[0].T, self._places[1].T
-            squared = breadth + (x[rows] - u[columns]) ** 2 + (y[rows] - v[columns]) ** 2
+        squared = breadth + (self._unit * self._apart.between(rows, columns)) ** 2
         return np.sqrt(squared), breadth / squared
 
     def excess(self, pairs: Pairs, trips: Ints, kilometres: Floats) -> Floats:
@@ -72,9 +60,9 @@ class Setting:
 
     def headings(self, pairs: Pairs) -> Floats:
         """(feature, pair): how a trip lies to the way to jobs at each end. Lines are radial."""
-        if self._pulls is None:
+        if not self._pulls:
             return np.zeros((6, len(pairs.rows)))
-        steps = self._places[1][pairs.columns] - self._places[0][pairs.rows]
+        steps = self._apart.places[1][pairs.columns] - self._apart.places[0][pairs.rows]
         x, y = steps.T / np.sqrt((steps**2).sum(1) + _REACHES[0] ** 2 / 4)
         found = []
         for pulls, zones in zip(self._pulls, pairs, strict=True):
@@ -91,21 +79,18 @@ class Setting:
         """The mean direction from each place to the jobs around it."""
         found = []
         for block in np.array_split(places, len(places) // _ROWS_PER_BLOCK + 1):
-            steps = self._places[1] - block[:, None]
+            steps = self._apart.places[1] - block[:, None]
             gaps = np.sqrt((steps**2).sum(2) + _REACHES[0] ** 2)
             weights = self._sizes[1] * (1 + (gaps / _REACHES[1]) ** 2) ** -1.5
             found.append(np.einsum("ij,ijx->ix", weights / gaps, steps) / weights.sum(1)[:, None])
         return np.concatenate(found)
 
     def _gravity(self) -> tuple[Floats, Floats]:
-        starts, ends = np.ones(len(self._sizes[0])), self._sizes[1].copy()
-        for _ in range(_GRAVITY_ROUNDS):
-            reach = np.zeros(len(ends))
-            for rows, kilometres in self._blocks():
-                near = _deterrence(kilometres)
-                starts[rows] = self._sizes[0][rows] / (near @ ends)
-                reach += starts[rows] @ near
-            ends = self._sizes[1] / reach
+        near = np.empty(self._problem.shape, np.float32)
+        for rows, kilometres in self._blocks():
+            near[rows] = _deterrence(kilometres)
+        sent, received = (side.astype(np.float32) for side in self._sizes)
+        starts, ends = furness_factors(near, sent, received, received, _GRAVITY_ROUNDS)
         # The notional zone of an open area holds half of its table's trips.
         return starts * self._problem.trips / (1 + self._problem.is_open), ends
 
@@ -220,22 +205,6 @@ def _sizes(problem: Problem) -> list[Floats]:
             positive[-1] = 1e-6 * positive.min()
         found.append(positive / positive.sum())
     return found
-
-
-def _radii(shapes: NDArray[Any], places: Floats) -> Floats:
-    """Kilometres. A point reaches half way to its neighbour."""
-    radii = np.sqrt(shapely.area(shapes) / np.pi) / 1000
-    if not radii.all():
-        gaps = KDTree(places).query(places, k=2)[0][:, 1]
-        radii = np.where(radii > 0, radii, np.where(np.isfinite(gaps), gaps / 2, 1))
-    return np.maximum(radii, _SMALLEST_RADIUS)
-
-
-def _radii_from_costs(cost: Floats, unit: float) -> Floats:
-    """Half the second lowest cost, as the lowest is a zone's own."""
-    second = min(1, cost.shape[1] - 1)
-    nearest = np.array([np.partition(row, second)[second] for row in cost])
-    return np.maximum(unit * nearest / 2, _SMALLEST_RADIUS)
 
 
 def _assumed_unit(problem: Problem, sizes: list[Floats]) -> float:

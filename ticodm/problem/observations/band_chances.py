@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import shapely
-from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
+from ticodm.problem.distances import KILOMETRE, Distances, neighbour_radii, polygon_radii
 from ticodm.problem.geometry import anchors
 from ticodm.problem.merging import summing
 from ticodm.support.arrays import Floats
@@ -49,7 +49,7 @@ def band_chances(problem: "Problem", edges: Floats, *, on_map: bool, are_bins: b
     """
     around, rows = problem.surroundings, problem.inside[0]
     fine = around.detail if around and around.detail else problem
-    gaps, radii = _map_gaps(fine, rows) if on_map else _cost_gaps(fine, rows)
+    gaps, radii = _gaps_and_radii(fine, rows, on_map=on_map)
     if are_bins:
         bins = np.searchsorted(edges * (1 - _ROUNDING), fine.cost[rows], "right")
         chances = np.equal.outer(np.arange(len(edges) + 1), bins).astype(float)
@@ -85,27 +85,14 @@ def listed_reach(problem: "Problem", *, on_map: bool) -> Floats:
     return np.asarray(shapely.distance(shapely.points(anchors(geometry)[0][rows]), edge))
 
 
-def _map_gaps(problem: "Problem", rows: slice) -> tuple[Floats, Floats]:
-    assert problem.geometry is not None
-    starts, ends = anchors(problem.geometry)
-    shapes = problem.geometry.origin_shapes[rows], problem.geometry.destination_shapes
-    gaps = cdist(starts[rows], ends)
-    if not any(shapely.area(side[:1]).all() for side in shapes):
-        return gaps, _radii_by_neighbours(gaps)
-    return gaps, np.sqrt(np.add.outer(*(shapely.area(side) for side in shapes)) / np.pi)
-
-
-def _cost_gaps(problem: "Problem", rows: slice) -> tuple[Floats, Floats]:
-    gaps = problem.cost[rows]
-    own = problem.own_zone[rows]
+def _gaps_and_radii(problem: "Problem", rows: slice, *, on_map: bool) -> tuple[Floats, Floats]:
+    """How far apart the zones are, and their combined radius, in metres or in costs."""
+    zones, cost = (np.arange(rows.stop), np.arange(problem.shape[1])), problem.cost[rows]
+    gaps = Distances(problem, "map" if on_map else None, zones).table()
+    if on_map and (shapes := problem.geometry):
+        starts, ends = map(polygon_radii, (shapes.origin_shapes[rows], shapes.destination_shapes))
+        radii = np.hypot.outer(*((starts, ends) if starts[0] or ends[0] else neighbour_radii(gaps)))
+        return KILOMETRE * gaps, KILOMETRE * radii
     # A cost within a zone that the user gave is a mean length already.
-    radii = _radii_by_neighbours(np.where(own, 0, gaps))
-    given = own & (gaps > 0)
-    return np.where(own, 0, gaps), np.where(given, gaps / SPREADS[False].floor, radii)
-
-
-def _radii_by_neighbours(gaps: Floats) -> Floats:
-    """A zone's radius is about two thirds of the way to its nearest neighbour."""
-    apart = np.where(gaps > 0, gaps, gaps.max())
-    starts = apart.min(1, keepdims=True) * 2 / 3
-    return np.asarray(np.hypot(starts, np.minimum(apart.min(0) * 2 / 3, 3 * np.median(starts))))
+    radii = np.hypot.outer(*neighbour_radii(gaps))
+    return gaps, np.where(cost > gaps, cost / SPREADS[False].floor, radii)

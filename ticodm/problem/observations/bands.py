@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 from ticodm.errors import InputError, list_some
 from ticodm.inputs.account import AccountBook
 from ticodm.inputs.bands import read_bands
+from ticodm.problem.distances import METRES, SECONDS
 from ticodm.problem.observations.band_chances import band_chances, has_centres, listed_reach
 from ticodm.problem.observations.observation import CellSums, Comparison, ObservedSums
 from ticodm.problem.record import frozen
@@ -37,8 +38,6 @@ _BIN_ERROR = 0.01  # set: bins misplace no trip, but their figures may be rounde
 _MOST_STRAYS = 0.01  # the share of the trips that may be in bins that no pair's cost falls in
 _ALL_TRIPS = 0.98  # of the origin totals: bands with this many count those that leave too
 _SMALLEST_CHANCE = 1e-4
-_METRES = {"metres": 1.0, "kilometres": 1000.0, "miles": 1609.344}
-_SECONDS = {"seconds": 1.0, "minutes": 60.0}
 _LEAST_METRES = 100  # a first band that ends before this is in kilometres
 _EXCESS = 1.2
 
@@ -280,12 +279,12 @@ def _unit(frame: pd.DataFrame, problem: "Problem", *, prefer_map: bool) -> tuple
                 "put theirs in the headings, as in 2-5km."
             )
         return of_costs or "cost units", 1.0, False
-    if stated in _METRES and problem.geometry and (prefer_map or of_costs not in _METRES):
-        return stated, _METRES[stated], True
-    for sizes in (_METRES, _SECONDS):
+    if stated in METRES and problem.geometry and (prefer_map or of_costs not in METRES):
+        return stated, METRES[stated], True
+    for sizes in (METRES, SECONDS):
         if stated in sizes and of_costs in sizes:
             return stated, sizes[stated] / sizes[str(of_costs)], False
-    zones = "--zones, or " if stated in _METRES else ""
+    zones = "--zones, or " if stated in METRES else ""
     raise InputError(
         f"The bands of {source} are in {stated}, but the costs are in "
         f"{of_costs or 'no stated unit'}. Give {zones}--cost in a like unit with --cost-unit."

@@ -13,6 +13,7 @@ from ticodm.models.overdispersed.prior.features import Features, Pairs, pick, ro
 from ticodm.models.overdispersed.prior.separation import Feature, Separation
 from ticodm.support.arrays import Floats
 from ticodm.support.compiled import for_one_call, kernel
+from ticodm.support.furness import furness_factors
 
 _REACHES = (2, 8, 32)  # kilometres
 _GRAVITY_ROUNDS = 30  # of proportional fitting: features need no exact margins
@@ -82,10 +83,7 @@ def _gravity(km: Feature, origins: Feature, destinations: Feature) -> Feature:
     table = np.empty_like(km)
     for rows in row_blocks(km.shape):
         table[rows] = np.exp(base_curve(km[rows]))
-    pull = destinations
-    for _ in range(_GRAVITY_ROUNDS):
-        push = origins / (table @ pull)
-        pull = destinations / (push @ table)
+    push, pull = furness_factors(table, origins, destinations, destinations, _GRAVITY_ROUNDS)
     table *= push[:, None]
     table *= pull
     return table

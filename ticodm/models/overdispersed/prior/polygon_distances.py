@@ -9,18 +9,13 @@ from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
 from ticodm.geography.spread import spread_points
-from ticodm.models.overdispersed.prior.separation import (
-    Feature,
-    Separation,
-    Variant,
-    fill_zeros,
-)
+from ticodm.models.overdispersed.prior.separation import Feature, Separation, Variant
+from ticodm.problem.distances import KILOMETRE, fill_zeros, polygon_radii
 from ticodm.problem.problem import Problem, ZoneGeometry
 from ticodm.support.arrays import Floats, Ints, Mask
 from ticodm.support.compiled import vector_kernel
 
 _POINTS = 24
-_METRES = 1000.0
 _SLIVER = 0.02  # overlaps below this share are boundaries drawn twice
 _BARRIER = 2.0  # a log detour
 _MOST_SOURCES = 2000
@@ -36,8 +31,8 @@ class _Zones:
     def __init__(self, shapes: NDArray[Any]) -> None:
         self.shapes = shapely.make_valid(shapes)
         self.areas = shapely.area(self.shapes)
-        self.points = spread_points(self.shapes, _POINTS) / _METRES
-        radii = np.sqrt(self.areas / np.pi) / _METRES
+        self.points = spread_points(self.shapes, _POINTS) / KILOMETRE
+        radii = polygon_radii(self.shapes)
         self.radii = np.maximum(radii, 0.05 * np.median(radii))
         self.weights = np.full(self.points.shape[:2], 1 / _POINTS)
 
@@ -67,7 +62,7 @@ class _Zones:
     def gather_around(self, centroids: Floats) -> None:
         """Move the points, closer together, so that their centre is the centroid."""
         offsets = self.points - self.points.mean(1, keepdims=True)
-        self.points = centroids[:, None] / _METRES + _CENTROID_REACH * offsets
+        self.points = centroids[:, None] / KILOMETRE + _CENTROID_REACH * offsets
 
 
 def separation_from_shapes(
@@ -171,7 +166,7 @@ def _overlaps(starts: _Zones, ends: _Zones) -> tuple[Feature, Feature]:
     # A zone that proves to lie in a larger one only touches the rest, which saves cutting them.
     is_start = starts.areas[i] <= ends.areas[j]
     inner = np.where(is_start, i, len(starts.radii) + j)
-    x, y = np.concatenate([starts.points[:, 0], ends.points[:, 0]])[inner].T * _METRES
+    x, y = np.concatenate([starts.points[:, 0], ends.points[:, 0]])[inner].T * KILOMETRE
     holds = shapely.contains_xy(np.where(is_start, ends.shapes[j], starts.shapes[i]), x, y)
     measure(holds)
     measure(~holds & ~np.isin(inner, inner[share > 1 - _SLIVER]))
