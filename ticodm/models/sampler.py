@@ -18,6 +18,7 @@ class Sampler(Protocol):
 
     It may also have `notes`: sentences for the run's summary about how it read the problem;
     `warnings`, the weightier of those; `unused`, the inputs that it has no use for and why;
+    `long_run(draws, chains)`, a warning to give first if they will take long;
     `draws_are_independent`; and `check_tables(rng, draws, variable)`, which passes a few of the
     run's intensities to `ConditionalTables.check`. `variable` gives stored draws by name.
     """

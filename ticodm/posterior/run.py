@@ -129,6 +129,8 @@ def _checkpoint(
     code = _code(model_name)
     checkpoint = Checkpoint.for_run(folder, problem, settings, draws=draws, seed=seed, code=code)
     _check_room(sampler, problem, checkpoint, draws)
+    if hasattr(sampler, "long_run") and (message := sampler.long_run(draws, checkpoint.chains)):
+        warnings.warn(message, stacklevel=4)
     return checkpoint
 
 

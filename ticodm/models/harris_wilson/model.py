@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ticodm.errors import InputError
+from ticodm.models.harris_wilson.duration import long_tuned_run, warn_of_long_table
 from ticodm.models.harris_wilson.interaction import (
     Intensity,
     Noise,
@@ -69,7 +70,14 @@ class _InteractionSampler:
     def start(self, rng: Generator) -> Arrays:
         return self._chain.start(rng)
 
+    def long_run(self, draws: int, chains: int) -> str | None:
+        if isinstance(self._chain, PaperChain):
+            return self._chain.long_run(draws, chains)
+        return long_tuned_run(self._model, draws, chains)
+
     def _tuned_chain(self, constraints: Constraints) -> ParameterChain:
+        if self._log_z is None:
+            warn_of_long_table(self._model)
         log_z = self._log_z or tabulate(self._model)
         return ParameterChain(self._model, constraints, self._trips, log_z)
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ticodm.models.harris_wilson.density import log_joint
+from ticodm.models.harris_wilson.duration import long_paper_run
 from ticodm.models.harris_wilson.interaction import (
     PARAMETER_LIMIT,
     Choices,
@@ -18,6 +19,7 @@ from ticodm.models.harris_wilson.interaction import (
 )
 from ticodm.models.harris_wilson.likelihood import BOTH_MARGINS, Evidence, evidence_from
 from ticodm.models.harris_wilson.log_z.annealing import (
+    LONG_PATH_UPDATES,
     PAPER_PARTICLES,
     PAPER_TEMPERATURES,
     roulette_inverse_z,
@@ -203,6 +205,13 @@ class PaperChain:
             ):
                 kept.setdefault(name, []).append(np.array(value))
         return {name: np.stack(values) for name, values in kept.items()}
+
+    def long_run(self, draws: int, chains: int) -> str | None:
+        model, _, _, particles, temperatures = self._setup
+        sweeps = particles * temperatures * LONG_PATH_UPDATES
+        return long_paper_run(
+            model, draws, chains, burn_in=self._burn_in, thin=self._thin, sweeps=sweeps
+        )
 
     def _evidence(self) -> Evidence:
         return evidence_from(self._constraints, self._trips, whole_table=True)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ticodm.files.compression import file_digest
+from ticodm.models.harris_wilson.duration import warn_of_long_table
 from ticodm.models.harris_wilson.interaction import make_interaction
 from ticodm.models.harris_wilson.log_z.grid import save_log_z, tabulate
 from ticodm.models.registry import make_sampler
@@ -118,6 +119,7 @@ def tabulate_log_z(
     table: Path,
 ) -> None:
     model = make_interaction(load_problem(problem), intensity=intensity, noise=noise, **constants)
+    warn_of_long_table(model)
     save_log_z(tabulate(model, seed=seed), table)
 
 

@@ -13,9 +13,9 @@ from ticodm.support.compiled import kernel
 
 PAPER_PARTICLES = 100
 PAPER_TEMPERATURES = 50
+LONG_PATH_UPDATES = 4
 
 _ROULETTE_TAIL = 1.1
-_LONG_PATH_UPDATES = 4
 _PARTICLES = 64
 _FEWEST_TEMPERATURES, _MOST_TEMPERATURES = 4, 60
 
@@ -39,7 +39,7 @@ def annealed_log_z(
     n = len(model.log_sizes)
     shape, rate = model.gamma * (model.delta + 1 / n), model.gamma * model.kappa
     no_weights = np.zeros(len(choices.weights))
-    path = Path(choices.shares, no_weights, choices.weights, 1 / n, alpha, _LONG_PATH_UPDATES)
+    path = Path(choices.shares, no_weights, choices.weights, 1 / n, alpha, LONG_PATH_UPDATES)
     starts = np.empty((particles, n))
     for particle in range(particles):
         for j in range(n):
