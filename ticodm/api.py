@@ -15,13 +15,14 @@ from ticodm.errors import InputError, require_whole
 from ticodm.files.compression import file_digest
 from ticodm.inputs.declaration import DEFAULTS, OPTIONS, TYPES, Inputs
 from ticodm.inputs.reading import read_input
-from ticodm.models.registry import DEFAULT_MODEL, make_sampler
+from ticodm.models.registry import DEFAULT_MODEL, make_sampler, require_expected_table
 from ticodm.posterior.earlier_prior import as_begun
 from ticodm.posterior.folder import check_folder
 from ticodm.posterior.run import DEFAULT_DRAWS, run_sampler
 from ticodm.problem.build import build_problem
 from ticodm.problem.problem import Problem
 from ticodm.result import Posterior
+from ticodm.support.cores import allowed_cores
 
 MODELS = ("overdispersed", "harris-wilson")
 _SLOW_TO_PREPARE = 250_000  # cells
@@ -34,7 +35,7 @@ def reconstruct(
     prior_scale: float | None = None,
     draws: int = DEFAULT_DRAWS,
     seed: int = 0,
-    cores: int = 1,
+    cores: int | None = None,
     out: str | Path | None = None,
     **inputs: Any,
 ) -> Posterior:
@@ -49,9 +50,9 @@ def reconstruct(
         model: "overdispersed" or "harris-wilson".
         prior: A file, "world" or "england-wales-2011", in place of the default prior.
         prior_scale: A factor that widens the overdispersed model's prior.
-        draws: Kept draws, over all chains.
+        draws: Kept draws, over all chains. With 0, the result has only the expected table.
         seed: The same seed gives the same draws, whatever `cores` is.
-        cores: Chains to run at once.
+        cores: The most cores to use. By default, all that the process is allowed.
         out: The folder for the results, from which an interrupted run resumes. By default a
             temporary folder that is deleted with the returned object.
 
@@ -116,7 +117,7 @@ def sample_problem(
     *,
     draws: int,
     seed: int,
-    cores: int,
+    cores: int | None,
     out: str | Path | None,
     files: Mapping[str, Path],
     progress: bool = False,
@@ -132,8 +133,10 @@ def sample_problem(
         )
     if model != "overdispersed" and problem.has_external_zones:
         raise InputError("Only the overdispersed model takes --area and --open. Use that model.")
-    draws, seed = require_whole(draws, "draws", least=1), require_whole(seed, "seed", least=0)
-    cores = require_whole(cores, "cores", least=1)
+    draws, seed = require_whole(draws, "draws", least=0), require_whole(seed, "seed", least=0)
+    cores = allowed_cores(cores)
+    if not draws:
+        require_expected_table(model)
     if progress and problem.cost.size >= _SLOW_TO_PREPARE:
         print(f"Preparing the model for {problem.cost.size:,} cells.", file=sys.stderr)
     cpu_start = time.process_time()

@@ -22,7 +22,7 @@ class Posterior(StoredRun):
     The draws stay on disk and are read a piece at a time, so a result of any size is cheap to hold.
 
     Attributes:
-        draws: The number of tables, over all chains.
+        draws: The number of tables, over all chains. With none, there is only the expected table.
         folder: Where the run's files are.
         segments: The names of the modes or types of person, if the run was given any.
         summary: The run's settings, notes, versions and diagnostics.
@@ -51,7 +51,8 @@ class Posterior(StoredRun):
     def flows(self, level: float = DEFAULT_LEVEL, *, geometry: bool = False) -> "pd.DataFrame":
         """A row for each pair: `origin`, `destination`, `mean`, `lower` and `upper`.
 
-        As in flows.csv, a large table leaves out the pairs that are empty in every draw.
+        As in flows.csv, a large table leaves out the pairs that are empty in every draw. In a run
+        with no draws, the bounds are NaN.
 
         Args:
             level: The share of the draws that an interval holds.
@@ -110,14 +111,17 @@ class Posterior(StoredRun):
     def _repr_html_(self) -> str:
         summary = self.summary
         checks = " ".join(summary["warnings"]) or "No check of the inputs or the sampling failed."
+        draws, methods = f"{self.draws:,}", "mean(), interval(), draw()"
+        if not self.draws:
+            draws, methods = "None: only the expected table", "mean()"
         facts = {
             "Table": f"{self.shape[0]:,} origins × {self.shape[1]:,} destinations",
             "Trips": f"{summary['trips']:,.0f}",
-            "Draws": f"{self.draws:,} of the {summary['model']} model",
+            "Draws": f"{draws} of the {summary['model']} model",
             "Checks": checks,
             "Notes": " ".join(note for note in summary["notes"] if note not in summary["warnings"]),
             "Folder": str(self.folder),
-            "Next": "mean(), interval(), draw(), sums(), flows(), plot(), export()",
+            "Next": f"{methods}, sums(), flows(), plot(), export()",
         }
         cell = 'style="text-align: left; vertical-align: top"'
         rows = (

@@ -15,7 +15,7 @@ from tqdm import tqdm
 import ticodm
 from ticodm import api
 from ticodm.cli import COMMANDS, main
-from ticodm.posterior import chains
+from ticodm.posterior import chains, time_left
 
 pytestmark = pytest.mark.filterwarnings("ignore::ticodm.ConvergenceWarning")
 
@@ -68,7 +68,8 @@ def test_the_command_and_the_function_agree_and_can_be_scored():
         (f"{RUN} --origins truth.csv", "truth.csv"),
         (f"{RUN} --zones c.csv", "c.csv has no shapes"),
         (f"{RUN} --total 5", "total is 5"),
-        (f"{RUN} --draws 0", "draws"),
+        (f"{RUN} --draws -1", "draws"),
+        (f"{RUN} --cores 0", "cores"),
         (f"{RUN} --seed -1", "seed"),
         (f"{RUN} --model overdispersed --prior absent.json", "absent.json"),
         (f"{RUN} --model harris-wilson --prior-scale 2", "overdispersed"),
@@ -101,7 +102,18 @@ def test_a_long_run_shows_its_progress(monkeypatch):
     assert "Preparing" not in run(RUN).stderr
     monkeypatch.setattr(api, "_SLOW_TO_PREPARE", 9)
     monkeypatch.setattr(chains, "tqdm", lambda **options: tqdm(**options | {"delay": 0}))
-    assert re.search("Preparing the model for 9 cells.*40/40", run(RUN).stderr, re.DOTALL)
+    monkeypatch.setattr(time_left, "_LEAST_EVIDENCE", 0)
+    monkeypatch.setattr(time_left, "_WORTH_SAYING", 0)
+    pattern = "Preparing the model for 9 cells.*This run will take about.*40/40"
+    assert re.search(pattern, run(RUN).stderr, re.DOTALL)
+
+
+@pytest.mark.parametrize(("option", "cores"), [("", 3), ("--cores 2", 2)])
+def test_it_uses_every_allowed_core_unless_told(monkeypatch, option, cores):
+    monkeypatch.setattr("ticodm.support.cores.cpu_count", lambda: 3)
+    monkeypatch.setattr(time_left, "_LEAST_EVIDENCE", 0)
+    monkeypatch.setattr(time_left, "_WORTH_SAYING", 0)
+    assert f"on {cores} cores" in run(f"{RUN} {option}").stderr
 
 
 @pytest.mark.parametrize("command", COMMANDS)

@@ -3,6 +3,7 @@ import resource
 import signal
 import subprocess
 import sys
+import threading
 import time
 import tracemalloc
 from dataclasses import replace
@@ -57,6 +58,20 @@ class Walk:
         return {"level": levels, "table": rng.poisson(50, (draws, *self.shape))}
 
 
+class Afresh(Walk):
+    """Independent draws. Its blocks wait for one another, in groups of `together`."""
+
+    draws_are_independent = True
+
+    def __init__(self, together=1, **options):
+        super().__init__(**options)
+        self.meeting = threading.Barrier(together, timeout=60)
+
+    def advance(self, rng, state, draws):
+        self.meeting.wait()
+        return super().advance(rng, dict(state), draws)
+
+
 def run(folder, sampler=None, problem=PROBLEM, **options):
     options = {"draws": 800, "seed": 3} | options
     return run_sampler("walk", sampler or Walk(), problem, folder, **options)
@@ -85,6 +100,28 @@ def test_the_draws_depend_on_the_seed_and_not_on_cores_or_jobs(tmp_path, form):
     assert same_draws(one_core, run(tmp_path / "b", sampler, draws=240, cores=3))
     assert not same_draws(one_core, run(tmp_path / "c", sampler, draws=240, seed=4))
     assert PROBLEM.constraints.admits(one_core.variable("table"))
+
+
+def test_independent_blocks_take_more_cores_than_chains_and_give_the_same_draws(tmp_path):
+    in_chains = Afresh()
+    in_chains.draws_are_independent = False
+    expected = run(tmp_path / "a", in_chains)
+    assert same_draws(expected, run(tmp_path / "b", Afresh(together=8), cores=8))
+
+    with pytest.raises(KeyboardInterrupt):
+        run(tmp_path / "c", Afresh(blocks_left=12))
+    next(tmp_path.glob("c/checkpoint/*/chain-1-*2.npz")).unlink()
+    assert same_draws(expected, run(tmp_path / "c", Afresh(blocks_left=6), cores=3))
+
+
+def test_many_independent_draws_are_diagnosed_on_a_sample_of_flows(tmp_path, monkeypatch):
+    monkeypatch.setattr("ticodm.posterior.summary._DIAGNOSED_VALUES", 2400)
+    sampled, chain = run(tmp_path / "a", Afresh()), run(tmp_path / "b")
+    assert chain.summary["diagnostics_cover"] == "every flow and parameter"
+    assert "one flow in 3" in sampled.summary["diagnostics_cover"]
+    _, ess = rhat_and_ess(sampled.variable("table"))
+    found = sampled.summary["diagnostics"]["table"]
+    assert [found["ess_min"], found["ess_median"]] == pytest.approx(sorted(np.diag(ess))[:2])
 
 
 def test_the_three_files_agree(unbroken):

@@ -85,9 +85,11 @@ def test_a_table_too_large_keeps_the_largest_flows_of_every_zone(tmp_path, monke
         ({}, 0.5, ["good", "bad"]),
         ({"converged": False}, None, ["bad", "caution"]),
         ({"model": "ipf", "rhat_max": None}, None, ["caution", "caution"]),
+        ({"draws": 0, "rhat_max": None}, None, ["caution", "caution"]),
     ],
 )
 def test_the_verdict_follows_the_diagnostics_and_the_coverage(changes, held, grades):
     summary = {"model": "m", "converged": True, "warnings": [], "rhat_max": 1.0, "ess_min": 900}
+    summary |= {"draws": 2000, "notes": []}
     scores = held and {"srmse": 0.3, "cp90_free": held}
     assert [finding.grade for finding in findings(summary | changes, scores)] == grades

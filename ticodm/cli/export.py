@@ -56,6 +56,8 @@ def export(
         gpkg    zones and desire lines, for QGIS
         visum   one draw as a $O matrix, for Visum and SUMO (.fma or .mtx)
 
+    A run made with --draws 0 has no agents, and its other formats hold the expected table alone.
+
     Example:
 
         \b

@@ -1,5 +1,6 @@
 """`ticodm reconstruct`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +26,15 @@ from ticodm.inputs.declaration import OPTIONS, Inputs
     help="A prior for the overdispersed model: a file, world or england-wales-2011.",
 )
 @click.option("--prior-scale", type=float, metavar="X", help="Widen that model's prior X times.")
-@click.option("--draws", type=int, metavar="N", help="Kept draws over all chains.  [default: 2000]")
+@click.option(
+    "--draws",
+    type=int,
+    metavar="N",
+    help="Kept draws over all chains; 0 gives only the expected table.  [default: 2000]",
+)
 @click.option("--seed", type=int, default=0, metavar="S", show_default=True, help="Random seed.")
 @click.option(
-    "--cores", type=int, default=1, metavar="N", show_default=True, help="Chains to run at once."
+    "--cores", type=int, metavar="N", help="The most cores to use.  [default: all that are allowed]"
 )
 @click.option(
     "--out",
@@ -61,9 +67,13 @@ def reconstruct(**given: Any) -> None:
     from ticodm.posterior.remarks import remarks_of
     from ticodm.report.html import write_report
     from ticodm.support.compiled import announcing_compilation
+    from ticodm.support.cores import allowed_cores
+    from ticodm.support.notices import showing_notices
 
-    context = click.get_current_context()
-    context.with_resource(announcing_compilation(lambda text: click.echo(text, err=True)))
+    context, say = click.get_current_context(), partial(click.echo, err=True)
+    context.with_resource(announcing_compilation(say))
+    context.with_resource(showing_notices(say))
+    cores = allowed_cores(given["cores"])
 
     posterior = sample_problem(
         problem,
@@ -71,17 +81,18 @@ def reconstruct(**given: Any) -> None:
         {name: given[name] for name in ("prior", "prior_scale")},
         draws=DEFAULT_DRAWS if given["draws"] is None else given["draws"],
         seed=given["seed"],
-        cores=given["cores"],
+        cores=cores,
         out=given["out"],
         files=paths,
         progress=True,
     )
     check_folder(posterior.folder, with_report=True)
     page = posterior.folder / REPORT
-    write_report(posterior, page, title=posterior.folder.resolve().name, sources=paths)
+    write_report(posterior, page, title=posterior.folder.resolve().name, sources=paths, cores=cores)
     # The warnings were given as they arose.
     _, left_out, notes, readings = remarks_of(posterior.summary)
     for note in (*left_out, *notes, *readings):
         click.secho(f"Note: {note}", err=True, bold=note in left_out, dim=note in readings)
     rows, columns = problem.shape
-    click.echo(f"Wrote {posterior.draws:,} tables of {rows:,} x {columns:,} to {given['out']}")
+    held = f"{posterior.draws:,} tables" if posterior.draws else "the expected table"
+    click.echo(f"Wrote {held} of {rows:,} x {columns:,} to {given['out']}")

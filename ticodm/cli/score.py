@@ -25,7 +25,8 @@ def score(folder: Path, truth: Path, column: dict[str, str] | None, round: bool)
     """Print srmse, ssi, mbd, cp90, cp99, crps and cpc for the run in DIR, as one JSON object.
 
     Pairs that a long file leaves out are zero, but an origin with no row at all is not scored.
-    Zones beyond the run's are ignored, and an open area is scored on the trips inside it.
+    Zones beyond the run's are ignored, and an open area is scored on the trips inside it. A run
+    made with --draws 0 has only srmse, ssi and cpc, and the others are null.
 
     Example:
 

@@ -40,6 +40,8 @@ def write_export(name: str, posterior: "Posterior", options: ExportOptions, path
         raise InputError("Only agents and matsim take --departures. Leave it out.")
     if options.leg and name != "matsim":
         raise InputError("Only --format matsim takes --leg. Leave it out.")
+    if name in ("agents", "matsim"):
+        posterior.require_draws("agents")
     if options.segment is not None:
         posterior = posterior.segment(options.segment)
     check_target(path, posterior, [*options.inputs, options.departures])
@@ -109,6 +111,8 @@ def _omx(posterior: "Posterior", options: ExportOptions, path: Path) -> str:
     draws = options.draws or [k * posterior.draws // count for k in range(count)]
     (write_square_omx if options.square else write_omx)(posterior, draws, path)
     codes = f" (zone codes in {codes_path(path)})" if options.square else ""
+    if not posterior.draws:
+        return f"the expected table, as `mean`{codes}"
     return f"the mean, its bounds and {len(set(draws)):,} of the draws{codes}"
 
 
@@ -120,14 +124,16 @@ def _visum(posterior: "Posterior", options: ExportOptions, path: Path) -> str:
     if others:
         raise InputError("A $O matrix holds one draw. Give --draw once, and a file for each draw.")
     codes = f" (zone codes in {codes_path(path)})" if write_visum(posterior, draw, path) else ""
-    return f"draw {draw} as a $O matrix{codes}"
+    held = f"draw {draw}" if posterior.draws else "the expected table"
+    return f"{held} as a $O matrix{codes}"
 
 
 def _gpkg(posterior: "Posterior", options: ExportOptions, path: Path) -> str:
     from ticodm.exports.geopackage import LEFT_OUT, write_geopackage
 
     geometry = require_geometry(posterior, "a GeoPackage")
-    is_whole = write_geopackage(posterior, geometry, options.draws or [0], path)
+    draws = options.draws or ([0] if posterior.draws else [])
+    is_whole = write_geopackage(posterior, geometry, draws, path)
     return "zones and desire lines" + ("" if is_whole else f" ({LEFT_OUT})")
 
 

@@ -6,14 +6,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ticodm.files.chunks import Sparse
-from ticodm.posterior.intervals import interval_ends
 from ticodm.posterior.posterior import DEFAULT_LEVEL, Posterior
 
 
 def named_matrices(posterior: Posterior, draws: Sequence[int]) -> Iterator[tuple[str, Sparse]]:
     """The mean and interval, as in flows.csv, and these draws, one after another.
 
-    Each segment then has the same, as in `mean_walk`.
+    Each segment then has the same, as in `mean_walk`. A run with no draws has only the means.
     """
     yield from _estimates(posterior).items()
     for draw in dict.fromkeys(draws):
@@ -34,11 +33,12 @@ def suffixes(posterior: Posterior) -> list[str]:
 
 def _estimates(posterior: Posterior) -> dict[str, Sparse]:
     kind = np.int32 if posterior.quantity == "table" else float
-    pieces = [(np.empty(0, np.int32), np.empty(0), np.empty(0, kind), np.empty(0, kind))]
+    names = ("mean", "lower", "upper") if posterior.draws else ("mean",)
+    pieces = [(np.empty(0, np.int32), np.empty(0), *np.empty((len(names) - 1, 0), kind))]
     for rows, columns, values in posterior.occupied():
-        lower, upper = interval_ends(values, DEFAULT_LEVEL).astype(kind)
+        ends = posterior.bounds(values, DEFAULT_LEVEL).astype(kind) if posterior.draws else ()
         cells = (rows * posterior.shape[1] + columns).astype(np.int32)
-        pieces.append((cells, posterior.average(values), lower, upper))
+        pieces.append((cells, posterior.average(values), *ends))
     cells, *estimates = map(np.concatenate, zip(*pieces, strict=True))
-    named = zip(("mean", "lower", "upper"), estimates, strict=True)
+    named = zip(names, estimates, strict=True)
     return {name: Sparse(posterior.shape, cells, values) for name, values in named}

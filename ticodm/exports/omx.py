@@ -54,7 +54,8 @@ def _new_omx(path: Path, posterior: Posterior, shape: tuple[int, int]) -> Iterat
         file.attrs["OMX_VERSION"] = np.bytes_("0.2")
         file.attrs["OMX_CREATED_WITH"] = np.bytes_(f"ticodm {__version__}")
         file.attrs["SHAPE"] = np.array(shape, np.int32)
-        file.attrs["interval_level"] = DEFAULT_LEVEL
+        if posterior.draws:
+            file.attrs["interval_level"] = DEFAULT_LEVEL
         file.attrs["notes"] = np.bytes_(" ".join(posterior.problem.remarks).encode())
         if posterior.segments:
             file.attrs["segments"] = np.bytes_(" ".join(suffixes(posterior)).encode())

@@ -20,7 +20,7 @@ _TEXTS = (
     rb'"agent","home_zone","work_zone"(,"home_x","home_y","work_x","work_y")?'
     rb'(,"segment")?(,"departure")?\n',
     rb'<\?xml.*<attribute name="notes" class="java.lang.String">ticodm draw ',
-    rb"\$OR;D\d\n\* ticodm draw ",
+    rb"\$OR;D\d\n\* ticodm (draw |expected table)",
 )
 _LAYERS = {
     "zones": {"zone", "role", "trips_from", "trips_to"},

@@ -1,4 +1,4 @@
-"""A draw as a `$O` matrix, the list of pairs that PTV Visum and SUMO's od2trips read."""
+"""A table as a `$O` matrix, the list of pairs that PTV Visum and SUMO's od2trips read."""
 
 import re
 from contextlib import nullcontext
@@ -14,7 +14,8 @@ from ticodm.posterior.posterior import Posterior
 
 def write_visum(posterior: Posterior, draw: int, path: Path) -> bool:
     """Write the pairs that have trips, and say whether the zones had to be numbered."""
-    problem, table = posterior.problem, posterior.cell_draw(draw)
+    problem, table = posterior.problem, posterior.stored_table(draw)
+    held = f"draw {draw}" if posterior.draws else "expected table"
     numbers = zone_numbers(problem)
     is_renumbered = any(str(number) != zone for zone, number in numbers.items())
     decimals = 0 if table.dtype.kind in "iu" else 4
@@ -24,12 +25,11 @@ def write_visum(posterior: Posterior, draw: int, path: Path) -> bool:
         atomic_path(path) as partial,
         partial.open("w", encoding="ascii", newline="\n") as file,
     ):
-        file.write(f"$OR;D{decimals}\n* ticodm draw {draw}, {len(numbers)} zones\n")
+        file.write(f"$OR;D{decimals}\n* ticodm {held}, {len(numbers)} zones\n")
         file.write("* From-Time To-Time\n0.00 24.00\n* Factor\n1.00\n")
         for origin, row in zip(problem.origins, table, strict=True):
-            file.writelines(
-                f"{numbers[origin]} {ends[j]} {row[j]:.{decimals}f}\n" for j in np.flatnonzero(row)
-            )
+            shown = np.flatnonzero(row.round(decimals))
+            file.writelines(f"{numbers[origin]} {ends[j]} {row[j]:.{decimals}f}\n" for j in shown)
     return is_renumbered
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 _LEVEL = 1
 # The options of a dataset that takes these chunks.
@@ -32,10 +32,12 @@ class Sparse(NamedTuple):
         return np.where(self.cells[places] == cells, self.values[places], 0)
 
 
-def dense_chunks(stack: NDArray[Any], shape: tuple[int, ...]) -> Iterator[tuple[int, bytes]]:
+def dense_chunks(
+    stack: NDArray[Any], shape: tuple[int, ...], kind: DTypeLike
+) -> Iterator[tuple[int, bytes]]:
     """The chunks of a stack of matrices, each by its first row. `shape` spans all but the rows."""
     for top in range(0, stack.shape[1], shape[-2]):
-        part, padded = stack[:, top : top + shape[-2]], np.zeros(shape[-3:], stack.dtype)
+        part, padded = stack[:, top : top + shape[-2]], np.zeros(shape[-3:], kind)
         padded[: len(part), : part.shape[1]] = part
         yield top, zlib.compress(_by_byte(padded).copy().data, _LEVEL)
 

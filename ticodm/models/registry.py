@@ -9,8 +9,9 @@ from numpy.random import Generator
 from threadpoolctl import threadpool_limits
 
 from ticodm.errors import InputError
-from ticodm.models.sampler import CELLS, Arrays, Sampler
+from ticodm.models.sampler import CELLS, EXPECTED, EXPECTED_SPLIT, Arrays, Sampler
 from ticodm.problem.problem import Problem
+from ticodm.support.arrays import Mask
 
 MODELS = {
     "overdispersed": "ticodm.models.overdispersed.model:Overdispersed",
@@ -21,6 +22,8 @@ MODELS = {
 }
 DEFAULT_MODEL = "overdispersed"
 WITH_BLOCKS = ("overdispersed", "ipf")
+WITH_EXPECTED_TABLE = ("overdispersed",)
+_SEGMENT_INPUTS = ("segments", "destination_segments", "segment_mode", "mode_cost")
 
 
 def make_sampler(name: str, problem: Problem, **options: Any) -> Sampler:
@@ -53,12 +56,42 @@ def make_sampler(name: str, problem: Problem, **options: Any) -> Sampler:
     return cast(Sampler, _Reported(sampler, problem) if problem.has_external_zones else sampler)
 
 
+def require_expected_table(name: str) -> None:
+    """Refuse a run with no draws before its model is set up."""
+    if name not in WITH_EXPECTED_TABLE:
+        raise InputError(
+            f"The model {name} has no expected table but the mean of its draws, so it cannot take "
+            f"--draws 0. Ask for some draws, or use the model {DEFAULT_MODEL}."
+        )
+
+
+def expected_tables(name: str, sampler: Any, problem: Problem) -> tuple[Arrays, dict[str, str]]:
+    """The variables of a run with no draws, and the inputs that these have no use for, and why."""
+    if not hasattr(sampler, "expected_table"):
+        require_expected_table(name)
+    unused: dict[str, str] = {}
+    with threadpool_limits(1):
+        tables = {EXPECTED: sampler.expected_table()}
+        if problem.segments:
+            if isinstance(split := sampler.expected_split(tables[EXPECTED]), str):
+                unused = dict.fromkeys(_SEGMENT_INPUTS, split)
+            else:
+                tables[EXPECTED_SPLIT] = split
+    if problem.has_external_zones:
+        tables = {key: np.where(_left_out(problem), 0, each) for key, each in tables.items()}
+    return tables, unused
+
+
+def _left_out(problem: Problem) -> Mask:
+    return problem.external_ends(*np.indices(problem.shape, sparse=True)) == 2
+
+
 class _Reported:
     """A sampler of the whole table, less the trips between two external zones."""
 
     def __init__(self, sampler: Sampler, problem: Problem) -> None:
         self._sampler = sampler
-        self._left_out = problem.external_ends(*np.indices(problem.shape, sparse=True)) == 2
+        self._left_out = _left_out(problem)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._sampler, name)

@@ -11,6 +11,8 @@ Arrays: TypeAlias = dict[str, NDArray[Any]]
 CELLS = ("origin", "destination")
 # Unlike other variables, it is drawn as (cell, segment), for the occupied cells of the tables.
 SPLIT = "segment_table"
+# What a run with no draws has in place of those two.
+EXPECTED, EXPECTED_SPLIT = "expected_table", "expected_segment_table"
 
 
 class Sampler(Protocol):
@@ -19,8 +21,9 @@ class Sampler(Protocol):
     It may also have `notes`: sentences for the run's summary about how it read the problem;
     `warnings`, the weightier of those; `unused`, the inputs that it has no use for and why;
     `long_run(draws, chains)`, a warning to give first if they will take long;
-    `draws_are_independent`; and `check_tables(rng, draws, variable)`, which passes a few of the
-    run's intensities to `ConditionalTables.check`. `variable` gives stored draws by name.
+    `expected_table()`, the fractional mean of its tables; `draws_are_independent`; and
+    `check_tables(rng, draws, variable)`, which passes a few of the run's intensities to
+    `ConditionalTables.check`. `variable` gives stored draws by name.
     """
 
     @property
@@ -44,3 +47,8 @@ class Sampler(Protocol):
 
     def advance(self, rng: Generator, state: Arrays, draws: int) -> Arrays:
         """Update `state` in place and return the next draws of each variable, draw axis first."""
+
+
+def are_independent(sampler: Sampler) -> bool:
+    """If so, `advance` leaves the state alone, and `start` is called again for every block."""
+    return bool(getattr(sampler, "draws_are_independent", False))

@@ -3,17 +3,19 @@
 import sys
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from queue import Empty, PriorityQueue
 
 import numpy as np
+from numba.core import event
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from ticodm.models.sampler import Arrays, Sampler
+from ticodm.models.sampler import Arrays, Sampler, are_independent
 from ticodm.posterior.checkpoint import Checkpoint, as_parts
 from ticodm.posterior.store import CELL_TYPES
+from ticodm.posterior.time_left import TimeLeft
 from ticodm.tables.conditional import compact
 
 
@@ -22,38 +24,65 @@ def fill_checkpoint(
 ) -> float:
     """Draw the blocks that these chains lack; return the CPU seconds of those that were there."""
     finished = {chain: checkpoint.finished_blocks(chain) for chain in chains}
-    last = [(chain, count - 1) for chain, count in finished.items() if count]
-    earlier_seconds = sum(_cpu_seconds(checkpoint, *place) for place in last)
+    seconds = {chain: _cpu_seconds(checkpoint, chain, count) for chain, count in finished.items()}
+    earlier_seconds, total = sum(seconds.values()), len(chains) * checkpoint.draws_per_chain
+    done = sum(checkpoint.span(count - 1).stop for count in finished.values() if count)
     pause = 2 if sys.stderr.isatty() else 10  # a log wants fewer updates than a terminal
     bar = tqdm(
-        total=len(chains) * checkpoint.draws_per_chain,
-        initial=sum(checkpoint.span(block).stop for _, block in last),
+        total=total,
+        initial=done,
         unit=" draws",
         disable=not progress,
         delay=pause,
         mininterval=pause,
     )
-    # The chain with the most work left goes next, so that no core idles while a slow one ends.
-    blocks = {chain: _draw_blocks(sampler, checkpoint, chain, finished[chain]) for chain in chains}
-    waiting: PriorityQueue[tuple[float, int]] = PriorityQueue()
-    for chain in chains:
-        waiting.put((-np.inf, chain))
-    stop = threading.Event()
+    strands = _strands(sampler, checkpoint, finished)
+    count = min(cores, sum(blocks[-1] > 0 for _, blocks in strands) or 1)
+    time_left = TimeLeft(total - done, count, has_expected_table=hasattr(sampler, "expected_table"))
+    # The strand with the most work left goes next, so that no core idles while a slow one ends.
+    waiting: PriorityQueue[tuple[float, int, Arrays | None, range]] = PriorityQueue()
+    for place, (_, blocks) in enumerate(strands):
+        waiting.put((-np.inf, place, None, blocks))
+    stop, lock, compiling = threading.Event(), threading.Lock(), event.TimingListener()
+
+    def clock() -> float:
+        """It stands still while kernels compile, which tells nothing of the later blocks."""
+        return time.perf_counter() - (compiling.duration if compiling.done else 0)
+
+    def draw_block(chain: int, block: int, state: Arrays | None) -> tuple[Arrays, float]:
+        """Draw and save one. Return the state after it, and the CPU seconds of a draw."""
+        cpu_began, draws = time.thread_time(), len(checkpoint.span(block))
+        state = _state_before(sampler, checkpoint, chain, block) if state is None else state
+        began = clock()
+        kept = sampler.advance(checkpoint.rng(chain, block), state, draws) if block else {}
+        parts, drawn = as_parts(_as_stored(kept)), clock()
+        spent = time.thread_time() - cpu_began
+        with lock:
+            seconds[chain] += spent
+            usage = {"cpu_seconds": np.array(seconds[chain]), "code": np.array(checkpoint.code)}
+        saving = time.perf_counter()
+        checkpoint.save(chain, block, state=state, **parts, usage=usage)
+        saving = time.perf_counter() - saving
+        with lock:
+            if draws:
+                time_left.add(draws, drawing=max(drawn - began, 0), saving=saving)
+            bar.update(draws)
+        return state, spent / max(draws, 1)
 
     def take_turns() -> None:
         while not stop.is_set():
             try:
-                _, chain = waiting.get_nowait()
+                _, place, state, blocks = waiting.get_nowait()
             except Empty:
                 return
-            began = time.thread_time()
-            if (span := next(blocks[chain], None)) is not None:
-                bar.update(len(span))
-                pace = (time.thread_time() - began) / max(len(span), 1)
-                waiting.put((-pace * (checkpoint.draws_per_chain - span.stop), chain))
+            state, pace = draw_block(strands[place][0], blocks[0], state)
+            if len(blocks) > 1:
+                left = checkpoint.draws_per_chain - checkpoint.span(blocks[0]).stop
+                waiting.put((-pace * left, place, state, blocks[1:]))
 
-    with bar, threadpool_limits(1), ThreadPoolExecutor(cores) as pool:
-        workers = [pool.submit(take_turns) for _ in range(min(cores, len(chains)))]
+    listening = event.install_listener("numba:compiler_lock", compiling)
+    with bar, listening, threadpool_limits(1), ThreadPoolExecutor(count) as pool:
+        workers = [pool.submit(take_turns) for _ in range(count)]
         try:
             wait(workers, return_when=FIRST_EXCEPTION)
         finally:
@@ -63,25 +92,28 @@ def fill_checkpoint(
     return earlier_seconds
 
 
-def _draw_blocks(
-    sampler: Sampler, checkpoint: Checkpoint, chain: int, first: int
-) -> Iterator[range]:
-    """Draw and save one block at each step, and yield the draws that it holds."""
-    state = checkpoint.load(chain, first - 1, "state") if first else {}
-    seconds = _cpu_seconds(checkpoint, chain, first - 1) if first else 0.0
-    for block in checkpoint.blocks[first:]:
-        began = time.thread_time()
-        rng, count, kept = checkpoint.rng(chain, block), len(checkpoint.span(block)), {}
-        if block == 0:
-            state = sampler.start(rng)
-        else:
-            kept = sampler.advance(rng, state, count)
-        kept = _as_stored(kept)
-        seconds += time.thread_time() - began
-        usage = {"cpu_seconds": np.array(seconds), "code": np.array(checkpoint.code)}
-        checkpoint.save(chain, block, state=state, **as_parts(kept), usage=usage)
-        del kept  # a waiting chain holds no draws
-        yield checkpoint.span(block)
+def _strands(
+    sampler: Sampler, checkpoint: Checkpoint, finished: Mapping[int, int]
+) -> list[tuple[int, range]]:
+    """The blocks that must follow one another: a chain's, or each alone if draws are independent.
+
+    Early blocks come first, since a run resumes from the first gap in each chain.
+    """
+    blocks = checkpoint.blocks
+    if not are_independent(sampler):
+        return [(chain, blocks[first:]) for chain, first in finished.items() if first < len(blocks)]
+    return [
+        (chain, blocks[block : block + 1])
+        for block in blocks
+        for chain, first in finished.items()
+        if block >= first
+    ]
+
+
+def _state_before(sampler: Sampler, checkpoint: Checkpoint, chain: int, block: int) -> Arrays:
+    if block == 0 or are_independent(sampler):
+        return sampler.start(checkpoint.rng(chain, 0))
+    return checkpoint.load(chain, block - 1, "state")
 
 
 def _as_stored(draws: Arrays) -> Arrays:
@@ -93,5 +125,7 @@ def _as_stored(draws: Arrays) -> Arrays:
     }
 
 
-def _cpu_seconds(checkpoint: Checkpoint, chain: int, block: int) -> float:
-    return float(checkpoint.load(chain, block, "usage")["cpu_seconds"])
+def _cpu_seconds(checkpoint: Checkpoint, chain: int, finished: int) -> float:
+    """Each block records its chain's time so far, but blocks need not end in order."""
+    usages = (checkpoint.load(chain, block, "usage") for block in range(finished))
+    return max((float(usage["cpu_seconds"]) for usage in usages), default=0.0)

@@ -39,6 +39,15 @@ def chain_count(draws: int) -> int:
     return next(n for n in (4, 5, 3, 6, 2, 7, 1) if draws % n == 0 and (draws >= 4 * n or n == 1))
 
 
+def bytes_to_draw(cells: int) -> int:
+    """About the most that a core holds: a block's tables, and the working arrays of one draw.
+
+    The work on a table of more cells than a block follows its trips.
+    """
+    block = max(min(cells * _MOST_DRAWS_PER_BLOCK, _CELLS_PER_BLOCK), cells)
+    return 16 * block + 100 * min(cells, _CELLS_PER_BLOCK)
+
+
 def checkpoint_folder(
     run: Path,
     version: int,
@@ -54,14 +63,18 @@ def checkpoint_folder(
 
 
 def as_parts(draws: Arrays) -> dict[str, Arrays]:
-    """A block's draws as they are saved: one large table as its occupied cells, if they are few."""
-    table = draws.get("table", np.empty(0))
+    """A block's draws as they are saved: one large table as its occupied cells, if they are few.
+
+    Counts take the narrowest type that holds them, which is quicker to compress.
+    """
+    if (table := draws.get("table")) is None:
+        return {"draws": draws}
     if (
         len(table) != 1
         or table.size < _SPARSE_FROM_CELLS
         or np.count_nonzero(table) > table.size / 4
     ):
-        return {"draws": draws}
+        return {"draws": {**draws, "table": _narrow(table)}}
     shape, cells, trips = Sparse.of(table[0])
     sparse = {"steps": _narrow(np.diff(cells, prepend=0)), "trips": _narrow(trips)}
     others = {name: values for name, values in draws.items() if name != "table"}
@@ -100,7 +113,7 @@ class Checkpoint:
             own = earlier
         chains = chain_count(draws)
         fitting = max(_CELLS_PER_BLOCK // problem.cost.size, 1)
-        per_block = min(fitting, _MOST_DRAWS_PER_BLOCK, draws // chains)
+        per_block = min(fitting, _MOST_DRAWS_PER_BLOCK, max(draws // chains, 1))
         return cls(own, seed, chains, draws // chains, per_block, code)
 
     @property

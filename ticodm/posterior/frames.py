@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from ticodm.errors import InputError
 from ticodm.files.ids import id_text, unmatched
-from ticodm.posterior.intervals import check_level, interval_ends
+from ticodm.posterior.intervals import check_level
 from ticodm.posterior.posterior import Posterior
 from ticodm.problem.geometry import ZoneGeometry, anchors
 
@@ -21,19 +21,19 @@ def group_sums(posterior: Posterior, origins: Any, destinations: Any, level: flo
     problem = posterior.problem
     starts, rows = _groups(origins, problem.origins, "origins")
     ends, columns = _groups(destinations, problem.destinations, "destinations")
-    if posterior.draws * len(starts) * len(ends) > _MOST_SUMS:
+    if posterior.stored * len(starts) * len(ends) > _MOST_SUMS:
         raise InputError(
             f"{len(starts):,} x {len(ends):,} groups are too many. Use flows(), or fewer."
         )
-    sums = np.zeros((posterior.draws, len(starts), len(ends)))
+    sums = np.zeros((posterior.stored, len(starts), len(ends)))
     for (down, across), values in posterior.pieces():
         used = np.flatnonzero(rows[:, down].sum(1))
         by_end = values.reshape(-1, values.shape[-1]) @ columns[:, across].T
         sums[:, used] += rows[used][:, down].toarray() @ by_end.reshape(
-            posterior.draws, -1, len(ends)
+            posterior.stored, -1, len(ends)
         )
     sums = sums.reshape(posterior.chains, -1, len(starts) * len(ends))
-    lower, upper = interval_ends(sums, level)
+    lower, upper = posterior.bounds(sums, level)
     index = pd.MultiIndex.from_product([starts, ends], names=["origin", "destination"])
     return pd.DataFrame({"mean": posterior.average(sums), "lower": lower, "upper": upper}, index)
 
@@ -74,8 +74,13 @@ def long_flows(posterior: Posterior, level: float, geometry: ZoneGeometry | None
     check_level(level)
     problem, kind = posterior.problem, np.int64 if posterior.quantity == "table" else float
     pieces = [(np.empty(0, int), np.empty(0, int), np.empty(0), *np.empty((2, 0), kind))]
-    for rows, columns, values in posterior.occupied(also=not posterior.is_large):
-        found = rows, columns, posterior.average(values), *interval_ends(values, level).astype(kind)
+    for rows, columns, values in posterior.listed():
+        found = (
+            rows,
+            columns,
+            posterior.average(values),
+            *posterior.bounds(values, level).astype(kind),
+        )
         listed = problem.external_ends(rows, columns) < 2
         pieces.append(tuple(each[listed] for each in found))
     rows, columns, mean, lower, upper = map(np.concatenate, zip(*pieces, strict=True))

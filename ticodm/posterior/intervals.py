@@ -12,12 +12,14 @@ from ticodm.support.arrays import Floats
 
 def interval_ends(draws: NDArray[Any], level: float) -> Floats:
     """Turn (chain, draw, ...) into the lower and upper ends of each cell's interval, stacked."""
-    flat = draws.reshape(1, draws.shape[0] * draws.shape[1], -1)
-    ends = np.zeros((2, flat.shape[2]))
+    flat = draws.reshape(draws.shape[0] * draws.shape[1], -1)
+    ends = np.zeros((2, flat.shape[1]))
     # Most cells of a large table are empty so often that their interval is zero, with no sorting.
-    zeros = flat.shape[1] - np.count_nonzero(flat[0], axis=0)
-    varied = np.flatnonzero(zeros < max(level, 0.6) * flat.shape[1])
-    ends[:, varied] = highest_mass(sorted_by_cell(flat.take(varied, axis=2)), level)
+    zeros = len(flat) - (flat != 0).sum(0, dtype=np.int32)
+    varied = np.flatnonzero(zeros < max(level, 0.6) * len(flat))
+    series = np.ascontiguousarray(flat.T[varied], flat.dtype if flat.dtype.kind == "i" else float)
+    series.sort(axis=1)
+    ends[:, varied] = highest_mass(series, level)
     return ends.reshape(2, *draws.shape[2:])
 
 
@@ -28,7 +30,7 @@ def sorted_by_cell(draws: NDArray[Any]) -> Floats:
     return series.astype(float)
 
 
-def highest_mass(ordered: Floats, level: float) -> tuple[Floats, Floats]:
+def highest_mass(ordered: NDArray[Any], level: float) -> tuple[Floats, Floats]:
     """The shortest interval that holds at least `level` of each sorted row, ends included."""
     check_level(level)
     return _shortest(ordered, max(math.ceil(level * ordered.shape[1] - 1e-9), 1))

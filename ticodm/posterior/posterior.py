@@ -2,11 +2,11 @@
 
 import copy
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import h5py
 import numpy as np
@@ -14,12 +14,13 @@ from numpy.typing import NDArray
 
 from ticodm.errors import InputError, list_some, require_whole
 from ticodm.files.netcdf import read_labels
-from ticodm.models.sampler import SPLIT
+from ticodm.models.sampler import EXPECTED, EXPECTED_SPLIT, SPLIT
 from ticodm.posterior.intervals import check_level, interval_ends
 from ticodm.posterior.segment_tables import Layer
 from ticodm.problem.problem import Problem
 from ticodm.problem.store import read_problem
 from ticodm.support.arrays import Floats, Ints, Mask
+from ticodm.support.parallel import map_in_order
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,8 +30,11 @@ FORMAT_VERSION = 2
 VALUES_PER_PIECE = 2_000_000
 DEFAULT_LEVEL = 0.9
 _MOST_LISTED_PAIRS = 1_000_000  # about what a spreadsheet holds
+LEAST_LISTED = 0.01  # expected trips, where a large table has no draws
+_MOST_CORES = 8  # HDF5 reads on one, and cannot keep more busy
 
 Window = tuple[slice, slice]
+Found = TypeVar("Found")
 
 
 class Cells(NamedTuple):
@@ -58,20 +62,22 @@ class Posterior:
             self._run = _run_of(file)
             group = file["posterior"]
             self.names = tuple(name for name, values in group.items() if values.ndim >= 2)
-            self.quantity = "table" if "table" in self.names else "intensity"
+            kinds = [name for name in ("table", EXPECTED) if name in self.names]
+            self.quantity = kinds[0] if kinds else "intensity"
             self.chains, self._draws_per_chain, *shape = group[self.quantity].shape
-            self.segments = read_labels(group, "segment") if SPLIT in self.names else ()
+            self._split = EXPECTED_SPLIT if self.quantity == EXPECTED else SPLIT
+            self.segments = read_labels(group, "segment") if self._split in self.names else ()
         self.chosen_segment: str | None = None
         self._layer: tuple[int, Posterior] | None = None
         self.shape = (shape[0], shape[1])
-        self.draws = self.chains * self._draws_per_chain
+        self.stored = self.chains * self._draws_per_chain  # tables; an expected table is one
+        self.draws = 0 if self.quantity == EXPECTED else self.stored
         with suppress(InputError):
             _ = self.summary  # read now, before another run can replace it
 
     def __repr__(self) -> str:
-        return (
-            f"<Posterior: {self.draws} draws of {self.shape[0]} x {self.shape[1]} in {self.folder}>"
-        )
+        held = f"{self.draws} draws" if self.draws else "the expected table"
+        return f"<Posterior: {held} of {self.shape[0]} x {self.shape[1]} in {self.folder}>"
 
     @cached_property
     def summary(self) -> dict[str, Any]:
@@ -108,6 +114,8 @@ class Posterior:
     def segment(self, name: str) -> Self:
         """The trips of one of `segments` alone, with all the methods of the whole."""
         if name not in self.segments:
+            if self.problem.segments and not (self.segments or self.chosen_segment):
+                self.require_draws("segments")
             choices = list_some(self.segments, 12) or "none, as it was not given --segments"
             raise InputError(f"There is no segment {name!r}. The run has {choices}.")
         part = copy.copy(self)
@@ -141,12 +149,24 @@ class Posterior:
         with self._open():
             return xr.open_datatree(self.path, engine="h5netcdf")
 
+    def require_draws(self, wanted: str) -> None:
+        """Refuse what an expected table cannot give. `wanted` is plural."""
+        if not self.draws:
+            raise InputError(
+                f"The run in {self.folder} was made with --draws 0, so it has the expected table "
+                f"(in flows.csv) and no {wanted}. Reconstruct it again with draws."
+            )
+
     def check_draw(self, index: int) -> None:
+        self.require_draws("draws")
         if require_whole(index, "The draw", least=0) >= self.draws:
             raise InputError(f"There is no draw {index}: choose from 0 to {self.draws - 1}.")
 
     def cell_draw(self, index: int) -> NDArray[Any]:
         self.check_draw(index)
+        return self.stored_table(index)
+
+    def stored_table(self, index: int) -> NDArray[Any]:
         with self._open() as file:
             return np.asarray(self._dataset(file, None)[divmod(index, self._draws_per_chain)])
 
@@ -158,12 +178,20 @@ class Posterior:
 
     def cell_intervals(self, level: float, name: str | None = None) -> NDArray[Any]:
         """The lower and upper ends, stacked."""
+        self.require_draws("intervals")
         is_table = (name or self.quantity) == "table"
         ends = np.zeros((2, *self.shape), np.int64 if is_table else float)
         check_level(level)
         for rows, columns, values in self.occupied(name):
             ends[:, rows, columns] = interval_ends(values, level)
         return ends
+
+    def bounds(self, values: NDArray[Any], level: float) -> Floats:
+        """The ends of the intervals of (chain, draw, ...), stacked. With no draws they are NaN."""
+        check_level(level)
+        if not self.draws:
+            return np.full((2, *values.shape[2:]), np.nan)
+        return interval_ends(values, level)
 
     def average(self, values: NDArray[Any]) -> Floats:
         """The mean over chains and draws, weighted by Russian roulette's signs if there are any."""
@@ -183,7 +211,7 @@ class Posterior:
             dataset = self._dataset(file, name)
             height = dataset.chunks[2] if dataset.chunks else 1
             # A piece of several rows has them whole, so that cells come in order.
-            width = right if height > 1 else max(VALUES_PER_PIECE // self.draws, 1)
+            width = right if height > 1 else max(VALUES_PER_PIECE // self.stored, 1)
             for top in range(0, bottom, height):
                 for left in range(0, right, width):
                     window = (
@@ -193,19 +221,28 @@ class Posterior:
                     yield window, dataset[:, :, *window]
 
     def occupied(
-        self, name: str | None = None, *, also: Mask | bool = False, inside: bool = False
+        self,
+        name: str | None = None,
+        *,
+        also: Mask | bool = False,
+        inside: bool = False,
+        above: float = 0,
     ) -> Iterator[Cells]:
         """The same, row by row, for the cells that have trips in any draw, and for those `also`."""
         for window, values in self.pieces(name, inside=inside):
-            flat = values.reshape(self.draws, -1)
+            flat = values.reshape(self.stored, -1)
             wanted = np.ravel(also if isinstance(also, bool) else also[window])
-            cells = np.flatnonzero((flat.max(0) > 0) | wanted)
+            cells = np.flatnonzero((flat.max(0) > above) | wanted)
             if len(cells) < flat.shape[1]:
                 flat = flat.take(cells, axis=1)
             if len(cells):
                 rows, columns = np.divmod(cells, values.shape[3])
                 by_chain = flat.reshape(self.chains, -1, len(cells))
                 yield Cells(rows + window[0].start, columns + window[1].start, by_chain)
+
+    def listed(self) -> Iterator[Cells]:
+        """The same for the cells that a list of pairs holds."""
+        return self.occupied(also=not self.is_large, above=0 if self.draws else LEAST_LISTED)
 
     @contextmanager
     def _open(self) -> Iterator[h5py.File]:
@@ -226,10 +263,12 @@ class Posterior:
         return self.variable("sign") if "sign" in self.names else None
 
     def _dataset(self, file: h5py.File, name: str | None) -> h5py.Dataset:
+        if name == "table":
+            self.require_draws("draws")
         if name is not None and name not in self.names:
             raise InputError(f"{self.path} has no {name!r}; it has {', '.join(self.names)}.")
         if self._layer and name in (None, "table"):
-            return Layer(file["posterior"][SPLIT], self._layer[0])
+            return Layer(file["posterior"][self._split], self._layer[0])
         return file["posterior"][name or self.quantity]
 
     def _frame(self, values: NDArray[Any]) -> "pd.DataFrame":
@@ -238,6 +277,13 @@ class Posterior:
         origins, destinations = self.zones
         labels = pd.Index(origins, name="origin"), pd.Index(destinations, name="destination")
         return pd.DataFrame(values, *labels, copy=False)
+
+
+def map_pieces(
+    function: Callable[[Cells], Found], pieces: Iterator[Cells], cores: int
+) -> Iterator[Found]:
+    """In order, with about one piece for each core in memory."""
+    return map_in_order(function, pieces, cores=min(cores, _MOST_CORES))
 
 
 def _run_of(file: h5py.File) -> object:

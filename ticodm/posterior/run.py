@@ -18,19 +18,26 @@ from ticodm.errors import ConvergenceWarning, InputError, require_whole
 from ticodm.files.atomic import write_text
 from ticodm.files.compression import file_digest
 from ticodm.files.locks import sole_writer
-from ticodm.models.registry import MODELS
-from ticodm.models.sampler import CELLS, Sampler
+from ticodm.models.registry import MODELS, expected_tables
+from ticodm.models.sampler import CELLS, EXPECTED, Sampler, are_independent
 from ticodm.models.unused import unused_by
 from ticodm.posterior.chains import fill_checkpoint
-from ticodm.posterior.checkpoint import Checkpoint
+from ticodm.posterior.checkpoint import Checkpoint, bytes_to_draw
 from ticodm.posterior.convergence import check_tables, convergence_verdict
 from ticodm.posterior.folder import check_folder, publish
 from ticodm.posterior.posterior import DEFAULT_LEVEL, FORMAT_VERSION, Posterior, open_posterior
 from ticodm.posterior.remarks import summarised
-from ticodm.posterior.store import write_posterior
-from ticodm.posterior.summary import LARGE_NOTE, diagnose, write_flows
+from ticodm.posterior.store import write_expected, write_posterior
+from ticodm.posterior.summary import (
+    diagnose,
+    diagnosed,
+    diagnosed_step,
+    unlisted_notes,
+    write_flows,
+)
 from ticodm.problem.problem import Problem
 from ticodm.support.code_digest import source_digest
+from ticodm.support.cores import allowed_cores, cores_that_fit
 
 DEFAULT_DRAWS = 2000
 
@@ -58,44 +65,60 @@ def run_sampler(
 ) -> Posterior:
     """Draw whatever the checkpoint lacks, then write the result. An older result stays until then.
 
+    With no `draws`, the result is the expected table.
     `cpu_start` is the `time.process_time` at which work on the run began, if before this call.
     `terms` rewords a sentence that names options of the command line.
     """
     cpu_start = time.process_time() if cpu_start is None else cpu_start
-    folder, cores = Path(folder), require_whole(cores, "cores", least=1)
+    folder, cores = (
+        Path(folder),
+        cores_that_fit(allowed_cores(cores), bytes_to_draw(problem.cost.size)),
+    )
     checkpoint = _checkpoint(model_name, sampler, problem, folder, draws, seed)
     check_folder(folder)
     with sole_writer(folder):
-        if other_code := checkpoint.other_code(range(checkpoint.chains)):
+        chains = range(checkpoint.chains if draws else 0)
+        if other_code := checkpoint.other_code(chains):
             warnings.warn(_OTHER_CODE, stacklevel=3)
-        earlier_seconds = fill_checkpoint(
-            sampler, checkpoint, range(checkpoint.chains), cores=cores, progress=progress
-        )
-
-        staged = checkpoint.folder
+        staged, unused = checkpoint.folder, unused_by(sampler, problem)
         identity = " ".join([staged.name, checkpoint.code, *sorted(other_code)])
-        run = hashlib.sha256(identity.encode()).hexdigest()[:16]
-        write_posterior(staged / "posterior.nc", sampler, problem, checkpoint, run=run, cores=cores)
-        posterior = Posterior(staged / "posterior.nc")
-        cells = write_flows(staged / "flows.csv", posterior, cores=cores)
-        diagnostics = diagnose(posterior, cells) if sampler.is_markov_chain else {}
-        check = check_tables(sampler, posterior.variable, draws=draws, seed=checkpoint.seed)
-        summary: dict[str, Any] = _describe(model_name, sampler, problem, posterior) | {
+        run, path = hashlib.sha256(identity.encode()).hexdigest()[:16], staged / "posterior.nc"
+        if draws:
+            earlier_seconds = fill_checkpoint(
+                sampler, checkpoint, chains, cores=cores, progress=progress
+            )
+            write_posterior(path, sampler, problem, checkpoint, run=run, cores=cores)
+        else:
+            tables, unsplit = expected_tables(model_name, sampler, problem)
+            write_expected(path, tables, problem, run=run)
+            earlier_seconds, unused, trips = 0.0, unused | unsplit, tables[EXPECTED].sum()
+            del tables
+
+        posterior = Posterior(path)
+        is_diagnosed = bool(draws) and sampler.is_markov_chain
+        step = diagnosed_step(posterior, are_independent=are_independent(sampler))
+        flows = write_flows(
+            staged / "flows.csv", posterior, step=step if is_diagnosed else None, cores=cores
+        )
+        diagnostics, check = diagnose(posterior, flows) if is_diagnosed else {}, None
+        if draws:
+            trips = flows.trips
+            check = check_tables(sampler, posterior.variable, draws=draws, seed=checkpoint.seed)
+        summary: dict[str, Any] = _describe(model_name, sampler, problem, posterior, trips) | {
             "seed": checkpoint.seed,
             "run": run,
             "inputs": dict(inputs or {}),
             "flows_sha256": file_digest(staged / "flows.csv"),
-            "independent_draws": getattr(sampler, "draws_are_independent", False),
+            "independent_draws": are_independent(sampler),
+            "diagnostics_cover": diagnosed(posterior, step) if is_diagnosed else None,
             **convergence_verdict(diagnostics, check, chains=checkpoint.chains, draws=draws),
             "cpu_seconds": round(earlier_seconds + time.process_time() - cpu_start, 3),
         }
         summary["versions"]["code"] = checkpoint.code
-        notes = [*problem.notes, *getattr(sampler, "notes", ()), *[LARGE_NOTE] * posterior.is_large]
+        notes = [*problem.notes, *getattr(sampler, "notes", ())]
+        notes += unlisted_notes(posterior, trips - flows.trips)
         doubts = [*getattr(sampler, "warnings", ()), *[_OTHER_CODE] * bool(other_code)]
-        account, unsettled = (
-            problem.account.without(unused_by(sampler, problem)),
-            summary["warnings"],
-        )
+        account, unsettled = problem.account.without(unused), summary["warnings"]
         summary |= summarised(account, doubts, notes, terms)
         summary["warnings"] += unsettled
         write_text(staged / "summary.json", json.dumps(summary, indent=2) + "\n")
@@ -124,7 +147,7 @@ def run_chain(
 def _checkpoint(
     model_name: str, sampler: Sampler, problem: Problem, folder: Path, draws: int, seed: int
 ) -> Checkpoint:
-    draws, seed = require_whole(draws, "draws", least=1), require_whole(seed, "seed", least=0)
+    draws, seed = require_whole(draws, "draws", least=0), require_whole(seed, "seed", least=0)
     settings = {"model": model_name, "variables": list(sampler.dimensions), **sampler.settings}
     code = _code(model_name)
     checkpoint = Checkpoint.for_run(folder, problem, settings, draws=draws, seed=seed, code=code)
@@ -159,7 +182,7 @@ def _check_room(sampler: Sampler, problem: Problem, checkpoint: Checkpoint, draw
 
 
 def _describe(
-    model_name: str, sampler: Sampler, problem: Problem, posterior: Posterior
+    model_name: str, sampler: Sampler, problem: Problem, posterior: Posterior, trips: float
 ) -> dict[str, Any]:
     libraries = {name: version(name) for name in ("numpy", "scipy", "numba")}
     description = {
@@ -168,14 +191,12 @@ def _describe(
         "settings": {"model": model_name, "draws": posterior.draws, **sampler.settings},
         "origins": problem.shape[0],
         "destinations": problem.shape[1],
-        "trips": float(posterior.cell_means().sum().round())
-        if problem.has_external_zones
-        else problem.trips,
+        "trips": float(round(trips)) if problem.has_external_zones else problem.trips,
         "constraints": problem.constraints.kind,
         "known_cells": int(np.count_nonzero(problem.known_cells)),
         "draws": posterior.draws,
-        "chains": posterior.chains,
-        "interval_level": DEFAULT_LEVEL,
+        "chains": posterior.chains if posterior.draws else 0,
+        "interval_level": DEFAULT_LEVEL if posterior.draws else None,
         "versions": {"ticodm": __version__, "python": platform.python_version(), **libraries},
     }
     if posterior.segments:

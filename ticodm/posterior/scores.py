@@ -1,6 +1,6 @@
 """Scores of a posterior against the true table, which no other step may see."""
 
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +15,7 @@ def score(
     posterior: Posterior,
     truth: NDArray[Any],
     *,
-    quantity: Literal["table", "intensity"] | None = None,
+    quantity: str | None = None,
     scored: Mask | None = None,
 ) -> dict[str, float]:
     """SRMSE, SSI and CPC of the mean; the mean Markov basis distance of a draw; coverage; CRPS.
@@ -23,6 +23,7 @@ def score(
     Coverage counts all cells, as the paper does; its `_free` forms leave out the known cells.
     An open area is scored on the trips inside it. Cells outside `scored`, and those that are
     negative in the truth because it does not know them, are left out of every score.
+    An expected table has only the scores of the mean; the others are NaN.
     """
     free = posterior.problem.constraints.free[posterior.problem.inside]
     if truth.shape != free.shape:
@@ -58,7 +59,8 @@ def score(
         "crps": ranked / count,
         **{f"cp{level}_free": 1 - misses[1] / free_count for level, misses in missed.items()},
     }
-    return {name: float(value) for name, value in scores.items()}
+    known = scores if posterior.draws else ("srmse", "ssi", "cpc")
+    return {name: float(value) if name in known else np.nan for name, value in scores.items()}
 
 
 def srmse(estimate: NDArray[Any], truth: NDArray[Any]) -> float:

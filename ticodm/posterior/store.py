@@ -1,5 +1,7 @@
-"""Writing posterior.nc, in ArviZ's layout, from a finished checkpoint."""
+"""Writing posterior.nc, in ArviZ's layout, from a finished checkpoint or an expected table."""
 
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -11,7 +13,7 @@ import numpy as np
 from ticodm import __version__
 from ticodm.files.chunks import FILTERS, Sparse, dense_chunks, sparse_chunks
 from ticodm.files.netcdf import GuardedStream, hdf5_stream, write_labels
-from ticodm.models.sampler import CELLS, SPLIT, Arrays, Sampler
+from ticodm.models.sampler import CELLS, EXPECTED, SPLIT, Arrays, Sampler
 from ticodm.posterior.checkpoint import Checkpoint
 from ticodm.posterior.posterior import FORMAT_VERSION, VALUES_PER_PIECE
 from ticodm.posterior.segment_tables import split_chunks
@@ -26,6 +28,30 @@ def write_posterior(
     path: Path, sampler: Sampler, problem: Problem, checkpoint: Checkpoint, *, run: str, cores: int
 ) -> None:
     """Copy the draws over, a few blocks at a time. `run` tells the file from another run's."""
+    sizes = checkpoint.chains, checkpoint.draws_per_chain, checkpoint.draws_per_block
+    with _new_posterior(path, problem, run, sampler.dimensions, sampler.coordinates, sizes) as made:
+        _copy_draws(checkpoint, *made, cores)
+
+
+def write_expected(path: Path, tables: Arrays, problem: Problem, *, run: str) -> None:
+    """Store the expected table, and any of its segments, as one chain of one draw."""
+    dimensions = {name: CELLS if name == EXPECTED else ("segment", *CELLS) for name in tables}
+    labels = {"segment": problem.segments.names} if problem.segments and len(tables) > 1 else {}
+    with _new_posterior(path, problem, run, dimensions, labels, (1, 1, 1)) as (datasets, _):
+        for name, values in tables.items():
+            datasets[name][0, 0] = values
+
+
+@contextmanager
+def _new_posterior(
+    path: Path,
+    problem: Problem,
+    run: str,
+    variables: Mapping[str, tuple[str, ...]],
+    coordinates: Mapping[str, Sequence[str]],
+    sizes: tuple[int, int, int],
+) -> Iterator[tuple[dict[str, h5py.Dataset], GuardedStream]]:
+    """Yield the empty variables. `sizes` are the chains, and the draws of a chain and a chunk."""
     with hdf5_stream(path) as stream:
         with h5netcdf.File(stream, "w") as file:
             write_problem(file, problem)
@@ -35,11 +61,10 @@ def write_posterior(
                 node.attrs["format_version"] = FORMAT_VERSION
                 node.attrs["inference_library"] = "ticodm"
                 node.attrs["inference_library_version"] = __version__
-            _declare(group, sampler, problem, checkpoint)
+            _declare(group, problem, variables, coordinates, *sizes)
         stream.raise_failure()
         with h5py.File(stream, "r+") as file:
-            datasets = {name: file["posterior"][name] for name in sampler.dimensions}
-            _copy_draws(checkpoint, datasets, stream, cores)
+            yield {name: file["posterior"][name] for name in variables}, stream
 
 
 def _copy_draws(
@@ -54,7 +79,9 @@ def _copy_draws(
             tables = table or Sparse.of(draws["table"])
             chunked[SPLIT] = dict(split_chunks(tables, draws.pop(SPLIT), shapes[SPLIT]))
         for name in [name for name in shapes if name in draws]:
-            chunked[name] = dict(dense_chunks(draws.pop(name), shapes[name]))
+            chunked[name] = dict(
+                dense_chunks(draws.pop(name), shapes[name], CELL_TYPES.get(name, np.float64))
+            )
         if table:
             chunked["table"] = dict(sparse_chunks(table, shapes["table"]))
         return draws, chunked
@@ -72,20 +99,25 @@ def _copy_draws(
 
 
 def _declare(
-    group: h5netcdf.Group, sampler: Sampler, problem: Problem, checkpoint: Checkpoint
+    group: h5netcdf.Group,
+    problem: Problem,
+    variables: Mapping[str, tuple[str, ...]],
+    coordinates: Mapping[str, Sequence[str]],
+    chains: int,
+    per_chain: int,
+    per_chunk: int,
 ) -> None:
-    for name, size in (("chain", checkpoint.chains), ("draw", checkpoint.draws_per_chain)):
+    for name, size in (("chain", chains), ("draw", per_chain)):
         group.dimensions[name] = size
         group.create_variable(name, (name,), data=np.arange(size))
-    labels = {"origin": problem.origins, "destination": problem.destinations, **sampler.coordinates}
+    labels = {"origin": problem.origins, "destination": problem.destinations, **coordinates}
     for name, texts in labels.items():
         write_labels(group, name, name, texts)
     # A chunk spans few draws and few rows, so one draw and one row's draws are both cheap to read.
     height, width = problem.shape
-    draws = checkpoint.chains * checkpoint.draws_per_chain
-    rows = int(np.clip(VALUES_PER_PIECE // (draws * width), 1, height))
-    for name, dimensions in sampler.dimensions.items():
-        chunks = (1, checkpoint.draws_per_block, *[1] * (name == SPLIT), rows, width)
+    rows = int(np.clip(VALUES_PER_PIECE // (chains * per_chain * width), 1, height))
+    for name, dimensions in variables.items():
+        chunks = (1, per_chunk, *[1] * (len(dimensions) - 2), rows, width)
         options = {"chunks": chunks, **FILTERS} if dimensions[-2:] == CELLS else {}
         kind = CELL_TYPES.get(name, np.float64)
         group.create_variable(name, ("chain", "draw", *dimensions), kind, **options)

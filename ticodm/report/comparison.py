@@ -9,7 +9,7 @@ import numpy as np
 
 from ticodm.posterior.posterior import Posterior, open_posterior
 from ticodm.report.axes import Axes
-from ticodm.report.findings import POINT_ESTIMATES, model_name
+from ticodm.report.findings import has_intervals, model_name
 from ticodm.support.arrays import Floats, Ints
 
 _SCORES = ("srmse", "ssi", "crps", "cp90_free", "cp99_free", "rhat_max", "ess_min")
@@ -35,7 +35,7 @@ def compare(posterior: Posterior, scored: Scored) -> dict[str, Any]:
     runs.sort(key=lambda run: run["srmse"])
     main = next(run for run in runs if run["is_main"])
     peers = [run for run in runs if all(run[key] == main[key] for key in ("cost", "constraints"))]
-    drawn = [run for run in peers if run["model"] not in POINT_ESTIMATES]
+    drawn = [run for run in peers if has_intervals(run)]
     drawn.sort(key=lambda run: not run["is_main"])
     axes = Axes(100, 100)
     for run, colour in zip(drawn, _COLOURS, strict=False):
@@ -52,7 +52,7 @@ def compare(posterior: Posterior, scored: Scored) -> dict[str, Any]:
 
 def _run(row: Mapping[str, str], main: str) -> dict[str, Any]:
     scores = {key: float(row[key]) if row[key] else None for key in _SCORES}
-    if row["model"] in POINT_ESTIMATES:
+    if not has_intervals(row):
         scores |= {"cp90_free": None, "cp99_free": None}
     return {
         **row,

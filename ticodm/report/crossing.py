@@ -12,9 +12,9 @@ from ticodm.support.arrays import Ints
 def crossing(posterior: Posterior, truth: Ints | None) -> dict[str, Any]:
     """Each draw is added up on its own, for the whole area and for each of its origins."""
     problem, (rows, columns) = posterior.problem, posterior.problem.inside
-    by_origin = np.zeros((2, posterior.draws, problem.shape[0]))
+    by_origin = np.zeros((2, posterior.stored, problem.shape[0]))
     for (down, across), values in posterior.pieces():
-        tables = values.reshape(posterior.draws, *values.shape[2:])
+        tables = values.reshape(posterior.stored, *values.shape[2:])
         split = max(columns.stop - across.start, 0)
         by_origin[:, :, down] += tables[..., :split].sum(-1), tables[..., split:].sum(-1)
     staying, leaving = by_origin[:, :, rows]

@@ -4,13 +4,15 @@ from typing import Any
 
 from ticodm.posterior.posterior import Posterior
 from ticodm.report.axes import number
+from ticodm.report.tally import Flows
 
 
-def evidence(posterior: Posterior) -> list[dict[str, Any]]:
+def evidence(posterior: Posterior, flows: Flows) -> list[dict[str, Any]]:
     problem, found = posterior.problem, []
     if not problem.observations or posterior.summary["model"] != "overdispersed":
         return []
-    table = posterior.cell_means()
+    is_whole = len(flows.rows) == problem.cost.size  # which saves reading the draws again
+    table = flows.trips.mean.reshape(problem.shape) if is_whole else posterior.cell_means()
     for observation in problem.observations:
         labels, observed, fitted, are_shares = observation.compare(problem, table)
         longest = max(observed.max(), fitted.max(), 1e-12)

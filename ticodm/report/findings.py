@@ -7,7 +7,7 @@ from ticodm.posterior.remarks import convergence_warnings, remarks_of
 from ticodm.problem.constraints import TOTAL
 from ticodm.problem.problem import Problem
 
-POINT_ESTIMATES = ("ipf",)
+_POINT_ESTIMATES = ("ipf",)
 _PREFER_TOTALS = ("overdispersed", "ipf")  # jobs have no effect on them beside destination totals
 
 _MODELS = {
@@ -45,13 +45,18 @@ def partly_scored(unknown: int) -> Finding:
     return Finding("caution", "Checked in part", text)
 
 
+def has_intervals(run: Mapping[str, Any]) -> bool:
+    """`run` is a summary, or a row of metrics.csv."""
+    return run["model"] not in _POINT_ESTIMATES and str(run["draws"]) != "0"
+
+
 def model_name(model: str, settings: Mapping[str, Any]) -> str:
     details = [f"{settings[key]} {key}" for key in ("intensity", "noise") if settings.get(key)]
     name = _MODELS.get(model, model)
     return f"{name} ({', '.join(details)})" if details else name
 
 
-def given(problem: Problem, model: str) -> Iterator[tuple[str, str]]:
+def given(problem: Problem, model: str, *, is_split: bool = True) -> Iterator[tuple[str, str]]:
     """A heading and a phrase for each thing that the model was told."""
     constraints, known = problem.constraints, int(problem.known_cells.sum())
     exact = [_CONSTRAINTS[constraints.kind]] if constraints.kind in _CONSTRAINTS else []
@@ -59,7 +64,7 @@ def given(problem: Problem, model: str) -> Iterator[tuple[str, str]]:
         exact[0] += " in the area, wherever their other end is"
     exact += ["the coarse flows between groups of zones"] if constraints.blocks else []
     exact += [f"{known:,} of the {problem.cost.size:,} cells"] if known else []
-    if segments := problem.segments:
+    if is_split and (segments := problem.segments):
         ends = [
             end
             for end, totals in zip(("origin", "destination"), segments.totals, strict=True)
@@ -82,7 +87,13 @@ def findings(summary: Mapping[str, Any], scores: Mapping[str, Any] | None) -> It
     """The verdicts on the sampling and on the model. `scores` are against the true table."""
     for text in remarks_of(summary).warnings:
         yield Finding("bad", "Check the inputs", text)
-    if summary["model"] in POINT_ESTIMATES:
+    if not summary["draws"]:
+        text = (
+            "This is the model's expected table, made with no draws, so nothing here says how "
+            "wrong a flow may be. Run it again with draws for intervals and whole-number tables."
+        )
+        yield Finding("caution", "No intervals", text)
+    elif summary["model"] in _POINT_ESTIMATES:
         text = "Proportional fitting gives one table, and says nothing of how wrong it may be."
         yield Finding("caution", "No intervals", text)
     else:
@@ -94,7 +105,8 @@ def _sampling(summary: Mapping[str, Any]) -> Iterator[Finding]:
     if not summary["converged"]:
         yield Finding("bad", "Not shown to have converged", " ".join(convergence_warnings(summary)))
     elif summary["rhat_max"] is not None:
-        enough = f"every flow and parameter has at least {summary['ess_min']:,.0f} effective draws."
+        covered = summary.get("diagnostics_cover", "every flow and parameter")
+        enough = f"there are at least {summary['ess_min']:,.0f} effective draws of {covered}."
         if summary.get("independent_draws"):
             title, text = "Enough independent draws", f"Each draw is made afresh, and {enough}"
         else:

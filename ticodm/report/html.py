@@ -20,10 +20,10 @@ from ticodm.report.crossing import crossing
 from ticodm.report.evidence import evidence
 from ticodm.report.explorer import mapped_geometry, pack_flows, zone_map
 from ticodm.report.findings import (
-    POINT_ESTIMATES,
     SEEN_BY_PRIOR,
     findings,
     given,
+    has_intervals,
     model_name,
     partly_scored,
 )
@@ -43,12 +43,13 @@ def write_report(
     sources: Mapping[str, str | Path],
     cost_unit: str | None = None,
     scored: Scored | None = None,
+    cores: int = 1,
 ) -> None:
     """Write the page. Of `sources`, the input files by role, it shows the names but no folder."""
     problem, summary = posterior.problem, posterior.summary
     truth = scored.truth if scored else None
     unknown = 0 if truth is None else int((truth.min(1) < 0).sum())
-    cells, lengths = tally(posterior, truth)
+    cells, lengths = tally(posterior, truth, cores=cores)
     comparison = compare(posterior, scored) if scored else None
     verdicts = list(findings(summary, comparison["main"] if comparison else None))
     if unknown:
@@ -63,8 +64,8 @@ def write_report(
         title=title,
         summary=summary,
         model=model_name(summary["model"], summary["settings"]),
-        has_intervals=summary["model"] not in POINT_ESTIMATES,
-        given=list(given(problem, summary["model"])),
+        has_intervals=has_intervals(summary),
+        given=list(given(problem, summary["model"], is_split=bool(posterior.segments))),
         sources={role: Path(source).name for role, source in sources.items()},
         findings=verdicts,
         synthetic=synthetic if synthetic in problem.notes else None,
@@ -73,11 +74,11 @@ def write_report(
         account=[row for row in summary.get("account", ()) if row["read"] or row["not_used"]],
         zone_map=(geometry := mapped_geometry(problem)) and zone_map(geometry),
         crossing=problem.has_external_zones and crossing(posterior, None if unknown else truth),
-        evidence=evidence(posterior),
+        evidence=evidence(posterior, cells),
         flows=pack_flows(problem, cells, truth),
         flows_per_zone=flows_per_zone(posterior.shape),
         lengths=length_chart(lengths, unit),
-        segments=segment_views(posterior, unit) if posterior.segments else None,
+        segments=segment_views(posterior, unit, cores) if posterior.segments else None,
         comparison=comparison,
         style=(_PAGE / "style.css").read_text(encoding="utf-8"),
         script=script,

@@ -19,10 +19,10 @@ _COLOURS = (
 _FEWEST_TRIPS = 5  # in a bin whose shares are drawn
 
 
-def segment_views(posterior: Posterior, unit: str | None) -> dict[str, Any]:
+def segment_views(posterior: Posterior, unit: str | None, cores: int) -> dict[str, Any]:
     problem, views, trips = posterior.problem, [], []
     for k, name in enumerate(posterior.segments):
-        flows, lengths = tally(posterior.segment(name), None, whole=posterior)
+        flows, lengths = tally(posterior.segment(name), None, whole=posterior, cores=cores)
         trips.append(lengths.trips.mean)
         views.append(
             {

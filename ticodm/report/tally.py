@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csc_array
 
 from ticodm.posterior.intervals import interval_ends
-from ticodm.posterior.posterior import DEFAULT_LEVEL, Posterior
+from ticodm.posterior.posterior import DEFAULT_LEVEL, LEAST_LISTED, Cells, Posterior, map_pieces
 from ticodm.report.axes import round_step
 from ticodm.support.arrays import Floats, Ints
-from ticodm.support.compiled import kernel
 
 # A million cells take about 2 MB of the page. A larger table keeps the largest flows of each zone.
 MOST_CELLS = 1_200_000
@@ -55,7 +55,7 @@ def flows_per_zone(shape: tuple[int, int]) -> int | None:
 
 
 def tally(
-    posterior: Posterior, truth: Ints | None, *, whole: Posterior | None = None
+    posterior: Posterior, truth: Ints | None, *, whole: Posterior | None = None, cores: int = 1
 ) -> tuple[Flows, Lengths]:
     """The estimate of the cells, and of the lengths of the trips inside the area.
 
@@ -63,18 +63,24 @@ def tally(
     """
     inside, per_zone = posterior.problem.inside, flows_per_zone(posterior.shape)
     cost = posterior.problem.cost[inside]
-    bins = _Bins(cost, (whole or posterior).cell_draw(0)[inside])
-    sums = np.zeros((posterior.draws, bins.count + 1))
+    bins = _Bins(cost, (whole or posterior).stored_table(0)[inside])
+    sums = np.zeros((posterior.stored, bins.count + 1))
     sent, received = map(np.zeros, posterior.shape)
     held = _Held(per_zone, posterior.shape[1])
-    for rows, columns, values in posterior.occupied(also=per_zone is None):
+
+    def summarise(cells: Cells) -> tuple[Ints, Ints, Floats, Floats, Floats]:
+        rows, columns, values = cells
         mean = posterior.average(values)
+        within = np.flatnonzero((rows < cost.shape[0]) & (columns < cost.shape[1]))
+        by_bin = bins.add_up(values, within, cost[rows[within], columns[within]])
+        return rows, columns, mean, held.candidates(cells, mean), by_bin
+
+    pieces = posterior.occupied(also=per_zone is None)
+    for rows, columns, mean, candidates, added in map_pieces(summarise, pieces, cores):
         sent += np.bincount(rows, mean, len(sent))
         received += np.bincount(columns, mean, len(received))
-        held.add(rows, columns, mean, values)
-        within = np.flatnonzero((rows < cost.shape[0]) & (columns < cost.shape[1]))
-        costs = cost[rows[within], columns[within]]
-        _add_by_bin(values.reshape(posterior.draws, -1), within, bins.of(costs), costs, sums)
+        held.add(candidates)
+        sums += added
     cells = held.cells()
     rows, columns = cells[:2].astype(np.int64)
     flows = Flows(rows, columns, Estimate(*cells[2:]), sent, received)
@@ -89,7 +95,7 @@ class _Bins:
     """Bins that span nearly all trips, so that a few remote pairs do not squash the rest."""
 
     def __init__(self, cost: Floats, table: NDArray[Any]) -> None:
-        used = table > 0
+        used = table > LEAST_LISTED
         costs, weights = (cost[used], table[used]) if used.any() else (cost, None)
         reach = np.quantile(costs, _SHOWN_TRIPS, weights=weights, method="inverted_cdf")
         self.width = round_step(float(reach or cost.max() or 1) / _BINS)
@@ -100,16 +106,13 @@ class _Bins:
         # The nudge keeps a cost such as 0.3 out of the bin that ends there.
         return np.minimum(costs / self.width + 1e-9, self._last).astype(np.int64)
 
-
-@kernel
-def _add_by_bin(values: NDArray[Any], cells: Ints, bins: Ints, costs: Floats, sums: Floats) -> None:
-    """Add each draw's trips to its bins, and their cost to its last column."""
-    for draw in range(len(values)):
-        for cell in range(len(bins)):
-            trips = values[draw, cells[cell]]
-            if trips > 0:
-                sums[draw, bins[cell]] += trips
-                sums[draw, -1] += trips * costs[cell]
+    def add_up(self, values: NDArray[Any], cells: Ints, costs: Floats) -> Floats:
+        """For each draw, the trips of these cells in each bin, and then their cost."""
+        places = np.column_stack([self.of(costs), np.full(len(cells), self.count)]).ravel()
+        weights = np.column_stack([np.ones(len(cells)), costs]).ravel()
+        starts = 2 * np.searchsorted(cells, np.arange(values.shape[2] + 1))
+        adder = csc_array((weights, places, starts), shape=(self.count + 1, values.shape[2]))
+        return np.asarray(adder @ values.reshape(-1, values.shape[2]).T.astype(float, "C")).T
 
 
 class _Held:
@@ -119,15 +122,20 @@ class _Held:
         self._count, self._parts = count, [np.empty((5, 0))]
         self._floors = np.zeros(width)  # what a cell must pass to be among its column's largest
 
-    def add(self, rows: Ints, columns: Ints, mean: Floats, values: NDArray[Any]) -> None:
-        kept = np.full(len(rows), True)
+    def candidates(self, cells: Cells, mean: Floats) -> Floats:
+        """Those of a piece that may be held. Ties all pass, so a late floor changes nothing."""
+        rows, columns, values = cells
         if self._count:
             kept = mean > self._floors[columns]
             for row in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(rows)) + 1):
-                count = min(self._count, len(row))
-                kept[row[np.argpartition(-mean[row], count - 1)[:count]]] = True
-        ends = interval_ends(values.compress(kept, axis=2), DEFAULT_LEVEL)
-        self._parts.append(np.stack([rows[kept], columns[kept], mean[kept], *ends]))
+                place = max(len(row) - self._count, 0)
+                kept[row] |= mean[row] >= np.partition(mean[row], place)[place]
+            rows, columns, mean = rows[kept], columns[kept], mean[kept]
+            values = values.compress(kept, axis=2)
+        return np.stack([rows, columns, mean, *interval_ends(values, DEFAULT_LEVEL)])
+
+    def add(self, candidates: Floats) -> None:
+        self._parts.append(candidates)
         if self._count and sum(part.shape[1] for part in self._parts) > 2 * MOST_CELLS:
             self._parts = [self.cells()]
 

@@ -17,6 +17,7 @@ from pydantic import ConfigDict, validate_call
 from ticodm.errors import TicodmError
 from ticodm.study.terms import in_city_terms
 from ticodm.support.code_digest import function_digest
+from ticodm.support.notices import showing_notices
 
 REFUSAL = "Error: "
 BAD_INPUT = 2
@@ -47,7 +48,11 @@ def run_step(
     """
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(threads)))
     given = {key: value for key, value in arguments.items() if value != []}
-    with log.open("w", encoding="utf-8") as lines, warnings.catch_warnings():
+    with (
+        log.open("w", encoding="utf-8", buffering=1) as lines,
+        warnings.catch_warnings(),
+        showing_notices(lambda message: _report(message, lines, log)),
+    ):
         warnings.showwarning = lambda message, *_: _report(f"Warning: {message}", lines, log)
         try:
             _call(named, given, threads)

@@ -47,7 +47,9 @@ _LARGE_MINUTES = _MINUTES | {
 }
 # Below this many cells a run is over in seconds, and one core each keeps more cores busy.
 _PARALLEL_CELLS = 10_000
-_MOST_THREADS = 4
+_CHAINS = 4
+# Independent draws need no chains, and from this many drawn cells they are worth more cores.
+_LONG_RUN, _MOST_THREADS = 100_000_000, 16
 
 
 def read_size(zones: Path, osm: str | None, draws: int, is_large: bool = False) -> Size:
@@ -79,9 +81,11 @@ def estimate(resource: str, kind: str, size: Size) -> int:
     return math.ceil(sum(rate * amount for rate, amount in zip(rates, amounts, strict=True)))
 
 
-def threads(size: Size) -> int:
+def threads(size: Size, *, are_independent: bool) -> int:
     """Chains run on threads, so more cores than chains would idle."""
-    return _MOST_THREADS if size.is_large or size.cells >= _PARALLEL_CELLS else 1
+    if are_independent and size.cells * size.draws >= _LONG_RUN:
+        return _MOST_THREADS
+    return _CHAINS if size.is_large or size.cells >= _PARALLEL_CELLS else 1
 
 
 def table_mem_mb(file_mb: float) -> int:

@@ -13,6 +13,8 @@ def in_city_terms(message: str) -> str:
 
 def _as_key(match: re.Match[str]) -> str:
     name, word = match[1].replace("-", "_"), match[2] or ""
+    if name == "draws":
+        return f"`draws: {word}`" if word.isdigit() else f"`draws` {word}".strip()
     if name not in OPTIONS:
         return match[0]
     key = "surroundings" if name == "area" else OPTIONS[name].city_key or name

@@ -68,6 +68,8 @@ def kernels_of(wildcards):
     It is remade only when code that the run uses changes. It must not be `ancient`: while an
     ancient input is out of date, Snakemake overlooks changes to the jobs after it.
     """
+    if not city_of(wildcards).draws(run_of(wildcards)):
+        return []
     source = module_of(run_of(wildcards).model)
     first = next(name for name in MODELS if module_of(name) == source)
     return f"results/.kernels/{first}.done"
@@ -78,7 +80,7 @@ def earlier_kernels(wildcards):
 
 
 def chains_of(wildcards):
-    if not STUDY.config.chain_jobs:
+    if not (STUDY.config.chain_jobs and city_of(wildcards).draws(run_of(wildcards))):
         return []
     from ticodm.posterior.checkpoint import chain_count
 
@@ -87,4 +89,7 @@ def chains_of(wildcards):
 
 
 def run_threads(wildcards):
-    return 1 if STUDY.config.chain_jobs else job_resources.threads(size_of(wildcards))
+    if STUDY.config.chain_jobs:
+        return 1
+    is_default = run_of(wildcards).model == "overdispersed"
+    return job_resources.threads(size_of(wildcards), are_independent=is_default)

@@ -13,6 +13,7 @@ CITY_TARGETS.append(
         f"results/{city.name}/exports/{name}"
         for name in DEMO_EXPORTS
         if city.synthetic and city.runs
+        if name.startswith("flows") or city.draws(main_run(city))
     ]
 )
 

@@ -8,14 +8,17 @@ from numpy.random import Generator
 
 from ticodm.errors import InputError
 from ticodm.models.sampler import CELLS, SPLIT, Arrays, Sampler
+from ticodm.models.segments.odds import as_odds
 from ticodm.models.segments.pair_features import Pairs
 from ticodm.models.segments.prior import ModePrior, load_mode_prior
 from ticodm.models.segments.splitter import NoSplitError, Splitter
 from ticodm.models.unused import PLACES, unused_by
 from ticodm.problem.problem import Problem
-from ticodm.support.arrays import Ints
+from ticodm.support.arrays import Floats, Ints
 
 _MOST_ATTEMPTS = 50
+_MOST_EXPECTED_VALUES = 50_000_000  # pairs times segments
+_WIDEST_GAP = 0.01  # between an expected split and its totals, in Poisson standard deviations
 
 
 class KnownTable:
@@ -34,6 +37,9 @@ class KnownTable:
 
     def advance(self, rng: Generator, state: Arrays, draws: int) -> Arrays:
         return {"table": np.tile(self._table, (draws, 1, 1))}
+
+    def expected_table(self) -> Floats:
+        return self._table.astype(float)
 
 
 class Segmented:
@@ -70,6 +76,21 @@ class Segmented:
         drawn = self._sampler.advance(rng, state, draws)
         parts = [self._split(rng, state, drawn, k) for k in range(draws)]
         return {**drawn, SPLIT: np.concatenate(parts)}
+
+    def expected_split(self, table: Floats) -> Floats | str:
+        """(segment, origin, destination) at the expected odds, or else why there is none."""
+        count = len(self.coordinates["segment"])
+        if table.size * count > _MOST_EXPECTED_VALUES:
+            return "with --draws 0 every pair has trips, which are too many to split; ask for draws"
+        pairs = Pairs(*np.nonzero(table))
+        trips: Any = table[pairs]
+        odds = as_odds(self._splitter.odds.expected(pairs, trips))
+        parts = trips[:, None] * self._splitter.shares(pairs, trips, odds, _WIDEST_GAP / 1e4)
+        split = np.zeros((count, *table.shape))
+        split[:, pairs.rows, pairs.columns] = parts.T
+        if not self._splitter.widest_gap(split) < _WIDEST_GAP:
+            return "no split of the expected table was found that meets the totals; ask for draws"
+        return split
 
     def _split(self, rng: Generator, state: Arrays, drawn: Arrays, draw: int) -> Ints:
         for _ in range(_MOST_ATTEMPTS):

@@ -52,7 +52,9 @@ class Splitter:
         except UnsplittableError as error:
             raise NoSplitError(self._explained(error), error.is_certain) from None
 
-    def shares(self, pairs: Pairs, trips: Ints, odds: Floats) -> Floats:
+    def shares(
+        self, pairs: Pairs, trips: Ints, odds: Floats, tolerance: float = _TOLERANCE
+    ) -> Floats:
         """The expected split, which meets the totals of external zones too where there are any."""
         zones = tuple(pairs[axis] for axis in self._axes)
         targets = tuple(self._targets(axis, pairs[axis], trips) for axis in self._axes)
@@ -62,8 +64,17 @@ class Splitter:
             others = carried(own, self._modes, self._incoming)
             odds = odds * np.where(is_guided[:, None], np.exp(own), np.exp(others))
         return balanced_shares(
-            odds, trips, (zones[0], zones[1]), (targets[0], targets[1]), _TOLERANCE
+            odds, trips, (zones[0], zones[1]), (targets[0], targets[1]), tolerance
         )
+
+    def widest_gap(self, split: Floats) -> float:
+        """How far (segment, origin, destination) is from the totals, in standard deviations."""
+        gaps = [
+            np.abs(split.sum(2 - axis).T - totals)[:bound] / np.sqrt(totals[:bound] + 1)
+            for axis, (totals, bound) in enumerate(zip(self._totals, self._bound, strict=True))
+            if totals is not None
+        ]
+        return float(np.concatenate(gaps).max())
 
     def _targets(self, axis: int, zones: Ints, trips: Ints) -> Floats:
         """Each zone's trips, shared as its totals are; NaN where it has none."""

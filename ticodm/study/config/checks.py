@@ -9,7 +9,7 @@ from pydantic import BaseModel, ValidationError
 
 from ticodm.errors import InputError
 from ticodm.inputs.modes import parse_mode
-from ticodm.models.registry import MODELS
+from ticodm.models.registry import MODELS, WITH_EXPECTED_TABLE
 from ticodm.study.config.city import OF_COST, SEGMENT_FILES, City
 from ticodm.study.config.counties import county_faults
 from ticodm.study.config.names import COARSE, split_constraints
@@ -158,6 +158,11 @@ def _run_faults(city: City, run: Run) -> Iterator[str]:
     kind, cells = split_constraints(run.constraints)
     if run.model not in MODELS:
         yield f"Unknown model `{run.model}` in its run lists. {suggest(run.model, MODELS)}"
+    if city.draws(run) == 0 and run.model not in WITH_EXPECTED_TABLE:
+        yield (
+            f"`draws: 0` asks for the expected table alone, which {run.model} cannot give. Use "
+            "`runs: [overdispersed]`, or give that model `draws` on its line of the run list."
+        )
     if run.uses_log_z and not (run.intensity and run.noise in ("low", "high")):
         yield f"A run of {run.model} needs `intensity` (total, rows) and `noise` (low, high)."
     if run.noise and not run.intensity:

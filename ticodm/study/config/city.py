@@ -268,7 +268,8 @@ class City:
 
     def draws(self, run: Run | None = None) -> int:
         usual = _DEMO_DRAWS if self.synthetic else _DRAWS
-        return (run and run.draws) or self.settings.draws or usual
+        given = (run.draws if run else None, self.settings.draws, usual)
+        return next(each for each in given if each is not None)
 
     @cached_property
     def missing(self) -> dict[str, Download]:

@@ -60,6 +60,11 @@ def load_study(values: Mapping[str, Any], folder: Path = Path()) -> Study:
             f"version {FORMAT_VERSION}. Compare it with the one that `ticodm init` writes."
         )
     config = validated(Config, merged, CONFIG_FILE)
+    if config.draws == 0:
+        raise InputError(
+            f"{CONFIG_FILE} has `draws: 0` for every city, but some run models that need draws. "
+            "Put it in a city's file, under `overrides`, or on a line of a run list."
+        )
     folders = [HOME / "config", folder / "config"]
     raw = RawFiles(filter(Path.is_file, (each / "sources.tsv" for each in folders)))
     files = {path.stem: path for each in folders for path in sorted(each.glob("cities/*.y*ml"))}

@@ -12,7 +12,6 @@ from pydantic import (
     JsonValue,
     NonNegativeInt,
     PositiveFloat,
-    PositiveInt,
     ValidatorFunctionWrapHandler,
     WrapValidator,
     create_model,
@@ -115,7 +114,7 @@ class RunLine(_Section):
     constraints: OneOrMore[ConstraintsName] = ["given"]
     intensity: OneOrMore[Intensity] = []
     noise: OneOrMore[Noise] = []
-    draws: PositiveInt | None = None
+    draws: NonNegativeInt | None = None
     options: dict[str, JsonValue] = {}
     files: dict[str, RawFile] = {}
 
@@ -160,7 +159,7 @@ class Defaults(_Section):
     """What config.yaml sets for every city, and a city's file for itself."""
 
     seed: NonNegativeInt
-    draws: PositiveInt | None = None
+    draws: NonNegativeInt | None = None
     runs: OneOrMore[str]
     facilities: FacilitySettings = FacilitySettings()
     network: NetworkSettings = NetworkSettings()

@@ -100,7 +100,10 @@ def shown_runs(city: City, figure: str) -> list[Run]:
     """The figure's runs, on the first cost that has any for it. With none there is no figure."""
     if figure == "heat_maps" and not city.has("flows"):
         return []
-    closed = ([run for run in city.runs_on(cost) if not run.is_open] for cost in city.costs)
+    closed = (
+        [run for run in city.runs_on(cost) if city.draws(run) and not run.is_open]
+        for cost in city.costs
+    )
     return next(filter(None, map(FIGURES[figure], closed)), [])
 
 

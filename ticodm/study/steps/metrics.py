@@ -10,6 +10,7 @@ import numpy as np
 from ticodm.errors import ConvergenceWarning, InputError, list_some
 from ticodm.figures.text_tables import latex_table, markdown_table, markdown_text, rounded
 from ticodm.files.atomic import write_text
+from ticodm.models.sampler import EXPECTED
 from ticodm.posterior.posterior import Posterior, open_posterior
 from ticodm.posterior.scores import score
 from ticodm.problem.constraints import FREE
@@ -58,20 +59,20 @@ def score_runs(
 
 def _rows(posterior: Posterior, truth: Ints | None) -> Iterator[Row]:
     constraints, is_open = posterior.problem.constraints, posterior.problem.surroundings is not None
-    for quantity in ("intensity", "table"):
-        if quantity not in posterior.names:
+    for quantity, name in (("intensity", "intensity"), ("table", "table"), ("table", EXPECTED)):
+        if name not in posterior.names:
             continue
         row = {"quantity": quantity} | {key: posterior.summary[key] for key in _DIAGNOSTICS}
         if (
-            quantity == "table"
+            name == "table"
             and constraints.total is not None
             and not (is_open or constraints.blocks)
         ):
             row["basis_size"] = basis_size(constraints)
         if truth is not None:
-            row |= score(posterior, truth, quantity=quantity)
+            row |= score(posterior, truth, quantity=name)
         if truth is not None and is_open:
-            row["inside_total_error"] = _total_error(posterior, truth, quantity)
+            row["inside_total_error"] = _total_error(posterior, truth, name)
         # The Markov basis distance is between whole-number tables.
         yield row if quantity == "table" else row | {"mbd": None}
 
