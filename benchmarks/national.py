@@ -16,21 +16,22 @@ from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints
 from ticodm.tables.fitting import fit_margins
 
-_INPUTS = {
+INPUTS = {
     "origins": "national/residents_2011.csv",
     "destinations": "national/workers_2011.csv",
     "zones": "ons/msoa_boundaries_2011.zip",
     "centroids": "ons/msoa_centroids_2011.zip",
 }
+FLOWS = "national/flows_2011.csv.gz"
 _DRAWS = 40
 _TOLERANCE = 1e-4  # AequilibraE's default
 
 
 def england_and_wales(_: Case) -> Iterator[Row]:
-    if missing := [name for name in _INPUTS.values() if not (DATA / name).exists()]:
+    if missing := [name for name in INPUTS.values() if not (DATA / name).exists()]:
         yield Row(f"Skipped: set TICODM_DATA to a folder that holds {missing[0]}")
         return
-    options = [part for role, name in _INPUTS.items() for part in (f"--{role}", DATA / name)]
+    options = [part for role, name in INPUTS.items() for part in (f"--{role}", DATA / name)]
     with tempfile.TemporaryDirectory() as folder:
         cores = min(os.cpu_count() or 1, 2)
         seconds, gigabytes = ticodm(
@@ -43,8 +44,8 @@ def england_and_wales(_: Case) -> Iterator[Row]:
             result=f"{figure(posterior.summary['cpu_seconds'])} CPU s before the report",
         )
         problem = posterior.problem
-    fitted, seconds = _aequilibrae(problem)
     seed, margins = gravity(problem, 2), _margins(problem)
+    fitted, seconds = aequilibrae(problem, seed)
     own = timed(lambda: fit_margins(seed, *margins, tolerance=_TOLERANCE))[1]
     yield Row(
         "England and Wales, proportional fitting alone",
@@ -52,19 +53,34 @@ def england_and_wales(_: Case) -> Iterator[Row]:
         f"AequilibraE: {figure(seconds)} s",
         "one fractional table",
     )
-    yield _one_more_draw(problem, fitted / fitted.sum(1, keepdims=True))
+    yield one_more_draw("England and Wales", problem, fitted / fitted.sum(1, keepdims=True))
 
 
-def _one_more_draw(problem: Problem, shares: Floats) -> Row:
+def with_a_base(_: Case) -> Iterator[Row]:
+    """The base is the table of the same year, so nothing is scored."""
+    files = INPUTS | {"base": FLOWS}
+    if not all((DATA / name).exists() for name in files.values()):
+        yield Row(f"Skipped: set TICODM_DATA to a folder that holds {FLOWS}")
+        return
+    options = [part for role, name in files.items() for part in (f"--{role}", DATA / name)]
+    with tempfile.TemporaryDirectory() as folder:
+        seconds, gigabytes = ticodm(
+            "reconstruct", *options, "--draws", 4, "--cores", 2, "--out", folder
+        )
+    yield Row("England and Wales with a base, 4 draws", f"{figure(seconds)} s, {gigabytes:.1f} GB")
+
+
+def one_more_draw(name: str, problem: Problem, shares: Floats, repeats: int = 3) -> Row:
     sampler, rng = make_sampler("overdispersed", problem), np.random.default_rng(0)
     # Alternately, so that a change in the machine's speed falls on both.
     works = (
         lambda: sampler.advance(rng, {}, 1),
         lambda: rng.multinomial(_margins(problem)[0], shares),
     )
-    ours, theirs = np.median([[timed(work)[1] for work in works] for _ in range(3)], axis=0)
+    works[0]()  # the first also tunes the sampler
+    ours, theirs = np.mean([[timed(work)[1] for work in works] for _ in range(repeats)], axis=0)
     return Row(
-        "England and Wales, one more draw",
+        f"{name}, one more draw",
         f"{figure(ours)} s",
         f"`Generator.multinomial`: {figure(theirs)} s",
         f"{figure(ours / theirs)}x the time",
@@ -77,10 +93,10 @@ def _margins(problem: Problem) -> tuple[Ints, Ints]:
     return rows, columns
 
 
-def _aequilibrae(problem: Problem) -> tuple[Floats, float]:
-    """Its compiled proportional fitting of a gravity seed, and the CPU seconds that it takes."""
+def aequilibrae(problem: Problem, seed: Floats) -> tuple[Floats, float]:
+    """Its compiled proportional fitting of a seed, and the CPU seconds that it takes."""
     from aequilibrae.distribution.cython.ipf_core import ipf_core
 
-    table, (rows, columns) = gravity(problem, 2), (side.astype(float) for side in _margins(problem))
+    table, (rows, columns) = seed.copy(), (side.astype(float) for side in _margins(problem))
     _, seconds = timed(lambda: ipf_core(table, rows, columns, 5000, _TOLERANCE, cores=1))
     return table, seconds

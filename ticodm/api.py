@@ -23,6 +23,7 @@ from ticodm.problem.build import build_problem
 from ticodm.problem.problem import Problem
 from ticodm.result import Posterior
 from ticodm.support.cores import allowed_cores
+from ticodm.support.parallel import using_cores
 
 MODELS = ("overdispersed", "harris-wilson")
 _SLOW_TO_PREPARE = 250_000  # cells
@@ -142,7 +143,8 @@ def sample_problem(
     cpu_start = time.process_time()
     if out is not None:
         problem, given = as_begun(model, problem, given, Path(out), draws=draws, seed=seed)
-    sampler = make_sampler(model, problem, **given)
+    with using_cores(cores):
+        sampler = make_sampler(model, problem, **given)
 
     def run(folder: Path) -> Posterior:
         stored = run_sampler(

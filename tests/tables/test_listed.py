@@ -6,6 +6,7 @@ import pytest
 from tests.oracles import SIGNIFICANCE, STANDARD_ERRORS, enumerate_tables, fit_to_law
 from ticodm import InputError, sample_tables
 from ticodm.problem import constraints
+from ticodm.problem.constraints import ROWS
 from ticodm.tables import listed, pair_list
 from ticodm.tables.listed import ListedTables
 
@@ -15,7 +16,7 @@ def listing(monkeypatch):
     """Lists a third of the pairs, and puts the others in groups of three columns."""
 
     def make(expected, free):
-        monkeypatch.setattr(pair_list, "_LISTED_PAIRS", expected.size // 3)
+        monkeypatch.setattr(pair_list, "_LISTED_SHARE", 1 / 3)
         monkeypatch.setattr(pair_list, "_ALWAYS_LISTED", np.inf)
         monkeypatch.setattr(pair_list, "_GROUP_SIZE", 3)
         rng = np.random.default_rng(0)
@@ -38,13 +39,13 @@ def listing(monkeypatch):
 def test_draws_follow_the_enumerated_law(listing, given):
     rng = np.random.default_rng(0)
     expected, free = rng.lognormal(0, 0.7, (3, 4)), np.arange(12).reshape(3, 4) != 6
-    pairs, factors = listing(expected, free), rng.lognormal(0, 0.7, 4)
+    pairs = listing(expected, free)
     margins = (np.array(given[n]) if n in given else None for n in ("origins", "destinations"))
     tables = ListedTables(pairs, *margins, given.get("total"))
-    tables.sweeps = 8  # a worm or two is a whole sweep here
-    draws = [tables.draw(rng, pairs.expected, factors) for _ in range(2000)]
+    # A worm or two is a whole sweep here.
+    draws = [tables.draw(rng, pairs.expected[None], 8) for _ in range(2000)]
     admissible = enumerate_tables((3, 4), **given, cells={(1, 2): 0})
-    assert fit_to_law(draws, admissible, expected * factors) > SIGNIFICANCE
+    assert fit_to_law(draws, admissible, expected) > SIGNIFICANCE
 
 
 def two_towns():
@@ -59,7 +60,7 @@ def test_the_usual_sweeps_agree_with_the_dense_sampler_across_a_weak_link(listin
     (expected, rows, columns), count = two_towns(), 1500
     pairs, rng = listing(expected, expected > 0), np.random.default_rng(1)
     tables = ListedTables(pairs, rows, columns, None)
-    drawn = np.array([tables.draw(rng, pairs.expected, np.ones(20)) for _ in range(count)])
+    drawn = np.array([tables.draw(rng, pairs.expected[None]) for _ in range(count)])
     assert (drawn.sum(2) == rows).all() and (drawn.sum(1) == columns).all()
     dense = sample_tables(expected, rows, columns, draws=count, seed=0)
     ours, theirs = (np.c_[x[:, :10, 10:].sum((1, 2)), x[:, expected > 1]] for x in (drawn, dense))
@@ -72,17 +73,18 @@ def test_the_check_fails_without_balancing_and_sweeps(listing, monkeypatch):
     expected, rows, columns = two_towns()
     pairs = listing(expected * np.geomspace(1, 30, 20), expected > 0)
     tables, rng = ListedTables(pairs, rows, columns, None), np.random.default_rng(1)
-    assert tables.check(rng, lambda: pairs.expected, 40).passed
+    assert tables.check(rng, lambda _: pairs.expected[None, None], 40).passed
     monkeypatch.setattr(listed, "scale_cells", lambda *_: None)
     monkeypatch.setattr(listed, "_EXACT_ROUNDS", 0)
     tables.sweeps = 0
-    assert not tables.check(rng, lambda: pairs.expected, 40).passed
+    assert not tables.check(rng, lambda _: pairs.expected[None, None], 40).passed
 
 
 def test_entries_count_every_trip_once(listing):
     expected, *_ = two_towns()
     pairs, table = listing(expected, expected > 0), np.arange(400, dtype=np.int32).reshape(20, 20)
-    assert np.array_equal(pairs.row_sums(pairs.count(table)), table.sum(1))
+    assert np.array_equal(pairs.sums(pairs.gather(table), ROWS).ravel(), table.sum(1))
+    assert pairs.expand(pairs.expected[None]) == pytest.approx(expected, rel=1e-5)
     assert pairs.column_sums(pairs.expected) == pytest.approx(expected.sum(0), rel=1e-5)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.special import gammaln, softmax
-from scipy.stats import binomtest, nchypergeom_fisher
+from scipy.stats import binomtest, hypergeom, nchypergeom_fisher
 
 from tests.oracles import (
     SIGNIFICANCE,
@@ -114,6 +114,36 @@ def test_fresh_tables_of_large_cells_have_their_whole_spread():
     assert abs(ratios.mean() - 1) < STANDARD_ERRORS * ratios.std() / np.sqrt(len(ratios))
 
 
+def test_a_start_alone_has_the_law_of_a_table_of_many_trips():
+    rng, count = np.random.default_rng(0), 300
+    rows, columns = (rng.multinomial(60_000, rng.dirichlet([8] * 100)) for _ in range(2))
+    ones = np.ones((100, 100))
+    tables = fisher.FisherTables(constrain(ones.shape, rows, columns), ones)
+    tables._run = None  # so that a sweep would fail
+    draws = tables.draw_each(rng, np.tile(ones, (count, 1, 1)))
+    assert (draws.sum(2) == rows).all() and (draws.sum(1) == columns).all()
+    # Any block's sum is hypergeometric. The first and last rows are those that an order would bias.
+    for top, left in [(slice(1), slice(1)), (slice(10), slice(50)), (slice(50, 100), slice(3))]:
+        law = hypergeom(60_000, rows[top].sum(), columns[left].sum())
+        support = np.arange(law.ppf(1e-9), law.ppf(1 - 1e-9) + 1)
+        assert_independent_draws_of(draws[:, top, left].sum((1, 2)), support, law.pmf(support))
+    means = np.outer(rows, columns) / 60_000
+    variances = means * np.outer(1 - rows / 60_000, 1 - columns / 60_000)
+    ratios = ((draws - means) ** 2 / variances).mean((1, 2))
+    assert abs(ratios.mean() - 1) < STANDARD_ERRORS * ratios.std() / np.sqrt(count)
+
+
+@pytest.mark.parametrize("between", [2e-4, 4e-3, 0.04])
+def test_large_towns_with_a_weak_link_are_swept_when_they_need_it(between):
+    intensity, count = np.where(np.kron(np.eye(2), np.ones((50, 50))), 2.0, between), 400
+    tables = fisher.FisherTables(constrain((100, 100), [100] * 100, [100] * 100), intensity)
+    tables._tries_start_alone = True
+    draws = tables.draw_each(np.random.default_rng(0), np.tile(intensity, (count, 1, 1)))
+    support = np.arange(200)
+    logs = support * np.log(between / 2) - gammaln(support + 1) - gammaln(5000 - support + 1)
+    assert_independent_draws_of(draws[:, :50, 50:].sum((1, 2)), support, softmax(2 * logs))
+
+
 @pytest.mark.parametrize("trips", [100, 10**7])
 def test_balancing_forces_one_trip_through_a_tiny_cell(trips):
     intensity = np.where(np.kron(np.eye(2), np.ones((5, 5))), 1e3, 1e-12)
@@ -146,7 +176,8 @@ def test_a_run_checks_its_tables_and_fails_without_sweeps(model, tmp_path):
     said = next(iter(findings(summary, None))).text
     assert "four times as long" in said and ("R-hat" in said) == (model == "harris-wilson")
 
-    sampler._tables._source.sweeps = 0
+    source = sampler._tables._source
+    getattr(source, "_source", source).sweeps = 0
     with pytest.warns(ConvergenceWarning, match="have not mixed"):
         crippled = run_sampler(model, sampler, problem, tmp_path / "lame", draws=1000, seed=0)
     assert not crippled.summary["converged"] and not crippled.summary["table_check"]["passed"]

@@ -86,5 +86,5 @@ def _contrasts(change: Change, prior: Prior) -> _Contrasts:
     return _Contrasts(
         np.log((counts + 0.5) / medians) @ basis,
         basis.T * variances[:, None] @ basis,
-        basis.T @ cell_covariances(found.field, rows, columns)[:3] @ basis,
+        basis.T @ cell_covariances(found.field, cells)[:3] @ basis,
     )

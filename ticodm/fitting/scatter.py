@@ -12,7 +12,9 @@ from scipy.linalg import lapack
 from scipy.special import ndtri
 
 from ticodm.fitting.examples import Example
-from ticodm.models.overdispersed.field.gaussian import TERMS, FieldLaw, FieldShape, centred_variance
+from ticodm.models.overdispersed.field.effects import Effects
+from ticodm.models.overdispersed.field.gaussian import TERMS, centred_variance
+from ticodm.models.overdispersed.field.law import FieldLaw, FieldShape
 from ticodm.models.overdispersed.prior.fitted import Scatter
 from ticodm.problem.constraints import BOTH_MARGINS
 from ticodm.support.arrays import Floats, Ints, Mask
@@ -27,7 +29,6 @@ _MOST_BLOCKS = 12
 _MOST_WEIGHT = 2.0
 _FLAT = 100.0  # the variance of row and column effects
 _STEPS = 8
-_PILOT_DRAWS = 32
 _FEWEST_TRIPS = 0.2
 _FARTHEST_READING = 4.0  # standard deviations
 _SPREADS = (0.15, 0.4)
@@ -106,9 +107,7 @@ def _held(miss: Miss, scatter: Scatter) -> Floats:
         return np.empty(0)
     exact = np.zeros(len(expected)), np.zeros(expected.shape[1])
     field = FieldLaw(miss.shape, scatter, exact).field()
-    variance = centred_variance(
-        lambda rng: field.draw(rng, np.ones(4))[0], expected, BOTH_MARGINS, count=_PILOT_DRAWS
-    )
+    variance = centred_variance(field, Effects(expected, BOTH_MARGINS))
     # The margins take up this part of the Poisson noise.
     free = (1 - expected / expected.sum(1, keepdims=True)) * (1 - expected / expected.sum(0))
     variance = _FACTORS[:, None] ** 2 * variance[large] + (free / (expected + 1e-9))[large]

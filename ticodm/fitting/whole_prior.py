@@ -19,7 +19,7 @@ from ticodm.fitting.sizes import fit_sizes
 from ticodm.fitting.surface_network import Training, fit_surface
 from ticodm.fitting.world import completed, is_held_out, source_of
 from ticodm.fitting.zonings import rezone
-from ticodm.models.overdispersed.field.gaussian import FieldShape
+from ticodm.models.overdispersed.field.law import FieldShape
 from ticodm.models.overdispersed.prior.fitted import (
     Prior,
     Range,

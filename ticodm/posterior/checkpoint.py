@@ -45,7 +45,7 @@ def bytes_to_draw(cells: int) -> int:
     The work on a table of more cells than a block follows its trips.
     """
     block = max(min(cells * _MOST_DRAWS_PER_BLOCK, _CELLS_PER_BLOCK), cells)
-    return 16 * block + 100 * min(cells, _CELLS_PER_BLOCK)
+    return 16 * block + 200 * min(cells, _CELLS_PER_BLOCK)
 
 
 def checkpoint_folder(

@@ -38,6 +38,7 @@ from ticodm.posterior.summary import (
 from ticodm.problem.problem import Problem
 from ticodm.support.code_digest import source_digest
 from ticodm.support.cores import allowed_cores, cores_that_fit
+from ticodm.support.parallel import using_cores
 
 DEFAULT_DRAWS = 2000
 
@@ -103,7 +104,8 @@ def run_sampler(
         diagnostics, check = diagnose(posterior, flows) if is_diagnosed else {}, None
         if draws:
             trips = flows.trips
-            check = check_tables(sampler, posterior.variable, draws=draws, seed=checkpoint.seed)
+            with using_cores(cores):
+                check = check_tables(sampler, posterior.variable, draws=draws, seed=checkpoint.seed)
         summary: dict[str, Any] = _describe(model_name, sampler, problem, posterior, trips) | {
             "seed": checkpoint.seed,
             "run": run,

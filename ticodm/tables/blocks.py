@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from numpy.random import Generator
@@ -16,9 +15,8 @@ from ticodm.tables.block_space import BlockSpace, Lists, block_space, solve_for_
 from ticodm.tables.block_start import start_table
 from ticodm.tables.closed_form import draw_multinomial
 from ticodm.tables.mixing import (
-    LONGER,
+    SweptTables,
     TableCheck,
-    compare_sweeps,
     sweeps_to_forget,
 )
 from ticodm.tables.mixing_statistics import watch_blocks
@@ -36,7 +34,7 @@ def block_tables(constraints: Constraints, typical: Floats) -> "StripTables | Sp
     return (StripTables if constraints.has_both_margins else SplitTables)(constraints, typical)
 
 
-class StripTables:
+class StripTables(SweptTables):
     """With both margins: each table starts afresh, and a pilot run sets how long it is swept."""
 
     def __init__(self, constraints: Constraints, typical: Floats) -> None:
@@ -72,26 +70,17 @@ class StripTables:
 
     def draw_each(self, rng: Generator, intensities: Floats) -> Ints:
         """An independent table for each intensity."""
-        return self._fixed + self._fresh(rng, intensities, self.sweeps)
+        return self._fixed + self._fresh(rng, intensities, None)
 
     def rounded(self, rng: Generator, intensity: Floats) -> Ints:
         """A table near the fitted intensity."""
         return np.asarray(self._fixed + self._fresh(rng, intensity[None], 0)[0])
 
-    def check(
-        self, rng: Generator, intensities: Callable[[int], Floats], draws: int
-    ) -> TableCheck | None:
-        """Test a run of so many `draw_each` tables, at a few of its intensities."""
-        if self._watch is None:
-            return None
+    def _means(self, intensities: Floats) -> Floats:
+        return np.stack([fit_space(self._space, each) for each in _flat(intensities)])
 
-        def means(count: int) -> Floats:
-            return np.stack([fit_space(self._space, each) for each in _flat(intensities(count))])
-
-        found = compare_sweeps(partial(self._fresh, rng), means, self._watch, draws, self.sweeps)
-        return TableCheck(self.sweeps, LONGER * self.sweeps, *found, self.pilot_settled)
-
-    def _fresh(self, rng: Generator, intensities: Floats, sweeps: int) -> Ints:
+    def _fresh(self, rng: Generator, intensities: Floats, sweeps: int | None) -> Ints:
+        sweeps = self.sweeps if sweeps is None else sweeps
         stack = _flat(intensities)
         tables = np.zeros(stack.shape, np.int64)
         _fresh_tables(rng, self._space, self._partners, self._example, stack, sweeps, tables)

@@ -89,21 +89,44 @@ def choose(rng: Generator, choices: Choices, row: int, scratch: Ints, out: Indic
     _choose_members(rng, choices.members, row, out)
 
 
-@vector_kernel
+@kernel
+def choose_one(chance: float, starts: Ints, entries: Indices, row: int) -> int:
+    """A column or group, for a uniform `chance`. In loops, arrays are quicker than tuples."""
+    drawn = int(chance * (starts[row + 1] - starts[row]) * 2.0**_BITS)
+    entry = np.uint64(starts[row] + (drawn >> _BITS))
+    one, other = entries[entry, 1], entries[entry, 2]
+    return int(one + (other - one) * (drawn & _CERTAIN >= entries[entry, 0]))
+
+
+@kernel
 def _choose_members(rng: Generator, groups: Members | None, row: int, out: Indices) -> None:
     if groups is None:  # Numba then compiles none of the rest
         return
-    shares, factors, members = groups.shares[row], groups.factors, groups.columns
     for k in range(len(out)):
         if out[k] < 0:
-            group, total, last = ~out[k], np.float32(0), 0
-            for member in range(members.shape[1]):
-                total += shares[group, member] * factors[group, member]
-            left = rng.random() * total
-            for member in range(members.shape[1]):
-                weight = shares[group, member] * factors[group, member]
-                last = member if weight > 0 else last
-                left -= weight
-                if left < 0:
-                    break
-            out[k] = members[group, last]
+            out[k] = choose_member(rng, groups, row, out[k])
+
+
+@vector_kernel
+def choose_member(rng: Generator, groups: Members | None, row: int, place: int) -> int:
+    """The column itself, or one of the group that it stands for."""
+    if groups is None:
+        return int(place)
+    if place >= 0:
+        return int(place)
+    shares, factors, total, last = (
+        groups.shares[row, ~place],
+        groups.factors[~place],
+        np.float32(0),
+        0,
+    )
+    for member in range(len(shares)):
+        total += shares[member] * factors[member]
+    left = rng.random() * total
+    for member in range(len(shares)):
+        weight = shares[member] * factors[member]
+        last = member if weight > 0 else last
+        left -= weight
+        if left < 0:
+            break
+    return int(groups.columns[~place, last])

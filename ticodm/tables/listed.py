@@ -1,25 +1,24 @@
 """Tables from an intensity on a `PairList`: the work follows the trips, and not the cells."""
 
-from collections.abc import Callable, Iterator
-
 import numpy as np
 from numpy.random import Generator
 
 from ticodm.errors import InputError
+from ticodm.problem.constraints import ROWS
 from ticodm.support.arrays import Floats, Indices, Ints
 from ticodm.tables.choices import Choices, Members, choose, make_choices
 from ticodm.tables.fitting import scale_cells
-from ticodm.tables.mixing import LONGER, TableCheck, compare_tables, pairs_to_check
+from ticodm.tables.mixing import SweptTables
 from ticodm.tables.mixing_statistics import watch_entries
 from ticodm.tables.pair_list import PairList
-from ticodm.tables.worms import FILL, LEARN, REPEAT, add_trips, empty_trips, run_worms
+from ticodm.tables.sweep import ROUGH_BALANCE
+from ticodm.tables.worms import FAILED, add_trips, empty_trips, is_settled, run_worms, start_trips
 
-_TOLERANCE = 1e-6  # the fit only guides the worms
 _EXACT_ROUNDS = 2
 _FACTOR_RANGE = 1e15
 
 
-class ListedTables:
+class ListedTables(SweptTables):
     """Independent tables with both margins, row sums, a total or none. Threads may share it."""
 
     # One sweep of worms renews every trip, whatever the table, so no pilot is needed.
@@ -29,13 +28,14 @@ class ListedTables:
         self, pairs: PairList, rows: Ints | None, columns: Ints | None, total: int | None
     ) -> None:
         self._pairs, self._rows, self._columns, self._total = pairs, rows, columns, total
+        self._watch = None if columns is None else watch_entries(pairs)
 
-    def draw(self, rng: Generator, intensity: Floats, factors: Floats) -> Indices:
-        """A table at the entries' `intensity`, times a factor for each column."""
+    def draw(self, rng: Generator, intensity: Floats, sweeps: int | None = None) -> Indices:
+        """A table at the entries' `intensity`. Unless told, it is swept only if it needs it."""
         if self._columns is not None:
-            return self._with_both_margins(rng, self._fit(intensity)[0], self.sweeps)
-        choices, weights = self._choices(intensity, factors)
-        rows, means = self._rows, self._pairs.row_sums(weights)
+            return self._with_both_margins(rng, self._fit(intensity[0])[0], sweeps)
+        choices, weights = self._choices(intensity[0], np.ones(self._pairs.shape[1]))
+        rows, means = self._rows, self._row_sums(weights)
         if rows is None and self._total is None:
             rows = rng.poisson(means)
         elif rows is None:
@@ -48,36 +48,28 @@ class ListedTables:
             table[row] = np.bincount(chosen, minlength=table.shape[1])
         return table
 
-    def check(
-        self, rng: Generator, intensity: Callable[[], Floats], draws: int
-    ) -> TableCheck | None:
-        """Test a run of so many draws, given a source of its intensities. Exact draws need none."""
-        if self._columns is None:
-            return None
-        pairs, longer = pairs_to_check(draws, len(self._pairs.rows)), LONGER * max(self.sweeps, 1)
+    def _means(self, intensities: Floats) -> Floats:
+        return np.stack([self._fit(each[0])[1] for each in intensities])
 
-        def batches() -> Iterator[tuple[Ints, Ints, Floats]]:
-            for _ in range(pairs):
-                choices, means = self._fit(intensity())
-                usual, swept = (
-                    self._pairs.count(self._with_both_margins(rng, choices, sweeps))
-                    for sweeps in (self.sweeps, longer)
-                )
-                yield usual[None], swept[None], means[None]
+    def _fresh(self, rng: Generator, intensities: Floats, sweeps: int | None) -> Ints:
+        tables = (self._pairs.gather(self.draw(rng, each, sweeps)) for each in intensities)
+        return np.stack([*tables], dtype=np.int64)
 
-        found = compare_tables(batches(), watch_entries(self._pairs), pairs)
-        return TableCheck(self.sweeps, longer, pairs, *found, pilot_settled=None)
+    def _row_sums(self, weights: Floats) -> Floats:
+        return self._pairs.sums(weights[None], ROWS).ravel()
 
     def _fit(self, intensity: Floats) -> tuple[Choices, Floats]:
         """Balance with each group in the column that stands for it, then mend what that leaves."""
         assert self._rows is not None and self._columns is not None
         pairs, rows, columns = self._pairs, self._rows.astype(float), self._columns.astype(float)
-        factors = np.ones(len(columns))
+        factors, tolerance = np.ones(len(columns)), ROUGH_BALANCE / np.sqrt(1 + rows.sum())
+        standing = np.maximum(columns + pairs.misplaced[0], 0.5 * columns) * (columns > 0)
+        standing *= rows.sum() / max(standing.sum(), 1e-300)
         cells = intensity.copy()
-        scale_cells(cells, pairs.starts, pairs.columns, rows, columns, factors, _TOLERANCE)
+        scale_cells(cells, pairs.starts, pairs.columns, rows, standing, factors, tolerance)
 
         def row_factors(weights: Floats) -> Floats:
-            return np.asarray((rows / np.maximum(pairs.row_sums(weights), 1e-300))[pairs.rows])
+            return np.asarray((rows / np.maximum(self._row_sums(weights), 1e-300))[pairs.rows])
 
         for _ in range(_EXACT_ROUNDS):
             factors = _in_range(factors)
@@ -95,17 +87,19 @@ class ListedTables:
         of_members = factors[pairs.members].astype(np.float32)
         return listed._replace(members=Members(pairs.members, pairs.shares, of_members)), weights
 
-    def _with_both_margins(self, rng: Generator, choices: Choices, sweeps: int) -> Indices:
+    def _with_both_margins(self, rng: Generator, choices: Choices, sweeps: int | None) -> Indices:
         assert self._rows is not None and self._columns is not None
         trips, worms = empty_trips(self._columns), np.zeros(len(self._rows), np.int64)
-        if not run_worms(rng, choices, trips, FILL, self._rows, worms, 1):
+        if (steps := start_trips(rng, choices, trips, self._rows)) == FAILED:
             raise InputError(
                 "The pairs with a route and the known cells leave these totals almost no table to "
                 "choose from. Allow more pairs, or reconstruct fewer zones at a time."
             )
+        if sweeps is None:
+            sweeps = 0 if is_settled(trips, steps) else self.sweeps
         for sweep in range(sweeps):
             moved = trips._replace(origins=trips.origins.copy())
-            if run_worms(rng, choices, moved, REPEAT if sweep else LEARN, self._rows, worms, 1):
+            if run_worms(rng, choices, moved, not sweep, self._rows, worms, 1):
                 trips = moved
         table = np.zeros(self._pairs.shape, np.int32)
         add_trips(trips, table)

@@ -1,7 +1,8 @@
 """How many sweeps a table needs, and a check afterwards that they were enough."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.random import Generator
 
 from ticodm.support.arrays import Floats, Ints
 from ticodm.support.diagnostics import rhat_and_ess
+from ticodm.support.parallel import in_parallel
 from ticodm.tables.mixing_statistics import Watch
 
 LONGER = 4  # times the sweeps, for the tables that the check compares with
@@ -70,30 +72,50 @@ def _slowest(trace: Ints, cells: int) -> Floats:
 
 def pairs_to_check(draws: int, cells: int) -> int:
     """About a tenth of the run's work, and more where that costs next to nothing."""
-    return max(draws // _DRAWS_PER_PAIR, min(_CHEAP_CELLS // cells, _CHEAP_PAIRS), 1)
+    per_pair = _DRAWS_PER_PAIR * (LONGER if cells >= _CHEAP_CELLS else 1)
+    return max(draws // per_pair, min(_CHEAP_CELLS // cells, _CHEAP_PAIRS), 1)
 
 
-def compare_sweeps(
-    fresh: Callable[[Floats, int], Ints],
-    means: Callable[[int], Floats],
-    watch: Watch,
-    draws: int,
-    sweeps: int,
-) -> tuple[int, int, float, float]:
-    """The pairs drawn for a run of so many draws, and what `compare_tables` finds in them.
+class SweptTables(ABC):
+    """A sampler that gives each fresh table so many sweeps, and can check that they are enough."""
 
-    `means` gives so many balanced intensities, and `fresh` a table for each after so many sweeps.
-    """
-    size, longer = watch.sums.shape[1], LONGER * max(sweeps, 1)
-    pairs, batch = pairs_to_check(draws, size), max(_CELLS_PER_BATCH // size, 1)
-    fitted = means(min(pairs, batch, _CHECKED_INTENSITIES))
+    sweeps: int
+    pilot_settled: bool | None = None
+    _watch: Watch | None = None  # None if nothing can vary
 
-    def batches() -> Iterator[tuple[Ints, Ints, Floats]]:
-        for done in range(0, pairs, batch):
-            some = fitted[np.arange(done, min(done + batch, pairs)) % len(fitted)]
-            yield fresh(some, sweeps), fresh(some, longer), some
+    @abstractmethod
+    def _means(self, intensities: Floats) -> Floats:
+        """The balanced intensities of the cells that are watched."""
 
-    return pairs, *compare_tables(batches(), watch, pairs)
+    @abstractmethod
+    def _fresh(self, rng: Generator, intensities: Floats, sweeps: int | None) -> Ints:
+        """The counts of those cells after so many sweeps, or as the run draws them."""
+
+    def _with_warm_up(self, sweeps: int) -> int:
+        return sweeps
+
+    def check(
+        self, rng: Generator, intensities: Callable[[int], Floats], draws: int
+    ) -> TableCheck | None:
+        """Test a run of so many draws, given a source of so many of its intensities."""
+        if self._watch is None:
+            return None
+        size, longer = self._watch.sums.shape[1], LONGER * max(self.sweeps, 1)
+        pairs, batch = pairs_to_check(draws, size), max(_CELLS_PER_BATCH // size, 1)
+        drawn = intensities(min(pairs, batch, _CHECKED_INTENSITIES))
+        means = self._means(drawn)
+
+        def compare(job: tuple[int, Generator]) -> tuple[Ints, Ints, Floats]:
+            done, own = job
+            some = np.arange(done, min(done + batch, pairs)) % len(drawn)
+            usual, swept = (self._fresh(own, drawn[some], each) for each in (None, longer))
+            return usual, swept, means[some].reshape(usual.shape)
+
+        firsts = range(0, pairs, batch)
+        batches = in_parallel(compare, zip(firsts, rng.spawn(len(firsts)), strict=True))
+        usual, longest = self._with_warm_up(self.sweeps), self._with_warm_up(longer)
+        found = compare_tables(batches, self._watch, pairs)
+        return TableCheck(usual, longest, pairs, *found, self.pilot_settled)
 
 
 def compare_tables(

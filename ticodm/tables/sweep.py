@@ -14,15 +14,24 @@ from ticodm.tables.fitting import scale_tables
 from ticodm.tables.plan import make_plan
 from ticodm.tables.space import TableSpace
 from ticodm.tables.tree import step_cycles
-from ticodm.tables.worms import FILL, LEARN, REPEAT, Trips, add_trips, empty_trips, run_worms
+from ticodm.tables.worms import (
+    FAILED,
+    Trips,
+    add_trips,
+    empty_trips,
+    is_settled,
+    run_worms,
+    start_trips,
+)
 
 _SMALLEST = 1e-100  # keeps odds ratios finite; no trip is ever drawn at such a mean
 _OVERSHOOT = 0.6
 _IMBALANCE = 0.05  # trips in all; the fit only guides the moves, and its odds ratios are exact
+ROUGH_BALANCE = 0.3  # Poisson errors of the total: a start of many trips mends far more than that
 _NEEDS_COMPLETION = Event()
 
 
-def fit_free_cells(space: TableSpace, intensities: Floats) -> Floats:
+def fit_free_cells(space: TableSpace, intensities: Floats, *, roughly: bool = False) -> Floats:
     """Each intensity of a stack on the free cells, balanced to their margins."""
     rows, columns = space.rows.astype(float), space.columns.astype(float)
     least = _SMALLEST * space.free
@@ -30,7 +39,10 @@ def fit_free_cells(space: TableSpace, intensities: Floats) -> Floats:
     fitted /= fitted.max(2, keepdims=True, initial=1e-300)
     np.maximum(fitted, least, out=fitted)
     factors = np.ones((len(fitted), len(columns)))
-    scale_tables(fitted, rows, columns, factors, _IMBALANCE / (1 + rows.sum()))
+    tolerance = (
+        ROUGH_BALANCE / np.sqrt(1 + rows.sum()) if roughly else _IMBALANCE / (1 + rows.sum())
+    )
+    scale_tables(fitted, rows, columns, factors, tolerance)
     return np.maximum(fitted, least, out=fitted)
 
 
@@ -89,7 +101,7 @@ def _run_chain(
                     logs[i, j] = np.log(fitted[i, j])
         rows, columns = _set_still_trips(rng, space, fitted, moving, table)
         trips, worms = empty_trips(columns), np.zeros(height, np.int64)
-        filled = run_worms(rng, choices, trips, FILL, rows, worms, warm_up)
+        filled = start_trips(rng, choices, trips, rows) != FAILED
         add_trips(trips, table)
         if not filled:
             if may_complete is None:
@@ -101,8 +113,7 @@ def _run_chain(
                 done += 1
                 if with_worms:
                     trips, rest = _take_trips(rng, fitted, moving, table)
-                    task = LEARN if done <= warm_up else REPEAT
-                    if run_worms(rng, choices, trips, task, rows, worms, warm_up):
+                    if run_worms(rng, choices, trips, done <= warm_up, rows, worms, warm_up):
                         add_trips(trips, rest)
                         table = rest
                 if len(steps):
@@ -117,6 +128,19 @@ def _run_chain(
                     for term in range(sum_starts[k], sum_starts[k + 1]):
                         out[k] += flat[sum_cells[term]]
     return True, any_worms
+
+
+@kernel
+def start_alone(rng: Generator, space: TableSpace, fitted: Floats, table: Ints) -> bool:
+    """Add a start to an empty table, and return True, if it is one that needs no sweep."""
+    starts = np.zeros(len(fitted) + 1, np.int64)
+    for i in range(len(fitted)):
+        starts[i + 1] = (i + 1) * fitted.shape[1]
+    trips = empty_trips(space.columns)
+    steps = start_trips(rng, make_choices(fitted.ravel(), starts, None), trips, space.rows)
+    if is_settled(trips, steps):
+        add_trips(trips, table)
+    return is_settled(trips, steps)
 
 
 @kernel

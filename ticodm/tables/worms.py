@@ -14,14 +14,17 @@ from numpy.random import Generator
 
 from ticodm.support.arrays import Indices, Ints
 from ticodm.support.compiled import kernel
-from ticodm.tables.choices import Choices, choose
+from ticodm.tables.choices import Choices, choose, choose_member, choose_one
 from ticodm.tables.moves import below
 
 EMPTY = -1
-FILL, LEARN, REPEAT = range(3)
+FAILED = -1
 
 _STAGES = 8
 _MOST_DRAWN_AHEAD = 256
+# A start that sent at most this share of its trips again is as good as a swept table. The share is
+# about the change of log intensity that the columns needed, and the bias about its square.
+_SHORT = 0.35
 _PATIENCE = 100  # steps for each trip, after which worms give up
 
 
@@ -54,27 +57,79 @@ def add_trips(trips: Trips, table: Ints | Indices) -> None:
 
 
 @kernel
+def start_trips(rng: Generator, choices: Choices, trips: Trips, rows: Ints) -> int:
+    """Fill empty columns with the rows' trips; return how often one was sent again, or FAILED.
+
+    Each row's trips choose their columns independently. Those that a column has no room for,
+    picked at random, choose again and push others along until they find room. The net flow of
+    these moves is the one that conditioning on the columns gives in the limit of many trips.
+    """
+    starts, origins = trips
+    arrived, waiting = np.zeros(len(starts) - 1, np.int64), np.zeros(len(rows), np.int64)
+    chosen, scratch = np.empty(_MOST_DRAWN_AHEAD, np.int32), np.empty(_MOST_DRAWN_AHEAD, np.int64)
+    for row in range(len(rows)):
+        for done in range(0, rows[row], len(chosen)):
+            some = chosen[: min(rows[row] - done, len(chosen))]
+            choose(rng, choices, row, scratch, some)
+            for k in range(len(some)):
+                j = np.uint32(some[k])
+                slot, end = starts[j] + arrived[j], starts[j + 1]
+                arrived[j] += 1
+                if slot < end:
+                    origins[np.uint64(slot)] = row
+                    continue
+                slot, spare = (
+                    starts[j] + int(rng.random() * arrived[j]),
+                    row,
+                )  # as in reservoir sampling
+                if slot < end:
+                    origins[slot], spare = row, origins[slot]
+                waiting[spare] += 1
+    row_starts, entries, members = choices
+    steps, patience = 0, _PATIENCE * (len(origins) + 100)
+    for first in _first_rows(rng, waiting, 1):
+        row = first
+        while row != EMPTY:
+            place = choose_one(rng.random(), row_starts, entries, row)
+            j = np.uint32(place if place >= 0 else choose_member(rng, members, row, place))
+            room = starts[j + 1] - starts[j]
+            slot = arrived[j] if arrived[j] < room else int(rng.random() * room)
+            arrived[j] += 1
+            if room > 0:
+                held = np.uint64(starts[j] + slot)
+                origins[held], row = row, origins[held]
+            steps += 1
+            if steps > patience:
+                return FAILED
+    return steps
+
+
+@kernel
+def is_settled(trips: Trips, steps: int) -> bool:
+    """Whether a large table needs no sweep after a start of so many steps."""
+    return 0 <= steps <= _SHORT * len(trips.origins)
+
+
+@kernel
 def run_worms(
     rng: Generator,
     choices: Choices,
     trips: Trips,
-    task: int,
+    learns: bool,
     quota: Ints,
     worms: Ints,
     lessons: int,
 ) -> bool:
-    """Do one of three tasks, or return False, with the trips in disorder, if it takes too long.
+    """Sweep, or return False, with the trips in disorder, if it takes too long.
 
-    FILL sends `quota` trips from each row into empty columns; each pushes others along until one
-    finds room. LEARN starts worms until each row has sent its `quota`, and adds how many it took to
-    `worms`. REPEAT starts their mean over so many `lessons`. Only it keeps the law exactly, because
-    it does not look at the worms to decide when to stop.
+    A sweep that `learns` starts worms until each row has sent its `quota`, and adds how many it
+    took to `worms`. Any other starts their mean over so many `lessons`. Only that keeps the law
+    exactly, because it does not look at the worms to decide when to stop.
     """
     starts, origins, height = trips.starts, trips.origins, len(quota)
     oldest, sent = starts[:-1].copy(), np.zeros(height, np.int64)
-    if task != FILL:
-        _shuffle_columns(rng, trips)
-    firsts = _first_rows(rng, worms, lessons) if task == REPEAT else np.empty(0, np.int64)
+    _shuffle_columns(rng, trips)
+    firsts = np.empty(0, np.int64) if learns else _first_rows(rng, worms, lessons)
     depth = min(len(origins) // (8 * height) + 1, _MOST_DRAWN_AHEAD)
     ahead, scratch = np.zeros((height, depth + 1), np.int32), np.empty(depth, np.int64)
     # Each step needs only these two short arrays at once; the long ones are read a visit early.
@@ -88,7 +143,7 @@ def run_worms(
     patience = _PATIENCE * (len(origins) + 100)
     stage, first, turn, idle = 1, 0, 0, 0
     while True:
-        if task == REPEAT:
+        if not learns:
             if turn == len(firsts):
                 return True
             first = firsts[turn]
@@ -104,9 +159,8 @@ def run_worms(
                     stage, idle = stage + 1, 0
                 continue
             idle = 0
-            worms[first] += task == LEARN
-            sent[first] += task == FILL
-        row, last = first, EMPTY if task == FILL else first
+            worms[first] += 1
+        row = first
         while True:
             i = np.uint32(row)  # unsigned indices need no test for counting from the end
             if used[i] == depth:
@@ -114,13 +168,13 @@ def run_worms(
                 used[i], next_column[i] = 0, ahead[i, 0]
             j, place = np.uint32(next_column[i]), np.uint32(used[i] + 1)
             used[i], next_column[i] = place, ahead[i, place]
-            sent[i] += task == LEARN
+            sent[i] += 1
             slot, end = oldest[j], starts[j + 1]
             if slot < end:
                 origins[np.uint64(slot)], row = row, next_row[j]
                 oldest[j] = slot = slot + 1 if slot + 1 < end else starts[j]
                 next_row[j] = origins[np.uint64(slot)]
-            if row == last:
+            if row == first:
                 break
             patience -= 1
             if patience < 0:

@@ -149,7 +149,7 @@ def test_bands_agree_with_enumeration(rows):
     bands = Bands(counts, np.median(problem.cost)[None], False, ("near", "far"), rows)
     problem = declare(problem, SMALL, observations=(bands,))
     tables, joint = _enumerated(SMALL, prior_draws(problem, 2000, 2)[0])
-    weights, values, errors, _ = bands.sums(problem)
+    weights, values, errors, *_ = bands.sums(problem)
     misfits = (((tables @ weights.T - values) / errors) ** 2).sum(1)
     assert_tables_agree(problem, tables, joint * np.exp(-misfits / 2))
 
@@ -225,7 +225,7 @@ def test_field_draws_have_the_covariance_that_conditioning_assumes():
     stated = field.covariance(np.eye(16).reshape(16, 4, 4), scales).reshape(16, 16)
     error = np.sqrt((np.outer(stated.diagonal(), stated.diagonal()) + stated**2) / count)
     assert (np.abs(np.cov(draws.T) - stated) < 4.5 * error).all()
-    from_factors = cell_covariances(field, *np.divmod(np.arange(16), 4))
+    from_factors = cell_covariances(field, np.arange(16))
     np.testing.assert_allclose(np.tensordot(scales**2, from_factors, 1), stated, atol=1e-5)
 
 

@@ -1,5 +1,7 @@
 """The path for large tables, forced on a small one and held to the dense path."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.stats import iqr
@@ -7,21 +9,25 @@ from scipy.stats import iqr
 from tests.models.overdispersed.towns import declare, sample, town
 from tests.oracles import STANDARD_ERRORS
 from ticodm import InputError
-from ticodm.models.overdispersed.inference import large
 from ticodm.models.overdispersed.model import Overdispersed
+from ticodm.models.overdispersed.prior import listing
 from ticodm.posterior.run import run_sampler
+from ticodm.problem.constraints import make_constraints
+from ticodm.problem.observations.bands import Bands
+from ticodm.problem.observations.base_table import BaseTable
+from ticodm.problem.observations.survey import Survey
 from ticodm.tables import pair_list
 
 PROBLEM, TABLE = town(24, 2000, exponent=2.0)
 
 
 def force(monkeypatch):
-    monkeypatch.setattr(large, "LARGE_CELLS", 0)
+    monkeypatch.setattr(listing, "_MANY_CELLS", 0)
     monkeypatch.setattr(pair_list, "_LISTED_PAIRS", 0)
     monkeypatch.setattr(pair_list, "_GROUP_SIZE", 5)
 
 
-@pytest.mark.parametrize("kind", ["both", "rows", "total", "none"])
+@pytest.mark.parametrize("kind", ["both", "rows", "columns", "total", "none"])
 def test_means_and_spreads_agree_with_the_dense_path(monkeypatch, kind):
     problem, count = declare(PROBLEM, TABLE, kind, jobs=TABLE.sum(0) + 1.0), 600
     dense = sample(problem, count)["table"]
@@ -54,14 +60,49 @@ def test_known_cells_a_support_and_empty_zones_hold(monkeypatch, tmp_path, kind)
         "overdispersed", Overdispersed(problem), problem, tmp_path, draws=8, seed=0
     )
     assert problem.constraints.admits(result.variable("table"))
-    assert "does not learn from them" in " ".join(result.summary["notes"])
+    assert "The table is large" in " ".join(result.summary["notes"])
     check = result.summary["table_check"]
     assert check["passed"] if kind == "both" else check is None
 
 
 def test_what_needs_every_cell_is_refused_at_once_if_memory_is_short(monkeypatch):
     force(monkeypatch)
-    monkeypatch.setattr(large, "_DENSE_BYTES_PER_CELL", 1e15)
+    monkeypatch.setattr(listing, "_BYTES_PER_LISTED_PAIR", 1e15)
     Overdispersed(PROBLEM)
-    with pytest.raises(InputError, match=r"With destination totals alone, all 576 cells .* GB"):
-        Overdispersed(declare(PROBLEM, TABLE, "columns"))
+    with pytest.raises(InputError, match=r"With over 4 trips a cell, 576 cells .* GB"):
+        Overdispersed(declare(PROBLEM, 2 * TABLE))
+
+
+def evidence(kind):
+    """Of a table that is unlike the prior's, so that there is much to learn."""
+    rng = np.random.default_rng(0)
+    table = rng.poisson((TABLE + 0.1) * np.exp(np.outer(*rng.normal(0, 0.6, (2, 24)))) * 0.8)
+    everywhere, zones, near = np.ones((24, 24), bool), np.arange(24), PROBLEM.cost < 1.5
+    lengths = np.column_stack([(table * each).sum(1) for each in (near, ~near)]) + 0.0
+    found = {
+        "base": BaseTable(rng.poisson(table) * 1.0, zones, zones, everywhere, 0.5),
+        "survey": Survey(rng.binomial(table, 0.3), everywhere),
+        "bands": Bands(lengths + 0.01, np.array([1.5]), False, ("a", "b"), zones, are_bins=True),
+    }
+    known = (rng.random((24, 24)) < 0.3) & (kind == "cells")
+    return declare(
+        PROBLEM, table, known=known, observations=(found[kind],) if kind in found else ()
+    )
+
+
+@pytest.mark.parametrize("kind", ["cells", "base", "survey", "bands"])
+def test_every_kind_of_evidence_teaches_what_it_does_with_every_pair(monkeypatch, kind):
+    problem = evidence(kind)
+    dense = Overdispersed(problem).expected_table()
+    given = problem.constraints
+    plain = make_constraints(
+        (24, 24), origin_totals=given.origin_totals, destination_totals=given.destination_totals
+    )
+    prior = Overdispersed(replace(PROBLEM, constraints=plain)).expected_table()
+    force(monkeypatch)
+    model = Overdispersed(problem)
+    assert len(model._field.pairs.grouped) > 24
+    tables = model.advance(np.random.default_rng(0), {}, 100)["table"]
+    assert given.admits(tables)
+    for mean in (tables.mean(0), model.expected_table()):
+        assert np.std((mean - dense)[given.free]) < 0.4 * np.std((prior - dense)[given.free])

@@ -9,12 +9,13 @@ from scipy.spatial.distance import cdist
 
 from tests.models.overdispersed.towns import declare, mapped_town, squares, town
 from ticodm.models.overdispersed.field.effects import Effects
-from ticodm.models.overdispersed.field.gaussian import draw_scales
+from ticodm.models.overdispersed.field.gaussian import PARTS, draw_scales
 from ticodm.models.overdispersed.model import Overdispersed
 from ticodm.models.overdispersed.prior import polygon_distances
 from ticodm.models.overdispersed.prior.expectation import expect, expected_table
 from ticodm.models.overdispersed.prior.fitted import SHIPPED, load_prior
 from ticodm.problem.constraints import BOTH_MARGINS
+from ticodm.tables import pair_list
 
 EARLIER = "england-wales-2011"
 # From the release that shipped it: its digest, and cells (0, 0), (0, 1) and (5, 3) of its tables.
@@ -106,12 +107,18 @@ def test_no_draw_comes_near_cancelling_the_deterrence(name):
     assert least_kept(prior.field) > 0.29
 
 
-def test_the_field_of_some_pairs_is_that_of_the_whole_table():
-    law = expected_table(mapped_town(6, 3)[0], load_prior()).field_law()
-    rows, columns = np.array([0, 35, 7]), np.array([8, 0, 1])
-    np.testing.assert_allclose(law.terms((rows, columns)), law.terms()[:, rows, columns], 1e-5)
-    for some, every in zip(law.noise_sizes((rows, columns)), law.noise_sizes(), strict=True):
-        np.testing.assert_allclose(some, every[rows, columns], 1e-5)
+def test_the_field_of_some_pairs_is_that_of_the_whole_table(monkeypatch):
+    monkeypatch.setattr(pair_list, "_GROUP_SIZE", 3)
+    problem = mapped_town(6, 3, trips=300)[0]
+    whole, some = (expect(problem, load_prior(), shorten=each).field for each in (False, True))
+    pairs, is_pair = some.pairs, some.pairs.places >= 0
+    assert 0 < is_pair.mean() < 1
+    np.testing.assert_allclose(some.smooth, pairs.pick(whole.smooth), rtol=1e-5)
+    np.testing.assert_allclose(some.cell, pairs.pick(whole.cell) * is_pair, rtol=1e-5)
+    weights = np.random.default_rng(0).normal(size=pairs.layout) * is_pair
+    for part in (PARTS.index("cell"), PARTS.index("smooth")):
+        expected = pairs.pick(whole.part_covariance(part, pairs.expand(weights)))
+        np.testing.assert_allclose(some.part_covariance(part, weights), expected, atol=1e-5)
 
 
 def test_distant_zones_have_the_mean_distance_of_their_points():

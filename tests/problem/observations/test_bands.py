@@ -54,7 +54,7 @@ def test_the_true_table_has_the_bands_of_its_trips_within_the_errors(given, monk
     monkeypatch.setattr(external_zones, "_FEWEST_DRAWN", 5)
     monkeypatch.setattr("ticodm.problem.observations.bands._SHARING_ORIGINS", 1)
     problem = problem_of(**{"bands": BANDS} | given)
-    weights, values, errors, _ = problem.observations[0].sums(problem).linear_at(pooled(problem))
+    weights, values, errors, *_ = problem.observations[0].sums(problem).linear_at(pooled(problem))
     assert np.sqrt(np.mean(((weights @ pooled(problem).ravel() - values) / errors) ** 2)) < 1.3
 
 
@@ -62,7 +62,7 @@ def test_in_an_open_area_bands_that_reach_the_edge_are_one(monkeypatch):
     monkeypatch.setattr("ticodm.problem.observations.bands._SHARING_ORIGINS", 1)
     totals = {"origins": TRUTH.sum(axis=1)[AREA], "destinations": TRUTH.sum()[AREA]}
     problem = problem_of(**totals, open=True, bands=BANDS)
-    weights, values, errors, _ = problem.observations[0].sums(problem)
+    weights, values, errors, *_ = problem.observations[0].sums(problem)
     # Only the middle zone is more than 2 km from the edge.
     assert values.tolist() == pytest.approx([BANDS.loc["z12", "0-2"], BANDS.loc["z12"][1:].sum()])
     assert (np.abs(weights @ pooled(problem).ravel() - values) < 2 * errors).all()
@@ -170,7 +170,7 @@ def test_the_total_of_an_open_areas_bins_tells_which_trips_they_count(ends):
 def test_bins_allow_for_the_doubt_of_merged_zones(monkeypatch):
     monkeypatch.setattr(external_zones, "_FEWEST_DRAWN", 5)
     problem = problem_of(**COSTS, area=AREA, bands=BINS.loc[AREA].sum())
-    weights, values, errors, _ = problem.observations[0].sums(problem)
+    weights, values, errors, *_ = problem.observations[0].sums(problem)
     assert (np.abs(weights @ pooled(problem).ravel() - values) < 3 * errors).all()
     # No merged zone is in the first band.
     assert errors[0] < 0.015 * values[0]

@@ -44,6 +44,12 @@ class BaseTable(Observation):
     covered: Mask  # the cells of the table that it speaks of
     drift: float | None = None  # as a multiple of the usual, if the user said
 
+    @property
+    def is_zoned_alike(self) -> bool:
+        """Whether each group is one zone of the table, in the same order."""
+        groups = self.origin_groups, self.destination_groups
+        return all(np.array_equal(each, np.arange(len(each))) for each in groups)
+
     def describe(self, problem: "Problem") -> str:
         return f"a base table that counts as {_real_trips(self.counts, problem):,.0f} trips"
 
@@ -52,6 +58,8 @@ class BaseTable(Observation):
 
     def split(self, table: Floats) -> tuple[Floats, Floats]:
         """The counts shared among cells in proportion to a table, and each cell's share."""
+        if self.is_zoned_alike:
+            return self.counts * self.covered, self.covered.astype(float)
         blocks = np.add.outer(self.origin_groups * self.counts.shape[1], self.destination_groups)
         weights = (table + 1e-12) * self.covered
         sums = np.bincount(blocks.ravel(), weights.ravel())

@@ -16,14 +16,16 @@ if TYPE_CHECKING:
 
 
 class CellSums(NamedTuple):
-    """`weights @ table.ravel()` was seen to be `values`, with independent Gaussian errors."""
+    """`weights @ table.ravel()` was seen to be `values`, with Gaussian errors."""
 
     weights: csr_array  # (sum, cell)
     values: Floats
-    errors: Floats
+    errors: Floats  # the independent ones
     # Sums with the same number above zero tell only their shares: they are seen after scaling them
     # to the total of their values.
     groups: Ints | None = None
+    # (sum, source): what one standard deviation of each further source of error adds to each sum.
+    shared_errors: csr_array | None = None
 
     def linear_at(self, table: Floats) -> "CellSums":
         """Plain sums that say the same near a table, and nothing of the size of any group."""
@@ -40,7 +42,8 @@ class CellSums(NamedTuple):
         shares = sums / found * ~is_plain
         weights = self.weights - diags_array(shares) @ pooling.T @ (pooling @ self.weights)
         weights = diags_array(np.where(is_plain, 1, wanted / found)) @ weights
-        return CellSums(csr_array(weights), self.values - shares * wanted, self.errors)
+        values = self.values - shares * wanted
+        return self._replace(weights=csr_array(weights), values=values, groups=None)
 
 
 class Comparison(NamedTuple):

@@ -22,6 +22,7 @@ from ticodm.problem.problem import Problem
 from ticodm.problem.store import load_problem
 from ticodm.study.constraints import constrained
 from ticodm.study.terms import in_city_terms
+from ticodm.support.parallel import using_cores
 
 # Smaller runs go side by side, and their bars would overwrite each other.
 _CELLS_WITH_PROGRESS = 10_000
@@ -52,7 +53,8 @@ def draw_all(
     """Draw whatever the checkpoint lacks, and write the run's files."""
     began = time.process_time()
     inputs = [path for path in (problem, known, log_z, *files) if path is not None]
-    sampler, declared = _bind(problem, known, log_z, files, settings, summary.parent)
+    with using_cores(threads):
+        sampler, declared = _bind(problem, known, log_z, files, settings, summary.parent)
     run_sampler(
         settings.model,
         sampler,

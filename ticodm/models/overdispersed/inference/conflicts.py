@@ -11,19 +11,32 @@ from ticodm.problem.observations.base_table import BaseTable
 from ticodm.problem.observations.survey import Survey
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints
+from ticodm.support.parallel import in_parallel
 
 _SUM_LIMIT = 3.5  # standard deviations, as a root mean square over an observation's sums
 # Counts are set beside those of simulated tables, which scatter more widely than usual.
 _COUNT_LIMIT, _WIDENING = 4.0, 1.5
 _PILOT_CELLS, _PILOT_DRAWS = 2**18, (12, 64)
+_SUM_READINGS, _SUM_DRAWS = 2**14, (12, 32)
 _FEWEST_ZONES = 5
 _NEARER = 3.0  # times, in variance
 
 
-def sum_conflicts(problem: Problem, prior: Contrasts, spreads: Floats) -> Iterator[str]:
+def sum_conflicts(problem: Problem, data: Data, field: Field, mean: Floats) -> Iterator[str]:
     """A warning for each observation whose sums are far from what the prior expects."""
-    data = prior.data
-    misfit = prior.misfit[len(data.cells) :]
+    if not len(data.observed.values):
+        return
+    prior = Contrasts(data, data.fit(mean))
+    data, own = prior.data, slice(len(data.cells), None)
+
+    def simulate(seed: int) -> Floats:
+        rng = np.random.default_rng([0, seed])
+        found = prior.observe(field.draw(rng, np.ones(len(PARTS)))[0]) + prior.draw_noise(rng, 1)[0]
+        return np.asarray(found[own] + prior.draw_shared_errors(rng, 1)[0])
+
+    count = int(np.clip(_SUM_READINGS // len(data.observed.values), *_SUM_DRAWS))
+    spreads = np.sqrt(np.mean(np.square([*in_parallel(simulate, range(count))]), 0))
+    misfit = prior.misfit[own]
     for observation, part in zip(observed_sums(problem), data.parts, strict=True):
         if np.sum((misfit[part] / spreads[part]) ** 2) > _SUM_LIMIT**2 * len(spreads[part]):
             yield observation.conflict((data.observed.values - misfit)[part], spreads[part])
@@ -62,8 +75,8 @@ _ASPECTS = ("where its trips start", "where its trips end", _CELLS)
 
 def _oddities(data: Data, readings: slice, field: Field, mean: Floats) -> list[str]:
     """The ways in which some counts are further from the expected table than simulated ones."""
-    rng, cells, counts = np.random.default_rng(0), data.cells[readings], data.counts[readings]
-    groups = (*np.unravel_index(cells, mean.shape), np.arange(len(cells)))
+    cells, counts = data.cells[readings], data.counts[readings]
+    groups = (*field.pairs.ends(cells), np.arange(len(cells)))
 
     def expected(seed: Floats) -> Floats:
         means = data.fit(seed).flat[cells]
@@ -74,10 +87,13 @@ def _oddities(data: Data, readings: slice, field: Field, mean: Floats) -> list[s
         return [np.sum((np.sqrt(a + 0.4) - np.sqrt(b + 0.4)) ** 2) for a, b in sums]
 
     usual, scales = expected(mean), np.full(len(PARTS), _WIDENING)
-    simulated = [
-        distances(rng.poisson(expected(scaled(mean, field.draw(rng, scales)[0]))))
-        for _ in range(int(np.clip(_PILOT_CELLS // mean.size, *_PILOT_DRAWS)))
-    ]
+
+    def simulate(seed: int) -> list[float]:
+        rng = np.random.default_rng([0, seed])
+        return distances(rng.poisson(expected(scaled(mean, field.draw(rng, scales)[0]))))
+
+    count = int(np.clip(_PILOT_CELLS // mean.size, *_PILOT_DRAWS))
+    simulated = [*in_parallel(simulate, range(count))]
     limits = np.mean(simulated, 0) + _COUNT_LIMIT * np.std(simulated, 0) + 1
     return [name for name, odd in zip(_ASPECTS, distances(counts) > limits, strict=True) if odd]
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from ticodm.models.overdispersed.field.gaussian import PARTS, TERMS, Field
+from ticodm.models.overdispersed.field.gaussian import COEFFICIENTS, PARTS, TERMS, Field
 from ticodm.models.overdispersed.inference.evidence import Data, no_sums
 from ticodm.models.overdispersed.prior.expectation import Expectation
 from ticodm.problem.constraints import TOTAL
@@ -33,7 +33,6 @@ MODELLED_NOTE = (
     f"drift of {MODELLED_DRIFT:g}. Give --base-drift to set another."
 )
 _LEAST_SIZE_CORRELATION = 0.3
-_SINGLE_PRECISION_CELLS = 2**10
 
 
 class Base(NamedTuple):
@@ -52,24 +51,30 @@ def gather_base(problem: Problem, expectation: Expectation) -> Base | None:
     base, window = problem.observation(BaseTable), np.ix_(expectation.rows, expectation.columns)
     if base is None:
         return None
-    expected = np.zeros(problem.shape)
-    expected[window] = expectation.table
-    counts, shares = (each[window] for each in base.split(expected))
+    field, pairs = expectation.field, expectation.field.pairs
+    counts, shares = base.counts, np.ones((1, 1))
+    if base.is_zoned_alike:
+        counts = counts[window]
+    else:
+        expected = np.zeros(problem.shape)
+        expected[window] = pairs.expand(expectation.table)
+        counts, shares = (each[window] for each in base.split(expected))
     covered = base.covered[window] & (True if problem.support is None else problem.support[window])
     counts = counts * covered
     covered &= np.outer(counts.any(1), counts.any(0))
+    counts, covered = pairs.gather(counts), pairs.pick(covered)
     # The field says nothing of trips between external zones, so only their totals are used.
-    free = np.zeros(problem.shape, bool)
-    free[problem.inside[0].stop :, problem.inside[1].stop :] = True
-    free = free[window] & covered
+    free = problem.external_ends(*window) == 2
+    free = pairs.pick(free) & covered
     if not counts[free].any():
         covered, free = covered & ~free, np.zeros_like(free)
     if not len(cells := np.flatnonzero(covered & ~free)):
         return None
     summed = problem.constraints.summed_axes or (TOTAL,)
-    totals = {axes: counts.sum(axes, keepdims=True) for axes in summed}
-    slack = ((1 - shares) * expectation.field.noise_variance(np.ones(len(PARTS)))).flat[cells]
-    data = Data(totals, free, cells, counts.flat[cells], no_sums(free.size), [], slack=slack)
+    totals = {axes: pairs.sums(counts, axes) for axes in summed}
+    slack = ((1 - pairs.pick(shares)) * field.noise_variance(np.ones(len(PARTS)))).ravel()[cells]
+    data = Data(pairs, totals, free, cells, counts.ravel()[cells], no_sums(free.size), [])
+    data = replace(data, slack=slack)
     return Base(data, covered, base.drift)
 
 
@@ -78,10 +83,7 @@ class FieldOverTime:
 
     def __init__(self, field: Field, drift: float | None = None) -> None:
         """Without a drift there is only today."""
-        self.field = self._quick = field
-        if field.cell.size > _SINGLE_PRECISION_CELLS:
-            starts, ends = (f.astype("f4") for f in (field.origin_factor, field.destination_factor))
-            self._quick = replace(field, origin_factor=starts, destination_factor=ends)
+        self.field = field
         self.correlations = np.ones((len(PARTS), 1, 1))  # (part, time, time)
         # (term, time, time), which stand in for those of the first part
         self.term_correlations = np.ones((len(field.terms), 1, 1))
@@ -97,41 +99,29 @@ class FieldOverTime:
 
     def draw(self, rng: Generator, scales: Floats) -> tuple[Floats, Floats]:
         """(time, draw, origin, destination) for stacked scales, and today's coefficients."""
-        if self.correlations.shape[1] == 1:
-            departures, coefficients = self.field.draw(rng, scales)
-            return departures[None], coefficients
-        of_parts, of_terms = (
-            np.sqrt([shared, 1 - shared, 1 - shared])[:, None]
-            for shared in (self.correlations[:, 0, 1], self.term_correlations[:, 0, 1])
-        )
-        of_parts[..., 0] = 1
-        departures, coefficients = self.field.draw(rng, of_parts * scales, of_terms)
-        return departures[0] + departures[1:], coefficients[0] + coefficients[1]
+        sources = [each[None] for each in self.field.draw_sources(rng, scales)]
+        if self.correlations.shape[1] > 1:
+            shared = [self.term_correlations[:, 0, 1], *self.correlations[1:, 0, 1].tolist()]
+            for part, change in enumerate(self.field.draw_sources(rng, scales)):
+                change *= (1 - shared[part] ** 2) ** 0.5
+                change += shared[part] * sources[part][0]
+                sources[part] = np.stack([sources[part][0], change])
+        return self.field.departure(sources), sources[COEFFICIENTS][0]
 
     def covariance(
         self, weights: Floats, scales: Floats, read: Sequence[int], times: Sequence[int]
-    ) -> Floats:
-        """Of each cell at some times, with a weighted sum of the cells at the times `read`."""
-        precision = self._quick.origin_factor.dtype
-        weights = weights.astype(precision, copy=False)
-        coefficients = self.coefficient_covariance(weights, scales, read, times)
-        found = self.field.combine(coefficients.astype(precision))
+    ) -> tuple[Floats, Floats]:
+        """Of each cell and coefficient at some times, with a weighted sum of the cells `read`."""
+        between = self.term_correlations[:, times][..., read]
+        shared = self.field.term_sizes**2 * self.field.term_sums(weights)
+        coefficients = scales[:, :1] ** 2 * np.einsum("ktr,rdk->tdk", between, shared)
+        found = self.field.combine(coefficients)
         for part in self.field.active_parts[1:]:
-            shared = self._quick.part_covariance(part, weights)
+            own = self.field.part_covariance(part, weights)
             factors = self.correlations[part][np.ix_(times, read)][..., None] * scales[:, part] ** 2
             for time, source in np.ndindex(factors.shape[:2]):
-                found[time] += (
-                    factors[time, source].astype(precision)[:, None, None] * shared[source]
-                )
-        return found.astype(float, copy=False)
-
-    def coefficient_covariance(
-        self, weights: Floats, scales: Floats, read: Sequence[int], times: Sequence[int]
-    ) -> Floats:
-        """The same for the coefficients."""
-        shared = self.field.coefficient_covariance(weights)
-        between = self.term_correlations[:, times][..., read]
-        return np.asarray(scales[:, :1] ** 2 * np.einsum("ktr,rdk->tdk", between, shared))
+                found[time] += factors[time, source, :, None, None].astype(own.dtype) * own[source]
+        return found, coefficients
 
 
 def _term_correlations(field: Field) -> Floats:

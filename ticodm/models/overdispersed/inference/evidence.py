@@ -6,14 +6,16 @@ for each known cell, against the level that the free cells imply for it, and one
 sum of cells. A survey makes a share of every cell known, and leaves the rest of it free.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import block_diag, csr_array, diags_array, vstack
 
-from ticodm.models.overdispersed.field.effects import BlockEffects, Effects
+from ticodm.models.overdispersed.field.effects import Effects
 from ticodm.models.overdispersed.prior.expectation import Expectation
 from ticodm.problem.blocks import Blocks
 from ticodm.problem.constraints import BOTH_MARGINS, COLUMNS, ROWS, SummedAxes
@@ -22,20 +24,22 @@ from ticodm.problem.observations.survey import Survey
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints, Mask
 from ticodm.tables.block_fitting import fit_blocks
-from ticodm.tables.fitting import fit_margins
+from ticodm.tables.pair_list import Listing, PairList
 
 RATE_ERROR = 1.0  # of a survey's log sampling rate: so wide that its size says nothing
+MOST_DENSE_SUMS = 4000
 _LARGEST_LOG = 30.0
 _FEWEST_TRIPS = 1e-9
 
 
 @dataclass(frozen=True)
 class Data:
-    """What is known of the table, over the zones that have trips."""
+    """What is known of the table, over the field's list of pairs."""
 
+    pairs: Listing
     totals: dict[tuple[int, ...], Floats]  # as `Constraints.sums`
     free: Mask
-    cells: Ints  # flat positions of the known cells, and then of those that a survey covers
+    cells: Ints  # the entries of the known cells, and then of those that a survey covers
     counts: Floats
     observed: CellSums  # of all the observations, one after another
     parts: list[slice]  # the sums of each
@@ -43,6 +47,10 @@ class Data:
     is_nested: bool = True  # the survey's trips are among the table's
     slack: Floats | float = 0.0  # the variance of each count's reading, beyond Poisson's
     blocks: Blocks | None = None
+
+    @cached_property
+    def _is_whole(self) -> bool:
+        return np.array_equal(self.cells, np.arange(self.free.size))
 
     @property
     def summed_axes(self) -> SummedAxes:
@@ -65,7 +73,9 @@ class Data:
         return self.spread(values)
 
     def spread(self, values: Floats) -> Floats:
-        """Tables that hold these values in the known cells, and zero elsewhere."""
+        """Tables with these values in the known cells, and zero elsewhere. They may be views."""
+        if self._is_whole and values.shape[-1] == self.free.size:
+            return values.reshape(*values.shape[:-1], *self.free.shape)
         tables = np.zeros((*values.shape[:-1], self.free.size))
         tables[..., self.cells] = values[..., : len(self.cells)]
         return tables.reshape(*values.shape[:-1], *self.free.shape)
@@ -73,12 +83,14 @@ class Data:
     def gather(self, tables: Floats) -> Floats:
         """The values of the known cells."""
         stack = tables.shape[:-2]
-        whole = np.broadcast_to(tables, (*stack, *self.free.shape))
-        return np.take(whole.reshape(*stack, -1), self.cells, axis=-1)
+        if tables.shape[-2:] != self.free.shape:
+            tables = np.broadcast_to(tables, (*stack, *self.free.shape))
+        flat = tables.reshape(*stack, -1)
+        return flat if self._is_whole else flat.take(self.cells, -1)
 
     def sums_of(self, tables: Floats | Ints) -> Floats:
         """What the observed sums come to in each table."""
-        return np.asarray(tables.reshape(*tables.shape[:-2], -1) @ self.observed.weights.T)
+        return np.asarray(self.observed.weights @ tables.reshape(*tables.shape[:-2], -1).T).T
 
     def cells_of(self, multipliers: Floats) -> Floats:
         """The transpose of `sums_of`."""
@@ -86,59 +98,78 @@ class Data:
             multipliers @ self.observed.weights, multipliers.shape[:-1] + self.free.shape
         )
 
-    def effects(self, weights: Floats) -> Effects | BlockEffects:
+    def effects(self, weights: Floats) -> Effects:
         """Those that the constraints absorb."""
-        if self.blocks:
-            return BlockEffects(weights, self.summed_axes, self.blocks.labels)
-        return Effects(weights, self.summed_axes)
+        labels = self.blocks.labels if self.blocks else None
+        return Effects(weights, self.summed_axes, self.pairs, labels)
 
-    def fit(self, seed: Floats, taken: Floats | None = None) -> Floats:
+    def fit(self, seed: Floats, taken: Floats | None = None, *, tolerance: float = 1e-5) -> Floats:
         """The seed scaled to the constraints, less any trips that are `taken` already."""
         totals = self.totals
         if taken is not None:
-            totals = {axes: each - taken.sum(axes, keepdims=True) for axes, each in totals.items()}
+            totals = {axes: each - self.pairs.sums(taken, axes) for axes, each in totals.items()}
         if blocks := self.blocks:
             sums = blocks.sums - (0.0 if taken is None else blocks.sums_of(taken))
             return fit_blocks(seed, blocks.labels, sums, totals)
         if self.summed_axes == BOTH_MARGINS:
-            return fit_margins(seed, totals[ROWS].ravel(), totals[COLUMNS].ravel(), tolerance=1e-6)
+            rows, columns = (np.maximum(totals[axes].ravel(), 0) for axes in BOTH_MARGINS)
+            return self.pairs.balance(seed, rows, columns, tolerance)
         for axes, wanted in totals.items():
-            seed = seed * (wanted / np.maximum(seed.sum(axes, keepdims=True), 1e-200))
+            seed = seed * self.pairs.pick(wanted / np.maximum(self.pairs.sums(seed, axes), 1e-200))
         return seed
 
 
-def gather_data(problem: Problem, expectation: Expectation) -> Data:
-    """The problem's known cells and observations, cut to the expectation's rows and columns."""
+def gather_data(problem: Problem, expectation: Expectation, sums: Sequence[CellSums]) -> Data:
+    """The problem's known cells and survey, and these sums, on the expectation's list of pairs."""
     given, window = problem.constraints, np.ix_(expectation.rows, expectation.columns)
+    pairs = expectation.field.pairs
     cut: dict[tuple[int, ...], Any] = {
         ROWS: expectation.rows,
         COLUMNS: (slice(None), expectation.columns),
     }
     totals = {axes: each[cut.get(axes, ...)].astype(float) for axes, each in given.sums.items()}
-    cells = np.flatnonzero(problem.known_cells[window])
-    counts = given.known[window].flat[cells].astype(float)
-    free, surveyed, survey = given.free[window], 0, problem.observation(Survey)
+    if isinstance(pairs, PairList) and COLUMNS in totals:
+        totals[COLUMNS] += pairs.misplaced
+    free = pairs.pick(given.free[window])
+    cells = np.flatnonzero(~free & pairs.pick(problem.known_cells[window]))
+    rows, columns = pairs.ends(cells)
+    counts = given.known[expectation.rows[rows], expectation.columns[columns]].astype(float)
+    surveyed, survey = 0, problem.observation(Survey)
     if survey:
-        sampled = np.flatnonzero(survey.covered[window] & free)
-        if survey.counts[window].flat[sampled].any():
-            cells, surveyed = np.append(cells, sampled), len(sampled)
-            counts = np.append(counts, survey.counts[window].flat[sampled])
+        sampled = np.flatnonzero(pairs.pick(survey.covered[window]) & free)
+        if (seen := pairs.gather(survey.counts[window]).ravel()[sampled]).any():
+            cells, counts, surveyed = np.append(cells, sampled), np.append(counts, seen), len(seen)
     observed = no_sums(free.size)
-    each_sums = [each.sums(problem) for each in observed_sums(problem)]
-    if each_sums:
-        weights, values, errors, _ = zip(*each_sums, strict=True)
-        kept = np.ravel_multi_index(window, problem.shape).ravel()
-        stacked = vstack(weights, format="csr")[:, kept]
-        # Only bands have groups, so their numbers cannot clash.
-        groups = np.concatenate(
-            [np.zeros(len(s.values), int) if s.groups is None else s.groups for s in each_sums]
-        )
-        observed = CellSums(stacked, np.concatenate(values), np.concatenate(errors), groups)
-    ends = np.cumsum([0, *(len(each.values) for each in each_sums)])
+    if sums:
+        observed = stacked(sums)
+        weights = observed.weights
+        if pairs.shape != problem.shape:
+            weights = weights[:, np.ravel_multi_index(window, problem.shape).ravel()]
+        observed = observed._replace(weights=pairs.averaged(weights))
+    ends = np.cumsum([0, *(len(each.values) for each in sums)])
     parts = [*map(slice, ends, ends[1:])]
     is_nested = not (survey and (survey.is_weighted or survey.fault(problem)))
     blocks = given.blocks and given.blocks.of(expectation.rows, expectation.columns)
-    return Data(totals, free, cells, counts, observed, parts, surveyed, is_nested, blocks=blocks)
+    return Data(pairs, totals, free, cells, counts, observed, parts, surveyed, is_nested, 0, blocks)
+
+
+def stacked(sums: Sequence[CellSums]) -> CellSums:
+    """Several observations as one. Only bands have groups, so their numbers cannot clash."""
+    if len(sums) == 1:
+        return sums[0]
+    sizes = [len(each.values) for each in sums]
+    groups, shared = [], []
+    for each, size in zip(sums, sizes, strict=True):
+        groups.append(np.zeros(size, int) if each.groups is None else each.groups)
+        shared.append(csr_array((size, 0)) if each.shared_errors is None else each.shared_errors)
+    sources = block_diag(shared, format="csr")
+    return CellSums(
+        vstack([each.weights for each in sums], format="csr"),
+        np.concatenate([each.values for each in sums]),
+        np.concatenate([each.errors for each in sums]),
+        np.concatenate(groups),
+        sources if sources.shape[1] else None,
+    )
 
 
 def observed_sums(problem: Problem) -> list[ObservedSums]:
@@ -161,7 +192,8 @@ class Contrasts:
     """
 
     def __init__(self, data: Data, working: Floats) -> None:
-        data = replace(data, observed=data.observed.linear_at(working))
+        if (linear := data.observed.linear_at(working)) is not data.observed:
+            data = replace(data, observed=linear)
         self.data, self._known = data, len(data.cells)
         self._has_sums = data.size > self._known
         self.working, sample = working, data.sample
@@ -172,36 +204,45 @@ class Contrasts:
         self.variances = 1 / self.means + data.slack
         # The share of each cell's trips that nobody has seen.
         self.unseen = data.free * (1 - data.held(rates))
-        self._weights = working * self.unseen
-        self._has_free = bool(self._weights.any())
-        self._effects = data.effects(self._weights)
+        self.weights = working * self.unseen  # the free trips
+        self.has_free = bool(self.weights.any())
+        self.effects = data.effects(self.weights)
         surplus = data.counts - self.means
         held = data.held(surplus)
-        self.misfit = surplus / self.means + data.gather(self._effects.absorb(held))
+        self.misfit = surplus / self.means + data.gather(self.effects.absorb(held))
         if self._has_sums:
             met = working + self._leaving_totals(held)
             self.misfit = np.append(self.misfit, data.observed.values - data.sums_of(met))
 
     def observe(self, departures: Floats) -> Floats:
         """G times each departure."""
-        centred = self._effects.centre(departures) if self._has_free else departures
+        centred = self.effects.centre(departures) if self.has_free else departures
         found = self.data.gather(centred)
         if not self._has_sums:
             return found
-        return np.concatenate([found, self.data.sums_of(self._weights * centred)], axis=-1)
+        return np.concatenate([found, self.data.sums_of(self.weights * centred)], axis=-1)
 
     def weigh(self, multipliers: Floats) -> Floats:
         """The transpose of `observe`: each cell's weight in a combination of the readings."""
         weights = self.data.spread(multipliers)
         if self._has_sums:
-            weights += self._weights * self.data.cells_of(multipliers[..., self._known :])
-        return self._leaving_totals(weights) if self._has_free else weights
+            weights = weights + self.weights * self.data.cells_of(multipliers[..., self._known :])
+        return self._leaving_totals(weights) if self.has_free else weights
+
+    def weigh_locally(self, multipliers: Floats) -> Floats:
+        """The same, but a count weighs on its own cell alone."""
+        weights = self.data.spread(multipliers)
+        if not self._has_sums:
+            return weights
+        of_sums = self.weights * self.data.cells_of(multipliers[..., self._known :])
+        return weights + self._leaving_totals(of_sums)
 
     def noise(self, multipliers: Floats) -> Floats:
         """The covariance of the noise, times the multipliers."""
         data, found = self.data, multipliers[..., : self._known] * self.variances
         if self._known:
-            found += data.gather(self._effects.absorb(data.spread(multipliers)))
+            found += data.gather(self.effects.absorb(data.spread(multipliers)))
+        if data.surveyed:
             level = multipliers[..., data.sample].sum(-1, keepdims=True)
             found[..., data.sample] += RATE_ERROR**2 * level
         if not self._has_sums:
@@ -210,26 +251,59 @@ class Contrasts:
 
     def sum_noise(self, multipliers: Floats) -> Floats:
         """The same for the observed sums alone."""
-        scatter = self._leaving_totals(self._weights * self.data.cells_of(multipliers))
-        return self.data.sums_of(scatter) + self.data.observed.errors**2 * multipliers
+        scatter = self._leaving_totals(self.weights * self.data.cells_of(multipliers))
+        found = self.data.sums_of(scatter) + self.data.observed.errors**2 * multipliers
+        return found + self.shared_noise(multipliers)
+
+    def shared_noise(self, multipliers: Floats) -> Floats | float:
+        """The same for the errors that they share."""
+        shared = self.data.observed.shared_errors
+        return 0.0 if shared is None else np.asarray(multipliers @ shared @ shared.T)
+
+    def draw_shared_errors(self, rng: Generator, count: int) -> Floats:
+        if (shared := self.data.observed.shared_errors) is None:
+            return np.zeros((count, len(self.data.observed.values)))
+        return np.asarray(rng.standard_normal((count, shared.shape[1])) @ shared.T)
+
+    def sum_covariance(self, variances: Floats | float, *, shared: bool = True) -> Any:
+        """That of the sums' readings as a matrix, if departures had only these `variances`.
+
+        Many sums have a sparse one, which allows for only one set of the constraints.
+        """
+        sums, weights = self.data.observed, self.weights.ravel()
+        is_dense = len(sums.values) <= MOST_DENSE_SUMS
+        summed = self.data.summed_axes
+        effects = self.effects if is_dense else Effects(self.weights, summed[:1], self.data.pairs)
+        design, spread = effects.design, diags_array(weights + weights**2 * np.ravel(variances))
+        moved = sums.weights @ diags_array(weights) @ design.T
+        if is_dense:
+            moved = effects.solve(moved.toarray())
+        else:
+            moved = moved @ diags_array(effects.solve(np.ones(design.shape[0])))
+        spread_sums = sums.weights @ spread
+        crossed = spread_sums @ design.T @ moved.T
+        found = spread_sums @ sums.weights.T - crossed - crossed.T
+        found = found + moved @ (design @ spread @ design.T @ moved.T) + diags_array(sums.errors**2)
+        if shared and sums.shared_errors is not None:
+            found = found + sums.shared_errors @ sums.shared_errors.T
+        return np.asarray(found) if is_dense else found
 
     def draw_noise(self, rng: Generator, count: int) -> Floats:
-        found = rng.standard_normal((count, self._known)) * np.sqrt(self.variances)
+        """All but the errors that sums share."""
+        found: Floats = rng.standard_normal((count, self._known)) * np.sqrt(self.variances)
         found[:, self.data.sample] += RATE_ERROR * rng.standard_normal((count, 1))
-        if not (self._has_free or self._has_sums):
+        if not (self.has_free or self._has_sums):
             return found
-        trips = np.sqrt(self._weights) * rng.standard_normal((count, *self._weights.shape))
-        found -= self.data.gather(self._effects.absorb(trips))
+        trips: Floats = np.sqrt(self.weights) * rng.standard_normal(
+            (count, *self.weights.shape), np.float32
+        )
+        found -= self.data.gather(self.effects.absorb(trips))
         if not self._has_sums:
             return found
         errors = self.data.observed.errors
         sums = self.data.sums_of(self._leaving_totals(trips))
         return np.hstack([found, sums + errors * rng.standard_normal((count, len(errors)))])
 
-    def effects_with(self, precisions: Floats) -> Effects | BlockEffects:
-        """The effects when the known cells have these weights beside the free ones."""
-        return self.data.effects(self._weights + self.data.spread(precisions))
-
     def _leaving_totals(self, trips: Floats) -> Floats:
         """Extra trips, less those that the free cells must give up to keep the totals."""
-        return trips - self._weights * self._effects.absorb(trips)
+        return trips - self.weights * self.effects.absorb(trips)

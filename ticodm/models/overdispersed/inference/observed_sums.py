@@ -1,79 +1,143 @@
-"""Observed sums beyond their effect on the intensity: on the table that is drawn from it."""
+"""Observed sums beyond their linear effect on the field: on the intensity, and on its table."""
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from numpy.random import Generator
-from scipy.sparse import diags_array
 
-from ticodm.models.overdispersed.inference.conditioning import ConditionedField
+from ticodm.models.overdispersed.inference.conditioning import ConditionedField, FieldDraws
 from ticodm.models.overdispersed.inference.evidence import scaled
+from ticodm.models.overdispersed.inference.solving import solver
+from ticodm.models.overdispersed.whole_tables import WholeTables
+from ticodm.problem.observations.observation import CellSums
 from ticodm.support.arrays import Floats, Ints
+from ticodm.tables.sum_moves import SumMoves
 
-_MOST_TABLES = 20
-_MOST_EXACT_SUMS = 16
-_MOST_TILTS = 8
-_LARGEST_TILT, _LARGEST_LEAN = 0.5, 3.0
-_SETTLED = 0.3  # of the errors
-_RIDGE = 0.003  # of the errors: the constraints may leave a sum no freedom
+_MOST_STEPS = 20
+_LARGEST_STEP, _LARGEST_LEAN = 1.0, 3.0
+_SETTLED = 0.2  # of the sums' errors and scatter, as a root mean square
+_NEGLIGIBLE = 0.15  # a sum's Poisson variance over its error's: with no moves, χ² is then 1.02
+_RENEWALS, _FEWEST_MOVES, _MOST_DOUBLINGS = 1.5, 1000, 5
+_PILOT_SUMS, _PILOT_TABLES = 2000, 16
+_UNSETTLED = (
+    "The observed sums could not all be met within the limit of iterations, so some draws miss "
+    "them by more than their errors. Look for sums that contradict each other or the totals."
+)
+
+
+class IntensitiesGivenSums:
+    """Draws of the field are right for linearised sums. This makes them right for the true ones."""
+
+    def __init__(
+        self, field: ConditionedField, median: Floats, warn: Callable[[str], None]
+    ) -> None:
+        self._field, self._data, self._warn = field, field.contrasts.data, warn
+        self._median = median * field.contrasts.unseen
+        self._known = self._data.held(self._data.counts)
+        covariance = field.contrasts.sum_covariance(0.0, shared=False)
+        self._spreads, self._solve = np.sqrt(covariance.diagonal()), solver(covariance)
+        ratios = (self._spreads / self._data.observed.errors) ** 2
+        self.scatter_matters = bool(ratios.max() > 1 + _NEGLIGIBLE)
+
+    def draw(self, rng: Generator, count: int) -> tuple[FieldDraws, Floats]:
+        """Quasi-Newton steps from each draw. Also gives the mean of its table's free trips."""
+        departures, coefficients, scales, shared = self._field.draw(rng, count)
+        wanted, contrasts = self._field.linear_sums(departures), self._field.contrasts
+        means, before = np.empty(departures.shape), np.zeros(wanted.shape)
+        lengths, own = np.ones(count), np.arange(count)  # `own` are those still to settle
+        for attempt in range(_MOST_STEPS + 1):
+            for k in own:
+                means[k] = self._data.fit(scaled(self._median, departures[k]), self._known)
+            gaps = (wanted[own] - self._data.sums_of(means[own] + self._known)) / self._spreads
+            is_open = (misfits := np.mean(gaps**2, 1)) >= _SETTLED**2
+            own, gaps = own[is_open], gaps[is_open]
+            if not len(own) or attempt == _MOST_STEPS:
+                break
+            if attempt:  # a draw's own slope is not that at the mode
+                closed = before[own] - gaps
+                ratios = np.vecdot(before[own], closed) / (np.vecdot(closed, closed) + 1e-300)
+                lengths[own] = np.clip(lengths[own] * np.clip(ratios, 0.3, 3), 0.03, 30)
+            before[own] = gaps
+            step, changes, multipliers = self._field.explain_sums(
+                gaps * self._spreads * lengths[own, None]
+            )
+            departures[own] += np.clip(step, -_LARGEST_STEP, _LARGEST_STEP)
+            coefficients[own] += changes
+            shared[own] += contrasts.shared_noise(multipliers)
+            wanted[own] -= contrasts.sum_noise(multipliers)
+        if misfits.max() > 1:
+            self._warn(_UNSETTLED)
+        return FieldDraws(departures, coefficients, scales, shared), means
+
+    def mean_trips(self, intensity: Floats) -> Floats:
+        """The posterior mean of the free trips, from that of their intensity."""
+        means, contrasts = self._data.fit(intensity, self._known), self._field.contrasts
+        gaps = self._data.observed.values - self._data.sums_of(means + self._known)
+        shared = contrasts.shared_noise(solver(contrasts.sum_covariance(0.0))(gaps[None]))
+        return np.asarray(self.leaning(means[None], shared + np.zeros(len(gaps)))[0])
+
+    def leaning(self, means: Floats, shared_errors: Floats) -> Floats:
+        """The mean of the free trips given the sums too, which is where tables should start."""
+        data = self._data
+        gaps = data.observed.values - shared_errors - data.sums_of(means + self._known)
+        lean = self._field.contrasts.effects.centre(data.cells_of(self._solve(gaps)))
+        return means * np.exp(np.clip(lean, -_LARGEST_LEAN, _LARGEST_LEAN))
 
 
 class TablesGivenSums:
-    """Holds draws to the observed sums more closely than the linearised field does."""
+    """Tables start with the right mean, and moves then narrow the scatter of their sums."""
 
-    def __init__(self, field: ConditionedField, median: Floats, spreads: Floats) -> None:
-        self._field, self._data = field, field.contrasts.data
-        self._median = median * field.contrasts.unseen
-        self._known = self._data.held(self._data.counts)
-        weights, errors = self._data.observed.weights, self._data.observed.errors
-        # An observation that the prior outweighs has no claim to correct a draw.
-        self._gains = np.maximum(1 - (errors / spreads) ** 2, 0)
-        self._proposals = 1
-        if len(errors) > _MOST_EXACT_SUMS:
-            # A diagonal bound on the covariance, so that no step overshoots.
-            free = (self._mean_table(field.mode) - self._known).ravel()
-            scatter = abs(weights) @ (free * abs(weights).sum(0))
-            self._tilts = diags_array(1 / (scatter + (_RIDGE * errors) ** 2))
-            self._leans = diags_array(1 / (scatter + errors**2))
-            return
-        covariance = np.stack([field.contrasts.sum_noise(unit) for unit in np.eye(len(errors))])
-        self._tilts = np.linalg.inv(covariance - np.diag((1 - _RIDGE**2) * errors**2))
-        self._leans = np.linalg.inv(covariance)
-        # With a small error, few tables of an intensity come near enough to what was observed.
-        ratio = math.sqrt(max(np.sum(covariance.diagonal() / errors**2 - 1), 0))
-        self._proposals = 1 if ratio < 0.2 else min(math.ceil(2 + 3 * ratio), _MOST_TABLES)
+    def __init__(self, field: IntensitiesGivenSums, tables: WholeTables, sums: CellSums) -> None:
+        """`sums` are over all the cells of the problem."""
+        self._field, self._tables, self._sums, self._moves = field, tables, sums, 0
+        if field.scatter_matters:
+            self._moves = self._moves_needed(np.random.default_rng(0))
 
-    def draw(self, rng: Generator, departure: Floats, draw_at: Callable[[Floats], Ints]) -> Ints:
-        """Independence Metropolis steps to the law of the table given its intensity and the sums.
+    def draw(self, rng: Generator, count: int) -> tuple[Ints, FieldDraws]:
+        drawn, means = self._field.draw(rng, count)
+        tables = self._tables.draw(rng, self._field.leaning(means, drawn.shared_errors))
+        for k in range(count if self._moves else 0):
+            self._move(rng, tables[k], means[k], drawn.shared_errors[k], self._moves)
+        return tables, drawn
 
-        Proposals lean towards what was observed, and their weights undo the lean. With many sums
-        no second proposal would be accepted, so the first stands, with its spread a little wide.
+    @cached_property
+    def _mover(self) -> SumMoves:
+        return SumMoves(self._tables.unseen, self._sums.weights, self._sums.errors)
+
+    def _move(
+        self, rng: Generator, table: Ints, means: Floats, shared: Floats, moves: int
+    ) -> tuple[float, float]:
+        """Returns how often the moves renew the trips, and the table's χ²."""
+        gaps = self._sums.weights @ table.ravel() - self._sums.values + shared
+        table -= self._tables.seen
+        renewals = self._mover.move(rng, table, self._tables.whole(means), gaps, moves)
+        table += self._tables.seen
+        return renewals, float(np.sum((gaps / self._sums.errors) ** 2))
+
+    def _moves_needed(self, rng: Generator) -> int:
+        """Enough to renew every trip, and more while that still lowers χ² in a pilot.
+
+        An error of a trip or less refuses most moves, and so takes longer.
         """
-        data, energy = self._data, np.inf
-        values, errors = data.observed.values, data.observed.errors
-        departure, sums = self._straightened(departure)
-        lean = np.clip(data.cells_of(self._leans @ (values - sums)), -_LARGEST_LEAN, _LARGEST_LEAN)
-        for _ in range(self._proposals):
-            proposed = draw_at(departure + lean)
-            reached = np.sum(((data.sums_of(proposed) - values) / errors) ** 2) / 2
-            reached += np.vdot(proposed, lean)
-            if rng.standard_exponential() > reached - energy:
-                kept, energy = proposed, reached
-        return kept
+        sums = len(self._sums.values)
+        drawn, means = self._field.draw(rng, int(np.clip(_PILOT_SUMS // sums, 1, _PILOT_TABLES)))
+        tables = self._tables.draw(rng, self._field.leaning(means, drawn.shared_errors))
 
-    def _straightened(self, departure: Floats) -> tuple[Floats, Floats]:
-        """Tilt a draw along the sums' own weights, until it has the sums that it has linearised."""
-        data = self._data
-        sums = data.sums_of(self._mean_table(departure))
-        wanted = sums + self._gains * (self._field.linear_sums(departure) - sums)
-        for _ in range(_MOST_TILTS):
-            tilt = data.cells_of(self._tilts @ (wanted - sums))
-            departure = departure + np.clip(tilt, -_LARGEST_TILT, _LARGEST_TILT)
-            sums = data.sums_of(self._mean_table(departure))
-            if np.mean(((wanted - sums) / data.observed.errors) ** 2) < _SETTLED**2:
+        def pilot(moves: int) -> Floats:
+            each = zip(tables, means, drawn.shared_errors, strict=True)
+            return np.mean([self._move(rng, *own, moves) for own in each], 0)
+
+        trial = max(int(means[0].sum()) // 4, _FEWEST_MOVES)
+        moves = max(math.ceil(trial * _RENEWALS / max(pilot(trial)[0], 0.002)), _FEWEST_MOVES)
+        misfit = pilot(moves)[1]
+        for _ in range(_MOST_DOUBLINGS):
+            chance = 3 * math.sqrt(2 * sums / len(tables))
+            if misfit < sums + chance:
                 break
-        return departure, sums
-
-    def _mean_table(self, departure: Floats) -> Floats:
-        return self._data.fit(scaled(self._median, departure), self._known) + self._known
+            before, misfit = misfit, pilot(moves)[1]
+            if before - misfit < chance / 3:
+                break
+            moves *= 2
+        return moves

@@ -9,6 +9,7 @@ from scipy.linalg import cho_factor, cho_solve
 from ticodm.models.overdispersed.field.gaussian import PARTS, Field
 from ticodm.models.overdispersed.inference.evidence import RATE_ERROR, Contrasts
 from ticodm.support.arrays import Floats, Ints
+from ticodm.support.parallel import in_parallel
 
 _CELLS_PER_BATCH = 2**18
 _NODES = 512
@@ -60,7 +61,7 @@ class ScalePosterior:
         standard = np.concatenate([half, -half])
         root = np.linalg.cholesky(np.linalg.inv(curvature))
         nodes = mode + _PROPOSAL_WIDTH * standard @ root.T
-        logs = np.array([self.log_density(node) for node in nodes]) + (standard**2).sum(1) / 2
+        logs = np.array([*in_parallel(self.log_density, nodes)]) + (standard**2).sum(1) / 2
         weights = np.exp(logs - logs.max())
         return np.exp(nodes), weights / weights.sum()
 
@@ -80,7 +81,8 @@ def scale_posterior(
     """The law of the chosen observations, as dense matrices."""
     matrices = np.zeros((1 + len(PARTS), len(chosen), len(chosen)))
     step = max(_CELLS_PER_BATCH // field.cell.size, 1)
-    for start in range(0, len(chosen), step):
+
+    def fill(start: int) -> None:
         batch = slice(start, start + step)
         units = (chosen[batch, None] == np.arange(len(values))).astype(float)
         matrices[0, batch] = contrasts.noise(units)[:, chosen]
@@ -88,6 +90,8 @@ def scale_posterior(
         for part in field.active_parts:
             shared = field.part_covariance(part, weights)
             matrices[1 + part, batch] = contrasts.observe(shared)[:, chosen]
+
+    list(in_parallel(fill, range(0, len(chosen), step)))
     matrices = (matrices + matrices.swapaxes(1, 2)) / 2
     # Rounding must not take the covariance below zero where counts run to millions.
     matrices[0] += np.diag(1e-9 * matrices.sum(0).diagonal())
@@ -103,8 +107,8 @@ def block_scale_posterior(
 
     Their rows and columns take free effects, so the cells should share few of those.
     """
-    rows, columns = np.unravel_index(contrasts.data.cells[chosen], field.cell.shape)
-    matrices = cell_covariances(field, rows, columns)
+    cells = contrasts.data.cells[chosen]
+    (rows, columns), matrices = field.pairs.ends(cells), cell_covariances(field, cells)
     noise = np.diag(contrasts.variances[chosen]) + _FLAT * np.ones(matrices.shape[1:])
     in_sample = chosen >= contrasts.data.sample.start
     noise += RATE_ERROR**2 * np.outer(in_sample, in_sample)
@@ -112,18 +116,19 @@ def block_scale_posterior(
     return ScalePosterior(values[chosen], noise, matrices, field.log_scale_means, field.spreads)
 
 
-def cell_covariances(field: Field, rows: Ints, columns: Ints) -> Floats:
-    """(part, cell, cell): the covariance between some cells, at unit scales."""
+def cell_covariances(field: Field, cells: Ints) -> Floats:
+    """(part, cell, cell): the covariance between some entries, at unit scales."""
+    rows, columns = field.pairs.ends(cells)
     same_row, same_column = np.equal.outer(rows, rows), np.equal.outer(columns, columns)
-    terms = field.terms[:, rows, columns] * field.term_sizes[:, None]
+    terms = field.terms.reshape(len(field.terms), -1)[:, cells] * field.term_sizes[:, None]
     starts, ends = field.origin_factor[rows], field.destination_factor[columns]
     starts, ends = starts @ starts.T, ends @ ends.T
     first, second, both = np.square(field.smooth_parts)
     smooth = first * starts * same_column + second * ends * same_row + both * starts * ends
-    sizes = field.smooth[rows, columns].astype(float)
+    sizes = field.smooth.ravel()[cells].astype(float)
     parts = {
         "coefficients": terms.T @ terms,
-        "cell": np.diag(field.cell[rows, columns].astype(float) ** 2),
+        "cell": np.diag(field.cell_variances.ravel()[cells]),
         "smooth": smooth * np.outer(sizes, sizes),
         "sizes": same_row * field.origin_errors[rows] ** 2
         + same_column * field.destination_errors[columns] ** 2,
@@ -147,7 +152,7 @@ def informative_block(field: Field, contrasts: Contrasts, count: int) -> Ints | 
     data, rng = contrasts.data, np.random.default_rng(0)
     if len(data.cells) < count:
         return None
-    rows, columns = np.unravel_index(data.cells, field.cell.shape)
+    rows, columns = field.pairs.ends(data.cells)
     worth = _worth(field, contrasts)
     density = len(rows) / (len(np.unique(rows)) * len(np.unique(columns)))
     side = int(np.sqrt(1.5 * count / density))

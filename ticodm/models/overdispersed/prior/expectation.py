@@ -4,9 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ticodm.models.overdispersed.field.gaussian import Field, FieldLaw, FieldShape, centred_variance
+from ticodm.models.overdispersed.field.effects import Effects
+from ticodm.models.overdispersed.field.gaussian import Field, centred_variance
+from ticodm.models.overdispersed.field.law import FieldLaw, FieldShape
 from ticodm.models.overdispersed.prior.choice import choose
 from ticodm.models.overdispersed.prior.fitted import Prior, Scatter
+from ticodm.models.overdispersed.prior.listing import short_list
 from ticodm.models.overdispersed.prior.local_features import local_features
 from ticodm.models.overdispersed.prior.relative_features import relative_features
 from ticodm.models.overdispersed.prior.separation import Separation, Variant, separation_from_costs
@@ -36,14 +39,13 @@ class ExpectedTable:
     errors: tuple[Floats, Floats]  # of the log totals of origins and of destinations
     novelty: float  # the widening for a place that is unlike any in the fit
 
-    def field_law(self, widening: float = 1.0) -> FieldLaw:
-        """The scatter around the table."""
-        return FieldLaw(self.shape, self.scatter, self.errors, widening * self.novelty)
-
 
 @dataclass(frozen=True)
 class Expectation:
-    """The prior of the log intensity over the rows and columns that can have trips."""
+    """The prior of the log intensity over the rows and columns that can have trips.
+
+    Its arrays are laid out as the field's pairs are.
+    """
 
     rows: Ints
     columns: Ints
@@ -88,21 +90,24 @@ def expected_table(problem: Problem, prior: Prior) -> ExpectedTable:
     )
 
 
-def expect(problem: Problem, prior: Prior, *, widening: float = 1.0) -> Expectation:
-    """The expected table, and the field around it in every cell."""
+def expect(
+    problem: Problem, prior: Prior, *, widening: float = 1.0, shorten: bool = False
+) -> Expectation:
+    """The expected table and the field around it: in every cell, or on a short list of pairs."""
     given, expected = problem.constraints, expected_table(problem, prior)
-    table, field = expected.table, expected.field_law(widening).field()
-    window, variant, notes = (expected.rows, expected.columns), expected.variant, expected.notes
-    del expected
-    without_sizes = np.array([1.0, 1, 1, 0])
-    variance = centred_variance(
-        lambda rng: field.draw(rng, without_sizes)[0], table, given.summed_axes
-    )
+    law = FieldLaw(expected.shape, expected.scatter, expected.errors, widening * expected.novelty)
+    table, window = expected.table, (expected.rows, expected.columns)
+    listed = short_list(problem, window, table, law.destination_factor) if shorten else None
+    table, field = listed.expected[None] if listed else table, law.field(listed)
+    variant, notes = expected.variant, expected.notes
+    del expected, law
+    variance = centred_variance(field, Effects(table, given.summed_axes, field.pairs))
     if given.total is None:
-        terms = np.concatenate([field.terms, np.ones((1, *table.shape), np.float32)])
+        terms = np.concatenate([field.terms, np.ones((1, *table.shape))])
         field = replace(field, terms=terms, term_sizes=np.append(field.term_sizes, LEVEL_ERROR))
         # No total absorbs these errors, so they would raise the mean above the trips suggested.
-        variance += field.origin_errors[:, None] ** 2 + field.destination_errors**2
+        for errors in (field.origin_errors[:, None], field.destination_errors[None]):
+            variance += field.pairs.pick(errors**2)
         variance += LEVEL_ERROR**2
     return Expectation(*window, variant, table, table * np.exp(-variance / 2), field, notes)
 

@@ -16,6 +16,7 @@ from ticodm.problem.merging import summing
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints
 from ticodm.tables.fitting import fit_margins
+from ticodm.tables.pair_list import EveryPair
 
 _JOBS_LEVEL_ERROR = 0.2  # set: jobs and residents are seldom counted alike
 
@@ -47,10 +48,8 @@ def expect_open(
     near *= np.sqrt(max(doubt(expected) / widening / open_prior.usual_doubt, 1))
     sizes = widening * np.sqrt((1 - expected.unlisted) * near**2 + expected.unlisted * far**2)
     field = open_field(expected, Crossing(**dict(zip(Crossing.model_fields, sizes, strict=True))))
-    without_sizes, table = np.array([1.0, 1, 1, 0]), expected.table
-    variance = centred_variance(
-        lambda rng: field.draw(rng, without_sizes)[0], table, problem.constraints.summed_axes
-    )
+    table = expected.table
+    variance = centred_variance(field, Effects(table, problem.constraints.summed_axes))
     rows, columns = expected.rows, expected.columns
     median = table * np.exp(-variance / 2)
     return replace(
@@ -98,7 +97,8 @@ def open_field(expected: OpenTable, crossing: Crossing) -> Field:
     level = Effects(table, BOTH_MARGINS).centre(is_inside * 1.0)
     return replace(
         inner,
-        terms=np.concatenate([np.pad(inner.terms, ((0, 0), *margin)), level[None]], dtype="f4"),
+        pairs=EveryPair((len(table), table.shape[1])),
+        terms=np.concatenate([np.pad(inner.terms, ((0, 0), *margin)), level[None]]),
         term_sizes=np.append(inner.term_sizes, crossing.level),
         cell=np.pad(inner.cell, margin) + np.float32(crossing.cell) * crosses,
         smooth=np.pad(inner.smooth, margin) + np.float32(crossing.zone) * crosses,

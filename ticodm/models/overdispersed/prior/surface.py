@@ -10,6 +10,7 @@ from ticodm.models.overdispersed.prior.features import Features, require, row_bl
 from ticodm.models.overdispersed.prior.fitted import Network, Range, SizeModel, Surface
 from ticodm.models.overdispersed.prior.separation import Feature
 from ticodm.support.arrays import Floats, Mask
+from ticodm.support.parallel import in_parallel
 from ticodm.tables.fitting import balance
 
 Layers: TypeAlias = Sequence[tuple[Feature, Feature]]  # the weights and the biases of each
@@ -48,7 +49,6 @@ def activations(layers: Layers, inputs: Feature) -> list[Feature]:
     return found
 
 
-@np.errstate(invalid="ignore")  # as for the features
 def log_deterrence(features: Features, surface: Surface) -> Floats:
     """The log intensity of every cell, up to a term for each row and each column."""
     count, networks = len(surface.linear), [layers_of(each) for each in surface.networks]
@@ -56,7 +56,9 @@ def log_deterrence(features: Features, surface: Surface) -> Floats:
     if surface.quadratic:
         quadratic[np.triu_indices(count)] = np.concatenate(surface.quadratic)
     found = np.empty(features.shape)
-    for rows in row_blocks(features.shape):
+
+    @np.errstate(invalid="ignore")  # as for the features
+    def fill(rows: slice) -> None:
         found[rows] = features.read("base", rows)
         standard = standardise(partial(features.read, pairs=rows), surface.ranges)
         flat = standard.reshape(count, -1)
@@ -68,6 +70,8 @@ def log_deterrence(features: Features, surface: Surface) -> Floats:
         for layers in networks:
             added += activations(layers, flat)[-1][0] / len(networks)
         found[rows] += added.reshape(standard.shape[1:])
+
+    list(in_parallel(fill, row_blocks(features.shape)))
     return found
 
 

@@ -1,0 +1,96 @@
+"""The commonest job: updating a matrix of hundreds or thousands of zones round London."""
+
+import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.cases import DATA, Case
+from benchmarks.commands import reconstruct
+from benchmarks.measure import Row, figure
+from benchmarks.national import FLOWS, INPUTS, aequilibrae, one_more_draw
+from ticodm import open_posterior
+from ticodm.files.vector import read_zones, select_zones
+from ticodm.geography.straight import straight_costs
+
+_CITY = "E02000001"
+_EDGES = np.array([2, 5, 10, 20, 30, 40, 60])  # kilometres, as in the census
+
+
+def four_hundred_zones(_: Case) -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as scratch:
+        if (case := _nearest(400, "london/flows.csv.gz", folder := Path(scratch))) is None:
+            yield Row("Skipped: set TICODM_DATA to a folder that holds london/flows.csv.gz")
+            return
+        table, options = case
+        margins = table.sum(axis=1), table.sum(axis=0)
+        reconstruct(folder, *margins, *options, "--draws", 4)  # to fill the kernel cache
+        seconds, gigabytes = reconstruct(folder, *margins, *options, "--draws", 0)
+        problem = open_posterior(folder).problem
+        fitted, theirs = aequilibrae(
+            problem, pd.read_csv(folder / "base.csv", index_col=0).to_numpy(float)
+        )
+        yield Row(
+            "400 zones with a base, `--draws 0`",
+            f"{figure(seconds)} s, {gigabytes:.1f} GB",
+            f"AequilibraE's fitting alone: {figure(theirs)} s",
+        )
+        shares = open_posterior(folder).cell_means()
+        shares /= shares.sum(1, keepdims=True)
+        yield one_more_draw("400 zones", replace(problem, observations=()), shares, 40)
+        yield one_more_draw("400 zones with a base", problem, shares, 40)
+        seconds, gigabytes = reconstruct(folder, *margins, *options)
+        errors = (_error(each, table) for each in (open_posterior(folder).cell_means(), fitted))
+        yield Row(
+            "400 zones with a base, 2,000 draws",
+            f"{figure(seconds)} s, {gigabytes:.1f} GB",
+            result="SRMSE {:.2f}, and {:.2f} by proportional fitting".format(*errors),
+        )
+
+
+def two_thousand_zones(_: Case) -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as scratch:
+        if (case := _nearest(2000, FLOWS, folder := Path(scratch))) is None:
+            yield Row(f"Skipped: set TICODM_DATA to a folder that holds {FLOWS}")
+            return
+        table, options = case
+        shapes = select_zones(read_zones(folder / "zones.gpkg"), table.index).to_numpy()
+        bands = np.searchsorted(1000 * _EDGES, straight_costs(shapes, shapes))
+        names = [f"{low}-{high}km" for low, high in zip([0, *_EDGES], _EDGES, strict=False)]
+        counts = {
+            name: (table * (bands == k)).sum(axis=1) for k, name in enumerate([*names, "60km+"])
+        }
+        pd.DataFrame(counts).to_csv(folder / "bands.csv", index_label="zone")
+        more = "--bands", folder / "bands.csv", "--draws", 100
+        seconds, gigabytes = reconstruct(
+            folder, table.sum(axis=1), table.sum(axis=0), *options, *more
+        )
+        posterior = open_posterior(folder)
+        cpu = posterior.summary["cpu_seconds"]
+        yield Row(
+            "2,000 zones with a base and bands, 100 draws",
+            f"{figure(seconds)} s, {figure(cpu)} CPU s, {gigabytes:.1f} GB",
+            result=f"SRMSE {_error(posterior.cell_means(), table):.2f}",
+        )
+
+
+def _nearest(count: int, flows: str, folder: Path) -> tuple[pd.DataFrame, list[object]] | None:
+    """The flows among the zones nearest the City, and options with those, resampled, as a base."""
+    if not (DATA / flows).exists():
+        return None
+    pairs = pd.read_csv(DATA / flows).set_axis(["origin", "destination", "trips"], axis=1)
+    zones = select_zones(read_zones(DATA / INPUTS["zones"]), pairs["origin"].unique()).to_crs(27700)
+    ids = zones.centroid.distance(zones.centroid[_CITY]).nsmallest(count).index.sort_values()
+    pairs = pairs[pairs["origin"].isin(ids) & pairs["destination"].isin(ids)]
+    table = pairs.set_index(["origin", "destination"])["trips"].unstack(fill_value=0)
+    zones[ids].to_file(folder / "zones.gpkg")
+    base = np.random.default_rng(0).poisson(table)
+    pd.DataFrame(base, table.index, table.columns).to_csv(folder / "base.csv", index_label="zone")
+    return table, ["--zones", folder / "zones.gpkg", "--base", folder / "base.csv"]
+
+
+def _error(mean: np.ndarray, table: pd.DataFrame) -> float:
+    return float(np.sqrt(np.mean((mean - table.to_numpy()) ** 2)) / mean.mean())

@@ -1,0 +1,126 @@
+"""Hundreds of sums of tables that the model itself drew, and the solver behind them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.sparse import csr_array
+
+from tests.models.overdispersed.counted import Counted, sparse_sums
+from tests.models.overdispersed.towns import NARROW, declare, sample, town
+from tests.oracles import STANDARD_ERRORS
+from ticodm.models.overdispersed.inference import evidence, preconditioner, solving
+from ticodm.models.overdispersed.model import Overdispersed
+from ticodm.problem.observations.base_table import BaseTable
+from ticodm.problem.observations.observation import CellSums
+from ticodm.problem.observations.survey import Survey
+from ticodm.support.parallel import using_cores
+
+ZONES, SUMS = 36, 500
+PROBLEM = town(ZONES, 40_000)[0]
+
+
+def counted(seed, error, shared=0.0):
+    """A true table, some of its sums as they were seen, and as many that were not."""
+    rng = np.random.default_rng(seed)
+    truth = sample(PROBLEM, 1, seed=seed, prior=NARROW)["table"][0]
+    weights, others = (sparse_sums(rng, ZONES, SUMS) for _ in range(2))
+    sizes = weights @ truth.ravel() + 20
+    errors, sources = (
+        error * sizes,
+        csr_array((shared * sizes, (range(SUMS), np.arange(SUMS) % 50))),
+    )
+    values = (
+        weights @ truth.ravel() + errors * rng.normal(size=SUMS) + sources @ rng.normal(size=50)
+    )
+    seen = CellSums(weights, values, errors, shared_errors=sources if shared else None)
+    return truth, seen, others
+
+
+def held(truth, draws):
+    """The share within 90% intervals, with ties broken at random."""
+    ties = np.random.default_rng(0).random(truth.shape) * ((draws == truth).sum(0) + 1)
+    return np.mean(np.abs(((draws < truth).sum(0) + ties) / (len(draws) + 1) - 0.5) < 0.45)
+
+
+@pytest.mark.parametrize(
+    ("error", "shared", "most_dense"), [(0.01, 0, 4000), (0.05, 0, 0), (0.02, 0.05, 4000)]
+)
+def test_draws_miss_many_sums_by_their_errors_and_cover_the_rest(
+    monkeypatch, error, shared, most_dense
+):
+    monkeypatch.setattr(evidence, "MOST_DENSE_SUMS", most_dense)
+    truth, seen, others = counted(1, error, shared)
+    problem = replace(PROBLEM, observations=(Counted(seen),))
+    tables = sample(problem, 40, prior=NARROW)["table"]
+    assert problem.constraints.admits(tables)
+    sums = tables.reshape(40, -1) @ seen.weights.T
+    covariance = np.diag(seen.errors**2)
+    covariance += (seen.shared_errors @ seen.shared_errors.T).toarray() if shared else 0
+    misfit = np.vecdot(sums - seen.values, np.linalg.solve(covariance, (sums - seen.values).T).T)
+    assert misfit.mean() / SUMS == pytest.approx(1, abs=STANDARD_ERRORS * np.sqrt(2 / SUMS) / 2)
+    unseen = tables.reshape(40, -1) @ others.T
+    for true, drawn in (
+        (truth, tables),
+        (others @ truth.ravel(), unseen),
+        (seen.weights @ truth.ravel(), sums),
+    ):
+        # Neighbours err together, so they count as one in two.
+        assert held(true, drawn) == pytest.approx(0.9, abs=3 * np.sqrt(0.09 * 2 / true.size))
+
+
+def with_everything(kind="both"):
+    truth, seen, _ = counted(2, 0.05, 0.02)
+    rng, everywhere, zones = np.random.default_rng(0), np.ones(truth.shape, bool), np.arange(ZONES)
+    base = BaseTable(rng.poisson(truth) * 1.0, zones, zones, everywhere, 1.0)
+    observations = Counted(seen), base, Survey(rng.binomial(truth, 0.05), everywhere)
+    known = rng.random(truth.shape) < 0.1
+    return declare(PROBLEM, truth, kind, known, observations=observations)
+
+
+@pytest.mark.parametrize("kind", ["both", "rows"])
+def test_the_expected_table_meets_the_constraints_and_is_the_mean_of_the_draws(kind):
+    problem = with_everything(kind)
+    model, given = Overdispersed(problem, prior=NARROW), problem.constraints
+    expected, tables = (
+        model.expected_table(),
+        model.advance(np.random.default_rng(0), {}, 60)["table"],
+    )
+    assert expected.sum(1) == pytest.approx(given.origin_totals)
+    assert np.array_equal(expected[~given.free], given.known[~given.free])
+    scores = (expected - tables.mean(0))[given.free] / (tables.std(0)[given.free] + 0.1)
+    assert np.mean(scores**2) < 1.5 / 60
+
+
+@pytest.mark.parametrize("kind", ["both", "rows"])
+@pytest.mark.parametrize(
+    "kept", [slice(0, 1), slice(2, 3), slice(0)], ids=["sums", "survey", "cells"]
+)
+def test_the_preconditioner_inverts_the_covariance_of_its_own_simpler_field(kind, kept):
+    problem = with_everything(kind)
+    if kept.stop == 1:
+        problem = declare(PROBLEM, counted(2, 0.05)[0], kind, observations=problem.observations)
+    field = Overdispersed(replace(problem, observations=problem.observations[kept]), prior=NARROW)
+    readings, own = field._conditioned._readings, field._conditioned._precondition
+    values = readings.draw_noise(np.random.default_rng(0), 2)
+    departures, _, multipliers = own.explain(values, [0])
+    left = values - readings.observe(departures) - readings.noise(multipliers)
+    # It leaves out the noise of a survey's unseen trips from the effects.
+    assert np.abs(left).mean() < (0.05 if kept.start == 2 else 0.02) * np.abs(values).mean()
+
+
+def test_a_solver_that_stops_at_its_limit_warns(monkeypatch):
+    monkeypatch.setattr(preconditioner, "_MOST_PATTERNS", 1)
+    model = Overdispersed(with_everything(), prior=NARROW)
+    assert not model.warnings
+    monkeypatch.setattr(solving, "MOST_ITERATIONS", 2)
+    with pytest.warns(UserWarning, match="limit of iterations"):
+        model.advance(np.random.default_rng(0), {}, 1)
+    assert "limit of iterations" in model.warnings[0]
+
+
+def test_the_set_up_is_the_same_on_any_number_of_cores():
+    problem = with_everything()
+    with using_cores(3):
+        shared = Overdispersed(problem).expected_table()
+    assert np.array_equal(shared, Overdispersed(problem).expected_table())
