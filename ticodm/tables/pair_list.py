@@ -45,6 +45,10 @@ class EveryPair:
 
     def sums(self, values: Values, axes: tuple[int, ...]) -> Values:
         """The margins or the total, in a shape that broadcasts against the table."""
+        if axes == ROWS:  # a product is several times as quick as a sum
+            return np.asarray(values @ np.ones((self.shape[1], 1), values.dtype))
+        if axes == COLUMNS:
+            return np.asarray(np.ones((1, self.shape[0]), values.dtype) @ values)
         return np.asarray(values.sum(axes, keepdims=True))
 
     def pick(self, table: Values) -> Values:

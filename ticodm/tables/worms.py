@@ -87,20 +87,29 @@ def start_trips(rng: Generator, choices: Choices, trips: Trips, rows: Ints) -> i
                 waiting[spare] += 1
     row_starts, entries, members = choices
     steps, patience = 0, _PATIENCE * (len(origins) + 100)
-    for first in _first_rows(rng, waiting, 1):
-        row = first
-        while row != EMPTY:
-            place = choose_one(rng.random(), row_starts, entries, row)
+    travelling = _first_rows(rng, waiting, 1)
+    count, chances = len(travelling), np.empty((len(travelling), 2))
+    # All take each step together, so that the processor can overlap its waits for memory.
+    while count:
+        for k in range(count):
+            chances[k, 0], chances[k, 1] = rng.random(), rng.random()
+        steps, left = steps + count, 0
+        for k in range(count):
+            row = travelling[k]
+            place = choose_one(chances[k, 0], row_starts, entries, row)
             j = np.uint32(place if place >= 0 else choose_member(rng, members, row, place))
             room = starts[j + 1] - starts[j]
-            slot = arrived[j] if arrived[j] < room else int(rng.random() * room)
+            slot = np.uint64(
+                starts[j] + (arrived[j] if arrived[j] < room else int(chances[k, 1] * room))
+            )
+            travelling[left] = origins[slot] if room else row
+            if room:
+                origins[slot] = row
+            left += arrived[j] >= room
             arrived[j] += 1
-            if room > 0:
-                held = np.uint64(starts[j] + slot)
-                origins[held], row = row, origins[held]
-            steps += 1
-            if steps > patience:
-                return FAILED
+        count = left
+        if steps > patience:
+            return FAILED
     return steps
 
 

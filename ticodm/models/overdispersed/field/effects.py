@@ -70,7 +70,8 @@ class Effects:
             *([] if labels is None else [_Blocks(labels)]),
             *margins,
         ]
-        self._edges = np.cumsum([each.size for each in self._sets], dtype=int)
+        edges = np.cumsum([0, *(each.size for each in self._sets)]).tolist()
+        self._places = [*map(slice, edges, edges[1:])]
         self._weights, self._inverse = weights, None
         self._own = _ridged(self._sums(weights))
         if len(self._sets) < 2 or not weights.any():
@@ -110,8 +111,11 @@ class Effects:
 
         Tables may be stacked. The result broadcasts against them.
         """
-        effects = np.split(self.solve(self._sums(trips)), self._edges, -1)
-        changes = [each.spread(own) for each, own in zip(self._sets, effects, strict=False)]
+        effects = self.solve(self._sums(trips))
+        changes = [
+            each.spread(effects[..., own])
+            for each, own in zip(self._sets, self._places, strict=True)
+        ]
         return reduce(np.add, changes) if changes else np.zeros(1)
 
     def centre(self, values: Floats) -> Floats:

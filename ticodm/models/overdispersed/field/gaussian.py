@@ -14,6 +14,7 @@ from ticodm.models.overdispersed.prior.fitted import Family
 from ticodm.models.overdispersed.prior.separation import Feature
 from ticodm.problem.constraints import COLUMNS, ROWS
 from ticodm.support.arrays import Floats
+from ticodm.support.compiled import vector_kernel
 from ticodm.support.parallel import in_parallel
 from ticodm.tables.pair_list import Listing, Values
 
@@ -24,7 +25,7 @@ LARGEST_NOISE = 2.0
 
 _SCALE_LIMIT = 2.5  # standard deviations
 _PILOT_CELLS, _PILOT_DRAWS, _CELLS_PER_BATCH = 2**20, (12, 256), 2**16
-_SINGLE_PRECISION_CELLS = 2**10
+_PIECE = 2048
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class Field:
     """
 
     pairs: Listing
-    terms: Floats  # one after another
+    terms: Feature  # one after another
     term_sizes: Floats
     cell: Feature  # standard deviations
     smooth: Feature
@@ -88,9 +89,8 @@ class Field:
 
     @cached_property
     def factors(self) -> tuple[Values, Values]:
-        """The two factors, in single precision if the table is large enough to gain by it."""
-        kind = np.float32 if self.cell.size > _SINGLE_PRECISION_CELLS else float
-        return self.origin_factor.astype(kind), self.destination_factor.astype(kind)
+        """The two factors in single precision, which is twice as quick."""
+        return self.origin_factor.astype(np.float32), self.destination_factor.astype(np.float32)
 
     @cached_property
     def cell_variances(self) -> Floats:
@@ -104,7 +104,7 @@ class Field:
     def draw_sources(self, rng: Generator, scales: Floats) -> list[Values]:
         """For each part, the independent numbers that a departure is a linear function of."""
         (height, first), (width, second) = (each.shape for each in self.factors)
-        kind, stack = self.factors[0].dtype, scales.shape[:-1]
+        stack = scales.shape[:-1]
         counts = self.cell.size, width * first + (height + first) * second, height + width
         coefficients = rng.standard_normal((*stack, len(self.terms))) * self.term_sizes
         coefficients *= scales[..., :1]
@@ -112,8 +112,8 @@ class Field:
             coefficients if self.bound is None else self.bound.apply(coefficients)
         ]
         for part, count in enumerate(counts, 1):
-            sources.append(rng.standard_normal((*stack, count), kind))
-            sources[-1] *= scales[..., part, None].astype(kind)
+            sources.append(rng.standard_normal((*stack, count), np.float32))
+            sources[-1] *= scales[..., part, None].astype(np.float32)
         return sources
 
     def departure(self, sources: list[Values]) -> Floats:
@@ -126,25 +126,35 @@ class Field:
         by_column, shared, by_row = np.split(smooth, edges, -1)
         inner = first * by_column.reshape(*stack, len(ends), -1)
         inner += both * (ends @ shared.reshape(*stack, ends.shape[1], -1))
-        noise = self._smooth(inner, second * by_row.reshape(*stack, len(starts), -1))
-        noise += self.cell * cell.reshape(noise.shape)
-        found = self.combine(coefficients)
-        found += noise
+        smooth = self._smooth(inner, second * by_row.reshape(*stack, len(starts), -1))
+        found = self.combine(coefficients, smooth)
+        found += self.cell * cell.reshape(found.shape)
         if SIZES in self.active_parts:
             of_rows, of_columns = np.split(sizes, [len(starts)], -1)
             found += self.pairs.pick((self.origin_errors * of_rows)[..., None])
             found += self.pairs.pick((self.destination_errors * of_columns)[..., None, :])
         return found
 
-    def combine(self, coefficients: Floats) -> Floats:
-        """The sum of the terms with these coefficients."""
-        flat = coefficients @ self.terms.reshape(len(self.terms), -1)
-        return np.reshape(flat, (*coefficients.shape[:-1], *self.cell.shape))
+    def combine(self, coefficients: Floats, smooth: Values | None = None) -> Floats:
+        """The sum of the terms with these coefficients, and of a smooth field of unit size."""
+        stack, size = coefficients.shape[:-1], self.cell.size
+        found = np.empty((*stack, *self.cell.shape))
+        flat = np.empty((0, size), np.float32) if smooth is None else smooth.reshape(-1, size)
+        _combine(*self._flat, _rows(coefficients), flat, found.reshape(-1, size))
+        return found
 
-    def term_sums(self, weights: Floats) -> Floats:
+    def split(self, weights: Floats) -> tuple[Floats, Values]:
         """The transpose of `combine`."""
-        flat = weights.reshape(*weights.shape[:-2], -1)
-        return np.asarray(flat @ self.terms.reshape(len(self.terms), -1).T)
+        sums = np.zeros((*weights.shape[:-2], len(self.terms)))
+        smooth, size = np.empty(weights.shape, np.float32), self.cell.size
+        flat = _rows(weights.reshape(-1, size))
+        _split(*self._flat, flat, sums.reshape(len(flat), -1), smooth.reshape(-1, size))
+        return sums, smooth
+
+    @cached_property
+    def _flat(self) -> tuple[Values, Values]:
+        terms = np.require(self.terms, np.float32, "C").reshape(len(self.terms), -1)
+        return terms, np.require(self.smooth, np.float32, "C").ravel()
 
     def covariance(self, weights: Floats, scales: Floats) -> Floats:
         """The covariance of every cell with a weighted sum of cells."""
@@ -154,17 +164,19 @@ class Field:
     def part_covariance(self, part: int, weights: Floats) -> Values:
         """The same for one part, at unit scale."""
         if part == COEFFICIENTS:
-            return self.combine(self.term_sizes**2 * self.term_sums(weights))
+            return self.combine(self.term_sizes**2 * self.split(weights)[0])
         if part == CELL:
             return weights * self.cell_variances
         if part == SIZES:
             rows = self.origin_errors[:, None] ** 2 * self.pairs.sums(weights, ROWS)
             columns = self.destination_errors**2 * self.pairs.sums(weights, COLUMNS)
             return np.asarray(self.pairs.pick(rows) + self.pairs.pick(columns))
+        return self.smooth * self.smooth_covariance(self.split(weights)[1])
+
+    def smooth_covariance(self, weighted: Values) -> Values:
+        """That of the smooth field of unit size."""
         starts, ends = self.factors
         first, second, both = np.square(self.smooth_parts).tolist()
-        weighted = weights.astype(starts.dtype)
-        weighted *= self.smooth
         inner, outer = self.pairs.projections(weighted, starts, ends)
         return self._smooth(first * inner + both * (ends @ (ends.T @ inner)), second * outer)
 
@@ -172,9 +184,7 @@ class Field:
         """Each column's mix of the origins' factor, and each row's of the destinations'."""
         starts, ends = (np.broadcast_to(f, (*by_row.shape[:-2], *f.shape)) for f in self.factors)
         left, right = np.concatenate([starts, by_row], -1), np.concatenate([by_column, ends], -1)
-        found = self.pairs.products(left, right)
-        found *= self.smooth
-        return found
+        return self.pairs.products(left, right)
 
     def variance(self, scales: Floats) -> Floats:
         """Of each departure, before any constraint."""
@@ -212,3 +222,43 @@ def centred_variance(field: Field, effects: Effects) -> Floats:
     return np.asarray(
         np.minimum(field.variance(scales) * left / (whole + 1e-300), LARGEST_NOISE**2)
     )
+
+
+def _rows(values: Floats) -> Floats:
+    return np.require(values, float, ["C", "W"]).reshape(-1, values.shape[-1])
+
+
+# A solver passes over the table with these two, so they work in pieces that stay in cache.
+@vector_kernel
+def _combine(
+    terms: Values, sizes: Values, coefficients: Floats, smooth: Values, found: Floats
+) -> None:
+    for draw in range(len(found)):
+        for start in range(0, len(sizes), _PIECE):
+            out, own = found[draw, start : start + _PIECE], sizes[start : start + _PIECE]
+            if len(smooth):
+                values = smooth[draw, start : start + _PIECE]
+                for k in range(len(out)):
+                    out[k] = own[k] * values[k]
+            else:
+                for k in range(len(out)):
+                    out[k] = 0.0
+            for term in range(len(terms)):
+                values, amount = terms[term, start : start + _PIECE], coefficients[draw, term]
+                for k in range(len(out)):
+                    out[k] += amount * values[k]
+
+
+@vector_kernel
+def _split(terms: Values, sizes: Values, weights: Floats, sums: Floats, smooth: Values) -> None:
+    for draw in range(len(weights)):
+        for start in range(0, len(sizes), _PIECE):
+            given, own = weights[draw, start : start + _PIECE], sizes[start : start + _PIECE]
+            out = smooth[draw, start : start + _PIECE]
+            for k in range(len(out)):
+                out[k] = own[k] * given[k]
+            for term in range(len(terms)):
+                values, total = terms[term, start : start + _PIECE], 0.0
+                for k in range(len(values)):
+                    total += values[k] * given[k]
+                sums[draw, term] += total

@@ -172,7 +172,7 @@ class FieldLaw:
         """The field over a list of pairs, or over every cell."""
         expected = self._shape.expected
         pairs = listed or EveryPair((len(expected), expected.shape[1]))
-        terms = np.empty((len(TERMS), *pairs.layout))
+        terms = np.empty((len(TERMS), *pairs.layout), np.float32)
         sizes = np.empty((2, *pairs.layout), np.float32)
         for start in range(0, pairs.layout[1], _PAIRS_AT_ONCE) if listed else [0]:
             part = slice(start, start + _PAIRS_AT_ONCE) if listed else EVERY_PAIR
@@ -185,7 +185,7 @@ class FieldLaw:
         # The terms lose what margins would absorb.
         effects = Effects(expected * (1e6 / expected.sum()), BOTH_MARGINS, pairs)
         for term in terms:
-            term[:] = effects.centre(term)
+            term[:] = effects.centre(term.astype(float))
         return Field(
             pairs,
             terms,

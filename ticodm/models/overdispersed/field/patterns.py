@@ -22,7 +22,7 @@ class Patterns:
     """
 
     def __init__(self, field: Field, count: int, weights: Floats) -> None:
-        self._field, kind = field, field.factors[0].dtype
+        self._field = field
         (starts, of_starts), (ends, of_ends) = (
             _axes(factor, field.pairs.sums(weights, axes).ravel(), int(_AXES * np.sqrt(count)) + 1)
             for factor, axes in ((field.origin_factor, ROWS), (field.destination_factor, COLUMNS))
@@ -34,8 +34,8 @@ class Patterns:
         order = np.argsort(-variances, axis=None, kind="stable")[: max(count, 1)]
         self._places = np.divmod(order, variances.shape[1])
         self._sizes = np.sqrt(variances.ravel()[order])
-        self._starts = np.ascontiguousarray(starts[:, : self._places[0].max() + 1], kind)
-        self._ends = np.ascontiguousarray(ends[:, : self._places[1].max() + 1], kind)
+        self._starts = np.ascontiguousarray(starts[:, : self._places[0].max() + 1], np.float32)
+        self._ends = np.ascontiguousarray(ends[:, : self._places[1].max() + 1], np.float32)
         errors = {ROWS: field.origin_errors, COLUMNS: field.destination_errors}
         margins = [
             diags_array(own) @ Effects(weights, (axes,), field.pairs).design
@@ -50,12 +50,11 @@ class Patterns:
     def sums(self, weights: Floats) -> Floats:
         """The weighted sum of each pattern. Weights may be stacked."""
         field, flat = self._field, weights.reshape(-1, self._field.cell.size)
-        weighted = weights.astype(self._ends.dtype)
-        weighted *= field.smooth
+        terms, weighted = field.split(weights)
         by_row = field.pairs.projections(weighted, self._starts[:, :0], self._ends)[1]
         smooth = (self._starts.T @ by_row)[..., self._places[0], self._places[1]] * self._sizes
         margins = (self._margins @ flat.T).T.reshape(*weights.shape[:-2], self._margins.shape[0])
-        return np.concatenate([field.term_sizes * field.term_sums(weights), margins, smooth], -1)
+        return np.concatenate([field.term_sizes * terms, margins, smooth], -1)
 
     def combine(self, amounts: Floats) -> Floats:
         """The transpose of `sums`."""
@@ -64,9 +63,7 @@ class Patterns:
         mix = np.zeros(shape, self._ends.dtype)
         mix[..., self._places[0], self._places[1]] = of_smooth * self._sizes
         smooth = field.pairs.products(self._starts @ mix, self._ends)
-        smooth *= field.smooth
-        found = field.combine(of_terms * field.term_sizes)
-        found += smooth
+        found = field.combine(of_terms * field.term_sizes, smooth)
         if count := self._margins.shape[0]:
             found += (of_margins.reshape(-1, count) @ self._margins).reshape(found.shape)
         return found

@@ -7,18 +7,28 @@ the wider a coefficient's prior, the more of it the two times share.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
-from ticodm.models.overdispersed.field.gaussian import COEFFICIENTS, PARTS, TERMS, Field
+from ticodm.models.overdispersed.field.gaussian import (
+    CELL,
+    COEFFICIENTS,
+    PARTS,
+    SIZES,
+    SMOOTH,
+    TERMS,
+    Field,
+)
 from ticodm.models.overdispersed.inference.evidence import Data, no_sums
 from ticodm.models.overdispersed.prior.expectation import Expectation
 from ticodm.problem.constraints import TOTAL
 from ticodm.problem.observations.base_table import BaseTable
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Mask
+from ticodm.tables.pair_list import Values
 
 # The correlation of the first three parts between the censuses of 2011 and 2021, and the standard
 # deviations of the change in a zone's log total and in an area's log odds ratio of inside to
@@ -113,14 +123,20 @@ class FieldOverTime:
     ) -> tuple[Floats, Floats]:
         """Of each cell and coefficient at some times, with a weighted sum of the cells `read`."""
         between = self.term_correlations[:, times][..., read]
-        shared = self.field.term_sizes**2 * self.field.term_sums(weights)
-        coefficients = scales[:, :1] ** 2 * np.einsum("ktr,rdk->tdk", between, shared)
-        found = self.field.combine(coefficients)
-        for part in self.field.active_parts[1:]:
-            own = self.field.part_covariance(part, weights)
+        field, (sums, weighted) = self.field, self.field.split(weights)
+        coefficients = np.einsum("ktr,rdk->tdk", between, field.term_sizes**2 * sums)
+        coefficients *= scales[:, :1] ** 2
+
+        def mixed(part: int, values: Values) -> Values:
             factors = self.correlations[part][np.ix_(times, read)][..., None] * scales[:, part] ** 2
-            for time, source in np.ndindex(factors.shape[:2]):
-                found[time] += factors[time, source, :, None, None].astype(own.dtype) * own[source]
+            factors = factors[..., None, None].astype(values.dtype)
+            return reduce(
+                np.add, (factors[:, source] * values[source] for source in range(len(read)))
+            )
+
+        found = field.combine(coefficients, mixed(SMOOTH, field.smooth_covariance(weighted)))
+        for part in (part for part in (CELL, SIZES) if part in field.active_parts):
+            found += mixed(part, field.part_covariance(part, weights))
         return found, coefficients
 
 

@@ -103,7 +103,7 @@ def expect(
     del expected, law
     variance = centred_variance(field, Effects(table, given.summed_axes, field.pairs))
     if given.total is None:
-        terms = np.concatenate([field.terms, np.ones((1, *table.shape))])
+        terms = np.concatenate([field.terms, np.ones((1, *table.shape), np.float32)])
         field = replace(field, terms=terms, term_sizes=np.append(field.term_sizes, LEVEL_ERROR))
         # No total absorbs these errors, so they would raise the mean above the trips suggested.
         for errors in (field.origin_errors[:, None], field.destination_errors[None]):

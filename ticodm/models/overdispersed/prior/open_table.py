@@ -98,7 +98,7 @@ def open_field(expected: OpenTable, crossing: Crossing) -> Field:
     return replace(
         inner,
         pairs=EveryPair((len(table), table.shape[1])),
-        terms=np.concatenate([np.pad(inner.terms, ((0, 0), *margin)), level[None]]),
+        terms=np.concatenate([np.pad(inner.terms, ((0, 0), *margin)), level[None]], dtype="f4"),
         term_sizes=np.append(inner.term_sizes, crossing.level),
         cell=np.pad(inner.cell, margin) + np.float32(crossing.cell) * crosses,
         smooth=np.pad(inner.smooth, margin) + np.float32(crossing.zone) * crosses,
