@@ -15,6 +15,9 @@ def _as_key(match: re.Match[str]) -> str:
     name, word = match[1].replace("-", "_"), match[2] or ""
     if name == "draws":
         return f"`draws: {word}`" if word.isdigit() else f"`draws` {word}".strip()
+    if name in ("prior", "prior_scale"):
+        named = f"`{name}: {word}`" if word == "world" else f"`{name}`"
+        return f"{named} in a run's `options` {word * (word != 'world')}".strip()
     if name not in OPTIONS:
         return match[0]
     key = "surroundings" if name == "area" else OPTIONS[name].city_key or name
