@@ -2,6 +2,14 @@ import os
 from pathlib import Path
 
 import pytest
+from threadpoolctl import threadpool_limits
+
+
+@pytest.fixture(autouse=True, scope="module")
+def one_blas_thread():
+    """Test processes fill the cores, and BLAS threads on top of them slow the models tenfold."""
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture(scope="session")

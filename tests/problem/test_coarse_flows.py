@@ -6,7 +6,7 @@ from click.testing import CliRunner
 
 import ticodm
 from tests.models.overdispersed.towns import NARROW
-from tests.oracles import SIGNIFICANCE, fit_to_law, run_chains
+from tests.oracles import SIGNIFICANCE, STANDARD_ERRORS, fit_to_law, run_chains
 from tests.problem.test_external_zones import (
     AREA,
     COST,
@@ -95,7 +95,9 @@ def test_without_margins_residents_and_jobs_guide_the_split():
     result = ticodm.reconstruct(**town(**changes), prior=NARROW, draws=200)
     assert all((coarse(table) == coarse(TABLE)).all(axis=None) for table in draws_of(result))
     sent, received = result.mean().sum(axis=1), result.mean().sum()
-    assert 6 < sent["a"] / sent["b"] < 12 and received["e"] > 4 * received["d"]
+    assert 6 < sent["a"] / sent["b"] < 12
+    # The ratio is 4.0 in thousands of draws, and has a standard error of 0.15 in 200.
+    assert received["e"] / received["d"] == pytest.approx(4, abs=STANDARD_ERRORS * 0.15)
 
 
 @pytest.mark.parametrize("margins", [{}, {"destinations": None}], ids=["both", "origins"])

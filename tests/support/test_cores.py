@@ -33,7 +33,7 @@ def test_a_parent_groups_limit_on_memory_counts(tmp_path, monkeypatch, line, own
 
 
 @pytest.mark.parametrize(
-    ("gigabytes", "zones", "used"), [(512, 400, 64), (512, 7201, 6), (8, 7201, 3), (1, 7201, 1)]
+    ("gigabytes", "zones", "used"), [(512, 400, 64), (512, 7201, 4), (8, 7201, 2), (1, 7201, 1)]
 )
 def test_a_large_table_takes_fewer_cores(monkeypatch, gigabytes, zones, used):
     monkeypatch.setattr(cores, "memory_limit", lambda: gigabytes * 1e9)

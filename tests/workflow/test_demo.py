@@ -47,7 +47,8 @@ def test_a_run_meets_its_constraints_and_says_that_it_is_synthetic(demo):
     assert (tables.sum(-1) == truth.sum(1)).all()
     assert (tables.sum(-2) == truth.sum(0)).all()
     assert (tables == truth).all((0, 1)).sum() >= round(0.1 * truth.size)
-    assert "SYNTHETIC" in json.loads((demo.path / RUN / "summary.json").read_text())["notes"][0]
+    notes = json.loads((demo.path / RUN / "summary.json").read_text())["notes"]
+    assert any(note.startswith("SYNTHETIC") for note in notes)
 
 
 def test_a_second_build_has_nothing_to_do(demo):

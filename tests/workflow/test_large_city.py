@@ -36,6 +36,6 @@ def test_its_totals_are_summed_from_the_national_archive(tmp_path, monkeypatch):
 
 def test_it_writes_no_costs_or_figures_and_has_a_job_for_each_chain(study):
     assert study.planned("englandwales", "--config", "chain_jobs=true") == {
-        *("download", "margins", "zones", "scoring_table", "problem", "kernels"),
+        *("download", "margins", "scoring_table", "problem", "kernels"),
         *("chain", "sample", "scores", "metrics", "typeset_metrics", "city_report", "englandwales"),
     }

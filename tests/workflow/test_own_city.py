@@ -33,7 +33,8 @@ def village(shared_study):
         f"module od:\n    snakefile: {str(SNAKEFILE)!r}\n    config: {{'run_lists': {LISTS}}}\n"
         "use rule * from od as od_*\n",
     )
-    shared_study.run("results/village/metrics.csv", command=["snakemake"])
+    targets = "results/village/metrics.csv", "results/village/costs/straight.csv"
+    shared_study.run(*targets, command=["snakemake"])
     return shared_study
 
 

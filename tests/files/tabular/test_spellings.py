@@ -9,6 +9,7 @@ from ticodm.errors import InputError
 from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.labelled import as_counts, as_pairs
 from ticodm.inputs.reading import read_input, read_inputs
+from ticodm.inputs.rounding import rounded_pairs
 
 
 @pytest.fixture(params=["file", "frame"])
@@ -22,6 +23,8 @@ def read(request, tmp_path):
             data = pd.read_csv(io.StringIO(text))
         keys = {name if key == "value" else f"{name}.{key}": at for key, at in columns.items()}
         found = read_input(name, data, keys, round=round)
+        if round and name == "cells":
+            found = rounded_pairs(found, name)
         reader.notes = " ".join(found.attrs.get("notes", ()))
         return as_dict(found, name)
 

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.stats import iqr
 
 from tests.models.overdispersed.towns import declare, sample, town
 from tests.oracles import STANDARD_ERRORS
@@ -41,7 +40,7 @@ def test_means_and_spreads_agree_with_the_dense_path(monkeypatch, kind):
         ours, theirs = (np.log1p(tables[:, cells].sum(1)) for tables in (listed, dense))
         error = np.sqrt((ours.var() + theirs.var()) / count)
         assert abs(ours.mean() - theirs.mean()) < STANDARD_ERRORS * error + 0.03
-        assert iqr(ours) / iqr(theirs) == pytest.approx(1, abs=0.2)
+        assert ours.std() / theirs.std() == pytest.approx(1, abs=0.2)
     ours, theirs = (np.log1p(tables[:, ~small]) for tables in (listed, dense))
     assert np.median(ours.std(0) / theirs.std(0)) == pytest.approx(1, abs=0.07)
     assert np.corrcoef(ours.mean(0), theirs.mean(0))[0, 1] > 0.99

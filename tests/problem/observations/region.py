@@ -51,9 +51,10 @@ def tables_of(problem, draws=40):
     return Overdispersed(problem).advance(np.random.default_rng(0), {}, draws)["table"]
 
 
-def error_of(**changes):
+def error_of(draws=40, **changes):
     """The root mean square error of the mean table."""
-    return np.sqrt(np.mean((tables_of(problem_of(**changes)).mean(0) - TRUTH.to_numpy()) ** 2))
+    mean = tables_of(problem_of(**changes), draws).mean(0)
+    return np.sqrt(np.mean((mean - TRUTH.to_numpy()) ** 2))
 
 
 def notes_of(problem):

@@ -21,8 +21,9 @@ pytestmark = pytest.mark.filterwarnings("error:.*conflicts with")
 
 def test_a_larger_sample_gives_less_error_and_a_whole_one_none():
     tiny = frame(np.random.default_rng(0).binomial(TRUTH, 0.001))
-    plain = error_of()
-    assert error_of(survey=tiny) == pytest.approx(plain, rel=0.1)
+    # The two differ by 8%, and 40 draws would leave that uncertain by 2.5%.
+    plain = error_of(1000)
+    assert error_of(1000, survey=tiny) == pytest.approx(plain, rel=0.1)
     assert error_of(survey=SURVEY) < 0.7 * plain
     assert error_of(survey=TRUTH) == 0
 
