@@ -139,7 +139,8 @@ def sample_problem(
     if not draws:
         require_expected_table(model)
     if progress and problem.cost.size >= _SLOW_TO_PREPARE:
-        print(f"Preparing the model for {problem.cost.size:,} cells.", file=sys.stderr)
+        wait = " With evidence, millions of cells take minutes." * bool(problem.observations)
+        print(f"Preparing the model for {problem.cost.size:,} cells.{wait}", file=sys.stderr)
     cpu_start = time.process_time()
     if out is not None:
         problem, given = as_begun(model, problem, given, Path(out), draws=draws, seed=seed)

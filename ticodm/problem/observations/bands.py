@@ -235,8 +235,11 @@ def _interpreted(
     unit, factor, on_map = _unit(frame, problem, prefer_map=False)
     measure = "straight-line distance" if lengths.on_map else "the cost"
     reading = f"{measure}, in {unit}, of single trips, so a pair of zones can be in several bands."
-    if problem.cost_from_geometry or frame.attrs.get("is_census") or frame.attrs.get("are_lengths"):
+    if frame.attrs.get("is_census") or frame.attrs.get("are_lengths"):
         return lengths, reading
+    if problem.cost_from_geometry:
+        advice = " If they are bins of distances between zones, give those distances as --cost."
+        return lengths, reading + advice
     if on_map:
         advice = " If they are bins of --cost, give its --cost-unit." * (problem.cost_unit is None)
         return lengths, reading + advice
