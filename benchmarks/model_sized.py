@@ -58,12 +58,15 @@ def two_thousand_zones(_: Case) -> Iterator[Row]:
             return
         table, options = case
         shapes = select_zones(read_zones(folder / "zones.gpkg"), table.index).to_numpy()
-        bands = np.searchsorted(1000 * _EDGES, straight_costs(shapes, shapes))
+        km = (straight_costs(shapes, shapes) / 1000).round(3)
+        pd.DataFrame(km, table.index, table.index).to_csv(folder / "km.csv", index_label="zone")
+        bands = np.searchsorted(_EDGES, km, "right")
         names = [f"{low}-{high}km" for low, high in zip([0, *_EDGES], _EDGES, strict=False)]
         counts = {
             name: (table * (bands == k)).sum(axis=1) for k, name in enumerate([*names, "60km+"])
         }
         pd.DataFrame(counts).to_csv(folder / "bands.csv", index_label="zone")
+        options += "--cost", folder / "km.csv", "--cost-unit", "kilometres"
         more = "--bands", folder / "bands.csv", "--draws", 100
         seconds, gigabytes = reconstruct(
             folder, table.sum(axis=1), table.sum(axis=0), *options, *more

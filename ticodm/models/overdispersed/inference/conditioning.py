@@ -247,7 +247,7 @@ class ConditionedField:
         )
 
     def _settle(self, means: Floats, scales: Floats, settled: float) -> bool:
-        """Gauss-Newton steps to the posterior mean, in which no cell moves by more than e times."""
+        """Gauss-Newton steps to the posterior mean."""
         damping, previous, length = 1.0, np.zeros(means.shape), 1.0
         stacked, times = scales[None], [*range(len(means))]
         for _ in range(_MOST_STEPS):
@@ -268,10 +268,18 @@ class ConditionedField:
             # Far from the prior, the true curvature can exceed the assumed, and steps swing.
             if np.vdot(step, previous) < -np.vdot(previous, previous) / 2:
                 damping /= 2
-            self._modes += np.clip(damping * step, -1, 1)
+            self._modes += self._trusted(damping * step)
             previous = step
         self._linearise(means)
         return False
+
+    def _trusted(self, step: Floats) -> Floats:
+        """No cell moves by more than e times, unless it rises towards its own count."""
+        found = step.copy()
+        for time, each in zip(self._readings.times, self._readings.layers, strict=True):
+            rises = np.log(np.maximum(each.data.counts / each.means, 1))
+            found[time] = np.clip(step[time], -1, np.maximum(each.data.spread(rises), 1))
+        return found
 
     def _linearise(self, means: Floats) -> Readings:
         seeds = scaled(means, self._modes)
