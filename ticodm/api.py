@@ -16,7 +16,7 @@ from ticodm.files.compression import file_digest
 from ticodm.inputs.declaration import DEFAULTS, OPTIONS, TYPES, Inputs
 from ticodm.inputs.reading import read_input
 from ticodm.models.registry import DEFAULT_MODEL, make_sampler, require_expected_table
-from ticodm.posterior.earlier_prior import as_begun
+from ticodm.posterior.earlier_prior import sampler_as_begun
 from ticodm.posterior.folder import check_folder
 from ticodm.posterior.run import DEFAULT_DRAWS, run_sampler
 from ticodm.problem.build import build_problem
@@ -142,10 +142,13 @@ def sample_problem(
         wait = " With evidence, millions of cells take minutes." * bool(problem.observations)
         print(f"Preparing the model for {problem.cost.size:,} cells.{wait}", file=sys.stderr)
     cpu_start = time.process_time()
-    if out is not None:
-        problem, given = as_begun(model, problem, given, Path(out), draws=draws, seed=seed)
     with using_cores(cores):
-        sampler = make_sampler(model, problem, **given)
+        if out is None:
+            sampler = make_sampler(model, problem, **given)
+        else:
+            sampler, problem = sampler_as_begun(
+                model, problem, given, Path(out), draws=draws, seed=seed
+            )
 
     def run(folder: Path) -> Posterior:
         stored = run_sampler(

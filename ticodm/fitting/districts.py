@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import geopandas as gpd
 import numpy as np
@@ -31,8 +31,9 @@ DISTRICTS = (
     *("E07000179", "E07000197", "E07000238", "E08000001", "E08000006", "E08000011", "E08000019"),
     *("E08000030", "E08000032", "E08000036", "W06000002", "W06000003"),
 )
-# No trip that starts in these is fitted on. The last two are Cambridge and Newport.
-HELD_OUT = (*DISTRICTS, "E07000008", "W06000022")
+NEVER_FITTED = ("E07000008", "W06000022")  # Cambridge and Newport
+# No trip that starts in these is fitted on, but for the blend of small zones in any of the 40.
+HELD_OUT = (*DISTRICTS, *NEVER_FITTED)
 SOURCE = "england_wales"
 
 _NATIONAL_CITY = "englandwales"  # so that its report says that the prior has seen it
@@ -127,18 +128,47 @@ def read_nation(
     return Nation(whole, districts.to_numpy(str))
 
 
-def read_lsoas(folder: Path, lookup: Path) -> list[Example]:
-    """The table between a district's LSOAs, unless the district is held out."""
-    shapes = gpd.read_parquet(folder / "zones.parquet").set_index("zone").to_crs(_BRITISH_GRID)
-    points = gpd.read_parquet(folder / "centroids.parquet").set_index("zone").to_crs(_BRITISH_GRID)
-    links = read_lookup(lookup)
-    districts = links.loc[links["lsoa"].isin(shapes.index), "district"]
-    if districts.isin(HELD_OUT).any():
-        return []
-    centres = shapely.get_coordinates(points.geometry.loc[shapes.index].to_numpy())
-    zones = Zones(tuple(shapes.index), shapes.geometry.to_numpy(), centres)
-    table = _table(read_flows(folder / "flows.csv.gz"), zones.ids)
-    return [Example(districts.iloc[0], table, zones, zones, None, "fine", SOURCE, _BRITISH_GRID)]
+class Lsoas(NamedTuple):
+    """The table between a district's LSOAs, and the MSOA of each."""
+
+    name: str
+    example: Example
+    msoas: pd.Series
+
+    def by_msoa(self, side: Literal["origins", "destinations"]) -> Example:
+        """The table with the MSOAs on one side."""
+        own, (ids, labels) = self.example, np.unique(self.msoas.to_numpy(str), return_inverse=True)
+        members, zones = merge_zones(own.origins, labels, own.margins[0])
+        centroids = None if own.origins.centroids is None else zones.centroids
+        zones = Zones(tuple(ids.tolist()), zones.shapes, centroids)
+        if side == "origins":
+            return replace(own, table=members @ own.table, origins=zones, zoning="fine from msoas")
+        return replace(own, table=own.table @ members.T, destinations=zones, zoning="fine to msoas")
+
+
+def read_lsoas(folder: Path, links: pd.DataFrame) -> Lsoas:
+    """`links` is ONS's lookup. The folder need not have centroids."""
+
+    def read(name: str) -> gpd.GeoSeries:
+        return gpd.read_parquet(folder / name).set_index("zone").to_crs(_BRITISH_GRID).geometry
+
+    shapes, centres = read("zones.parquet"), None
+    if (folder / "centroids.parquet").exists():
+        centres = shapely.get_coordinates(read("centroids.parquet").loc[shapes.index].to_numpy())
+    own = links.drop_duplicates("lsoa").set_index("lsoa").loc[shapes.index]
+    zones = Zones(tuple(shapes.index), shapes.to_numpy(), centres)
+    table, district = (
+        _table(read_flows(folder / "flows.csv.gz"), zones.ids),
+        own["district"].iloc[0],
+    )
+    example = Example(district, table, zones, zones, None, "fine", SOURCE, _BRITISH_GRID)
+    return Lsoas(folder.name, example, own["msoa"])
+
+
+def for_networks(tables: Sequence[Lsoas]) -> list[Example]:
+    """Those that join the fit of the region's own networks, which see each with its centroids."""
+    examples = (each.example for each in tables)
+    return [x for x in examples if x.origins.centroids is not None and x.area not in HELD_OUT]
 
 
 def national_set(nation: Nation, finer: Sequence[Example] = ()) -> TableSet:

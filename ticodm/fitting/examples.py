@@ -57,6 +57,7 @@ class Example:
     support: Mask | None = None
     totals: tuple[Ints, Ints] | None = None  # where the table lacks some rows
     row_weights: Floats | None = None  # zero for a row that is unknown or held out
+    expansion: float = 1.0  # of a survey: a cell's sampling variance over its mean
 
     @property
     def margins(self) -> tuple[Floats, Floats]:

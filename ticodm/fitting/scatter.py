@@ -49,7 +49,8 @@ class Miss:
         """The cells that are known, and too large for suppression to matter."""
         example, expected = self.example, self.shape.expected
         rows = True if example.row_weights is None else example.row_weights[:, None] > 0
-        return np.asarray(rows & (expected > max(1.5 * (example.smallest - 1), _FEWEST_TRIPS)))
+        least = max(1.5 * (example.smallest - 1), _FEWEST_TRIPS * example.expansion)
+        return np.asarray(rows & (expected > least))
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,10 @@ def _calibration(misses: Sequence[Miss], scatter: Scatter) -> float:
 
 def _held(miss: Miss, scatter: Scatter) -> Floats:
     """The share of a table's large flows that lognormal intervals hold, for each factor."""
-    expected = miss.shape.expected
+    # A survey's noise is that of the trips that it sampled.
+    table, expected = (
+        x / miss.example.expansion for x in (miss.example.table, miss.shape.expected)
+    )
     if not (large := miss.is_read & (expected >= LARGE_FLOW)).any():
         return np.empty(0)
     exact = np.zeros(len(expected)), np.zeros(expected.shape[1])
@@ -111,7 +115,7 @@ def _held(miss: Miss, scatter: Scatter) -> Floats:
     # The margins take up this part of the Poisson noise.
     free = (1 - expected / expected.sum(1, keepdims=True)) * (1 - expected / expected.sum(0))
     variance = _FACTORS[:, None] ** 2 * variance[large] + (free / (expected + 1e-9))[large]
-    logs = np.log((miss.example.table[large] + 0.5) / (expected[large] + 0.5))
+    logs = np.log((table[large] + 0.5) / (expected[large] + 0.5))
     held = np.abs(logs + variance / 2) <= ndtri((1 + _COVERAGE) / 2) * np.sqrt(variance)
     return np.asarray(held.mean(1))
 
@@ -171,8 +175,8 @@ def _blocks(miss: Miss, wanted: float) -> Iterator[_Block]:
             example.area,
             min(wanted / count, _MOST_WEIGHT),
             is_read[window].ravel(),
-            example.table[window].ravel().astype(float),
-            np.maximum(shape.expected[window].ravel(), 1e-6),
+            example.table[window].ravel() / example.expansion,
+            np.maximum(shape.expected[window].ravel() / example.expansion, 1e-6),
             covariates.reshape(-1, covariates.shape[-1]).astype(float),
             shape.terms(window).reshape(len(TERMS), -1).T.astype(float),
             starts[rows] @ starts[rows].T,

@@ -76,10 +76,13 @@ class TableSet:
     outline: Rings
 
 
-def read_set(folder: Path) -> TableSet:
-    """Counts below the least that is listed, and a diagonal that is not, were never published."""
+def read_set(folder: Path, expansion: float = 1.0) -> TableSet:
+    """Counts below the least that is listed, and a diagonal that is not, were never published.
+
+    In a survey with an `expansion`, the least count is only the least weight.
+    """
     zones, trips = _read(folder)
-    smallest, has_diagonal = int(trips.data.min()), trips.diagonal().any()
+    smallest, has_diagonal = int(trips.data.min()) if expansion == 1 else 1, trips.diagonal().any()
 
     def example(area: str, members: Any, zoning: str = "given") -> Example:
         crs, shapes = _in_metres(zones.geometry.to_numpy()[members])
@@ -87,7 +90,7 @@ def read_set(folder: Path) -> TableSet:
         table = trips[members][:, members].toarray()
         support = None if has_diagonal else ~np.eye(len(table), dtype=bool)
         whole = Example(area, table, side, side, None, zoning, folder.name, crs, smallest, support)
-        return whole.cut(table.any(1), table.any(0))
+        return replace(whole, expansion=expansion).cut(table.any(1), table.any(0))
 
     groups = zones.groupby("area").indices
     areas = [example(f"{folder.name} {area}", members) for area, members in groups.items()]
@@ -132,9 +135,10 @@ def _read(folder: Path) -> tuple[gpd.GeoDataFrame, csr_array]:
     except (OSError, ValueError, KeyError) as error:
         raise InputError(
             f"{folder} is not a set of tables ({error}). It needs flows.csv.gz with origin, "
-            "destination and trips, and zones.parquet with zone, area and polygons with a CRS."
+            "destination and trips, and zones.parquet with zone, area and shapes with a CRS."
         ) from error
-    zones = zones[shapely.area(zones.geometry.to_numpy()) > 0].reset_index(drop=True)
+    if (has_area := shapely.area(zones.geometry.to_numpy()) > 0).any():  # or all are stations
+        zones = zones[has_area].reset_index(drop=True)
     ids, counts = pd.Index(zones["zone"]), flows["trips"].to_numpy().round()
     if not ids.is_unique or not (counts >= 0).all() or not np.isfinite(counts).all():
         raise InputError(f"{folder} has a zone twice, or trips that are missing or negative.")

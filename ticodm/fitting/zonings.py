@@ -21,11 +21,11 @@ def rezone(example: Example) -> list[Example]:
         return []
     rng, count = example.rng("zonings"), len(example.origins.ids)
     found = [
-        _merged(example, "nested", 1, rng.uniform(2.5, 6)),
-        _merged(example, "coarse", *[rng.uniform(1.7, 4)] * 2),
-        _merged(example, "coarse_origins", rng.uniform(2, 4), 1) if count < 100 else None,
-        _merged(example, "coarsest", *[count / rng.uniform(8, 20)] * 2) if count >= 100 else None,
-        _part(example, rng),
+        merged(example, "nested", 1, rng.uniform(2.5, 6)),
+        merged(example, "coarse", *[rng.uniform(1.7, 4)] * 2),
+        merged(example, "coarse_origins", rng.uniform(2, 4), 1) if count < 100 else None,
+        merged(example, "coarsest", *[count / rng.uniform(8, 20)] * 2) if count >= 100 else None,
+        part_of(example, rng),
     ]
     return [
         each
@@ -46,9 +46,10 @@ def merge_zones(
     return members, Zones(tuple(f"merged {k}" for k in range(len(shapes))), shapes, centroids)
 
 
-def _merged(
+def merged(
     example: Example, zoning: str, origin_factor: float, destination_factor: float
 ) -> Example:
+    """With about so many times fewer zones on each side."""
     sent, received = example.margins
     rows, origins = _merge(example.origins, origin_factor, sent)
     # Centroids are weighted by residents on both sides, where both are the same zones.
@@ -78,7 +79,8 @@ def _merge(zones: Zones, factor: float, people: Floats) -> tuple[csr_array, Zone
     return merge_zones(zones, fcluster(linkage(apart, "ward"), count, "maxclust") - 1, people)
 
 
-def _part(example: Example, rng: Generator) -> Example:
+def part_of(example: Example, rng: Generator) -> Example:
+    """The trips among the zones nearest to one of them."""
     starts, ends = example.origins.centres, example.destinations.centres
     middle = starts[rng.integers(len(starts))]
     gaps = np.hypot(*(starts - middle).T)

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, NamedTuple, TypeAlias, get_args
 
 from ticodm.inputs import readers
 from ticodm.inputs.readers import Reader
+from ticodm.inputs.trip_kinds import TripKind
 
 Source: TypeAlias = Any  # the path of a file, or in Python the data themselves
 CostUnit: TypeAlias = Literal["metres", "kilometres", "miles", "minutes", "seconds"]
@@ -52,6 +53,10 @@ class Inputs:
         bool, Option(TOTALS, "Round fractional counts to whole numbers with the same sum.")
     ] = False
 
+    trips: Annotated[
+        TripKind | None,
+        Option(COUNTED, "The kind of trip. Without it, they are taken to be journeys to work."),
+    ] = None
     area: Annotated[
         Source,
         Option(

@@ -16,6 +16,7 @@ def unused_by_plain_model(problem: Problem) -> dict[str, str]:
     """For a model that reads only the constraints, the costs and the zones' sizes."""
     found = dict.fromkeys(OBSERVATIONS, "only the overdispersed model takes it")
     found["cost_unit"] = "this model takes costs in any unit"
+    found["trips"] = "this model treats all kinds of trip alike, though its exports do not"
     if problem.has_external_zones:  # the map decides which zones are merged
         return found
     is_routed = problem.account.entry("network") is not None

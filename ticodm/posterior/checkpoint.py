@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 
 from ticodm.files.atomic import atomic_path
 from ticodm.files.chunks import Sparse
-from ticodm.models.sampler import Arrays
+from ticodm.models.sampler import Arrays, Sampler
 from ticodm.problem.format_1 import format_1_digest
 from ticodm.problem.problem import Problem
 from ticodm.problem.store import problem_digest
@@ -46,6 +46,11 @@ def bytes_to_draw(cells: int) -> int:
     """
     block = max(min(cells * _MOST_DRAWS_PER_BLOCK, _CELLS_PER_BLOCK), cells)
     return 16 * block + 200 * min(cells, _CELLS_PER_BLOCK)
+
+
+def run_settings(model_name: str, sampler: Sampler) -> dict[str, Any]:
+    """All that decides a run's draws but its problem, its length and its seed."""
+    return {"model": model_name, "variables": list(sampler.dimensions), **sampler.settings}
 
 
 def checkpoint_folder(

@@ -1,39 +1,51 @@
-"""Finishing a run that the first release began under its default prior, which has since changed."""
+"""Finishing a run that an earlier release began under a shipped prior that has since changed."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from ticodm.posterior.checkpoint import checkpoint_folder
-from ticodm.problem.format_1 import format_1_digest
+from ticodm.models.registry import DEFAULT_MODEL, make_sampler
+from ticodm.models.sampler import Sampler
+from ticodm.posterior.checkpoint import Checkpoint, run_settings
 from ticodm.problem.problem import Problem
 
-_NAME = "england-wales-2011"
-# What that release put in the name of such a run's checkpoint.
-_SETTINGS = {
-    "model": "overdispersed",
-    "variables": ["table", "coefficient", "scale"],
-    "prior": "25b29fb9d557060294f2143c0fd3db866944589a20c51ae06eb63f0be3b16ae6",
-}
-_VARIANTS = ("cost", "polygons", "centroids")
 
-
-def as_begun(
+def sampler_as_begun(
     model: str, problem: Problem, options: Mapping[str, Any], folder: Path, *, draws: int, seed: int
-) -> tuple[Problem, dict[str, Any]]:
-    """The problem and options; with a note and that prior, if the folder holds such a run."""
-    scale = options.get("prior_scale", 1.0)
-    is_default = model == _SETTINGS["model"] and "prior" not in options and isinstance(scale, Real)
-    if is_default and (folder / "checkpoint").is_dir():
-        digest = format_1_digest(problem)
-        for variant in _VARIANTS:
-            settings = {**_SETTINGS, "prior_variant": variant, "prior_scale": float(scale)}
-            if checkpoint_folder(folder, 1, digest, settings, draws=draws, seed=seed).is_dir():
-                note = (
-                    f"An earlier release began this run under the prior {_NAME}, so it was "
-                    "finished under that prior. A run that starts afresh gets today's default."
-                )
-                return replace(problem, notes=(*problem.notes, note)), {**options, "prior": _NAME}
-    return problem, dict(options)
+) -> tuple[Sampler, Problem]:
+    """The run's sampler and problem: with that prior and a note, if the folder holds such a run."""
+    sampler = make_sampler(model, problem, **options)
+    settings = run_settings(model, sampler)
+
+    def is_begun(changes: Mapping[str, Any]) -> bool:
+        named = Checkpoint.for_run(
+            folder, problem, settings | dict(changes), draws=draws, seed=seed, code=""
+        )
+        return named.folder.is_dir()
+
+    if model != DEFAULT_MODEL or not (folder / "checkpoint").is_dir() or is_begun({}):
+        return sampler, problem
+    for name, prior, changes in _earlier_priors(options.get("prior")):
+        if is_begun(changes):
+            note = (
+                f"An earlier release began this run under the prior {name}, so it was finished "
+                "under that prior. A run that starts afresh gets today's."
+            )
+            problem = replace(problem, notes=(*problem.notes, note))
+            return make_sampler(model, problem, **{**options, "prior": prior}), problem
+    return sampler, problem
+
+
+def _earlier_priors(named: object) -> Iterator[tuple[str, Any, dict[str, str]]]:
+    """What a name has stood for, and how each of those differed in a run's settings."""
+    from ticodm.models.overdispersed.prior.fitted import FIRST_PRIOR, SECOND_PRIOR, load_prior
+
+    if str(named) == "world":
+        prior = load_prior("world").core
+        yield f"{SECOND_PRIOR}, without its regions", prior, {"prior": prior.digest}
+    if named is None:
+        second, first = load_prior(SECOND_PRIOR), load_prior(FIRST_PRIOR)
+        yield SECOND_PRIOR, second, {"prior": second.digest}
+        for variant in first.variants:
+            yield FIRST_PRIOR, first, {"prior": first.digest, "prior_variant": variant}

@@ -22,7 +22,7 @@ from ticodm.models.registry import MODELS, expected_tables
 from ticodm.models.sampler import CELLS, EXPECTED, Sampler, are_independent
 from ticodm.models.unused import unused_by
 from ticodm.posterior.chains import fill_checkpoint
-from ticodm.posterior.checkpoint import Checkpoint, bytes_to_draw
+from ticodm.posterior.checkpoint import Checkpoint, bytes_to_draw, run_settings
 from ticodm.posterior.convergence import check_tables, convergence_verdict
 from ticodm.posterior.folder import check_folder, publish
 from ticodm.posterior.posterior import DEFAULT_LEVEL, FORMAT_VERSION, Posterior, open_posterior
@@ -150,8 +150,7 @@ def _checkpoint(
     model_name: str, sampler: Sampler, problem: Problem, folder: Path, draws: int, seed: int
 ) -> Checkpoint:
     draws, seed = require_whole(draws, "draws", least=0), require_whole(seed, "seed", least=0)
-    settings = {"model": model_name, "variables": list(sampler.dimensions), **sampler.settings}
-    code = _code(model_name)
+    settings, code = run_settings(model_name, sampler), _code(model_name)
     checkpoint = Checkpoint.for_run(folder, problem, settings, draws=draws, seed=seed, code=code)
     _check_room(sampler, problem, checkpoint, draws)
     if hasattr(sampler, "long_run") and (message := sampler.long_run(draws, checkpoint.chains)):

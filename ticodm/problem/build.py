@@ -10,6 +10,7 @@ from ticodm.inputs.account import MOST_ON_A_GUESS, AccountBook
 from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.labelled import as_pairs, as_zone_ids
 from ticodm.inputs.reading import read_inputs
+from ticodm.inputs.trip_kinds import TripKind
 from ticodm.problem.audit import audit
 from ticodm.problem.costs import OR_FORBID, cost_matrix
 from ticodm.problem.external_zones import Listed, open_notes, open_problem
@@ -55,6 +56,7 @@ def build_problem(
         book.notes += open_notes(problem)
     else:
         problem = _closed_problem(listed, ends)
+    problem = _of_kind(problem, inputs.trips)
     if problem.trips == 0:
         raise InputError("There are no trips: the totals are all zero. Check the counts.")
     if ends.segments is not None:
@@ -75,6 +77,14 @@ def build_problem(
     audit(book, inputs, ends, problem)
     remarks = tuple(dict.fromkeys([*book.notes, *problem.notes]))
     return replace(problem, notes=remarks, account=book.close())
+
+
+def _of_kind(problem: Problem, kind: TripKind | None) -> Problem:
+    if kind is None:
+        return problem
+    if (around := problem.surroundings) and around.detail:
+        around = replace(around, detail=_of_kind(around.detail, kind))
+    return replace(problem, trip_kind=kind, surroundings=around)
 
 
 def _without_own_zones(listed: Listed, inputs: Inputs, ends: TripEnds) -> Listed:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ticodm.errors import InputError, list_some
 from ticodm.inputs.account import Account
+from ticodm.inputs.trip_kinds import TripKind
 from ticodm.problem.constraints import Constraints
 from ticodm.problem.geometry import ZoneGeometry
 from ticodm.problem.observations.observation import Observation
@@ -42,6 +43,7 @@ class Problem(Record):
     segments: Segments | None = None
     notes: tuple[str, ...] = ()  # what a reader must know: fallbacks and assumptions
     account: Account = field(default=Account(), compare=False)  # no model's draws depend on it
+    trip_kind: TripKind | None = None  # if the user said
 
     def __post_init__(self) -> None:
         shape = (len(self.origins), len(self.destinations))
@@ -78,6 +80,11 @@ class Problem(Record):
     def is_open(self) -> bool:
         """Whether its last zone stands for all the places that are not listed."""
         return self.surroundings is not None and self.surroundings.is_open
+
+    @property
+    def is_commuting(self) -> bool:
+        """Whether the trips are journeys to work, or are assumed to be."""
+        return self.trip_kind in (None, "work")
 
     @property
     def unit_of_costs(self) -> str | None:

@@ -7,6 +7,7 @@ Values have the list's `layout` as their last two axes, and may be stacked. For 
 the table itself, and for a `PairList` one long row.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -16,7 +17,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from ticodm.problem.constraints import COLUMNS, ROWS
+from ticodm.problem.constraints import BOTH_MARGINS, COLUMNS, ROWS
 from ticodm.support.arrays import Floats, Indices, Ints, Mask
 from ticodm.support.compiled import vector_kernel
 from ticodm.tables.fitting import fit_margins, scale_cells
@@ -223,6 +224,18 @@ class PairList:
 
 
 Listing: TypeAlias = EveryPair | PairList
+
+
+def fit_totals(
+    pairs: Listing, seed: Floats, totals: Mapping[tuple[int, ...], Floats], tolerance: float
+) -> Floats:
+    """The seed scaled to its sums over each of these axes."""
+    if tuple(totals) == BOTH_MARGINS:
+        rows, columns = (np.maximum(totals[axes].ravel(), 0) for axes in BOTH_MARGINS)
+        return pairs.balance(seed, rows, columns, tolerance)
+    for axes, wanted in totals.items():
+        seed = seed * pairs.pick(wanted / np.maximum(pairs.sums(seed, axes), 1e-200))
+    return seed
 
 
 def list_pairs(

@@ -29,6 +29,7 @@ from ticodm.models.overdispersed.inference.observed_sums import (
     IntensitiesGivenSums,
     TablesGivenSums,
 )
+from ticodm.models.overdispersed.prior.choice import ASSUMED_COMMUTING
 from ticodm.models.overdispersed.prior.crossing_prior import load_open_prior
 from ticodm.models.overdispersed.prior.expectation import Expectation, expect
 from ticodm.models.overdispersed.prior.fitted import SHIPPED, Prior, load_prior
@@ -101,7 +102,7 @@ class Overdispersed:
         doubts = [*survey_conflicts(problem, data, field, self._mean)]
         doubts += base_conflicts(problem, base, field, self._mean) if base else ()
         for message in (*doubts, *sum_conflicts(problem, data, field, self._mean)):
-            self._warn(message)
+            self._warn(message if problem.trip_kind else f"{message} {ASSUMED_COMMUTING}")
         self._tables = WholeTables(problem, expectation, data)
         self._conditioned: ConditionedField | None = None
         self._given_sums: IntensitiesGivenSums | None = None

@@ -15,7 +15,7 @@ from ticodm.models.harris_wilson.interaction import make_interaction
 from ticodm.models.harris_wilson.log_z.grid import save_log_z, tabulate
 from ticodm.models.registry import make_sampler
 from ticodm.models.sampler import Sampler
-from ticodm.posterior.earlier_prior import as_begun
+from ticodm.posterior.earlier_prior import sampler_as_begun
 from ticodm.posterior.run import run_chain, run_sampler
 from ticodm.problem.constraints import known_from_cells, make_constraints
 from ticodm.problem.problem import Problem
@@ -105,10 +105,9 @@ def _bind(
         from ticodm.models.harris_wilson.log_z.grid import load_log_z
 
         options["log_z"] = load_log_z(log_z)
-    declared, options = as_begun(
+    return sampler_as_begun(
         settings.model, declared, options, folder, draws=settings.draws, seed=settings.seed
     )
-    return make_sampler(settings.model, declared, **options), declared
 
 
 def tabulate_log_z(

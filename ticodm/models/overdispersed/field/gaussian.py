@@ -10,6 +10,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ticodm.models.overdispersed.field.effects import Effects
+from ticodm.models.overdispersed.field.mirror import Mirror
 from ticodm.models.overdispersed.prior.fitted import Family
 from ticodm.models.overdispersed.prior.separation import Feature
 from ticodm.problem.constraints import COLUMNS, ROWS
@@ -71,6 +72,7 @@ class Field:
     spreads: Floats  # of the log scale of each part
     bound: Bound | None = None
     family: Family = "local"  # of the features that the terms are made from
+    reciprocity: float = 0.0  # the correlation of a pair's noise with that of the opposite pair
 
     @property
     def log_scale_means(self) -> Floats:
@@ -95,6 +97,22 @@ class Field:
     @cached_property
     def cell_variances(self) -> Floats:
         return np.square(self.cell, dtype=float)
+
+    @cached_property
+    def mirrors(self) -> dict[int, Mirror]:
+        """For the two noises of a table that holds both directions."""
+        if not self.reciprocity:
+            return {}
+        starts, ends = (each @ each.T for each in (self.origin_factor, self.destination_factor))
+        same = np.eye(len(starts))
+        shared = np.maximum(self.smooth_parts[2] ** 2 * starts * ends, same)
+        return {
+            part: Mirror.of(self.reciprocity, each)
+            for part, each in ((CELL, same), (SMOOTH, shared))
+        }
+
+    def _mirrored(self, part: int, noise: Values) -> Values:
+        return self.mirrors[part](noise) if self.reciprocity else noise
 
     def draw(self, rng: Generator, scales: Floats) -> tuple[Floats, Floats]:
         """A departure, and the coefficients that are part of it."""
@@ -128,7 +146,7 @@ class Field:
         inner += both * (ends @ shared.reshape(*stack, ends.shape[1], -1))
         smooth = self._smooth(inner, second * by_row.reshape(*stack, len(starts), -1))
         found = self.combine(coefficients, smooth)
-        found += self.cell * cell.reshape(found.shape)
+        found += self.cell * self._mirrored(CELL, cell.reshape(found.shape))
         if SIZES in self.active_parts:
             of_rows, of_columns = np.split(sizes, [len(starts)], -1)
             found += self.pairs.pick((self.origin_errors * of_rows)[..., None])
@@ -165,6 +183,10 @@ class Field:
         """The same for one part, at unit scale."""
         if part == COEFFICIENTS:
             return self.combine(self.term_sizes**2 * self.split(weights)[0])
+        if part == CELL and self.reciprocity:
+            return np.asarray(
+                self.cell * self.mirrors[CELL](self.mirrors[CELL](self.cell * weights))
+            )
         if part == CELL:
             return weights * self.cell_variances
         if part == SIZES:
@@ -177,14 +199,21 @@ class Field:
         """That of the smooth field of unit size."""
         starts, ends = self.factors
         first, second, both = np.square(self.smooth_parts).tolist()
-        inner, outer = self.pairs.projections(weighted, starts, ends)
+        inner, outer = self.pairs.projections(self._mirrored(SMOOTH, weighted), starts, ends)
         return self._smooth(first * inner + both * (ends @ (ends.T @ inner)), second * outer)
 
     def _smooth(self, by_column: Values, by_row: Values) -> Values:
         """Each column's mix of the origins' factor, and each row's of the destinations'."""
         starts, ends = (np.broadcast_to(f, (*by_row.shape[:-2], *f.shape)) for f in self.factors)
         left, right = np.concatenate([starts, by_row], -1), np.concatenate([by_column, ends], -1)
-        return self.pairs.products(left, right)
+        return self._mirrored(SMOOTH, self.pairs.products(left, right))
+
+    def spread_coefficients(self, count: int) -> Floats:
+        """Values that follow their prior at unit scale, and have its covariance to start with."""
+        normal = np.random.default_rng(0).standard_normal((count // 2, len(self.terms)))
+        half = np.linalg.qr(normal)[0] * np.sqrt(count // 2) * self.term_sizes
+        both = np.concatenate([half, -half])
+        return both if self.bound is None else self.bound.apply(both)
 
     def variance(self, scales: Floats) -> Floats:
         """Of each departure, before any constraint."""
@@ -206,13 +235,13 @@ def pilot_batches(cells: int) -> list[tuple[Generator, int]]:
     return [(np.random.default_rng([0, k]), batch) for k in range(count // batch)]
 
 
-def centred_variance(field: Field, effects: Effects) -> Floats:
+def centred_variance(field: Field, effects: Effects, *, with_terms: bool = True) -> Floats:
     """Each cell's variance once the constraints have absorbed their part.
 
     Half of it is the gap between the logs of the cell's mean and median intensity. Pilot draws
     tell only the share that is absorbed, so most of their own scatter cancels.
     """
-    scales = np.array([1.0, 1, 1, 0])
+    scales = np.array([float(with_terms), 1, 1, 0])
 
     def squares(batch: tuple[Generator, int]) -> Floats:
         drawn = field.draw(batch[0], np.tile(scales, (batch[1], 1)))[0]

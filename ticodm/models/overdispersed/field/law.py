@@ -40,7 +40,9 @@ _COVARIATES: dict[
         "centroids": (0, 0, 1),
     },
 }
+_COVARIATES["any_trip"] = _COVARIATES["local"]
 _LEAST_LOG_LIFT = -5.0
+_RECIPROCITY = 0.9  # set: the correlation between opposite cells of a two-way table
 # The share of the deterrence that a draw may add or take away: two standard deviations, but
 # within these. Tables of countries left out of the fit lack up to 0.7 of it.
 _CHANGE_LIMITS = (0.5, 0.7)
@@ -59,6 +61,7 @@ class FieldShape:
     family: Family
     features: Features
     expected: Floats
+    is_two_way: bool = False
 
     def terms(self, pairs: Pairs = EVERY_PAIR) -> Feature:
         """The terms whose coefficients differ between areas, stacked. They are not centred."""
@@ -70,7 +73,7 @@ class FieldShape:
             "curvature": np.clip(cost, -2, 2) ** 2,
             "within": self.features.read("within", pairs),
             "reach": cost * np.clip(self.features.read("destination_size", pairs), -3, 3),
-            "shape": np.maximum(lift, _LEAST_LOG_LIFT if self.family == "local" else -30),
+            "shape": np.maximum(lift, -30 if self.family == "relative" else _LEAST_LOG_LIFT),
         }
         return np.stack([terms[name] for name in TERMS], dtype=np.float32)
 
@@ -99,12 +102,13 @@ class FieldShape:
             side[:: -(-len(side) // _MOST_PROFILE)] for side in (rows, columns)
         )
         # Relative costs are cut off, and would make all the distant zones of a country look alike.
-        name, unit = ("log_km", self._typical_cost) if self.family == "local" else ("cost", 0.0)
+        is_local = self.family != "relative"
+        name, unit = ("log_km", self._typical_cost) if is_local else ("cost", 0.0)
         by_origin = self.features.read(name, (rows[:, None], some_columns[None])) - unit
         by_destination = self.features.read(name, (some_rows[None], columns[:, None])) - unit
         return (
-            correlation_factor(by_origin, len(columns), by_density=self.family == "local"),
-            correlation_factor(by_destination, len(rows), by_density=self.family == "local"),
+            correlation_factor(by_origin, len(columns), by_density=is_local),
+            correlation_factor(by_destination, len(rows), by_density=is_local),
         )
 
     @property
@@ -182,6 +186,12 @@ class FieldLaw:
         if listed:
             # The independent noise of a group's many pairs averages out.
             expected, sizes[0, 0, listed.grouped] = listed.expected[None], 0
+        term_sizes, is_two_way = self.term_sizes, self._shape.is_two_way and not listed
+        if "detour" in self._shape.features.of_pairs:  # it comes at the size of its coefficient
+            detours = pairs.pick(self._shape.features.read("detour"))
+            terms, term_sizes = np.concatenate([terms, detours[None]]), np.append(term_sizes, 1.0)
+        if is_two_way:
+            terms, sizes = (terms + terms.mT) / 2, (sizes + sizes.mT) / 2
         # The terms lose what margins would absorb.
         effects = Effects(expected * (1e6 / expected.sum()), BOTH_MARGINS, pairs)
         for term in terms:
@@ -189,7 +199,7 @@ class FieldLaw:
         return Field(
             pairs,
             terms,
-            self.term_sizes,
+            term_sizes,
             sizes[0],
             sizes[1],
             self.smooth_parts,
@@ -200,6 +210,7 @@ class FieldLaw:
             self.spreads,
             self.bound,
             self._shape.family,
+            _RECIPROCITY * is_two_way,
         )
 
 

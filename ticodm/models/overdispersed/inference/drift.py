@@ -145,8 +145,9 @@ def _term_correlations(field: Field) -> Floats:
     fitted = CORRELATIONS[0]
     # The prior `england-wales-2011` has other terms, and knows only districts like the fitted ones.
     sizes = field.term_sizes[: len(TERMS)] if field.family == "relative" else FITTED_TERM_SIZES
-    # A further term is the level of the trips that stay in an open area, or else that of all
-    # trips, which a base never tells.
-    changes = np.append(2 * (1 - fitted) * np.square(sizes), LEVEL_DRIFT**2)[: len(field.terms)]
+    # A further term is the level of the trips that stay in an open area, or that of all trips,
+    # which a base never tells, or the weight of detours.
+    changes = np.full(len(field.terms), LEVEL_DRIFT**2)
+    changes[: len(TERMS)] = 2 * (1 - fitted) * np.square(sizes)
     variances = np.maximum(field.term_sizes**2, 1e-12)
     return np.clip(1 - changes / (2 * variances), fitted, _MOST_CORRELATION)

@@ -18,13 +18,13 @@ from scipy.sparse import block_diag, csr_array, diags_array, vstack
 from ticodm.models.overdispersed.field.effects import Effects
 from ticodm.models.overdispersed.prior.expectation import Expectation
 from ticodm.problem.blocks import Blocks
-from ticodm.problem.constraints import BOTH_MARGINS, COLUMNS, ROWS, SummedAxes
+from ticodm.problem.constraints import COLUMNS, ROWS, SummedAxes
 from ticodm.problem.observations.observation import CellSums, ObservedSums
 from ticodm.problem.observations.survey import Survey
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints, Mask
 from ticodm.tables.block_fitting import fit_blocks
-from ticodm.tables.pair_list import Listing, PairList
+from ticodm.tables.pair_list import Listing, PairList, fit_totals
 
 RATE_ERROR = 1.0  # of a survey's log sampling rate: so wide that its size says nothing
 MOST_DENSE_SUMS = 4000
@@ -111,12 +111,7 @@ class Data:
         if blocks := self.blocks:
             sums = blocks.sums - (0.0 if taken is None else blocks.sums_of(taken))
             return fit_blocks(seed, blocks.labels, sums, totals)
-        if self.summed_axes == BOTH_MARGINS:
-            rows, columns = (np.maximum(totals[axes].ravel(), 0) for axes in BOTH_MARGINS)
-            return self.pairs.balance(seed, rows, columns, tolerance)
-        for axes, wanted in totals.items():
-            seed = seed * self.pairs.pick(wanted / np.maximum(self.pairs.sums(seed, axes), 1e-200))
-        return seed
+        return fit_totals(self.pairs, seed, totals, tolerance)
 
 
 def gather_data(problem: Problem, expectation: Expectation, sums: Sequence[CellSums]) -> Data:

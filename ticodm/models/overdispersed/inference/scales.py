@@ -1,12 +1,12 @@
 """The posterior of the field's scales, with the field itself integrated out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
 from scipy.linalg import cho_factor, cho_solve
 
-from ticodm.models.overdispersed.field.gaussian import PARTS, Field
+from ticodm.models.overdispersed.field.gaussian import CELL, PARTS, Field
 from ticodm.models.overdispersed.inference.evidence import RATE_ERROR, Contrasts
 from ticodm.support.arrays import Floats, Ints
 from ticodm.support.parallel import in_parallel
@@ -119,6 +119,18 @@ def block_scale_posterior(
 def cell_covariances(field: Field, cells: Ints) -> Floats:
     """(part, cell, cell): the covariance between some entries, at unit scales."""
     rows, columns = field.pairs.ends(cells)
+    found = _unmixed_covariances(field, cells)
+    for part, mirror in field.mirrors.items():
+        both = np.append(cells, columns * field.pairs.shape[1] + rows)
+        unit = replace(field, cell=np.ones_like(field.cell), smooth=np.ones_like(field.smooth))
+        sizes = (field.cell if part == CELL else field.smooth).ravel()[cells]
+        found[part] = mirror.between(cells, _unmixed_covariances(unit, both)[part])
+        found[part] *= np.outer(sizes, sizes)
+    return found
+
+
+def _unmixed_covariances(field: Field, cells: Ints) -> Floats:
+    rows, columns = field.pairs.ends(cells)
     same_row, same_column = np.equal.outer(rows, rows), np.equal.outer(columns, columns)
     terms = field.terms.reshape(len(field.terms), -1)[:, cells] * field.term_sizes[:, None]
     starts, ends = field.origin_factor[rows], field.destination_factor[columns]
@@ -128,7 +140,7 @@ def cell_covariances(field: Field, cells: Ints) -> Floats:
     sizes = field.smooth.ravel()[cells].astype(float)
     parts = {
         "coefficients": terms.T @ terms,
-        "cell": np.diag(field.cell_variances.ravel()[cells]),
+        "cell": same_row * same_column * field.cell_variances.ravel()[cells],
         "smooth": smooth * np.outer(sizes, sizes),
         "sizes": same_row * field.origin_errors[rows] ** 2
         + same_column * field.destination_errors[columns] ** 2,

@@ -1,28 +1,40 @@
 """From a problem and a prior to an expected table and the field around it."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ticodm.models.overdispersed.field.effects import Effects
 from ticodm.models.overdispersed.field.gaussian import Field, centred_variance
 from ticodm.models.overdispersed.field.law import FieldLaw, FieldShape
-from ticodm.models.overdispersed.prior.choice import choose
-from ticodm.models.overdispersed.prior.fitted import Prior, Scatter
+from ticodm.models.overdispersed.prior.choice import choose, general
+from ticodm.models.overdispersed.prior.detours import with_detours
+from ticodm.models.overdispersed.prior.features import Features
+from ticodm.models.overdispersed.prior.fitted import Detours, Family, Prior, Scatter
 from ticodm.models.overdispersed.prior.listing import short_list
 from ticodm.models.overdispersed.prior.local_features import local_features
 from ticodm.models.overdispersed.prior.relative_features import relative_features
 from ticodm.models.overdispersed.prior.separation import Separation, Variant, separation_from_costs
+from ticodm.models.overdispersed.prior.small_zones import blended_deterrence
 from ticodm.models.overdispersed.prior.surface import fit_table, log_deterrence, predict_sizes
+from ticodm.models.overdispersed.prior.trip_features import trip_features
+from ticodm.problem.constraints import TOTAL, SummedAxes
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints
+from ticodm.support.parallel import in_parallel
+from ticodm.tables.pair_list import fit_totals
 
 _SMALLEST_SIZE = 0.02  # of the mean: a zone listed with no jobs may still draw a few trips
 _WORKERS_ERROR = 0.1  # set, not fitted
 LEVEL_ERROR = 0.5  # of the log number of trips, when only jobs or workers suggest it
+_COEFFICIENT_VALUES, _LARGEST_LOG = 64, 15.0
+_TWO_WAY_IMBALANCE = 0.02  # set: the share of trips that may lack a trip back
+_TWO_WAY_NOTE = (
+    "Each zone sends about as many trips as it receives, so the table is taken to hold both "
+    "directions of travel, and to be nearly symmetric."
+)
 
-
-_FAMILIES = {"relative": relative_features, "local": local_features}
 
 
 @dataclass(frozen=True)
@@ -62,9 +74,9 @@ def expected_table(problem: Problem, prior: Prior) -> ExpectedTable:
     rows, origins = _side(given.origin_totals, problem.workers, problem.shape[0])
     columns, destinations = _side(given.destination_totals, problem.jobs, problem.shape[1])
     unit = problem.unit_of_costs if "distances" in prior.variants else None
-    separation = separate(problem, rows, columns, (origins, destinations), unit)
-    fitted, notes, novelty = choose(prior, problem, separation)
-    describe = _FAMILIES[fitted.features]
+    separation = separate(problem, rows, columns, (origins, destinations), unit, prior.detours)
+    fitted, notes, novelty, blend, _ = choose(prior, problem, separation)
+    describe = partial(_features, fitted.features, prior)
     features = describe(separation, (origins, destinations))
     origin_errors, destination_errors = np.zeros(len(rows)), np.zeros(len(columns))
     if given.destination_totals is None:
@@ -80,10 +92,14 @@ def expected_table(problem: Problem, prior: Prior) -> ExpectedTable:
         features = describe(separation, (origins, destinations))
     trips = max(problem.trips, 1)
     support = None if problem.support is None else problem.support[np.ix_(rows, columns)]
-    table = fit_table(
-        log_deterrence(features, fitted.surface), trips * origins, trips * destinations, support
-    )
-    shape = FieldShape(fitted.features, features, table)
+    if blend:
+        logs = blended_deterrence(blend, features, separation, (origins, destinations))
+    else:
+        logs = log_deterrence(features, fitted.surface)
+    if is_two_way := fitted.features == "any_trip" and _is_two_way(problem, rows, columns):
+        logs, notes = (logs + logs.T) / 2, (*notes, _TWO_WAY_NOTE)
+    table = fit_table(logs, trips * origins, trips * destinations, support)
+    shape = FieldShape(fitted.features, features, table, is_two_way)
     errors = origin_errors, destination_errors
     return ExpectedTable(
         rows, columns, separation.variant, table, notes, shape, fitted.scatter, errors, novelty
@@ -101,15 +117,35 @@ def expect(
     table, field = listed.expected[None] if listed else table, law.field(listed)
     variant, notes = expected.variant, expected.notes
     del expected, law
-    variance = centred_variance(field, Effects(table, given.summed_axes, field.pairs))
+    table, median = mean_and_median(field, table, given.summed_axes)
     if given.total is None:
         terms = np.concatenate([field.terms, np.ones((1, *table.shape), np.float32)])
         field = replace(field, terms=terms, term_sizes=np.append(field.term_sizes, LEVEL_ERROR))
         # No total absorbs these errors, so they would raise the mean above the trips suggested.
         for errors in (field.origin_errors[:, None], field.destination_errors[None]):
-            variance += field.pairs.pick(errors**2)
-        variance += LEVEL_ERROR**2
-    return Expectation(*window, variant, table, table * np.exp(-variance / 2), field, notes)
+            median *= np.exp(-field.pairs.pick(errors**2) / 2)
+        median *= np.exp(-(LEVEL_ERROR**2) / 2)
+    return Expectation(*window, variant, table, median, field, notes)
+
+
+def mean_and_median(field: Field, table: Floats, summed: SummedAxes) -> tuple[Floats, Floats]:
+    """Of the intensity. A surface for commuting gives the mean, whatever the coefficients.
+
+    One for any trip gives it where they are zero. They are too uncertain for the lognormal's
+    formula, so the mean is then taken over some of their values.
+    """
+    effects = Effects(table, summed, field.pairs)
+    if field.family != "any_trip":
+        return table, table * np.exp(-centred_variance(field, effects) / 2)
+    totals = {axes: field.pairs.sums(table, axes) for axes in summed or (TOTAL,)}
+
+    def at(coefficients: Floats) -> Floats:
+        seed = table * np.exp(np.clip(field.combine(coefficients), -_LARGEST_LOG, _LARGEST_LOG))
+        return fit_totals(field.pairs, seed, totals, 1e-3)
+
+    mean = sum(in_parallel(at, field.spread_coefficients(_COEFFICIENT_VALUES)))
+    median = table * np.exp(-centred_variance(field, effects, with_terms=False) / 2)
+    return fit_totals(field.pairs, np.asarray(mean), totals, 1e-6), median
 
 
 def separate(
@@ -118,14 +154,17 @@ def separate(
     columns: Ints,
     sizes: tuple[Floats, Floats],
     unit: str | None = None,
+    detours: Detours | None = None,
 ) -> Separation:
     """The separation of these rows and columns, from the most that the problem offers."""
     if problem.geometry is not None:
         # Only problems with zones pay for importing Shapely.
         from ticodm.models.overdispersed.prior.polygon_distances import separation_from_shapes
 
-        if found := separation_from_shapes(problem, problem.geometry, rows, columns, sizes):
-            return found
+        if found := separation_from_shapes(problem.geometry, rows, columns, sizes):
+            if problem.cost_from_geometry:
+                return found
+            return with_detours(found, problem.cost[np.ix_(rows, columns)], detours)
     return separation_from_costs(problem, rows, columns, unit)
 
 
@@ -135,6 +174,26 @@ def stand_in_shares(sizes: Floats | None, count: int) -> Floats:
         return np.full(count, 1 / count)
     floored = np.maximum(sizes, _SMALLEST_SIZE * sizes.mean())
     return np.asarray(floored / floored.sum())
+
+
+def _features(
+    family: Family, prior: Prior, separation: Separation, sizes: tuple[Floats, Floats]
+) -> Features:
+    if family == "relative":
+        return relative_features(separation, sizes)
+    local = local_features(separation, sizes)
+    if family == "local":
+        return local
+    return trip_features(local, general(prior, separation.variant).surface)
+
+
+def _is_two_way(problem: Problem, rows: Ints, columns: Ints) -> bool:
+    """Whether each zone receives about as many trips as it sends, as over a whole day."""
+    sent, received = problem.constraints.origin_totals, problem.constraints.destination_totals
+    is_square = problem.origins == problem.destinations and np.array_equal(rows, columns)
+    if sent is None or received is None or not is_square:
+        return False
+    return bool(np.abs(sent - received).sum() <= 2 * _TWO_WAY_IMBALANCE * sent.sum())
 
 
 def _side(totals: Ints | None, stand_in: Floats | None, count: int) -> tuple[Ints, Floats]:

@@ -15,12 +15,12 @@ from ticodm.files.atomic import write_text
 from ticodm.models.overdispersed.prior.separation import Variant
 
 SHIPPED = Path(__file__).with_name("prior.json")
-# `world` is the shipped prior without its regions.
-NAMED = {"world": SHIPPED, "england-wales-2011": SHIPPED.with_name("england-wales-2011.json")}
+FIRST_PRIOR, SECOND_PRIOR = "england-wales-2011", "commuting-2026"
+NAMED = ("world", FIRST_PRIOR, SECOND_PRIOR)
 
 _DIGITS = 5
 
-Family = Literal["relative", "local"]
+Family = Literal["relative", "local", "any_trip"]
 Positive = Annotated[float, Field(gt=0)]
 
 
@@ -108,6 +108,31 @@ class VariantPrior(_Part):
     zone_radii: tuple[Positive, Positive] | None = None
 
 
+class Blend(_Part):
+    """The log deterrence of small zones: a weighted sum of those of two unlike surfaces."""
+
+    surface: Surface  # of local features
+    partners: dict[Variant, Surface]  # of relative features
+    weights: tuple[float, float]
+
+
+class SmallZones(_Part):
+    """For zones of a few streets, whose trips are not those of larger zones in miniature."""
+
+    codes: re.Pattern[str] | None = None  # what their ids look like
+    radius: Positive  # in kilometres: a side whose median zone is smaller has small zones
+    variants: dict[Variant, Blend]
+    areas: list[str]
+
+
+class Detours(_Part):
+    """How far a skim counts beside a map."""
+
+    noise: Positive  # the log detour that counts for half, between distant zones
+    near_noise: Positive  # adds to it between neighbours, whose trips may end anywhere
+    doubt: Positive  # of the change in log intensity for each unit of log detour
+
+
 class Region(_Part):
     """A part of the world with enough tables of its own for a closer prior."""
 
@@ -115,15 +140,30 @@ class Region(_Part):
     outline: list[list[tuple[float, float]]]  # rings of longitude and latitude
     codes: re.Pattern[str] | None = None  # what its zones' ids look like, and no others' do
     variants: dict[Variant, VariantPrior]
+    small_zones: SmallZones | None = None
 
 
 class Prior(_Part):
-    """All that the model knows before it sees a problem. Format 1 has none of the defaults."""
+    """All that the model knows before it sees a problem. Earlier formats lack some defaults."""
 
-    format_version: Literal[1, 2]
+    format_version: Literal[1, 2, 3]
     areas: list[str]
     variants: dict[Variant, VariantPrior]
     regions: dict[str, Region] = {}
+    detours: Detours | None = None  # None lets a skim replace the distances
+    trips: dict[str, dict[Variant, VariantPrior]] = {}  # by kind, for all but commuting
+    fitted_around: str | None = None  # the digest of the prior that the fit started from
+
+    @property
+    def core(self) -> "Prior":
+        """The parts that format 2 has: commuting alone, with no blend and no weight on detours."""
+        plain = {"small_zones": None}
+        regions = {name: each.model_copy(update=plain) for name, each in self.regions.items()}
+        version = min(self.format_version, 2)
+        return Prior.model_validate(
+            {"format_version": version, "areas": self.areas, "variants": self.variants}
+            | {"regions": regions}
+        )
 
     @property
     def digest(self) -> str:
@@ -132,15 +172,17 @@ class Prior(_Part):
 
 def load_prior(path: str | Path = SHIPPED) -> Prior:
     """Read a prior by its name or its file, by default the one that ships with ticodm."""
-    if str(path) in NAMED and not Path(path).is_file():
-        prior = load_prior(NAMED[str(path)])
-        return prior.model_copy(update={"regions": {}})
+    if (name := str(path)) in NAMED and not Path(path).is_file():
+        if name == FIRST_PRIOR:
+            return load_prior(SHIPPED.with_name(f"{FIRST_PRIOR}.json"))
+        shipped = load_prior()
+        return shipped.core if name == SECOND_PRIOR else shipped.model_copy(update={"regions": {}})
     try:
         return Prior.model_validate_json(Path(path).read_bytes())
     except OSError as error:
         raise InputError(
             f"Cannot read the prior {path}: {error.strerror}. "
-            f"Give a file, or one of the names {' and '.join(NAMED)}."
+            f"Give a file, or one of the names {', '.join(NAMED)}."
         ) from error
     except ValidationError as error:
         first = error.errors()[0]

@@ -6,9 +6,14 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ticodm.models.overdispersed.field.effects import Effects
-from ticodm.models.overdispersed.field.gaussian import Field, centred_variance
+from ticodm.models.overdispersed.field.gaussian import TERMS, Field
 from ticodm.models.overdispersed.prior.crossing_prior import Crossing, Knowledge, OpenPrior
-from ticodm.models.overdispersed.prior.expectation import Expectation, expect, expected_table
+from ticodm.models.overdispersed.prior.expectation import (
+    Expectation,
+    expect,
+    expected_table,
+    mean_and_median,
+)
 from ticodm.models.overdispersed.prior.fitted import Prior
 from ticodm.models.overdispersed.prior.internal_share import stay_shares
 from ticodm.problem.constraints import BOTH_MARGINS, Constraints
@@ -48,10 +53,8 @@ def expect_open(
     near *= np.sqrt(max(doubt(expected) / widening / open_prior.usual_doubt, 1))
     sizes = widening * np.sqrt((1 - expected.unlisted) * near**2 + expected.unlisted * far**2)
     field = open_field(expected, Crossing(**dict(zip(Crossing.model_fields, sizes, strict=True))))
-    table = expected.table
-    variance = centred_variance(field, Effects(table, problem.constraints.summed_axes))
+    table, median = mean_and_median(field, expected.table, problem.constraints.summed_axes)
     rows, columns = expected.rows, expected.columns
-    median = table * np.exp(-variance / 2)
     return replace(
         expected.inside, rows=rows, columns=columns, table=table, median=median, field=field
     )
@@ -59,7 +62,7 @@ def expect_open(
 
 def doubt(expected: OpenTable) -> float:
     """How unsure the prior is of the area's own deterrence."""
-    return float(np.linalg.norm(expected.inside.field.term_sizes))
+    return float(np.linalg.norm(expected.inside.field.term_sizes[: len(TERMS)]))
 
 
 def open_table(
@@ -105,6 +108,7 @@ def open_field(expected: OpenTable, crossing: Crossing) -> Field:
         # To the smooth field all external zones are one place, so a zone's trips to them share it.
         origin_factor=block_diag(inner.origin_factor, np.ones((margin[0][1], 1))),
         destination_factor=block_diag(inner.destination_factor, np.ones((margin[1][1], 1))),
+        reciprocity=0.0,
         origin_errors=expected.errors[0],
         destination_errors=expected.errors[1],
     )

@@ -10,14 +10,13 @@ from scipy.spatial.distance import cdist
 
 from ticodm.geography.spread import spread_points
 from ticodm.models.overdispersed.prior.separation import Feature, Separation, Variant
-from ticodm.problem.distances import KILOMETRE, fill_zeros, polygon_radii
-from ticodm.problem.problem import Problem, ZoneGeometry
+from ticodm.problem.distances import KILOMETRE, polygon_radii
+from ticodm.problem.geometry import ZoneGeometry
 from ticodm.support.arrays import Floats, Ints, Mask
 from ticodm.support.compiled import vector_kernel
 
 _POINTS = 24
 _SLIVER = 0.02  # overlaps below this share are boundaries drawn twice
-_BARRIER = 2.0  # a log detour
 _MOST_SOURCES = 2000
 _CENTROID_REACH = 0.6  # in radii
 _SOFTENING = 0.15  # in radii
@@ -66,11 +65,7 @@ class _Zones:
 
 
 def separation_from_shapes(
-    problem: Problem,
-    geometry: ZoneGeometry,
-    rows: Ints,
-    columns: Ints,
-    sizes: tuple[Floats, Floats],
+    geometry: ZoneGeometry, rows: Ints, columns: Ints, sizes: tuple[Floats, Floats]
 ) -> Separation | None:
     """Distances between where people probably are, or nothing if the zones are mostly points."""
     shapes = geometry.origin_shapes[rows], geometry.destination_shapes[columns]
@@ -104,11 +99,8 @@ def separation_from_shapes(
     }
     extras = {name: np.log(ratio, out=ratio) for name, ratio in ratios.items()}
     extras["nesting"] = balance
-    cost: Feature = mean
-    if not problem.cost_from_geometry:
-        cost = _in_kilometres(problem.cost[np.ix_(rows, columns)], mean.astype(float), within)
     radii, centres = (starts.radii, ends.radii), (starts.centres, ends.centres)
-    return Separation(variant, cost, within, extras, radii, centres)
+    return Separation(variant, mean, within, extras, radii, centres)
 
 
 def _are_same(first: NDArray[Any], second: NDArray[Any]) -> bool:
@@ -173,39 +165,3 @@ def _overlaps(starts: _Zones, ends: _Zones) -> tuple[Feature, Feature]:
     within[i, j] = np.where(share > _SLIVER, share, 0)
     balance[i, j] = within[i, j] * np.abs(np.log(starts.radii[i] / ends.radii[j]))
     return within, balance
-
-
-def _in_kilometres(cost: Floats, distance: Floats, within: Feature) -> Floats:
-    """A user's costs, on the scale of the distances that the prior was fitted on.
-
-    Margins absorb any factor of a row or column, so only the costs' interaction matters. It
-    replaces that of the distances, at the same spread. Trips within a zone keep their distance.
-    """
-    between = (within < 0.5) & (cost > 0)
-    if not between.any():
-        return distance
-    log_cost, log_distance = np.log(fill_zeros(cost)), np.log(distance)
-    barriers = _barriers(log_cost - log_distance) * between
-    own, straight = _interaction(log_cost - barriers, between), _interaction(log_distance, between)
-    if min(own.std(), straight.std()) < 1e-6:
-        return distance
-    return np.exp(log_distance - straight + own * (straight.std() / own.std()) + barriers)
-
-
-def _barriers(log_detours: Floats) -> Floats:
-    """The detours that are far beyond those of their row and column, by median polish.
-
-    They pass through unscaled, because they would swamp the spread of the other costs.
-    """
-    for axis in (0, 1, 0, 1):
-        log_detours -= np.median(log_detours, axis, keepdims=True)
-    return np.where(log_detours > _BARRIER, log_detours, 0.0)
-
-
-def _interaction(values: Floats, used: NDArray[np.bool_]) -> Floats:
-    """What is left of the used cells once row and column means are taken out."""
-    left = values * used
-    for axis in (0, 1) * 10:
-        counts = np.maximum(used.sum(axis, keepdims=True), 1)
-        left -= used * (left.sum(axis, keepdims=True) / counts)
-    return left

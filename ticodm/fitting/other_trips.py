@@ -1,0 +1,231 @@
+"""The priors of trips other than commuting: one for any trip, and each kind shrunk towards it.
+
+Each table has coefficients of its own, by Poisson regression. A hierarchical model of those gives
+the usual ones, each kind's shift, and how far a table of a new city lies from its kind.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import shapely
+
+from ticodm.errors import InputError
+from ticodm.fitting.cases import describe
+from ticodm.fitting.examples import FEWEST_ZONES, Example
+from ticodm.fitting.scatter import Miss, fit_scatter
+from ticodm.fitting.trip_sets import TripSource, trip_source
+from ticodm.fitting.world import completed
+from ticodm.fitting.zonings import merged
+from ticodm.inputs.trip_kinds import TRIP_NAMES
+from ticodm.models.overdispersed.field.effects import Effects
+from ticodm.models.overdispersed.field.gaussian import TERMS
+from ticodm.models.overdispersed.field.law import FieldShape
+from ticodm.models.overdispersed.prior.choice import STATIONS, general
+from ticodm.models.overdispersed.prior.features import Features
+from ticodm.models.overdispersed.prior.fitted import Prior, Range, SizeModel, Surface, VariantPrior
+from ticodm.models.overdispersed.prior.separation import Variant
+from ticodm.models.overdispersed.prior.surface import fit_table
+from ticodm.models.overdispersed.prior.trip_features import trip_features
+from ticodm.problem.constraints import BOTH_MARGINS
+from ticodm.support.arrays import Floats
+
+FEWEST_CITIES = 3
+
+# Only polygons have the last two.
+_SLOPES = (
+    *("commuting", "commuting_if_large"),
+    *("cost", "within", "reach", "closeness", "even_distance"),
+)
+_WITHIN = _SLOPES.index("within")
+# The rest are set. These are the standard deviations of a kind's shift from any trip.
+_SHIFTS = {"cost": 1.0, "within": 0.5, "commuting_if_large": 0.5}
+_RIDDEN = ("transit", "taxi")  # these share a further shift, since they lack the trips on foot
+_FLAT = 10.0  # that of the usual coefficients, and of the shift for stations
+_TRIPS_WORTH = 1000  # a table's departures leave it no more informative than so many trips
+_MERGING, _MERGED_WEIGHT = 4, 0.5
+_JOBS_ERROR = 0.5
+_SET_SPREADS = {"curvature": 0.15, "shape": 0.05}  # of the terms that the surface lacks
+_NEWTON_STEPS, _ROUNDS, _RIDGE = 30, 40, 1e-5
+_UNCHANGED = Range(centre=0, scale=1, low=-100, high=100)
+
+
+@dataclass(frozen=True, eq=False)
+class TripTable:
+    """An example as one variant sees it."""
+
+    example: Example
+    features: Features
+
+    @property
+    def source(self) -> TripSource:
+        return trip_source(self.example.source)
+
+    @cached_property
+    def has_stations(self) -> bool:
+        return self.source.kind == "transit" and not shapely.area(self.example.origins.shapes).any()
+
+    def expected(self, slopes: Floats) -> Floats:
+        logs = self.features.read("base") + np.tensordot(slopes, self._design(), 1)
+        return fit_table(logs, *self.example.margins, self.example.support)
+
+    @cached_property
+    def likelihood(self) -> tuple[Floats, Floats]:
+        """Of its slopes, as a Gaussian: their precision, and that times their mean."""
+        table, slopes, design = self.example.table, np.zeros(len(_SLOPES)), self._design()
+        for _ in range(_NEWTON_STEPS):
+            means = self.expected(slopes)
+            centred = Effects(means, BOTH_MARGINS).centre(design).reshape(len(slopes), -1)
+            curvature = centred * means.ravel() @ centred.T / table.sum()
+            score = centred @ (table - means).ravel() / table.sum()
+            pull = curvature @ slopes + score
+            step = np.linalg.solve(curvature + _RIDGE * np.eye(len(slopes)), pull) - slopes
+            if (length := np.sqrt(step @ curvature @ step)) < 0.01:
+                break
+            slopes += step / max(1, 2 * length, np.abs(step).max() / 2)
+        worth = 1 / (1 / _TRIPS_WORTH + self.example.expansion / table.sum())
+        return worth * curvature, worth * pull
+
+    def _design(self) -> Floats:
+        found = np.zeros((len(_SLOPES), *self.features.shape))
+        for k, name in enumerate(_SLOPES):
+            found[k] = self.features.read(name) if name in self.features.of_pairs else 0
+        return found
+
+
+def trip_tables(examples: Iterable[Example], variant: Variant, core: Prior) -> list[TripTable]:
+    """Each as it is and with larger zones, which tells the kind of trip from the size of zone."""
+    found = []
+    for example in map(completed, examples):
+        has_polygons = shapely.area(example.origins.shapes).any()
+        is_large = min(example.table.shape) >= 2 * _MERGING * FEWEST_ZONES
+        if has_polygons and is_large and example.support is None:
+            found.append(merged(example, "coarse", _MERGING, _MERGING))
+        if has_polygons or variant != "polygons":
+            found.append(example)
+    surface = general(core, variant).surface
+    return [TripTable(x, trip_features(describe(x, variant)[1], surface)) for x in found]
+
+
+def fit_trips(tables: Sequence[TripTable]) -> dict[str, VariantPrior]:
+    """The prior of each kind, from the tables of one variant."""
+    if len(cities := {each.source.city for each in tables}) < FEWEST_CITIES:
+        raise InputError(
+            f"A prior for other trips needs the tables of {FEWEST_CITIES} cities or more, and "
+            f"there are {len(cities)}. Add sets under trips/."
+        )
+    hierarchy = _Hierarchy(tables)
+    for _ in range(_ROUNDS):
+        hierarchy.refit_spreads()
+    misses = [
+        Miss(x.example, FieldShape("any_trip", x.features, x.expected(slopes)), weight)
+        for x, slopes, weight in zip(tables, hierarchy.own(), hierarchy.weights, strict=True)
+    ]
+    fitted = dict(zip(_SLOPES, np.sqrt(hierarchy.variances).tolist(), strict=True))
+    spreads = {term: (fitted | _SET_SPREADS)[term] for term in TERMS}
+    scatter = fit_scatter(misses).model_copy(update={"coefficients": spreads})
+    kinds = {kind: hierarchy.usual(kind) for kind in TRIP_NAMES if kind != "work"}
+    if any(each.has_stations for each in tables):
+        kinds[STATIONS] = hierarchy.usual("transit", has_stations=True)
+    names = [name for name in _SLOPES if name in tables[0].features.of_pairs]
+    origins, destinations = (_blind_error(tables, hierarchy.weights, side) for side in (0, 1))
+    return {
+        kind: VariantPrior(
+            surface=Surface(
+                ranges=dict.fromkeys(names, _UNCHANGED),
+                linear=[slopes[_SLOPES.index(name)] for name in names],
+            ),
+            scatter=scatter,
+            origins=_sizes(origins),
+            destinations=_sizes(destinations),
+            destinations_from_jobs=_sizes(_JOBS_ERROR),
+            features="any_trip",
+        )
+        for kind, slopes in kinds.items()
+    }
+
+
+class _Hierarchy:
+    """A table's slopes are the usual ones, its kind's shift, and departures of its own."""
+
+    def __init__(self, tables: Sequence[TripTable]) -> None:
+        self._tables, self.variances = tables, np.ones(len(_SLOPES))
+        self.weights = _weights(tables)
+        shifts = [*_SHIFTS.values()] * (len(TRIP_NAMES) + 1)
+        self._precision = np.diag(np.array([*[_FLAT] * len(_SLOPES), *shifts, _FLAT]) ** -2)
+        self._values = np.zeros(len(self._precision))
+
+    def usual(self, kind: str, *, has_stations: bool = False) -> Floats:
+        return self._design(kind, has_stations) @ self._values
+
+    def own(self) -> list[Floats]:
+        """The slopes of each table, given the table."""
+        found = []
+        for table in self._tables:
+            usual = self._of(table) @ self._values
+            found.append(usual + self._departure(table, usual)[0])
+        return found
+
+    def refit_spreads(self) -> None:
+        """A step of expectation-maximisation, with each table beside a fit that lacks its city."""
+        parts = [self._marginal(*each) for each in zip(self._tables, self.weights, strict=True)]
+        cities = np.array([each.source.city for each in self._tables])
+        precisions, pulls = (np.array(each) for each in zip(*parts, strict=True))
+
+        def fit(used: slice | Floats) -> Floats:
+            return np.linalg.solve(self._precision + precisions[used].sum(0), pulls[used].sum(0))
+
+        self._values, squares = fit(slice(None)), []
+        for table, city in zip(self._tables, cities, strict=True):
+            # One city may have the only stations, whose empty diagonal says nothing of zones.
+            values = np.append(fit(cities != city)[:-1], self._values[-1])
+            mean, covariance = self._departure(table, self._of(table) @ values)
+            squares.append(mean**2 + covariance.diagonal())
+        self.variances = np.average(squares, 0, self.weights)
+        self.variances[:2] = 1e-6  # the field has no term for them, so the others must stand in
+
+    def _marginal(self, table: TripTable, weight: float) -> tuple[Floats, Floats]:
+        """The table's likelihood of the shared values, with its own departures integrated out."""
+        (precision, pull), design = table.likelihood, self._of(table)
+        damped = weight * design.T @ np.linalg.inv(np.eye(len(pull)) + precision * self.variances)
+        return damped @ precision @ design, damped @ pull
+
+    def _departure(self, table: TripTable, usual: Floats) -> tuple[Floats, Floats]:
+        precision, pull = table.likelihood
+        covariance = np.linalg.inv(precision + np.diag(1 / self.variances))
+        return covariance @ (pull - precision @ usual), covariance
+
+    def _of(self, table: TripTable) -> Floats:
+        return self._design(table.source.kind, table.has_stations)
+
+    def _design(self, kind: str, has_stations: bool) -> Floats:
+        """(slope, value): the usual slopes, then each kind's shifts, then that of stations."""
+        units = np.eye(len(_SLOPES))
+        shifted = units[:, [_SLOPES.index(name) for name in _SHIFTS]]
+        kinds = [shifted * (each == kind) for each in TRIP_NAMES]
+        kinds.append(shifted * (kind in _RIDDEN))
+        return np.column_stack([units, *kinds, units[_WITHIN] * has_stations])
+
+
+def _weights(tables: Sequence[TripTable]) -> Floats:
+    """A set counts once, and less if its city has others."""
+    weights = np.array(
+        [1 if x.example.zoning == "given" else _MERGED_WEIGHT for x in tables], float
+    )
+    sets = np.array([each.example.source for each in tables])
+    cities = Counter(trip_source(name).city for name in set(sets))
+    for name in set(sets):
+        weights[sets == name] /= weights[sets == name].sum() * cities[trip_source(name).city] ** 0.5
+    return weights
+
+
+def _blind_error(tables: Sequence[TripTable], weights: Floats, side: int) -> float:
+    """How far the log totals of a side lie from equal ones."""
+    variances = [np.log(each.example.margins[side]).var() for each in tables]
+    return float(np.sqrt(np.average(variances, weights=weights)))
+
+
+def _sizes(error: float) -> SizeModel:
+    return SizeModel(ranges={}, slopes={}, error=error, error_slope=0)

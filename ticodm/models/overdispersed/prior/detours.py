@@ -1,0 +1,64 @@
+"""A skim beside a map: a river with no bridge counts, and the noise of routing does not."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ticodm.models.overdispersed.prior.fitted import Detours
+from ticodm.models.overdispersed.prior.separation import Feature, Separation
+from ticodm.problem.distances import fill_zeros
+from ticodm.support.arrays import Floats, Mask
+
+_BARRIER = 2.0  # a log detour
+# Routes are seldom much shorter than usual, and half of all pairs may have a river between them.
+_DIRECT_QUANTILE = 1 / 3
+
+
+def with_detours(straight: Separation, cost: Floats, weights: Detours | None) -> Separation:
+    """Distances lengthened by each detour, as far as it stands out from the noise.
+
+    With no `weights`, every detour counts in full. Trips within a zone keep their distance.
+    """
+    distance = straight.cost.astype(float)
+    between = (straight.within < 0.5) & (cost > 0)
+    detours = _log_detours(cost, distance, between)
+    if weights is None:
+        return replace(straight, cost=distance * np.exp(detours))
+    assert straight.radii is not None
+    detours = _polished(detours, _DIRECT_QUANTILE) * between
+    spans = np.add.outer(*straight.radii) / distance
+    noise = weights.noise**2 + (weights.near_noise * np.minimum(spans, 1)) ** 2
+    doubts: Feature = weights.doubt * np.clip(detours, -_BARRIER, _BARRIER, dtype=np.float32)
+    distance *= np.exp(detours**3 / (detours**2 + noise))
+    return replace(straight, cost=distance, extras={**straight.extras, "detour": doubts})
+
+
+def _log_detours(cost: Floats, distance: Floats, between: Mask) -> Floats:
+    """Of costs in any unit, once they have the spread of the distances.
+
+    Margins absorb any factor of a row or column, so only the costs' interaction matters.
+    """
+    log_cost, log_distance = np.log(fill_zeros(cost)), np.log(distance)
+    # Barriers pass through unscaled, because they would swamp the spread of the other costs.
+    barriers = _polished(log_cost - log_distance, 0.5)
+    barriers *= between & (barriers > _BARRIER)
+    own, straight = _interaction(log_cost - barriers, between), _interaction(log_distance, between)
+    if min(own.std(), straight.std()) < 1e-6:
+        return np.zeros(cost.shape)
+    return np.asarray(own * (straight.std() / own.std()) - straight + barriers)
+
+
+def _polished(values: Floats, quantile: float) -> Floats:
+    """Less that quantile of their row and of their column, as in median polish."""
+    for axis in (0, 1, 0, 1):
+        values = values - np.quantile(values, quantile, axis, keepdims=True)
+    return values
+
+
+def _interaction(values: Floats, used: Mask) -> Floats:
+    """What is left of the used cells once row and column means are taken out."""
+    left = values * used
+    for axis in (0, 1) * 10:
+        counts = np.maximum(used.sum(axis, keepdims=True), 1)
+        left -= used * (left.sum(axis, keepdims=True) / counts)
+    return left
