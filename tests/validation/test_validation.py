@@ -9,7 +9,7 @@ import pytest
 from tests.fitting.countries import invent
 from ticodm.fitting.world import TableSet
 from ticodm.study.intermediates.scores import write_rows
-from ticodm.study.steps.priors import report_validation
+from ticodm.study.steps.validation import report_validation
 from ticodm.validation import held_out
 
 

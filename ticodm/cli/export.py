@@ -50,8 +50,8 @@ def export(
     """Write the run in DIR for a simulation or a map.
 
         \b
-        agents  one row for each commuter (.csv, .csv.gz or .parquet)
-        matsim  their home-work-home plans (.xml or .xml.gz)
+        agents  one row for each trip (.csv, .csv.gz or .parquet)
+        matsim  plans: home-work-home for commuters, else one leg (.xml or .xml.gz)
         omx     the mean, its 90% bounds and draws, as Open Matrix
         gpkg    zones and desire lines, for QGIS
         visum   one draw as a $O matrix, for Visum and SUMO (.fma or .mtx)

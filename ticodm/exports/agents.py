@@ -1,7 +1,8 @@
-"""Commuters as rows of CSV or Parquet, and as plans in MATSim's `population_v6` format."""
+"""Agents as rows of CSV or Parquet, and as plans in MATSim's `population_v6` format."""
 
 import json
 import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from xml.sax.saxutils import escape
@@ -23,8 +24,12 @@ from ticodm.support.arrays import Ints
 # The mean and spread, in hours, of leaving home and of the time from then until leaving work.
 # They are assumptions: a table of trips says nothing of times.
 _DEPARTURE, _ABSENCE = (8.0, 0.75), (9.0, 1.0)
+_OTHER_HOURS = (6, 22)  # within which any other kind of trip starts, at an even rate
 _CUT = 3  # spreads either side of the mean, which keeps every plan within its day
 _LAST_TIME = LATEST + round(3600 * (_ABSENCE[0] + _CUT * _ABSENCE[1]))
+_OTHER_TIMES = "The trips are assumed to start at an even rate from {:02}:00 to {}:00.".format(
+    *_OTHER_HOURS
+)
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _PROLOGUE = (
     '<?xml version="1.0" encoding="utf-8"?>\n'
@@ -57,9 +62,9 @@ def write_agents(population: Population, path: Path) -> None:
 
 def _schema(population: Population) -> pa.Schema:
     geometry = population.problem.geometry
-    fields = [("agent", pa.int64()), ("home_zone", pa.string()), ("work_zone", pa.string())]
+    fields = [("agent", pa.int64()), *((f"{end}_zone", pa.string()) for end in population.ends)]
     if geometry:
-        fields += [(name, pa.float64()) for name in ("home_x", "home_y", "work_x", "work_y")]
+        fields += [(f"{end}_{axis}", pa.float64()) for end in population.ends for axis in "xy"]
     fields += [("segment", pa.string())] if population.segments else []
     fields += [("departure", pa.int64())] if population.profile else []
     facts = {
@@ -74,12 +79,16 @@ def _schema(population: Population) -> pa.Schema:
 def write_matsim(population: Population, crs: str, legs: list[str], note: str, path: Path) -> None:
     """`legs` has the mode of each segment, and `note` says which were assumed."""
     problem, rng = population.problem, population.stream(1)
+    (start, end), persons = population.ends, _commuters if problem.is_commuting else _travellers
+    if not (problem.is_commuting or population.profile):
+        warnings.warn(f"{_OTHER_TIMES} Give their times with --departures.", stacklevel=1)
+        note = f"{note} {_OTHER_TIMES}".strip()
     facts = _attribute("coordinateReferenceSystem", _crs_name(crs))
     notes = filter(None, (f"ticodm draw {population.draw}.", note, *problem.remarks))
     facts += _attribute("notes", " ".join(notes))
     labels = (
-        [_attribute("home_zone", zone) for zone in problem.origins],
-        [_attribute("work_zone", zone) for zone in problem.destinations],
+        [_attribute(f"{start}_zone", zone) for zone in problem.origins],
+        [_attribute(f"{end}_zone", zone) for zone in problem.destinations],
         [_attribute("segment", name) for name in population.segments] or [""],
         [f'<leg mode="{mode}"/>' for mode in legs],
     )
@@ -87,11 +96,11 @@ def write_matsim(population: Population, crs: str, legs: list[str], note: str, p
     with new_stream(path) as file:
         file.write(f"{_PROLOGUE}<population>\n<attributes>{facts}</attributes>\n".encode())
         for batch in population:
-            file.write("".join(_persons(rng, batch, labels, clock)).encode())
+            file.write("".join(persons(rng, batch, labels, clock)).encode())
         file.write(b"</population>\n")
 
 
-def _persons(
+def _commuters(
     rng: Generator, batch: Batch, labels: tuple[list[str], ...], clock: list[str]
 ) -> Iterator[str]:
     assert batch.homes is not None and batch.workplaces is not None
@@ -109,6 +118,26 @@ def _persons(
             f'<plan selected="yes">{home} end_time="{clock[leaves]}"/>{leg}'
             f'<activity type="work" x="{work_x:.2f}" y="{work_y:.2f}" end_time="{clock[returns]}"/>'
             f"{leg}{home}/></plan></person>\n"
+        )
+
+
+def _travellers(
+    rng: Generator, batch: Batch, labels: tuple[list[str], ...], clock: list[str]
+) -> Iterator[str]:
+    """One leg each. The table may hold the trips back already, so none is added."""
+    assert batch.homes is not None and batch.workplaces is not None
+    leaving = batch.departures
+    if leaving is None:
+        leaving = rng.integers(3600 * _OTHER_HOURS[0], 3600 * _OTHER_HOURS[1], len(batch.numbers))
+    columns = (*batch[:3], *batch.homes.T, *batch.workplaces.T, leaving, batch.segments)
+    rows = zip(*(column.tolist() for column in columns), strict=True)
+    for number, start, end, start_x, start_y, end_x, end_y, leaves, segment in rows:
+        facts, leg = labels[0][start] + labels[1][end] + labels[2][segment], labels[3][segment]
+        yield (
+            f'<person id="{number}"><attributes>{facts}</attributes><plan selected="yes">'
+            f'<activity type="origin" x="{start_x:.2f}" y="{start_y:.2f}" '
+            f'end_time="{clock[leaves]}"/>{leg}'
+            f'<activity type="destination" x="{end_x:.2f}" y="{end_y:.2f}"/></plan></person>\n'
         )
 
 

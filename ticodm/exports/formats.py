@@ -98,7 +98,8 @@ def _matsim(posterior: "Posterior", options: ExportOptions, path: Path) -> str:
 
     crs = require_geometry(posterior, "a MATSim population").crs
     population = _population(posterior, options)
-    legs, note = choose_legs(population.segments, _modes(posterior), options.leg)
+    kind = population.problem.trip_kind
+    legs, note = choose_legs(population.segments, _modes(posterior), options.leg, kind)
     write_matsim(population, crs, legs, note, path)
     return _describe(population, f"; legs by {', '.join(dict.fromkeys(legs))}")
 

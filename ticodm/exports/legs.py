@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from ticodm.errors import InputError, list_some
 from ticodm.inputs.modes import Modes
+from ticodm.inputs.trip_kinds import TripKind
 
 # MATSim's default config routes car and teleports the rest of these. It stops at any other mode.
 STOCK_LEGS = ("car", "pt", "walk", "ride", "bike")
@@ -20,6 +21,7 @@ _LEGS = {
     "bicycle": "bike",
 }
 _STAND_INS = {"taxi": "ride", "motorcycle": "car", "other": "ride"}
+_KIND_LEGS: dict[TripKind | None, str] = {"transit": "pt", "taxi": "ride"}
 _CAR = r"(cars?|veh(icles?)?|autos?|vans?)"
 _NO_CAR = re.compile(
     rf"\b(0|no|non|zero|without) (an? |access to an? )?{_CAR}\b|\b{_CAR} (free|less|0|none)$"
@@ -27,18 +29,23 @@ _NO_CAR = re.compile(
 
 
 def choose_legs(
-    names: Sequence[str], modes: Mapping[str, Modes], chosen: Mapping[str, str] | None
+    names: Sequence[str],
+    modes: Mapping[str, Modes],
+    chosen: Mapping[str, str] | None,
+    kind: TripKind | None = None,
 ) -> tuple[list[str], str]:
     """The leg of each of these segments, and a sentence on those that had to be assumed.
 
     `modes` are those of all the run's segments, and `chosen` the user's legs.
     """
     chosen, are_modes = _checked(chosen or {}, modes), any(modes.values())
+    usual = _KIND_LEGS.get(kind, "car")
     if not names:
-        return ["car"], "The run has no modes, so every leg is by car."
+        return [usual], f"The run has no modes, so every leg is by {usual}."
     legs, assumed = [], []
     for name in names:
         leg, is_assumed = _leg(name, modes[name] or ("other",) * are_modes)
+        leg = leg if are_modes or kind not in _KIND_LEGS else usual
         legs.append(chosen.get(name, leg))
         assumed += [f'"{name}" by {leg}'] if is_assumed and name not in chosen else []
     if not assumed:

@@ -17,7 +17,7 @@ WAY_OUT = "Move it, or choose another name."
 
 # How each text format starts.
 _TEXTS = (
-    rb'"agent","home_zone","work_zone"(,"home_x","home_y","work_x","work_y")?'
+    rb'"agent","(home|origin)_zone","(work|destination)_zone"(,"\1_x","\1_y","\2_x","\2_y")?'
     rb'(,"segment")?(,"departure")?\n',
     rb'<\?xml.*<attribute name="notes" class="java.lang.String">ticodm draw ',
     rb"\$OR;D\d\n\* ticodm (draw |expected table)",

@@ -1,4 +1,4 @@
-"""The commuters of one table, in random order, each with a home and a workplace."""
+"""The agents of one table, in random order, each with a place at both ends of its trip."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -88,6 +88,11 @@ class Population:
     segments: Sequence[str] = ()
     split: Ints | None = None  # (occupied cell of the table, segment)
     profile: Profile | None = None
+
+    @property
+    def ends(self) -> tuple[str, str]:
+        """What the two ends of a trip are called."""
+        return ("home", "work") if self.problem.is_commuting else ("origin", "destination")
 
     def stream(self, purpose: int) -> Generator:
         """Random numbers of their own for each purpose, so that all formats list one population."""

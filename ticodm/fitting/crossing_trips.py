@@ -118,7 +118,7 @@ def fit_open_prior(nation: Nation, abroad: Sequence[Example], prior: Prior) -> O
         }
         for place, name in enumerate(("with_totals", "with_jobs"))
     }
-    return means.model_copy(update=crossings)
+    return means.model_copy(update={**crossings, "fitted_around": prior.core.digest})
 
 
 def _pull(expected: Floats, truth: Ints) -> float:

@@ -22,6 +22,7 @@ def crossing(posterior: Posterior, truth: Ints | None) -> dict[str, Any]:
     shares = 100 * staying / np.maximum(staying + leaving, 1)
     return {
         **dict(zip(("stay", "leave", "come"), _estimates(np.transpose(totals)), strict=True)),
+        "is_commuting": problem.is_commuting,
         "true_stay": None if truth is None else truth.sum(),
         "zones": list(zip(problem.origins, _estimates(shares), strict=False)),
     }

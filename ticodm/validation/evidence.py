@@ -16,12 +16,14 @@ from ticodm.fitting.drift import Change, fit_correlations, fit_level_drift, fit_
 from ticodm.fitting.examples import Example
 from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.labelled import as_pairs
-from ticodm.models.overdispersed.prior.fitted import load_prior
+from ticodm.models.overdispersed.prior.expectation import expect
+from ticodm.models.overdispersed.prior.fitted import Prior
 from ticodm.posterior.scores import cpc
 from ticodm.problem.build import build_problem
 from ticodm.problem.distances import KILOMETRE, polygon_radii
 from ticodm.problem.geometry import ZoneGeometry, anchors
 from ticodm.problem.observations.base_table import BaseTable
+from ticodm.problem.observations.fitted import BandFit, Drift
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints
 from ticodm.tables.fitting import fit_margins
@@ -119,9 +121,9 @@ def summarise(rows: Sequence[Row]) -> pd.DataFrame:
     return found.rename(columns={"area": "areas"}).reset_index()
 
 
-def fit_drift(nation: Nation, later: LaterCensus) -> dict[str, Any]:
+def fit_drift(nation: Nation, later: LaterCensus, prior: Prior) -> Drift:
     """On the unchanged zones of districts that are not held out."""
-    changes, sums, prior = [], [], load_prior()
+    changes, sums = [], []
     usable = [e for e in nation.fitted_districts() if _ZONES[0] <= len(e.table) <= _ZONES[1]]
     for example in usable[::_EVERY_DRIFT]:
         ids = sorted(set(example.origins.ids) & set(later.zones.index))
@@ -130,12 +132,12 @@ def fit_drift(nation: Nation, later: LaterCensus) -> dict[str, Any]:
         problem = build_problem(Inputs(**_margins(truth), **places))
         changes.append(Change(problem, _frame(example).loc[ids, ids].to_numpy(), truth.to_numpy()))
         sums.append(_crossing_sums(nation, later, example.origins.ids))
-    return {
-        "districts": len(changes),
-        "correlations": fit_correlations(changes, prior).tolist(),
-        "size_drift": fit_size_drift(changes),
-        "level_drift": fit_level_drift(np.array(sums, float)),
-    }
+    return Drift(
+        correlations=fit_correlations(changes, prior).tolist(),
+        size=fit_size_drift(changes),
+        level=fit_level_drift(np.array(sums, float)),
+        term_sizes=np.median([expect(x.problem, prior).field.term_sizes for x in changes], 0),
+    )
 
 
 def _crossing_sums(nation: Nation, later: LaterCensus, ids: Sequence[str]) -> list[list[int]]:
@@ -153,15 +155,15 @@ def _crossing_sums(nation: Nation, later: LaterCensus, ids: Sequence[str]) -> li
     ]
 
 
-def fit_spreads(nation: Nation, bands: pd.DataFrame) -> dict[str, Any]:
-    """On all the trips from districts that are not held out."""
+def fit_spreads(nation: Nation, bands: pd.DataFrame) -> list[BandFit]:
+    """With and without centroids, on all the trips from districts that are not held out."""
     codes, zones = np.unique(nation.districts[nation.fitted])[::_EVERY_BANDS], nation.whole.origins
     own = np.flatnonzero(np.isin(nation.districts, codes) & nation.fitted)
     rows, columns = np.nonzero(table := nation.whole.table[own])
     radii = KILOMETRE * polygon_radii(zones.shapes)
     geometry = ZoneGeometry(nation.whole.crs, zones.shapes, zones.shapes)
-    found: dict[str, Any] = {"districts": len(codes)}
-    for name, places in (("centroids", zones.centres), ("polygons", anchors(geometry)[0])):
+    found = []
+    for places in (zones.centres, anchors(geometry)[0]):
         trips = BandedTrips(
             rows,
             table[rows, columns].astype(float),
@@ -172,7 +174,7 @@ def fit_spreads(nation: Nation, bands: pd.DataFrame) -> dict[str, Any]:
             np.unique(nation.districts[own], return_inverse=True)[1],
         )
         spread, errors = fit_bands(trips)
-        found[name] = spread._asdict() | errors._asdict()
+        found.append(BandFit(spread=spread._asdict(), errors=errors._asdict()))
     return found
 
 

@@ -12,7 +12,7 @@ from ticodm.fitting.examples import Example
 from ticodm.fitting.whole_prior import fit_general, make_cases
 from ticodm.fitting.world import TableSet, is_held_out, source_of
 from ticodm.models.ipf import fit_and_round, gravity
-from ticodm.models.overdispersed.prior.fitted import Prior, load_prior
+from ticodm.models.overdispersed.prior.fitted import FIRST_PRIOR, Prior, load_prior
 from ticodm.models.overdispersed.prior.separation import Variant
 from ticodm.problem.constraints import make_constraints
 from ticodm.problem.problem import Problem
@@ -29,8 +29,8 @@ from ticodm.validation.scoring import prior_mean, score_draws, score_mean
 
 Row: TypeAlias = dict[str, Any]
 MODEL = "overdispersed"
+CITY_LEFT_OUT = "city"
 
-EARLIER_PRIOR = "england-wales-2011"
 _MOST_AREAS = 40  # of a country that is left out
 _MOST_DRAWN_CELLS = 600**2
 _DRAWN_AREAS = {"country": 10, "areas": 60, "nothing": 1}  # at most, in each set
@@ -57,19 +57,22 @@ def compare(
     """A row for the model and for each rival. It and the gravity models see `shown`, if given.
 
     Only the models in `drawn` draw tables. CPC and SRMSE are those of the expected table, unless
-    known cells move it, and `cpc_loss` is how far the mean of the draws falls short.
+    known cells or coarse flows move it. `cpc_loss` is how far the mean of the draws falls short.
     """
-    shown, has_cells = shown or problem, problem.known_cells.any()
+    shown = shown or problem
+    is_moved = problem.known_cells.any() or problem.constraints.blocks is not None
     scores = score_draws(shown, truth, MODEL, prior=prior) if MODEL in drawn else {}
-    if not has_cells:
+    if not is_moved:
         exact = score_mean(prior_mean(shown, prior), truth)
         scores |= exact | ({"cpc_loss": exact["cpc"] - scores["cpc"]} if scores else {})
     yield {"model": MODEL} | scores
     for form, found in Trial.of(shown, truth).scores(curves).items():
         yield {"model": form} | found
-    means = {"ipf": fit_and_round(gravity(problem), problem.constraints).astype(float)}
-    if not has_cells:
-        means[EARLIER_PRIOR] = prior_mean(shown, load_prior(EARLIER_PRIOR))
+    means = {}
+    if problem.constraints.blocks is None:
+        means["ipf"] = fit_and_round(gravity(problem), problem.constraints).astype(float)
+    if not is_moved:
+        means[FIRST_PRIOR] = prior_mean(shown, load_prior(FIRST_PRIOR))
     for model, mean in means.items():
         yield {"model": model} | score_mean(mean, truth)
     if "poisson" in drawn:

@@ -18,10 +18,9 @@ from ticodm.problem.observations.mean_cost import observe_mean_cost
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats
 from ticodm.validation.gravity import Curve, GravityModel, mapped_problem
-from ticodm.validation.held_out import MODEL, Row
+from ticodm.validation.held_out import CITY_LEFT_OUT, MODEL, Row
 from ticodm.validation.scoring import score_draws, score_mean
 
-LEFT_OUT = "city"
 WITH_LENGTH = "zones and mean length"
 _DRAWS, _MOST_DRAWN = 100, 4  # areas of a set
 _STEEPEST = 16.0
@@ -77,7 +76,7 @@ def _rows(example: Example, prior: Prior, *, is_drawn: bool) -> Iterator[Row]:
     blind = replace(mapped_problem(example), trip_kind=kind)
     length = float(np.average(blind.cost, weights=truth))
     told = replace(blind, observations=tuple(observe_mean_cost(length, None, blind.cost)))
-    labels = {"case": example.source, "left_out": LEFT_OUT, "constraints": "both"}
+    labels = {"case": example.source, "left_out": CITY_LEFT_OUT, "constraints": "both"}
     for inputs, problem in (("zones", blind), (WITH_LENGTH, told)):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*conflicts with the prior")

@@ -9,13 +9,13 @@ from scipy.special import comb, gammaln, logsumexp, softmax
 from tests.models.overdispersed.towns import NARROW, declare, sample, town
 from ticodm.models.overdispersed.field.effects import Effects
 from ticodm.models.overdispersed.inference import conditioning
-from ticodm.models.overdispersed.inference.drift import CORRELATIONS
 from ticodm.models.overdispersed.inference.scales import cell_covariances
 from ticodm.models.overdispersed.prior.expectation import expect
 from ticodm.models.overdispersed.prior.fitted import load_prior
 from ticodm.problem.constraints import BOTH_MARGINS, COLUMNS, ROWS, TOTAL
 from ticodm.problem.observations.bands import Bands
 from ticodm.problem.observations.base_table import BaseTable
+from ticodm.problem.observations.fitted import FIGURES
 from ticodm.problem.observations.mean_cost import MeanCost
 from ticodm.problem.observations.survey import Survey
 
@@ -134,7 +134,7 @@ def test_a_base_table_agrees_with_enumeration():
     )
     field, logs = prior.field, np.log(prior.median) + np.zeros((2, count, 3, 3))
     scales = np.exp(rng.normal(field.log_scale_means, field.spreads, (count, 4)))
-    for part, shared in enumerate(np.array(CORRELATIONS) ** 0.7**2):
+    for part, shared in enumerate(np.array(FIGURES.drift.correlations) ** 0.7**2):
         now, other = (field.draw(rng, scales * np.eye(4)[part])[0] for _ in range(2))
         logs += [now, shared * now + np.sqrt(1 - shared**2) * other]
     others, chances = _enumerated(earlier, logs[1])

@@ -9,6 +9,7 @@ from scipy.special import ndtr
 from ticodm.problem.distances import KILOMETRE, Distances, neighbour_radii, polygon_radii
 from ticodm.problem.geometry import anchors
 from ticodm.problem.merging import summing
+from ticodm.problem.observations.fitted import FIGURES
 from ticodm.support.arrays import Floats
 
 if TYPE_CHECKING:
@@ -34,8 +35,7 @@ class Spread(NamedTuple):
         return np.diff(below, axis=0, prepend=0, append=1)
 
 
-# The rule `fit_evidence` gives these for 2011, with and without population centres.
-SPREADS = {True: Spread(0.18, 0.44, 0.4), False: Spread(0.16, 0.53, 0.61)}
+_SPREADS = {each: Spread(**FIGURES.bands(has_centres=each).spread) for each in (True, False)}
 
 
 def has_centres(problem: "Problem") -> bool:
@@ -54,7 +54,7 @@ def band_chances(problem: "Problem", edges: Floats, *, on_map: bool, are_bins: b
         bins = np.searchsorted(edges * (1 - _ROUNDING), fine.cost[rows], "right")
         chances = np.equal.outer(np.arange(len(edges) + 1), bins).astype(float)
     else:
-        chances = SPREADS[on_map and has_centres(problem)].chances(gaps, radii, edges)
+        chances = _SPREADS[on_map and has_centres(problem)].chances(gaps, radii, edges)
     if around is None or around.destination_groups is None:
         return chances
     sizes = 1.0 if fine.destination_sizes is None else fine.destination_sizes + 1e-3
@@ -95,4 +95,4 @@ def _gaps_and_radii(problem: "Problem", rows: slice, *, on_map: bool) -> tuple[F
         return KILOMETRE * gaps, KILOMETRE * radii
     # A cost within a zone that the user gave is a mean length already.
     radii = np.hypot.outer(*neighbour_radii(gaps))
-    return gaps, np.where(cost > gaps, cost / SPREADS[False].floor, radii)
+    return gaps, np.where(cost > gaps, cost / _SPREADS[False].floor, radii)

@@ -13,6 +13,7 @@ from ticodm.inputs.account import AccountBook
 from ticodm.inputs.bands import read_bands
 from ticodm.problem.distances import METRES, SECONDS
 from ticodm.problem.observations.band_chances import band_chances, has_centres, listed_reach
+from ticodm.problem.observations.fitted import FIGURES
 from ticodm.problem.observations.observation import CellSums, Comparison, ObservedSums
 from ticodm.problem.record import frozen
 from ticodm.support.arrays import Floats, Ints
@@ -28,8 +29,6 @@ class Errors(NamedTuple):
     of_area: float
 
 
-# The rule `fit_evidence` gives these for 2011, with and without population centres.
-ERRORS = {True: Errors(0.1, 0.05), False: Errors(0.15, 0.07)}
 ERROR_FLOOR = 0.05  # set: the few more
 # A workplace that lies off its zone's centre misplaces the trips of all the origins around it, so
 # about this many origins tell no more than one. It was chosen on 14 districts of the prior's fit.
@@ -64,7 +63,7 @@ class Bands(ObservedSums):
         sizes = problem.origin_sizes
         if sizes is None:
             sizes = np.full(problem.shape[0], problem.trips / problem.shape[0])
-        errors = ERRORS[self.on_map and has_centres(problem)]
+        errors = Errors(**FIGURES.bands(has_centres=self.on_map and has_centres(problem)).errors)
         relative = errors.of_area if self.rows is None else errors.of_origin
         relative *= np.sqrt(min(len(self.counts), _SHARING_ORIGINS))
         has_totals = given is not None and not self.listed_only

@@ -1,6 +1,5 @@
 """Validating a base table, a survey and bands, and fitting their figures again."""
 
-import json
 from pathlib import Path
 
 from ticodm.census.ons import read_flows
@@ -9,6 +8,8 @@ from ticodm.files.tabular.zone_list import read_zone_list
 from ticodm.files.vector import read_zones, select_zones
 from ticodm.fitting.districts import read_nation
 from ticodm.inputs.bands import read_bands
+from ticodm.models.overdispersed.prior.fitted import load_prior
+from ticodm.problem.observations.fitted import EvidenceFigures, save_figures
 from ticodm.validation.evidence import (
     LaterCensus,
     band_rows,
@@ -33,13 +34,16 @@ def score_evidence(
 def fit_evidence(
     *, distances: Path, later: list[Path], shipped: Path, figures: Path, **national: Path
 ) -> None:
-    """Write the figures that `inference/drift.py` and the modules of bands hold."""
-    nation = read_nation(**national)
-    found = {
-        "drift": fit_drift(nation, read_later(*later)),
-        "bands": fit_spreads(nation, read_bands(distances)),
-    }
-    write_text(figures, json.dumps(found, indent=1))
+    """Fit the drift of a base table around that prior, and the spread of bands."""
+    nation, prior = read_nation(**national), load_prior(shipped).core
+    with_centres, without = fit_spreads(nation, read_bands(distances))
+    found = EvidenceFigures(
+        drift=fit_drift(nation, read_later(*later), prior),
+        bands_with_centres=with_centres,
+        bands_without=without,
+        fitted_around=prior.digest,
+    )
+    save_figures(found, figures)
 
 
 def read_later(flows: Path, changes: Path, boundaries: Path, centroids: Path) -> LaterCensus:

@@ -21,7 +21,7 @@ def export_run(
     """`draw` is as the file's name has it: `-7`, or empty for the format's default."""
     run = open_posterior(posterior)
     options = ExportOptions([int(draw[1:])] if draw else [], seed, square, departures=departures)
-    if facilities is not None:
+    if facilities is not None and run.problem.is_commuting:  # they are homes and workplaces
         options = _with_sites(options, run, facilities)
     write_export(form, run, options, file)
 

@@ -26,16 +26,11 @@ from ticodm.models.overdispersed.inference.evidence import Data, no_sums
 from ticodm.models.overdispersed.prior.expectation import Expectation
 from ticodm.problem.constraints import TOTAL
 from ticodm.problem.observations.base_table import BaseTable
+from ticodm.problem.observations.fitted import FIGURES
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Mask
 from ticodm.tables.pair_list import Values
 
-# The correlation of the first three parts between the censuses of 2011 and 2021, and the standard
-# deviations of the change in a zone's log total and in an area's log odds ratio of inside to
-# crossing trips. The rule `fit_evidence` gives them.
-CORRELATIONS, SIZE_DRIFT, LEVEL_DRIFT = (0.34, 0.9, 0.78), 0.24, 0.25
-# Of the terms, in the prior under which that was fitted: England and Wales's, for polygons.
-FITTED_TERM_SIZES = (0.0567, 0.04369, 0.05109, 0.02567, 0.07221)
 _MOST_CORRELATION = 0.97  # set: the largest drift then leaves a twentieth of it
 MODELLED_DRIFT = 2.5  # set: for a base that is smoother than any count
 MODELLED_NOTE = (
@@ -100,11 +95,11 @@ class FieldOverTime:
         if drift is not None:
             errors = np.concatenate([field.origin_errors, field.destination_errors])
             variance = np.median(errors[errors > 0]) ** 2 if errors.any() else 1.0
-            of_sizes = max(1 - SIZE_DRIFT**2 / (2 * variance), _LEAST_SIZE_CORRELATION)
+            of_sizes = max(1 - FIGURES.drift.size**2 / (2 * variance), _LEAST_SIZE_CORRELATION)
             # As in a random walk that is drawn back to the prior, for drift² times as long.
             self.correlations, self.term_correlations = (
                 np.where(np.eye(2), 1, np.array(usual)[:, None, None] ** drift**2)
-                for usual in ([*CORRELATIONS, of_sizes], _term_correlations(field))
+                for usual in ([*FIGURES.drift.correlations, of_sizes], _term_correlations(field))
             )
 
     def draw(self, rng: Generator, scales: Floats) -> tuple[Floats, Floats]:
@@ -142,12 +137,12 @@ class FieldOverTime:
 
 def _term_correlations(field: Field) -> Floats:
     """Those at which each coefficient changes by as much as it did between the censuses."""
-    fitted = CORRELATIONS[0]
+    drift, fitted = FIGURES.drift, FIGURES.drift.correlations[0]
     # The prior `england-wales-2011` has other terms, and knows only districts like the fitted ones.
-    sizes = field.term_sizes[: len(TERMS)] if field.family == "relative" else FITTED_TERM_SIZES
+    sizes = field.term_sizes[: len(TERMS)] if field.family == "relative" else drift.term_sizes
     # A further term is the level of the trips that stay in an open area, or that of all trips,
     # which a base never tells, or the weight of detours.
-    changes = np.full(len(field.terms), LEVEL_DRIFT**2)
+    changes = np.full(len(field.terms), drift.level**2)
     changes[: len(TERMS)] = 2 * (1 - fitted) * np.square(sizes)
     variances = np.maximum(field.term_sizes**2, 1e-12)
     return np.clip(1 - changes / (2 * variances), fitted, _MOST_CORRELATION)

@@ -84,6 +84,10 @@ def _for_other_trips(prior: Prior, problem: Problem, separation: Separation) -> 
             "The zones are points, so they are taken to be stations, and very few trips end where "
             "they start. If they stand for areas, give their polygons or --within-share."
         )
+    if problem.segments and any(problem.segments.modes):
+        notes.append(
+            "The choice of mode for each length of trip is modelled on commuting."
+        )
     if problem.has_external_zones:
         notes.append("The share of trips that cross the area's boundary is modelled on commuting.")
     if not (fitted := _variant(prior.trips.get(kind, {}), separation.variant)):

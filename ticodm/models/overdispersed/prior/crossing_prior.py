@@ -44,10 +44,11 @@ class OpenPrior(_Part):
     usual_doubt: float = 1.0  # `doubt` in the districts that the sizes below were fitted on
     with_totals: dict[Knowledge, Crossing]
     with_jobs: dict[Knowledge, Crossing]
+    fitted_around: str = ""  # the digest of a prior's core
 
     @property
     def digest(self) -> str:
-        return hashlib.sha256(self.model_dump_json().encode()).hexdigest()
+        return hashlib.sha256(self.model_dump_json(exclude={"fitted_around"}).encode()).hexdigest()
 
 
 def save_open_prior(prior: OpenPrior, path: Path) -> None:

@@ -36,7 +36,6 @@ _TWO_WAY_NOTE = (
 )
 
 
-
 @dataclass(frozen=True)
 class ExpectedTable:
     """The mean intensity over the rows and columns that can have trips."""

@@ -1,0 +1,94 @@
+"""Scores on tables of LSOAs, with each district left out of the fit."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import geopandas as gpd
+import pandas as pd
+import shapely
+
+from ticodm.fitting.districts import SOURCE, Lsoas, Nation
+from ticodm.fitting.examples import Example, Zones
+from ticodm.fitting.small_zones import FEWEST_TABLES, with_small_zones
+from ticodm.fitting.whole_prior import fit_prior, make_cases
+from ticodm.fitting.world import source_of
+from ticodm.inputs.declaration import Inputs
+from ticodm.models.overdispersed.prior.fitted import Prior
+from ticodm.problem.build import build_problem
+from ticodm.problem.problem import Problem
+from ticodm.support.arrays import Ints
+from ticodm.validation.gravity import Curve, Trial, calibrate
+from ticodm.validation.held_out import CITY_LEFT_OUT, Row, compare, fitted_curves
+
+TO_MSOAS, TO_LSOAS = "LSOAs to MSOAs", "LSOAs to LSOAs"
+
+_Cases = Mapping[tuple[str, str], tuple[Problem, Ints]]  # by their inputs and constraints
+
+
+def small_zone_rows(
+    tables: Sequence[Lsoas], nation: Nation, shipped: Prior, *, cores: int = 1
+) -> Iterator[Row]:
+    """To MSOAs and to LSOAs from the trip ends, and to LSOAs from their sums by MSOA too.
+
+    Gravity models are calibrated on the other tables, or on those of MSOAs if there are none.
+    """
+    core = _core_without(nation, [each.example.area for each in tables], shipped, cores)
+    cases = {each.name: _cases(each) for each in tables}
+    for name, own in cases.items():
+        others = [each for each in tables if each.name != name]
+        prior = with_small_zones(core, others) if len(others) >= FEWEST_TABLES else core
+        for key, (problem, truth) in own.items():
+            trials = [Trial.of(*cases[each.name][key]) for each in others]
+            curves = calibrate(trials) if trials else fitted_curves(nation.fitted_districts())
+            labels = {"case": name, "area": name, "left_out": CITY_LEFT_OUT}
+            labels |= dict(zip(("inputs", "constraints"), key, strict=True))
+            for row in compare(problem, truth, prior, {"proportional": Curve(), **curves}):
+                yield labels | row
+
+
+def _core_without(nation: Nation, districts: Sequence[str], shipped: Prior, cores: int) -> Prior:
+    """Its part for England and Wales is fitted again, with no trip from these districts."""
+    rest, name = replace(nation, held_out=(*nation.held_out, *districts)), source_of(SOURCE).country
+    cases = make_cases([*rest.fitted_districts(), *rest.conurbations()], ["polygons"])
+    core, variants = shipped.core, fit_prior(cases, cores=cores).variants
+    region = core.regions[name].model_copy(update={"variants": variants})
+    return core.model_copy(update={"regions": {name: region}})
+
+
+def _cases(tables: Lsoas) -> _Cases:
+    fine, nested = tables.example, tables.by_msoa("destinations")
+    flows, groups = _frame(fine), tables.msoas
+    sent, received = flows.sum(axis=1), flows.sum(axis=0)
+    blocks = {"coarse_flows": _frame(nested).groupby(groups).sum(), "groups": groups}
+    margins = {"origins": sent, "destinations": received}
+    given = {
+        (TO_MSOAS, "both"): (nested, {"origins": sent, "destinations": _frame(nested).sum(axis=0)}),
+        (TO_LSOAS, "both"): (fine, margins),
+        (TO_LSOAS, "bothcoarse"): (fine, margins | blocks),
+        (TO_LSOAS, "nonecoarse"): (fine, {"residents": sent, "jobs": received} | blocks),
+    }
+    found = {}
+    for key, (example, inputs) in given.items():
+        sides = {
+            example.origins.ids: example.origins,
+            example.destinations.ids: example.destinations,
+        }
+        problem = build_problem(Inputs(**inputs, **_places([*sides.values()], example.crs)))
+        truth = _frame(example).loc[list(problem.origins), list(problem.destinations)]
+        found[key] = problem, truth.to_numpy()
+    return found
+
+
+def _frame(example: Example) -> pd.DataFrame:
+    return pd.DataFrame(example.table, list(example.origins.ids), list(example.destinations.ids))
+
+
+def _places(sides: Sequence[Zones], crs: str) -> dict[str, gpd.GeoSeries]:
+    """Polygons, and centroids if the district has them."""
+    found = {"zones": [(side.shapes, side.ids) for side in sides]}
+    if sides[0].centroids is not None:
+        found["centroids"] = [(shapely.points(side.centres), side.ids) for side in sides]
+    return {
+        name: pd.concat([gpd.GeoSeries(shapes, list(ids), crs=crs) for shapes, ids in parts])
+        for name, parts in found.items()
+    }
