@@ -36,6 +36,7 @@ nav:
       - evidence.md
       - coarse-flows.md
       - segments.md
+      - other-trips.md
       - own-city.md
       - python.md
       - cluster.md

@@ -58,13 +58,13 @@ def _check_day(plan):
     assert times == sorted(times)
 
 
-def counted_persons(path):
+def counted_persons(path, ends=("home", "work")):
     """The persons by segment, leg mode, home zone and work zone."""
     counts = Counter()
     for person in valid_population(path).iter("person"):
         facts = {each.get("name"): each.text for each in person.iter("attribute")}
         (mode,) = {leg.get("mode") for leg in person.iter("leg")}
-        counts[facts.get("segment"), mode, facts["home_zone"], facts["work_zone"]] += 1
+        counts[facts.get("segment"), mode, *(facts[f"{end}_zone"] for end in ends)] += 1
     return counts
 
 

@@ -82,3 +82,17 @@ def test_legs_of_the_users_own_are_checked():
     for legs, message in (({"Cab": "car"}, "The run has Taxi"), ({"Taxi": '"/>'}, "one word")):
         with pytest.raises(InputError, match=message):
             choose_legs(["Taxi"], modes, legs)
+
+
+@pytest.mark.parametrize(("kind", "leg"), [("transit", "pt"), ("school", "car")])
+def test_other_trips_get_one_leg_and_no_day_at_work(tmp_path, kind, leg):
+    with pytest.warns(UserWarning, match="from 06:00 to 22:00.*--departures"):
+        run, path = population(tmp_path / "plans.xml", origins=STARTS.sum(axis=1), trips=kind)
+    assert counted_persons(path, ("origin", "destination")) == drawn_persons(run, {None: leg}, 3)
+    plans = valid_population(path).iter("plan")
+    assert {tuple(x.get("type") for x in plan[::2]) for plan in plans} == {
+        ("origin", "destination")
+    }
+    for _ in range(2):  # it is known for an export, which may be replaced
+        agents = run.export(tmp_path / "agents.csv")
+    assert agents.read_text().startswith('"agent","origin_zone","destination_zone","origin_x"')

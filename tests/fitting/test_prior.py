@@ -1,5 +1,6 @@
 """Fitting a prior on invented areas whose law is known."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -7,12 +8,12 @@ import pytest
 import shapely
 
 from tests.fitting.countries import JOBS_ERROR, NOISE, invent, write_set
-from tests.models.overdispersed.towns import declare, mapped_town, sample
+from tests.models.overdispersed.towns import declare, mapped_town, names, sample, squares
 from ticodm.errors import InputError
 from ticodm.fitting import surface_network, whole_prior
 from ticodm.fitting.cases import cases_of, fit_ranges
-from ticodm.fitting.districts import HELD_OUT, national_set, read_nation
-from ticodm.fitting.examples import example_of
+from ticodm.fitting.districts import HELD_OUT, SOURCE, Nation, national_set
+from ticodm.fitting.examples import Example, Zones, example_of
 from ticodm.fitting.feature_selection import best_candidate
 from ticodm.fitting.whole_prior import fit_prior, make_cases
 from ticodm.fitting.world import completed, is_held_out, read_set
@@ -118,7 +119,7 @@ def test_three_countries_give_wide_intervals_anywhere_and_a_region_its_own(tmp_p
     home, abroad = (
         expect(each.problem("polygons"), prior) for each in (unseen, replace(unseen, crs=""))
     )
-    assert "land0" in home.notes[0] and "how countries differ" in abroad.notes[0]
+    assert "land0" in home.notes[-1] and "how countries differ" in abroad.notes[-1]
     assert srmse(home.table, unseen.table) < srmse(abroad.table, unseen.table)
     spreads = [np.linalg.norm(x.field.term_sizes) for x in (home, abroad)]
     assert spreads[1] > 2 * spreads[0]
@@ -176,19 +177,25 @@ def test_the_shipped_prior_leaves_out_the_areas_that_score_it():
     assert not make_cases([replace(example, area="usa 11001", source="usa")])
 
 
-def test_no_trip_from_a_held_out_district_reaches_the_fit(data_dir):
-    nation = read_nation(
-        flows=data_dir / "london/flows.csv.gz",
-        lookup=data_dir / "ons/lookup_2011.zip",
-        boundaries=data_dir / "ons/msoa_boundaries_2011.zip",
-        centroids=data_dir / "ons/msoa_centroids_2011.zip",
-        jobs=data_dir / "ons/bres_msoa.csv",
-    )
-    held = np.isin(nation.districts, HELD_OUT)
-    nation.whole.table[held] = 1
-    tables = national_set(nation)
-    origins = {zone for each in tables.areas + tables.others for zone in each.origins.ids}
-    assert len(origins) == 983 and origins.isdisjoint(np.array(nation.whole.origins.ids)[held])
+def test_no_trip_from_a_held_out_district_reaches_the_fit():
+    rng, shapes = np.random.default_rng(0), squares(20, 2000)
+    zones = Zones(names(400), shapes, shapely.get_coordinates(shapely.centroid(shapes)))
+    codes = np.array(["E09000001", *HELD_OUT[:2], *(f"X{k}" for k in range(7))]).repeat(40)
+    table, held = rng.poisson(5, (400, 400)), np.isin(codes, HELD_OUT)
+    totals = table.sum(1), table.sum(0)
+
+    def fitted_on(table):
+        whole = Example(SOURCE, table, zones, zones, np.ones(400), "whole", SOURCE, totals=totals)
+        tables = national_set(Nation(whole, codes))
+        examples = tables.areas + tables.others
+        assert {"surrounded", "by district", "whole"} < {each.zoning for each in examples}
+        cases = [case for each in examples for case in cases_of(each, "polygons")]
+        return pickle.dumps([case.sample for case in cases])
+
+    def shuffled(rows):
+        return np.where(rows[:, None], rng.permuted(table, axis=1), table)
+
+    assert fitted_on(table) == fitted_on(shuffled(held)) != fitted_on(shuffled(codes == "X0"))
 
 
 def test_features_are_dropped_only_if_places_left_out_gain_by_it():

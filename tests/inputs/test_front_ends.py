@@ -65,6 +65,7 @@ USED = {
     "jobs": (SIZED, SIZED["jobs"]),
     "residents": (SIZED, SENT),
     "round": (MAPPED | {"origins": SENT + np.arange(-4, 5) / 10}, True),
+    "trips": (MAPPED, "school"),
     "area": (MAPPED, IDS[:5]),
     "open": (MAPPED, True),
     "no_intrazonal": (MAPPED, True),
@@ -205,7 +206,9 @@ def test_an_input_gives_one_problem_and_changes_the_run_unless_it_is_said_not_to
         assert all(outcome(each)[1].entry(name).not_used for each in others)
 
 
-@pytest.mark.parametrize("name", ["centroids", "cost_unit", "zones", "base", "base_drift", "bands"])
+@pytest.mark.parametrize(
+    "name", ["centroids", "cost_unit", "zones", "base", "base_drift", "bands", "trips"]
+)
 def test_a_plain_model_says_what_it_ignores(name):
     inputs = USED[name][0] | {name: USED[name][1]}
     draws, account = outcome(from_python(inputs), "ipf")

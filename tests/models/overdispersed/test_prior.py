@@ -13,13 +13,14 @@ from ticodm.models.overdispersed.field.gaussian import PARTS, draw_scales
 from ticodm.models.overdispersed.model import Overdispersed
 from ticodm.models.overdispersed.prior import polygon_distances
 from ticodm.models.overdispersed.prior.expectation import expect, expected_table
-from ticodm.models.overdispersed.prior.fitted import SHIPPED, load_prior
+from ticodm.models.overdispersed.prior.fitted import SECOND_PRIOR, SHIPPED, load_prior
 from ticodm.problem.constraints import BOTH_MARGINS
 from ticodm.tables import pair_list
 
 EARLIER = "england-wales-2011"
 # From the release that shipped it: its digest, and cells (0, 0), (0, 1) and (5, 3) of its tables.
 DIGEST = "25b29fb9d557060294f2143c0fd3db866944589a20c51ae06eb63f0be3b16ae6"
+SECOND_DIGEST = "a224eb150a8f8cc520432e83678d62163077f353ef5a21976cf96728a05989e1"
 TABLES = {
     ("costs", "both"): [150.272, 17.9727, 25.9439],
     ("costs", "rows"): [159.706, 9.47417, 21.7728],
@@ -33,7 +34,7 @@ TABLES = {
 def moved(problem, corner=(0, 0), factor=1, crs="EPSG:27700"):
     zones = shapely.transform(problem.geometry.origin_shapes, lambda xy: xy * factor + corner)
     geometry = replace(problem.geometry, crs=crs, origin_shapes=zones, destination_shapes=zones)
-    return replace(problem, geometry=geometry, cost=problem.cost * factor)
+    return replace(problem, geometry=geometry, cost=problem.cost * factor, trip_kind="work")
 
 
 @pytest.mark.parametrize(("name", "kind"), TABLES)
@@ -44,8 +45,9 @@ def test_format_1_gives_the_tables_that_it_always_did(name, kind):
     np.testing.assert_allclose(table[[0, 0, 5], [0, 1, 3]], TABLES[name, kind], rtol=1e-3)
 
 
-def test_the_earlier_prior_keeps_its_digest_and_the_shipped_one_is_small():
+def test_the_earlier_priors_keep_their_digests_and_the_shipped_one_is_small():
     assert Overdispersed(town()[0], prior=EARLIER).settings["prior"] == DIGEST
+    assert load_prior(SECOND_PRIOR).digest == SECOND_DIGEST
     assert SHIPPED.stat().st_size < 2_000_000
 
 
@@ -61,7 +63,7 @@ def test_a_region_is_known_by_its_coordinates_or_ids_and_says_so():
     assert (home.field.term_sizes < abroad.field.term_sizes).all()
     np.testing.assert_allclose(expect(midlands, load_prior("world")).table, abroad.table, rtol=1e-3)
     ids = tuple(f"E020000{k:02}" for k in range(8))
-    coded = replace(town()[0], origins=ids, destinations=ids)
+    coded = replace(town()[0], origins=ids, destinations=ids, trip_kind="work")
     assert "ids the zones are in England and Wales" in expected_table(coded, prior).notes[0]
 
 

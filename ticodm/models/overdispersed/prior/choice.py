@@ -85,9 +85,7 @@ def _for_other_trips(prior: Prior, problem: Problem, separation: Separation) -> 
             "they start. If they stand for areas, give their polygons or --within-share."
         )
     if problem.segments and any(problem.segments.modes):
-        notes.append(
-            "The choice of mode for each length of trip is modelled on commuting."
-        )
+        notes.append("The choice of mode for each length of trip is modelled on commuting.")
     if problem.has_external_zones:
         notes.append("The share of trips that cross the area's boundary is modelled on commuting.")
     if not (fitted := _variant(prior.trips.get(kind, {}), separation.variant)):

@@ -1,0 +1,108 @@
+"""Trips that are not commuting: their prior, stations, and tables of both directions."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import shapely
+
+from tests.models.overdispersed.towns import declare, mapped_town, sample, squares
+from tests.oracles import STANDARD_ERRORS
+from ticodm.geography.straight import straight_costs
+from ticodm.inputs.trip_kinds import TRIP_NAMES
+from ticodm.models.overdispersed.field.gaussian import CELL, PARTS, SMOOTH
+from ticodm.models.overdispersed.inference.scales import cell_covariances
+from ticodm.models.overdispersed.model import Overdispersed
+from ticodm.models.overdispersed.prior.expectation import expect
+from ticodm.models.overdispersed.prior.fitted import load_prior
+from ticodm.posterior.scores import cpc
+from ticodm.problem.geometry import ZoneGeometry
+from ticodm.problem.observations.mean_cost import observe_mean_cost
+
+OTHER_KINDS = [kind for kind in TRIP_NAMES if kind != "work"]
+
+
+def town(rate, kind, *, two_way=False, side=6):
+    """Trips fall off exponentially, at this rate for each kilometre."""
+    problem, rng = mapped_town(side, side)[0], np.random.default_rng(0)
+    shapes = squares(side, 1500)
+    cost = straight_costs(shapes, shapes)
+    means = rng.lognormal(0, 0.5, len(cost)) * np.exp(-rate * cost / 1000)
+    table = rng.poisson(60_000 * means / means.sum() * rng.lognormal(0, 0.3, cost.shape))
+    table = table + table.T if two_way else table
+    place = {"cost": cost, "geometry": ZoneGeometry("", shapes, shapes)}
+    return declare(problem, table, destinations=problem.origins, trip_kind=kind, **place), table
+
+
+def told_length(problem, table):
+    length = np.average(problem.cost, weights=table)
+    return replace(problem, observations=tuple(observe_mean_cost(length, None, problem.cost)))
+
+
+@pytest.mark.parametrize("rate", [0.15, 1.3])
+@pytest.mark.parametrize("kind", ["school", "other"])
+def test_a_mean_length_sets_the_curve(rate, kind):
+    blind, table = town(rate, kind)
+    with warnings.catch_warnings(action="ignore"):
+        before, after = (
+            Overdispersed(x).expected_table() for x in (blind, told_length(blind, table))
+        )
+    lengths = [np.average(blind.cost, weights=each) for each in (after, table)]
+    assert lengths[0] == pytest.approx(lengths[1], rel=0.05)
+    assert cpc(after, table) > max(cpc(before, table), 0.8)
+
+
+@pytest.mark.parametrize("kind", OTHER_KINDS)
+def test_each_kind_has_wider_intervals_than_commuting_and_says_so(kind):
+    problem = town(0.5, kind)[0]
+    own, commuting = (sample(x, 60)["table"] for x in (problem, replace(problem, trip_kind="work")))
+    assert problem.constraints.admits(own)
+    assert (own.std(0) / own.mean(0).clip(1)).mean() > (commuting.std(0) / commuting.mean(0)).mean()
+    assert TRIP_NAMES[kind] in Overdispersed(problem).notes[0]
+
+
+def test_commuting_is_assumed_aloud_and_a_conflict_names_the_option():
+    problem, table = town(3.0, None)
+    ids = tuple(f"E020000{k:02}" for k in range(36))
+    problem = replace(problem, origins=ids, destinations=ids)
+    assumed, stated = (Overdispersed(replace(problem, trip_kind=x)) for x in (None, "work"))
+    np.testing.assert_array_equal(assumed.expected_table(), stated.expected_table())
+    assert "--trips" in " ".join(assumed.notes) and "--trips" not in " ".join(stated.notes)
+    with pytest.warns(UserWarning, match="conflicts.*--trips"):
+        Overdispersed(told_length(problem, table))
+
+
+def test_few_trips_end_at_the_station_where_they_start():
+    zoned = town(0.3, "transit")[0]
+    points = shapely.centroid(zoned.geometry.origin_shapes)
+    stations = Overdispersed(replace(zoned, geometry=ZoneGeometry("", points, points)))
+    assert "stations" in " ".join(stations.notes)
+    assert stations.expected_table().trace() < 0.01 * zoned.trips
+    assert Overdispersed(zoned).expected_table().trace() > 0.03 * zoned.trips
+
+
+def test_a_whole_days_draws_are_nearly_symmetric():
+    def lopsidedness(problem):
+        tables = sample(problem, 20)["table"].astype(float)
+        return np.abs(tables - tables.mT).sum() / tables.sum()
+
+    both_ways = town(0.4, "all", two_way=True)[0]
+    renamed = replace(both_ways, destinations=tuple(f"to {x}" for x in both_ways.origins))
+    assert lopsidedness(both_ways) < 0.6 * lopsidedness(renamed)
+    assert "both directions" in " ".join(Overdispersed(both_ways).notes)
+    assert "both directions" not in " ".join(Overdispersed(town(0.4, "all")[0]).notes)
+
+
+@pytest.mark.parametrize("part", [CELL, SMOOTH])
+def test_mirrored_noise_has_the_covariance_that_conditioning_uses(part):
+    field, count = expect(town(0.4, "all", two_way=True, side=2)[0], load_prior()).field, 40_000
+    scales = np.tile(np.eye(len(PARTS))[part], (count, 1))
+    drawn = field.draw(np.random.default_rng(0), scales)[0].reshape(count, -1)
+    stated = cell_covariances(field, np.arange(16))[part]
+    products = field.part_covariance(part, np.eye(16).reshape(16, 4, 4)).reshape(16, 16)
+    np.testing.assert_allclose(products, stated, atol=1e-5)
+    sizes = np.sqrt(stated.diagonal())
+    errors = np.abs(np.cov(drawn.T) - stated) / np.outer(sizes, sizes)
+    assert errors.max() < STANDARD_ERRORS * np.sqrt(2 / count)
+    assert stated[1, 4] > 0.85 * sizes[1] * sizes[4]
