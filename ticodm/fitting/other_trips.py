@@ -4,18 +4,20 @@ Each table has coefficients of its own, by Poisson regression. A hierarchical mo
 the usual ones, each kind's shift, and how far a table of a new city lies from its kind.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import shapely
+from scipy.stats import norm
+from scipy.stats import t as student
 
 from ticodm.errors import InputError
 from ticodm.fitting.cases import describe
 from ticodm.fitting.examples import FEWEST_ZONES, Example
-from ticodm.fitting.scatter import Miss, fit_scatter
+from ticodm.fitting.scatter import Miss, likeliest_scatter, needed_factor, widened
 from ticodm.fitting.trip_sets import TripSource, trip_source
 from ticodm.fitting.world import completed
 from ticodm.fitting.zonings import merged
@@ -25,12 +27,19 @@ from ticodm.models.overdispersed.field.gaussian import TERMS
 from ticodm.models.overdispersed.field.law import FieldShape
 from ticodm.models.overdispersed.prior.choice import STATIONS, general
 from ticodm.models.overdispersed.prior.features import Features
-from ticodm.models.overdispersed.prior.fitted import Prior, Range, SizeModel, Surface, VariantPrior
+from ticodm.models.overdispersed.prior.fitted import (
+    Prior,
+    Range,
+    Scatter,
+    SizeModel,
+    Surface,
+    VariantPrior,
+)
 from ticodm.models.overdispersed.prior.separation import Variant
 from ticodm.models.overdispersed.prior.surface import fit_table
 from ticodm.models.overdispersed.prior.trip_features import trip_features
 from ticodm.problem.constraints import BOTH_MARGINS
-from ticodm.support.arrays import Floats
+from ticodm.support.arrays import Floats, Mask
 
 FEWEST_CITIES = 3
 
@@ -41,13 +50,14 @@ _SLOPES = (
 )
 _WITHIN = _SLOPES.index("within")
 # The rest are set. These are the standard deviations of a kind's shift from any trip.
-_SHIFTS = {"cost": 1.0, "within": 0.5, "commuting_if_large": 0.5}
+_SHIFTS = {"cost": 1.0, "within": 1.0, "commuting_if_large": 0.5}
 _RIDDEN = ("transit", "taxi")  # these share a further shift, since they lack the trips on foot
 _FLAT = 10.0  # that of the usual coefficients, and of the shift for stations
 _TRIPS_WORTH = 1000  # a table's departures leave it no more informative than so many trips
 _MERGING, _MERGED_WEIGHT = 4, 0.5
 _JOBS_ERROR = 0.5
 _SET_SPREADS = {"curvature": 0.15, "shape": 0.05}  # of the terms that the surface lacks
+_USUAL_WORTH = 0.25  # in cities, when a kind's noise is weighed against that of any trip
 _NEWTON_STEPS, _ROUNDS, _RIDGE = 30, 40, 1e-5
 _UNCHANGED = Range(centre=0, scale=1, low=-100, high=100)
 
@@ -98,15 +108,18 @@ class TripTable:
 def trip_tables(examples: Iterable[Example], variant: Variant, core: Prior) -> list[TripTable]:
     """Each as it is and with larger zones, which tells the kind of trip from the size of zone."""
     found = []
-    for example in map(completed, examples):
+    others = (each for each in examples if trip_source(each.source).kind != "work")
+    for example in map(completed, others):
         has_polygons = shapely.area(example.origins.shapes).any()
         is_large = min(example.table.shape) >= 2 * _MERGING * FEWEST_ZONES
         if has_polygons and is_large and example.support is None:
             found.append(merged(example, "coarse", _MERGING, _MERGING))
-        if has_polygons or variant != "polygons":
-            found.append(example)
-    surface = general(core, variant).surface
-    return [TripTable(x, trip_features(describe(x, variant)[1], surface)) for x in found]
+        found.append(example)
+    described = (describe(example, variant) for example in found)
+    return [
+        TripTable(example, trip_features(features, general(core, separation.variant).surface))
+        for example, (separation, features) in zip(found, described, strict=True)
+    ]
 
 
 def fit_trips(tables: Sequence[TripTable]) -> dict[str, VariantPrior]:
@@ -121,15 +134,20 @@ def fit_trips(tables: Sequence[TripTable]) -> dict[str, VariantPrior]:
         hierarchy.refit_spreads()
     misses = [
         Miss(x.example, FieldShape("any_trip", x.features, x.expected(slopes)), weight)
-        for x, slopes, weight in zip(tables, hierarchy.own(), hierarchy.weights, strict=True)
+        for x, slopes, weight in zip(tables, hierarchy.own(), _weights(tables), strict=True)
     ]
-    fitted = dict(zip(_SLOPES, np.sqrt(hierarchy.variances).tolist(), strict=True))
+    # Spreads from so few cities are uncertain, as in Student's interval for one more of them.
+    doubt = student.ppf(0.95, len(cities) - 1) / norm.ppf(0.95) * np.sqrt(1 + 1 / len(cities))
+    fitted = dict(zip(_SLOPES, (doubt * np.sqrt(hierarchy.variances)).tolist(), strict=True))
     spreads = {term: (fitted | _SET_SPREADS)[term] for term in TERMS}
-    scatter = fit_scatter(misses).model_copy(update={"coefficients": spreads})
-    kinds = {kind: hierarchy.usual(kind) for kind in TRIP_NAMES if kind != "work"}
+    scatters = {
+        kind: widened(scatter, doubt).model_copy(update={"coefficients": spreads})
+        for kind, scatter in _scatters(misses).items()
+    }
+    kinds = {kind: (hierarchy.usual(kind), each) for kind, each in scatters.items()}
     if any(each.has_stations for each in tables):
-        kinds[STATIONS] = hierarchy.usual("transit", has_stations=True)
-    names = [name for name in _SLOPES if name in tables[0].features.of_pairs]
+        kinds[STATIONS] = hierarchy.usual("transit", has_stations=True), scatters["transit"]
+    names = [name for name in _SLOPES if any(name in x.features.of_pairs for x in tables)]
     origins, destinations = (_blind_error(tables, hierarchy.weights, side) for side in (0, 1))
     return {
         kind: VariantPrior(
@@ -143,8 +161,29 @@ def fit_trips(tables: Sequence[TripTable]) -> dict[str, VariantPrior]:
             destinations_from_jobs=_sizes(_JOBS_ERROR),
             features="any_trip",
         )
-        for kind, slopes in kinds.items()
+        for kind, (slopes, scatter) in kinds.items()
     }
+
+
+def _scatters(misses: Sequence[Miss]) -> dict[str, Scatter]:
+    """One form for all, widened for each kind as its own cities need, as far as they can tell.
+
+    Riders follow the lines, so public transport is too patchy to have a say in the form.
+    """
+    even = [x for x in misses if trip_source(x.example.source).kind != "transit"]
+    shared, logs = (
+        likeliest_scatter(even or misses),
+        defaultdict[tuple[str, str], list[float]](list),
+    )
+    for miss in misses:
+        if factor := needed_factor(miss, shared):
+            logs[trip_source(miss.example.source)[:2]].append(np.log(factor))
+    cities = {key: np.mean(each) for key, each in logs.items()}
+    usual, found = np.median([*cities.values()] or 0.0), {}
+    for kind in (kind for kind in TRIP_NAMES if kind != "work"):
+        own = [value - usual for (each, _), value in cities.items() if each == kind]
+        found[str(kind)] = widened(shared, np.exp(usual + sum(own) / (len(own) + _USUAL_WORTH)))
+    return found
 
 
 class _Hierarchy:
@@ -152,7 +191,9 @@ class _Hierarchy:
 
     def __init__(self, tables: Sequence[TripTable]) -> None:
         self._tables, self.variances = tables, np.ones(len(_SLOPES))
-        self.weights = _weights(tables)
+        # Points lack the features of polygons, so their other slopes mean something else.
+        counts = np.array([len(each.features.of_pairs) for each in tables])
+        self.weights = _weights(tables) * (counts == counts.max())
         shifts = [*_SHIFTS.values()] * (len(TRIP_NAMES) + 1)
         self._precision = np.diag(np.array([*[_FLAT] * len(_SLOPES), *shifts, _FLAT]) ** -2)
         self._values = np.zeros(len(self._precision))
@@ -174,7 +215,7 @@ class _Hierarchy:
         cities = np.array([each.source.city for each in self._tables])
         precisions, pulls = (np.array(each) for each in zip(*parts, strict=True))
 
-        def fit(used: slice | Floats) -> Floats:
+        def fit(used: slice | Mask) -> Floats:
             return np.linalg.solve(self._precision + precisions[used].sum(0), pulls[used].sum(0))
 
         self._values, squares = fit(slice(None)), []
@@ -184,13 +225,14 @@ class _Hierarchy:
             mean, covariance = self._departure(table, self._of(table) @ values)
             squares.append(mean**2 + covariance.diagonal())
         self.variances = np.average(squares, 0, self.weights)
-        self.variances[:2] = 1e-6  # the field has no term for them, so the others must stand in
+        # The field has no term for some slopes, so the others and the noise must stand in.
+        self.variances[~np.isin(_SLOPES, TERMS)] = 1e-6
 
     def _marginal(self, table: TripTable, weight: float) -> tuple[Floats, Floats]:
         """The table's likelihood of the shared values, with its own departures integrated out."""
         (precision, pull), design = table.likelihood, self._of(table)
         damped = weight * design.T @ np.linalg.inv(np.eye(len(pull)) + precision * self.variances)
-        return damped @ precision @ design, damped @ pull
+        return np.asarray(damped @ precision @ design), np.asarray(damped @ pull)
 
     def _departure(self, table: TripTable, usual: Floats) -> tuple[Floats, Floats]:
         precision, pull = table.likelihood

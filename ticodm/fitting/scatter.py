@@ -23,6 +23,7 @@ LARGE_FLOW = 10  # intervals are calibrated on the flows that are expected to re
 
 _COVERAGE = 0.9
 _FACTORS = np.geomspace(0.5, 2, 41)
+_WIDE_FACTORS, _TELLING_FLOWS = np.geomspace(0.2, 5, 65), 30
 _BLOCK_SIDE = 13
 _BLOCKS = 360  # in all, as far as the tables are large enough
 _MOST_BLOCKS = 12
@@ -52,6 +53,10 @@ class Miss:
         least = max(1.5 * (example.smallest - 1), _FEWEST_TRIPS * example.expansion)
         return np.asarray(rows & (expected > least))
 
+    @property
+    def is_large(self) -> Mask:
+        return self.is_read & (self.shape.expected >= LARGE_FLOW * self.example.expansion)
+
 
 @dataclass(frozen=True)
 class _Block:
@@ -80,8 +85,19 @@ class _Places:
 
 def fit_scatter(misses: Sequence[Miss]) -> Scatter:
     """The most likely scatter, scaled so that 90% intervals hold 90% of the large flows."""
-    scatter = _likeliest(misses)
-    factor = _calibration(misses, scatter)
+    scatter = likeliest_scatter(misses)
+    return widened(scatter, _calibration(misses, scatter))
+
+
+def needed_factor(miss: Miss, scatter: Scatter) -> float | None:
+    """The least widening at which one table's intervals hold, if it has enough flows to tell."""
+    if miss.is_large.sum() < _TELLING_FLOWS:
+        return None
+    held = _held(miss, scatter, _WIDE_FACTORS)
+    return float(_WIDE_FACTORS[np.argmax(held >= min(_COVERAGE, held.max()))])
+
+
+def widened(scatter: Scatter, factor: float) -> Scatter:
     noises = {
         name: slopes | {"constant": slopes["constant"] + np.log(factor)}
         for name, slopes in (("cell", scatter.cell), ("smooth", scatter.smooth))
@@ -93,7 +109,7 @@ def fit_scatter(misses: Sequence[Miss]) -> Scatter:
 def _calibration(misses: Sequence[Miss], scatter: Scatter) -> float:
     """Real misses have longer tails than the likelihood assumes, which this factor makes good."""
     shares, weights = zip(
-        *((held, miss.weight) for miss in misses if len(held := _held(miss, scatter))),
+        *((held, miss.weight) for miss in misses if len(held := _held(miss, scatter, _FACTORS))),
         (np.full(len(_FACTORS), _COVERAGE), 1e-9),
         strict=True,
     )
@@ -101,26 +117,26 @@ def _calibration(misses: Sequence[Miss], scatter: Scatter) -> float:
     return float(_FACTORS[gaps.argmin()])
 
 
-def _held(miss: Miss, scatter: Scatter) -> Floats:
+def _held(miss: Miss, scatter: Scatter, factors: Floats) -> Floats:
     """The share of a table's large flows that lognormal intervals hold, for each factor."""
     # A survey's noise is that of the trips that it sampled.
     table, expected = (
         x / miss.example.expansion for x in (miss.example.table, miss.shape.expected)
     )
-    if not (large := miss.is_read & (expected >= LARGE_FLOW)).any():
+    if not (large := miss.is_large).any():
         return np.empty(0)
     exact = np.zeros(len(expected)), np.zeros(expected.shape[1])
     field = FieldLaw(miss.shape, scatter, exact).field()
     variance = centred_variance(field, Effects(expected, BOTH_MARGINS))
     # The margins take up this part of the Poisson noise.
     free = (1 - expected / expected.sum(1, keepdims=True)) * (1 - expected / expected.sum(0))
-    variance = _FACTORS[:, None] ** 2 * variance[large] + (free / (expected + 1e-9))[large]
+    variance = factors[:, None] ** 2 * variance[large] + (free / (expected + 1e-9))[large]
     logs = np.log((table[large] + 0.5) / (expected[large] + 0.5))
     held = np.abs(logs + variance / 2) <= ndtri((1 + _COVERAGE) / 2) * np.sqrt(variance)
     return np.asarray(held.mean(1))
 
 
-def _likeliest(misses: Sequence[Miss]) -> Scatter:
+def likeliest_scatter(misses: Sequence[Miss]) -> Scatter:
     names = list(misses[0].shape.covariates(slice(1)))
     total = sum(miss.weight for miss in misses)
     blocks = [block for miss in misses for block in _blocks(miss, _BLOCKS * miss.weight / total)]

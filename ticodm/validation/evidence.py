@@ -132,11 +132,12 @@ def fit_drift(nation: Nation, later: LaterCensus, prior: Prior) -> Drift:
         problem = build_problem(Inputs(**_margins(truth), **places))
         changes.append(Change(problem, _frame(example).loc[ids, ids].to_numpy(), truth.to_numpy()))
         sums.append(_crossing_sums(nation, later, example.origins.ids))
+    sizes = [expect(each.problem, prior).field.term_sizes for each in changes]
     return Drift(
         correlations=fit_correlations(changes, prior).tolist(),
         size=fit_size_drift(changes),
         level=fit_level_drift(np.array(sums, float)),
-        term_sizes=np.median([expect(x.problem, prior).field.term_sizes for x in changes], 0),
+        term_sizes=np.median(sizes, 0).tolist(),
     )
 
 

@@ -39,13 +39,14 @@ _COVARIATES: dict[
         "share_received": (-7, -3, 0),
         "centroids": (0, 0, 1),
     },
+    "any_trip": {},  # a few cities cannot tell the effect of their zones from their own
 }
-_COVARIATES["any_trip"] = _COVARIATES["local"]
 _LEAST_LOG_LIFT = -5.0
 _RECIPROCITY = 0.9  # set: the correlation between opposite cells of a two-way table
 # The share of the deterrence that a draw may add or take away: two standard deviations, but
 # within these. Tables of countries left out of the fit lack up to 0.7 of it.
 _CHANGE_LIMITS = (0.5, 0.7)
+_ANY_TRIP_LIMIT = 0.9  # set: moving house, for one, is far less deterred than a usual trip
 _BOUND_CELLS = 2**22
 # Too few areas show how these scales vary, so their spreads are set, and widely.
 _COEFFICIENT_SPREAD = 0.5
@@ -170,6 +171,7 @@ class FieldLaw:
         slopes = products / max(products[TERMS.index("shape")], 1.0)
         pulls = self.term_sizes**2 * slopes
         limit = float(np.clip(2 * np.sqrt(pulls @ slopes), *_CHANGE_LIMITS))
+        limit = _ANY_TRIP_LIMIT if self._shape.family == "any_trip" else limit
         return Bound(slopes, pulls / max(pulls @ slopes, 1e-12), limit)
 
     def field(self, listed: PairList | None = None) -> Field:
