@@ -14,6 +14,8 @@ from ticodm.problem.observations.band_chances import Spread
 
 def test_the_correlations_of_the_noise_over_time_are_recovered():
     problem, prior = mapped_town(trips=100_000)[0], load_prior(NARROW)
+    # Its own independent noise is too slight beside the smooth for a correlation to show.
+    prior.variants["polygons"].scatter.cell["constant"] += np.log(7)
     found, rng, shared = expect(problem, prior), np.random.default_rng(0), [0.5, 0.9, 0.4, 0]
 
     def change():

@@ -48,16 +48,16 @@ def test_each_kind_learns_its_own_curve_and_an_unseen_kind_lies_between():
 
 
 def test_a_surveys_noise_is_not_taken_for_the_models_error():
-    def noise(expansion):
-        examples = [replace(invent(k, 1, 2_000_000)[0], source=f"city{k}_all") for k in range(4)]
-        sampled = [x.rng("survey").poisson(x.table / 500) * 500 for x in examples]
-        surveys = [
-            replace(x, table=y, expansion=expansion) for x, y in zip(examples, sampled, strict=True)
-        ]
-        problem = replace(examples[0].problem("polygons"), trip_kind="all")
-        return np.median(expect(problem, with_trips(surveys)).field.cell)
+    counts = [replace(invent(k, 1, 2_000_000)[0], source=f"city{k}_all") for k in range(4)]
+    surveys = [replace(x, table=x.rng("survey").poisson(x.table / 500) * 500) for x in counts]
+    problem = replace(counts[0].problem("polygons"), trip_kind="all")
 
-    assert abs(noise(500) - 0.3) < 0.08 < noise(1) - 0.3
+    def noise(examples):
+        return np.median(expect(problem, with_trips(examples)).field.cell)
+
+    true = noise(counts)
+    assert noise([replace(x, expansion=500) for x in surveys]) == pytest.approx(true, rel=0.15)
+    assert noise(surveys) > 1.25 * true
 
 
 def test_too_few_cities_are_refused():

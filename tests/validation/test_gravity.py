@@ -12,7 +12,7 @@ from tests.models.overdispersed.towns import names, squares
 from ticodm.fitting.districts import Nation
 from ticodm.fitting.examples import Example, Zones
 from ticodm.problem.constraints import FREE, make_constraints
-from ticodm.study.steps.priors import _read_curves, _write_curves
+from ticodm.study.steps.validation import _read_curves, _write_curves
 from ticodm.validation import open_districts
 from ticodm.validation.gravity import (
     CHOSEN,

@@ -19,17 +19,19 @@ STREETS = "polygons and streets"
 _SIDE, _WIDTH, _TRIPS = 6, 1200.0, 40_000
 _USUAL_DETOUR, _ROUTING_NOISE, _CELL_NOISE = 1.3, 0.1, 0.2
 _TOWNS = 10
+_MIDLANDS = (450_000, 300_000)
 
 
 def river_town(seed: int, *, has_river: bool = True) -> tuple[Problem, Ints]:
-    """A grid of zones with one bridge, at its edge. Trips follow a gravity model of the routes.
+    """An English grid of zones with one bridge. Trips follow a gravity model of the routes.
 
     The problem's skim is those routes with noise, which the trips know nothing of.
     """
     rng, corners = np.random.default_rng(seed), _WIDTH * np.indices((_SIDE, _SIDE)).reshape(2, -1)
     shapes, centres = shapely.box(*corners, *(corners + _WIDTH)), corners.T + _WIDTH / 2
+    shapes = shapely.transform(shapes, lambda points: points + _MIDLANDS)
     zones = Zones(tuple(f"z{k}" for k in range(len(shapes))), shapes)
-    town = Example(f"town {seed}", np.empty(0), zones, zones)
+    town = Example(f"town {seed}", np.empty(0), zones, zones, crs="EPSG:27700")
     bridge = np.array([[_WIDTH * _SIDE / 2, _WIDTH / 2]])
     is_east, to_bridge = centres[:, 0] > bridge[0, 0], cdist(centres, bridge)
     crosses = np.not_equal.outer(is_east, is_east) & has_river

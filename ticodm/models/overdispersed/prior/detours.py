@@ -12,6 +12,8 @@ from ticodm.support.arrays import Floats, Mask
 _BARRIER = 2.0  # a log detour
 # Routes are seldom much shorter than usual, and half of all pairs may have a river between them.
 _DIRECT_QUANTILE = 1 / 3
+_USUAL_DETOUR = 0.2  # set: a log detour that any network has
+_SAMPLED_ZONES, _ROUNDS = 300, 6
 
 
 def with_detours(straight: Separation, cost: Floats, weights: Detours | None) -> Separation:
@@ -21,11 +23,13 @@ def with_detours(straight: Separation, cost: Floats, weights: Detours | None) ->
     """
     distance = straight.cost.astype(float)
     between = (straight.within < 0.5) & (cost > 0)
-    detours = _log_detours(cost, distance, between)
+    log_cost, log_distance = np.log(fill_zeros(cost)), np.log(distance)
     if weights is None:
-        return replace(straight, cost=distance * np.exp(detours))
+        return replace(straight, cost=distance * np.exp(_rescaled(log_cost, log_distance, between)))
     assert straight.radii is not None
-    detours = _polished(detours, _DIRECT_QUANTILE) * between
+    if not (exponent := _exponent(log_cost, log_distance, between)):
+        return straight
+    detours = _direct(exponent * log_cost - log_distance, between)
     spans = np.add.outer(*straight.radii) / distance
     noise = weights.noise**2 + (weights.near_noise * np.minimum(spans, 1)) ** 2
     doubts: Feature = weights.doubt * np.clip(detours, -_BARRIER, _BARRIER, dtype=np.float32)
@@ -33,18 +37,38 @@ def with_detours(straight: Separation, cost: Floats, weights: Detours | None) ->
     return replace(straight, cost=distance, extras={**straight.extras, "detour": doubts})
 
 
-def _log_detours(cost: Floats, distance: Floats, between: Mask) -> Floats:
-    """Of costs in any unit, once they have the spread of the distances.
+def _exponent(log_cost: Floats, log_distance: Floats, between: Mask) -> float:
+    """The power that gives costs the spread of distances, among the pairs with direct routes.
 
     Margins absorb any factor of a row or column, so only the costs' interaction matters.
     """
-    log_cost, log_distance = np.log(fill_zeros(cost)), np.log(distance)
+    some = tuple(slice(None, None, -(-count // _SAMPLED_ZONES)) for count in between.shape)
+    log_cost, log_distance, between = log_cost[some], log_distance[some], between[some]
+    used, exponent = between & (_polished(log_cost - log_distance, 0.5) < _BARRIER), 0.0
+    for _ in range(_ROUNDS):
+        own, straight = (_interaction(each, used).std() for each in (log_cost, log_distance))
+        if min(own, straight) < 1e-6:
+            break
+        exponent = straight / own
+        detours = _direct(exponent * log_cost - log_distance, between)
+        used = between & (detours <= max(np.median(detours[between]), _USUAL_DETOUR))
+    return float(exponent)
+
+
+def _direct(log_ratios: Floats, between: Mask) -> Floats:
+    """Beyond what the direct routes of the same row and column have."""
+    filled = np.where(between, log_ratios, np.median(log_ratios[between]))
+    return np.asarray(_polished(filled, _DIRECT_QUANTILE) * between)
+
+
+def _rescaled(log_cost: Floats, log_distance: Floats, between: Mask) -> Floats:
+    """The log detours at which the costs of all pairs have the spread of the distances."""
     # Barriers pass through unscaled, because they would swamp the spread of the other costs.
     barriers = _polished(log_cost - log_distance, 0.5)
     barriers *= between & (barriers > _BARRIER)
     own, straight = _interaction(log_cost - barriers, between), _interaction(log_distance, between)
     if min(own.std(), straight.std()) < 1e-6:
-        return np.zeros(cost.shape)
+        return np.zeros(between.shape)
     return np.asarray(own * (straight.std() / own.std()) - straight + barriers)
 
 
