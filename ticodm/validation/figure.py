@@ -1,4 +1,4 @@
-"""The accuracy and coverage of the default model in each case with both margins and polygons."""
+"""The accuracy and coverage of the default model in each case with both margins and a map."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,9 @@ from matplotlib.figure import Figure
 
 from ticodm.figures.style import BLUE, GREY, ORANGE, figure_style, new_figure
 from ticodm.validation.gravity import CHOSEN
-from ticodm.validation.held_out import Row
+from ticodm.validation.held_out import CITY_LEFT_OUT, Row
+from ticodm.validation.other_trips import WITH_LENGTH
+from ticodm.validation.small_zones import TO_MSOAS
 from ticodm.validation.summary import HINDSIGHT, MEAN
 
 _MARKS = {
@@ -15,7 +17,13 @@ _MARKS = {
     "cpc": ("ticodm", BLUE, "o"),
     f"cpc_{HINDSIGHT}": ("Best simple model in hindsight", "black", "|"),
 }
-_GROUPS = {"country": "Country left out", "areas": "Areas left out", "nothing": "Fitted on"}
+_GROUPS = {
+    ("country", "polygons"): "Country left out",
+    ("areas", "polygons"): "Areas left out",
+    ("nothing", "polygons"): "Fitted on",
+    (CITY_LEFT_OUT, TO_MSOAS): TO_MSOAS,
+    (CITY_LEFT_OUT, WITH_LENGTH): "Other trips, given their mean length",
+}
 _NAMES = {"usa": "US tracts", "us counties": "US tracts", "england_wales": "England and Wales"}
 _NAMES |= {"districts": "England and Wales"}
 
@@ -26,10 +34,10 @@ def accuracy_figure(rows: Sequence[Row]) -> Figure:
         row
         for group in _GROUPS
         for row in rows
-        if (row["left_out"], row["constraints"], row["inputs"]) == (group, "both", "polygons")
+        if (row["left_out"], row["inputs"], row["constraints"]) == (*group, "both")
         and row["case"] != MEAN
     ]
-    groups = [list(_GROUPS).index(row["left_out"]) for row in shown]
+    groups = [list(_GROUPS).index((row["left_out"], row["inputs"])) for row in shown]
     places = -(np.arange(len(shown)) + 1.4 * np.array(groups))
     with figure_style():
         figure = new_figure(8, 1.8 + 0.24 * len(shown))
@@ -46,7 +54,10 @@ def accuracy_figure(rows: Sequence[Row]) -> Figure:
             )
         right.axvspan(0.85, 0.95, color=GREY, alpha=0.2, linewidth=0)
         right.plot([row.get("cp90_large", np.nan) for row in shown], places, "o", color=BLUE)
-        names = [_NAMES.get(row["case"], row["case"].replace("_", " ").title()) for row in shown]
+        names = [
+            _NAMES.get(row["case"], row["case"].replace("_", " ").title().replace("Nyc", "NYC"))
+            for row in shown
+        ]
         left.set_yticks(places, names)
         for group in dict.fromkeys(groups):
             top, title = places[groups.index(group)] + 0.7, list(_GROUPS.values())[group]
