@@ -132,12 +132,13 @@ def fit_drift(nation: Nation, later: LaterCensus, prior: Prior) -> Drift:
         problem = build_problem(Inputs(**_margins(truth), **places))
         changes.append(Change(problem, _frame(example).loc[ids, ids].to_numpy(), truth.to_numpy()))
         sums.append(_crossing_sums(nation, later, example.origins.ids))
-    sizes = [expect(each.problem, prior).field.term_sizes for each in changes]
+    fields = [expect(each.problem, prior).field for each in changes]
     return Drift(
         correlations=fit_correlations(changes, prior).tolist(),
         size=fit_size_drift(changes),
         level=fit_level_drift(np.array(sums, float)),
-        term_sizes=np.median(sizes, 0).tolist(),
+        term_sizes=np.median([each.term_sizes for each in fields], 0).tolist(),
+        noise_sizes=np.median([each.usual_noise_sizes for each in fields], 0).tolist(),
     )
 
 

@@ -3,11 +3,14 @@
 import warnings
 from dataclasses import replace
 
+import geopandas as gpd
 import numpy as np
+import pandas as pd
 import pytest
 import shapely
 
-from tests.models.overdispersed.towns import declare, mapped_town, sample, squares
+import ticodm
+from tests.models.overdispersed.towns import declare, mapped_town, names, sample, squares
 from tests.oracles import STANDARD_ERRORS
 from ticodm.geography.straight import straight_costs
 from ticodm.inputs.trip_kinds import TRIP_NAMES
@@ -19,6 +22,7 @@ from ticodm.models.overdispersed.prior.fitted import load_prior
 from ticodm.posterior.scores import cpc
 from ticodm.problem.geometry import ZoneGeometry
 from ticodm.problem.observations.mean_cost import observe_mean_cost
+from ticodm.tables.fitting import fit_margins
 
 OTHER_KINDS = [kind for kind in TRIP_NAMES if kind != "work"]
 
@@ -106,3 +110,21 @@ def test_mirrored_noise_has_the_covariance_that_conditioning_uses(part):
     errors = np.abs(np.cov(drawn.T) - stated) / np.outer(sizes, sizes)
     assert errors.max() < STANDARD_ERRORS * np.sqrt(2 / count)
     assert stated[1, 4] > 0.85 * sizes[1] * sizes[4]
+
+
+def test_an_old_matrix_counts_however_wide_the_prior():
+    rng, ids = np.random.default_rng(0), list(names(25))
+    means = 300 * rng.lognormal(0, 1.2, (25, 25))  # riders follow lines, and not distances
+    old, new = (
+        pd.DataFrame(rng.poisson(means * rng.lognormal(0, 0.1, means.shape)), ids, ids)
+        for _ in range(2)
+    )
+    ends = {"origins": new.sum(axis=1), "destinations": new.sum(axis=0)}
+    zones = gpd.GeoSeries(squares(5), ids, crs=27700)
+    run = ticodm.reconstruct(**ends, zones=zones, base=old, trips="transit", draws=0)
+    furness = fit_margins(old.to_numpy(float), *(each.to_numpy(float) for each in ends.values()))
+    assert (
+        cpc(run.mean().loc[ids, ids].to_numpy(), new.to_numpy())
+        > cpc(furness, new.to_numpy()) - 0.005
+    )
+    assert "base table is fitted on commuting" in " ".join(run.summary["notes"])

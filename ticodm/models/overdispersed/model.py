@@ -29,7 +29,7 @@ from ticodm.models.overdispersed.inference.observed_sums import (
     IntensitiesGivenSums,
     TablesGivenSums,
 )
-from ticodm.models.overdispersed.prior.choice import ASSUMED_COMMUTING
+from ticodm.models.overdispersed.prior.choice import ASSUMED_COMMUTING, borrowed_from_commuting
 from ticodm.models.overdispersed.prior.crossing_prior import load_open_prior
 from ticodm.models.overdispersed.prior.expectation import Expectation, expect
 from ticodm.models.overdispersed.prior.fitted import SHIPPED, Prior, load_prior
@@ -83,7 +83,8 @@ class Overdispersed:
             **crossing,
         }
         self.unused = _unused(problem, expectation.variant)
-        self.notes, self._field = list(expectation.notes), expectation.field
+        self._field = expectation.field
+        self.notes = [*expectation.notes, *borrowed_from_commuting(problem)]
         self.warnings: list[str] = []
         if isinstance(self._field.pairs, PairList):
             self.notes.append(listing_note(self._field.pairs))

@@ -21,6 +21,7 @@ class Drift(_Part):
     size: float  # the standard deviation of the change in a zone's log total
     level: float  # and of that in an area's log odds ratio of inside to crossing trips
     term_sizes: list[float]  # of the coefficients, in the prior that this was fitted around
+    noise_sizes: tuple[float, float]  # of its independent and its smooth noise
 
 
 class BandFit(_Part):

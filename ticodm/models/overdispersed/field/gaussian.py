@@ -89,6 +89,11 @@ class Field:
         """The variance of each cell's independent and smooth noise together."""
         return np.asarray((scales[1] * self.cell) ** 2 + (scales[2] * self.smooth) ** 2, float)
 
+    @property
+    def usual_noise_sizes(self) -> Floats:
+        """The median standard deviations of the independent noise and of the smooth."""
+        return np.array([np.median(each[each > 0]) for each in (self.cell, self.smooth)], float)
+
     @cached_property
     def factors(self) -> tuple[Values, Values]:
         """The two factors in single precision, which is twice as quick."""

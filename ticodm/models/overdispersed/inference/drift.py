@@ -31,7 +31,7 @@ from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Mask
 from ticodm.tables.pair_list import Values
 
-_MOST_CORRELATION = 0.97  # set: the largest drift then leaves a twentieth of it
+_MOST_CORRELATION = 0.97  # set, for commuting: the largest drift then leaves a twentieth of it
 MODELLED_DRIFT = 2.5  # set: for a base that is smoother than any count
 MODELLED_NOTE = (
     "The base table is smoother than counts could be, so it is taken for a modelled one, with a "
@@ -99,7 +99,7 @@ class FieldOverTime:
             # As in a random walk that is drawn back to the prior, for drift² times as long.
             self.correlations, self.term_correlations = (
                 np.where(np.eye(2), 1, np.array(usual)[:, None, None] ** drift**2)
-                for usual in ([*FIGURES.drift.correlations, of_sizes], _term_correlations(field))
+                for usual in ([*_part_correlations(field), of_sizes], _term_correlations(field))
             )
 
     def draw(self, rng: Generator, scales: Floats) -> tuple[Floats, Floats]:
@@ -135,6 +135,15 @@ class FieldOverTime:
         return found, coefficients
 
 
+def _part_correlations(field: Field) -> Floats:
+    """Other trips have far more noise than commuting, and it is taken to change by as much."""
+    found = np.array(FIGURES.drift.correlations)
+    if field.family == "any_trip":
+        shares = np.square(FIGURES.drift.noise_sizes / field.usual_noise_sizes)
+        found[[CELL, SMOOTH]] = 1 - (1 - found[[CELL, SMOOTH]]) * np.minimum(shares, 1)
+    return found
+
+
 def _term_correlations(field: Field) -> Floats:
     """Those at which each coefficient changes by as much as it did between the censuses."""
     drift, fitted = FIGURES.drift, FIGURES.drift.correlations[0]
@@ -145,4 +154,5 @@ def _term_correlations(field: Field) -> Floats:
     changes = np.full(len(field.terms), drift.level**2)
     changes[: len(TERMS)] = 2 * (1 - fitted) * np.square(sizes)
     variances = np.maximum(field.term_sizes**2, 1e-12)
-    return np.clip(1 - changes / (2 * variances), fitted, _MOST_CORRELATION)
+    most = 1 if field.family == "any_trip" else _MOST_CORRELATION
+    return np.clip(1 - changes / (2 * variances), fitted, most)

@@ -12,6 +12,7 @@ from ticodm.models.overdispersed.prior.fitted import Blend, Prior, Region, Varia
 from ticodm.models.overdispersed.prior.local_features import zone_radii
 from ticodm.models.overdispersed.prior.separation import Separation, Variant
 from ticodm.problem.distances import polygon_radii
+from ticodm.problem.observations.base_table import BaseTable
 from ticodm.problem.problem import Problem
 
 STATIONS = "stations"  # a kind of trip of the prior's own
@@ -54,6 +55,17 @@ def choose(prior: Prior, problem: Problem, separation: Separation) -> Choice:
     return found._replace(notes=tuple(notes))
 
 
+def borrowed_from_commuting(problem: Problem) -> list[str]:
+    """A note on the parts of a model of other trips that no such table has informed."""
+    parts = {
+        "the share of trips that cross the area's boundary": problem.has_external_zones,
+        "the choice of mode": problem.segments and any(problem.segments.modes),
+        "the drift of the base table": problem.observation(BaseTable),
+    }
+    used = [name for name, applies in parts.items() if applies and not problem.is_commuting]
+    return [f"The model of {name} is fitted on commuting." for name in used]
+
+
 def general(prior: Prior, variant: Variant) -> VariantPrior:
     """The part for commuting anywhere."""
     if not (fitted := _variant(prior.variants, variant)):
@@ -84,10 +96,6 @@ def _for_other_trips(prior: Prior, problem: Problem, separation: Separation) -> 
             "The zones are points, so they are taken to be stations, and very few trips end where "
             "they start. If they stand for areas, give their polygons or --within-share."
         )
-    if problem.segments and any(problem.segments.modes):
-        notes.append("The choice of mode for each length of trip is modelled on commuting.")
-    if problem.has_external_zones:
-        notes.append("The share of trips that cross the area's boundary is modelled on commuting.")
     if not (fitted := _variant(prior.trips.get(kind, {}), separation.variant)):
         raise InputError(f"The prior has no part for {name} with {separation.variant}.")
     return Choice(fitted, tuple(notes))
