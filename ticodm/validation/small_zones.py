@@ -1,7 +1,8 @@
 """Scores on tables of LSOAs, with each district left out of the fit."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import geopandas as gpd
 import pandas as pd
@@ -21,6 +22,7 @@ from ticodm.validation.gravity import Curve, Trial, calibrate
 from ticodm.validation.held_out import CITY_LEFT_OUT, Row, compare, fitted_curves
 
 TO_MSOAS, TO_LSOAS = "LSOAs to MSOAs", "LSOAs to LSOAs"
+_WITH_CENTROIDS = f"{TO_MSOAS}, with centroids"
 
 _Cases = Mapping[tuple[str, str], tuple[Problem, Ints]]  # by their inputs and constraints
 
@@ -38,7 +40,9 @@ def small_zone_rows(
         others = [each for each in tables if each.name != name]
         prior = with_small_zones(core, others) if len(others) >= FEWEST_TABLES else core
         for key, (problem, truth) in own.items():
-            trials = [Trial.of(*cases[each.name][key]) for each in others]
+            trials = [
+                Trial.of(*cases[each.name][key]) for each in others if key in cases[each.name]
+            ]
             curves = calibrate(trials) if trials else fitted_curves(nation.fitted_districts())
             labels = {"case": name, "area": name, "left_out": CITY_LEFT_OUT}
             labels |= dict(zip(("inputs", "constraints"), key, strict=True))
@@ -61,19 +65,19 @@ def _cases(tables: Lsoas) -> _Cases:
     sent, received = flows.sum(axis=1), flows.sum(axis=0)
     blocks = {"coarse_flows": _frame(nested).groupby(groups).sum(), "groups": groups}
     margins = {"origins": sent, "destinations": received}
+    to_msoas = {"origins": sent, "destinations": _frame(nested).sum(axis=0)}
     given = {
-        (TO_MSOAS, "both"): (nested, {"origins": sent, "destinations": _frame(nested).sum(axis=0)}),
+        (TO_MSOAS, "both"): (nested, to_msoas),
         (TO_LSOAS, "both"): (fine, margins),
         (TO_LSOAS, "bothcoarse"): (fine, margins | blocks),
         (TO_LSOAS, "nonecoarse"): (fine, {"residents": sent, "jobs": received} | blocks),
     }
+    if fine.origins.centroids is not None:
+        centroids = _places(nested, lambda side: shapely.points(side.centres))
+        given[_WITH_CENTROIDS, "both"] = nested, to_msoas | {"centroids": centroids}
     found = {}
     for key, (example, inputs) in given.items():
-        sides = {
-            example.origins.ids: example.origins,
-            example.destinations.ids: example.destinations,
-        }
-        problem = build_problem(Inputs(**inputs, **_places([*sides.values()], example.crs)))
+        problem = build_problem(Inputs(**inputs, zones=_places(example, lambda side: side.shapes)))
         truth = _frame(example).loc[list(problem.origins), list(problem.destinations)]
         found[key] = problem, truth.to_numpy()
     return found
@@ -83,12 +87,6 @@ def _frame(example: Example) -> pd.DataFrame:
     return pd.DataFrame(example.table, list(example.origins.ids), list(example.destinations.ids))
 
 
-def _places(sides: Sequence[Zones], crs: str) -> dict[str, gpd.GeoSeries]:
-    """Polygons, and centroids if the district has them."""
-    found = {"zones": [(side.shapes, side.ids) for side in sides]}
-    if sides[0].centroids is not None:
-        found["centroids"] = [(shapely.points(side.centres), side.ids) for side in sides]
-    return {
-        name: pd.concat([gpd.GeoSeries(shapes, list(ids), crs=crs) for shapes, ids in parts])
-        for name, parts in found.items()
-    }
+def _places(example: Example, read: Callable[[Zones], Any]) -> gpd.GeoSeries:
+    sides = {side.ids: side for side in (example.origins, example.destinations)}
+    return pd.concat(gpd.GeoSeries(read(x), list(x.ids), crs=example.crs) for x in sides.values())
