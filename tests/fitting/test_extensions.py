@@ -13,6 +13,7 @@ from ticodm.fitting.districts import NEVER_FITTED, SOURCE, Lsoas
 from ticodm.fitting.examples import Zones
 from ticodm.fitting.other_trips import fit_trips, trip_tables
 from ticodm.fitting.trip_sets import trip_source
+from ticodm.models.overdispersed.prior.choice import fitted_areas
 from ticodm.models.overdispersed.prior.crossing_prior import load_open_prior
 from ticodm.models.overdispersed.prior.expectation import expect, expected_table
 from ticodm.models.overdispersed.prior.fitted import SECOND_PRIOR, load_prior
@@ -102,6 +103,7 @@ def test_the_blend_learns_small_zones_and_leaves_larger_ones_alone(monkeypatch):
     assert srmse(blended.table, new.example.table) < 0.7 * srmse(plain.table, new.example.table)
     ids = tuple(zone.replace("E01", "E02") for zone in problem.origins)
     larger = replace(problem, origins=ids, destinations=ids)
+    assert fitted_areas(prior, problem) - fitted_areas(prior, larger) == {"E070", "E071"}
     np.testing.assert_array_equal(*(expected_table(larger, each).table for each in (prior, core)))
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ticodm.models.overdispersed.prior.choice import fitted_areas
 from ticodm.models.overdispersed.prior.fitted import NAMED, SHIPPED, load_prior
 from ticodm.posterior.posterior import open_posterior
 from ticodm.report.comparison import Scored
@@ -33,7 +34,7 @@ def report_city(
     if truth is not None:
         priors = chain([load_prior(prior or SHIPPED)], map(load_prior, NAMED))
         used = (each for each in priors if each.digest == run.summary["settings"].get("prior"))
-        is_seen = any(not set(areas).isdisjoint(each.areas) for each in used)
+        is_seen = any(not set(areas).isdisjoint(fitted_areas(each, run.problem)) for each in used)
         scored = Scored(np.load(truth), read_rows(metrics), is_seen)
     write_report(
         run,

@@ -66,6 +66,15 @@ def borrowed_from_commuting(problem: Problem) -> list[str]:
     return [f"The model of {name} is fitted on commuting." for name in used]
 
 
+def fitted_areas(prior: Prior, problem: Problem) -> set[str]:
+    """Those whose true tables have informed the parts of a prior that such zones may use."""
+    found, sides = set(prior.areas), (problem.origins, problem.destinations)
+    for small in filter(None, (region.small_zones for region in prior.regions.values())):
+        if any(_match(small.codes, ids[:1]) for ids in sides):
+            found.update(small.areas)
+    return found
+
+
 def general(prior: Prior, variant: Variant) -> VariantPrior:
     """The part for commuting anywhere."""
     if not (fitted := _variant(prior.variants, variant)):
