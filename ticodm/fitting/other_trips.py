@@ -237,7 +237,7 @@ class _Hierarchy:
     def _departure(self, table: TripTable, usual: Floats) -> tuple[Floats, Floats]:
         precision, pull = table.likelihood
         covariance = np.linalg.inv(precision + np.diag(1 / self.variances))
-        return covariance @ (pull - precision @ usual), covariance
+        return covariance @ (pull - precision @ usual), np.asarray(covariance, float)
 
     def _of(self, table: TripTable) -> Floats:
         return self._design(table.source.kind, table.has_stations)
