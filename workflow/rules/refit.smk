@@ -21,7 +21,7 @@ use rule fit_evidence as refit_evidence with:
         "logs/priors/refit/evidence.log",
 
 
-rule refit:
+rule refit_all:
     """Fit again all four files of fitted numbers that ticodm ships."""
     input:
         rules.prior.output,

@@ -5,6 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from tests.models.overdispersed.towns import mapped_town
+from ticodm.models.overdispersed.prior.detours import with_detours
+from ticodm.models.overdispersed.prior.expectation import separate
 from ticodm.models.overdispersed.prior.fitted import SECOND_PRIOR, load_prior
 from ticodm.posterior.scores import srmse
 from ticodm.validation.scoring import prior_mean
@@ -21,6 +24,17 @@ def test_a_river_counts():
     prior = load_prior()
     routed, straight = np.mean([errors(*river_town(seed), prior) for seed in range(4)], 0)
     assert routed < 0.9 * straight
+
+
+@pytest.mark.parametrize("power", [0.5, 1])
+def test_a_toll_on_half_the_pairs_is_not_taken_for_the_scale_of_the_costs(power):
+    problem, is_west = mapped_town(6, 6)[0], np.arange(36) < 18
+    across, sizes = np.not_equal.outer(is_west, is_west), (np.ones(36), np.ones(36))
+    straight = separate(problem, np.arange(36), np.arange(36), sizes)
+    cost = (straight.cost * np.where(across, 3, 1)) ** power
+    lengthened = with_detours(straight, cost, load_prior().detours).cost / straight.cost
+    np.testing.assert_allclose(lengthened[~across], 1, atol=0.02)
+    assert lengthened[across].min() > 2.2 and lengthened.max() < 3
 
 
 def test_the_noise_of_routing_does_not():

@@ -226,7 +226,7 @@ def test_a_prior_enters_the_settings_by_content(tmp_path):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda prior: prior.update(format_version=3), "format_version"),
+        (lambda prior: prior.update(format_version=4), "format_version"),
         (lambda prior: prior["variants"]["cost"]["surface"]["linear"].pop(), "do not match"),
         (lambda prior: prior["variants"]["cost"]["scatter"]["cell"].update(moon=1), "moon"),
         (lambda prior: prior["variants"].pop("cost"), "not fitted for"),

@@ -13,7 +13,7 @@ _BARRIER = 2.0  # a log detour
 # Routes are seldom much shorter than usual, and half of all pairs may have a river between them.
 _DIRECT_QUANTILE = 1 / 3
 _USUAL_DETOUR = 0.2  # set: a log detour that any network has
-_SAMPLED_ZONES, _ROUNDS = 300, 6
+_SAMPLED_ZONES, _TRIED_FACTORS = 200, np.geomspace(1, 5, 25)
 
 
 def with_detours(straight: Separation, cost: Floats, weights: Detours | None) -> Separation:
@@ -44,15 +44,24 @@ def _exponent(log_cost: Floats, log_distance: Floats, between: Mask) -> float:
     """
     some = tuple(slice(None, None, -(-count // _SAMPLED_ZONES)) for count in between.shape)
     log_cost, log_distance, between = log_cost[some], log_distance[some], between[some]
-    used, exponent = between & (_polished(log_cost - log_distance, 0.5) < _BARRIER), 0.0
-    for _ in range(_ROUNDS):
+
+    def ratio(used: Mask) -> float:
         own, straight = (_interaction(each, used).std() for each in (log_cost, log_distance))
-        if min(own, straight) < 1e-6:
-            break
-        exponent = straight / own
-        detours = _direct(exponent * log_cost - log_distance, between)
-        used = between & (detours <= max(np.median(detours[between]), _USUAL_DETOUR))
-    return float(exponent)
+        return float(straight / own) if min(own, straight) > 1e-6 else 0.0
+
+    def detours(exponent: float) -> Floats:
+        return _direct(exponent * log_cost - log_distance, between)
+
+    if not (rough := ratio(between & (_polished(log_cost - log_distance, 0.5) < _BARRIER))):
+        return 0.0
+    # A river adds to the spread of all pairs, so look for the power that most of them agree on.
+    best = min(
+        rough * _TRIED_FACTORS,
+        key=lambda each: np.quantile(np.abs(detours(each)[between]), _DIRECT_QUANTILE),
+    )
+    found = detours(best)
+    most = max(np.quantile(found[between], _DIRECT_QUANTILE), _USUAL_DETOUR)
+    return ratio(between & (found <= most)) or rough
 
 
 def _direct(log_ratios: Floats, between: Mask) -> Floats:
