@@ -66,18 +66,18 @@ def two_thousand_zones(_: Case) -> Iterator[Row]:
             name: (table * (bands == k)).sum(axis=1) for k, name in enumerate([*names, "60km+"])
         }
         pd.DataFrame(counts).to_csv(folder / "bands.csv", index_label="zone")
-        options += "--cost", folder / "km.csv", "--cost-unit", "kilometres"
-        more = "--bands", folder / "bands.csv", "--draws", 100
-        seconds, gigabytes = reconstruct(
-            folder, table.sum(axis=1), table.sum(axis=0), *options, *more
-        )
-        posterior = open_posterior(folder)
-        cpu = posterior.summary["cpu_seconds"]
-        yield Row(
-            "2,000 zones with a base and bands, 100 draws",
-            f"{figure(seconds)} s, {figure(cpu)} CPU s, {gigabytes:.1f} GB",
-            result=f"SRMSE {_error(posterior.cell_means(), table):.2f}",
-        )
+        options += "--bands", folder / "bands.csv"
+        skim = "--cost", folder / "km.csv", "--cost-unit", "kilometres"
+        for name, more, draws in (("lengths of trips", (), 100), ("bins of a cost", skim, 16)):
+            ends = table.sum(axis=1), table.sum(axis=0)
+            seconds, gigabytes = reconstruct(folder, *ends, *options, *more, "--draws", draws)
+            posterior = open_posterior(folder)
+            cpu = posterior.summary["cpu_seconds"]
+            yield Row(
+                f"2,000 zones with a base and bands as {name}, {draws} draws",
+                f"{figure(seconds)} s, {figure(cpu)} CPU s, {gigabytes:.1f} GB",
+                result=f"SRMSE {_error(posterior.cell_means(), table):.2f}",
+            )
 
 
 def _nearest(count: int, flows: str, folder: Path) -> tuple[pd.DataFrame, list[object]] | None:
