@@ -65,9 +65,9 @@ def accuracy_figure(rows: Sequence[Row]) -> Figure:
                 -0.015, top, title, weight="bold", ha="right", transform=left.get_yaxis_transform()
             )
         left.set(
-            xlabel="Common part of commuters (median over areas)", ylim=(places[-1] - 0.7, 1.3)
+            xlabel="Common part of commuters\n(median over areas)", ylim=(places[-1] - 0.7, 1.3)
         )
-        right.set(xlabel="Flows of 10 or more in their 90% interval", xlim=(None, 1))
+        right.set(xlabel="Flows of 10 or more\nin their 90% interval", xlim=(None, 1))
         for axes in (left, right):
             axes.grid(axis="y", color=GREY, alpha=0.25)
         figure.legend(loc="outside lower center", ncols=3)
