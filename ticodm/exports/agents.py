@@ -79,7 +79,7 @@ def _schema(population: Population) -> pa.Schema:
 def write_matsim(population: Population, crs: str, legs: list[str], note: str, path: Path) -> None:
     """`legs` has the mode of each segment, and `note` says which were assumed."""
     problem, rng = population.problem, population.stream(1)
-    (start, end), persons = population.ends, _commuters if problem.is_commuting else _travellers
+    start, end = population.ends
     if not (problem.is_commuting or population.profile):
         warnings.warn(f"{_OTHER_TIMES} Give their times with --departures.", stacklevel=1)
         note = f"{note} {_OTHER_TIMES}".strip()
@@ -96,48 +96,37 @@ def write_matsim(population: Population, crs: str, legs: list[str], note: str, p
     with new_stream(path) as file:
         file.write(f"{_PROLOGUE}<population>\n<attributes>{facts}</attributes>\n".encode())
         for batch in population:
-            file.write("".join(persons(rng, batch, labels, clock)).encode())
+            file.write("".join(_persons(population, rng, batch, labels, clock)).encode())
         file.write(b"</population>\n")
 
 
-def _commuters(
-    rng: Generator, batch: Batch, labels: tuple[list[str], ...], clock: list[str]
+def _persons(
+    population: Population,
+    rng: Generator,
+    batch: Batch,
+    labels: tuple[list[str], ...],
+    clock: list[str],
 ) -> Iterator[str]:
+    """Only commuters go back, since a table of other trips may hold the trips back already."""
     assert batch.homes is not None and batch.workplaces is not None
-    leaving = batch.departures
-    if leaving is None:
-        leaving = _seconds(rng, *_DEPARTURE, len(batch.numbers))
-    returning = leaving + _seconds(rng, *_ABSENCE, len(leaving))
+    (first, second), goes_back = population.ends, population.problem.is_commuting
+    leaving, count = batch.departures, len(batch.numbers)
+    if leaving is None and goes_back:
+        leaving = _seconds(rng, *_DEPARTURE, count)
+    elif leaving is None:
+        leaving = rng.integers(3600 * _OTHER_HOURS[0], 3600 * _OTHER_HOURS[1], count)
+    returning = leaving + _seconds(rng, *_ABSENCE, count) if goes_back else leaving
     columns = (*batch[:3], *batch.homes.T, *batch.workplaces.T, leaving, returning, batch.segments)
     rows = zip(*(column.tolist() for column in columns), strict=True)
-    for number, start, end, home_x, home_y, work_x, work_y, leaves, returns, segment in rows:
-        home = f'<activity type="home" x="{home_x:.2f}" y="{home_y:.2f}"'
+    for number, start, end, start_x, start_y, end_x, end_y, leaves, returns, segment in rows:
+        origin = f'<activity type="{first}" x="{start_x:.2f}" y="{start_y:.2f}"'
         facts, leg = labels[0][start] + labels[1][end] + labels[2][segment], labels[3][segment]
+        way_back = f' end_time="{clock[returns]}"/>{leg}{origin}' if goes_back else ""
         yield (
             f'<person id="{number}"><attributes>{facts}</attributes>'
-            f'<plan selected="yes">{home} end_time="{clock[leaves]}"/>{leg}'
-            f'<activity type="work" x="{work_x:.2f}" y="{work_y:.2f}" end_time="{clock[returns]}"/>'
-            f"{leg}{home}/></plan></person>\n"
-        )
-
-
-def _travellers(
-    rng: Generator, batch: Batch, labels: tuple[list[str], ...], clock: list[str]
-) -> Iterator[str]:
-    """One leg each. The table may hold the trips back already, so none is added."""
-    assert batch.homes is not None and batch.workplaces is not None
-    leaving = batch.departures
-    if leaving is None:
-        leaving = rng.integers(3600 * _OTHER_HOURS[0], 3600 * _OTHER_HOURS[1], len(batch.numbers))
-    columns = (*batch[:3], *batch.homes.T, *batch.workplaces.T, leaving, batch.segments)
-    rows = zip(*(column.tolist() for column in columns), strict=True)
-    for number, start, end, start_x, start_y, end_x, end_y, leaves, segment in rows:
-        facts, leg = labels[0][start] + labels[1][end] + labels[2][segment], labels[3][segment]
-        yield (
-            f'<person id="{number}"><attributes>{facts}</attributes><plan selected="yes">'
-            f'<activity type="origin" x="{start_x:.2f}" y="{start_y:.2f}" '
-            f'end_time="{clock[leaves]}"/>{leg}'
-            f'<activity type="destination" x="{end_x:.2f}" y="{end_y:.2f}"/></plan></person>\n'
+            f'<plan selected="yes">{origin} end_time="{clock[leaves]}"/>{leg}'
+            f'<activity type="{second}" x="{end_x:.2f}" y="{end_y:.2f}"{way_back}/>'
+            "</plan></person>\n"
         )
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import shapely
 from numpy.random import Generator
 from numpy.typing import NDArray
@@ -33,6 +34,10 @@ class Zones:
         if self.centroids is not None:
             return self.centroids
         return np.asarray(shapely.get_coordinates(shapely.centroid(self.shapes)))
+
+    @property
+    def are_points(self) -> bool:
+        return not shapely.area(self.shapes).any()
 
     def select(self, kept: Mask | Ints) -> "Zones":
         """Some of the zones."""
@@ -63,6 +68,11 @@ class Example:
     def margins(self) -> tuple[Floats, Floats]:
         rows, columns = self.totals or (self.table.sum(1), self.table.sum(0))
         return rows.astype(float), columns.astype(float)
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The table, with its ids."""
+        return pd.DataFrame(self.table, list(self.origins.ids), list(self.destinations.ids))
 
     def rng(self, purpose: str) -> Generator:
         """A stream that depends on the example alone, not on which others are fitted with it."""

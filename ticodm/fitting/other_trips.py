@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import shapely
 from scipy.stats import norm
 from scipy.stats import t as student
 
@@ -75,7 +74,7 @@ class TripTable:
 
     @cached_property
     def has_stations(self) -> bool:
-        return self.source.kind == "transit" and not shapely.area(self.example.origins.shapes).any()
+        return self.source.kind == "transit" and self.example.origins.are_points
 
     def expected(self, slopes: Floats) -> Floats:
         logs = self.features.read("base") + np.tensordot(slopes, self._design(), 1)
@@ -110,9 +109,8 @@ def trip_tables(examples: Iterable[Example], variant: Variant, core: Prior) -> l
     found = []
     others = (each for each in examples if trip_source(each.source).kind != "work")
     for example in map(completed, others):
-        has_polygons = shapely.area(example.origins.shapes).any()
         is_large = min(example.table.shape) >= 2 * _MERGING * FEWEST_ZONES
-        if has_polygons and is_large and example.support is None:
+        if is_large and example.support is None and not example.origins.are_points:
             found.append(merged(example, "coarse", _MERGING, _MERGING))
         found.append(example)
     described = (describe(example, variant) for example in found)

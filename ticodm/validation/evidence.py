@@ -62,7 +62,7 @@ def base_rows(nation: Nation, later: LaterCensus) -> Iterator[Row]:
         ids = later.successors(example.origins.ids)
         truth = later.table(ids)
         given = _margins(truth) | {"zones": later.zones[ids], "centroids": later.centroids[ids]}
-        problem = build_problem(Inputs(**given, base=_frame(example), base_zones=later.changes))
+        problem = build_problem(Inputs(**given, base=example.frame, base_zones=later.changes))
         yield from _with_and_without("2021 from 2011", example.area, problem, truth.to_numpy())
         base = problem.observation(BaseTable)
         assert base is not None
@@ -81,7 +81,7 @@ def survey_rows(nation: Nation) -> Iterator[Row]:
 
     weight = max(_SURVEY_WEIGHTS, key=fit)
     for example in map(nation.district, DISTRICTS):
-        truth = _frame(example)
+        truth = example.frame
         survey = truth * 0 + _survey(example)
         problem = build_problem(Inputs(**_margins(truth), **_places(example), survey=survey))
         yield from _with_and_without("2% survey", example.area, problem, example.table)
@@ -130,7 +130,7 @@ def fit_drift(nation: Nation, later: LaterCensus, prior: Prior) -> Drift:
         truth = later.table(ids)
         places = {"zones": later.zones[ids], "centroids": later.centroids[ids]}
         problem = build_problem(Inputs(**_margins(truth), **places))
-        changes.append(Change(problem, _frame(example).loc[ids, ids].to_numpy(), truth.to_numpy()))
+        changes.append(Change(problem, example.frame.loc[ids, ids].to_numpy(), truth.to_numpy()))
         sums.append(_crossing_sums(nation, later, example.origins.ids))
     fields = [expect(each.problem, prior).field for each in changes]
     return Drift(
@@ -187,10 +187,6 @@ def _with_and_without(case: str, area: str, problem: Problem, truth: Ints) -> It
             scores = score_draws(each, truth, MODEL, draws=_DRAWS)
         warned = any("conflict" in str(warning.message) for warning in caught)
         yield {"case": case, "area": area, "method": method, "warned": float(warned)} | scores
-
-
-def _frame(example: Example) -> pd.DataFrame:
-    return pd.DataFrame(example.table, list(example.origins.ids), list(example.destinations.ids))
 
 
 def _margins(table: pd.DataFrame) -> dict[str, Any]:

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-import shapely
 from scipy.optimize import brentq
 
 from ticodm.fitting.examples import Example
@@ -68,7 +67,7 @@ def calibrated_to_length(problem: Problem, length: float) -> dict[str, Floats]:
 
 
 def _variant(example: Example) -> Variant:
-    return "polygons" if shapely.area(example.origins.shapes).any() else "distances"
+    return "distances" if example.origins.are_points else "polygons"
 
 
 def _rows(example: Example, prior: Prior, *, is_drawn: bool) -> Iterator[Row]:

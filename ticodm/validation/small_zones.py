@@ -61,11 +61,11 @@ def _core_without(nation: Nation, districts: Sequence[str], shipped: Prior, core
 
 def _cases(tables: Lsoas) -> _Cases:
     fine, nested = tables.example, tables.by_msoa("destinations")
-    flows, groups = _frame(fine), tables.msoas
+    flows, groups = fine.frame, tables.msoas
     sent, received = flows.sum(axis=1), flows.sum(axis=0)
-    blocks = {"coarse_flows": _frame(nested).groupby(groups).sum(), "groups": groups}
+    blocks = {"coarse_flows": nested.frame.groupby(groups).sum(), "groups": groups}
     margins = {"origins": sent, "destinations": received}
-    to_msoas = {"origins": sent, "destinations": _frame(nested).sum(axis=0)}
+    to_msoas = {"origins": sent, "destinations": nested.frame.sum(axis=0)}
     given = {
         (TO_MSOAS, "both"): (nested, to_msoas),
         (TO_LSOAS, "both"): (fine, margins),
@@ -78,13 +78,9 @@ def _cases(tables: Lsoas) -> _Cases:
     found = {}
     for key, (example, inputs) in given.items():
         problem = build_problem(Inputs(**inputs, zones=_places(example, lambda side: side.shapes)))
-        truth = _frame(example).loc[list(problem.origins), list(problem.destinations)]
+        truth = example.frame.loc[list(problem.origins), list(problem.destinations)]
         found[key] = problem, truth.to_numpy()
     return found
-
-
-def _frame(example: Example) -> pd.DataFrame:
-    return pd.DataFrame(example.table, list(example.origins.ids), list(example.destinations.ids))
 
 
 def _places(example: Example, read: Callable[[Zones], Any]) -> gpd.GeoSeries:

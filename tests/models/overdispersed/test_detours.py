@@ -37,7 +37,7 @@ def test_a_toll_on_half_the_pairs_is_not_taken_for_the_scale_of_the_costs(power)
     assert lengthened[across].min() > 2.2 and lengthened.max() < 3
 
 
-def test_the_noise_of_routing_does_not():
+def test_the_noise_of_routing_hardly_counts():
     problem = river_town(0, has_river=False)[0]
 
     def change(prior):

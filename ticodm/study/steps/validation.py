@@ -92,15 +92,15 @@ def score_city(
     cost = straight_costs(whole.geometry.origin_shapes, whole.geometry.destination_shapes)
     whole = replace(whole, cost=cost, cost_from_geometry=True, observations=())
     labels = {"case": city, "left_out": "areas", "inputs": "polygons", "area": city}
-    rows = []
+    rows, streets = [], load_problem(routed).cost if routed else None
     true_cells = {path.stem: np.load(path) for path in known}
     for name in constraints:
         declared = constrained(whole, name, true_cells.get(split_constraints(name)[1]))
         fitted = _read_curves(decays, "both" if declared.constraints.has_both_margins else "rows")
         for row in compare(declared, true_table, prior, fitted, drawn=(MODEL, "poisson")):
             rows.append(labels | {"constraints": name} | row)
-        if routed:
-            on_streets = replace(declared, cost=load_problem(routed).cost, cost_from_geometry=False)
+        if streets is not None:
+            on_streets = replace(declared, cost=streets, cost_from_geometry=False)
             for row in compare(on_streets, true_table, prior, {}):
                 rows.append(labels | {"constraints": name, "inputs": STREETS} | row)
     _write(rows, table)
