@@ -11,6 +11,7 @@ from ticodm.errors import InputError
 from ticodm.fitting import small_zones
 from ticodm.fitting.districts import NEVER_FITTED, SOURCE, Lsoas
 from ticodm.fitting.examples import Zones
+from ticodm.fitting.extensions import extended
 from ticodm.fitting.other_trips import fit_trips, trip_tables
 from ticodm.fitting.trip_sets import trip_source
 from ticodm.models.overdispersed.prior.choice import fitted_areas
@@ -105,6 +106,14 @@ def test_the_blend_learns_small_zones_and_leaves_larger_ones_alone(monkeypatch):
     larger = replace(problem, origins=ids, destinations=ids)
     assert fitted_areas(prior, problem) - fitted_areas(prior, larger) == {"E070", "E071"}
     np.testing.assert_array_equal(*(expected_table(larger, each).table for each in (prior, core)))
+
+
+@pytest.mark.parametrize(("name", "districts"), [(SECOND_PRIOR, 1), ("world", 2)])
+def test_a_prior_that_can_have_no_blend_is_still_made_and_says_so(name, districts):
+    core = load_prior(name).core
+    with pytest.warns(UserWarning, match="no blend for small zones"):
+        prior = extended(core, [district(seed) for seed in range(districts)])
+    assert prior.regions == core.regions and prior.detours
 
 
 def test_every_shipped_file_was_fitted_around_the_shipped_core():

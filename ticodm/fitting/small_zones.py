@@ -1,13 +1,13 @@
 """A region's blend for small zones, from a few tables of them."""
 
 import re
+import warnings
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 
-from ticodm.errors import InputError
 from ticodm.fitting.cases import Case, cases_of, describe
 from ticodm.fitting.districts import NEVER_FITTED, SOURCE, Lsoas
 from ticodm.fitting.examples import FEWEST_ZONES, Example
@@ -27,8 +27,7 @@ from ticodm.models.overdispersed.prior.separation import Variant
 from ticodm.models.overdispersed.prior.surface import fit_table, log_deterrence
 from ticodm.support.arrays import Floats
 
-FEWEST_TABLES = 2  # so that one can be left out
-
+_FEWEST_TABLES = 2  # so that one can be left out
 _CODES = re.compile(r"[EW]0[01]\d{6}")  # output areas and LSOAs
 _RADIUS = 0.41  # set: in kilometres, just below the median MSOA of the densest districts
 _TRAINING = Training(steps=60, rate=0.0005, decay=1.0)  # more would learn a few tables by heart
@@ -46,13 +45,15 @@ def with_small_zones(prior: Prior, tables: Sequence[Lsoas], seen: Collection[str
     Those would flatter the networks, so they have no say in the weights.
     """
     tables = [each for each in tables if each.example.area not in NEVER_FITTED]
-    if len(tables) < FEWEST_TABLES or all(each.example.area in seen for each in tables):
-        raise InputError(
-            f"The blend for small zones needs {FEWEST_TABLES} tables under lsoa/, one of which the "
-            "prior was not fitted on. Add some, or remove them all."
-        )
     name = source_of(SOURCE).country
-    region = prior.regions[name]
+    region, is_all_seen = prior.regions.get(name), all(x.example.area in seen for x in tables)
+    if region is None or len(tables) < _FEWEST_TABLES or is_all_seen:
+        warnings.warn(
+            f"The prior gets no blend for small zones. That needs a region for {name}, and "
+            f"{_FEWEST_TABLES} tables under lsoa/, one of which its networks were not fitted on.",
+            stacklevel=1,
+        )
+        return prior
     variants = {
         variant: _fit_blend(fitted.surface, variant, tables, seen)
         for variant, fitted in region.variants.items()

@@ -10,7 +10,7 @@ import shapely
 
 from ticodm.fitting.districts import SOURCE, Lsoas, Nation
 from ticodm.fitting.examples import Example, Zones
-from ticodm.fitting.small_zones import FEWEST_TABLES, with_small_zones
+from ticodm.fitting.small_zones import with_small_zones
 from ticodm.fitting.whole_prior import fit_prior, make_cases
 from ticodm.fitting.world import source_of
 from ticodm.inputs.declaration import Inputs
@@ -38,7 +38,7 @@ def small_zone_rows(
     cases = {each.name: _cases(each) for each in tables}
     for name, own in cases.items():
         others = [each for each in tables if each.name != name]
-        prior = with_small_zones(core, others) if len(others) >= FEWEST_TABLES else core
+        prior = with_small_zones(core, others)
         for key, (problem, truth) in own.items():
             trials = [
                 Trial.of(*cases[each.name][key]) for each in others if key in cases[each.name]
