@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ticodm.errors import InputError, list_some
-from ticodm.problem.record import Record, frozen
 from ticodm.support.arrays import Ints, Mask
+from ticodm.support.record import Record, frozen
 
 POOLED = -1
 

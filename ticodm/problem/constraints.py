@@ -12,8 +12,8 @@ from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
 from ticodm.errors import InputError, list_some
 from ticodm.problem.blocks import Blocks
-from ticodm.problem.record import Record, frozen
 from ticodm.support.arrays import Ints, Mask
+from ticodm.support.record import Record, frozen
 
 FREE = -1
 MAX_CELLS = 100_000_000

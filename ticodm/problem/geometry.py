@@ -9,8 +9,8 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
-from ticodm.problem.record import Record, frozen
 from ticodm.support.arrays import Floats, Ints
+from ticodm.support.record import Record, frozen
 
 
 @dataclass(frozen=True, eq=False)

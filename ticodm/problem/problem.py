@@ -11,10 +11,11 @@ from ticodm.inputs.trip_kinds import TripKind
 from ticodm.problem.constraints import Constraints
 from ticodm.problem.geometry import ZoneGeometry
 from ticodm.problem.observations.observation import Observation
-from ticodm.problem.record import Record, frozen
 from ticodm.problem.segments import Segments
 from ticodm.problem.surroundings import Surroundings
+from ticodm.problem.traffic import Traffic
 from ticodm.support.arrays import Floats, Ints, Mask
+from ticodm.support.record import Record, frozen
 
 Kind = TypeVar("Kind", bound=Observation)
 
@@ -44,6 +45,7 @@ class Problem(Record):
     notes: tuple[str, ...] = ()  # what a reader must know: fallbacks and assumptions
     account: Account = field(default=Account(), compare=False)  # no model's draws depend on it
     trip_kind: TripKind | None = None  # if the user said
+    traffic: Traffic | None = None  # the network, if the run was given one with links of its own
 
     def __post_init__(self) -> None:
         shape = (len(self.origins), len(self.destinations))

@@ -18,10 +18,10 @@ from ticodm.inputs.modes import NO_TRIP, Modes, modes_of, no_trip_omissions, par
 from ticodm.inputs.rounding import round_keeping_sum
 from ticodm.inputs.segments import read_segment_totals
 from ticodm.problem.problem import Problem
-from ticodm.problem.record import frozen
 from ticodm.problem.segments import Segments
 from ticodm.support.arrays import Floats, Ints
 from ticodm.support.furness import furness_factors
+from ticodm.support.record import frozen
 
 # The census's totals by mode count people with no fixed workplace, and its flows do not. In 2021
 # that made them 27% larger over all, and 61% in one zone.

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from ticodm.inputs.modes import Modes
-from ticodm.problem.record import Record
 from ticodm.support.arrays import Floats, Ints
+from ticodm.support.record import Record
 
 
 @dataclass(frozen=True, eq=False)

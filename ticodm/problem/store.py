@@ -24,7 +24,7 @@ from ticodm.problem import observations
 from ticodm.problem.constraints import LARGE_CELLS, nothing_known
 from ticodm.problem.format_1 import upgraded
 from ticodm.problem.problem import Problem
-from ticodm.problem.record import Record, frozen
+from ticodm.support.record import Record, frozen
 
 GROUP = "constant_data"
 
@@ -45,7 +45,7 @@ def write_problem(file: h5netcdf.File, problem: Problem) -> None:
     write_labels(group, "destination", "destination", problem.destinations)
     for name, values in variables.items():
         dimensions = _dimensions(name, values.shape, problem.shape)
-        if values.dtype == object:
+        if values.dtype.kind in "OU":
             write_labels(group, name, dimensions[0], values.tolist())
             continue
         for dimension, size in zip(dimensions, values.shape, strict=True):
@@ -78,7 +78,7 @@ def problem_digest(problem: Problem) -> str:
     tree, variables = _take_apart(replace(problem, notes=()))
     digest = hashlib.sha256(json.dumps(tree).encode())
     for values in variables.values():
-        is_text = values.dtype == object
+        is_text = values.dtype.kind in "OU"
         digest.update(" ".join(values).encode() if is_text else np.ascontiguousarray(values).data)
     return digest.hexdigest()
 
@@ -108,6 +108,9 @@ def _take_apart(problem: Problem) -> tuple[Any, Variables]:
         if value.dtype == object:
             variables[name] = shapely.to_wkb(value, hex=True)
             return {"shapes": name}
+        if value.dtype.kind == "U":
+            variables[name] = value
+            return {"labels": name}
         is_mask = value.dtype == bool  # NetCDF has no such type
         variables[name] = value.view(np.uint8) if is_mask else value
         return {"mask" if is_mask else "array": name}
@@ -136,6 +139,8 @@ def _assemble(tree: Any, group: h5py.Group) -> Any:
             return frozen(group[name][:].view(bool))
         case {"shapes": name}:
             return shapely.from_wkb(read_labels(group, name))
+        case {"labels": name}:
+            return frozen(np.array(read_labels(group, name), str))
         case list():
             return tuple(_assemble(item, group) for item in tree)
     return tree

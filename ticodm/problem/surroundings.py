@@ -7,8 +7,8 @@ table is, and the trips between two external zones are then left out.
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from ticodm.problem.record import Record
 from ticodm.support.arrays import Ints
+from ticodm.support.record import Record
 
 if TYPE_CHECKING:
     from ticodm.problem.problem import Problem

@@ -15,8 +15,8 @@ from ticodm.problem.distances import METRES, SECONDS
 from ticodm.problem.observations.band_chances import band_chances, has_centres, listed_reach
 from ticodm.problem.observations.fitted import FIGURES
 from ticodm.problem.observations.observation import CellSums, Comparison, ObservedSums
-from ticodm.problem.record import frozen
 from ticodm.support.arrays import Floats, Ints
+from ticodm.support.record import frozen
 
 if TYPE_CHECKING:
     from ticodm.problem.problem import Problem

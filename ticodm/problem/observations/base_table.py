@@ -20,8 +20,8 @@ from ticodm.problem.observations.pair_counts import (
     without_banned,
 )
 from ticodm.problem.observations.rezoning import common_zones, read_links
-from ticodm.problem.record import frozen
 from ticodm.support.arrays import Floats, Ints, Mask
+from ticodm.support.record import frozen
 
 if TYPE_CHECKING:
     from ticodm.problem.problem import Problem

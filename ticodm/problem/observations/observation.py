@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from ticodm.problem.record import Record
 from ticodm.support.arrays import Floats, Ints, Mask
+from ticodm.support.record import Record
 
 if TYPE_CHECKING:
     from ticodm.problem.problem import Problem

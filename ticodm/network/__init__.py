@@ -1,0 +1,1 @@
+"""Road and rail networks: their links, routes and counts."""

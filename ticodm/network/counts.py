@@ -1,0 +1,29 @@
+"""Traffic counts, once they are placed on a network's links."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ticodm.support.arrays import Floats, Ints, Labels
+from ticodm.support.record import Record
+
+
+@dataclass(frozen=True, eq=False)
+class PlacedCounts(Record):
+    """Each count is the sum of the flows on some links, such as the two directions of a road."""
+
+    names: Labels  # as messages and the report give them, in the user's own ids
+    values: Floats
+    errors: Floats  # standard deviations of the counting alone; the routes' error is added later
+    members: Ints  # (member, 2): a count, and one of its links
+    stations: Labels  # counts with the same station are left out together when the fit is checked
+    screenlines: Labels  # blank for a count that is in none
+    positions: Floats | None = None  # (count, xy) in the network's plane; NaN if it is no point
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def incidence(self, links: int) -> csr_array:
+        """(count, link)."""
+        return csr_array((np.ones(len(self.members)), tuple(self.members.T)), (len(self), links))

@@ -1,0 +1,57 @@
+"""What a problem knows of the network, and what a run finds of its routes and counts."""
+
+from dataclasses import dataclass
+
+from ticodm.network.links import LinkNetwork, Loading
+from ticodm.support.arrays import Floats, Ints, Mask
+from ticodm.support.record import Record
+
+
+@dataclass(frozen=True, eq=False)
+class RouteShares(Record):
+    """A user's own assignment: the share of a pair's trips that uses a link."""
+
+    links: Ints
+    cells: Ints  # row × destinations + column
+    shares: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Assignment(Record):
+    """Each round sends a share of every pair's trips by its quickest route at some link costs."""
+
+    costs: Floats  # (round, link), in single precision
+    weights: Floats  # of each round
+    gap: float | None = None  # the relative gap of an equilibrium
+
+
+@dataclass(frozen=True, eq=False)
+class CountChecks(Record):
+    """For each count, in vehicles."""
+
+    before: Floats  # the flow that was expected from all but the counts
+    held_out: Floats  # the flow that was expected with its station left out
+    held_out_errors: Floats  # the standard deviation of the count around that
+    is_outlier: Mask  # it disagrees with the rest, and so was given next to no weight
+    is_unused: Mask  # no route passes it, so it played no part
+
+
+@dataclass(frozen=True, eq=False)
+class TrafficFit(Record):
+    """A finished run stores this with its problem."""
+
+    assignment: Assignment | None  # None with a user's own route shares
+    route_errors: tuple[float, ...]  # the size of each part of the routes' error
+    route_error: float  # all of them together on a typical link, as a share of its flow
+    checks: CountChecks | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Traffic(Record):
+    network: LinkNetwork
+    loadings: tuple[Loading, Loading] | None  # of the origins and the destinations
+    route_shares: RouteShares | None = None  # in place of those
+    is_assigned: bool = True  # or else the network only gave the costs
+    factor: float = 1.0  # vehicles for each trip
+    segments: tuple[int, ...] | None = None  # those that use the network, if not all trips do
+    fit: TrafficFit | None = None
