@@ -20,6 +20,11 @@ class Choice(NamedTuple):
     weight: str | None = None  # of each trip of a survey
     old: str | None = None  # the zones of a lookup
     new: str | None = None
+    others: tuple[tuple[str, str], ...] = ()  # any other part, and its column
+
+    def named(self, part: str) -> str | None:
+        """The column that the user named for one part."""
+        return getattr(self, part) if part in self._fields else dict(self.others).get(part)
 
     def option(self, part: str = "value", name: str = "NAME") -> str:
         """The option that names one part, for a message."""
@@ -28,9 +33,14 @@ class Choice(NamedTuple):
 
 def choice_of(name: str, columns: Mapping[str, Any] | None) -> Choice:
     """The columns named for one input, as `cost` and `cost.origin` are."""
-    keys = (name, *(f"{name}.{part}" for part in Choice._fields[2:]))
-    names = ((columns or {}).get(key) for key in keys)
-    return Choice(name, *(None if column is None else str(column) for column in names))
+    keys = ((key.partition("."), column) for key, column in (columns or {}).items())
+    parts: dict[str, Any] = {
+        part or "value": str(column)
+        for (own, _, part), column in keys
+        if own == name and column is not None
+    }
+    others = tuple((part, parts.pop(part)) for part in sorted(parts) if part not in Choice._fields)
+    return Choice(name, **parts, others=others)
 
 
 def as_choice(column: str | Choice | None, name: str) -> Choice:

@@ -25,7 +25,23 @@ _INDEX = "the index"
 _LAYER_SUFFIXES = (".shp", ".gpkg", ".geojson", ".json", ".fgb")
 
 
-def read_zones(path: str | Path) -> gpd.GeoDataFrame:
+def is_vector_file(path: str | Path) -> bool:
+    """Whether a file holds shapes, where it might also be a plain table."""
+    names = [str(path), *archive_names(path)]
+    if Path(path).is_dir() or any(name.lower().endswith(_LAYER_SUFFIXES) for name in names):
+        return True
+    with open_bytes(path) as stream:
+        start = stream.read(64)
+        if start.startswith(b"PAR1"):
+            return b'"primary_column"' in stream.read()
+    return _is_json(start) or Path(path).suffix.lower() in (".kml", ".gml")
+
+
+def _is_json(start: bytes) -> bool:
+    return start.translate(None, b"\0\xef\xbb\xbf\xfe\xff").lstrip().startswith(b"{")
+
+
+def read_zones(path: str | Path, *, what: str = "zones") -> gpd.GeoDataFrame:
     """Read polygons or points with a CRS; the layers of one file are stacked."""
     try:
         with warnings.catch_warnings():
@@ -35,7 +51,7 @@ def read_zones(path: str | Path) -> gpd.GeoDataFrame:
         raise
     except (RuntimeError, ValueError, shapely.errors.ShapelyError) as error:
         raise InputError(
-            f"{path} cannot be read as zones ({str(error).split(';')[0]}). Give GeoJSON, a "
+            f"{path} cannot be read as {what} ({str(error).split(';')[0]}). Give GeoJSON, a "
             "GeoPackage, or a Shapefile with its .shx, .dbf and .prj files."
         ) from error
     layers = [layer for layer in layers if len(layer)]
@@ -141,7 +157,7 @@ def _read_layers(path: str | Path) -> list[Any]:
             start = stream.read(64)
             if start.startswith(b"PAR1"):
                 return [gpd.read_parquet(io.BytesIO(start + stream.read()))]
-            if start.translate(None, b"\0\xef\xbb\xbf\xfe\xff").lstrip().startswith(b"{"):
+            if _is_json(start):
                 # GDAL reads GeoJSON in UTF-8 only, and would turn an id like 2011-01 into a date.
                 text, _ = decode_text(start + stream.read(), str(path))
                 return [gpd.read_file(io.BytesIO(text.strip().encode()), DATE_AS_STRING="YES")]

@@ -97,6 +97,18 @@ def _mode_costs(data: Any, choice: Choice, round: bool) -> Any:
     return {mode: _costs(costs, choice, round) for mode, costs in data.items()}
 
 
+def _traffic_counts(data: Any, choice: Choice, round: bool) -> Any:
+    from ticodm.inputs.traffic_counts import read_traffic_counts
+
+    return read_traffic_counts(data, choice)
+
+
+def _route_shares(data: Any, choice: Choice, round: bool) -> Any:
+    from ticodm.inputs.route_shares import read_route_shares
+
+    return read_route_shares(data, choice)
+
+
 COUNTS, SHAPES = Reader(_totals, ("zone",)), Reader(_shapes, ("zone",), "zones")
 JOBS, PEOPLE = COUNTS._replace(unit="jobs"), COUNTS._replace(unit="people")
 BANDS, SEGMENTS = Reader(_bands, ("zone",)), Reader(_segments, ("zone",))
@@ -105,6 +117,10 @@ SAMPLE = Reader(_sample, (*PARTS, "weight"))
 COSTS, MODE_COSTS = Reader(_costs, PARTS, "pairs"), Reader(_mode_costs, PARTS, "pairs")
 ZONE_LIST = Reader(_zone_list, ("zone",), "zones")
 GROUPS, LINKS = Reader(_lookup, PARTS, "rows"), Reader(_lookup, ("old", "new"), "rows")
+_LINK = ("link_id", "from_node", "to_node")
+_OF_A_COUNT = ("x", "y", "direction", "road", "error", "station", "screenline", "year", "period")
+TRAFFIC_COUNTS = Reader(_traffic_counts, (*_LINK, *_OF_A_COUNT), "counts")
+ROUTE_SHARES = Reader(_route_shares, (*_LINK, "origin", "destination"), "rows")
 STREETS = Reader(lambda data, *_: data, ())  # read later, and only around the zones
 
 

@@ -78,6 +78,18 @@ def find_records(grid: Grid) -> tuple[int | None, int, int] | None:
     return (first, first + 1, end) if is_header else (None, first, end)
 
 
+def rows_under(grid: Grid, top: int) -> tuple[int, int, int]:
+    """As `find_rows`, where the header is known by its words."""
+    end = len(grid.cells)
+    while end > top + 1:
+        cells = _filled(grid.cells[end - 1])
+        is_note = len(cells) < 3 and _NOTE.match(cells[0])
+        if not (is_note or (len(cells) == 1 and " " in cells[0])):
+            break
+        end -= 1
+    return top, top + 1, end
+
+
 def _is_footnote(row: NDArray[Any], labels: Sequence[str]) -> bool:
     cells = _filled(row)
     return bool(_NOTE.match(cells[0])) or (len(cells) == 1 and labels.count(cells[0]) < 2)

@@ -16,7 +16,7 @@ from ticodm.files.columns import Choice
 from ticodm.files.ids import ids_from_cells
 from ticodm.files.omissions import Omission, omission
 from ticodm.files.tabular import headings
-from ticodm.files.tabular.data_rows import find_records, find_rows, label_first
+from ticodm.files.tabular.data_rows import find_records, find_rows, label_first, rows_under
 from ticodm.files.tabular.grid import Grid, read_grid
 from ticodm.files.tabular.ledger import Ledger
 from ticodm.files.tabular.numbers import MISSING, is_number, parse_numbers
@@ -225,12 +225,12 @@ def read_sheet(path: str | Path, *, member: str | None = None) -> Sheet:
     return find_sheet(read_grid(path, member=member))
 
 
-def find_sheet(grid: Grid, *, records: bool = False) -> Sheet:
+def find_sheet(grid: Grid, *, records: bool = False, header: int | None = None) -> Sheet:
     """Drop what surrounds the data, but keep a faulty data row so that it can be refused.
 
-    `records` of trips need hold no number.
+    `records` of trips need hold no number. `header` is its row, if that is known.
     """
-    rows = find_records(grid) if records else None
+    rows = find_records(grid) if records else None if header is None else rows_under(grid, header)
     positions = label_first(grid) if rows is None else np.arange(grid.cells.shape[1])
     if not np.array_equal(positions, np.arange(grid.cells.shape[1])):
         grid = replace(grid, cells=grid.cells[:, positions])

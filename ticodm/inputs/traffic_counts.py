@@ -1,0 +1,259 @@
+"""Traffic counts from any file or object, before they are placed on a network."""
+
+import re
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+from ticodm.errors import InputError
+from ticodm.files.columns import Choice
+from ticodm.files.compression import open_bytes
+from ticodm.files.omissions import extended, omission
+from ticodm.files.tabular.frames import source_of
+from ticodm.files.tabular.grid import Grid, read_grid
+from ticodm.files.tabular.headed import Headed, headed, plain
+from ticodm.files.vector import is_vector_file, read_zones
+from ticodm.inputs.count_xml import read_count_xml
+
+ESTIMATED_ERROR = 0.15  # of a flow that its publisher estimated and did not count
+_NODE = "(node|junction)?(id|no)?"
+LINK_HEADINGS = {
+    "link_id": ("(link|edge)(id|no)", "links?|edge"),
+    "from_node": (f"(from|a|init|start|tail){_NODE}", "u|inode|nodea|source"),
+    "to_node": (f"(to|b|term|end|head){_NODE}", "v|jnode|nodeb|target"),
+}
+_ALL_MOTOR_VEHICLES = "allmotorvehicles|fdallmv"  # the Department for Transport's, new and old
+_HEADINGS = {
+    "value": (
+        "counts?",
+        _ALL_MOTOR_VEHICLES,
+        "(traffic|link|vehicle|obs|observed)?(count|volume|vol|flow)s?|aa?w?d[tf]|observed",
+        "vehicles|traffic|value|total",
+    ),
+    **LINK_HEADINGS,
+    "x": ("lon|long|lng|longitude", "easting|srefe", "x(coord)?"),
+    "y": ("lat|latitude", "northing|srefn", "y(coord)?"),
+    "direction": ("direction(oftravel)?|i?dir", "bearing|heading", "directed|dirflag"),
+    "road": ("road(number|no)|ref", "road(name)?|street(name)?"),
+    "error": ("(count|standard|std)?error|sd|std|stdev|sigma",),
+    "station": ("(count)?(station|site|point)(id|no)?|cp", "(counter|detector|sensor)(id)?"),
+    "screenline": ("screenline(id|no|name)?", "cordon"),
+    "year": ("(aadf|count)?year",),
+    "period": ("hour|(time)?period|interval|time",),
+    "date": ("(count)?date|day",),
+    "method": ("estimationmethod",),
+    "cycles": ("pedalcycles|fdpc",),
+    "type": ("measurementtype",),
+    "upper_bound": ("upperboundflag",),
+}
+_PLACE = ["link_id", "from_node", "to_node", "x", "y"]
+_TRUE = ("1", "true", "yes", "t", "y")
+
+
+def read_traffic_counts(data: Any, choice: Choice) -> pd.DataFrame:
+    """One row for each count, with every column that `place_counts` needs, blank or not.
+
+    A row with no count is kept only if it is a part of a screenline that has a total.
+    """
+    if getattr(data, "attrs", {}).get("reader") == __name__:
+        return data
+    table, attrs, points = _table(data, choice)
+    frame = _columns(table)
+    frame.attrs = table.attrs("counts") | attrs | {"reader": __name__}
+    _add_positions(frame, table, points)
+    if not ("link_id" in table or "from_node" in table or frame["x"].notna().any()):
+        raise table.lacks("link_id, or from_node and to_node, or a position", "link_id")
+    _add_errors(frame, table)
+    frame["name"] = _names(frame)
+    frame = _periods_added(frame)
+    kind = frame["type"].str.lower()
+    frame = _without(frame, ~kind.isin(["", "link"]), "measurements that are not of links", "type")
+    frame = _without(frame, frame["upper_bound"], "upper bounds")
+    is_total = frame["count"].notna() & ~has_place(frame) & (frame["screenline"] != "")
+    is_part = frame["screenline"].isin(frame["screenline"][is_total])
+    frame = _without(frame, frame["count"].isna() & ~is_part, "rows with no count", None)
+    frame = _without(frame, frame["is_short"], "counts that lack some of the periods")
+    frame = _latest(frame)
+    if frame["count"].isna().all():
+        raise InputError(f"{table.sheet.source} has no count on a link. Check the file.")
+    spent = ["type", "upper_bound", "is_short", "period", "date"]
+    return frame.drop(columns=spent).reset_index(drop=True)
+
+
+def has_place(counts: pd.DataFrame) -> pd.Series:
+    return (counts[_PLACE[:3]] != "").any(axis=1) | counts["x"].notna()
+
+
+def _table(data: Any, choice: Choice) -> tuple[Headed, dict[str, Any], gpd.GeoSeries | None]:
+    """The columns, what an XML file says in place of their note, and any shapes."""
+    source, attrs, points = source_of(data, choice.input), {}, None
+    if isinstance(data, str | PathLike):
+        source = str(data)
+        if is_vector_file(source):
+            data = read_zones(source, what="counts")
+        elif _is_xml(source):
+            data = read_count_xml(source, choice)
+            attrs, choice = data.attrs, Choice(choice.input)
+        else:
+            data = read_grid(source)
+    data = _as_frame(data, source)
+    if isinstance(data, gpd.GeoDataFrame) and data.active_geometry_name:
+        points, data = data.geometry, pd.DataFrame(data.drop(columns=data.active_geometry_name))
+    table = headed(data, source, choice, _HEADINGS)
+    if "value" not in table:
+        raise table.lacks("a column headed count")
+    for pair in (("from_node", "to_node"), ("x", "y")):
+        for own, other in (pair, pair[::-1]):
+            if own in table and other not in table:
+                if choice.named(own) or own.endswith("node"):
+                    raise table.lacks(f'{other} beside "{table.heading(own)}"', other)
+                del table.columns[own]
+    if choice.value or not re.fullmatch(_ALL_MOTOR_VEHICLES, plain(table.heading("value"))):
+        table.columns.pop("cycles", None)
+    return table, attrs, points
+
+
+def _is_xml(path: str) -> bool:
+    with open_bytes(path) as stream:
+        return stream.read(200).translate(None, b"\0\xef\xbb\xbf\xfe\xff").lstrip()[:1] == b"<"
+
+
+def _as_frame(data: Any, source: str) -> Grid | pd.DataFrame:
+    """A Series or a dictionary is by link id, or by pair of nodes."""
+    if isinstance(data, Mapping) and data:
+        is_columns = all(pd.api.types.is_list_like(each) for each in data.values())
+        try:
+            data = pd.DataFrame(dict(data)) if is_columns else pd.Series(dict(data))
+        except ValueError as error:
+            raise InputError(f"{source} is no table ({error}). Give a frame.") from error
+    if isinstance(data, pd.Series) and data.index.nlevels < 3:
+        names = ["link_id"] if data.index.nlevels == 1 else ["from_node", "to_node"]
+        given = [plain(str(name)) for name in data.index.names]
+        if any(re.fullmatch(pattern, given[0]) for pattern in _HEADINGS["to_node"]):
+            names.reverse()
+        return data.rename_axis(names).to_frame("count")
+    if isinstance(data, pd.Series):
+        return data.to_frame("count")
+    if not isinstance(data, Grid | pd.DataFrame):
+        raise InputError(
+            f"{source} must be a file, a frame, or a Series or dictionary of counts by link id or "
+            f"by pair of nodes, not this {type(data).__name__}."
+        )
+    return data
+
+
+def _columns(table: Headed) -> pd.DataFrame:
+    texts = (*_PLACE[:3], "direction", "road", "station", "screenline", "period", "date", "type")
+    frame = pd.DataFrame({part: table.texts(part) for part in texts})
+    frame[["station", "screenline"]] = frame[["station", "screenline"]].replace("0", "")
+    for column, part in (("count", "value"), ("cycles", "cycles")):
+        frame[column] = values = table.numbers(part)
+        table.refuse((values < 0) | np.isinf(values), part, "is no count. Leave a gap blank")
+    frame["year"] = pd.to_numeric(pd.Series(table.texts("year")).str[:4], errors="coerce")
+    frame["upper_bound"] = pd.Series(table.texts("upper_bound")).str.lower().isin(_TRUE)
+    if "direction" in table and plain(table.heading("direction")) in ("directed", "dirflag"):
+        is_two_way = frame["direction"].str.lower().isin(["0", "false"])  # in a GMNS link file
+        frame["direction"] = np.where(is_two_way, "both", "")
+    return frame
+
+
+def _add_positions(frame: pd.DataFrame, table: Headed, shapes: gpd.GeoSeries | None) -> None:
+    """`attrs["crs"]` lists the systems that they may be in. None is the network's own."""
+    if shapes is not None and not table.choice.named("x"):
+        points = shapely.centroid(shapes.to_numpy())
+        is_line = shapely.get_dimensions(shapes.to_numpy()) == 1
+        points[is_line] = shapely.line_interpolate_point(shapes[is_line], 0.5, normalized=True)
+        points[shapely.is_empty(points)] = None
+        frame["x"], frame["y"] = shapely.get_x(points), shapely.get_y(points)
+        frame.attrs["crs"] = (shapes.crs and shapes.crs.to_wkt(),)
+        return
+    frame["x"], frame["y"] = table.numbers("x"), table.numbers("y")
+    frame.loc[~np.isfinite(frame["x"] + frame["y"]), ["x", "y"]] = np.nan
+    is_degrees = "x" in table and re.fullmatch(_HEADINGS["x"][0], plain(table.heading("x")))
+    frame.attrs["crs"] = ("EPSG:4326",) if is_degrees else (None, "EPSG:4326", "EPSG:27700")
+
+
+def _add_errors(frame: pd.DataFrame, table: Headed) -> None:
+    """`error` is in vehicles and `error_share` is of the count. A row has one at most."""
+    errors = table.numbers("error", "%")
+    table.refuse((errors < 0) | np.isinf(errors), "error", "is no standard deviation. Correct it")
+    is_percent, notes = np.array([text.endswith("%") for text in table.texts("error")]), []
+    if "error" in table:
+        is_percent |= "%" in table.heading("error")
+    bare = errors[~is_percent & ~np.isnan(errors)]
+    is_share = is_percent | (bare < 1).all()
+    frame["error"] = np.where(is_share, np.nan, errors)
+    frame["error_share"] = np.where(is_share, errors / np.where(is_percent, 100, 1), np.nan)
+    if len(bare):
+        unit = "a share of its count, as all are below 1" if (bare < 1).all() else "in vehicles"
+        notes.append(f'each "{table.heading("error")}" is a standard deviation, {unit}')
+    is_estimated = pd.Series(table.texts("method")).str.lower().str.startswith("estimated")
+    frame["is_estimated"] = is_estimated & np.isnan(errors)
+    frame.loc[frame["is_estimated"], "error_share"] = ESTIMATED_ERROR
+    if is_estimated.any():
+        notes.append(f"flows marked as estimated have an error of {ESTIMATED_ERROR:.0%}")
+    for note in notes:
+        _remark(frame, note)
+
+
+def _names(frame: pd.DataFrame) -> list[str]:
+    def name(row: Any) -> str:
+        if row.link_id or row.from_node or row.to_node:
+            nodes = f"{row.from_node} to {row.to_node}"
+            place = f"link {row.link_id}" if row.link_id else nodes
+        elif np.isnan(row.x):
+            place = row.station or (row.screenline and f"screenline {row.screenline}")
+        else:
+            place = row.station or f"({row.x:.8g}, {row.y:.8g})"
+            place += f" on {row.road}" * (len(row.road) > 1)
+        return f"{place or f'row {row.Index + 1}'} {row.direction}".strip()
+
+    return [name(row) for row in frame.itertuples()]
+
+
+def _periods_added(frame: pd.DataFrame) -> pd.DataFrame:
+    """The hours of one place and day become one count."""
+    frame["is_short"] = False
+    periods = frame["period"][frame["count"].notna()].nunique()
+    if periods < 2:
+        return frame
+    keys = [*_PLACE, "direction", "station", "screenline", "type", "year", "date"]
+    # A period that comes again at a place is taken for another day's.
+    repeat = frame.groupby([*keys, "period"], dropna=False).cumcount()
+    groups = frame.assign(repeat=repeat).groupby([*keys, "repeat"], dropna=False, sort=False)
+    added = frame[groups.cumcount() == 0].copy()
+    sizes = groups["count"].count().to_numpy()
+    if sizes.max() < 2:
+        return frame
+    for column in ("count", "cycles", "error"):
+        added[column] = groups[column].sum(min_count=1).to_numpy()
+    added["is_short"] = (sizes > 0) & (sizes < sizes.max())
+    added.attrs["read"] = float(len(added))
+    _remark(added, f"the {sizes.max():,} periods of each count are added up")
+    return added
+
+
+def _latest(frame: pd.DataFrame) -> pd.DataFrame:
+    """A station's point may move from year to year."""
+    is_point = (frame[_PLACE[:3]] == "").all(axis=1) & (frame["station"] != "")
+    place = frame["station"].where(is_point, frame["name"] + frame["from_node"])
+    is_earlier = frame["year"] < frame["year"].groupby(place).transform("max")
+    return _without(frame, is_earlier, "years before each place's latest", None)
+
+
+def _without(frame: pd.DataFrame, rows: Any, what: str, names: str | None = "name") -> pd.DataFrame:
+    if not rows.any():
+        return frame
+    kept, found = frame[~rows], omission(what, frame[names][rows] if names else (), rows.sum())
+    kept.attrs = extended(frame.attrs, omissions=[found])
+    return kept
+
+
+def _remark(frame: pd.DataFrame, finding: str) -> None:
+    frame.attrs = extended(frame.attrs, notes=[f"{Path(frame.attrs['source']).name}: {finding}."])

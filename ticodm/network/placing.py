@@ -1,0 +1,231 @@
+"""From the rows of a file of counts to the links that each one counts."""
+
+from collections import defaultdict
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ticodm.errors import InputError, list_some
+from ticodm.files.omissions import Omission, omission
+from ticodm.network.counts import PlacedCounts
+from ticodm.network.directions import BACKWARD, BOTH, compass_bearing, sense
+from ticodm.network.links import LinkNetwork
+from ticodm.network.matching import Found, Roads, in_plane
+
+COUNTING_ERROR = 0.05  # as a share of the count, beside Poisson's
+_NO_PLACE = "counts with no link, nodes or position"
+_LEAST_ERROR = 0.5  # that of rounding, so that no count is exact
+
+
+class Placing(NamedTuple):
+    """What is used and the amounts of the omissions add up to the rows that were given."""
+
+    placed: PlacedCounts
+    used: int
+    omissions: list[Omission]
+    notes: list[str]
+
+
+def place_counts(counts: pd.DataFrame, network: LinkNetwork) -> Placing:
+    """Place what `read_traffic_counts` read: by link id, or else by nodes, or else by position."""
+    source = counts.attrs["source"]
+    rows, findings = _with_errors(counts, network)
+    rows["links"], rows["fault"] = _locate(rows, network, findings)
+    _place_totals(rows)
+    is_count = (rows["fault"] == "") & rows["count"].notna()
+    latest = rows["year"].where(is_count).groupby(rows["links"]).transform("max")
+    rows.loc[is_count & (rows["year"] < latest), "fault"] = "links that have a later count"
+    omissions = [
+        omission(str(fault), own["name"], len(own))
+        for fault, own in rows[rows["fault"] != ""].groupby("fault", sort=False)
+    ]
+    used = rows[rows["fault"] == ""]
+    kept = used[used["count"].notna()]
+    if kept.empty:
+        causes = "; ".join(f"{each.what} ({each.listed})" for each in omissions)
+        raise InputError(
+            f"No count of {source} can be placed on the network. It has {causes}. The network's "
+            f"link ids are such as {list_some(network.link_ids[:3])}. Check both files."
+        )
+    if kept["year"].nunique() > 1:
+        years = kept["year"].value_counts().sort_index(ascending=False)
+        listed = list_some((f"{size:,} from {year:.0f}" for year, size in years.items()), 6)
+        findings.append(f"the counts are of different years, and are not adjusted: {listed}")
+    notes = [f"{Path(source).name}: {finding}." for finding in findings]
+    return Placing(_merged(kept, network), len(used), omissions + _repeats(kept), notes)
+
+
+def _with_errors(counts: pd.DataFrame, network: LinkNetwork) -> tuple[pd.DataFrame, list[str]]:
+    rows, findings = counts.copy(), []
+    if rows["cycles"].notna().any() and network.mode == "walk":
+        raise InputError(f"{counts.attrs['source']} counts vehicles, but the trips are on foot.")
+    if rows["cycles"].notna().any():
+        is_cycling = network.mode == "cycle"
+        rows["count"] = rows["cycles" if is_cycling else "count"]
+        findings.append(f"the counts are of {'pedal cycles' if is_cycling else 'motor vehicles'}")
+    usual = np.hypot(COUNTING_ERROR * rows["count"], np.sqrt(rows["count"] + 1))
+    given = rows["error"].fillna(rows["error_share"] * rows["count"])
+    # An estimate is never surer than a count, however small it is.
+    given = given.where(~rows["is_estimated"], np.maximum(given, usual))
+    rows["error"] = given.fillna(usual).clip(lower=_LEAST_ERROR)
+    return rows, findings
+
+
+class _Index:
+    """A network's links by their ids and by their nodes."""
+
+    def __init__(self, network: LinkNetwork, roads: Roads | None) -> None:
+        self.roads = roads
+        self.ends = [tuple(pair) for pair in np.asarray(network.node_ids)[network.ends].tolist()]
+        self.by_id: dict[str, list[int]] = defaultdict(list)
+        self.by_ends: dict[tuple[str, ...], list[int]] = defaultdict(list)
+        for link, (name, ends) in enumerate(zip(network.link_ids, self.ends, strict=True)):
+            self.by_id[str(name)].append(link)
+            if all(ends):
+                self.by_ends[ends].append(link)
+
+    def between(self, row: Any) -> Found:
+        ends, way = (row.from_node, row.to_node), sense(row.direction)
+        pairs = [ends, ends[::-1]] if way == BOTH else [ends[::-1] if way == BACKWARD else ends]
+        links = [link for pair in pairs for link in self.by_ends.get(pair, ())]
+        return tuple(links) or "pairs of nodes that no link joins in that direction"
+
+    def named(self, row: Any) -> Found:
+        links, way = self.by_id.get(row.link_id), sense(row.direction)
+        if not links:
+            return "link ids that are not in the network"
+        if row.from_node and row.to_node and all(self.ends[links[0]]):
+            joining = self.between(row)
+            if isinstance(joining, str) or not set(joining) & set(links):
+                return "links whose nodes are not those of the network's link"
+            links = [link for link in links if link in joining]
+            if way != BOTH:
+                return tuple(links)
+        if len(links) == 1:
+            back = self.by_ends.get(self.ends[links[0]][::-1], []) if way == BOTH else []
+            return (*links, *back)
+        if way == BOTH or not row.direction:
+            return tuple(links)
+        if way and len(links) == 2:
+            return (links[way == BACKWARD],)
+        bearing = compass_bearing(row.direction)
+        found = self.roads.heading(links, bearing) if self.roads and bearing is not None else ()
+        return found or "directions that do not tell which way along the link"
+
+
+def _locate(rows: pd.DataFrame, network: LinkNetwork, findings: list[str]) -> tuple[Any, list[str]]:
+    """The links of each row, and why it has none. Points are moved to the network's plane."""
+    is_needed = rows["x"].notna().any() or (rows["direction"] != "").any()
+    roads = Roads(network) if is_needed and network.positions is not None else None
+    index = _Index(network, roads)
+    has_nodes, has_points = (rows["from_node"] != "").any(), rows["x"].notna().any()
+    ids = set(rows["link_id"]) - {""}
+    if ids and ids.isdisjoint(index.by_id) and (has_nodes or has_points):
+        rows["link_id"] = ""
+        findings.append("none of its link ids is the network's, so they are not used")
+    if has_points and roads:
+        rows[["x", "y"]], finding = in_plane(rows[["x", "y"]].to_numpy(), rows.attrs["crs"], roads)
+        findings += filter(None, [finding])
+
+    def find(row: Any) -> Found:
+        if row.link_id:
+            return index.named(row)
+        if row.from_node or row.to_node:
+            return index.between(row)
+        if np.isnan(row.x):
+            return _NO_PLACE
+        if roads is None:
+            return "points, as the network has no positions"
+        return roads.match((row.x, row.y), row.direction, row.road)
+
+    found = [find(row) for row in rows.itertuples()]
+    rows.loc[(rows["link_id"] != "") | (rows["from_node"] != ""), ["x", "y"]] = np.nan
+    links = [() if isinstance(each, str) else tuple(sorted(set(each))) for each in found]
+    is_shared = (
+        np.array([len(own) > 1 for own in links])
+        & (rows["link_id"] != "")
+        & (rows["direction"] == "")
+    )
+    if shared := int(is_shared.sum()):
+        findings.append(f"a count on a two-way link is of both directions together ({shared:,})")
+    return pd.Series(links, rows.index), [each if isinstance(each, str) else "" for each in found]
+
+
+def _place_totals(rows: pd.DataFrame) -> None:
+    """A screenline's total, less its parts that were counted, is a count of the other parts."""
+    is_total = (rows["fault"] == _NO_PLACE) & (rows["screenline"] != "") & rows["count"].notna()
+    for total in rows.index[is_total]:
+        parts = rows[(rows["screenline"] == rows.at[total, "screenline"]) & ~is_total]
+        counted = parts[parts["count"].notna()].groupby("links")[["count", "error"]].mean()
+        rest = set().union(*parts["links"]) - set().union(*counted.index)
+        remainder = rows["count"][total] - counted["count"].sum()
+        if parts.empty or (parts["fault"] != "").any():
+            fault = "totals of screenlines whose links are not all known"
+        elif not rest:
+            fault = "totals of screenlines whose links all have their own counts"
+        elif remainder < 0:
+            fault = "totals of screenlines that are less than their own counts"
+        else:
+            fault = ""
+            rows.at[total, "links"], rows.at[total, "count"] = tuple(sorted(rest)), remainder
+            rows.at[total, "error"] = np.linalg.norm([rows["error"][total], *counted["error"]])
+            rows.at[total, "name"] = "the rest of " * bool(len(counted)) + rows["name"][total]
+        rows.at[total, "fault"] = fault
+    is_whole = rows["screenline"].isin(rows["screenline"][is_total & (rows["fault"] == "")])
+    rows.loc[rows["count"].isna() & ~is_whole & (rows["fault"] == ""), "fault"] = (
+        "rows with no count"
+    )
+
+
+def _repeats(rows: pd.DataFrame) -> list[Omission]:
+    """Rows that name one place twice may be parts of a count, so their mean is a guess."""
+    is_again = rows.duplicated(["links", "name"])
+    advice = "If they are parts of one count, such as its lanes, add them up first"
+    kinds = (
+        ("repeated counts", is_again, advice),
+        ("counts on the same links as another", rows.duplicated("links") & ~is_again, None),
+    )
+    return [
+        omission(what, rows["name"][own], option=option, moved_to="one mean")
+        for what, own, option in kinds
+        if own.any()
+    ]
+
+
+def _merged(rows: pd.DataFrame, network: LinkNetwork) -> PlacedCounts:
+    """Counts of the same links become their mean, which is no surer than one of them.
+
+    Days and neighbouring counters share most of their error.
+    """
+    codes, links = pd.factorize(rows["links"])
+    first = rows[~rows["links"].duplicated()]
+    stations = [
+        station or _road_of(own, network)
+        for station, own in zip(first["station"], links, strict=True)
+    ]
+    names = first["name"].where(
+        ~first["name"].duplicated(keep=False),
+        first["name"] + [f" ({_nodes_of(own[0], network)})" for own in links],
+    )
+    positions = first[["x", "y"]].to_numpy(float)
+    return PlacedCounts(
+        names=np.array(names, str),
+        values=rows["count"].groupby(codes).mean().to_numpy(),
+        errors=rows["error"].groupby(codes).mean().to_numpy(),
+        members=np.array([(k, link) for k, own in enumerate(links) for link in own], np.int64),
+        stations=np.array(stations, str),
+        screenlines=np.array(rows["screenline"].groupby(codes).max(), str),
+        positions=positions if np.isfinite(positions).any() else None,
+    )
+
+
+def _nodes_of(link: int, network: LinkNetwork) -> str:
+    return " to ".join(network.node_ids[node] for node in network.ends[link])
+
+
+def _road_of(links: tuple[int, ...], network: LinkNetwork) -> str:
+    """The station of a count that has none. A road's two directions share it."""
+    nodes = sorted(network.node_ids[node] for node in network.ends[links[0]])
+    return " and ".join(nodes) if all(nodes) else f"link {network.link_ids[links[0]]}"
