@@ -45,6 +45,14 @@ class Map:
         number, tags = len(self.relations) + 1, {"type": "multipolygon", **tags}
         self.relations.append({"type": "relation", "id": number, "members": members, "tags": tags})
 
+    def restriction(self, start, via, end, **tags):
+        """`via` is a position or a way."""
+        middle = ("node", self.ids[via]) if isinstance(via, tuple) else ("way", via)
+        roles = {"from": ("way", start), "via": middle, "to": ("way", end)}
+        members = [{"type": kind, "ref": ref, "role": role} for role, (kind, ref) in roles.items()]
+        number, tags = len(self.relations) + 1, {"type": "restriction", **tags}
+        self.relations.append({"type": "relation", "id": number, "members": members, "tags": tags})
+
     def clip(self, x, y):
         del self.nodes[self.ids[x, y]]
 
@@ -68,7 +76,8 @@ class Map:
 def _xml(element):
     place = "".join(f' {key}="{element[key]}"' for key in ("lon", "lat") if key in element)
     parts = [f'<nd ref="{node}"/>' for node in element.get("nodes", [])]
-    parts += [f'<member type="way" ref="{m["ref"]}" role=""/>' for m in element.get("members", [])]
+    member = '<member type="{type}" ref="{ref}" role="{role}"/>'
+    parts += [member.format(**{"role": ""} | each) for each in element.get("members", [])]
     parts += [f"<tag k={quoteattr(k)} v={quoteattr(v)}/>" for k, v in element["tags"].items()]
     return f'<{element["type"]} id="{element["id"]}"{place}>{"".join(parts)}</{element["type"]}>'
 

@@ -1,6 +1,6 @@
 """The street network: the largest part in which every place can reach every other."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +12,7 @@ from ticodm.errors import InputError
 from ticodm.files.atomic import atomic_path
 from ticodm.geography.area import StudyArea
 from ticodm.geography.osm import road_tags
-from ticodm.geography.osm.elements import Way
+from ticodm.geography.osm.elements import RESTRICTIONS, Restriction, Way
 from ticodm.geography.osm.local_map import read_local_map
 from ticodm.geography.settings import NetworkSettings
 from ticodm.support.arrays import Floats, Ints, Mask
@@ -36,15 +36,39 @@ class Network:
         return np.linalg.norm(finishes - starts, axis=1)
 
 
+@dataclass(frozen=True)
+class Streets:
+    """All the segments that a mode may use around the zones, and the map's elements behind them."""
+
+    source: str
+    whole: Network
+    is_connected: Mask  # of each segment: whether it is in the largest part
+    ways: list[Way]
+    owners: Ints  # the way of each segment
+    node_ids: Ints
+    restrictions: list[Restriction]
+
+    @property
+    def connected(self) -> Network:
+        nodes, ends = np.unique(self.whole.ends[self.is_connected], return_inverse=True)
+        whole, kept = self.whole, self.is_connected
+        parts = whole.two_way[kept], whole.speeds[kept], whole.frontage[kept]
+        return Network(whole.positions[nodes], ends.reshape(-1, 2), *parts, whole.notes)
+
+
 def read_network(osm_path: str | Path, area: StudyArea, settings: NetworkSettings) -> Network:
     """Build the network of one mode of travel from an OSM file."""
-    keys = ("highway", "barrier", "route")
+    return read_streets(osm_path, area, settings).connected
+
+
+def read_streets(osm_path: str | Path, area: StudyArea, settings: NetworkSettings) -> Streets:
+    keys = ("highway", "barrier", "route", *[RESTRICTIONS] * (settings.mode == "drive"))
     local_map = read_local_map(osm_path, area, keys, settings.buffer, subject="Routes")
     ways = [way for way in local_map.extract.ways if road_tags.is_open(way.tags, settings.mode)]
     ways = [way for way in ways if any(road_tags.directions(way.tags, settings))]
     blocked = [n.id for n in local_map.extract.nodes if road_tags.is_blocked(n.tags, settings.mode)]
     if ways:
-        whole = _segments(ways, blocked, area.bounds(settings.buffer), settings)
+        whole, owners, ids = _segments(ways, blocked, area.bounds(settings.buffer), settings)
         kept = _largest_part(whole, area)
     if not ways or not kept.any():
         raise InputError(
@@ -58,7 +82,8 @@ def read_network(osm_path: str | Path, area: StudyArea, settings: NetworkSetting
     )
     if not kept.all():
         note += f" Another {kilometres[~kept].sum():,.1f} km that are cut off were left out."
-    return _subset(whole, kept, (*local_map.notes, note))
+    whole, extract = replace(whole, notes=(*local_map.notes, note)), local_map.extract
+    return Streets(extract.source, whole, kept, ways, owners, ids, extract.restrictions)
 
 
 def save_network(network: Network, path: str | Path) -> None:
@@ -77,7 +102,8 @@ def load_network(path: str | Path) -> Network:
 
 def _segments(
     ways: list[Way], blocked: list[int], window: shapely.Polygon, settings: NetworkSettings
-) -> Network:
+) -> tuple[Network, Ints, Ints]:
+    """The segments in the order of their ways, the way of each, and the id of each node."""
     ids = np.concatenate([way.nodes for way in ways])
     positions = np.concatenate([way.positions for way in ways])
     owner = np.repeat(np.arange(len(ways)), [len(way.nodes) for way in ways])
@@ -92,13 +118,14 @@ def _segments(
     ].T
     pairs = np.column_stack([first + ~forward, first + forward]).ravel()
     _, rows, ends = np.unique(ids[pairs], return_index=True, return_inverse=True)
-    return Network(
+    network = Network(
         positions=positions[pairs[rows]],
         ends=ends.reshape(-1, 2),
         two_way=forward & backward,
         speeds=np.array([road_tags.speed(way.tags, settings) for way in ways])[owner],
         frontage=np.array([road_tags.has_frontage(way.tags) for way in ways])[owner],
     )
+    return network, owner, ids[pairs[rows]]
 
 
 def _largest_part(network: Network, area: StudyArea) -> Mask:
@@ -113,15 +140,3 @@ def _largest_part(network: Network, area: StudyArea) -> Mask:
     inside = shapely.contains_xy(area.outline, *network.positions[network.ends[:, 0]].T)
     sizes = np.bincount(start, network.lengths * (start == finish) * (inside + 1e-6))
     return (start == finish) & (start == sizes.argmax())
-
-
-def _subset(network: Network, kept: Mask, notes: tuple[str, ...]) -> Network:
-    nodes, ends = np.unique(network.ends[kept], return_inverse=True)
-    return Network(
-        network.positions[nodes],
-        ends.reshape(-1, 2),
-        network.two_way[kept],
-        network.speeds[kept],
-        network.frontage[kept],
-        notes,
-    )

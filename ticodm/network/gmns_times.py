@@ -12,7 +12,7 @@ from ticodm.network.links import Congestion, LinkNetwork
 from ticodm.network.reading import METRES, Reading, Table, bpr, length_unit
 from ticodm.support.arrays import Floats
 
-_KM_PER_HOUR = {"drive": 50.0, "cycle": 15.0, "walk": 4.8}  # where the links give none
+_KM_PER_HOUR = {"drive": 50.0, "cycle": 15.0, "walk": 5.0}  # where the links give none
 _SPEEDS = {"mph": 1609.344, "mi/h": 1609.344, "m/s": 3600.0} | dict.fromkeys(
     ("kph", "kmph", "km/h", "kmh", "km/hr"), 1000.0
 )

@@ -45,6 +45,7 @@ class LinkNetwork(Record):
     centroid_zones: Labels | None = None
     centroid_nodes: Ints | None = None
     mode: TravelMode = "drive"
+    frontage: Mask | None = None  # the links beside which a trip can start, if the map says
 
     def __len__(self) -> int:
         return len(self.link_ids)

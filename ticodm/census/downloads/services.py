@@ -107,7 +107,8 @@ def fetch_overpass(
     wanted = "".join(f'nwr["{key}"];' for key in _OVERPASS_KEYS.split())
     query = (
         f"[out:json][timeout:280][bbox:{south:.6f},{west:.6f},{north:.6f},{east:.6f}];"
-        f'(way["highway"];way["route"="ferry"];{wanted});(._;>;);out body;'
+        f'(way["highway"];way["route"="ferry"];relation["type"="restriction"];{wanted})'
+        ";(._;>;);out body;"
     )
     what = "an OSM extract of the area"
     download(services.overpass, path, form={"data": query}, check=_check_overpass, what=what)

@@ -9,6 +9,7 @@ from ticodm.support.arrays import Floats
 
 OsmTags: TypeAlias = dict[str, str]
 MISSING = (np.nan, np.nan)
+RESTRICTIONS = "type=restriction"  # among the keys to read, it asks for all turn restrictions
 
 
 class Node(NamedTuple):
@@ -25,6 +26,10 @@ class Way(NamedTuple):
     tags: OsmTags
     nodes: list[int]
     positions: Floats
+    id: str = ""
+    # A street graph has ids of its own for the way back, and for the two ends.
+    reverse_id: str = ""
+    end_ids: tuple[str, ...] = ()
 
 
 class Multipolygon(NamedTuple):
@@ -34,7 +39,15 @@ class Multipolygon(NamedTuple):
     members: list[Floats]
 
 
-Element: TypeAlias = Node | Way | Multipolygon
+class Restriction(NamedTuple):
+    """A rule on turns. Members are (role, "n" or "w", id), with the roles from, via and to."""
+
+    id: int
+    tags: OsmTags
+    members: list[tuple[str, str, str]]
+
+
+Element: TypeAlias = Node | Way | Multipolygon | Restriction
 
 
 class Box(NamedTuple):

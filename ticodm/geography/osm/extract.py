@@ -19,7 +19,7 @@ import ijson
 import osmium
 
 from ticodm.errors import InputError
-from ticodm.geography.osm.elements import Box, Element, Multipolygon, Node, Way
+from ticodm.geography.osm.elements import Box, Element, Multipolygon, Node, Restriction, Way
 from ticodm.geography.osm.parsers import json_records, scan_pbf, scan_records, xml_records
 
 _DAMAGE = (
@@ -48,6 +48,7 @@ class Extract:
     nodes: list[Node] = field(default_factory=list)
     ways: list[Way] = field(default_factory=list)
     multipolygons: list[Multipolygon] = field(default_factory=list)
+    restrictions: list[Restriction] = field(default_factory=list)
 
 
 def read_osm(path: Any, box: Box, keys: Collection[str]) -> Extract:
@@ -62,6 +63,7 @@ def read_osm(path: Any, box: Box, keys: Collection[str]) -> Extract:
         Node: extract.nodes,
         Way: extract.ways,
         Multipolygon: extract.multipolygons,
+        Restriction: extract.restrictions,
     }
     try:
         with nullcontext(path) if is_graph else _unpacked(Path(path).resolve()) as plain:

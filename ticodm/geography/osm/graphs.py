@@ -1,7 +1,9 @@
 """Street graphs as OSMnx makes them, in memory or as GraphML, read as the ways that they hold."""
 
 import re
+from ast import literal_eval
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -27,17 +29,19 @@ def graph_ways(graph: Any, box: Box) -> Iterator[Way]:
     to_degrees = Transformer.from_crs(graph.graph["crs"], 4326, always_xy=True)
     numbers, bends = {node: k for k, node in enumerate(graph)}, count(len(graph))
     found: dict[tuple[Any, ...], Way] = {}
-    for start, end, data in graph.edges(data=True):
+    edges = graph.edges(keys=True, data=True) if graph.is_multigraph() else graph.edges(data=True)
+    for start, end, *key, data in edges:
+        name = f"{start}-{end}-{key[0] if key else 0}"
         line, tags = _line(graph.nodes[start], graph.nodes[end], data), _tags(data)
         positions = np.column_stack(to_degrees.transform(*line.T))
-        if (
-            reverse := found.get((end, start, line[::-1].tobytes(), tags.get("maxspeed")))
-        ) is not None:
-            reverse.tags["oneway"] = "no"
+        if (reverse := (end, start, line[::-1].tobytes(), tags.get("maxspeed"))) in found:
+            found[reverse].tags["oneway"] = "no"
+            found[reverse] = found[reverse]._replace(reverse_id=name)
         elif box.meets(positions.tolist()):
             nodes = [numbers[start], *(next(bends) for _ in line[2:]), numbers[end]]
             tags["oneway"] = "yes" if graph.is_directed() else "no"
-            found[start, end, line.tobytes(), tags.get("maxspeed")] = Way(tags, nodes, positions)
+            way = Way(tags, nodes, positions, name, end_ids=(str(start), str(end)))
+            found[start, end, line.tobytes(), tags.get("maxspeed")] = way
     return iter(found.values())
 
 
@@ -59,6 +63,18 @@ def _tags(data: Mapping[str, Any]) -> OsmTags:
     }
     known = [kind for kind in sorted(texts["highway"]) if is_open({"highway": kind}, "all")]
     tags = {"highway": known[0] if known else "unclassified", **_OPEN_TO_ALL}
+    for key in ("ref", "name"):
+        if names := _listed(data.get(key)):
+            tags[key] = ";".join(names)
     if speeds := texts["speed_kph"] or texts["maxspeed"]:
         tags["maxspeed"] = ";".join(sorted(speeds))
     return tags | ({"tunnel": "yes"} if texts["tunnel"] == ["yes"] else {})
+
+
+def _listed(value: Any) -> list[str]:
+    """Names may hold commas and apostrophes, so a list of them is parsed as a list."""
+    if isinstance(value, str) and value.startswith("["):
+        with suppress(ValueError, SyntaxError):
+            value = literal_eval(value)
+    values = value if isinstance(value, list) else [value]
+    return sorted(each for each in values if isinstance(each, str))

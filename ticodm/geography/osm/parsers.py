@@ -13,12 +13,24 @@ import osmium
 from osmium.filter import IdFilter, KeyFilter, TagFilter
 from osmium.osm import NODE, RELATION, WAY
 
-from ticodm.geography.osm.elements import MISSING, Box, Element, Multipolygon, Node, OsmTags, Way
+from ticodm.geography.osm.elements import (
+    MISSING,
+    RESTRICTIONS,
+    Box,
+    Element,
+    Multipolygon,
+    Node,
+    OsmTags,
+    Restriction,
+    Way,
+)
 from ticodm.support.arrays import Floats
 
 # Past this size, the positions of the file's nodes (16 bytes each) are kept on disk.
 _LARGE_FILE = 100 * 2**20
 _LARGEST_BUILDING = 0.02  # degrees
+_TYPES = {"n": "node", "w": "way", "r": "relation"}
+_FOR_CARS = ("restriction", "restriction:motorcar")  # the types of relation
 # An element as Overpass JSON spells it.
 Record: TypeAlias = dict[str, Any]
 
@@ -34,8 +46,24 @@ def scan_pbf(path: Path, box: Box, keys: Collection[str]) -> Iterator[Element]:
             yield Node(node.id, dict(node.tags), (node.lon, node.lat))
     for way in _stream(file, WAY, KeyFilter(*keys), locator):
         if not _is_distant_building(way, box) and box.meets(positions := _positions(way)):
-            yield Way(dict(way.tags), [node.ref for node in way.nodes], np.array(positions))
+            nodes = [node.ref for node in way.nodes]
+            yield Way(dict(way.tags), nodes, np.array(positions), str(way.id))
     yield from _multipolygons(file, locator, box, keys)
+    if RESTRICTIONS in keys:
+        for relation in _stream(file, RELATION, TagFilter(*(("type", each) for each in _FOR_CARS))):
+            yield _restriction(
+                {"id": relation.id, "tags": dict(relation.tags), **_members(relation)}
+            )
+
+
+def _members(relation: Any) -> Record:
+    members = [{"type": _TYPES[m.type], "ref": m.ref, "role": m.role} for m in relation.members]
+    return {"members": members}
+
+
+def _restriction(record: Record) -> Restriction:
+    members = [(m.get("role", ""), m["type"][0], str(m["ref"])) for m in record.get("members", [])]
+    return Restriction(record["id"], record["tags"], members)
 
 
 def _stream(file: Any, kind: Any, *handlers: Any) -> Iterator[Any]:
@@ -91,8 +119,7 @@ def xml_records(path: Path) -> Iterator[Record]:
             geometry = [_place(node.location) for node in element.nodes]
             yield {**record, "type": "way", "nodes": nodes, "geometry": geometry}
         elif element.is_relation():
-            members = [{"type": "way", "ref": m.ref} for m in element.members if m.type == "w"]
-            yield {**record, "type": "relation", "members": members}
+            yield {**record, "type": "relation", **_members(element)}
 
 
 def scan_records(
@@ -104,7 +131,10 @@ def scan_records(
         if record["type"] == "node" and "lon" in record:
             ids.append(record["id"])
             coordinates.extend(_position(record))
-        if tags := _wanted_tags(record, keys):
+        if record["type"] == "relation" and (record.get("tags") or {}).get("type") in _FOR_CARS:
+            if RESTRICTIONS in keys:
+                yield _restriction(record)
+        elif tags := _wanted_tags(record, keys):
             if box.holds(*(position := _position(record.get("center", record)))):
                 yield Node(record["id"] if record["type"] == "node" else 0, tags, position)
             elif record["type"] == "relation" and tags.get("type") == "multipolygon":
@@ -148,7 +178,7 @@ def _ways_and_areas(
             outlines[way["id"]] = positions
         if tags and len(way.get("nodes", [])) == len(positions) and box.meets(positions.tolist()):
             seen.add(way["id"])
-            yield Way(tags, way["nodes"], positions)
+            yield Way(tags, way["nodes"], positions, str(way["id"]))
     for tags, members in relations:
         found = [outlines[member["ref"]] for member in members]
         if box.meets(position for outline in found for position in outline.tolist()):

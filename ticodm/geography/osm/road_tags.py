@@ -135,6 +135,17 @@ def has_frontage(tags: OsmTags) -> bool:
     return way_class(tags) not in ("motorway", "ferry") and tags.get("tunnel") != "yes"
 
 
+def turn_rule(tags: OsmTags) -> str | None:
+    """A restriction's value for cars, such as "no_left_turn", or "conditional" for some hours."""
+    if _values(tags.get("except", "")) & set(_ACCESS_KEYS["drive"]):
+        return None
+    keys = [*(f"restriction:{key}" for key in _ACCESS_KEYS["drive"]), "restriction"]
+    rule = next((tags[key] for key in keys if key in tags), "")
+    if rule.startswith(("no_", "only_")) and not rule.endswith("on_red"):
+        return "conditional" if tags.keys() & {"hour_on", "day_on", "time"} else rule
+    return "conditional" if any(f"{key}:conditional" in tags for key in keys) else None
+
+
 def _access(tags: OsmTags, mode: str) -> tuple[str, str]:
     """The key that decides, and "yes", "no" or neither. Of a list, the most open value counts."""
     key = next((key for key in _ACCESS_KEYS[mode] if key in tags), "")
