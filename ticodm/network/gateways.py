@@ -21,7 +21,7 @@ _CLASSES = {
 }
 _EDGE = 500  # metres within the outermost junctions, in which a main road that ends is cut off
 _DETOUR = 1.3  # of a road beyond the network, against the straight line
-_MOST_CROSSED = 1000  # metres of the network that the line to an entrance may pass over
+_MOST_CROSSED = 0.1  # of the network's width, that the line to an entrance may pass over
 
 
 class Gateways(NamedTuple):
@@ -34,7 +34,7 @@ class Gateways(NamedTuple):
         """The nodes on a place's own side of the network, and the time to each."""
         lines = shapely.linestrings(np.stack(np.broadcast_arrays(place, self.positions), axis=1))
         crossed = shapely.length(shapely.intersection(lines, extent))
-        is_facing = crossed <= crossed.min() + _MOST_CROSSED
+        is_facing = crossed <= crossed.min() + _MOST_CROSSED * np.sqrt(extent.area)
         return self.nodes[is_facing], (shapely.length(lines) * self.paces)[is_facing]
 
 
@@ -57,13 +57,17 @@ def gateways(
     assert network.positions is not None
     weights, x_and_y = _weights(network), network.positions.T
     is_main = weights > 0
-    is_at_edge = ~shapely.contains_xy(extent_of(network).buffer(-_EDGE), *x_and_y)
+    extent = extent_of(network)
+    is_at_edge = ~shapely.contains_xy(extent.buffer(-_EDGE), *x_and_y)
     # An extract that follows a boundary is cut well within its outermost junctions.
     is_loose = _neighbours(network, np.ones(len(network), bool)) == 1
     is_cut = is_at_edge | (is_loose & ~shapely.contains_xy(area.buffer(-_EDGE), *x_and_y))
     is_cut &= _neighbours(network, is_main) == 1
     usable, nodes = usable & ~np.isnan(drawn), network.ends[:, side]
-    chosen = usable & is_main & is_cut[nodes]
+    # A main road that starts at the edge and leads away from it is cut off only at its far end.
+    radii = np.hypot(*(network.positions - extent.centroid.coords[0]).T)[network.ends]
+    is_outer_end = is_loose[nodes] | (radii[:, side] > radii[:, 1 - side])
+    chosen = usable & is_main & is_cut[nodes] & is_outer_end
     if not chosen.any():
         rim = shapely.multipoints(network.positions[nodes[usable]]).convex_hull
         corners = shapely.multipoints(shapely.get_coordinates(rim))
