@@ -70,3 +70,12 @@ class Loading(Record):
     places: Ints  # of each entrance
     nodes: Ints  # of each entrance
     times: Floats  # between each entrance and its place, in the network's unit
+
+
+@dataclass(frozen=True, eq=False)
+class Assignment(Record):
+    """Each round sends a share of every pair's trips by its quickest route at some link costs."""
+
+    costs: Floats  # (round, link), in single precision
+    weights: Floats  # of each round
+    gap: float | None = None  # the relative gap of an equilibrium

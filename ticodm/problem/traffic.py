@@ -1,10 +1,14 @@
 """What a problem knows of the network, and what a run finds of its routes and counts."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from ticodm.network.links import LinkNetwork, Loading
+from ticodm.network.links import Assignment, LinkNetwork, Loading
 from ticodm.support.arrays import Floats, Ints, Mask
 from ticodm.support.record import Record
+
+if TYPE_CHECKING:
+    from ticodm.network.routes import Routes
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,15 +18,6 @@ class RouteShares(Record):
     links: Ints
     cells: Ints  # row × destinations + column
     shares: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class Assignment(Record):
-    """Each round sends a share of every pair's trips by its quickest route at some link costs."""
-
-    costs: Floats  # (round, link), in single precision
-    weights: Floats  # of each round
-    gap: float | None = None  # the relative gap of an equilibrium
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,4 +49,18 @@ class Traffic(Record):
     is_assigned: bool = True  # or else the network only gave the costs
     factor: float = 1.0  # vehicles for each trip
     segments: tuple[int, ...] | None = None  # those that use the network, if not all trips do
+    has_through_trips: bool = False  # whether those between two external zones are assigned
     fit: TrafficFit | None = None
+
+    def routes(self, shape: tuple[int, int], assignment: Assignment | None = None) -> "Routes":
+        """Those of an assignment, or by default of the finished run."""
+        from ticodm.network.paths import PathGraph
+        from ticodm.network.routes import find_routes, given_routes
+
+        if given := self.route_shares:
+            size = shape[0] * shape[1], len(self.network)
+            return given_routes(given.links, given.cells, given.shares, size)
+        assignment = assignment or (self.fit.assignment if self.fit else None)
+        assert assignment and self.loadings
+        paths = PathGraph(self.network, self.loadings)
+        return find_routes(paths, shape, assignment.costs, assignment.weights)

@@ -1,0 +1,197 @@
+"""The routes of every pair, held as trees so that routes which start alike are stored once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import block_diag, csr_array, vstack
+
+from ticodm.network.links import Loading
+from ticodm.network.paths import NO_LINK, PathGraph
+from ticodm.support.arrays import Floats, Indices, Ints, Mask
+from ticodm.support.compiled import kernel
+from ticodm.support.parallel import in_parallel
+
+_ROOT, _UNSEEN, _NO_ROUTE = -1, -2, -3
+_VERTICES_AT_ONCE, _CELLS_AT_ONCE = 2**23, 2**16
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+@dataclass(frozen=True)
+class Routes:
+    """A step is a link, taken after an earlier step. A route is known by its last step."""
+
+    links: Indices  # of each step
+    before: Indices  # the step before each, or below zero for a first one
+    choices: csr_array  # (cell, step): the share of a pair's trips whose route ends there
+    link_count: int
+    unrouted: Floats  # the share of each cell's trips that has no route
+
+    def load(self, table: Floats | Ints) -> Floats:
+        """The flow on each link."""
+        return self.load_routes(self.route_flows(table))
+
+    def route_flows(self, table: Floats | Ints) -> Floats:
+        return np.asarray(table.ravel().astype(float, copy=False) @ self.choices)
+
+    def load_routes(self, flows: Floats) -> Floats:
+        return _load(self.links, self.before, flows.copy(), self.link_count)
+
+    def along(self, values: Floats) -> Floats:
+        """The sum over each route's links of their values."""
+        return _along(self.links, self.before, values.astype(float, copy=False))
+
+    def shares(self, incidence: csr_array) -> csr_array:
+        """(row, cell): the share of each pair's trips on a row's links, which is all it keeps."""
+        is_wanted = np.bincount(incidence.indices, minlength=self.link_count) > 0
+        last = np.append(_last_wanted(is_wanted[self.links], self.before), _ROOT)
+        rows = incidence.T.tocsr()
+
+        def moved(matrix: csr_array, columns: Indices, width: int) -> csr_array:
+            pairs = matrix.tocoo()
+            kept = (new := columns[pairs.col]) >= 0
+            places = pairs.row[kept], new[kept]
+            return csr_array((pairs.data[kept], places), (matrix.shape[0], width))
+
+        def some_cells(first: int) -> csr_array:
+            steps = moved(self.choices[first : first + _CELLS_AT_ONCE], last, len(self.links))
+            found = csr_array((steps.shape[0], self.link_count))
+            while steps.nnz:
+                found = found + moved(steps, self.links, self.link_count)
+                steps = moved(steps, earlier, len(self.links))
+            return found @ rows
+
+        earlier, starts = last[self.before], range(0, self.choices.shape[0], _CELLS_AT_ONCE)
+        return vstack([*in_parallel(some_cells, starts)], format="csr").T.tocsr()
+
+
+def given_routes(links: Ints, cells: Ints, shares: Floats, size: tuple[int, int]) -> Routes:
+    """Shares from another program, which do not say how links join up. `size` is cells by links."""
+    steps, choices = np.arange(size[1], dtype=np.int32), csr_array((shares, (cells, links)), size)
+    return Routes(steps, np.full_like(steps, _ROOT), choices, size[1], np.zeros(size[0]))
+
+
+def find_routes(
+    paths: PathGraph, shape: tuple[int, int], costs: Floats, weights: Floats, first_round: int = 0
+) -> Routes:
+    """Each round sends its weight of every pair's trips by the quickest route at its link costs.
+
+    It also takes one place for each end of a pair, so that the rounds cover a zone's places evenly.
+    """
+    rounds, graphs = first_round + np.arange(len(weights)), [*map(paths.at, costs)]
+    starts = _places(paths.loadings[0], shape[0], (rounds + 0.5) * _GOLDEN % 1)
+
+    def some_origins(origins: Ints) -> tuple[Indices, Indices, csr_array, Floats]:
+        previous = np.empty((len(origins), len(rounds), paths.size), np.int32)
+        for k, graph in enumerate(graphs if len(paths.origins) else []):
+            previous[:, k] = paths.previous(graph, np.maximum(starts[k, origins], 0))
+        found = []
+        for origin, own in zip(origins, previous, strict=True):
+            fractions = ((rounds + 0.5) * 2**0.5 + origin * _GOLDEN) % 1
+            ends = _places(paths.loadings[1], shape[1], fractions)
+            ends = np.append(paths.destinations, -1)[np.where(starts[:, [origin]] < 0, -1, ends)]
+            source = np.append(paths.origins, 0)[starts[:, origin]]
+            found.append(_grow_tree(*paths.arriving, own, source, ends, costs.shape[1]))
+        links, before, offsets = _joined([each[:2] for each in found])
+        last = np.concatenate([each[2].T for each in found])  # (cell, round)
+        cells, chosen = np.nonzero(last >= 0)
+        steps = last[cells, chosen] + offsets[cells // shape[1]]
+        places = cells.astype(np.int32), steps.astype(np.int32)
+        choices = csr_array((weights[chosen], places), (len(last), len(links)))
+        return links, before, choices, (last == _NO_ROUTE) @ weights
+
+    step = max(_VERTICES_AT_ONCE // (len(rounds) * max(paths.size, 4 * shape[1])), 1)
+    blocks = np.split(np.arange(shape[0]), range(step, shape[0], step))
+    parts = [*in_parallel(some_origins, blocks)]
+    links, before, _ = _joined([part[:2] for part in parts])
+    choices = block_diag([part[2] for part in parts], format="csr")
+    return Routes(links, before, choices, costs.shape[1], np.concatenate([p[3] for p in parts]))
+
+
+def _joined(trees: list[tuple[Indices, Indices]]) -> tuple[Indices, Indices, Ints]:
+    offsets = np.cumsum([0, *(len(links) for links, _ in trees)])
+    before = [
+        np.where(own < 0, own, own + np.int32(offset))
+        for (_, own), offset in zip(trees, offsets, strict=False)
+    ]
+    return np.concatenate([links for links, _ in trees]), np.concatenate(before), offsets
+
+
+def _places(loading: Loading, zones: int, fractions: Floats) -> Ints:
+    """(fraction, zone): the place at which that much of the zone's trips is reached, or -1."""
+    order = np.argsort(loading.zones, kind="stable")
+    totals = np.bincount(loading.zones, loading.shares, zones)
+    wanted = np.cumsum(totals) - totals * (1 - fractions[:, None])
+    found = np.searchsorted(np.cumsum(loading.shares[order]), wanted)
+    return np.where(totals > 0, np.append(order, -1)[found], -1)
+
+
+@kernel
+def _grow_tree(
+    edges: Ints, tails: Ints, arcs: Ints, previous: Indices, sources: Ints, ends: Ints, count: int
+) -> tuple[Indices, Indices, Indices]:
+    """One origin's steps, and the last of them for each (round, destination)."""
+    rounds, size = previous.shape
+    links, before = np.empty(rounds * size, np.int32), np.empty(rounds * size, np.int32)
+    # The steps on one link are chained, so that a route can find those that it shares.
+    latest, alike = np.empty(count, np.int32), np.empty(rounds * size, np.int32)
+    reached, trail = np.empty(size, np.int32), np.empty(size, np.int32)
+    last, steps = np.empty(ends.shape, np.int32), 0
+    for link in range(count):
+        latest[link] = -1
+    for k in range(rounds):
+        for vertex in range(size):
+            reached[vertex] = _UNSEEN
+        reached[sources[k]] = _ROOT
+        for destination in range(ends.shape[1]):
+            vertex, length = ends[k, destination], 0
+            if vertex < 0 or previous[k, vertex] < 0:
+                last[k, destination] = _NO_ROUTE
+                continue
+            while reached[vertex] == _UNSEEN:
+                trail[length], vertex, length = vertex, previous[k, vertex], length + 1
+            step = reached[vertex]
+            for back in range(length - 1, -1, -1):
+                arc = edges[trail[back]]
+                while tails[arc] != vertex:
+                    arc += 1
+                vertex, link = trail[back], arcs[arc]
+                if link != NO_LINK:
+                    found = latest[link]
+                    while found >= 0 and before[found] != step:
+                        found = alike[found]
+                    if found < 0:
+                        links[steps], before[steps], alike[steps] = link, step, latest[link]
+                        found = latest[link] = steps
+                        steps += 1
+                    step = found
+                reached[vertex] = step
+            last[k, destination] = step
+    return links[:steps].copy(), before[:steps].copy(), last
+
+
+@kernel
+def _load(links: Indices, before: Indices, flows: Floats, count: int) -> Floats:
+    found = np.zeros(count)
+    for step in range(len(links) - 1, -1, -1):
+        found[links[step]] += flows[step]
+        if before[step] >= 0:
+            flows[before[step]] += flows[step]
+    return found
+
+
+@kernel
+def _along(links: Indices, before: Indices, values: Floats) -> Floats:
+    found = np.empty(len(links))
+    for step in range(len(links)):
+        found[step] = values[links[step]] + (found[before[step]] if before[step] >= 0 else 0.0)
+    return found
+
+
+@kernel
+def _last_wanted(is_wanted: Mask, before: Indices) -> Indices:
+    """The last wanted step of the route to each step."""
+    found = np.empty(len(before), np.int32)
+    for step in range(len(before)):
+        earlier = found[before[step]] if before[step] >= 0 else _ROOT
+        found[step] = step if is_wanted[step] else earlier
+    return found
