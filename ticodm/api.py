@@ -164,7 +164,8 @@ def sample_problem(
             cpu_start=cpu_start,
         )
         posterior = Posterior(stored.path)
-        posterior.problem = problem  # a large one takes seconds to read back
+        # A large problem takes seconds to read back.
+        posterior.problem = getattr(sampler, "fitted_problem", problem)
         return posterior
 
     if out is not None:

@@ -62,6 +62,31 @@ class Posterior(StoredRun):
 
         return long_flows(self, level, require_geometry(self, "a line") if geometry else None)
 
+    def links(self, level: float = DEFAULT_LEVEL) -> "pd.DataFrame":
+        """A row for each link of the network, with the columns of links.csv.
+
+        Args:
+            level: The share of the draws that an interval holds.
+        """
+        from ticodm.posterior.links import link_frame
+
+        return link_frame(self, level)
+
+    def select_link(self, link: Any, level: float = DEFAULT_LEVEL) -> "pd.DataFrame":
+        """The pairs whose routes use a link, with the largest flow first.
+
+        Args:
+            link: A link's id, or a tuple of its two nodes. A list of those gives their sum.
+            level: The share of the draws that an interval holds.
+
+        Returns:
+            `origin`, `destination`, the `share` of that pair's trips on the link, and the `mean`,
+            `lower` and `upper` of their vehicles. These leave out the error of the routes.
+        """
+        from ticodm.posterior.links import select_link
+
+        return select_link(self, link, level)
+
     def plot(self, largest: int = 150, *, ax: "Axes | None" = None) -> "Axes":
         """Map the largest mean flows between different zones, over the zones.
 

@@ -115,6 +115,15 @@ class Account:
 
         return replace(self, entries=tuple(map(marked, self.entries)))
 
+    def leaving_out(self, name: str, found: Omission) -> "Account":
+        """With a part of an input that the model turned out to have no use for."""
+
+        def less(entry: Entry) -> Entry:
+            used = None if entry.used is None else entry.used - (found.amount or 0)
+            return entry._replace(used=used, omissions=(*entry.omissions, found))
+
+        return replace(self, entries=tuple(less(e) if e.input == name else e for e in self.entries))
+
     def to_json(self) -> str:
         return json.dumps([self.entries, self.doubts])
 

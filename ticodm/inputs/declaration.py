@@ -16,7 +16,7 @@ CostUnit: TypeAlias = Literal["metres", "kilometres", "miles", "minutes", "secon
 # The questions of docs/your-data.md.
 TOTALS, COUNTED = "Totals for each zone", "What those totals count"
 APART, KNOWN = "How far apart the zones are", "Anything else that you know"
-READING = "How the files are read"
+ROADS, READING = "Counts and flows on a network", "How the files are read"
 
 
 class Option(NamedTuple):
@@ -72,6 +72,15 @@ class Inputs:
     no_intrazonal: Annotated[
         bool, Option(COUNTED, "No trip stays in its zone, as in most road and rail matrices.")
     ] = False
+    ends_error: Annotated[
+        float | None,
+        Option(
+            COUNTED,
+            "The trip ends are estimates with this relative error, such as 0.2, and are not met "
+            "exactly.",
+            between=(0, 1),
+        ),
+    ] = None
     balance: Annotated[
         Literal["origins", "destinations"] | None,
         Option(COUNTED, "Rescale this margin to the total of the other, in whole numbers."),
@@ -110,7 +119,8 @@ class Inputs:
         Source,
         Option(
             APART,
-            "An OSMnx graph or an OSM extract. Costs are then metres along its streets.",
+            "A TNTP or GMNS network, whose times are the costs; or an OSM extract or OSMnx graph, "
+            "along whose streets the costs are measured.",
             readers.STREETS,
             city_key="osm",
         ),
@@ -212,6 +222,34 @@ class Inputs:
         Option(KNOWN, "A mode's own costs, in any unit.", readers.MODE_COSTS, entry="MODE=FILE"),
     ] = None
 
+    counts: Annotated[
+        Source,
+        Option(
+            ROADS,
+            "Vehicles counted: count, and a link, two nodes or a position.",
+            readers.TRAFFIC_COUNTS,
+        ),
+    ] = None
+    count_factor: Annotated[
+        float | None,
+        Option(ROADS, "Vehicles counted for each trip of the table.", between=(0, None)),
+    ] = None
+    route_shares: Annotated[
+        Source,
+        Option(
+            ROADS,
+            "Your own assignment, in place of a network: link_id, origin, destination, share.",
+            readers.ROUTE_SHARES,
+        ),
+    ] = None
+    assign: Annotated[
+        bool, Option(ROADS, "Give the flow on every link of the network, even with no counts.")
+    ] = False
+    assign_mode: Annotated[
+        Literal["drive", "cycle", "walk"] | None,
+        Option(ROADS, "The links to use, and the segments to assign. By default, drive."),
+    ] = None
+
     column: Annotated[
         Mapping[str, str] | None,
         Option(
@@ -222,6 +260,10 @@ class Inputs:
             city_key="columns",
         ),
     ] = None
+
+    @property
+    def is_assigned(self) -> bool:
+        return self.assign or self.counts is not None or self.route_shares is not None
 
     def given(self) -> dict[str, Any]:
         """The inputs that are not at their defaults."""

@@ -121,7 +121,7 @@ _LINK = ("link_id", "from_node", "to_node")
 _OF_A_COUNT = ("x", "y", "direction", "road", "error", "station", "screenline", "year", "period")
 TRAFFIC_COUNTS = Reader(_traffic_counts, (*_LINK, *_OF_A_COUNT), "counts")
 ROUTE_SHARES = Reader(_route_shares, (*_LINK, "origin", "destination"), "rows")
-STREETS = Reader(lambda data, *_: data, ())  # read later, and only around the zones
+STREETS = Reader(lambda data, *_: data, (), "links")  # it takes other inputs, so is read later
 
 
 def _is_path(data: Any) -> bool:

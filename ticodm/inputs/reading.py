@@ -31,13 +31,30 @@ def read_inputs(inputs: Inputs) -> Inputs:
     by_block = lodes_files(given)
 
     def each(names: Iterable[str]) -> dict[str, Any]:
-        return {name: read_input(name, given[name], columns, round=inputs.round) for name in names}
+        estimates = ("origins", "destinations") if inputs.ends_error is not None else ()
+        return {
+            name: read_input(name, given[name], columns, round=inputs.round or name in estimates)
+            for name in names
+        }
 
     read = each(name for name in names if name not in by_block)
     if by_block:
         read |= read_lodes_inputs(by_block, read, columns, is_open=inputs.open)
     read |= each([name for name in by_block if name not in read])
-    return replace(inputs, **with_known_zones(read))
+    read = with_known_zones(read)
+    if inputs.network is not None:
+        read["network"] = _model_network(inputs) or inputs.network
+    return replace(inputs, **read)
+
+
+def _model_network(inputs: Inputs) -> Any:
+    """None for a map of streets, which is read only around the zones."""
+    from ticodm.network.sources import ReadNetwork, read_model_network
+
+    if isinstance(inputs.network, ReadNetwork):
+        return inputs.network
+    choice, mode = choice_of("network", inputs.column), inputs.assign_mode or "drive"
+    return read_model_network(inputs.network, choice, mode=mode)
 
 
 def check_columns(columns: Any, names: Iterable[str]) -> None:

@@ -9,7 +9,7 @@ from numpy.random import Generator
 from threadpoolctl import threadpool_limits
 
 from ticodm.errors import InputError
-from ticodm.models.sampler import CELLS, EXPECTED, EXPECTED_SPLIT, Arrays, Sampler
+from ticodm.models.sampler import CELLS, EXPECTED, EXPECTED_SPLIT, LINK_FLOW, Arrays, Sampler
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Mask
 
@@ -45,14 +45,31 @@ def make_sampler(name: str, problem: Problem, **options: Any) -> Sampler:
     sampler: Any
     # One thread, as in the chains: sums then round alike whatever the number of cores.
     with threadpool_limits(1):
-        if problem.segments is None:
-            sampler = build(problem, **options)
-        else:
-            from ticodm.models.segments.sampler import KnownTable, Segmented
+        if problem.segments and problem.is_known:
+            from ticodm.models.segments.sampler import KnownTable
 
-            sampler = KnownTable(problem) if problem.is_known else build(problem, **options)
-            if "table" in sampler.dimensions:
-                sampler = Segmented(sampler, problem)
+            sampler = KnownTable(problem)
+        else:
+            sampler = build(problem, **options)
+        return completed(sampler, problem)
+
+
+def completed(model: Any, problem: Problem) -> Sampler:
+    """A model of tables, with their segments and link flows, and less the trips not reported."""
+
+    def split(sampler: Any) -> Any:
+        if problem.segments is None or "table" not in sampler.dimensions:
+            return sampler
+        from ticodm.models.segments.sampler import Segmented
+
+        return Segmented(sampler, problem)
+
+    if problem.traffic and problem.traffic.is_assigned and "table" in model.dimensions:
+        from ticodm.models.traffic.sampler import Assigned
+
+        sampler: Any = Assigned(model, problem, split)
+    else:
+        sampler = split(model)
     return cast(Sampler, _Reported(sampler, problem) if problem.has_external_zones else sampler)
 
 
@@ -77,9 +94,12 @@ def expected_tables(name: str, sampler: Any, problem: Problem) -> tuple[Arrays, 
                 unused = dict.fromkeys(_SEGMENT_INPUTS, split)
             else:
                 tables[EXPECTED_SPLIT] = split
+    flows = {}
+    if LINK_FLOW in sampler.dimensions:
+        flows[LINK_FLOW] = sampler.expected_link_flows(tables[EXPECTED])
     if problem.has_external_zones:
         tables = {key: np.where(_left_out(problem), 0, each) for key, each in tables.items()}
-    return tables, unused
+    return tables | flows, unused
 
 
 def _left_out(problem: Problem) -> Mask:

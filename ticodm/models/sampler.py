@@ -13,6 +13,7 @@ CELLS = ("origin", "destination")
 SPLIT = "segment_table"
 # What a run with no draws has in place of those two.
 EXPECTED, EXPECTED_SPLIT = "expected_table", "expected_segment_table"
+LINK_FLOW = "link_flow"
 
 
 class Sampler(Protocol):
@@ -21,7 +22,8 @@ class Sampler(Protocol):
     It may also have `notes`: sentences for the run's summary about how it read the problem;
     `warnings`, the weightier of those; `unused`, the inputs that it has no use for and why;
     `long_run(draws, chains)`, a warning to give first if they will take long;
-    `expected_table()`, the fractional mean of its tables; `draws_are_independent`; and
+    `expected_table()`, the fractional mean of its tables; `draws_are_independent`;
+    `fitted_problem`, to store in place of the problem; and
     `check_tables(rng, draws, variable)`, which passes a few of the run's intensities to
     `ConditionalTables.check`. `variable` gives stored draws by name.
     """

@@ -2,7 +2,7 @@
 
 from ticodm.problem.problem import Problem
 
-OBSERVATIONS = ("base", "survey", "bands", "within_share", "mean_cost")
+OBSERVATIONS = ("base", "survey", "bands", "within_share", "mean_cost", "counts", "ends_error")
 PLACES = ("zones", "centroids", "cost_unit")
 
 

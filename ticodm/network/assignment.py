@@ -1,7 +1,7 @@
-"""Assigning a table to a network: in equilibrium where links fill up, and else over varied times."""
+"""Assigning a table: in equilibrium where links fill up, and else over varied times."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -13,7 +13,7 @@ from ticodm.network.paths import PathGraph
 from ticodm.network.routes import find_routes
 from ticodm.support.arrays import Floats
 
-GAP = 2e-4  # the share of all travel time that the quickest routes would still save
+GAP = 3e-5  # the share of all travel time that the quickest routes would still save
 _MOST_ROUNDS, _MOST_NEWTON_STEPS = 150, 4
 _VARIED_ROUNDS = 32
 _TIME_SPREAD = 0.3  # set: of the log time that a traveller takes a link of typical length to have
@@ -55,7 +55,7 @@ def delay(network: LinkNetwork, flows: Floats) -> float:
 
 
 def _variations(network: LinkNetwork) -> Floats:
-    """(round, link): factors with a mean of one. Their variance adds up along a route, as time does.
+    """(round, link): factors with a mean of one, whose variance adds up along a route.
 
     Each link takes the same evenly spread values, in an order of its own, so none is favoured.
     """
@@ -69,19 +69,19 @@ def _variations(network: LinkNetwork) -> Floats:
 
 def _equilibrium(network: LinkNetwork, quickest: Loader) -> tuple[Assignment, Floats]:
     """Simplicial decomposition: each round adds the quickest routes, and all are weighed again."""
-    costs = [network.free_costs.astype(np.float32)]
+    costs: list[Any] = [network.free_costs.astype(np.float32)]
     loads, weights = quickest(costs[0], 0)[None], np.ones(1)
     for _ in range(_MOST_ROUNDS):
         flows = weights @ loads
         current = link_costs(network, flows)
-        best = quickest(current.astype(np.float32), 0)
+        best = quickest(current.astype(np.float32).astype(float), 0)
         if (gap := 1 - (best @ current + 1e-12) / (flows @ current + 1e-12)) < GAP:
             break
         costs, loads = [*costs, current.astype(np.float32)], np.vstack([loads, best])
         weights = _reweighed(network, loads, np.append(weights, 0))
     used = weights > 1e-6
     kept = weights[used] / weights[used].sum()
-    return Assignment(np.array(costs)[used], kept, max(float(gap), 0.0)), flows
+    return Assignment(np.array(costs)[used], kept, max(float(gap), 0.0), True), flows
 
 
 def _reweighed(network: LinkNetwork, loads: Floats, weights: Floats) -> Floats:
@@ -114,4 +114,5 @@ def _averaged(network: LinkNetwork, quickest: Loader, varied: Floats) -> Assignm
         number = done % len(varied)
         costs[number] = link_costs(network, flows) * varied[number]
         flows += (quickest(costs[number], number) - flows) * 2 / (done + 2)
-    return Assignment(costs, np.full(len(costs), 1 / len(costs)))
+    is_congested = delay(network, flows) >= _LEAST_DELAY
+    return Assignment(costs, np.full(len(costs), 1 / len(costs)), None, is_congested)

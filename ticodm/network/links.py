@@ -76,6 +76,7 @@ class Loading(Record):
 class Assignment(Record):
     """Each round sends a share of every pair's trips by its quickest route at some link costs."""
 
-    costs: Floats  # (round, link), in single precision
+    costs: NDArray[Any]  # (round, link), in single precision
     weights: Floats  # of each round
     gap: float | None = None  # the relative gap of an equilibrium
+    is_congested: bool = False  # another table would then take other routes

@@ -12,34 +12,41 @@ from ticodm.files.compression import file_digest
 from ticodm.files.overwriting import check_replaceable, first_bytes, is_replaceable
 
 RESULT_FILES = ("posterior.nc", "flows.csv", "summary.json")
-REPORT = "report.html"
+REPORT, LINKS = "report.html", "links.csv"
 FLOWS_HEADER = b"origin,destination,mean,lower,upper\n"
+LINK_COLUMNS = ("link_id", "from_node", "to_node", "mean", "lower", "upper", "count", "geh")
 
 _SUMMARY_START = re.compile(rb'\{\s*"format_version": \d+,\s*"model": ')
 _REPORT_START = re.compile(rb"script-src 'sha256-.*: reconstructed trips</title>", re.DOTALL)
 
 
 def check_folder(
-    folder: str | Path, inputs: Iterable[object] = (), *, with_report: bool = False
+    folder: str | Path,
+    inputs: Iterable[object] = (),
+    *,
+    with_report: bool = False,
+    with_links: bool = False,
 ) -> None:
     """Refuse a folder in which a run would replace one of these inputs, or a user's file."""
     folder, inputs = Path(folder), list(inputs)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Give a folder for the results.")
     way_out = "Move it, or choose another folder for the results."
-    for name in (*RESULT_FILES, REPORT) if with_report else RESULT_FILES:
+    for name in (*RESULT_FILES, *[REPORT] * with_report, *[LINKS] * with_links):
         check_replaceable(folder / name, _IS_OWN[name], inputs=inputs, way_out=way_out)
 
 
 def publish(staged: Path, folder: Path) -> None:
     """Move a finished result into the folder, where an earlier run's report must not outlive it."""
-    check_folder(folder)  # a file may have come while the chains ran
-    if is_replaceable(folder / REPORT, _is_report):
-        (folder / REPORT).unlink()
+    has_links = (staged / LINKS).exists()
+    check_folder(folder, with_links=has_links)  # a file may have come while the chains ran
+    for name in (REPORT, LINKS):
+        if is_replaceable(folder / name, _IS_OWN[name]):
+            (folder / name).unlink()
     # The summary goes first and comes last, so it never stands beside another run's files.
     for name in reversed(RESULT_FILES):
         (folder / name).unlink(missing_ok=True)
-    for name in RESULT_FILES:
+    for name in (*[LINKS] * has_links, *RESULT_FILES):
         (staged / name).replace(folder / name)
 
 
@@ -62,6 +69,13 @@ def _is_flows(path: Path) -> bool:
         return any(is_replaceable(path.with_name(name), _IS_OWN[name]) for name in others)
 
 
+def _is_links(path: Path) -> bool:
+    try:
+        return bool(_summary(path).get("links_sha256") == file_digest(path))
+    except (OSError, ValueError, TypeError):  # a killed run's
+        return first_bytes(path).startswith(",".join(LINK_COLUMNS).encode())
+
+
 def _summary(beside: Path) -> dict[str, object]:
     return dict(json.loads(beside.with_name("summary.json").read_bytes()))
 
@@ -79,4 +93,5 @@ _IS_OWN = {
     "flows.csv": _is_flows,
     "summary.json": _is_summary,
     REPORT: _is_report,
+    LINKS: _is_links,
 }

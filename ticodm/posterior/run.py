@@ -19,12 +19,13 @@ from ticodm.files.atomic import write_text
 from ticodm.files.compression import file_digest
 from ticodm.files.locks import sole_writer
 from ticodm.models.registry import MODELS, expected_tables
-from ticodm.models.sampler import CELLS, EXPECTED, Sampler, are_independent
+from ticodm.models.sampler import CELLS, EXPECTED, LINK_FLOW, Sampler, are_independent
 from ticodm.models.unused import unused_by
 from ticodm.posterior.chains import fill_checkpoint
 from ticodm.posterior.checkpoint import Checkpoint, bytes_to_draw, run_settings
 from ticodm.posterior.convergence import check_tables, convergence_verdict
-from ticodm.posterior.folder import check_folder, publish
+from ticodm.posterior.folder import LINKS, check_folder, publish
+from ticodm.posterior.links import write_links
 from ticodm.posterior.posterior import DEFAULT_LEVEL, FORMAT_VERSION, Posterior, open_posterior
 from ticodm.posterior.remarks import summarised
 from ticodm.posterior.store import write_expected, write_posterior
@@ -76,7 +77,8 @@ def run_sampler(
         cores_that_fit(allowed_cores(cores), bytes_to_draw(problem.cost.size)),
     )
     checkpoint = _checkpoint(model_name, sampler, problem, folder, draws, seed)
-    check_folder(folder)
+    problem = getattr(sampler, "fitted_problem", problem)
+    check_folder(folder, with_links=LINK_FLOW in sampler.dimensions)
     with sole_writer(folder):
         chains = range(checkpoint.chains if draws else 0)
         if other_code := checkpoint.other_code(chains):
@@ -123,6 +125,9 @@ def run_sampler(
         account, unsettled = problem.account.without(unused), summary["warnings"]
         summary |= summarised(account, doubts, notes, terms)
         summary["warnings"] += unsettled
+        if LINK_FLOW in posterior.names:
+            posterior.problem = problem
+            summary["links_sha256"] = write_links(staged / LINKS, posterior)
         write_text(staged / "summary.json", json.dumps(summary, indent=2) + "\n")
         publish(staged, folder)
         checkpoint.remove()

@@ -13,7 +13,7 @@ import numpy as np
 from ticodm import __version__
 from ticodm.files.chunks import FILTERS, Sparse, dense_chunks, sparse_chunks
 from ticodm.files.netcdf import GuardedStream, hdf5_stream, write_labels
-from ticodm.models.sampler import CELLS, EXPECTED, SPLIT, Arrays, Sampler
+from ticodm.models.sampler import CELLS, EXPECTED, EXPECTED_SPLIT, LINK_FLOW, SPLIT, Arrays, Sampler
 from ticodm.posterior.checkpoint import Checkpoint
 from ticodm.posterior.posterior import FORMAT_VERSION, VALUES_PER_PIECE
 from ticodm.posterior.segment_tables import split_chunks
@@ -21,7 +21,7 @@ from ticodm.problem.problem import Problem
 from ticodm.problem.store import write_problem
 from ticodm.support.parallel import map_in_order
 
-CELL_TYPES = {"table": np.int32, "intensity": np.float32, SPLIT: np.int32}
+CELL_TYPES = {"table": np.int32, "intensity": np.float32, SPLIT: np.int32, LINK_FLOW: np.float32}
 
 
 def write_posterior(
@@ -34,9 +34,13 @@ def write_posterior(
 
 
 def write_expected(path: Path, tables: Arrays, problem: Problem, *, run: str) -> None:
-    """Store the expected table, and any of its segments, as one chain of one draw."""
-    dimensions = {name: CELLS if name == EXPECTED else ("segment", *CELLS) for name in tables}
-    labels = {"segment": problem.segments.names} if problem.segments and len(tables) > 1 else {}
+    """Store the expected table, and any segments and link flows, as one chain of one draw."""
+    kinds = {EXPECTED: CELLS, EXPECTED_SPLIT: ("segment", *CELLS), LINK_FLOW: ("link",)}
+    dimensions, labels = {name: kinds[name] for name in tables}, {}
+    if problem.segments and EXPECTED_SPLIT in tables:
+        labels["segment"] = problem.segments.names
+    if problem.traffic and LINK_FLOW in tables:
+        labels["link"] = tuple(problem.traffic.network.link_ids.tolist())
     with _new_posterior(path, problem, run, dimensions, labels, (1, 1, 1)) as (datasets, _):
         for name, values in tables.items():
             datasets[name][0, 0] = values

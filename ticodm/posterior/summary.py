@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ticodm.files.atomic import new_stream
 from ticodm.files.tabular.writing import as_text
-from ticodm.models.sampler import SPLIT
+from ticodm.models.sampler import LINK_FLOW, SPLIT
 from ticodm.posterior.folder import FLOWS_HEADER
 from ticodm.posterior.posterior import DEFAULT_LEVEL, LEAST_LISTED, Cells, Posterior, map_pieces
 from ticodm.support.arrays import Floats
@@ -92,7 +92,7 @@ def write_flows(path: Path, posterior: Posterior, *, step: int | None, cores: in
 
 def diagnose(posterior: Posterior, cells: Written) -> dict[str, tuple[Floats, Floats]]:
     """R-hat and ESS of the cells and of each parameter."""
-    others = ("table", "intensity", "sign", SPLIT)
+    others = ("table", "intensity", "sign", SPLIT, LINK_FLOW)
     parameters = [name for name in posterior.names if name not in others]
     found = {name: rhat_and_ess(posterior.variable(name)) for name in parameters}
     return found | {posterior.quantity: (cells.rhat, cells.ess)}

@@ -27,7 +27,7 @@ def audit(book: AccountBook, inputs: Inputs, ends: TripEnds, problem: Problem) -
         if bands.rows is not None:
             book.leave_out("bands", omission("zones outside the area", others.index, others.sum()))
         book.measured("bands", held=counts.sum(), used=bands.counts.sum())
-    if ends.costs is not None:
+    if ends.costs is not None and inputs.cost is not None:
         _costs(book, "cost", ends.costs, zones)
     for mode, costs in (inputs.mode_cost or {}).items():
         _costs(book, f"mode_cost.{mode}", as_pairs(costs, "mode_cost", counts=False), zones)
@@ -45,6 +45,12 @@ def _counts_by_zone(
         "destinations": (inputs.destinations, 1, given.destination_totals),
         "jobs": (inputs.jobs, 1, problem.jobs),
     }
+    for axis, used in ends.estimated.sides.items() if ends.estimated else ():
+        name = ("origins", "destinations")[axis]
+        found[name] = getattr(inputs, name), axis, used
+        if axis and inputs.jobs is not None:
+            book.not_used("jobs", "the destination totals already say how large each zone is")
+            del found["jobs"]
     if split and ends.segments:
         for axis, name in enumerate(SEGMENT_ENDS):
             found[name] = ends.segments.ends[axis], axis, split.totals[axis]
@@ -109,7 +115,11 @@ def _lists_of_zones(book: AccountBook, inputs: Inputs, zones: pd.Index) -> None:
 def _settings(book: AccountBook, inputs: Inputs, ends: TripEnds, problem: Problem) -> None:
     """Those that these inputs leave with nothing to do."""
     counted = (inputs.origins, inputs.destinations, inputs.coarse_flows)
-    if inputs.total is not None and any(each is not None for each in counted):
+    if (
+        inputs.total is not None
+        and not ends.estimated
+        and any(each is not None for each in counted)
+    ):
         book.not_used("total", "the other totals add up to it already")
     if inputs.area is not None and problem.inside == (
         slice(0, len(ends.rows.ids)),

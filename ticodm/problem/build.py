@@ -11,12 +11,15 @@ from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.labelled import as_pairs, as_zone_ids
 from ticodm.inputs.reading import read_inputs
 from ticodm.inputs.trip_kinds import TripKind
+from ticodm.network.reading import ReadNetwork
 from ticodm.problem.audit import audit
 from ticodm.problem.costs import OR_FORBID, cost_matrix
 from ticodm.problem.external_zones import Listed, open_notes, open_problem
 from ticodm.problem.geometry import ZoneGeometry
+from ticodm.problem.network_inputs import centroid_costs, centroid_geometry, with_traffic
 from ticodm.problem.observations.bands import as_trip_lengths, observe_bands
 from ticodm.problem.observations.base_table import observe_base
+from ticodm.problem.observations.estimated_ends import EstimatedEnds
 from ticodm.problem.observations.mean_cost import observe_mean_cost
 from ticodm.problem.observations.survey import observe_survey
 from ticodm.problem.observations.within_share import observe_within_share
@@ -45,8 +48,10 @@ def build_problem(
     book.notes[:0] = notes
     for name, why in (withheld or {}).items():
         book.not_used(name, why)
-    ends = trip_ends(inputs, sides, book)
+    ends = trip_ends(inputs, sides, book, centroid_costs(inputs))
     listed = _listed(inputs, ends, book)
+    if ends.estimated:
+        listed = _without_empty_zones(listed, ends.estimated)
     if inputs.no_intrazonal:
         listed = _without_own_zones(listed, inputs, ends)
     if inputs.area is not None or inputs.open:
@@ -64,16 +69,18 @@ def build_problem(
         segments = segments_for(problem, ends.segments, book, are_shares=are_shares)
         problem = replace(problem, segments=segments)
     problem = with_bans(problem)
-    is_computed = given.network is not None or getattr(given.cost, "attrs", {}).get("is_computed")
+    is_computed = given.network is not None and given.cost is None
+    is_computed |= bool(getattr(given.cost, "attrs", {}).get("is_computed"))
     bands = as_trip_lengths(inputs.bands) if is_computed else inputs.bands
     observations = (
+        *filter(None, [ends.estimated]),
         *observe_mean_cost(inputs.mean_cost, inputs.mean_cost_error, problem.cost),
         *observe_within_share(inputs.within_share, problem),
         *observe_base(inputs.base, inputs.base_zones, inputs.base_drift, problem, book),
         *observe_survey(inputs.survey, problem, book),
         *observe_bands(bands, problem, book),
     )
-    problem = replace(problem, observations=observations)
+    problem = with_traffic(replace(problem, observations=observations), inputs, ends, book)
     audit(book, inputs, ends, problem)
     remarks = tuple(dict.fromkeys([*book.notes, *problem.notes]))
     return replace(problem, notes=remarks, account=book.close())
@@ -103,14 +110,26 @@ def _without_own_zones(listed: Listed, inputs: Inputs, ends: TripEnds) -> Listed
     return listed._replace(support=allowed if listed.support is None else allowed & listed.support)
 
 
+def _without_empty_zones(listed: Listed, ends: EstimatedEnds) -> Listed:
+    """An estimate of zero has no error either."""
+    allowed = np.ones((len(listed.origins), len(listed.destinations)), bool)
+    for axis, values in ends.sides.items():
+        allowed &= np.expand_dims(values > 0, 1 - axis)
+    if allowed.all():
+        return listed
+    return listed._replace(support=allowed if listed.support is None else allowed & listed.support)
+
+
 def _listed(inputs: Inputs, ends: TripEnds, book: AccountBook) -> Listed:
     """The trip ends, with the places of their zones and the costs between them."""
     costs, unit, geometry = ends.costs, inputs.cost_unit, _geometry(inputs, ends, book)
-    if inputs.network is not None:
-        if costs is not None or geometry is None:
-            raise InputError(
-                "--network gives the costs between --zones. Give those, and no --cost."
-            )
+    if isinstance(inputs.network, ReadNetwork):
+        network = inputs.network.network
+        geometry = geometry or centroid_geometry(network, ends)
+        unit = unit if inputs.cost is not None else network.time_unit or unit
+    elif inputs.network is not None and (geometry is None or (costs and not inputs.is_assigned)):
+        raise InputError("--network gives the costs between --zones. Give those, and no --cost.")
+    elif inputs.network is not None and geometry and costs is None:
         from ticodm.inputs.streets import routed_costs
 
         routed = routed_costs(inputs.network, *geometry.series(ends.rows.ids, ends.columns.ids))
@@ -121,9 +140,12 @@ def _listed(inputs: Inputs, ends: TripEnds, book: AccountBook) -> Listed:
     if costs is not None:
         # In an open area, a zone with no route to a listed zone can still reach the others.
         absent, is_open = inputs.absent_costs, inputs.open
-        skim = cost_matrix(
-            costs, ends.rows, ends.columns, ends.margins, absent=absent, is_open=is_open
+        totals = (
+            (ends.estimated.origins, ends.estimated.destinations)
+            if ends.estimated
+            else ends.margins
         )
+        skim = cost_matrix(costs, ends.rows, ends.columns, totals, absent=absent, is_open=is_open)
         book.notes += [n for n in skim.notes if not (inputs.no_intrazonal and OR_FORBID in n)]
         return listed._replace(cost=skim.finite, support=skim.support, cost_unit=unit)
     if geometry is None:

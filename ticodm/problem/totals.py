@@ -63,11 +63,11 @@ def balanced(
         )
     is_rows = balance == "origins"
     margin, side, other = (sent, rows, received) if is_rows else (received, columns, sent)
-    before, after = int(margin.values.sum()), int(other.values.sum())
+    before, after = round(margin.values.sum()), round(other.values.sum())
     if before == 0:
         raise InputError(f"{margin.source} is all zeros, so it cannot be rescaled. Correct it.")
     note = f"The {balance} were rescaled from {before:,} to {after:,} trips."
-    book.rescaled(balance, "rescaling to the other total", before, after)
+    book.rescaled(balance, "rescaling to the other total", margin.values.sum(), after)
     if abs(after - before) > _LARGE_RESCALING * before:
         book.warn(
             f"{note} That changes the {balance} by {after / before - 1:+.0%}. Totals that differ "
@@ -76,7 +76,8 @@ def balanced(
         )
     else:
         book.notes.append(note)
-    values = rescale(margin.on(side.ids, side.source), after)
+    values = margin.on(side.ids, side.source)
+    values = values * after / values.sum() if (values % 1).any() else rescale(values, after)
     scaled = Counts(margin.source, pd.Index(side.ids), values)
     return (scaled, received) if is_rows else (sent, scaled)
 

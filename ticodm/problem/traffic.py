@@ -48,6 +48,7 @@ class Traffic(Record):
     route_shares: RouteShares | None = None  # in place of those
     is_assigned: bool = True  # or else the network only gave the costs
     factor: float = 1.0  # vehicles for each trip
+    has_factor: bool = False  # whether the user gave that
     segments: tuple[int, ...] | None = None  # those that use the network, if not all trips do
     has_through_trips: bool = False  # whether those between two external zones are assigned
     fit: TrafficFit | None = None

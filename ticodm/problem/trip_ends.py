@@ -10,11 +10,12 @@ import pandas as pd
 from ticodm.errors import InputError, require_number
 from ticodm.files.tabular.counts import check_counts
 from ticodm.inputs.account import AccountBook
-from ticodm.inputs.declaration import Inputs
+from ticodm.inputs.declaration import Inputs, flag
 from ticodm.inputs.labelled import Counts, Pairs, as_counts, as_pairs, as_zone_ids, positions
 from ticodm.inputs.rounding import rounded_pairs
 from ticodm.problem.coarse_flows import CoarseFlows, join_coarse_flows
 from ticodm.problem.constraints import FREE, Constraints, check_size, make_constraints
+from ticodm.problem.observations.estimated_ends import EstimatedEnds
 from ticodm.problem.rounding import rounded_together
 from ticodm.problem.segment_totals import SEGMENT_ENDS, Given, implied_margins, read_segments
 from ticodm.problem.totals import balanced, rounded
@@ -34,6 +35,7 @@ class TripEnds(NamedTuple):
     coarse: CoarseFlows | None
     segments: Given | None
     costs: Pairs | None  # as they were given
+    estimated: EstimatedEnds | None = None  # the same figures are then the residents and jobs
 
     @property
     def margins(self) -> tuple[Floats | None, Floats | None]:
@@ -62,23 +64,31 @@ class TripEnds(NamedTuple):
             raise InputError(f"{', '.join(sources)}: {error} {reading}".strip()) from None
 
 
-def trip_ends(inputs: Inputs, sides: tuple[Side, Side] | None, book: AccountBook) -> TripEnds:
-    """Whole margins that agree, on these `sides` or else on the zones that the inputs list."""
+def trip_ends(
+    inputs: Inputs, sides: tuple[Side, Side] | None, book: AccountBook, costs: Pairs | None = None
+) -> TripEnds:
+    """Whole margins that agree, on these `sides` or else on the zones that the inputs list.
+
+    `costs` are those of a network, if the inputs have none.
+    """
+    error = _ends_error(inputs)
     sent, received = (
-        _counts(inputs, name, whole=not inputs.round) for name in ("origins", "destinations")
+        _counts(inputs, name, whole=not (inputs.round or error))
+        for name in ("origins", "destinations")
     )
     if sides:
         sent, received = _cut(sent, sides[0]), _cut(received, sides[1])
     notes, exact = book.notes, (sent, received)
-    sent, received = rounded(sent, received, book)
+    if not error:
+        sent, received = rounded(sent, received, book)
     homes, posts = (_counts(inputs, name, whole=False) for name in ("residents", "jobs"))
     if sent and homes:
         raise InputError("--residents stands in for --origins. Give one of the two.")
     # Distant zones are merged, so the limit is then on the area and not on the country.
-    is_merged = inputs.area is not None and inputs.cost is None
+    is_merged = inputs.area is not None and costs is None and inputs.cost is None
     if sent and received and not is_merged:
         check_size((len(sent.ids), len(received.ids)))
-    costs = None if inputs.cost is None else as_pairs(inputs.cost, "cost", counts=False)
+    costs = costs if inputs.cost is None else as_pairs(inputs.cost, "cost", counts=False)
     cells, flows = (_trips(inputs, name, book) for name in ("cells", "coarse_flows"))
     total, by_end = _total(inputs), (inputs.segments, inputs.destination_segments)
     split = read_segments(by_end, inputs.segment_mode, inputs.mode_cost, book, round=inputs.round)
@@ -111,12 +121,14 @@ def trip_ends(inputs: Inputs, sides: tuple[Side, Side] | None, book: AccountBook
     ]
     if inputs.open and inputs.balance is not None:
         raise InputError("With --open the two totals need not agree. Leave out --balance.")
-    if not inputs.open:
+    if not (inputs.open or (error and inputs.balance is None)):
         sent, received = balanced(sent, received, rows, columns, inputs.balance, book)
     if cells is not None:
         _check_listed(cells, rows, columns)
     sizes = _sizes(homes, rows), _sizes(posts, columns)
     ends = TripEnds(rows, columns, sent, received, total, *sizes, cells, coarse, split, costs)
+    if error:
+        ends = _as_estimates(ends, error, book)
     if inputs.round and not _has_fractions(inputs):
         book.not_used("round", "the totals and any known trips are whole numbers already")
     elif inputs.round and (cells or coarse):
@@ -130,6 +142,41 @@ def trip_ends(inputs: Inputs, sides: tuple[Side, Side] | None, book: AccountBook
         before = ends._replace(sent=starts, received=finishes, cells=cells, coarse=coarse)
         ends = rounded_together(ends, before, book)
     return ends
+
+
+def _ends_error(inputs: Inputs) -> float | None:
+    if inputs.ends_error is None:
+        return None
+    if not 0 < (error := require_number(inputs.ends_error, "ends error")) < 1:
+        raise InputError(f"--ends-error is a share between 0 and 1, such as 0.2, not {error:g}.")
+    if inputs.origins is None and inputs.destinations is None:
+        raise InputError("--ends-error describes --origins and --destinations. Give one or both.")
+    for name in ("open", "area", "coarse_flows", *SEGMENT_ENDS):
+        if name in inputs.given():
+            raise InputError(
+                f"{flag(name)} needs trip ends that are met exactly. Leave it out, or leave out "
+                "--ends-error."
+            )
+    return error
+
+
+def _as_estimates(ends: TripEnds, error: float, book: AccountBook) -> TripEnds:
+    starts, finishes = ends.margins
+    if starts is not None and finishes is not None:
+        sums = starts.sum(), finishes.sum()
+        if abs(sums[0] - sums[1]) > 4 * error * np.sqrt(starts @ starts + finishes @ finishes) + 1:
+            book.warn(
+                f"The origins sum to {sums[0]:,.0f} and the destinations to {sums[1]:,.0f}, which "
+                f"errors of {error:.0%} in each zone cannot explain. The table comes between them. "
+                "If one side is better, rescale the other with --balance."
+            )
+    return ends._replace(
+        sent=None,
+        received=None,
+        residents=ends.residents if starts is None else _sizes(ends.sent, ends.rows),
+        jobs=ends.jobs if finishes is None else _sizes(ends.received, ends.columns),
+        estimated=EstimatedEnds(starts, finishes, error),
+    )
 
 
 def _trips(inputs: Inputs, name: str, book: AccountBook | None) -> Pairs | None:

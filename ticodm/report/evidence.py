@@ -14,7 +14,9 @@ def evidence(posterior: Posterior, flows: Flows) -> list[dict[str, Any]]:
     is_whole = len(flows.rows) == problem.cost.size  # which saves reading the draws again
     table = flows.trips.mean.reshape(problem.shape) if is_whole else posterior.cell_means()
     for observation in problem.observations:
-        labels, observed, fitted, are_shares = observation.compare(problem, table)
+        if not (comparison := observation.compare(problem, table)):
+            continue
+        labels, observed, fitted, are_shares = comparison
         longest = max(observed.max(), fitted.max(), 1e-12)
         rows = [
             {

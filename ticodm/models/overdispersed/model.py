@@ -1,5 +1,6 @@
 """`overdispersed`: Poisson-lognormal cells, conditioned on the constraints."""
 
+import copy
 import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Real
@@ -29,9 +30,11 @@ from ticodm.models.overdispersed.inference.observed_sums import (
     IntensitiesGivenSums,
     TablesGivenSums,
 )
+from ticodm.models.overdispersed.inference.scales import ScalePosterior
+from ticodm.models.overdispersed.inference.sum_law import last_sums_law
 from ticodm.models.overdispersed.prior.choice import ASSUMED_COMMUTING, borrowed_from_commuting
 from ticodm.models.overdispersed.prior.crossing_prior import load_open_prior
-from ticodm.models.overdispersed.prior.expectation import Expectation, expect
+from ticodm.models.overdispersed.prior.expectation import expect
 from ticodm.models.overdispersed.prior.fitted import SHIPPED, Prior, load_prior
 from ticodm.models.overdispersed.prior.listing import listing_note, suits_short_list
 from ticodm.models.overdispersed.prior.open_table import expect_open
@@ -40,14 +43,17 @@ from ticodm.models.overdispersed.whole_tables import WholeTables
 from ticodm.models.sampler import CELLS, Arrays
 from ticodm.models.unused import OBSERVATIONS, jobs_beside_totals
 from ticodm.problem.observations.bands import Bands
+from ticodm.problem.observations.base_table import BaseTable
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats
+from ticodm.support.parallel import in_parallel
 from ticodm.tables.conditional import compact
 from ticodm.tables.mixing import TableCheck
 from ticodm.tables.pair_list import PairList
 
 _PRIOR_SCALES = (0.01, 20)
 _CELLS_PER_BATCH = 2**16
+_PILOT_DRAWS = 16
 
 
 class Overdispersed:
@@ -83,15 +89,33 @@ class Overdispersed:
             **crossing,
         }
         self.unused = _unused(problem, expectation.variant)
-        self._field = expectation.field
-        self.notes = [*expectation.notes, *borrowed_from_commuting(problem)]
-        self.warnings: list[str] = []
+        self._field, self._expectation = expectation.field, expectation
+        self._notes = [*expectation.notes, *borrowed_from_commuting(problem)]
         if isinstance(self._field.pairs, PairList):
-            self.notes.append(listing_note(self._field.pairs))
-        self._lock, self._is_prepared = Lock(), False
-        self._condition(problem, expectation)
+            self._notes.append(listing_note(self._field.pairs))
+        self._told: set[str] = set()
+        self._condition(problem)
 
-    def _condition(self, problem: Problem, expectation: Expectation) -> None:
+    def given(self, problem: Problem, *, is_rough: bool = False) -> "Overdispersed":
+        """The same prior with other observations. A rough one gives only its expected table."""
+        other = copy.copy(self)
+        other._condition(problem, is_rough=is_rough)
+        return other
+
+    def law_of_last_sums(self, problem: Problem, near: "Overdispersed") -> ScalePosterior:
+        """That of one more observation than this has, linearised at the mean of another fit."""
+        sums = [each.sums(problem) for each in observed_sums(problem)]
+        data, pilots = gather_data(problem, self._expectation, sums), None
+        if len(data.cells) or problem.observation(BaseTable):
+            streams = [np.random.default_rng([0, k]) for k in range(_PILOT_DRAWS)]
+            drawn = in_parallel(lambda rng: self._intensities(rng, 1)[1].departures, streams)
+            pilots = np.concatenate([*drawn])
+        return last_sums_law(self._field, data, near._working, self._working, pilots)
+
+    def _condition(self, problem: Problem, *, is_rough: bool = False) -> None:
+        self.notes, self._is_rough, expectation = [*self._notes], is_rough, self._expectation
+        self.warnings: list[str] = []
+        self._lock, self._is_prepared = Lock(), False
         field, sums = self._field, [each.sums(problem) for each in observed_sums(problem)]
         data, base = gather_data(problem, expectation, sums), gather_base(problem, expectation)
         self._mean, self._median = expectation.table, expectation.median
@@ -100,24 +124,25 @@ class Overdispersed:
                 problem.support[np.ix_(expectation.rows, expectation.columns)]
             )
             self._mean, self._median = self._mean * allowed, self._median * allowed
-        doubts = [*survey_conflicts(problem, data, field, self._mean)]
-        doubts += base_conflicts(problem, base, field, self._mean) if base else ()
-        for message in (*doubts, *sum_conflicts(problem, data, field, self._mean)):
-            self._warn(message if problem.trip_kind else f"{message} {ASSUMED_COMMUTING}")
-        self._tables = WholeTables(problem, expectation, data)
+        if not is_rough:
+            doubts = [*survey_conflicts(problem, data, field, self._mean)]
+            doubts += base_conflicts(problem, base, field, self._mean) if base else ()
+            for message in (*doubts, *sum_conflicts(problem, data, field, self._mean)):
+                self._warn(message if problem.trip_kind else f"{message} {ASSUMED_COMMUTING}")
+        self._tables, self._working = WholeTables(problem, expectation, data), self._mean
         self._conditioned: ConditionedField | None = None
         self._given_sums: IntensitiesGivenSums | None = None
         self._with_sums: TablesGivenSums | None = None
         if not (data.size or base):
             return
-        found = ConditionedField(field, self._mean, self._median, data, base, self._warn)
+        found = ConditionedField(field, self._mean, self._median, data, base, self._warn, is_rough)
         self.notes += [MODELLED_NOTE] if found.base_is_modelled else []
         if len(data.observed.values):
             self._given_sums = IntensitiesGivenSums(found, self._median, self._warn)
             self._sums = stacked(sums)
             if self._sums.groups is not None:
                 self._sums = self._sums.linear_at(self._tables.whole(found.contrasts.working))
-        self._conditioned, unseen = found, found.contrasts.unseen
+        self._conditioned, self._working, unseen = found, found.mean, found.contrasts.unseen
         self._mean, self._median = found.mean * unseen, self._median * unseen
 
     def expected_table(self) -> Floats:
@@ -173,9 +198,12 @@ class Overdispersed:
         return scaled(self._median, drawn.departures), drawn
 
     def _warn(self, message: str) -> None:
-        if message not in self.warnings:
-            self.warnings.append(message)
-            self.notes.append(message)
+        if self._is_rough or message in self.warnings:
+            return
+        self.warnings.append(message)
+        self.notes.append(message)
+        if message not in self._told:  # by the model that this is a copy of
+            self._told.add(message)
             warnings.warn(message, stacklevel=2)
 
 

@@ -63,7 +63,7 @@ class Observation(Record, ABC):
         """A phrase such as "a mean cost of 12"."""
 
     @abstractmethod
-    def compare(self, problem: "Problem", table: Floats) -> Comparison: ...
+    def compare(self, problem: "Problem", table: Floats) -> Comparison | None: ...
 
 
 class ObservedSums(Observation):

@@ -90,8 +90,9 @@ class ConditionedField:
         data: Data,
         base: Base | None,
         warn: Callable[[str], None],
+        is_rough: bool = False,
     ) -> None:
-        """`mean` and `median` are the prior's intensities."""
+        """`mean` and `median` are the prior's intensities. A rough one cannot make draws."""
         self._field, self._layers = field, [data, *([base.data] if base else [])]
         self._over_time, self._warn = FieldOverTime(field, base and (base.drift or 1.0)), warn
         allowed = np.stack([mean >= 0, base.covered] if base else [mean >= 0])
@@ -124,6 +125,8 @@ class ConditionedField:
             if base and base.drift is None and not attempt and self._base_is_smooth():
                 self.base_is_modelled, self._over_time = True, FieldOverTime(field, MODELLED_DRIFT)
                 is_settled = self._settle(means, np.exp(log_scales), settled)
+            if is_rough:
+                break
             if data.size:
                 self._scales = posterior(field, self.contrasts, self._values[: data.size], chosen)
                 previous, (log_scales, _) = log_scales, self._scales.mode(log_scales)
@@ -131,8 +134,10 @@ class ConditionedField:
                     break
         if not is_settled:
             warn(_STOPPED)
-        self._nodes = self._scales and self._scales.quadrature(log_scales)
         self.mean = data.fit(scaled(means[0], self._modes[0]))  # today's mean intensity
+        if is_rough:
+            return
+        self._nodes = self._scales and self._scales.quadrature(log_scales)
         if not data.size:
             self._contrasts[0] = Contrasts(data, self.mean)
         limit = _STALE if mean.size > MOST_PASSED_CELLS else 0

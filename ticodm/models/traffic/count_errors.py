@@ -1,0 +1,79 @@
+"""Learning from the counts how wrong the routes are, and which counts disagree with the rest."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from ticodm.models.overdispersed.field.effects import positive_inverse
+from ticodm.models.overdispersed.inference.scales import ScalePosterior
+from ticodm.models.traffic.route_error import LOG_SPREADS, USUAL_SIZES
+from ticodm.support.arrays import Floats, Labels, Mask
+
+_FULL_WEIGHT = 3.0  # standard deviations from what the other counts imply
+_FALSE_ALARM, _LEAST_OUTLIER = 0.01, 3.5  # the chance that any of a set of good counts is named
+_IGNORED = 30.0  # an outlier's error, over its miss
+_MOST_ROUNDS, _SETTLED = 8, 0.03
+
+
+class CountErrors(NamedTuple):
+    sizes: Floats  # of the parts of the routes' error
+    doubts: Floats  # the variance that each count gains by disagreeing with the rest
+    is_outlier: Mask
+    misses: Floats  # of the flow that is expected without the count's station
+    spreads: Floats  # of those
+
+
+def learn_errors(law: ScalePosterior, route_parts: Floats, stations: Labels) -> CountErrors:
+    """`law` is that of the counts with no error in the routes.
+
+    The sizes are the likeliest ones, together with the field's scales. A count that is far from the
+    rest loses weight first, since it would otherwise hide behind the error that it causes.
+    """
+    law = ScalePosterior(
+        law.values,
+        law.noise,
+        np.concatenate([law.parts, route_parts]),
+        np.append(law.prior_means, np.log(USUAL_SIZES)),
+        np.append(law.prior_spreads, LOG_SPREADS),
+    )
+    logs, limit = law.prior_means, max(-ndtri(_FALSE_ALARM / 2 / len(law.values)), _LEAST_OUTLIER)
+    # A wrong level is no fault of any one count, so the first fit does not doubt any.
+    logs = np.minimum(law.mode(logs)[0], logs + law.prior_spreads**4)
+    for _ in range(_MOST_ROUNDS):
+        doubts, _ = _doubts(law, logs, np.inf)
+        before, logs = logs, replace(law, noise=law.noise + np.diag(doubts)).mode(logs)[0]
+        if np.abs(logs - before).max() < _SETTLED:
+            break
+    doubts, is_outlier = _doubts(law, logs, limit)
+    if is_outlier.any():
+        logs = replace(law, noise=law.noise + np.diag(doubts)).mode(logs)[0]
+    precision = positive_inverse(_covariance(law, logs) + np.diag(doubts))
+    multipliers, (misses, variances) = precision @ law.values, np.empty((2, len(doubts)))
+    for station in np.unique(stations):
+        own = np.flatnonzero(stations == station)
+        covariance = np.linalg.inv(precision[np.ix_(own, own)])
+        misses[own], variances[own] = covariance @ multipliers[own], covariance.diagonal()
+    spreads = np.sqrt(np.maximum(variances - doubts, law.noise.diagonal()))
+    return CountErrors(np.exp(logs[-len(USUAL_SIZES) :]), doubts, is_outlier, misses, spreads)
+
+
+def _covariance(law: ScalePosterior, logs: Floats) -> Floats:
+    return np.asarray(law.noise + np.tensordot(np.exp(2 * logs), law.parts, 1))
+
+
+def _doubts(law: ScalePosterior, logs: Floats, limit: float) -> tuple[Floats, Mask]:
+    """The worst count goes first, as it makes its neighbours look wrong too."""
+    precision = positive_inverse(_covariance(law, logs))
+    doubts, is_outlier = np.zeros(len(precision)), np.zeros(len(precision), bool)
+    while True:
+        multipliers, diagonal = precision @ law.values, precision.diagonal()
+        scores = np.abs(multipliers) / np.sqrt(diagonal) * (doubts == 0)
+        if scores[k := int(scores.argmax())] <= _FULL_WEIGHT:
+            return doubts, is_outlier
+        is_outlier[k], miss = scores[k] > limit, multipliers[k] / diagonal[k]
+        doubts[k] = (miss * (_IGNORED if is_outlier[k] else 1 / _FULL_WEIGHT)) ** 2 - 1 / diagonal[
+            k
+        ]
+        precision -= np.outer(precision[k], precision[k] / (1 / doubts[k] + diagonal[k]))

@@ -1,0 +1,99 @@
+"""Any model's sampler, with each of its tables assigned to the problem's network."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from ticodm.models.overdispersed.model import Overdispersed
+from ticodm.models.sampler import LINK_FLOW, SPLIT, Arrays, Sampler
+from ticodm.models.traffic.estimation import estimate
+from ticodm.models.traffic.link_flows import RealFlows
+from ticodm.models.traffic.loading import load
+from ticodm.models.traffic.remarks import traffic_remarks
+from ticodm.problem.observations.traffic_counts import TrafficCounts
+from ticodm.problem.problem import Problem
+from ticodm.problem.traffic import TrafficFit
+from ticodm.support.arrays import Floats
+
+_PILOT_DRAWS = 8
+
+
+class Assigned:
+    """Every draw takes the routes of the expected table."""
+
+    def __init__(self, model: Any, problem: Problem, split: Callable[[Any], Sampler]) -> None:
+        """`split` wraps a model so that it draws the problem's segments too."""
+        traffic, self._sampler = problem.traffic, split(model)
+        assert traffic
+        self._segments, self._vehicles = traffic.segments, vehicles_per_trip(problem)
+        table, counted = _typical_table(model), None
+        self._mode_shares = self._shares_of_mode(problem, table)
+        vehicles = self._vehicles * self._mode_shares
+        if problem.observation(TrafficCounts) and isinstance(model, Overdispersed):
+            counted = estimate(model, problem, vehicles)
+            self._sampler, table = split(counted.model), counted.model.expected_table()
+        loaded = load(problem, table * vehicles, counted and counted.loaded)
+        self.routes, self._real = loaded.routes, RealFlows(loaded.error, counted)
+        sizes, checks = self._real.sizes, counted and counted.checks
+        typical = loaded.error.on_typical_link(sizes)
+        fit = TrafficFit(loaded.assignment, tuple(sizes.tolist()), typical, checks)
+        fitted = replace(problem, traffic=replace(traffic, fit=fit))
+        self.fitted_problem, notes, doubts = traffic_remarks(fitted, loaded, table, vehicles)
+        for message in doubts:
+            warnings.warn(message, stacklevel=2)
+        self._notes, self._doubts = notes, doubts
+        self.dimensions = {**self._sampler.dimensions, LINK_FLOW: ("link",)}
+        self.coordinates = {**self._sampler.coordinates, "link": traffic.network.link_ids.tolist()}
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._sampler, name)
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*getattr(self._sampler, "warnings", ()), *self._doubts]
+
+    @property
+    def notes(self) -> list[str]:
+        return [*getattr(self._sampler, "notes", ()), *self._notes, *self._doubts]
+
+    def advance(self, rng: Generator, state: Arrays, draws: int) -> Arrays:
+        drawn = self._sampler.advance(rng, state, draws)
+        tables = drawn["table"]
+        if self._segments is not None:
+            tables, occupied = np.zeros(tables.shape), tables > 0
+            tables[occupied] = drawn[SPLIT][:, self._segments].sum(1)
+        flows = [self._real.draw(rng, self.routes.load(each * self._vehicles)) for each in tables]
+        return {**drawn, LINK_FLOW: np.array(flows, np.float32)}
+
+    def expected_link_flows(self, table: Floats) -> Floats:
+        return self._real.mean(self.routes.load(table * self._vehicles * self._mode_shares))
+
+    def _shares_of_mode(self, problem: Problem, table: Floats) -> Floats | float:
+        """Of each pair's trips, as expected."""
+        if self._segments is None:
+            return 1.0
+        sampler: Any = self._sampler
+        if not isinstance(split := sampler.expected_split(table), str):
+            return np.asarray(split[list(self._segments)].sum(0) / np.maximum(table, 1e-300))
+        assert problem.segments
+        totals = sum(each.sum(0) for each in problem.segments.totals if each is not None)
+        return float(np.take(totals, self._segments).sum() / np.sum(totals))
+
+
+def vehicles_per_trip(problem: Problem) -> Floats:
+    """In each cell."""
+    traffic = problem.traffic
+    assert traffic
+    is_through = problem.external_ends(*np.indices(problem.shape, sparse=True)) == 2
+    return np.asarray(traffic.factor * (~is_through | traffic.has_through_trips), float)
+
+
+def _typical_table(model: Any) -> Floats:
+    if hasattr(model, "expected_table"):
+        return np.asarray(model.expected_table())
+    rng = np.random.default_rng(0)
+    return np.asarray(model.advance(rng, model.start(rng), _PILOT_DRAWS)["table"].mean(0))
