@@ -22,7 +22,7 @@ from ticodm.files.vector import is_vector_file, read_zones
 from ticodm.inputs.count_xml import read_count_xml
 
 ESTIMATED_ERROR = 0.15  # of a flow that its publisher estimated and did not count
-_NODE = "(node|junction)?(id|no)?"
+_NODE = "(node)?(id|no)?"
 LINK_HEADINGS = {
     "link_id": ("(link|edge)(id|no)", "links?|edge"),
     "from_node": (f"(from|a|init|start|tail){_NODE}", "u|inode|nodea|source"),
@@ -111,7 +111,7 @@ def _table(data: Any, choice: Choice) -> tuple[Headed, dict[str, Any], gpd.GeoSe
     for pair in (("from_node", "to_node"), ("x", "y")):
         for own, other in (pair, pair[::-1]):
             if own in table and other not in table:
-                if choice.named(own) or own.endswith("node"):
+                if choice.named(own):
                     raise table.lacks(f'{other} beside "{table.heading(own)}"', other)
                 del table.columns[own]
     if choice.value or not re.fullmatch(_ALL_MOTOR_VEHICLES, plain(table.heading("value"))):

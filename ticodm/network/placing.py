@@ -120,11 +120,16 @@ def _locate(rows: pd.DataFrame, network: LinkNetwork, findings: list[str]) -> tu
     is_needed = rows["x"].notna().any() or (rows["direction"] != "").any()
     roads = Roads(network) if is_needed and network.positions is not None else None
     index = _Index(network, roads)
-    has_nodes, has_points = (rows["from_node"] != "").any(), rows["x"].notna().any()
-    ids = set(rows["link_id"]) - {""}
-    if ids and ids.isdisjoint(index.by_id) and (has_nodes or has_points):
-        rows["link_id"] = ""
-        findings.append("none of its link ids is the network's, so they are not used")
+    has_points, has_nodes = rows["x"].notna().any(), rows["from_node"].isin(network.node_ids).any()
+    has_ids = rows["link_id"].isin(network.link_ids).any()
+    # Beside another way to place the counts, ids may well be those of some other system.
+    for columns, what, is_foreign in (
+        (["link_id"], "link ids", not has_ids and (has_nodes or has_points)),
+        (["from_node", "to_node"], "nodes", not has_nodes and has_points),
+    ):
+        if is_foreign and (rows[columns[0]] != "").any():
+            rows[columns] = ""
+            findings.append(f"none of its {what} is the network's, so they are not used")
     if has_points and roads:
         rows[["x", "y"]], finding = in_plane(rows[["x", "y"]].to_numpy(), rows.attrs["crs"], roads)
         findings += filter(None, [finding])

@@ -1,8 +1,5 @@
 """The flow explorer's data: the zones as SVG paths, and the flows packed to fit in the page."""
 
-import base64
-import gzip
-import json
 from typing import Any
 
 import numpy as np
@@ -12,6 +9,7 @@ from numpy.typing import NDArray
 from ticodm.problem.constraints import FREE
 from ticodm.problem.geometry import ZoneGeometry, anchors
 from ticodm.problem.problem import Problem
+from ticodm.report.packing import pack
 from ticodm.report.tally import Flows
 from ticodm.support.arrays import Floats, Ints
 
@@ -21,7 +19,7 @@ _FRAME = 0.4  # the width that external zones get, as a share of half the area's
 
 
 def pack_flows(problem: Problem, flows: Flows, truth: Ints | None, *, is_part: bool = False) -> str:
-    """Gzipped JSON in base 64, as page/flows.js reads it: a list for each fact of the cells."""
+    """As page/flows.js reads it: a list for each fact of the cells."""
     rows, columns = flows.rows, flows.columns
     facts = {
         "steps": np.diff(rows * problem.shape[1] + columns, prepend=0),  # between flat positions
@@ -42,8 +40,7 @@ def pack_flows(problem: Problem, flows: Flows, truth: Ints | None, *, is_part: b
         "received": flows.received.round(1).tolist(),
         **{name: values.astype(np.int64).tolist() for name, values in facts.items()},
     }
-    text = json.dumps(content, separators=(",", ":"))
-    return base64.b64encode(gzip.compress(text.encode(), compresslevel=5, mtime=0)).decode()
+    return pack(content)
 
 
 def mapped_geometry(problem: Problem) -> ZoneGeometry | None:

@@ -32,7 +32,15 @@ from ticodm.report.segments import segment_views
 from ticodm.report.tally import flows_per_zone, tally
 
 _PAGE = Path(__file__).parent / "page"
-_SCRIPTS = ("common.js", "flows.js", "viewport.js", "map.js", "list.js", "explorer.js")
+_SCRIPTS = (
+    "common.js",
+    "flows.js",
+    "viewport.js",
+    "map.js",
+    "list.js",
+    "explorer.js",
+    "streets.js",
+)
 
 
 def write_report(

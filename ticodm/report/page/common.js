@@ -25,3 +25,12 @@ function roundDown(most) {
   const power = 10 ** Math.floor(Math.log10(most));
   return power * ([5, 2].find((k) => k * power <= most) ?? 1);
 }
+
+// Gzipped JSON in base 64, as packing.py writes it.
+async function unpack(text) {
+  const binary = atob(text);
+  const bytes = new Uint8Array(binary.length);
+  for (let k = 0; k < bytes.length; k++) bytes[k] = binary.charCodeAt(k);
+  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"));
+  return new Response(stream).json();
+}

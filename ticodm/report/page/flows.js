@@ -1,11 +1,7 @@
 // The cells that explorer.py packed.
 
 async function unpackFlows(text) {
-  const binary = atob(text);
-  const bytes = new Uint8Array(binary.length);
-  for (let k = 0; k < bytes.length; k++) bytes[k] = binary.charCodeAt(k);
-  const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"));
-  const data = await new Response(stream).json();
+  const data = await unpack(text);
   data.totals = { origins: data.sent, destinations: data.received };
   return data;
 }

@@ -34,7 +34,7 @@ class FlowMap {
       if (isPickable && !this.view.dragged) choose(this.side, Number(target.dataset.zone));
     };
     this.root.onpointermove = (event) => this.tell(event);
-    this.root.onpointerleave = () => (byId("tip").hidden = true);
+    this.root.onpointerleave = () => this.view.tell("");
   }
 
   layer(side) {
@@ -72,7 +72,7 @@ class FlowMap {
     this.marks.replaceChildren(halo, ...marks, this.lit);
     this.root.replaceChildren(this.layers[other], this.layers[side], this.marks);
     this.view.follow(point);
-    byId("tip").hidden = true;
+    this.view.tell("");
   }
 
   shade(layer, breaks) {
@@ -114,13 +114,7 @@ class FlowMap {
     const flow = this.flows.get(Number(zoneOf(OPPOSITE[this.side])));
     const next = this.data[this.side][zoneOf(this.side)];
     const lines = [flow && this.describe(flow), next !== undefined && `Click to choose ${next}`];
-    const tip = byId("tip");
-    tip.textContent = lines.filter(Boolean).join("\n");
-    tip.hidden = !tip.textContent;
-    const frame = this.root.getBoundingClientRect();
-    const [x, y] = [clientX - frame.left, clientY - frame.top];
-    tip.style.left = `${x > frame.width / 2 ? x - tip.offsetWidth - 12 : x + 12}px`;
-    tip.style.top = `${y > frame.height / 2 ? y - tip.offsetHeight - 12 : y + 12}px`;
+    this.view.tell(lines.filter(Boolean).join("\n"), { clientX, clientY });
   }
 
   describe(flow) {

@@ -1,19 +1,34 @@
-// Panning and zooming the map, and its scale bar.
+// Panning and zooming a map, and its scale bar. `moved` is called whenever the view changes.
 
 const MOST_ZOOM = 64;
 const DRAG_PIXELS = 4;
 
 class Viewport {
-  constructor(map, { size, metres }) {
-    Object.assign(this, { map, size, metres, dragged: false });
-    byId("zoom-in").onclick = () => this.zoomBy(2, this.focus);
-    byId("zoom-out").onclick = () => this.zoomBy(0.5);
-    byId("zoom-reset").onclick = () => this.reset();
+  constructor(map, { size, metres }, moved) {
+    Object.assign(this, { map, size, metres, moved, dragged: false });
+    const [closer, further, whole] = this.part(".zoom").children;
+    closer.onclick = () => this.zoomBy(2, this.focus);
+    further.onclick = () => this.zoomBy(0.5);
+    whole.onclick = () => this.reset();
     map.addEventListener("wheel", (event) => this.wheel(event), { passive: false });
     map.addEventListener("pointerdown", (event) => this.press(event));
     map.addEventListener("pointermove", (event) => this.drag(event));
     new ResizeObserver(() => this.apply()).observe(map);
     this.reset();
+  }
+
+  part(selector) {
+    return this.map.parentNode.querySelector(selector);
+  }
+
+  // Shows some text beside the pointer, or hides it if there is none.
+  tell(text, { clientX, clientY } = {}) {
+    const tip = this.part(".tip");
+    Object.assign(tip, { textContent: text, hidden: !text });
+    const frame = this.map.getBoundingClientRect();
+    const [x, y] = [clientX - frame.left, clientY - frame.top];
+    tip.style.left = `${x > frame.width / 2 ? x - tip.offsetWidth - 12 : x + 12}px`;
+    tip.style.top = `${y > frame.height / 2 ? y - tip.offsetHeight - 12 : y + 12}px`;
   }
 
   reset() {
@@ -70,8 +85,10 @@ class Viewport {
     const corner = this.centre.map((at, axis) => at - this.span[axis] / 2);
     this.map.setAttribute("viewBox", [...corner, ...this.span].join(" "));
     this.map.style.setProperty("--pixel", `${this.pixel}px`);
+    this.moved?.();
+    if (!this.metres) return;
     const length = roundDown(110 * this.pixel * this.metres);
-    byId("scale").style.width = `${length / this.metres / this.pixel}px`;
-    byId("scale").textContent = length < 1000 ? `${trips(length)} m` : `${trips(length / 1000)} km`;
+    this.part(".scale").style.width = `${length / this.metres / this.pixel}px`;
+    this.part(".scale").textContent = length < 1000 ? `${trips(length)} m` : `${trips(length / 1000)} km`;
   }
 }
