@@ -125,8 +125,9 @@ def test_external_zones_use_the_main_roads_on_their_side(tmp_path, monkeypatch):
     reads, read = [], streets.read_streets
     monkeypatch.setattr(streets, "read_streets", lambda *given: reads.append(1) or read(*given))
     source = streets.StreetMap(drawn.write(tmp_path / "m.osm"))
-    streets.routed_costs(source, zones[:1], zones[:1])
-    (network, _), loadings = streets.street_traffic(source, zones, zones, (1, 1), "drive")
+    source.costs(zones[:1], zones[:1])
+    (network, _), homes = source.links(zones[:1], zones[:1], "drive")
+    loadings = zone_loadings(network, zones, zones, (1, 1), homes)
     assert len(reads) == 1
     for loading, carriageway in zip(loadings, [(4000, 1020), (4000, 980)], strict=True):
         owners, at = loading.zones[loading.places], np.array(places(network, loading.nodes))

@@ -13,6 +13,8 @@ from ticodm.inputs.trip_kinds import TripKind
 Source: TypeAlias = Any  # the path of a file, or in Python the data themselves
 CostUnit: TypeAlias = Literal["metres", "kilometres", "miles", "minutes", "seconds"]
 
+OF_MODEL_NETWORK = ("network_units", "toll_weight", "distance_weight")
+
 # The questions of docs/your-data.md.
 TOTALS, COUNTED = "Totals for each zone", "What those totals count"
 APART, KNOWN = "How far apart the zones are", "Anything else that you know"
@@ -248,6 +250,25 @@ class Inputs:
     assign_mode: Annotated[
         Literal["drive", "cycle", "walk"] | None,
         Option(ROADS, "The links to use, and the segments to assign. By default, drive."),
+    ] = None
+    network_units: Annotated[
+        Literal["miles", "km", "metres", "feet"] | None,
+        Option(ROADS, "The unit of length of a TNTP or GMNS network.", describes="network"),
+    ] = None
+    toll_weight: Annotated[
+        float | None,
+        Option(
+            ROADS,
+            "The time that one unit of a link's toll adds when routes are chosen.",
+            between=(0, None),
+            describes="network",
+        ),
+    ] = None
+    distance_weight: Annotated[
+        float | None,
+        Option(
+            ROADS, "The same for one unit of its length.", between=(0, None), describes="network"
+        ),
     ] = None
 
     column: Annotated[

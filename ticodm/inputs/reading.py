@@ -1,12 +1,13 @@
 """From inputs as they were given to checked frames."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from ticodm.errors import InputError
+from ticodm.errors import InputError, require_number
 from ticodm.files.columns import check_keys, choice_of
-from ticodm.inputs.declaration import OPTIONS, READERS, Inputs, choices
+from ticodm.inputs.declaration import OPTIONS, READERS, Inputs, choices, flag
 from ticodm.inputs.readers import TRIPS
 
 
@@ -43,18 +44,30 @@ def read_inputs(inputs: Inputs) -> Inputs:
     read |= each([name for name in by_block if name not in read])
     read = with_known_zones(read)
     if inputs.network is not None:
-        read["network"] = _model_network(inputs) or inputs.network
+        read["network"] = read_network_input(inputs)
     return replace(inputs, **read)
 
 
-def _model_network(inputs: Inputs) -> Any:
-    """None for a map of streets, which is read only around the zones."""
+def read_network_input(inputs: Inputs) -> Any:
+    """A model's network, or a map of streets, which is read later and only around the zones."""
+    from ticodm.inputs.streets import StreetMap
     from ticodm.network.sources import ReadNetwork, read_model_network
 
-    if isinstance(inputs.network, ReadNetwork):
+    if isinstance(inputs.network, ReadNetwork | StreetMap):
         return inputs.network
-    choice, mode = choice_of("network", inputs.column), inputs.assign_mode or "drive"
-    return read_model_network(inputs.network, choice, mode=mode)
+    for name in ("toll_weight", "distance_weight"):
+        weight = getattr(inputs, name)
+        if weight is not None and not 0 < require_number(weight, name.replace("_", " ")) < math.inf:
+            raise InputError(f"{flag(name)} must be above zero, not {weight:g}.")
+    read = read_model_network(
+        inputs.network,
+        choice_of("network", inputs.column),
+        mode=inputs.assign_mode or "drive",
+        units=inputs.network_units,
+        toll_weight=inputs.toll_weight,
+        distance_weight=inputs.distance_weight,
+    )
+    return read or StreetMap(inputs.network)
 
 
 def check_columns(columns: Any, names: Iterable[str]) -> None:

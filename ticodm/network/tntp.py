@@ -66,10 +66,11 @@ def read_tntp_network(reading: Reading) -> ReadNetwork:
     lengths = table.numbers("length")
     penalties = reading.penalties(table.numbers("toll"), lengths)
     minutes, metres = _units(header, reading)
-    positions, crs = _positions(numbers.astype(str), reading)
+    node_ids = np.array(numbers.astype(str).tolist(), str)
+    positions, crs = _positions(node_ids, reading)
     network = LinkNetwork(
         link_ids[is_open],
-        np.array(numbers.astype(str).tolist()),
+        node_ids,
         ends.reshape(-1, 2),
         times * (minutes or 1),
         "minutes" if minutes else None,
@@ -81,8 +82,8 @@ def read_tntp_network(reading: Reading) -> ReadNetwork:
         terminal=numbers < (stated("FIRST THRU NODE") or 0),
         positions=positions,
         crs=crs,
-        centroid_zones=np.array(numbers[centroids].astype(str).tolist(), str),
-        centroid_nodes=centroids,
+        centroid_zones=node_ids[centroids] if len(centroids) else None,
+        centroid_nodes=centroids if len(centroids) else None,
         mode=reading.mode,
     )
     return reading.finished(network, "a TNTP network", rows)

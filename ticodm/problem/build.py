@@ -8,7 +8,7 @@ import numpy as np
 from ticodm.errors import InputError, list_some
 from ticodm.inputs.account import MOST_ON_A_GUESS, AccountBook
 from ticodm.inputs.declaration import Inputs
-from ticodm.inputs.labelled import as_pairs, as_zone_ids
+from ticodm.inputs.labelled import as_zone_ids
 from ticodm.inputs.reading import read_inputs
 from ticodm.inputs.trip_kinds import TripKind
 from ticodm.network.reading import ReadNetwork
@@ -16,7 +16,13 @@ from ticodm.problem.audit import audit
 from ticodm.problem.costs import OR_FORBID, cost_matrix
 from ticodm.problem.external_zones import Listed, open_notes, open_problem
 from ticodm.problem.geometry import ZoneGeometry
-from ticodm.problem.network_inputs import centroid_costs, centroid_geometry, with_traffic
+from ticodm.problem.network_inputs import (
+    centroid_costs,
+    centroid_geometry,
+    routed_costs,
+    with_traffic,
+    without_foreign_centroids,
+)
 from ticodm.problem.observations.bands import as_trip_lengths, observe_bands
 from ticodm.problem.observations.base_table import observe_base
 from ticodm.problem.observations.estimated_ends import EstimatedEnds
@@ -37,19 +43,22 @@ def build_problem(
     segments_are_shares: bool = False,
     notes: Iterable[str] = (),
     withheld: Mapping[str, str] | None = None,
+    network_gives_costs: bool = True,
 ) -> Problem:
     """Read, check and join the inputs, which are left unchanged. The zones come out sorted by id.
 
     `sides` are the zones to cut the inputs to, where a city has chosen them already. `withheld`
-    are the city's keys that were kept from this problem, and why.
+    are the city's keys that were kept from this problem, and why. A city may have straight-line
+    costs beside its network.
     """
-    inputs = read_inputs(given)
+    inputs = without_foreign_centroids(read_inputs(given))
+    is_routed = network_gives_costs and inputs.network is not None and inputs.cost is None
     book = AccountBook(inputs)
     book.notes[:0] = notes
     for name, why in (withheld or {}).items():
         book.not_used(name, why)
-    ends = trip_ends(inputs, sides, book, centroid_costs(inputs))
-    listed = _listed(inputs, ends, book)
+    ends = trip_ends(inputs, sides, book, centroid_costs(inputs) if is_routed else None)
+    listed = _listed(inputs, ends, book, is_routed=is_routed)
     if ends.estimated:
         listed = _without_empty_zones(listed, ends.estimated)
     if inputs.no_intrazonal:
@@ -69,7 +78,7 @@ def build_problem(
         segments = segments_for(problem, ends.segments, book, are_shares=are_shares)
         problem = replace(problem, segments=segments)
     problem = with_bans(problem)
-    is_computed = given.network is not None and given.cost is None
+    is_computed = is_routed and listed.cost is not None
     is_computed |= bool(getattr(given.cost, "attrs", {}).get("is_computed"))
     bands = as_trip_lengths(inputs.bands) if is_computed else inputs.bands
     observations = (
@@ -120,21 +129,17 @@ def _without_empty_zones(listed: Listed, ends: EstimatedEnds) -> Listed:
     return listed._replace(support=allowed if listed.support is None else allowed & listed.support)
 
 
-def _listed(inputs: Inputs, ends: TripEnds, book: AccountBook) -> Listed:
+def _listed(inputs: Inputs, ends: TripEnds, book: AccountBook, *, is_routed: bool) -> Listed:
     """The trip ends, with the places of their zones and the costs between them."""
     costs, unit, geometry = ends.costs, inputs.cost_unit, _geometry(inputs, ends, book)
     if isinstance(inputs.network, ReadNetwork):
         network = inputs.network.network
         geometry = geometry or centroid_geometry(network, ends)
-        unit = unit if inputs.cost is not None else network.time_unit or unit
+        unit = (network.time_unit or unit) if is_routed and costs else unit
     elif inputs.network is not None and (geometry is None or (costs and not inputs.is_assigned)):
         raise InputError("--network gives the costs between --zones. Give those, and no --cost.")
-    elif inputs.network is not None and geometry and costs is None:
-        from ticodm.inputs.streets import routed_costs
-
-        routed = routed_costs(inputs.network, *geometry.series(ends.rows.ids, ends.columns.ids))
-        costs, unit = as_pairs(routed, "network", counts=False), "metres"
-        book.notes += routed.attrs["notes"]
+    if is_routed and geometry and costs is None:
+        costs, unit = routed_costs(inputs, geometry, ends, book) or (None, unit)
     listed = Listed(ends.rows.ids, ends.columns.ids, *ends.margins, ends.total, ends.jobs, geometry)
     listed = listed._replace(cells=ends.cells, residents=ends.residents, coarse_flows=ends.coarse)
     if costs is not None:

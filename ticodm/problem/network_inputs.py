@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 
 from ticodm.errors import InputError, list_some, require_number
-from ticodm.files.omissions import omission
+from ticodm.files.omissions import extended, omission
+from ticodm.geography.straight import fill_zero_costs
 from ticodm.inputs.account import AccountBook
-from ticodm.inputs.declaration import Inputs
+from ticodm.inputs.declaration import OF_MODEL_NETWORK, CostUnit, Inputs
 from ticodm.inputs.labelled import Pairs, as_pairs
 from ticodm.network.links import LinkNetwork, Loading, TravelMode
 from ticodm.network.loading import centroid_loadings
 from ticodm.network.sources import ReadNetwork
-from ticodm.problem.geometry import ZoneGeometry
+from ticodm.problem.geometry import ZoneGeometry, anchors
 from ticodm.problem.observations.pair_counts import OTHER_ZONES, zone_places
 from ticodm.problem.observations.traffic_counts import TrafficCounts
 from ticodm.problem.problem import Problem
@@ -33,12 +34,48 @@ class Members(NamedTuple):
     shares: Floats
 
 
-def centroid_costs(inputs: Inputs) -> Pairs | None:
-    """Free-flow times between the zones of a model's network, unless there are costs already."""
-    read = inputs.network
-    if inputs.cost is not None or not isinstance(read, ReadNetwork):
+def without_foreign_centroids(inputs: Inputs) -> Inputs:
+    """A model's network serves as plain streets for zones that are on a map and not its own."""
+    read, has_map = inputs.network, inputs.zones is not None or inputs.centroids is not None
+    if not (isinstance(read, ReadNetwork) and has_map) or read.network.centroid_zones is None:
+        return inputs
+    sides = (inputs.origins, inputs.destinations, inputs.jobs, inputs.residents, inputs.segments)
+    listed = [zone for side in sides for zone in getattr(side, "index", ())]
+    if not listed or np.isin(listed, read.network.centroid_zones).any():
+        return inputs
+    others = omission(OTHER_ZONES, read.network.centroid_zones)
+    network = replace(read.network, centroid_zones=None, centroid_nodes=None)
+    return replace(inputs, network=ReadNetwork(network, extended(read.attrs, omissions=[others])))
+
+
+def routed_costs(
+    inputs: Inputs, geometry: ZoneGeometry, ends: TripEnds, book: AccountBook
+) -> tuple[Pairs, CostUnit | None] | None:
+    """The costs between zones that have no centroids, and their unit."""
+    read, sides = inputs.network, geometry.series(ends.rows.ids, ends.columns.ids)
+    if inputs.area is not None and inputs.is_assigned:
+        book.notes.append(
+            "The network is used only around the area, so the costs are straight lines."
+        )
         return None
-    if read.network.centroid_zones is None:
+    if not isinstance(read, ReadNetwork):
+        routed = read.costs(*sides)
+        book.notes += routed.attrs["notes"]
+        return as_pairs(routed, "network", counts=False), "metres"
+    from ticodm.network.paths import skim
+    from ticodm.network.zone_loading import zone_loadings
+
+    shape = len(sides[0]), len(sides[1])
+    times = skim(read.network, zone_loadings(read.network, *sides, shape, notes=book.notes), shape)
+    frame = pd.DataFrame(fill_zero_costs(times), ends.rows.ids, ends.columns.ids)
+    frame.attrs["source"] = read.attrs["source"]
+    return as_pairs(frame, "network", counts=False), read.network.time_unit
+
+
+def centroid_costs(inputs: Inputs) -> Pairs | None:
+    """Free-flow times between the zones of a model's network."""
+    read = inputs.network
+    if not isinstance(read, ReadNetwork) or read.network.centroid_zones is None:
         return None
     from ticodm.network.paths import skim
 
@@ -69,6 +106,9 @@ def centroid_geometry(network: LinkNetwork, ends: TripEnds) -> ZoneGeometry | No
 
 def with_traffic(problem: Problem, inputs: Inputs, ends: TripEnds, book: AccountBook) -> Problem:
     """The problem with its network, and with the counts among its observations."""
+    for name in OF_MODEL_NETWORK:
+        if name in inputs.given() and not isinstance(inputs.network, ReadNetwork):
+            book.not_used(name, "it is for a TNTP or GMNS network")
     if inputs.network is None and not inputs.is_assigned:
         _unassigned(inputs, book)
         return problem
@@ -111,30 +151,50 @@ def _traffic(
     members: tuple[Members, Members],
     book: AccountBook,
 ) -> Traffic | None:
-    read, mode = inputs.network, inputs.assign_mode or "drive"
+    read, mode, facilities = inputs.network, inputs.assign_mode or "drive", None
+    if read is not None and inputs.is_assigned and not isinstance(read, ReadNetwork):
+        own = (side.iloc[part] for side, part in zip(_shapes(problem), problem.inside, strict=True))
+        read, facilities = read.links(*own, mode)
+        book.open("network", read)
+        book.notes += facilities.notes
     if isinstance(read, ReadNetwork):
         book.measured("network", held=read.attrs["read"], used=read.attrs["used"])
     if inputs.route_shares is not None:
-        network = (
-            read.network if isinstance(read, ReadNetwork) else _bare(inputs.route_shares, mode)
-        )
+        network = read.network if read else _bare(inputs.route_shares, mode)
         shares = _route_shares(inputs.route_shares, network, members, problem.shape[1], book)
         return Traffic(network, None, shares, has_through_trips=True)
-    if read is None or not (inputs.is_assigned or isinstance(read, ReadNetwork)):
-        return None
     if not isinstance(read, ReadNetwork):
-        raise InputError("Streets cannot be assigned to yet.")
+        return None
+    if read.network.centroid_zones is None and problem.geometry:
+        from ticodm.network.zone_loading import zone_loadings
+
+        sides = _shapes(problem)
+        inside = problem.inside[0].stop, problem.inside[1].stop
+        loadings = zone_loadings(read.network, sides[0], sides[1], inside, facilities, book.notes)
+        return Traffic(read.network, loadings, is_assigned=False)
     loadings = centroid_loadings(read.network, members[0].ids, members[1].ids)
     loadings = _merged(loadings[0], members[0]), _merged(loadings[1], members[1])
     if not (len(loadings[0].zones) and len(loadings[1].zones)):
         raise InputError(
             f"{read.attrs['source']} has no centroid for any zone, such as "
-            f"{list_some(members[0].ids, 3)}. Give its nodes the ids of these zones."
+            f"{list_some(members[0].ids, 3)}. Give its nodes the ids of these zones, or give "
+            "their shapes as --zones."
         )
     assert read.network.centroid_zones is not None
     if others := sorted(set(read.network.centroid_zones) - {*members[0].ids, *members[1].ids}):
         book.leave_out("network", omission(OTHER_ZONES, others))
     return Traffic(read.network, loadings, is_assigned=False, has_through_trips=True)
+
+
+def _shapes(problem: Problem) -> list[Any]:
+    """The zones of each side, with an external one as the point that its trips come from."""
+    import shapely
+
+    assert problem.geometry is not None
+    sides = [side.copy() for side in problem.geometry.series(problem.origins, problem.destinations)]
+    for side, points, inside in zip(sides, anchors(problem.geometry), problem.inside, strict=True):
+        side.iloc[inside.stop :] = shapely.points(points[inside.stop :])
+    return sides
 
 
 def _members(problem: Problem, ends: TripEnds, axis: int) -> Members:
