@@ -6,11 +6,15 @@ import shapely
 from pyproj import Transformer
 
 from ticodm.files.columns import Choice
+from ticodm.geography.area import study_area
+from ticodm.geography.network import read_streets
+from ticodm.geography.settings import NetworkSettings
 from ticodm.inputs.traffic_counts import read_traffic_counts
 from ticodm.network.directions import compass_bearing
 from ticodm.network.links import LinkNetwork
 from ticodm.network.matching import Roads
 from ticodm.network.placing import place_counts
+from ticodm.network.streets import street_links
 
 CORNER, CRS = np.array([545_000.0, 258_000.0]), "EPSG:27700"
 # Id, line, class and name. An id that ends in + is two-way, and its reverse ends in -.
@@ -18,6 +22,7 @@ ROADS = [
     ("east", [(0, 20), (1000, 20)], "trunk", "A14"),
     ("west", [(1000, 0), (0, 0)], "trunk", "A14"),
     ("slip", [(100, 30), (400, 30), (500, 70)], "trunk_link", ""),
+    ("turn", [(920, 20), (940, 10), (990, 10)], "trunk_link", ""),
     ("service+", [(600, -12), (900, -12)], "service", ""),
     ("lane+", [(600, 34), (900, 34)], "residential", "Back Lane"),
     ("mill+", [(0, 500), (500, 500)], "secondary", "B1049 Mill Road"),
@@ -52,6 +57,11 @@ def network():
     ("point", "direction", "road", "expected"),
     [
         ((550, 18), "", "", {"east", "west"}),
+        ((960, 19), "", "", {"east", "turn", "west"}),
+        ((960, 19), "W", "", {"west"}),
+        ((200, 501), "", "A99", {"mill+", "mill-"}),  # the map ranks it lower
+        ((200, 508), "", "A99", "no fitting road"),
+        ((200, 800), "", "", "away from the network"),
         ((550, 18), "W", "", {"west"}),
         ((550, 2), "eastbound", "", {"east"}),
         ((300, 28), "", "", {"east", "west"}),  # nearer to the slip road
@@ -123,3 +133,23 @@ def test_the_departments_flows(network, mode, values):
     usual = np.hypot(0.05 * values[1], np.sqrt(values[1] + 1))
     assert placing.placed.errors == pytest.approx([0.15 * values[0], usual])
     assert any("1 from 2019, 1 from 2009" in note for note in placing.notes)
+
+
+def test_the_departments_points_in_cambridge(data_dir):
+    zones = gpd.read_file(data_dir / "cambridge" / "zones.geojson").geometry.rename(index=str)
+    area = study_area(zones, zones)
+    streets = read_streets(data_dir / "cambridge" / "roads.json", area, NetworkSettings())
+    network = street_links(streets, area.crs, "drive").network
+    path = data_dir / "counts" / "dft_cambridgeshire" / "dft_aadf_local_authority_id_97.csv.gz"
+    placed = place_counts(read_traffic_counts(path, Choice("counts")), network).placed
+    assert len(placed) == 59
+    renumbered = []
+    for name, links in zip(placed.names, placed.links, strict=True):
+        number, roads = (
+            name.partition(" on ")[2],
+            links[~np.char.endswith(network.kinds[links], "_link")],
+        )
+        if number and not all(number in network.names[link] for link in roads):
+            renumbered.append(name)
+        assert len(roads) == 2 or (len(roads) == 1 and not number)  # a few streets are one-way
+    assert renumbered == ["81426 on A1301"]

@@ -8,6 +8,7 @@ import shapely
 from click.testing import CliRunner
 
 from tests.models.segments.towns import totals, town
+from tests.report.grid_town import OUTLIER, grid_run
 from tests.runs import DESTINATIONS, GEOMETRY, MEANS, ORIGINS, make_plain_run, make_run
 from ticodm import open_posterior, reconstruct
 from ticodm.cli import main
@@ -224,3 +225,19 @@ def test_on_a_phone_the_account_keeps_its_words_whole_and_marks_a_guess(visit, t
     expect(page.locator("#account .doubtful code")).to_have_text(["outside", "<b>x</b>"])
     assert page.locator("#account td b").first.bounding_box()["height"] < 25
     assert page.evaluate("document.documentElement.scrollWidth") == 360
+
+
+def test_the_map_of_links_tells_each_direction_under_the_pointer(visit, tmp_path):
+    run = grid_run(tmp_path, draws=60, name=HOSTILE)
+    page, links = visit(report(run)), run.links().set_index("link_id")
+    expect(page.locator("#doubtful-counts")).to_contain_text(f"link {OUTLIER} outlier")
+    surface, tip = page.locator(".streets svg"), page.locator(".streets .tip")
+    page.wait_for_function("() => document.querySelector('.streets canvas').width > 300")
+    # Node 4 is in the middle of the map, and cars keep to the right.
+    box = surface.bounding_box()
+    for link, below in (("4-5", 3), ("5-4", -3)):
+        surface.hover(position={"x": box["width"] / 2 + 60, "y": box["height"] / 2 + below})
+        expect(tip).to_contain_text(f"Link {link}, {HOSTILE}")
+        expect(tip).to_contain_text(f"Flow: {links['mean'][link]:,.0f}")
+    page.set_viewport_size({"width": 390, "height": 800})
+    assert page.evaluate("document.documentElement.scrollWidth") == 390

@@ -131,11 +131,14 @@ def _visum(posterior: "Posterior", options: ExportOptions, path: Path) -> str:
 
 def _gpkg(posterior: "Posterior", options: ExportOptions, path: Path) -> str:
     from ticodm.exports.geopackage import LEFT_OUT, write_geopackage
+    from ticodm.exports.link_layers import has_link_layers
 
-    geometry = require_geometry(posterior, "a GeoPackage")
+    if not has_link_layers(posterior):
+        require_geometry(posterior, "a GeoPackage")
     draws = options.draws or ([0] if posterior.draws else [])
-    is_whole = write_geopackage(posterior, geometry, draws, path)
-    return "zones and desire lines" + ("" if is_whole else f" ({LEFT_OUT})")
+    layers, is_whole = write_geopackage(posterior, draws, path)
+    held = " and ".join(", ".join(layers).replace("_", " ").rsplit(", ", 1))
+    return held + ("" if is_whole else f" ({LEFT_OUT})")
 
 
 FORMATS: dict[str, Callable[["Posterior", ExportOptions, Path], str]] = {

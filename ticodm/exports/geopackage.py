@@ -1,4 +1,4 @@
-"""Zones and desire lines as a GeoPackage."""
+"""Zones, desire lines, links and counts as a GeoPackage."""
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,6 +12,7 @@ import pyogrio
 import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
 
+from ticodm.exports.link_layers import Layer, has_link_layers, link_layers
 from ticodm.exports.matrices import named_matrices, suffixes
 from ticodm.files.atomic import atomic_path
 from ticodm.files.chunks import Sparse
@@ -31,30 +32,35 @@ _VERSION = "1.2"
 
 
 def write_geopackage(
-    posterior: Posterior, geometry: ZoneGeometry, draws: Sequence[int], path: Path
-) -> bool:
-    """The layers `zones` and `desire_lines`. Whether every pair that has a trip has a line."""
-    problem, matrices = posterior.problem, dict(named_matrices(posterior, draws))
-    cells = _drawn_cells(matrices)
-    is_whole = len(cells) == len(matrices["mean"].cells)
-    lines = _lines(problem, geometry, matrices, cells)
-    first = next(lines)
-    stream = pa.RecordBatchReader.from_batches(first.schema, chain([first], lines))
-    zones, kind = _zones(problem, geometry, matrices["mean"])
+    posterior: Posterior, draws: Sequence[int], path: Path
+) -> tuple[list[str], bool]:
+    """The names of the layers, and whether every pair that has a trip has a line."""
+    problem, is_whole = posterior.problem, True
+    layers: dict[str, Layer] = {}
+    if geometry := problem.geometry:
+        matrices = dict(named_matrices(posterior, draws))
+        cells = _drawn_cells(matrices)
+        is_whole = len(cells) == len(matrices["mean"].cells)
+        lines = _lines(problem, geometry, matrices, cells)
+        first = next(lines)
+        stream = pa.RecordBatchReader.from_batches(first.schema, chain([first], lines))
+        layers["zones"] = *_zones(problem, geometry, matrices["mean"]), geometry.crs
+        layers["desire_lines"] = stream, "LineString", geometry.crs
+    layers |= link_layers(posterior, draws) if has_link_layers(posterior) else {}
     notes = " ".join(problem.remarks if is_whole else (*problem.remarks, f"Here {LEFT_OUT}."))
     with atomic_path(path) as partial:
-        facts = geometry.crs, notes, " ".join(suffixes(posterior))
-        _write_layer(partial, "zones", zones, kind, *facts)
-        _write_layer(partial, "desire_lines", stream, "LineString", *facts)
-    return is_whole
+        for name, layer in layers.items():
+            _write_layer(partial, name, *layer, notes, " ".join(suffixes(posterior)))
+    return list(layers), is_whole
 
 
 def _write_layer(
-    path: Path, name: str, features: Any, kind: str, crs: str, notes: str, segments: str
+    path: Path, name: str, features: Any, kind: str, crs: str | None, notes: str, segments: str
 ) -> None:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*extension")  # the name is the user's to choose
+            warnings.filterwarnings("ignore", "'crs' was not")  # a network's own plane
             pyogrio.write_arrow(
                 features,
                 path,

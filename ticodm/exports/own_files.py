@@ -25,6 +25,11 @@ _TEXTS = (
 _LAYERS = {
     "zones": {"zone", "role", "trips_from", "trips_to"},
     "desire_lines": {"origin", "destination", "cost"},
+    "links": {"link_id", "from_node", "to_node", "count", "geh", "name"},
+    "counts": {
+        *("name", "station", "screenline", "link_ids", "count", "error", "geh"),
+        *("assigned", "before", "held_out", "held_out_error", "status"),
+    },
 }
 
 
@@ -69,10 +74,12 @@ def _is_geopackage(path: Path) -> bool:
         layers = {
             name: pyogrio.read_info(path, layer=name) for name, _ in pyogrio.list_layers(path)
         }
-    return {
+    fields = {
         name: _other_names(layer["fields"], (layer["layer_metadata"] or {}).get("segments", ""))
         for name, layer in layers.items()
-    } == _LAYERS
+    }
+    is_whole = "links" in fields or {"zones", "desire_lines"} <= fields.keys()
+    return is_whole and all(own == _LAYERS.get(name) for name, own in fields.items())
 
 
 def _other_names(names: Iterable[str], segments: str) -> set[str]:

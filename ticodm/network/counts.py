@@ -9,6 +9,11 @@ from ticodm.support.arrays import Floats, Ints, Labels
 from ticodm.support.record import Record
 
 
+def counting_errors(counts: Floats) -> Floats:
+    """The standard deviation of a count that is given none: 5% of it, and Poisson's."""
+    return np.hypot(0.05 * counts, np.sqrt(counts + 1))
+
+
 @dataclass(frozen=True, eq=False)
 class PlacedCounts(Record):
     """Each count is the sum of the flows on some links, such as the two directions of a road."""
@@ -27,3 +32,9 @@ class PlacedCounts(Record):
     def incidence(self, links: int) -> csr_array:
         """(count, link)."""
         return csr_array((np.ones(len(self.members)), tuple(self.members.T)), (len(self), links))
+
+    @property
+    def links(self) -> list[Ints]:
+        """Those of each count."""
+        counts, links = self.members[np.argsort(self.members[:, 0], kind="stable")].T
+        return np.split(links, np.flatnonzero(np.diff(counts)) + 1)

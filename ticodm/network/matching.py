@@ -26,7 +26,7 @@ _STRAY = 0.15  # a link with no shape may be this share of its length from its r
 # In degrees.
 _MOST_TURN, _PARALLEL = 80.0, 35.0
 
-_NO_ROAD, _SIDE_ROAD = "connector|centroid", "_link$|ramp|slip|service"
+_SIDE_ROAD = "_link$|ramp|slip|service"
 _ALWAYS_DUAL = "motorway$|freeway"
 # The classes of OpenStreetMap that a British road may have, by the letter of its number.
 _CLASSES = {
@@ -36,7 +36,6 @@ _CLASSES = {
     "c": "secondary|tertiary|unclassified|residential",
     "u": "tertiary|unclassified|residential|living_street|service|road",
 }
-_TOO_FAR = "points with no fitting road near them"
 
 
 class _Near(NamedTuple):
@@ -62,8 +61,8 @@ class Roads:
         blank = np.full(len(network), "")
         self.kinds = pd.Series(blank if network.kinds is None else network.kinds).str.lower()
         self.names = blank if network.names is None else network.names
-        self.is_side_road = self._is(_SIDE_ROAD)
-        is_road = (self.lengths > 0) & ~self._is(_NO_ROAD)
+        self.is_side_road = self.kinds.str.contains(_SIDE_ROAD).to_numpy(bool)
+        is_road = (self.lengths > 0) & ~is_connector(network)
         self.tree = shapely.STRtree(np.where(is_road, self.lines, np.array(None)))
 
     def heading(self, links: Sequence[int], bearing: float) -> tuple[int, ...]:
@@ -77,9 +76,10 @@ class Roads:
         bearing = compass_bearing(direction)
         if direction and bearing is None and sense(direction) != BOTH:
             return "points whose direction is no compass bearing"
-        near = self._fitting(self._near(shapely.Point(position), _NAMED_REACH), road)
-        if not len(near.links):
-            return _TOO_FAR
+        if not len((near := self._near(shapely.Point(position), _NAMED_REACH)).links):
+            return "points away from the network"
+        if not len((near := self._fitting(near, road)).links):
+            return "points with no fitting road near them"
         main = near.only(~self.is_side_road[near.links])
         # Points are often a little off, so a slip road must be plainly the nearer.
         if len(main.links) and main.distances[0] < near.distances[0] + _REACH / 2 * self.metre:
@@ -91,21 +91,35 @@ class Roads:
         is_slip = len(main.links) and self.is_side_road[link]
         if is_slip or self._has_rival(near, back):
             return "points that could be on either of two roads"
+        ahead, behind = self._cross_section(near, back)
         if bearing is None:
-            is_half = back is None and re.search(_ALWAYS_DUAL, self.kinds[link])
-            if is_half:
+            if back is None and re.search(_ALWAYS_DUAL, self.kinds[link]):
                 return "two-way counts where the network has only one carriageway"
-            return (link,) if back is None else (link, back)
+            return ahead + behind
         for span in (_LOCAL, _GENERAL):
             turn = _turn(self._bearings(near.links[:1], near.along[:1], span), bearing)[0]
             if turn <= _MOST_TURN:
-                return (link,)
-            if turn >= 180 - _MOST_TURN and back is not None:
-                return (back,)
+                return ahead
+            if turn >= 180 - _MOST_TURN and behind:
+                return behind
         return "points whose road does not run in their direction"
 
-    def _is(self, kinds: str) -> Mask:
-        return self.kinds.str.contains(kinds).to_numpy(bool)
+    def _cross_section(self, near: _Near, back: int | None) -> list[tuple[int, ...]]:
+        """Each direction's link, with any turning lanes that lie between the carriageways."""
+        link = int(near.links[0])
+        if back is None:
+            return [(link,), ()]
+        foot = shapely.line_interpolate_point(self.lines[link], near.along[0])
+        cut, lanes = shapely.shortest_line(foot, self.lines[back]), self._near(foot, _MEDIAN)
+        is_lane = self.is_side_road[lanes.links] & ~np.isin(lanes.links, [link, back])
+        lanes = lanes.only(is_lane & shapely.crosses(self.lines[lanes.links], cut))
+        return [
+            (
+                own,
+                *lanes.links[_turn(lanes.bearings, near.bearings[0] + turn) <= _PARALLEL].tolist(),
+            )
+            for own, turn in ((link, 0), (back, 180))
+        ]
 
     def _near(self, point: shapely.Point, metres: float) -> _Near:
         reach = metres * self.metre
@@ -125,7 +139,11 @@ class Roads:
         british = re.fullmatch(r"([mab])\d+(\(?m\)?)?|([cu])\d*", road.lower())
         is_close, kinds = distances <= _REACH, self.kinds[near.links]
         if british and kinds.str.contains("|".join(_CLASSES.values())).any():
-            is_close &= kinds.str.match(_CLASSES[british[1] or british[3]]).to_numpy(bool)
+            letter = british[1] or british[3]
+            is_fit = kinds.str.match(_CLASSES[letter]).to_numpy(bool)
+            # A map may rank a main road lower, which is allowed where the point lies right on it.
+            is_lower = kinds.str.match(_CLASSES["b"]).to_numpy(bool) & (letter == "a")
+            is_close &= is_fit | (is_lower & (distances <= _DOUBT))
         if len(road) > 1:  # the road may have been given a new number or name since
             is_close &= (self.names[near.links] == "") | (distances <= _REACH / 3)
         return near.only(is_close)
@@ -171,6 +189,16 @@ class Roads:
         )
         start, end = (_xy(shapely.line_interpolate_point(self.lines[links], at)) for at in ends)
         return np.degrees(np.arctan2(*(end - start).T))
+
+
+def is_connector(network: LinkNetwork) -> Mask:
+    """The links that join a zone to the roads, and so cannot be counted."""
+    found = np.zeros(len(network), bool)
+    if network.terminal is not None:
+        found |= network.terminal[network.ends].any(axis=1)
+    if network.kinds is not None:
+        found |= pd.Series(network.kinds).str.contains("(?i)connector|centroid").to_numpy(bool)
+    return found
 
 
 def link_lines(network: LinkNetwork) -> np.ndarray:

@@ -9,12 +9,11 @@ import pandas as pd
 
 from ticodm.errors import InputError, list_some
 from ticodm.files.omissions import Omission, omission
-from ticodm.network.counts import PlacedCounts
+from ticodm.network.counts import PlacedCounts, counting_errors
 from ticodm.network.directions import BACKWARD, BOTH, compass_bearing, sense
 from ticodm.network.links import LinkNetwork
 from ticodm.network.matching import Found, Roads, in_plane
 
-COUNTING_ERROR = 0.05  # as a share of the count, beside Poisson's
 _NO_PLACE = "counts with no link, nodes or position"
 _LEAST_ERROR = 0.5  # that of rounding, so that no count is exact
 
@@ -65,11 +64,11 @@ def _with_errors(counts: pd.DataFrame, network: LinkNetwork) -> tuple[pd.DataFra
         is_cycling = network.mode == "cycle"
         rows["count"] = rows["cycles" if is_cycling else "count"]
         findings.append(f"the counts are of {'pedal cycles' if is_cycling else 'motor vehicles'}")
-    usual = np.hypot(COUNTING_ERROR * rows["count"], np.sqrt(rows["count"] + 1))
+    usual = counting_errors(rows["count"].to_numpy())
     given = rows["error"].fillna(rows["error_share"] * rows["count"])
     # An estimate is never surer than a count, however small it is.
     given = given.where(~rows["is_estimated"], np.maximum(given, usual))
-    rows["error"] = given.fillna(usual).clip(lower=_LEAST_ERROR)
+    rows["error"] = given.where(given.notna(), usual).clip(lower=_LEAST_ERROR)
     return rows, findings
 
 

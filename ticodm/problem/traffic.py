@@ -29,6 +29,7 @@ class CountChecks(Record):
     held_out_errors: Floats  # the standard deviation of the count around that
     is_outlier: Mask  # it disagrees with the rest, and so was given next to no weight
     is_unused: Mask  # no route passes it, so it played no part
+    assigned: Floats | None = None  # that of the fitted table alone, with no error of the routes
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,6 +30,7 @@ from ticodm.report.findings import (
 from ticodm.report.lengths import length_chart
 from ticodm.report.segments import segment_views
 from ticodm.report.tally import flows_per_zone, tally
+from ticodm.report.traffic import traffic_view
 
 _PAGE = Path(__file__).parent / "page"
 _SCRIPTS = (
@@ -60,6 +61,9 @@ def write_report(
     cells, lengths = tally(posterior, truth, cores=cores)
     comparison = compare(posterior, scored) if scored else None
     verdicts = list(findings(summary, comparison["main"] if comparison else None))
+    traffic = traffic_view(posterior)
+    if traffic and traffic["verdict"]:
+        verdicts.append(traffic["verdict"])
     if unknown:
         verdicts.append(partly_scored(unknown))
     if scored and scored.is_in_prior:
@@ -87,6 +91,7 @@ def write_report(
         flows_per_zone=flows_per_zone(posterior.shape),
         lengths=length_chart(lengths, unit),
         segments=segment_views(posterior, unit, cores) if posterior.segments else None,
+        traffic=traffic,
         comparison=comparison,
         style=(_PAGE / "style.css").read_text(encoding="utf-8"),
         script=script,

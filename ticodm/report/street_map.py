@@ -24,7 +24,7 @@ class Shading(NamedTuple):
 
 
 class Mark(NamedTuple):
-    """A dot that is tied to some links. With no position, it lies on the first of them."""
+    """A dot that is tied to some links. With no position, it lies beside the first of them."""
 
     links: Sequence[int]
     kind: str  # its label in the key

@@ -39,6 +39,9 @@ class Assigned:
         loaded = load(problem, table * vehicles, counted and counted.loaded)
         self.routes, self._real = loaded.routes, RealFlows(loaded.error, counted)
         sizes, checks = self._real.sizes, counted and counted.checks
+        if checks and (counts := problem.observation(TrafficCounts)):
+            incidence = counts.placed.incidence(len(traffic.network))
+            checks = replace(checks, assigned=incidence @ loaded.error.flows)
         typical = loaded.error.on_typical_link(sizes)
         fit = TrafficFit(loaded.assignment, tuple(sizes.tolist()), typical, checks)
         fitted = replace(problem, traffic=replace(traffic, fit=fit))

@@ -2,6 +2,7 @@
 
 const INK = "#1b2733";
 const REACH_PIXELS = 9;
+const FEW_LINKS = 2000;
 
 class StreetMap {
   constructor(figure, data) {
@@ -33,7 +34,7 @@ class StreetMap {
   // A link's line on the screen, moved to its own side of the road.
   beside(link) {
     const points = this.lines[link].map((point) => this.onScreen(point));
-    const shift = this.data.side * (this.width(link) / 2 + 0.3);
+    const shift = this.data.side * (this.width(link) / 2 + (this.lines.length < FEW_LINKS ? 0.7 : 0.3));
     return points.map(([x, y], k) => {
       const [from, to] = [points[k - 1] ?? points[k], points[k + 1] ?? points[k]];
       const scale = shift / (Math.hypot(to[0] - from[0], to[1] - from[1]) || 1);
@@ -73,10 +74,12 @@ class StreetMap {
     const radius = Math.min(Math.max(45 * Math.sqrt(view.zoom / data.marks.length), 2), 4.5);
     for (const mark of data.marks) {
       const lines = mark.links.map((link) => this.shown[link]);
-      mark.at = mark.position ? this.onScreen(mark.position) : middle(lines[0]);
+      const own = mark.label ? 8 : radius * Math.min(this.growth, 1);
+      const shift = data.side * (own + this.width(mark.links[0]) / 2);
+      mark.at = mark.position ? this.onScreen(mark.position) : besideMiddle(lines[0], shift);
       for (const line of lines) stroke([mark.at, nearest(line, mark.at).at], INK, 1.2);
       Object.assign(pen, { fillStyle: mark.colour, strokeStyle: INK, lineWidth: 1 }).beginPath();
-      pen.arc(...mark.at, mark.label ? 8 : radius * Math.min(this.growth, 1), 0, 2 * Math.PI);
+      pen.arc(...mark.at, own, 0, 2 * Math.PI);
       pen.fill();
       pen.stroke();
       pen.fillStyle = INK;
@@ -128,11 +131,13 @@ function nearest(line, point) {
   return best;
 }
 
-function middle(line) {
+function besideMiddle(line, shift) {
   const lengths = line.slice(1).map((point, k) => apart(line[k], point));
   let [k, left] = [0, lengths.reduce((sum, length) => sum + length) / 2];
-  while (left > lengths[k]) left -= lengths[k++];
-  return between(line[k], line[k + 1], left / (lengths[k] || 1));
+  while (k < lengths.length - 1 && left > lengths[k]) left -= lengths[k++];
+  const [a, b, length] = [line[k], line[k + 1], lengths[k] || 1];
+  const [x, y] = between(a, b, left / length);
+  return [x - ((b[1] - a[1]) * shift) / length, y + ((b[0] - a[0]) * shift) / length];
 }
 
 for (const figure of document.querySelectorAll(".streets")) {

@@ -1,0 +1,103 @@
+from dataclasses import replace
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.report.grid_town import OUTLIER, grid_run
+from ticodm.network.counts import counting_errors
+from ticodm.problem.observations.base_table import BaseTable
+from ticodm.report.base_change import base_change
+from ticodm.report.html import write_report
+from ticodm.report.next_counts import next_counts
+from ticodm.report.traffic import traffic_view
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    return grid_run(tmp_path_factory.mktemp("grid"), draws=60)
+
+
+def test_the_next_counts_follow_the_exact_covariance():
+    # Three roads of 6, 3 and 1 like links, among many links that have nothing to do with them.
+    roads = np.repeat([0, 1, 2], [6, 3, 1])
+    spreads, rng = np.array([100, 100, 100]), np.random.default_rng(0)
+    flows = np.hstack([rng.normal(0, spreads, (500, 3))[:, roads], rng.normal(0, 30, (500, 1000))])
+    chosen = next_counts(1000 + flows, np.ones(1010, bool), 3)
+    assert [roads[each.link] for each in chosen] == [0, 1, 2]
+    total, kept = 10 * 100**2 + 1000 * 30**2, 100**2 / (100**2 + counting_errors(1000) ** 2)
+    # A variance from 500 draws has an error of 6%, and a gain of about 8%.
+    exact = [size * 100**2 * kept / total for size in (6, 3, 1)]
+    assert [each.gain for each in chosen] == pytest.approx(exact, rel=0.25)
+    assert roads[next_counts(1000 + flows, np.arange(1010) >= 6)[0].link] == 1
+
+
+def test_few_draws_do_not_inflate_a_gain():
+    rng = np.random.default_rng(0)
+    is_open = np.arange(2000) == 0
+    found = [next_counts(rng.normal(1000, 100, (50, 2000)), is_open) for _ in range(40)]
+    # The true gain is 0.04%, and the plain sample's would be 1.5%.
+    assert np.mean([each[0].gain if each else 0 for each in found]) < 0.001
+
+
+def test_the_scores_are_those_of_the_counts(run):
+    view, links = traffic_view(run), run.links().dropna(subset="count").query("link_id != 'spur'")
+    fit = view["fit"]
+    rest = links[links["link_id"] != OUTLIER]
+    error = np.sqrt(np.mean((rest["mean"] - rest["count"]) ** 2)) / rest["count"].mean()
+    assert fit["scores"]["mean"]["of_rest"] == pytest.approx(error)
+    assert fit["scores"]["mean"]["good"] == pytest.approx((links["geh"] < 5).mean())
+    assert [(row["name"], row["status"]) for row in fit["doubts"]] == [
+        (f"link {OUTLIER}", "outlier"),
+        ("link spur", "unused"),
+    ]
+    assert fit["screenlines"][0]["size"] == 2
+    assert view["next"]
+    assert not {row["link_id"] for row in view["next"]} & set(links["link_id"])
+
+
+def test_changes_from_the_base_ignore_its_scale_and_find_a_real_one(run):
+    problem, table = run.problem, run.cell_means()
+    base = problem.observation(BaseTable)
+
+    def criteria(base, table):
+        return {each.measure: each for each in base_change(problem, base, table)["criteria"]}
+
+    same = criteria(replace(base, counts=table * 7), table)
+    assert all(each.is_met is not False for each in same.values())
+    assert same["Cells: slope"].value == same["Cells: R²"].value == "1.000"
+    longer = table * problem.cost
+    moved = criteria(replace(base, counts=table), longer)
+    means = [np.average(problem.cost, weights=each) for each in (longer, table)]
+    assert moved["Trip length: mean"][1:] == (f"{means[0] / means[1] - 1:+.1%}", "within 5%", False)
+    scaled = table * longer.sum() / table.sum()
+    slope = np.polyfit(scaled.sum(1), longer.sum(1), 1)[0]
+    assert moved["Origin totals: slope"].value == f"{slope:.3f}"
+    groups = np.arange(len(table)) // 3
+    merged = pd.DataFrame(table).groupby(groups).sum().T.groupby(groups).sum().T.to_numpy()
+    coarse = replace(base, counts=merged, origin_groups=groups, destination_groups=groups)
+    assert criteria(coarse, table)["Cells: R²"].value == "1.000"
+
+
+@pytest.mark.parametrize("has_positions", [True, False])
+def test_a_run_with_no_draws(tmp_path, has_positions):
+    run = grid_run(tmp_path, draws=0, has_positions=has_positions)
+    view = traffic_view(run)
+    assert (bool(view["map"]), view["next"]) == (has_positions, [])
+    write_report(run, tmp_path / "page.html", title="Grid", sources={})
+    page = (tmp_path / "page.html").read_text()
+    assert ("The busiest links" in page) != has_positions
+    assert "With its station left out" in page
+
+
+def test_the_geopackage_has_the_links_and_the_counts(run, tmp_path):
+    for _ in range(2):  # it knows its own file again
+        run.export(tmp_path / "flows.gpkg", format="gpkg", draw=3)
+    links, counts = (gpd.read_file(tmp_path / "flows.gpkg", layer=k) for k in ("links", "counts"))
+    expected = run.links()
+    pd.testing.assert_frame_equal(links[expected.columns], expected, check_dtype=False)
+    assert links["draw_3"].to_numpy() == pytest.approx(run.variable("link_flow").reshape(60, -1)[3])
+    own = links.set_index("link_id").loc[counts["link_ids"]]
+    assert counts.distance(own.geometry, align=False).max() < 1e-6
+    assert counts["mean"].to_numpy() == pytest.approx(own["mean"].to_numpy())
