@@ -6,6 +6,9 @@ surroundings: true
 # Its residents by mode are generated too. Walkers have paths of their own.
 modes: true
 mode_cost: {walk: network}
+# So are counts of its commuters' cars, one for each driver.
+counts: synthetic
+count_factor: 1
 costs:
   network:
     runs: [joint, baselines, comparison]

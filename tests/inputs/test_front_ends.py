@@ -34,7 +34,7 @@ def split(totals, names):
 
 
 def streets():
-    """A grid through the zones' centres, with one long way round."""
+    """A grid through the zones' centres, with one long way round for cars."""
     to_degrees = Transformer.from_crs(ZONES.crs, 4326, always_xy=True)
     nodes = "".join(
         '<node id="{}" lon="{}" lat="{}"/>'.format(k + 1, *to_degrees.transform(at.x, at.y))
@@ -46,7 +46,23 @@ def streets():
         + '<tag k="highway" v="residential"/></way>'
         for k, way in enumerate([(1, 2, 3), (4, 5, 6), (7, 8, 9), (1, 4, 7)])
     )
+    ways += '<way id="9"><nd ref="3"/><nd ref="6"/><tag k="highway" v="footway"/></way>'
     return f'<osm version="0.6">{nodes}{ways}</osm>'
+
+
+def model_network():
+    """GMNS links between neighbouring zones, some with a toll, and no config.csv."""
+    steps = [
+        (a, b)
+        for a in range(9)
+        for b in range(9)
+        if abs(a - b) == 3 or (abs(a - b) == 1 and a // 3 == b // 3)
+    ]
+    links = pd.DataFrame(steps, columns=["from_node_id", "to_node_id"]).rename_axis("link_id")
+    links = links.assign(
+        length=2 + links.index % 3, free_speed=30 + links.index, toll=links.index % 2
+    )
+    return links.to_csv(), pd.Series(IDS, name="zone_id").rename_axis("node_id").to_csv()
 
 
 ENDS = {"origins": SENT, "destinations": RECEIVED}
@@ -56,6 +72,10 @@ BASED = MAPPED | {"base": region.EARLIER.loc[IDS, IDS]}
 RENAMED = BASED | {"base": BASED["base"].rename(index="old-{}".format, columns="old-{}".format)}
 COARSE = {"coarse_flows": TRUTH.groupby(GROUPS).sum().T.groupby(GROUPS).sum().T, "groups": GROUPS}
 MODES = MAPPED | {"segments": split(SENT, ["walk", "car"])}
+LINKED = ENDS | {"network": model_network()}
+STREETS = MAPPED | {"network": streets(), "assign": True}
+COUNTS = pd.DataFrame({"from_node": [1, 4], "to_node": [4, 1], "count": [300, 250]})
+SHARES = ONE_WAY.drop(columns="km").query("origin < destination").assign(link_id="a", share=0.5)
 
 # The other inputs, and the value that then changes the run.
 USED = {
@@ -91,6 +111,15 @@ USED = {
     "destination_segments": (MODES, split(RECEIVED, ["walk", "car"])),
     "segment_mode": (MAPPED | {"segments": split(SENT, ["a", "b"])}, {"a": "walk", "b": "car"}),
     "mode_cost": (MODES, {"walk": KM + 3 * np.tri(9, k=-3)}),
+    "ends_error": (LINKED | {"origins": SENT + 0.5}, 0.2),
+    "counts": (LINKED, COUNTS),
+    "count_factor": (MAPPED | {"network": streets(), "counts": COUNTS}, 0.5),
+    "route_shares": (MAPPED, SHARES),
+    "assign": (STREETS | {"area": IDS[:6], "open": True}, True),
+    "assign_mode": (STREETS, "walk"),
+    "network_units": (LINKED | {"assign": True, "assign_mode": "cycle"}, "miles"),
+    "toll_weight": (LINKED, 3.0),
+    "distance_weight": ({"origins": SENT, "network": model_network()}, 3.0),
     "column": (MAPPED | {"origins": split(SENT, "ab").assign(b=SENT)}, {"origins": "b"}),
 }
 # The same, where it has no effect.
@@ -107,6 +136,9 @@ IDLE = {
     "centroids": (ENDS | {"zones": ZONES.centroid}, ZONES.centroid.translate(500, 0)),
     "cost_unit": (MAPPED | SKIMMED, "minutes"),
     "absent_costs": (SKIMMED, "no-route"),
+    "count_factor": (LINKED, 0.5),
+    "assign_mode": (MAPPED, "walk"),
+    "toll_weight": (MAPPED, 3.0),
 }
 
 
@@ -129,6 +161,11 @@ def saved(name, data):
     """The name under resources/ of a file with these data."""
     if isinstance(data, dict):
         return {key: saved(f"{name}-{key}", each) for key, each in data.items()}
+    if isinstance(data, tuple):
+        Path("resources", name).mkdir(exist_ok=True)
+        for table, text in zip(("link", "node"), data, strict=True):
+            Path("resources", name, f"{table}.csv").write_text(text)
+        return name
     path = Path("resources", name + {"network": ".osm"}.get(name, ".csv"))
     if hasattr(data, "crs"):
         data.to_file(path := path.with_suffix(".gpkg"))
@@ -175,7 +212,9 @@ def outcome(problem, model="overdispersed"):
     """A few draws, and the run's account."""
     sampler, rng = make_sampler(model, problem), np.random.default_rng(0)
     drawn = sampler.advance(rng, sampler.start(rng), 2)
-    draws = [drawn[name].tolist() for name in ("table", "segment_table") if name in drawn]
+    draws = [
+        drawn[name].tolist() for name in ("table", "segment_table", "link_flow") if name in drawn
+    ]
     return draws, problem.account.without(unused_by(sampler, problem))
 
 
@@ -190,7 +229,7 @@ def test_every_declared_input_has_a_case():
     assert USED.keys() == OPTIONS.keys()
 
 
-@pytest.mark.filterwarnings("ignore:.*conflict")
+@pytest.mark.filterwarnings("ignore:.*conflict", "ignore:.*count", "ignore:.*no route")
 @pytest.mark.parametrize(
     ("name", "cases"),
     [pytest.param(name, USED, id=name) for name in USED]

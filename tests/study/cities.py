@@ -5,12 +5,13 @@ from pathlib import Path
 from pydantic import ConfigDict, validate_call
 
 from ticodm.errors import InputError
+from ticodm.inputs.declaration import OF_MODEL_NETWORK
 from ticodm.problem.store import load_problem
 from ticodm.study.config import city_inputs
 from ticodm.study.config.loading import load_study
 from ticodm.study.config.shown_runs import main_run, recipe_of
 from ticodm.study.constraints import constrained
-from ticodm.study.steps import geography
+from ticodm.study.steps import geography, traffic
 from ticodm.study.steps.inputs import read_area, read_margins, read_truth
 from ticodm.study.steps.problems import assemble_problem
 from ticodm.study.terms import in_city_terms
@@ -46,15 +47,36 @@ def write_totals(city):
     return totals
 
 
-def write_costs(city, totals, cost, notes):
-    """Those of a city with `osm`, along its streets."""
-    zones, network, facilities = (totals.with_name(name) for name in ("z", "n.npz", "f"))
-    osm, settings, raw = city.file("osm"), city.settings, {"matrix": "m.csv", "notes": "m.json"}
+def write_places(city, totals):
+    """The zones, streets and facilities of a city with `osm`."""
+    zones, network = totals.with_name("z"), totals.with_name("n.npz")
+    facilities = totals.parents[1] / "geography" / "facilities.parquet"
+    facilities.parent.mkdir(exist_ok=True)
+    osm, settings = city.file("osm"), city.settings
     call(read_area, file=city.file("zones"), totals=totals, zones=zones)
     call(geography.build_graph, osm=osm, zones=zones, settings=settings.network, network=network)
     made = {"zones": zones, "network": network, "facilities": facilities}
     sampling = {"settings": settings.facilities, "seed": settings.seed}
     call(geography.sample_facilities, **made, **sampling, osm=osm)
+    return made
+
+
+def write_links(city, links):
+    settings = city.settings
+    Path(links).parent.mkdir(parents=True, exist_ok=True)
+    if city.has("osm"):
+        zones = write_places(city, write_totals(city))["zones"]
+        streets = {"settings": settings.network, "mode": settings.assign_mode or "drive"}
+        call(traffic.link_streets, osm=city.file("osm"), zones=zones, **streets, links=links)
+    else:
+        options = settings.model_dump(include={"assign_mode", *OF_MODEL_NETWORK})
+        call(traffic.read_links, file=city.file("network_file"), options=options, links=links)
+
+
+def write_costs(city, totals, cost, notes):
+    """Those of a city with `osm`, along its streets."""
+    made, settings = write_places(city, totals), city.settings
+    raw = {"matrix": "m.csv", "notes": "m.json"}
     call(geography.route_costs, **made, **raw, settings=settings.network)
     Path(cost).parent.mkdir(exist_ok=True)
     plain = {"matrix": "m.csv", "matrix_notes": "m.json", "has_ids": True, "normalise": False}
@@ -66,6 +88,11 @@ def problem_of(city, run=None):
     run = main_run(city) if run is None else city.run(run)
     recipe = recipe_of(city, run)
     files = city_inputs.problem_files(city, recipe)
+    if "network" in files:
+        write_links(city, files["network"])
+    if "placed_counts" in files:
+        placed = {"links": files["network"], "counts": files["placed_counts"]}
+        call(traffic.place_counts, file=city.file("counts"), **placed)
     if "totals" in files:
         totals = write_totals(city)
     if "matrix" in files:

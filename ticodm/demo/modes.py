@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 
 from ticodm.support.arrays import Floats
 
+DRIVER = "Car driver"
 # Minutes before setting off, km/h as the crow flies, and the share of people who can use it.
 _MODES = {
-    "Car driver": (11, 26, 0.68),
+    DRIVER: (11, 26, 0.68),
     "Car passenger": (12, 26, 0.12),
     "Bus": (18, 14, 1.0),
     "Bicycle": (7, 10, 0.2),

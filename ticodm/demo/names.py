@@ -5,9 +5,18 @@ ZONES_FILE = "zones.geojson"
 FLOWS_FILE = "flows.csv"
 JOBS_FILE = "jobs.csv"
 MODES_FILE = "modes.csv"  # of all residents, in the town and around it
+COUNTS_FILE = "counts.csv"  # of the cars of all who start or end in the town
 # The town with its surroundings, as a user would have them: totals and shapes, but no flows.
 REGION = {"origins": "residents.csv", "destinations": "workers.csv", "zones": "region.geojson"}
-TOWN_FILES = (OSM_FILE, ZONES_FILE, FLOWS_FILE, JOBS_FILE, MODES_FILE, *REGION.values())
+TOWN_FILES = (
+    OSM_FILE,
+    ZONES_FILE,
+    FLOWS_FILE,
+    JOBS_FILE,
+    MODES_FILE,
+    COUNTS_FILE,
+    *REGION.values(),
+)
 
 # The town's own zones: eight districts, each of three wards.
 ZONES = tuple(code for n in range(1, 9) for code in (f"D{n}", f"W{n}A", f"W{n}B", f"W{n}C"))

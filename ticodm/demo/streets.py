@@ -16,7 +16,7 @@ from ticodm.support.arrays import Floats, Ints
 COLUMNS, ROWS = 49, 37
 CENTRE = np.array([22.0, 20.5])
 RIVER_ROW = 17  # the river runs through the blocks between this row of junctions and the next
-_BRIDGES = (10, 24, 38)
+BRIDGES = (10, 24, 38)
 _FOOTBRIDGE = 17
 _BLOCK = 130.0
 # Open sea in the Gulf of Guinea, so that no map shows a real place under the town.
@@ -60,6 +60,13 @@ def junction(column: int, row: int) -> int:
     return column * ROWS + row
 
 
+# Junctions from, through and to: at the north end of the middle bridge.
+BANNED_TURNS = {
+    (junction(24, RIVER_ROW), junction(24, 18), junction(23, 18)): "no_left_turn",
+    (junction(23, 18), junction(24, 18), junction(24, RIVER_ROW)): "no_right_turn",
+}
+
+
 def river() -> shapely.LineString:
     """The river's centre line."""
     columns = np.arange(-1, COLUMNS + 0.1, 0.5)
@@ -91,8 +98,8 @@ def _along_river(rng: np.random.Generator, column: int, row: int) -> dict[str, s
 def _across_river(column: int, row: int) -> dict[str, str]:
     # These are never left out on land, so every junction can be reached.
     if row != RIVER_ROW:
-        return {"highway": "primary" if column in _BRIDGES else "residential"}
-    if column in _BRIDGES:
+        return {"highway": "primary" if column in BRIDGES else "residential"}
+    if column in BRIDGES:
         return {"highway": "primary", "bridge": "yes"}
     return {"highway": "footway", "bridge": "yes"} if column == _FOOTBRIDGE else {}
 

@@ -9,15 +9,25 @@ import osmium
 import pandas as pd
 import shapely
 from numpy.typing import NDArray
-from osmium.osm.mutable import Node, Way
+from osmium.osm.mutable import Node, Relation, Way
 from pyproj import Transformer
 
 from ticodm.demo.buildings import Block, Building, build_blocks
 from ticodm.demo.commuters import create_posts, search_for_jobs
-from ticodm.demo.modes import choose_modes
-from ticodm.demo.names import FLOWS_FILE, JOBS_FILE, LABEL, MODES_FILE, OSM_FILE, REGION, ZONES_FILE
-from ticodm.demo.streets import CRS, StreetPlan, draw_zones, lay_streets, river
+from ticodm.demo.modes import DRIVER, choose_modes
+from ticodm.demo.names import (
+    COUNTS_FILE,
+    FLOWS_FILE,
+    JOBS_FILE,
+    LABEL,
+    MODES_FILE,
+    OSM_FILE,
+    REGION,
+    ZONES_FILE,
+)
+from ticodm.demo.streets import BANNED_TURNS, CRS, StreetPlan, draw_zones, lay_streets, river
 from ticodm.demo.surroundings import commute_across, found_settlements
+from ticodm.demo.traffic import count_cars
 from ticodm.files.atomic import atomic_path, write_text
 from ticodm.support.arrays import Floats
 
@@ -54,13 +64,17 @@ def write_town(folder: str | Path, *, seed: int) -> None:
     )
     _write_table(folder / REGION["destinations"], "Workers by place of work", "area", workers)
 
-    modes = choose_modes(
-        rng,
-        np.r_[_centres(homes), settlements.homes.positions][np.r_[lives_at, starts]],
-        np.r_[_centres(workplaces), settlements.workplaces.positions][np.r_[works_at, ends]],
-    )
+    sources = np.r_[_centres(homes), settlements.homes.positions][np.r_[lives_at, starts]]
+    targets = np.r_[_centres(workplaces), settlements.workplaces.positions][np.r_[works_at, ends]]
+    modes = choose_modes(rng, sources, targets)
     by_mode = pd.crosstab(np.r_[wards, settlements.homes.zones][np.r_[lives_at, starts]], modes)
     _write_table(folder / MODES_FILE, "Residents by method of travel to work", "area", by_mode)
+
+    in_town = np.r_[lives_at, starts] < len(homes), np.r_[works_at, ends] < len(workplaces)
+    drives = (modes == DRIVER) & np.logical_or(*in_town)
+    counts = count_cars(rng, plan, sources[drives], targets[drives])
+    body = counts.to_csv(index=False, lineterminator="\n")
+    write_text(folder / COUNTS_FILE, f'"Cars on their way to work"\n"{LABEL}"\n\n{body}')
 
 
 def _count(zones: NDArray[Any], name: str) -> pd.DataFrame:
@@ -123,6 +137,12 @@ def write_osm(path: Path, plan: StreetPlan, blocks: list[Block]) -> None:
             writer.add_node(Node(id=number, location=tuple(location), tags=tags))
         for number, (nodes, tags) in enumerate(drawing.ways, start=1):
             writer.add_way(Way(id=number, nodes=nodes, tags={**tags, "source": "synthetic"}))
+        ways = {frozenset((s.start, s.end)): k for k, s in enumerate(plan.streets, start=1)}
+        for number, ((start, via, end), rule) in enumerate(BANNED_TURNS.items(), start=1):
+            first, last = (ways[frozenset((via, other))] for other in (start, end))
+            members = [("w", first, "from"), ("n", via + 1, "via"), ("w", last, "to")]
+            tags = {"type": "restriction", "restriction": rule}
+            writer.add_relation(Relation(id=number, members=members, tags=tags))
 
 
 def _draw(plan: StreetPlan, blocks: list[Block]) -> _Drawing:

@@ -100,6 +100,10 @@ class NetworkSettings(_Settings):
         default={}, description="km/h by highway class, in place of the mode's own and of maxspeed"
     )
 
+    def for_mode(self, mode: Mode) -> "NetworkSettings":
+        """The speeds are those of its own mode, so they are left out for another."""
+        return self if mode == self.mode else self.model_copy(update={"mode": mode, "speeds": {}})
+
 
 class EdgeSettings(_Settings):
     """How costs are scaled for zones near the edge of the study area."""

@@ -124,7 +124,7 @@ class Inputs:
             "A TNTP or GMNS network, whose times are the costs; or an OSM extract or OSMnx graph, "
             "along whose streets the costs are measured.",
             readers.STREETS,
-            city_key="osm",
+            city_key="network",
         ),
     ] = None
 

@@ -99,8 +99,9 @@ def _mode_costs(data: Any, choice: Choice, round: bool) -> Any:
 
 def _traffic_counts(data: Any, choice: Choice, round: bool) -> Any:
     from ticodm.inputs.traffic_counts import read_traffic_counts
+    from ticodm.network.counts import ReadCounts
 
-    return read_traffic_counts(data, choice)
+    return data if isinstance(data, ReadCounts) else read_traffic_counts(data, choice)
 
 
 def _route_shares(data: Any, choice: Choice, round: bool) -> Any:

@@ -8,7 +8,6 @@ import pandas as pd
 from ticodm.geography.area import StudyArea, study_area
 from ticodm.geography.costs import network_costs
 from ticodm.geography.facilities import Facilities
-from ticodm.geography.facility_sampling import find_facilities
 from ticodm.geography.network import Streets, read_streets
 from ticodm.geography.settings import FacilitySettings, NetworkSettings
 from ticodm.network.links import TravelMode
@@ -54,6 +53,8 @@ class StreetMap:
     ) -> _Read:
         key = list(origins.index), list(destinations.index), mode
         if self._last is None or self._last[0] != key:
+            from ticodm.geography.facility_sampling import find_facilities
+
             area = study_area(origins, destinations)
             streets = read_streets(self._source, area, NetworkSettings(mode=mode))
             # Every mode starts at the same homes, so stand-ins are always on streets for cars.

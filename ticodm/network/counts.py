@@ -1,6 +1,7 @@
 """Traffic counts, once they are placed on a network's links."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -38,3 +39,10 @@ class PlacedCounts(Record):
         """Those of each count."""
         counts, links = self.members[np.argsort(self.members[:, 0], kind="stable")].T
         return np.split(links, np.flatnonzero(np.diff(counts)) + 1)
+
+
+class ReadCounts(NamedTuple):
+    """Counts that were read and placed."""
+
+    placed: PlacedCounts
+    attrs: dict[str, Any]  # as a reader's frame has them, and the rows that are `used`

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from ticodm.errors import InputError, list_some
 from ticodm.geography.area import KINDS, NOUNS, study_area
 from ticodm.geography.facilities import Facilities
-from ticodm.geography.facility_sampling import find_facilities
 from ticodm.geography.settings import FacilitySettings
 from ticodm.network.gateways import Gateways, extent_of, gateways
 from ticodm.network.links import LinkNetwork, Loading
@@ -49,6 +48,8 @@ def zone_loadings(
     sides = origins.to_crs(network.crs), destinations.to_crs(network.crs)
     area = study_area(origins.iloc[: inside[0]], destinations.iloc[: inside[1]])
     if facilities is None:
+        from ticodm.geography.facility_sampling import find_facilities
+
         facilities = find_facilities(area, FacilitySettings())
     streets, notes = _Streets(network), [] if notes is None else notes
     loadings = []

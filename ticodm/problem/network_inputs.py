@@ -12,6 +12,7 @@ from ticodm.geography.straight import fill_zero_costs
 from ticodm.inputs.account import AccountBook
 from ticodm.inputs.declaration import OF_MODEL_NETWORK, CostUnit, Inputs
 from ticodm.inputs.labelled import Pairs, as_pairs
+from ticodm.network.counts import ReadCounts
 from ticodm.network.links import LinkNetwork, Loading, TravelMode
 from ticodm.network.loading import centroid_loadings
 from ticodm.network.sources import ReadNetwork
@@ -281,12 +282,16 @@ def _segments(
     return tuple(chosen)
 
 
-def _counts(frame: Any, network: LinkNetwork, book: AccountBook) -> TrafficCounts:
+def on_links(counts: pd.DataFrame, network: LinkNetwork) -> ReadCounts:
     from ticodm.network.placing import place_counts
 
-    placed, used, omissions, notes = place_counts(frame, network)
-    book.notes += notes
-    for each in omissions:
-        book.leave_out("counts", each)
-    book.measured("counts", held=len(frame), used=used)
-    return TrafficCounts(placed)
+    placed, used, omissions, notes = place_counts(counts, network)
+    attrs = extended(counts.attrs, notes=notes, omissions=omissions)
+    return ReadCounts(placed, {"read": len(counts)} | attrs | {"used": used})
+
+
+def _counts(given: Any, network: LinkNetwork, book: AccountBook) -> TrafficCounts:
+    counts = given if isinstance(given, ReadCounts) else on_links(given, network)
+    book.open("counts", counts)
+    book.measured("counts", held=counts.attrs["read"], used=counts.attrs["used"])
+    return TrafficCounts(counts.placed)

@@ -43,8 +43,26 @@ def write_problem(file: h5netcdf.File, problem: Problem) -> None:
     group.attrs["account"] = problem.account.to_json()
     write_labels(group, "origin", "origin", problem.origins)
     write_labels(group, "destination", "destination", problem.destinations)
+    _write_variables(group, variables, problem.shape)
+
+
+def save_record(record: Record, facts: Any, path: str | Path) -> None:
+    """A part of a problem that a step of the workflow makes, with `facts` that JSON can hold."""
+    with new_netcdf(path) as file:
+        tree, variables = _take_apart(record)
+        file.attrs["record"] = json.dumps([tree, facts])
+        _write_variables(file, variables, (-1, -1))
+
+
+def load_record(path: str | Path) -> tuple[Any, Any]:
+    with h5py.File(path) as file:
+        tree, facts = json.loads(file.attrs["record"])
+        return _assemble(tree, file), facts
+
+
+def _write_variables(group: h5netcdf.Group, variables: Variables, table: tuple[int, int]) -> None:
     for name, values in variables.items():
-        dimensions = _dimensions(name, values.shape, problem.shape)
+        dimensions = _dimensions(name, values.shape, table)
         if values.dtype.kind in "OU":
             write_labels(group, name, dimensions[0], values.tolist())
             continue
@@ -83,9 +101,10 @@ def problem_digest(problem: Problem) -> str:
     return digest.hexdigest()
 
 
-def _take_apart(problem: Problem) -> tuple[Any, Variables]:
+def _take_apart(problem: Any) -> tuple[Any, Variables]:
     variables: Variables = {}
-    straight = vars(problem.geometry).get("straight_costs") if problem.geometry else None
+    geometry = getattr(problem, "geometry", None)
+    straight = vars(geometry).get("straight_costs") if geometry else None
 
     def describe(value: Any, name: str) -> Any:
         if isinstance(value, Record):

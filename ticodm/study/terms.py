@@ -20,6 +20,8 @@ def _as_key(match: re.Match[str]) -> str:
         return f"{named} in a run's `options` {word * (word != 'world')}".strip()
     if name not in OPTIONS:
         return match[0]
+    if name == "network":
+        return f"`network` or `osm` {word}".strip()
     key = "surroundings" if name == "area" else OPTIONS[name].city_key or name
     if OPTIONS[name].entry and "=" in word:
         return f"`{key}: {{{word.replace('=', ': ', 1)}}}`"

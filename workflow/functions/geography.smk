@@ -44,7 +44,7 @@ def geography_targets(city):
     folder = f"results/{city.name}"
     figures = ["geography", "ripley", "edge_factors"] if city.has_facilities else []
     return [
-        *(f"{folder}/costs/{cost}.csv" for cost in city.costs),
+        *(f"{folder}/costs/{cost}.csv" for cost in city.costs if not city.is_skimmed(cost)),
         *(f"{folder}/figures/{figure}.png" for figure in figures),
     ]
 

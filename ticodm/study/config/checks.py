@@ -1,5 +1,6 @@
 """Faults of the configuration, as one message for the person who wrote the YAML."""
 
+import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from difflib import get_close_matches
 from pathlib import Path
@@ -29,6 +30,7 @@ def _faults(city: City, run_lists: Collection[str]) -> Iterator[str]:
     yield from _table_faults(city)
     yield from _open_faults(city)
     yield from _base_faults(city)
+    yield from _network_faults(city)
     yield from _place_faults(city)
     for name, key in OF_COST.items():
         if getattr(city.settings, name) and len(city.settings.costs) > (name != "cost"):
@@ -113,14 +115,33 @@ def _place_faults(city: City) -> Iterator[str]:
             yield f"`{role}` needs `zones`, a file of the zones' shapes."
 
 
+def _network_faults(city: City) -> Iterator[str]:
+    settings = city.settings
+    if city.has("osm") and city.has("network_file"):
+        yield "`osm` and `network` both name a network. Keep one."
+    if re.search(r"\.(tntp|csv)(\.\w+)?$", (settings.osm or "").lower()):
+        yield "`osm` is for maps of streets. Give a TNTP or GMNS network as `network`."
+    for key in ("counts", "assign"):
+        if getattr(settings, key) and not city.has("osm", "network_file", "route_shares"):
+            yield f"`{key}` needs routes. Give `network`, `osm` or your own `route_shares`."
+    if settings.ends_error and (city.open_kinds or city.has("coarse_flows", *SEGMENT_FILES)):
+        yield (
+            "Open runs, segments and coarse flows need trip ends that are met exactly. "
+            "Leave them out, or leave out `ends_error`."
+        )
+
+
 def _cost_faults(city: City, name: str, run_lists: Collection[str]) -> Iterator[str]:
     cost = city.cost(name)
     is_corrected = cost.edge_correction is not None and cost.edge_correction.method != "none"
     if cost.file is None and cost.source is None:
         yield f"The cost `{name}` needs `file`, or `source: straight` or `source: network`."
-    if (cost.file is None or is_corrected) and not city.has("zones"):
+    if city.is_skimmed(name):
+        if is_corrected or cost.normalise:
+            yield f"The cost `{name}` is a network's own times, and cannot be corrected or scaled."
+    elif (cost.file is None or is_corrected) and not city.has("zones"):
         yield f"The cost `{name}` needs `zones`. Without them, give a matrix as its `file`."
-    if cost.file is None and cost.source == "network" and not city.has("osm"):
+    if cost.file is None and cost.source == "network" and not city.has("osm", "network_file"):
         yield f"The cost `{name}` needs `osm`. Without one, use `costs: [straight]`."
     if not city.is_closed and city.settings.surroundings and not city.reaches_surroundings(name):
         yield (

@@ -23,6 +23,7 @@ from ticodm.study.config.runs import Run, expand_line, parse_run
 from ticodm.study.config.schema import (
     BY_NETWORK,
     NO_FLOWS,
+    SYNTHETIC,
     CitySettings,
     Cost,
     EdgeCorrection,
@@ -33,6 +34,7 @@ _ROLES = (
     *("lookup", "flows", "truth"),
     *(name for name in READERS if not (OPTIONS[name].city_key or OPTIONS[name].entry)),
     *("destination_zones", "osm", "homes", "workplaces", "zone_changes", "lodes_aux", "departures"),
+    "network_file",
 )
 # The inputs that each of `costs` has for itself, and their keys there.
 OF_COST = {
@@ -97,6 +99,8 @@ class City:
             return f"results/{self.name}/raw/{_TOWN[role]}"
         if role == "segments" and self.synthetic and self.settings.modes:
             return f"results/{self.name}/raw/{town.MODES_FILE}"
+        if role == "counts" and self.synthetic and self.settings.counts == SYNTHETIC:
+            return f"results/{self.name}/raw/{town.COUNTS_FILE}"
         return self.path(name)
 
     def _name(self, role: str) -> str | None:
@@ -110,6 +114,10 @@ class City:
             return self.settings.groups or self.settings.lookup
         if role == "segments" and self.settings.modes:
             return modes_file(self.settings)
+        if role == "network_file" and self.settings.network_file:
+            return self._raw.link_file(self.settings.network_file)
+        if role == "counts" and self.synthetic and self.settings.counts == SYNTHETIC:
+            return None
         return getattr(self.settings, role) or None
 
     def path(self, name: str | None) -> str | None:
@@ -154,7 +162,7 @@ class City:
     def costs(self) -> list[str]:
         # An extract's streets do not reach the surroundings.
         is_routed = self.has("osm") and (self.is_closed or not self.has_surroundings(self.given))
-        made = "network" if is_routed else "straight"
+        made = "network" if is_routed or self.has("network_file") else "straight"
         return list(self.settings.costs) or ["own" if self.settings.cost else made]
 
     def has_surroundings(self, kind: str) -> bool:
@@ -190,6 +198,8 @@ class City:
         # With `modes`, the segments are only shares.
         rows = self.has("flows", "origins") or self.settings.segments is not None
         columns = self.has("flows", "destinations", "destination_segments")
+        if self.settings.ends_error:
+            rows = columns = False
         allowed = {
             "none": True,
             "total": rows or columns or self.settings.total is not None,
@@ -257,7 +267,12 @@ class City:
         """Whether a cost can be had for zones beyond the city's."""
         cost = self.cost(name)
         is_ready = cost.has_ids if cost.file else cost.source == "straight"
-        return is_ready and not cost.normalise
+        return (is_ready or self.is_skimmed(name)) and not cost.normalise
+
+    def is_skimmed(self, name: str) -> bool:
+        """Whether a cost is the times of a TNTP or GMNS network, which a problem finds itself."""
+        cost = self.cost(name)
+        return self.has("network_file") and cost.source == "network" and not cost.file
 
     def run(self, name: str) -> Run:
         """A listed run, or else the one that the name spells, with default settings."""

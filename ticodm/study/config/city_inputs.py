@@ -1,5 +1,7 @@
 """Which of a city's files and keys go into each of its problems."""
 
+import re
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from ticodm.demo import names as town
@@ -9,13 +11,16 @@ from ticodm.study.config.city import OF_COST, SEGMENT_FILES, City
 from ticodm.study.config.names import CLOSED_KIND
 from ticodm.study.config.schema import BY_NETWORK, NETWORKS, CitySettings, Cost
 
+LINKS = "geography/links.nc"
 _DECLARED = [name for name, option in OPTIONS.items() if option.city_key is None]
 _SEGMENTS = ("segments", "destination_segments", "segment_mode", "mode_cost")
 _PLACES = ("jobs", "zones", "centroids")
 # These are over all the trips of a run, so they are true of only one kind of totals.
 _AVERAGES = ("bands", "within_share", "mean_cost", "mean_cost_error")
+_TRAFFIC = ("counts", "route_shares", "count_factor", "assign")
 # Raw files that are no input themselves, but that one is read with or made from.
 _AIDS = ("lookup", "zone_changes", "lodes_aux", "destination_zones")
+_BESIDE = re.compile(r"[^{}]*(node|config|movement|geometry|use_group)s?\.[\w.]+")
 
 
 class Recipe(NamedTuple):
@@ -25,18 +30,22 @@ class Recipe(NamedTuple):
     kind: str = CLOSED_KIND  # or an open one
     has_cells: bool = False  # an open problem always has them
     is_split: bool = False
+    is_assigned: bool = False
 
     @property
     def name(self) -> str:
         """Such as `network`, `network.cells` or `straight_open.segments`."""
         kind = "" if self.kind == CLOSED_KIND else f"_{self.kind}"
-        return self.cost + kind + ".cells" * self.has_cells + ".segments" * self.is_split
+        parts = ".cells" * self.has_cells + ".segments" * self.is_split
+        return self.cost + kind + parts + ".traffic" * self.is_assigned
 
 
 def parse_recipe(name: str) -> Recipe:
     stem, *parts = name.split(".")
     cost, _, kind = stem.partition("_")
-    return Recipe(cost, kind or CLOSED_KIND, "cells" in parts, "segments" in parts)
+    return Recipe(
+        cost, kind or CLOSED_KIND, *(k in parts for k in ("cells", "segments", "traffic"))
+    )
 
 
 def withheld(city: City, recipe: Recipe) -> dict[str, str]:
@@ -51,6 +60,12 @@ def withheld(city: City, recipe: Recipe) -> dict[str, str]:
         found["cells"] = "the constraints of this run do not include it"
     if not (recipe.is_split or _segments_give_totals(city)):
         found |= dict.fromkeys(_SEGMENTS, "this run is not split into segments")
+    if not recipe.is_assigned:
+        found |= dict.fromkeys(_TRAFFIC, "only the city's main run is assigned to the network")
+        if city.has("counts"):
+            found["counts"] = "only the city's main run takes them, if its model is overdispersed"
+    if not _has_links(city, recipe):
+        found["assign_mode"] = "this run is not assigned to the network"
     if not city.cost(recipe.cost).file:
         found["absent_costs"] = "the costs of this run are not read from a file"
     return found
@@ -69,6 +84,11 @@ def problem_files(city: City, recipe: Recipe) -> dict[str, Any]:
             else city.path(source)
             for mode, source in city.settings.mode_cost.items()
         ]
+    if _has_links(city, recipe) and city.has("osm", "network_file"):
+        files["network"] = f"{folder}/{LINKS}"
+        files["facilities"] = city.has("osm") and f"{folder}/geography/facilities.parquet"
+        if files.pop("counts", None):
+            files["placed_counts"] = f"{folder}/geography/counts.nc"
     if recipe.kind == CLOSED_KIND or "matrix" in files:
         files["totals"] = f"{folder}/inputs/totals.json"
     if recipe.kind == "published":
@@ -79,6 +99,19 @@ def problem_files(city: City, recipe: Recipe) -> dict[str, Any]:
     elif recipe.kind == "open":
         files["flows"] = city.file("flows")
     return {role: file for role, file in files.items() if file}
+
+
+def _has_links(city: City, recipe: Recipe) -> bool:
+    """Beside a skim, a model's network still says where the zones are."""
+    gives_places = city.has("network_file") and city.cost(recipe.cost).source != "straight"
+    return recipe.is_assigned or gives_places
+
+
+def network_files(city: City) -> list[str]:
+    """The files beside a model's network that may be read with it."""
+    folder = Path(str(city.file("network_file"))).parent
+    files = sorted(folder.iterdir()) if folder.is_dir() else []
+    return [str(file) for file in files if _BESIDE.fullmatch(file.name.lower()) and file.is_file()]
 
 
 def problem_settings(city: City, recipe: Recipe) -> dict[str, Any]:
@@ -107,6 +140,7 @@ def problem_settings(city: City, recipe: Recipe) -> dict[str, Any]:
         "segments_are_shares": city.settings.modes,
         "synthetic": city.synthetic,
         "withheld": _idle_keys(city, recipe),
+        "is_skimmed": city.is_skimmed(recipe.cost),
         "is_part": city.main_kind != recipe.kind,
     }
 
@@ -119,7 +153,8 @@ def _idle_keys(city: City, recipe: Recipe) -> dict[str, str]:
     given |= {"segments"} if written.modes else set()
     found = {name: why for name, why in withheld(city, recipe).items() if name in given}
     is_made = "matrix" in problem_files(city, recipe)
-    if written.osm and not (is_made and cost.source == "network"):
+    is_routed = _has_links(city, recipe) or (is_made and cost.source == "network")
+    if (written.osm or written.network_file) and not is_routed:
         found["network"] = "the costs of this run are not routed on its streets"
     if cost.edge_correction and cost.edge_correction.method != "none" and not is_made:
         found["edge_correction"] = "the surroundings take its place in this run"
@@ -140,6 +175,8 @@ def _idle_keys(city: City, recipe: Recipe) -> dict[str, str]:
 def _has_file(city: City, name: str) -> bool:
     if name == "cost":
         return any(city.cost(each).file for each in city.costs)
+    if name == "network":
+        return city.has("network_file")
     if name == "mode_cost":
         return bool(city.settings.mode_cost)
     return name in (*_DECLARED, "flows", "truth") and city.has(name)
@@ -153,6 +190,8 @@ def margin_files(city: City) -> dict[str, str]:
     if not ((files["origins"] and files["destinations"]) or city.published):
         files |= {role: city.file(role) for role in ("jobs", "residents", "zones")}
         files["cost"] = city.path(_listing_cost(city).file)
+        if city.has("network_file") and not files["cost"]:
+            files["network"] = f"results/{city.name}/{LINKS}"
     return {role: file for role, file in files.items() if file}
 
 
@@ -160,7 +199,7 @@ def margin_settings(city: City) -> dict[str, Any]:
     return {
         "area": city.area,
         "columns": city.settings.columns | _listing_cost(city).columns,
-        "options": city.settings.model_dump(include={"round", "total", "balance"})
+        "options": city.settings.model_dump(include={"round", "total", "balance", "ends_error"})
         | {"segment_mode": city.settings.segment_mode if _segments_give_totals(city) else None},
         "is_closed": city.is_closed,
     }
@@ -194,6 +233,7 @@ def _cost_files(city: City, recipe: Recipe) -> dict[str, str | None]:
     is_altered = cost.normalise or not cost.has_ids
     is_altered |= cost.edge_correction is not None and cost.edge_correction.method != "none"
     is_made = is_altered or (city.has_facilities and not cost.file)
+    is_made &= not city.is_skimmed(recipe.cost)
     if is_made and (recipe.kind == CLOSED_KIND or not city.has_surroundings(recipe.kind)):
         return {"cost": None, "matrix": f"{stem}.csv", "matrix_notes": f"{stem}.json"}
     return {"cost": None if recipe.kind == "published" else city.path(cost.file)}

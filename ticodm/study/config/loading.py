@@ -18,6 +18,7 @@ from ticodm.study.config.schema import FORMAT_VERSION, CitySettings, Config, Def
 from ticodm.study.paths import HOME
 
 CONFIG_FILE = "config/config.yaml"
+_MAP = re.compile(r"\.(osm|pbf|xml|json|graphml)(\.(gz|bz2|xz|zip))?$")
 
 
 @dataclass(frozen=True)
@@ -88,14 +89,23 @@ def _load_city(name: str, path: Path | None, config: Config, raw: RawFiles) -> C
     if name in RESERVED:
         raise InputError(f"{source}: The workflow uses the name `{name}` itself. Rename {what}.")
     values = config.model_dump(include=set(Defaults.model_fields))
-    values = _merged(values, _read_yaml(path) if path else {})
+    values = _merged(values, _with_network_file(_read_yaml(path)) if path else {})
     if name in config.overrides:
-        values = _merged(values, config.overrides[name])
+        values = _merged(values, _with_network_file(config.overrides[name]))
         source += f" with `overrides.{name}`" if path else ""
     city = City(name, validated(CitySettings, values, source), config.run_lists, raw)
     if fault := first_fault(city, config.run_lists):
         raise InputError(f"{source}: {fault}")
     return city
+
+
+def _with_network_file(keys: Mapping[str, Any]) -> Mapping[str, Any]:
+    """`network` names a file, as `--network` does, or else holds the settings for streets."""
+    if not isinstance(name := keys.get("network"), str):
+        return keys
+    others = {key: value for key, value in keys.items() if key != "network"}
+    is_osm = _MAP.search(name.lower()) and "osm" not in keys
+    return others | {"osm" if is_osm else "network_file": name}
 
 
 def _read_yaml(path: Path) -> dict[str, Any]:

@@ -23,7 +23,8 @@ CLOSED = rf"(?:{'|'.join(KINDS)})(?:[1-9][0-9]?|cells)?(?:{COARSE})?"
 # Totals that count the trips across the boundary: the city's own, or the published tables.
 OPEN_KINDS = ("open", "published")
 CLOSED_KIND = "closed"
-RECIPE = rf"{COST_VARIANT}(?:_(?:{'|'.join(OPEN_KINDS)}))?(?:\.cells)?(?:\.segments)?"
+_RECIPE_PARTS = r"(?:\.cells)?(?:\.segments)?(?:\.traffic)?"
+RECIPE = rf"{COST_VARIANT}(?:_(?:{'|'.join(OPEN_KINDS)}))?{_RECIPE_PARTS}"
 CONSTRAINTS = rf"(?:{CLOSED}|{'|'.join(OPEN_KINDS)})"
 
 

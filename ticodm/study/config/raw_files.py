@@ -2,6 +2,7 @@
 
 import csv
 import os
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 from ticodm.errors import InputError
 
 RESOURCES = Path("resources")
+_LINKS = re.compile(r"(.*[\W_])?links?\.(csv|tsv|txt|xlsx|parquet)(\.\w+)?")
 _COLUMNS = ("file", "sha256", "url", "cut_from")
 
 
@@ -41,6 +43,14 @@ class RawFiles:
                 return folder / name
         whole = self._sources.get(name, {}).get("cut_from")
         return self.path(whole) if whole else RESOURCES / name
+
+    def link_file(self, name: str) -> str:
+        """The name of a network's own file, if this is the folder of a GMNS network."""
+        for folder in self._folders:
+            files = sorted((folder / name).iterdir()) if (folder / name).is_dir() else []
+            if found := [file.name for file in files if _LINKS.fullmatch(file.name.lower())]:
+                return f"{name}/{min(found, key=len)}"
+        return name
 
     def has(self, *names: str) -> bool:
         """Whether all these files are on disk."""

@@ -27,6 +27,7 @@ from ticodm.study.config.names import CITY, CONSTRAINTS, COST, matching
 FORMAT_VERSION = 1
 NO_FLOWS = ""  # what `flows: false` becomes
 BY_NETWORK = "network"  # in place of a mode's file of costs
+SYNTHETIC = "synthetic"  # in place of a file of counts
 # The ways on which each mode is routed.
 NETWORKS: dict[tuple[str, ...], str] = {("walk",): "walk", ("bicycle",): "cycle", ("car",): "drive"}
 
@@ -205,6 +206,7 @@ class CitySettings(_InputKeys, BaseModel):
     cell_positions: dict[Annotated[int, Field(gt=0, lt=100)], RawFile] = {}
     destination_zones: RawFile | None = None
     osm: RawFile | None = None
+    network_file: RawFile | None = None  # where `network: FILE` puts a TNTP or GMNS network
     osm_source: OsmSource | None = None
     homes: RawFile | None = None
     workplaces: RawFile | None = None

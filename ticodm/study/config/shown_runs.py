@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+from ticodm.models.registry import DEFAULT_MODEL
 from ticodm.study.config.city import SEGMENT_FILES, City
 from ticodm.study.config.city_inputs import Recipe, problem_files
 from ticodm.study.config.names import CLOSED_KIND, KINDS, split_constraints
@@ -39,10 +40,17 @@ def is_split(city: City, run: Run) -> bool:
     return is_counted and has_every_total and run.model == main.model
 
 
+def is_assigned(city: City, run: Run) -> bool:
+    """Only the main run is put on the network. Counts alone ask for that of the default model."""
+    is_counted = city.has("counts") and run.model == DEFAULT_MODEL
+    is_wanted = is_counted or city.settings.assign or city.has("route_shares")
+    return is_wanted and bool(city.runs) and run.name == main_run(city).name
+
+
 def recipe_of(city: City, run: Run) -> Recipe:
     kind, cells = split_constraints(run.constraints)
     kind = kind if run.is_open else CLOSED_KIND
-    return Recipe(run.cost, kind, cells == "cells", is_split(city, run))
+    return Recipe(run.cost, kind, cells == "cells", is_split(city, run), is_assigned(city, run))
 
 
 def source_files(city: City) -> dict[str, str]:
@@ -51,8 +59,14 @@ def source_files(city: City) -> dict[str, str]:
     if "matrix" in files:
         files["cost"] = city.cost(main_run(city).cost).file
         files |= {role: city.file(role) for role in ("osm", "homes", "workplaces")}
+    if "network" in files:
+        files["network"] = city.file("network_file")
+        files |= {role: city.file(role) for role in ("osm", "homes", "workplaces")}
+    if "placed_counts" in files:
+        files["counts"] = city.file("counts")
     files["true table"] = city.file("truth") or city.file("flows")
-    hidden = ("totals", "matrix", "matrix_notes", "mode_cost", "flows")
+    hidden: tuple[str, ...] = ("totals", "matrix", "matrix_notes", "mode_cost", "flows")
+    hidden += ("placed_counts", "facilities")
     return {k.replace("_", " "): file for k, file in files.items() if file and k not in hidden}
 
 

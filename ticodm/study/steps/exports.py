@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ticodm.exports.formats import ExportOptions, require_geometry, write_export
+from ticodm.posterior.links import write_links
 from ticodm.posterior.posterior import Posterior, open_posterior
 
 
@@ -24,6 +25,10 @@ def export_run(
     if facilities is not None and run.problem.is_commuting:  # they are homes and workplaces
         options = _with_sites(options, run, facilities)
     write_export(form, run, options, file)
+
+
+def export_links(*, posterior: Path, file: Path) -> None:
+    write_links(file, open_posterior(posterior))
 
 
 def _with_sites(options: ExportOptions, run: Posterior, path: Path) -> ExportOptions:

@@ -19,9 +19,11 @@ from ticodm.inputs.labelled import align_truth
 from ticodm.inputs.reading import read_input
 from ticodm.posterior.true_table import read_true_table
 from ticodm.problem.constraints import check_size
+from ticodm.problem.network_inputs import centroid_costs, without_foreign_centroids
 from ticodm.problem.trip_ends import TripEnds, trip_ends
 from ticodm.problem.zones import Side
 from ticodm.study.config.area import Area
+from ticodm.study.intermediates.links import load_links
 from ticodm.study.intermediates.totals import Totals, load_totals, save_totals
 from ticodm.study.reading import AREA, Reading
 
@@ -99,16 +101,19 @@ def read_margins(
 ) -> None:
     """List the city's zones for the steps before its problem, and check closed totals early."""
     area, columns, options, is_closed = settings
-    read = Reading(area, lookup, columns, options["round"])
+    read = Reading(area, lookup, columns, options["round"] or bool(options.get("ends_error")))
     given = read.counts_and_zones(files, is_open=False)
-    for role in files.keys() & READERS.keys() - given.keys():
+    for role in files.keys() & READERS.keys() - given.keys() - {"network"}:
         given[role] = read_input(role, files[role], columns, round=options["round"])
     given = with_known_zones(given)
+    if "network" in files:
+        given["network"] = load_links(files["network"])
     # Without a lookup, an open city's `area` may list origins and destinations of two levels.
     if read.origins and read.destinations and (is_closed or lookup):
         sides = Side(read.origins, AREA), Side(read.destinations, AREA)
     else:
         lenient: dict[str, Any] = options | {"round": True, "open": True, "balance": None}
+        lenient["ends_error"] = None
         listed = _trip_ends(Inputs(**given, **lenient), None)
         sides = _within(listed.rows, read.origins), _within(listed.columns, read.origins)
     margins: list[Any] = [None] * 3
@@ -122,7 +127,8 @@ def read_margins(
 
 def _trip_ends(inputs: Inputs, sides: tuple[Side, Side] | None) -> TripEnds:
     """The problem's own step keeps the account."""
-    return trip_ends(inputs, sides, AccountBook(inputs))
+    costs = centroid_costs(without_foreign_centroids(inputs))
+    return trip_ends(inputs, sides, AccountBook(inputs), costs)
 
 
 def _within(side: Side, area: list[str] | None) -> Side:

@@ -20,6 +20,7 @@ from ticodm.problem.store import save_problem
 from ticodm.study.config.area import Area
 from ticodm.study.config.names import CLOSED_KIND
 from ticodm.study.intermediates.costs import load_matrix
+from ticodm.study.intermediates.links import load_counts, load_links
 from ticodm.study.intermediates.totals import Totals, load_totals
 from ticodm.study.reading import AREA, COUNTS, Reading, sides_of
 from ticodm.support.arrays import Mask
@@ -38,6 +39,7 @@ class ProblemSettings:
     segments_are_shares: bool
     synthetic: bool
     withheld: dict[str, str]
+    is_skimmed: bool  # its costs are the times of its network
     is_part: bool  # a closed run of a city whose own files are for its open one
 
 
@@ -46,7 +48,8 @@ def assemble_problem(
 ) -> None:
     """`files` are those of `city_inputs.problem_files`."""
     city = load_totals(files["totals"]) if "totals" in files else None
-    read = Reading(settings.area, files.get("lookup"), settings.columns, settings.options["round"])
+    has_fractions = settings.options["round"] or settings.options["ends_error"] is not None
+    read = Reading(settings.area, files.get("lookup"), settings.columns, has_fractions)
     made = read.counts_and_zones(files, is_open=settings.options["open"])
     area = sorted({*(read.origins or ()), *(read.destinations or ())})
     closed = city if settings.kind == CLOSED_KIND else None
@@ -66,6 +69,10 @@ def assemble_problem(
     if city and "matrix" in files:
         made["cost"] = matrix = load_matrix(files["matrix"], files["matrix_notes"], city)
         made["cost_unit"] = settings.options["cost_unit"] or matrix.attrs["unit"]
+    if "network" in files:
+        made["network"] = _network(files["network"], files.get("facilities"))
+    if "placed_counts" in files:
+        made["counts"] = load_counts(files["placed_counts"])
     given: dict[str, Any] = {
         role: files[role] for role in files.keys() & READERS.keys() - made.keys()
     }
@@ -78,6 +85,7 @@ def assemble_problem(
         segments_are_shares=settings.segments_are_shares,
         notes=[f"{LABEL}."] * settings.synthetic,
         withheld=settings.withheld,
+        network_gives_costs=settings.is_skimmed,
     )
     if closed and built.shape != closed.shape:
         raise InputError(
@@ -85,6 +93,15 @@ def assemble_problem(
             "List the zones that it covers as `area`."
         )
     save_problem(built, problem)
+
+
+def _network(links: Path, facilities: Path | None) -> Any:
+    """A model's network, or streets with the facilities at which zones load."""
+    from ticodm.geography.facilities import load_facilities
+    from ticodm.inputs.streets import StreetMap
+
+    read = load_links(links)
+    return read if facilities is None else StreetMap(None, (read, load_facilities(facilities)))
 
 
 def _cut(counts: dict[str, pd.Series], area: list[str]) -> dict[str, pd.Series]:

@@ -13,16 +13,13 @@ _DRAWS = 100
 def route_mode(
     *, osm: Path, zones: Path, facilities: Path, settings: NetworkSettings, mode: Mode, matrix: Path
 ) -> None:
-    """The city's speeds are those of its own mode, so they are left out for another."""
     from ticodm.files.tabular.writing import write_csv
     from ticodm.geography.area import load_area
     from ticodm.geography.costs import network_costs
     from ticodm.geography.facilities import load_facilities
     from ticodm.geography.network import read_network
 
-    if mode != settings.mode:
-        settings = settings.model_copy(update={"mode": mode, "speeds": {}})
-    area = load_area(zones)
+    settings, area = settings.for_mode(mode), load_area(zones)
     streets = read_network(osm, area, settings)
     costs = network_costs(streets, load_facilities(facilities), area, settings)
     write_csv(costs.matrix.rename_axis("origin"), matrix, index=True)

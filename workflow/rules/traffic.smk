@@ -1,0 +1,98 @@
+# From a network and its counts to the flow on every link.
+
+from ticodm.inputs.declaration import OF_MODEL_NETWORK
+from ticodm.study.config.city_inputs import network_files
+from ticodm.study.config.shown_runs import is_assigned
+
+CITY_TARGETS.append(
+    lambda city: [f"results/{city.name}/links.csv"]
+    * any(is_assigned(city, run) for run in city.runs.values())
+)
+
+
+rule street_links:
+    """Join the streets into links between junctions, with their turn restrictions."""
+    input:
+        osm=raw("osm"),
+        zones="results/{city}/inputs/zones.parquet",
+    output:
+        links="results/{city}/geography/links.nc",
+    log:
+        "logs/{city}/links.log",
+    wildcard_constraints:
+        city=cities_where(lambda city: city.has("osm")),
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=demand("mem_mb", "geography"),
+        runtime=demand("runtime", "geography"),
+    params:
+        step=step("ticodm/study/steps/traffic.py::link_streets"),
+        settings=graph_settings,
+        mode=lambda w: city_of(w).settings.assign_mode or "drive",
+    script:
+        "../scripts/step.py"
+
+
+rule model_links:
+    """Read a TNTP or GMNS network."""
+    input:
+        file=raw("network_file"),
+        beside=lambda w: network_files(city_of(w)),
+    output:
+        links="results/{city}/geography/links.nc",
+    log:
+        "logs/{city}/links.log",
+    wildcard_constraints:
+        city=cities_where(lambda city: city.has("network_file")),
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=lambda w, input: job_resources.table_mem_mb(input.size_mb),
+        runtime=10,
+    params:
+        step=step("ticodm/study/steps/traffic.py::read_links"),
+        options=lambda w: city_of(w).settings.model_dump(include={"assign_mode", *OF_MODEL_NETWORK}),
+        columns=columns_of("network"),
+    script:
+        "../scripts/step.py"
+
+
+rule place_counts:
+    """Find the links of each count."""
+    input:
+        file=raw("counts"),
+        links="results/{city}/geography/links.nc",
+    output:
+        counts="results/{city}/geography/counts.nc",
+    log:
+        "logs/{city}/counts.log",
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=lambda w, input: job_resources.table_mem_mb(input.size_mb),
+        runtime=10,
+    params:
+        step=step("ticodm/study/steps/traffic.py::place_counts"),
+        columns=columns_of("counts"),
+    script:
+        "../scripts/step.py"
+
+
+rule link_flows:
+    """Write the flow on every link in the main run."""
+    input:
+        posterior=lambda w: run_file(city_of(w), main_run(city_of(w)), "posterior.nc"),
+    output:
+        file="results/{city}/links.csv",
+    log:
+        "logs/{city}/link_flows.log",
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=demand("mem_mb", "scores"),
+        runtime=demand("runtime", "scores"),
+    params:
+        step=step("ticodm/study/steps/exports.py::export_links"),
+    script:
+        "../scripts/step.py"
