@@ -17,7 +17,7 @@ from ticodm.models.traffic.remarks import traffic_remarks
 from ticodm.problem.observations.traffic_counts import TrafficCounts
 from ticodm.problem.problem import Problem
 from ticodm.problem.traffic import TrafficFit
-from ticodm.support.arrays import Floats
+from ticodm.support.arrays import Floats, Mask
 
 _PILOT_DRAWS = 8
 
@@ -30,6 +30,7 @@ class Assigned:
         traffic, self._sampler = problem.traffic, split(model)
         assert traffic
         self._segments, self._vehicles = traffic.segments, vehicles_per_trip(problem)
+        self._is_through = _is_through(problem)
         table, counted = _typical_table(model), None
         self._mode_shares = self._shares_of_mode(problem, table)
         vehicles = self._vehicles * self._mode_shares
@@ -67,7 +68,8 @@ class Assigned:
         drawn = self._sampler.advance(rng, state, draws)
         tables = drawn["table"]
         if self._segments is not None:
-            tables, occupied = np.zeros(tables.shape), tables > 0
+            # Trips between two external zones are not split.
+            tables, occupied = tables * self._mode_shares, (tables > 0) & ~self._is_through
             tables[occupied] = drawn[SPLIT][:, self._segments].sum(1)
         flows = [self._real.draw(rng, self.routes.load(each * self._vehicles)) for each in tables]
         return {**drawn, LINK_FLOW: np.array(flows, np.float32)}
@@ -91,8 +93,11 @@ def vehicles_per_trip(problem: Problem) -> Floats:
     """In each cell."""
     traffic = problem.traffic
     assert traffic
-    is_through = problem.external_ends(*np.indices(problem.shape, sparse=True)) == 2
-    return np.asarray(traffic.factor * (~is_through | traffic.has_through_trips), float)
+    return np.asarray(traffic.factor * (~_is_through(problem) | traffic.has_through_trips), float)
+
+
+def _is_through(problem: Problem) -> Mask:
+    return problem.external_ends(*np.indices(problem.shape, sparse=True)) == 2
 
 
 def _typical_table(model: Any) -> Floats:
