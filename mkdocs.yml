@@ -34,6 +34,7 @@ nav:
   - Guides:
       - open-areas.md
       - evidence.md
+      - networks.md
       - coarse-flows.md
       - segments.md
       - other-trips.md

@@ -1,0 +1,36 @@
+"""A city that has a model's network and counts, and no zones."""
+
+import json
+
+from tests.network.test_model_networks import LINKS, NODES
+
+CITY = {
+    "origins": "m/ends.csv",
+    "destinations": "m/ends.csv",
+    "network": "m",
+    "counts": "m/counts.csv",
+    "count_factor": 1,
+    "draws": 40,
+    "runs": ["quick"],
+}
+LINKS_CSV, OTHER = "results/model/links.csv", "results/model/runs/ipf_network_both/summary.json"
+
+
+def test_counts_go_to_the_main_run_and_each_file_reruns_only_what_reads_it(study):
+    study.write("config/cities/model.yaml", CITY)
+    study.write("resources/m/link.csv", LINKS)
+    study.write("resources/m/node.csv", NODES)
+    study.write("resources/m/ends.csv", [["zone", "trips"], [1, 300], [2, 300]])
+    study.write("resources/m/counts.csv", [["from_node", "to_node", "count"], ["b", "c", 100]])
+    study.run(LINKS_CSV, OTHER)
+    counted = next(row for row in study.rows(LINKS_CSV) if row["count"])
+    assert (counted["link_id"], counted["from_node"]) == ("2", "b")
+    assert float(counted["lower"]) < 100 < float(counted["upper"]) < 130
+    notes = json.loads((study.path / OTHER).read_text())["notes"]
+    assert any(note.startswith("`counts` is not used") for note in notes)
+
+    study.write("resources/m/counts.csv", [["from_node", "to_node", "count"], ["b", "c", 90]])
+    plan = study.run(LINKS_CSV, OTHER, "--dry-run")
+    assert "rule place_counts" in plan and "rule model_links" not in plan and OTHER not in plan
+    study.write("resources/m/node.csv", NODES + "e,10,50,,\n")
+    assert "model_links" in study.planned(OTHER)
