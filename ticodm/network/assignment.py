@@ -10,12 +10,11 @@ from scipy.special import ndtri
 
 from ticodm.network.links import Assignment, LinkNetwork, Loading
 from ticodm.network.paths import PathGraph
-from ticodm.network.routes import find_routes
+from ticodm.network.routes import ROUNDS, find_routes
 from ticodm.support.arrays import Floats
 
 GAP = 3e-5  # the share of all travel time that the quickest routes would still save
 _MOST_ROUNDS, _MOST_NEWTON_STEPS = 150, 4
-_VARIED_ROUNDS = 32
 _TIME_SPREAD = 0.3  # set: of the log time that a traveller takes a link of typical length to have
 _LEAST_DELAY = 0.01  # of all travel time; capacities that add less would leave each pair one route
 
@@ -62,7 +61,7 @@ def _variations(network: LinkNetwork) -> Floats:
     times = network.free_costs
     typical = np.average(times, weights=times + 1e-12)
     variances = np.log1p(_TIME_SPREAD**2 * np.minimum(typical / (times + 1e-12), 10))
-    even = ndtri((np.arange(_VARIED_ROUNDS) + 0.5) / _VARIED_ROUNDS)
+    even = ndtri((np.arange(ROUNDS) + 0.5) / ROUNDS)
     normal = np.random.default_rng(0).permuted(np.tile(even, (len(times), 1)), axis=1).T
     return np.asarray(np.exp(normal * np.sqrt(variances) - variances / 2))
 

@@ -13,7 +13,8 @@ from ticodm.support.parallel import in_parallel
 
 _ROOT, _UNSEEN, _NO_ROUTE = -1, -2, -3
 _VERTICES_AT_ONCE, _CELLS_AT_ONCE = 2**23, 2**16
-_GOLDEN = (5**0.5 - 1) / 2
+ROUNDS = 20  # so many rounds cover the places of a zone evenly
+_STRIDE = 7  # has no factor in common with that
 
 
 @dataclass(frozen=True)
@@ -28,17 +29,23 @@ class Routes:
 
     def load(self, table: Floats | Ints) -> Floats:
         """The flow on each link."""
-        return self.load_routes(self.route_flows(table))
+        return _load(self.links, self.before, self._flows(table), self.link_count)
 
-    def route_flows(self, table: Floats | Ints) -> Floats:
+    def sample(self, table: Floats, count: int) -> csr_array:
+        """(route, link): the routes of so many trips, spread evenly over the table."""
+        reached = np.cumsum(np.append(0, self._flows(table)))
+        steps = np.searchsorted(reached, (np.arange(count) + 0.5) / count * reached[-1]) - 1
+        routes, found = np.arange(count), [np.zeros((2, 0), np.int64)]
+        while (is_on := steps >= 0).any():
+            routes, steps = routes[is_on], steps[is_on]
+            found.append(np.stack([routes, self.links[steps]]))
+            steps = self.before[steps]
+        places = np.hstack(found)
+        return csr_array((np.ones(places.shape[1]), tuple(places)), (count, self.link_count))
+
+    def _flows(self, table: Floats | Ints) -> Floats:
+        """The trips whose route ends at each step."""
         return np.asarray(table.ravel().astype(float, copy=False) @ self.choices)
-
-    def load_routes(self, flows: Floats) -> Floats:
-        return _load(self.links, self.before, flows.copy(), self.link_count)
-
-    def along(self, values: Floats) -> Floats:
-        """The sum over each route's links of their values."""
-        return _along(self.links, self.before, values.astype(float, copy=False))
 
     def shares(self, incidence: csr_array) -> csr_array:
         """(row, cell): the share of each pair's trips on a row's links, which is all it keeps."""
@@ -75,10 +82,10 @@ def find_routes(
 ) -> Routes:
     """Each round sends its weight of every pair's trips by the quickest route at its link costs.
 
-    It also takes one place for each end of a pair, so that the rounds cover a zone's places evenly.
+    It also takes one place for each end of a pair.
     """
     rounds, graphs = first_round + np.arange(len(weights)), [*map(paths.at, costs)]
-    starts = _places(paths.loadings[0], shape[0], (rounds + 0.5) * _GOLDEN % 1)
+    starts = _places(paths.loadings[0], shape[0], (rounds % ROUNDS + 0.5) / ROUNDS)
 
     def some_origins(origins: Ints) -> tuple[Indices, Indices, csr_array, Floats]:
         previous = np.empty((len(origins), len(rounds), paths.size), np.int32)
@@ -86,7 +93,7 @@ def find_routes(
             previous[:, k] = paths.previous(graph, np.maximum(starts[k, origins], 0))
         found = []
         for origin, own in zip(origins, previous, strict=True):
-            fractions = ((rounds + 0.5) * 2**0.5 + origin * _GOLDEN) % 1
+            fractions = ((rounds * _STRIDE + origin) % ROUNDS + 0.5) / ROUNDS
             ends = _places(paths.loadings[1], shape[1], fractions)
             ends = np.append(paths.destinations, -1)[np.where(starts[:, [origin]] < 0, -1, ends)]
             source = np.append(paths.origins, 0)[starts[:, origin]]
@@ -176,14 +183,6 @@ def _load(links: Indices, before: Indices, flows: Floats, count: int) -> Floats:
         found[links[step]] += flows[step]
         if before[step] >= 0:
             flows[before[step]] += flows[step]
-    return found
-
-
-@kernel
-def _along(links: Indices, before: Indices, values: Floats) -> Floats:
-    found = np.empty(len(links))
-    for step in range(len(links)):
-        found[step] = values[links[step]] + (found[before[step]] if before[step] >= 0 else 0.0)
     return found
 
 

@@ -44,6 +44,7 @@ from ticodm.models.sampler import CELLS, Arrays
 from ticodm.models.unused import OBSERVATIONS, jobs_beside_totals
 from ticodm.problem.observations.bands import Bands
 from ticodm.problem.observations.base_table import BaseTable
+from ticodm.problem.observations.estimated_ends import EstimatedEnds
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats
 from ticodm.support.parallel import in_parallel
@@ -75,6 +76,7 @@ class Overdispersed:
         prior: str | Path | Prior = SHIPPED,
         prior_scale: float = 1.0,
     ) -> None:
+        given, problem = problem, _with_exact_ends(problem)
         widening, shorten = _checked_scale(prior_scale), suits_short_list(problem)
         fitted, crossing = prior if isinstance(prior, Prior) else load_prior(prior), {}
         if problem.has_external_zones:
@@ -88,13 +90,13 @@ class Overdispersed:
             "prior_scale": widening,
             **crossing,
         }
-        self.unused = _unused(problem, expectation.variant)
+        self.unused = _unused(given, expectation.variant)
         self._field, self._expectation = expectation.field, expectation
         self._notes = [*expectation.notes, *borrowed_from_commuting(problem)]
         if isinstance(self._field.pairs, PairList):
             self._notes.append(listing_note(self._field.pairs))
         self._told: set[str] = set()
-        self._condition(problem)
+        self._condition(given)
 
     def given(self, problem: Problem, *, is_rough: bool = False) -> "Overdispersed":
         """The same prior with other observations. A rough one gives only its expected table."""
@@ -105,7 +107,7 @@ class Overdispersed:
     def law_of_last_sums(self, problem: Problem, near: "Overdispersed") -> ScalePosterior:
         """That of one more observation than this has, linearised at the mean of another fit."""
         sums = [each.sums(problem) for each in observed_sums(problem)]
-        data, pilots = gather_data(problem, self._expectation, sums), None
+        data, pilots = gather_data(_with_exact_ends(problem), self._expectation, sums), None
         if len(data.cells) or problem.observation(BaseTable):
             streams = [np.random.default_rng([0, k]) for k in range(_PILOT_DRAWS)]
             drawn = in_parallel(lambda rng: self._intensities(rng, 1)[1].departures, streams)
@@ -117,6 +119,7 @@ class Overdispersed:
         self.warnings: list[str] = []
         self._lock, self._is_prepared = Lock(), False
         field, sums = self._field, [each.sums(problem) for each in observed_sums(problem)]
+        given, problem = problem, _with_exact_ends(problem)
         data, base = gather_data(problem, expectation, sums), gather_base(problem, expectation)
         self._mean, self._median = expectation.table, expectation.median
         if problem.support is not None:
@@ -129,7 +132,8 @@ class Overdispersed:
             doubts += base_conflicts(problem, base, field, self._mean) if base else ()
             for message in (*doubts, *sum_conflicts(problem, data, field, self._mean)):
                 self._warn(message if problem.trip_kind else f"{message} {ASSUMED_COMMUTING}")
-        self._tables, self._working = WholeTables(problem, expectation, data), self._mean
+        self._tables, self._working = WholeTables(given, expectation, data), self._mean
+        self._data = data
         self._conditioned: ConditionedField | None = None
         self._given_sums: IntensitiesGivenSums | None = None
         self._with_sums: TablesGivenSums | None = None
@@ -150,6 +154,8 @@ class Overdispersed:
         means = self._mean
         if self._given_sums:
             means = self._given_sums.mean_trips(means)
+        elif self._data.end_errors:
+            means = self._data.fit(means, self._data.held(self._data.counts))
         return self._tables.mean(means)
 
     def start(self, rng: Generator) -> Arrays:
@@ -195,7 +201,13 @@ class Overdispersed:
         else:
             scales = draw_scales(rng, self._field.spreads, count)
             drawn = FieldDraws(*self._field.draw(rng, scales), scales, np.zeros((count, 0)))
-        return scaled(self._median, drawn.departures), drawn
+        intensities = scaled(self._median, drawn.departures)
+        if ends := self._data.end_errors:  # no constraint will balance them
+            sources = (
+                drawn.sources if drawn.sources.size else rng.standard_normal((count, len(ends)))
+            )
+            intensities = np.array([*map(self._data.free_trips, intensities, sources)])
+        return intensities, drawn
 
     def _warn(self, message: str) -> None:
         if self._is_rough or message in self.warnings:
@@ -205,6 +217,12 @@ class Overdispersed:
         if message not in self._told:  # by the model that this is a copy of
             self._told.add(message)
             warnings.warn(message, stacklevel=2)
+
+
+def _with_exact_ends(problem: Problem) -> Problem:
+    """Intensities are balanced to estimated trip ends as to any, and then take their errors."""
+    ends = problem.observation(EstimatedEnds)
+    return ends.as_if_exact(problem) if ends else problem
 
 
 def _unused(problem: Problem, variant: Variant) -> dict[str, str]:

@@ -10,15 +10,15 @@ from ticodm.errors import InputError
 from ticodm.models.overdispersed.model import Overdispersed
 from ticodm.models.traffic.count_errors import CountErrors, learn_errors
 from ticodm.models.traffic.loading import Loaded, load
-from ticodm.models.traffic.route_error import CountedError
 from ticodm.problem.observations.observation import CellSums
 from ticodm.problem.observations.traffic_counts import RoutedCounts, TrafficCounts
 from ticodm.problem.problem import Problem
 from ticodm.problem.traffic import CountChecks
 from ticodm.support.arrays import Floats
 
-# An equilibrium moves with the table. Fixed routes need a second round only to linearise again.
-_ROUNDS, _ROUNDS_IN_EQUILIBRIUM = 2, 5
+# An equilibrium moves with the table. Fixed routes need further rounds only to linearise again.
+_ROUNDS, _ROUNDS_IN_EQUILIBRIUM = 3, 5
+_FIRST_ERROR = 0.3
 _LEAST_FLOW = 1e-6
 
 
@@ -28,7 +28,6 @@ class Estimate(NamedTuple):
     incidence: csr_array  # (count, link), of the counts that any route passes
     values: Floats
     errors: Floats  # of the counting, and of any doubt
-    seen: CountedError
     sizes: Floats
     checks: CountChecks
 
@@ -58,17 +57,18 @@ def estimate(model: Overdispersed, problem: Problem, vehicles: Floats) -> Estima
             )
         incidence, values = every[is_used], placed.values[is_used]
         weights = loaded.routes.shares(incidence) @ diags_array(vehicles.ravel())
-        sums, seen = (
-            CellSums(weights, values, placed.errors[is_used]),
-            loaded.error.seen_by(incidence),
-        )
-        law = model.law_of_last_sums(given(sums), fitted)
-        found = learn_errors(law, seen.parts, placed.stations[is_used])
+        sums = CellSums(weights, values, placed.errors[is_used])
+        if not done:  # the table may be too far off yet to tell its error from the routes'
+            loose = sums._replace(errors=_FIRST_ERROR * (values + values.mean() / 2) + sums.errors)
+            fitted = model.given(given(loose), is_rough=True)
+            continue
+        law, parts = model.law_of_last_sums(given(sums), fitted), loaded.error.parts(incidence)
+        found = learn_errors(law, parts, placed.stations[is_used])
         errors = np.sqrt(sums.errors**2 + found.doubts)
-        sums = _with_errors(sums, errors, seen.covariance(found.sizes))
+        sums = _with_errors(sums, errors, np.tensordot(found.sizes**2, parts, 1))
         fitted = model.given(given(sums), is_rough=done < rounds - 1)
     checks = _checks(placed.values, before, is_used, found)
-    return Estimate(fitted, loaded, incidence, values, errors, seen, found.sizes, checks)
+    return Estimate(fitted, loaded, incidence, values, errors, found.sizes, checks)
 
 
 def _with_errors(sums: CellSums, errors: Floats, routes: Floats) -> CellSums:

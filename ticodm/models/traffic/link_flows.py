@@ -20,8 +20,8 @@ class RealFlows:
         self.sizes = counted.sizes if counted else UNCHECKED_SIZES
         variances = error.variances(self.sizes)
         if counted:
-            whole = counted.seen.covariance(self.sizes) + np.diag(counted.errors**2)
-            shared = counted.seen.with_links(self.sizes)
+            shared = error.with_links(counted.incidence, self.sizes)
+            whole = counted.incidence @ shared + np.diag(counted.errors**2)
             self._gains = cho_solve(cho_factor(whole), shared.T).T
             variances = variances - np.vecdot(self._gains, shared)
         self._spreads = np.sqrt(np.maximum(variances, 1e-12))

@@ -1,15 +1,15 @@
 """How the real flow on a link differs from the assigned flow of the true table."""
 
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
-from scipy.sparse import csr_array
+from numpy.typing import NDArray
+from scipy.sparse import csr_array, diags_array, hstack
 
 from ticodm.network.links import LinkNetwork
 from ticodm.network.routes import Routes
-from ticodm.support.arrays import Floats, Ints
-from ticodm.support.parallel import in_parallel
+from ticodm.support.arrays import Floats
 
 # Each part is shared by: nothing, a road's two directions, the same whatever their flows, a class
 # of road, all links, and the links of a route. Their sizes are set, and counts then revise them.
@@ -18,80 +18,63 @@ USUAL_SIZES = np.array([0.04, 0.04, 0.02, 0.03, 0.01, 0.06])
 LOG_SPREADS = np.array([1.0, 1.0, 1.0, 1.0, 1.5, 1.0])
 UNCHECKED_SIZES = 2 * USUAL_SIZES  # with no counts, one size must allow for that spread
 
+_SAMPLED_ROUTES = 10_000
+
 
 class RouteError:
     """A Gaussian error around the flows of one table, in vehicles."""
 
     def __init__(self, network: LinkNetwork, routes: Routes, table: Floats) -> None:
-        self._routes, self._route_flows = routes, routes.route_flows(table)
-        self.flows = flows = routes.load_routes(self._route_flows)
-        self.typical = float(flows[flows > 0].mean()) if flows.any() else 1.0
+        self.flows = flows = routes.load(table)
+        typical = float(flows[flows > 0].mean()) if flows.any() else 1.0
         # Quiet links have larger errors for their flows than busy ones.
-        sizes, count = np.sqrt(flows * (flows + self.typical)), len(network)
+        sizes, count = np.sqrt(flows * (flows + typical)), len(network)
         own, same = np.arange(count), np.zeros(count, np.int64)
         has_nodes = network.ends[:, 0] != network.ends[:, 1]
         roads = np.where(has_nodes, np.sort(network.ends) @ (len(network.node_ids), 1), -1 - own)
-        self._factors = [
-            _factor(own, sizes),
-            _factor(roads, sizes),
-            _factor(roads, np.full(count, self.typical)),
-            _factor(same if network.kinds is None else network.kinds, flows),
-            _factor(same, flows),
+        parts = [
+            (_groups(own), sizes),
+            (_groups(roads), sizes),
+            (_groups(roads), np.full(count, typical)),
+            (_groups(same if network.kinds is None else network.kinds), flows),
+            (_groups(same), flows),
+            (_overlaps(routes, table), sizes),
         ]
-        self._per_route = np.sqrt(flows + self.typical)
+        self._factors = [csr_array(diags_array(spreads) @ each) for each, spreads in parts]
+        self._variances = np.square([spreads for _, spreads in parts])
 
     def variances(self, sizes: Floats) -> Floats:
         """Of each link."""
-        found = sizes[-1] ** 2 * self._per_route**2 * self.flows
-        for size, factor in zip(sizes, self._factors, strict=False):
-            found += size**2 * factor.data**2
-        return np.asarray(found)
-
-    def on_typical_link(self, sizes: Floats) -> float:
-        """The standard deviation there, as a share of its flow."""
-        return float(np.sqrt(sizes**2 @ np.array([2, 2, 1, 1, 1, 2])))
+        return np.asarray(sizes**2 @ self._variances)
 
     def draw(self, rng: Generator, sizes: Floats) -> Floats:
-        noise = self._roots * rng.standard_normal(len(self._roots), np.float32)
-        found = sizes[-1] * self._per_route * self._routes.load_routes(noise)
-        for size, factor in zip(sizes, self._factors, strict=False):
-            found += size * (factor @ rng.standard_normal(factor.shape[1]))
-        return np.asarray(found)
+        return np.asarray(sizes @ [f @ rng.standard_normal(f.shape[1]) for f in self._factors])
 
-    @cached_property
-    def _roots(self) -> Floats:
-        return np.sqrt(self._route_flows)
+    def parts(self, incidence: csr_array) -> Floats:
+        """(part, count, count): the covariance between some sums of links, at unit sizes."""
+        seen = [incidence @ factor for factor in self._factors]
+        return np.stack([(each @ each.T).toarray() for each in seen])
 
-    def seen_by(self, incidence: csr_array) -> "CountedError":
-        def column(row: int) -> Floats:
-            passes = self._routes.along(self._per_route * incidence[[row]].toarray()[0])
-            return self._per_route * self._routes.load_routes(passes * self._route_flows)
-
-        along = np.column_stack([*in_parallel(column, range(incidence.shape[0]))])
-        return CountedError(incidence, self._factors, along)
+    def with_links(self, incidence: csr_array, sizes: Floats) -> Floats:
+        """(link, count): the covariance of every link with those sums."""
+        whole = hstack([size * f for size, f in zip(sizes, self._factors, strict=True)], "csr")
+        return np.asarray((whole @ (incidence @ whole).T).toarray())
 
 
-class CountedError:
-    """The error on some counts' links, and what that says of the others."""
-
-    def __init__(self, incidence: csr_array, factors: list[csr_array], along: Floats) -> None:
-        self._factors, self._along = factors, along
-        self._seen = [incidence @ factor for factor in factors]
-        parts = [*((each @ each.T).toarray() for each in self._seen), incidence @ along]
-        self.parts = np.stack(parts)  # (part, count, count), at unit sizes
-
-    def covariance(self, sizes: Floats) -> Floats:
-        return np.tensordot(sizes**2, self.parts, 1)
-
-    def with_links(self, sizes: Floats) -> Floats:
-        """(link, count)."""
-        found = sizes[-1] ** 2 * self._along
-        for size, factor, seen in zip(sizes, self._factors, self._seen, strict=False):
-            found += size**2 * (factor @ seen.T.toarray())
-        return np.asarray(found)
+def on_typical_link(sizes: Floats) -> float:
+    """The standard deviation there, as a share of its flow."""
+    return float(np.sqrt(sizes**2 @ np.array([2, 2, 1, 1, 1, 2])))
 
 
-def _factor(groups: Ints | np.ndarray, sizes: Floats) -> csr_array:
-    """(link, group), with one stored entry for each link."""
-    labels = np.unique(groups, return_inverse=True)[1]
-    return csr_array((sizes, labels, np.arange(len(sizes) + 1)), (len(sizes), labels.max() + 1))
+def _groups(labels: NDArray[Any]) -> csr_array:
+    """(link, group)."""
+    groups = np.unique(labels, return_inverse=True)[1]
+    return csr_array((np.ones(len(groups)), groups, np.arange(len(groups) + 1)))
+
+
+def _overlaps(routes: Routes, table: Floats) -> csr_array:
+    """A factor of the correlation between links, which is the share of their trips in common."""
+    used = routes.sample(table, _SAMPLED_ROUTES).T
+    counts = (used * used).sum(1)
+    alone = _groups(np.arange(len(counts)))[:, np.flatnonzero(counts == 0)]
+    return hstack([diags_array(1 / np.sqrt(np.maximum(counts, 1))) @ used, alone], "csr")

@@ -14,6 +14,7 @@ from ticodm.models.traffic.estimation import estimate
 from ticodm.models.traffic.link_flows import RealFlows
 from ticodm.models.traffic.loading import load
 from ticodm.models.traffic.remarks import traffic_remarks
+from ticodm.models.traffic.route_error import on_typical_link
 from ticodm.problem.observations.traffic_counts import TrafficCounts
 from ticodm.problem.problem import Problem
 from ticodm.problem.traffic import TrafficFit
@@ -37,14 +38,13 @@ class Assigned:
         if problem.observation(TrafficCounts) and isinstance(model, Overdispersed):
             counted = estimate(model, problem, vehicles)
             self._sampler, table = split(counted.model), counted.model.expected_table()
-        loaded = load(problem, table * vehicles, counted and counted.loaded)
+        loaded = counted.loaded if counted else load(problem, table * vehicles)
         self.routes, self._real = loaded.routes, RealFlows(loaded.error, counted)
         sizes, checks = self._real.sizes, counted and counted.checks
         if checks and (counts := problem.observation(TrafficCounts)):
             incidence = counts.placed.incidence(len(traffic.network))
-            checks = replace(checks, assigned=incidence @ loaded.error.flows)
-        typical = loaded.error.on_typical_link(sizes)
-        fit = TrafficFit(loaded.assignment, tuple(sizes.tolist()), typical, checks)
+            checks = replace(checks, assigned=incidence @ self.routes.load(table * vehicles))
+        fit = TrafficFit(loaded.assignment, tuple(sizes.tolist()), on_typical_link(sizes), checks)
         fitted = replace(problem, traffic=replace(traffic, fit=fit))
         self.fitted_problem, notes, doubts = traffic_remarks(fitted, loaded, table, vehicles)
         for message in doubts:

@@ -1,12 +1,13 @@
 """Trip ends that are estimates, so that the table's sums only come near to them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.sparse import csr_array, eye_array, kron, vstack
 
-from ticodm.problem.observations.observation import CellSums, Comparison, ObservedSums
+from ticodm.inputs.rounding import round_keeping_sum
+from ticodm.problem.constraints import make_constraints
+from ticodm.problem.observations.observation import Comparison, Observation
 from ticodm.support.arrays import Floats
 
 if TYPE_CHECKING:
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class EstimatedEnds(ObservedSums):
+class EstimatedEnds(Observation):
     origins: Floats | None
     destinations: Floats | None
     error: float  # as a share of each
@@ -25,14 +26,29 @@ class EstimatedEnds(ObservedSums):
         both = enumerate((self.origins, self.destinations))
         return {axis: ends for axis, ends in both if ends is not None}
 
-    def sums(self, problem: "Problem") -> CellSums:
-        height, width = problem.shape
-        rows = kron(eye_array(height), csr_array(np.ones((1, width))), "csr")
-        columns = kron(csr_array(np.ones((1, height))), eye_array(width), "csr")
-        weights = [(rows, columns)[axis][ends > 0] for axis, ends in self.sides.items()]
-        values = np.concatenate([ends[ends > 0] for ends in self.sides.values()])
-        # A whole number cannot come nearer to an estimate than its rounding.
-        return CellSums(vstack(weights, "csr"), values, np.hypot(self.error * values, 0.5))
+    def as_if_exact(self, problem: "Problem") -> "Problem":
+        """The problem with whole margins of one sum, which have room for any known cells."""
+        given, margins = problem.constraints, {}
+        total = given.total or round(np.mean([ends.sum() for ends in self.sides.values()]))
+        total = max(total, int(given.fixed.sum()))
+        for axis, ends in self.sides.items():
+            known, has_room = given.fixed.sum(1 - axis), given.free.any(1 - axis)
+            rest = np.maximum(ends * total / ends.sum() - known, self.error * ends / 2) * has_room
+            rest *= (total - known.sum()) / max(rest.sum(), 1e-300)
+            margins[axis] = known + round_keeping_sum(rest, total - int(known.sum()))
+        constraints = make_constraints(
+            problem.shape,
+            origin_totals=margins.get(0),
+            destination_totals=margins.get(1),
+            known=given.known,
+            origins=problem.origins,
+            destinations=problem.destinations,
+        )
+        workers, jobs = (
+            None if axis in margins else each
+            for axis, each in enumerate((problem.workers, problem.jobs))
+        )
+        return replace(problem, constraints=constraints, workers=workers, jobs=jobs)
 
     def describe(self, problem: "Problem") -> str:
         return f"estimated trip ends with an error of {100 * self.error:.3g}%"
@@ -46,9 +62,3 @@ class EstimatedEnds(ObservedSums):
                 observed.append(ends[zones].sum())
                 fitted.append(sums[zones].sum())
         return Comparison(labels, np.array(observed), np.array(fitted), are_shares=False)
-
-    def conflict(self, expected: Floats, spread: Floats) -> str:
-        return (
-            "The estimated trip ends conflict with each other or with the other inputs. Check that "
-            "both sides count the same trips, or raise --ends-error."
-        )

@@ -66,13 +66,13 @@ class FieldDraws(NamedTuple):
     departures: Floats
     coefficients: Floats
     scales: Floats
-    shared_errors: Floats  # of each observed sum
+    sources: Floats  # of the errors that observed sums share, and then of the trip ends
 
 
 class _Given(NamedTuple):
     departures: Floats  # (time, draw, ...)
     coefficients: Floats
-    shared_errors: Floats
+    sources: Floats
     prior: Floats  # the departures before they were moved
 
 
@@ -156,7 +156,7 @@ class ConditionedField:
         else:
             scales = draw_scales(rng, self._field.spreads, count)
         found = self._draw_given(rng, scales, [0], _DRAW_TOLERANCE)
-        return FieldDraws(found.departures[0], found.coefficients, scales, found.shared_errors)
+        return FieldDraws(found.departures[0], found.coefficients, scales, found.sources)
 
     def linear_sums(self, departures: Floats) -> Floats:
         """What the linearisation takes the observed sums to be at some departures."""
@@ -177,7 +177,7 @@ class ConditionedField:
         prior, coefficients = field.draw(rng, scales)
         misfit = self._values - readings.observe(prior)
         misfit -= readings.draw_noise(rng, len(scales))
-        misfit[:, readings.sums] -= (shared := today.draw_shared_errors(rng, len(scales)))
+        misfit[:, readings.sums] -= today.errors_of(sources := today.draw_sources(rng, len(scales)))
         left = None
         if self._is_dense and self._scales:
             multipliers = self._solve_directly(self._scales, misfit, scales)
@@ -195,8 +195,8 @@ class ConditionedField:
             more, changes, last = self._precondition.explain(left, times)
             departures, coefficients = departures + more, coefficients + changes
             multipliers[:, readings.sums] += last[:, readings.sums]
-        shared += today.shared_noise(multipliers[:, readings.sums])
-        return _Given(departures, coefficients, shared, prior)
+        sources += today.sources_of(multipliers[:, readings.sums])
+        return _Given(departures, coefficients, sources, prior)
 
     def _remember_mode(self) -> None:
         """The covariance times the mode's multipliers: for the noise, and for each part."""

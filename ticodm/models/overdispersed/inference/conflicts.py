@@ -32,7 +32,7 @@ def sum_conflicts(problem: Problem, data: Data, field: Field, mean: Floats) -> I
     def simulate(seed: int) -> Floats:
         rng = np.random.default_rng([0, seed])
         found = prior.observe(field.draw(rng, np.ones(len(PARTS)))[0]) + prior.draw_noise(rng, 1)[0]
-        return np.asarray(found[own] + prior.draw_shared_errors(rng, 1)[0])
+        return np.asarray(found[own] + prior.errors_of(prior.draw_sources(rng, 1))[0])
 
     count = int(np.clip(_SUM_READINGS // len(data.observed.values), *_SUM_DRAWS))
     spreads = np.sqrt(np.mean(np.square([*in_parallel(simulate, range(count))]), 0))

@@ -13,12 +13,14 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
-from scipy.sparse import block_diag, csr_array, diags_array, vstack
+from scipy.sparse import block_diag, csr_array, diags_array, hstack, vstack
 
 from ticodm.models.overdispersed.field.effects import Effects
+from ticodm.models.overdispersed.field.end_errors import EndErrors
 from ticodm.models.overdispersed.prior.expectation import Expectation
 from ticodm.problem.blocks import Blocks
 from ticodm.problem.constraints import COLUMNS, ROWS, SummedAxes
+from ticodm.problem.observations.estimated_ends import EstimatedEnds
 from ticodm.problem.observations.observation import CellSums, ObservedSums
 from ticodm.problem.observations.survey import Survey
 from ticodm.problem.problem import Problem
@@ -47,6 +49,7 @@ class Data:
     is_nested: bool = True  # the survey's trips are among the table's
     slack: Floats | float = 0.0  # the variance of each count's reading, beyond Poisson's
     blocks: Blocks | None = None
+    end_errors: EndErrors | None = None  # if the totals are only estimates
 
     @cached_property
     def _is_whole(self) -> bool:
@@ -113,6 +116,15 @@ class Data:
             return fit_blocks(seed, blocks.labels, sums, totals)
         return fit_totals(self.pairs, seed, totals, tolerance)
 
+    def free_trips(self, seed: Floats, sources: Floats) -> Floats:
+        """The mean of the trips that are not known. The last `sources` are the trip ends'."""
+        means, ends = self.fit(seed, self._held_counts), self.end_errors
+        return means * ends.factors(sources[-len(ends) :]) if ends else means
+
+    @cached_property
+    def _held_counts(self) -> Floats:
+        return self.held(self.counts)
+
 
 def gather_data(problem: Problem, expectation: Expectation, sums: Sequence[CellSums]) -> Data:
     """The problem's known cells and survey, and these sums, on the expectation's list of pairs."""
@@ -141,11 +153,14 @@ def gather_data(problem: Problem, expectation: Expectation, sums: Sequence[CellS
         if pairs.shape != problem.shape:
             weights = weights[:, np.ravel_multi_index(window, problem.shape).ravel()]
         observed = observed._replace(weights=pairs.averaged(weights))
-    ends = np.cumsum([0, *(len(each.values) for each in sums)])
-    parts = [*map(slice, ends, ends[1:])]
+    edges = np.cumsum([0, *(len(each.values) for each in sums)])
+    parts = [*map(slice, edges, edges[1:])]
     is_nested = not (survey and (survey.is_weighted or survey.fault(problem)))
     blocks = given.blocks and given.blocks.of(expectation.rows, expectation.columns)
-    return Data(pairs, totals, free, cells, counts, observed, parts, surveyed, is_nested, 0, blocks)
+    data = Data(pairs, totals, free, cells, counts, observed, parts, surveyed, is_nested, 0, blocks)
+    if ends := problem.observation(EstimatedEnds):
+        return replace(data, end_errors=EndErrors(ends, expectation.field, expectation.table))
+    return data
 
 
 def stacked(sums: Sequence[CellSums]) -> CellSums:
@@ -202,6 +217,15 @@ class Contrasts:
         self.weights = working * self.unseen  # the free trips
         self.has_free = bool(self.weights.any())
         self.effects = data.effects(self.weights)
+        # (sum, source): those of the sums' own shared errors, and then those of the trip ends.
+        sums = data.observed
+        self.shared = (
+            csr_array((len(sums.values), 0)) if sums.shared_errors is None else sums.shared_errors
+        )
+        self.own_sources = self.shared.shape[1]
+        if data.end_errors:
+            of_ends = sums.weights @ diags_array(self.weights.ravel()) @ data.end_errors.design.T
+            self.shared = hstack([self.shared, of_ends], "csr")
         surplus = data.counts - self.means
         held = data.held(surplus)
         self.misfit = surplus / self.means + data.gather(self.effects.absorb(held))
@@ -248,17 +272,22 @@ class Contrasts:
         """The same for the observed sums alone."""
         scatter = self._leaving_totals(self.weights * self.data.cells_of(multipliers))
         found = self.data.sums_of(scatter) + self.data.observed.errors**2 * multipliers
-        return found + self.shared_noise(multipliers)
+        return found + self.errors_of(self.sources_of(multipliers))
 
-    def shared_noise(self, multipliers: Floats) -> Floats | float:
-        """The same for the errors that they share."""
-        shared = self.data.observed.shared_errors
-        return 0.0 if shared is None else np.asarray(multipliers @ shared @ shared.T)
+    def sources_of(self, multipliers: Floats) -> Floats:
+        """The covariance of the shared errors' sources with a combination of the sums."""
+        return np.asarray(multipliers @ self.shared)
 
-    def draw_shared_errors(self, rng: Generator, count: int) -> Floats:
-        if (shared := self.data.observed.shared_errors) is None:
-            return np.zeros((count, len(self.data.observed.values)))
-        return np.asarray(rng.standard_normal((count, shared.shape[1])) @ shared.T)
+    def errors_of(self, sources: Floats) -> Floats:
+        """What these sources add to each sum."""
+        return np.asarray(sources @ self.shared.T)
+
+    def own_errors(self, sources: Floats) -> Floats:
+        """The same without the trip ends', which change the table and are no error of its sums."""
+        return self.errors_of(sources * (np.arange(sources.shape[-1]) < self.own_sources))
+
+    def draw_sources(self, rng: Generator, count: int) -> Floats:
+        return rng.standard_normal((count, self.shared.shape[1]))
 
     def sum_covariance(self, variances: Floats | float, *, shared: bool = True) -> Any:
         """That of the sums' readings as a matrix, if departures had only these `variances`.
@@ -279,8 +308,9 @@ class Contrasts:
         crossed = spread_sums @ design.T @ moved.T
         found = spread_sums @ sums.weights.T - crossed - crossed.T
         found = found + moved @ (design @ spread @ design.T @ moved.T) + diags_array(sums.errors**2)
-        if shared and sums.shared_errors is not None:
-            found = found + sums.shared_errors @ sums.shared_errors.T
+        if shared and self.shared.shape[1]:
+            sources = self.shared.toarray() if is_dense else self.shared
+            found = found + sources @ sources.T
         return np.asarray(found) if is_dense else found
 
     def draw_noise(self, rng: Generator, count: int) -> Floats:

@@ -43,13 +43,14 @@ class IntensitiesGivenSums:
 
     def draw(self, rng: Generator, count: int) -> tuple[FieldDraws, Floats]:
         """Quasi-Newton steps from each draw. Also gives the mean of its table's free trips."""
-        departures, coefficients, scales, shared = self._field.draw(rng, count)
+        departures, coefficients, scales, sources = self._field.draw(rng, count)
         wanted, contrasts = self._field.linear_sums(departures), self._field.contrasts
+        wanted += contrasts.errors_of(sources) - contrasts.own_errors(sources)
         means, before = np.empty(departures.shape), np.zeros(wanted.shape)
         lengths, own = np.ones(count), np.arange(count)  # `own` are those still to settle
         for attempt in range(_MOST_STEPS + 1):
             for k in own:
-                means[k] = self._data.fit(scaled(self._median, departures[k]), self._known)
+                means[k] = self._data.free_trips(scaled(self._median, departures[k]), sources[k])
             gaps = (wanted[own] - self._data.sums_of(means[own] + self._known)) / self._spreads
             is_open = (misfits := np.mean(gaps**2, 1)) >= _SETTLED**2
             own, gaps = own[is_open], gaps[is_open]
@@ -65,23 +66,31 @@ class IntensitiesGivenSums:
             )
             departures[own] += np.clip(step, -_LARGEST_STEP, _LARGEST_STEP)
             coefficients[own] += changes
-            shared[own] += contrasts.shared_noise(multipliers)
-            wanted[own] -= contrasts.sum_noise(multipliers)
+            sources[own] += (moved := contrasts.sources_of(multipliers))
+            wanted[own] -= contrasts.sum_noise(multipliers) - contrasts.errors_of(moved)
+            wanted[own] -= contrasts.own_errors(moved)
         if misfits.max() > 1:
             self._warn(_UNSETTLED)
-        return FieldDraws(departures, coefficients, scales, shared), means
+        return FieldDraws(departures, coefficients, scales, sources), means
 
     def mean_trips(self, intensity: Floats) -> Floats:
         """The posterior mean of the free trips, from that of their intensity."""
         means, contrasts = self._data.fit(intensity, self._known), self._field.contrasts
         gaps = self._data.observed.values - self._data.sums_of(means + self._known)
-        shared = contrasts.shared_noise(solver(contrasts.sum_covariance(0.0))(gaps[None]))
-        return np.asarray(self.leaning(means[None], shared + np.zeros(len(gaps)))[0])
+        sources = contrasts.sources_of(solver(contrasts.sum_covariance(0.0))(gaps[None]))
+        if ends := self._data.end_errors:
+            means = means * np.maximum(1 + ends.logs(sources[0, -len(ends) :]), 0.1)
+        return np.asarray(self.leaning(means[None], sources)[0])
 
-    def leaning(self, means: Floats, shared_errors: Floats) -> Floats:
+    def shared_errors(self, sources: Floats) -> Floats:
+        return self._field.contrasts.own_errors(sources)
+
+    def leaning(self, means: Floats, sources: Floats) -> Floats:
         """The mean of the free trips given the sums too, which is where tables should start."""
         data = self._data
-        gaps = data.observed.values - shared_errors - data.sums_of(means + self._known)
+        gaps = (
+            data.observed.values - self.shared_errors(sources) - data.sums_of(means + self._known)
+        )
         lean = self._field.contrasts.effects.centre(data.cells_of(self._solve(gaps)))
         return means * np.exp(np.clip(lean, -_LARGEST_LEAN, _LARGEST_LEAN))
 
@@ -97,9 +106,9 @@ class TablesGivenSums:
 
     def draw(self, rng: Generator, count: int) -> tuple[Ints, FieldDraws]:
         drawn, means = self._field.draw(rng, count)
-        tables = self._tables.draw(rng, self._field.leaning(means, drawn.shared_errors))
+        tables = self._tables.draw(rng, self._field.leaning(means, drawn.sources))
         for k in range(count if self._moves else 0):
-            self._move(rng, tables[k], means[k], drawn.shared_errors[k], self._moves)
+            self._move(rng, tables[k], means[k], drawn.sources[k], self._moves)
         return tables, drawn
 
     @cached_property
@@ -107,10 +116,11 @@ class TablesGivenSums:
         return SumMoves(self._tables.unseen, self._sums.weights, self._sums.errors)
 
     def _move(
-        self, rng: Generator, table: Ints, means: Floats, shared: Floats, moves: int
+        self, rng: Generator, table: Ints, means: Floats, sources: Floats, moves: int
     ) -> tuple[float, float]:
         """Returns how often the moves renew the trips, and the table's χ²."""
-        gaps = self._sums.weights @ table.ravel() - self._sums.values + shared
+        gaps = self._sums.weights @ table.ravel() - self._sums.values
+        gaps += self._field.shared_errors(sources[None])[0]
         table -= self._tables.seen
         renewals = self._mover.move(rng, table, self._tables.whole(means), gaps, moves)
         table += self._tables.seen
@@ -123,10 +133,10 @@ class TablesGivenSums:
         """
         sums = len(self._sums.values)
         drawn, means = self._field.draw(rng, int(np.clip(_PILOT_SUMS // sums, 1, _PILOT_TABLES)))
-        tables = self._tables.draw(rng, self._field.leaning(means, drawn.shared_errors))
+        tables = self._tables.draw(rng, self._field.leaning(means, drawn.sources))
 
         def pilot(moves: int) -> Floats:
-            each = zip(tables, means, drawn.shared_errors, strict=True)
+            each = zip(tables, means, drawn.sources, strict=True)
             return np.mean([self._move(rng, *own, moves) for own in each], 0)
 
         trial = max(int(means[0].sum()) // 4, _FEWEST_MOVES)

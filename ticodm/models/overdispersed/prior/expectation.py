@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ticodm.models.overdispersed.field.effects import Effects
-from ticodm.models.overdispersed.field.gaussian import SIZES, Field, centred_variance
+from ticodm.models.overdispersed.field.gaussian import Field, centred_variance
 from ticodm.models.overdispersed.field.law import FieldLaw, FieldShape
 from ticodm.models.overdispersed.prior.choice import choose, general
 from ticodm.models.overdispersed.prior.detours import with_detours
@@ -21,7 +20,6 @@ from ticodm.models.overdispersed.prior.small_zones import blended_deterrence
 from ticodm.models.overdispersed.prior.surface import fit_table, log_deterrence, predict_sizes
 from ticodm.models.overdispersed.prior.trip_features import trip_features
 from ticodm.problem.constraints import TOTAL, SummedAxes
-from ticodm.problem.observations.estimated_ends import EstimatedEnds
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints
 from ticodm.support.parallel import in_parallel
@@ -29,8 +27,6 @@ from ticodm.tables.pair_list import fit_totals
 
 _SMALLEST_SIZE = 0.02  # of the mean: a zone listed with no jobs may still draw a few trips
 _WORKERS_ERROR = 0.1  # set, not fitted
-# Estimated trip ends are observed sums too, so the prior only starts from them.
-_ESTIMATE_ROOM, _ESTIMATE_SPREAD = 0.7, 0.01
 LEVEL_ERROR = 0.5  # of the log number of trips, when only jobs or workers suggest it
 _COEFFICIENT_VALUES, _LARGEST_LOG = 64, 15.0
 _TWO_WAY_IMBALANCE = 0.02  # set: the share of trips that may lack a trip back
@@ -82,16 +78,11 @@ def expected_table(problem: Problem, prior: Prior) -> ExpectedTable:
     describe = partial(_features, fitted.features, prior)
     features = describe(separation, (origins, destinations))
     origin_errors, destination_errors = np.zeros(len(rows)), np.zeros(len(columns))
-    estimated = ends.sides if (ends := problem.observation(EstimatedEnds)) else {}
-    if 1 in estimated:
-        destination_errors += _ESTIMATE_ROOM
-    elif given.destination_totals is None:
+    if given.destination_totals is None:
         model = fitted.destinations if problem.jobs is None else fitted.destinations_from_jobs
         own = features.of_zones["destination"]
         destinations, destination_errors = predict_sizes(own, model, destinations)
-    if 0 in estimated:
-        origin_errors += _ESTIMATE_ROOM
-    elif given.origin_totals is None and problem.workers is not None:
+    if given.origin_totals is None and problem.workers is not None:
         origin_errors += _WORKERS_ERROR
     elif given.origin_totals is None:
         origins, origin_errors = predict_sizes(features.of_zones["origin"], fitted.origins, origins)
@@ -126,9 +117,6 @@ def expect(
     variant, notes = expected.variant, expected.notes
     del expected, law
     table, median = mean_and_median(field, table, given.summed_axes)
-    if problem.observation(EstimatedEnds):
-        spreads = np.where(np.arange(len(field.spreads)) == SIZES, _ESTIMATE_SPREAD, field.spreads)
-        field = replace(field, spreads=spreads)
     if given.total is None:
         terms = np.concatenate([field.terms, np.ones((1, *table.shape), np.float32)])
         field = replace(field, terms=terms, term_sizes=np.append(field.term_sizes, LEVEL_ERROR))
@@ -200,10 +188,7 @@ def _features(
 
 def _is_two_way(problem: Problem, rows: Ints, columns: Ints) -> bool:
     """Whether each zone receives about as many trips as it sends, as over a whole day."""
-    given: Any = problem.constraints
-    sent, received = given.origin_totals, given.destination_totals
-    if estimated := problem.observation(EstimatedEnds):
-        sent, received = estimated.origins, estimated.destinations
+    sent, received = problem.constraints.origin_totals, problem.constraints.destination_totals
     is_square = problem.origins == problem.destinations and np.array_equal(rows, columns)
     if sent is None or received is None or not is_square:
         return False
