@@ -48,7 +48,7 @@ def estimate(model: Overdispersed, problem: Problem, vehicles: Floats) -> Estima
     for done in range(rounds):
         if done:
             table = fitted.expected_table()
-            loaded = load(problem, table * vehicles, None if in_equilibrium else loaded)
+            loaded = load(problem, table * vehicles, loaded)
         is_used = every @ loaded.error.flows > _LEAST_FLOW
         if not is_used.any():
             raise InputError(

@@ -14,6 +14,7 @@ class Loaded(NamedTuple):
     assignment: Assignment | None  # None with a user's own route shares
     routes: Routes
     error: RouteError
+    first: Floats  # the table of the first loading
 
     @property
     def in_equilibrium(self) -> bool:
@@ -21,13 +22,14 @@ class Loaded(NamedTuple):
 
 
 def load(problem: Problem, table: Floats, earlier: Loaded | None = None) -> Loaded:
-    """`table` is in vehicles. It keeps to the routes of an `earlier` loading, if there is one."""
+    """`table` is in vehicles. An `earlier` loading keeps its routes, unless it is congested."""
     traffic = problem.traffic
     assert traffic
-    if earlier:
-        assignment, routes, _ = earlier
+    first = earlier.first if earlier else table
+    if earlier and not earlier.in_equilibrium:
+        assignment, routes = earlier[:2]
     else:
         loadings = None if traffic.route_shares else traffic.loadings
         assignment = assign(traffic.network, loadings, table) if loadings else None
         routes = traffic.routes(problem.shape, assignment)
-    return Loaded(assignment, routes, RouteError(traffic.network, routes, table))
+    return Loaded(assignment, routes, RouteError(traffic.network, routes, table, first), first)

@@ -24,8 +24,14 @@ _SAMPLED_ROUTES = 10_000
 class RouteError:
     """A Gaussian error around the flows of one table, in vehicles."""
 
-    def __init__(self, network: LinkNetwork, routes: Routes, table: Floats) -> None:
+    def __init__(self, network: LinkNetwork, routes: Routes, table: Floats, first: Floats) -> None:
+        """The errors of whole classes follow the table that was expected at `first`.
+
+        The flows of one that is fitted to the counts would let those explain themselves.
+        """
         self.flows = flows = routes.load(table)
+        before = flows if first is table else routes.load(first)
+        kinds = np.zeros(len(network)) if network.kinds is None else network.kinds
         typical = float(flows[flows > 0].mean()) if flows.any() else 1.0
         # Quiet links have larger errors for their flows than busy ones.
         sizes, count = np.sqrt(flows * (flows + typical)), len(network)
@@ -36,8 +42,8 @@ class RouteError:
             (_groups(own), sizes),
             (_groups(roads), sizes),
             (_groups(roads), np.full(count, typical)),
-            (_groups(same if network.kinds is None else network.kinds), flows),
-            (_groups(same), flows),
+            (_groups(kinds), before * (kinds != kinds[0]).any()),
+            (_groups(same), before),
             (_overlaps(routes, table), sizes),
         ]
         self._factors = [csr_array(diags_array(spreads) @ each) for each, spreads in parts]
