@@ -214,6 +214,10 @@ def _merged(rows: pd.DataFrame, network: LinkNetwork) -> PlacedCounts:
         first["name"] + [f" ({_nodes_of(own[0], network)})" for own in links],
     )
     positions = first[["x", "y"]].to_numpy(float)
+    if network.names is not None:  # a point's own number says little of where it is
+        roads = pd.Series([network.names[own[0]] for own in links], first.index)
+        is_bare = first["x"].notna() & (first["road"].str.len() < 2) & (roads != "")
+        names = names.where(~is_bare, names + " (" + roads + ")")
     return PlacedCounts(
         names=np.array(names, str),
         values=rows["count"].groupby(codes).mean().to_numpy(),

@@ -36,7 +36,7 @@ def count_fit(counts: pd.DataFrame) -> dict[str, Any]:
     is_held = (checked["held_out"] - checked["count"]).abs() <= _INTERVAL * checked[
         "held_out_error"
     ]
-    top = 1.05 * max(np.nanmax(counts[["count", *_ESTIMATES]].to_numpy()), 1)
+    top = 1.05 * np.nanmax(used[["count", *_ESTIMATES]].to_numpy(), initial=1)
     lines = counts[counts["screenline"] != ""].groupby("screenline", sort=False)
     totals = lines[["count", "mean", "held_out"]].sum(skipna=False).assign(size=lines.size())
     return {

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from ticodm.network.counts import counting_errors
 from ticodm.support.arrays import Floats, Mask
@@ -23,11 +24,14 @@ def next_counts(flows: Floats, is_open: Mask, most: int = 10) -> list[NextCount]
     A count of link j removes sum_i cov(i, j)² / (var(j) + its own error²). All of it is worked
     out among the draws, so no covariance of all the links is formed.
     """
-    flows = flows[:: -(-len(flows) // _MOST_DRAWS)].astype(float)
-    free, mean = len(flows) - 1, flows.mean(axis=0)
+    flows = flows[:: -(-len(flows) // _MOST_DRAWS)]
+    free, mean = len(flows) - 1, flows.mean(axis=0, dtype=float)
     if len(flows) < FEWEST_DRAWS:
         return []
-    spread = (flows - mean) / np.sqrt(free)
+    # Flows are skewed, so their normal scores stand in, or a few large draws would decide all.
+    scores = ndtri((np.arange(len(flows)) + 0.5) / len(flows))
+    spread = (scores / np.linalg.norm(scores))[flows.argsort(axis=0).argsort(axis=0)]
+    spread *= flows.std(axis=0, ddof=1)
     gram, variances = spread @ spread.T, (spread**2).sum(axis=0)
     total, links = np.trace(gram), np.argsort(-variances * is_open)[:_MOST_CANDIDATES]
     links = links[is_open[links] & (variances[links] > 0)]

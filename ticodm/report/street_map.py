@@ -60,7 +60,8 @@ def street_map(
 
     lines[~is_drawn] = None
     points, owners = shapely.get_coordinates(shapely.simplify(lines, 2 * unit), return_index=True)
-    top = round_step(float(sizes.max()) or 1)
+    top = float(sizes.max()) or 1
+    keys = [round_step(top * share) for share in (0.005, 0.05, 0.4)]
     marks = [mark for mark in marks if is_drawn[list(mark.links)].any()]
     content = {
         "size": np.maximum(np.rint((bounds[2:] - bounds[:2]) / unit), 1).tolist(),
@@ -86,7 +87,7 @@ def street_map(
     return {
         "data": pack(content),
         "heading": heading,
-        "widths": {f"{top * k:,.10g}": round(float(_width(k)), 1) for k in (0.01, 0.1, 0.5, 1)},
+        "widths": {f"{key:,.10g}": round(float(_width(key / top)), 1) for key in keys},
         "shading": shading,
         "marks": {mark.kind: mark.colour for mark in marks},
         "side": "right" if side > 0 else "left",

@@ -22,12 +22,13 @@ from ticodm.report.next_counts import FEWEST_DRAWS, next_counts
 from ticodm.report.street_map import Mark, Shading, street_map
 
 # Half an interval's width as a share of the flow, and a colour for each class: dark is sure.
-_SPREADS = (0.15, 0.3, 0.6)
+_SPREADS = (0.1, 0.25, 0.5, 0.9)
 _COLOURS = {
-    "under ±15%": "#1d3f8f",
-    "to ±30%": "#2a9bb5",
-    "to ±60%": "#e6ab2e",
-    "more": "#e08a78",
+    "under ±10%": "#17296b",
+    "to ±25%": "#1f78c1",
+    "to ±50%": "#3fb5a3",
+    "to ±90%": "#dfa621",
+    "more": "#e8917f",
 }
 _NO_FLOW = {"no flow": "#c5cdd4"}
 _STATUS = {
