@@ -43,6 +43,7 @@ nav:
       - cluster.md
   - Reference:
       - inputs.md
+      - count-files.md
       - outputs.md
       - configuration.md
       - commands.md

@@ -58,7 +58,9 @@ def read_count_xml(path: str | Path, choice: Choice) -> pd.DataFrame:
     try:
         with open_bytes(path) as stream:
             parser.ParseFile(stream)
-    except expat.ExpatError as error:
+    except InputError:
+        raise
+    except (expat.ExpatError, LookupError, ValueError) as error:  # the last two, of its encoding
         raise InputError(f"{path} is not well-formed XML ({error}). Write it again.") from error
     if not found.rows:
         raise InputError(

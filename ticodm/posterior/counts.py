@@ -10,14 +10,10 @@ from ticodm.support.arrays import Floats
 
 
 def count_frame(placed: PlacedCounts, traffic: Traffic, flows: Floats) -> pd.DataFrame:
-    """A row for each count, given the mean flow of each link.
-
-    A model that does not use the counts leaves the columns of its checks empty.
-    """
-    mean, checks = placed.incidence(len(flows)) @ flows, traffic.fit and traffic.fit.checks
-    status = np.full(len(placed), "used", object)
-    if checks:
-        status[checks.is_outlier], status[checks.is_unused] = "outlier", "unused"
+    """A row for each count, given the mean flow of each link."""
+    assert traffic.fit and traffic.fit.checks
+    mean, checks = placed.incidence(len(flows)) @ flows, traffic.fit.checks
+    status = np.select([checks.is_unused, checks.is_outlier], ["unused", "outlier"], "used")
     columns = {
         "name": placed.names,
         "station": placed.stations,
@@ -29,10 +25,10 @@ def count_frame(placed: PlacedCounts, traffic: Traffic, flows: Floats) -> pd.Dat
         "error": placed.errors,
         "mean": mean,
         "geh": geh(mean, placed.values),
-        "assigned": checks.assigned if checks and checks.assigned is not None else np.nan,
-        "before": checks.before if checks else np.nan,
-        "held_out": checks.held_out if checks else np.nan,
-        "held_out_error": checks.held_out_errors if checks else np.nan,
+        "assigned": checks.assigned,
+        "before": checks.before,
+        "held_out": checks.held_out,
+        "held_out_error": checks.held_out_errors,
         "status": status,
     }
     frame = pd.DataFrame(columns)

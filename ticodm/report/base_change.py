@@ -44,7 +44,7 @@ def base_change(problem: Problem, base: BaseTable, table: Floats) -> dict[str, A
             change = now / was - 1
             is_met = bool(abs(change) <= MOST_CHANGE)
             criteria.append(
-                Criterion(f"Trip length: {name}", f"{change:+.1%}", "within 5%", is_met)
+                Criterion(f"Trip length: {name}", f"{change:+z.1%}", "within 5%", is_met)
             )
     names, starts, ends_at = _sectors(problem, new)
     was, now = (_summed(each, starts, ends_at, len(names)) for each in (old, new))

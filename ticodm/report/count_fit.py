@@ -25,17 +25,8 @@ _ESTIMATES = {
 def count_fit(counts: pd.DataFrame) -> dict[str, Any]:
     """From `count_frame`. The counts that no route passes are named, and are in no score."""
     used = counts[counts["status"] != "unused"]
-    scores = {
-        column: _score(used, column) | {"name": name}
-        for column, name in _ESTIMATES.items()
-        if used[column].notna().any()
-    }
-    if scores.keys() == {"mean"}:
-        scores["mean"]["name"] = "Assigned, by a model that does not use counts"
-    checked = used.dropna(subset=["held_out", "held_out_error"])
-    is_held = (checked["held_out"] - checked["count"]).abs() <= _INTERVAL * checked[
-        "held_out_error"
-    ]
+    scores = {column: _score(used, column) | {"name": name} for column, name in _ESTIMATES.items()}
+    is_held = (used["held_out"] - used["count"]).abs() <= _INTERVAL * used["held_out_error"]
     top = 1.05 * np.nanmax(used[["count", *_ESTIMATES]].to_numpy(), initial=1)
     lines = counts[counts["screenline"] != ""].groupby("screenline", sort=False)
     totals = lines[["count", "mean", "held_out"]].sum(skipna=False).assign(size=lines.size())
@@ -43,8 +34,8 @@ def count_fit(counts: pd.DataFrame) -> dict[str, Any]:
         "size": len(counts),
         "scores": scores,
         "outliers": int((counts["status"] == "outlier").sum()),
-        "checked": len(checked),
-        "held": is_held.mean() if len(checked) else None,
+        "checked": len(used),
+        "held": is_held.mean(),
         "axes": Axes(top, top),
         "points": _records(used),
         "rows": _records(counts.nlargest(_MOST_ROWS, "geh")),
@@ -55,10 +46,8 @@ def count_fit(counts: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def verdict(fit: dict[str, Any]) -> Finding | None:
+def verdict(fit: dict[str, Any]) -> Finding:
     """For the top of the page."""
-    if not {"before", "held_out"} <= fit["scores"].keys():
-        return None
     before, after = (fit["scores"][key]["of_rest"] for key in ("before", "held_out"))
     text = (
         f"Left out in turn, the counts{' that are no outliers' * bool(fit['outliers'])} are "

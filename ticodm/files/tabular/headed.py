@@ -33,6 +33,7 @@ class Headed:
     sheet: Sheet
     choice: Choice
     columns: dict[str, int]  # of the parts that were found
+    has_lines: bool  # or else it was a frame, and has only rows
 
     def __contains__(self, part: str) -> bool:
         return part in self.columns
@@ -60,7 +61,8 @@ class Headed:
         )
 
     def place(self, row: int, part: str) -> str:
-        return f'{self.sheet.place(row)}, under "{self.heading(part)}"'
+        where = self.sheet.place(row) if self.has_lines else f"{self.sheet.source}, row {row + 1}"
+        return f'{where}, under "{self.heading(part)}"'
 
     def refuse(self, faulty: Any, part: str, fault: str) -> None:
         """Name the first of the `faulty` rows, if there is any."""
@@ -98,7 +100,6 @@ def headed(data: Grid | pd.DataFrame, source: str, choice: Choice, headings: Hea
     else:
         frame = data.reset_index(drop=not any(data.index.names), allow_duplicates=True)
         sheet = as_sheet(frame, source)
-        sheet.lines[:] += 1
     if not len(sheet.cells):
         raise InputError(f"{source} has headings but no rows. Give a file with data.")
     named = {part: sheet.column_named(name) for part in headings if (name := choice.named(part))}
@@ -117,7 +118,7 @@ def headed(data: Grid | pd.DataFrame, source: str, choice: Choice, headings: Hea
             )
         if found:
             columns[part] = found[0]
-    return Headed(sheet, choice, columns)
+    return Headed(sheet, choice, columns, isinstance(data, Grid))
 
 
 def _header_row(grid: Grid, choice: Choice, headings: Headings) -> int:
