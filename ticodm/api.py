@@ -15,9 +15,12 @@ from ticodm.errors import InputError, require_whole
 from ticodm.files.compression import file_digest
 from ticodm.inputs.declaration import DEFAULTS, OPTIONS, TYPES, Inputs
 from ticodm.inputs.reading import read_input
+from ticodm.inputs.scenario import Scenario
 from ticodm.models.registry import DEFAULT_MODEL, make_sampler, require_expected_table
+from ticodm.models.sampler import Sampler
 from ticodm.posterior.earlier_prior import sampler_as_begun
-from ticodm.posterior.folder import check_folder
+from ticodm.posterior.folder import CHANGES, check_folder
+from ticodm.posterior.posterior import Posterior as StoredRun
 from ticodm.posterior.run import DEFAULT_DRAWS, run_sampler
 from ticodm.problem.build import build_problem
 from ticodm.problem.problem import Problem
@@ -149,20 +152,48 @@ def sample_problem(
             sampler, problem = sampler_as_begun(
                 model, problem, given, Path(out), draws=draws, seed=seed
             )
+    settings = {"draws": draws, "seed": seed, "cores": cores, "progress": progress}
+    return _stored(model, sampler, problem, out, files, **settings, cpu_start=cpu_start)
+
+
+def forecast_run(
+    base: StoredRun,
+    scenario: Scenario,
+    *,
+    prior: str | Path | None,
+    draws: int | None,
+    seed: int,
+    cores: int | None,
+    out: str | Path | None,
+    progress: bool = False,
+) -> Posterior:
+    """`Posterior.forecast`, as the command line and the workflow share it."""
+    from ticodm.forecast.preparing import check_apart, forecast_draws, prepare_forecast
+
+    files, cpu_start = scenario.inputs().files(), time.process_time()
+    if out is not None:
+        check_apart(base, out)
+        check_folder(out, files.values(), more=[CHANGES])
+    draws, seed = forecast_draws(base, draws), require_whole(seed, "seed", least=0)
+    with using_cores(cores := allowed_cores(cores)):
+        sampler, problem = prepare_forecast(base, scenario, draws=draws, prior=prior)
+    settings = {"draws": draws, "seed": seed, "cores": cores, "progress": progress}
+    return _stored(DEFAULT_MODEL, sampler, problem, out, files, **settings, cpu_start=cpu_start)
+
+
+def _stored(
+    model: str,
+    sampler: Sampler,
+    problem: Problem,
+    out: str | Path | None,
+    files: Mapping[str, Path],
+    **settings: Any,
+) -> Posterior:
+    """The run in its folder, or else in a temporary one that lasts as long as the result."""
 
     def run(folder: Path) -> Posterior:
-        stored = run_sampler(
-            model,
-            sampler,
-            problem,
-            folder,
-            draws=draws,
-            seed=seed,
-            cores=cores,
-            inputs={name: file_digest(path) for name, path in files.items() if path.is_file()},
-            progress=progress,
-            cpu_start=cpu_start,
-        )
+        digests = {name: file_digest(path) for name, path in files.items() if path.is_file()}
+        stored = run_sampler(model, sampler, problem, folder, inputs=digests, **settings)
         posterior = Posterior(stored.path)
         # A large problem takes seconds to read back.
         posterior.problem = getattr(sampler, "fitted_problem", problem)

@@ -133,6 +133,56 @@ class Posterior(StoredRun):
         )
         return path
 
+    def forecast(
+        self,
+        *,
+        prior: str | Path | None = None,
+        draws: int | None = None,
+        seed: int = 0,
+        cores: int | None = None,
+        out: str | Path | None = None,
+        **changes: Any,
+    ) -> "Posterior":
+        """Pivot this run to a scenario. The result is a run like any other, and has a `change`.
+
+        Args:
+            prior: The file of this run's prior, if that was your own.
+            draws: At most this run's, which is the default. With 0, only the expected table.
+            seed: For the whole-number tables. The drift and the changes do not depend on it.
+            cores: The most cores to use. By default, all that the process is allowed.
+            out: The folder for the results; by default a temporary one.
+            **changes: The options of `ticodm forecast`, such as `origins`, `jobs`, `cost`,
+                `network`, `zones`, `drift` and `elasticity`, in the forms that `reconstruct`
+                takes. List only what changes. A Series or a column named `factor` holds growth
+                factors, as do the inputs that `factors` names.
+
+        Raises:
+            InputError: Before any sampling, if the scenario cannot be used.
+        """
+        from ticodm.api import forecast_run
+        from ticodm.inputs.scenario import Scenario
+
+        return forecast_run(
+            self, Scenario(**changes), prior=prior, draws=draws, seed=seed, cores=cores, out=out
+        )
+
+    def change(self, of: str = "flows") -> "pd.DataFrame":
+        """What a forecast's scenario changes, beside doing nothing, with 90% intervals.
+
+        Args:
+            of: "flows" for the expected trips of each pair, "links" for the vehicles on each
+                link, or "totals" for the trips, their mean length and cost, and the share of them
+                that stay in their zone.
+
+        Returns:
+            The `mean`, `lower` and `upper` of each change, and the value `before` it.
+        """
+        from ticodm.posterior.changes import change_frame
+
+        if self.chosen_segment:
+            raise InputError("A change belongs to the whole run, and not to one of its segments.")
+        return change_frame(self.problem, of)
+
     def _repr_html_(self) -> str:
         summary = self.summary
         checks = " ".join(summary["warnings"]) or "No check of the inputs or the sampling failed."

@@ -119,7 +119,7 @@ def test_methods_and_models_that_need_draws_refuse(result):
 
 
 def test_a_large_table_lists_its_larger_flows_and_nothing_is_drawn(tmp_path, monkeypatch):
-    monkeypatch.setattr("ticodm.posterior.posterior._MOST_LISTED_PAIRS", 100)
+    monkeypatch.setattr("ticodm.posterior.posterior.MOST_LISTED_PAIRS", 100)
     means, problem = np.diag(np.arange(16.0) + 1) + 0.009, build_problem(total=138, zones=ZONES)
     sampler = Known(means, problem.constraints, "table")
     stored = run_sampler("known", sampler, problem, tmp_path, draws=0, seed=0)

@@ -28,7 +28,7 @@ def run(folder, monkeypatch, *, is_large):
     monkeypatch.setattr("ticodm.posterior.store.VALUES_PER_PIECE", 16 * 23 * 5)
     if is_large:
         monkeypatch.setattr("ticodm.posterior.checkpoint._SPARSE_FROM_CELLS", 100)
-        monkeypatch.setattr("ticodm.posterior.posterior._MOST_LISTED_PAIRS", 100)
+        monkeypatch.setattr("ticodm.posterior.posterior.MOST_LISTED_PAIRS", 100)
         monkeypatch.setattr("ticodm.problem.constraints.LARGE_CELLS", 100)
         monkeypatch.setattr("ticodm.problem.store.LARGE_CELLS", 100)
     problem = build_problem(total=100, zones=ZONES.set_crs("EPSG:27700"))

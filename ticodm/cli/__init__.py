@@ -13,6 +13,7 @@ from ticodm.errors import TicodmError
 # Each command, and the module of this package that defines it under that name.
 COMMANDS = {
     "reconstruct": "reconstruct",
+    "forecast": "forecast",
     "score": "score",
     "export": "export",
     "init": "study",

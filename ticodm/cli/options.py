@@ -1,7 +1,7 @@
 """Options from the declared inputs, and help that is grouped by question."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any, get_args
 
@@ -9,20 +9,28 @@ import click
 
 from ticodm.files.columns import parse_options
 from ticodm.inputs.declaration import OPTIONS, TYPES, choices, flag
+from ticodm.inputs.scenario import CHANGES, MAY_BE_FACTORS
 
 _OTHERS = "The model and the run"
 
 
 class ByQuestion(click.Command):
+    declared = OPTIONS
+
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {}
         for each in self.get_params(ctx):
-            question = OPTIONS[each.name].question if each.name in OPTIONS else _OTHERS
+            option = self.declared.get(each.name or "")
+            question = option.question if option else _OTHERS
             if record := each.get_help_record(ctx):
                 sections.setdefault(question, []).append(record)
         for question, records in sections.items():
             with formatter.section(question):
                 formatter.write_dl(records)
+
+
+class ByChange(ByQuestion):
+    declared = CHANGES
 
 
 def input_options(*names: str) -> Callable[[Any], Any]:
@@ -35,6 +43,47 @@ def input_options(*names: str) -> Callable[[Any], Any]:
         return command
 
     return decorate
+
+
+def change_options(command: Any) -> Any:
+    """Give a command the options of a scenario."""
+    for name, option in reversed(CHANGES.items()):
+        form: dict[str, Any] = {"type": float, "metavar": "X"}
+        if name == "factors":
+            form = {"type": click.Choice(MAY_BE_FACTORS), "multiple": True, "metavar": "INPUT"}
+        form = {"help": option.help} | (_form(name) if name in OPTIONS else form)
+        command = click.option(f"--{name.replace('_', '-')}", **form)(command)
+    return command
+
+
+def run_options(draws: str, files: str) -> Callable[[Any], Any]:
+    """Those of any command that draws tables, with its default `draws` and its first `files`."""
+    options = [
+        click.option(
+            "--draws",
+            type=int,
+            metavar="N",
+            help="Kept draws over all chains; 0 gives only the expected table.  "
+            f"[default: {draws}]",
+        ),
+        click.option(
+            "--seed", type=int, default=0, metavar="S", show_default=True, help="Random seed."
+        ),
+        click.option(
+            "--cores",
+            type=int,
+            metavar="N",
+            help="The most cores to use.  [default: all that are allowed]",
+        ),
+        click.option(
+            "--out",
+            type=click.Path(path_type=Path),
+            required=True,
+            metavar="DIR",
+            help=f"Gets {files}, summary.json and report.html.",
+        ),
+    ]
+    return lambda command: reduce(lambda own, option: option(own), reversed(options), command)
 
 
 def _form(name: str) -> dict[str, Any]:

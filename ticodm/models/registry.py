@@ -54,8 +54,11 @@ def make_sampler(name: str, problem: Problem, **options: Any) -> Sampler:
         return completed(sampler, problem)
 
 
-def completed(model: Any, problem: Problem) -> Sampler:
-    """A model of tables, with their segments and link flows, and less the trips not reported."""
+def completed(model: Any, problem: Problem, assigned: Any = None) -> Sampler:
+    """A model of tables, with their segments and link flows, and less the trips not reported.
+
+    `assigned` gives it the link flows, in place of `Assigned`.
+    """
 
     def split(sampler: Any) -> Any:
         if problem.segments is None or "table" not in sampler.dimensions:
@@ -67,7 +70,7 @@ def completed(model: Any, problem: Problem) -> Sampler:
     if problem.traffic and problem.traffic.is_assigned and "table" in model.dimensions:
         from ticodm.models.traffic.sampler import Assigned
 
-        sampler: Any = Assigned(model, problem, split)
+        sampler: Any = (assigned or Assigned)(model, problem, split)
     else:
         sampler = split(model)
     return cast(Sampler, _Reported(sampler, problem) if problem.has_external_zones else sampler)

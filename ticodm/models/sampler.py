@@ -14,6 +14,8 @@ SPLIT = "segment_table"
 # What a run with no draws has in place of those two.
 EXPECTED, EXPECTED_SPLIT = "expected_table", "expected_segment_table"
 LINK_FLOW = "link_flow"
+# In the state of a sampler that `follows_draws`: the next draw's number, chain after chain.
+FIRST_DRAW = "first_draw"
 
 
 class Sampler(Protocol):
@@ -23,7 +25,8 @@ class Sampler(Protocol):
     `warnings`, the weightier of those; `unused`, the inputs that it has no use for and why;
     `long_run(draws, chains)`, a warning to give first if they will take long;
     `expected_table()`, the fractional mean of its tables; `draws_are_independent`;
-    `fitted_problem`, to store in place of the problem; and
+    `fitted_problem`, to store in place of the problem;
+    `follows_draws`, if each of its draws belongs to the draw of that number in another run; and
     `check_tables(rng, draws, variable)`, which passes a few of the run's intensities to
     `ConditionalTables.check`. `variable` gives stored draws by name.
     """
@@ -49,6 +52,11 @@ class Sampler(Protocol):
 
     def advance(self, rng: Generator, state: Arrays, draws: int) -> Arrays:
         """Update `state` in place and return the next draws of each variable, draw axis first."""
+
+
+def at_draw(state: Arrays, offset: int) -> Arrays:
+    """The state for drawing one of a block's draws again."""
+    return state | {FIRST_DRAW: state[FIRST_DRAW] + offset} if FIRST_DRAW in state else state
 
 
 def are_independent(sampler: Sampler) -> bool:

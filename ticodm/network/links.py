@@ -46,6 +46,7 @@ class LinkNetwork(Record):
     centroid_nodes: Ints | None = None
     mode: TravelMode = "drive"
     frontage: Mask | None = None  # the links beside which a trip can start, if the map says
+    closed: Mask | None = None  # by a scenario; they are still listed, with no flow
 
     def __len__(self) -> int:
         return len(self.link_ids)

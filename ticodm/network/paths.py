@@ -97,6 +97,8 @@ def _link_arcs(network: LinkNetwork) -> tuple[Ints, Ints, Ints, Ints]:
     is_open &= ~np.isin(own[first] * len(network) + then, banned @ (len(network), 1))
     links = np.append(np.arange(len(network)), then[is_open])
     tails = np.append(starts, count + first[is_open])
+    if network.closed is not None:
+        tails, links = tails[~network.closed[links]], links[~network.closed[links]]
     return tails, heads[links], links, np.append(np.arange(count), ends[own])
 
 

@@ -12,7 +12,7 @@ from numba.core import event
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from ticodm.models.sampler import Arrays, Sampler, are_independent
+from ticodm.models.sampler import FIRST_DRAW, Arrays, Sampler, are_independent
 from ticodm.posterior.checkpoint import Checkpoint, as_parts
 from ticodm.posterior.store import CELL_TYPES
 from ticodm.posterior.time_left import TimeLeft
@@ -53,6 +53,9 @@ def fill_checkpoint(
         """Draw and save one. Return the state after it, and the CPU seconds of a draw."""
         cpu_began, draws = time.thread_time(), len(checkpoint.span(block))
         state = _state_before(sampler, checkpoint, chain, block) if state is None else state
+        if getattr(sampler, "follows_draws", False):
+            first = chain * checkpoint.draws_per_chain + checkpoint.span(block).start
+            state[FIRST_DRAW] = np.array(first)
         began = clock()
         kept = sampler.advance(checkpoint.rng(chain, block), state, draws) if block else {}
         parts, drawn = as_parts(_as_stored(kept)), clock()

@@ -2,7 +2,8 @@
 
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -12,7 +13,7 @@ from ticodm.files.compression import file_digest
 from ticodm.files.overwriting import check_replaceable, first_bytes, is_replaceable
 
 RESULT_FILES = ("posterior.nc", "flows.csv", "summary.json")
-REPORT, LINKS = "report.html", "links.csv"
+REPORT, LINKS, CHANGES = "report.html", "links.csv", "change.csv"
 FLOWS_HEADER = b"origin,destination,mean,lower,upper\n"
 LINK_COLUMNS = ("link_id", "from_node", "to_node", "mean", "lower", "upper", "count", "geh")
 
@@ -25,28 +26,28 @@ def check_folder(
     inputs: Iterable[object] = (),
     *,
     with_report: bool = False,
-    with_links: bool = False,
+    more: Iterable[str] = (),
 ) -> None:
     """Refuse a folder in which a run would replace one of these inputs, or a user's file."""
     folder, inputs = Path(folder), list(inputs)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Give a folder for the results.")
     way_out = "Move it, or choose another folder for the results."
-    for name in (*RESULT_FILES, *[REPORT] * with_report, *[LINKS] * with_links):
+    for name in (*RESULT_FILES, *[REPORT] * with_report, *more):
         check_replaceable(folder / name, _IS_OWN[name], inputs=inputs, way_out=way_out)
 
 
 def publish(staged: Path, folder: Path) -> None:
     """Move a finished result into the folder, where an earlier run's report must not outlive it."""
-    has_links = (staged / LINKS).exists()
-    check_folder(folder, with_links=has_links)  # a file may have come while the chains ran
-    for name in (REPORT, LINKS):
+    more = [name for name in (LINKS, CHANGES) if (staged / name).exists()]
+    check_folder(folder, more=more)  # a file may have come while the chains ran
+    for name in (REPORT, LINKS, CHANGES):
         if is_replaceable(folder / name, _IS_OWN[name]):
             (folder / name).unlink()
     # The summary goes first and comes last, so it never stands beside another run's files.
     for name in reversed(RESULT_FILES):
         (folder / name).unlink(missing_ok=True)
-    for name in (*[LINKS] * has_links, *RESULT_FILES):
+    for name in (*more, *RESULT_FILES):
         (staged / name).replace(folder / name)
 
 
@@ -69,11 +70,12 @@ def _is_flows(path: Path) -> bool:
         return any(is_replaceable(path.with_name(name), _IS_OWN[name]) for name in others)
 
 
-def _is_links(path: Path) -> bool:
+def _is_listed(path: Path, header: bytes) -> bool:
+    """Whether the summary has this file's digest."""
     try:
-        return bool(_summary(path).get("links_sha256") == file_digest(path))
+        return bool(_summary(path).get(f"{path.stem}_sha256") == file_digest(path))
     except (OSError, ValueError, TypeError):  # a killed run's
-        return first_bytes(path).startswith(",".join(LINK_COLUMNS).encode())
+        return first_bytes(path).startswith(header)
 
 
 def _summary(beside: Path) -> dict[str, object]:
@@ -88,10 +90,11 @@ def _is_report(path: Path) -> bool:
     return bool(_REPORT_START.search(first_bytes(path, 4000)))
 
 
-_IS_OWN = {
+_IS_OWN: dict[str, Callable[[Path], bool]] = {
     "posterior.nc": _is_posterior,
     "flows.csv": _is_flows,
     "summary.json": _is_summary,
     REPORT: _is_report,
-    LINKS: _is_links,
+    LINKS: partial(_is_listed, header=",".join(LINK_COLUMNS).encode()),
+    CHANGES: partial(_is_listed, header=FLOWS_HEADER),
 }

@@ -63,6 +63,10 @@ def write_links(path: Path, posterior: Posterior) -> str:
     from ticodm.files.tabular.writing import as_text
 
     frame = link_frame(posterior)
+    if (forecast := posterior.problem.forecast) and (change := forecast.links):
+        frame = frame.assign(
+            change=change.mean, change_lower=change.lower, change_upper=change.upper
+        )
     for name in LINK_COLUMNS[:3]:
         frame[name] = frame[name].map(as_text)
     write_text(path, frame.to_csv(index=False, float_format="%.7g", lineterminator="\n"))

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 2
 VALUES_PER_PIECE = 2_000_000
 DEFAULT_LEVEL = 0.9
-_MOST_LISTED_PAIRS = 1_000_000  # about what a spreadsheet holds
+MOST_LISTED_PAIRS = 1_000_000  # about what a spreadsheet holds
 LEAST_LISTED = 0.01  # expected trips, where a large table has no draws
 _MOST_CORES = 8  # HDF5 reads on one, and cannot keep more busy
 
@@ -109,7 +109,7 @@ class Posterior:
     @property
     def is_large(self) -> bool:
         """Whether lists of the pairs leave out those that never have trips."""
-        return self.shape[0] * self.shape[1] > _MOST_LISTED_PAIRS
+        return self.shape[0] * self.shape[1] > MOST_LISTED_PAIRS
 
     def segment(self, name: str) -> Self:
         """The trips of one of `segments` alone, with all the methods of the whole."""
@@ -169,6 +169,17 @@ class Posterior:
     def stored_table(self, index: int) -> NDArray[Any]:
         with self._open() as file:
             return np.asarray(self._dataset(file, None)[divmod(index, self._draws_per_chain)])
+
+    def stored_range(self, start: int, stop: int, name: str | None = None) -> NDArray[Any]:
+        """Some draws in a row, which are much quicker to read together."""
+        length = self._draws_per_chain
+        with self._open() as file:
+            dataset = self._dataset(file, name)
+            parts = [
+                dataset[chain, max(start - chain * length, 0) : stop - chain * length]
+                for chain in range(start // length, (stop - 1) // length + 1)
+            ]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def cell_means(self, name: str | None = None) -> Floats:
         means = np.empty(self.shape)

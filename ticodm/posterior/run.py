@@ -22,9 +22,10 @@ from ticodm.models.registry import MODELS, expected_tables
 from ticodm.models.sampler import CELLS, EXPECTED, LINK_FLOW, Sampler, are_independent
 from ticodm.models.unused import unused_by
 from ticodm.posterior.chains import fill_checkpoint
+from ticodm.posterior.changes import forecast_summary, write_changes
 from ticodm.posterior.checkpoint import Checkpoint, bytes_to_draw, run_settings
 from ticodm.posterior.convergence import check_tables, convergence_verdict
-from ticodm.posterior.folder import LINKS, check_folder, publish
+from ticodm.posterior.folder import CHANGES, LINKS, check_folder, publish
 from ticodm.posterior.links import write_links
 from ticodm.posterior.posterior import DEFAULT_LEVEL, FORMAT_VERSION, Posterior, open_posterior
 from ticodm.posterior.remarks import summarised
@@ -78,7 +79,7 @@ def run_sampler(
     )
     checkpoint = _checkpoint(model_name, sampler, problem, folder, draws, seed)
     problem = getattr(sampler, "fitted_problem", problem)
-    check_folder(folder, with_links=LINK_FLOW in sampler.dimensions)
+    check_folder(folder, more=[LINKS] * (LINK_FLOW in sampler.dimensions))
     with sole_writer(folder):
         chains = range(checkpoint.chains if draws else 0)
         if other_code := checkpoint.other_code(chains):
@@ -125,6 +126,10 @@ def run_sampler(
         account, unsettled = problem.account.without(unused), summary["warnings"]
         summary |= summarised(account, doubts, notes, terms)
         summary["warnings"] += unsettled
+        if problem.forecast:
+            write_changes(staged / CHANGES, problem)
+            summary["change_sha256"] = file_digest(staged / CHANGES)
+            summary["forecast"] = forecast_summary(problem.forecast)
         if LINK_FLOW in posterior.names:
             posterior.problem = problem
             summary["links_sha256"] = write_links(staged / LINKS, posterior)

@@ -63,13 +63,12 @@ def unlisted_notes(posterior: Posterior, unlisted: float) -> list[str]:
 
 def write_flows(path: Path, posterior: Posterior, *, step: int | None, cores: int) -> Written:
     """Write each pair's mean and interval, and diagnose one pair in `step`, if there is one."""
-    origins, destinations = map(_fields, posterior.zones)
+    origins, destinations = map(id_fields, posterior.zones)
 
     def summarise(cells: Cells) -> tuple[pa.Buffer, Floats, Floats, float]:
         rows, columns, values = cells
         mean, (lower, upper) = posterior.average(values), posterior.bounds(values, DEFAULT_LEVEL)
-        pairs = origins.take(rows), destinations.take(columns)
-        lines = _lines(*pairs, _numbers(mean), _numbers(lower), _numbers(upper, end="\n"))
+        lines = pair_lines(origins.take(rows), destinations.take(columns), mean, lower, upper)
         if step is None:
             values = values[..., :0]
         elif posterior.is_large:
@@ -98,7 +97,7 @@ def diagnose(posterior: Posterior, cells: Written) -> dict[str, tuple[Floats, Fl
     return found | {posterior.quantity: (cells.rhat, cells.ess)}
 
 
-def _fields(zones: Sequence[str]) -> pa.Array:
+def id_fields(zones: Sequence[str]) -> pa.Array:
     """Each id as a field of CSV."""
 
     def quoted(zone: str) -> str:
@@ -115,7 +114,10 @@ def _numbers(values: NDArray[Any], end: str = "") -> pa.Array:
     return pa.array(texts, pa.string()).take(coded.indices)
 
 
-def _lines(*columns: pa.Array) -> pa.Buffer:
+def pair_lines(
+    origins: pa.Array, destinations: pa.Array, mean: Floats, lower: Floats, upper: Floats
+) -> pa.Buffer:
+    columns = origins, destinations, _numbers(mean), _numbers(lower), _numbers(upper, end="\n")
     lines = pyarrow.compute.binary_join_element_wise(*columns, ",")
     _, offsets, text = lines.buffers()
     return text[: np.frombuffer(offsets, np.int32)[len(lines)]]

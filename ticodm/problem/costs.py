@@ -84,7 +84,7 @@ class _Completion:
         return f"{count:,} of the pairs: {text}{' and others' if count > 3 else ''}"
 
     def mark_sentinels(self) -> None:
-        marked = _sentinels(self.values, self.own)
+        marked = sentinels(self.values, self.own)
         if (negative := (self.values < 0) & ~marked & self.needed).any():
             raise InputError(
                 f"{self.costs.source}: the cost is negative for {self.named(negative)}. "
@@ -170,7 +170,7 @@ def _check_zones(costs: Pairs, rows: Side, columns: Side, needed: Mask) -> None:
     positions(costs.destinations, ends, f"the destinations of {costs.source}", columns.source)
 
 
-def _sentinels(values: Floats, own: Mask) -> Mask:
+def sentinels(values: Floats, own: Mask) -> Mask:
     """The numbers that a router writes in place of a cost: -1, 99999, 1e20 and their like."""
     marked = np.zeros(values.shape, bool)
     for value in np.unique(values[values < 0])[:4]:

@@ -39,6 +39,11 @@ def place_zones(
     return ZoneGeometry(crs.to_string(), first, second, starts, ends)
 
 
+def projected_zones(frame: Any, ids: list[str], crs: str, notes: list[str]) -> gpd.GeoSeries:
+    """Some zones of a map, in the projection of a problem that is placed already."""
+    return _project(_select(frame, ids, notes), crs)
+
+
 def count_enclosed(shapes: Any) -> int:
     """How many zones have their inner point in a larger one, as in a map of two levels."""
     areas = shapely.area(shapes)

@@ -9,6 +9,7 @@ from ticodm.errors import InputError, list_some
 from ticodm.inputs.account import Account
 from ticodm.inputs.trip_kinds import TripKind
 from ticodm.problem.constraints import Constraints
+from ticodm.problem.forecast import Forecast
 from ticodm.problem.geometry import ZoneGeometry
 from ticodm.problem.observations.observation import Observation
 from ticodm.problem.segments import Segments
@@ -46,6 +47,7 @@ class Problem(Record):
     account: Account = field(default=Account(), compare=False)  # no model's draws depend on it
     trip_kind: TripKind | None = None  # if the user said
     traffic: Traffic | None = None  # the network, if the run was given one with links of its own
+    forecast: Forecast | None = None  # if it is a scenario, how it differs from doing nothing
 
     def __post_init__(self) -> None:
         shape = (len(self.origins), len(self.destinations))

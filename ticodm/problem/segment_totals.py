@@ -142,7 +142,7 @@ def segments_for(
         for axis, frame in enumerate(given.ends)
     )
     if starts is not None and ends is not None and problem.surroundings is None:
-        ends = _agreeing(ends, starts.sum(0), list(given.modes), notes)
+        ends = agreeing_ends(ends, starts.sum(0), list(given.modes), notes)
     modes = tuple(given.modes.values())
     starts, ends = (None if totals is None else frozen(totals) for totals in (starts, ends))
     return Segments(
@@ -166,8 +166,8 @@ def _on_zones(
             "shares are used. Trips inside it are shorter, so more of them are really walked."
         )
     else:
-        book.notes += _differences(counts, margin, ids, source, side)
-    totals[inside], before = _shared_out(counts, margin), counts.sum()
+        book.notes += differences(counts, margin, ids, source, side)
+    totals[inside], before = shared_out(counts, margin), counts.sum()
     for k, members in enumerate(getattr(problem.surroundings, f"{side}_members", ())):
         totals[inside.stop + k] = (own := frame.reindex(members).sum()).round()
         before += own.sum()
@@ -175,7 +175,7 @@ def _on_zones(
     return totals
 
 
-def _differences(
+def differences(
     counts: Floats, margin: Ints, ids: tuple[str, ...], source: str, side: str
 ) -> list[str]:
     """A note of any small ones. Large ones are refused."""
@@ -202,7 +202,7 @@ def _differences(
     ]
 
 
-def _shared_out(counts: Floats, margin: Ints) -> Floats:
+def shared_out(counts: Floats, margin: Ints) -> Floats:
     """Each zone's margin, shared as its counts are. A zone with none takes the overall shares."""
     counts = np.where(counts.any(1, keepdims=True), counts, counts.sum(0) + 1e-9)
     shares = counts / counts.sum(1, keepdims=True)
@@ -210,7 +210,7 @@ def _shared_out(counts: Floats, margin: Ints) -> Floats:
     return np.array([round_keeping_sum((row * trips).round(6), trips) for row, trips in rows])
 
 
-def _agreeing(ends: Ints, wanted: Ints, names: list[str], notes: list[str]) -> Ints:
+def agreeing_ends(ends: Ints, wanted: Ints, names: list[str], notes: list[str]) -> Ints:
     """The destinations' totals, fitted in proportion to the origins' sum of each segment."""
     found, margin = ends.sum(0), ends.sum(1)
     if (found == wanted).all():

@@ -74,6 +74,7 @@ def given(problem: Problem, model: str, *, is_split: bool = True) -> Iterator[tu
     yield "Met exactly", "; ".join(exact) or "nothing: even the number of trips is estimated"
     guides = ["straight-line distances" if problem.cost_from_geometry else "a cost for each pair"]
     is_replaced = model in _PREFER_TOTALS and constraints.destination_totals is not None
+    guides[:0] = ["all that the base run learned"] if problem.forecast else []
     guides += ["jobs at each destination"] if problem.jobs is not None and not is_replaced else []
     guides += ["workers at each origin"] if problem.workers is not None else []
     if len(problem.origins) > problem.inside[0].stop + problem.is_open:

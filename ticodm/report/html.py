@@ -15,6 +15,7 @@ from ticodm.inputs.account import amount_text
 from ticodm.posterior.posterior import Posterior
 from ticodm.posterior.remarks import remarks_of
 from ticodm.report import axes
+from ticodm.report.changes import change_view
 from ticodm.report.comparison import Scored, compare
 from ticodm.report.crossing import crossing
 from ticodm.report.evidence import evidence
@@ -70,6 +71,7 @@ def write_report(
         verdicts.append(SEEN_BY_PRIOR)
     unit = "metres" if problem.cost_from_geometry else cost_unit or problem.cost_unit
     synthetic, remarks = f"{LABEL}.", remarks_of(summary)
+    zones = zone_map(geometry) if (geometry := mapped_geometry(problem)) else None
     script = "\n".join((_PAGE / name).read_text(encoding="utf-8") for name in _SCRIPTS)
     page = _environment().get_template("report.html.jinja")
     text = page.render(
@@ -84,7 +86,8 @@ def write_report(
         notes=[note for note in remarks.notes if note != synthetic],
         readings=remarks.readings,
         account=[row for row in summary.get("account", ()) if row["read"] or row["not_used"]],
-        zone_map=(geometry := mapped_geometry(problem)) and zone_map(geometry),
+        zone_map=zones,
+        changes=change_view(problem, zones, unit),
         crossing=problem.has_external_zones and crossing(posterior, None if unknown else truth),
         evidence=evidence(posterior, cells),
         flows=pack_flows(problem, cells, truth),

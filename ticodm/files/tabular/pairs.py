@@ -136,6 +136,8 @@ def long_pairs(sheet: Sheet, ends: tuple[int, int], kind: Kind, choice: Choice) 
     read = trips_in(pairs["value"].to_numpy())
     pairs = checked_trips(_complete(pairs, sheet, kind, omissions), sheet.source, kind)
     pairs.attrs = sheet_attrs(sheet, columns.note(sheet, choice), kind, read, omissions)
+    if columns.value is not None:
+        pairs.attrs["heading"] = sheet.heading(columns.value)
     if len(taken) and columns.weight is None:
         rows = _summed(taken) if _is_summed(kind, choice) else taken[[*ENDS, "value"]]
         pairs.attrs["taken"] = Taken(rows)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ticodm.errors import InputError
-from ticodm.models.sampler import CELLS, SPLIT, Arrays, Sampler
+from ticodm.models.sampler import CELLS, SPLIT, Arrays, Sampler, at_draw
 from ticodm.models.segments.odds import as_odds
 from ticodm.models.segments.pair_features import Pairs
 from ticodm.models.segments.prior import ModePrior, load_mode_prior
@@ -106,7 +106,7 @@ class Segmented:
                 fault = error
             if fault.is_certain and self._expected is not None:
                 break
-            for name, values in self._sampler.advance(rng, state, 1).items():
+            for name, values in self._sampler.advance(rng, at_draw(state, draw), 1).items():
                 drawn[name][draw] = values[0]
         what = f"any of {_MOST_ATTEMPTS} drawn tables" if self._expected is None else "the table"
         raise InputError(

@@ -22,11 +22,17 @@ def traffic_remarks(
     problem: Problem, loaded: Loaded, table: Floats, vehicles: Floats
 ) -> tuple[Problem, list[str], list[str]]:
     """The problem, with any counts that no route uses in its account; notes; and warnings."""
+    notes, doubts = route_remarks(problem, loaded, table * vehicles)
+    return _on_counts(problem, notes, doubts), notes, doubts
+
+
+def route_remarks(problem: Problem, loaded: Loaded, table: Floats) -> tuple[list[str], list[str]]:
+    """The notes and the warnings on the assignment of a table of vehicles."""
     notes: list[str] = []
     doubts: list[str] = []
     _on_routes(problem, loaded, notes, doubts)
-    _on_unassigned(problem, loaded, table * vehicles, notes, doubts)
-    return _on_counts(problem, notes, doubts), notes, doubts
+    _on_unassigned(problem, loaded, table, notes, doubts)
+    return notes, doubts
 
 
 def _on_routes(problem: Problem, loaded: Loaded, notes: list[str], doubts: list[str]) -> None:

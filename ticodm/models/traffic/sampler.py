@@ -33,7 +33,7 @@ class Assigned:
         self._segments, self._vehicles = traffic.segments, vehicles_per_trip(problem)
         self._is_through = _is_through(problem)
         table, counted = _typical_table(model), None
-        self._mode_shares = self._shares_of_mode(problem, table)
+        self._mode_shares = mode_shares(self._sampler, problem, table)
         vehicles = self._vehicles * self._mode_shares
         if problem.observation(TrafficCounts) and isinstance(model, Overdispersed):
             counted = estimate(model, problem, vehicles)
@@ -77,16 +77,17 @@ class Assigned:
     def expected_link_flows(self, table: Floats) -> Floats:
         return self._real.mean(self.routes.load(table * self._vehicles * self._mode_shares))
 
-    def _shares_of_mode(self, problem: Problem, table: Floats) -> Floats | float:
-        """Of each pair's trips, as expected."""
-        if self._segments is None:
-            return 1.0
-        sampler: Any = self._sampler
-        if not isinstance(split := sampler.expected_split(table), str):
-            return np.asarray(split[list(self._segments)].sum(0) / np.maximum(table, 1e-300))
-        assert problem.segments
-        totals = sum(each.sum(0) for each in problem.segments.totals if each is not None)
-        return float(np.take(totals, self._segments).sum() / np.sum(totals))
+
+def mode_shares(sampler: Any, problem: Problem, table: Floats) -> Floats | float:
+    """The share of each pair's trips that is expected to use the network."""
+    assert problem.traffic
+    if (chosen := problem.traffic.segments) is None:
+        return 1.0
+    if not isinstance(split := sampler.expected_split(table), str):
+        return np.asarray(split[list(chosen)].sum(0) / np.maximum(table, 1e-300))
+    assert problem.segments
+    totals = sum(each.sum(0) for each in problem.segments.totals if each is not None)
+    return float(np.take(totals, chosen).sum() / np.sum(totals))
 
 
 def vehicles_per_trip(problem: Problem) -> Floats:

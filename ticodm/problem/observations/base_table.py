@@ -103,6 +103,11 @@ def observe_base(
             "The base table is taken to have drifted as far as commuting did from the 2011 census "
             "to that of 2021, which was counted in a lockdown. --base-drift 2 doubles that."
         )
+    notes.append(
+        "The costs are taken to be unchanged since the base table, so it cancels most of any "
+        "change in them. To ask what new costs would do, use `ticodm forecast` on a run with the "
+        "old ones."
+    )
     groups = frozen(rows), frozen(columns)
     return [BaseTable(frozen(table / unit), *groups, frozen(covered), drift and float(drift))]
 

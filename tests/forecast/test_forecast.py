@@ -1,0 +1,191 @@
+import json
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+from click.testing import CliRunner
+
+from tests.forecast.towns import Town
+from ticodm import InputError, open_posterior, reconstruct
+from ticodm.cli import main
+from ticodm.files.compression import file_digest
+from ticodm.tables.fitting import fit_margins
+
+ESTATE = gpd.GeoDataFrame(
+    {"zone": ["N"]}, geometry=[shapely.box(454_500, 250_000, 456_000, 251_500)], crs=27700
+)
+GROWN = {"origins": {"Z004": 2000}, "balance": "destinations"}
+
+
+def flows(forecast, column="mean"):
+    return forecast.change().pivot(index="origin", columns="destination", values=column)
+
+
+def test_an_unchanged_scenario_changes_nothing(town, run):
+    same = run.forecast(**town.ends, cost=town.minutes, zones=town.zones, cores=1)
+    assert not same.change()[["mean", "lower", "upper"]].to_numpy().any()
+    assert not same.change("totals")[["mean", "lower", "upper"]].to_numpy().any()
+    assert np.array_equal(same.variable("coefficient"), run.variable("coefficient"))
+
+
+def test_the_command_writes_a_run_and_leaves_the_base_alone(town, run, tmp_path):
+    before = {path: file_digest(path) for path in run.folder.iterdir()}
+    (homes := tmp_path / "homes.csv").write_text("zone,growth\nZ004,1.5\n")
+    options = ["forecast", str(run.folder), "--origins", str(homes), "--balance", "destinations"]
+    done = CliRunner().invoke(main, [*options, "--out", str(out := tmp_path / "out")])
+    assert done.exit_code == 0 and "read as growth factors" in done.output
+    tables = open_posterior(out).variable("table")
+    wanted = town.origins.where(town.origins.index != "Z004", 1.5 * town.origins)
+    assert (np.abs(tables.sum(-1) - wanted.to_numpy()) < 1).all()
+    change = pd.read_csv(out / "change.csv")
+    assert list(change) == ["origin", "destination", "mean", "lower", "upper"]
+    assert change["mean"].sum() == pytest.approx(0.5 * town.origins["Z004"], abs=1)
+    assert (change.query("origin == 'Z004'")["lower"] > 0).all()
+    assert json.loads((out / "summary.json").read_text())["forecast"]["elasticity"]["upper"] < 0
+    assert "not been tested on a real change" in (out / "report.html").read_text("utf-8")
+    refused = CliRunner().invoke(main, [*options, "--out", str(run.folder)])
+    assert refused.exit_code == 2 and "holds the base run" in refused.output
+    assert before == {path: file_digest(path) for path in run.folder.iterdir()}
+    town.run(0, out=out)
+    assert not (out / "change.csv").exists()
+
+
+def test_the_draws_do_not_depend_on_the_cores(run):
+    one, two = (run.forecast(**GROWN, cost_factor=1.2, cores=cores) for cores in (1, 2))
+    assert np.array_equal(one.variable("table"), two.variable("table"))
+    assert one.change().equals(two.change())
+
+
+def test_the_drift_is_the_same_in_every_scenario(run):
+    grown = run.forecast(**GROWN, cores=1)
+    new = run.forecast(origins={"N": 500}, zones=ESTATE, balance="destinations", cores=1)
+    old = flows(grown, "before")
+    assert np.array_equal(old, flows(new, "before").loc[old.index, old.columns])
+    assert not np.allclose(old, flows(run.forecast(**GROWN, drift=0, cores=1), "before"))
+    assert (new.variable("table")[..., 0, :].sum(-1) == 500).all()
+    sent = flows(new).loc["N"] / old.sum()
+    assert sent["Z006"] > 2 * sent["Z002"]  # its neighbour, and the far corner
+    assert "estimated from their straight-line" in " ".join(new.summary["notes"])
+
+
+def test_a_general_rise_shortens_trips_as_the_elasticity_says(run):
+    def lengths(**scenario):
+        forecast = run.forecast(**scenario, draws=0)
+        mean, before = forecast.change("totals").loc["mean_length", ["mean", "before"]]
+        return mean / before, forecast.summary["forecast"]
+
+    change, said = lengths(cost_factor=1.05)
+    assert change < 0 and change == pytest.approx(0.05 * said["length_elasticity"], rel=0.1)
+    assert lengths(cost=run.problem.cost.T * 1.05 + 0 * run.mean())[0] == pytest.approx(change)
+    doubled, said = lengths(cost_factor=1.05, elasticity=2 * said["elasticity"]["mean"])
+    assert doubled == pytest.approx(2 * change, rel=0.02)
+    assert lengths(cost_factor=1.05, elasticity=0)[0] == 0
+
+
+def test_a_pair_may_lose_its_route_or_gain_one(town, run):
+    closed = run.forecast(cost={("Z000", "Z001"): np.inf}, absent_costs="reverse", cores=1)
+    assert not closed.variable("table")[..., [0, 1], [1, 0]].any()
+    again = closed.forecast(cost={("Z000", "Z001"): 6.5}, draws=0).mean()
+    assert again.iloc[1, 0] == 0
+    assert again.iloc[0, 1] == pytest.approx(run.mean().iloc[0, 1], rel=0.4)
+
+
+def test_a_known_table_is_furnessed_and_no_longer_binds(town):
+    table = 50 * town.table()
+    ends = {"origins": table.sum(axis=1), "destinations": table.sum()}
+    run = town.run(0, **ends, cells=table)
+    factors = pd.Series({"Z000": 2.0}, name="factor")
+    found = run.forecast(origins=factors, balance="destinations").mean()
+    furness = fit_margins(table, found.sum(axis=1), found.sum())
+    assert found.loc["Z000"].sum() == pytest.approx(2 * ends["origins"]["Z000"])
+    assert np.abs(found - furness).sum(axis=None) < 0.005 * furness.sum()
+
+
+def test_jobs_and_bans_without_destination_totals(town):
+    jobs = town.destinations.mask(town.destinations.index == "Z008", 0)
+    run = town.run(8, destinations=None, jobs=jobs, no_intrazonal=True)
+    more = {"Z000": 2 * jobs["Z000"], "Z008": 900, "N": 900}
+    costs = {(zone, "N"): 9.0 for zone in town.ids}
+    forecast = run.forecast(jobs=more, cost=costs, absent_costs="reverse", cores=1)
+    gain, before = (flows(forecast, column).sum() for column in ("mean", "before"))
+    growth = 1 + gain / before
+    assert growth["Z000"] / growth["Z004"] == pytest.approx(2, rel=0.15)
+    assert min(gain["N"], gain["Z008"]) > 200 and gain.sum() == pytest.approx(0, abs=0.01)
+    assert not np.trace(forecast.variable("table"), axis1=2, axis2=3).any()
+
+
+@pytest.mark.parametrize("told", ["total", "destinations", "jobs"])
+def test_runs_with_fewer_totals(town, told):
+    given = {"origins": None, "destinations": None, told: town.destinations}
+    run = town.run(8, **given | ({"total": 5000} if told == "total" else {}))
+    assert not run.forecast(draws=0).change()["mean"].any()
+    forecast = run.forecast(cost_factor=2, residents=pd.Series({"Z000": 2}, name="factor"), cores=1)
+    growth = 1 + flows(forecast).sum(axis=1) / flows(forecast, "before").sum(axis=1)
+    assert growth["Z000"] > 1.6 * growth["Z008"]
+    assert forecast.change("totals").loc["trips", "mean"] == pytest.approx(0, abs=0.1)
+
+
+def test_an_open_area_with_modes():
+    town = Town(side=4)
+    modes = pd.DataFrame({"car": (car := town.origins * 2 // 3), "walk": town.origins - car})
+    run = reconstruct(
+        **town.ends,
+        zones=town.zones,
+        area=town.ids[:6],
+        open=True,
+        segments=modes,
+        draws=8,
+        cores=1,
+    )
+    assert not run.forecast(draws=0).change()["mean"].any()
+    new = ESTATE.set_geometry(ESTATE.translate(-6000))
+    forecast = run.forecast(origins={"Z000": 3000, "N": 90}, zones=new, cores=1)
+    assert forecast.segment("car").draw(3).sum(axis=1)["Z000"] == pytest.approx(2000, abs=3)
+    assert forecast.draw(3).sum(axis=1)["N"] == 90
+    gained = flows(forecast).sum(axis=1)
+    assert gained["Z000"] == pytest.approx(3000 - town.origins["Z000"], abs=0.1)
+    assert not forecast.mean().filter(like="outside").filter(like="outside", axis=0).any(axis=None)
+    walking = run.forecast(segments=pd.DataFrame({"car": 0, "walk": 700}, ["Z001"]), draws=0)
+    assert walking.segment("walk").mean().loc["Z001"].sum() == pytest.approx(700, abs=0.5)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "message"),
+    [
+        ({"origins": {"Z004": 2000}}, "--balance origins or --balance destinations"),
+        ({"origins": {"Z04": 20}}, "lists zone Z04, which the base run does not have"),
+        ({"origins": {"Z004": 1.2}}, "--round. If these are growth factors"),
+        ({"origins": pd.Series({"Z004": 10}, name="change")}, "no differences or percentages"),
+        ({"jobs": {"Z004": 2000}}, "was not given --jobs"),
+        ({"cost": {("Z000", f"Z00{k}"): np.inf for k in range(9)}}, "Z000 has trips, but no route"),
+        ({"cost": {("Z000", "Z001"): 5000}}, "must be in its unit, minutes"),
+        ({"cost": {("Z000", "Z01"): 5}}, "Z01"),
+        ({"cost": {("Z000", "Z001"): 0}, "factors": ["cost"]}, "above zero"),
+        ({"network": [{"link_id": 1, "change": "close"}]}, "no network of its own"),
+        ({"factors": ["jobs"]}, "--factors names jobs"),
+        ({"elasticity": 0.5}, "from -10 to 0"),
+        ({"draws": 41}, "which has 40"),
+        ({"prior": "world"}, "was not made with the prior world"),
+    ],
+)
+def test_refusals(run, scenario, message):
+    with pytest.raises(InputError, match=message):
+        run.forecast(**scenario)
+
+
+@pytest.mark.parametrize(
+    "stored",
+    sorted(Path(__file__).parents[1].glob("released/**/posterior.nc")),
+    ids=lambda p: p.parent.name,
+)
+def test_runs_of_earlier_releases(stored):
+    run = open_posterior(stored)
+    if stored.parent.name == "harris_wilson" or "639b1e5" in stored.parts:  # of a prior of its own
+        with pytest.raises(InputError, match="again with `ticodm reconstruct`"):
+            run.forecast()
+        return
+    forecast = run.forecast(cost_factor=1.5, cores=1)
+    assert forecast.change()["mean"].any() and forecast.draws == run.draws

@@ -1,0 +1,1 @@
+"""What if: the draws of a fitted run, pivoted to a scenario."""

@@ -1,0 +1,252 @@
+"""A scenario's trip ends: the base run's, with what is listed put in their place."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ticodm.errors import InputError, list_some, require_number
+from ticodm.files.omissions import omission
+from ticodm.files.tabular.counts import check_counts
+from ticodm.forecast.reading import Read, check_factors, if_factors
+from ticodm.forecast.zoning import BY_SIDE, Zoning, members_of
+from ticodm.inputs.account import AccountBook
+from ticodm.inputs.declaration import Inputs
+from ticodm.inputs.labelled import Counts, as_counts
+from ticodm.problem.constraints import Constraints, make_constraints
+from ticodm.problem.observations.pair_counts import OTHER_ZONES
+from ticodm.problem.problem import Problem
+from ticodm.problem.segment_totals import agreeing_ends, differences, shared_out
+from ticodm.problem.segments import Segments
+from ticodm.problem.totals import balanced, rounded
+from ticodm.support.arrays import Floats, Ints
+
+
+class SideEnds(NamedTuple):
+    totals: Floats | None
+    sizes: Floats | None  # residents or jobs
+    growth: Floats  # of each zone's size; NaN where it had none
+    source: str
+    follows_sizes: bool = False  # the totals were grown by them, and so have no level of their own
+
+
+def scenario_ends(base: Problem, read: Read, zoning: Zoning) -> tuple[Constraints, list[SideEnds]]:
+    """Whole margins that agree. Known cells and coarse flows bind only the base year."""
+    inputs, book = read.inputs, read.book
+    sides = [_side(base, read, zoning, axis) for axis in (0, 1)]
+    listed = zoning.sides(but_last=base.is_open)
+    sent, received = (
+        None
+        if side.totals is None
+        else Counts(side.source, pd.Index(own.ids), side.totals[: len(own.ids)].round(6))
+        for side, own in zip(sides, listed, strict=True)
+    )
+    sent, received = rounded(sent, received, _Unchecked(book))
+    balance = inputs.balance
+    if base.is_open and balance is not None:
+        raise InputError("In an open run the two totals need not agree. Leave out --balance.")
+    if sent and received and sides[0].follows_sizes != sides[1].follows_sizes and not balance:
+        balance = "origins" if sides[0].follows_sizes else "destinations"
+    if not base.is_open:
+        sent, received = balanced(sent, received, *listed, balance, _Unchecked(book))
+    margins = [
+        None if each is None else each.on(own.ids, "")
+        for each, own in zip((sent, received), listed, strict=True)
+    ]
+    if base.is_open:
+        margins, sides = _with_outside(base, margins, sides)
+    constraints = make_constraints(
+        zoning.shape,
+        origin_totals=margins[0],
+        destination_totals=margins[1],
+        total=_total(base, inputs, book),
+        origins=zoning.ids[0],
+        destinations=zoning.ids[1],
+    )
+    if constraints.total == 0:
+        raise InputError("The scenario has no trips: its totals are all zero. Check the counts.")
+    return constraints, sides
+
+
+class _Unchecked(AccountBook):
+    """A scenario lists only some zones, so a rescaling of all of them is not of its files."""
+
+    def __init__(self, book: AccountBook) -> None:
+        vars(self).update(vars(book))
+
+    def rescaled(self, name: str, how: str, before: float, after: float) -> None:
+        return
+
+
+def _side(base: Problem, read: Read, zoning: Zoning, axis: int) -> SideEnds:
+    (of_totals, of_sizes, of_segments), inputs = BY_SIDE[axis], read.inputs
+    old = (base.constraints.origin_totals, base.constraints.destination_totals)[axis]
+    totals, sizes = (
+        None if each is None else zoning.along(axis, each.astype(float))
+        for each in (old, (base.workers, base.jobs)[axis])
+    )
+    growth, source = np.where(zoning.is_new(axis), np.nan, 1.0), "the base run"
+    has_totals, has_sizes = (getattr(inputs, name) is not None for name in (of_totals, of_sizes))
+    if has_totals:
+        totals = _changed(base, read, zoning, axis, of_totals, totals)
+        source = f"{getattr(inputs, of_totals).attrs['source']} and the base run"
+    elif (split := getattr(inputs, of_segments)) is not None and totals is not None:
+        sums = split.sum(axis=1).reindex(zoning.ids[axis]).to_numpy(float)
+        totals, source = np.where(np.isnan(sums), totals, sums), split.attrs["source"]
+    if has_sizes and has_totals:
+        read.book.not_used(of_sizes, f"--{of_totals} already says how many trips each zone has")
+    elif has_sizes:
+        is_relative = sizes is None and of_sizes in read.factors
+        before = np.where(np.isnan(growth), 0.0, 1.0) if is_relative else sizes
+        if before is None:
+            raise InputError(
+                f"The base run was not given --{of_sizes}, so their growth is unknown. Give "
+                f"--{of_totals}, or growth factors. {if_factors(of_sizes)}"
+            )
+        after = _changed(base, read, zoning, axis, of_sizes, before)
+        growth = np.divide(after, before, np.where(after > 0, np.nan, growth), where=before > 0)
+        sizes = None if is_relative else after
+        if totals is not None:
+            totals = np.where(
+                np.isnan(growth), after * totals.sum() / before.sum(), totals * growth
+            )
+            read.book.notes.append(f"The {of_totals} grow in proportion to the {of_sizes}.")
+            source = getattr(inputs, of_sizes).attrs["source"]
+    return SideEnds(totals, sizes, growth, source, has_sizes and not has_totals)
+
+
+def _changed(
+    base: Problem, read: Read, zoning: Zoning, axis: int, name: str, before: Floats | None
+) -> Floats:
+    """One side's values, with those that an input lists replaced or multiplied."""
+    ids, is_factor, book = pd.Index(zoning.ids[axis]), name in read.factors, read.book
+    may_be_fractions = is_factor or read.inputs.round or name == "residents"
+    try:
+        counts = as_counts(getattr(read.inputs, name), name, whole=not may_be_fractions)
+    except InputError as error:
+        raise InputError(f"{error} {'' if is_factor else if_factors(name)}".strip()) from None
+    given = pd.Series(counts.values, counts.ids)
+    members = members_of(base, axis)
+    others = given[~given.index.isin([*ids, *members])]
+    book.leave_out(name, omission(OTHER_ZONES, others.index, others.sum()))
+    book.measured(name, held=given.sum(), used=given.sum() - others.sum())
+    values = _merged(given, members, counts.source, is_factor).reindex(ids).to_numpy(float)
+    is_listed = ~np.isnan(values)
+    if base.is_open and is_listed[-1]:
+        raise InputError(f"{counts.source} lists {ids[-1]}, whose trips follow from the others.")
+    if before is None:
+        if is_factor or not is_listed[: len(ids) - base.is_open].all():
+            raise InputError(
+                f"The base run has no totals for its {name}, so {counts.source} must give every "
+                f"zone its trips. To let some zones grow, give --{BY_SIDE[axis][1]}."
+            )
+        return np.nan_to_num(values)
+    if is_factor:
+        check_factors(values[is_listed], counts.source, book)
+        if len(empty := ids[(before == 0) & (values > 0) & (values != 1)]):
+            message = f"Zone {list_some(empty)} has no {name} in the base run for a factor to grow."
+            book.warn(f"{message} Give new values in place of {Path(counts.source).name}.")
+    after = np.where(is_listed, values * before if is_factor else values, before)
+    changed = after != before
+    book.notes.append(
+        f"{Path(counts.source).name} changes the {name} in {changed.sum():,} of the zones, from "
+        f"{before[changed].sum():,.0f} to {after[changed].sum():,.0f} in all."
+    )
+    return after
+
+
+def _merged(given: pd.Series, members: dict[str, str], source: str, is_factor: bool) -> pd.Series:
+    """With the zones around an area taken together, as the base run took them."""
+    if not (is_member := given.index.isin(list(members))).any():
+        return given
+    groups = given[is_member].groupby(members)
+    sizes = pd.Series(members).value_counts()
+    for name, own in groups:
+        if len(own) < sizes[name] or name in given.index:
+            raise InputError(
+                f"{source} lists zone {own.index[0]}, which the base run merged into {name}. "
+                f"List either {name} or all of its {sizes[name]:,} zones."
+            )
+    return pd.concat([given[~is_member], groups.mean() if is_factor else groups.sum()])
+
+
+def _with_outside(
+    base: Problem, margins: list[Floats | None], sides: list[SideEnds]
+) -> tuple[list[Floats | None], list[SideEnds]]:
+    """The last zone mirrors the listed ones, as in `external_zones`."""
+    sent, received = margins
+    assert sent is not None and base.constraints.origin_totals is not None
+    jobs, growth = sides[1].sizes, sides[1].growth.copy()
+    growth[-1] = sent.sum() / base.constraints.origin_totals[:-1].sum()
+    if jobs is not None:
+        jobs = np.append(jobs[:-1], sent.sum())
+    workers = received if received is not None else sent if jobs is None else jobs[:-1]
+    margins = [np.append(sent, round(workers.sum())), None]
+    if received is not None:
+        margins[1] = np.append(received, sent.sum())
+    return margins, [sides[0], sides[1]._replace(sizes=jobs, growth=growth)]
+
+
+def _total(base: Problem, inputs: Inputs, book: AccountBook) -> float | None:
+    """The total of a table with no margin."""
+    if inputs.total is not None:
+        total = require_number(inputs.total, "total")
+        total = float(np.round(total)) if inputs.round else total
+        check_counts(np.array([total]), lambda _: "The total")
+        return total
+    given = base.constraints
+    has_margin = given.kind in ("rows", "columns", "both")
+    if (
+        has_margin
+        or given.total is None
+        or inputs.origins is not None
+        or inputs.destinations is not None
+    ):
+        return None
+    book.notes.append(f"The total stays at {given.total:,} trips. Give --total to change it.")
+    return given.total
+
+
+def scenario_segments(
+    base: Problem, read: Read, zoning: Zoning, constraints: Constraints
+) -> Segments | None:
+    """A zone keeps its shares, and a new one takes the area's, unless the scenario lists it."""
+    inputs, book, old = read.inputs, read.book, base.segments
+    found: list[Ints | None] = []
+    for axis, margin in enumerate((constraints.origin_totals, constraints.destination_totals)):
+        name, ids = BY_SIDE[axis][2], zoning.ids[axis]
+        given, totals = getattr(inputs, name), old.totals[axis] if old else None
+        if old is None or totals is None or margin is None:
+            if given is not None:
+                raise InputError(f"The base run has no --{name.replace('_', '-')} to change.")
+            found.append(None)
+            continue
+        counts = zoning.along(axis, totals.astype(float))
+        inside = len(ids) - len(totals) + base.inside[axis].stop
+        if given is not None:
+            own = _in_order(given, old.names).reindex(ids[:inside]).dropna()
+            rows, source = pd.Index(ids).get_indexer(own.index), given.attrs["source"]
+            counts[rows] = own.to_numpy()
+            side = ("origin", "destination")[axis]
+            book.notes += differences(counts[rows], margin[rows], tuple(own.index), source, side)
+        counts[:inside] = shared_out(counts[:inside], margin[:inside])
+        found.append(counts.astype(np.int64))
+    if old is None:
+        return None
+    starts, ends = found
+    if starts is not None and ends is not None and base.surroundings is None:
+        ends = agreeing_ends(ends, starts.sum(0), list(old.names), book.notes)
+    costs = tuple(zoning.across(each, np.nan) for each in old.mode_costs)
+    return replace(old, origin_segments=starts, destination_segments=ends, mode_costs=costs)
+
+
+def _in_order(given: pd.DataFrame, names: tuple[str, ...]) -> pd.DataFrame:
+    columns = {str(name).casefold(): name for name in given}
+    if lacking := [name for name in names if name.casefold() not in columns]:
+        raise InputError(
+            f"{given.attrs['source']} lacks the segments {list_some(lacking)}. Give it the "
+            "columns of the base run."
+        )
+    return given[[columns[name.casefold()] for name in names]]
