@@ -13,7 +13,8 @@ from ticodm.network.paths import PathGraph
 from ticodm.network.routes import ROUNDS, find_routes
 from ticodm.support.arrays import Floats
 
-GAP = 3e-5  # the share of all travel time that the quickest routes would still save
+# The share of all travel time that the quickest routes would still save.
+GAP, ROUGH_GAP = 3e-5, 3e-4
 _MOST_ROUNDS, _MOST_NEWTON_STEPS = 150, 4
 _TIME_SPREAD = 0.3  # set: of the log time that a traveller takes a link of typical length to have
 _LEAST_DELAY = 0.01  # of all travel time; capacities that add less would leave each pair one route
@@ -22,7 +23,9 @@ _LEAST_DELAY = 0.01  # of all travel time; capacities that add less would leave 
 Loader: TypeAlias = Callable[[Floats, int], Floats]
 
 
-def assign(network: LinkNetwork, loadings: tuple[Loading, Loading], table: Floats) -> Assignment:
+def assign(
+    network: LinkNetwork, loadings: tuple[Loading, Loading], table: Floats, gap: float = GAP
+) -> Assignment:
     """`table` is in vehicles, for the period of the capacities."""
     varied = _variations(network)
     if network.congestion is not None:
@@ -33,7 +36,7 @@ def assign(network: LinkNetwork, loadings: tuple[Loading, Loading], table: Float
 
         if any(len(np.unique(side.zones)) < len(side.zones) for side in loadings):
             return _averaged(network, quickest, varied)
-        found, flows = _equilibrium(network, quickest)
+        found, flows = _equilibrium(network, quickest, gap)
         if delay(network, flows) >= _LEAST_DELAY:
             return found
     costs = (network.free_costs * varied).astype(np.float32)
@@ -66,7 +69,9 @@ def _variations(network: LinkNetwork) -> Floats:
     return np.asarray(np.exp(normal * np.sqrt(variances) - variances / 2))
 
 
-def _equilibrium(network: LinkNetwork, quickest: Loader) -> tuple[Assignment, Floats]:
+def _equilibrium(
+    network: LinkNetwork, quickest: Loader, wanted: float
+) -> tuple[Assignment, Floats]:
     """Simplicial decomposition: each round adds the quickest routes, and all are weighed again."""
     costs: list[Any] = [network.free_costs.astype(np.float32)]
     loads, weights = quickest(costs[0], 0)[None], np.ones(1)
@@ -74,7 +79,7 @@ def _equilibrium(network: LinkNetwork, quickest: Loader) -> tuple[Assignment, Fl
         flows = weights @ loads
         current = link_costs(network, flows)
         best = quickest(current.astype(np.float32).astype(float), 0)
-        if (gap := 1 - (best @ current + 1e-12) / (flows @ current + 1e-12)) < GAP:
+        if (gap := 1 - (best @ current + 1e-12) / (flows @ current + 1e-12)) < wanted:
             break
         costs, loads = [*costs, current.astype(np.float32)], np.vstack([loads, best])
         weights = _reweighed(network, loads, np.append(weights, 0))

@@ -38,8 +38,10 @@ def estimate(model: Overdispersed, problem: Problem, vehicles: Floats) -> Estima
     assert counts and problem.traffic
     placed, fitted = counts.placed, model
     every, table = placed.incidence(len(problem.traffic.network)), model.expected_table()
-    loaded = load(problem, table * vehicles)
+    loaded = load(problem, table * vehicles, is_rough=True)
     before, in_equilibrium = every @ loaded.error.flows, loaded.in_equilibrium
+
+    is_partial = problem.is_commuting and not problem.traffic.has_factor
 
     def given(sums: CellSums) -> Problem:
         return replace(problem, observations=(*problem.observations, RoutedCounts(placed, sums)))
@@ -48,7 +50,7 @@ def estimate(model: Overdispersed, problem: Problem, vehicles: Floats) -> Estima
     for done in range(rounds):
         if done:
             table = fitted.expected_table()
-            loaded = load(problem, table * vehicles, loaded)
+            loaded = load(problem, table * vehicles, loaded, is_rough=done < rounds - 2)
         is_used = every @ loaded.error.flows > _LEAST_FLOW
         if not is_used.any():
             raise InputError(
@@ -63,7 +65,7 @@ def estimate(model: Overdispersed, problem: Problem, vehicles: Floats) -> Estima
             fitted = model.given(given(loose), is_rough=True)
             continue
         law, parts = model.law_of_last_sums(given(sums), fitted), loaded.error.parts(incidence)
-        found = learn_errors(law, parts, placed.stations[is_used])
+        found = learn_errors(law, parts, placed.stations[is_used], is_partial=is_partial)
         errors = np.sqrt(sums.errors**2 + found.doubts)
         sums = _with_errors(sums, errors, np.tensordot(found.sizes**2, parts, 1))
         fitted = model.given(given(sums), is_rough=done < rounds - 1)

@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.random import Generator
 from scipy.linalg import cho_factor, cho_solve
+from scipy.special import log_ndtr
 
 from ticodm.models.traffic.estimation import Estimate
 from ticodm.models.traffic.route_error import UNCHECKED_SIZES, RouteError
 from ticodm.support.arrays import Floats
 
-_LARGEST_LOG_SPREAD = 1.2
-_LEAST_SHARE = 0.05  # of a link's assigned flow: counts elsewhere cannot take more from it
+_LARGEST_LOG_SPREAD, _LOWEST = 1.0, -10.0
 
 
 class RealFlows:
@@ -27,19 +27,23 @@ class RealFlows:
         self._spreads = np.sqrt(np.maximum(variances, 1e-12))
 
     def mean(self, assigned: Floats) -> Floats:
-        if not (counted := self._counted):
-            return assigned
-        found = assigned + self._gains @ (counted.values - counted.incidence @ assigned)
-        # A link that no route uses stays empty, whatever its opposite direction carries.
-        return np.where(self._error.flows > 0, np.maximum(found, _LEAST_SHARE * assigned), assigned)
+        return self._moments(assigned)[0]
 
     def draw(self, rng: Generator, assigned: Floats) -> Floats:
         """Flows are never negative, so each error is made lognormal, with its mean and spread."""
-        mean, errors = self.mean(assigned), self._error.draw(rng, self.sizes)
+        (mean, spreads), errors = self._moments(assigned), self._error.draw(rng, self.sizes)
         if counted := self._counted:
             errors -= self._gains @ (counted.incidence @ errors + rng.normal(0, counted.errors))
-        logs = np.sqrt(np.log1p((self._spreads / np.maximum(mean, 1e-12)) ** 2))
+        logs = np.sqrt(np.log1p((spreads / np.maximum(mean, 1e-12)) ** 2))
         logs = np.minimum(logs, _LARGEST_LOG_SPREAD)
-        return np.asarray(
-            mean * np.exp(logs * np.clip(errors / self._spreads, -6, 6) - logs**2 / 2)
-        )
+        return np.asarray(mean * np.exp(logs * errors / self._spreads - logs**2 / 2))
+
+    def _moments(self, assigned: Floats) -> tuple[Floats, Floats]:
+        """With counts, those of the Gaussian's part above zero. An unused link stays empty."""
+        if not (counted := self._counted):
+            return assigned, self._spreads
+        centres = assigned + self._gains @ (counted.values - counted.incidence @ assigned)
+        heights = np.maximum(centres / self._spreads, _LOWEST)
+        lifts = np.exp(-(heights**2) / 2 - log_ndtr(heights)) / np.sqrt(2 * np.pi)
+        mean = np.where(self._error.flows > 0, self._spreads * (heights + lifts), assigned)
+        return mean, self._spreads * np.sqrt(1 - lifts * (heights + lifts))

@@ -2,10 +2,13 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ticodm.models.traffic.route_error import RouteError
-from ticodm.network.assignment import assign
+from ticodm.network.assignment import GAP, ROUGH_GAP, assign
 from ticodm.network.links import Assignment
 from ticodm.network.routes import Routes
+from ticodm.problem.observations.traffic_counts import TrafficCounts
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats
 
@@ -21,7 +24,9 @@ class Loaded(NamedTuple):
         return self.assignment is not None and self.assignment.is_congested
 
 
-def load(problem: Problem, table: Floats, earlier: Loaded | None = None) -> Loaded:
+def load(
+    problem: Problem, table: Floats, earlier: Loaded | None = None, *, is_rough: bool = False
+) -> Loaded:
     """`table` is in vehicles. An `earlier` loading keeps its routes, unless it is congested."""
     traffic = problem.traffic
     assert traffic
@@ -30,6 +35,13 @@ def load(problem: Problem, table: Floats, earlier: Loaded | None = None) -> Load
         assignment, routes = earlier[:2]
     else:
         loadings = None if traffic.route_shares else traffic.loadings
-        assignment = assign(traffic.network, loadings, table) if loadings else None
+        assignment = (
+            assign(traffic.network, loadings, table, ROUGH_GAP if is_rough else GAP)
+            if loadings
+            else None
+        )
         routes = traffic.routes(problem.shape, assignment)
-    return Loaded(assignment, routes, RouteError(traffic.network, routes, table, first), first)
+    counts, links = problem.observation(TrafficCounts), np.arange(len(traffic.network))
+    counted = np.isin(links, counts.placed.members[:, 1] if counts else links)
+    error = RouteError(traffic.network, routes, table, first, counted)
+    return Loaded(assignment, routes, error, first)

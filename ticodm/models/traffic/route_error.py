@@ -9,13 +9,14 @@ from scipy.sparse import csr_array, diags_array, hstack
 
 from ticodm.network.links import LinkNetwork
 from ticodm.network.routes import Routes
-from ticodm.support.arrays import Floats
+from ticodm.support.arrays import Floats, Mask
 
 # Each part is shared by: nothing, a road's two directions, the same whatever their flows, a class
 # of road, all links, and the links of a route. Their sizes are set, and counts then revise them.
 PARTS = ("link", "road", "floor", "class", "level", "route")
 USUAL_SIZES = np.array([0.04, 0.04, 0.02, 0.03, 0.01, 0.06])
-LOG_SPREADS = np.array([1.0, 1.0, 1.0, 1.0, 1.5, 1.0])
+LOG_SPREADS = np.array([1.0, 1.0, 1.0, 0.5, 0.5, 1.0])
+UNKNOWN_LEVEL = 1.5  # the log spread of the level, where the table holds only some of the traffic
 UNCHECKED_SIZES = 2 * USUAL_SIZES  # with no counts, one size must allow for that spread
 
 _SAMPLED_ROUTES = 10_000
@@ -24,30 +25,33 @@ _SAMPLED_ROUTES = 10_000
 class RouteError:
     """A Gaussian error around the flows of one table, in vehicles."""
 
-    def __init__(self, network: LinkNetwork, routes: Routes, table: Floats, first: Floats) -> None:
+    def __init__(
+        self, network: LinkNetwork, routes: Routes, table: Floats, first: Floats, counted: Mask
+    ) -> None:
         """The errors of whole classes follow the table that was expected at `first`.
 
         The flows of one that is fitted to the counts would let those explain themselves.
         """
         self.flows = flows = routes.load(table)
-        before = flows if first is table else routes.load(first)
-        kinds = np.zeros(len(network)) if network.kinds is None else network.kinds
-        typical = float(flows[flows > 0].mean()) if flows.any() else 1.0
+        before, count = flows if first is table else routes.load(first), len(network)
+        classes = _groups(np.zeros(count) if network.kinds is None else network.kinds)
+        typical = classes @ (flows @ classes / np.maximum((flows > 0) @ classes, 1))
         # Quiet links have larger errors for their flows than busy ones.
-        sizes, count = np.sqrt(flows * (flows + typical)), len(network)
-        own, same = np.arange(count), np.zeros(count, np.int64)
+        sizes, own = np.sqrt(flows * (flows + typical)), np.arange(count)
         has_nodes = network.ends[:, 0] != network.ends[:, 1]
         roads = np.where(has_nodes, np.sort(network.ends) @ (len(network.node_ids), 1), -1 - own)
+        # Routes move traffic between classes, and only the level's error adds to it.
+        shares = (before * counted + 1e-12) @ classes
         parts = [
             (_groups(own), sizes),
             (_groups(roads), sizes),
-            (_groups(roads), np.full(count, typical)),
-            (_groups(kinds), before * (kinds != kinds[0]).any()),
-            (_groups(same), before),
+            (_groups(roads), typical),
+            (csr_array(classes.toarray() - shares / shares.sum()), before),
+            (_groups(np.zeros(count)), before),
             (_overlaps(routes, table), sizes),
         ]
         self._factors = [csr_array(diags_array(spreads) @ each) for each, spreads in parts]
-        self._variances = np.square([spreads for _, spreads in parts])
+        self._variances = np.array([each.power(2).sum(1) for each in self._factors])
 
     def variances(self, sizes: Floats) -> Floats:
         """Of each link."""
@@ -69,7 +73,7 @@ class RouteError:
 
 def on_typical_link(sizes: Floats) -> float:
     """The standard deviation there, as a share of its flow."""
-    return float(np.sqrt(sizes**2 @ np.array([2, 2, 1, 1, 1, 2])))
+    return float(np.sqrt(sizes**2 @ np.array([2, 2, 1, 0.5, 1, 2])))
 
 
 def _groups(labels: NDArray[Any]) -> csr_array:

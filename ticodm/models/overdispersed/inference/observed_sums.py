@@ -18,7 +18,7 @@ from ticodm.tables.sum_moves import SumMoves
 _MOST_STEPS = 20
 _LARGEST_STEP, _LARGEST_LEAN = 1.0, 3.0
 _SETTLED = 0.2  # of the sums' errors and scatter, as a root mean square
-_NEGLIGIBLE = 0.15  # a sum's Poisson variance over its error's: with no moves, χ² is then 1.02
+_NEGLIGIBLE = 0.02
 _RENEWALS, _FEWEST_MOVES, _MOST_DOUBLINGS = 1.5, 1000, 5
 _PILOT_SUMS, _PILOT_TABLES = 2000, 16
 _UNSETTLED = (
@@ -38,8 +38,11 @@ class IntensitiesGivenSums:
         self._known = self._data.held(self._data.counts)
         covariance = field.contrasts.sum_covariance(0.0, shared=False)
         self._spreads, self._solve = np.sqrt(covariance.diagonal()), solver(covariance)
-        ratios = (self._spreads / self._data.observed.errors) ** 2
-        self.scatter_matters = bool(ratios.max() > 1 + _NEGLIGIBLE)
+        # What each sum's χ² would gain if tables kept all their scatter.
+        own, shared = self._data.observed.errors**2, field.contrasts.shared
+        whole = own + shared[:, : field.contrasts.own_sources].power(2).sum(1)
+        excess = (self._spreads**2 - own) ** 2 / (self._spreads**2 * whole)
+        self.scatter_matters = any(excess[part].mean() > _NEGLIGIBLE for part in self._data.parts)
 
     def draw(self, rng: Generator, count: int) -> tuple[FieldDraws, Floats]:
         """Quasi-Newton steps from each draw. Also gives the mean of its table's free trips."""
