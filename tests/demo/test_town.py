@@ -3,7 +3,7 @@ import osmium
 import pytest
 import shapely
 
-from ticodm.demo.names import LABEL, OSM_FILE, REGION, TOWN_FILES, ZONES
+from ticodm.demo.names import COUNTS_FILE, LABEL, OSM_FILE, REGION, TOWN_FILES, ZONES
 from ticodm.demo.streets import river
 from ticodm.demo.town import write_town
 from ticodm.files.tabular.counts import read_counts
@@ -12,8 +12,11 @@ from ticodm.files.vector import read_zones, select_zones
 from ticodm.geography.area import study_area
 from ticodm.geography.costs import facility_costs, network_costs
 from ticodm.geography.facility_sampling import find_facilities
-from ticodm.geography.network import read_network
+from ticodm.geography.network import read_network, read_streets
 from ticodm.geography.settings import FacilitySettings, NetworkSettings
+from ticodm.inputs.reading import read_input
+from ticodm.network.placing import place_counts
+from ticodm.network.streets import street_links
 
 
 @pytest.fixture(scope="module")
@@ -82,3 +85,13 @@ def test_the_river_lengthens_routes_and_distance_deters_commuters(town, flows, a
     assert set(facilities.frame["source"]) == {"building"}
     independent = np.outer(flows.sum(axis=1), flows.sum()) / 8000
     assert (flows.to_numpy() * routed).sum() < 0.9 * (independent * routed).sum()
+
+
+def test_every_count_has_its_own_link_and_two_turns_are_banned(town, area):
+    streets = read_streets(town / OSM_FILE, area, NetworkSettings())
+    network = street_links(streets, area.crs, "drive").network
+    placed = place_counts(read_input("counts", town / COUNTS_FILE), network).placed
+    links = placed.members[:, 1]
+    assert len(placed) == len(set(links)) == len(links) == 34
+    assert np.array_equal(shapely.crosses(network.shapes[links], river()), placed.screenlines != "")
+    assert len(network.banned_turns) == 2

@@ -90,6 +90,7 @@ def test_tntp_positions(tmp_path, x, crs):
         (TNTP[: TNTP.index("\t7\t2")], "cut short"),
         (TNTP.replace("0.2", "slow"), "line 10.*not a number"),
         (TNTP.replace("0.2", "-0.2"), "line 10.*below zero"),
+        ("", "has no link"),
         ("<NUMBER OF ZONES> 2\nOrigin 1\n2 : 5;", "Give the _net file"),
     ],
 )

@@ -207,7 +207,9 @@ def _drawing(
     nodes: Table, lines: NDArray[Any], ends: Ints, stated: str, reading: Reading
 ) -> tuple[Floats | None, NDArray[Any] | None, str | None]:
     points = np.column_stack([nodes.numbers(f"{axis}_coord", axis, signed=True) for axis in "xy"])
-    if np.isnan(points).any(1).all():
+    # A stray row would spoil the reading of the others as degrees.
+    points[~(np.isfinite(points).all(1) & np.isin(np.arange(len(points)), ends))] = np.nan
+    if np.isnan(points).all():
         reading.remark("its nodes have no x_coord and y_coord, so its links cannot be drawn")
         return None, None, None
     try:

@@ -29,6 +29,8 @@ def link_times(
     unit = _length_unit(stated, drawn, config, reading)
     metres = METRES.get(unit or "")
     lengths = stated if metres is None else np.where(np.isnan(stated), drawn / metres, stated)
+    if 0 < (unstated := np.isnan(stated).sum()) < len(stated) and metres:
+        reading.remark(f"{unstated:,} links have no length, and are measured on the map")
     times = links.chosen(reading.column)
     if times is None:
         times = links.numbers("vdf_fftt1", "vdf_fftt", "free_flow_time")

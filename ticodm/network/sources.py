@@ -71,6 +71,8 @@ def model_format(source: Any) -> str | None:
         return "TNTP"
     if re.search(rb"<number of zones>", start):
         raise InputError(f"{source} is a TNTP file with no links. Give the _net file.")
+    if ".tntp" in Path(source).suffixes:
+        return "TNTP"
     is_map = re.match(rb"[^\w<{]*[<{]", start) or b"osmheader" in start[:32]
     is_table = _TABLE.fullmatch(Path(source).name) or ENDS[0].encode() in start
     return "GMNS" if is_table and not is_map else None

@@ -48,6 +48,8 @@ def read_tntp_network(reading: Reading) -> ReadNetwork:
         )
 
     _check_size(rows, stated("NUMBER OF LINKS"), reading)
+    if reading.mode != "drive":
+        reading.remark(f"TNTP has no modes, so its links and times are used to {reading.mode} too")
     chosen = table.chosen(reading.column)
     times = table.numbers("free_flow_time") if chosen is None else chosen
     table.refuse(np.isnan(times), "a link needs its two nodes, capacity, length and time")
