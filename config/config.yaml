@@ -29,7 +29,7 @@ run_lists:
     - {model: overdispersed}
   # Draws of an open run are independent, so it needs fewer.
   brief_open:
-    - {model: overdispersed, constraints: open, draws: 1000}
+    - {model: overdispersed, constraints: open, draws: 800}
   # Providence has its own list, so that a study may redefine `quick` for closed runs alone.
   open_and_gravity:
     - {model: ipf, draws: 4}

@@ -30,7 +30,7 @@ def test_counts_go_to_the_main_run_and_each_file_reruns_only_what_reads_it(study
     assert any(note.startswith("`counts` is not used") for note in notes)
 
     study.write("resources/m/counts.csv", [["from_node", "to_node", "count"], ["b", "c", 90]])
-    plan = study.run(LINKS_CSV, OTHER, "--dry-run")
-    assert "rule place_counts" in plan and "rule model_links" not in plan and OTHER not in plan
+    assert study.planned(LINKS_CSV) == {"place_counts", "problem", "sample", "link_flows"}
+    assert study.planned(OTHER) == set()
     study.write("resources/m/node.csv", NODES + "e,10,50,,\n")
     assert "model_links" in study.planned(OTHER)
