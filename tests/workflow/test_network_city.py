@@ -1,6 +1,7 @@
 """A city that has a model's network and counts, and no zones."""
 
 import json
+import re
 
 from tests.network.test_model_networks import LINKS, NODES
 
@@ -30,7 +31,7 @@ def test_counts_go_to_the_main_run_and_each_file_reruns_only_what_reads_it(study
     assert any(note.startswith("`counts` is not used") for note in notes)
 
     study.write("resources/m/counts.csv", [["from_node", "to_node", "count"], ["b", "c", 90]])
-    assert study.planned(LINKS_CSV) == {"place_counts", "problem", "sample", "link_flows"}
-    assert study.planned(OTHER) == set()
+    plan = re.findall(r"^(?:local)?rule (\S+):$", study.run(LINKS_CSV, OTHER, "-n"), re.MULTILINE)
+    assert plan == ["place_counts", "problem", "sample", "link_flows"]
     study.write("resources/m/node.csv", NODES + "e,10,50,,\n")
     assert "model_links" in study.planned(OTHER)
