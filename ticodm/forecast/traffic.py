@@ -157,7 +157,7 @@ def _loading(base: Problem, network: LinkNetwork, zoning: Zoning, axis: int, rea
         parts.append(replace(own, zones=new[own.zones]))
         new = np.delete(new, own.zones)
     if len(new) and zoning.geometry and network.crs:
-        from ticodm.network.zone_loading import zone_loadings
+        from ticodm.problem.zone_loading import zone_loadings
 
         shapes = zoning.geometry.series(*zoning.ids)[axis].iloc[new]
         own = zone_loadings(network, shapes, shapes, (len(new), len(new)))[axis]

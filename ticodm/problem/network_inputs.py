@@ -64,7 +64,7 @@ def routed_costs(
         book.notes += routed.attrs["notes"]
         return as_pairs(routed, "network", counts=False), "metres"
     from ticodm.network.paths import skim
-    from ticodm.network.zone_loading import zone_loadings
+    from ticodm.problem.zone_loading import zone_loadings
 
     shape = len(sides[0]), len(sides[1])
     times = skim(read.network, zone_loadings(read.network, *sides, shape, notes=book.notes), shape)
@@ -167,7 +167,7 @@ def _traffic(
     if not isinstance(read, ReadNetwork):
         return None
     if read.network.centroid_zones is None and problem.geometry:
-        from ticodm.network.zone_loading import zone_loadings
+        from ticodm.problem.zone_loading import zone_loadings
 
         sides = _shapes(problem)
         inside = problem.inside[0].stop, problem.inside[1].stop
