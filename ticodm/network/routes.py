@@ -85,25 +85,25 @@ def find_routes(
     It also takes one place for each end of a pair.
     """
     rounds, graphs = first_round + np.arange(len(weights)), [*map(paths.at, costs)]
-    starts = _places(paths.loadings[0], shape[0], (rounds % ROUNDS + 0.5) / ROUNDS)
+    homes, places = (
+        _places(side, count) for side, count in zip(paths.loadings, shape, strict=True)
+    )
+    homes, places = homes[rounds % ROUNDS].T, np.append(paths.destinations, -1)[places]
 
     def some_origins(origins: Ints) -> tuple[Indices, Indices, csr_array, Floats]:
         previous = np.empty((len(origins), len(rounds), paths.size), np.int32)
-        for k, graph in enumerate(graphs if len(paths.origins) else []):
-            previous[:, k] = paths.previous(graph, np.maximum(starts[k, origins], 0))
-        found = []
-        for origin, own in zip(origins, previous, strict=True):
-            fractions = ((rounds * _STRIDE + origin) % ROUNDS + 0.5) / ROUNDS
-            ends = _places(paths.loadings[1], shape[1], fractions)
-            ends = np.append(paths.destinations, -1)[np.where(starts[:, [origin]] < 0, -1, ends)]
-            source = np.append(paths.origins, 0)[starts[:, origin]]
-            found.append(_grow_tree(*paths.arriving, own, source, ends, costs.shape[1]))
+        for k, graph in enumerate(graphs):
+            previous[:, k] = paths.previous(graph, np.maximum(homes[origins, k], 0))
+        ends = places[(rounds * _STRIDE + origins[:, None]) % ROUNDS]
+        ends[homes[origins] < 0] = -1
+        trees = zip(previous, paths.origins[homes[origins]], ends, strict=True)
+        found = [_grow_tree(*paths.arriving, *each, costs.shape[1]) for each in trees]
         links, before, offsets = _joined([each[:2] for each in found])
         last = np.concatenate([each[2].T for each in found])  # (cell, round)
         cells, chosen = np.nonzero(last >= 0)
         steps = last[cells, chosen] + offsets[cells // shape[1]]
-        places = cells.astype(np.int32), steps.astype(np.int32)
-        choices = csr_array((weights[chosen], places), (len(last), len(links)))
+        entries = cells.astype(np.int32), steps.astype(np.int32)
+        choices = csr_array((weights[chosen], entries), (len(last), len(links)))
         return links, before, choices, (last == _NO_ROUTE) @ weights
 
     step = max(_VERTICES_AT_ONCE // (len(rounds) * max(paths.size, 4 * shape[1])), 1)
@@ -123,9 +123,9 @@ def _joined(trees: list[tuple[Indices, Indices]]) -> tuple[Indices, Indices, Int
     return np.concatenate([links for links, _ in trees]), np.concatenate(before), offsets
 
 
-def _places(loading: Loading, zones: int, fractions: Floats) -> Ints:
-    """(fraction, zone): the place at which that much of the zone's trips is reached, or -1."""
-    order = np.argsort(loading.zones, kind="stable")
+def _places(loading: Loading, zones: int) -> Ints:
+    """(round, zone): places at even steps through each zone's trips, or -1 if it has none."""
+    order, fractions = np.argsort(loading.zones, kind="stable"), (np.arange(ROUNDS) + 0.5) / ROUNDS
     totals = np.bincount(loading.zones, loading.shares, zones)
     wanted = np.cumsum(totals) - totals * (1 - fractions[:, None])
     found = np.searchsorted(np.cumsum(loading.shares[order]), wanted)

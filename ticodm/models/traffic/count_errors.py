@@ -44,7 +44,8 @@ def learn_errors(
     logs, limit = law.prior_means, max(-ndtri(_FALSE_ALARM / 2 / len(law.values)), _LEAST_OUTLIER)
     # A wrong level is no fault of any one count, so it is found before any is doubted.
     level = len(logs) - len(PARTS) + PARTS.index("level")
-    logs = np.where(np.arange(len(logs)) == level, law.mode(logs)[0], logs)
+    starts = logs + np.outer(np.arange(9), np.arange(len(logs)) == level)
+    logs = max(starts, key=law.log_density)
     for _ in range(_MOST_ROUNDS):
         doubts, _ = _doubts(law, logs, np.inf)
         before, logs = logs, replace(law, noise=law.noise + np.diag(doubts)).mode(logs)[0]

@@ -72,7 +72,9 @@ def _on_unassigned(
     missing = routes.unrouted.reshape(table.shape)
     off = (1 - routes.choices.sum(1)).reshape(table.shape) - missing
     if problem.traffic.route_shares:
-        missing, off = (off == 1) & ~problem.own_zone, (off == 1) & problem.own_zone
+        share = np.vdot(table, off == 1) / total
+        notes.append(f"{share:.1%} of the trips have no route share, and so are on no link.")
+        return
     if (share := np.vdot(table, off) / total) > 5e-4:
         notes.append(f"{share:.1%} of the trips start and end at one place, and so use no link.")
     if (share := (lost := table * missing).sum() / total) > 1e-6:

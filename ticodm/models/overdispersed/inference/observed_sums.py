@@ -18,7 +18,8 @@ from ticodm.tables.sum_moves import SumMoves
 _MOST_STEPS = 20
 _LARGEST_STEP, _LARGEST_LEAN = 1.0, 3.0
 _SETTLED = 0.2  # of the sums' errors and scatter, as a root mean square
-_NEGLIGIBLE = 0.02
+# Of χ². Moves take long where trips are many, so more is let pass there.
+_MANY_TRIPS, _NEGLIGIBLE = (200_000, 500_000), (0.02, 0.1)
 _RENEWALS, _FEWEST_MOVES, _MOST_DOUBLINGS = 1.5, 1000, 5
 _PILOT_SUMS, _PILOT_TABLES = 2000, 16
 _UNSETTLED = (
@@ -42,7 +43,8 @@ class IntensitiesGivenSums:
         own, shared = self._data.observed.errors**2, field.contrasts.shared
         whole = own + shared[:, : field.contrasts.own_sources].power(2).sum(1)
         excess = (self._spreads**2 - own) ** 2 / (self._spreads**2 * whole)
-        self.scatter_matters = any(excess[part].mean() > _NEGLIGIBLE for part in self._data.parts)
+        limit = np.interp(field.contrasts.weights.sum(), _MANY_TRIPS, _NEGLIGIBLE)
+        self.scatter_matters = any(excess[part].mean() > limit for part in self._data.parts)
 
     def draw(self, rng: Generator, count: int) -> tuple[FieldDraws, Floats]:
         """Quasi-Newton steps from each draw. Also gives the mean of its table's free trips."""
