@@ -17,7 +17,7 @@ from ticodm.support.arrays import Floats
 GAP, ROUGH_GAP = 3e-5, 3e-4
 _MOST_ROUNDS, _MOST_NEWTON_STEPS = 150, 4
 _TIME_SPREAD = 0.3  # set: of the log time that a traveller takes a link of typical length to have
-_LEAST_DELAY = 0.01  # of all travel time; capacities that add less would leave each pair one route
+_LEAST_DELAY = 0.01  # of all travel time; with less, another table would take the same routes
 
 # The flows of one round, from its link costs and its number.
 Loader: TypeAlias = Callable[[Floats, int], Floats]
@@ -36,9 +36,7 @@ def assign(
 
         if any(len(np.unique(side.zones)) < len(side.zones) for side in loadings):
             return _averaged(network, quickest, varied)
-        found, flows = _equilibrium(network, quickest, gap)
-        if delay(network, flows) >= _LEAST_DELAY:
-            return found
+        return _equilibrium(network, quickest, gap)
     costs = (network.free_costs * varied).astype(np.float32)
     return Assignment(costs, np.full(len(costs), 1 / len(costs)))
 
@@ -69,9 +67,7 @@ def _variations(network: LinkNetwork) -> Floats:
     return np.asarray(np.exp(normal * np.sqrt(variances) - variances / 2))
 
 
-def _equilibrium(
-    network: LinkNetwork, quickest: Loader, wanted: float
-) -> tuple[Assignment, Floats]:
+def _equilibrium(network: LinkNetwork, quickest: Loader, wanted: float) -> Assignment:
     """Simplicial decomposition: each round adds the quickest routes, and all are weighed again."""
     costs: list[Any] = [network.free_costs.astype(np.float32)]
     loads, weights = quickest(costs[0], 0)[None], np.ones(1)
@@ -85,7 +81,7 @@ def _equilibrium(
         weights = _reweighed(network, loads, np.append(weights, 0))
     used = weights > 1e-6
     kept = weights[used] / weights[used].sum()
-    return Assignment(np.array(costs)[used], kept, max(float(gap), 0.0), True), flows
+    return Assignment(np.array(costs)[used], kept, max(float(gap), 0.0), True)
 
 
 def _reweighed(network: LinkNetwork, loads: Floats, weights: Floats) -> Floats:

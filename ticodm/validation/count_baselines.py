@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import minimize_scalar
+from scipy.optimize import least_squares
 from scipy.sparse import csr_array
 
 from ticodm.network.assignment import ROUGH_GAP, assign
@@ -19,6 +19,7 @@ from ticodm.support.arrays import Floats
 from ticodm.tables.fitting import fit_margins
 
 _ASSIGNMENTS, _STEPS = 6, 4  # gradient steps after each
+_RATES = (-1, 0, -4), (4, 15, 4)  # the least and the most of each term
 _PATH4GMNS = """
 import path4gmns as pg
 network = pg.read_network()
@@ -39,30 +40,26 @@ def routes_of(problem: Problem, table: Floats, gap: float = ROUGH_GAP) -> Routes
 def furness(problem: Problem, seed: Floats) -> Floats:
     given = problem.constraints
     assert given.origin_totals is not None and given.destination_totals is not None
-    seed = (seed + 1e-9 * seed.mean()) * given.free
+    seed = (seed + 1e-12 * seed.mean()) * given.free
     return fit_margins(seed, given.origin_totals, given.destination_totals, tolerance=1e-5)
 
 
 def gravity_for_counts(problem: Problem) -> Floats:
-    """The power or the exponential of the times whose flows come nearest to the counts."""
+    """Tanner's curve of the times, with an intrazonal factor, fitted to the counts."""
     costs = problem.cost / np.median(problem.cost)
-    forms = np.log(np.maximum(costs, 0.01)), 3 * costs
-    table = furness(problem, np.exp(-forms[1]))
-    for _ in range(2):
-        shares, values = _counted(problem, table)
+    terms, rates = np.stack([np.log(np.maximum(costs, 0.01)), costs, problem.own_zone]), np.ones(3)
 
-        def misfit(
-            rate: float, form: Floats, on: csr_array = shares, seen: Floats = values
-        ) -> float:
-            return float(np.sum((on @ furness(problem, np.exp(-rate * form)).ravel() - seen) ** 2))
+    def table(rates: Floats) -> Floats:
+        logs = -np.tensordot(rates, terms, 1)
+        return furness(problem, np.exp(logs - logs.max(1, keepdims=True)))
 
-        fits = [
-            minimize_scalar(misfit, None, (0, 4), (form,), options={"xatol": 0.02})
-            for form in forms
-        ]
-        best = int(np.argmin([fit.fun for fit in fits]))
-        table = furness(problem, np.exp(-fits[best].x * forms[best]))
-    return table
+    def gaps(rates: Floats, shares: csr_array, values: Floats) -> Floats:
+        return np.asarray(shares @ table(rates).ravel() - values)
+
+    for _ in range(3):
+        counted = _counted(problem, table(rates))
+        rates = least_squares(gaps, rates, bounds=_RATES, diff_step=0.01, ftol=1e-3, args=counted).x
+    return table(rates)
 
 
 def spiess(problem: Problem, table: Floats, *, keeps_ends: bool) -> Floats:

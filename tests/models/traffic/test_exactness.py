@@ -96,7 +96,7 @@ def test_the_size_of_the_routes_error_is_learned_and_a_wrong_count_is_named(erro
     none = np.zeros((0, len(links), len(links)))
     law = ScalePosterior(misses, np.diag(counting**2), none, np.zeros(0), np.zeros(0))
     parts = error.parts(eye_array(len(error.flows), format="csr")[links])
-    found = learn_errors(law, parts, links.astype(str), is_partial=False)
+    found = learn_errors(law, parts, links.astype(str))
     assert np.flatnonzero(found.is_outlier).tolist() == [wrong]
     # About 350 counts tell a standard deviation to 4%, and its parts less well.
     assert on_typical_link(found.sizes) == pytest.approx(on_typical_link(sizes), rel=0.25)

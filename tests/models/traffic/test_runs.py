@@ -88,19 +88,20 @@ def test_one_wrong_count_is_named_and_bends_nothing(given, real):
     without = ticodm.reconstruct(**given, counts=counts.drop(20), draws=0)
     with pytest.warns(UserWarning, match=r"disagree with all the rest.*link 21 \("):
         misled = ticodm.reconstruct(**given, counts=wrong, draws=0)
-    assert (misled.mean() - without.mean()).abs().sum(axis=None) < 0.01 * TRUTH.sum(axis=None)
+    # An equilibrium's routes are not unique, so two fits differ by about 1% in any case.
+    assert error(misled.mean()) == pytest.approx(error(without.mean()), rel=0.05)
+    assert misled.select_link("21")["mean"].sum() == pytest.approx(counts["count"][20], rel=0.05)
 
 
 def test_counts_of_all_traffic_do_not_stretch_a_commuting_table(given, real):
-    counts, plain = (
-        real[["link_id"]].assign(count=6 * real["count"]),
-        {**given, "count_factor": None},
-    )
-    with pytest.warns(UserWarning, match=r"Counts are of all traffic.*--count-factor [5-8]"):
-        run = ticodm.reconstruct(**plain, counts=counts, draws=0)
+    part = given | {name: each / 6 for name, each in ENDS.items()}
+    part |= {"count_factor": None, "round": True, "draws": 0}
+    with pytest.warns(UserWarning, match=r"of all traffic.*taken for [5-8].* vehicles.*-factor"):
+        run = ticodm.reconstruct(**part, counts=real[["link_id", "count"]])
     lengths = [np.average(STEPS, weights=each.loc[ZONES, ZONES]) for each in (run.mean(), TRUTH)]
     assert lengths[0] == pytest.approx(lengths[1], rel=0.25)
-    assert run.links()["mean"].sum() == pytest.approx(counts["count"].sum(), rel=0.05)
+    assert error(6 * run.mean()) < error(6 * ticodm.reconstruct(**part).mean())
+    assert run.links()["mean"].sum() == pytest.approx(real["count"].sum(), rel=0.05)
 
 
 def test_route_shares_stand_in_for_the_network_and_an_unused_count_is_accounted_for(real, fitted):

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from ticodm.models.overdispersed.field.effects import positive_inverse
 from ticodm.models.overdispersed.inference.scales import ScalePosterior
-from ticodm.models.traffic.route_error import LOG_SPREADS, PARTS, UNKNOWN_LEVEL, USUAL_SIZES
+from ticodm.models.traffic.route_error import LEVEL, LOG_SPREADS, PARTS, USUAL_SIZES
 from ticodm.support.arrays import Floats, Labels, Mask
 
 _FULL_WEIGHT = 3.0  # standard deviations from what the other counts imply
@@ -26,25 +26,28 @@ class CountErrors(NamedTuple):
 
 
 def learn_errors(
-    law: ScalePosterior, route_parts: Floats, stations: Labels, *, is_partial: bool
+    law: ScalePosterior,
+    route_parts: Floats,
+    stations: Labels,
+    level: tuple[float, float] | None = None,
 ) -> CountErrors:
-    """`law` is that of the counts with no error in the routes. A partial table lacks some traffic.
+    """`law` has no error in the routes, and `level` replaces that part's usual size and spread.
 
     The sizes are the likeliest ones, together with the field's scales. A count that is far from the
     rest loses weight first, since it would otherwise hide behind the error that it causes.
     """
-    is_level = np.array(PARTS) == "level"
+    usual = np.stack([USUAL_SIZES, LOG_SPREADS])
+    usual[:, LEVEL] = level or usual[:, LEVEL]
     law = ScalePosterior(
         law.values,
         law.noise,
         np.concatenate([law.parts, route_parts]),
-        np.append(law.prior_means, np.log(USUAL_SIZES)),
-        np.append(law.prior_spreads, np.where(is_level & is_partial, UNKNOWN_LEVEL, LOG_SPREADS)),
+        np.append(law.prior_means, np.log(usual[0])),
+        np.append(law.prior_spreads, usual[1]),
     )
     logs, limit = law.prior_means, max(-ndtri(_FALSE_ALARM / 2 / len(law.values)), _LEAST_OUTLIER)
     # A wrong level is no fault of any one count, so it is found before any is doubted.
-    level = len(logs) - len(PARTS) + PARTS.index("level")
-    starts = logs + np.outer(np.arange(9), np.arange(len(logs)) == level)
+    starts = logs + np.outer(np.arange(9), np.arange(len(logs)) == len(logs) - len(PARTS) + LEVEL)
     logs = max(starts, key=law.log_density)
     for _ in range(_MOST_ROUNDS):
         doubts, _ = _doubts(law, logs, np.inf)

@@ -10,16 +10,21 @@ from ticodm.errors import InputError
 from ticodm.models.overdispersed.model import Overdispersed
 from ticodm.models.traffic.count_errors import CountErrors, learn_errors
 from ticodm.models.traffic.loading import Loaded, load
+from ticodm.models.traffic.route_error import LEVEL
 from ticodm.problem.observations.observation import CellSums
 from ticodm.problem.observations.traffic_counts import RoutedCounts, TrafficCounts
 from ticodm.problem.problem import Problem
 from ticodm.problem.traffic import CountChecks
-from ticodm.support.arrays import Floats
+from ticodm.support.arrays import Floats, Mask
 
 # An equilibrium moves with the table. Fixed routes need further rounds only to linearise again.
 _ROUNDS, _ROUNDS_IN_EQUILIBRIUM = 3, 5
 _FIRST_ERROR = 0.3
 _LEAST_FLOW = 1e-6
+# The usual size and the log spread of the level's error: for a table that may lack some of the
+# traffic, and once its vehicles have been scaled to the counts.
+_UNKNOWN_LEVEL, _SCALED_LEVEL = (0.01, 1.5), (0.2, 0.5)
+_WRONG_LEVEL = 0.25
 
 
 class Estimate(NamedTuple):
@@ -30,18 +35,21 @@ class Estimate(NamedTuple):
     errors: Floats  # of the counting, and of any doubt
     sizes: Floats
     checks: CountChecks
+    scale: float  # of the vehicles, where the counts show that the table holds a part of them
 
 
-def estimate(model: Overdispersed, problem: Problem, vehicles: Floats) -> Estimate:
+def estimate(
+    model: Overdispersed, problem: Problem, vehicles: Floats, scale: float = 1.0
+) -> Estimate:
     """`model` has all the other evidence, and `vehicles` are those of one trip in each cell."""
     counts = problem.observation(TrafficCounts)
     assert counts and problem.traffic
-    placed, fitted = counts.placed, model
+    placed, fitted, vehicles = counts.placed, model, vehicles * scale
     every, table = placed.incidence(len(problem.traffic.network)), model.expected_table()
     loaded = load(problem, table * vehicles, is_rough=True)
     before, in_equilibrium = every @ loaded.error.flows, loaded.in_equilibrium
-
-    is_partial = problem.is_commuting and not problem.traffic.has_factor
+    may_be_partial = problem.is_commuting and not problem.traffic.has_factor and scale == 1
+    level = _UNKNOWN_LEVEL if may_be_partial else None if scale == 1 else _SCALED_LEVEL
 
     def given(sums: CellSums) -> Problem:
         return replace(problem, observations=(*problem.observations, RoutedCounts(placed, sums)))
@@ -65,12 +73,20 @@ def estimate(model: Overdispersed, problem: Problem, vehicles: Floats) -> Estima
             fitted = model.given(given(loose), is_rough=True)
             continue
         law, parts = model.law_of_last_sums(given(sums), fitted), loaded.error.parts(incidence)
-        found = learn_errors(law, parts, placed.stations[is_used], is_partial=is_partial)
+        found = learn_errors(law, parts, placed.stations[is_used], level)
+        if may_be_partial and found.sizes[LEVEL] > _WRONG_LEVEL:
+            # Counts of several times the traffic would else move the table several times too far.
+            return estimate(model, problem, vehicles, ratio_to(placed.values, before))
         errors = np.sqrt(sums.errors**2 + found.doubts)
         sums = _with_errors(sums, errors, np.tensordot(found.sizes**2, parts, 1))
         fitted = model.given(given(sums), is_rough=done < rounds - 1)
     checks = _checks(placed.values, before, is_used, found)
-    return Estimate(fitted, loaded, incidence, values, errors, found.sizes, checks)
+    return Estimate(fitted, loaded, incidence, values, errors, found.sizes, checks, scale)
+
+
+def ratio_to(counts: Floats, flows: Floats) -> float:
+    """Over the counts whose links have any flow."""
+    return float(max(counts[flows > _LEAST_FLOW].sum(), 1) / max(flows.sum(), _LEAST_FLOW))
 
 
 def _with_errors(sums: CellSums, errors: Floats, routes: Floats) -> CellSums:
@@ -83,7 +99,7 @@ def _with_errors(sums: CellSums, errors: Floats, routes: Floats) -> CellSums:
     return sums._replace(errors=own, shared_errors=csr_array(shared) if shared.size else None)
 
 
-def _checks(values: Floats, before: Floats, is_used: np.ndarray, found: CountErrors) -> CountChecks:
+def _checks(values: Floats, before: Floats, is_used: Mask, found: CountErrors) -> CountChecks:
     held_out, spreads = np.zeros(len(values)), np.full(len(values), np.nan)
     is_outlier = np.zeros(len(values), bool)
     held_out[is_used] = np.maximum(values[is_used] - found.misses, 0)

@@ -7,6 +7,7 @@ import numpy as np
 from ticodm.errors import list_some
 from ticodm.files.omissions import omission
 from ticodm.inputs.account import MOST_ON_A_GUESS
+from ticodm.models.traffic.estimation import ratio_to
 from ticodm.models.traffic.loading import Loaded
 from ticodm.network.assignment import delay
 from ticodm.problem.observations.traffic_counts import TrafficCounts
@@ -102,14 +103,18 @@ def _on_counts(problem: Problem, notes: list[str], doubts: list[str]) -> Problem
     if not (counts and (checks := traffic.fit.checks)):
         notes.append(f"With no counts to check them, the routes are taken to be off by {size}.")
         return problem
-    placed, is_used = counts.placed, ~checks.is_unused
+    placed = counts.placed
     notes.append(f"The counts put the error of the routes at {size}.")
-    ratio = placed.values[is_used].sum() / max(checks.before[is_used].sum(), 1e-9)
+    ratio = ratio_to(placed.values, checks.before)
     level = f"The counts are {ratio:.2f} times the flows that were expected on their links."
-    advice = (
-        f"If the rest of the traffic is like it, --count-factor {ratio * traffic.factor:.2g} fits."
-    )
+    advice = f"If all the traffic is like it, --count-factor {ratio * traffic.factor:.2g} fits."
     if problem.is_commuting and not traffic.has_factor:
+        if traffic.factor != 1:
+            level = "No table of likely trips fits the level of the counts."
+            advice = (
+                f"So each trip is taken for {traffic.factor:.2g} vehicles, as if all the traffic "
+                "were like it. Give --count-factor if you know better."
+            )
         doubts.append(
             "Counts are of all traffic, and this table is taken to hold only journeys to work. "
             f"{level} {advice} If the table holds all the traffic, give --trips all."

@@ -16,7 +16,7 @@ from ticodm.support.arrays import Floats, Mask
 PARTS = ("link", "road", "floor", "class", "level", "route")
 USUAL_SIZES = np.array([0.04, 0.04, 0.02, 0.03, 0.01, 0.06])
 LOG_SPREADS = np.array([1.0, 1.0, 1.0, 0.5, 0.5, 1.0])
-UNKNOWN_LEVEL = 1.5  # the log spread of the level, where the table holds only some of the traffic
+LEVEL = PARTS.index("level")
 UNCHECKED_SIZES = 2 * USUAL_SIZES  # with no counts, one size must allow for that spread
 
 _SAMPLED_ROUTES = 10_000

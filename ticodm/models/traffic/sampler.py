@@ -38,6 +38,8 @@ class Assigned:
         if problem.observation(TrafficCounts) and isinstance(model, Overdispersed):
             counted = estimate(model, problem, vehicles)
             self._sampler, table = split(counted.model), counted.model.expected_table()
+            traffic = replace(traffic, factor=traffic.factor * counted.scale)
+            self._vehicles, vehicles = self._vehicles * counted.scale, vehicles * counted.scale
         loaded = counted.loaded if counted else load(problem, table * vehicles)
         self.routes, self._real = loaded.routes, RealFlows(loaded.error, counted)
         sizes, checks = self._real.sizes, counted and counted.checks
