@@ -35,6 +35,7 @@ nav:
       - open-areas.md
       - evidence.md
       - networks.md
+      - counts.md
       - coarse-flows.md
       - segments.md
       - other-trips.md

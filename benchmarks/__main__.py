@@ -7,7 +7,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import commands, joint, many_sums, model_sized, national, segments, tables
+from benchmarks import commands, counts, joint, many_sums, model_sized, national, segments, tables
 from benchmarks.cases import cambridge
 
 SECTIONS = {
@@ -27,6 +27,7 @@ SECTIONS = {
     "400-zones": model_sized.four_hundred_zones,
     "2000-zones": model_sized.two_thousand_zones,
     "sums": many_sums.counts_on_a_grid,
+    "counts": counts.chicago,
     "london-cells": commands.london_cells,
     "segments": segments.west_yorkshire,
 }

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tempfile
+import warnings
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -81,11 +82,16 @@ def path4gmns(problem: Problem, table: Floats) -> Floats | None:
     traffic, counts = problem.traffic, problem.observation(TrafficCounts)
     assert traffic and traffic.loadings and counts and traffic.network.congestion
     if find_spec("path4gmns") is None:
+        warnings.warn("path4gmns is not installed, so it is not scored.", stacklevel=1)
         return None
     network, loading, law = traffic.network, traffic.loadings[0], traffic.network.congestion
     zones = pd.Series(loading.zones[loading.places] + 1, loading.nodes)
-    nodes = pd.DataFrame({"node_id": range(len(network.node_ids)), "x_coord": 0, "y_coord": 0})
-    ends = pd.DataFrame(network.ends, columns=["from_node_id", "to_node_id"])
+    ends = pd.DataFrame(network.ends.copy(), columns=["from_node_id", "to_node_id"])
+    # It lets routes pass through any node, so each terminal one gets a twin to arrive at.
+    if network.terminal is not None:
+        ends["to_node_id"] += len(network.node_ids) * network.terminal[network.ends[:, 1]]
+        zones = pd.concat([zones, zones.set_axis(zones.index + len(network.node_ids))])
+    nodes = pd.DataFrame({"x_coord": 0, "y_coord": 0}, np.unique(ends))
     capacities = np.minimum(law.capacities, 1e9)
     links = ends.assign(link_id=ends.index, length=1, lanes=1, link_type=1, free_speed=60)
     links = links.assign(capacity=capacities, VDF_cap1=capacities, VDF_beta1=law.powers)
@@ -113,7 +119,7 @@ def path4gmns(problem: Problem, table: Floats) -> Floats | None:
         ),
     ]
     files = {
-        "node": nodes.assign(zone_id=zones.astype("Int64")),
+        "node": nodes.assign(node_id=nodes.index, zone_id=zones.astype("Int64")),
         "link": links.assign(VDF_fftt1=network.free_costs, VDF_alpha1=growth),
         "demand": pd.DataFrame(pairs),
         "measurement": pd.concat(seen).convert_dtypes().assign(upper_bound_flag="false"),

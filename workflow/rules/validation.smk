@@ -12,6 +12,11 @@ CITY_DECAYS = lambda name: "counties" if name == "washington" and COUNTY_FILES e
 ROUTED_PROBLEM = lambda name: (
     f"results/{name}/problems/network.nc" if "network" in STUDY.cities[name].costs else []
 )
+COUNT_FILES = {
+    name: STUDY.raw.matching(f"counts/tntp/{name}_*")
+    for name in ("SiouxFalls", "Anaheim", "Winnipeg", "ChicagoSketch")
+} | {"roanoke": STUDY.raw.matching("counts/roanoke/*")}
+COUNT_CASES = [name for name, files in COUNT_FILES.items() if files]
 
 
 rule validate_open_areas:
@@ -200,6 +205,46 @@ rule validate_rivers:
         runtime=10,
     params:
         step=step("ticodm/study/steps/validation.py::score_rivers", DEFAULT_MODEL),
+    script:
+        "../scripts/step.py"
+
+
+rule validate_network:
+    """Score the tables and link flows that are estimated from one network's counts."""
+    input:
+        files=lambda w: COUNT_FILES[w.case],
+    output:
+        table="results/priors/counts/{case}.csv",
+    log:
+        "logs/priors/counts/{case}.log",
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=3000,
+        runtime=60,
+    params:
+        step=step("ticodm/study/steps/validation.py::score_counts", DEFAULT_MODEL),
+        case=lambda w: w.case,
+    script:
+        "../scripts/step.py"
+
+
+rule validate_counts:
+    """The scores of estimation from counts, beside those of Spiess's method and path4gmns."""
+    input:
+        parts=expand("results/priors/counts/{case}.csv", case=COUNT_CASES),
+    output:
+        table="results/priors/counts.csv",
+    log:
+        "logs/priors/counts.log",
+    localrule: True
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=500,
+        runtime=2,
+    params:
+        step=step("ticodm/study/steps/validation.py::report_counts"),
     script:
         "../scripts/step.py"
 

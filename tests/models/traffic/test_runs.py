@@ -6,6 +6,7 @@ import pytest
 from click.testing import CliRunner
 
 import ticodm
+from tests.test_project import example, shell
 from ticodm.cli import main
 from ticodm.errors import InputError
 
@@ -88,9 +89,9 @@ def test_one_wrong_count_is_named_and_bends_nothing(given, real):
     without = ticodm.reconstruct(**given, counts=counts.drop(20), draws=0)
     with pytest.warns(UserWarning, match=r"disagree with all the rest.*link 21 \("):
         misled = ticodm.reconstruct(**given, counts=wrong, draws=0)
-    # An equilibrium's routes are not unique, so two fits differ by about 1% in any case.
     assert error(misled.mean()) == pytest.approx(error(without.mean()), rel=0.05)
-    assert misled.select_link("21")["mean"].sum() == pytest.approx(counts["count"][20], rel=0.05)
+    flows = [run.select_link("21")["mean"].sum() for run in (misled, without)]
+    assert flows[0] == pytest.approx(flows[1], rel=0.05)
 
 
 def test_counts_of_all_traffic_do_not_stretch_a_commuting_table(given, real):
@@ -185,3 +186,22 @@ def test_a_users_links_csv_is_never_replaced_and_a_stale_one_goes(given, tmp_pat
 def test_bad_settings_are_refused(given, changes, message):
     with pytest.raises(InputError, match=message):
         ticodm.reconstruct(**given | changes, draws=0)
+
+
+def test_the_manuals_example_runs(real, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "model").mkdir()
+    links = real.rename(columns={"from_node": "from_node_id", "to_node": "to_node_id"})
+    links.assign(length=1, free_speed=20).drop(columns="count").to_csv(
+        "model/link.csv", index=False
+    )
+    pd.DataFrame({"node_id": ZONES, "zone_id": ZONES}).to_csv("model/node.csv", index=False)
+    ends = pd.DataFrame({"productions": ENDS["origins"], "attractions": ENDS["destinations"]})
+    (ends * [1.03, 0.98]).to_csv("ends.csv", index_label="zone")
+    (0.8 * TRUTH).to_csv("old.csv")
+    real[["link_id", "count"]][::3].to_csv("counts.csv", index=False)
+    where, names = ("docs/counts.md", "## From an old matrix"), {}
+    shell(example("sh", *where).split("ticodm reconstruct --origins")[0].replace("500", "40"))
+    exec(example("python", *where), names)
+    assert (tmp_path / "new.omx").is_file() and len(names["pairs"]) and len(names["links"]) == 48
+    assert error(names["result"].mean()) < 0.25 * TRUTH.mean(axis=None)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from pydantic import TypeAdapter
 
 from ticodm.errors import InputError
@@ -20,6 +21,7 @@ from ticodm.study.config.names import split_constraints
 from ticodm.study.constraints import constrained
 from ticodm.study.intermediates.scores import Row, read_rows, write_rows
 from ticodm.study.steps.priors import folders_of, read_lsoa_tables, read_sets
+from ticodm.validation.counts import TntpCase, network_rows, roanoke_rows
 from ticodm.validation.figure import accuracy_figure
 from ticodm.validation.gravity import Curve, Curves
 from ticodm.validation.held_out import (
@@ -126,6 +128,23 @@ def score_trips(*, shipped: Path, trips: tuple[Path, ...] = (), table: Path) -> 
     if not (examples := [each for folder in folders_of(trips) for each in read_trips(folder)]):
         raise InputError("There is no true table under trips/NAME/ to score against.")
     _write(trip_rows(examples, load_prior(shipped)), table)
+
+
+def score_counts(*, files: list[Path], case: str, table: Path) -> None:
+    """A TNTP network or Roanoke, beside the usual ways of correcting a matrix to counts."""
+    folder = files[0].parent
+    rows = roanoke_rows(folder) if case == "roanoke" else network_rows(TntpCase.read(folder, case))
+    _write(rows, table)
+
+
+def report_counts(*, parts: list[Path], table: Path) -> None:
+    """The means over seeds."""
+    if not parts:
+        raise InputError("There is no network under counts/tntp/ or counts/roanoke/ to score on.")
+    rows = pd.concat(map(pd.read_csv, parts)).groupby(["case", "inputs", "model"], sort=False)
+    _write(
+        rows.mean().drop(columns="seed", errors="ignore").reset_index().to_dict("records"), table
+    )
 
 
 def score_rivers(*, shipped: Path, table: Path) -> None:
