@@ -64,11 +64,18 @@ def gravity_for_counts(problem: Problem) -> Floats:
 
 
 def spiess(problem: Problem, table: Floats, *, keeps_ends: bool) -> Floats:
-    """The gradient method of Spiess (1990), with or without Furness after every step."""
+    """The gradient method of Spiess (1990), with or without Furness after every step.
+
+    It stops once the counts are met to within their errors, since it would then fit their noise.
+    """
+    counts = problem.observation(TrafficCounts)
+    assert counts
     for _ in range(_ASSIGNMENTS):
         shares, values = _counted(problem, table)
         for _ in range(_STEPS):
             gaps = shares @ table.ravel() - values
+            if gaps @ gaps < counts.placed.errors @ counts.placed.errors:
+                break
             slopes = (gaps @ shares).reshape(table.shape)
             changes = shares @ (table * slopes).ravel()
             length = min(changes @ gaps / (changes @ changes), 0.99 / max(slopes.max(), 1e-12))

@@ -261,6 +261,7 @@ rule validation:
             "results/priors/rivers.csv",
             *expand("results/priors/cities/{city}.csv", city=STUDY.obtainable(*VALIDATION_CITIES)),
         ],
+        separate=[*(["results/priors/counts.csv"] if COUNT_CASES else [])],
     output:
         table="results/priors/validation.csv",
         figure="results/priors/validation.png",

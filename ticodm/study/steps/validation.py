@@ -151,8 +151,10 @@ def score_rivers(*, shipped: Path, table: Path) -> None:
     _write(river_rows(load_prior(shipped)), table)
 
 
-def report_validation(*, parts: list[Path], table: Path, figure: Path) -> None:
-    """The table and the figure of all the scores."""
+def report_validation(
+    *, parts: list[Path], separate: tuple[Path, ...] = (), table: Path, figure: Path
+) -> None:
+    """The table and the figure of the scores. The `separate` tables have columns of their own."""
     rows = summarise(run for part in parts for run in read_rows(part))
     _write(rows, table)
     save_figure(accuracy_figure(rows), figure)
