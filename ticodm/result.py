@@ -147,7 +147,7 @@ class Posterior(StoredRun):
 
         Args:
             prior: The file of this run's prior, if that was your own.
-            draws: At most this run's, which is the default. With 0, only the expected table.
+            draws: By default this run's, or half for a large table. With 0, the expected table.
             seed: For the whole-number tables. The drift and the changes do not depend on it.
             cores: The most cores to use. By default, all that the process is allowed.
             out: The folder for the results; by default a temporary one.
@@ -172,7 +172,7 @@ class Posterior(StoredRun):
         Args:
             of: "flows" for the expected trips of each pair, "links" for the vehicles on each
                 link, or "totals" for the trips, their mean length and cost, and the share of them
-                that stay in their zone.
+                that stay in their zone and in the area.
 
         Returns:
             The `mean`, `lower` and `upper` of each change, and the value `before` it.

@@ -71,6 +71,14 @@ def test_the_drift_is_the_same_in_every_scenario(run):
     assert "estimated from their straight-line" in " ".join(new.summary["notes"])
 
 
+def test_drift_does_not_move_the_mean(town):
+    jobs = town.destinations.mask(town.destinations.index == "Z004", 30_000)
+    run = town.run(200, destinations=None, jobs=jobs)
+    still, drifting = (flows(run.forecast(drift=x, cores=1), "before").sum() for x in (0, 1))
+    # Half the variance of the drift in their sizes is about twice this tolerance.
+    assert drifting.drop("Z004").sum() == pytest.approx(still.drop("Z004").sum(), rel=0.02)
+
+
 def test_a_general_rise_shortens_trips_as_the_elasticity_says(run):
     def lengths(**scenario):
         forecast = run.forecast(**scenario, draws=0)
@@ -126,6 +134,12 @@ def test_runs_with_fewer_totals(town, told):
     growth = 1 + flows(forecast).sum(axis=1) / flows(forecast, "before").sum(axis=1)
     assert growth["Z000"] > 1.6 * growth["Z008"]
     assert forecast.change("totals").loc["trips", "mean"] == pytest.approx(0, abs=0.1)
+
+
+def test_estimated_trip_ends_say_how_each_zone_grows(town):
+    forecast = town.run(0, ends_error=0.1).forecast(origins={"Z004": 2 * town.origins["Z004"]})
+    growth = flows(forecast).sum(axis=1) / flows(forecast, "before").sum(axis=1)
+    assert growth["Z004"] == pytest.approx(1, abs=0.02) and abs(growth["Z000"]) < 0.02
 
 
 def test_an_open_area_with_modes():

@@ -21,7 +21,9 @@ from ticodm.inputs.scenario import CHANGES, Scenario
     metavar="FILE",
     help="The file of the base run's prior, if that was your own.",
 )
-@run_options("those of the base run", "posterior.nc, flows.csv, change.csv")
+@run_options(
+    "the base run's, or half of them for a large table", "posterior.nc, flows.csv, change.csv"
+)
 def forecast(folder: Path, **given: Any) -> None:
     """Pivot the run in DIR to new trip ends, jobs, costs, links or zones.
 

@@ -1,5 +1,6 @@
 """What a forecast reads of its base run: the prior, and each draw's table and parameters."""
 
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -77,9 +78,10 @@ class BaseRun:
         draw %= len(self._scales)
         return self._coefficients[draw], self._scales[draw]
 
-    def rng(self, draw: int, purpose: int) -> Generator:
+    def rng(self, draw: int, purpose: str) -> Generator:
         """A stream that is the same in every scenario."""
-        return Generator(SFC64(SeedSequence(int(self.digest, 16), spawn_key=(draw, purpose))))
+        key = draw, zlib.crc32(purpose.encode())
+        return Generator(SFC64(SeedSequence(int(self.digest, 16), spawn_key=key)))
 
     def batches(self, count: int) -> Iterator[range]:
         size = max(_VALUES_AT_ONCE // self.problem.cost.size, 1)

@@ -3,15 +3,18 @@
 from typing import Any
 
 import numpy as np
+import shapely
 
 from ticodm.forecast.link_flows import LinkPivot
 from ticodm.forecast.pivot import TOLERANCE, Pivot
 from ticodm.posterior.posterior import DEFAULT_LEVEL, LEAST_LISTED, MOST_LISTED_PAIRS
 from ticodm.problem.forecast import Change, Forecast
-from ticodm.support.arrays import Floats, Ints
+from ticodm.problem.geometry import anchors
+from ticodm.problem.problem import Problem
+from ticodm.support.arrays import Floats, Ints, Mask
 from ticodm.support.parallel import in_parallel
 
-FIGURES = ("trips", "mean_length", "mean_cost", "within_share")
+FIGURES = ("trips", "mean_length", "mean_cost", "within_share", "area_share")
 # Every change is held in memory until its interval is found, so a large table pairs fewer draws.
 _HELD_VALUES, _FEWEST_PAIRED = 32_000_000, 100
 _CELLS_AT_ONCE = 4096
@@ -94,10 +97,11 @@ class _Comparison:
         )
         lengths = problem.cost / pivot.future.ratios
         lengths[zoning.old] = pivot.base.problem.cost
-        stays = problem.own_zone & starts_inside
+        stays = _own_zones(problem) & starts_inside
+        stays_inside = starts_inside & (np.arange(problem.shape[1]) < problem.inside[1].stop)
         costs = lengths * has_cost, problem.cost * has_cost
         # What each figure sums, and what it is a share of.
-        weights = [is_reported, has_cost, starts_inside, stays, *costs]
+        weights = [is_reported, has_cost, starts_inside, stays, stays_inside, *costs]
         self._weights = np.array(weights, float).reshape(len(weights), -1)
         if problem.cost.size > MOST_LISTED_PAIRS:
             is_reported &= np.maximum(*self._tables(None, pivot.mean)) > LEAST_LISTED
@@ -123,6 +127,18 @@ class _Comparison:
         return before if before.shape == after.shape else pivot.future.zoning.across(before), after
 
 
+def _own_zones(problem: Problem) -> Mask:
+    """The pairs with one id or, where the two sides differ, whose one zone lies in the other."""
+    found, geometry = problem.own_zone, problem.geometry
+    if geometry is None or found[problem.inside].any():
+        return found
+    area = geometry.of(*problem.inside)
+    starts, ends = map(shapely.points, anchors(area))
+    found[*shapely.STRtree(area.destination_shapes).query(starts, "within")] = True
+    found.T[*shapely.STRtree(area.origin_shapes).query(ends, "within")] = True
+    return found
+
+
 def _changed(before: Floats, after: Floats) -> tuple[Floats, Floats]:
     change = after - before
     change[np.abs(change) <= _NOISE * before] = 0
@@ -131,6 +147,7 @@ def _changed(before: Floats, after: Floats) -> tuple[Floats, Floats]:
 
 def _figures(sums: Floats, state: int) -> Floats:
     """`state` is 0 for doing nothing, whose costs are the lengths."""
-    trips, with_cost, from_inside, staying, *costs = sums
+    trips, with_cost, from_inside, in_zone, in_area, *costs = sums
     with_cost, from_inside = max(with_cost, 1e-300), max(from_inside, 1e-300)
-    return np.array([trips, costs[0] / with_cost, costs[state] / with_cost, staying / from_inside])
+    shares = in_zone / from_inside, in_area / from_inside
+    return np.array([trips, costs[0] / with_cost, costs[state] / with_cost, *shares])

@@ -5,6 +5,7 @@ its intensity, so a gamma-Poisson update recovers one from the run's own means a
 is made first for blocks of pairs, which keeps what rises and falls together in a sparse table.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -22,7 +23,7 @@ from ticodm.models.overdispersed.field.gaussian import (
     centred_variance,
 )
 from ticodm.models.overdispersed.inference.drift import FieldOverTime
-from ticodm.problem.constraints import COLUMNS, ROWS
+from ticodm.problem.constraints import COLUMNS, ROWS, SummedAxes
 from ticodm.problem.observations.survey import Survey
 from ticodm.support.arrays import Floats, Ints, Mask
 from ticodm.support.parallel import in_parallel
@@ -33,7 +34,8 @@ _COST_CLASSES = (0.25, 0.5, 0.75, 0.92)  # the shares of trips at their edges
 _PRIOR_TRIPS = 2.0  # what the prior's table counts for, beside the trips of all the draws
 _SHARES_OF_PRIOR_VARIANCE = (0.01, 2.0)
 _NEARLY_EVERYONE = 0.9
-_RECOVERY = 0  # the purpose of a random stream
+_NEWTON_STEPS = 20
+_FEW_TRIPS = 10.0  # the neighbours of a pair must have more to correct its guess by much
 
 
 class Intensities:
@@ -46,16 +48,20 @@ class Intensities:
         self._blocks[is_known] = self._blocks.max() + 1
         count, mean, variance, sums = self._moments()
         guess = base.tilted(base.mean_coefficients, mean + self._seen) * unseen
-        noise = np.expm1(field.noise_variance(base.usual_scales))
+        noise = field.noise_variance(base.usual_scales)
         # A known count was a Poisson draw too, so its intensity is shrunk towards the prior's.
-        of_known = guess * (1 + noise * mean) / (1 + noise * guess)
-        self._known_spreads = (is_known * noise / (1 + noise * mean)).astype(np.float32)
+        of_known, spreads = np.zeros((2, *mean.shape))
+        if is_known.any():
+            local = _like_neighbours(field, mean * is_known, guess * is_known)
+            own = (each[is_known] for each in (mean, local, noise))
+            of_known[is_known], spreads[is_known] = _given_counts(*own)
+        self._known_spreads = spreads.astype(np.float32)
         if base.draws:
             mean = guess * (count * mean + _PRIOR_TRIPS) / (count * guess + _PRIOR_TRIPS)
         self.mean: Floats = np.where(is_known, of_known, mean)
         if base.draws:
             terms = np.square(field.terms[: len(TERMS)])
-            noise = noise + np.tensordot(base.coefficient_variances, terms, 1)
+            noise = np.expm1(noise) + np.tensordot(base.coefficient_variances, terms, 1)
             self._fit_spreads(count, variance, sums, noise * ~is_known)
         self._drift = (
             _drift_field(field, drift, base.usual_scales) if drift and base.draws else None
@@ -63,12 +69,25 @@ class Intensities:
         self._median, self._expansion = self.mean.astype(np.float32), 1 / unseen
         self.mean = self.mean * self._expansion
         if self._drift:
-            effects = Effects(self.mean, problem.constraints.summed_axes)
-            self._drift_shift = (centred_variance(self._drift, effects) / 2).astype(np.float32)
+            variances = _unabsorbed(self._drift, self.mean, problem.constraints.summed_axes)
+            self._drift_shift = (variances / 2).astype(np.float32)
 
-    def of(self, draw: int, table: Floats) -> Floats:
-        """That of a draw with this table, in the future. It is not balanced."""
-        rng, spreads = self._base.rng(draw, _RECOVERY), self._spreads
+    def of(self, first: int, tables: Floats) -> Iterator[Floats]:
+        """Those of some draws with these tables, in the future. They are not balanced.
+
+        Each two draws drift in opposite directions, so that chance does not move the mean.
+        """
+        drift: Any = 0.0
+        for draw, table in enumerate(tables, first):
+            if self._drift and (draw == first or draw % 2 == 0):
+                scales = self._base.parameters(draw - draw % 2)[1] / self._base.usual_scales
+                scales[COEFFICIENTS] = 1
+                drift = self._drift.draw(self._base.rng(draw // 2, "drift"), scales)[0]
+                drift = drift.astype(np.float32)
+            yield self._recovered(draw, table, -drift if draw % 2 else drift)
+
+    def _recovered(self, draw: int, table: Floats, drift: Floats) -> Floats:
+        rng, spreads = self._base.rng(draw, "recovery"), self._spreads
         shapes, table = 1 / self._block_spreads, table - self._seen
         factors = rng.standard_gamma(shapes + self._sums(table)) / (shapes + self._block_means)
         means = self._median * factors.astype(np.float32).take(self._blocks)
@@ -78,8 +97,7 @@ class Intensities:
         variances = np.log1p(spreads / counts + self._known_spreads)
         logs = np.sqrt(variances) * rng.standard_normal(table.shape, np.float32) - variances / 2
         if self._drift:
-            scales = self._base.parameters(draw)[1] / self._base.usual_scales
-            logs += self._drift.draw(rng, scales)[0]
+            logs += drift
             logs -= self._drift_shift
         means *= np.exp(logs, out=logs)
         return np.multiply(means, self._expansion, dtype=float)
@@ -140,6 +158,32 @@ def _surveyed(base: BaseRun) -> tuple[Any, Floats | float, Mask | bool]:
     return seen, 1 - share * covered, False
 
 
+def _like_neighbours(field: Field, counts: Floats, guess: Floats) -> Floats:
+    """The guess, corrected by the counts of nearby pairs, as the smooth field would have it."""
+    starts, ends = (
+        np.maximum(each @ each.T, 0) ** 2
+        for each in (field.origin_factor, field.destination_factor)
+    )
+    for weights in (starts, ends):
+        np.fill_diagonal(weights, 0)  # a pair's own count must not be used twice
+    guess = guess * (starts @ counts + _FEW_TRIPS) / (starts @ guess + _FEW_TRIPS)
+    return np.asarray(guess * (counts @ ends + _FEW_TRIPS) / (guess @ ends + _FEW_TRIPS))
+
+
+def _given_counts(counts: Floats, guess: Floats, noise: Floats) -> tuple[Floats, Floats]:
+    """The mean and relative variance of a lognormal intensity, given its Poisson count.
+
+    A gamma's thin tail would pull a large count most of the way to a small guess.
+    """
+    noise = np.maximum(noise, 1e-9)
+    median = np.log(np.maximum(guess, 1e-30)) - noise / 2
+    logs = np.maximum(np.log(counts + 1e-30), median + noise / 2)
+    for _ in range(_NEWTON_STEPS):
+        variances = 1 / (np.exp(logs) + 1 / noise)
+        logs += variances * (counts - np.exp(logs) - (logs - variances / 2 - median) / noise)
+    return np.exp(logs), np.expm1(variances)
+
+
 def _excess(count: int, mean: Floats, excess: Floats, guess: Floats) -> Floats:
     """Relative variances, shrunk to a multiple of a guess where the draws are too few to tell."""
     mean = np.maximum(mean, 1e-12)
@@ -176,13 +220,27 @@ def _groups(factor: Floats, sizes: Floats, most: int) -> Ints:
     return labels
 
 
+def _unabsorbed(drift: Field, mean: Floats, summed: SummedAxes) -> Floats:
+    """Each cell's variance once the totals are met. Half of it would raise the cell's mean."""
+    effects = Effects(mean, summed)
+    found = centred_variance(drift, effects, with_terms=False)
+    for size, term in zip(drift.term_sizes, drift.terms, strict=True):
+        found += (size * effects.centre(term.astype(float))) ** 2
+    for errors, axes in ((drift.origin_errors[:, None], COLUMNS), (drift.destination_errors, ROWS)):
+        shares = mean / np.maximum(mean.sum(axes, keepdims=True), 1e-300) * (axes in summed)
+        found += errors**2 * (1 - 2 * shares) + ((shares * errors) ** 2).sum(axes, keepdims=True)
+    return found
+
+
 def _drift_field(field: Field, drift: float, scales: Floats) -> Field:
     """The change of a field between two times, which is taken to have no direction."""
     over_time = FieldOverTime(field, drift)
     parts = np.sqrt(2 * (1 - over_time.correlations[:, 0, 1])) * scales
-    terms = np.sqrt(2 * (1 - over_time.term_correlations[:, 0, 1])) * scales[COEFFICIENTS]
+    # Coefficients far from the prior's do not change any faster, so they take no scale.
+    terms = np.sqrt(2 * (1 - over_time.term_correlations[:, 0, 1]))
     return replace(
         field,
+        bound=None,
         term_sizes=field.term_sizes * terms,
         cell=field.cell * np.float32(parts[CELL]),
         smooth=field.smooth * np.float32(parts[SMOOTH]),

@@ -146,8 +146,8 @@ class _Rows:
         if not found.any():
             raise InputError(
                 f"{self.table.place(row)}: the base run's network has no link {' '.join(named)}. "
-                f"Its ids are such as {list_some(network.link_ids[:3])}. To add a link, write add "
-                "under `change`."
+                f"Its ids are such as {list_some(np.unique(network.link_ids)[:3])}. To add a "
+                "link, write add under `change`."
             )
         return np.flatnonzero(found)
 

@@ -17,7 +17,6 @@ from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats
 
 _LEAST_ERROR = 0.2  # set: of the traffic that a link gains, which no count has checked
-_ADDED_TRAFFIC = 4  # the purpose of a random stream
 
 
 class LinkPivot:
@@ -71,7 +70,7 @@ class LinkPivot:
         (was, real), errors = anchor, np.ones(len(anchor[0]))
         assigned = self._routes[state].load(table * self._vehicles[state])
         if draw is not None:
-            normal = self._pivot.base.rng(draw, _ADDED_TRAFFIC).standard_normal(len(was))
+            normal = self._pivot.base.rng(draw, "added_traffic").standard_normal(len(was))
             errors = np.exp(self._spread * normal - self._spread**2 / 2)
         kept = np.divide(assigned, was, np.ones(len(was)), where=assigned < was)
         found = real * kept + np.maximum(assigned - was, 0) * errors

@@ -56,7 +56,7 @@ class Pivot:
     def intensities(self, start: int, stop: int, tables: Floats | None = None) -> list[Floats]:
         """Those of some draws, on the base year's pairs."""
         tables = self.base.tables(start, stop) if tables is None else tables
-        return [self._intensities.of(k, table) for k, table in enumerate(tables, start)]
+        return list(self._intensities.of(start, tables))
 
     def placed(self, values: Floats) -> Floats:
         """Values of the base year's pairs, among the scenario's."""

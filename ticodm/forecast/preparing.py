@@ -24,6 +24,7 @@ from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats
 from ticodm.support.memory import require_memory
 
+_MANY_CELLS = 50_000
 _BYTES_PER_CELL, _DRAWS_FOR_DEMAND = 400, 20
 
 
@@ -33,8 +34,10 @@ def check_apart(run: Posterior, out: str | Path) -> None:
 
 
 def forecast_draws(run: Posterior, draws: int | None) -> int:
-    """By default, one for each of the base run's."""
-    draws = run.draws if draws is None else require_whole(draws, "draws", least=0)
+    """A draw costs more than the base run's did, so by default a large table continues half."""
+    if draws is None:
+        return -(-run.draws // 2) if run.shape[0] * run.shape[1] > _MANY_CELLS else run.draws
+    draws = require_whole(draws, "draws", least=0)
     if draws > run.draws:
         raise InputError(
             f"Each draw of a forecast continues one of the base run, which has {run.draws:,}. Ask "
@@ -100,6 +103,8 @@ def _notes(found: Forecast, run: Posterior, draws: int) -> list[str]:
             f"A typical pair's trips answer its own cost with an elasticity of {mean:.2f}"
             f"{interval}, before the totals are met. --elasticity sets this. {UNTESTED}"
         )
+    if 0 < draws < run.draws:
+        notes.append(f"It continues {draws:,} of the base run's {run.draws:,} draws.")
     if found.paired_draws < draws:
         notes.append(f"The table is large, so changes come from {found.paired_draws:,} draws.")
     given = run.problem.constraints

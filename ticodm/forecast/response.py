@@ -26,8 +26,7 @@ _LARGEST_NORMAL = NormalDist().inv_cdf(0.995)
 _LARGEST_LOG = 30.0
 # Set from how far the prior's own table departs from the curve, when it is given changed costs.
 # The pairs of a zone whose other costs change depart too, as nearer opportunities compete.
-_UNEVENNESS, _FAR = 0.15, 2.0
-_RESPONSE, _PAIRS = 1, 3  # the purposes of random streams
+_UNEVENNESS, _FAR = 0.22, 2.0
 
 
 class Response:
@@ -67,7 +66,7 @@ class Response:
         if self._elasticity is not None:
             slope = -self._elasticity
         if draw is not None:
-            normal = base.rng(draw, _RESPONSE).standard_normal()
+            normal = base.rng(draw, "response").standard_normal()
             normal = np.clip(normal, -_LARGEST_NORMAL, _LARGEST_NORMAL)
             slope *= np.exp(self._spread * normal - self._spread**2 / 2)
         return np.asarray(slope * np.array([1 - bend * self._bent, bend]))
@@ -96,6 +95,6 @@ class CostChange:
     def factors(self, draw: int | None) -> Floats:
         logs = np.tensordot(self._response.powers(draw).astype(np.float32), self._steps, 1)
         if draw is not None:
-            normal = self._response.base.rng(draw, _PAIRS).standard_normal(logs.shape, np.float32)
+            normal = self._response.base.rng(draw, "pairs").standard_normal(logs.shape, np.float32)
             logs += self._spreads * (normal - self._spreads / 2)
         return np.exp(np.clip(logs, -_LARGEST_LOG, _LARGEST_LOG))

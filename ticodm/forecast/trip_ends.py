@@ -16,6 +16,7 @@ from ticodm.inputs.account import AccountBook
 from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.labelled import Counts, as_counts
 from ticodm.problem.constraints import Constraints, make_constraints
+from ticodm.problem.observations.estimated_ends import EstimatedEnds
 from ticodm.problem.observations.pair_counts import OTHER_ZONES
 from ticodm.problem.problem import Problem
 from ticodm.problem.segment_totals import agreeing_ends, differences, shared_out
@@ -36,32 +37,14 @@ def scenario_ends(base: Problem, read: Read, zoning: Zoning) -> tuple[Constraint
     """Whole margins that agree. Known cells and coarse flows bind only the base year."""
     inputs, book = read.inputs, read.book
     sides = [_side(base, read, zoning, axis) for axis in (0, 1)]
-    listed = zoning.sides(but_last=base.is_open)
-    sent, received = (
-        None
-        if side.totals is None
-        else Counts(side.source, pd.Index(own.ids), side.totals[: len(own.ids)].round(6))
-        for side, own in zip(sides, listed, strict=True)
-    )
-    sent, received = rounded(sent, received, _Unchecked(book))
-    balance = inputs.balance
-    if base.is_open and balance is not None:
-        raise InputError("In an open run the two totals need not agree. Leave out --balance.")
-    if sent and received and sides[0].follows_sizes != sides[1].follows_sizes and not balance:
-        balance = "origins" if sides[0].follows_sizes else "destinations"
-    if not base.is_open:
-        sent, received = balanced(sent, received, *listed, balance, _Unchecked(book))
-    margins = [
-        None if each is None else each.on(own.ids, "")
-        for each, own in zip((sent, received), listed, strict=True)
-    ]
+    margins = _whole_and_agreeing(base, read, zoning, sides)
     if base.is_open:
         margins, sides = _with_outside(base, margins, sides)
     constraints = make_constraints(
         zoning.shape,
         origin_totals=margins[0],
         destination_totals=margins[1],
-        total=_total(base, inputs, book),
+        total=_total(base, inputs, book, any(each is not None for each in margins)),
         origins=zoning.ids[0],
         destinations=zoning.ids[1],
     )
@@ -70,14 +53,40 @@ def scenario_ends(base: Problem, read: Read, zoning: Zoning) -> tuple[Constraint
     return constraints, sides
 
 
-class _Unchecked(AccountBook):
-    """A scenario lists only some zones, so a rescaling of all of them is not of its files."""
-
-    def __init__(self, book: AccountBook) -> None:
-        vars(self).update(vars(book))
-
-    def rescaled(self, name: str, how: str, before: float, after: float) -> None:
-        return
+def _whole_and_agreeing(
+    base: Problem, read: Read, zoning: Zoning, sides: list[SideEnds]
+) -> list[Floats | None]:
+    """The totals of the listed zones."""
+    listed, balance = zoning.sides(but_last=base.is_open), read.inputs.balance
+    sent, received = (
+        None
+        if side.totals is None
+        else Counts(side.source, pd.Index(own.ids), side.totals[: len(own.ids)].round(6))
+        for side, own in zip(sides, listed, strict=True)
+    )
+    # A scenario's files list only some zones, so their account has no place for these steps.
+    unkept = AccountBook(Inputs())
+    sent, received = rounded(sent, received, unkept)
+    read.book.notes += unkept.notes
+    if base.is_open and balance is not None:
+        raise InputError("In an open run the two totals need not agree. Leave out --balance.")
+    if sent and received and not base.is_open:
+        if sides[0].follows_sizes != sides[1].follows_sizes and not balance:
+            balance = "origins" if sides[0].follows_sizes else "destinations"
+        sums = [each.values.sum() for each in (sent, received)]
+        sent, received = balanced(sent, received, *listed, balance, unkept)
+        if sums[0] != sums[1]:
+            before, after = sums if balance == "origins" else sums[::-1]
+            note = f"All the {balance} were rescaled from {before:,.0f} to {after:,.0f} trips."
+            read.book.notes.append(note)
+        elif read.inputs.balance:
+            read.book.not_used("balance", "the two totals agree already")
+    elif balance:
+        read.book.not_used("balance", "the run does not meet totals on both sides")
+    return [
+        None if each is None else each.on(own.ids, "")
+        for each, own in zip((sent, received), listed, strict=True)
+    ]
 
 
 def _side(base: Problem, read: Read, zoning: Zoning, axis: int) -> SideEnds:
@@ -89,6 +98,12 @@ def _side(base: Problem, read: Read, zoning: Zoning, axis: int) -> SideEnds:
     )
     growth, source = np.where(zoning.is_new(axis), np.nan, 1.0), "the base run"
     has_totals, has_sizes = (getattr(inputs, name) is not None for name in (of_totals, of_sizes))
+    if has_totals and (estimated := base.observation(EstimatedEnds)) and axis in estimated.sides:
+        # The table never met these, so they only say how each zone grows.
+        if has_sizes:
+            read.book.not_used(of_sizes, f"--{of_totals} already says how each zone grows")
+        of_sizes, sizes = of_totals, zoning.along(axis, estimated.sides[axis])
+        has_totals, has_sizes = False, True
     if has_totals:
         totals = _changed(base, read, zoning, axis, of_totals, totals)
         source = f"{getattr(inputs, of_totals).attrs['source']} and the base run"
@@ -189,7 +204,7 @@ def _with_outside(
     return margins, [sides[0], sides[1]._replace(sizes=jobs, growth=growth)]
 
 
-def _total(base: Problem, inputs: Inputs, book: AccountBook) -> float | None:
+def _total(base: Problem, inputs: Inputs, book: AccountBook, has_margin: bool) -> float | None:
     """The total of a table with no margin."""
     if inputs.total is not None:
         total = require_number(inputs.total, "total")
@@ -197,13 +212,7 @@ def _total(base: Problem, inputs: Inputs, book: AccountBook) -> float | None:
         check_counts(np.array([total]), lambda _: "The total")
         return total
     given = base.constraints
-    has_margin = given.kind in ("rows", "columns", "both")
-    if (
-        has_margin
-        or given.total is None
-        or inputs.origins is not None
-        or inputs.destinations is not None
-    ):
+    if has_margin or given.total is None:
         return None
     book.notes.append(f"The total stays at {given.total:,} trips. Give --total to change it.")
     return given.total

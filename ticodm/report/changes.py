@@ -22,7 +22,8 @@ _FIGURES = {
     "trips": "Trips",
     "mean_length": "Mean trip length",
     "mean_cost": "Mean cost of a trip",
-    "within_share": "Share who stay in their zone",
+    "within_share": "Stay in their zone",
+    "area_share": "Stay in the area",
 }
 
 
@@ -96,14 +97,20 @@ def _figures(problem: Problem, forecast: Forecast, unit: str | None) -> Iterator
     change = forecast.figures
     for k, name in enumerate(forecast.figure_names):
         heading, scale, decimals = _FIGURES[name], 1.0, 0
-        if name == "within_share":
+        if name.endswith("share"):
             heading, scale, decimals = f"{heading}, %", 100, 2
         elif name != "trips":
             scale, own = (1e-3, "km") if unit == "metres" else (1, unit or "in units of cost")
             size = max(scale * change.before[k], 1e-9)
             heading, decimals = f"{heading}, {own}", max(3 - int(np.floor(np.log10(size))), 0)
-        is_idle = name == "mean_cost" and not forecast.changes_costs
-        if not (is_idle or (name == "within_share" and not problem.own_zone.any())):
+        elif problem.has_external_zones:
+            heading = "Trips from or to the area"
+        is_shown = {
+            "mean_cost": forecast.changes_costs,
+            "within_share": change.before[k] > 0,
+            "area_share": problem.has_external_zones,
+        }
+        if is_shown.get(name, True):
             yield _row(change, k, scale, decimals) | {"name": heading}
 
 
