@@ -25,6 +25,7 @@ SECTIONS = {
     "national": national.england_and_wales,
     "national-base": national.with_a_base,
     "400-zones": model_sized.four_hundred_zones,
+    "forecast": model_sized.forecast_beside_its_base,
     "2000-zones": model_sized.two_thousand_zones,
     "sums": many_sums.counts_on_a_grid,
     "counts": counts.chicago,

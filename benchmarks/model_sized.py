@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.cases import DATA, Case
-from benchmarks.commands import reconstruct
+from benchmarks.commands import reconstruct, ticodm
 from benchmarks.measure import Row, figure
 from benchmarks.national import FLOWS, INPUTS, aequilibrae, one_more_draw
 from ticodm import open_posterior
@@ -49,6 +49,33 @@ def four_hundred_zones(_: Case) -> Iterator[Row]:
             f"{figure(seconds)} s, {gigabytes:.1f} GB",
             result="SRMSE {:.2f}, and {:.2f} by proportional fitting".format(*errors),
         )
+
+
+def forecast_beside_its_base(_: Case, draws: int = 2000) -> Iterator[Row]:
+    """More homes in a tenth of the zones, and a rise in every cost."""
+    with tempfile.TemporaryDirectory() as scratch:
+        if (case := _nearest(400, "london/flows.csv.gz", folder := Path(scratch))) is None:
+            yield Row("Skipped: set TICODM_DATA to a folder that holds london/flows.csv.gz")
+            return
+        table, options = case
+        margins, homes = (table.sum(axis=1), table.sum(axis=0)), folder / "homes.csv"
+        pd.Series(1.2, table.index[::10], name="factor").to_csv(homes, index_label="zone")
+        scenario = "--origins", homes, "--balance", "destinations", "--cost-factor", 1.1
+        command = "forecast", folder, *scenario, "--cores", 2, "--out", folder / "forecast"
+        reconstruct(folder, *margins, *options[:2], "--draws", 4)  # to fill the kernel cache
+        ticodm(*command)
+        for name, given in (("trip ends alone", options[:2]), ("a base", options)):
+            reconstruct(folder, *margins, *given, "--draws", draws)
+            gigabytes = ticodm(*command)[1]
+            base, own = (
+                open_posterior(each).summary["cpu_seconds"] for each in (folder, command[-1])
+            )
+            yield Row(
+                f"A forecast of 400 zones from {name}, {draws:,} draws",
+                f"{figure(own)} CPU s, {gigabytes:.1f} GB",
+                f"its base run: {figure(base)} CPU s",
+                f"{own / base:.2f}x the time",
+            )
 
 
 def two_thousand_zones(_: Case) -> Iterator[Row]:

@@ -61,12 +61,12 @@ def base_rows(nation: Nation, later: LaterCensus) -> Iterator[Row]:
     for example in map(nation.district, DISTRICTS):
         ids = later.successors(example.origins.ids)
         truth = later.table(ids)
-        given = _margins(truth) | {"zones": later.zones[ids], "centroids": later.centroids[ids]}
+        given = margins_of(truth) | {"zones": later.zones[ids], "centroids": later.centroids[ids]}
         problem = build_problem(Inputs(**given, base=example.frame, base_zones=later.changes))
         yield from _with_and_without("2021 from 2011", example.area, problem, truth.to_numpy())
         base = problem.observation(BaseTable)
         assert base is not None
-        furness = fit_margins(base.split(np.ones(truth.shape))[0], *_margins(truth).values())
+        furness = fit_margins(base.split(np.ones(truth.shape))[0], *margins_of(truth).values())
         labels = {"case": "2021 from 2011", "area": example.area, "method": "furness"}
         yield labels | score_mean(furness, truth.to_numpy())
 
@@ -83,7 +83,7 @@ def survey_rows(nation: Nation) -> Iterator[Row]:
     for example in map(nation.district, DISTRICTS):
         truth = example.frame
         survey = truth * 0 + _survey(example)
-        problem = build_problem(Inputs(**_margins(truth), **_places(example), survey=survey))
+        problem = build_problem(Inputs(**margins_of(truth), **places_of(example), survey=survey))
         yield from _with_and_without("2% survey", example.area, problem, example.table)
         for form, curve in curves.items():
             labels = {"case": "2% survey", "area": example.area, "method": form}
@@ -107,7 +107,7 @@ def band_rows(nation: Nation, bands: pd.DataFrame) -> Iterator[Row]:
     given = {"origins": bands.sum(axis=1), "jobs": pd.Series(whole.jobs, whole.origins.ids)}
     for example in map(nation.district, DISTRICTS):
         area = list(example.origins.ids)
-        problem = build_problem(Inputs(**given, **_places(whole), area=area, bands=bands))
+        problem = build_problem(Inputs(**given, **places_of(whole), area=area, bands=bands))
         yield from _with_and_without("published bands", example.area, problem, example.table)
 
 
@@ -129,7 +129,7 @@ def fit_drift(nation: Nation, later: LaterCensus, prior: Prior) -> Drift:
         ids = sorted(set(example.origins.ids) & set(later.zones.index))
         truth = later.table(ids)
         places = {"zones": later.zones[ids], "centroids": later.centroids[ids]}
-        problem = build_problem(Inputs(**_margins(truth), **places))
+        problem = build_problem(Inputs(**margins_of(truth), **places))
         changes.append(Change(problem, example.frame.loc[ids, ids].to_numpy(), truth.to_numpy()))
         sums.append(_crossing_sums(nation, later, example.origins.ids))
     fields = [expect(each.problem, prior).field for each in changes]
@@ -189,11 +189,11 @@ def _with_and_without(case: str, area: str, problem: Problem, truth: Ints) -> It
         yield {"case": case, "area": area, "method": method, "warned": float(warned)} | scores
 
 
-def _margins(table: pd.DataFrame) -> dict[str, Any]:
+def margins_of(table: pd.DataFrame) -> dict[str, Any]:
     return {"origins": table.sum(axis=1), "destinations": table.sum(axis=0)}
 
 
-def _places(example: Example) -> dict[str, Any]:
+def places_of(example: Example) -> dict[str, Any]:
     zones, ids = example.origins, list(example.origins.ids)
     shapes = {"zones": zones.shapes, "centroids": shapely.points(zones.centres)}
     return {name: gpd.GeoSeries(each, ids, crs=example.crs) for name, each in shapes.items()}

@@ -35,6 +35,26 @@ rule validate_evidence:
         "../scripts/step.py"
 
 
+rule validate_forecasts:
+    """Score forecasts of the held-out districts and of BART, beside Furness's method."""
+    input:
+        **{role: file for role, file in EVIDENCE_FILES.items() if role != "distances"},
+        bart=[str(STUDY.raw.path(f"counts/bart/{name}.csv.gz")) for name in ("od", "stations")],
+    output:
+        table="results/priors/forecasts.csv",
+    log:
+        "logs/priors/forecasts.log",
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=4000,
+        runtime=30,
+    params:
+        step=step("ticodm/study/steps/evidence.py::score_forecasts", DEFAULT_MODEL),
+    script:
+        "../scripts/step.py"
+
+
 rule fit_evidence:
     """Fit the drift of a base table and the spread of bands on districts that are not held out."""
     input:

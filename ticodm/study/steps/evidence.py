@@ -19,6 +19,7 @@ from ticodm.validation.evidence import (
     summarise,
     survey_rows,
 )
+from ticodm.validation.forecasts import district_rows, station_rows, summarise_forecasts
 
 
 def score_evidence(
@@ -29,6 +30,14 @@ def score_evidence(
     rows = [*base_rows(nation, read_later(*later)), *survey_rows(nation)]
     rows += band_rows(nation, bands)
     write_text(table, summarise(rows).to_csv(index=False, float_format="%.4f"))
+
+
+def score_forecasts(
+    *, later: list[Path], bart: list[Path], shipped: Path, table: Path, **national: Path
+) -> None:
+    rows = [*district_rows(read_nation(**national), read_later(*later))]
+    rows += station_rows(*bart)
+    write_text(table, summarise_forecasts(rows).to_csv(index=False, float_format="%.4f"))
 
 
 def fit_evidence(
