@@ -34,6 +34,7 @@ include: "workflow/rules/evidence.smk"
 include: "workflow/rules/refit.smk"
 include: "workflow/rules/exports.smk"
 include: "workflow/rules/report.smk"
+include: "workflow/rules/scenarios.smk"
 
 
 rule all:

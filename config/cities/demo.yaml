@@ -14,3 +14,13 @@ costs:
     runs: [joint, baselines, comparison]
   straight:
     runs: [quick, brief_open]
+# What if? Each is forecast from the main run, into results/demo/scenarios/<name>/.
+scenarios:
+  estate:
+    title: a new estate
+    origins: {W5A: 2}
+    factors: [origins]
+    balance: destinations
+  closure:
+    title: the middle bridge is closed
+    network: [{name: Middle Bridge, change: close}]

@@ -100,7 +100,8 @@ def _across_river(column: int, row: int) -> dict[str, str]:
     if row != RIVER_ROW:
         return {"highway": "primary" if column in BRIDGES else "residential"}
     if column in BRIDGES:
-        return {"highway": "primary", "bridge": "yes"}
+        name = ("West Bridge", "Middle Bridge", "East Bridge")[BRIDGES.index(column)]
+        return {"highway": "primary", "bridge": "yes", "name": name}
     return {"highway": "footway", "bridge": "yes"} if column == _FOOTBRIDGE else {}
 
 

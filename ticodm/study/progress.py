@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 
 from tqdm import tqdm
@@ -35,7 +36,8 @@ def run_with_progress(command: Sequence[str], options: Sequence[str]) -> int:
         assert build.stdout is not None
         has_explained = _follow(line for line in build.stdout if log.write(line))
     if build.returncode == 0:
-        for page in sorted(Path("results").glob("*/report.html")):
+        pages = (Path("results").glob(f"{each}/report.html") for each in ("*", "*/scenarios/*"))
+        for page in sorted(chain(*pages)):
             print(f"Open {page}")
         print(f"All results are under results/, and the detail is in {LOG}.")
         return 0

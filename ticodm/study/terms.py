@@ -3,6 +3,7 @@
 import re
 
 from ticodm.inputs.declaration import OPTIONS, TYPES, choices
+from ticodm.inputs.scenario import CHANGES, MAY_BE_FACTORS
 
 _FLAG = re.compile(r"(?<![\w-])--([a-z]+(?:-[a-z]+)*)(?: ([\w.]+=[^\s]*\w|[a-z-]+|\d+(?:\.\d+)?))?")
 
@@ -18,6 +19,8 @@ def _as_key(match: re.Match[str]) -> str:
     if name in ("prior", "prior_scale"):
         named = f"`{name}: {word}`" if word == "world" else f"`{name}`"
         return f"{named} in a run's `options` {word * (word != 'world')}".strip()
+    if name in CHANGES and name not in OPTIONS:
+        return f"`{name}: {word}`" if word in MAY_BE_FACTORS else f"`{name}` {word}".strip()
     if name not in OPTIONS:
         return match[0]
     if name == "network":

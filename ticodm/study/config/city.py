@@ -309,7 +309,16 @@ class City:
         for cost in map(self.cost, self.costs):
             names += [cost.file, cost.edge_correction and cost.edge_correction.file]
         names += [name for run in self.runs.values() for name in run.files.values()]
+        names += [f for name in self.settings.scenarios for f in self.scenario_files(name).values()]
         return [name for name in names if name is not None]
+
+    def scenario_files(self, name: str) -> dict[str, str]:
+        """The names of a scenario's raw files, by their keys."""
+        given = self.settings.scenarios[name].model_dump(include=set(READERS))
+        files = {key: file for key, file in given.items() if isinstance(file, str)}
+        return files | (
+            {"network": self._raw.link_file(files["network"])} if "network" in files else {}
+        )
 
     def _download(self, name: str) -> Download:
         source = self.settings.osm_source

@@ -108,8 +108,12 @@ def _has_links(city: City, recipe: Recipe) -> bool:
 
 
 def network_files(city: City) -> list[str]:
+    return files_beside(str(city.file("network_file")))
+
+
+def files_beside(network: str) -> list[str]:
     """The files beside a model's network that may be read with it."""
-    folder = Path(str(city.file("network_file"))).parent
+    folder = Path(network).parent
     files = sorted(folder.iterdir()) if folder.is_dir() else []
     return [str(file) for file in files if _BESIDE.fullmatch(file.name.lower()) and file.is_file()]
 

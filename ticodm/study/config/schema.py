@@ -22,6 +22,7 @@ from ticodm.geography.settings import EdgeSettings, FacilitySettings, NetworkSet
 from ticodm.inputs.declaration import DEFAULTS, OPTIONS, READERS, TYPES, CostUnit
 from ticodm.inputs.modes import parse_mode
 from ticodm.inputs.reading import check_columns
+from ticodm.inputs.scenario import CHANGE_DEFAULTS, CHANGE_TYPES, CHANGES, MAY_BE_FACTORS, SIZES
 from ticodm.study.config.names import CITY, CONSTRAINTS, COST, matching
 
 FORMAT_VERSION = 1
@@ -99,6 +100,7 @@ CountyCode: TypeAlias = Annotated[
 OsmSource: TypeAlias = Annotated[
     str, matching(r"[a-z-]+(/[a-z-]+)*", "overpass, or a region such as europe/united-kingdom")
 ]
+_Id: TypeAlias = Annotated[str, Field(coerce_numbers_to_str=True)]
 Level: TypeAlias = Literal["oa", "lsoa", "msoa", "district"]
 Intensity: TypeAlias = Literal["total", "rows"]
 Noise: TypeAlias = Literal["low", "high", "learned"]
@@ -173,14 +175,35 @@ def _input_key(name: str) -> tuple[Any, Any]:
     return kind, Field(DEFAULTS[name], gt=low, lt=high)
 
 
+def _change_key(name: str) -> tuple[Any, Any]:
+    """A few changes may be written out in place of a file: by zone, or as rows of a table."""
+    kind = OneOrMore[Literal[MAY_BE_FACTORS]] if name == "factors" else CHANGE_TYPES[name]  # type: ignore[valid-type]
+    if name in READERS:
+        written = dict[_Id, float] if name in SIZES else list[dict[str, JsonValue]]
+        kind = RawFile | (written if name in (*SIZES, "network") else None) | None
+    return kind, CHANGE_DEFAULTS[name]
+
+
 if TYPE_CHECKING:
 
     class _InputKeys(Defaults):
         def __getattr__(self, name: str) -> Any: ...
 
+    class _ChangeKeys(_Section): ...
+
 else:
+    _changes = {name: _change_key(name) for name in CHANGES if name != "column"}
+    _ChangeKeys = create_model("ChangeKeys", __base__=_Section, **_changes)
     _keys = {name: _input_key(name) for name, option in OPTIONS.items() if not option.city_key}
     _InputKeys = create_model("InputKeys", __base__=Defaults, **_keys)
+
+
+class ScenarioSettings(_ChangeKeys, BaseModel):
+    """Every option of `ticodm forecast` that describes the scenario is a key, as are these."""
+
+    title: str | None = None
+    draws: NonNegativeInt | None = None
+    columns: Columns = {}
 
 
 class CitySettings(_InputKeys, BaseModel):
@@ -218,6 +241,7 @@ class CitySettings(_InputKeys, BaseModel):
     costs: Annotated[dict[CostName, Cost], BeforeValidator(_named)] = {}
     main_cost: CostName | None = None
     large: bool = False
+    scenarios: dict[CityName, ScenarioSettings] = {}
 
     @property
     def has_totals(self) -> bool:
