@@ -39,6 +39,7 @@ nav:
       - coarse-flows.md
       - segments.md
       - other-trips.md
+      - forecasts.md
       - own-city.md
       - python.md
       - cluster.md
