@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from tests.forecast.towns import Town
 from ticodm.forecast.preparing import prepare_forecast
@@ -39,7 +40,7 @@ def coverages(seed, *, side=4, draws=60, sampled=0.0, drift=0):
 def test_intervals_hold_the_true_changes(sampled, towns):
     shares = np.array([[*coverages(seed, sampled=sampled)] for seed in range(towns)])
     errors = shares.std(0, ddof=1) / np.sqrt(towns)
-    assert (np.abs(shares.mean(0) - 0.9) < 0.05 + 2 * errors).all()
+    assert (np.abs(shares.mean(0) - 0.9) < 0.05 + stats.t.ppf(0.975, towns - 1) * errors).all()
 
 
 def test_a_corridor_responds_about_as_much_with_a_base_as_without():

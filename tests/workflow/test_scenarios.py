@@ -16,7 +16,7 @@ CITY = {
 HOMES, SLOW = (f"results/model/scenarios/{name}/change.csv" for name in CITY["scenarios"])
 
 
-def test_a_scenario_is_built_from_the_main_run_and_only_when_it_changes(study):
+def test_a_scenario_is_built_from_the_main_run_and_reruns_alone(study):
     study.write("config/config.yaml", {"run_lists": {"main": [{"model": "overdispersed"}]}})
     study.write("config/cities/model.yaml", CITY)
     study.write("resources/m/link.csv", LINKS)
@@ -27,4 +27,4 @@ def test_a_scenario_is_built_from_the_main_run_and_only_when_it_changes(study):
     assert round(sum(float(row["mean"]) for row in study.rows(HOMES))) == 150
     assert study.planned(HOMES) == set()
     study.write("resources/m/homes.csv", [["zone", "factor"], [1, 2]])
-    assert study.planned(HOMES, SLOW) == {"forecast"}
+    assert study.planned(HOMES, SLOW) == {"forecast_scenario"}

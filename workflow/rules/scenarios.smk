@@ -5,7 +5,7 @@ from ticodm.study.config import scenarios
 CITY_TARGETS.append(scenarios.scenario_targets)
 
 
-rule forecast:
+rule forecast_scenario:
     """Pivot the main run to a scenario, and report what that changes."""
     input:
         sorted(map(str, (PACKAGE / "report" / "page").iterdir())),
