@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from ticodm.errors import InputError
 from ticodm.models.sampler import CELLS, EXPECTED, EXPECTED_SPLIT, LINK_FLOW, Arrays, Sampler
+from ticodm.problem.observations.traffic_counts import TrafficCounts
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Mask
 
@@ -45,7 +46,8 @@ def make_sampler(name: str, problem: Problem, **options: Any) -> Sampler:
     sampler: Any
     # One thread, as in the chains: sums then round alike whatever the number of cores.
     with threadpool_limits(1):
-        if problem.segments and problem.is_known:
+        # Counts need the model even then, to learn the error of the routes.
+        if problem.segments and problem.is_known and not problem.observation(TrafficCounts):
             from ticodm.models.segments.sampler import KnownTable
 
             sampler = KnownTable(problem)

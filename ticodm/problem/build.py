@@ -8,7 +8,7 @@ import numpy as np
 from ticodm.errors import InputError, list_some
 from ticodm.inputs.account import MOST_ON_A_GUESS, AccountBook
 from ticodm.inputs.declaration import Inputs
-from ticodm.inputs.labelled import as_zone_ids
+from ticodm.inputs.labelled import Pairs, as_zone_ids
 from ticodm.inputs.reading import read_inputs
 from ticodm.inputs.trip_kinds import TripKind
 from ticodm.network.reading import ReadNetwork
@@ -60,7 +60,7 @@ def build_problem(
     ends = trip_ends(inputs, sides, book, centroid_costs(inputs) if is_routed else None)
     listed = _listed(inputs, ends, book, is_routed=is_routed)
     if ends.estimated:
-        listed = _without_empty_zones(listed, ends.estimated)
+        listed = _without_empty_zones(listed, ends.estimated, ends.cells)
     if inputs.no_intrazonal:
         listed = _without_own_zones(listed, inputs, ends)
     if inputs.area is not None or inputs.open:
@@ -71,8 +71,14 @@ def build_problem(
     else:
         problem = _closed_problem(listed, ends)
     problem = _of_kind(problem, inputs.trips)
-    if problem.trips == 0:
+    _require_size(problem, inputs)
+    if problem.trips == 0 or (ends.estimated and problem.trips <= 0.5):
         raise InputError("There are no trips: the totals are all zero. Check the counts.")
+    if ends.estimated and (moved := ends.estimated.conflicts(problem)):
+        book.warn(
+            "To agree with each other, with the routes and with any --total or known cells, some "
+            f"trip ends move by more than their error: the trips {list_some(moved, 3)}."
+        )
     if ends.segments is not None:
         are_shares = segments_are_shares and not problem.has_external_zones
         segments = segments_for(problem, ends.segments, book, are_shares=are_shares)
@@ -93,6 +99,20 @@ def build_problem(
     audit(book, inputs, ends, problem)
     remarks = tuple(dict.fromkeys([*book.notes, *problem.notes]))
     return replace(problem, notes=remarks, account=book.close())
+
+
+def _require_size(problem: Problem, inputs: Inputs) -> None:
+    """A table alone does not say how many trips there are, though a user may expect it to."""
+    try:
+        _ = problem.trips
+    except InputError as error:
+        if inputs.base is not None:
+            advice = "To take the base's own sums as estimates of the trip ends, give --ends-error."
+        elif inputs.cells is not None:
+            advice = "If the known cells hold every trip, give their sum as --total."
+        else:
+            raise
+        raise InputError(f"{error} {advice}") from None
 
 
 def _of_kind(problem: Problem, kind: TripKind | None) -> Problem:
@@ -119,11 +139,13 @@ def _without_own_zones(listed: Listed, inputs: Inputs, ends: TripEnds) -> Listed
     return listed._replace(support=allowed if listed.support is None else allowed & listed.support)
 
 
-def _without_empty_zones(listed: Listed, ends: EstimatedEnds) -> Listed:
+def _without_empty_zones(listed: Listed, ends: EstimatedEnds, cells: Pairs | None) -> Listed:
     """An estimate of zero has no error either."""
     allowed = np.ones((len(listed.origins), len(listed.destinations)), bool)
     for axis, values in ends.sides.items():
         allowed &= np.expand_dims(values > 0, 1 - axis)
+    if cells:  # which are surer than an estimate
+        allowed |= cells.on(listed.origins, listed.destinations, 0) > 0
     if allowed.all():
         return listed
     return listed._replace(support=allowed if listed.support is None else allowed & listed.support)

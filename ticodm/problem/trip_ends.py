@@ -76,6 +76,8 @@ def trip_ends(
         _counts(inputs, name, whole=not (inputs.round or error))
         for name in ("origins", "destinations")
     )
+    if error and not (sent or received):
+        sent, received = _sums_of_base(inputs, book)
     if sides:
         sent, received = _cut(sent, sides[0]), _cut(received, sides[1])
     notes, exact = book.notes, (sent, received)
@@ -149,8 +151,6 @@ def _ends_error(inputs: Inputs) -> float | None:
         return None
     if not 0 < (error := require_number(inputs.ends_error, "ends error")) < 1:
         raise InputError(f"--ends-error is a share between 0 and 1, such as 0.2, not {error:g}.")
-    if inputs.origins is None and inputs.destinations is None:
-        raise InputError("--ends-error describes --origins and --destinations. Give one or both.")
     for name in ("open", "area", "coarse_flows", *SEGMENT_ENDS):
         if name in inputs.given():
             raise InputError(
@@ -158,6 +158,25 @@ def _ends_error(inputs: Inputs) -> float | None:
                 "--ends-error."
             )
     return error
+
+
+def _sums_of_base(inputs: Inputs, book: AccountBook) -> tuple[Counts, Counts]:
+    """Estimates of the trip ends, where an earlier table is all that tells of them."""
+    if inputs.base is None or inputs.base_zones is not None:
+        raise InputError(
+            "--ends-error describes --origins and --destinations. Give one or both, or a --base on "
+            "the same zones, whose sums then stand for them."
+        )
+    base = as_pairs(inputs.base, "base", counts=True, whole=False)
+    book.notes.append(
+        f"The trip ends are the sums of {Path(base.source).name}, {base.values.sum():,.0f} trips "
+        "in all, so its scale matters."
+    )
+    starts, finishes = (base.trip_ends(axis) for axis in (0, 1))
+    return (
+        Counts(base.source, starts.index, starts.to_numpy()),
+        Counts(base.source, finishes.index, finishes.to_numpy()),
+    )
 
 
 def _as_estimates(ends: TripEnds, error: float, book: AccountBook) -> TripEnds:

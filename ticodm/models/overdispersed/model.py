@@ -233,7 +233,8 @@ def _unused(problem: Problem, variant: Variant) -> dict[str, str]:
     if variant != "centroids" and problem.account.entry("zones") and not problem.has_external_zones:
         found["centroids"] = "the zones are points themselves"
     if problem.is_known:
-        found |= dict.fromkeys(OBSERVATIONS, "the known cells hold every trip")
+        # Counts still correct the flows on the links.
+        found |= dict.fromkeys({*OBSERVATIONS} - {"counts"}, "the known cells hold every trip")
     return found
 
 

@@ -16,7 +16,13 @@ from ticodm.support.arrays import Floats
 
 _WORST_DELAY = 2.0  # times the free time
 _LARGEST_RATIO = 1.5  # between the counts and the flows that were expected on their links
+_MET_RATIO = 1.2  # the same for the fitted table
+_LARGEST_ROUTE_ERROR = 0.6
 _MANY_UNUSED, _WIDEST_GAP = 0.2, 0.002
+_NO_WAY_OUT = (
+    " A network with centroids has no place for `outside`, so give its external stations trip ends "
+    "of their own, in place of --open."
+)
 
 
 def traffic_remarks(
@@ -69,6 +75,9 @@ def _on_unassigned(
     problem: Problem, loaded: Loaded, table: Floats, notes: list[str], doubts: list[str]
 ) -> None:
     assert problem.traffic
+    if problem.is_open:  # whose last cell holds no real trips
+        table = table.copy()
+        table[-1, -1] = 0
     routes, total = loaded.routes, max(table.sum(), 1e-300)
     missing = routes.unrouted.reshape(table.shape)
     off = (1 - routes.choices.sum(1)).reshape(table.shape) - missing
@@ -88,12 +97,16 @@ def _on_unassigned(
         ]
         (doubts if share > MOST_ON_A_GUESS else notes).append(
             f"{share:.1%} of the trips have no route, and are on no link. The largest such pairs "
-            f"are {', '.join(pairs)}."
+            f"are {', '.join(pairs)}." + _NO_WAY_OUT * bool(problem.is_open and missing[-1].all())
         )
     if problem.has_external_zones and not problem.traffic.has_through_trips:
         notes.append(
             "Trips between two external zones are on no link, so through traffic is missing."
         )
+
+
+def _two_figures(value: float) -> str:
+    return np.format_float_positional(value, 2, fractional=False, trim="-")
 
 
 def _on_counts(problem: Problem, notes: list[str], doubts: list[str]) -> Problem:
@@ -104,22 +117,42 @@ def _on_counts(problem: Problem, notes: list[str], doubts: list[str]) -> Problem
         notes.append(f"With no counts to check them, the routes are taken to be off by {size}.")
         return problem
     placed = counts.placed
-    notes.append(f"The counts put the error of the routes at {size}.")
-    ratio = ratio_to(placed.values, checks.before)
+    learned = f"The counts put the error of the routes at {size}."
+    if traffic.fit.route_error > _LARGEST_ROUTE_ERROR:
+        doubts.append(
+            f"{learned} They therefore change the table little, however well the links meet them. "
+            "Check the network, and that the counts are for the period of the table."
+        )
+    else:
+        notes.append(learned)
+    if problem.is_known:
+        notes.append("The known cells hold every trip, so the counts change only the link flows.")
+    # A count that is named as wrong says nothing of the level of the others.
+    trusted = ~checks.is_outlier if (~checks.is_outlier & ~checks.is_unused).any() else slice(None)
+    ratio = ratio_to(placed.values[trusted], checks.before[trusted])
     level = f"The counts are {ratio:.2f} times the flows that were expected on their links."
-    advice = f"If all the traffic is like it, --count-factor {ratio * traffic.factor:.2g} fits."
+    factor = _two_figures(ratio * traffic.factor)
+    advice = f"If all the traffic is like it, --count-factor {factor} fits."
+    if not placed.values.any():
+        doubts.append("Every count is zero. Check that the right column was read.")
+        advice = "No factor can be told from them."
     if problem.is_commuting and not traffic.has_factor:
         if traffic.factor != 1:
             level = "No table of likely trips fits the level of the counts."
             advice = (
-                f"So each trip is taken for {traffic.factor:.2g} vehicles, as if all the traffic "
-                "were like it. Give --count-factor if you know better."
+                f"So each trip is taken for {_two_figures(traffic.factor)} vehicles, as if all the "
+                "traffic were like it. Give --count-factor if you know better."
             )
         doubts.append(
             "Counts are of all traffic, and this table is taken to hold only journeys to work. "
             f"{level} {advice} If the table holds all the traffic, give --trips all."
         )
     elif abs(np.log(max(ratio, 1e-9))) > np.log(_LARGEST_RATIO):
+        fitted = checks.before if checks.assigned is None else checks.assigned
+        if abs(np.log(ratio_to(placed.values[trusted], fitted[trusted]))) < np.log(_MET_RATIO):
+            way = "longer" if ratio > 1 else "shorter"
+            level += f" The table was moved to meet them, which is right if its trips are {way}."
+            advice = f"If it holds another amount of traffic, --count-factor {factor} fits."
         doubts.append(f"{level} Check that they are for the period of the table. {advice}")
     if checks.is_outlier.any():
         named = [
@@ -127,13 +160,14 @@ def _on_counts(problem: Problem, notes: list[str], doubts: list[str]) -> Problem
             f"{checks.held_out[k]:,.0f} expected)"
             for k in np.flatnonzero(checks.is_outlier)
         ]
+        rest = "all the rest" if len(placed) > 1 else "the other inputs"
         doubts.append(
-            f"These counts disagree with all the rest, and were given next to no weight: "
+            f"These counts disagree with {rest}, and were given next to no weight: "
             f"{list_some(named, 10)}. Check each count, its link and the routes near it."
         )
     if not (unused := placed.names[checks.is_unused]).size:
         return problem
-    if checks.is_unused.mean() > _MANY_UNUSED:
+    if np.mean(checks.is_unused & (placed.values > 0)) > _MANY_UNUSED:  # a zero agrees with none
         doubts.append(
             f"No route passes {len(unused):,} of the {len(placed):,} counts. Check that they are "
             "in the area, and that the network is joined up."
