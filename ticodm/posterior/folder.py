@@ -33,7 +33,9 @@ def check_folder(
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Give a folder for the results.")
     way_out = "Move it, or choose another folder for the results."
-    for name in (*RESULT_FILES, *[REPORT] * with_report, *more):
+    # An earlier run's are removed even if this one writes none.
+    stale = [name for name in (LINKS, CHANGES) if is_replaceable(folder / name, _IS_OWN[name])]
+    for name in (*RESULT_FILES, *[REPORT] * with_report, *more, *stale):
         check_replaceable(folder / name, _IS_OWN[name], inputs=inputs, way_out=way_out)
 
 

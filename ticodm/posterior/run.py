@@ -37,6 +37,7 @@ from ticodm.posterior.summary import (
     unlisted_notes,
     write_flows,
 )
+from ticodm.problem.observations.estimated_ends import EstimatedEnds
 from ticodm.problem.problem import Problem
 from ticodm.support.code_digest import source_digest
 from ticodm.support.cores import allowed_cores, cores_that_fit
@@ -196,13 +197,14 @@ def _describe(
     model_name: str, sampler: Sampler, problem: Problem, posterior: Posterior, trips: float
 ) -> dict[str, Any]:
     libraries = {name: version(name) for name in ("numpy", "scipy", "numba")}
+    is_fitted = problem.has_external_zones or problem.observation(EstimatedEnds)
     description = {
         "format_version": FORMAT_VERSION,
         "model": model_name,
         "settings": {"model": model_name, "draws": posterior.draws, **sampler.settings},
         "origins": problem.shape[0],
         "destinations": problem.shape[1],
-        "trips": float(round(trips)) if problem.has_external_zones else problem.trips,
+        "trips": float(round(trips)) if is_fitted else problem.trips,
         "constraints": problem.constraints.kind,
         "known_cells": int(np.count_nonzero(problem.known_cells)),
         "draws": posterior.draws,

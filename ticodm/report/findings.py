@@ -5,6 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 from ticodm.posterior.remarks import convergence_warnings, remarks_of
 from ticodm.problem.constraints import TOTAL
+from ticodm.problem.observations.estimated_ends import EstimatedEnds
 from ticodm.problem.problem import Problem
 
 _POINT_ESTIMATES = ("ipf",)
@@ -75,8 +76,12 @@ def given(problem: Problem, model: str, *, is_split: bool = True) -> Iterator[tu
     guides = ["straight-line distances" if problem.cost_from_geometry else "a cost for each pair"]
     is_replaced = model in _PREFER_TOTALS and constraints.destination_totals is not None
     guides[:0] = ["all that the base run learned"] if problem.forecast else []
-    guides += ["jobs at each destination"] if problem.jobs is not None and not is_replaced else []
-    guides += ["workers at each origin"] if problem.workers is not None else []
+    # Estimated trip ends stand in for the zones' sizes too, and describe themselves.
+    estimated = ends_given.sides if (ends_given := problem.observation(EstimatedEnds)) else {}
+    if problem.jobs is not None and not is_replaced and 1 not in estimated:
+        guides.append("jobs at each destination")
+    if problem.workers is not None and 0 not in estimated:
+        guides.append("workers at each origin")
     if len(problem.origins) > problem.inside[0].stop + problem.is_open:
         guides.append("the same figures for the zones around the area")
     if model == "overdispersed":

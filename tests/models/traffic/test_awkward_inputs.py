@@ -6,6 +6,7 @@ import pytest
 
 import ticodm
 from ticodm.errors import InputError
+from ticodm.report.findings import given
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 ZONES = [*"123456"]
@@ -18,7 +19,7 @@ COUNTS = {"12": 300, "21": 110, "23": 100, "32": 170, "45": 220, "65": 270}
 
 @pytest.fixture
 def run(tmp_path):
-    def run(roads=ROADS, **given):
+    def run(roads=ROADS, **inputs):
         links = [(way, *way, 2) for road in roads for way in (road, road[::-1])]
         columns = ["link_id", "from_node_id", "to_node_id", "VDF_fftt1"]
         pd.DataFrame(links, columns=columns).to_csv(tmp_path / "link.csv", index=False)
@@ -26,7 +27,7 @@ def run(tmp_path):
         nodes |= {"x_coord": [0.11, 0.13, 0.15] * 2, "y_coord": [52.21] * 3 + [52.22] * 3}
         pd.DataFrame(nodes).to_csv(tmp_path / "node.csv", index=False)
         usual = {"origins": STARTS, "destinations": FINISHES, "trips": "all", "draws": 0}
-        return ticodm.reconstruct(network=tmp_path, **usual | given, cores=1)
+        return ticodm.reconstruct(network=tmp_path, **usual | inputs, cores=1)
 
     return run
 
@@ -95,3 +96,16 @@ def test_only_real_trips_of_an_open_table_are_said_to_have_no_route(run):
     crossing = 1 - table.iloc[:-1, :-1].sum(axis=None) / table.sum(axis=None)
     assert f"{crossing:.1%} of the trips have no route" in warned(result)
     assert "external stations" in warned(result)
+
+
+def test_a_run_from_estimated_ends_reports_its_own_trips_and_inputs(run):
+    result = run(destinations=FINISHES * 1.2, ends_error=0.2)
+    assert result.summary["trips"] == 2200
+    guides = dict(given(result.problem, "overdispersed"))["Guided by"]
+    assert guides == "a cost for each pair; estimated trip ends with an error of 20%"
+
+
+def test_a_links_csv_that_is_an_input_is_kept(run, tmp_path):
+    run(counts=COUNTS, out=tmp_path / "run")
+    with pytest.raises(InputError, match="it is the input"):
+        run(counts=tmp_path / "run/links.csv", out=tmp_path / "run")
