@@ -105,6 +105,25 @@ def test_counts_of_all_traffic_do_not_stretch_a_commuting_table(given, real):
     assert run.links()["mean"].sum() == pytest.approx(real["count"].sum(), rel=0.05)
 
 
+def test_a_typo_does_not_set_the_factor(given, real):
+    part = given | {name: each / 3 for name, each in ENDS.items()}
+    counts = real[["link_id"]].assign(count=real["count"].mask(real.index == 20, 300_000))[::2]
+    with pytest.warns(UserWarning, match="Counts are of all|disagree with all the rest"):
+        run = ticodm.reconstruct(
+            **part | {"count_factor": None}, round=True, counts=counts, draws=0
+        )
+    assert 2.5 < run.problem.traffic.factor < 4.5  # the prior's trips are a fifth too short
+
+
+def test_a_dead_counter_among_six_is_named(given, real):
+    counts = real.nlargest(6, "count")[["link_id", "count"]]
+    with pytest.warns(UserWarning, match=r"disagree with all the rest.*\(0 counted"):
+        run = ticodm.reconstruct(
+            **given, counts=counts.assign(count=counts["count"] * [0, 1, 1, 1, 1, 1]), draws=0
+        )
+    assert run.problem.traffic.fit.route_error < 0.2
+
+
 def test_route_shares_stand_in_for_the_network_and_an_unused_count_is_accounted_for(real, fitted):
     shares = [fitted.select_link(link).assign(link_id=link) for link in real["link_id"][:12]]
     shares = pd.concat(shares)[["link_id", "origin", "destination", "share"]]

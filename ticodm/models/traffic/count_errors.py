@@ -49,9 +49,12 @@ def learn_errors(
     # A wrong level is no fault of any one count, so it is found before any is doubted.
     starts = logs + np.outer(np.arange(9), np.arange(len(logs)) == len(logs) - len(PARTS) + LEVEL)
     logs = max(starts, key=law.log_density)
+    # Among a few counts, a lone wild one would set the sizes even with little weight.
+    doubts, is_outlier = _doubts(law, logs, limit)
+    rest = replace(law, noise=law.noise + np.diag(doubts * is_outlier * (is_outlier.sum() == 1)))
     for _ in range(_MOST_ROUNDS):
-        doubts, _ = _doubts(law, logs, np.inf)
-        before, logs = logs, replace(law, noise=law.noise + np.diag(doubts)).mode(logs)[0]
+        doubts, _ = _doubts(rest, logs, np.inf)
+        before, logs = logs, replace(rest, noise=rest.noise + np.diag(doubts)).mode(logs)[0]
         if np.abs(logs - before).max() < _SETTLED:
             break
     doubts, is_outlier = _doubts(law, logs, limit)

@@ -76,7 +76,9 @@ def estimate(
         found = learn_errors(law, parts, placed.stations[is_used], level)
         if may_be_partial and found.sizes[LEVEL] > _WRONG_LEVEL:
             # Counts of several times the traffic would else move the table several times too far.
-            return estimate(model, problem, vehicles, ratio_to(placed.values, before))
+            trusted = ~found.is_outlier | found.is_outlier.all()
+            scale = ratio_to(values[trusted], before[is_used][trusted])
+            return estimate(model, problem, vehicles, scale)
         errors = np.sqrt(sums.errors**2 + found.doubts)
         sums = _with_errors(sums, errors, np.tensordot(found.sizes**2, parts, 1))
         fitted = model.given(given(sums), is_rough=done < rounds - 1)
