@@ -203,3 +203,18 @@ def test_runs_of_earlier_releases(stored):
         return
     forecast = run.forecast(cost_factor=1.5, cores=1)
     assert forecast.change()["mean"].any() and forecast.draws == run.draws
+
+
+def test_a_new_station_follows_its_neighbour_where_the_prior_fits_badly():
+    """On this line, few people ride to the next stop."""
+    places = np.append(np.arange(12) * 3.0, 34.5)
+    gaps, ids = np.abs(np.subtract.outer(places, places)), [f"s{k:02}" for k in range(13)]
+    table = pd.DataFrame(np.random.default_rng(0).poisson(60 * gaps * np.exp(-gaps / 15)), ids, ids)
+    points = gpd.GeoSeries.from_xy(450e3 + 1e3 * places, [25e4] * 13, crs=27700).set_axis(ids)
+    ends = [
+        {"origins": each.sum(axis=1), "destinations": each.sum(axis=0)}
+        for each in (table.iloc[:12, :12], table)
+    ]
+    told = {"cells": table.iloc[:12, :12], "zones": points[:12], "trips": "transit"}
+    later = reconstruct(**ends[0], **told, draws=0).forecast(**ends[1], zones=points)
+    assert (later.mean() - table).loc["s12"].abs().sum() < 0.25 * table.loc["s12"].sum()

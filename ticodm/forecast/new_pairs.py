@@ -45,13 +45,14 @@ class NewPairs:
         stays = problem.own_zone[window]
         staying = departures[stays & (old > 0)]
         departures[stays] = 0
-        _borrow(departures, np.sqrt(old), field.origin_factor, sent > 0)
+        misses = _borrow(departures, np.sqrt(old), field.origin_factor, sent > 0)
         _borrow(departures.T, np.sqrt(old.T), field.destination_factor, received > 0)
         departures[stays] = staying.mean() if len(staying) else 0
-        levels *= np.exp(departures)
+        means = guess * levels * np.exp(departures)
+        means = _with_nearest(means, old, misses, (field.origin_factor, field.destination_factor))
         rows, columns = self._own = np.nonzero(is_new)
         self.cells = expectation.rows[rows], expectation.columns[columns]
-        self.mean: Floats = (guess * levels)[self._own]
+        self.mean: Floats = means[self._own]
         self._base, self._field = base, field
         terms = field.terms[: len(TERMS), rows, columns]
         self._term_variances = np.minimum(base.coefficient_variances @ terms**2, LARGEST_NOISE**2)
@@ -74,18 +75,53 @@ def _filled(factors: Floats, trips: Floats) -> Floats:
     return np.where(had, factors, np.exp(np.average(np.log(factors[had]), weights=trips[had])))
 
 
-def _borrow(departures: Floats, weights: Floats, factor: Floats, is_old: Mask) -> None:
-    """Fill the rows of new zones by kriging, as strongly as best predicts each old one's."""
+def _borrow(departures: Floats, weights: Floats, factor: Floats, is_old: Mask) -> Floats | None:
+    """Fill the rows of new zones by kriging, as strongly as best predicts each old one's.
+
+    Returns what that misses of the old rows, each left out in turn.
+    """
     if is_old.all() or is_old.sum() < 2:
-        return
+        return None
     old, known = factor[is_old], departures[is_old]
 
     def gains(ridge: float) -> Floats:
         return np.asarray(np.linalg.solve(old.T @ old + ridge * np.eye(old.shape[1]), old.T), float)
 
-    def left_out_error(ridge: float) -> float:
+    def misses(ridge: float) -> Floats:
         own = gains(ridge)
-        errors = (known - old @ (own @ known)) / (1 - np.vecdot(old, own.T))[:, None]
-        return float(np.vdot(weights[is_old], errors**2))
+        return np.asarray((known - old @ (own @ known)) / (1 - np.vecdot(old, own.T))[:, None])
 
-    departures[~is_old] = factor[~is_old] @ (gains(min(_RIDGES, key=left_out_error)) @ known)
+    best = min(_RIDGES, key=lambda ridge: np.vdot(weights[is_old], misses(ridge) ** 2))
+    departures[~is_old] = factor[~is_old] @ (gains(best) @ known)
+    return misses(best)
+
+
+def _with_nearest(
+    means: Floats, old: Floats, misses: Floats | None, factors: tuple[Floats, Floats]
+) -> Floats:
+    """Blended with the trips of each new zone's nearest old one, as best predicts the old zones.
+
+    Where the prior suits a place badly, as on a regional railway, that plain copy is the better.
+    """
+    if misses is None:
+        return means
+    are_old, nearest = (old.any(1), old.any(0)), []
+    for factor, is_old in zip(factors, are_old, strict=True):
+        likeness = np.where(is_old & ~np.eye(len(factor), dtype=bool), factor @ factor.T, -np.inf)
+        nearest.append(likeness.argmax(1))
+    known, copied = old[are_old[0]], old[nearest[0][are_old[0]]]
+    weights = np.sqrt(known)
+    copy_misses = np.log((known + 1) / (copied * (known.sum(1) / copied.sum(1))[:, None] + 1))
+    gaps = misses - copy_misses
+    share = np.clip(np.vdot(weights, gaps * misses) / (np.vdot(weights, gaps**2) + 1e-12), 0, 1)
+    rows, columns = (
+        np.where(is_old, np.arange(len(own)), own)
+        for is_old, own in zip(are_old, nearest, strict=True)
+    )
+    copy = old[np.ix_(rows, columns)]
+    copy = np.where(copy > 0, copy, means)
+    # A copy gives the pattern of a zone's trips, and not their number.
+    for axis, is_old in zip((1, 0), are_old, strict=True):
+        ratios = means.sum(axis) / np.maximum(copy.sum(axis), 1e-300)
+        copy *= np.expand_dims(np.where(is_old, 1, ratios), axis)
+    return np.asarray(means ** (1 - share) * copy**share)
