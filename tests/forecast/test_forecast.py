@@ -13,6 +13,7 @@ from ticodm import InputError, open_posterior, reconstruct
 from ticodm.cli import main
 from ticodm.files.compression import file_digest
 from ticodm.tables.fitting import fit_margins
+from ticodm.validation import forecasts
 
 ESTATE = gpd.GeoDataFrame(
     {"zone": ["N"]}, geometry=[shapely.box(454_500, 250_000, 456_000, 251_500)], crs=27700
@@ -205,7 +206,7 @@ def test_runs_of_earlier_releases(stored):
     assert forecast.change()["mean"].any() and forecast.draws == run.draws
 
 
-def test_a_new_station_follows_its_neighbour_where_the_prior_fits_badly():
+def test_a_new_station_takes_the_pattern_of_its_line():
     """On this line, few people ride to the next stop."""
     places = np.append(np.arange(12) * 3.0, 34.5)
     gaps, ids = np.abs(np.subtract.outer(places, places)), [f"s{k:02}" for k in range(13)]
@@ -218,3 +219,12 @@ def test_a_new_station_follows_its_neighbour_where_the_prior_fits_badly():
     told = {"cells": table.iloc[:12, :12], "zones": points[:12], "trips": "transit"}
     later = reconstruct(**ends[0], **told, draws=0).forecast(**ends[1], zones=points)
     assert (later.mean() - table).loc["s12"].abs().sum() < 0.25 * table.loc["s12"].sum()
+
+
+def test_barts_new_stations_do_not_lose_to_a_copy_of_their_neighbours(data_dir, monkeypatch):
+    monkeypatch.setattr(forecasts, "_BART_DRAWS", 200)
+    rows = forecasts.station_rows(
+        *(data_dir / f"counts/bart/{k}.csv.gz" for k in ("od", "stations"))
+    )
+    new = next(row for row in rows if row["pairs"] == "new")
+    assert new["srmse"] < new["srmse_furness"] and new["cp90"] > 0.8
