@@ -228,3 +228,10 @@ def test_barts_new_stations_do_not_lose_to_a_copy_of_their_neighbours(data_dir, 
     )
     new = next(row for row in rows if row["pairs"] == "new")
     assert new["srmse"] < new["srmse_furness"] and new["cp90"] > 0.8
+
+
+def test_drift_does_not_loosen_estimated_trip_ends(town):
+    base = reconstruct(**town.ends, cost=town.minutes, ends_error=0.05, draws=200)
+    before, after = (each.variable("table").sum((2, 3)) for each in (base, base.forecast()))
+    # The totals differ by little more than Poisson noise, twice over.
+    assert (after - before).std() < 3 * np.sqrt(before.mean())

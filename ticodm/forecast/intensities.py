@@ -24,9 +24,11 @@ from ticodm.models.overdispersed.field.gaussian import (
 )
 from ticodm.models.overdispersed.inference.drift import FieldOverTime
 from ticodm.problem.constraints import COLUMNS, ROWS, SummedAxes
+from ticodm.problem.observations.estimated_ends import EstimatedEnds
 from ticodm.problem.observations.survey import Survey
 from ticodm.support.arrays import Floats, Ints, Mask
 from ticodm.support.parallel import in_parallel
+from ticodm.tables.pair_list import EveryPair, fit_totals
 
 _READ_VALUES, _FEWEST_READ = 50_000_000, 200  # for the means and variances
 _TRIPS_PER_PAIR_OF_GROUPS, _MOST_GROUPS = 600, 24
@@ -68,8 +70,14 @@ class Intensities:
         )
         self._median, self._expansion = self.mean.astype(np.float32), 1 / unseen
         self.mean = self.mean * self._expansion
+        # A scenario states its trip ends, so drift moves estimated ones no more than exact ones.
+        ends = problem.observation(EstimatedEnds)
+        self._estimated: SummedAxes = (
+            tuple((ROWS, COLUMNS)[axis] for axis in ends.sides) if ends else ()
+        )
         if self._drift:
-            variances = _unabsorbed(self._drift, self.mean, problem.constraints.summed_axes)
+            summed = self._estimated or problem.constraints.summed_axes
+            variances = _unabsorbed(self._drift, self.mean, summed)
             self._drift_shift = (variances / 2).astype(np.float32)
 
     def of(self, first: int, tables: Floats) -> Iterator[Floats]:
@@ -96,11 +104,16 @@ class Intensities:
         # A lognormal with the gamma's moments is several times as quick to draw.
         variances = np.log1p(spreads / counts + self._known_spreads)
         logs = np.sqrt(variances) * rng.standard_normal(table.shape, np.float32) - variances / 2
+        totals = {
+            axes: (means * np.exp(logs) * self._expansion).sum(axes, float, keepdims=True)
+            for axes in self._estimated
+        }
         if self._drift:
             logs += drift
             logs -= self._drift_shift
         means *= np.exp(logs, out=logs)
-        return np.multiply(means, self._expansion, dtype=float)
+        found = np.multiply(means, self._expansion, dtype=float)
+        return fit_totals(EveryPair(found.shape), found, totals, 1e-4) if totals else found
 
     def _sums(self, table: Floats) -> Floats:
         return np.asarray(np.bincount(self._blocks.ravel(), table.ravel()), float)
