@@ -88,7 +88,7 @@ class _Comparison:
     def __init__(self, pivot: Pivot, links: LinkPivot | None) -> None:
         self._links = links
         self._pivot, problem, zoning = pivot, pivot.future.problem, pivot.future.zoning
-        is_reported = problem.external_ends(*np.indices(problem.shape, sparse=True)) < 2
+        is_reported = ~problem.through_pairs
         has_cost = is_reported.copy()
         if problem.is_open:
             has_cost[-1] = has_cost[:, -1] = False

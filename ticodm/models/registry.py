@@ -12,7 +12,6 @@ from ticodm.errors import InputError
 from ticodm.models.sampler import CELLS, EXPECTED, EXPECTED_SPLIT, LINK_FLOW, Arrays, Sampler
 from ticodm.problem.observations.traffic_counts import TrafficCounts
 from ticodm.problem.problem import Problem
-from ticodm.support.arrays import Mask
 
 MODELS = {
     "overdispersed": "ticodm.models.overdispersed.model:Overdispersed",
@@ -103,12 +102,8 @@ def expected_tables(name: str, sampler: Any, problem: Problem) -> tuple[Arrays, 
     if LINK_FLOW in sampler.dimensions:
         flows[LINK_FLOW] = sampler.expected_link_flows(tables[EXPECTED])
     if problem.has_external_zones:
-        tables = {key: np.where(_left_out(problem), 0, each) for key, each in tables.items()}
+        tables = {key: np.where(problem.through_pairs, 0, each) for key, each in tables.items()}
     return tables | flows, unused
-
-
-def _left_out(problem: Problem) -> Mask:
-    return problem.external_ends(*np.indices(problem.shape, sparse=True)) == 2
 
 
 class _Reported:
@@ -116,7 +111,7 @@ class _Reported:
 
     def __init__(self, sampler: Sampler, problem: Problem) -> None:
         self._sampler = sampler
-        self._left_out = _left_out(problem)
+        self._left_out = problem.through_pairs
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._sampler, name)

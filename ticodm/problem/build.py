@@ -34,6 +34,7 @@ from ticodm.problem.segment_totals import segments_for
 from ticodm.problem.support import with_bans
 from ticodm.problem.trip_ends import TripEnds, trip_ends
 from ticodm.problem.zones import NO_COSTS, Side
+from ticodm.support.arrays import Mask
 
 
 def build_problem(
@@ -134,9 +135,7 @@ def _without_own_zones(listed: Listed, inputs: Inputs, ends: TripEnds) -> Listed
                 "forbids. Leave out those cells, or that option."
             )
     allowed = np.not_equal.outer(ends.rows.ids, ends.columns.ids)
-    if allowed.all():
-        return listed
-    return listed._replace(support=allowed if listed.support is None else allowed & listed.support)
+    return _within(listed, allowed)
 
 
 def _without_empty_zones(listed: Listed, ends: EstimatedEnds, cells: Pairs | None) -> Listed:
@@ -146,6 +145,10 @@ def _without_empty_zones(listed: Listed, ends: EstimatedEnds, cells: Pairs | Non
         allowed &= np.expand_dims(values > 0, 1 - axis)
     if cells:  # which are surer than an estimate
         allowed |= cells.on(listed.origins, listed.destinations, 0) > 0
+    return _within(listed, allowed)
+
+
+def _within(listed: Listed, allowed: Mask) -> Listed:
     if allowed.all():
         return listed
     return listed._replace(support=allowed if listed.support is None else allowed & listed.support)

@@ -81,6 +81,11 @@ class Problem(Record):
         return np.add(rows >= self.inside[0].stop, columns >= self.inside[1].stop, dtype=np.int8)
 
     @property
+    def through_pairs(self) -> Mask:
+        """Those between two external zones."""
+        return self.external_ends(*np.indices(self.shape, sparse=True)) == 2
+
+    @property
     def is_open(self) -> bool:
         """Whether its last zone stands for all the places that are not listed."""
         return self.surroundings is not None and self.surroundings.is_open

@@ -155,7 +155,7 @@ class Overdispersed:
         if self._given_sums:
             means = self._given_sums.mean_trips(means)
         elif self._data.end_errors:
-            means = self._data.fit(means, self._data.held(self._data.counts))
+            means = self._data.fit(means, self._data.held_counts)
         return self._tables.mean(means)
 
     def start(self, rng: Generator) -> Arrays:

@@ -60,7 +60,7 @@ def learn_errors(
     doubts, is_outlier = _doubts(law, logs, limit)
     if is_outlier.any():
         logs = replace(law, noise=law.noise + np.diag(doubts)).mode(logs)[0]
-    precision = positive_inverse(_covariance(law, logs) + np.diag(doubts))
+    precision = positive_inverse(law.covariance(np.exp(logs)) + np.diag(doubts))
     multipliers, (misses, variances) = precision @ law.values, np.empty((2, len(doubts)))
     for station in np.unique(stations):
         own = np.flatnonzero(stations == station)
@@ -70,13 +70,9 @@ def learn_errors(
     return CountErrors(np.exp(logs[-len(USUAL_SIZES) :]), doubts, is_outlier, misses, spreads)
 
 
-def _covariance(law: ScalePosterior, logs: Floats) -> Floats:
-    return np.asarray(law.noise + np.tensordot(np.exp(2 * logs), law.parts, 1))
-
-
 def _doubts(law: ScalePosterior, logs: Floats, limit: float) -> tuple[Floats, Mask]:
     """The worst count goes first, as it makes its neighbours look wrong too."""
-    precision = positive_inverse(_covariance(law, logs))
+    precision = positive_inverse(law.covariance(np.exp(logs)))
     doubts, is_outlier = np.zeros(len(precision)), np.zeros(len(precision), bool)
     while True:
         multipliers, diagonal = precision @ law.values, precision.diagonal()

@@ -18,7 +18,7 @@ from ticodm.models.traffic.route_error import on_typical_link
 from ticodm.problem.observations.traffic_counts import TrafficCounts
 from ticodm.problem.problem import Problem
 from ticodm.problem.traffic import TrafficFit
-from ticodm.support.arrays import Floats, Mask
+from ticodm.support.arrays import Floats
 
 _PILOT_DRAWS = 8
 
@@ -31,7 +31,7 @@ class Assigned:
         traffic, self._sampler = problem.traffic, split(model)
         assert traffic
         self._segments, self._vehicles = traffic.segments, vehicles_per_trip(problem)
-        self._is_through = _is_through(problem)
+        self._is_through = problem.through_pairs
         table, counted = _typical_table(model), None
         self._mode_shares = mode_shares(self._sampler, problem, table)
         vehicles = self._vehicles * self._mode_shares
@@ -96,11 +96,7 @@ def vehicles_per_trip(problem: Problem) -> Floats:
     """In each cell."""
     traffic = problem.traffic
     assert traffic
-    return np.asarray(traffic.factor * (~_is_through(problem) | traffic.has_through_trips), float)
-
-
-def _is_through(problem: Problem) -> Mask:
-    return problem.external_ends(*np.indices(problem.shape, sparse=True)) == 2
+    return np.asarray(traffic.factor * (~problem.through_pairs | traffic.has_through_trips), float)
 
 
 def _typical_table(model: Any) -> Floats:

@@ -118,11 +118,11 @@ class Data:
 
     def free_trips(self, seed: Floats, sources: Floats) -> Floats:
         """The mean of the trips that are not known. The last `sources` are the trip ends'."""
-        means, ends = self.fit(seed, self._held_counts), self.end_errors
+        means, ends = self.fit(seed, self.held_counts), self.end_errors
         return means * ends.factors(sources[-len(ends) :]) if ends else means
 
     @cached_property
-    def _held_counts(self) -> Floats:
+    def held_counts(self) -> Floats:
         return self.held(self.counts)
 
 

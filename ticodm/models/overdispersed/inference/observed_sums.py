@@ -36,7 +36,7 @@ class IntensitiesGivenSums:
     ) -> None:
         self._field, self._data, self._warn = field, field.contrasts.data, warn
         self._median = median * field.contrasts.unseen
-        self._known = self._data.held(self._data.counts)
+        self._known = self._data.held_counts
         covariance = field.contrasts.sum_covariance(0.0, shared=False)
         self._spreads, self._solve = np.sqrt(covariance.diagonal()), solver(covariance)
         # What each sum's χ² would gain if tables kept all their scatter.

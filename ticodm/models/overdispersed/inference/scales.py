@@ -28,9 +28,12 @@ class ScalePosterior:
     prior_means: Floats
     prior_spreads: Floats
 
+    def covariance(self, scales: Floats) -> Floats:
+        return np.asarray(self.noise + np.tensordot(scales**2, self.parts, 1))
+
     def factor(self, scales: Floats) -> tuple[Floats, bool]:
         """The Cholesky factor of the covariance."""
-        covariance = self.noise + np.tensordot(scales**2, self.parts, 1)
+        covariance = self.covariance(scales)
         found: tuple[Floats, bool] = cho_factor(covariance, lower=True, check_finite=False)
         return found
 
