@@ -13,7 +13,7 @@ assert (joint["rhat_max"] <= 1.01).all()
 assert (joint["ess_min"] >= 400).all()
 assert set(joint["basis_size"].dropna()) == {0, 182_988, 119_421, 74_314}
 
-paper = pd.read_csv("ticodm/replication/paper_table.csv")
+paper = pd.read_csv("ticodm/research/paper/paper_table.csv")
 keys = ["model", "constraints", "intensity", "noise", "quantity"]
 pairs = metrics.query("cost == 'published'").merge(paper, on=keys, suffixes=("", "_paper"))
 assert len(pairs) == 38

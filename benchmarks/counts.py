@@ -9,7 +9,7 @@ from benchmarks.commands import reconstruct
 from benchmarks.measure import Row, figure
 from ticodm import open_posterior
 from ticodm.posterior.scores import cpc
-from ticodm.validation.counts import TntpCase
+from ticodm.research.validation.counts import TntpCase
 
 _NETWORK = "counts/tntp/ChicagoSketch_net.tntp.gz"
 

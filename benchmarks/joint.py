@@ -15,7 +15,7 @@ from ticodm import sample_tables
 from ticodm.models.registry import make_sampler
 from ticodm.models.sampler import Arrays, Sampler
 from ticodm.posterior.run import run_sampler
-from ticodm.tables.markov_basis import MarkovBasisChain
+from ticodm.tables.moves import MarkovBasisChain
 
 _WATCHED = ("alpha", "beta", "log_attraction", "table")
 _MOVES, _THIN = 1_000_000, 250

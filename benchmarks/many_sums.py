@@ -12,13 +12,13 @@ from scipy.sparse.csgraph import dijkstra
 
 from benchmarks.cases import Case
 from benchmarks.measure import Row, figure, timed
-from ticodm.geography.straight import straight_costs
+from ticodm.geography.area import straight_costs
 from ticodm.models.registry import make_sampler
-from ticodm.posterior.intervals import interval_ends
+from ticodm.posterior.posterior import interval_ends
 from ticodm.problem.constraints import make_constraints
-from ticodm.problem.geometry import ZoneGeometry
-from ticodm.problem.observations.observation import CellSums, ObservedSums
+from ticodm.problem.evidence import CellSums, ObservedSums
 from ticodm.problem.problem import Problem
+from ticodm.problem.space import ZoneGeometry
 from ticodm.support.arrays import Floats
 
 _SIDE, _STREETS, _ROUTES = 7, 4, 4  # zones along the town, streets along a zone, routes of a pair

@@ -14,7 +14,7 @@ from benchmarks.measure import Row, figure
 from benchmarks.national import FLOWS, INPUTS, aequilibrae, one_more_draw
 from ticodm import open_posterior
 from ticodm.files.vector import read_zones, select_zones
-from ticodm.geography.straight import straight_costs
+from ticodm.geography.area import straight_costs
 
 _CITY = "E02000001"
 _EDGES = np.array([2, 5, 10, 20, 30, 40, 60])  # kilometres, as in the census

@@ -14,7 +14,7 @@ from ticodm.models.ipf import gravity
 from ticodm.models.registry import make_sampler
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints
-from ticodm.tables.fitting import fit_margins
+from ticodm.tables.balancing import fit_margins
 
 INPUTS = {
     "origins": "national/residents_2011.csv",

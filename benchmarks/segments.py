@@ -11,7 +11,7 @@ from benchmarks.cases import DATA, Case
 from benchmarks.commands import reconstruct
 from benchmarks.measure import Row, figure
 from ticodm import open_posterior
-from ticodm.fitting.modes.regions import MODE_COLUMNS
+from ticodm.research.fitting.modes import MODE_COLUMNS
 
 _FLOWS = "segments/modes_west_yorkshire.csv.gz"
 

@@ -13,7 +13,7 @@ from ticodm import sample_tables
 from ticodm.problem.constraints import make_constraints
 from ticodm.support.arrays import Floats
 from ticodm.tables.conditional import ConditionalTables
-from ticodm.tables.markov_basis import MarkovBasisChain
+from ticodm.tables.moves import MarkovBasisChain
 
 DRAWS = 4000
 

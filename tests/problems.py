@@ -1,7 +1,7 @@
 """Problems from keywords, as `ticodm.reconstruct` takes them."""
 
+from ticodm.building import build
 from ticodm.inputs.declaration import Inputs
-from ticodm.problem import build
 
 
 def build_problem(**inputs):

@@ -8,8 +8,8 @@ import shapely
 from ticodm.models.sampler import CELLS
 from ticodm.posterior.run import run_sampler
 from ticodm.problem.constraints import known_from_cells, make_constraints
-from ticodm.problem.geometry import ZoneGeometry
 from ticodm.problem.problem import Problem
+from ticodm.problem.space import ZoneGeometry
 
 ORIGINS = ("007", "=1+1", "<script>alert(1)</script>", 'Môn, "a" & b\'s')
 DESTINATIONS = ("7", "</script><img src=x onerror=alert(1)>")

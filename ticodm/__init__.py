@@ -11,7 +11,7 @@ from ticodm.errors import ConvergenceWarning, InputError, StorageError, TicodmEr
 if TYPE_CHECKING:
     from ticodm.api import reconstruct, street_graph
     from ticodm.result import Posterior, open_posterior
-    from ticodm.tables.sample import sample_tables
+    from ticodm.tables.conditional import sample_tables
 
 __version__ = "0.1.0"
 __all__ = [
@@ -32,7 +32,7 @@ _LAZY = {
     "open_posterior": "ticodm.result",
     "reconstruct": "ticodm.api",
     "street_graph": "ticodm.api",
-    "sample_tables": "ticodm.tables.sample",
+    "sample_tables": "ticodm.tables.conditional",
 }
 
 

@@ -11,22 +11,20 @@ from inspect import Parameter, signature
 from pathlib import Path
 from typing import Any
 
+from ticodm.building.build import build_problem
 from ticodm.errors import InputError, require_whole
-from ticodm.files.compression import file_digest
-from ticodm.inputs.declaration import DEFAULTS, OPTIONS, TYPES, Inputs
+from ticodm.files.decoding import file_digest
+from ticodm.inputs.declaration import DEFAULTS, OPTIONS, TYPES, Inputs, Scenario
 from ticodm.inputs.reading import read_input
-from ticodm.inputs.scenario import Scenario
 from ticodm.models.registry import DEFAULT_MODEL, make_sampler, require_expected_table
 from ticodm.models.sampler import Sampler
-from ticodm.posterior.earlier_prior import sampler_as_begun
-from ticodm.posterior.folder import CHANGES, check_folder
+from ticodm.posterior.checkpoint import sampler_as_begun
 from ticodm.posterior.posterior import Posterior as StoredRun
 from ticodm.posterior.run import DEFAULT_DRAWS, run_sampler
-from ticodm.problem.build import build_problem
+from ticodm.posterior.store import CHANGES, check_folder
 from ticodm.problem.problem import Problem
 from ticodm.result import Posterior
-from ticodm.support.cores import allowed_cores
-from ticodm.support.parallel import using_cores
+from ticodm.support.cores import allowed_cores, using_cores
 
 MODELS = ("overdispersed", "harris-wilson")
 _SLOW_TO_PREPARE = 250_000  # cells
@@ -100,11 +98,10 @@ def street_graph(osm: str | Path, zones: Any, *, mode: str = "drive") -> Any:
         The largest part in which every place can reach every other, unsimplified and in degrees.
         Its edges have `length` in metres, `speed_kph` and `travel_time` in seconds.
     """
-    from ticodm.exports.street_graph import as_graph
     from ticodm.geography.area import study_area
-    from ticodm.geography.network import read_network
+    from ticodm.geography.network import as_graph, read_network
     from ticodm.geography.settings import NetworkSettings
-    from ticodm.study.config.checks import validated
+    from ticodm.study.config.loading import validated
 
     shapes = read_input("zones", zones).geometry
     area, settings = (
@@ -168,7 +165,7 @@ def forecast_run(
     progress: bool = False,
 ) -> Posterior:
     """`Posterior.forecast`, as the command line and the workflow share it."""
-    from ticodm.forecast.preparing import check_apart, forecast_draws, prepare_forecast
+    from ticodm.forecast.sampler import check_apart, forecast_draws, prepare_forecast
 
     files, cpu_start = scenario.inputs().files(), time.process_time()
     if out is not None:

@@ -44,7 +44,7 @@ class Posterior(StoredRun):
         Returns:
             A row for each pair of groups, indexed by them, with `mean`, `lower` and `upper`.
         """
-        from ticodm.posterior.frames import group_sums
+        from ticodm.posterior.flows import group_sums
 
         return group_sums(self, origins, destinations, level)
 
@@ -58,7 +58,7 @@ class Posterior(StoredRun):
             level: The share of the draws that an interval holds.
             geometry: Whether to give a GeoDataFrame, with a straight line for each pair.
         """
-        from ticodm.posterior.frames import long_flows
+        from ticodm.posterior.flows import long_flows
 
         return long_flows(self, level, require_geometry(self, "a line") if geometry else None)
 
@@ -94,7 +94,7 @@ class Posterior(StoredRun):
             largest: How many flows to draw.
             ax: The Matplotlib axes to draw on; by default, those of a new figure.
         """
-        from ticodm.figures.flow_map import plot_flows
+        from ticodm.figures.maps import plot_flows
 
         require_geometry(self, "a map")
         return plot_flows(self.problem, self.cell_means(), largest, ax)
@@ -160,7 +160,7 @@ class Posterior(StoredRun):
             InputError: Before any sampling, if the scenario cannot be used.
         """
         from ticodm.api import forecast_run
-        from ticodm.inputs.scenario import Scenario
+        from ticodm.inputs.declaration import Scenario
 
         return forecast_run(
             self, Scenario(**changes), prior=prior, draws=draws, seed=seed, cores=cores, out=out
@@ -177,7 +177,7 @@ class Posterior(StoredRun):
         Returns:
             The `mean`, `lower` and `upper` of each change, and the value `before` it.
         """
-        from ticodm.posterior.changes import change_frame
+        from ticodm.posterior.flows import change_frame
 
         if self.chosen_segment:
             raise InputError("A change belongs to the whole run, and not to one of its segments.")

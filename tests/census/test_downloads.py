@@ -9,9 +9,10 @@ from urllib.parse import parse_qsl, urlsplit
 
 import pytest
 
-from ticodm.census.downloads import http, ons, services
-from ticodm.census.downloads.http import DownloadError
-from ticodm.census.ons_lookup import district_zones, read_lookup
+from ticodm.census.downloads import ons, services
+from ticodm.census.downloads import services as http
+from ticodm.census.downloads.services import DownloadError
+from ticodm.census.ons import district_zones, read_lookup
 from ticodm.errors import InputError
 from ticodm.files.tabular.counts import read_counts
 from ticodm.files.vector import read_zones, select_zones

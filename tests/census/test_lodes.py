@@ -6,7 +6,7 @@ from tests.problems import build_problem
 from ticodm.errors import InputError
 from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.reading import read_inputs
-from ticodm.posterior.true_table import read_true_table
+from ticodm.posterior.scores import read_true_table
 
 
 @pytest.fixture(scope="module")

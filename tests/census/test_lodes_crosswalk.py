@@ -10,13 +10,13 @@ from click.testing import CliRunner
 
 import ticodm
 from tests.lodes import BY_TRACT, REGIONAL, TRACTS, write_state, zones
+from ticodm.building.build import build_problem
 from ticodm.census.lodes import gaps_of
 from ticodm.cli import main
 from ticodm.errors import InputError
 from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.reading import read_inputs
-from ticodm.posterior.true_table import read_true_table
-from ticodm.problem.build import build_problem
+from ticodm.posterior.scores import read_true_table
 
 SENT = [78, 292, 366]
 HOLED = zones(TRACTS).drop(1)

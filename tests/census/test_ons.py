@@ -3,9 +3,8 @@ from itertools import product
 
 import pytest
 
-from ticodm.census import ons_bulk
-from ticodm.census.ons import read_flows, read_jobs
-from ticodm.census.ons_lookup import district_zones, read_lookup
+from ticodm.census import ons as ons_bulk
+from ticodm.census.ons import district_zones, read_flows, read_jobs, read_lookup
 from ticodm.errors import InputError
 from ticodm.files.tabular.counts import read_counts
 from ticodm.files.tabular.pairs import read_pairs

@@ -7,8 +7,7 @@ import warnings
 import pytest
 
 from tests.census.test_downloads import server  # noqa: F401
-from ticodm.census.downloads.http import DownloadError
-from ticodm.census.downloads.services import Services
+from ticodm.census.downloads.services import DownloadError, Services
 from ticodm.census.downloads.us_census import fetch_lodes
 
 TEXT = b"h_geocode,C000\n440010301001008,5\n"

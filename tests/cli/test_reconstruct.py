@@ -15,7 +15,8 @@ from tqdm import tqdm
 import ticodm
 from ticodm import api
 from ticodm.cli import COMMANDS, main
-from ticodm.posterior import chains, time_left
+from ticodm.posterior import chains
+from ticodm.posterior import chains as time_left
 
 pytestmark = pytest.mark.filterwarnings("ignore::ticodm.ConvergenceWarning")
 

@@ -4,14 +4,14 @@ import pytest
 import shapely
 
 from ticodm.demo.names import COUNTS_FILE, LABEL, OSM_FILE, REGION, TOWN_FILES, ZONES
-from ticodm.demo.streets import river
+from ticodm.demo.plan import river
 from ticodm.demo.town import write_town
 from ticodm.files.tabular.counts import read_counts
 from ticodm.files.tabular.pairs import read_pairs
 from ticodm.files.vector import read_zones, select_zones
 from ticodm.geography.area import study_area
 from ticodm.geography.costs import facility_costs, network_costs
-from ticodm.geography.facility_sampling import find_facilities
+from ticodm.geography.facilities import find_facilities
 from ticodm.geography.network import read_network, read_streets
 from ticodm.geography.settings import FacilitySettings, NetworkSettings
 from ticodm.inputs.reading import read_input

@@ -17,11 +17,11 @@ from scipy.stats import binomtest, chisquare
 
 from tests.oracles import SIGNIFICANCE
 from tests.runs import DESTINATIONS, EAST, GEOMETRY, NORTH, ORIGINS, box, make_run
-from ticodm.exports import population
-from ticodm.exports.population import find_places
-from ticodm.files.tabular.writing import from_text
+from ticodm.exports import agents as population
+from ticodm.exports.agents import find_places
+from ticodm.files.ids import from_text
 from ticodm.geography.facilities import Facilities, save_facilities
-from ticodm.study.steps.exports import export_run
+from ticodm.study.steps.products import export_run
 
 
 @pytest.fixture(autouse=True)

@@ -11,7 +11,7 @@ import shapely
 
 from tests.runs import DESTINATIONS, GEOMETRY, ORIGINS, make_plain_run
 from ticodm.exports import geopackage
-from ticodm.files.tabular.writing import from_text
+from ticodm.files.ids import from_text
 
 
 def test_openmatrix_reads_back_ids_mean_bounds_and_draws(export, run):

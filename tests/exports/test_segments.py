@@ -13,7 +13,7 @@ import ticodm
 from tests.models.segments.towns import totals, town
 from ticodm.cli import main
 from ticodm.errors import InputError
-from ticodm.exports.departures import read_profile
+from ticodm.exports.legs import read_profile
 
 NAMES = ["Driving a car or van", "On foot", "Bus", "=<b>&"]
 

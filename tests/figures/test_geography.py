@@ -6,9 +6,9 @@ from matplotlib.image import imread
 
 from tests.geography.maps import Map, area_of
 from ticodm.figures import style
-from ticodm.figures.geography import plot_edge_factors, plot_geography, plot_ripley
+from ticodm.figures.maps import plot_edge_factors, plot_geography, plot_ripley
 from ticodm.geography.edge_correction import edge_factors
-from ticodm.geography.facility_sampling import find_facilities
+from ticodm.geography.facilities import find_facilities
 from ticodm.geography.network import read_network
 from ticodm.geography.settings import EdgeSettings, FacilitySettings, NetworkSettings
 

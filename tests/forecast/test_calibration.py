@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 from tests.forecast.towns import Town
-from ticodm.forecast.preparing import prepare_forecast
-from ticodm.inputs.scenario import Scenario
-from ticodm.problem.totals import rescale
+from ticodm.building.trip_ends import rescale
+from ticodm.forecast.sampler import prepare_forecast
+from ticodm.inputs.declaration import Scenario
 
 
 def changes(run, **scenario):

@@ -11,9 +11,9 @@ from click.testing import CliRunner
 from tests.forecast.towns import Town
 from ticodm import InputError, open_posterior, reconstruct
 from ticodm.cli import main
-from ticodm.files.compression import file_digest
-from ticodm.tables.fitting import fit_margins
-from ticodm.validation import forecasts
+from ticodm.files.decoding import file_digest
+from ticodm.research.validation import evidence as forecasts
+from ticodm.tables.balancing import fit_margins
 
 ESTATE = gpd.GeoDataFrame(
     {"zone": ["N"]}, geometry=[shapely.box(454_500, 250_000, 456_000, 251_500)], crs=27700

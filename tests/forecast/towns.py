@@ -11,7 +11,7 @@ from ticodm import reconstruct, sample_tables
 from ticodm.models.overdispersed.field.gaussian import draw_scales
 from ticodm.models.overdispersed.prior.expectation import expect
 from ticodm.models.overdispersed.prior.fitted import load_prior
-from ticodm.tables.fitting import fit_margins
+from ticodm.tables.balancing import fit_margins
 
 
 class Town:

@@ -7,8 +7,7 @@ from pydantic import ValidationError
 
 from tests.geography.maps import CORNER, CRS, Map, area_of
 from ticodm.errors import InputError
-from ticodm.geography.facilities import load_facilities, save_facilities
-from ticodm.geography.facility_sampling import find_facilities
+from ticodm.geography.facilities import find_facilities, load_facilities, save_facilities
 from ticodm.geography.settings import FacilitySettings, TagRules
 
 AREA = area_of(town=(0, 0, 1000, 1000))

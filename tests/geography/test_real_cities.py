@@ -7,7 +7,7 @@ from ticodm.files.vector import read_zones, select_zones
 from ticodm.geography.area import study_area
 from ticodm.geography.costs import facility_costs, network_costs
 from ticodm.geography.edge_correction import apply_edge_factors, edge_factors
-from ticodm.geography.facility_sampling import find_facilities
+from ticodm.geography.facilities import find_facilities
 from ticodm.geography.network import read_network
 from ticodm.geography.settings import EdgeSettings, FacilitySettings, NetworkSettings
 

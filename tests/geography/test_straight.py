@@ -7,10 +7,7 @@ from scipy.spatial.distance import cdist
 
 from tests.geography.maps import area_of, shapes
 from ticodm.errors import InputError
-from ticodm.geography.area import load_area, save_area
-from ticodm.geography.crs import metric_crs
-from ticodm.geography.spread import spread_points
-from ticodm.geography.straight import straight_costs
+from ticodm.geography.area import load_area, metric_crs, save_area, spread_points, straight_costs
 
 
 def test_the_cost_within_a_square_is_its_known_mean_distance():

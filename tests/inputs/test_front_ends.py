@@ -10,15 +10,15 @@ from click.testing import CliRunner
 from pyproj import Transformer
 
 import ticodm
-from tests.problem.observations import region
+from tests.evidence import region
 from tests.study.cities import load_city, problem_of
 from ticodm import api
 from ticodm.cli import main
 from ticodm.errors import InputError
 from ticodm.inputs.declaration import OPTIONS, READERS, flag
 from ticodm.models.registry import make_sampler
-from ticodm.models.unused import unused_by
-from ticodm.problem.store import problem_digest
+from ticodm.models.sampler import unused_by
+from ticodm.posterior.problem_format import problem_digest
 
 IDS = region.AREA
 TRUTH, ZONES = region.TRUTH.loc[IDS, IDS], region.ZONES[IDS].rename_axis("zone")

@@ -3,8 +3,7 @@ import pytest
 
 from ticodm.errors import InputError
 from ticodm.files.columns import choice_of
-from ticodm.inputs.route_shares import read_route_shares
-from ticodm.inputs.traffic_counts import read_traffic_counts
+from ticodm.inputs.traffic_counts import read_route_shares, read_traffic_counts
 
 SUMO = """<meandata>
 <interval begin="0" end="60"><edge id="a" entered="3" left="1"/><edge id="b" entered="9"/>

@@ -4,7 +4,7 @@ import pytest
 from tests.oracles import run_chains, small_problem
 from ticodm.models.ipf import gravity
 from ticodm.models.registry import make_sampler
-from ticodm.tables.fitting import fit_margins
+from ticodm.tables.balancing import fit_margins
 
 
 def test_fitting_keeps_odds_ratios_and_meets_both_margins():

@@ -10,9 +10,9 @@ from scipy.sparse import csr_array, eye_array
 
 from ticodm.network.assignment import assign, link_costs
 from ticodm.network.links import Assignment, Congestion, LinkNetwork, Loading
-from ticodm.network.paths import skim
+from ticodm.network.routes import skim
 from ticodm.problem.traffic import Traffic
-from ticodm.validation.counts import NETWORKS, TntpCase, network_rows
+from ticodm.research.validation.counts import NETWORKS, TntpCase, network_rows
 
 
 def network_of(ends, times, **more):

@@ -10,9 +10,8 @@ from ticodm.geography.area import study_area
 from ticodm.geography.network import read_streets
 from ticodm.geography.settings import NetworkSettings
 from ticodm.inputs.traffic_counts import read_traffic_counts
-from ticodm.network.directions import compass_bearing
 from ticodm.network.links import LinkNetwork
-from ticodm.network.matching import Roads
+from ticodm.network.matching import Roads, compass_bearing
 from ticodm.network.placing import place_counts
 from ticodm.network.streets import street_links
 

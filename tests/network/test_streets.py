@@ -9,12 +9,12 @@ import pytest
 import shapely
 
 from tests.geography.maps import CORNER, CRS, Map, area_of, facilities_at, shapes
+from ticodm.building.placing import zone_loadings
 from ticodm.errors import InputError
 from ticodm.geography.network import read_streets
 from ticodm.geography.settings import NetworkSettings
 from ticodm.inputs import streets
 from ticodm.network.streets import street_links
-from ticodm.problem.zone_loading import zone_loadings
 
 AREA = area_of(west=(-100, -100, 1000, 2100), east=(1000, -100, 2100, 2100))
 

@@ -8,7 +8,7 @@ import pytest
 
 from tests.posterior.test_run import PROBLEM, Walk, run
 from ticodm import open_posterior
-from ticodm.problem.store import problem_digest
+from ticodm.posterior.problem_format import problem_digest
 
 STORED = Path(__file__).parent / "version_1"
 

@@ -11,10 +11,10 @@ from tests.problems import build_problem
 from tests.runs import Poisson
 from ticodm import open_posterior
 from ticodm.exports.formats import ExportOptions, write_export
-from ticodm.posterior.intervals import highest_mass, interval_ends, sorted_by_cell
+from ticodm.posterior.posterior import highest_mass, interval_ends, sorted_by_cell
+from ticodm.posterior.problem_format import problem_digest
 from ticodm.posterior.run import run_chain, run_sampler
 from ticodm.posterior.scores import crps, score, srmse, ssi
-from ticodm.problem.store import problem_digest
 
 pytestmark = pytest.mark.filterwarnings("ignore::ticodm.ConvergenceWarning")
 IDS = [f"z,{k:02}" for k in range(23)]
@@ -30,7 +30,7 @@ def run(folder, monkeypatch, *, is_large):
         monkeypatch.setattr("ticodm.posterior.checkpoint._SPARSE_FROM_CELLS", 100)
         monkeypatch.setattr("ticodm.posterior.posterior.MOST_LISTED_PAIRS", 100)
         monkeypatch.setattr("ticodm.problem.constraints.LARGE_CELLS", 100)
-        monkeypatch.setattr("ticodm.problem.store.LARGE_CELLS", 100)
+        monkeypatch.setattr("ticodm.posterior.problem_format.LARGE_CELLS", 100)
     problem = build_problem(total=100, zones=ZONES.set_crs("EPSG:27700"))
     sampler = Poisson(MEANS, problem.constraints, "table")
     run_chain("poisson", sampler, problem, folder, 0, draws=16, seed=0)

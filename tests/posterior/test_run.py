@@ -16,14 +16,14 @@ import shapely
 from tests.oracles import small_problem
 from ticodm import ConvergenceWarning, InputError, open_posterior, reconstruct
 from ticodm.errors import StorageError
+from ticodm.evidence.averages import MeanCost
 from ticodm.models.registry import make_sampler
 from ticodm.models.sampler import CELLS
 from ticodm.posterior import checkpoint, posterior, store
-from ticodm.posterior.convergence import convergence_verdict
+from ticodm.posterior.problem_format import load_problem, problem_digest, save_problem
 from ticodm.posterior.run import run_chain, run_sampler
-from ticodm.problem.geometry import ZoneGeometry
-from ticodm.problem.observations.mean_cost import MeanCost
-from ticodm.problem.store import load_problem, problem_digest, save_problem
+from ticodm.posterior.summary import convergence_verdict
+from ticodm.problem.space import ZoneGeometry
 from ticodm.support.diagnostics import rhat_and_ess
 
 pytestmark = pytest.mark.filterwarnings("ignore::ticodm.ConvergenceWarning")
@@ -115,7 +115,7 @@ def test_independent_blocks_take_more_cores_than_chains_and_give_the_same_draws(
 
 
 def test_many_independent_draws_are_diagnosed_on_a_sample_of_flows(tmp_path, monkeypatch):
-    monkeypatch.setattr("ticodm.posterior.summary._DIAGNOSED_VALUES", 2400)
+    monkeypatch.setattr("ticodm.posterior.flows._DIAGNOSED_VALUES", 2400)
     sampled, chain = run(tmp_path / "a", Afresh()), run(tmp_path / "b")
     assert chain.summary["diagnostics_cover"] == "every flow and parameter"
     assert "one flow in 3" in sampled.summary["diagnostics_cover"]

@@ -4,7 +4,7 @@ from scipy.stats import norm
 
 from tests.oracles import small_problem
 from ticodm.models.sampler import CELLS
-from ticodm.posterior.intervals import highest_mass
+from ticodm.posterior.posterior import highest_mass
 from ticodm.posterior.run import run_sampler
 from ticodm.posterior.scores import crps, score, ssi
 

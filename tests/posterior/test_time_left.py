@@ -1,10 +1,10 @@
 import pytest
 
 from tests.posterior.test_run import Walk, run
-from ticodm.posterior import time_left
-from ticodm.posterior.time_left import TimeLeft
+from ticodm.posterior import chains as time_left
+from ticodm.posterior.chains import TimeLeft
+from ticodm.remarks import showing_notices
 from ticodm.study.job import run_step
-from ticodm.support.notices import showing_notices
 
 pytestmark = pytest.mark.filterwarnings("ignore::ticodm.ConvergenceWarning")
 

@@ -1,4 +1,4 @@
-from ticodm.posterior.true_table import read_true_table
+from ticodm.posterior.scores import read_true_table
 
 ZONES = ["A", "B", "C"]
 

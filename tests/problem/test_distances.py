@@ -5,11 +5,11 @@ import pytest
 import shapely
 
 from tests.models.overdispersed.towns import mapped_town, names, town
+from ticodm.evidence.bands import band_chances
 from ticodm.models.overdispersed.prior.separation import separation_from_costs
-from ticodm.models.segments.pair_features import Pairs, Setting
+from ticodm.models.segments.odds import Pairs, Setting
 from ticodm.problem.distances import Distances, fill_zeros
-from ticodm.problem.geometry import ZoneGeometry
-from ticodm.problem.observations.band_chances import band_chances
+from ticodm.problem.space import ZoneGeometry
 
 TOWN, ZONES = town()[0], np.arange(8)
 IS_OWN = np.eye(8, dtype=bool)

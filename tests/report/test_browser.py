@@ -15,10 +15,10 @@ from ticodm.cli import main
 from ticodm.demo.names import LABEL
 from ticodm.models.registry import make_sampler
 from ticodm.posterior.run import run_sampler
-from ticodm.report.comparison import Scored
+from ticodm.report.findings import Scored
 from ticodm.report.html import write_report
-from ticodm.study.intermediates.scores import read_rows
-from ticodm.study.steps.metrics import score_runs
+from ticodm.study.intermediates import read_rows
+from ticodm.study.steps.products import score_runs
 
 playwright = pytest.importorskip("playwright.sync_api")
 expect = playwright.expect

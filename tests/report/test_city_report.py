@@ -5,8 +5,7 @@ from tests.models.overdispersed.towns import declare, town
 from ticodm.models.registry import make_sampler
 from ticodm.posterior.run import run_sampler
 from ticodm.report.findings import given
-from ticodm.study.steps.metrics import score_runs
-from ticodm.study.steps.report import report_city
+from ticodm.study.steps.products import report_city, score_runs
 
 YORK, BRISTOL = "E06000014", "E06000023"
 

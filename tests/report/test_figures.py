@@ -11,8 +11,7 @@ from tests.oracles import STANDARD_ERRORS
 from tests.runs import make_plain_run
 from ticodm.posterior import posterior
 from ticodm.report import explorer
-from ticodm.report.comparison import LEVELS, coverage
-from ticodm.report.findings import findings
+from ticodm.report.findings import LEVELS, coverage, findings
 from ticodm.report.tally import tally
 
 RNG = np.random.default_rng(0)

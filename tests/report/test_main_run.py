@@ -1,6 +1,6 @@
 from ticodm.study.config.city import City
+from ticodm.study.config.city_inputs import exported_run, main_run
 from ticodm.study.config.schema import CitySettings, RunLine
-from ticodm.study.config.shown_runs import exported_run, main_run
 
 LINES = [
     {"model": "ipf"},

@@ -6,12 +6,10 @@ import pandas as pd
 import pytest
 
 from tests.report.grid_town import OUTLIER, grid_run
-from ticodm.network.counts import counting_errors
-from ticodm.problem.observations.base_table import BaseTable
-from ticodm.report.base_change import base_change
+from ticodm.evidence.base_table import BaseTable
+from ticodm.network.links import counting_errors
 from ticodm.report.html import write_report
-from ticodm.report.next_counts import next_counts
-from ticodm.report.traffic import traffic_view
+from ticodm.report.traffic import base_change, next_counts, traffic_view
 
 
 @pytest.fixture(scope="module")

@@ -14,7 +14,7 @@ from tests.study.cities import load_city, problem_of
 from ticodm import api
 from ticodm.cli import main
 from ticodm.errors import InputError
-from ticodm.problem.store import problem_digest
+from ticodm.posterior.problem_format import problem_digest
 
 
 def zones(ids=("007", "Môn", "x", "y"), east=0.0):

@@ -3,7 +3,7 @@ import socket
 
 import pytest
 
-from ticodm.study.recovery import Builds, join_as_job
+from ticodm.study.job import Builds, join_as_job
 
 
 @pytest.fixture(autouse=True)

@@ -8,12 +8,11 @@ from tests.study.cities import load_city, problem_of
 from ticodm.errors import InputError
 from ticodm.problem.constraints import make_constraints
 from ticodm.problem.problem import Problem
-from ticodm.study.constraints import constrained
-from ticodm.study.intermediates.costs import load_matrix, save_matrix
-from ticodm.study.intermediates.totals import Totals, load_totals
+from ticodm.study.intermediates import load_matrix, save_matrix
 from ticodm.study.job import refusals, run_step, step
-from ticodm.study.steps.metrics import compare_corrections
-from ticodm.study.steps.problems import declare_true_cells
+from ticodm.study.steps.problems import constrained, declare_true_cells
+from ticodm.study.steps.products import compare_corrections
+from ticodm.study.totals import Totals, load_totals
 from ticodm.support import code_digest
 from ticodm.support.code_digest import source_files
 

@@ -3,7 +3,8 @@ import os
 import pytest
 
 from ticodm.posterior.checkpoint import bytes_to_draw
-from ticodm.support import cores, memory
+from ticodm.support import cores
+from ticodm.support import cores as memory
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs processor affinity")

@@ -4,7 +4,7 @@ import sys
 import numpy as np
 
 from ticodm.support.furness import furness_factors
-from ticodm.tables.fitting import fit_margins
+from ticodm.tables.balancing import fit_margins
 
 SEED = np.array([[5.0, 1, 0], [2, 7, 1], [0, 0, 0], [1, 3, 9]])
 ROWS, COLUMNS = np.array([4.0, 9, 0, 7]), np.array([8.0, 2, 10])
@@ -26,5 +26,5 @@ def test_a_round_ends_with_the_columns_and_a_tolerance_ends_the_rounds():
 
 
 def test_a_problem_is_built_without_numba():
-    code = "import sys, ticodm.problem.build; sys.exit('numba' in sys.modules)"
+    code = "import sys, ticodm.building.build; sys.exit('numba' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

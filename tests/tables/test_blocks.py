@@ -6,9 +6,8 @@ from hypothesis import strategies as st
 from tests.oracles import SIGNIFICANCE, STANDARD_ERRORS, enumerate_tables, fit_to_law
 from ticodm.errors import InputError
 from ticodm.models.ipf import fit_and_round
-from ticodm.problem.blocks import POOLED, Blocks
-from ticodm.problem.constraints import FREE, make_constraints
-from ticodm.tables.block_fitting import fit_blocks
+from ticodm.problem.constraints import FREE, POOLED, Blocks, make_constraints
+from ticodm.tables.balancing import fit_blocks
 from ticodm.tables.block_space import block_space, solve_for_table
 from ticodm.tables.conditional import ConditionalTables
 
@@ -84,7 +83,7 @@ def random_case(seed, margins, *, shape, trips, share):
 
 
 def test_one_chain_reaches_every_table_whichever_cells_are_known():
-    from ticodm.tables.strips import choose_partners, sweep_strips
+    from ticodm.tables.block_moves import choose_partners, sweep_strips
 
     rng, sizes = np.random.default_rng(0), []
     for seed in range(40):

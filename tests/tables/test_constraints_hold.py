@@ -11,7 +11,7 @@ from ticodm import InputError, sample_tables
 from ticodm.models.ipf import fit_and_round
 from ticodm.support.diagnostics import rhat_and_ess
 from ticodm.tables.conditional import ConditionalTables
-from ticodm.tables.markov_basis import basis_size
+from ticodm.tables.moves import basis_size
 
 seeded = settings(derandomize=True, deadline=None, max_examples=120, database=None)
 shapes = st.tuples(st.integers(1, 6), st.integers(1, 6))

@@ -19,8 +19,8 @@ from ticodm.models.registry import make_sampler
 from ticodm.posterior.run import run_sampler
 from ticodm.report.findings import findings
 from ticodm.tables import fisher, mixing
+from ticodm.tables.balancing import fit_margins
 from ticodm.tables.conditional import ConditionalTables
-from ticodm.tables.fitting import fit_margins
 
 DRAWS = 2000
 

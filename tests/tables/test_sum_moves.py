@@ -7,8 +7,7 @@ from scipy.special import softmax
 from scipy.stats import chisquare
 
 from tests.oracles import SIGNIFICANCE, enumerate_tables, poisson_log_weights
-from ticodm.problem.blocks import Blocks
-from ticodm.problem.constraints import known_from_cells, make_constraints
+from ticodm.problem.constraints import Blocks, known_from_cells, make_constraints
 from ticodm.tables.sum_moves import SumMoves
 
 ROWS, COLUMNS, GROUPS = [3, 2, 3], [2, 3, 3], np.array([0, 0, 1])

@@ -3,7 +3,7 @@ from threading import Event
 import numpy as np
 
 from ticodm.problem.constraints import make_constraints
-from ticodm.tables import sweep
+from ticodm.tables import fisher as sweep
 from ticodm.tables.space import table_space
 
 

@@ -6,9 +6,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.stats import nchypergeom_fisher
 
 from tests.oracles import SIGNIFICANCE, STANDARD_ERRORS, fit_to_law
-from ticodm.tables.three_way import split
-from ticodm.tables.three_way.layout import Layout, balanced_shares
-from ticodm.tables.three_way.split import UnsplittableError, draw_split
+from ticodm.tables import three_way as split
+from ticodm.tables.three_way import Layout, UnsplittableError, balanced_shares, draw_split
 
 
 def layout_of(counts, *, both_ends=True):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from ticodm.study.paths import HOME
+from ticodm.study.home import HOME
 
 JOINT = {"model": "harris-wilson", "constraints": "both10", "intensity": "total", "noise": "high"}
 RUN = "results/demo/runs/harris-wilson_network_both10_total_high"

@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from ticodm.study.paths import SNAKEFILE
+from ticodm.study.home import SNAKEFILE
 
 SNAKEMAKE = ["snakemake", "--snakefile", str(SNAKEFILE)]
 TOTALS = "results/village/inputs/totals.json"

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ticodm.census.downloads.services import Services
 from ticodm.study.config.loading import load_study
-from ticodm.study.steps.downloads import fetch
+from ticodm.study.steps.inputs import fetch
 
 FLOWS = """Area of residence,Area of workplace,All categories: Method of travel to work,Train
 E02000001,E02000001,5,1

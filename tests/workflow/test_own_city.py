@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from ticodm.study.paths import SNAKEFILE
+from ticodm.study.home import SNAKEFILE
 
 CITY = {
     "origins": "v/origins.csv",

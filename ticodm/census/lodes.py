@@ -21,7 +21,7 @@ import pandas as pd
 from ticodm.census.lodes_years import PLANNING_REGIONS
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
-from ticodm.files.compression import archive_names, open_bytes
+from ticodm.files.decoding import archive_names, open_bytes
 from ticodm.files.omissions import Omission, omission
 from ticodm.files.tabular.sheet import reading_note
 

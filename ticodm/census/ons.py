@@ -1,25 +1,255 @@
 """Census flows and BRES jobs, summed to a level and cut to a study area."""
 
-from collections.abc import Collection, Iterable
+import re
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
+from difflib import get_close_matches
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from ticodm.census.ons_bulk import choose_member, flow_pieces
-from ticodm.census.ons_lookup import LEVELS, Level, check_summable, level_of, parents
-from ticodm.errors import InputError
+from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice, as_choice
-from ticodm.files.ids import check_covered
+from ticodm.files.decoding import archive_names, open_bytes
+from ticodm.files.ids import check_covered, ids_from_cells, is_new_in_2021, unmatched
+from ticodm.files.matrices import is_matrix_format
 from ticodm.files.omissions import Omission, omission
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.counts import sheet_counts
-from ticodm.files.tabular.non_places import drop_non_places
-from ticodm.files.tabular.pairs import ENDS, check_repeats
-from ticodm.files.tabular.sheet import read_sheet
-from ticodm.files.tabular.unmarked_totals import with_zones
+from ticodm.files.tabular.grid import SPACES, decode_grid, read_grid
+from ticodm.files.tabular.pair_columns import LongColumns, long_columns, long_ends
+from ticodm.files.tabular.pairs import (
+    ENDS,
+    Kind,
+    check_repeats,
+    checked_trips,
+    drop_non_places,
+    file_pairs,
+    trips_in,
+)
+from ticodm.files.tabular.sheet import Sheet, find_sheet, read_sheet
+from ticodm.files.tabular.totals import with_zones
 from ticodm.support.arrays import Mask
+
+# The ONS area lookup: which LSOA, MSOA and district each output area lies in.
+
+Level = Literal["oa", "lsoa", "msoa", "district"]
+LEVELS: tuple[Level, ...] = ("oa", "lsoa", "msoa", "district")  # finest first
+
+_HEADINGS = {
+    "oa": r"oa\d*(cd)?",
+    "lsoa": r"lsoa\d*(cd)?",
+    "msoa": r"msoa\d*(cd)?",
+    "district": r"(lad|ltla)\d*(cd)?|district",
+    "district_name": r"(lad|ltla)\d*nm|district_name",
+}
+_CODES = {"oa": "[EW]00", "lsoa": "[EW]01", "msoa": "[EW]02", "district": "E0[6-9]|W06"}
+
+
+def read_lookup(path: str | Path, *, year: int | None = None) -> pd.DataFrame:
+    """Those of the columns oa, lsoa, msoa, district and district_name that the file has.
+
+    Where it has a level's codes for two censuses, those of `year` are read, or else the first.
+    """
+    grid = read_grid(path)
+    for top, row in enumerate(grid.cells[:30].tolist()):
+        columns = _find_columns(row, year)
+        if sum(level in columns for level in LEVELS) > 1:
+            body = grid.cells[top + 1 :]
+            break
+    else:
+        raise InputError(
+            f"{path} is not an area lookup. It needs two or more of the headings "
+            "OA11CD, LSOA11CD, MSOA11CD and LAD11CD, or the same for 2021."
+        )
+    names = [name for name in _HEADINGS if name in columns]
+    lookup = pd.DataFrame({name: ids_from_cells(body[:, columns[name]]) for name in names})
+    levels = [level for level in LEVELS if level in lookup]
+    lookup = lookup[(lookup[levels] != "").all(axis=1)].drop_duplicates(ignore_index=True)
+    if lookup.empty:
+        raise InputError(f"{path} has no row with a code at every level. Get the lookup again.")
+    is_2011 = "11" in row[columns[levels[0]]]
+    lookup.attrs.update(source=str(path), year=2011 if is_2011 else None)
+    return lookup
+
+
+def district_zones(lookup: pd.DataFrame, district: str, level: Level) -> list[str]:
+    """The sorted codes of one level in a district, given by its code or its name."""
+    _require(lookup, "district")
+    _require(lookup, level)
+    labels = lookup[[name for name in ("district", "district_name") if name in lookup]]
+    is_inside = labels.apply(lambda names: names.str.casefold() == district.casefold()).any(axis=1)
+    if not is_inside.any():
+        close = get_close_matches(district, pd.unique(labels.to_numpy().ravel()).tolist(), 3)
+        raise InputError(
+            f"{_source(lookup)} has no district {district!r}. "
+            + (f"The nearest are {list_some(close)}. " if close else "")
+            + "Use the code or name that the district had in the lookup's year."
+        )
+    return sorted(lookup.loc[is_inside, level].unique())
+
+
+def level_of(code: str) -> Level | None:
+    """The level of an ONS code of England or Wales."""
+    return next(
+        (level for level in LEVELS if re.fullmatch(rf"({_CODES[level]})\d{{6}}", code)), None
+    )
+
+
+def parents(lookup: pd.DataFrame, level: Level) -> dict[str, str]:
+    """The zone of `level` that holds each code of that level or a finer one."""
+    _require(lookup, level)
+    found: dict[str, str] = {}
+    for finer in LEVELS[: LEVELS.index(level) + 1]:
+        if finer in lookup:
+            links = pd.DataFrame({"child": lookup[finer], "parent": lookup[level]})
+            links = links.drop_duplicates()
+            if (split := links["child"].duplicated()).any():
+                raise InputError(
+                    f"{_source(lookup)} puts {list_some(links['child'][split].unique())} in more "
+                    f"than one {level}. Use an exact-fit lookup."
+                )
+            found.update(zip(links["child"].tolist(), links["parent"].tolist(), strict=True))
+    return found
+
+
+def check_summable(
+    codes: Collection[str], level: Level, lookup: pd.DataFrame | None, source: str
+) -> None:
+    """Refuse codes that a lookup lacks, unless they can simply lie outside its area."""
+    found = {level_of(code) for code in codes}
+    coarser = [other for other in LEVELS[LEVELS.index(level) + 1 :] if other in found]
+    if coarser and not found & set(LEVELS[: LEVELS.index(level) + 1]):
+        raise InputError(
+            f"{source} is by {coarser[0].upper()}, which cannot be split into {level.upper()}s. "
+            "Use a finer file or a coarser level."
+        )
+    if lookup is None:
+        if finer := [other for other in LEVELS[: LEVELS.index(level)] if other in found]:
+            raise InputError(
+                f"{source} is by {finer[0].upper()}. Give an area lookup to sum it to "
+                f"{level.upper()}s."
+            )
+        return
+    newer = [code for code in codes if is_new_in_2021(code)]
+    if newer and lookup.attrs.get("year") == 2011:
+        known = [code for name in LEVELS if name in lookup for code in lookup[name].unique()]
+        raise unmatched(newer, source=source, lacking=_source(lookup), available=known)
+
+
+def _find_columns(row: list[str], year: int | None) -> dict[str, int]:
+    columns: dict[str, int] = {}
+    digits = "" if year is None else str(year)[2:]
+    for position, heading in sorted(enumerate(row), key=lambda each: digits not in each[1]):
+        for name, pattern in _HEADINGS.items():
+            if re.fullmatch(pattern, heading, re.IGNORECASE):
+                columns.setdefault(name, position)
+    return columns
+
+
+def _require(lookup: pd.DataFrame, level: str) -> None:
+    if level not in LEVELS:
+        raise InputError(f"Unknown level {level!r}. Choose from {list_some(LEVELS)}.")
+    if level not in lookup:
+        raise InputError(f"{_source(lookup)} has no {level} codes. Use a lookup that has them.")
+
+
+def _source(lookup: pd.DataFrame) -> str:
+    return str(lookup.attrs.get("source", "The lookup"))
+
+
+# Reading a national table of flows a piece at a time, in bounded memory.
+
+LARGE_BYTES = 16_000_000
+ROWS_PER_PIECE = 250_000
+_HEAD_BYTES = 100_000
+_MEMBER_LEVEL = re.compile(r"_(oa|lsoa|msoa|ltla)(_v\d+)?\.csv$", re.IGNORECASE)
+
+
+def choose_member(path: str | Path, finest: Level | None) -> str | None:
+    """Of the tables in a Census 2021 archive, the coarsest that is fine enough."""
+    levels = {
+        match[1].lower().replace("ltla", "district"): name
+        for name in archive_names(path)
+        if (match := _MEMBER_LEVEL.search(name))
+    }
+    usable = LEVELS[: LEVELS.index(finest) + 1] if finest else ()
+    return next((levels[level] for level in reversed(usable) if level in levels), None)
+
+
+def flow_pieces(
+    path: str | Path, choice: Choice, *, member: str | None = None, kind: Kind = "counts"
+) -> Iterator[pd.DataFrame]:
+    """The pairs of a file, indexed by line: in pieces if it is large, long and plain."""
+    with open_bytes(path, member=member) as stream:
+        start = stream.read(LARGE_BYTES)
+    head = start[:_HEAD_BYTES].rpartition(b"\n")[0]
+    if len(start) == LARGE_BYTES and head and b"\0" not in head and not is_matrix_format(head):
+        sheet = find_sheet(decode_grid(head, str(path)))
+        ends = long_ends(sheet, choice)
+        if ends and not sheet.remarks and sheet.delimiter != SPACES:
+            columns = long_columns(sheet, ends, choice, costs=False)
+            for column in (k for k in columns if k is not None):
+                sheet.ids(column)  # so that only the other columns are reported
+            attrs = sheet.attrs(columns.note(sheet, choice))
+            for piece in _stream(path, member, sheet, columns):
+                read = trips_in(piece["value"].to_numpy())
+                piece = checked_trips(piece, str(path), kind)
+                piece.attrs = attrs | {"read": read}
+                yield piece
+            return
+    yield file_pairs(path, kind, choice, member=member)
+
+
+def _stream(
+    path: str | Path, member: str | None, head: Sheet, columns: LongColumns
+) -> Iterator[pd.DataFrame]:
+    names = {int(head.positions[k]): name for name, k in columns._asdict().items() if k is not None}
+    with open_bytes(path, member=member) as stream:
+        try:
+            for piece in pd.read_csv(
+                stream,
+                sep=head.delimiter,
+                header=None,
+                skiprows=int(head.lines[0]) - 1,
+                usecols=list(names),
+                dtype=str,
+                na_filter=False,
+                encoding_errors="replace",
+                chunksize=ROWS_PER_PIECE,
+                low_memory=False,
+            ):
+                piece.index += int(head.lines[0])
+                yield _clean(piece.rename(columns=names), head)
+        except pd.errors.ParserError as error:
+            raise InputError(f"{path} is not a regular table ({error}). Get it again.") from error
+
+
+def _clean(piece: pd.DataFrame, head: Sheet) -> pd.DataFrame:
+    """Parse each distinct text once."""
+    cleaned = {}
+    for name, texts in piece.items():
+        codes, distinct = pd.factorize(texts.fillna(""))
+        distinct = distinct.str.strip()
+        if name == "value":
+            values = pd.to_numeric(distinct.str.replace(",", ""), errors="coerce")
+            cleaned[name] = values.to_numpy(float)[codes]
+            continue
+        ids = ids_from_cells(distinct.tolist())
+        if name in ENDS and any(not zone or headings.is_total(zone) for zone in ids):
+            raise InputError(
+                f"{head.source} has a total or a blank id between lines {piece.index[0]} and "
+                f"{piece.index[-1]}. Delete it: a file this large holds only pairs of zones."
+            )
+        if any("\ufffd" in zone for zone in ids):
+            raise InputError(f"{head.source} has ids that are not UTF-8. Save the file as UTF-8.")
+        cleaned[name] = pd.Index(ids).take(codes)
+    return pd.DataFrame(cleaned).set_axis(piece.index)
+
+
+# Census flows and BRES jobs, summed to a level and cut to a study area.
 
 _ELSEWHERE = "trips with neither end in the study area"
 
@@ -178,3 +408,61 @@ def _cut(
     if start.parents is None and end.parents is None:
         return inside
     return inside.groupby(ENDS, as_index=False, sort=False)["value"].sum()
+
+
+# The census's tables of people by category, such as QS702EW, QS703EW, TS058 and TS061.
+
+_NOMIS_HEADING = re.compile(r"(?:[^:;]+: )?(.+); measures: value", re.IGNORECASE)
+_TABLE_NAME = re.compile(r"^(method (of|used to) travel|distance travelled)[^:]*: *", re.IGNORECASE)
+_WHOLE = {"rural urban": "total", "rural_urban_name": "total", "measures_name": "value"}
+_EDGE = "(2|5|10|20|30|40|60)km"
+_BAND = re.compile(rf"less than {_EDGE}|{_EDGE} (to less than {_EDGE}|and over)", re.IGNORECASE)
+_BANDS = 8
+_NO_DISTANCE = re.compile(r"works? mainly .*|other|does not apply", re.IGNORECASE)
+_STATISTIC = re.compile(r"(total|average) distance \(km\)", re.IGNORECASE)
+
+
+def category(heading: str) -> str:
+    """A heading without the name of its table and its measure."""
+    match = _NOMIS_HEADING.fullmatch(heading)
+    return _TABLE_NAME.sub("", match[1] if match else heading).strip()
+
+
+def observations(sheet: Sheet) -> int | None:
+    """The column of counts, if this is a long table from the Nomis API or the ONS website."""
+    names = [re.sub(r"[\W_]", "", name.lower()) for name in sheet.header or ()]
+    return next((k for k, name in enumerate(names) if name in ("obsvalue", "observation")), None)
+
+
+def whole_areas(sheet: Sheet) -> Sheet:
+    """Without the rural and urban parts, and the percentages, that Nomis lists beside a count."""
+    for k, name in enumerate(sheet.header or ()):
+        if wanted := _WHOLE.get(name.lower()):
+            is_kept = np.strings.lower(sheet.cells[:, k]) == wanted
+            if not is_kept.any():
+                raise InputError(
+                    f"{sheet.source} has no row whose {name} is {wanted.title()}. "
+                    "Get the counts for whole zones."
+                )
+            others = sheet.cells[~is_kept, k].tolist()
+            what = "rows that give the same people in parts or as percentages"
+            sheet.set_aside(what, rows=~is_kept, names=others, is_counted=False)
+            sheet = sheet.rows(is_kept)
+    return sheet
+
+
+def is_distance_table(bands: Collection[str], others: Collection[str]) -> bool:
+    """Whether these are the census's bands: all of them, or fewer beside its home workers."""
+    is_whole = len(bands) == _BANDS or any(
+        re.fullmatch("works? mainly .*home", name.lower()) for name in others
+    )
+    return is_whole and all(map(_BAND.fullmatch, bands))
+
+
+def has_no_distance(name: str) -> bool:
+    """Whether a category of the distance table holds people with no fixed workplace."""
+    return bool(_NO_DISTANCE.fullmatch(name))
+
+
+def is_distance_statistic(name: str) -> bool:
+    return bool(_STATISTIC.fullmatch(name))

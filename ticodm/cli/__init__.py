@@ -12,12 +12,12 @@ from ticodm.errors import TicodmError
 
 # Each command, and the module of this package that defines it under that name.
 COMMANDS = {
-    "reconstruct": "reconstruct",
-    "forecast": "forecast",
-    "score": "score",
-    "export": "export",
-    "init": "study",
-    "run": "study",
+    "reconstruct": "commands",
+    "forecast": "commands",
+    "score": "commands",
+    "export": "commands",
+    "init": "commands",
+    "run": "commands",
 }
 BAD_INPUT, INTERRUPTED = 2, 130
 

@@ -8,8 +8,7 @@ from typing import Any, get_args
 import click
 
 from ticodm.files.columns import parse_options
-from ticodm.inputs.declaration import OPTIONS, TYPES, choices, flag
-from ticodm.inputs.scenario import CHANGES, MAY_BE_FACTORS
+from ticodm.inputs.declaration import CHANGES, MAY_BE_FACTORS, OPTIONS, TYPES, choices, flag
 
 _OTHERS = "The model and the run"
 

@@ -12,9 +12,15 @@ from numpy.typing import NDArray
 from osmium.osm.mutable import Node, Relation, Way
 from pyproj import Transformer
 
-from ticodm.demo.buildings import Block, Building, build_blocks
-from ticodm.demo.commuters import create_posts, search_for_jobs
-from ticodm.demo.modes import DRIVER, choose_modes
+from ticodm.demo.commuters import (
+    DRIVER,
+    choose_modes,
+    commute_across,
+    count_cars,
+    create_posts,
+    found_settlements,
+    search_for_jobs,
+)
 from ticodm.demo.names import (
     COUNTS_FILE,
     FLOWS_FILE,
@@ -25,10 +31,18 @@ from ticodm.demo.names import (
     REGION,
     ZONES_FILE,
 )
-from ticodm.demo.streets import BANNED_TURNS, CRS, StreetPlan, draw_zones, lay_streets, river
-from ticodm.demo.surroundings import commute_across, found_settlements
-from ticodm.demo.traffic import count_cars
-from ticodm.files.atomic import atomic_path, write_text
+from ticodm.demo.plan import (
+    BANNED_TURNS,
+    CRS,
+    Block,
+    Building,
+    StreetPlan,
+    build_blocks,
+    draw_zones,
+    lay_streets,
+    river,
+)
+from ticodm.files.writing import atomic_path, write_text
 from ticodm.support.arrays import Floats
 
 

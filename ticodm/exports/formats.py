@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 from ticodm.errors import InputError, require_whole
 
 if TYPE_CHECKING:
-    from ticodm.exports.population import Population, Sites
+    from ticodm.exports.agents import Population, Sites
     from ticodm.posterior.posterior import Posterior
-    from ticodm.problem.geometry import ZoneGeometry
+    from ticodm.problem.space import ZoneGeometry
 
 _OMX_DRAWS = 10
 
@@ -32,7 +32,7 @@ class ExportOptions:
 
 def write_export(name: str, posterior: "Posterior", options: ExportOptions, path: Path) -> str:
     """Write one file, and say in a few words what it holds."""
-    from ticodm.exports.own_files import check_target
+    from ticodm.exports.matrices import check_target
 
     if options.square and name != "omx":
         raise InputError("Only --format omx takes --square. Leave it out.")
@@ -62,7 +62,7 @@ def with_facilities(
         return options
     if name not in ("agents", "matsim"):
         raise InputError("Only agents and matsim take --homes and --workplaces. Leave them out.")
-    from ticodm.exports.facilities import sites_from_file
+    from ticodm.exports.agents import sites_from_file
 
     problem, geometry = posterior.problem, require_geometry(posterior, "placing facilities")
     starts = problem.origins, geometry.origin_shapes, geometry.crs
@@ -105,8 +105,7 @@ def _matsim(posterior: "Posterior", options: ExportOptions, path: Path) -> str:
 
 
 def _omx(posterior: "Posterior", options: ExportOptions, path: Path) -> str:
-    from ticodm.exports.omx import write_omx, write_square_omx
-    from ticodm.exports.zone_numbers import codes_path
+    from ticodm.exports.matrices import codes_path, write_omx, write_square_omx
 
     count = min(_OMX_DRAWS, posterior.draws)
     draws = options.draws or [k * posterior.draws // count for k in range(count)]
@@ -118,8 +117,7 @@ def _omx(posterior: "Posterior", options: ExportOptions, path: Path) -> str:
 
 
 def _visum(posterior: "Posterior", options: ExportOptions, path: Path) -> str:
-    from ticodm.exports.visum import write_visum
-    from ticodm.exports.zone_numbers import codes_path
+    from ticodm.exports.matrices import codes_path, write_visum
 
     draw, *others = options.draws or [0]
     if others:
@@ -130,8 +128,7 @@ def _visum(posterior: "Posterior", options: ExportOptions, path: Path) -> str:
 
 
 def _gpkg(posterior: "Posterior", options: ExportOptions, path: Path) -> str:
-    from ticodm.exports.geopackage import LEFT_OUT, write_geopackage
-    from ticodm.exports.link_layers import has_link_layers
+    from ticodm.exports.geopackage import LEFT_OUT, has_link_layers, write_geopackage
 
     if not has_link_layers(posterior):
         require_geometry(posterior, "a GeoPackage")
@@ -153,8 +150,8 @@ FORMATS: dict[str, Callable[["Posterior", ExportOptions, Path], str]] = {
 def _population(posterior: "Posterior", options: ExportOptions) -> "Population":
     import numpy as np
 
-    from ticodm.exports.departures import read_profile
-    from ticodm.exports.population import Population
+    from ticodm.exports.agents import Population
+    from ticodm.exports.legs import read_profile
 
     if posterior.quantity != "table":
         raise InputError(

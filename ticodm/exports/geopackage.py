@@ -4,22 +4,65 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyogrio
 import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
 
-from ticodm.exports.link_layers import Layer, has_link_layers, link_layers
+from ticodm.evidence.traffic_counts import TrafficCounts
 from ticodm.exports.matrices import named_matrices, suffixes
-from ticodm.files.atomic import atomic_path
-from ticodm.files.chunks import Sparse
+from ticodm.files.netcdf import Sparse
+from ticodm.files.writing import atomic_path
+from ticodm.models.sampler import LINK_FLOW
+from ticodm.network.matching import link_lines
+from ticodm.posterior.links import count_frame, link_frame, require_traffic
 from ticodm.posterior.posterior import Posterior
-from ticodm.problem.geometry import ZoneGeometry, anchors
 from ticodm.problem.problem import Problem
+from ticodm.problem.space import ZoneGeometry, anchors
 from ticodm.support.arrays import Ints
+
+# A run's links and counts, as layers of a GeoPackage.
+
+Layer: TypeAlias = tuple[Any, str, str | None]  # its features, their kind of geometry, and its CRS
+
+
+def has_link_layers(posterior: Posterior) -> bool:
+    """Link flows belong to the whole run, and need positions to be drawn."""
+    if LINK_FLOW not in posterior.names or posterior.chosen_segment:
+        return False
+    return require_traffic(posterior).network.positions is not None
+
+
+def link_layers(posterior: Posterior, draws: Sequence[int]) -> dict[str, Layer]:
+    """A count that has no point of its own lies half way along its first link."""
+    traffic, links = require_traffic(posterior), link_frame(posterior)
+    network, lines = traffic.network, link_lines(traffic.network)
+    flows = posterior.variable(LINK_FLOW).reshape(-1, len(network))
+    links = links.assign(**{f"draw_{draw}": flows[draw] for draw in draws})
+    links["name"] = "" if network.names is None else network.names
+    layers = {"links": (_features(links, lines), "LineString", network.crs)}
+    if counts := posterior.problem.observation(TrafficCounts):
+        placed = counts.placed
+        firsts = lines[[own[0] for own in placed.links]]
+        points = shapely.line_interpolate_point(firsts, 0.5, normalized=True)
+        if placed.positions is not None:
+            is_point = np.isfinite(placed.positions).all(axis=1)
+            points[is_point] = shapely.points(placed.positions[is_point])
+        frame = count_frame(placed, traffic, links["mean"].to_numpy())
+        layers["counts"] = _features(frame, points), "Point", network.crs
+    return layers
+
+
+def _features(frame: pd.DataFrame, shapes: np.ndarray) -> pa.Table:
+    table = pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
+    return table.append_column("geometry", pa.array(shapely.to_wkb(shapes), pa.binary()))
+
+
+# Zones, desire lines, links and counts as a GeoPackage.
 
 LEFT_OUT = (
     "the table is large, so a pair has a line only if its mean is 0.5 or more, or it has trips in "

@@ -1,6 +1,7 @@
 """Zones from any vector file, and finding their ids among its columns."""
 
 import io
+import json
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -9,17 +10,18 @@ from typing import Any
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pyogrio
 import shapely
 from numpy.typing import NDArray
 
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
-from ticodm.files.compression import archive_names, open_bytes
-from ticodm.files.encodings import decode_text, is_western
+from ticodm.files.decoding import archive_names, decode_text, is_western, open_bytes
 from ticodm.files.ids import id_text, id_texts, unmatched
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.sheet import reading_note
+from ticodm.files.writing import atomic_path
 
 _INDEX = "the index"
 _LAYER_SUFFIXES = (".shp", ".gpkg", ".geojson", ".json", ".fgb")
@@ -246,3 +248,23 @@ def _valid_shapes(shapes: NDArray[Any], ids: list[str], source: str) -> NDArray[
     invalid = ~shapely.is_valid(shapes)
     shapes[invalid] = shapely.make_valid(shapes[invalid], method="structure")
     return shapes
+
+
+# Keeping a table of shapes, with a few facts about it, in one GeoParquet file.
+
+_KEY = b"ticodm"
+
+
+def save_shapes(frame: gpd.GeoDataFrame, facts: dict[str, Any], path: str | Path) -> None:
+    """Write the frame, with `facts` as JSON in the file's metadata."""
+    buffer = io.BytesIO()
+    frame.to_parquet(buffer)
+    table = pq.read_table(buffer)
+    metadata = {**table.schema.metadata, _KEY: json.dumps(facts)}
+    with atomic_path(path) as partial:
+        pq.write_table(table.replace_schema_metadata(metadata), partial)
+
+
+def load_shapes(path: str | Path) -> tuple[gpd.GeoDataFrame, dict[str, Any]]:
+    """Read what `save_shapes` wrote."""
+    return gpd.read_parquet(path), json.loads(pq.read_schema(path).metadata[_KEY])

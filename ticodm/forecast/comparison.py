@@ -8,11 +8,11 @@ import shapely
 from ticodm.forecast.link_flows import LinkPivot
 from ticodm.forecast.pivot import TOLERANCE, Pivot
 from ticodm.posterior.posterior import DEFAULT_LEVEL, LEAST_LISTED, MOST_LISTED_PAIRS
-from ticodm.problem.forecast import Change, Forecast
-from ticodm.problem.geometry import anchors
+from ticodm.problem.findings import Change, Forecast
 from ticodm.problem.problem import Problem
+from ticodm.problem.space import anchors
 from ticodm.support.arrays import Floats, Ints, Mask
-from ticodm.support.parallel import in_parallel
+from ticodm.support.cores import in_parallel
 
 FIGURES = ("trips", "mean_length", "mean_cost", "within_share", "area_share")
 # Every change is held in memory until its interval is found, so a large table pairs fewer draws.

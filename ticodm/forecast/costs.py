@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from ticodm.building.costs import Skim, cost_matrix, sentinels
 from ticodm.errors import InputError, list_some
+from ticodm.evidence.pair_counts import OTHER_ZONES
 from ticodm.files.ids import unmatched
 from ticodm.files.omissions import omission
 from ticodm.forecast.reading import Read, check_factors, if_factors
 from ticodm.forecast.zoning import Zoning, members_of
 from ticodm.inputs.labelled import Pairs, as_pairs
 from ticodm.problem.constraints import Constraints
-from ticodm.problem.costs import Skim, cost_matrix, sentinels
-from ticodm.problem.geometry import anchors
-from ticodm.problem.observations.pair_counts import OTHER_ZONES
 from ticodm.problem.problem import Problem
+from ticodm.problem.space import anchors
 from ticodm.support.arrays import Floats, Mask
 
 # The median ratios of listed costs to the base run's that suggest another unit, and that show it.

@@ -10,9 +10,8 @@ from numpy.random import Generator
 
 from ticodm.forecast.pivot import Pivot
 from ticodm.models.sampler import FIRST_DRAW, LINK_FLOW, Arrays, Sampler
-from ticodm.models.traffic.loading import load
-from ticodm.models.traffic.remarks import route_remarks
-from ticodm.models.traffic.sampler import mode_shares, vehicles_per_trip
+from ticodm.models.traffic.link_flows import mode_shares, route_remarks, vehicles_per_trip
+from ticodm.models.traffic.route_error import load
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats
 
@@ -87,7 +86,7 @@ def _mode_shares(model: Any, problem: Problem, table: Floats) -> Floats | float:
     assert problem.traffic
     if problem.traffic.segments is None:
         return 1.0
-    from ticodm.models.segments.sampler import Segmented
+    from ticodm.models.segments.splitting import Segmented
 
     return mode_shares(Segmented(model, problem), problem, table)
 

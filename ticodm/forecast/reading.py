@@ -8,11 +8,10 @@ import numpy as np
 
 from ticodm.errors import InputError, list_some, require_number
 from ticodm.files.tabular import headings
-from ticodm.files.tabular.unmarked_totals import with_zones
+from ticodm.files.tabular.totals import with_zones
 from ticodm.inputs.account import AccountBook
-from ticodm.inputs.declaration import READERS, Inputs, choices
+from ticodm.inputs.declaration import MAY_BE_FACTORS, READERS, Inputs, Scenario, choices
 from ticodm.inputs.reading import check_columns, read_input
-from ticodm.inputs.scenario import MAY_BE_FACTORS, Scenario
 from ticodm.support.arrays import Floats
 
 _FACTOR = {"factor", "factors", "growth", "multiplier", "ratio"}

@@ -1,19 +1,34 @@
 """The sampler of a scenario's problem. Its draw k pivots from draw k of the base run."""
 
 import hashlib
+import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from threading import Lock
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from threadpoolctl import threadpool_limits
 
+from ticodm.errors import InputError, require_whole
+from ticodm.forecast.base_run import BaseRun, check_base
+from ticodm.forecast.comparison import compare
+from ticodm.forecast.link_flows import LinkPivot, PivotedLinks
 from ticodm.forecast.pivot import Pivot
-from ticodm.inputs.scenario import Scenario
+from ticodm.forecast.scenario import build_future
+from ticodm.inputs.declaration import Scenario
 from ticodm.models.overdispersed.model import Overdispersed
-from ticodm.models.sampler import FIRST_DRAW, Arrays
+from ticodm.models.registry import completed
+from ticodm.models.sampler import FIRST_DRAW, Arrays, Sampler
+from ticodm.posterior.posterior import Posterior
+from ticodm.problem.findings import UNTESTED, Forecast
+from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats
 from ticodm.support.code_digest import source_digest
+from ticodm.support.cores import require_memory
 from ticodm.tables.conditional import ConditionalTables, compact
 from ticodm.tables.mixing import TableCheck
 
@@ -79,3 +94,94 @@ class ForecastSampler:
                 typical = self._seeds(0, self.pivot.intensities(0, 1))[0]
                 self._tables = ConditionalTables(self.pivot.future.problem.constraints, typical)
             return self._tables
+
+
+# From a stored run and a scenario to the sampler and the problem of a forecast.
+
+_MANY_CELLS = 50_000
+_BYTES_PER_CELL, _DRAWS_FOR_DEMAND = 400, 20
+
+
+def check_apart(run: Posterior, out: str | Path) -> None:
+    if os.path.realpath(out) == os.path.realpath(run.folder):
+        raise InputError(f"{out} holds the base run. Give the forecast a folder of its own.")
+
+
+def forecast_draws(run: Posterior, draws: int | None) -> int:
+    """A draw costs more than the base run's did, so by default a large table continues half."""
+    if draws is None:
+        return -(-run.draws // 2) if run.shape[0] * run.shape[1] > _MANY_CELLS else run.draws
+    draws = require_whole(draws, "draws", least=0)
+    if draws > run.draws:
+        raise InputError(
+            f"Each draw of a forecast continues one of the base run, which has {run.draws:,}. Ask "
+            "for no more than that, or reconstruct it again with more."
+        )
+    return draws
+
+
+def prepare_forecast(
+    run: Posterior, scenario: Scenario, *, draws: int, prior: str | Path | None = None
+) -> tuple[Sampler, Problem]:
+    check_base(run)
+    cells = run.problem.cost.size
+    require_memory(
+        _BYTES_PER_CELL * cells,
+        f"A forecast models all {cells:,} cells one by one, and they",
+        "Use larger zones, or reconstruct part of the map with --area.",
+    )
+    # One thread, as in the chains: sums then round alike whatever the number of cores.
+    with threadpool_limits(1):
+        future = build_future(run.problem, scenario, partial(_vehicles, run))
+        pivot, links = Pivot(BaseRun(run, prior), future, scenario), None
+        problem, sampler = future.problem, ForecastSampler(pivot, scenario, run.summary["settings"])
+        if problem.traffic and problem.traffic.is_assigned:
+            links = LinkPivot(pivot, sampler)
+            problem = replace(problem, traffic=links.traffic)
+        found = compare(pivot, links, draws)
+        notes = (*_inherited(run), *_notes(found, run, draws), *problem.notes)
+        problem = replace(problem, forecast=found, notes=notes)
+        return completed(sampler, problem, links and partial(PivotedLinks, links)), problem
+
+
+def _vehicles(run: Posterior) -> Floats:
+    """Near enough the mean of those that were assigned, but for any between external zones."""
+    traffic, count = run.problem.traffic, min(run.stored, _DRAWS_FOR_DEMAND)
+    assert traffic
+    names = [run.segments[k] for k in traffic.segments or ()] if run.segments else []
+    parts = [*map(run.segment, names)] or [run]
+    tables = (part.stored_table(draw) for part in parts for draw in range(count))
+    return np.asarray(traffic.factor * sum(tables) / count)
+
+
+def _inherited(run: Posterior) -> list[str]:
+    from ticodm.demo.names import LABEL
+
+    return [note for note in run.problem.notes if note == f"{LABEL}."]
+
+
+def _notes(found: Forecast, run: Posterior, draws: int) -> list[str]:
+    notes = [
+        "This is a forecast. A change is the scenario's expected trips less those of doing "
+        "nothing, in the same draw."
+    ]
+    if draws and found.drift:
+        notes.append(
+            f"The pattern of trips drifts by {found.drift:g}, where 1 is the change in commuting "
+            "from 2011 to 2021, and by the same in every scenario. --drift sets this."
+        )
+    if found.changes_costs:
+        mean, *ends = found.elasticity
+        interval = " ({:.2f} to {:.2f})".format(*ends) if ends else ""
+        notes.append(
+            f"A typical pair's trips answer its own cost with an elasticity of {mean:.2f}"
+            f"{interval}, before the totals are met. --elasticity sets this. {UNTESTED}"
+        )
+    if 0 < draws < run.draws:
+        notes.append(f"It continues {draws:,} of the base run's {run.draws:,} draws.")
+    if found.paired_draws < draws:
+        notes.append(f"The table is large, so changes come from {found.paired_draws:,} draws.")
+    given = run.problem.constraints
+    if run.problem.known_cells.any() or given.blocks:
+        notes.append("The base year's known flows inform the forecast, but do not bind it.")
+    return notes

@@ -11,9 +11,9 @@ from ticodm.forecast.reading import read_scenario
 from ticodm.forecast.traffic import Traffics, scenario_networks, scenario_traffic, skims, zones_of
 from ticodm.forecast.trip_ends import scenario_ends, scenario_segments
 from ticodm.forecast.zoning import Zoning, scenario_zoning
-from ticodm.inputs.scenario import Scenario
+from ticodm.inputs.declaration import Scenario
 from ticodm.problem.problem import Problem
-from ticodm.problem.surroundings import Surroundings
+from ticodm.problem.space import Surroundings
 from ticodm.support.arrays import Floats
 
 

@@ -9,15 +9,21 @@ import numpy as np
 import pandas as pd
 
 from ticodm.errors import InputError, list_some
-from ticodm.forecast.link_changes import change_table, changed_links
-from ticodm.forecast.networks import Networks, closed_links, joined, matched_links
+from ticodm.forecast.networks import (
+    Networks,
+    change_table,
+    changed_links,
+    closed_links,
+    joined,
+    matched_links,
+)
 from ticodm.forecast.reading import Read
 from ticodm.forecast.zoning import Zoning
 from ticodm.inputs.reading import read_network_input
 from ticodm.network.assignment import assign, link_costs
 from ticodm.network.links import LinkNetwork, Loading
 from ticodm.network.loading import centroid_loadings
-from ticodm.network.paths import skim
+from ticodm.network.routes import skim
 from ticodm.network.sources import ReadNetwork
 from ticodm.problem.problem import Problem
 from ticodm.problem.traffic import Traffic
@@ -157,7 +163,7 @@ def _loading(base: Problem, network: LinkNetwork, zoning: Zoning, axis: int, rea
         parts.append(replace(own, zones=new[own.zones]))
         new = np.delete(new, own.zones)
     if len(new) and zoning.geometry and network.crs:
-        from ticodm.problem.zone_loading import zone_loadings
+        from ticodm.building.placing import zone_loadings
 
         shapes = zoning.geometry.series(*zoning.ids)[axis].iloc[new]
         own = zone_loadings(network, shapes, shapes, (len(new), len(new)))[axis]

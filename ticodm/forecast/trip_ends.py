@@ -7,7 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ticodm.building.segments import agreeing_ends, differences, shared_out
+from ticodm.building.trip_ends import balanced, rounded
 from ticodm.errors import InputError, list_some, require_number
+from ticodm.evidence.estimated_ends import EstimatedEnds
+from ticodm.evidence.pair_counts import OTHER_ZONES
 from ticodm.files.omissions import omission
 from ticodm.files.tabular.counts import check_counts
 from ticodm.forecast.reading import Read, check_factors, if_factors
@@ -16,12 +20,7 @@ from ticodm.inputs.account import AccountBook
 from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.labelled import Counts, as_counts
 from ticodm.problem.constraints import Constraints, make_constraints
-from ticodm.problem.observations.estimated_ends import EstimatedEnds
-from ticodm.problem.observations.pair_counts import OTHER_ZONES
-from ticodm.problem.problem import Problem
-from ticodm.problem.segment_totals import agreeing_ends, differences, shared_out
-from ticodm.problem.segments import Segments
-from ticodm.problem.totals import balanced, rounded
+from ticodm.problem.problem import Problem, Segments
 from ticodm.support.arrays import Floats, Ints
 
 

@@ -7,17 +7,16 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from ticodm.building.zones import Side
 from ticodm.errors import InputError, list_some
+from ticodm.evidence.pair_counts import OTHER_ZONES
 from ticodm.files.ids import in_order
 from ticodm.files.omissions import omission
 from ticodm.inputs.account import AccountBook
 from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.labelled import as_pairs
-from ticodm.problem.geometry import ZoneGeometry, anchors
-from ticodm.problem.observations.pair_counts import OTHER_ZONES
 from ticodm.problem.problem import Problem
-from ticodm.problem.surroundings import OUTSIDE
-from ticodm.problem.zones import Side
+from ticodm.problem.space import OUTSIDE, ZoneGeometry, anchors
 from ticodm.support.arrays import Ints, Mask
 
 BY_SIDE = (("origins", "residents", "segments"), ("destinations", "jobs", "destination_segments"))
@@ -127,8 +126,8 @@ def _mapped(
     """The shapes of those wanted zones that a map has, in the base run's projection."""
     if (frame := getattr(inputs, name)) is None or base.geometry is None:
         return {}
+    from ticodm.building.placing import projected_zones
     from ticodm.files.vector import zone_ids
-    from ticodm.problem.placing import projected_zones
 
     has_ids = hasattr(frame, "crs")  # anything else is refused below
     ids = [zone for zone in zone_ids(frame, like=wanted) if zone in wanted] if has_ids else [""]

@@ -1,17 +1,98 @@
-"""The study area: its origin and destination zones, in metres."""
+"""The study area in metres: its zones, its projection, and straight-line distances."""
 
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
-from pyproj import CRS
+from numpy.typing import NDArray
+from pyproj import CRS, Proj
+from pyproj.exceptions import ProjError
+from scipy.spatial.distance import cdist
 
-from ticodm.files.geoparquet import load_shapes, save_shapes
-from ticodm.geography.crs import metric_crs
+from ticodm.errors import InputError
+from ticodm.files.vector import load_shapes, save_shapes
+from ticodm.support.arrays import Floats
+
+# Choosing a coordinate system in which distances are metres on the ground.
+
+_MOST_DISTORTION = 0.005
+_SMALLEST_AREA = 2e-4  # degrees across, or about 20 metres
+
+
+def metric_crs(zones: Any) -> CRS:
+    """The zones' own CRS if it is true to scale there, else UTM, else one centred on them.
+
+    `zones` is a GeoSeries or GeoDataFrame. Web Mercator counts in metres but stretches Britain
+    by 60%, so the unit alone does not decide.
+    """
+    longitudes, latitudes = _positions(zones)
+    longitude, latitude = _centre(longitudes, latitudes)
+    utm = (32601 if latitude >= 0 else 32701) + int((longitude + 180) // 6) % 60
+    for candidate in (zones.crs, CRS.from_epsg(utm)):
+        if _true_to_scale(candidate, longitudes, latitudes):
+            return candidate
+    return CRS(proj="aeqd", lon_0=round(longitude, 3), lat_0=round(latitude, 3), datum="WGS84")
+
+
+def _positions(zones: Any) -> tuple[Floats, Floats]:
+    source = zones.attrs.get("source", "The zones")
+    if zones.crs is None or zones.crs.geodetic_crs is None:
+        raise InputError(
+            f"{source}: no coordinate system (CRS) is given, so distances cannot be measured. "
+            "Save the zones with their CRS; a Shapefile needs its .prj file."
+        )
+    points = zones.geometry.representative_point().to_crs(4326)
+    longitudes, latitudes = points.x.to_numpy(), points.y.to_numpy()
+    if not (len(points) and (np.abs(longitudes) <= 360).all() and (np.abs(latitudes) <= 90).all()):
+        raise InputError(
+            f"{source}: some shapes are empty, or their coordinates do not fit the declared "
+            f"coordinate system ({zones.crs.name}). Save the zones with the CRS they were drawn in."
+        )
+    _check_scale(zones, source)
+    return longitudes, latitudes
+
+
+def _check_scale(zones: Any, source: str) -> None:
+    """Degrees under a projected CRS make a study area of a few metres, near that CRS's origin."""
+    bounds = zones.total_bounds
+    reach = np.sort(np.abs(bounds).reshape(2, 2).max(0))
+    if len(zones) < 2 or not np.ptp(bounds.reshape(2, 2), axis=0).any():
+        return
+    box = gpd.GeoSeries.from_xy(bounds[::2], bounds[1::2], crs=zones.crs).to_crs(4326)
+    is_tiny = max(np.ptp(box.x), np.ptp(box.y)) < _SMALLEST_AREA
+    if is_tiny or (zones.crs.is_projected and (reach <= (90, 180)).all()):
+        code = zones.crs.to_authority()
+        raise InputError(
+            f"{source}: in its coordinate system (CRS), {zones.crs.name}"
+            f"{' (' + ':'.join(code) + ')' if code else ''}, all the zones lie within a few "
+            "metres. Its coordinates seem to be degrees: save it with its true CRS, such as "
+            "EPSG:4326."
+        )
+
+
+def _centre(longitudes: Floats, latitudes: Floats) -> tuple[float, float]:
+    # A circular mean, for places that straddle the 180th meridian.
+    direction = np.exp(1j * np.radians(longitudes)).mean()
+    return float(np.angle(direction, deg=True)), float(latitudes.mean())
+
+
+def _true_to_scale(crs: CRS, longitudes: Floats, latitudes: Floats) -> bool:
+    if not crs.is_projected or crs.axis_info[0].unit_conversion_factor != 1:
+        return False
+    try:
+        factors = Proj(crs).get_factors(longitudes, latitudes)
+    except ProjError:
+        return False
+    scales = np.array([factors.tissot_semimajor, factors.tissot_semiminor])
+    return bool((np.abs(scales - 1) <= _MOST_DISTORTION).all())
+
+
+# The study area: its origin and destination zones, in metres.
 
 KINDS = ("home", "work")
 NOUNS = {"home": "homes", "work": "workplaces"}
@@ -89,3 +170,93 @@ def load_area(path: str | Path) -> StudyArea:
 
 def _name(crs: CRS) -> str:
     return "a projection centred on the zones" if crs.name == "unknown" else crs.name
+
+
+# Points spread evenly over zones.
+
+# Steps of the R2 sequence, which covers the unit square evenly at every length.
+_STEPS = np.array([0.7548776662466927, 0.5698402909980532])
+_MOST_CANDIDATES = 2**18
+
+
+def spread_points(shapes: NDArray[Any], count: int) -> Floats:
+    """`count` evenly spread points in each shape, as (zone, point, xy), with no randomness.
+
+    A shape with no area gives one point of its own, repeated.
+    """
+    return np.stack([_spread(shape, count) for shape in shapes])
+
+
+def triangulate(polygon: shapely.Geometry) -> tuple[Floats, Floats]:
+    """The triangles that make up a polygon, as (triangle, corner, xy), and their areas."""
+    triangles = shapely.get_parts(shapely.constrained_delaunay_triangles(polygon))
+    return shapely.get_coordinates(triangles).reshape(-1, 4, 2)[:, :3], shapely.area(triangles)
+
+
+def _spread(shape: shapely.Geometry, count: int) -> Floats:
+    left, bottom, right, top = shape.bounds
+    candidates = 4 * count
+    while shape.area > 0 and candidates <= max(_MOST_CANDIDATES, 64 * count):
+        unit = (0.5 + np.arange(candidates)[:, None] * _STEPS) % 1
+        points = (left, bottom) + unit * (right - left, top - bottom)
+        inside = points[shapely.contains_xy(shape, points[:, 0], points[:, 1])]
+        if len(inside) >= count:
+            return inside[:count]
+        candidates *= 4
+    return np.repeat(shapely.get_coordinates(shape.representative_point()), count, axis=0)
+
+
+# Mean straight-line distances between zones, from their shapes alone.
+
+_POINTS = 64
+# Beyond this many summed radii, a second-order expansion is within 0.5% of the mean over points.
+_NEAR = 2.5
+
+
+def straight_costs(origin_shapes: Any, destination_shapes: Any) -> Floats:
+    """The mean distance in metres between points spread over each origin and each destination.
+
+    Shapes are two GeoSeries in any CRS, or two sequences of geometries already in metres.
+    Every cost is positive: see `fill_zero_costs` for zones given as points.
+    """
+    if hasattr(origin_shapes, "crs"):
+        crs = metric_crs(origin_shapes)
+        origin_shapes = origin_shapes.geometry.to_crs(crs)
+        destination_shapes = destination_shapes.geometry.to_crs(crs)
+    starts = spread_points(np.asarray(origin_shapes), _POINTS)
+    ends = spread_points(np.asarray(destination_shapes), _POINTS)
+    end_moments = _moments(ends)
+    costs = np.empty((len(starts), len(ends)))
+    for row, points in zip(costs, starts, strict=True):
+        row[:] = _row(points, ends, *end_moments)
+    return fill_zero_costs(costs)
+
+
+def fill_zero_costs(costs: Floats) -> Floats:
+    """Give places that coincide half the cost to their nearest neighbour, the usual rule."""
+    zero = costs < 1e-6
+    if not zero.any():
+        return costs
+    filled, (rows, columns) = np.where(zero, np.inf, costs), np.nonzero(zero)
+    nearest = np.minimum(filled.min(1)[rows], filled.min(0)[columns])
+    filled[rows, columns] = np.where(np.isfinite(nearest), nearest / 2, 1.0)
+    return filled
+
+
+def _moments(points: Floats) -> tuple[Floats, Floats]:
+    centres = points.mean(1)
+    offsets = points - centres[:, None]
+    return centres, np.einsum("zpa,zpb->zab", offsets, offsets) / points.shape[1]
+
+
+def _row(points: Floats, ends: Floats, centres: Floats, covariances: Floats) -> Floats:
+    centre, covariance = _moments(points[None])
+    gaps, spread = centres - centre, covariances + covariance
+    distances = np.hypot(gaps[:, 0], gaps[:, 1])
+    variance = spread[:, 0, 0] + spread[:, 1, 1]
+    near = distances <= _NEAR * np.sqrt(2 * variance)
+    distances[near] = 1.0
+    along = np.einsum("za,zab,zb->z", gaps, spread, gaps) / distances**2
+    row = distances + (variance - along) / (2 * distances)
+    row[near] = cdist(points, ends[near].reshape(-1, 2)).mean(0).reshape(-1, _POINTS).mean(1)
+    return row

@@ -8,12 +8,11 @@ from scipy.sparse import csc_array
 from scipy.spatial.distance import cdist
 
 from ticodm.errors import InputError, list_some
-from ticodm.geography.area import KINDS, StudyArea
+from ticodm.geography.area import KINDS, StudyArea, fill_zero_costs, straight_costs
 from ticodm.geography.facilities import Facilities
 from ticodm.geography.network import Network
 from ticodm.geography.routes import Router
 from ticodm.geography.settings import NetworkSettings
-from ticodm.geography.straight import fill_zero_costs, straight_costs
 from ticodm.support.arrays import Floats
 
 _HOMES_AT_ONCE = 256

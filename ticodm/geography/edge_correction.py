@@ -9,11 +9,9 @@ import shapely
 from scipy.spatial import KDTree
 
 from ticodm.errors import InputError, list_some
-from ticodm.geography.area import KINDS, NOUNS, StudyArea
-from ticodm.geography.facilities import Facilities
+from ticodm.geography.area import KINDS, NOUNS, StudyArea, triangulate
+from ticodm.geography.facilities import Facilities, read_factor_file
 from ticodm.geography.settings import EdgeSettings
-from ticodm.geography.spread import triangulate
-from ticodm.geography.user_files import read_factor_file
 from ticodm.support.arrays import Floats
 
 # A zone is on the outline if it runs along it; meeting it at a corner is not enough.

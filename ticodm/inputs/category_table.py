@@ -11,14 +11,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ticodm.census import ons_categories
+from ticodm.census import ons as ons_categories
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.tabular import headings
-from ticodm.files.tabular.counts import check_counts, counts_by_zone
-from ticodm.files.tabular.numbers import is_number, parse_numbers
+from ticodm.files.tabular.counts import check_counts, counts_by_zone, id_column
+from ticodm.files.tabular.grid import is_number, parse_numbers
 from ticodm.files.tabular.sheet import Sheet
-from ticodm.files.tabular.zone_columns import id_column
 from ticodm.support.arrays import Floats, Ints
 
 WHOLE_AREA = "area"

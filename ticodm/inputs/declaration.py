@@ -1,6 +1,6 @@
 """All that a run can be given, and so every flag, keyword, key of a city, reader and help."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from os import PathLike
 from pathlib import Path
@@ -8,7 +8,23 @@ from typing import Annotated, Any, Literal, NamedTuple, TypeAlias, get_args
 
 from ticodm.inputs import readers
 from ticodm.inputs.readers import Reader
-from ticodm.inputs.trip_kinds import TripKind
+
+# The kinds of trip that a table may hold.
+
+TripKind: TypeAlias = Literal["work", "school", "all", "transit", "taxi", "other"]
+
+# Completes "The table holds".
+TRIP_NAMES: dict[TripKind, str] = {
+    "work": "journeys to work",
+    "school": "journeys to school",
+    "all": "trips for all purposes",
+    "transit": "trips by public transport",
+    "taxi": "trips by taxi",
+    "other": "trips of some other kind",
+}
+
+
+# All that a run can be given, and so every flag, keyword, key of a city, reader and help.
 
 Source: TypeAlias = Any  # the path of a file, or in Python the data themselves
 CostUnit: TypeAlias = Literal["metres", "kilometres", "miles", "minutes", "seconds"]
@@ -314,3 +330,116 @@ def choices(name: str) -> tuple[str, ...]:
     """The words that an input may be, if it is one of a few."""
     words = [word for kind in get_args(TYPES[name]) for word in get_args(kind)]
     return tuple(word for word in words if isinstance(word, str))
+
+
+# All that a scenario can change, and so every flag, keyword and key of a forecast.
+
+DEFAULT_DRIFT = 1.0
+DEFAULT_ELASTICITY_ERROR = 0.25  # set: no true table shows a change in costs
+
+ENDS, COSTS = "The trip ends that change", "The zones and costs that change"
+FUTURE, SCENARIO_READING = "How sure the future is", OPTIONS["column"].question
+SIZES = ("origins", "destinations", "residents", "jobs")
+MAY_BE_FACTORS = (*SIZES, "cost")
+
+
+def _as(name: str, question: str, text: str | None = None) -> Option:
+    """An input that is read as a reconstruction reads it."""
+    return OPTIONS[name]._replace(question=question, help=text or OPTIONS[name].help)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Scenario:
+    """The command line, Python and a city's file each fill one. What it leaves out is unchanged."""
+
+    origins: Annotated[
+        Source, _as("origins", ENDS, "Trips from some zones: zone, and a count or a factor.")
+    ] = None
+    destinations: Annotated[
+        Source, _as("destinations", ENDS, "Trips to some zones: zone, and a count or a factor.")
+    ] = None
+    total: Annotated[int | None, _as("total", ENDS)] = None
+    jobs: Annotated[
+        Source, _as("jobs", ENDS, "Jobs in some zones: zone, and a count or a factor.")
+    ] = None
+    residents: Annotated[
+        Source, _as("residents", ENDS, "Residents of some zones: zone, and a count or a factor.")
+    ] = None
+    segments: Annotated[
+        Source,
+        _as("segments", ENDS, "Trips from some zones: zone, then a column for each segment."),
+    ] = None
+    destination_segments: Annotated[Source, _as("destination_segments", ENDS)] = None
+    balance: Annotated[Literal["origins", "destinations"] | None, _as("balance", ENDS)] = None
+    round: Annotated[bool, _as("round", ENDS)] = False
+
+    zones: Annotated[Source, _as("zones", COSTS, "The shapes of new or redrawn zones.")] = None
+    centroids: Annotated[
+        Source, _as("centroids", COSTS, "A population-weighted point for some zones.")
+    ] = None
+    cost: Annotated[
+        Source,
+        _as(
+            "cost",
+            COSTS,
+            "Costs of some pairs, in the base run's unit or as factors. inf means no route.",
+        ),
+    ] = None
+    cost_factor: Annotated[
+        float | None, Option(COSTS, "Multiply every cost by this.", between=(0, None))
+    ] = None
+    absent_costs: Annotated[
+        Literal["no-route", "reverse"] | None,
+        _as(
+            "absent_costs",
+            COSTS,
+            "A new zone's pair with no cost has no route; or each cost holds both ways.",
+        ),
+    ] = None
+    network: Annotated[
+        Source,
+        _as("network", COSTS, "A table of links to close, change or add, or a whole new network."),
+    ] = None
+
+    network_units: Annotated[
+        Literal["miles", "km", "metres", "feet"] | None, _as("network_units", COSTS)
+    ] = None
+    toll_weight: Annotated[float | None, _as("toll_weight", COSTS)] = None
+    distance_weight: Annotated[float | None, _as("distance_weight", COSTS)] = None
+
+    drift: Annotated[
+        float | None,
+        Option(
+            FUTURE,
+            "How far the pattern of trips drifts: 1, the default, is ten years, and 0 is none.",
+        ),
+    ] = None
+    elasticity: Annotated[
+        float | None,
+        Option(
+            FUTURE,
+            "Of a typical pair's trips to its own cost, such as -0.8. By default, the base run's.",
+        ),
+    ] = None
+    elasticity_error: Annotated[
+        float | None,
+        Option(FUTURE, f"Its relative standard error; {DEFAULT_ELASTICITY_ERROR} by default."),
+    ] = None
+
+    factors: Annotated[
+        Sequence[Literal["origins", "destinations", "residents", "jobs", "cost"]] | None,
+        Option(
+            SCENARIO_READING,
+            "An input that holds growth factors, though no heading says `factor` or `growth`.",
+        ),
+    ] = None
+    column: Annotated[Mapping[str, str] | None, _as("column", SCENARIO_READING)] = None
+
+    def inputs(self) -> Inputs:
+        """Those that a reconstruction has too."""
+        return Inputs(**{name: getattr(self, name) for name in CHANGES if name in OPTIONS})
+
+
+CHANGE_TYPES: dict[str, Any] = {each.name: get_args(each.type)[0] for each in fields(Scenario)}
+CHANGES: dict[str, Option] = {each.name: get_args(each.type)[1] for each in fields(Scenario)}
+CHANGE_DEFAULTS: dict[str, Any] = {each.name: each.default for each in fields(Scenario)}

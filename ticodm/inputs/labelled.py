@@ -1,6 +1,6 @@
 """Users' pandas objects and dictionaries, turned into values with text ids."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ticodm.errors import InputError
+from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.ids import check_covered, id_texts, unmatched
+from ticodm.files.omissions import extended, omission
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.counts import check_counts
 from ticodm.files.tabular.frames import as_numbers, frame_counts, frame_pairs, source_of, unique_ids
@@ -170,3 +171,95 @@ def align_truth(truth: Any, origins: Sequence[str], destinations: Sequence[str])
             "Check that it is the right table, with origins first."
         )
     return table
+
+
+# Rounding counts to whole numbers with the same sum.
+
+
+def rounded_pairs(frame: pd.DataFrame, name: str) -> pd.DataFrame:
+    """Trips by pair, long or as a matrix, in whole numbers that keep each origin's sum."""
+    attrs, source = frame.attrs, frame.attrs.get("source", f"`{name}`")
+    if list(frame.columns) != ["origin", "destination", "value"]:
+        cells = frame.stack().dropna().rename_axis(["origin", "destination"])
+        frame = cells.reset_index(name="value")
+    ends = [id_texts(frame[end]).astype(str) for end in ("origin", "destination")]
+    values = pd.to_numeric(frame["value"], errors="coerce").to_numpy(float, copy=True)
+    check_counts(values, lambda k: f"{source}, {ends[0][k]} to {ends[1][k]}", whole=False)
+    if (values % 1).any():
+        before = values.sum()
+        order = np.lexsort(ends[::-1])
+        rows = np.split(order, np.unique(ends[0][order], return_index=True)[1][1:])
+        sums = round_keeping_sum(np.array([values[row].sum() for row in rows]))
+        for row, total in zip(rows, sums, strict=True):
+            values[row] = round_keeping_sum(values[row], int(total))
+        note = f"The trips of {Path(source).name} were rounded to whole numbers with the same sum."
+        change = omission("rounding", (), before - values.sum())._replace(is_rescaling=True)
+        attrs = extended(attrs, notes=[note], omissions=[change]) | {"is_rounded": True}
+    frame = frame.assign(value=values.astype(np.int64))
+    frame.attrs = attrs
+    return frame
+
+
+def round_keeping_sum(values: Floats, total: int | None = None) -> Floats:
+    """Round down, and then up where the remainders are largest; earlier values win ties."""
+    result = np.floor(values)
+    spare = int((round(values.sum()) if total is None else total) - result.sum())
+    result[np.argsort(result - values, kind="stable")[: max(spare, 0)]] += 1
+    return result
+
+
+# Lookups between two systems of zones, as columns of ids.
+
+_ENDS = {"groups": ("zone", "group"), "base_zones": ("old zone", "new zone")}
+
+
+def as_lookup(data: Any, choice: Choice | None = None) -> pd.DataFrame:
+    """A dictionary, Series or frame as columns of ids under their headings.
+
+    A file's first row stays among the ids, as it may be no heading.
+    """
+    attrs = dict(getattr(data, "attrs", {}))
+    choice = choice or Choice("groups")
+    if "choice" in attrs and choice == Choice(choice.input):
+        return data
+    source, (first, second) = attrs.setdefault("source", f"`{choice.input}`"), _ENDS[choice.input]
+    if isinstance(data, Mapping):
+        if all(isinstance(each, Mapping) for each in data.values()):
+            data = {(zone, to): share for zone, own in data.items() for to, share in own.items()}
+        data = pd.Series(list(data.values()), pd.Index(list(data), dtype=object), dtype=object)
+    if isinstance(data, pd.Series) and data.index.nlevels == 2:
+        names = [own or usual for own, usual in zip(data.index.names, (first, second), strict=True)]
+        data = data.rename_axis(names).to_frame(data.name or "factor")
+    elif isinstance(data, pd.Series) and data.index.nlevels == 1:
+        data = data.explode().rename_axis(data.index.name or first).to_frame(data.name or second)
+    if not isinstance(data, pd.DataFrame) or data.empty:
+        raise InputError(
+            f"{source} must give the {second} of each {first}: a dictionary, a Series indexed by "
+            "zone, or a frame with two columns."
+        )
+    is_file = attrs.pop("may_have_heading", False)
+    frame = pd.DataFrame(data.loc[:, [dtype.name != "geometry" for dtype in data.dtypes]])
+    has_ids = frame.index.names != [None] or frame.index.dtype.kind not in "iu"
+    if not is_file and (has_ids or frame.shape[1] == 1):
+        frame = frame.reset_index(allow_duplicates=True)
+    if frame.shape[1] < 2:
+        raise InputError(f"{source} needs two columns: the {first}, and its {second}.")
+    cells = np.column_stack([id_texts(frame.iloc[:, k]) for k in range(frame.shape[1])])
+    if is_file and (top := int(np.argmax((cells != "").sum(axis=1) > 1))):
+        attrs = extended(attrs, omissions=[omission("titles", map("".join, cells[:top]))])
+        cells = cells[top:]
+    lookup = pd.DataFrame(cells, columns=cells[0] if is_file else frame.columns.astype(str))
+    lookup.attrs = attrs | {"choice": choice, "is_file": is_file}
+    return lookup
+
+
+def column_named(lookup: pd.DataFrame, name: str | None) -> int | None:
+    if name is None:
+        return None
+    found = [k for k, own in enumerate(lookup.columns) if own.casefold() == name.casefold()]
+    if len(found) != 1:
+        raise InputError(
+            f"{lookup.attrs['source']} needs exactly one column named {name!r}. "
+            f"Its headings are: {list_some(lookup.columns, 12)}."
+        )
+    return found[0]

@@ -1,6 +1,7 @@
 """Summing the LODES files among a run's inputs to the zones that its other inputs name."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,25 +13,145 @@ from ticodm.census.lodes import (
     LEVELS,
     WORK,
     Zoning,
+    are_few,
     aux_beside,
     block_headings,
     gaps_of,
     is_crosswalk,
     read_crosswalk,
     read_lodes_flows,
+    read_pieces,
     read_trip_ends,
     state_zoning,
+    value_column,
     zoning_of,
 )
-from ticodm.census.lodes_crosswalk import (
-    crosswalk_beside,
-    place_shapeless,
-    with_links,
-    zone_centres,
-)
-from ticodm.errors import InputError
+from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice, choice_of
 from ticodm.files.ids import id_texts
+from ticodm.files.omissions import extended
+
+# What a LODES crosswalk adds to a user's own zones: their blocks, and a point for each.
+
+_ROWS_COMPARED = 20_000
+
+
+def with_links(zoning: Zoning, state: Zoning, *, borders: bool = True) -> Zoning:
+    """The same zones, with the blocks of the state's crosswalk. A retired zone keeps its own.
+
+    Without `borders`, a block moves only from a retired code, or to a zone that has a new one.
+    """
+    assert state.links is not None
+    own = zoning.by_code(state.links.index.to_series())
+    zones, is_current = zoning.zones.astype("int64"), own.isin(state.links)
+    stays = own.isin(zones) & ~is_current
+    if not borders:
+        stays |= is_current & ~state.links.isin(zones.difference(pd.Index(own.unique())))
+    links = state.links.mask(stays, own)
+    return replace(
+        zoning, links=links, basis=state.basis if borders or (links != own).any() else ""
+    )
+
+
+def crosswalk_beside(zoning: Zoning, files: Iterable[Path]) -> tuple[Zoning, pd.DataFrame | None]:
+    """The zoning with a crosswalk that lies beside these files and is of their state and census."""
+    found = {path: file for file in files for path in _crosswalks_near(file)}
+    for path, file in found.items():
+        blocks = _first_blocks(file, _ROWS_COMPARED)
+        try:
+            if not is_crosswalk(block_headings(path)) or _state(path) != _state(file):
+                continue
+            crosswalk = read_crosswalk(path)
+        except InputError as error:  # nobody asked for it, so it must not stop the run
+            cause = str(error)
+        else:
+            if blocks.isin(crosswalk.index).all():
+                # The map's year is unknown, so its borders may well be those of the census.
+                state = state_zoning(crosswalk, zoning.level)
+                return with_links(zoning, state, borders=False), crosswalk
+            # Both versions of LODES serve their crosswalks under one name.
+            cause = f"It lacks blocks of {file.name}, so it is of another census."
+        zoning = replace(zoning, notes=(*zoning.notes, f"{path.name} is not used. {cause}"))
+    return zoning, None
+
+
+def zone_centres(crosswalk: pd.DataFrame, zoning: Zoning, homes: str | Path | None) -> Any:
+    """Each zone's point: the mean of its blocks, weighted by the workers of `homes`."""
+    import geopandas as gpd
+
+    if "blklatdd" not in crosswalk:
+        raise InputError(f"{crosswalk.attrs['source']} has no coordinates. Give the zones' shapes.")
+    weights = pd.Series(1e-6, crosswalk.index)  # which places a zone where nobody lives
+    if homes is not None:
+        column = value_column(homes, None)
+        for piece in read_pieces(homes, {HOME: "int64", column: "int64"}):
+            weights += piece.groupby(HOME)[column].sum().reindex(crosswalk.index, fill_value=0)
+    zones = zoning.ids(zoning.of(crosswalk.index.to_series())).to_numpy()
+    moments = crosswalk[["blklondd", "blklatdd"]].mul(weights, axis=0).groupby(zones).sum()
+    centres = moments.div(weights.groupby(zones).sum(), axis=0)
+    centres = centres[centres.index.isin(zoning.zones)]
+    return gpd.GeoSeries.from_xy(centres["blklondd"], centres["blklatdd"], crs=4269)
+
+
+def place_shapeless(zones: Any, crosswalk: pd.DataFrame, zoning: Zoning) -> Any:
+    """The map with a point for each zone of `zoning` that it has no shape for, and a note of them.
+
+    A map that lacks more than a few is of another place or census. It is returned as it is, to be
+    refused where it is used.
+    """
+    import geopandas as gpd
+
+    from ticodm.files.vector import zone_ids
+
+    listed = set(zone_ids(zones, like=zoning.zones))
+    is_frame = isinstance(zones, gpd.GeoDataFrame)
+    columns = zones.columns.drop(zones.geometry.name) if is_frame else []
+    column = next((name for name in columns if listed <= set(id_texts(zones[name]))), None)
+    ids = pd.Index(id_texts(zones.index if column is None else zones[column]))
+    has_shape = zones.geometry.count_coordinates().to_numpy() > 0
+    lacking = zoning.zones.difference(ids[has_shape])
+    is_gap = 0 < len(lacking) < len(zoning.zones) and are_few(len(lacking), zoning.zones)
+    if not is_gap or "blklatdd" not in crosswalk:
+        return zones
+    points = zone_centres(crosswalk, zoning, None)
+    points = points[points.index.isin(lacking)].to_crs(zones.crs)
+    if points.empty:
+        return zones
+    is_kept = ~ids.isin(points.index)
+    added = points.to_frame(zones.geometry.name) if is_frame else points
+    if column is None:
+        placed = pd.concat([zones.set_axis(ids)[is_kept], added]).rename_axis(zones.index.name)
+    else:
+        parts = zones.assign(**{column: ids})[is_kept], added.assign(**{column: points.index})
+        placed = pd.concat(parts, ignore_index=True)
+    name, origin = (Path(each.attrs.get("source", "`zones`")).name for each in (zones, crosswalk))
+    note = (
+        f"{name} has no shape for {list_some(points.index, 20)}. Such a zone is a point, the mean "
+        f"of its blocks in {origin}."
+    )
+    placed.attrs = extended(zones.attrs, notes=[note])
+    return placed
+
+
+def _crosswalks_near(file: Path) -> list[Path]:
+    """Those in the file's folder, or one folder up in the Bureau's own tree."""
+    folder = file.absolute().parent
+    folders = [folder, folder.parent] if folder.name in ("od", "rac", "wac") else [folder]
+    return [path for each in folders for path in sorted(each.glob("*xwalk*"))]
+
+
+def _state(path: Path) -> int:
+    return int(_first_blocks(path, 1).iloc[0] // 10**13)
+
+
+def _first_blocks(path: Path, rows: int) -> pd.Series:
+    """From the first column, whose blocks are all in the file's own state."""
+    column = block_headings(path)[0]
+    with closing(read_pieces(path, {column: "int64"}, rows)) as pieces:
+        return next(pieces)[column]
+
+
+# Summing the LODES files among a run's inputs to the zones that its other inputs name.
 
 _ENDS = {"origins": HOME, "residents": HOME, "destinations": WORK, "jobs": WORK}
 _SIDES = ("origins", "residents", "destinations")

@@ -69,7 +69,7 @@ def _shapes(data: Any, choice: Choice, round: bool) -> Any:
 
 
 def _zone_list(data: Any, choice: Choice, round: bool) -> Any:
-    from ticodm.files.tabular.zone_list import named_column, read_zone_list
+    from ticodm.files.tabular.grid import named_column, read_zone_list
 
     # A text that names no file is more likely a lone id, which is refused as such.
     is_file = _is_path(data) and (not isinstance(data, str) or Path(data).exists())
@@ -79,8 +79,8 @@ def _zone_list(data: Any, choice: Choice, round: bool) -> Any:
 
 
 def _lookup(data: Any, choice: Choice, round: bool) -> Any:
-    from ticodm.files.tabular.zone_list import read_zone_list
-    from ticodm.inputs.lookups import as_lookup
+    from ticodm.files.tabular.grid import read_zone_list
+    from ticodm.inputs.labelled import as_lookup
 
     return as_lookup(read_zone_list(data) if _is_path(data) else data, choice)
 
@@ -99,13 +99,13 @@ def _mode_costs(data: Any, choice: Choice, round: bool) -> Any:
 
 def _traffic_counts(data: Any, choice: Choice, round: bool) -> Any:
     from ticodm.inputs.traffic_counts import read_traffic_counts
-    from ticodm.network.counts import ReadCounts
+    from ticodm.network.links import ReadCounts
 
     return data if isinstance(data, ReadCounts) else read_traffic_counts(data, choice)
 
 
 def _route_shares(data: Any, choice: Choice, round: bool) -> Any:
-    from ticodm.inputs.route_shares import read_route_shares
+    from ticodm.inputs.traffic_counts import read_route_shares
 
     return read_route_shares(data, choice)
 

@@ -19,7 +19,7 @@ def read_input(
 
 def read_inputs(inputs: Inputs) -> Inputs:
     """The same inputs with every file read. A column named for any other input is refused."""
-    from ticodm.files.tabular.unmarked_totals import with_known_zones
+    from ticodm.files.tabular.totals import with_known_zones
     from ticodm.inputs.lodes import lodes_files, read_lodes_inputs
 
     given, columns = inputs.given(), inputs.column

@@ -1,24 +1,231 @@
 """Each zone's people by mode or by type of person, from a wide or a long table."""
 
+import re
+from math import comb
 from os import PathLike, fspath
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
+from scipy.optimize import nnls
 
-from ticodm.census.ons_categories import whole_areas
+from ticodm.census.ons import whole_areas
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.omissions import extended, omission
+from ticodm.files.tabular import headings
 from ticodm.files.tabular.frames import as_sheet, source_of
 from ticodm.files.tabular.sheet import Sheet, read_sheet
 from ticodm.inputs.category_table import (
     CategoryTable,
+    heads_ids,
+    is_fractional,
+    is_overall,
+    may_be_measure,
+    measures,
+    says_share,
     value_column,
     widened,
     with_zone_column,
     zone_column,
 )
-from ticodm.inputs.segment_columns import segment_columns, segments_option
+from ticodm.inputs.modes import recognised_modes
+from ticodm.support.arrays import Floats
+
+# Which columns are segments. A heading may raise a doubt, but only numbers leave a column out.
+
+_TOTAL_TOLERANCE = 0.02  # published totals are perturbed apart from their parts
+_SURE = 1e-4  # the chance that a column equals a sum of others by accident
+_LEAST_SPREAD = 0.02  # of counts over zones, as a share of their mean
+_MOST_TIMES = 10  # the other segments together
+
+
+class Columns(NamedTuple):
+    segments: list[int]
+    doubts: dict[str, list[int]]  # those among them that could be something else
+
+
+def segment_columns(table: CategoryTable, choice: Choice, *, whole: bool) -> Columns:
+    if (chosen := table.chosen(choice)) is not None:
+        totals = [k for k in _marked(table, chosen) if _surplus(table, k, chosen) >= 0]
+        table.set_aside("totals", totals, is_counted=False)
+        return Columns([k for k in chosen if k not in totals], {})
+    columns, doubtful = list(table.values), list[int]()
+    if not table.long:
+        columns, doubtful = _without_measures(table, choice, whole)
+    if not columns:
+        raise InputError(
+            f"{table.sheet.source} has no counts. Give zone, then a column for each segment."
+        )
+    columns, sums = _without_totals(table, columns, choice)
+    odd = [k for k in columns if is_fractional(table.values[k])]
+    if whole and 0 < len(odd) < len(columns):
+        option = segments_option(table, choice, [k for k in columns if k not in odd])
+        raise InputError(
+            f"{table.sheet.source}: {list_some(map(table.sheet.label, odd))} should hold whole "
+            f"numbers, as the other segments do. {option}, or use --round."
+        )
+    doubts = {"columns whose headings could be those of other figures": doubtful}
+    return Columns(columns, doubts | {f"{table.lines} that equal the sum of the others": sums})
+
+
+def segments_option(
+    table: CategoryTable, choice: Choice, columns: list[int], lead: str = "List the segments"
+) -> str:
+    names = ",".join(table.names[k] for k in columns[:12]) + ",..." * (len(columns) > 12)
+    quoted = names if re.fullmatch(r"[\w,.-]*", names) else f'"{names}"'
+    return f"{lead}, as in {choice.option(name=quoted or 'NAME,NAME')}"
+
+
+def _without_measures(
+    table: CategoryTable, choice: Choice, whole: bool
+) -> tuple[list[int], list[int]]:
+    """The columns that could be counts, and those of them whose headings say otherwise."""
+    names, values, sheet = table.names, table.values, table.sheet
+    doubtful = [k for k in values if _is_doubtful(names[k], [names[j] for j in values if j != k])]
+    suspects = [k for k in values if whole or k in doubtful or says_share(names[k])]
+    counts = [k for k in values if k not in doubtful and not says_share(names[k])]
+    counts = [
+        k for k in counts if not (whole and is_fractional(values[k]) and may_be_measure(names[k]))
+    ]
+    sure = measures(
+        table,
+        [k for k in suspects if not recognised_modes(names[k]) or says_share(names[k])],
+        counts,
+    )
+    table.set_aside("columns that are not counts", sure, is_counted=False)
+    others = np.sum([values[k] for k in counts], axis=0)
+    unlike = [
+        k for k in doubtful if k not in sure and counts and _is_unlike(names[k], values[k], others)
+    ]
+    # Such a column is a segment whose small counts are hidden, unless it holds names.
+    unlike += [
+        k
+        for k in names
+        if sheet.holds_text(k)
+        and not headings.names_zones(names[k])
+        and any(re.fullmatch(r"[<>~]? ?\d[\d.,]*\*?", cell) for cell in sheet.cells[:, k].tolist())
+    ]
+    columns = [k for k in values if k not in (*sure, *unlike)]
+    option = segments_option(table, choice, columns)
+    table.set_aside("columns that do not look like counts", unlike, is_counted=False, option=option)
+    return columns, doubtful
+
+
+def _is_doubtful(name: str, others: list[str]) -> bool:
+    """Whether a heading ends as a measure's does, and is neither a mode nor one of a family."""
+    last = re.split(r"[\s_]+", re.sub(r"\s*\(.*\)$", "", name))[-1]
+    own, *rest = ({word.rstrip("s") for word in headings.words(each)} for each in (last, *others))
+    is_family = any(own & words for words in rest)
+    is_measure = may_be_measure(last) and not is_family and not recognised_modes(name)
+    return (
+        is_measure
+        or headings.is_row_number(name)
+        or (headings.speaks_of_zones(name) and not re.search(r" \d", name))
+    )
+
+
+def _is_unlike(name: str, values: Floats, counts: Floats) -> bool:
+    """Whether a column is on another scale than the counts, does not vary, or holds codes."""
+    if counts.any() and (values > _MOST_TIMES * counts).all():
+        return True
+    if is_fractional(values) and np.abs(values).max() <= 1 < counts.mean():
+        return True
+    is_constant, are_constant = (
+        own.std() <= _LEAST_SPREAD * own.mean() for own in (values, counts)
+    )
+    is_coded = (np.diff(values) >= 0).all() or 2 * len(set(values.tolist())) <= len(values)
+    return len(values) > 2 and bool(
+        (is_constant and not are_constant) or (is_coded and heads_ids(name))
+    )
+
+
+def _without_totals(
+    table: CategoryTable, columns: list[int], choice: Choice
+) -> tuple[list[int], list[int]]:
+    """The columns that are no sums of others, and any that may be a sum only by accident."""
+    values, marked = table.values, _marked(table, columns)
+    if len(columns) == 1 and is_overall(table.names[columns[0]]):
+        raise InputError(
+            f"{table.sheet.source} has only totals. Give a column for each mode or type of person."
+        )
+    parts, sums, doubtful = [k for k in columns if k not in marked], [], []
+    for k in sorted(parts, key=lambda k: values[k].sum()):
+        others = [values[j] for j in parts if j != k]
+        if _is_sum(values[k], others):
+            parts.remove(k)
+            sums.append(k)
+        elif len(others) > 1 and values[k].any() and np.allclose(sum(others), values[k]):
+            doubtful.append(k)
+    for split in range(2, len(parts) - 1):
+        left, right = ([values[k] for k in side] for side in (parts[:split], parts[split:]))
+        if _chance(np.sum(left, axis=0), np.column_stack(right)) < _SURE:
+            first = table.sheet.label(parts[split])
+            fault = f"the {table.lines} from {first} on have the same sum as those before it"
+            raise _counted_twice(table, choice, fault, parts[:split])
+    surplus = {k: _surplus(table, k, parts) for k in marked}
+    for k in (k for k in marked if surplus[k] < 0):
+        found = sum(values[j].sum() for j in parts)
+        fault = (
+            f'the segments sum to {found:,.0f}, but "{table.names[k]}" to {values[k].sum():,.0f}'
+        )
+        raise _counted_twice(table, choice, fault, parts[:2])
+    table.set_aside("totals", [k for k in marked if not surplus[k]], is_counted=False)
+    table.set_aside("sums of other segments", sums, is_counted=False)
+    option = f"Add a segment for the rest. {segments_option(table, choice, parts)}, to do without"
+    larger = [k for k in marked if surplus[k]]
+    table.set_aside("totals of more than the segments", larger, is_counted=False, option=option)
+    return parts, doubtful
+
+
+def _marked(table: CategoryTable, columns: list[int]) -> list[int]:
+    """The columns headed as totals, unless they all are."""
+    marked = [k for k in columns if is_overall(table.names[k]) and k in table.values]
+    return marked if len(marked) < len(columns) else []
+
+
+def _surplus(table: CategoryTable, total: int, columns: list[int]) -> int:
+    """Whether a total is less than its parts (-1), about their sum (0), or more (1)."""
+    parts = [k for k in columns if k in table.values and not is_overall(table.names[k])]
+    rows = (table.values[total] > 0) | (table.values[total] == 0).all()  # some may be blank
+    stated, found = table.values[total].sum(), sum(table.values[k][rows].sum() for k in parts)
+    allowed = _TOTAL_TOLERANCE * stated + np.sqrt(abs(stated))
+    return int(np.sign(stated - found)) if abs(stated - found) > allowed else 0
+
+
+def _counted_twice(table: CategoryTable, choice: Choice, fault: str, some: list[int]) -> InputError:
+    return InputError(
+        f"{table.sheet.source}: {fault}. Each person must be in one segment. "
+        f"{segments_option(table, choice, some)}."
+    )
+
+
+def _is_sum(total: Floats, others: list[Floats]) -> bool:
+    """Whether a column is the sum of all the others, or of some, beyond any likely accident."""
+    if len(others) < 2:
+        return False
+    parts = np.column_stack(others)
+    some = nnls(parts, total, maxiter=100 * len(others))[0] > 0.5
+    ways = comb(len(others), int(some.sum()))
+    return _chance(total, parts) < _SURE or _chance(total, parts[:, some]) < _SURE / min(
+        ways, 10**9
+    )
+
+
+def _chance(total: Floats, parts: Floats) -> float:
+    """That counts with Poisson noise would come as near to a sum as these do."""
+    sums = parts.sum(1)
+    gap = np.abs(total - sums).max()
+    if not sums.sum() > 0 or gap > 2 * np.sqrt(parts.shape[1] + 1):
+        return 1.0
+    # Zones that were all shared out alike, such as 50 to 30 to 20, repeat one equality.
+    alike = np.outer(sums, parts.sum(0) / sums.sum())
+    is_telling = (np.abs(parts - alike) > 1 + gap).any(1) & (np.count_nonzero(parts, axis=1) > 1)
+    telling = np.unique(parts[is_telling], axis=0).sum(1)
+    return float(np.minimum((2 * gap + 1) / np.sqrt(4 * np.pi * np.abs(telling) + 1), 1).prod())
+
+
+# Each zone's people by mode or by type of person, from a wide or a long table.
 
 
 def read_segment_totals(data: Any, choice: Choice, *, whole: bool) -> pd.DataFrame:

@@ -53,7 +53,7 @@ class StreetMap:
     ) -> _Read:
         key = list(origins.index), list(destinations.index), mode
         if self._last is None or self._last[0] != key:
-            from ticodm.geography.facility_sampling import find_facilities
+            from ticodm.geography.facilities import find_facilities
 
             area = study_area(origins, destinations)
             streets = read_streets(self._source, area, NetworkSettings(mode=mode))

@@ -5,21 +5,98 @@ from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
+from xml.parsers import expat
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
 
-from ticodm.errors import InputError
+from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
-from ticodm.files.compression import open_bytes
+from ticodm.files.decoding import open_bytes
 from ticodm.files.omissions import extended, omission
 from ticodm.files.tabular.frames import source_of
 from ticodm.files.tabular.grid import Grid, read_grid
 from ticodm.files.tabular.headed import Headed, headed, plain
+from ticodm.files.tabular.sheet import reading_note
 from ticodm.files.vector import is_vector_file, read_zones
-from ticodm.inputs.count_xml import read_count_xml
+
+# SUMO's edgeData and MATSim's counts, as rows of a link, a period and a count.
+
+_USUAL = ("entered", "count", "car")  # SUMO's attributes, and MATSim's mode
+
+
+class _Elements:
+    """Gathers each measure's values as the elements open. The two formats share no element."""
+
+    def __init__(self) -> None:
+        self.rows: dict[str, list[tuple[str, str, str, str]]] = {}
+        self.turns: list[str] = []
+        self.program = "MATSim"
+        self._link = self._station = self._period = ""
+        self._measure = "car"
+
+    def open(self, name: str, given: dict[str, str]) -> None:
+        name = name.rpartition(":")[2]
+        if name == "interval":
+            self.program, self._period = "SUMO", f"{given.get('begin')}-{given.get('end')}"
+        elif name == "edge" and self._period:
+            self._link = given.get("id", "")
+            for measure in given.keys() - {"id"}:
+                self._add(measure, self._period, given[measure])
+        elif name == "edgeRelation":
+            self.turns.append(f"{given.get('from')} to {given.get('to')}")
+        elif name in ("count", "location"):
+            self._link = given.get("loc_id") or given.get("refId", "")
+            self._station = given.get("cs_id") or given.get("name", "")
+        elif name == "measurements":
+            kind, mode = given.get("type", "volumes"), given.get("networkMode", "car")
+            self._measure = mode if kind == "volumes" else f"{mode} {kind}"
+        elif name in ("volume", "value"):
+            self._add(self._measure, given.get("h") or given.get("t", ""), given.get("val", ""))
+
+    def _add(self, measure: str, period: str, value: str) -> None:
+        self.rows.setdefault(measure, []).append((self._link, self._station, period, value))
+
+
+def read_count_xml(path: str | Path, choice: Choice) -> pd.DataFrame:
+    """`choice.value` names one of SUMO's attributes, or one of MATSim's modes."""
+
+    def refuse_entity(name: str, *_: object) -> None:
+        raise InputError(f"{path} defines the XML entity {name}. Write its text out in full.")
+
+    found, parser = _Elements(), expat.ParserCreate()
+    parser.StartElementHandler, parser.EntityDeclHandler = found.open, refuse_entity
+    try:
+        with open_bytes(path) as stream:
+            parser.ParseFile(stream)
+    except InputError:
+        raise
+    except (expat.ExpatError, LookupError, ValueError) as error:  # the last two, of its encoding
+        raise InputError(f"{path} is not well-formed XML ({error}). Write it again.") from error
+    if not found.rows:
+        raise InputError(
+            f"{path} has no counts on links. Give SUMO's edgeData or MATSim's counts. "
+            "Counts of turns or of lanes cannot be used."
+        )
+    measure = choice.value or next((each for each in _USUAL if each in found.rows), None)
+    if measure not in found.rows:
+        raise InputError(
+            f"{path} has no counts of {measure or ' or '.join(_USUAL)}, but has "
+            f"{list_some(sorted(found.rows), 12)}. Name one with {choice.option()}."
+        )
+    frame = pd.DataFrame(found.rows[measure], columns=["link_id", "station", "period", "count"])
+    others = {"other measures": sorted(found.rows.keys() - {measure}), "turns": found.turns}
+    frame.attrs = {
+        "source": str(path),
+        "notes": (reading_note(str(path), choice, f'{found.program}\'s "{measure}" on each link'),),
+        "omissions": tuple(omission(what, names) for what, names in others.items() if names),
+    }
+    return frame
+
+
+# Traffic counts from any file or object, before they are placed on a network.
 
 ESTIMATED_ERROR = 0.15  # of a flow that its publisher estimated and did not count
 _NODE = "(node)?(id|no)?"
@@ -257,3 +334,55 @@ def _without(frame: pd.DataFrame, rows: Any, what: str, names: str | None = "nam
 
 def _remark(frame: pd.DataFrame, finding: str) -> None:
     frame.attrs = extended(frame.attrs, notes=[f"{Path(frame.attrs['source']).name}: {finding}."])
+
+
+# A user's own assignment: the share of each pair's trips that uses each link.
+
+_ZONE = "(zone|taz)?(id|no)?"
+_SHARE_HEADINGS = {
+    "value": ("(route|link)?(share|proportion|fraction)s?", "pija|prop|p"),
+    "origin": (f"(origin|orig|o|i){_ZONE}", "fromzone(id|no)?"),
+    "destination": (f"(destination|dest|d|j){_ZONE}", "tozone(id|no)?"),
+    **LINK_HEADINGS,
+}
+_ROUNDING = 1e-4  # by which the shares of a pair's routes may add up to more than one
+
+
+def read_route_shares(data: Any, choice: Choice) -> pd.DataFrame:
+    """`link_id, origin, destination, share`, and `from_node, to_node` if they are given.
+
+    A link with nodes and no id is given the id `from-to`.
+    """
+    if getattr(data, "attrs", {}).get("reader") == __name__:
+        return data
+    source, rows = source_of(data, choice.input), data
+    if isinstance(data, str | PathLike):
+        source, rows = str(data), read_grid(Path(data))
+    elif isinstance(data, pd.Series):
+        rows = data.to_frame("share")
+    if not isinstance(rows, Grid | pd.DataFrame):
+        raise InputError(f"{source} must be a file or a frame, not this {type(data).__name__}.")
+    table = headed(rows, source, choice, _SHARE_HEADINGS)
+    for part in ("value", "origin", "destination"):
+        if part not in table:
+            raise table.lacks(f"a column headed {part.replace('value', 'share')}", part)
+    nodes = ["from_node", "to_node"] * ("from_node" in table and "to_node" in table)
+    if not (nodes or "link_id" in table):
+        raise table.lacks("a column headed link_id", "link_id")
+    parts = [*["link_id"] * ("link_id" in table), *nodes, "origin", "destination"]
+    frame = pd.DataFrame({part: table.texts(part) for part in parts})
+    for part in parts:
+        table.refuse(frame[part] == "", part, "is no id. Fill it in")
+    shares = table.numbers("value")
+    is_share = (shares >= 0) & (shares <= 1 + _ROUNDING)
+    table.refuse(~is_share, "value", "is not between 0 and 1. Give a share of the pair's trips")
+    table.refuse(
+        frame.duplicated(),
+        "value",
+        "is a second share for its link and pair. Add up the shares of the routes that use a link",
+    )
+    if "link_id" not in table:
+        frame.insert(0, "link_id", frame["from_node"] + "-" + frame["to_node"])
+    frame["share"] = np.minimum(shares, 1)
+    frame.attrs = table.attrs("shares") | {"reader": __name__}
+    return frame

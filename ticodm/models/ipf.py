@@ -5,16 +5,21 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.random import Generator
 
-from ticodm.models.sampler import CELLS, Arrays
-from ticodm.models.unused import jobs_beside_totals, unused_by_plain_model
+from ticodm.models.sampler import CELLS, Arrays, jobs_beside_totals, unused_by_plain_model
 from ticodm.problem.constraints import Constraints
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints
 from ticodm.support.compiled import kernel
+from ticodm.tables.balancing import fit_margins
 from ticodm.tables.blocks import block_tables
-from ticodm.tables.completion import complete_table, shortfalls
-from ticodm.tables.fitting import fit_margins
-from ticodm.tables.space import UNLIMITED, TableSpace, cell_groups, table_space
+from ticodm.tables.space import (
+    UNLIMITED,
+    TableSpace,
+    cell_groups,
+    complete_table,
+    shortfalls,
+    table_space,
+)
 
 
 class ProportionalFitting:

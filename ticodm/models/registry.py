@@ -9,8 +9,8 @@ from numpy.random import Generator
 from threadpoolctl import threadpool_limits
 
 from ticodm.errors import InputError
+from ticodm.evidence.traffic_counts import TrafficCounts
 from ticodm.models.sampler import CELLS, EXPECTED, EXPECTED_SPLIT, LINK_FLOW, Arrays, Sampler
-from ticodm.problem.observations.traffic_counts import TrafficCounts
 from ticodm.problem.problem import Problem
 
 MODELS = {
@@ -47,7 +47,7 @@ def make_sampler(name: str, problem: Problem, **options: Any) -> Sampler:
     with threadpool_limits(1):
         # Counts need the model even then, to learn the error of the routes.
         if problem.segments and problem.is_known and not problem.observation(TrafficCounts):
-            from ticodm.models.segments.sampler import KnownTable
+            from ticodm.models.segments.splitting import KnownTable
 
             sampler = KnownTable(problem)
         else:
@@ -64,12 +64,12 @@ def completed(model: Any, problem: Problem, assigned: Any = None) -> Sampler:
     def split(sampler: Any) -> Any:
         if problem.segments is None or "table" not in sampler.dimensions:
             return sampler
-        from ticodm.models.segments.sampler import Segmented
+        from ticodm.models.segments.splitting import Segmented
 
         return Segmented(sampler, problem)
 
     if problem.traffic and problem.traffic.is_assigned and "table" in model.dimensions:
-        from ticodm.models.traffic.sampler import Assigned
+        from ticodm.models.traffic.link_flows import Assigned
 
         sampler: Any = (assigned or Assigned)(model, problem, split)
     else:

@@ -9,8 +9,7 @@ from scipy.optimize import brentq, nnls
 from scipy.special import ndtri
 
 from ticodm.network.links import Assignment, LinkNetwork, Loading
-from ticodm.network.paths import PathGraph
-from ticodm.network.routes import ROUNDS, find_routes
+from ticodm.network.routes import ROUNDS, PathGraph, find_routes
 from ticodm.support.arrays import Floats
 
 # The share of all travel time that the quickest routes would still save.

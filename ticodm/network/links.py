@@ -1,12 +1,14 @@
 """The one network that trips are assigned to, whatever file it came from."""
 
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from ticodm.support.arrays import Floats, Ints, Labels, Mask
-from ticodm.support.record import Record
+from ticodm.support.arrays import Floats, Ints, Labels, Mask, Record
 
 TravelMode: TypeAlias = Literal["drive", "cycle", "walk"]
 
@@ -81,3 +83,81 @@ class Assignment(Record):
     weights: Floats  # of each round
     gap: float | None = None  # the relative gap of an equilibrium
     is_congested: bool = False  # another table would then take other routes
+
+
+# The turns between links, and which links they let a trip reach.
+
+
+class Reach(NamedTuple):
+    """For each link, how it stands to the core, whose links can all reach each other."""
+
+    to_core: Mask
+    from_core: Mask
+
+    @property
+    def core(self) -> Mask:
+        return self.to_core & self.from_core
+
+
+def reach(network: LinkNetwork, weights: Floats) -> Reach:
+    """The core is the part whose links have the most weight."""
+    turns = _turns(network)
+    _, parts = connected_components(turns, connection="strong")
+    seed = int(np.argmax(parts == np.bincount(parts, weights).argmax()))
+    found = np.zeros((2, len(network)), bool)
+    for mask, graph in zip(found, (turns.T.tocsr(), turns), strict=True):
+        mask[breadth_first_order(graph, seed, return_predecessors=False)] = True
+    return Reach(*found)
+
+
+def _turns(network: LinkNetwork) -> csr_array:
+    """(link, link), for the turns that are allowed."""
+    links, shape = np.arange(len(network)), (len(network), len(network.node_ids))
+    starts, ends = network.ends.T
+    is_through = np.ones(len(links)) if network.terminal is None else ~network.terminal[ends]
+    arriving = csr_array((is_through.astype(float), (links, ends)), shape)
+    turns = arriving @ csr_array((np.ones(len(links)), (links, starts)), shape).T
+    if (banned := network.banned_turns) is not None:
+        turns = turns - csr_array((np.ones(len(banned)), tuple(banned.T)), turns.shape)
+    return csr_array(turns > 0)
+
+
+# Traffic counts, once they are placed on a network's links.
+
+
+def counting_errors(counts: Floats) -> Floats:
+    """The standard deviation of a count that is given none: 5% of it, and Poisson's."""
+    return np.hypot(0.05 * counts, np.sqrt(counts + 1))
+
+
+@dataclass(frozen=True, eq=False)
+class PlacedCounts(Record):
+    """Each count is the sum of the flows on some links, such as the two directions of a road."""
+
+    names: Labels  # as messages and the report give them, in the user's own ids
+    values: Floats
+    errors: Floats  # standard deviations of the counting alone; the routes' error is added later
+    members: Ints  # (member, 2): a count, and one of its links
+    stations: Labels  # counts with the same station are left out together when the fit is checked
+    screenlines: Labels  # blank for a count that is in none
+    positions: Floats | None = None  # (count, xy) in the network's plane; NaN if it is no point
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def incidence(self, links: int) -> csr_array:
+        """(count, link)."""
+        return csr_array((np.ones(len(self.members)), tuple(self.members.T)), (len(self), links))
+
+    @property
+    def links(self) -> list[Ints]:
+        """Those of each count."""
+        counts, links = self.members[np.argsort(self.members[:, 0], kind="stable")].T
+        return np.split(links, np.flatnonzero(np.diff(counts)) + 1)
+
+
+class ReadCounts(NamedTuple):
+    """Counts that were read and placed."""
+
+    placed: PlacedCounts
+    attrs: dict[str, Any]  # as a reader's frame has them, and the rows that are `used`

@@ -9,10 +9,8 @@ import pandas as pd
 
 from ticodm.errors import InputError, list_some
 from ticodm.files.omissions import Omission, omission
-from ticodm.network.counts import PlacedCounts, counting_errors
-from ticodm.network.directions import BACKWARD, BOTH, compass_bearing, sense
-from ticodm.network.links import LinkNetwork
-from ticodm.network.matching import Found, Roads, in_plane
+from ticodm.network.links import LinkNetwork, PlacedCounts, counting_errors
+from ticodm.network.matching import BACKWARD, BOTH, Found, Roads, compass_bearing, in_plane, sense
 
 _NO_PLACE = "counts with no link, nodes or position"
 _LEAST_ERROR = 0.5  # that of rounding, so that no count is exact

@@ -15,10 +15,9 @@ from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.ids import ids_from_cells
 from ticodm.files.omissions import Omission, omission
-from ticodm.files.tabular.grid import Grid
-from ticodm.files.tabular.numbers import MISSING, parse_numbers
+from ticodm.files.tabular.grid import MISSING, Grid, parse_numbers
 from ticodm.files.tabular.sheet import reading_note
-from ticodm.geography.crs import metric_crs
+from ticodm.geography.area import metric_crs
 from ticodm.network.links import Congestion, LinkNetwork, TravelMode
 from ticodm.support.arrays import Floats, Ints, Mask
 

@@ -9,9 +9,9 @@ import json
 import shutil
 import zipfile
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,12 +20,12 @@ import numpy as np
 from numpy.random import SFC64, Generator, SeedSequence
 from numpy.typing import NDArray
 
-from ticodm.files.atomic import atomic_path
-from ticodm.files.chunks import Sparse
+from ticodm.files.netcdf import Sparse
+from ticodm.files.writing import atomic_path
+from ticodm.models.registry import DEFAULT_MODEL, make_sampler
 from ticodm.models.sampler import Arrays, Sampler
-from ticodm.problem.format_1 import format_1_digest
+from ticodm.posterior.problem_format import format_1_digest, problem_digest
 from ticodm.problem.problem import Problem
-from ticodm.problem.store import problem_digest
 
 FORMAT_VERSION = 2  # format 1 has the same blocks, in a folder named by another hash
 
@@ -182,3 +182,46 @@ class Checkpoint:
 
     def _path(self, chain: int, block: int) -> Path:
         return self.folder / f"chain-{chain}-block-{block:06}.npz"
+
+
+# Finishing a run that an earlier release began under a shipped prior that has since changed.
+
+
+def sampler_as_begun(
+    model: str, problem: Problem, options: Mapping[str, Any], folder: Path, *, draws: int, seed: int
+) -> tuple[Sampler, Problem]:
+    """The run's sampler and problem: with that prior and a note, if the folder holds such a run."""
+    sampler = make_sampler(model, problem, **options)
+    settings = run_settings(model, sampler)
+
+    def is_begun(changes: Mapping[str, Any]) -> bool:
+        named = Checkpoint.for_run(
+            folder, problem, settings | dict(changes), draws=draws, seed=seed, code=""
+        )
+        return named.folder.is_dir()
+
+    if model != DEFAULT_MODEL or not (folder / "checkpoint").is_dir() or is_begun({}):
+        return sampler, problem
+    for name, prior, changes in _earlier_priors(options.get("prior")):
+        if is_begun(changes):
+            note = (
+                f"An earlier release began this run under the prior {name}, so it was finished "
+                "under that prior. A run that starts afresh gets today's."
+            )
+            problem = replace(problem, notes=(*problem.notes, note))
+            return make_sampler(model, problem, **{**options, "prior": prior}), problem
+    return sampler, problem
+
+
+def _earlier_priors(named: object) -> Iterator[tuple[str, Any, dict[str, str]]]:
+    """What a name has stood for, and how each of those differed in a run's settings."""
+    from ticodm.models.overdispersed.prior.fitted import FIRST_PRIOR, SECOND_PRIOR, load_prior
+
+    if str(named) == "world":
+        prior = load_prior("world").core
+        yield f"{SECOND_PRIOR}, without its regions", prior, {"prior": prior.digest}
+    if named is None:
+        second, first = load_prior(SECOND_PRIOR), load_prior(FIRST_PRIOR)
+        yield SECOND_PRIOR, second, {"prior": second.digest}
+        for variant in first.variants:
+            yield FIRST_PRIOR, first, {"prior": first.digest, "prior_variant": variant}

@@ -4,14 +4,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from scipy.sparse import csr_array
 
 from ticodm.errors import InputError, list_some
-from ticodm.files.compression import file_digest
+from ticodm.evidence.traffic_counts import TrafficCounts
+from ticodm.files.decoding import file_digest
 from ticodm.models.sampler import LINK_FLOW
-from ticodm.posterior.folder import LINK_COLUMNS
+from ticodm.network.links import PlacedCounts
 from ticodm.posterior.posterior import DEFAULT_LEVEL, Posterior
-from ticodm.problem.observations.traffic_counts import TrafficCounts
+from ticodm.posterior.store import LINK_COLUMNS
 from ticodm.problem.traffic import Traffic
 from ticodm.support.arrays import Floats
 
@@ -59,8 +61,8 @@ def link_frame(posterior: Posterior, level: float = DEFAULT_LEVEL) -> "pd.DataFr
 
 def write_links(path: Path, posterior: Posterior) -> str:
     """Returns the file's digest."""
-    from ticodm.files.atomic import write_text
-    from ticodm.files.tabular.writing import as_text
+    from ticodm.files.ids import as_text
+    from ticodm.files.writing import write_text
 
     frame = link_frame(posterior)
     if (forecast := posterior.problem.forecast) and (change := forecast.links):
@@ -111,3 +113,33 @@ def _named(traffic: Traffic, link: Any) -> Any:
             f"{list_some(network.link_ids[:3])}."
         )
     return found
+
+
+# Each traffic count beside what a run makes of it.
+
+
+def count_frame(placed: PlacedCounts, traffic: Traffic, flows: Floats) -> pd.DataFrame:
+    """A row for each count, given the mean flow of each link."""
+    assert traffic.fit and traffic.fit.checks
+    mean, checks = placed.incidence(len(flows)) @ flows, traffic.fit.checks
+    status = np.select([checks.is_unused, checks.is_outlier], ["unused", "outlier"], "used")
+    columns = {
+        "name": placed.names,
+        "station": placed.stations,
+        "screenline": placed.screenlines,
+        "link_ids": [
+            " ".join(dict.fromkeys(traffic.network.link_ids[links])) for links in placed.links
+        ],
+        "count": placed.values,
+        "error": placed.errors,
+        "mean": mean,
+        "geh": geh(mean, placed.values),
+        "assigned": checks.assigned,
+        "before": checks.before,
+        "held_out": checks.held_out,
+        "held_out_error": checks.held_out_errors,
+        "status": status,
+    }
+    frame = pd.DataFrame(columns)
+    frame.loc[status == "unused", ["held_out", "held_out_error"]] = np.nan
+    return frame

@@ -2,6 +2,7 @@
 
 import copy
 import json
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
@@ -13,18 +14,99 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ticodm.errors import InputError, list_some, require_whole
-from ticodm.files.netcdf import read_labels
+from ticodm.files.netcdf import Sparse, read_labels, sparse_chunks
 from ticodm.models.sampler import EXPECTED, EXPECTED_SPLIT, SPLIT
-from ticodm.posterior.intervals import check_level, interval_ends
-from ticodm.posterior.segment_tables import Layer
+from ticodm.posterior.problem_format import read_problem
 from ticodm.problem.problem import Problem
-from ticodm.problem.store import read_problem
 from ticodm.support.arrays import Floats, Ints, Mask
-from ticodm.support.parallel import map_in_order
+from ticodm.support.cores import map_in_order
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+
+
+# Highest-mass intervals.
+
+
+def interval_ends(draws: NDArray[Any], level: float) -> Floats:
+    """Turn (chain, draw, ...) into the lower and upper ends of each cell's interval, stacked."""
+    flat = draws.reshape(draws.shape[0] * draws.shape[1], -1)
+    ends = np.zeros((2, flat.shape[1]))
+    # Most cells of a large table are empty so often that their interval is zero, with no sorting.
+    zeros = len(flat) - (flat != 0).sum(0, dtype=np.int32)
+    varied = np.flatnonzero(zeros < max(level, 0.6) * len(flat))
+    series = np.ascontiguousarray(flat.T[varied], flat.dtype if flat.dtype.kind == "i" else float)
+    series.sort(axis=1)
+    ends[:, varied] = highest_mass(series, level)
+    return ends.reshape(2, *draws.shape[2:])
+
+
+def sorted_by_cell(draws: NDArray[Any]) -> Floats:
+    """Turn (chain, draw, ...) into one sorted row of all draws for each cell."""
+    series = draws.reshape(draws.shape[0] * draws.shape[1], -1).T.copy()
+    series.sort(axis=1)
+    return series.astype(float)
+
+
+def highest_mass(ordered: NDArray[Any], level: float) -> tuple[Floats, Floats]:
+    """The shortest interval that holds at least `level` of each sorted row, ends included."""
+    check_level(level)
+    return _shortest(ordered, max(math.ceil(level * ordered.shape[1] - 1e-9), 1))
+
+
+def check_level(level: float) -> None:
+    if not 0 < level <= 1:
+        raise InputError(f"The level must be a share between 0 and 1, such as 0.9, not {level}.")
+
+
+def _shortest(ordered: Floats, needed: int) -> tuple[Floats, Floats]:
+    tops = ordered[:, needed - 1 :]
+    places = np.arange(tops.shape[1], dtype=np.int32)
+    widths = tops - ordered[:, : len(places)]
+    # Whole numbers often tie on width; the interval that holds more draws then wins.
+    ends = np.full(tops.shape, places[-1])
+    np.copyto(ends[:, :-1], places[:-1], where=tops[:, :-1] != tops[:, 1:])
+    extra = np.minimum.accumulate(ends[:, ::-1], axis=1)[:, ::-1] - places
+    extra[widths > widths.min(1, keepdims=True)] = -1
+    cells, best = np.arange(len(ordered)), extra.argmax(1)
+    return ordered[cells, best], tops[cells, best]
+
+
+# `segment_table` on disk: written from the occupied cells, and read one segment at a time.
+
+
+def split_chunks(
+    tables: Sparse, counts: NDArray[Any], shape: tuple[int, ...]
+) -> Iterator[tuple[tuple[int, int], bytes]]:
+    """A block's chunks by segment and first row. `counts` follow the cells of its `tables`."""
+    (height, width), (draws, rows) = tables.shape[-2:], (shape[1], shape[3])
+    draw, place = np.divmod(tables.cells, height * width)
+    band, offset = np.divmod(place, rows * width)
+    # The chunks of a segment, end to end, are the rows of one matrix.
+    cells, bands = (band * draws + draw) * rows * width + offset, -(-height // rows)
+    order = np.argsort(cells, kind="stable")
+    for segment in range(counts.shape[1]):
+        stacked = Sparse((bands, draws * rows * width), cells[order], counts[order, segment])
+        for k, chunk in sparse_chunks(stacked, (1, stacked.shape[1])):
+            yield (segment, k * rows), chunk
+
+
+class Layer:
+    """One segment of the dataset, read as the dataset of a table is."""
+
+    def __init__(self, dataset: h5py.Dataset, segment: int) -> None:
+        self._dataset, self._segment = dataset, segment
+        self.chunks = dataset.chunks and (*dataset.chunks[:2], *dataset.chunks[3:])
+
+    def __getitem__(self, index: tuple[Any, ...]) -> NDArray[Any]:
+        return np.asarray(self._dataset[index[0], index[1], self._segment, *index[2:]])
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> NDArray[Any]:
+        return self[:, :]
+
+
+# The result of a run: draws on disk, read in pieces.
 
 FORMAT_VERSION = 2
 VALUES_PER_PIECE = 2_000_000

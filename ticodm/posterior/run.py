@@ -15,33 +15,36 @@ import numpy as np
 
 from ticodm import __version__
 from ticodm.errors import ConvergenceWarning, InputError, require_whole
-from ticodm.files.atomic import write_text
-from ticodm.files.compression import file_digest
-from ticodm.files.locks import sole_writer
+from ticodm.evidence.estimated_ends import EstimatedEnds
+from ticodm.files.decoding import file_digest
+from ticodm.files.writing import sole_writer, write_text
 from ticodm.models.registry import MODELS, expected_tables
-from ticodm.models.sampler import CELLS, EXPECTED, LINK_FLOW, Sampler, are_independent
-from ticodm.models.unused import unused_by
+from ticodm.models.sampler import CELLS, EXPECTED, LINK_FLOW, Sampler, are_independent, unused_by
 from ticodm.posterior.chains import fill_checkpoint
-from ticodm.posterior.changes import forecast_summary, write_changes
 from ticodm.posterior.checkpoint import Checkpoint, bytes_to_draw, run_settings
-from ticodm.posterior.convergence import check_tables, convergence_verdict
-from ticodm.posterior.folder import CHANGES, LINKS, check_folder, publish
-from ticodm.posterior.links import write_links
-from ticodm.posterior.posterior import DEFAULT_LEVEL, FORMAT_VERSION, Posterior, open_posterior
-from ticodm.posterior.remarks import summarised
-from ticodm.posterior.store import write_expected, write_posterior
-from ticodm.posterior.summary import (
+from ticodm.posterior.flows import (
     diagnose,
     diagnosed,
     diagnosed_step,
+    forecast_summary,
     unlisted_notes,
+    write_changes,
     write_flows,
 )
-from ticodm.problem.observations.estimated_ends import EstimatedEnds
+from ticodm.posterior.links import write_links
+from ticodm.posterior.posterior import DEFAULT_LEVEL, FORMAT_VERSION, Posterior, open_posterior
+from ticodm.posterior.store import (
+    CHANGES,
+    LINKS,
+    check_folder,
+    publish,
+    write_expected,
+    write_posterior,
+)
+from ticodm.posterior.summary import check_tables, convergence_verdict, summarised
 from ticodm.problem.problem import Problem
 from ticodm.support.code_digest import source_digest
-from ticodm.support.cores import allowed_cores, cores_that_fit
-from ticodm.support.parallel import using_cores
+from ticodm.support.cores import allowed_cores, cores_that_fit, using_cores
 
 DEFAULT_DRAWS = 2000
 

@@ -1,123 +1,171 @@
-"""flows.csv and the diagnostics, from one pass over the draws."""
+"""What summary.json says of a run: whether its draws can be trusted, and its notes and warnings."""
 
-import csv
-import io
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute
-from numpy.typing import NDArray
+from numpy.random import SFC64, Generator
+from scipy.special import fdtri
+from threadpoolctl import threadpool_limits
 
-from ticodm.files.atomic import new_stream
-from ticodm.files.tabular.writing import as_text
-from ticodm.models.sampler import LINK_FLOW, SPLIT
-from ticodm.posterior.folder import FLOWS_HEADER
-from ticodm.posterior.posterior import DEFAULT_LEVEL, LEAST_LISTED, Cells, Posterior, map_pieces
+from ticodm.inputs.account import Account, Entry
+from ticodm.models.sampler import Sampler
 from ticodm.support.arrays import Floats
-from ticodm.support.diagnostics import rhat_and_ess
+from ticodm.support.diagnostics import FEWEST_DRAWS_PER_CHAIN
+from ticodm.tables.mixing import TableCheck
 
-_LARGE_NOTE = (
-    "The table is large, so flows.csv leaves out the pairs that have no trips in any draw, and "
-    "R-hat and ESS cover the pairs that have trips in at least half of the draws."
-)
-# Independent draws have no slow cell to find, so about this many of their values are diagnosed.
-_DIAGNOSED_VALUES = 20_000_000
+# Judging whether the chains of a run can be trusted.
 
+RHAT_LIMIT = 1.01
+ESS_TARGET = 400
 
-class Written(NamedTuple):
-    """The diagnostics of the cells, and the mean trips of all pairs in flows.csv."""
-
-    rhat: Floats
-    ess: Floats
-    trips: float
+_FALSE_ALARMS = 0.01
+# The halves of a shorter chain are often constant by chance, which sends R-hat to infinity.
+_SHORTEST_COMPARED_CHAIN = 8
 
 
-def diagnosed_step(posterior: Posterior, *, are_independent: bool) -> int:
-    """R-hat and ESS cover one pair in so many."""
-    values = posterior.shape[0] * posterior.shape[1] * posterior.draws
-    is_sampled = are_independent and not posterior.is_large
-    return max(values // _DIAGNOSED_VALUES, 1) if is_sampled else 1
+def check_tables(
+    sampler: Sampler, variable: Callable[[str], Floats], *, draws: int, seed: int
+) -> TableCheck | None:
+    """Tables that each start afresh share any bias, which R-hat cannot see; this looks for it."""
+    if not hasattr(sampler, "check_tables"):
+        return None
+    with threadpool_limits(1):
+        check: TableCheck | None = sampler.check_tables(Generator(SFC64(seed)), draws, variable)
+    return check
 
 
-def diagnosed(posterior: Posterior, step: int) -> str:
-    """What R-hat and ESS cover, in words."""
-    if posterior.is_large:
-        return "every parameter and every flow that has trips in at least half of the draws"
-    return "every flow and parameter" if step == 1 else f"every parameter and one flow in {step}"
+def convergence_verdict(
+    diagnostics: Mapping[str, tuple[Floats, Floats]],
+    check: TableCheck | None = None,
+    *,
+    chains: int,
+    draws: int,
+) -> dict[str, Any]:
+    """The summary's verdict, from the R-hat and ESS of each variable and the check of tables."""
+    varying = {
+        name: (rhat[np.isfinite(ess)], ess[np.isfinite(ess)])
+        for name, (rhat, ess) in diagnostics.items()
+        if np.isfinite(ess).any()
+    }
+    details = {
+        name: {
+            "rhat_max": float(rhat.max()),
+            "ess_min": float(ess.min()),
+            "ess_median": float(np.median(ess)),
+        }
+        for name, (rhat, ess) in varying.items()
+    }
+    problems = []
+    if diagnostics and draws // chains < FEWEST_DRAWS_PER_CHAIN:
+        problems.append(f"Convergence cannot be judged from {draws} draws. Ask for more.")
+    elif details:
+        series = sum(len(ess) for _, ess in varying.values())
+        problems = _problems(details, rhat_limit(series, chains=chains, draws=draws))
+    if check and not check.passed:
+        problems.insert(0, _unmixed(check))
+    return {
+        "rhat_max": max((each["rhat_max"] for each in details.values()), default=None),
+        "ess_min": min((each["ess_min"] for each in details.values()), default=None),
+        "converged": not problems,
+        "warnings": problems,
+        "diagnostics": details,
+        "table_check": check and asdict(check) | {"passed": check.passed},
+    }
 
 
-def unlisted_notes(posterior: Posterior, unlisted: float) -> list[str]:
-    """What flows.csv leaves out. `unlisted` is the trips of those pairs."""
-    if not posterior.is_large:
-        return []
-    if posterior.draws:
-        return [_LARGE_NOTE]
-    return [
-        f"The table is large, so flows.csv leaves out the pairs that expect {LEAST_LISTED} trips "
-        f"or fewer. They have {abs(unlisted):,.0f} trips in all, and posterior.nc holds them."
+def _unmixed(check: TableCheck) -> str:
+    found = (
+        f"tables made with {check.longer_sweeps} sweeps differ from the run's, made with "
+        f"{check.sweeps}, by {check.largest_difference} standard errors (limit {check.limit})"
+        if check.pilot_settled is not False
+        else "some flows moved too slowly in the pilot run, or not at all"
+    )
+    return (
+        f"The tables have not mixed: {found}. The flows may be biased, and more draws will not "
+        "help. Merge very small zones, or give only one margin."
+    )
+
+
+def rhat_limit(series: int, *, chains: int, draws: int) -> float:
+    """1.01, or what the worst of so many series would reach by chance if that is more.
+
+    Split R-hat is a one-way analysis of variance, taken here with one effective draw in two.
+    """
+    if draws // chains < _SHORTEST_COMPARED_CHAIN:
+        return np.inf
+    halves = 2 * chains
+    length = max(draws / halves / 2, 2)
+    ratio = fdtri(halves - 1, halves * (length - 1), 1 - _FALSE_ALARMS / (2 * series))
+    return max(RHAT_LIMIT, float(np.sqrt(1 + (ratio - 1) / length)))
+
+
+def _problems(details: Mapping[str, Mapping[str, float]], limit: float) -> list[str]:
+    problems = []
+    name = max(details, key=lambda each: details[each]["rhat_max"])
+    if (rhat := details[name]["rhat_max"]) > limit:
+        problems.append(
+            f"The run has not converged: its chains disagree about {name} (R-hat {rhat:.3f}, "
+            f"limit {limit:.3f}). Do not rely on it; ask for more draws."
+        )
+    name = min(details, key=lambda each: details[each]["ess_min"])
+    if (ess := details[name]["ess_min"]) < ESS_TARGET:
+        problems.append(
+            f"The run is too short to show that it has converged: {name} has as few as "
+            f"{ess:.0f} effective draws (ESS), and steady intervals need {ESS_TARGET}. "
+            "Ask for more draws."
+        )
+    return problems
+
+
+# What a run tells its user, in order of weight: written into its summary, and read back.
+
+
+class Remarks(NamedTuple):
+    warnings: list[str]  # of the inputs and the model, and not of convergence
+    left_out: list[str]
+    notes: list[str]
+    readings: list[str]
+
+
+def summarised(
+    account: Account, doubts: Iterable[str], notes: Iterable[str], terms: Callable[[str], str]
+) -> dict[str, Any]:
+    """The summary's `warnings`, `notes` and `account`. The notes hold every sentence."""
+    warnings = [*account.warnings, *doubts]
+    readings = [each.reading for each in account.entries if each.reading]
+    routine = [note for note in notes if note not in readings]
+    every = dict.fromkeys([*warnings, *account.sentences, *routine, *readings])
+    return {
+        "warnings": list(map(terms, warnings)),
+        "notes": list(map(terms, every)),
+        "account": [
+            _row(entry, note, terms)
+            for entry, note in zip(account.entries, account.by_entry(), strict=True)
+        ],
+    }
+
+
+def _row(entry: Entry, note: str | None, terms: Callable[[str], str]) -> dict[str, Any]:
+    omissions = [
+        each._asdict()
+        | {"share": entry.share(each), "option": each.option and terms(each.option)}
+        | {"text": entry.text(each), "is_doubtful": entry.is_doubtful(each)}
+        for each in entry.omissions
     ]
+    texts = {"not_used": entry.not_used, "note": note}
+    worded = {key: text and terms(text) for key, text in texts.items()}
+    return entry._asdict() | {"omissions": omissions} | worded
 
 
-def write_flows(path: Path, posterior: Posterior, *, step: int | None, cores: int) -> Written:
-    """Write each pair's mean and interval, and diagnose one pair in `step`, if there is one."""
-    origins, destinations = map(id_fields, posterior.zones)
-
-    def summarise(cells: Cells) -> tuple[pa.Buffer, Floats, Floats, float]:
-        rows, columns, values = cells
-        mean, (lower, upper) = posterior.average(values), posterior.bounds(values, DEFAULT_LEVEL)
-        lines = pair_lines(origins.take(rows), destinations.take(columns), mean, lower, upper)
-        if step is None:
-            values = values[..., :0]
-        elif posterior.is_large:
-            values = values[..., 2 * np.count_nonzero(values, (0, 1)) >= posterior.draws]
-        elif step > 1:  # along diagonals, which cross every origin and every destination
-            values = values[..., (rows - columns) % step == 0]
-        rhat, ess = rhat_and_ess(values) if values.size else (np.empty(0), np.empty(0))
-        return lines, rhat, ess, mean.sum()
-
-    rhats, sizes, total = [np.empty(0)], [np.empty(0)], 0.0
-    with new_stream(path) as file:
-        file.write(FLOWS_HEADER)
-        for lines, rhat, ess, trips in map_pieces(summarise, posterior.listed(), cores):
-            file.write(lines)
-            rhats.append(rhat)
-            sizes.append(ess)
-            total += trips
-    return Written(np.concatenate(rhats), np.concatenate(sizes), total)
+def remarks_of(summary: Mapping[str, Any]) -> Remarks:
+    notes, account = summary["notes"], summary.get("account", ())
+    kinds = [summary["warnings"], *({row[key] for row in account} for key in ("note", "reading"))]
+    warnings, left_out, readings = ([note for note in notes if note in kind] for kind in kinds)
+    rest = [note for note in notes if not any(note in kind for kind in kinds)]
+    return Remarks(warnings, left_out, rest, readings)
 
 
-def diagnose(posterior: Posterior, cells: Written) -> dict[str, tuple[Floats, Floats]]:
-    """R-hat and ESS of the cells and of each parameter."""
-    others = ("table", "intensity", "sign", SPLIT, LINK_FLOW)
-    parameters = [name for name in posterior.names if name not in others]
-    found = {name: rhat_and_ess(posterior.variable(name)) for name in parameters}
-    return found | {posterior.quantity: (cells.rhat, cells.ess)}
-
-
-def id_fields(zones: Sequence[str]) -> pa.Array:
-    """Each id as a field of CSV."""
-
-    def quoted(zone: str) -> str:
-        csv.writer(line := io.StringIO()).writerow([as_text(zone), ""])
-        return line.getvalue().removesuffix(",\r\n")
-
-    return pa.array(map(quoted, zones), pa.string())
-
-
-def _numbers(values: NDArray[Any], end: str = "") -> pa.Array:
-    """Counts and their means repeat, so each distinct one is formatted once. NaN is blank."""
-    coded = pa.array(values).dictionary_encode()
-    texts = [f"{v:.12g}{end}" if v == v else end for v in coded.dictionary.to_pylist()]
-    return pa.array(texts, pa.string()).take(coded.indices)
-
-
-def pair_lines(
-    origins: pa.Array, destinations: pa.Array, mean: Floats, lower: Floats, upper: Floats
-) -> pa.Buffer:
-    columns = origins, destinations, _numbers(mean), _numbers(lower), _numbers(upper, end="\n")
-    lines = pyarrow.compute.binary_join_element_wise(*columns, ",")
-    _, offsets, text = lines.buffers()
-    return text[: np.frombuffer(offsets, np.int32)[len(lines)]]
+def convergence_warnings(summary: Mapping[str, Any]) -> list[str]:
+    return [text for text in summary["warnings"] if text not in summary["notes"]]

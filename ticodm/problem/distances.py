@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
-from ticodm.problem.geometry import anchors
+from ticodm.problem.space import anchors
 from ticodm.support.arrays import Floats, Ints, Mask
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.spatial.distance import cdist
 
-from ticodm.problem.surroundings import OUTSIDE
+from ticodm.problem.space import OUTSIDE
 from ticodm.support.arrays import Floats, Ints, Mask
 
 _MOST_LANDMARKS = 64

@@ -7,16 +7,43 @@ import numpy as np
 
 from ticodm.errors import InputError, list_some
 from ticodm.inputs.account import Account
-from ticodm.inputs.trip_kinds import TripKind
+from ticodm.inputs.declaration import TripKind
+from ticodm.inputs.modes import Modes
 from ticodm.problem.constraints import Constraints
-from ticodm.problem.forecast import Forecast
-from ticodm.problem.geometry import ZoneGeometry
-from ticodm.problem.observations.observation import Observation
-from ticodm.problem.segments import Segments
-from ticodm.problem.surroundings import Surroundings
+from ticodm.problem.evidence import Observation
+from ticodm.problem.findings import Forecast
+from ticodm.problem.space import Surroundings, ZoneGeometry
 from ticodm.problem.traffic import Traffic
-from ticodm.support.arrays import Floats, Ints, Mask
-from ticodm.support.record import Record, frozen
+from ticodm.support.arrays import Floats, Ints, Mask, Record, frozen
+
+# The segments that a table is split among: modes, or types of person.
+
+
+@dataclass(frozen=True, eq=False)
+class Segments(Record):
+    """Each of the area's zones has totals that sum to its margin, and that every draw meets.
+
+    Those of an external zone only suggest its shares, and are zero where none were given.
+    """
+
+    names: tuple[str, ...]
+    modes: tuple[Modes, ...]  # empty for a segment that is not a mode
+    origin_segments: Ints | None = None  # (origin, segment)
+    destination_segments: Ints | None = None
+    # Modes that have costs of their own, and those: NaN is not given, and infinity is no route.
+    costed_modes: tuple[Modes, ...] = ()
+    mode_costs: tuple[Floats, ...] = ()
+
+    @property
+    def are_modes(self) -> bool:
+        return any(self.modes)
+
+    @property
+    def totals(self) -> tuple[Ints | None, Ints | None]:
+        return self.origin_segments, self.destination_segments
+
+
+# The one object that carries a user's data to the models.
 
 Kind = TypeVar("Kind", bound=Observation)
 

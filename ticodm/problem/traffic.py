@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from ticodm.network.links import Assignment, LinkNetwork, Loading
-from ticodm.support.arrays import Floats, Ints, Mask
-from ticodm.support.record import Record
+from ticodm.support.arrays import Floats, Ints, Mask, Record
 
 if TYPE_CHECKING:
     from ticodm.network.routes import Routes
@@ -56,8 +55,7 @@ class Traffic(Record):
 
     def routes(self, shape: tuple[int, int], assignment: Assignment | None = None) -> "Routes":
         """Those of an assignment, or by default of the finished run."""
-        from ticodm.network.paths import PathGraph
-        from ticodm.network.routes import find_routes, given_routes
+        from ticodm.network.routes import PathGraph, find_routes, given_routes
 
         if given := self.route_shares:
             size = shape[0] * shape[1], len(self.network)

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from ticodm.network.links import LinkNetwork
-from ticodm.problem.forecast import UNTESTED, Change, Forecast
+from ticodm.problem.findings import UNTESTED, Change, Forecast
 from ticodm.problem.problem import Problem
-from ticodm.report.axes import round_step
-from ticodm.report.street_map import Mark, Shading, street_map
+from ticodm.report.charts import Mark, Shading, round_step, street_map
 from ticodm.support.arrays import Floats, Ints, Mask
 
 _MAPPED, _LISTED = 120, 10

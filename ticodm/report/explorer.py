@@ -1,16 +1,18 @@
 """The flow explorer's data: the zones as SVG paths, and the flows packed to fit in the page."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import shapely
 from numpy.typing import NDArray
 
+from ticodm.posterior.posterior import Posterior
 from ticodm.problem.constraints import FREE
-from ticodm.problem.geometry import ZoneGeometry, anchors
 from ticodm.problem.problem import Problem
-from ticodm.report.packing import pack
-from ticodm.report.tally import Flows
+from ticodm.problem.space import ZoneGeometry, anchors
+from ticodm.report.charts import Axes, pack
+from ticodm.report.tally import MOST_CELLS, Estimate, Flows, length_chart, tally
 from ticodm.support.arrays import Floats, Ints
 
 SIZE = 10_000
@@ -95,3 +97,52 @@ def _path(outline: shapely.Geometry) -> str:
 def _ring(points: NDArray[Any]) -> str:
     steps = " ".join(map(str, np.diff(points[:-1], axis=0).ravel().tolist()))
     return f"M{points[0, 0]} {points[0, 1]}l{steps}z".replace(" -", "-")
+
+
+# The page's view of each segment: its flows and lengths, and its share of trips by length.
+
+# Paul Tol's muted colours, which stay apart for the colour-blind.
+_COLOURS = (
+    *("#332288", "#88ccee", "#44aa99", "#117733", "#999933"),
+    *("#ddcc77", "#cc6677", "#882255", "#aa4499", "#bbbbbb"),
+)
+_FEWEST_TRIPS = 5  # in a bin whose shares are drawn
+
+
+def segment_views(posterior: Posterior, unit: str | None, cores: int) -> dict[str, Any]:
+    problem, views, trips = posterior.problem, [], []
+    for k, name in enumerate(posterior.segments):
+        flows, lengths = tally(posterior.segment(name), None, whole=posterior, cores=cores)
+        trips.append(lengths.trips.mean)
+        views.append(
+            {
+                "name": name,
+                "colour": _COLOURS[k % len(_COLOURS)],
+                "trips": flows.sent[problem.inside[0]].sum(),
+                "flows": pack_flows(
+                    problem, _largest(flows, len(posterior.segments)), None, is_part=True
+                ),
+                "lengths": length_chart(lengths, unit),
+            }
+        )
+    totals = np.sum(trips, axis=0)
+    shares = np.where(totals >= _FEWEST_TRIPS, 100 * np.array(trips) / np.maximum(totals, 1), 0)
+    for view, share, top in zip(views, shares, shares.cumsum(0), strict=True):
+        view["shares"], view["tops"] = share, top
+    assert problem.segments
+    return {
+        "each": views,
+        "kind": "mode" if problem.segments.are_modes else "segment",
+        "axes": Axes(views[0]["lengths"]["axes"].right, 100),
+        "bins": views[0]["lengths"]["bins"],
+        "trips": max(sum(view["trips"] for view in views), 1),
+    }
+
+
+def _largest(flows: Flows, segments: int) -> Flows:
+    """The cells that show as more than zero. All segments together get the room of one table."""
+    mean = flows.trips.mean
+    kept = np.flatnonzero(mean >= 0.05)
+    kept = np.sort(kept[np.argsort(-mean[kept], kind="stable")[: MOST_CELLS // segments]])
+    trips = Estimate(*(values[kept] for values in vars(flows.trips).values()))
+    return replace(flows, rows=flows.rows[kept], columns=flows.columns[kept], trips=trips)

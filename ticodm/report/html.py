@@ -10,27 +10,24 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup, escape
 
 from ticodm.demo.names import LABEL
-from ticodm.files.atomic import write_text
+from ticodm.files.writing import write_text
 from ticodm.inputs.account import amount_text
 from ticodm.posterior.posterior import Posterior
-from ticodm.posterior.remarks import remarks_of
-from ticodm.report import axes
+from ticodm.posterior.summary import remarks_of
+from ticodm.report import charts as axes
 from ticodm.report.changes import change_view
-from ticodm.report.comparison import Scored, compare
-from ticodm.report.crossing import crossing
-from ticodm.report.evidence import evidence
-from ticodm.report.explorer import mapped_geometry, pack_flows, zone_map
+from ticodm.report.explorer import mapped_geometry, pack_flows, segment_views, zone_map
 from ticodm.report.findings import (
     SEEN_BY_PRIOR,
+    Scored,
+    compare,
     findings,
     given,
     has_intervals,
     model_name,
     partly_scored,
 )
-from ticodm.report.lengths import length_chart
-from ticodm.report.segments import segment_views
-from ticodm.report.tally import flows_per_zone, tally
+from ticodm.report.tally import crossing, evidence, flows_per_zone, length_chart, tally
 from ticodm.report.traffic import traffic_view
 
 _PAGE = Path(__file__).parent / "page"

@@ -7,9 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csc_array
 
-from ticodm.posterior.intervals import interval_ends
-from ticodm.posterior.posterior import DEFAULT_LEVEL, LEAST_LISTED, Cells, Posterior, map_pieces
-from ticodm.report.axes import round_step
+from ticodm.posterior.posterior import (
+    DEFAULT_LEVEL,
+    LEAST_LISTED,
+    Cells,
+    Posterior,
+    interval_ends,
+    map_pieces,
+)
+from ticodm.report.charts import Axes, number, round_step
 from ticodm.support.arrays import Floats, Ints
 
 # A million cells take about 2 MB of the page. A larger table keeps the largest flows of each zone.
@@ -169,3 +175,99 @@ def _true_lengths(
 def _estimate(posterior: Posterior, values: NDArray[Any]) -> tuple[Floats, Floats, Floats]:
     lower, upper = interval_ends(values, DEFAULT_LEVEL)
     return posterior.average(values), lower, upper
+
+
+# The chart of trips by their length.
+
+# For each unit of cost: the axis, the unit that is shown, and how many of the first make one.
+_UNITS: dict[str | None, tuple[str, str, int]] = {
+    "metres": ("Distance (km)", " km", 1000),
+    "kilometres": ("Distance (km)", " km", 1),
+    "miles": ("Distance (miles)", " miles", 1),
+    "seconds": ("Travel time (minutes)", " minutes", 60),
+    "minutes": ("Travel time (minutes)", " minutes", 1),
+    None: ("Cost, in the unit of the cost matrix", "", 1),
+}
+
+
+def length_chart(lengths: Lengths, unit: str | None) -> dict[str, Any]:
+    """Steps for the mean and the truth, and a box for each bin's interval."""
+    label, suffix, scale = _UNITS[unit]
+    trips, true, cost = lengths.trips, lengths.true_trips, lengths.mean_cost
+    edges = np.arange(len(trips.mean) + 1) * lengths.width / scale
+    highest = max(trips.upper.max(), trips.mean.max(), 1 if true is None else true.max())
+    axes = Axes(float(edges[-1]), 1.08 * highest)
+    names = [f"{edges[k]:,.10g} to {edges[k + 1]:,.10g}{suffix}" for k in range(len(edges) - 2)]
+    names.append(f"{edges[-2]:,.10g}{suffix} and over")
+    return {
+        "axes": axes,
+        "label": label,
+        "suffix": suffix,
+        "mean": axes.points(np.repeat(edges, 2)[1:-1], np.repeat(trips.mean, 2)),
+        "bins": [
+            {
+                "name": name,
+                "left": edges[k],
+                "right": edges[k + 1],
+                **{key: values[k] for key, values in vars(trips).items()},
+                "true": None if true is None else true[k],
+            }
+            for k, name in enumerate(names)
+        ],
+        "cost": {key: number(values[0] / scale) for key, values in vars(cost).items()},
+        "true_cost": lengths.true_mean_cost and number(lengths.true_mean_cost / scale),
+    }
+
+
+# Each observation beside the same figures of the mean table.
+
+
+def evidence(posterior: Posterior, flows: Flows) -> list[dict[str, Any]]:
+    problem, found = posterior.problem, []
+    if not problem.observations or posterior.summary["model"] != "overdispersed":
+        return []
+    is_whole = len(flows.rows) == problem.cost.size  # which saves reading the draws again
+    table = flows.trips.mean.reshape(problem.shape) if is_whole else posterior.cell_means()
+    for observation in problem.observations:
+        if not (comparison := observation.compare(problem, table)):
+            continue
+        labels, observed, fitted, are_shares = comparison
+        longest = max(observed.max(), fitted.max(), 1e-12)
+        rows = [
+            {
+                "label": label,
+                "figures": [f"{each:.1%}" if are_shares else number(each) for each in pair],
+                "widths": [round(100 * each / longest, 1) for each in pair],
+            }
+            for label, *pair in zip(labels, observed, fitted, strict=True)
+        ]
+        title = observation.describe(problem)
+        found.append({"title": title[0].upper() + title[1:], "rows": rows})
+    return found
+
+
+# Who stays in an open area, who leaves it and who comes in.
+
+
+def crossing(posterior: Posterior, truth: Ints | None) -> dict[str, Any]:
+    """Each draw is added up on its own, for the whole area and for each of its origins."""
+    problem, (rows, columns) = posterior.problem, posterior.problem.inside
+    by_origin = np.zeros((2, posterior.stored, problem.shape[0]))
+    for (down, across), values in posterior.pieces():
+        tables = values.reshape(posterior.stored, *values.shape[2:])
+        split = max(columns.stop - across.start, 0)
+        by_origin[:, :, down] += tables[..., :split].sum(-1), tables[..., split:].sum(-1)
+    staying, leaving = by_origin[:, :, rows]
+    totals = [staying.sum(1), leaving.sum(1), by_origin[0, :, rows.stop :].sum(1)]
+    shares = 100 * staying / np.maximum(staying + leaving, 1)
+    return {
+        **dict(zip(("stay", "leave", "come"), _estimates(np.transpose(totals)), strict=True)),
+        "is_commuting": problem.is_commuting,
+        "true_stay": None if truth is None else truth.sum(),
+        "zones": list(zip(problem.origins, _estimates(shares), strict=False)),
+    }
+
+
+def _estimates(draws: np.ndarray) -> list[dict[str, float]]:
+    columns = zip(draws.mean(0), *interval_ends(draws[None], DEFAULT_LEVEL), strict=True)
+    return [dict(zip(("mean", "lower", "upper"), each, strict=True)) for each in columns]

@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 from typing import NamedTuple
 
-from ticodm.study.intermediates.totals import load_totals
+from ticodm.study.totals import load_totals
 
 
 class Size(NamedTuple):

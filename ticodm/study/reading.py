@@ -1,12 +1,14 @@
 """Reading a city's raw counts, flows and shapes, at the levels of its table."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from ticodm.building.zones import Side
+from ticodm.census.downloads.ons import carried
 from ticodm.census.lodes import (
     HOME,
     WORK,
@@ -17,18 +19,53 @@ from ticodm.census.lodes import (
     read_trip_ends,
     state_zoning,
 )
-from ticodm.census.lodes_crosswalk import place_shapeless
-from ticodm.census.ons import read_flows, read_jobs
-from ticodm.census.ons_lookup import read_lookup
-from ticodm.census.zone_changes import carried
+from ticodm.census.ons import district_zones, read_flows, read_jobs, read_lookup
+from ticodm.errors import InputError, list_some
 from ticodm.files.columns import choice_of
+from ticodm.files.ids import in_order
 from ticodm.files.omissions import extended, omission
 from ticodm.inputs.bands import read_bands
+from ticodm.inputs.labelled import rounded_pairs
+from ticodm.inputs.lodes import place_shapeless
 from ticodm.inputs.reading import read_input
-from ticodm.inputs.rounding import rounded_pairs
-from ticodm.problem.zones import Side
-from ticodm.study.config.area import Area
-from ticodm.study.intermediates.totals import Totals
+from ticodm.study.totals import Totals
+
+# Which zones of a larger table a city's settings select.
+
+
+@dataclass(frozen=True)
+class Area:
+    """Districts and listed zones, and the level of each side of the table."""
+
+    district: list[str]
+    area: list[str]
+    origin_level: Any
+    destination_level: Any
+    census: int | None = None
+    county: Sequence[str] = ()
+    level: str | None = None  # of a county's zones
+
+    def zones(self, lookup: pd.DataFrame | None, level: Any) -> list[str] | None:
+        """The zones of one side, or None when nothing is cut."""
+        if lookup is None or not (self.district or self.area):
+            return in_order(set(self.area)) or None
+        zones = {zone for code in self.district for zone in district_zones(lookup, code, level)}
+        return in_order(zones | self._listed_zones(lookup, level))
+
+    def _listed_zones(self, lookup: pd.DataFrame, level: str) -> set[str]:
+        """The zones at a level that overlap the listed ones, whatever their own level."""
+        if not self.area:
+            return set()
+        source = lookup.attrs.get("source", "The lookup")
+        if level not in lookup:
+            raise InputError(f"{source} has no {level} codes. Choose another level or lookup.")
+        is_listed = lookup.isin(self.area)
+        if unknown := set(self.area) - set(lookup.to_numpy()[is_listed.to_numpy()]):
+            raise InputError(f"{source} lacks {list_some(sorted(unknown))}. Correct `area`.")
+        return set(lookup.loc[is_listed.any(axis=1), level])
+
+
+# Reading a city's raw counts, flows and shapes, at the levels of its table.
 
 AREA = "the city's area"
 _ENDS = {"origins": HOME, "destinations": WORK, "jobs": WORK}

@@ -1,9 +1,54 @@
-"""How many cores a run may use."""
+"""How many cores and how much memory a run may use, and mapping over threads within that."""
+
+import math
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from pathlib import Path
+from typing import TypeVar
 
 from joblib import cpu_count
 
-from ticodm.errors import require_whole
-from ticodm.support.memory import memory_limit
+from ticodm.errors import InputError, require_whole
+
+# Refusing work that cannot fit in this machine's memory, before it starts.
+
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def require_memory(needed: float, subject: str, advice: str) -> None:
+    """`subject` is plural, and `needed` is in bytes."""
+    if needed > (memory := _installed()):
+        raise InputError(
+            f"{subject} need {needed / 1e9:,.1f} GB, and this machine has {memory / 1e9:,.1f} GB "
+            f"of memory. {advice}"
+        )
+
+
+def memory_limit() -> float:
+    """The machine's bytes, or fewer if a container or a scheduler limits the process's cgroup."""
+    limits, lines = [_installed()], []
+    with suppress(OSError):
+        lines = _OWN_GROUPS.read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        if controllers in ("", "memory"):
+            name, own = "memory.limit_in_bytes" if controllers else "memory.max", Path(group[1:])
+            for folder in (own, *own.parents):
+                with suppress(OSError, ValueError):  # "max" is no limit
+                    limits.append(int((_GROUPS / controllers / folder / name).read_text()))
+    return min(limits)
+
+
+def _installed() -> float:
+    if not hasattr(os, "sysconf"):
+        return math.inf
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+
+# How many cores a run may use.
 
 # On a large machine, the rest of the memory is more likely to be someone else's.
 _MOST_WORKING_BYTES = 8e9
@@ -18,3 +63,43 @@ def cores_that_fit(cores: int, bytes_each: float) -> int:
     """As many of these cores as can each hold so much in half of the memory, and at least one."""
     room = min(memory_limit() / 2, _MOST_WORKING_BYTES)
     return max(min(cores, int(room // bytes_each)), 1)
+
+
+# Mapping over threads without holding every item in memory.
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_CORES = ContextVar("cores", default=1)
+_MOST_AT_ONCE = 12  # a set-up has few pieces, and each may hold a whole table
+
+
+@contextmanager
+def using_cores(cores: int) -> Iterator[None]:
+    """Let `in_parallel` use so many, in this thread."""
+    token = _CORES.set(min(cores, _MOST_AT_ONCE))
+    try:
+        yield
+    finally:
+        _CORES.reset(token)
+
+
+def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    return map_in_order(function, items, cores=_CORES.get())
+
+
+def map_in_order(
+    function: Callable[[Item], Result], items: Iterable[Item], *, cores: int
+) -> Iterator[Result]:
+    """Like `Executor.map`, but taking up only one item more than there are cores."""
+    if cores == 1:
+        yield from map(function, items)
+        return
+    pending: deque[Future[Result]] = deque()
+    with ThreadPoolExecutor(cores) as pool:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > cores:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()

@@ -6,8 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array, hstack
 
 from ticodm.errors import InputError, list_some
-from ticodm.problem.blocks import POOLED, Blocks
-from ticodm.problem.constraints import Constraints
+from ticodm.problem.constraints import POOLED, Blocks, Constraints
 from ticodm.support.arrays import Ints, Mask
 
 _MOST_SECONDS = 300

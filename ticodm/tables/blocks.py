@@ -6,21 +6,19 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
-from ticodm.problem.blocks import POOLED, Blocks
-from ticodm.problem.constraints import FREE, Constraints
+from ticodm.problem.constraints import FREE, POOLED, Blocks, Constraints
 from ticodm.support.arrays import Floats, Ints
 from ticodm.support.compiled import kernel
-from ticodm.tables.block_fitting import fit_space
+from ticodm.tables.balancing import fit_space
+from ticodm.tables.block_moves import choose_partners, start_table, sweep_strips
 from ticodm.tables.block_space import BlockSpace, Lists, block_space, solve_for_table
-from ticodm.tables.block_start import start_table
-from ticodm.tables.closed_form import draw_multinomial
 from ticodm.tables.mixing import (
     SweptTables,
     TableCheck,
     sweeps_to_forget,
+    watch_blocks,
 )
-from ticodm.tables.mixing_statistics import watch_blocks
-from ticodm.tables.strips import choose_partners, sweep_strips
+from ticodm.tables.space import draw_multinomial
 
 _SMALLEST = 1e-300
 _PILOT_CELLS, _PILOT_SWEEPS = 1_000_000, (64, 512)

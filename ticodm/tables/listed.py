@@ -6,13 +6,22 @@ from numpy.random import Generator
 from ticodm.errors import InputError
 from ticodm.problem.constraints import ROWS
 from ticodm.support.arrays import Floats, Indices, Ints
-from ticodm.tables.choices import Choices, Members, choose, make_choices
-from ticodm.tables.fitting import scale_cells
-from ticodm.tables.mixing import SweptTables
-from ticodm.tables.mixing_statistics import watch_entries
+from ticodm.tables.balancing import scale_cells
+from ticodm.tables.fisher import ROUGH_BALANCE
+from ticodm.tables.mixing import SweptTables, watch_entries
 from ticodm.tables.pair_list import PairList
-from ticodm.tables.sweep import ROUGH_BALANCE
-from ticodm.tables.worms import FAILED, add_trips, empty_trips, is_settled, run_worms, start_trips
+from ticodm.tables.worms import (
+    FAILED,
+    Choices,
+    Members,
+    add_trips,
+    choose,
+    empty_trips,
+    is_settled,
+    make_choices,
+    run_worms,
+    start_trips,
+)
 
 _EXACT_ROUNDS = 2
 _FACTOR_RANGE = 1e15

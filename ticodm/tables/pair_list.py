@@ -20,7 +20,7 @@ from scipy.sparse import csr_array
 from ticodm.problem.constraints import BOTH_MARGINS, COLUMNS, ROWS
 from ticodm.support.arrays import Floats, Indices, Ints, Mask
 from ticodm.support.compiled import vector_kernel
-from ticodm.tables.fitting import fit_margins, scale_cells
+from ticodm.tables.balancing import fit_margins, scale_cells
 
 Values: TypeAlias = NDArray[Any]
 

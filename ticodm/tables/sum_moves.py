@@ -15,7 +15,7 @@ from scipy.sparse import csr_array, diags_array
 from ticodm.problem.constraints import COLUMNS, ROWS, Constraints
 from ticodm.support.arrays import Floats, Indices, Ints
 from ticodm.support.compiled import kernel
-from ticodm.tables.choices import Choices, choose_one, make_choices
+from ticodm.tables.worms import Choices, choose_one, make_choices
 
 _LONGEST = 4  # trips in one move
 _CHANCE_OF_GOING_ON = 0.15

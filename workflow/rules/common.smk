@@ -9,13 +9,13 @@ from ticodm.errors import TicodmError
 from ticodm.errors import list_some
 from ticodm.models.registry import MODELS
 from ticodm.study import job_resources
-from ticodm.study.config import names
+from ticodm.study.config import schema as names
 from ticodm.study.config.loading import load_study
-from ticodm.study.paths import HOME
-from ticodm.study.paths import PACKAGE
-from ticodm.study.config.runs import Run
-from ticodm.study.config.shown_runs import main_run
-from ticodm.study.config.shown_runs import recipe_of
+from ticodm.study.home import HOME
+from ticodm.study.home import PACKAGE
+from ticodm.study.config.city import Run
+from ticodm.study.config.city_inputs import main_run
+from ticodm.study.config.city_inputs import recipe_of
 from ticodm.study.job import BAD_INPUT
 from ticodm.study.job import refusals
 from ticodm.study.job import step

@@ -18,7 +18,7 @@ rule download:
         mem_mb=1000,
         runtime=60,
     params:
-        step=step("ticodm/study/steps/downloads.py::fetch"),
+        step=step("ticodm/study/steps/inputs.py::fetch"),
         kind=lambda w: download_of(w).kind,
         options=lambda w: dict(download_of(w).options),
         services=STUDY.config.services.model_dump(exclude_none=True),

@@ -30,7 +30,7 @@ rule validate_evidence:
         mem_mb=4000,
         runtime=30,
     params:
-        step=step("ticodm/study/steps/evidence.py::score_evidence", DEFAULT_MODEL),
+        step=step("ticodm/research/steps/priors.py::score_evidence", DEFAULT_MODEL),
     script:
         "../scripts/step.py"
 
@@ -50,7 +50,7 @@ rule validate_forecasts:
         mem_mb=4000,
         runtime=30,
     params:
-        step=step("ticodm/study/steps/evidence.py::score_forecasts", DEFAULT_MODEL),
+        step=step("ticodm/research/steps/priors.py::score_forecasts", DEFAULT_MODEL),
     script:
         "../scripts/step.py"
 
@@ -69,6 +69,6 @@ rule fit_evidence:
         mem_mb=4000,
         runtime=15,
     params:
-        step=step("ticodm/study/steps/evidence.py::fit_evidence"),
+        step=step("ticodm/research/steps/priors.py::fit_evidence"),
     script:
         "../scripts/step.py"

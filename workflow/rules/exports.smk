@@ -3,7 +3,7 @@
 #   results/<city>/exports/agents.csv           draw 0 of the main run
 #   results/<city>/exports/<run>/agents-7.csv   draw 7 of another
 
-from ticodm.study.config.shown_runs import exported_run
+from ticodm.study.config.city_inputs import exported_run
 
 EXPORTS = "{city}/exports/{of_run}"
 DEMO_EXPORTS = ("agents.csv", "population.xml.gz", "flows.omx", "flows.gpkg")
@@ -41,7 +41,7 @@ rule export_agents:
         mem_mb=demand("mem_mb", "chain"),
         runtime=demand("runtime", "table"),
     params:
-        step=step("ticodm/study/steps/exports.py::export_run"),
+        step=step("ticodm/study/steps/products.py::export_run"),
         form=lambda w: "matsim" if w.suffix.startswith("xml") else "agents",
         draw=lambda w: w.draw,
         seed=setting("seed"),
@@ -63,7 +63,7 @@ rule export_flows:
         mem_mb=demand("mem_mb", "scores"),
         runtime=demand("runtime", "scores"),
     params:
-        step=step("ticodm/study/steps/exports.py::export_run"),
+        step=step("ticodm/study/steps/products.py::export_run"),
         form=lambda w: "visum" if w.suffix == "fma" else w.suffix,
         draw=lambda w: w.draw,
     script:
@@ -85,7 +85,7 @@ rule export_square:
         mem_mb=demand("mem_mb", "scores"),
         runtime=demand("runtime", "scores"),
     params:
-        step=step("ticodm/study/steps/exports.py::export_run"),
+        step=step("ticodm/study/steps/products.py::export_run"),
         form="omx",
         draw=lambda w: w.draw,
         square=True,

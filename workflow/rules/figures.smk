@@ -1,9 +1,9 @@
 # The paper's figures, for whatever runs a city has.
 
-from ticodm.study.config.shown_runs import FIGURES
-from ticodm.study.config.shown_runs import SHOW_TRUTH
-from ticodm.study.config.shown_runs import figure_targets
-from ticodm.study.config.shown_runs import shown_runs
+from ticodm.study.config.city_inputs import FIGURES
+from ticodm.study.config.city_inputs import SHOW_TRUTH
+from ticodm.study.config.city_inputs import figure_targets
+from ticodm.study.config.city_inputs import shown_runs
 
 CITY_TARGETS.append(figure_targets)
 
@@ -33,8 +33,8 @@ for figure in FIGURES:
             mem_mb=demand("mem_mb", "scores"),
             runtime=demand("runtime", "scores"),
         params:
-            step=step("ticodm/study/steps/figures.py::draw_runs", f"ticodm.figures.{figure}"),
-            module=f"ticodm.figures.{figure}",
+            step=step("ticodm/research/steps/paper.py::draw_runs", f"ticodm.research.paper.{figure}"),
+            module=f"ticodm.research.paper.{figure}",
             runs=lambda w, figure=figure: [run.labels for run in shown_runs(city_of(w), figure)],
             seed=setting("seed"),
             labels=figure_labels,

@@ -22,7 +22,7 @@ rule geography_map:
         mem_mb=demand("mem_mb", "geography"),
         runtime=demand("runtime", "geography"),
     params:
-        step=step("ticodm/study/steps/maps.py::draw_geography"),
+        step=step("ticodm/study/steps/geography.py::draw_geography"),
         labels=figure_labels,
     script:
         "../scripts/step.py"
@@ -48,7 +48,7 @@ rule ripley_plot:
         mem_mb=demand("mem_mb", "geography"),
         runtime=demand("runtime", "geography"),
     params:
-        step=step("ticodm/study/steps/maps.py::draw_ripley"),
+        step=step("ticodm/study/steps/geography.py::draw_ripley"),
         settings=plotted_correction,
         seed=setting("seed"),
         labels=figure_labels,
@@ -76,7 +76,7 @@ rule edge_factor_map:
         mem_mb=demand("mem_mb", "geography"),
         runtime=demand("runtime", "geography"),
     params:
-        step=step("ticodm/study/steps/maps.py::draw_factors"),
+        step=step("ticodm/study/steps/geography.py::draw_factors"),
         settings=plotted_correction,
         labels=figure_labels,
     script:

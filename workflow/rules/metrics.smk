@@ -24,7 +24,7 @@ rule scores:
         mem_mb=demand("mem_mb", "scores"),
         runtime=demand("runtime", "scores"),
     params:
-        step=step("ticodm/study/steps/metrics.py::score_runs"),
+        step=step("ticodm/study/steps/products.py::score_runs"),
         labels=lambda w: [run.labels for run in scored_runs(w)],
         city=lambda w: w.city,
         synthetic=lambda w: city_of(w).synthetic,
@@ -47,7 +47,7 @@ rule metrics:
         mem_mb=200,
         runtime=1,
     params:
-        step=step("ticodm/study/steps/metrics.py::gather_scores"),
+        step=step("ticodm/study/steps/products.py::gather_scores"),
     script:
         "../scripts/step.py"
 
@@ -70,7 +70,7 @@ rule typeset_metrics:
         mem_mb=200,
         runtime=1,
     params:
-        step=step("ticodm/study/steps/metrics.py::typeset"),
+        step=step("ticodm/study/steps/products.py::typeset"),
         labels=figure_labels,
     script:
         "../scripts/step.py"
@@ -91,6 +91,6 @@ rule edge_corrections:
         mem_mb=200,
         runtime=1,
     params:
-        step=step("ticodm/study/steps/metrics.py::compare_corrections"),
+        step=step("ticodm/study/steps/products.py::compare_corrections"),
     script:
         "../scripts/step.py"

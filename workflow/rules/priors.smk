@@ -40,7 +40,7 @@ rule core_prior:
         mem_mb=8000,
         runtime=40,
     params:
-        step=step("ticodm/study/steps/priors.py::refit"),
+        step=step("ticodm/research/steps/priors.py::refit"),
     script:
         "../scripts/step.py"
 
@@ -62,7 +62,7 @@ rule prior:
         mem_mb=6000,
         runtime=30,
     params:
-        step=step("ticodm/study/steps/priors.py::extend"),
+        step=step("ticodm/research/steps/priors.py::extend"),
     script:
         "../scripts/step.py"
 
@@ -82,7 +82,7 @@ rule own_prior:
         mem_mb=4000,
         runtime=30,
     params:
-        step=step("ticodm/study/steps/priors.py::fit_own"),
+        step=step("ticodm/research/steps/priors.py::fit_own"),
         areas=OWN_CITIES,
     script:
         "../scripts/step.py"
@@ -104,6 +104,6 @@ rule open_prior:
         mem_mb=4000,
         runtime=20,
     params:
-        step=step("ticodm/study/steps/priors.py::fit_open_areas"),
+        step=step("ticodm/research/steps/priors.py::fit_open_areas"),
     script:
         "../scripts/step.py"

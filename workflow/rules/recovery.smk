@@ -1,7 +1,7 @@
 # After a kill, the same command carries on with no --unlock.
 
-from ticodm.study.paths import SNAKEFILE
-from ticodm.study.recovery import Builds
+from ticodm.study.home import SNAKEFILE
+from ticodm.study.job import Builds
 
 BUILDS = Builds(Path(".snakemake"))
 

@@ -1,7 +1,7 @@
 # The paper's synthetic experiments, which no city affects, and the comparison with its Table 2.
 
-from ticodm.study.config.shown_runs import contrasted_runs
-from ticodm.study.config.shown_runs import is_papers_case
+from ticodm.study.config.city_inputs import contrasted_runs
+from ticodm.study.config.city_inputs import is_papers_case
 
 EXPERIMENTS = ["by_size", "by_proposal"]
 EXPERIMENT_FIGURES = expand("results/experiments/{name}.png", name=EXPERIMENTS)
@@ -28,7 +28,7 @@ rule experiment:
         mem_mb=600,
         runtime=5,
     params:
-        step=step("ticodm/study/steps/replication.py::run_experiment"),
+        step=step("ticodm/research/steps/paper.py::run_experiment"),
         experiment=lambda w: w.experiment,
         seed=STUDY.config.seed,
     script:
@@ -57,7 +57,7 @@ for experiment in EXPERIMENTS:
             mem_mb=600,
             runtime=2,
         params:
-            step=step("ticodm/study/steps/replication.py::draw_experiment"),
+            step=step("ticodm/research/steps/paper.py::draw_experiment"),
             experiment=experiment,
         script:
             "../scripts/step.py"
@@ -67,7 +67,7 @@ rule replication:
     """Set Cambridge's scores beside the paper's, and compare its costs."""
     input:
         metrics="results/{city}/metrics.csv",
-        paper=str(PACKAGE / "replication" / "paper_table.csv"),
+        paper=str(PACKAGE / "research" / "paper" / "paper_table.csv"),
         costs=lambda w: [f"results/{w.city}/costs/{cost}.csv" for cost in city_of(w).costs],
         posteriors=lambda w: [
             run_file(city_of(w), run, "posterior.nc") for run in city_of(w).runs.values()
@@ -89,7 +89,7 @@ rule replication:
         mem_mb=1000,
         runtime=5,
     params:
-        step=step("ticodm/study/steps/replication.py::compare_with_paper"),
+        step=step("ticodm/research/steps/paper.py::compare_with_paper"),
         contrasted=lambda w: [run.name for run in contrasted_runs(city_of(w))],
     script:
         "../scripts/step.py"
@@ -111,7 +111,7 @@ rule replication_page:
         mem_mb=1000,
         runtime=2,
     params:
-        step=step("ticodm/study/steps/replication.py::refresh_page"),
+        step=step("ticodm/research/steps/paper.py::refresh_page"),
         page=str(HOME / "docs" / "replication.md"),
     script:
         "../scripts/step.py"

@@ -1,6 +1,6 @@
 # One offline page for each city.
 
-from ticodm.study.config.shown_runs import main_run, source_files
+from ticodm.study.config.city_inputs import main_run, source_files
 
 CITY_TARGETS.append(lambda city: [f"results/{city.name}/report.html"] if city.runs else [])
 
@@ -19,7 +19,7 @@ rule first_report:
         mem_mb=demand("mem_mb", "scores"),
         runtime=demand("runtime", "scores"),
     params:
-        step=step("ticodm/study/steps/report.py::report_main_run"),
+        step=step("ticodm/study/steps/products.py::report_main_run"),
         title=lambda w: city_of(w).title,
         sources=lambda w: source_files(city_of(w)),
         page=lambda w: f"results/{w.city}/report.html",
@@ -48,7 +48,7 @@ rule city_report:
         mem_mb=demand("mem_mb", "scores"),
         runtime=demand("runtime", "scores"),
     params:
-        step=step("ticodm/study/steps/report.py::report_city"),
+        step=step("ticodm/study/steps/products.py::report_city"),
         areas=lambda w: [
             w.city,
             *city_of(w).settings.district,

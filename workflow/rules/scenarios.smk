@@ -1,6 +1,6 @@
 # What if: each of a city's `scenarios`, forecast from its main run.
 
-from ticodm.study.config import scenarios
+from ticodm.study.config import city_inputs as scenarios
 
 CITY_TARGETS.append(scenarios.scenario_targets)
 
@@ -33,7 +33,7 @@ rule forecast_scenario:
         mem_mb=demand("mem_mb", "run"),
         runtime=demand("runtime", "run"),
     params:
-        step=step("ticodm/study/steps/scenarios.py::forecast_scenario"),
+        step=step("ticodm/study/steps/runs.py::forecast_scenario"),
         changes=lambda w: scenarios.scenario_changes(city_of(w), w.scenario),
         draws=lambda w: scenarios.scenario_draws(city_of(w), w.scenario),
         seed=setting("seed"),

@@ -2,7 +2,7 @@
 
 from ticodm.inputs.declaration import OF_MODEL_NETWORK
 from ticodm.study.config.city_inputs import network_files
-from ticodm.study.config.shown_runs import is_assigned
+from ticodm.study.config.city_inputs import is_assigned
 
 CITY_TARGETS.append(
     lambda city: [f"results/{city.name}/links.csv"]
@@ -27,7 +27,7 @@ rule street_links:
         mem_mb=demand("mem_mb", "geography"),
         runtime=demand("runtime", "geography"),
     params:
-        step=step("ticodm/study/steps/traffic.py::link_streets"),
+        step=step("ticodm/study/steps/geography.py::link_streets"),
         settings=graph_settings,
         mode=lambda w: city_of(w).settings.assign_mode or "drive",
     script:
@@ -51,7 +51,7 @@ rule model_links:
         mem_mb=lambda w, input: job_resources.table_mem_mb(input.size_mb),
         runtime=10,
     params:
-        step=step("ticodm/study/steps/traffic.py::read_links"),
+        step=step("ticodm/study/steps/geography.py::read_links"),
         options=lambda w: city_of(w).settings.model_dump(include={"assign_mode", *OF_MODEL_NETWORK}),
         columns=columns_of("network"),
     script:
@@ -73,7 +73,7 @@ rule place_counts:
         mem_mb=lambda w, input: job_resources.table_mem_mb(input.size_mb),
         runtime=10,
     params:
-        step=step("ticodm/study/steps/traffic.py::place_counts"),
+        step=step("ticodm/study/steps/geography.py::place_counts"),
         columns=columns_of("counts"),
     script:
         "../scripts/step.py"
@@ -93,6 +93,6 @@ rule link_flows:
         mem_mb=demand("mem_mb", "scores"),
         runtime=demand("runtime", "scores"),
     params:
-        step=step("ticodm/study/steps/exports.py::export_links"),
+        step=step("ticodm/study/steps/products.py::export_links"),
     script:
         "../scripts/step.py"

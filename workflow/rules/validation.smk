@@ -36,7 +36,7 @@ rule validate_open_areas:
         mem_mb=6000,
         runtime=30,
     params:
-        step=step("ticodm/study/steps/validation.py::score_open_areas", DEFAULT_MODEL),
+        step=step("ticodm/research/steps/validation.py::score_open_areas", DEFAULT_MODEL),
     script:
         "../scripts/step.py"
 
@@ -56,7 +56,7 @@ rule validate_countries:
         mem_mb=6000,
         runtime=60,
     params:
-        step=step("ticodm/study/steps/validation.py::score_countries", DEFAULT_MODEL),
+        step=step("ticodm/research/steps/validation.py::score_countries", DEFAULT_MODEL),
     script:
         "../scripts/step.py"
 
@@ -77,7 +77,7 @@ rule validate_districts:
         mem_mb=6000,
         runtime=30,
     params:
-        step=step("ticodm/study/steps/validation.py::score_districts", DEFAULT_MODEL),
+        step=step("ticodm/research/steps/validation.py::score_districts", DEFAULT_MODEL),
     script:
         "../scripts/step.py"
 
@@ -98,7 +98,7 @@ rule validate_counties:
         mem_mb=3000,
         runtime=30,
     params:
-        step=step("ticodm/study/steps/validation.py::score_counties", DEFAULT_MODEL),
+        step=step("ticodm/research/steps/validation.py::score_counties", DEFAULT_MODEL),
     script:
         "../scripts/step.py"
 
@@ -122,7 +122,7 @@ rule validate_city:
         mem_mb=1500,
         runtime=30,
     params:
-        step=step("ticodm/study/steps/validation.py::score_city", DEFAULT_MODEL),
+        step=step("ticodm/research/steps/validation.py::score_city", DEFAULT_MODEL),
         city=lambda w: w.city,
         constraints=lambda w: list(VALIDATION_CITIES[w.city]),
     script:
@@ -146,7 +146,7 @@ rule validate_small_zones:
         mem_mb=4000,
         runtime=45,
     params:
-        step=step("ticodm/study/steps/validation.py::score_small_zones", DEFAULT_MODEL),
+        step=step("ticodm/research/steps/validation.py::score_small_zones", DEFAULT_MODEL),
     script:
         "../scripts/step.py"
 
@@ -165,7 +165,7 @@ rule validate_coarse_flows:
         mem_mb=500,
         runtime=2,
     params:
-        step=step("ticodm/study/steps/validation.py::select_coarse_flows"),
+        step=step("ticodm/research/steps/validation.py::select_coarse_flows"),
     script:
         "../scripts/step.py"
 
@@ -185,7 +185,7 @@ rule validate_trips:
         mem_mb=6000,
         runtime=60,
     params:
-        step=step("ticodm/study/steps/validation.py::score_trips", DEFAULT_MODEL),
+        step=step("ticodm/research/steps/validation.py::score_trips", DEFAULT_MODEL),
     script:
         "../scripts/step.py"
 
@@ -204,7 +204,7 @@ rule validate_rivers:
         mem_mb=1000,
         runtime=10,
     params:
-        step=step("ticodm/study/steps/validation.py::score_rivers", DEFAULT_MODEL),
+        step=step("ticodm/research/steps/validation.py::score_rivers", DEFAULT_MODEL),
     script:
         "../scripts/step.py"
 
@@ -223,7 +223,7 @@ rule validate_network:
         mem_mb=3000,
         runtime=60,
     params:
-        step=step("ticodm/study/steps/validation.py::score_counts", DEFAULT_MODEL),
+        step=step("ticodm/research/steps/validation.py::score_counts", DEFAULT_MODEL),
         case=lambda w: w.case,
     script:
         "../scripts/step.py"
@@ -244,7 +244,7 @@ rule validate_counts:
         mem_mb=500,
         runtime=2,
     params:
-        step=step("ticodm/study/steps/validation.py::report_counts"),
+        step=step("ticodm/research/steps/validation.py::report_counts"),
     script:
         "../scripts/step.py"
 
@@ -274,6 +274,6 @@ rule validation:
         mem_mb=500,
         runtime=2,
     params:
-        step=step("ticodm/study/steps/validation.py::report_validation"),
+        step=step("ticodm/research/steps/validation.py::report_validation"),
     script:
         "../scripts/step.py"

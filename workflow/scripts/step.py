@@ -5,8 +5,7 @@ import os
 import sys
 from pathlib import Path
 
-from ticodm.study.job import run_step
-from ticodm.study.recovery import join_as_job
+from ticodm.study.job import join_as_job, run_step
 
 if not join_as_job():
     sys.exit("The build that started this job was killed, and another has taken its place.")

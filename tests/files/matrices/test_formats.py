@@ -8,7 +8,7 @@ from tests.runs import DESTINATIONS, ORIGINS, make_plain_run, make_run
 from ticodm.errors import InputError
 from ticodm.exports.formats import ExportOptions, write_export
 from ticodm.inputs.reading import read_input
-from ticodm.posterior.true_table import read_true_table
+from ticodm.posterior.scores import read_true_table
 
 TRIPS = {("1", "1"): 2, ("1", "7"): 4, ("7", "1"): 6, ("7", "7"): 8}
 PERIOD = "* From To\n7.00 8.00\n* Factor\n{}\n"

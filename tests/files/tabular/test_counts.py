@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ticodm.errors import InputError
+from ticodm.files.ids import as_text, from_text, write_csv
 from ticodm.files.tabular.counts import read_counts
-from ticodm.files.tabular.writing import as_text, from_text, write_csv
 
 EXPECTED = {"007": 1250, "Môn": 12, "E02": 0}
 ROWS = "007,1250\nMôn,12\nE02,0\n"

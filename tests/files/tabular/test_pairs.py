@@ -2,9 +2,9 @@ import os
 
 import pytest
 
+from ticodm.census.cambridge import read_cell_positions, read_plain_matrix
 from ticodm.errors import InputError
 from ticodm.files.tabular.pairs import read_pairs
-from ticodm.replication.published_files import read_cell_positions, read_plain_matrix
 
 EXPECTED = {("01", "7"): 1250, ("01", "8"): 2, ("02", "7"): 0, ("02", "8"): 4}
 LONG = "01,7,1250\n01,8,2\n02,7,0\n02,8,4\n"

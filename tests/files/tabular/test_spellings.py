@@ -7,9 +7,8 @@ import pytest
 
 from ticodm.errors import InputError
 from ticodm.inputs.declaration import Inputs
-from ticodm.inputs.labelled import as_counts, as_pairs
+from ticodm.inputs.labelled import as_counts, as_pairs, rounded_pairs
 from ticodm.inputs.reading import read_input, read_inputs
-from ticodm.inputs.rounding import rounded_pairs
 
 
 @pytest.fixture(params=["file", "frame"])

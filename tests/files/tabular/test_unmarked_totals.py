@@ -4,7 +4,7 @@ import pytest
 
 from ticodm.errors import InputError
 from ticodm.files.columns import Choice
-from ticodm.files.tabular.unmarked_totals import with_known_zones
+from ticodm.files.tabular.totals import with_known_zones
 from ticodm.inputs.readers import BASE, COUNTS
 
 CODES, NAMES = ["1", "2", "3", "4", "5"], ["Aube", "Brie", "Caux", "Dore", "Eure"]

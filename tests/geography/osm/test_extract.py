@@ -10,8 +10,8 @@ import pytest
 from tests.geography.maps import Map
 from ticodm.errors import InputError
 from ticodm.geography.osm import parsers
-from ticodm.geography.osm.elements import Box
 from ticodm.geography.osm.extract import read_osm
+from ticodm.geography.osm.parsers import Box
 
 BOX = Box(2.99, 45.14, 3.02, 45.17)
 KEYS = ("highway", "landuse", "shop", "building")

@@ -8,9 +8,8 @@ import pytest
 
 import ticodm
 from tests.geography.maps import Map, area_of, facilities_at
-from ticodm.exports.street_graph import write_graphml
 from ticodm.geography.costs import network_costs
-from ticodm.geography.network import read_network
+from ticodm.geography.network import read_network, write_graphml
 from ticodm.geography.settings import NetworkSettings
 
 AREA = area_of(west=(0, 0, 500, 1000), east=(500, 0, 1000, 1000))

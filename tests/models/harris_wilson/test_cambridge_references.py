@@ -5,16 +5,23 @@ import pytest
 from scipy.special import logsumexp, softmax
 
 from tests.oracles import STANDARD_ERRORS, constrain, run_chains, standard_error
-from ticodm.models.harris_wilson.interaction import choices_at, make_interaction
-from ticodm.models.harris_wilson.log_z.annealing import annealed_log_z
-from ticodm.models.harris_wilson.log_z.grid import tabulate
-from ticodm.models.harris_wilson.log_z.laplace import global_minimum, laplace_log_z
-from ticodm.models.harris_wilson.log_z.spline import bicubic_at, fit_bicubic
-from ticodm.models.harris_wilson.potential import hessian_parts, omitted_term
+from ticodm.models.harris_wilson.density import bicubic_at, fit_bicubic
+from ticodm.models.harris_wilson.interaction import (
+    choices_at,
+    hessian_parts,
+    make_interaction,
+    omitted_term,
+)
+from ticodm.models.harris_wilson.log_z import (
+    annealed_log_z,
+    global_minimum,
+    laplace_log_z,
+    tabulate,
+)
 from ticodm.models.registry import make_sampler
 from ticodm.posterior.scores import srmse
 from ticodm.problem.problem import Problem
-from ticodm.tables.markov_basis import basis_size
+from ticodm.tables.moves import basis_size
 
 PUBLISHED = {"beta_scale": 250, "kappa": 1.0255754475703323, "delta": 0.012787723785166238}
 

@@ -6,17 +6,26 @@ from scipy.special import logsumexp
 
 from tests.oracles import STANDARD_ERRORS, central_differences, small_problem
 from ticodm import InputError
-from ticodm.models.harris_wilson.interaction import choices_at, intensity_at, make_interaction
-from ticodm.models.harris_wilson.log_z.annealing import (
+from ticodm.models.harris_wilson.density import bicubic_at, fit_bicubic
+from ticodm.models.harris_wilson.interaction import (
+    choices_at,
+    hessian_parts,
+    intensity_at,
+    make_interaction,
+    omitted_term,
+    potential,
+)
+from ticodm.models.harris_wilson.log_z import (
+    PooledPrior,
     annealed_log_z,
     bridged_log_z,
+    global_minimum,
+    laplace_log_z,
+    load_log_z,
     roulette_inverse_z,
+    save_log_z,
+    tabulate,
 )
-from ticodm.models.harris_wilson.log_z.grid import load_log_z, save_log_z, tabulate
-from ticodm.models.harris_wilson.log_z.laplace import global_minimum, laplace_log_z
-from ticodm.models.harris_wilson.log_z.pooled import PooledPrior
-from ticodm.models.harris_wilson.log_z.spline import bicubic_at, fit_bicubic
-from ticodm.models.harris_wilson.potential import hessian_parts, omitted_term, potential
 
 both_intensities = pytest.mark.parametrize("intensity", ["total", "rows"])
 

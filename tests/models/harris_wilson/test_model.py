@@ -17,12 +17,18 @@ from tests.oracles import (
     standard_error,
 )
 from ticodm import InputError
-from ticodm.models.harris_wilson.density import ParameterDensity, log_marginal, observation_noise
+from ticodm.models.harris_wilson.density import (
+    ParameterDensity,
+    curve_at,
+    evidence_from,
+    fit_bicubic,
+    log_likelihood,
+    log_marginal,
+    log_table_sum,
+    observation_noise,
+)
 from ticodm.models.harris_wilson.interaction import choices_at, intensity_at, make_interaction
-from ticodm.models.harris_wilson.likelihood import evidence_from, log_likelihood, log_table_sum
-from ticodm.models.harris_wilson.log_z.grid import tabulate
-from ticodm.models.harris_wilson.log_z.pooled import PooledPrior
-from ticodm.models.harris_wilson.log_z.spline import curve_at, fit_bicubic
+from ticodm.models.harris_wilson.log_z import PooledPrior, tabulate
 from ticodm.models.harris_wilson.tuned import ParameterChain
 from ticodm.models.registry import make_sampler
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from ticodm.problem.observations.observation import CellSums, ObservedSums
+from ticodm.problem.evidence import CellSums, ObservedSums
 
 
 @dataclass(frozen=True, eq=False)

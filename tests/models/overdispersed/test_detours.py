@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from tests.models.overdispersed.towns import mapped_town
-from ticodm.models.overdispersed.prior.detours import with_detours
+from ticodm.models.overdispersed.prior.choice import with_detours
 from ticodm.models.overdispersed.prior.expectation import separate
 from ticodm.models.overdispersed.prior.fitted import SECOND_PRIOR, load_prior
 from ticodm.posterior.scores import srmse
-from ticodm.validation.scoring import prior_mean
-from ticodm.validation.streets import river_town
+from ticodm.research.validation.held_out import river_town
+from ticodm.research.validation.scoring import prior_mean
 
 
 def errors(problem, truth, prior):

@@ -7,17 +7,17 @@ import pytest
 from scipy.special import comb, gammaln, logsumexp, softmax
 
 from tests.models.overdispersed.towns import NARROW, declare, sample, town
+from ticodm.evidence.averages import MeanCost
+from ticodm.evidence.bands import Bands
+from ticodm.evidence.base_table import BaseTable
+from ticodm.evidence.fitted import FIGURES
+from ticodm.evidence.survey import Survey
 from ticodm.models.overdispersed.field.effects import Effects
 from ticodm.models.overdispersed.inference import conditioning
 from ticodm.models.overdispersed.inference.scales import cell_covariances
 from ticodm.models.overdispersed.prior.expectation import expect
 from ticodm.models.overdispersed.prior.fitted import load_prior
 from ticodm.problem.constraints import BOTH_MARGINS, COLUMNS, ROWS, TOTAL
-from ticodm.problem.observations.bands import Bands
-from ticodm.problem.observations.base_table import BaseTable
-from ticodm.problem.observations.fitted import FIGURES
-from ticodm.problem.observations.mean_cost import MeanCost
-from ticodm.problem.observations.survey import Survey
 
 DRAWS = 1000
 # What the approximation may miss by, beyond Monte Carlo error: in posterior standard deviations

@@ -8,13 +8,13 @@ import pytest
 from tests.models.overdispersed.towns import declare, sample, town
 from tests.oracles import STANDARD_ERRORS
 from ticodm import InputError
+from ticodm.evidence.bands import Bands
+from ticodm.evidence.base_table import BaseTable
+from ticodm.evidence.survey import Survey
 from ticodm.models.overdispersed.model import Overdispersed
-from ticodm.models.overdispersed.prior import listing
+from ticodm.models.overdispersed.prior import expectation as listing
 from ticodm.posterior.run import run_sampler
 from ticodm.problem.constraints import make_constraints
-from ticodm.problem.observations.bands import Bands
-from ticodm.problem.observations.base_table import BaseTable
-from ticodm.problem.observations.survey import Survey
 from ticodm.tables import pair_list
 
 PROBLEM, TABLE = town(24, 2000, exponent=2.0)

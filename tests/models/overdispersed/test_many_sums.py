@@ -9,12 +9,13 @@ from scipy.sparse import csr_array
 from tests.models.overdispersed.counted import Counted, sparse_sums
 from tests.models.overdispersed.towns import NARROW, declare, sample, town
 from tests.oracles import STANDARD_ERRORS
-from ticodm.models.overdispersed.inference import evidence, preconditioner, solving
+from ticodm.evidence.base_table import BaseTable
+from ticodm.evidence.survey import Survey
+from ticodm.models.overdispersed.inference import evidence, solving
+from ticodm.models.overdispersed.inference import solving as preconditioner
 from ticodm.models.overdispersed.model import Overdispersed
-from ticodm.problem.observations.base_table import BaseTable
-from ticodm.problem.observations.observation import CellSums
-from ticodm.problem.observations.survey import Survey
-from ticodm.support.parallel import using_cores
+from ticodm.problem.evidence import CellSums
+from ticodm.support.cores import using_cores
 
 ZONES, SUMS = 36, 500
 PROBLEM = town(ZONES, 40_000)[0]

@@ -6,7 +6,9 @@ import pytest
 import shapely
 
 from tests.models.overdispersed.towns import NARROW, declare, mapped_town, names, sample, town
+from ticodm.building.build import with_bans
 from ticodm.errors import InputError
+from ticodm.evidence.averages import MeanCost
 from ticodm.models.ipf import fit_and_round
 from ticodm.models.overdispersed.field.gaussian import PARTS
 from ticodm.models.overdispersed.model import Overdispersed
@@ -14,10 +16,8 @@ from ticodm.models.overdispersed.prior.expectation import expect, separate
 from ticodm.models.overdispersed.prior.fitted import SHIPPED, load_prior, save_prior
 from ticodm.posterior.scores import srmse
 from ticodm.problem.constraints import make_constraints
-from ticodm.problem.observations.mean_cost import MeanCost
 from ticodm.problem.problem import Problem
-from ticodm.problem.support import with_bans
-from ticodm.tables.fitting import fit_margins
+from ticodm.tables.balancing import fit_margins
 
 KINDS = ("both", "rows", "columns", "total", "none")
 

@@ -12,17 +12,17 @@ import shapely
 import ticodm
 from tests.models.overdispersed.towns import declare, mapped_town, names, sample, squares
 from tests.oracles import STANDARD_ERRORS
-from ticodm.geography.straight import straight_costs
-from ticodm.inputs.trip_kinds import TRIP_NAMES
+from ticodm.evidence.averages import observe_mean_cost
+from ticodm.geography.area import straight_costs
+from ticodm.inputs.declaration import TRIP_NAMES
 from ticodm.models.overdispersed.field.gaussian import CELL, PARTS, SMOOTH
 from ticodm.models.overdispersed.inference.scales import cell_covariances
 from ticodm.models.overdispersed.model import Overdispersed
 from ticodm.models.overdispersed.prior.expectation import expect
 from ticodm.models.overdispersed.prior.fitted import load_prior
 from ticodm.posterior.scores import cpc
-from ticodm.problem.geometry import ZoneGeometry
-from ticodm.problem.observations.mean_cost import observe_mean_cost
-from ticodm.tables.fitting import fit_margins
+from ticodm.problem.space import ZoneGeometry
+from ticodm.tables.balancing import fit_margins
 
 OTHER_KINDS = [kind for kind in TRIP_NAMES if kind != "work"]
 

@@ -11,7 +11,7 @@ from tests.models.overdispersed.towns import declare, mapped_town, squares, town
 from ticodm.models.overdispersed.field.effects import Effects
 from ticodm.models.overdispersed.field.gaussian import PARTS, draw_scales
 from ticodm.models.overdispersed.model import Overdispersed
-from ticodm.models.overdispersed.prior import polygon_distances
+from ticodm.models.overdispersed.prior import separation as polygon_distances
 from ticodm.models.overdispersed.prior.expectation import expect, expected_table
 from ticodm.models.overdispersed.prior.fitted import SECOND_PRIOR, SHIPPED, load_prior
 from ticodm.problem.constraints import BOTH_MARGINS

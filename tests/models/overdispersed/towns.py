@@ -6,11 +6,11 @@ import numpy as np
 import shapely
 from scipy.spatial.distance import cdist
 
-from ticodm.geography.straight import straight_costs
+from ticodm.geography.area import straight_costs
 from ticodm.models.overdispersed.model import Overdispersed
 from ticodm.problem.constraints import FREE, make_constraints
-from ticodm.problem.geometry import ZoneGeometry
 from ticodm.problem.problem import Problem
+from ticodm.problem.space import ZoneGeometry
 
 # A narrow prior, for tests of what data teach and of approximations that are exact as it narrows.
 NARROW = "england-wales-2011"

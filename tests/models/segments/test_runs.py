@@ -12,7 +12,7 @@ from tests.problems import build_problem
 from ticodm.cli import main
 from ticodm.errors import InputError
 from ticodm.models.sampler import CELLS
-from ticodm.models.segments.sampler import Segmented
+from ticodm.models.segments.splitting import Segmented
 
 ZONES, FLOWS = town()
 STARTS, ENDS = totals(FLOWS)

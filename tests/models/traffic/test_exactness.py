@@ -16,12 +16,12 @@ from tests.models.overdispersed.test_exactness import (
 )
 from tests.models.overdispersed.towns import NARROW, declare, town
 from tests.network.test_assignment import at_nodes, grid, network_of, routes_for
+from ticodm.evidence.traffic_counts import TrafficCounts
 from ticodm.models.overdispersed.inference.scales import ScalePosterior
 from ticodm.models.registry import make_sampler
-from ticodm.models.traffic.count_errors import learn_errors
+from ticodm.models.traffic.estimation import learn_errors
 from ticodm.models.traffic.route_error import RouteError, on_typical_link
-from ticodm.network.counts import PlacedCounts
-from ticodm.problem.observations.traffic_counts import TrafficCounts
+from ticodm.network.links import PlacedCounts
 from ticodm.problem.traffic import Traffic
 
 pytestmark = pytest.mark.filterwarnings("ignore:The counts are")

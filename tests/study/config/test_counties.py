@@ -13,19 +13,16 @@ import pytest
 
 from tests.lodes import BY_TRACT, REGIONAL, TRACTS, write_map, write_state
 from tests.study import cities
-from ticodm.census.downloads import http
-from ticodm.census.downloads.http import DownloadError
-from ticodm.census.downloads.services import Services
+from ticodm.census.downloads import services as http
+from ticodm.census.downloads.services import DownloadError, Services
 from ticodm.errors import InputError
 from ticodm.geography.area import load_area
-from ticodm.study.config.area import Area
-from ticodm.study.config.checks import first_fault, validated
 from ticodm.study.config.city import City
-from ticodm.study.config.raw_files import RawFiles
+from ticodm.study.config.loading import first_fault, validated
+from ticodm.study.config.published import RawFiles
 from ticodm.study.config.schema import CitySettings, RunLine
-from ticodm.study.reading import Reading
-from ticodm.study.steps.downloads import fetch
-from ticodm.study.steps.inputs import read_area, read_scoring_table
+from ticodm.study.reading import Area, Reading
+from ticodm.study.steps.inputs import fetch, read_area, read_scoring_table
 
 RUNS = {"quick": [RunLine(model="overdispersed")]}
 FOLDERS = {"main": "od", "aux": "od", "rac": "rac", "wac": "wac", "crosswalk": "."}

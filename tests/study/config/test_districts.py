@@ -19,10 +19,9 @@ from ticodm.census.downloads.ons import fetch_distances, fetch_modes
 from ticodm.census.downloads.services import Services
 from ticodm.errors import TicodmError
 from ticodm.files.tabular.counts import read_counts
-from ticodm.study.config.area import Area
 from ticodm.study.config.loading import load_study
-from ticodm.study.steps.downloads import fetch
-from ticodm.study.steps.inputs import read_area, read_truth
+from ticodm.study.reading import Area
+from ticodm.study.steps.inputs import fetch, read_area, read_truth
 
 MSOAS = [f"E0200000{k}" for k in range(6)]  # two in each of three districts
 

@@ -4,8 +4,8 @@ import pytest
 
 from ticodm.errors import InputError
 from ticodm.study.config.loading import load_study
-from ticodm.study.config.names import RESERVED
-from ticodm.study.paths import HOME
+from ticodm.study.config.schema import RESERVED
+from ticodm.study.home import HOME
 
 MARGINS = "origins: t/o.csv\ndestinations: t/d.csv\nzones: t/z.geojson\n"
 

@@ -3,10 +3,16 @@
 import pytest
 
 from ticodm.errors import InputError
-from ticodm.study.config.city_inputs import Recipe, problem_files, problem_settings
-from ticodm.study.config.districts import published_files
+from ticodm.study.config.city_inputs import (
+    Recipe,
+    figure_targets,
+    is_split,
+    main_run,
+    problem_files,
+    problem_settings,
+)
 from ticodm.study.config.loading import load_study
-from ticodm.study.config.shown_runs import figure_targets, is_split, main_run
+from ticodm.study.config.published import published_files
 
 TOTALS = "origins: t/o.csv\ndestinations: t/d.csv\nzones: t/z.geojson\n"
 REGION = TOTALS + "area: [a, b]\nsurroundings: true\n"

@@ -9,13 +9,52 @@ from typing import Any
 import geopandas as gpd
 import pandas as pd
 
-from ticodm.census.downloads.http import BadAnswer, explained
-from ticodm.census.downloads.services import PUBLIC, Services, arcgis_features, nomis_rows
-from ticodm.census.ons_lookup import level_of
-from ticodm.census.zone_changes import NEW, OLD
+from ticodm.census.downloads.services import (
+    PUBLIC,
+    BadAnswer,
+    Services,
+    arcgis_features,
+    explained,
+    nomis_rows,
+)
+from ticodm.census.ons import level_of
 from ticodm.errors import InputError, list_some
-from ticodm.files.atomic import atomic_path, write_text
-from ticodm.files.tabular.writing import write_csv
+from ticodm.files.ids import unmatched, write_csv
+from ticodm.files.omissions import extended, omission
+from ticodm.files.tabular.grid import read_grid
+from ticodm.files.writing import atomic_path, write_text
+
+# Carrying counts from the MSOAs of 2011 to those of 2021.
+
+OLD, NEW = "MSOA11CD", "MSOA21CD"
+
+
+def carried(counts: pd.Series, lookup: str | Path) -> pd.Series:
+    """Counts on the new zones. Merged zones are summed, and a split one is shared equally."""
+    header, *rows = read_grid(lookup).cells.tolist()
+    links = pd.DataFrame(rows, columns=[name.upper() for name in header])
+    if not {OLD, NEW} <= set(links):
+        raise InputError(f"{lookup} needs the columns {OLD} and {NEW}. Get the lookup again.")
+    links, source = links[[OLD, NEW]].drop_duplicates(), counts.attrs["source"]
+    if absent := sorted(set(links[OLD]) - set(counts.index)):
+        raise unmatched(absent, source=str(lookup), lacking=source, available=list(counts.index))
+    parts = links.groupby(OLD)[NEW].transform("size")
+    moved = (links[OLD].map(counts) / parts).groupby(links[NEW].rename("zone")).sum()
+    note = f"{Path(source).name} is carried from the zones of 2011 to those of 2021."
+    is_split, is_linked = (counts.index.isin(own) for own in (links[OLD][parts > 1], links[OLD]))
+    kinds = (
+        ("zones of 2011 that were split", counts[is_split], "their parts, in equal shares"),
+        (f"zones that are not in {Path(lookup).name}", counts[~is_linked], None),
+    )
+    found = [
+        omission(what, own.index, own.sum(), moved_to=to) for what, own, to in kinds if len(own)
+    ]
+    attrs = {"read": float(counts.sum())} | counts.attrs
+    moved.attrs = extended(attrs, notes=[note], omissions=found)
+    return moved
+
+
+# Downloading what a district of England or Wales needs, from its code and a census year.
 
 # Layers of the ONS Open Geography portal. It renames a layer with each new version.
 _LOOKUPS = {

@@ -8,10 +8,9 @@ import zipfile
 import zlib
 from pathlib import Path
 
-from ticodm.census.downloads.http import BadAnswer, ask, download
-from ticodm.census.downloads.services import PUBLIC, Services
+from ticodm.census.downloads.services import PUBLIC, BadAnswer, Services, ask, download
 from ticodm.census.lodes_years import years_advice
-from ticodm.files.compression import file_digest
+from ticodm.files.decoding import file_digest
 
 _SHA256 = re.compile(r"^[0-9a-f]{64}\b", re.MULTILINE)
 

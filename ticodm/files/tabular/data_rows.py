@@ -13,8 +13,7 @@ from numpy.typing import NDArray
 
 from ticodm.errors import InputError
 from ticodm.files.tabular import headings
-from ticodm.files.tabular.grid import Grid
-from ticodm.files.tabular.numbers import MISSING, is_number
+from ticodm.files.tabular.grid import MISSING, Grid, is_number
 from ticodm.support.arrays import Ints
 
 _SAMPLE = 200

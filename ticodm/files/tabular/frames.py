@@ -11,25 +11,35 @@ from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.ids import id_texts
 from ticodm.files.tabular import headings
-from ticodm.files.tabular.counts import check_total_rows, total_rows, with_attrs
-from ticodm.files.tabular.held_ends import held_ends
-from ticodm.files.tabular.matrix_headings import chosen_rows, matrix_note, matrix_rows
-from ticodm.files.tabular.non_places import non_places
-from ticodm.files.tabular.numbers import is_number
-from ticodm.files.tabular.pair_columns import long_ends, named_ends
-from ticodm.files.tabular.pair_totals import matrix_totals
+from ticodm.files.tabular.counts import (
+    ZoneColumns,
+    check_total_rows,
+    total_rows,
+    with_attrs,
+    zone_columns,
+)
+from ticodm.files.tabular.grid import is_number
+from ticodm.files.tabular.pair_columns import (
+    chosen_rows,
+    held_ends,
+    long_ends,
+    matrix_note,
+    matrix_rows,
+    named_ends,
+)
 from ticodm.files.tabular.pairs import (
     ENDS,
     Kind,
     cell_pairs,
     distinct_pairs,
     long_pairs,
+    non_places,
     sheet_attrs,
     taken_cells,
     trips_in,
 )
 from ticodm.files.tabular.sheet import Sheet, some_of
-from ticodm.files.tabular.zone_columns import ZoneColumns, zone_columns
+from ticodm.files.tabular.totals import matrix_totals
 from ticodm.support.arrays import Floats, Ints, Mask
 
 

@@ -13,8 +13,7 @@ from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.omissions import OTHER_COLUMNS, omission
 from ticodm.files.tabular.frames import as_sheet
-from ticodm.files.tabular.grid import Grid
-from ticodm.files.tabular.numbers import MISSING, parse_numbers
+from ticodm.files.tabular.grid import MISSING, Grid, parse_numbers
 from ticodm.files.tabular.sheet import Sheet, find_sheet
 from ticodm.support.arrays import Floats
 

@@ -1,17 +1,192 @@
 """Whether a file of pairs is long or a matrix, and which columns of a long one are which."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from functools import cache
+from itertools import combinations
 from typing import NamedTuple
+
+import numpy as np
 
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.tabular import headings
+from ticodm.files.tabular.counts import pass_over
 from ticodm.files.tabular.headings import OTHER_END, End
-from ticodm.files.tabular.held_ends import describes_end, held_ends
-from ticodm.files.tabular.matrix_headings import chosen_rows, is_named_and_coded
 from ticodm.files.tabular.sheet import Sheet
-from ticodm.files.tabular.zone_columns import pass_over
+
+# The two ends of a long table, from what its columns hold: two columns of ids from one set.
+
+_WIDEST = 60
+_FRACTION = re.compile(r"-?\d*[.,]\d*[1-9]\d*")
+
+
+def held_ends(sheet: Sheet, *, values: Collection[int] = ()) -> tuple[int, int] | None:
+    """The origin and destination, if only one pair of columns can be them. `values` cannot."""
+    if sheet.width > _WIDEST or _may_be_matrix(sheet):
+        return None
+    cells, header = sheet.some_rows().T.tolist(), sheet.header or ("",) * sheet.width
+    ids = {k: set(own) - {""} for k, own in enumerate(cells) if k not in values}
+    ids = {k: own for k, own in ids.items() if _may_be_ids(own, header[k], len(cells[0]))}
+
+    def pairs(a: int, b: int) -> int:
+        return len(set(zip(cells[a], cells[b], strict=True)))
+
+    def labels(k: int) -> frozenset[int]:
+        """The columns that say what this one does, as a name nearly does beside a code."""
+        sizes = {m: min(len(ids[k]), len(ids[m])) for m in ids if ids[k].isdisjoint(ids[m])}
+        alike = (m for m, n in sizes.items() if pairs(k, m) - n <= 0.3 * min(n, len(cells[k]) - n))
+        return frozenset([k, *alike])
+
+    @cache
+    def zones(k: int) -> set[str]:
+        """Some rows of a national file have too few of its zones in common."""
+        return set(sheet.labels(k)) - {""} if len(sheet.row_lines()) > len(cells[k]) else ids[k]
+
+    def shared(a: int, b: int) -> int:
+        return len(zones(a) & zones(b))
+
+    crossed = [
+        (a, b) for a, b in combinations(ids, 2) if pairs(a, b) > max(len(ids[a]), len(ids[b]))
+    ]
+    found = [(a, b) for a, b in crossed if 2 * shared(a, b) > min(len(zones(a)), len(zones(b)))]
+    if (0, 1) in crossed and (0, 1) not in found and pairs(0, 1) == len(cells[0]):
+        return None  # the origins and the destinations are two sets
+    found = [pair for pair in found if pairs(*pair) == len(cells[0])] or [
+        (a, b) for a, b in found if 2 * shared(a, b) > len(zones(a) | zones(b))
+    ]
+    sides = {k: labels(k) for pair in found for k in pair}
+    if len({frozenset((sides[a], sides[b])) for a, b in found}) != 1:
+        return None
+    a, b = max(found, key=lambda pair: all(re.search(r"\d", zone) for zone in ids[pair[0]]))
+    first, second = ({headings.end_of(header[m]) for m in sides[k]} - {None} for k in (a, b))
+    if first and first == second:
+        return None
+    return (b, a) if first == {"destination"} or second == {"origin"} else (a, b)
+
+
+def describes_end(sheet: Sheet, column: int, ends: tuple[int, ...]) -> bool:
+    """Whether a column has one value for each zone of an end, as its region or its easting has."""
+    rows = sheet.some_rows()
+    own = rows[:, column].tolist()
+    for zones in (rows[:, end].tolist() for end in ends):
+        count = len(set(zones))
+        if len(set(zip(zones, own, strict=True))) == count <= len(zones) / 3 and len(set(own)) > 1:
+            return True
+    return False
+
+
+def _may_be_ids(labels: set[str], heading: str, rows: int) -> bool:
+    found = headings.words(heading)
+    is_quantity = bool(found) and found <= headings.VALUE | headings.COUNT | headings.COST
+    is_fractional = 2 * sum(bool(_FRACTION.fullmatch(label)) for label in labels) > len(labels)
+    return 1 < len(labels) < rows and not is_quantity and not is_fractional
+
+
+def _may_be_matrix(sheet: Sheet) -> bool:
+    """A matrix has each id once in its first column, and only numbers beside it."""
+    first = sheet.some_rows()[:, 0].tolist()
+    if any(map(sheet.holds_text, range(1, sheet.width))):
+        return False
+    if sheet.header is None or not set(first).isdisjoint(sheet.header[1:]):
+        return True
+    corner = sheet.header[0]
+    is_record = headings.words(corner) & headings.CODE and headings.other_words(corner)
+    return len(set(first)) == len(first) and not (is_record or headings.is_row_number(corner))
+
+
+# Which end of the trips a matrix has in its rows, from the headings around it.
+
+_AXES = ("rows", "columns")
+_SAID_OF_ROWS = re.compile(
+    r"\brows?\s*(?::|=|are\b|show\b)\s*([^,;.]+?)(?:[,;.]|\bcol|$)"
+    r"|(\w+) (?:\((?:in )?rows?\)|in (?:the )?rows\b)",
+    re.IGNORECASE,
+)
+
+
+def rows_end(sheet: Sheet, choice: Choice) -> End:
+    """The end in the rows of a matrix, from its corner and the headings around it."""
+    if sheet.header is None:
+        raise InputError(
+            f"{sheet.source} has no header, so as a matrix it has no ids. Put the zones' ids in "
+            "its first row and its first column, with the corner blank."
+        )
+    corner = sheet.header[0]
+    banners = [{cell for cell in row[1:] if cell} for row in sheet.above if not row[0]]
+    across = next((banner.pop() for banner in reversed(banners) if len(banner) == 1), "")
+    stubs = [row[0] for row in sheet.below if row[0] and not any(row[1:])]
+    said = _SAID_OF_ROWS.search(sheet.remarks)
+    told = (said[1] or said[2]) if said else ""
+    halves = re.split(r"\\|/|\||->|→| by | x ", corner, maxsplit=1)
+    if stubs and headings.axis_end(stubs[-1]) and stubs[-1] not in sheet.header[1:]:
+        down, across = stubs[-1], corner  # as TableBuilder and pandas write it
+    elif headings.axis_end(told):
+        down = told
+    elif len(halves) == 2 and all(map(headings.axis_end, halves)):
+        down, across = halves
+    else:
+        down = corner
+        # Alone, "destination" may head the columns as well as the rows.
+        ends = [end for end, _ in headings.ends_named(corner)]
+        is_lone = headings.axis_end(corner) == "destination" or (
+            ends == ["destination", "origin"] and not headings.other_words(corner)
+        )
+        if is_lone and not headings.axis_end(across) and not chosen_rows(choice):
+            raise _unclear(sheet.source, repr(corner), choice)
+    return matrix_rows(sheet.source, down, across, choice)
+
+
+def by_codes(sheet: Sheet) -> Sheet:
+    """A matrix that has both names and codes, as one with its codes alone."""
+    if not is_named_and_coded(sheet):
+        return sheet
+    names = (sheet.header or ())[2:]
+    codes = dict(sheet.cells[:, :2].tolist())
+    heads = next((row[2:] for row in sheet.below if any(row[2:])), ("",) * len(names))
+    header = (head or codes.get(name) or name for name, head in zip(names, heads, strict=True))
+    cells = sheet.cells[:, 1:].copy()
+    cells[:, 0] = np.where(cells[:, 0] == "", sheet.cells[:, 0], cells[:, 0])
+    return replace(sheet, header=("", *header), cells=cells, positions=sheet.positions[1:])
+
+
+def chosen_rows(choice: Choice) -> End | None:
+    """The end that the user put in the rows of a matrix."""
+    said: dict[End, str | None] = {"origin": choice.origin, "destination": choice.destination}
+    ends = {end if at == "rows" else OTHER_END[end] for end, at in said.items() if at in _AXES}
+    if len(ends) > 1:
+        raise InputError(f"Both ends of {choice.input} are put in its {choice.origin}. Name one.")
+    return next(iter(ends), None)
+
+
+def matrix_rows(source: str, rows: str, columns: str, choice: Choice) -> End:
+    """The end in the rows of a matrix, from what heads its rows and its columns."""
+    if chosen := chosen_rows(choice):
+        return chosen
+    down, across = headings.axis_end(rows), headings.axis_end(columns)
+    if down and down == across:
+        raise _unclear(source, f"{rows!r} and {columns!r}", choice)
+    return down or (OTHER_END[across] if across else "origin")
+
+
+def _unclear(source: str, heading: str, choice: Choice) -> InputError:
+    return InputError(
+        f"{source}: the heading {heading} leaves open which way the trips run. Say where the "
+        f"origins are: {choice.option('origin', 'rows')} or {choice.option('origin', 'columns')}."
+    )
+
+
+def matrix_note(rows: End) -> str:
+    return f"a matrix with {rows}s in its rows and {OTHER_END[rows]}s in its columns"
+
+
+def is_named_and_coded(sheet: Sheet) -> bool:
+    """Whether the rows of a matrix have a name and then a code, as Nomis gives them."""
+    return sheet.width > 2 and (sheet.header or ("", ""))[1].lower() == "mnemonic"
+
+
+# Whether a file of pairs is long or a matrix, and which columns of a long one are which.
 
 _WIDEST_LONG = 20  # columns, for a long table whose headings do not name its ends
 _QUANTITIES = headings.VALUE | headings.COUNT | headings.COST

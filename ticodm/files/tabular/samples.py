@@ -10,8 +10,7 @@ import pandas as pd
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.tabular import headings
-from ticodm.files.tabular.held_ends import describes_end
-from ticodm.files.tabular.pair_columns import named_value, value_column
+from ticodm.files.tabular.pair_columns import describes_end, named_value, value_column
 from ticodm.files.tabular.sheet import Sheet
 
 AS_BASE = "A survey counts sampled trips: give an expanded or modelled table as --base"

@@ -1,13 +1,20 @@
-"""Checking a file's own totals against the figures that they cover."""
+"""The totals that a file lists among its zones: finding them, checking them and leaving them out."""
 
 import re
 from collections.abc import Sequence
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from ticodm.errors import InputError
+from ticodm.errors import InputError, list_some
+from ticodm.files.omissions import Omission, omission
+from ticodm.files.tabular import headings
 from ticodm.files.tabular.sheet import Sheet
-from ticodm.support.arrays import Floats
+from ticodm.support.arrays import Floats, Ints, Mask
+
+# Checking a file's own totals against the figures that they cover.
 
 _ROUNDED = re.compile(r"\bround(ed|ing)\b|gerundet|rundung|arrondi|redonde|afgerond|arrotond", re.I)
 _PERTURBED = re.compile(
@@ -69,3 +76,323 @@ def rounding_error(step: float, parts: int, stated: Floats) -> float:
 def _rounding_step(values: Floats) -> Floats:
     """An upper bound on the steps to which Nomis rounds employment."""
     return np.clip(values / 4, 5, 1000)
+
+
+# Totals under any label, which are told from zones by their arithmetic.
+
+BY_SUM = "totals, which equal the sum of the others"
+_LEAST_SHARE = 0.3  # a total is a third of everything, if there are two and no grand total
+_MOST_LABELS = 2000  # of a long table; the smaller ones are pooled
+# How unlikely an accident must be: with a label like the ids, with a name, and for an inexact sum.
+_CHANCE_ALIKE, _CHANCE_NAMED, _CHANCE_INEXACT = 1e-6, 2e-3, 0.05
+
+
+class Totals(NamedTuple):
+    """The labels of a row and of a column of totals, or None where there is none."""
+
+    row: str | None = None
+    column: str | None = None
+    omissions: tuple[Omission, ...] = ()
+
+
+class _Match(NamedTuple):
+    equalities: int  # those that sum two figures or more
+    most_parts: int
+    chance: float  # that all of them hold by accident
+    is_exact: bool
+
+
+def find_totals(sheet: Sheet, values: Floats, rows: Any, columns: Any = None) -> Totals:
+    """The row, the column or both that sum the others. Without `columns`, only a row can.
+
+    A row that may as well be a zone is kept, with a remark.
+    """
+    if values.size < 3:
+        return Totals()
+    with np.errstate(over="ignore", invalid="ignore"):
+        is_finite = np.isfinite(values)
+        across, down = (values.sum(axis, where=is_finite) for axis in (1, 0))
+        i, j = int(across.argmax()), int(down.argmax())
+        least = _LEAST_SHARE * across.sum()
+        ways: list[tuple[int | None, int | None]] = [(i, None)] if across[i] > least else []
+        if columns is not None and max(across[i], down[j]) > least:
+            ways = [(i, j), *ways, (None, j)]
+        for row, column in ways:
+            if match := _match(values, row, column):
+                return _judged(sheet, values, match, (row, column), (rows, columns))
+    return Totals()
+
+
+def find_long_totals(
+    sheet: Sheet, values: Floats, rows: tuple[Ints, Any], columns: tuple[Ints, Any]
+) -> Totals:
+    """The same for a long table. Each side is a code for every value, and the codes' labels."""
+    finite = np.where(np.isfinite(values), values, 0)
+    sums = [np.bincount(codes, finite, len(ids or ())) for codes, ids in (rows, columns)]
+    with np.errstate(over="ignore"):
+        if not len(values) or max(map(np.max, sums)) <= _LEAST_SHARE * sums[0].sum():
+            return Totals()
+    places, labels = [], []
+    for (codes, ids), own in zip((rows, columns), sums, strict=True):
+        present = np.flatnonzero(np.bincount(codes))
+        kept = np.sort(present[np.argsort(-own[present], kind="stable")[:_MOST_LABELS]])
+        place = np.full(len(own), len(kept))
+        place[kept] = np.arange(len(kept))
+        places.append(place[codes])
+        labels.append(None if ids is None else [ids[k] for k in kept])
+    shape = places[0].max() + 1, places[1].max() + 1
+    cells, size = np.ravel_multi_index(places, shape), shape[0] * shape[1]
+    matrix = np.where(np.bincount(cells, None, size), np.bincount(cells, finite, size), np.nan)
+    return find_totals(sheet, matrix.reshape(shape), *labels)
+
+
+def find_subtotals(values: Floats, labels: Any) -> Mask:
+    """The rows of a matrix that sum some rows just above or below them, as a region's row does."""
+    found = np.zeros(len(values), bool)
+    sums = values.sum(1, where=np.isfinite(values))
+    for order in (np.arange(len(values)), np.arange(len(values))[::-1]):
+        own = sums[order]
+        before = np.cumsum(own) - own
+        starts = np.searchsorted(before + own / 2, before - own).clip(0, len(own) - 1)
+        for k in np.flatnonzero(np.abs(before - before[starts] - own) < 0.01 * own):
+            run = order[starts[k] : k + 1]
+            if not 2 < len(run) < len(values) or not (match := _match(values[run], len(run) - 1)):
+                continue
+            if match.equalities > 2 and match.chance < _CHANCE_ALIKE:
+                is_sure = match.is_exact and not _is_one_pattern(values[run])
+                found[run[-1]] |= is_sure or _is_unlike(labels[run[-1]], list(labels[run[:-1]]))
+    return found
+
+
+def _match(values: Floats, row: int | None, column: int | None = None) -> _Match | None:
+    is_row, is_column = np.arange(len(values)) == row, np.arange(values.shape[1]) == column
+    inner = values[np.ix_(~is_row, ~is_column)]
+    margins = [(stated[~is_column], inner) for stated in values[is_row]]
+    margins += [(stated[~is_row], inner.T) for stated in values.T[is_column]]
+    margins = [(stated, parts) for stated, parts in margins if not np.isnan(stated).all()]
+    corner = values[np.ix_(is_row, is_column)].ravel()
+    # A grand total follows from the other totals, so it is evidence only when it stands alone.
+    telling = len(margins) or 1
+    margins += [(corner, inner.reshape(-1, 1))] if np.isfinite(corner).any() else []
+    step, chances, counts, is_exact = last_digit(inner), [], [], True
+    for stated, parts in margins:
+        sums = np.nansum(parts, axis=0)
+        gaps = np.abs(np.nan_to_num(stated) - sums)
+        allowed = rounding_error(step, len(parts), stated) + 1e-6 * sums
+        if not (gaps <= allowed).all():
+            return None
+        is_exact &= bool((gaps <= 1e-9 * sums).all())
+        counts.append((parts > 0).sum(0))
+        width = step + (0 if is_exact else 2 * allowed)
+        chances.append(np.minimum(width / np.maximum(sums, step), 1)[counts[-1] > 1])
+    chance = np.concatenate([[], *chances[:telling]])
+    if not len(chance) or not (is_exact or chance.prod() < _CHANCE_INEXACT):
+        return None
+    return _Match(len(chance), max(own.max() for own in counts), chance.prod(), is_exact)
+
+
+def _judged(
+    sheet: Sheet, values: Floats, match: _Match, at: tuple[int | None, ...], ids: tuple[Any, ...]
+) -> Totals:
+    if any(k is not None and k >= len(own) for k, own in zip(at, ids, strict=True)):
+        return Totals()  # the pooled labels
+    row, column = (None if k is None else str(own[k]) for k, own in zip(at, ids, strict=True))
+    labels = list(dict.fromkeys(label for label in (row, column) if label is not None))
+    zones = [
+        str(zone)
+        for k, own in zip(at, ids, strict=True)
+        for place, zone in enumerate(() if own is None else own)
+        if place != k
+    ]
+    is_zone = any(label in zones or label.startswith("outside") for label in labels)
+    is_odd = all(_is_unlike(label, zones) for label in labels)
+    is_sure = (is_odd and match.chance < _CHANCE_NAMED) or (
+        match.equalities > 2 and match.chance < _CHANCE_ALIKE and not _is_one_pattern(values)
+    )
+    # A label may not stand out, but a total comes first or last.
+    is_likely = is_odd or (
+        (match.is_exact or not any(map(_is_code, labels)))
+        and all(k in (None, 0, size - 1) for k, size in zip(at, values.shape, strict=True))
+        and match.most_parts > 2
+        and match.chance < _CHANCE_NAMED
+    )
+    if is_zone or not (is_sure or is_likely):
+        sheet.remark(
+            f"{list_some(labels)} equals the sum of the others, but is not taken for their total. "
+            "If it is one, label it Total"
+        )
+        return Totals()
+    option = (
+        None if is_sure else "Label it Total, or if it is a zone, list it in the costs or zones"
+    )
+    return Totals(row, column, (omission(BY_SUM, labels, option=option),))
+
+
+def _is_one_pattern(values: Floats) -> bool:
+    """Whether the rows are in proportion, so that all their equalities are one."""
+    some = np.nan_to_num(values[:50, :50], posinf=0, neginf=0)
+    noise = 0.5 * min(last_digit(some), 1) * np.sqrt(some.shape).sum()
+    return bool(np.linalg.matrix_rank(some, noise + 1e-9 * some.max()) < 2)
+
+
+def _is_code(label: str) -> bool:
+    return bool(re.search(r"\d|^[A-Za-z]{1,2}$", label))
+
+
+def _is_unlike(label: str, zones: Sequence[str]) -> bool:
+    """Whether the label is blank, or is a word among codes."""
+    if not label or not all(map(_is_code, zones)):
+        return not label
+    new = headings.words(label).difference(*map(headings.words, zones[:_MOST_LABELS]))
+    return not _is_code(label) or any(len(word) > 3 for word in new)
+
+
+class Taken:
+    """The rows that were taken for totals, in ``attrs["taken"]``, in case they are a zone."""
+
+    def __init__(self, rows: pd.Series | pd.DataFrame) -> None:
+        self.rows = rows
+
+    def __deepcopy__(self, memo: Any) -> "Taken":
+        return self  # pandas copies attrs at every step
+
+
+def with_known_zones(inputs: dict[str, Any]) -> dict[str, Any]:
+    """The inputs as read, with any supposed total put back that another of them has as a zone."""
+    if not any("taken" in getattr(data, "attrs", {}) for data in inputs.values()):
+        return inputs
+    known = set().union(*map(_labels, inputs.values()))
+    return {name: with_zones(data, known) for name, data in inputs.items()}
+
+
+def with_zones(data: Any, zones: set[str]) -> Any:
+    """One input, with its supposed totals put back if they are among these zones."""
+    attrs = dict(getattr(data, "attrs", {}))
+    found = [each for each in attrs.get("omissions", ()) if each.what == BY_SUM]
+    if "taken" not in attrs or not found or zones.isdisjoint(found[0].names):
+        return data
+    rows = attrs.pop("taken").rows
+    if isinstance(data, pd.Series):
+        whole, added = pd.concat([data, rows.astype(data.dtype)]).rename(data.name), rows.sum()
+    else:
+        whole, added = pd.concat([data, rows], ignore_index=True), rows["value"].sum()
+    whole.attrs = attrs | {"omissions": tuple(o for o in attrs["omissions"] if o != found[0])}
+    if "read" in attrs:
+        whole.attrs["read"] += float(added)
+    return whole
+
+
+def _labels(data: Any) -> set[str]:
+    """What may be zones in an input. A map's column of regions, which repeat, is not."""
+    if not isinstance(data, pd.Series | pd.DataFrame):
+        return set()
+    found = [] if isinstance(data.index, pd.RangeIndex) else list(data.axes)
+    for name, own in data.items() if isinstance(data, pd.DataFrame) else ():
+        if name in ("origin", "destination"):
+            found.append(own.unique())
+        elif hasattr(data, "crs") and own.dtype.name != "geometry" and own.astype(str).is_unique:
+            found.append(own)
+    return {str(label) for own in found for label in own}
+
+
+# The totals in a table of pairs: those labelled as such are checked, and the rest are found.
+
+_ENDS = ("origin", "destination")
+
+
+def matrix_totals(
+    sheet: Sheet, values: Floats, rows: Any, columns: Any, kind: str
+) -> tuple[Mask, Mask, list[Omission], Totals]:
+    """Which rows and columns are zones, the totals that are labelled, and those that are not."""
+    marked_rows, marked_columns = sheet.are_totals(rows), sheet.are_totals(columns)
+    total_rows, total_columns, whole = marked_rows, marked_columns, kind != "amounts"
+    if kind != "costs":
+        total_rows = total_rows | find_subtotals(values, rows)
+        total_columns = total_columns | find_subtotals(values.T, columns)
+    names = [*rows[total_rows], *columns[total_columns]]
+    inner = values[np.ix_(~total_rows, ~total_columns)] if names else values
+    down, across = rows[~total_rows], columns[~total_columns]
+    total = f"{sheet.source}: the total"
+    for stated in values[marked_rows][:, ~total_columns]:
+        check_totals(sheet, inner, stated, [f"{total} of {zone}" for zone in across], whole=whole)
+    for stated in values[:, marked_columns][~total_rows].T:
+        check_totals(sheet, inner.T, stated, [f"{total} of {zone}" for zone in down], whole=whole)
+    found = find_totals(sheet, inner, down, across)
+    if not found.omissions:  # or the grand total would cover a total too
+        for stated in values[np.ix_(marked_rows, marked_columns)].reshape(-1, 1):
+            check_totals(sheet, inner.reshape(-1, 1), stated, [total], whole=whole)
+    in_rows, in_columns = (
+        ~total_rows & (rows != found.row),
+        ~total_columns & (columns != found.column),
+    )
+    return in_rows, in_columns, [omission("totals", names)] if names else [], found
+
+
+def long_totals(
+    sheet: Sheet, pairs: pd.DataFrame, *, by_sum: bool, whole: bool
+) -> tuple[Mask, list[Omission], Totals]:
+    """Which rows are totals, the totals that are labelled, and those that are not.
+
+    A total in place of one end is the sum over that end; in place of both, over all.
+    """
+    values = pairs["value"].to_numpy()
+    (i, origins), (j, destinations) = sides = [_coded(pairs[side]) for side in _ENDS]
+    names = [name for _, ids in sides for name in compress(ids, sheet.are_totals(ids))]
+    is_marked = np.isin(origins, names)[i] | np.isin(destinations, names)[j]
+    kept = ~is_marked if is_marked.any() else slice(None)
+    for row in np.flatnonzero(is_marked):
+        covered = ~is_marked
+        for codes, ids in sides:
+            if ids[codes[row]] and ids[codes[row]] not in names:
+                covered &= codes == codes[row]
+        line = f", line {pairs.index[row]}" if pairs.index[row] else ""
+        name = f"{sheet.source}{line}: the total"
+        check_totals(sheet, values[covered, None], values[[row]], [name], whole=whole)
+    found = Totals()
+    if by_sum and not (values == 1).all():
+        found = find_long_totals(sheet, values[kept], (i[kept], origins), (j[kept], destinations))
+    for (codes, ids), label in zip(sides, (found.row, found.column), strict=True):
+        if label is not None:
+            is_marked |= codes == ids.index(label)
+    return is_marked, [omission("totals", names)] if names else [], found
+
+
+def subtotal_rows(
+    sheet: Sheet, pairs: pd.DataFrame, kept: Mask, used: tuple[int | None, ...], *, whole: bool
+) -> tuple[Mask, list[Omission]]:
+    """Where a pair has a row for each mode or period, the rows that sum them."""
+    is_part, omissions = np.zeros(len(pairs), bool), list[Omission]()
+    others = [k for k in range(sheet.width) if k not in used and sheet.has_few_kinds(k)]
+    if not others or not pairs.duplicated(list(_ENDS)).any():
+        return is_part, omissions
+    values = pairs["value"].to_numpy()
+    cells = pairs.groupby(list(_ENDS), sort=False, observed=True).ngroup().to_numpy()
+    for k in others if (values != 1).any() else ():
+        rows, (codes, labels) = kept & ~is_part, _coded(sheet.labels(k))
+        is_marked = sheet.are_totals(labels)[codes] & rows
+        # A pair whose only rows are labelled "all" has nothing that they would count twice.
+        is_marked &= np.isin(cells, cells[rows & ~is_marked])
+        names = [labels[code] for code in np.unique(codes[is_marked])]
+        if names:
+            parts, stated = (
+                np.bincount(cells[own], values[own], cells.max() + 1).astype(float)
+                for own in (rows & ~is_marked, is_marked)
+            )
+            stated[np.bincount(cells[is_marked], None, len(stated)) == 0] = np.nan
+            name = f"{sheet.source}: a row with {names[0]} in {sheet.label(k)}"
+            check_totals(sheet, parts[None], stated, [name] * len(parts), whole=whole)
+        else:
+            found = find_long_totals(
+                sheet, values[rows], (codes[rows], labels), (cells[rows], None)
+            )
+            names = [] if found.row is None else [found.row]
+            is_marked = np.isin(labels, names)[codes] & rows
+        if names:
+            is_part |= is_marked
+            omissions.append(omission(f"totals over {sheet.label(k)}", names))
+    return is_part, omissions
+
+
+def _coded(labels: Any) -> tuple[Any, list[str]]:
+    codes, unique = pd.factorize(labels)
+    return codes, list(unique)

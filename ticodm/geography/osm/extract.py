@@ -8,19 +8,40 @@ import re
 import shutil
 import zipfile
 import zlib
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager, nullcontext
+from ast import literal_eval
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
+from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import ijson
+import networkx as nx
+import numpy as np
 import osmium
+import shapely
+from pyproj import Transformer
 
-from ticodm.errors import InputError
-from ticodm.geography.osm.elements import Box, Element, Multipolygon, Node, Restriction, Way
-from ticodm.geography.osm.parsers import json_records, scan_pbf, scan_records, xml_records
+from ticodm.errors import InputError, list_some
+from ticodm.geography.area import StudyArea
+from ticodm.geography.osm.parsers import (
+    Box,
+    Element,
+    Multipolygon,
+    Node,
+    OsmTags,
+    Restriction,
+    Way,
+    json_records,
+    scan_pbf,
+    scan_records,
+    xml_records,
+)
+from ticodm.geography.osm.road_tags import is_open
+from ticodm.support.arrays import Floats
 
 _DAMAGE = (
     ijson.JSONError,
@@ -87,8 +108,6 @@ def source_name(source: Any) -> str:
 
 def _scan(path: Path, form: str, box: Box, keys: Collection[str]) -> Iterator[Element]:
     if form == "graph":
-        from ticodm.geography.osm.graphs import graph_ways
-
         return graph_ways(path, box)
     if form == "pbf":
         return scan_pbf(path, box, keys)
@@ -140,3 +159,168 @@ def _format(path: Path) -> str:
     if text.startswith("{") and "FeatureCollection" not in text:
         return "json"
     raise ValueError("it is in none of the known formats" if head else "it is empty")
+
+
+# OSM data around a study area, in metres, and how much of the area it covers.
+
+# Fields at the edge of a zone lie beyond the last mapped feature even in a complete file.
+_MARGIN = 250.0
+_WELL_COVERED = 0.8
+
+
+@dataclass(frozen=True)
+class LocalMap:
+    """An extract with its positions projected, and the region that it speaks for."""
+
+    extract: Extract
+    region: shapely.Geometry
+    notes: tuple[str, ...]
+
+
+def read_local_map(
+    path: str | Path, area: StudyArea, keys: Collection[str], buffer: float, *, subject: str
+) -> LocalMap:
+    """Read the area and `buffer` metres around it. A file that misses a zone is refused.
+
+    `subject` names what is being read, for the note on zones that are only partly covered.
+    """
+    window = area.bounds(buffer)
+    to_degrees = Transformer.from_crs(area.crs, 4326, always_xy=True)
+    extract = read_osm(path, Box(*to_degrees.transform_bounds(*window.bounds)), keys)
+    to_metres = Transformer.from_crs(4326, area.crs, always_xy=True)
+    _refuse_missed_zones(extract.source, area, _around(_project(extract, to_metres)))
+    region = _around(_landmarks(extract)).intersection(window)
+    return LocalMap(
+        extract, region, _partial_cover(Path(extract.source).name, area, region, subject)
+    )
+
+
+def _project(extract: Extract, to_metres: Transformer) -> Floats:
+    """Turn the extract's degrees into metres in place, and return every position."""
+    points = np.array([node.position for node in extract.nodes]).reshape(-1, 2)
+    lines = [points, *(way.positions for way in extract.ways)]
+    lines += [line for area in extract.multipolygons for line in area.members if len(line)]
+    lines = list({id(line): line for line in lines}.values())  # areas can share a way
+    metres = np.column_stack(to_metres.transform(*np.concatenate(lines).T))
+    metres[~np.isfinite(metres)] = np.nan
+    ends = np.cumsum([len(line) for line in lines])
+    for line, end in zip(lines, ends, strict=True):
+        line[:] = metres[end - len(line) : end]
+    extract.nodes = [
+        node._replace(position=(x, y)) for node, (x, y) in zip(extract.nodes, points, strict=True)
+    ]
+    return metres
+
+
+def _landmarks(extract: Extract) -> Floats:
+    """Points, buildings and street junctions.
+
+    These show how far a file reaches. Its other positions overstate that, because a way that
+    crosses the edge of an extract is often kept whole.
+    """
+    points = [node.position for node in extract.nodes]
+    points += [way.positions[0] for way in extract.ways if "building" in way.tags]
+    streets = [way for way in extract.ways if "highway" in way.tags]
+    uses = Counter(node for way in streets for node in way.nodes)
+    for way in streets:
+        points += [way.positions[at] for at, node in enumerate(way.nodes) if uses[node] > 1]
+    return np.array(points).reshape(-1, 2)
+
+
+def _around(positions: Floats) -> shapely.Geometry:
+    known = positions[~np.isnan(positions[:, 0])]
+    if not len(known):
+        return shapely.Polygon()
+    # The hull of a line through the points is theirs, and needs no object for each of them.
+    return shapely.linestrings(np.vstack([known, known[:1]])).convex_hull.buffer(_MARGIN)
+
+
+def _refuse_missed_zones(source: str, area: StudyArea, reach: shapely.Geometry) -> None:
+    shapes = area.shapes
+    missed = shapes.index[~shapes.intersects(reach)].unique()
+    if len(missed):
+        raise InputError(
+            f"{source} does not cover {len(missed):,} of the {shapes.index.nunique():,} zones "
+            f"({list_some(missed)}). Give an OSM file that reaches them, leave them out of the "
+            "study, or use straight-line costs with no OSM file."
+        )
+
+
+def _partial_cover(
+    name: str, area: StudyArea, region: shapely.Geometry, subject: str
+) -> tuple[str, ...]:
+    shapes = area.shapes[area.shapes.area > 0]
+    covered = (shapes.intersection(region).area / shapes.area).sort_values()
+    partial = [f"{zone} ({share:.0%})" for zone, share in covered.items() if share < _WELL_COVERED]
+    if not partial:
+        return ()
+    return (
+        f"{subject} come from only part of {list_some(partial)}: {name} has little or nothing "
+        "in the rest of their area.",
+    )
+
+
+# Street graphs as OSMnx makes them, in memory or as GraphML, read as the ways that they hold.
+
+# The user chose the graph's streets and their directions, so no mode may close one.
+_OPEN_TO_ALL = {"motorcar": "yes", "bicycle": "yes", "foot": "yes"}
+
+
+def graph_ways(graph: Any, box: Box) -> Iterator[Way]:
+    """A way for each edge that meets the box, or one two-way for an edge and its reverse."""
+    if isinstance(graph, Path):
+        graph = nx.read_graphml(graph, force_multigraph=True)
+    if "crs" not in graph.graph or any({"x", "y"} - data.keys() for data in graph.nodes.values()):
+        raise ValueError("a street graph needs a `crs`, and `x` and `y` on every node")
+    to_degrees = Transformer.from_crs(graph.graph["crs"], 4326, always_xy=True)
+    numbers, bends = {node: k for k, node in enumerate(graph)}, count(len(graph))
+    found: dict[tuple[Any, ...], Way] = {}
+    edges = graph.edges(keys=True, data=True) if graph.is_multigraph() else graph.edges(data=True)
+    for start, end, *key, data in edges:
+        name = f"{start}-{end}-{key[0] if key else 0}"
+        line, tags = _line(graph.nodes[start], graph.nodes[end], data), _tags(data)
+        positions = np.column_stack(to_degrees.transform(*line.T))
+        if (reverse := (end, start, line[::-1].tobytes(), tags.get("maxspeed"))) in found:
+            found[reverse].tags["oneway"] = "no"
+            found[reverse] = found[reverse]._replace(reverse_id=name)
+        elif box.meets(positions.tolist()):
+            nodes = [numbers[start], *(next(bends) for _ in line[2:]), numbers[end]]
+            tags["oneway"] = "yes" if graph.is_directed() else "no"
+            way = Way(tags, nodes, positions, name, end_ids=(str(start), str(end)))
+            found[start, end, line.tobytes(), tags.get("maxspeed")] = way
+    return iter(found.values())
+
+
+def _line(start: Mapping[str, Any], end: Mapping[str, Any], data: Mapping[str, Any]) -> Any:
+    ends = np.array([[node["x"], node["y"]] for node in (start, end)], float)
+    if (shape := data.get("geometry")) is None:
+        return ends
+    line = shapely.get_coordinates(shapely.from_wkt(shape) if isinstance(shape, str) else shape)
+    # An undirected graph may hold an edge's shape in either direction.
+    gaps = np.linalg.norm(line[0] - ends, axis=1)
+    return np.vstack([ends[0], (line if gaps[0] <= gaps[1] else line[::-1])[1:-1], ends[1]])
+
+
+def _tags(data: Mapping[str, Any]) -> OsmTags:
+    """An edge that joins several ways has a list of values, which GraphML holds as text."""
+    texts = {
+        key: re.findall(r"[^\[\]',\s][^\[\]',]*", str(data.get(key, "")))
+        for key in ("highway", "tunnel", "maxspeed", "speed_kph")
+    }
+    known = [kind for kind in sorted(texts["highway"]) if is_open({"highway": kind}, "all")]
+    tags = {"highway": known[0] if known else "unclassified", **_OPEN_TO_ALL}
+    for key in ("ref", "name"):
+        if names := _listed(data.get(key)):
+            tags[key] = ";".join(names)
+    if speeds := texts["speed_kph"] or texts["maxspeed"]:
+        tags["maxspeed"] = ";".join(sorted(speeds))
+    return tags | ({"tunnel": "yes"} if texts["tunnel"] == ["yes"] else {})
+
+
+def _listed(value: Any) -> list[str]:
+    """Names may hold commas and apostrophes, so a list of them is parsed as a list."""
+    if isinstance(value, str) and value.startswith("["):
+        with suppress(ValueError, SyntaxError):
+            value = literal_eval(value)
+    values = value if isinstance(value, list) else [value]
+    return sorted(each for each in values if isinstance(each, str))

@@ -9,8 +9,8 @@ import pandas as pd
 import shapely
 from numpy.typing import NDArray
 
-from ticodm.geography.osm.elements import OsmTags
 from ticodm.geography.osm.extract import Extract
+from ticodm.geography.osm.parsers import OsmTags
 from ticodm.geography.settings import TagRules, Tags
 from ticodm.support.arrays import Floats, Ints, Mask
 

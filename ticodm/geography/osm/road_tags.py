@@ -2,7 +2,7 @@
 
 import re
 
-from ticodm.geography.osm.elements import OsmTags
+from ticodm.geography.osm.parsers import OsmTags
 from ticodm.geography.settings import NetworkSettings
 
 WALKING_SPEED = 5.0  # km/h, like every speed here

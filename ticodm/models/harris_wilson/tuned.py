@@ -7,14 +7,15 @@ from numpy.random import Generator
 
 from ticodm.models.harris_wilson.density import (
     ParameterDensity,
+    evidence_from,
     find_modes,
+    fit_bicubic,
     log_marginal,
+    log_table_sum,
     tabulation_error,
 )
 from ticodm.models.harris_wilson.interaction import PARAMETER_LIMIT, Interaction, row_dots
-from ticodm.models.harris_wilson.likelihood import evidence_from, log_table_sum
-from ticodm.models.harris_wilson.log_z.grid import LogZTable, is_low_noise, laplace_grid
-from ticodm.models.harris_wilson.log_z.spline import fit_bicubic
+from ticodm.models.harris_wilson.log_z import LogZTable, is_low_noise, laplace_grid
 from ticodm.models.sampler import Arrays
 from ticodm.problem.constraints import Constraints
 from ticodm.support.arrays import Floats

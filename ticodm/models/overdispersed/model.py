@@ -12,6 +12,9 @@ import numpy as np
 from numpy.random import Generator
 
 from ticodm.errors import InputError
+from ticodm.evidence.bands import Bands
+from ticodm.evidence.base_table import BaseTable
+from ticodm.evidence.estimated_ends import EstimatedEnds
 from ticodm.models.overdispersed.field.gaussian import PARTS, TERMS, draw_scales
 from ticodm.models.overdispersed.inference.conditioning import ConditionedField, FieldDraws
 from ticodm.models.overdispersed.inference.conflicts import (
@@ -26,28 +29,21 @@ from ticodm.models.overdispersed.inference.evidence import (
     scaled,
     stacked,
 )
-from ticodm.models.overdispersed.inference.observed_sums import (
+from ticodm.models.overdispersed.inference.scales import ScalePosterior, last_sums_law
+from ticodm.models.overdispersed.inference.tables import (
     IntensitiesGivenSums,
     TablesGivenSums,
+    WholeTables,
 )
-from ticodm.models.overdispersed.inference.scales import ScalePosterior
-from ticodm.models.overdispersed.inference.sum_law import last_sums_law
 from ticodm.models.overdispersed.prior.choice import ASSUMED_COMMUTING, borrowed_from_commuting
-from ticodm.models.overdispersed.prior.crossing_prior import load_open_prior
-from ticodm.models.overdispersed.prior.expectation import expect
+from ticodm.models.overdispersed.prior.expectation import expect, listing_note, suits_short_list
 from ticodm.models.overdispersed.prior.fitted import SHIPPED, Prior, load_prior
-from ticodm.models.overdispersed.prior.listing import listing_note, suits_short_list
-from ticodm.models.overdispersed.prior.open_table import expect_open
+from ticodm.models.overdispersed.prior.open_areas import expect_open, load_open_prior
 from ticodm.models.overdispersed.prior.separation import Variant
-from ticodm.models.overdispersed.whole_tables import WholeTables
-from ticodm.models.sampler import CELLS, Arrays
-from ticodm.models.unused import OBSERVATIONS, jobs_beside_totals
-from ticodm.problem.observations.bands import Bands
-from ticodm.problem.observations.base_table import BaseTable
-from ticodm.problem.observations.estimated_ends import EstimatedEnds
+from ticodm.models.sampler import CELLS, OBSERVATIONS, Arrays, jobs_beside_totals
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats
-from ticodm.support.parallel import in_parallel
+from ticodm.support.cores import in_parallel
 from ticodm.tables.conditional import compact
 from ticodm.tables.mixing import TableCheck
 from ticodm.tables.pair_list import PairList

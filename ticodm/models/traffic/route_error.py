@@ -1,14 +1,17 @@
 """How the real flow on a link differs from the assigned flow of the true table."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, diags_array, hstack
 
-from ticodm.network.links import LinkNetwork
+from ticodm.evidence.traffic_counts import TrafficCounts
+from ticodm.network.assignment import GAP, ROUGH_GAP, assign
+from ticodm.network.links import Assignment, LinkNetwork
 from ticodm.network.routes import Routes
+from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Mask
 
 # Each part is shared by: nothing, a road's two directions, the same whatever their flows, a class
@@ -88,3 +91,40 @@ def _overlaps(routes: Routes, table: Floats) -> csr_array:
     counts = (used * used).sum(1)
     alone = _groups(np.arange(len(counts)))[:, np.flatnonzero(counts == 0)]
     return hstack([diags_array(1 / np.sqrt(np.maximum(counts, 1))) @ used, alone], "csr")
+
+
+# A problem's table on its network.
+
+
+class Loaded(NamedTuple):
+    assignment: Assignment | None  # None with a user's own route shares
+    routes: Routes
+    error: RouteError
+    first: Floats  # the table of the first loading
+
+    @property
+    def in_equilibrium(self) -> bool:
+        return self.assignment is not None and self.assignment.is_congested
+
+
+def load(
+    problem: Problem, table: Floats, earlier: Loaded | None = None, *, is_rough: bool = False
+) -> Loaded:
+    """`table` is in vehicles. An `earlier` loading keeps its routes, unless it is congested."""
+    traffic = problem.traffic
+    assert traffic
+    first = earlier.first if earlier else table
+    if earlier and not earlier.in_equilibrium:
+        assignment, routes = earlier[:2]
+    else:
+        loadings = None if traffic.route_shares else traffic.loadings
+        assignment = (
+            assign(traffic.network, loadings, table, ROUGH_GAP if is_rough else GAP)
+            if loadings
+            else None
+        )
+        routes = traffic.routes(problem.shape, assignment)
+    counts, links = problem.observation(TrafficCounts), np.arange(len(traffic.network))
+    counted = np.isin(links, counts.placed.members[:, 1] if counts else links)
+    error = RouteError(traffic.network, routes, table, first, counted)
+    return Loaded(assignment, routes, error, first)

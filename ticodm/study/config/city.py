@@ -1,34 +1,99 @@
 """One city of a study: its files, costs and runs, with every default filled in."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 from ticodm.demo import names as town
 from ticodm.inputs.declaration import OPTIONS, READERS
 from ticodm.models.registry import WITH_BLOCKS
-from ticodm.study.config.counties import aux_file, county_download, with_county_files
-from ticodm.study.config.districts import (
+from ticodm.study.config.published import (
+    RESOURCES,
+    Download,
+    RawFiles,
+    aux_file,
     census_download,
+    county_download,
     earlier_census,
     modes_file,
     published_files,
     with_census_files,
+    with_county_files,
     zone_changes,
 )
-from ticodm.study.config.names import CLOSED_KIND, COARSE
-from ticodm.study.config.raw_files import RESOURCES, Download, RawFiles
-from ticodm.study.config.runs import Run, expand_line, parse_run
 from ticodm.study.config.schema import (
     BY_NETWORK,
+    CLOSED_KIND,
+    COARSE,
     NO_FLOWS,
+    OPEN_KINDS,
     SYNTHETIC,
     CitySettings,
     Cost,
     EdgeCorrection,
     RunLine,
 )
+
+# One run of one model, and the name of its folder.
+
+# The models whose likelihood of α and β needs the normalising constant Z.
+_USE_LOG_Z = ("harris-wilson", "ellam")
+
+
+@dataclass(frozen=True)
+class Run:
+    """A row of metrics.csv, less the quantity that is scored."""
+
+    model: str
+    cost: str
+    constraints: str
+    intensity: str = ""
+    noise: str = ""
+    draws: int | None = None  # None takes the city's
+    options: Mapping[str, Any] = field(default_factory=dict)
+    files: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def labels(self) -> dict[str, str]:
+        names = ("model", "cost", "constraints", "intensity", "noise")
+        return {name: getattr(self, name) for name in names}
+
+    @property
+    def name(self) -> str:
+        """Such as `harris-wilson_published_both10_total_low` or `ipf_network_both`."""
+        return "_".join(filter(None, self.labels.values()))
+
+    @property
+    def uses_log_z(self) -> bool:
+        return self.model in _USE_LOG_Z
+
+    @property
+    def is_open(self) -> bool:
+        """Whether its table has external zones after the city's own."""
+        return self.constraints in OPEN_KINDS
+
+
+def parse_run(name: str) -> Run:
+    """The run that a folder name stands for."""
+    model, cost, constraints, intensity, noise = [*name.split("_"), "", ""][:5]
+    return Run(model, cost, constraints, intensity, noise)
+
+
+def expand_line(line: RunLine, cost: str, given: Sequence[str]) -> Iterator[Run]:
+    """The runs of a line on one cost; `given` holds the constraints that that word stands for."""
+    intensities: list[str] = [*line.intensity] or [""]
+    noises: list[str] = [*line.noise] or [""]
+    for constraints, intensity, noise in product(line.constraints, intensities, noises):
+        for name in given if constraints == "given" else [constraints]:
+            yield Run(
+                line.model, cost, name, intensity, noise, line.draws, line.options, line.files
+            )
+
+
+# One city of a study: its files, costs and runs, with every default filled in.
 
 _ROLES = (
     *("lookup", "flows", "truth"),

@@ -1,21 +1,270 @@
 """Reading and checking the whole configuration, before any job starts."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from difflib import get_close_matches
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, get_args
 
 import yaml
+from pydantic import BaseModel, ValidationError
 
 from ticodm.errors import InputError
-from ticodm.study.config.checks import first_fault, suggest, validated
-from ticodm.study.config.city import City
-from ticodm.study.config.names import CITY, RESERVED
-from ticodm.study.config.raw_files import Download, RawFiles
-from ticodm.study.config.schema import FORMAT_VERSION, CitySettings, Config, Defaults
-from ticodm.study.paths import HOME
+from ticodm.inputs.modes import parse_mode
+from ticodm.models.registry import MODELS, WITH_EXPECTED_TABLE
+from ticodm.study.config.city import OF_COST, SEGMENT_FILES, City, Run
+from ticodm.study.config.published import Download, RawFiles, county_faults
+from ticodm.study.config.schema import (
+    BY_NETWORK,
+    CITY,
+    COARSE,
+    FORMAT_VERSION,
+    NETWORKS,
+    RESERVED,
+    CitySettings,
+    Config,
+    Defaults,
+    split_constraints,
+)
+from ticodm.study.home import HOME
+
+# Faults of the configuration, as one message for the person who wrote the YAML.
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def first_fault(city: City, run_lists: Collection[str]) -> str | None:
+    """What stops the city from being built, and the way out."""
+    return next(_faults(city, run_lists), None)
+
+
+def _faults(city: City, run_lists: Collection[str]) -> Iterator[str]:
+    yield from county_faults(city.settings)
+    yield from _table_faults(city)
+    yield from _open_faults(city)
+    yield from _base_faults(city)
+    yield from _network_faults(city)
+    yield from _place_faults(city)
+    for name, key in OF_COST.items():
+        if getattr(city.settings, name) and len(city.settings.costs) > (name != "cost"):
+            yield f"`{name}` does not say which of `costs` it is for. Put it under one, as `{key}`."
+    for name in city.costs:
+        yield from _cost_faults(city, name, run_lists)
+    for run in city.runs.values():
+        yield from _run_faults(city, run)
+    yield from _segment_faults(city)
+    if (main := city.settings.main_cost) and not (city.runs_on(main) or city.deferred):
+        yield f"`main_cost` is `{main}`, which has no runs. Name one of its `costs` that has."
+    if not (city.is_closed or city.runs) and any(city.cost(name).runs for name in city.costs):
+        yield (
+            f"None of its listed runs can be done on `{city.given}` totals. "
+            "List `overdispersed` with `constraints: given`, as `runs: [short]` does."
+        )
+    own = Path("results", city.name)
+    for name in city.file_names():
+        if Path(str(city.path(name))).resolve().is_relative_to(own.resolve()):
+            yield f"{name} is under {own}, which a build replaces. Copy it to resources/."
+
+
+def _table_faults(city: City) -> Iterator[str]:
+    has_totals = city.settings.has_totals
+    if city.settings.district and city.settings.census is None and not city.has("lookup"):
+        yield "`district` needs `census: 2011` or `census: 2021`."
+    if city.has("flows") and has_totals:
+        yield (
+            "Give `flows` or totals (`origins`, `destinations`, `total`), not both. "
+            "A table that only scores the runs is `truth`."
+        )
+    if city.has("flows") and city.has("truth"):
+        yield "`flows` scores the runs already. Remove `truth`, or set `flows: false`."
+    if city.settings.census and not (city.has("flows") or has_totals or city.published):
+        yield "Without `flows`, give `origins`: the published tables serve MSOAs of a `district`."
+    if not (city.has("flows", "jobs", "residents", "coarse_flows", *SEGMENT_FILES) or has_totals):
+        yield "Give `origins` and `destinations` (zone totals), `flows` (a table) or a `district`."
+    if city.settings.cell_positions and not city.has("flows"):
+        yield "`cell_positions` picks cells of `flows`. Give known cells as `cells` instead."
+    if city.has("coarse_flows") != city.has("groups"):
+        yield "`coarse_flows` and `groups`, the group of each zone, go together. Give both."
+    if city.has("residents") and city.has("flows", "origins"):
+        yield "`residents` stands in for `origins` or `flows`. Give one of them."
+    if city.settings.balance and not (city.has("origins") and city.has("destinations")):
+        yield "`balance` needs both `origins` and `destinations`."
+
+
+def _base_faults(city: City) -> Iterator[str]:
+    settings = city.settings
+    levels = {settings.origin_level, settings.destination_level}
+    if settings.base == 2011 and (settings.census != 2021 or levels != {"msoa"}):
+        yield "`base: 2011` is for the MSOAs of a `district` with `census: 2021`. Else give a file."
+    if settings.base is None and (settings.base_zones or settings.base_drift):
+        yield "`base_zones` and `base_drift` need `base`."
+
+
+def _open_faults(city: City) -> Iterator[str]:
+    settings = city.settings
+    if "open" not in city.open_kinds:
+        return
+    key = "surroundings" if settings.surroundings else "open"
+    has_area = settings.area or settings.district or settings.county or city.synthetic
+    if not has_area and (settings.surroundings or city.has("flows")):
+        yield f"`{key}` needs `area` or `district`, the zones to report on."
+    if not city.has("flows", "origins", "segments"):
+        yield f"`{key}` needs `origins`, the employed residents of each zone, or `flows`."
+    if settings.total is not None:
+        yield f"`total` counts the trips inside the city, so it cannot go with `{key}`."
+
+
+def _place_faults(city: City) -> Iterator[str]:
+    settings = city.settings
+    levels = (settings.origin_level, settings.destination_level)
+    if any(levels) and not city.has("lookup"):
+        yield "`origin_level` and `destination_level` need `lookup`, or a `district` and `census`."
+    if city.has("lookup") and not (all(levels) or settings.county):
+        yield "`lookup` needs `origin_level` and `destination_level`, such as lsoa and msoa."
+    if settings.osm_source and not city.has("osm"):
+        yield f"`osm_source` needs `osm`, the name to save it under, such as {city.name}/map.json."
+    for role in ("osm", "homes", "workplaces", "centroids", "destination_zones"):
+        if city.has(role) and not city.has("zones"):
+            yield f"`{role}` needs `zones`, a file of the zones' shapes."
+
+
+def _network_faults(city: City) -> Iterator[str]:
+    settings = city.settings
+    if city.has("osm") and city.has("network_file"):
+        yield "`osm` and `network` both name a network. Keep one."
+    if re.search(r"\.(tntp|csv)(\.\w+)?$", (settings.osm or "").lower()):
+        yield "`osm` is for maps of streets. Give a TNTP or GMNS network as `network`."
+    for key in ("counts", "assign"):
+        if getattr(settings, key) and not city.has("osm", "network_file", "route_shares"):
+            yield f"`{key}` needs routes. Give `network`, `osm` or your own `route_shares`."
+    if settings.ends_error and (city.open_kinds or city.has("coarse_flows", *SEGMENT_FILES)):
+        yield (
+            "Open runs, segments and coarse flows need trip ends that are met exactly. "
+            "Leave them out, or leave out `ends_error`."
+        )
+
+
+def _cost_faults(city: City, name: str, run_lists: Collection[str]) -> Iterator[str]:
+    cost = city.cost(name)
+    is_corrected = cost.edge_correction is not None and cost.edge_correction.method != "none"
+    if cost.file is None and cost.source is None:
+        yield f"The cost `{name}` needs `file`, or `source: straight` or `source: network`."
+    if city.is_skimmed(name):
+        if is_corrected or cost.normalise:
+            yield f"The cost `{name}` is a network's own times, and cannot be corrected or scaled."
+    elif (cost.file is None or is_corrected) and not city.has("zones"):
+        yield f"The cost `{name}` needs `zones`. Without them, give a matrix as its `file`."
+    if cost.file is None and cost.source == "network" and not city.has("osm", "network_file"):
+        yield f"The cost `{name}` needs `osm`. Without one, use `costs: [straight]`."
+    if not city.is_closed and city.settings.surroundings and not city.reaches_surroundings(name):
+        yield (
+            f"The cost `{name}` does not reach the surroundings. "
+            "Use `straight`, or a `file` with ids that covers them, and no `normalise`."
+        )
+    if cost.unit and (cost.file is None or cost.normalise):
+        yield f"The cost `{name}` has `unit`, which is for a `file` that is not normalised."
+    if cost.mean_cost_error and not cost.mean_cost:
+        yield f"The cost `{name}` has `mean_cost_error` but no `mean_cost`."
+    for listed in cost.runs or ():
+        if listed not in run_lists:
+            yield f"Unknown run list `{listed}`. {suggest(listed, run_lists)}"
+
+
+def _segment_faults(city: City) -> Iterator[str]:
+    settings = city.settings
+    if settings.modes and settings.segments:
+        yield "Give `modes: true` or `segments`, not both."
+    if settings.modes and not city.has("segments"):
+        yield (
+            "`modes` needs a `district` and `census`, with origins that are MSOAs or the LSOAs of "
+            "2011. Elsewhere, give a file as `segments`."
+        )
+    if (settings.segment_mode or settings.mode_cost) and not city.has(*SEGMENT_FILES):
+        yield "`segment_mode` and `mode_cost` need `segments` or `modes: true`."
+    if settings.modes and not (city.has("flows", "origins") or city.published):
+        yield "`modes` needs `origins` or `flows`, whose totals it splits."
+    for mode, source in settings.mode_cost.items():
+        if source == BY_NETWORK and not (parse_mode(mode) in NETWORKS and city.has("osm")):
+            yield f"`mode_cost.{mode}` needs a file: only walk, bicycle and car go on `osm`."
+
+
+def _run_faults(city: City, run: Run) -> Iterator[str]:
+    kind, cells = split_constraints(run.constraints)
+    if run.model not in MODELS:
+        yield f"Unknown model `{run.model}` in its run lists. {suggest(run.model, MODELS)}"
+    if city.draws(run) == 0 and run.model not in WITH_EXPECTED_TABLE:
+        yield (
+            f"`draws: 0` asks for the expected table alone, which {run.model} cannot give. Use "
+            "`runs: [overdispersed]`, or give that model `draws` on its line of the run list."
+        )
+    if run.uses_log_z and not (run.intensity and run.noise in ("low", "high")):
+        yield f"A run of {run.model} needs `intensity` (total, rows) and `noise` (low, high)."
+    if run.noise and not run.intensity:
+        yield f"A run of {run.model} has `noise` but no `intensity`."
+    needs: tuple[str, ...] = {"": (), "cells": ("cells",)}.get(cells, ("flows",))
+    needs += ("coarse_flows",) * run.constraints.endswith(COARSE)
+    if kind not in [*city.kinds, *city.open_kinds] or not all(map(city.has, needs)):
+        yield (
+            f"Its runs ask for the constraints `{run.constraints}`, but its files give only "
+            f"`{city.given}`. Use `runs: [short]`, or a run list with `constraints: given`."
+        )
+
+
+def validated(model: type[Model], values: Mapping[str, Any], source: str) -> Model:
+    """Build the model, or raise one InputError that lists every fault in `source`."""
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        faults = " ".join(_describe(model, fault) for fault in error.errors())
+        raise InputError(f"{source}: {faults}") from None
+
+
+def suggest(name: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest choice, or all of them when none is near."""
+    names = sorted(choices)
+    nearest = get_close_matches(name.lower(), names, n=1)
+    return f"Did you mean `{nearest[0]}`?" if nearest else f"Choose from {', '.join(names)}."
+
+
+def _describe(model: type[BaseModel], fault: Mapping[str, Any]) -> str:
+    location = [part for part in fault["loc"] if part != "[key]"]
+    key = ".".join(map(str, location))
+    if fault["type"] == "extra_forbidden":
+        keys = _section(model, location[:-1]).model_fields
+        return f"Unknown key `{key}`. {suggest(str(location[-1]), keys)}"
+    if fault["type"] == "missing":
+        return f"The key `{key}` is missing."
+    if fault["type"] == "string_type" and isinstance(fault["input"], int | float):
+        return f"`{key}` must be text: put it in quotes."
+    if fault["type"] == "value_error":
+        return f"`{key}`: {fault['ctx']['error']}."
+    if fault["type"] in ("model_type", "dict_type"):
+        return f"`{key}` must hold `key: value` pairs, not {fault['input']!r}."
+    return f"`{key}`: {fault['msg']}, not {fault['input']!r}."
+
+
+def _section(model: type[BaseModel], location: Iterable[Any]) -> type[BaseModel]:
+    """The model that validates the mapping at this location."""
+    parts = iter(location)
+    for part in parts:
+        model, containers = next(_models_in(model.model_fields[part].annotation))
+        for _ in range(containers):
+            next(parts)
+    return model
+
+
+def _models_in(annotation: Any, containers: int = 0) -> Iterator[tuple[type[BaseModel], int]]:
+    """Each model inside an annotation, with the number of lists and dicts around it."""
+    origin = getattr(annotation, "__origin__", None)
+    if origin is None and isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation, containers
+    for argument in get_args(annotation):
+        yield from _models_in(argument, containers + (origin in (list, dict)))
+
+
+# Reading and checking the whole configuration, before any job starts.
 
 CONFIG_FILE = "config/config.yaml"
 _MAP = re.compile(r"\.(osm|pbf|xml|json|graphml)(\.(gz|bz2|xz|zip))?$")

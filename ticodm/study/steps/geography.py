@@ -1,24 +1,31 @@
 """From zones and OSM to the cost matrix that the models see."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ticodm.building.costs import cost_matrix
+from ticodm.building.traffic import on_links
+from ticodm.census.cambridge import read_plain_matrix
+from ticodm.errors import InputError
+from ticodm.figures.maps import plot_edge_factors, plot_geography, plot_ripley
 from ticodm.geography.area import load_area
 from ticodm.geography.costs import Costs, facility_costs, network_costs, zone_costs
 from ticodm.geography.edge_correction import apply_edge_factors, edge_factors
-from ticodm.geography.facilities import load_facilities, save_facilities
-from ticodm.geography.facility_sampling import find_facilities
-from ticodm.geography.network import load_network, read_network, save_network
+from ticodm.geography.facilities import find_facilities, load_facilities, save_facilities
+from ticodm.geography.network import load_network, read_network, read_streets, save_network
 from ticodm.geography.settings import EdgeSettings, FacilitySettings, NetworkSettings
+from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.labelled import as_pairs
-from ticodm.inputs.reading import read_input
-from ticodm.problem.costs import cost_matrix
-from ticodm.replication.published_files import read_plain_matrix
-from ticodm.study.intermediates.costs import load_matrix, save_matrix
-from ticodm.study.intermediates.totals import Totals, load_totals
+from ticodm.inputs.reading import read_input, read_network_input
+from ticodm.network.links import TravelMode
+from ticodm.network.reading import ReadNetwork
+from ticodm.network.streets import street_links
+from ticodm.study.intermediates import load_links, load_matrix, save_matrix, save_read
 from ticodm.study.reading import sides_of
+from ticodm.study.totals import Totals, load_totals
 
 
 def build_graph(*, osm: Path, zones: Path, settings: NetworkSettings, network: Path) -> None:
@@ -26,7 +33,7 @@ def build_graph(*, osm: Path, zones: Path, settings: NetworkSettings, network: P
 
 
 def export_graph(*, network: Path, zones: Path, file: Path) -> None:
-    from ticodm.exports.street_graph import as_graph, write_graphml
+    from ticodm.geography.network import as_graph, write_graphml
 
     write_graphml(as_graph(load_network(network), load_area(zones).crs), file)
 
@@ -142,3 +149,64 @@ def normalised(costs: pd.DataFrame) -> pd.DataFrame:
     scaled = costs / costs.to_numpy().sum(where=np.isfinite(costs.to_numpy()))
     scaled.attrs = {"unit": None, "notes": [*costs.attrs["notes"], "Costs are scaled to sum to 1."]}
     return scaled
+
+
+# The figures of a city's geography.
+
+
+def draw_geography(
+    *, zones: Path, facilities: Path, network: Path | None = None, labels: dict[str, Any], png: Path
+) -> None:
+    streets = None if network is None else load_network(network)
+    plot_geography(load_area(zones), load_facilities(facilities), streets, png, **labels)
+
+
+def draw_ripley(
+    *,
+    zones: Path,
+    facilities: Path,
+    settings: EdgeSettings,
+    seed: int,
+    labels: dict[str, Any],
+    png: Path,
+) -> None:
+    plot_ripley(load_area(zones), load_facilities(facilities), settings, png, seed=seed, **labels)
+
+
+def draw_factors(
+    *, zones: Path, facilities: Path, settings: EdgeSettings, labels: dict[str, Any], png: Path
+) -> None:
+    area = load_area(zones)
+    factors = edge_factors(area, load_facilities(facilities), settings)
+    plot_edge_factors(area, factors, png, **labels)
+
+
+# A city's network of links, and the counts on it.
+
+
+def link_streets(
+    *, osm: Path, zones: Path, settings: NetworkSettings, mode: TravelMode, links: Path
+) -> None:
+    area = load_area(zones)
+    save_read(street_links(read_streets(osm, area, settings.for_mode(mode)), area.crs, mode), links)
+
+
+def read_links(
+    *,
+    file: Path,
+    beside: tuple[Path, ...] = (),
+    options: dict[str, Any],
+    columns: dict[str, str] | None = None,
+    links: Path,
+) -> None:
+    """The reader finds the files `beside` it for itself."""
+    read = read_network_input(Inputs(network=file, column=columns, **options))
+    if not isinstance(read, ReadNetwork):
+        raise InputError(f"{file} is no TNTP or GMNS network. Give a map of streets as `osm`.")
+    save_read(read, links)
+
+
+def place_counts(
+    *, file: Path, links: Path, columns: dict[str, str] | None = None, counts: Path
+) -> None:
+    save_read(on_links(read_input("counts", file, columns), load_links(links).network), counts)

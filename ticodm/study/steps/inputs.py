@@ -1,31 +1,42 @@
 """From raw files to zones and totals, and the true table if there is one."""
 
+import shutil
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import geopandas as gpd
 import numpy as np
 
+from ticodm.building.traffic import centroid_costs, without_foreign_centroids
+from ticodm.building.trip_ends import TripEnds, trip_ends
+from ticodm.building.zones import Side
+from ticodm.census.downloads import ons
+from ticodm.census.downloads.services import (
+    Services,
+    download,
+    fetch_geofabrik,
+    fetch_nomis_bulk,
+    fetch_overpass,
+)
+from ticodm.census.downloads.us_census import fetch_lodes, fetch_us_boundaries
+from ticodm.census.ons import district_zones, read_flows, read_lookup
 from ticodm.demo.town import write_town
-from ticodm.errors import list_some
-from ticodm.files.atomic import atomic_path
-from ticodm.files.ids import in_order, unmatched
-from ticodm.files.tabular.unmarked_totals import with_known_zones
+from ticodm.errors import InputError, list_some
+from ticodm.files.ids import in_order, unmatched, write_csv
+from ticodm.files.tabular.totals import with_known_zones
 from ticodm.files.vector import select_zones
-from ticodm.geography.area import save_area, study_area
+from ticodm.files.writing import atomic_path, write_text
+from ticodm.geography.area import load_area, save_area, study_area
 from ticodm.inputs.account import AccountBook
 from ticodm.inputs.declaration import READERS, Inputs
 from ticodm.inputs.labelled import align_truth
 from ticodm.inputs.reading import read_input
-from ticodm.posterior.true_table import read_true_table
+from ticodm.posterior.scores import read_true_table
 from ticodm.problem.constraints import check_size
-from ticodm.problem.network_inputs import centroid_costs, without_foreign_centroids
-from ticodm.problem.trip_ends import TripEnds, trip_ends
-from ticodm.problem.zones import Side
-from ticodm.study.config.area import Area
-from ticodm.study.intermediates.links import load_links
-from ticodm.study.intermediates.totals import Totals, load_totals, save_totals
-from ticodm.study.reading import AREA, Reading
+from ticodm.study.intermediates import load_links
+from ticodm.study.reading import AREA, Area, Reading
+from ticodm.study.totals import Totals, load_totals, save_totals
 
 
 def generate_town(*, files: list[Path], seed: int) -> None:
@@ -154,3 +165,104 @@ def read_area(
     origins = select_zones(starts, city.origins)
     destinations = select_zones(ends, city.destinations)
     save_area(study_area(origins, destinations), zones)
+
+
+# Fetching a raw file, in the way that its `Download` says.
+
+_BY_ZONE = {
+    "zones": ons.fetch_boundaries,
+    "centroids": ons.fetch_centroids,
+    "jobs": ons.fetch_jobs,
+}
+
+
+def fetch(
+    *,
+    kind: str,
+    options: dict[str, Any],
+    services: Services,
+    lookup: Path | None = None,
+    zones: Path | None = None,
+    flows: Path | None = None,
+    path: Path,
+) -> None:
+    match kind:
+        case "address":
+            download(options["url"], path, sha256=options["sha256"])
+        case "flows":
+            fetch_nomis_bulk(options["archive"], path, services=services)
+        case "lookup":
+            _fetch_lookups(path, **options, services=services)
+        case "by_zone" if lookup is not None:
+            _fetch_by_zone(path, lookup, **options, services=services)
+        case "distances":
+            ons.fetch_distances(path, **options, services=services)
+        case "modes":
+            ons.fetch_modes(path, **options, services=services)
+        case "zone_changes":
+            ons.fetch_zone_changes(path, services=services)
+        case "every_msoa":
+            ons.fetch_every_msoa(path=path, **options, services=services)
+        case "margin" if flows is not None:
+            _sum_flows(flows, options["end"], path)
+        case "lodes":
+            fetch_lodes(path, **options, services=services)
+        case "us_boundaries":
+            fetch_us_boundaries(path, **options, services=services)
+        case "geofabrik":
+            fetch_geofabrik(options["region"], path, services=services)
+        case "overpass" if zones is not None:
+            fetch_overpass(_degrees(zones, options["buffer"]), path, services=services)
+        case _:
+            raise InputError(
+                f"config/cities/{options['city']}.yaml names a file that is not on disk and has "
+                f"no address in config/sources.tsv. Put it at {path}, or correct the name."
+            )
+
+
+def _sum_flows(flows: Path, end: str, path: Path) -> None:
+    """The trips at one end of a table, for every zone at either."""
+    pairs = read_flows(flows)
+    zones = sorted({*pairs["origin"].unique(), *pairs["destination"].unique()})
+    counts = pairs.groupby(end)["value"].sum().reindex(zones, fill_value=0).astype("int64")
+    write_csv(counts.rename_axis("zone").reset_index(name="count"), path)
+
+
+def _fetch_lookups(path: Path, *, districts: list[str], year: int, services: Services) -> None:
+    """One table of several districts' output areas."""
+    parts = path.with_suffix(".parts")
+    lines: list[str] = []
+    for district in districts:
+        part = parts / f"{district}.csv"
+        if not part.is_file():
+            ons.fetch_lookup(district, part, year=year, services=services)
+        lines += part.read_text(encoding="utf-8").splitlines(keepends=True)[1 if lines else 0 :]
+    write_text(path, "".join(lines))
+    shutil.rmtree(parts)
+
+
+def _fetch_by_zone(
+    path: Path,
+    lookup: Path,
+    *,
+    what: str,
+    districts: list[str],
+    levels: list[Any],
+    year: int,
+    services: Services,
+) -> None:
+    table = read_lookup(lookup, year=year)
+    zones = {
+        zone
+        for code in districts
+        for level in levels
+        for zone in district_zones(table, code, level)
+    }
+    _BY_ZONE[what](sorted(zones), path, year=year, services=services)
+
+
+def _degrees(zones: Path, buffer: float) -> tuple[float, float, float, float]:
+    area = load_area(zones)
+    outline = gpd.GeoSeries([area.bounds(buffer)], crs=area.crs)
+    west, south, east, north = outline.to_crs("EPSG:4326").total_bounds
+    return west, south, east, north

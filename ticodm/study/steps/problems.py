@@ -1,29 +1,28 @@
 """From a city's files to its inputs and so to a problem, and the true cells that a run declares."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ticodm.building.build import build_problem, with_bans
 from ticodm.demo.names import LABEL
 from ticodm.errors import InputError
-from ticodm.files.atomic import atomic_path
 from ticodm.files.omissions import extended, omission
+from ticodm.files.writing import atomic_path
 from ticodm.inputs.declaration import READERS, Inputs
 from ticodm.inputs.labelled import positions
 from ticodm.inputs.reading import read_input
-from ticodm.problem.build import build_problem
-from ticodm.problem.constraints import FREE
-from ticodm.problem.store import save_problem
-from ticodm.study.config.area import Area
-from ticodm.study.config.names import CLOSED_KIND
-from ticodm.study.intermediates.costs import load_matrix
-from ticodm.study.intermediates.links import load_counts, load_links
-from ticodm.study.intermediates.totals import Totals, load_totals
-from ticodm.study.reading import AREA, COUNTS, Reading, sides_of
-from ticodm.support.arrays import Mask
+from ticodm.posterior.problem_format import save_problem
+from ticodm.problem.constraints import FREE, make_constraints
+from ticodm.problem.problem import Problem
+from ticodm.study.config.schema import CLOSED_KIND, COARSE, split_constraints
+from ticodm.study.intermediates import load_counts, load_links, load_matrix
+from ticodm.study.reading import AREA, COUNTS, Area, Reading, sides_of
+from ticodm.study.totals import Totals, load_totals
+from ticodm.support.arrays import Ints, Mask
 
 
 @dataclass(frozen=True)
@@ -132,10 +131,63 @@ def declare_true_cells(
         order = np.random.default_rng(seed).permutation(table.size)
         rows, columns = np.divmod(order[: round(table.size * percent / 100)], table.shape[1])
     else:
-        from ticodm.replication.published_files import read_cell_positions
+        from ticodm.census.cambridge import read_cell_positions
 
         rows, columns = read_cell_positions(positions, (len(table), table.shape[1])).T
     cells = np.full(table.shape, FREE)
     cells[rows, columns] = table[rows, columns]
     with atomic_path(known) as partial:
         np.save(partial, cells)
+
+
+# A city's closed problem under the constraints that a run names, such as `rows` or `both10`.
+
+_UNDECLARED = "are not among this run's constraints, but they shape it"
+
+
+def constrained(
+    problem: Problem, name: str, true_cells: Ints | None = None, *, by_origin: bool = True
+) -> Problem:
+    """A margin that no longer binds still gives zone sizes.
+
+    `by_origin` is false for a model that takes no notice of the origins' sizes.
+    """
+    given, kind = problem.constraints, split_constraints(name)[0]
+    if kind != "none" and given.total is None:
+        raise InputError(f"The constraints `{kind}` need totals, and the city has none.")
+    own = None if given.free.all() else given.known
+    constraints = make_constraints(
+        problem.shape,
+        origin_totals=given.origin_totals if kind in ("rows", "both") else None,
+        destination_totals=given.destination_totals if kind in ("columns", "both") else None,
+        total=None if kind == "none" else given.total,
+        known=own if true_cells is None else true_cells,
+        blocks=given.blocks if name.endswith(COARSE) else None,
+        origins=problem.origins,
+        destinations=problem.destinations,
+    )
+    workers, jobs, notes = None, problem.jobs, problem.notes
+    unused, unbound = {}, "the constraints of this run do not include it"
+    if given.blocks and not constraints.blocks:
+        unused["coarse_flows"] = unbound
+    if constraints.destination_totals is None and jobs is not None:
+        unused["destinations"] = unbound
+    if constraints.origin_totals is None:
+        workers = problem.origin_sizes
+        if problem.constraints.origin_totals is not None and by_origin:
+            notes += (f"The origin totals {_UNDECLARED} as the sizes of the origins.",)
+    if constraints.destination_totals is None and jobs is None:
+        jobs = problem.destination_sizes
+        if jobs is not None:
+            notes += (
+                f"There is no jobs file. The destination totals {_UNDECLARED} as the jobs, and "
+                "any constant of the model that follows from the jobs follows from them.",
+            )
+    if constraints.total is None and (workers is not None or jobs is not problem.jobs):
+        notes += (f"The city's totals {_UNDECLARED} through their sum, the expected trips.",)
+    if problem.segments and constraints.summed_axes != given.summed_axes:
+        problem = replace(problem, segments=None)
+        notes += ("Only the sums of the segments are used, as this run does not meet them.",)
+    problem = replace(problem, constraints=constraints, workers=workers, jobs=jobs, notes=notes)
+    problem = replace(problem, account=problem.account.without(unused))
+    return problem if true_cells is None else with_bans(problem)

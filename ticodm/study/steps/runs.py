@@ -9,20 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from ticodm.files.compression import file_digest
-from ticodm.models.harris_wilson.duration import warn_of_long_table
+from ticodm.files.decoding import file_digest
+from ticodm.forecast.sampler import forecast_draws, prepare_forecast
+from ticodm.inputs.declaration import Scenario
 from ticodm.models.harris_wilson.interaction import make_interaction
-from ticodm.models.harris_wilson.log_z.grid import save_log_z, tabulate
-from ticodm.models.registry import make_sampler
+from ticodm.models.harris_wilson.log_z import save_log_z, tabulate
+from ticodm.models.harris_wilson.paper import warn_of_long_table
+from ticodm.models.registry import DEFAULT_MODEL, make_sampler
 from ticodm.models.sampler import Sampler
-from ticodm.posterior.earlier_prior import sampler_as_begun
+from ticodm.posterior.checkpoint import sampler_as_begun
+from ticodm.posterior.posterior import open_posterior
+from ticodm.posterior.problem_format import load_problem
 from ticodm.posterior.run import run_chain, run_sampler
 from ticodm.problem.constraints import known_from_cells, make_constraints
 from ticodm.problem.problem import Problem
-from ticodm.problem.store import load_problem
-from ticodm.study.constraints import constrained
-from ticodm.study.terms import in_city_terms
-from ticodm.support.parallel import using_cores
+from ticodm.report.html import write_report
+from ticodm.study.job import in_city_terms
+from ticodm.study.steps.problems import constrained
+from ticodm.support.cores import using_cores
 
 # Smaller runs go side by side, and their bars would overwrite each other.
 _CELLS_WITH_PROGRESS = 10_000
@@ -102,7 +106,7 @@ def _bind(
     options = settings.options | dict(zip(settings.file_options, files, strict=True))
     if log_z is not None:
         # Imported here, so that models with no log Z do not load its kernels.
-        from ticodm.models.harris_wilson.log_z.grid import load_log_z
+        from ticodm.models.harris_wilson.log_z import load_log_z
 
         options["log_z"] = load_log_z(log_z)
     return sampler_as_begun(
@@ -145,3 +149,38 @@ def _smallest_problem() -> Problem:
     )
     cost = np.array([[1.0, 2, 4], [2, 1, 3], [4, 2, 1], [2, 3, 2]])
     return Problem(tuple("abcd"), tuple("xyz"), constraints, cost)
+
+
+# Forecasting one of a city's scenarios from its main run.
+
+
+def forecast_scenario(
+    *,
+    posterior: Path,
+    files: tuple[Path, ...] = (),
+    prior: Path | None = None,
+    changes: dict[str, Any],
+    draws: int | None,
+    seed: int,
+    title: str,
+    threads: int,
+    page: Path,
+) -> None:
+    """`changes` has the paths of the `files`, which only tell the workflow when to run it again."""
+    began, base, scenario = time.process_time(), open_posterior(posterior), Scenario(**changes)
+    draws = forecast_draws(base, draws)
+    with using_cores(threads):
+        sampler, problem = prepare_forecast(base, scenario, draws=draws, prior=prior)
+    run = run_sampler(
+        DEFAULT_MODEL,
+        sampler,
+        problem,
+        page.parent,
+        draws=draws,
+        seed=seed,
+        cores=threads,
+        cpu_start=began,
+        terms=in_city_terms,
+        inputs={str(path): file_digest(path) for path in files},
+    )
+    write_report(run, page, title=title, sources=scenario.inputs().files(), cores=threads)

@@ -3,7 +3,7 @@
 from itertools import chain
 from pathlib import Path
 
-from ticodm.files.atomic import write_text
+from ticodm.files.writing import write_text
 from ticodm.geography.settings import Mode, NetworkSettings
 
 _AGES = ("age_16_24", "age_25_34", "age_35_49", "age_50_64", "age_65_74", "age_75_plus")
@@ -13,7 +13,7 @@ _DRAWS = 100
 def route_mode(
     *, osm: Path, zones: Path, facilities: Path, settings: NetworkSettings, mode: Mode, matrix: Path
 ) -> None:
-    from ticodm.files.tabular.writing import write_csv
+    from ticodm.files.ids import write_csv
     from ticodm.geography.area import load_area
     from ticodm.geography.costs import network_costs
     from ticodm.geography.facilities import load_facilities
@@ -28,9 +28,12 @@ def route_mode(
 def refit_modes(
     *, boundaries: Path, centroids: Path, lookup: Path, prior: Path, **flows: Path
 ) -> None:
-    from ticodm.fitting.modes.incoming import with_incoming
-    from ticodm.fitting.modes.prior import fit_mode_prior
-    from ticodm.fitting.modes.regions import read_districts, read_regions
+    from ticodm.research.fitting.modes import (
+        fit_mode_prior,
+        read_districts,
+        read_regions,
+        with_incoming,
+    )
 
     regions = read_regions(flows, boundaries, centroids)
     districts = list(chain(*read_districts(regions, lookup)))
@@ -47,9 +50,13 @@ def score_splits(
     incoming: Path,
     **flows: Path,
 ) -> None:
-    from ticodm.fitting.modes.regions import read_districts, read_regions
-    from ticodm.study.intermediates.scores import write_rows
-    from ticodm.validation.segments import held_out_priors, held_out_scores, incoming_scores
+    from ticodm.research.fitting.modes import read_districts, read_regions
+    from ticodm.research.validation.segments import (
+        held_out_priors,
+        held_out_scores,
+        incoming_scores,
+    )
+    from ticodm.study.intermediates import write_rows
 
     regions = read_regions(flows, boundaries, centroids)
     (by_age,) = read_regions({"west_yorkshire_by_age": ages}, boundaries, centroids, _AGES)

@@ -10,14 +10,45 @@ import numpy as np
 from numpy.random import Generator
 
 from ticodm.models.overdispersed.field.effects import Effects
-from ticodm.models.overdispersed.field.mirror import Mirror
 from ticodm.models.overdispersed.prior.fitted import Family
 from ticodm.models.overdispersed.prior.separation import Feature
 from ticodm.problem.constraints import COLUMNS, ROWS
-from ticodm.support.arrays import Floats
+from ticodm.support.arrays import Floats, Ints
 from ticodm.support.compiled import vector_kernel
-from ticodm.support.parallel import in_parallel
+from ticodm.support.cores import in_parallel
 from ticodm.tables.pair_list import Listing, Values
+
+# Noise that a trip shares with the trip back, in a table that holds both directions.
+
+
+@dataclass(frozen=True)
+class Mirror:
+    """Mixes a square table of noise with its transpose, and keeps each cell's variance.
+
+    As a linear map it is its own transpose.
+    """
+
+    own: Values
+    back: Values
+
+    @classmethod
+    def of(cls, reciprocity: float, correlations: Floats) -> "Mirror":
+        """`correlations` are those that opposite cells have already. Zeros become `reciprocity`."""
+        angle, norms = np.arcsin(reciprocity) / 2, np.sqrt(1 + reciprocity * correlations)
+        return cls(*((part(angle) / norms).astype(np.float32) for part in (np.cos, np.sin)))
+
+    def __call__(self, noise: Values) -> Values:
+        return np.asarray(self.own * noise + self.back * noise.mT)
+
+    def between(self, cells: Ints, covariance: Floats) -> Floats:
+        """The covariance of some cells, from the unmixed one of them and their opposites."""
+        mixing = np.hstack([np.diag(each.ravel()[cells]) for each in (self.own, self.back)])
+        return np.asarray(mixing @ covariance @ mixing.T)
+
+
+# The Gaussian departure of log intensity from its expected value, over a list of pairs.
+#
+# It has four independent parts, each with a scale that differs from place to place.
 
 PARTS = ("coefficients", "cell", "smooth", "sizes")
 COEFFICIENTS, CELL, SMOOTH, SIZES = range(len(PARTS))

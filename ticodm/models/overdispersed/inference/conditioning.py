@@ -11,7 +11,6 @@ from scipy.linalg import cho_solve
 from ticodm.models.overdispersed.field.gaussian import PARTS, Field, draw_scales, pilot_batches
 from ticodm.models.overdispersed.inference.drift import MODELLED_DRIFT, Base, FieldOverTime
 from ticodm.models.overdispersed.inference.evidence import Contrasts, Data, scaled
-from ticodm.models.overdispersed.inference.preconditioner import Preconditioner
 from ticodm.models.overdispersed.inference.scales import (
     ScalePosterior,
     block_scale_posterior,
@@ -19,9 +18,13 @@ from ticodm.models.overdispersed.inference.scales import (
     informative_block,
     scale_posterior,
 )
-from ticodm.models.overdispersed.inference.solving import Readings, conjugate_gradients
+from ticodm.models.overdispersed.inference.solving import (
+    Preconditioner,
+    Readings,
+    conjugate_gradients,
+)
 from ticodm.support.arrays import Floats
-from ticodm.support.parallel import in_parallel
+from ticodm.support.cores import in_parallel
 
 # Up to this many readings are solved directly. Of more, this many decide the scales.
 MOST_DENSE = 400

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ticodm.evidence.base_table import BaseTable
+from ticodm.evidence.survey import Survey
 from ticodm.models.overdispersed.field.gaussian import PARTS, Field
 from ticodm.models.overdispersed.inference.drift import Base
 from ticodm.models.overdispersed.inference.evidence import Contrasts, Data, observed_sums, scaled
-from ticodm.problem.observations.base_table import BaseTable
-from ticodm.problem.observations.survey import Survey
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints
-from ticodm.support.parallel import in_parallel
+from ticodm.support.cores import in_parallel
 
 _SUM_LIMIT = 3.5  # standard deviations, as a root mean square over an observation's sums
 # Counts are set beside those of simulated tables, which scatter more widely than usual.

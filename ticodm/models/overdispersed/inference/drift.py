@@ -13,6 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from ticodm.evidence.base_table import BaseTable
+from ticodm.evidence.fitted import FIGURES
 from ticodm.models.overdispersed.field.gaussian import (
     CELL,
     COEFFICIENTS,
@@ -25,8 +27,6 @@ from ticodm.models.overdispersed.field.gaussian import (
 from ticodm.models.overdispersed.inference.evidence import Data, no_sums
 from ticodm.models.overdispersed.prior.expectation import Expectation
 from ticodm.problem.constraints import TOTAL
-from ticodm.problem.observations.base_table import BaseTable
-from ticodm.problem.observations.fitted import FIGURES
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Mask
 from ticodm.tables.pair_list import Values

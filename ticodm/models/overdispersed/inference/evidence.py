@@ -15,18 +15,60 @@ import numpy as np
 from numpy.random import Generator
 from scipy.sparse import block_diag, csr_array, diags_array, hstack, vstack
 
+from ticodm.evidence.estimated_ends import EstimatedEnds
+from ticodm.evidence.survey import Survey
 from ticodm.models.overdispersed.field.effects import Effects
-from ticodm.models.overdispersed.field.end_errors import EndErrors
+from ticodm.models.overdispersed.field.gaussian import Field
 from ticodm.models.overdispersed.prior.expectation import Expectation
-from ticodm.problem.blocks import Blocks
-from ticodm.problem.constraints import COLUMNS, ROWS, SummedAxes
-from ticodm.problem.observations.estimated_ends import EstimatedEnds
-from ticodm.problem.observations.observation import CellSums, ObservedSums
-from ticodm.problem.observations.survey import Survey
+from ticodm.problem.constraints import COLUMNS, ROWS, Blocks, SummedAxes
+from ticodm.problem.evidence import CellSums, ObservedSums
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints, Mask
-from ticodm.tables.block_fitting import fit_blocks
+from ticodm.tables.balancing import fit_blocks
 from ticodm.tables.pair_list import Listing, PairList, fit_totals
+
+# The errors of estimated trip ends, as factors on a table that is balanced to the estimates.
+
+_COMMON = 0.25  # set: the share of the variance that all zones share, as from a wrong trip rate
+
+
+class EndErrors:
+    """Standard normal sources: one for all trips, and one for each end of each zone."""
+
+    def __init__(self, ends: EstimatedEnds, field: Field, table: Floats) -> None:
+        self._layout, variance = table.shape, np.log1p(ends.error**2)
+        margins = [Effects(table, ((ROWS, COLUMNS)[k],), field.pairs).design for k in ends.sides]
+        weighted = [each @ diags_array(table.ravel()) for each in margins]
+        # A zone of a two-way table has one error for both its ends.
+        own = margins[0] + margins[1] if field.reciprocity else vstack(margins, "csr")
+        shares = vstack([diags_array(1 / (each.sum(1) + 1e-300)) @ each for each in weighted])
+        # A total also takes the errors of the zones at the other ends of its trips.
+        spill = np.asarray((shares @ own.T).power(2).sum(1))[: own.shape[0]]
+        # The table's own scatter is part of the error already.
+        scatter = 1 / np.maximum(np.concatenate([each.sum(1) for each in weighted]), 1e-9)
+        wanted = np.maximum(variance * (1 - _COMMON) - scatter[: len(spill)], 0)
+        level = csr_array(np.full((1, table.size), np.sqrt(variance * _COMMON)))
+        sizes = diags_array(np.sqrt(wanted / np.maximum(spill, 1)))
+        self.design = vstack([level, sizes @ own], "csr")  # (source, entry)
+        self._variances = np.asarray(self.design.power(2).sum(0)).reshape(table.shape)
+
+    def __len__(self) -> int:
+        return int(self.design.shape[0])
+
+    def logs(self, sources: Floats) -> Floats:
+        return np.reshape(sources @ self.design, (*sources.shape[:-1], *self._layout))
+
+    def factors(self, sources: Floats) -> Floats:
+        """Each has a mean of one."""
+        return np.exp(self.logs(sources) - self._variances / 2)
+
+
+# Known cells and observations, as linear-Gaussian readings of the field.
+#
+# Near a working table m, a Poisson count is a reading of its log intensity with variance 1/m. The
+# margins spend the free cells' readings on the row and column effects. What remains is one contrast
+# for each known cell, against the level that the free cells imply for it, and one for each observed
+# sum of cells. A survey makes a share of every cell known, and leaves the rest of it free.
 
 RATE_ERROR = 1.0  # of a survey's log sampling rate: so wide that its size says nothing
 MOST_DENSE_SUMS = 4000

@@ -2,18 +2,24 @@
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import shapely
+from numpy.typing import NDArray
+from pyproj import Transformer
 
 from ticodm.errors import InputError
-from ticodm.inputs.trip_kinds import TRIP_NAMES
-from ticodm.models.overdispersed.prior.fitted import Blend, Prior, Region, VariantPrior
-from ticodm.models.overdispersed.prior.local_features import zone_radii
-from ticodm.models.overdispersed.prior.separation import Separation, Variant
-from ticodm.problem.distances import polygon_radii
-from ticodm.problem.observations.base_table import BaseTable
+from ticodm.evidence.base_table import BaseTable
+from ticodm.inputs.declaration import TRIP_NAMES
+from ticodm.models.overdispersed.prior.features import zone_radii
+from ticodm.models.overdispersed.prior.fitted import Blend, Detours, Prior, Region, VariantPrior
+from ticodm.models.overdispersed.prior.separation import Feature, Separation, Variant
+from ticodm.problem.distances import fill_zeros, polygon_radii
 from ticodm.problem.problem import Problem
+from ticodm.support.arrays import Floats, Mask
 
 STATIONS = "stations"  # a kind of trip of the prior's own
 ASSUMED_COMMUTING = (
@@ -186,7 +192,127 @@ def _sign(region: Region, problem: Problem) -> str | None:
     if problem.geometry is None or not problem.geometry.crs:
         return None
     # Only problems with zones pay for importing Shapely and PROJ.
-    from ticodm.models.overdispersed.prior.outline import share_inside
-
     inside = share_inside(region.outline, problem.geometry.origin_shapes, problem.geometry.crs)
     return "coordinates" if inside >= _INSIDE else None
+
+
+# The rough outline of a region, in longitude and latitude.
+
+Rings: TypeAlias = list[list[tuple[float, float]]]
+
+_MOST_ZONES = 200
+_MARGIN = 0.03  # degrees
+
+
+def outline_of(shapes: Sequence[Any]) -> Rings:
+    """Rings round shapes that are in degrees, with gaps closed up to a twentieth of their span."""
+    hulls = shapely.convex_hull(np.asarray(shapes))
+    centres = shapely.get_coordinates(shapely.centroid(hulls))
+    gap = np.subtract(*np.quantile(centres, [0.95, 0.05], axis=0)).max() / 40
+    grown = shapely.union_all(hulls).simplify(_MARGIN / 2).buffer(gap + _MARGIN, quad_segs=3)
+    parts = shapely.get_parts(grown.buffer(-gap, quad_segs=3).simplify(_MARGIN))
+    rings = [shapely.get_coordinates(part.exterior).round(2) for part in parts]
+    return [[(x, y) for x, y in ring.tolist()] for ring in rings]
+
+
+def share_inside(outline: Rings, shapes: NDArray[Any], crs: str) -> float:
+    """The share of the shapes whose centres lie within the outline."""
+    centres = shapely.centroid(shapes[:: -(-len(shapes) // _MOST_ZONES)])
+    x, y = _to_degrees(crs).transform(*shapely.get_coordinates(centres).T.tolist())
+    inside = [shapely.contains_xy(shapely.Polygon(ring), x, y) for ring in outline]
+    return float(np.any(inside, axis=0).mean())
+
+
+@lru_cache(maxsize=4)
+def _to_degrees(crs: str) -> Transformer:
+    return Transformer.from_crs(crs, 4326, always_xy=True)
+
+
+# A skim beside a map: a river with no bridge counts, and the noise of routing does not.
+
+_BARRIER = 2.0  # a log detour
+# Routes are seldom much shorter than usual, and half of all pairs may have a river between them.
+_DIRECT_QUANTILE = 1 / 3
+_USUAL_DETOUR = 0.2  # set: a log detour that any network has
+_SAMPLED_ZONES, _TRIED_FACTORS = 200, np.geomspace(1, 5, 25)
+
+
+def with_detours(straight: Separation, cost: Floats, weights: Detours | None) -> Separation:
+    """Distances lengthened by each detour, as far as it stands out from the noise.
+
+    With no `weights`, every detour counts in full. Trips within a zone keep their distance.
+    """
+    distance = straight.cost.astype(float)
+    between = (straight.within < 0.5) & (cost > 0)
+    log_cost, log_distance = np.log(fill_zeros(cost)), np.log(distance)
+    if weights is None:
+        return replace(straight, cost=distance * np.exp(_rescaled(log_cost, log_distance, between)))
+    assert straight.radii is not None
+    if not (exponent := _exponent(log_cost, log_distance, between)):
+        return straight
+    detours = _direct(exponent * log_cost - log_distance, between)
+    spans = np.add.outer(*straight.radii) / distance
+    noise = weights.noise**2 + (weights.near_noise * np.minimum(spans, 1)) ** 2
+    doubts: Feature = weights.doubt * np.clip(detours, -_BARRIER, _BARRIER, dtype=np.float32)
+    distance *= np.exp(detours**3 / (detours**2 + noise))
+    return replace(straight, cost=distance, extras={**straight.extras, "detour": doubts})
+
+
+def _exponent(log_cost: Floats, log_distance: Floats, between: Mask) -> float:
+    """The power that gives costs the spread of distances, among the pairs with direct routes.
+
+    Margins absorb any factor of a row or column, so only the costs' interaction matters.
+    """
+    some = tuple(slice(None, None, -(-count // _SAMPLED_ZONES)) for count in between.shape)
+    log_cost, log_distance, between = log_cost[some], log_distance[some], between[some]
+
+    def ratio(used: Mask) -> float:
+        own, straight = (_interaction(each, used).std() for each in (log_cost, log_distance))
+        return float(straight / own) if min(own, straight) > 1e-6 else 0.0
+
+    def detours(exponent: float) -> Floats:
+        return _direct(exponent * log_cost - log_distance, between)
+
+    if not (rough := ratio(between & (_polished(log_cost - log_distance, 0.5) < _BARRIER))):
+        return 0.0
+    # A river adds to the spread of all pairs, so look for the power that most of them agree on.
+    best = min(
+        rough * _TRIED_FACTORS,
+        key=lambda each: np.quantile(np.abs(detours(each)[between]), _DIRECT_QUANTILE),
+    )
+    found = detours(best)
+    most = max(np.quantile(found[between], _DIRECT_QUANTILE), _USUAL_DETOUR)
+    return ratio(between & (found <= most)) or rough
+
+
+def _direct(log_ratios: Floats, between: Mask) -> Floats:
+    """Beyond what the direct routes of the same row and column have."""
+    filled = np.where(between, log_ratios, np.median(log_ratios[between]))
+    return np.asarray(_polished(filled, _DIRECT_QUANTILE) * between)
+
+
+def _rescaled(log_cost: Floats, log_distance: Floats, between: Mask) -> Floats:
+    """The log detours at which the costs of all pairs have the spread of the distances."""
+    # Barriers pass through unscaled, because they would swamp the spread of the other costs.
+    barriers = _polished(log_cost - log_distance, 0.5)
+    barriers *= between & (barriers > _BARRIER)
+    own, straight = _interaction(log_cost - barriers, between), _interaction(log_distance, between)
+    if min(own.std(), straight.std()) < 1e-6:
+        return np.zeros(between.shape)
+    return np.asarray(own * (straight.std() / own.std()) - straight + barriers)
+
+
+def _polished(values: Floats, quantile: float) -> Floats:
+    """Less that quantile of their row and of their column, as in median polish."""
+    for axis in (0, 1, 0, 1):
+        values = values - np.quantile(values, quantile, axis, keepdims=True)
+    return values
+
+
+def _interaction(values: Floats, used: Mask) -> Floats:
+    """What is left of the used cells once row and column means are taken out."""
+    left = values * used
+    for axis in (0, 1) * 10:
+        counts = np.maximum(used.sum(axis, keepdims=True), 1)
+        left -= used * (left.sum(axis, keepdims=True) / counts)
+    return left

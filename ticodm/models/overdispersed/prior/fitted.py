@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from ticodm.errors import InputError
-from ticodm.files.atomic import write_text
+from ticodm.files.writing import write_text
 from ticodm.models.overdispersed.prior.separation import Variant
 
 SHIPPED = Path(__file__).with_name("prior.json")

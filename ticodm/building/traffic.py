@@ -1,0 +1,296 @@
+"""Joining a network, its counts and any route shares to a problem's zones."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ticodm.building.trip_ends import TripEnds
+from ticodm.errors import InputError, list_some, require_number
+from ticodm.evidence.pair_counts import OTHER_ZONES, zone_places
+from ticodm.evidence.traffic_counts import TrafficCounts
+from ticodm.files.omissions import extended, omission
+from ticodm.geography.area import fill_zero_costs
+from ticodm.inputs.account import AccountBook
+from ticodm.inputs.declaration import OF_MODEL_NETWORK, CostUnit, Inputs
+from ticodm.inputs.labelled import Pairs, as_pairs
+from ticodm.network.links import LinkNetwork, Loading, ReadCounts, TravelMode
+from ticodm.network.loading import centroid_loadings
+from ticodm.network.sources import ReadNetwork
+from ticodm.problem.problem import Problem
+from ticodm.problem.space import ZoneGeometry, anchors
+from ticodm.problem.traffic import RouteShares, Traffic
+from ticodm.support.arrays import Floats, Ints
+
+_ON_NETWORK = {"drive": {"car", "taxi", "motorcycle"}, "cycle": {"bicycle"}, "walk": {"walk"}}
+
+
+class Members(NamedTuple):
+    """The listed zones of one side, the problem's zone that each is in, and its share of that."""
+
+    ids: pd.Index
+    zones: Ints
+    shares: Floats
+
+
+def without_foreign_centroids(inputs: Inputs) -> Inputs:
+    """A model's network serves as plain streets for zones that are on a map and not its own."""
+    read, has_map = inputs.network, inputs.zones is not None or inputs.centroids is not None
+    if not (isinstance(read, ReadNetwork) and has_map) or read.network.centroid_zones is None:
+        return inputs
+    sides = (inputs.origins, inputs.destinations, inputs.jobs, inputs.residents, inputs.segments)
+    listed = [zone for side in sides for zone in getattr(side, "index", ())]
+    if not listed or np.isin(listed, read.network.centroid_zones).any():
+        return inputs
+    others = omission(OTHER_ZONES, read.network.centroid_zones)
+    network = replace(read.network, centroid_zones=None, centroid_nodes=None)
+    return replace(inputs, network=ReadNetwork(network, extended(read.attrs, omissions=[others])))
+
+
+def routed_costs(
+    inputs: Inputs, geometry: ZoneGeometry, ends: TripEnds, book: AccountBook
+) -> tuple[Pairs, CostUnit | None] | None:
+    """The costs between zones that have no centroids, and their unit."""
+    read, sides = inputs.network, geometry.series(ends.rows.ids, ends.columns.ids)
+    if inputs.area is not None and inputs.is_assigned:
+        book.notes.append(
+            "The network is used only around the area, so the costs are straight lines."
+        )
+        return None
+    if not isinstance(read, ReadNetwork):
+        routed = read.costs(*sides)
+        book.notes += routed.attrs["notes"]
+        return as_pairs(routed, "network", counts=False), "metres"
+    from ticodm.building.placing import zone_loadings
+    from ticodm.network.routes import skim
+
+    shape = len(sides[0]), len(sides[1])
+    times = skim(read.network, zone_loadings(read.network, *sides, shape, notes=book.notes), shape)
+    frame = pd.DataFrame(fill_zero_costs(times), ends.rows.ids, ends.columns.ids)
+    frame.attrs["source"] = read.attrs["source"]
+    return as_pairs(frame, "network", counts=False), read.network.time_unit
+
+
+def centroid_costs(inputs: Inputs) -> Pairs | None:
+    """Free-flow times between the zones of a model's network."""
+    read = inputs.network
+    if not isinstance(read, ReadNetwork) or read.network.centroid_zones is None:
+        return None
+    from ticodm.network.routes import skim
+
+    zones = list(dict.fromkeys(read.network.centroid_zones.tolist()))
+    times = skim(read.network, centroid_loadings(read.network, zones, zones), (len(zones),) * 2)
+    np.fill_diagonal(times, np.nan)
+    frame = pd.DataFrame(times, zones, zones)
+    frame.attrs["source"] = read.attrs["source"]
+    return as_pairs(frame, "network", counts=False)
+
+
+def centroid_geometry(network: LinkNetwork, ends: TripEnds) -> ZoneGeometry | None:
+    """The zones as points, if the network says where on earth they all are."""
+    import shapely
+
+    if network.crs is None or network.positions is None:
+        return None
+    points = []
+    for side, own in zip(
+        ends[:2], centroid_loadings(network, ends.rows.ids, ends.columns.ids), strict=True
+    ):
+        places = pd.DataFrame(network.positions[own.nodes]).groupby(own.zones[own.places]).mean()
+        if len(places.dropna()) < len(side.ids):
+            return None
+        points.append(shapely.points(places.to_numpy()))
+    return ZoneGeometry(network.crs, *points)
+
+
+def with_traffic(problem: Problem, inputs: Inputs, ends: TripEnds, book: AccountBook) -> Problem:
+    """The problem with its network, and with the counts among its observations."""
+    for name in OF_MODEL_NETWORK:
+        if name in inputs.given() and not isinstance(inputs.network, ReadNetwork):
+            book.not_used(name, "it is for a TNTP or GMNS network")
+    if inputs.network is None and not inputs.is_assigned:
+        _unassigned(inputs, book)
+        return problem
+    members = _members(problem, ends, 0), _members(problem, ends, 1)
+    traffic = _traffic(problem, inputs, members, book)
+    if not inputs.is_assigned:
+        _unassigned(inputs, book)
+        return replace(problem, traffic=traffic)
+    if traffic is None:
+        name = "--assign" if inputs.counts is None else "--counts"
+        raise InputError(f"{name} needs routes. Give --network, or your own --route-shares.")
+    if inputs.assign and (inputs.counts is not None or inputs.route_shares is not None):
+        book.not_used("assign", "a run with counts or route shares is assigned in any case")
+    factor = (
+        1.0 if inputs.count_factor is None else require_number(inputs.count_factor, "count factor")
+    )
+    if not 0 < factor < np.inf:
+        raise InputError(f"The count factor must be above zero, not {factor:g}.")
+    traffic = replace(
+        traffic,
+        is_assigned=True,
+        factor=factor,
+        has_factor=inputs.count_factor is not None,
+        segments=_segments(problem, inputs.assign_mode, book),
+    )
+    counts = [] if inputs.counts is None else [_counts(inputs.counts, traffic.network, book)]
+    return replace(problem, traffic=traffic, observations=(*problem.observations, *counts))
+
+
+def _unassigned(inputs: Inputs, book: AccountBook) -> None:
+    if inputs.count_factor is not None:
+        book.not_used("count_factor", "there are no counts, and no --assign")
+    if inputs.assign_mode is not None and not isinstance(inputs.network, ReadNetwork):
+        book.not_used("assign_mode", "there are no counts, and no --assign")
+
+
+def _traffic(
+    problem: Problem,
+    inputs: Inputs,
+    members: tuple[Members, Members],
+    book: AccountBook,
+) -> Traffic | None:
+    read, mode, facilities = inputs.network, inputs.assign_mode or "drive", None
+    if read is not None and inputs.is_assigned and not isinstance(read, ReadNetwork):
+        own = (side.iloc[part] for side, part in zip(_shapes(problem), problem.inside, strict=True))
+        read, facilities = read.links(*own, mode)
+        book.open("network", read)
+        book.notes += facilities.notes
+    if isinstance(read, ReadNetwork):
+        book.measured("network", held=read.attrs["read"], used=read.attrs["used"])
+    if inputs.route_shares is not None:
+        network = read.network if read else _bare(inputs.route_shares, mode)
+        shares = _route_shares(inputs.route_shares, network, members, problem.shape[1], book)
+        return Traffic(network, None, shares, has_through_trips=True)
+    if not isinstance(read, ReadNetwork):
+        return None
+    if read.network.centroid_zones is None and problem.geometry:
+        from ticodm.building.placing import zone_loadings
+
+        sides = _shapes(problem)
+        inside = problem.inside[0].stop, problem.inside[1].stop
+        loadings = zone_loadings(read.network, sides[0], sides[1], inside, facilities, book.notes)
+        return Traffic(read.network, loadings, is_assigned=False)
+    loadings = centroid_loadings(read.network, members[0].ids, members[1].ids)
+    loadings = _merged(loadings[0], members[0]), _merged(loadings[1], members[1])
+    if not (len(loadings[0].zones) and len(loadings[1].zones)):
+        raise InputError(
+            f"{read.attrs['source']} has no centroid for any zone, such as "
+            f"{list_some(members[0].ids, 3)}. Give its nodes the ids of these zones, or give "
+            "their shapes as --zones."
+        )
+    assert read.network.centroid_zones is not None
+    if others := sorted(set(read.network.centroid_zones) - {*members[0].ids, *members[1].ids}):
+        book.leave_out("network", omission(OTHER_ZONES, others))
+    return Traffic(read.network, loadings, is_assigned=False, has_through_trips=True)
+
+
+def _shapes(problem: Problem) -> list[Any]:
+    """The zones of each side, with an external one as the point that its trips come from."""
+    import shapely
+
+    assert problem.geometry is not None
+    sides = [side.copy() for side in problem.geometry.series(problem.origins, problem.destinations)]
+    for side, points, inside in zip(sides, anchors(problem.geometry), problem.inside, strict=True):
+        side.iloc[inside.stop :] = shapely.points(points[inside.stop :])
+    return sides
+
+
+def _members(problem: Problem, ends: TripEnds, axis: int) -> Members:
+    places, side = zone_places(problem, axis), (ends.rows, ends.columns)[axis]
+    given = (ends.margins[axis], (ends.residents, ends.jobs)[axis], np.ones(len(side.ids)))
+    sizes = next(each for each in given if each is not None) + 1e-9
+    zones = np.array([places[zone] for zone in side.ids])
+    return Members(pd.Index(side.ids), zones, sizes / np.bincount(zones, sizes)[zones])
+
+
+def _merged(loading: Loading, members: Members) -> Loading:
+    """An external zone loads at the centroids of the zones that it stands for."""
+    zones, shares = members.zones[loading.zones], members.shares[loading.zones] * loading.shares
+    return replace(loading, zones=zones, shares=shares / np.bincount(zones, shares)[zones])
+
+
+def _link_keys(frame: pd.DataFrame) -> list[str]:
+    return [name for name in ("link_id", "from_node", "to_node") if name in frame]
+
+
+def _bare(shares: pd.DataFrame, mode: TravelMode) -> LinkNetwork:
+    """The links that route shares name, of which nothing else is known."""
+    links = shares[_link_keys(shares)].drop_duplicates()
+    links = links.reindex(columns=["link_id", "from_node", "to_node"], fill_value="").to_numpy(str)
+    nodes, ends = np.unique(links[:, 1:], return_inverse=True)
+    return LinkNetwork(links[:, 0], nodes, ends.reshape(-1, 2), np.zeros(len(links)), mode=mode)
+
+
+def _route_shares(
+    frame: pd.DataFrame,
+    network: LinkNetwork,
+    members: tuple[Members, Members],
+    width: int,
+    book: AccountBook,
+) -> RouteShares:
+    source, keys = frame.attrs["source"], _link_keys(frame)
+    starts, finishes = network.node_ids[network.ends.T]
+    known = pd.DataFrame({"link_id": network.link_ids, "from_node": starts, "to_node": finishes})
+    known = known[keys].assign(link=np.arange(len(network)))
+    if len(shared := known[known.duplicated(keys)].merge(frame[keys].drop_duplicates())):
+        raise InputError(
+            f"{source} names the link {' '.join(shared[keys].iloc[0])}, which the network has more "
+            "than once, as it may for the two directions of a road. Add from_node and to_node."
+        )
+    links = frame[keys].merge(known.drop_duplicates(keys), how="left")["link"].to_numpy()
+    rows, columns = (
+        side.ids.get_indexer(frame[end])
+        for side, end in zip(members, ("origin", "destination"), strict=True)
+    )
+    is_placed, has_zones = ~np.isnan(links), (rows >= 0) & (columns >= 0)
+    others = [*frame["origin"][rows < 0], *frame["destination"][columns < 0]]
+    option = "Give the shares for the zones and links of this run"
+    book.leave_out("route_shares", omission(OTHER_ZONES, others, (~has_zones).sum(), option=option))
+    absent = frame[keys[0]][has_zones & ~is_placed]
+    found = omission("links that the network lacks", absent, len(absent), option=option)
+    book.leave_out("route_shares", found)
+    if not (used := is_placed & has_zones).any():
+        raise InputError(f"{source} has no share for these zones and links. Check its ids.")
+    book.measured("route_shares", held=len(frame), used=used.sum())
+    rows, columns = rows[used], columns[used]
+    shares = frame["share"].to_numpy()[used] * members[0].shares[rows] * members[1].shares[columns]
+    cells = members[0].zones[rows] * width + members[1].zones[columns]
+    return RouteShares(links[used].astype(np.int64), cells, shares)
+
+
+def _segments(
+    problem: Problem, mode: TravelMode | None, book: AccountBook
+) -> tuple[int, ...] | None:
+    """Those that travel on the network."""
+    split, wanted = problem.segments, _ON_NETWORK[mode or "drive"]
+    if not (split and split.are_modes):
+        book.notes.append(
+            f"All trips are assigned to the {mode or 'drive'} network. To assign only those of "
+            "that mode, give totals by mode as --segments."
+        )
+        return None
+    if not (chosen := [k for k, modes in enumerate(split.modes) if wanted & set(modes)]):
+        raise InputError(
+            f"None of the segments {list_some(split.names)} uses the {mode or 'drive'} network. "
+            "Choose another --assign-mode, or name their modes with --segment-mode."
+        )
+    names = ", ".join(f'"{split.names[k]}"' for k in chosen)
+    book.notes.append(f"The {mode or 'drive'} network carries the trips of {names}.")
+    return tuple(chosen)
+
+
+def on_links(counts: pd.DataFrame, network: LinkNetwork) -> ReadCounts:
+    from ticodm.network.placing import place_counts
+
+    placed, used, omissions, notes = place_counts(counts, network)
+    attrs = extended(counts.attrs, notes=notes, omissions=omissions)
+    return ReadCounts(placed, {"read": len(counts)} | attrs | {"used": used})
+
+
+def _counts(given: Any, network: LinkNetwork, book: AccountBook) -> TrafficCounts:
+    counts = given if isinstance(given, ReadCounts) else on_links(given, network)
+    book.open("counts", counts)
+    book.measured("counts", held=counts.attrs["read"], used=counts.attrs["used"])
+    return TrafficCounts(counts.placed)

@@ -1,0 +1,308 @@
+"""The commands. Each imports the heavy libraries only when it runs."""
+
+import json
+import math
+import os
+import shutil
+import sys
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ticodm.cli.options import ByChange, ByQuestion, change_options, input_options, run_options
+from ticodm.errors import InputError, StorageError
+from ticodm.exports.formats import FORMATS, ExportOptions, with_facilities, write_export
+from ticodm.inputs.declaration import CHANGES, OPTIONS, Inputs, Scenario
+from ticodm.study.home import HOME, SNAKEFILE
+
+# `ticodm reconstruct`.
+
+
+@click.command(
+    cls=ByQuestion, no_args_is_help=True, short_help="Draw tables that meet the totals you know."
+)
+@input_options(*OPTIONS)
+@click.option(
+    "--model",
+    type=click.Choice(["overdispersed", "harris-wilson"]),
+    help="[default: overdispersed]",
+)
+@click.option(
+    "--prior",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="A prior for the overdispersed model: a file, world or england-wales-2011.",
+)
+@click.option("--prior-scale", type=float, metavar="X", help="Widen that model's prior X times.")
+@run_options("2000", "posterior.nc, flows.csv")
+def reconstruct(**given: Any) -> None:
+    """Draw whole-number tables that meet every total and known cell.
+
+    Tables may be CSV, .xlsx or Parquet, and are joined by zone id. An interrupted run resumes when
+    the same command is run again.
+
+    Example:
+
+        \b
+        ticodm reconstruct --origins workers.csv --destinations arrivals.csv \\
+          --zones zones.geojson --out run
+    """
+    from ticodm.building.build import build_problem
+    from ticodm.posterior.store import check_folder
+
+    inputs = Inputs(**{name: given[name] for name in OPTIONS})
+    paths = inputs.files() | ({"prior": given["prior"]} if given["prior"] else {})
+    check_folder(given["out"], paths.values(), with_report=True)
+    problem = build_problem(inputs)
+    # Imported last, so that a bad file is refused without waiting for Numba.
+    from ticodm.api import DEFAULT_DRAWS, DEFAULT_MODEL, sample_problem
+
+    telling()
+    posterior = sample_problem(
+        problem,
+        given["model"] or DEFAULT_MODEL,
+        {name: given[name] for name in ("prior", "prior_scale")},
+        draws=DEFAULT_DRAWS if given["draws"] is None else given["draws"],
+        seed=given["seed"],
+        cores=given["cores"],
+        out=given["out"],
+        files=paths,
+        progress=True,
+    )
+    finish(posterior, paths, given)
+
+
+def telling() -> None:
+    """Tell the user of long waits, until the command ends."""
+    from ticodm.remarks import showing_notices
+    from ticodm.support.compiled import announcing_compilation
+
+    context, say = click.get_current_context(), partial(click.echo, err=True)
+    context.with_resource(announcing_compilation(say))
+    context.with_resource(showing_notices(say))
+
+
+def finish(posterior: Any, paths: dict[str, Path], given: dict[str, Any]) -> None:
+    """Write a run's report, and show its notes."""
+    from ticodm.posterior.store import REPORT, check_folder
+    from ticodm.posterior.summary import remarks_of
+    from ticodm.report.html import write_report
+    from ticodm.support.cores import allowed_cores
+
+    cores = allowed_cores(given["cores"])
+    check_folder(posterior.folder, with_report=True)
+    page = posterior.folder / REPORT
+    write_report(posterior, page, title=posterior.folder.resolve().name, sources=paths, cores=cores)
+    # The warnings were given as they arose.
+    _, left_out, notes, readings = remarks_of(posterior.summary)
+    for note in (*left_out, *notes, *readings):
+        click.secho(f"Note: {note}", err=True, bold=note in left_out, dim=note in readings)
+    rows, columns = posterior.shape
+    held = f"{posterior.draws:,} tables" if posterior.draws else "the expected table"
+    click.echo(f"Wrote {held} of {rows:,} x {columns:,} to {given['out']}")
+
+
+# `ticodm forecast`.
+
+
+@click.command(
+    cls=ByChange, no_args_is_help=True, short_help="Ask what a scenario would change in a run."
+)
+@click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+@change_options
+@click.option(
+    "--prior",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="The file of the base run's prior, if that was your own.",
+)
+@run_options(
+    "the base run's, or half of them for a large table", "posterior.nc, flows.csv, change.csv"
+)
+def forecast(folder: Path, **given: Any) -> None:
+    """Pivot the run in DIR to new trip ends, jobs, costs, links or zones.
+
+    List only what changes, as new values or, under the heading `factor`, as growth factors. The
+    result is a run like any other, and its change.csv compares it with doing nothing.
+
+    Example:
+
+        \b
+        ticodm forecast run --origins estate.csv --balance destinations --out estate
+    """
+    from ticodm.api import forecast_run
+    from ticodm.posterior.posterior import open_posterior
+    from ticodm.posterior.store import check_folder
+
+    scenario = Scenario(**{name: given[name] for name in CHANGES})
+    paths, base = scenario.inputs().files(), open_posterior(folder)
+    check_folder(given["out"], paths.values(), with_report=True)
+    telling()
+    settings = {name: given[name] for name in ("prior", "draws", "seed", "cores", "out")}
+    finish(forecast_run(base, scenario, **settings, progress=True), paths, given)
+
+
+# `ticodm score`.
+
+SCORES = ("srmse", "ssi", "mbd", "cp90", "cp99", "crps", "cpc")
+
+
+@click.command(no_args_is_help=True, short_help="Compare a reconstruction with the true table.")
+@click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+@click.option(
+    "--truth",
+    type=click.Path(path_type=Path),
+    required=True,
+    metavar="FILE",
+    help="The true counts: origin, destination, value, or a matrix with ids.",
+)
+@input_options("column", "round")
+def score(folder: Path, truth: Path, column: dict[str, str] | None, round: bool) -> None:
+    """Print srmse, ssi, mbd, cp90, cp99, crps and cpc for the run in DIR, as one JSON object.
+
+    Pairs that a long file leaves out are zero, but an origin with no row at all is not scored.
+    Zones beyond the run's are ignored, and an open area is scored on the trips inside it. A run
+    made with --draws 0 has only srmse, ssi and cpc, and the others are null.
+
+    Example:
+
+        \b
+        ticodm score run --truth flows.csv
+    """
+    from ticodm.inputs.reading import check_columns
+    from ticodm.posterior.posterior import open_posterior
+    from ticodm.posterior.scores import read_true_table
+    from ticodm.posterior.scores import score as score_posterior
+
+    check_columns(column or {}, ["truth"])
+    posterior = open_posterior(folder)
+    problem, (rows, columns) = posterior.problem, posterior.problem.inside
+    origins, destinations = problem.origins[rows], problem.destinations[columns]
+    sent = problem.constraints.origin_totals
+    table, notes = read_true_table(
+        truth,
+        origins,
+        destinations,
+        sent=None if sent is None else sent[rows],
+        columns=column,
+        round=round,
+    )
+    for note in notes:
+        click.echo(f"Note: {note}", err=True)
+    scores = score_posterior(posterior, table)
+    # JSON has no NaN.
+    click.echo(json.dumps({k: scores[k] if math.isfinite(scores[k]) else None for k in SCORES}))
+
+
+# `ticodm export`.
+
+_PATH = click.Path(path_type=Path)
+
+
+@click.command(no_args_is_help=True, short_help="Write agents, matrices or map layers of a run.")
+@click.argument("folder", metavar="DIR", type=_PATH)
+@click.option("--format", "name", type=click.Choice(list(FORMATS)), required=True)
+@click.option(
+    "--draw",
+    "draws",
+    type=int,
+    multiple=True,
+    metavar="K",
+    help="The draw, from 0; omx and gpkg take several.  [default: 0; ten draws for omx]",
+)
+@click.option("--homes", type=_PATH, metavar="FILE", help="Facilities at which agents live.")
+@click.option("--workplaces", type=_PATH, metavar="FILE", help="Facilities at which they work.")
+@click.option(
+    "--seed", default=0, metavar="S", show_default=True, help="For agents' order, places and times."
+)
+@click.option(
+    "--departures", type=_PATH, metavar="FILE", help="When agents leave home: time, weight."
+)
+@click.option("--segment", metavar="NAME", help="Export this mode or type of person alone.")
+@click.option(
+    "--leg", multiple=True, metavar="NAME=MODE", help="A segment's mode in MATSim; may be repeated."
+)
+@click.option("--square", is_flag=True, help="A square OMX matrix with integer zones.")
+@click.option("--out", type=_PATH, required=True, metavar="FILE", help="The file to write.")
+def export(
+    folder: Path,
+    name: str,
+    draws: tuple[int, ...],
+    homes: Path | None,
+    workplaces: Path | None,
+    seed: int,
+    departures: Path | None,
+    segment: str | None,
+    leg: tuple[str, ...],
+    square: bool,
+    out: Path,
+) -> None:
+    """Write the run in DIR for a simulation or a map.
+
+        \b
+        agents  one row for each trip (.csv, .csv.gz or .parquet)
+        matsim  plans: home-work-home for commuters, else one leg (.xml or .xml.gz)
+        omx     the mean, its 90% bounds and draws, as Open Matrix
+        gpkg    zones and desire lines, for QGIS
+        visum   one draw as a $O matrix, for Visum and SUMO (.fma or .mtx)
+
+    A run made with --draws 0 has no agents, and its other formats hold the expected table alone.
+
+    Example:
+
+        \b
+        ticodm export run --format agents --draw 7 --out agents.csv
+    """
+    from ticodm.posterior.posterior import open_posterior
+
+    posterior = open_posterior(folder)
+    legs = dict(each.rpartition("=")[::2] for each in leg)
+    options = ExportOptions(draws, seed, square, departures=departures, segment=segment, leg=legs)
+    options = with_facilities(name, options, posterior, homes, workplaces)
+    click.echo(f"Wrote {write_export(name, posterior, options, out)} to {out}")
+
+
+# `ticodm init` and `ticodm run`: the workflow, from an installed package.
+
+_COPIED = ("config", "workflow/profiles", "resources/README.md")
+
+
+@click.command(epilog="\b\nExample:\n  ticodm init study && cd study && ticodm run --cores 2")
+@click.argument("folder", metavar="DIR", type=click.Path(file_okay=False, path_type=Path))
+def init(folder: Path) -> None:
+    """Make a study folder with an editable configuration."""
+    files = [
+        path.relative_to(HOME)
+        for name in _COPIED
+        for path in [HOME / name, *sorted((HOME / name).rglob("*"))]
+        if path.is_file()
+    ]
+    if existing := [path for path in files if (folder / path).exists()]:
+        raise InputError(f"{folder / existing[0]} exists already. Choose a new folder.")
+    try:
+        for path in files:
+            (folder / path).parent.mkdir(parents=True, exist_ok=True)
+            # Not its permissions: an install may be read-only, and these are for editing.
+            shutil.copyfile(HOME / path, folder / path)
+    except OSError as error:
+        raise StorageError(f"Could not write {folder}: {error.strerror}.") from error
+    click.echo(f"Made {folder}. Edit its config/, then run there: ticodm run --cores 2")
+
+
+@click.command(
+    context_settings={"ignore_unknown_options": True, "help_option_names": ["--help"]},
+    epilog="\b\nExamples:\n  ticodm run --cores 2\n  ticodm run --cores 2 cambridge",
+)
+@click.argument("options", metavar="[SNAKEMAKE OPTIONS]", nargs=-1, type=click.UNPROCESSED)
+@click.option("--progress", is_flag=True, help="Show a progress bar, and keep the rest in logs/.")
+def run(options: tuple[str, ...], progress: bool) -> None:
+    """Run the workflow in the current folder. -h lists Snakemake's options."""
+    snakemake = [sys.executable, "-m", "snakemake", "--snakefile", str(SNAKEFILE)]
+    if progress:
+        from ticodm.study.job import run_with_progress
+
+        sys.exit(run_with_progress([*snakemake, "--rerun-incomplete"], options))
+    # Replace this process, so that signals and the exit status are Snakemake's own.
+    os.execv(sys.executable, [*snakemake, "--rerun-incomplete", *options])

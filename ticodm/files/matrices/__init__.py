@@ -1,1 +1,0 @@
-"""The matrix formats of transport models."""

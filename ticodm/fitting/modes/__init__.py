@@ -1,1 +1,0 @@
-"""Fitting the prior of the modes."""

@@ -1,1 +1,0 @@
-"""The normalising constant of the Harris-Wilson prior."""

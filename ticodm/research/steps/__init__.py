@@ -1,0 +1,1 @@
+"""The functions that the workflow's research rules run."""

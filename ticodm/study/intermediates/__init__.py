@@ -1,1 +1,0 @@
-"""The files that one step of the workflow leaves for the next."""

@@ -1,0 +1,34 @@
+"""A city's zones and totals, as the first step leaves them for the others."""
+
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from ticodm.files.writing import write_text
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Zone ids in the order of every matrix, and the totals that are known."""
+
+    origins: list[str]
+    destinations: list[str]
+    origin_source: str  # the raw file that lists the origins, for messages
+    destination_source: str
+    origin_totals: list[int] | None
+    destination_totals: list[int] | None
+    total: int | None
+    flows: dict[str, Any] | None = None  # the `attrs` of a true table that gave the totals
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.origins), len(self.destinations)
+
+
+def save_totals(totals: Totals, path: Path) -> None:
+    write_text(path, json.dumps(asdict(totals)))
+
+
+def load_totals(path: Path) -> Totals:
+    return Totals(**json.loads(path.read_bytes()))
