@@ -14,7 +14,7 @@ from ticodm.models.ipf import gravity
 from ticodm.models.registry import make_sampler
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints
-from ticodm.tables.balancing import fit_margins
+from ticodm.tables.balancing import balance, both_margins
 
 INPUTS = {
     "origins": "national/residents_2011.csv",
@@ -46,7 +46,7 @@ def england_and_wales(_: Case) -> Iterator[Row]:
         problem = posterior.problem
     seed, margins = gravity(problem, 2), _margins(problem)
     fitted, seconds = aequilibrae(problem, seed)
-    own = timed(lambda: fit_margins(seed, *margins, tolerance=_TOLERANCE))[1]
+    own = timed(lambda: balance(seed, both_margins(*margins), tolerance=_TOLERANCE))[1]
     yield Row(
         "England and Wales, proportional fitting alone",
         f"{figure(own)} s",

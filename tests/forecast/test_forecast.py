@@ -13,7 +13,7 @@ from ticodm import InputError, open_posterior, reconstruct
 from ticodm.cli import main
 from ticodm.files.decoding import file_digest
 from ticodm.research.validation import evidence as forecasts
-from ticodm.tables.balancing import fit_margins
+from ticodm.tables.balancing import balance, both_margins
 
 ESTATE = gpd.GeoDataFrame(
     {"zone": ["N"]}, geometry=[shapely.box(454_500, 250_000, 456_000, 251_500)], crs=27700
@@ -108,7 +108,7 @@ def test_a_known_table_is_furnessed_and_no_longer_binds(town):
     run = town.run(0, **ends, cells=table)
     factors = pd.Series({"Z000": 2.0}, name="factor")
     found = run.forecast(origins=factors, balance="destinations").mean()
-    furness = fit_margins(table, found.sum(axis=1), found.sum())
+    furness = balance(table, both_margins(found.sum(axis=1), found.sum()))
     assert found.loc["Z000"].sum() == pytest.approx(2 * ends["origins"]["Z000"])
     assert np.abs(found - furness).sum(axis=None) < 0.005 * furness.sum()
 

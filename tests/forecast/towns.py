@@ -11,7 +11,7 @@ from ticodm import reconstruct, sample_tables
 from ticodm.models.overdispersed.field.gaussian import draw_scales
 from ticodm.models.overdispersed.prior.expectation import expect
 from ticodm.models.overdispersed.prior.fitted import load_prior
-from ticodm.tables.balancing import fit_margins
+from ticodm.tables.balancing import balance, both_margins
 
 
 class Town:
@@ -53,7 +53,7 @@ class Town:
 
     def balanced(self, seed, **inputs):
         ends = self.ends | inputs
-        return fit_margins(seed, ends["origins"], ends["destinations"])
+        return balance(seed, both_margins(ends["origins"], ends["destinations"]))
 
     def run(self, draws=40, **inputs):
         return reconstruct(**(self.ends | self.skim | inputs), draws=draws, cores=1)

@@ -4,12 +4,12 @@ import pytest
 from tests.oracles import run_chains, small_problem
 from ticodm.models.ipf import gravity
 from ticodm.models.registry import make_sampler
-from ticodm.tables.balancing import fit_margins
+from ticodm.tables.balancing import balance, both_margins
 
 
 def test_fitting_keeps_odds_ratios_and_meets_both_margins():
     seed = np.random.default_rng(0).lognormal(size=(4, 3))
-    fitted = fit_margins(seed, [1, 2, 3, 4], [5, 3, 2])
+    fitted = balance(seed, both_margins([1, 2, 3, 4], [5, 3, 2]))
     assert fitted.sum(1) == pytest.approx([1, 2, 3, 4])
     assert fitted.sum(0) == pytest.approx([5, 3, 2])
     assert np.diff(np.diff(np.log(fitted / seed), axis=0), axis=1) == pytest.approx(0, abs=1e-12)
@@ -19,7 +19,7 @@ def test_the_table_is_the_fitted_gravity_model_rounded():
     table = np.random.default_rng(0).poisson(6, (30, 12))
     problem = small_problem(table.shape, origins=table.sum(1), destinations=table.sum(0))
     rounded = run_chains(make_sampler("ipf", problem), 1)["table"][0, 0]
-    error = np.abs(rounded - fit_margins(1 / problem.cost, table.sum(1), table.sum(0)))
+    error = np.abs(rounded - balance(1 / problem.cost, both_margins(table.sum(1), table.sum(0))))
     assert problem.constraints.admits(rounded)
     assert error.max() < 2 and error.mean() < 0.35
 

@@ -4,7 +4,7 @@ import sys
 import numpy as np
 
 from ticodm.support.furness import furness_factors
-from ticodm.tables.balancing import fit_margins
+from ticodm.tables.balancing import balance, both_margins
 
 SEED = np.array([[5.0, 1, 0], [2, 7, 1], [0, 0, 0], [1, 3, 9]])
 ROWS, COLUMNS = np.array([4.0, 9, 0, 7]), np.array([8.0, 2, 10])
@@ -16,7 +16,7 @@ def fitted(rounds, tolerance=0):
 
 
 def test_many_rounds_reach_the_exact_fit():
-    np.testing.assert_allclose(fitted(200), fit_margins(SEED, ROWS, COLUMNS), atol=1e-7)
+    np.testing.assert_allclose(fitted(200), balance(SEED, both_margins(ROWS, COLUMNS)), atol=1e-7)
 
 
 def test_a_round_ends_with_the_columns_and_a_tolerance_ends_the_rounds():

@@ -7,7 +7,7 @@ from tests.oracles import SIGNIFICANCE, STANDARD_ERRORS, enumerate_tables, fit_t
 from ticodm.errors import InputError
 from ticodm.models.ipf import fit_and_round
 from ticodm.problem.constraints import FREE, POOLED, Blocks, make_constraints
-from ticodm.tables.balancing import fit_blocks
+from ticodm.tables.balancing import balance
 from ticodm.tables.block_space import block_space, solve_for_table
 from ticodm.tables.conditional import ConditionalTables
 
@@ -127,7 +127,7 @@ def test_large_counts_have_the_normal_law():
     groups = [0, 0, 0, 1, 1, 2]
     constraints = constraints_of(rng.poisson(intensity), groups, groups)
     labels = constraints.blocks.labels
-    mean = fit_blocks(intensity, labels, constraints.blocks.sums, constraints.sums).ravel()
+    mean = balance(intensity, constraints.sums, blocks=(labels, constraints.blocks.sums)).ravel()
     design = (
         np.vstack([np.eye(9)[each.ravel()].T for each in (*np.indices((6, 6)), labels)]) * mean**0.5
     )

@@ -74,7 +74,7 @@ def test_the_check_fails_without_balancing_and_sweeps(listing, monkeypatch):
     pairs = listing(expected * np.geomspace(1, 30, 20), expected > 0)
     tables, rng = ListedTables(pairs, rows, columns, None), np.random.default_rng(1)
     assert tables.check(rng, lambda _: pairs.expected[None, None], 40).passed
-    monkeypatch.setattr(listed, "scale_cells", lambda *_: None)
+    monkeypatch.setattr(listed, "balance", lambda *_, **__: None)
     monkeypatch.setattr(listed, "_EXACT_ROUNDS", 0)
     tables.sweeps = 0
     assert not tables.check(rng, lambda _: pairs.expected[None, None], 40).passed

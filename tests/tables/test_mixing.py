@@ -19,7 +19,7 @@ from ticodm.models.registry import make_sampler
 from ticodm.posterior.run import run_sampler
 from ticodm.report.findings import findings
 from ticodm.tables import fisher, mixing
-from ticodm.tables.balancing import fit_margins
+from ticodm.tables.balancing import balance, both_margins
 from ticodm.tables.conditional import ConditionalTables
 
 DRAWS = 2000
@@ -150,7 +150,7 @@ def test_balancing_forces_one_trip_through_a_tiny_cell(trips):
     rows, columns = np.full(10, trips), np.full(10, trips)
     rows[0] += 1
     columns[9] += 1
-    fitted = fit_margins(intensity, rows, columns, tolerance=1e-3 / trips / 10)
+    fitted = balance(intensity, both_margins(rows, columns), tolerance=1e-3 / trips / 10)
     assert fitted[:5, 5:].sum() == pytest.approx(1, abs=1e-3)
     odds = fitted[0, 0] * fitted[9, 9] / (fitted[0, 9] * fitted[9, 0])
     assert odds == pytest.approx(1e30)

@@ -37,8 +37,7 @@ from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints, Mask
 from ticodm.support.cores import in_parallel
 from ticodm.support.furness import furness_factors
-from ticodm.tables.balancing import fit_margins
-from ticodm.tables.pair_list import EveryPair, fit_totals
+from ticodm.tables.balancing import balance, both_margins
 
 _VALUES_AT_ONCE = 4_000_000
 _NEWTON_STEPS, _LONGEST_STEP = 8, 0.5
@@ -146,9 +145,9 @@ class BaseRun:
             )
             block = block * by_row[:, None] * by_column
         elif rows is not None:
-            block = block * (rows / np.maximum(block.sum(1), 1e-300))[:, None]
+            block = balance(block, {ROWS: rows[:, None]})
         elif columns is not None:
-            block = block * columns / np.maximum(block.sum(0), 1e-300)
+            block = balance(block, {COLUMNS: columns[None]})
         table[height:, width:] = block
 
     def tilted(self, coefficients: Floats, like: Floats) -> Floats:
@@ -156,7 +155,7 @@ class BaseRun:
         seed = scaled(self.expected, np.tensordot(coefficients, self.field.terms[: len(TERMS)], 1))
         # A zone that happens to have no trips in the one table may have some in the future.
         like = like + 1e-3 * self.expected
-        return fit_margins(seed, like.sum(1), like.sum(0), tolerance=1e-4)
+        return balance(seed, both_margins(like.sum(1), like.sum(0)), tolerance=1e-4)
 
     def _fitted_coefficients(self, table: Floats) -> Floats:
         """By Poisson regression, with the prior as a penalty."""
@@ -280,7 +279,7 @@ class Intensities:
             logs -= self._drift_shift
         means *= np.exp(logs, out=logs)
         found = np.multiply(means, self._expansion, dtype=float)
-        return fit_totals(EveryPair(found.shape), found, totals, 1e-4) if totals else found
+        return balance(found, totals, tolerance=1e-4) if totals else found
 
     def _sums(self, table: Floats) -> Floats:
         return np.asarray(np.bincount(self._blocks.ravel(), table.ravel()), float)

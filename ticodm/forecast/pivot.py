@@ -15,7 +15,7 @@ from ticodm.problem.constraints import BOTH_MARGINS, COLUMNS, ROWS
 from ticodm.problem.distances import fill_zeros
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats
-from ticodm.tables.pair_list import EveryPair, fit_totals
+from ticodm.tables.balancing import balance
 
 # How a draw's trips respond to a change in costs, on the base year's scale.
 #
@@ -192,7 +192,7 @@ class Pivot:
         seed = self.mean * np.exp(
             np.tensordot(self.response.powers(None), self.response.steps(cost, rise), 1)
         )
-        after = fit_totals(EveryPair(seed.shape), seed, margins, 1e-9)
+        after = balance(seed, margins, tolerance=1e-9)
         cost = cost * (base.problem.external_ends(*base.window) < 2)
         return float(np.log(np.vdot(after, cost) / np.vdot(self.mean, cost)) / np.log(rise))
 
@@ -217,4 +217,4 @@ class Pivot:
 
 def _balanced(seed: Floats, problem: Problem) -> Floats:
     totals = {axes: each.astype(float) for axes, each in problem.constraints.sums.items()}
-    return fit_totals(EveryPair(problem.shape), seed, totals, TOLERANCE)
+    return balance(seed, totals, tolerance=TOLERANCE)

@@ -10,7 +10,7 @@ from ticodm.problem.constraints import Constraints
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints
 from ticodm.support.compiled import kernel
-from ticodm.tables.balancing import fit_margins
+from ticodm.tables.balancing import balance, both_margins
 from ticodm.tables.blocks import block_tables
 from ticodm.tables.space import (
     UNLIMITED,
@@ -77,7 +77,7 @@ def _round_group(means: Floats, total: int) -> Ints:
 def _round_both(seed: Floats, constraints: Constraints) -> Ints:
     """Round down, then up where the remainders are largest and both margins have room."""
     space = table_space(constraints)
-    fitted = fit_margins(seed * space.free, space.rows, space.columns)
+    fitted = balance(seed * space.free, both_margins(space.rows, space.columns))
     # A fit that stopped short may overshoot a column; rounding down must not.
     fitted *= np.minimum(space.columns / np.maximum(fitted.sum(0), 1e-300), 1)
     table = np.floor(fitted).astype(np.int64)

@@ -12,6 +12,7 @@ from ticodm.problem.constraints import BOTH_MARGINS, COLUMNS, ROWS
 from ticodm.support.arrays import Floats, Indices, Ints
 from ticodm.support.compiled import kernel, vector_kernel
 from ticodm.tables.block_space import BlockSpace
+from ticodm.tables.pair_list import EveryPair, Listing, PairList, Values
 
 _MOST_STEPS = 400
 _MOST_PASSES = 10_000
@@ -20,22 +21,57 @@ _STALLED = 0.5  # the share of the gap that a plain round leaves
 _NEWTON_SQUARED_RESIDUAL = 0.03**2
 
 
-def fit_margins(
-    seed: ArrayLike, rows: ArrayLike, columns: ArrayLike, *, tolerance: float = 1e-9
-) -> Floats:
-    """The matrix with the seed's odds ratios and zeros that has these margins."""
-    fitted, rows, columns = (np.array(part, float, order="C") for part in (seed, rows, columns))
-    scale_tables(fitted[None], rows, columns, np.ones((1, len(columns))), tolerance)
-    return fitted
-
-
 def balance(
-    seed: Floats, rows: Floats, columns: Floats, column_factors: Floats, tolerance: float
+    seed: ArrayLike,
+    sums: Mapping[tuple[int, ...], Values],
+    *,
+    blocks: tuple[Ints, Values] | None = None,
+    pairs: Listing | None = None,
+    column_factors: Floats | None = None,
+    tolerance: float = 1e-9,
 ) -> Floats:
-    """`fit_margins` from a warm start, which is updated in place."""
+    """The seed scaled to meet the `sums`, by iterative proportional fitting (Furness).
+
+    The result keeps the seed's shape, zeros and odds ratios. The seed is never changed.
+
+    Args:
+        seed: A table (origin, destination), or the values of the entries of `pairs`.
+        sums: The wanted sums by the axes that they run over, as `Constraints.sums` or
+            `both_margins` gives them: both margins, one, the total or none.
+        blocks: The block of each cell, and the trips of each block. They need a whole table,
+            and are met to a thousandth of a Poisson error, whatever the `tolerance`.
+        pairs: The listing of pairs that the seed is on, if it may not be a whole table.
+        column_factors: A warm start for both margins without blocks, updated in place.
+        tolerance: The relative error left in column sums when both margins are given.
+    """
+    seed = np.asarray(seed)
+    if blocks is not None:
+        return _balance_with_blocks(seed, sums, *blocks)
+    if tuple(sums) != BOTH_MARGINS:
+        return _scale_once(seed, sums, pairs or EveryPair((seed.shape[-2], seed.shape[-1])))
+    rows, columns = (np.maximum(sums[axes].ravel(), 0, dtype=float) for axes in BOTH_MARGINS)
+    if column_factors is None:
+        column_factors = np.ones(len(columns))
     fitted = np.array(seed, float, order="C")
-    scale_tables(fitted[None], rows, columns, column_factors[None], tolerance)
+    if isinstance(pairs, PairList):
+        scale_cells(
+            fitted[0], pairs.starts, pairs.columns, rows, columns, column_factors, tolerance
+        )
+    else:
+        scale_tables(fitted[None], rows, columns, column_factors[None], tolerance)
     return fitted
+
+
+def both_margins(rows: ArrayLike, columns: ArrayLike) -> dict[tuple[int, ...], Floats]:
+    """Row sums and column sums, as the `sums` of `balance`."""
+    return {ROWS: np.asarray(rows, float)[:, None], COLUMNS: np.asarray(columns, float)[None]}
+
+
+def _scale_once(seed: Floats, sums: Mapping[tuple[int, ...], Values], pairs: Listing) -> Floats:
+    """The seed scaled to each of the `sums` in turn, which is exact for one margin or a total."""
+    for axes, wanted in sums.items():
+        seed = seed * pairs.pick(wanted / np.maximum(pairs.sums(seed, axes), 1e-200))
+    return seed
 
 
 def scale_tables(
@@ -167,8 +203,8 @@ _TOLERANCE, _ROUGH = 1e-3, 0.05
 _MOST_ROUNDS = 200
 
 
-def fit_blocks(
-    seed: Floats, labels: Ints, sums: Floats, totals: Mapping[tuple[int, ...], Floats]
+def _balance_with_blocks(
+    seed: Floats, totals: Mapping[tuple[int, ...], Values], labels: Ints, sums: Values
 ) -> Floats:
     """The seed scaled to the `sums` of its cells' blocks, and to `totals` as `Constraints.sums`."""
     fitted, labels = np.array(seed, float, order="C"), labels.flatten()

@@ -6,7 +6,7 @@ from numpy.random import Generator
 from ticodm.errors import InputError
 from ticodm.problem.constraints import ROWS
 from ticodm.support.arrays import Floats, Indices, Ints
-from ticodm.tables.balancing import scale_cells
+from ticodm.tables.balancing import balance, both_margins
 from ticodm.tables.fisher import ROUGH_BALANCE
 from ticodm.tables.mixing import SweptTables, watch_entries
 from ticodm.tables.pair_list import PairList
@@ -74,8 +74,8 @@ class ListedTables(SweptTables):
         factors, tolerance = np.ones(len(columns)), ROUGH_BALANCE / np.sqrt(1 + rows.sum())
         standing = np.maximum(columns + pairs.misplaced[0], 0.5 * columns) * (columns > 0)
         standing *= rows.sum() / max(standing.sum(), 1e-300)
-        cells = intensity.copy()
-        scale_cells(cells, pairs.starts, pairs.columns, rows, standing, factors, tolerance)
+        sums = both_margins(rows, standing)
+        balance(intensity[None], sums, pairs=pairs, column_factors=factors, tolerance=tolerance)
 
         def row_factors(weights: Floats) -> Floats:
             return np.asarray((rows / np.maximum(self._row_sums(weights), 1e-300))[pairs.rows])

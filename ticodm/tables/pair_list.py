@@ -7,7 +7,6 @@ Values have the list's `layout` as their last two axes, and may be stacked. For 
 the table itself, and for a `PairList` one long row.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -17,10 +16,9 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from ticodm.problem.constraints import BOTH_MARGINS, COLUMNS, ROWS
+from ticodm.problem.constraints import COLUMNS, ROWS
 from ticodm.support.arrays import Floats, Indices, Ints, Mask
 from ticodm.support.compiled import vector_kernel
-from ticodm.tables.balancing import fit_margins, scale_cells
 
 Values: TypeAlias = NDArray[Any]
 
@@ -78,9 +76,6 @@ class EveryPair:
     def projections(self, values: Values, left: Values, right: Values) -> tuple[Values, Values]:
         """`values.T @ left` and `values @ right`."""
         return values.mT @ left, values @ right
-
-    def balance(self, seed: Floats, rows: Floats, columns: Floats, tolerance: float) -> Floats:
-        return fit_margins(seed, rows, columns, tolerance=tolerance)
 
 
 @dataclass(frozen=True)
@@ -174,11 +169,6 @@ class PairList:
         first, second = (each.reshape(*stack, *each.shape[1:]) for each in (by_column, by_row))
         return first, second
 
-    def balance(self, seed: Floats, rows: Floats, columns: Floats, tolerance: float) -> Floats:
-        cells, factors = np.array(seed[0], float), np.ones(len(columns))
-        scale_cells(cells, self.starts, self.columns, rows * 1.0, columns * 1.0, factors, tolerance)
-        return cells[None]
-
     def with_factors(self, intensity: Floats, factors: Floats) -> Floats:
         """The flat intensity of the entries once each column is multiplied by its factor."""
         scales = factors[self.columns]
@@ -224,18 +214,6 @@ class PairList:
 
 
 Listing: TypeAlias = EveryPair | PairList
-
-
-def fit_totals(
-    pairs: Listing, seed: Floats, totals: Mapping[tuple[int, ...], Floats], tolerance: float
-) -> Floats:
-    """The seed scaled to its sums over each of these axes."""
-    if tuple(totals) == BOTH_MARGINS:
-        rows, columns = (np.maximum(totals[axes].ravel(), 0) for axes in BOTH_MARGINS)
-        return pairs.balance(seed, rows, columns, tolerance)
-    for axes, wanted in totals.items():
-        seed = seed * pairs.pick(wanted / np.maximum(pairs.sums(seed, axes), 1e-200))
-    return seed
 
 
 def list_pairs(

@@ -17,7 +17,7 @@ from ticodm.models.overdispersed.prior.fitted import SHIPPED, load_prior, save_p
 from ticodm.posterior.scores import srmse
 from ticodm.problem.constraints import make_constraints
 from ticodm.problem.problem import Problem
-from ticodm.tables.balancing import fit_margins
+from ticodm.tables.balancing import balance, both_margins
 
 KINDS = ("both", "rows", "columns", "total", "none")
 
@@ -249,4 +249,4 @@ def test_a_prohibitive_cost_empties_its_cell_and_leaves_the_rest(make):
     usual = expected_table(problem)
     found = expected_table(replace(problem, cost=np.where(closed, 1e9, problem.cost)))
     assert found[closed].max() < 0.01
-    assert srmse(found, fit_margins(usual * ~closed, usual.sum(1), usual.sum(0))) < 0.15
+    assert srmse(found, balance(usual * ~closed, both_margins(usual.sum(1), usual.sum(0)))) < 0.15

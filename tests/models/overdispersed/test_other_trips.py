@@ -22,7 +22,7 @@ from ticodm.models.overdispersed.prior.expectation import expect
 from ticodm.models.overdispersed.prior.fitted import load_prior
 from ticodm.posterior.scores import cpc
 from ticodm.problem.space import ZoneGeometry
-from ticodm.tables.balancing import fit_margins
+from ticodm.tables.balancing import balance, both_margins
 
 OTHER_KINDS = [kind for kind in TRIP_NAMES if kind != "work"]
 
@@ -122,7 +122,9 @@ def test_an_old_matrix_counts_however_wide_the_prior():
     ends = {"origins": new.sum(axis=1), "destinations": new.sum(axis=0)}
     zones = gpd.GeoSeries(squares(5), ids, crs=27700)
     run = ticodm.reconstruct(**ends, zones=zones, base=old, trips="transit", draws=0)
-    furness = fit_margins(old.to_numpy(float), *(each.to_numpy(float) for each in ends.values()))
+    furness = balance(
+        old.to_numpy(float), both_margins(*(each.to_numpy(float) for each in ends.values()))
+    )
     assert (
         cpc(run.mean().loc[ids, ids].to_numpy(), new.to_numpy())
         > cpc(furness, new.to_numpy()) - 0.005

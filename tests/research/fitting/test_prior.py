@@ -30,7 +30,7 @@ from ticodm.research.fitting.surfaces import best_candidate
 from ticodm.research.fitting.true_tables import completed, is_held_out, read_set
 from ticodm.research.fitting.whole_prior import fit_prior, make_cases
 from ticodm.research.steps.priors import fit_own
-from ticodm.tables.balancing import fit_margins
+from ticodm.tables.balancing import balance, both_margins
 
 
 @pytest.fixture
@@ -48,7 +48,7 @@ def prior():
 
 def test_the_fit_recovers_the_deterrence_on_a_new_area(prior):
     example, means = invent(100)
-    means = fit_margins(means, example.table.sum(1), example.table.sum(0))
+    means = balance(means, both_margins(example.table.sum(1), example.table.sum(0)))
     problem = example.problem("polygons")
     fitted, shipped = (srmse(expect(problem, each).table, means) for each in (prior, load_prior()))
     assert fitted < 0.15 < shipped / 2
@@ -92,7 +92,7 @@ def test_the_gradient_is_that_of_the_likelihood_given_both_margins():
 
     def deviance():
         logs = pairs.base + activations(layers, inputs.astype(float))[-1][0]
-        means = fit_margins(np.exp(logs).reshape(16, 16), *example.margins)
+        means = balance(np.exp(logs).reshape(16, 16), both_margins(*example.margins))
         return -np.sum(example.table * np.log(means)) / example.table.sum()
 
     found = activations(layers, inputs)

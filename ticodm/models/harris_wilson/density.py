@@ -22,7 +22,7 @@ from ticodm.models.harris_wilson.log_z import laplace_log_z
 from ticodm.problem.constraints import COLUMNS, ROWS, Constraints
 from ticodm.support.arrays import Floats, Ints
 from ticodm.support.compiled import kernel
-from ticodm.tables.balancing import balance
+from ticodm.tables.balancing import balance, both_margins
 from ticodm.tables.space import TableSpace, table_space
 
 # Cubic splines fitted by SciPy and evaluated, with their slopes, in compiled code.
@@ -265,7 +265,9 @@ def _saddle_point(space: TableSpace, cost: Floats, beta: float, column_factors: 
         return 0.0
     seed = np.where(space.free, np.maximum(np.exp(-beta * cost), 1e-200), 0.0)
     rows, columns = space.rows.astype(float), space.columns.astype(float)
-    fitted = balance(seed, rows, columns, column_factors, 1e-8)
+    fitted = balance(
+        seed, both_margins(rows, columns), column_factors=column_factors, tolerance=1e-8
+    )
     i, j = space.active_rows, space.active_columns
     tilt = rows[i] @ np.log((seed @ column_factors)[i]) - columns[j] @ np.log(column_factors[j])
     covariance = np.diag(columns + _LATTICE_VARIANCE) - (fitted[i].T / rows[i]) @ fitted[i]

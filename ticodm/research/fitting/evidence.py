@@ -13,7 +13,7 @@ from ticodm.models.overdispersed.prior.expectation import expect
 from ticodm.models.overdispersed.prior.fitted import Prior
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints
-from ticodm.tables.balancing import fit_margins
+from ticodm.tables.balancing import balance, both_margins
 
 # How closely each part of the field persists, from areas whose table is known at two times.
 
@@ -76,7 +76,9 @@ def _contrasts(change: Change, prior: Prior) -> _Contrasts:
     """Log counts against the prior, in a block of cells and less its row and column effects."""
     found, rng = expect(change.problem, prior), np.random.default_rng(0)
     tables = np.stack([change.earlier, change.later])[:, found.rows][:, :, found.columns]
-    medians = np.stack([fit_margins(found.median, each.sum(1), each.sum(0)) for each in tables])
+    medians = np.stack(
+        [balance(found.median, both_margins(each.sum(1), each.sum(0))) for each in tables]
+    )
     in_block = rng.permutation(len(change.later)) < _ZONES
     usable = np.outer(in_block[found.rows], in_block[found.columns])
     cells = rng.permutation(np.flatnonzero(usable & (medians >= _FEWEST_TRIPS).all(0)))[:_CELLS]

@@ -17,7 +17,7 @@ from ticodm.errors import InputError
 from ticodm.inputs.declaration import TRIP_NAMES, TripKind
 from ticodm.models.overdispersed.prior.choice import Rings, outline_of
 from ticodm.research.fitting.examples import FEWEST_ZONES, Example, Zones
-from ticodm.tables.balancing import fit_margins
+from ticodm.tables.balancing import balance, both_margins
 
 # Rough outlines of the regions that the shipped prior knows.
 #
@@ -204,7 +204,7 @@ def completed(example: Example) -> Example:
     means = np.exp(-2 * logs) * (hidden | (table > 0))
     for _ in range(_IMPUTATION_ROUNDS):
         for _ in range(3):
-            means = fit_margins(means, table.sum(1), table.sum(0), tolerance=1e-2)
+            means = balance(means, both_margins(table.sum(1), table.sum(0)), tolerance=1e-2)
             seen, expected = (np.bincount(bins.ravel(), each.ravel()) for each in (table, means))
             means *= ((seen + 1) / (expected + 1))[bins]
         table[hidden] = means[hidden] / np.hypot(1, means[hidden] / ceiling)

@@ -13,7 +13,7 @@ from ticodm.figures.style import BLACK, BLUE, GREEN, VERMILION, new_figure, plai
 from ticodm.problem.constraints import Constraints, make_constraints
 from ticodm.support.arrays import Floats, Ints
 from ticodm.support.compiled import kernel
-from ticodm.tables.balancing import fit_margins
+from ticodm.tables.balancing import balance, both_margins
 from ticodm.tables.moves import draw_cycle, draw_pair, gibbs_step, metropolis_step
 from ticodm.tables.space import Groups, TableSpace, cell_groups, table_space
 
@@ -37,7 +37,10 @@ def conditional_means(intensities: Floats, constraints: Constraints) -> Floats:
     if constraints.has_both_margins:
         space = table_space(constraints)
         margins = space.rows, space.columns
-        fits = [fit_margins(each * space.free, *margins, tolerance=1e-6) for each in intensities]
+        fits = [
+            balance(each * space.free, both_margins(*margins), tolerance=1e-6)
+            for each in intensities
+        ]
         return np.stack(fits) + space.fixed
     free = intensities * constraints.free
     if constraints.total is None:

@@ -29,7 +29,7 @@ from ticodm.posterior.scores import cpc
 from ticodm.problem.problem import Problem
 from ticodm.research.validation.held_out import MODEL, Row
 from ticodm.support.arrays import Floats
-from ticodm.tables.balancing import fit_margins
+from ticodm.tables.balancing import balance, both_margins
 
 # What modellers use today to correct a matrix to traffic counts.
 
@@ -56,7 +56,9 @@ def furness(problem: Problem, seed: Floats) -> Floats:
     given = problem.constraints
     assert given.origin_totals is not None and given.destination_totals is not None
     seed = (seed + 1e-12 * seed.mean()) * given.free
-    return fit_margins(seed, given.origin_totals, given.destination_totals, tolerance=1e-5)
+    return balance(
+        seed, both_margins(given.origin_totals, given.destination_totals), tolerance=1e-5
+    )
 
 
 def gravity_for_counts(problem: Problem) -> Floats:

@@ -50,7 +50,7 @@ from ticodm.research.validation.scoring import (
     score_mean,
 )
 from ticodm.support.arrays import Floats, Ints
-from ticodm.tables.balancing import fit_margins
+from ticodm.tables.balancing import balance, both_margins
 
 SURVEY_RATE = 0.02
 _DRAWS = 200
@@ -87,7 +87,9 @@ def base_rows(nation: Nation, later: LaterCensus) -> Iterator[Row]:
         yield from _with_and_without("2021 from 2011", example.area, problem, truth.to_numpy())
         base = problem.observation(BaseTable)
         assert base is not None
-        furness = fit_margins(base.split(np.ones(truth.shape))[0], *margins_of(truth).values())
+        furness = balance(
+            base.split(np.ones(truth.shape))[0], both_margins(*margins_of(truth).values())
+        )
         labels = {"case": "2021 from 2011", "area": example.area, "method": "furness"}
         yield labels | score_mean(furness, truth.to_numpy())
 
@@ -119,7 +121,7 @@ def _blended(example: Example, curve: Curve, weight: float) -> Floats:
     """Each gravity cell moved towards the survey, the more so the larger it is; then Furness."""
     table = GravityModel.of(example.problem("centroids")).table(curve)
     seed = table * (_survey(example) + weight) / (SURVEY_RATE * table + weight)
-    return fit_margins(seed, *example.margins)
+    return balance(seed, both_margins(*example.margins))
 
 
 def band_rows(nation: Nation, bands: pd.DataFrame) -> Iterator[Row]:
@@ -317,4 +319,4 @@ def _furness(first: pd.DataFrame, future: Problem, truth: Ints) -> Floats:
     places, ids = anchors(future.geometry)[0], np.array(future.origins)
     old = np.flatnonzero(np.isin(ids, first.index))
     like = ids[old[KDTree(places[old]).query(places)[1]]]
-    return fit_margins(first.loc[like, like], truth.sum(1), truth.sum(0))
+    return balance(first.loc[like, like], both_margins(truth.sum(1), truth.sum(0)))

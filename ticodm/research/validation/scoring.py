@@ -26,7 +26,7 @@ from ticodm.problem.space import anchors
 from ticodm.research.fitting.examples import Example, Zones
 from ticodm.research.fitting.scatter import LARGE_FLOW
 from ticodm.support.arrays import Floats, Ints, Mask
-from ticodm.tables.balancing import fit_blocks, fit_margins
+from ticodm.tables.balancing import balance, both_margins
 from ticodm.tables.conditional import ConditionalTables
 
 _DRAWS, _DRAWN_CELLS = (200, 1000), 300_000
@@ -146,10 +146,12 @@ class GravityModel:
             seed *= (self.rows / np.maximum(seed.sum(1), 1e-300))[:, None]
         else:
             columns = self.columns * (self.rows.sum() / self.columns.sum())
-            seed = fit_margins(seed, self.rows, columns, tolerance=1e-3)
+            seed = balance(seed, both_margins(self.rows, columns), tolerance=1e-3)
         if given.blocks:
             totals = {axes: np.asarray(each, float) for axes, each in given.sums.items()}
-            return fit_blocks(seed, given.blocks.labels, given.blocks.sums.astype(float), totals)
+            return balance(
+                seed, totals, blocks=(given.blocks.labels, given.blocks.sums.astype(float))
+            )
         return np.asarray(given.fixed + seed)
 
 

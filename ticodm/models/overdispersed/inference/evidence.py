@@ -24,8 +24,8 @@ from ticodm.problem.constraints import COLUMNS, ROWS, Blocks, SummedAxes
 from ticodm.problem.evidence import CellSums, ObservedSums
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints, Mask
-from ticodm.tables.balancing import fit_blocks
-from ticodm.tables.pair_list import Listing, PairList, fit_totals
+from ticodm.tables.balancing import balance
+from ticodm.tables.pair_list import Listing, PairList
 
 # The errors of estimated trip ends, as factors on a table that is balanced to the estimates.
 
@@ -155,8 +155,8 @@ class Data:
             totals = {axes: each - self.pairs.sums(taken, axes) for axes, each in totals.items()}
         if blocks := self.blocks:
             sums = blocks.sums - (0.0 if taken is None else blocks.sums_of(taken))
-            return fit_blocks(seed, blocks.labels, sums, totals)
-        return fit_totals(self.pairs, seed, totals, tolerance)
+            return balance(seed, totals, blocks=(blocks.labels, sums))
+        return balance(seed, totals, pairs=self.pairs, tolerance=tolerance)
 
     def free_trips(self, seed: Floats, sources: Floats) -> Floats:
         """The mean of the trips that are not known. The last `sources` are the trip ends'."""

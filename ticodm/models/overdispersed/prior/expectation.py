@@ -24,7 +24,8 @@ from ticodm.problem.constraints import TOTAL, SummedAxes
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints
 from ticodm.support.cores import in_parallel, require_memory
-from ticodm.tables.pair_list import PairList, fit_totals, list_pairs
+from ticodm.tables.balancing import balance
+from ticodm.tables.pair_list import PairList, list_pairs
 
 # When a table is modelled on a short list of pairs, and which pairs are on it.
 
@@ -195,11 +196,11 @@ def mean_and_median(field: Field, table: Floats, summed: SummedAxes) -> tuple[Fl
 
     def at(coefficients: Floats) -> Floats:
         seed = table * np.exp(np.clip(field.combine(coefficients), -_LARGEST_LOG, _LARGEST_LOG))
-        return fit_totals(field.pairs, seed, totals, 1e-3)
+        return balance(seed, totals, pairs=field.pairs, tolerance=1e-3)
 
     mean = sum(in_parallel(at, field.spread_coefficients(_COEFFICIENT_VALUES)))
     median = table * np.exp(-centred_variance(field, effects, with_terms=False) / 2)
-    return fit_totals(field.pairs, np.asarray(mean), totals, 1e-6), median
+    return balance(np.asarray(mean), totals, pairs=field.pairs, tolerance=1e-6), median
 
 
 def separate(

@@ -12,7 +12,7 @@ from ticodm.models.overdispersed.prior.separation import Feature, Separation
 from ticodm.support.arrays import Floats, Ints
 from ticodm.support.compiled import for_one_call, kernel
 from ticodm.support.furness import furness_factors
-from ticodm.tables.balancing import fit_margins
+from ticodm.tables.balancing import balance, both_margins
 
 # Some whole rows, or the row and the column of each pair, in arrays that broadcast.
 Pairs: TypeAlias = slice | tuple[Ints, Ints]
@@ -76,7 +76,7 @@ def relative_features(separation: Separation, sizes: tuple[Floats, Floats]) -> F
     log_cost = np.log(separation.cost, dtype=float)
     log_cost -= (centre := origins @ log_cost @ destinations)
     np.clip(log_cost, -_WIDEST_LOG_COST, _WIDEST_LOG_COST, out=log_cost)
-    gravity = fit_margins(np.exp(-log_cost), origins, destinations, tolerance=1e-6)
+    gravity = balance(np.exp(-log_cost), both_margins(origins, destinations), tolerance=1e-6)
     typical = np.vdot(gravity, log_cost)
     log_cost -= typical
     # A prohibitive cost must still empty its cell, without upsetting the other features.
@@ -94,7 +94,7 @@ def relative_features(separation: Separation, sizes: tuple[Floats, Floats]) -> F
         **separation.extras,
     }
     near = np.exp(-2 * log_cost)
-    gravity = fit_margins(near, origins, destinations, tolerance=1e-6)
+    gravity = balance(near, both_margins(origins, destinations), tolerance=1e-6)
     features["share_sent"] = (gravity / origins[:, None]).astype(np.float32)
     features["share_received"] = (gravity / destinations).astype(np.float32)
     del gravity

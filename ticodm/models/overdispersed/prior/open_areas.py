@@ -30,7 +30,7 @@ from ticodm.problem.merging import summing
 from ticodm.problem.problem import Problem
 from ticodm.problem.space import ZoneGeometry, anchors
 from ticodm.support.arrays import Floats, Ints
-from ticodm.tables.balancing import fit_margins
+from ticodm.tables.balancing import balance, both_margins
 from ticodm.tables.pair_list import EveryPair
 
 # What the model knows of the trips that cross an area's boundary, and its file.
@@ -110,10 +110,10 @@ def stay_features(
     """Features of the origins and of the destinations. None depends on the unit of the counts."""
     sizes, found = (residents, workers), []
     for own, other in (sizes, sizes[::-1]):
-        balance, shares = np.log(other.sum() / own.sum()), other / other.sum()
+        log_ratio, shares = np.log(other.sum() / own.sum()), other / other.sum()
         whole = {
-            "balance": balance,
-            "imbalance": np.hypot(balance, 0.1),
+            "balance": log_ratio,
+            "imbalance": np.hypot(log_ratio, 0.1),
             "zones": np.log(len(own) * len(other)) / 2,
             "concentration": shares @ np.log(shares * len(other)),
         }
@@ -241,10 +241,10 @@ def open_table(
     if problem.surroundings.detail is not None:
         margins = table.sum(1), table.sum(0)
         block *= np.exp(open_prior.pull)
-        table[:] = fit_margins(table, *margins, tolerance=1e-7)
+        table[:] = balance(table, both_margins(*margins), tolerance=1e-7)
     inside = expect(_closed(problem, own, own_columns, block), prior, widening=widening)
     # The surroundings say how many trips stay, and the prior for closed areas where those go.
-    block[:] = fit_margins(inside.table * (block > 0), block.sum(1), block.sum(0))
+    block[:] = balance(inside.table * (block > 0), both_margins(block.sum(1), block.sum(0)))
     crossing = table[: len(own)].sum() + table[:, : len(own_columns)].sum() - 2 * block.sum()
     beyond = table[: len(own), -1].sum() + table[-1, : len(own_columns)].sum()
     unlisted = min(beyond / max(crossing, 1e-9), 1.0) if problem.is_open else 0.0
@@ -326,7 +326,7 @@ def _with_outside(
     even = np.outer(staying * sent, local * received) / (staying @ sent)
     inside = _whole_table(_closed(problem, rows, columns, even), prior, open_prior)[0]
     table = np.zeros(problem.shape)
-    table[np.ix_(rows, columns)] = fit_margins(inside, even.sum(1), even.sum(0))
+    table[np.ix_(rows, columns)] = balance(inside, both_margins(even.sum(1), even.sum(0)))
     table[rows, -1], table[-1, columns] = (1 - staying) * sent, (1 - local) * received
     table[-1, -1] = even.sum()
     return table, errors

@@ -19,7 +19,7 @@ from ticodm.models.overdispersed.prior.fitted import Blend, Network, Range, Size
 from ticodm.models.overdispersed.prior.separation import Feature, Separation
 from ticodm.support.arrays import Floats, Mask
 from ticodm.support.cores import in_parallel
-from ticodm.tables.balancing import balance
+from ticodm.tables.balancing import balance, both_margins
 
 Layers: TypeAlias = Sequence[tuple[Feature, Feature]]  # the weights and the biases of each
 
@@ -96,7 +96,7 @@ def fit_table(
     if support is not None:
         seed *= support
     tolerance = _TOLERANCE if seed.size < _LARGE else _LARGE_TOLERANCE
-    return balance(seed, origins, destinations, np.ones(len(destinations)), tolerance)
+    return balance(seed, both_margins(origins, destinations), tolerance=tolerance)
 
 
 def smallness(shares: Floats) -> float:
