@@ -146,7 +146,7 @@ def test_too_few_sweeps_fail_the_check():
     intensity, groups = rng.lognormal(3, 1, (12, 12)), np.arange(12) // 4
     sampler = ConditionalTables(constraints_of(rng.poisson(intensity), groups, groups), intensity)
     assert sampler.check(rng, lambda _: intensity[None], 1000).passed
-    sampler._source.sweeps = 1
+    sampler.sampler.sweeps = 1
     assert not sampler.check(rng, lambda _: intensity[None], 1000).passed
 
 

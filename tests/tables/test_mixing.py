@@ -168,7 +168,14 @@ def test_a_pilot_in_which_nothing_moves_is_a_failure(monkeypatch):
 
 
 @pytest.mark.parametrize("model", ["overdispersed", "harris-wilson"])
-def test_a_run_checks_its_tables_and_fails_without_sweeps(model, tmp_path):
+def test_a_run_checks_its_tables_and_fails_without_sweeps(model, tmp_path, monkeypatch):
+    built = []
+
+    def recorded(*arguments):
+        built.append(fisher.FisherTables(*arguments))
+        return built[-1]
+
+    monkeypatch.setattr("ticodm.tables.conditional.FisherTables", recorded)
     problem = small_problem(origins=[300, 200, 400, 100], destinations=[500, 200, 300])
     sampler = make_sampler(model, problem)
     summary = run_sampler(model, sampler, problem, tmp_path / "sound", draws=1000, seed=0).summary
@@ -176,8 +183,7 @@ def test_a_run_checks_its_tables_and_fails_without_sweeps(model, tmp_path):
     said = next(iter(findings(summary, None))).text
     assert "four times as long" in said and ("R-hat" in said) == (model == "harris-wilson")
 
-    source = sampler._tables._source
-    getattr(source, "_source", source).sweeps = 0
+    built[-1].sweeps = 0
     with pytest.warns(ConvergenceWarning, match="have not mixed"):
         crippled = run_sampler(model, sampler, problem, tmp_path / "lame", draws=1000, seed=0)
     assert not crippled.summary["converged"] and not crippled.summary["table_check"]["passed"]

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ticodm.errors import ConvergenceWarning, InputError, list_some, require_whole
 from ticodm.problem.constraints import (
+    COLUMNS,
     FREE,
     MAX_TRIPS,
     Constraints,
@@ -21,45 +22,75 @@ from ticodm.support.arrays import Floats, Ints
 from ticodm.support.cores import require_memory
 from ticodm.tables.blocks import SplitTables, StripTables, block_tables
 from ticodm.tables.fisher import FisherTables
+from ticodm.tables.listed import WindowTables
 from ticodm.tables.mixing import TableCheck
-from ticodm.tables.space import Groups, cell_groups, draw_each, draw_repeatedly
+from ticodm.tables.pair_list import PairList, PairWindow
+from ticodm.tables.space import cell_groups, draw_each, draw_repeatedly
 
 _SMALLEST = 1e-300  # an intensity that underflowed must still take the trips of its row
 
 
 class ConditionalTables:
-    """Draws one table for each intensity that it is given. Threads may share it."""
+    """Draws tables of independent Poisson cells, conditioned on the constraints.
 
-    def __init__(self, constraints: Constraints, typical_intensity: Floats) -> None:
-        self._fixed = constraints.fixed
-        self._source: Groups | FisherTables | StripTables | SplitTables
-        if constraints.blocks:
-            self._source = block_tables(constraints, typical_intensity)
+    It chooses the sampler that suits them, and tunes it at the `typical_intensity`. Intensities
+    are tables (origin, destination) of Poisson means, or with a `window` the means of its entries.
+    The tables drawn always cover every zone. Threads may share it.
+    """
+
+    def __init__(
+        self, constraints: Constraints, typical_intensity: Floats, window: PairWindow | None = None
+    ) -> None:
+        self._to_expand = window
+        self.sampler: _DirectTables | FisherTables | StripTables | SplitTables | WindowTables
+        # A short list is held by rows, so it cannot serve destination totals alone.
+        if window and isinstance(window.pairs, PairList) and constraints.summed_axes != (COLUMNS,):
+            self._to_expand = None
+            self.sampler = WindowTables(constraints, window)
+        elif constraints.blocks:
+            self.sampler = block_tables(constraints, self._for_sampler(typical_intensity))
         elif constraints.has_both_margins:
-            self._source = FisherTables(constraints, typical_intensity)
+            self.sampler = FisherTables(constraints, self._for_sampler(typical_intensity))
         else:
-            self._source = cell_groups(constraints)
+            self.sampler = _DirectTables(constraints)
 
     def draw(self, rng: Generator, intensity: Floats) -> Ints:
-        """A table from the Poisson law at this intensity, conditioned on the constraints."""
+        """One table (origin, destination) at this intensity."""
         return self.draw_each(rng, intensity[None])[0]
 
     def draw_each(self, rng: Generator, intensities: Floats) -> Ints:
-        """`draw` for a stack of intensities, in one call that leaves other threads free."""
-        if not isinstance(self._source, Groups):
-            return self._source.draw_each(rng, intensities)
-        tables = np.tile(self._fixed.reshape(-1), (len(intensities), 1))
-        means = np.maximum(intensities, _SMALLEST, dtype=float, order="C")
-        draw_each(rng, self._source, means.reshape(tables.shape), tables)
-        return tables.reshape(intensities.shape)
+        """An independent table for each intensity of a stack: (draw, origin, destination)."""
+        return self.sampler.draw_each(rng, self._for_sampler(intensities))
 
     def check(
         self, rng: Generator, intensities: Callable[[int], Floats], draws: int
     ) -> TableCheck | None:
-        """Test a run of so many draws, given a source of its intensities. Exact draws need none."""
-        if not isinstance(self._source, Groups):
-            return self._source.check(rng, intensities, draws)
-        return None
+        """Test that the tables of a run of so many `draws` have mixed; None if draws are exact.
+
+        `intensities(count)` returns a stack of `count` intensities like the run's.
+        """
+        if isinstance(self.sampler, _DirectTables):
+            return None
+        return self.sampler.check(rng, lambda count: self._for_sampler(intensities(count)), draws)
+
+    def _for_sampler(self, intensities: Floats) -> Floats:
+        """The intensities as the sampler takes them: whole tables, unless it works on the list."""
+        return self._to_expand.expand(intensities) if self._to_expand else intensities
+
+
+class _DirectTables:
+    """Exact Poisson or multinomial draws, for a total, one margin or neither."""
+
+    def __init__(self, constraints: Constraints) -> None:
+        self._fixed = constraints.fixed
+        self._groups = cell_groups(constraints)
+
+    def draw_each(self, rng: Generator, intensities: Floats) -> Ints:
+        """A table for each intensity (draw, origin, destination), in one compiled call."""
+        tables = np.tile(self._fixed.reshape(-1), (len(intensities), 1))
+        means = np.maximum(intensities, _SMALLEST, dtype=float, order="C")
+        draw_each(rng, self._groups, means.reshape(tables.shape), tables)
+        return tables.reshape(intensities.shape)
 
 
 def compact(tables: NDArray[Any]) -> NDArray[np.int32]:

@@ -1,15 +1,17 @@
 """Tables from an intensity on a `PairList`: the work follows the trips, and not the cells."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.random import Generator
 
 from ticodm.errors import InputError
-from ticodm.problem.constraints import ROWS
+from ticodm.problem.constraints import ROWS, Constraints
 from ticodm.support.arrays import Floats, Indices, Ints
 from ticodm.tables.balancing import balance, both_margins
 from ticodm.tables.fisher import ROUGH_BALANCE
-from ticodm.tables.mixing import SweptTables, watch_entries
-from ticodm.tables.pair_list import PairList
+from ticodm.tables.mixing import SweptTables, TableCheck, watch_entries
+from ticodm.tables.pair_list import PairList, PairWindow, Values
 from ticodm.tables.worms import (
     FAILED,
     Choices,
@@ -25,6 +27,50 @@ from ticodm.tables.worms import (
 
 _EXACT_ROUNDS = 2
 _FACTOR_RANGE = 1e15
+
+
+class WindowTables:
+    """Whole tables, known cells included, whose free trips are drawn by `ListedTables`."""
+
+    def __init__(self, constraints: Constraints, window: PairWindow) -> None:
+        pairs = window.pairs
+        assert isinstance(pairs, PairList)
+        self._window = window
+        self._is_free = pairs.pick(constraints.free[np.ix_(window.rows, window.columns)])
+        self._known_rows, self._known_columns = np.nonzero(constraints.known > 0)
+        self._known_trips = constraints.known[self._known_rows, self._known_columns]
+        rows = self._free_totals(constraints.origin_totals, self._known_rows, window.rows)
+        columns = self._free_totals(
+            constraints.destination_totals, self._known_columns, window.columns
+        )
+        total = constraints.total
+        if total is not None:
+            total -= int(self._known_trips.sum())
+        self._free_tables = ListedTables(pairs, rows, columns, total)
+
+    def draw_each(self, rng: Generator, intensities: Floats) -> Ints:
+        """A table (draw, origin, destination) for each intensity (draw, 1, entry).
+
+        The tables are of 32-bit integers, as they may be very large.
+        """
+        drawn = [self._free_tables.draw(rng, means * self._is_free) for means in intensities]
+        stack: Values = np.stack(drawn) if len(drawn) > 1 else drawn[0][None]  # one needs no copy
+        tables = self._window.place(stack)
+        tables[:, self._known_rows, self._known_columns] = self._known_trips
+        return tables
+
+    def check(
+        self, rng: Generator, intensities: Callable[[int], Floats], draws: int
+    ) -> TableCheck | None:
+        """Test that the free trips have mixed, as `SweptTables.check` does."""
+        return self._free_tables.check(rng, lambda count: intensities(count) * self._is_free, draws)
+
+    def _free_totals(self, totals: Ints | None, known_zones: Ints, kept: Ints) -> Ints | None:
+        """A margin less its known trips, for the `kept` zones. Each known cell has its zone."""
+        if totals is None:
+            return None
+        known = np.bincount(known_zones, self._known_trips, len(totals)).astype(np.int64)
+        return (totals - known)[kept]
 
 
 class ListedTables(SweptTables):

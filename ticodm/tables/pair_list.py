@@ -216,6 +216,31 @@ class PairList:
 Listing: TypeAlias = EveryPair | PairList
 
 
+@dataclass(frozen=True)
+class PairWindow:
+    """A listing of the pairs between some `rows` and `columns` of a table of this `shape`.
+
+    The zones that it leaves out have no trips.
+    """
+
+    pairs: Listing
+    rows: Ints
+    columns: Ints
+    shape: tuple[int, int]
+
+    def expand(self, trips: Values) -> Values:
+        """Whole tables (..., origin, destination) from the trips of the listing's entries."""
+        return self.place(self.pairs.expand(trips))
+
+    def place(self, tables: Values) -> Values:
+        """Whole tables from tables of the window alone, with zero in every other cell."""
+        if tables.shape[-2:] == self.shape:
+            return tables
+        whole = np.zeros((*tables.shape[:-2], *self.shape), tables.dtype)
+        whole[..., self.rows[:, None], self.columns] = tables
+        return whole
+
+
 def list_pairs(
     rng: Generator, expected: Floats, allowed: Mask, positions: Floats, wanted: Mask | None = None
 ) -> PairList:
