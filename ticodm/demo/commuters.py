@@ -1,6 +1,10 @@
-"""The synthetic town's true trips, made by rules that none of the fitted models shares."""
+"""The synthetic town's true trips, made by rules that none of the fitted models shares.
 
-from typing import Any, NamedTuple
+People search for jobs, in the town and in the settlements around it. They then choose a mode, and
+the cars of those who drive are counted on the streets.
+"""
+
+from typing import NamedTuple
 
 import geopandas as gpd
 import numpy as np
@@ -27,94 +31,24 @@ from ticodm.demo.plan import (
 )
 from ticodm.support.arrays import Floats, Ints
 
-# Who works where, by a job search that none of the fitted models describes.
-#
-# Each resident has a trade, which is more common in some neighbourhoods than in others. In turn,
-# each goes through the open posts in that trade from the nearest by street, as they perceive it,
-# and takes each with a small personal chance. Posts that are taken are gone. Distance therefore
-# acts only through the order of opportunities, and the river through the detour to a bridge.
+DRIVER = "Car driver"
 
-COMMUTERS = 8000
+# The search for jobs in the town.
+_COMMUTERS = 8000
 _POSTS_PER_COMMUTER = 2  # the rest go to people from out of town
-_ACCEPTANCE = 1 / 400
+_ACCEPTANCE = 1 / 400  # the typical chance of taking a post
 _MISJUDGEMENT = 0.35  # standard deviation of the log of perceived distance
 
+# The settlements around the town.
+_SETTLEMENTS = 18
+_NEAREST, _FURTHEST = 3500, 9000  # metres from the town's centre
+_PLACES = 12  # homes, and workplaces, that stand for each settlement
+_RESIDENTS, _POSTS = 14_000, 16_000  # in all settlements together
+_TOWN_SEARCHERS = 8000  # further residents of the town, who search with the settlements' people
+_ACCEPTANCE_AROUND = 1 / 1500  # the typical chance of taking a post in that search
+_DETOUR = 1.3  # of country roads, over the straight line
 
-def create_posts(rng: np.random.Generator, workplaces: list[Building]) -> Ints:
-    """The number of jobs at each workplace."""
-    return rng.multinomial(COMMUTERS * _POSTS_PER_COMMUTER, shares(workplaces))
-
-
-def search_for_jobs(
-    rng: np.random.Generator,
-    plan: StreetPlan,
-    homes: list[Building],
-    workplaces: list[Building],
-    posts: Ints,
-) -> tuple[Ints, Ints]:
-    """Each commuter's home and workplace, as positions in the two lists."""
-    distances = plan.distances_from(junctions(workplaces)).T[junctions(homes)]
-    lives_at = rng.choice(len(homes), COMMUTERS, p=shares(homes))
-    corners = np.array([home.corners[0] for home in homes])
-    return lives_at, take_posts(rng, lives_at, corners, distances, sectors_of(workplaces), posts)
-
-
-def take_posts(
-    rng: np.random.Generator,
-    lives_at: Ints,
-    homes: Floats,
-    distances: Floats,
-    sectors: Ints,
-    posts: Ints,
-    acceptance: float = _ACCEPTANCE,
-) -> Ints:
-    """The workplace of each person in turn. `distances` are from homes to workplaces."""
-    trades = _trades(rng, homes[lives_at], np.bincount(sectors, posts, len(SECTORS)))
-    vacancies = posts.copy()
-    works_at = np.empty_like(lives_at)
-    for person, (home, trade) in enumerate(zip(lives_at, trades, strict=True)):
-        options = np.flatnonzero((sectors == trade) & (vacancies > 0))
-        if not len(options):
-            options = np.flatnonzero(vacancies)
-        choice = _accept(rng, distances[home, options] + 50, vacancies[options], acceptance)
-        works_at[person] = options[choice]
-        vacancies[options[choice]] -= 1
-    return works_at
-
-
-def junctions(buildings: list[Building]) -> Ints:
-    return np.array([building.junction for building in buildings])
-
-
-def sectors_of(workplaces: list[Building]) -> Ints:
-    return np.array([SECTORS.index(place.sector) for place in workplaces])
-
-
-def shares(buildings: list[Building]) -> Floats:
-    sizes = np.array([building.size for building in buildings], dtype=float)
-    return sizes / sizes.sum()
-
-
-def _trades(rng: np.random.Generator, positions: Floats, jobs: Ints) -> Ints:
-    waves = rng.normal(0, 1 / 700, (2, len(SECTORS)))
-    leaning = 0.7 * np.sin(positions @ waves)
-    return (np.log(jobs) + leaning + rng.gumbel(size=leaning.shape)).argmax(1)
-
-
-def _accept(rng: np.random.Generator, distances: Floats, vacancies: Ints, acceptance: float) -> int:
-    order = np.argsort(distances * rng.lognormal(0, _MISJUDGEMENT, len(distances)))
-    seen = vacancies[order].cumsum()
-    # Someone who turns every post down starts again from the nearest.
-    declined = (rng.geometric(acceptance * rng.lognormal(0, 0.7)) - 1) % seen[-1]
-    return int(order[np.searchsorted(seen, declined, side="right")])
-
-
-# How the commuters travel, by a rule that the prior of the modes knows nothing of.
-#
-# Each takes the way that seems quickest, of those open to them: not everyone has a car or a bicycle.
-
-DRIVER = "Car driver"
-# Minutes before setting off, km/h as the crow flies, and the share of people who can use it.
+# Each mode's minutes before setting off, km/h as the crow flies, and share of people who have it.
 _MODES = {
     DRIVER: (11, 26, 0.68),
     "Car passenger": (12, 26, 0.12),
@@ -124,51 +58,152 @@ _MODES = {
 }
 _MODE_MISJUDGEMENT = 0.3  # standard deviation of the log of perceived time
 
+# Driving, and counting cars.
+_KM_PER_HOUR = {"primary": 55, "secondary": 48, "residential": 30}
+_VIEWS = 8  # different perceptions of how quick the streets are
+_ROUTE_MISJUDGEMENT = 0.25  # standard deviation of the log of a link's perceived time
+_MISCOUNT = 0.05  # standard deviation of the log of a count
+_NEAR = 300  # metres from a junction, beyond which a place is out of town
+# The column and row of each site, which is on the way to the next junction north or east.
+_NORTH_SOUTH = [(column, row) for column in BRIDGES for row in (RIVER_ROW, 8, 26)]
+_EAST_WEST = [(column, row) for column in (7, 17, 31, 41) for row in (12, 24)]
 
-def choose_modes(rng: np.random.Generator, homes: Floats, workplaces: Floats) -> NDArray[Any]:
-    """The name of each commuter's mode, from the two ends of the trip in metres."""
-    waits, speeds, owners = np.array(list(_MODES.values())).T
-    minutes = waits + 0.06 * np.linalg.norm(workplaces - homes, axis=1)[:, None] / speeds
-    minutes *= rng.lognormal(0, _MODE_MISJUDGEMENT, minutes.shape)
-    minutes[rng.random(minutes.shape) > owners] = np.inf
-    return np.array(list(_MODES))[minutes.argmin(1)]
+
+# Who works where
 
 
-# The villages and small towns around the town, and who commutes across its boundary.
-#
-# Their people search for jobs as the town's do, once those have theirs, and are harder to please.
-# More of the town's residents search with them. Only those who settle for a post out of town are
-# kept, since the town's own table already holds all who stay.
+def create_posts(rng: np.random.Generator, workplaces: list[Building]) -> Ints:
+    """The number of jobs at each workplace, drawn in proportion to its size."""
+    return rng.multinomial(_COMMUTERS * _POSTS_PER_COMMUTER, _size_shares(workplaces))
 
-_SETTLEMENTS = 18
-_NEAREST, _FURTHEST = 3500, 9000  # metres from the town's centre
-_PLACES = 12  # homes, and workplaces, that stand for each settlement
-_RESIDENTS, _POSTS = 14_000, 16_000
-_TOWN_SEARCHERS = 8000
-_ACCEPTANCE_AROUND = 1 / 1500
-_DETOUR = 1.3  # of country roads, over the straight line
+
+def search_for_jobs(
+    rng: np.random.Generator,
+    plan: StreetPlan,
+    homes: list[Building],
+    workplaces: list[Building],
+    posts: Ints,
+) -> tuple[Ints, Ints]:
+    """The home and the workplace of each commuter within the town, as indices of the two lists.
+
+    Homes are drawn in proportion to their size. `posts` is the number of jobs at each workplace.
+    """
+    distances = _street_distances(plan, homes, workplaces)
+    lives_at = rng.choice(len(homes), _COMMUTERS, p=_size_shares(homes))
+    corners = np.array([home.corners[0] for home in homes])
+    works_at = _take_posts(rng, lives_at, corners, distances, _sectors_of(workplaces), posts)
+    return lives_at, works_at
+
+
+def _take_posts(
+    rng: np.random.Generator,
+    lives_at: Ints,
+    homes: Floats,
+    distances: Floats,
+    sectors: Ints,
+    posts: Ints,
+    acceptance: float = _ACCEPTANCE,
+) -> Ints:
+    """The index of each person's workplace, by a search through intervening opportunities.
+
+    Each person has a trade. In turn, each goes through the open posts in that trade from the
+    nearest, as they perceive it, and takes each with a personal chance of about `acceptance`. Posts
+    that are taken are gone. Distance therefore acts only through the order of opportunities, and
+    the river through the detour to a bridge.
+
+    `lives_at` indexes `homes`, which are positions in metres. `distances` is (home, workplace), in
+    metres, and `sectors` and `posts` have a value for each workplace.
+    """
+    trades = _trades(rng, homes[lives_at], np.bincount(sectors, posts, len(SECTORS)))
+    vacancies = posts.copy()
+    works_at = np.empty_like(lives_at)
+    for person, (home, trade) in enumerate(zip(lives_at, trades, strict=True)):
+        options = np.flatnonzero((sectors == trade) & (vacancies > 0))
+        if not len(options):
+            options = np.flatnonzero(vacancies)
+        choice = _accepted_workplace(
+            rng, distances[home, options] + 50, vacancies[options], acceptance
+        )
+        works_at[person] = options[choice]
+        vacancies[options[choice]] -= 1
+    return works_at
+
+
+def _trades(rng: np.random.Generator, positions: Floats, sector_posts: Ints) -> Ints:
+    """The index of the sector that each person works in, from their home's position in metres.
+
+    It is a logit choice in proportion to `sector_posts`, tilted by a wave across the map, so that a
+    trade is more common in some neighbourhoods than in others.
+    """
+    waves = rng.normal(0, 1 / 700, (2, len(SECTORS)))
+    leaning = 0.7 * np.sin(positions @ waves)
+    return (np.log(sector_posts) + leaning + rng.gumbel(size=leaning.shape)).argmax(1)
+
+
+def _accepted_workplace(
+    rng: np.random.Generator, distances: Floats, vacancies: Ints, acceptance: float
+) -> int:
+    """The index of the workplace at which one person accepts a post.
+
+    They see the `vacancies` in order of misjudged distance, and decline a geometric number of them.
+    """
+    order = np.argsort(distances * rng.lognormal(0, _MISJUDGEMENT, len(distances)))
+    seen = vacancies[order].cumsum()
+    # Someone who turns every post down starts again from the nearest.
+    declined = (rng.geometric(acceptance * rng.lognormal(0, 0.7)) - 1) % seen[-1]
+    return int(order[np.searchsorted(seen, declined, side="right")])
+
+
+def _street_distances(
+    plan: StreetPlan, homes: list[Building], workplaces: list[Building]
+) -> Floats:
+    """Metres by street, (home, workplace), between the buildings' nearest junctions."""
+    return plan.distances_from(_junctions_of(workplaces)).T[_junctions_of(homes)]
+
+
+def _junctions_of(buildings: list[Building]) -> Ints:
+    return np.array([building.junction for building in buildings])
+
+
+def _sectors_of(workplaces: list[Building]) -> Ints:
+    """Each workplace's sector, as an index of `SECTORS`."""
+    return np.array([SECTORS.index(place.sector) for place in workplaces])
+
+
+def _size_shares(buildings: list[Building]) -> Floats:
+    """Each building's share of the residents or jobs of all these buildings."""
+    sizes = np.array([building.size for building in buildings], dtype=float)
+    return sizes / sizes.sum()
+
+
+# Who commutes across the town's boundary
 
 
 class Places(NamedTuple):
     """Homes or workplaces in the settlements."""
 
-    positions: Floats
-    shares: Floats
-    zones: NDArray[Any]
+    positions: Floats  # (place, 2), in metres
+    shares: Floats  # of all the settlements' residents or jobs
+    zones: NDArray[np.object_]  # the code of each place's settlement
 
 
 class Settlements(NamedTuple):
+    """The villages and small towns around the town: a zone for each, and their places."""
+
     zones: gpd.GeoDataFrame
     homes: Places
     workplaces: Places
 
 
-def found_settlements(rng: np.random.Generator, town: gpd.GeoDataFrame) -> Settlements:
-    """Scatter them along a spiral, each with the land that is nearer to it than to the others."""
+def place_settlements(rng: np.random.Generator, town: gpd.GeoDataFrame) -> Settlements:
+    """Scatter settlements along a spiral around the zones of `town`.
+
+    Each one's zone is its Voronoi cell: the land outside the town that is nearest to it.
+    """
     outline = town.union_all().buffer(1, join_style="mitre")
-    turns = 2.4 * np.arange(_SETTLEMENTS) + rng.uniform(0, 0.5, _SETTLEMENTS)
+    angles = 2.4 * np.arange(_SETTLEMENTS) + rng.uniform(0, 0.5, _SETTLEMENTS)
     reach = np.geomspace(_NEAREST, _FURTHEST, _SETTLEMENTS)
-    centres = outline.centroid.coords[0] + reach[:, None] * np.c_[np.cos(turns), np.sin(turns)]
+    centres = outline.centroid.coords[0] + reach[:, None] * np.c_[np.cos(angles), np.sin(angles)]
     country = shapely.multipoints(centres).convex_hull.buffer(1200, 2)
     cells = shapely.voronoi_polygons(shapely.multipoints(centres), extend_to=country, ordered=True)
     numbers = range(1, _SETTLEMENTS + 1)
@@ -182,14 +217,20 @@ def found_settlements(rng: np.random.Generator, town: gpd.GeoDataFrame) -> Settl
         crs=town.crs,
     )
     sizes = rng.lognormal(0, 0.7, _SETTLEMENTS)
-
-    def places(weights: Floats) -> Places:
-        positions = centres.repeat(_PLACES, 0) + rng.normal(0, 200, (_SETTLEMENTS * _PLACES, 2))
-        spread = weights.repeat(_PLACES) * rng.lognormal(0, 0.6, len(positions))
-        return Places(positions, spread / spread.sum(), zones["code"].to_numpy().repeat(_PLACES))
-
+    codes = zones["code"].to_numpy()
+    homes = _scatter_places(rng, centres, codes, sizes)
     # Jobs gather in the larger settlements more than homes do.
-    return Settlements(zones, places(sizes), places(sizes**1.5))
+    workplaces = _scatter_places(rng, centres, codes, sizes**1.5)
+    return Settlements(zones, homes, workplaces)
+
+
+def _scatter_places(
+    rng: np.random.Generator, centres: Floats, codes: NDArray[np.object_], sizes: Floats
+) -> Places:
+    """Random homes or workplaces around each settlement's centre, which share out its size."""
+    positions = centres.repeat(_PLACES, 0) + rng.normal(0, 200, (_SETTLEMENTS * _PLACES, 2))
+    weights = sizes.repeat(_PLACES) * rng.lognormal(0, 0.6, len(positions))
+    return Places(positions, weights / weights.sum(), codes.repeat(_PLACES))
 
 
 def commute_across(
@@ -200,104 +241,143 @@ def commute_across(
     workplaces: list[Building],
     vacancies: Ints,
 ) -> tuple[Ints, Ints]:
-    """The home and workplace of everyone with one out of town. The town's are numbered first."""
-    _, villas, works = settlements
-    starts = np.r_[plan.junctions[junctions(homes)], villas.positions]
-    ends = np.r_[plan.junctions[junctions(workplaces)], works.positions]
+    """The home and the workplace of each commuter who has either or both out of town.
+
+    They are indices of the town's buildings followed by the settlements' places. The settlements'
+    people search for jobs as the town's do, once those have left only `vacancies`, and are harder
+    to please. More of the town's residents search with them. Of these, only those who settle for a
+    post out of town are kept, since the town's own table already holds all who stay.
+    """
+    outer_homes = settlements.homes
+    outer_workplaces = settlements.workplaces
+    starts = np.r_[plan.junctions[_junctions_of(homes)], outer_homes.positions]
+    ends = np.r_[plan.junctions[_junctions_of(workplaces)], outer_workplaces.positions]
     distances = _DETOUR * cdist(starts, ends)
-    streets = plan.distances_from(junctions(workplaces)).T[junctions(homes)]
-    distances[: len(homes), : len(workplaces)] = streets
-    lives_at = rng.permutation(
-        np.r_[
-            rng.choice(len(homes), _TOWN_SEARCHERS, p=shares(homes)),
-            len(homes) + rng.choice(len(villas.shares), _RESIDENTS, p=villas.shares),
-        ]
-    )
-    sectors = np.r_[sectors_of(workplaces), rng.integers(len(SECTORS), size=len(works.shares))]
-    posts = np.r_[vacancies, rng.multinomial(_POSTS, works.shares)]
-    works_at = take_posts(rng, lives_at, starts, distances, sectors, posts, _ACCEPTANCE_AROUND)
+    distances[: len(homes), : len(workplaces)] = _street_distances(plan, homes, workplaces)
+    from_town = rng.choice(len(homes), _TOWN_SEARCHERS, p=_size_shares(homes))
+    from_outside = rng.choice(len(outer_homes.shares), _RESIDENTS, p=outer_homes.shares)
+    lives_at = rng.permutation(np.r_[from_town, len(homes) + from_outside])
+    outer_sectors = rng.integers(len(SECTORS), size=len(outer_workplaces.shares))
+    sectors = np.r_[_sectors_of(workplaces), outer_sectors]
+    posts = np.r_[vacancies, rng.multinomial(_POSTS, outer_workplaces.shares)]
+    works_at = _take_posts(rng, lives_at, starts, distances, sectors, posts, _ACCEPTANCE_AROUND)
     is_kept = (lives_at >= len(homes)) | (works_at >= len(workplaces))
     return lives_at[is_kept], works_at[is_kept]
 
 
-# Counts of the commuters' cars, which find their way by a rule of their own.
-#
-# The drivers to each workplace share one view of how quick the streets are. Those from out of town
-# come in by the nearest main road.
+# Modes, and counts of cars
 
-_KM_PER_HOUR = {"primary": 55, "secondary": 48, "residential": 30}
-_VIEWS, _ROUTE_MISJUDGEMENT = 8, 0.25  # the second is the standard deviation of the log of a time
-_MISCOUNT = 0.05
-_NEAR = 300  # metres from a junction, beyond which a place is out of town
-# The column and row of each site, which is on the way to the next junction north or east.
-_NORTH_SOUTH = [(column, row) for column in BRIDGES for row in (RIVER_ROW, 8, 26)]
-_EAST_WEST = [(column, row) for column in (7, 17, 31, 41) for row in (12, 24)]
+
+def choose_modes(rng: np.random.Generator, homes: Floats, workplaces: Floats) -> NDArray[np.str_]:
+    """The name of each commuter's mode, from the trip's two ends, (commuter, 2), in metres.
+
+    Each takes the mode that seems quickest, of those open to them: not everyone has a car or a
+    bicycle. The fitted prior of the modes knows nothing of this rule.
+    """
+    waits, speeds, availability = np.array(list(_MODES.values())).T
+    minutes = waits + 0.06 * np.linalg.norm(workplaces - homes, axis=1)[:, None] / speeds
+    minutes *= rng.lognormal(0, _MODE_MISJUDGEMENT, minutes.shape)
+    minutes[rng.random(minutes.shape) > availability] = np.inf
+    return np.array(list(_MODES))[minutes.argmin(1)]
 
 
 def count_cars(
     rng: np.random.Generator, plan: StreetPlan, homes: Floats, workplaces: Floats
 ) -> pd.DataFrame:
-    """Each direction of each site, from the two ends of every car's trip in metres."""
-    links, minutes = _links(plan)
-    cars = _drive(rng, links, minutes, _nearest(plan, homes), _nearest(plan, workplaces))
+    """Traffic counts with random errors, with a row for each direction of each counting site.
+
+    `homes` and `workplaces`, (car, 2), are the two ends of every car's trip in metres.
+    """
+    links, minutes = _drivable_links(plan)
+    starts = _entry_junctions(plan, homes)
+    ends = _entry_junctions(plan, workplaces)
+    cars = _assign_cars(rng, links, minutes, starts, ends)
     flows = dict(zip(map(tuple, links.tolist()), cars, strict=True))
-    to_degrees, rows = Transformer.from_crs(CRS, 4326, always_xy=True), []
+    to_degrees = Transformer.from_crs(CRS, 4326, always_xy=True)
+    rows = []
     for number, (column, row) in enumerate(_NORTH_SOUTH + _EAST_WEST, start=1):
-        is_north = number <= len(_NORTH_SOUTH)
-        ends = junction(column, row), junction(column + (not is_north), row + is_north)
-        place = np.round(to_degrees.transform(*plan.junctions[list(ends)].mean(0)), 6)
-        for direction, link in zip("NS" if is_north else "EW", (ends, ends[::-1]), strict=True):
+        if number <= len(_NORTH_SOUTH):
+            directions = "NS"
+            street = junction(column, row), junction(column, row + 1)
+        else:
+            directions = "EW"
+            street = junction(column, row), junction(column + 1, row)
+        place = np.round(to_degrees.transform(*plan.junctions[list(street)].mean(0)), 6)
+        for direction, link in zip(directions, (street, street[::-1]), strict=True):
             count = round(flows[link] * rng.lognormal(0, _MISCOUNT))
-            screenline = f"River {direction}" * (row == RIVER_ROW)
+            screenline = f"River {direction}" if row == RIVER_ROW else ""
             rows.append((f"C{number:02}", *place, direction, screenline, count))
     names = ["station", "longitude", "latitude", "direction", "screenline", "count"]
     return pd.DataFrame(rows, columns=names)
 
 
-def _links(plan: StreetPlan) -> tuple[Ints, Floats]:
-    rows = [
-        (*ends, _KM_PER_HOUR[street.tags["highway"]])
-        for street in plan.streets
-        for ends, against in (
-            ((street.start, street.end), "-1"),
-            ((street.end, street.start), "yes"),
-        )
-        if street.tags["highway"] in _KM_PER_HOUR and street.tags.get("oneway") != against
-    ]
+def _drivable_links(plan: StreetPlan) -> tuple[Ints, Floats]:
+    """The start and end junctions, (link, 2), and the minutes of each directed link for cars."""
+    rows = []
+    for street in plan.streets:
+        speed = _KM_PER_HOUR.get(street.tags["highway"])
+        if speed is None:
+            continue
+        if street.tags.get("oneway") != "-1":
+            rows.append((street.start, street.end, speed))
+        if street.tags.get("oneway") != "yes":
+            rows.append((street.end, street.start, speed))
     links, speeds = np.hsplit(np.array(rows), [2])
     metres = np.linalg.norm(np.subtract(*plan.junctions[links.T]), axis=1)
     return links, 0.06 * metres / speeds[:, 0]
 
 
-def _nearest(plan: StreetPlan, places: Floats) -> Ints:
-    gaps, found = KDTree(plan.junctions).query(places)
+def _entry_junctions(plan: StreetPlan, places: Floats) -> Ints:
+    """The junction at which a car joins or leaves the streets, for each of `places` in metres.
+
+    It is the nearest or, for a place out of town, the nearest end of an east-west main road.
+    """
+    gaps, nearest = KDTree(plan.junctions).query(places)
     gates = np.array(
         [junction(side, row) for side in (0, COLUMNS - 1) for row in range(0, ROWS, 6)]
     )
-    return np.where(gaps < _NEAR, found, gates[KDTree(plan.junctions[gates]).query(places)[1]])
+    _, nearest_gate = KDTree(plan.junctions[gates]).query(places)
+    return np.where(gaps < _NEAR, nearest, gates[nearest_gate])
 
 
-def _drive(
+def _assign_cars(
     rng: np.random.Generator, links: Ints, minutes: Floats, starts: Ints, ends: Ints
 ) -> Ints:
-    """The cars on each link. A graph of turns is searched back from each workplace."""
-    count, nodes = len(links), COLUMNS * ROWS
-    frame = pd.DataFrame(links, columns=["a", "b"]).reset_index()
-    turns = frame.merge(frame, left_on="b", right_on="a")
-    turns = turns[~pd.MultiIndex.from_frame(turns[["a_x", "b_x", "b_y"]]).isin(list(BANNED_TURNS))]
+    """The cars on each link, when each takes the quickest route from its start to its end junction.
+
+    Cars with the same end share one of `_VIEWS` random perceptions of the links' `minutes`.
+    Dijkstra's algorithm searches a graph of turns backwards from each end.
+    """
+    n_links = len(links)
+    n_junctions = COLUMNS * ROWS
     # The vertices are the links, then each junction as a start, then each as an end.
-    tails = np.r_[turns["index_x"], count + links[:, 0], np.arange(count)]
-    heads = np.r_[turns["index_y"], np.arange(count), count + nodes + links[:, 1]]
-    cars = np.zeros(count + 2 * nodes, np.int64)
+    first_start = n_links
+    first_end = n_links + n_junctions
+    turn_from, turn_to = _allowed_turns(links)
+    tails = np.r_[turn_from, first_start + links[:, 0], np.arange(n_links)]
+    heads = np.r_[turn_to, np.arange(n_links), first_end + links[:, 1]]
+    cars = np.zeros(n_links + 2 * n_junctions, np.int64)
     for view in range(_VIEWS):
-        times = np.r_[minutes * rng.lognormal(0, _ROUTE_MISJUDGEMENT, count), np.zeros(2 * nodes)]
-        graph = csr_array((times[heads], (heads, tails)), (len(cars),) * 2)
-        is_own = (ends % _VIEWS == view) & (starts != ends)
-        goals, trees = np.unique(ends[is_own], return_inverse=True)
-        onward = dijkstra(graph, indices=count + nodes + goals, return_predecessors=True)[1]
-        at = count + starts[is_own]
-        while len(at):
-            cars += np.bincount(at, minlength=len(cars))
-            at = onward[trees, at]
-            at, trees = at[at >= 0], trees[at >= 0]
-    return cars[:count]
+        perceived = minutes * rng.lognormal(0, _ROUTE_MISJUDGEMENT, n_links)
+        times = np.r_[perceived, np.zeros(2 * n_junctions)]
+        backwards = csr_array((times[heads], (heads, tails)), (len(cars),) * 2)
+        has_view = (ends % _VIEWS == view) & (starts != ends)
+        goals, trees = np.unique(ends[has_view], return_inverse=True)
+        _, onward = dijkstra(backwards, indices=first_end + goals, return_predecessors=True)
+        vertices = first_start + starts[has_view]
+        while len(vertices):
+            cars += np.bincount(vertices, minlength=len(cars))
+            vertices = onward[trees, vertices]
+            is_driving = vertices >= 0
+            vertices = vertices[is_driving]
+            trees = trees[is_driving]
+    return cars[:n_links]
+
+
+def _allowed_turns(links: Ints) -> tuple[Ints, Ints]:
+    """The link before and the link after each turn that is not banned, as rows of `links`."""
+    frame = pd.DataFrame(links, columns=["start", "end"]).reset_index(names="link")
+    turns = frame.merge(frame, left_on="end", right_on="start", suffixes=("_in", "_out"))
+    passed = pd.MultiIndex.from_frame(turns[["start_in", "end_in", "end_out"]])
+    allowed = turns[~passed.isin(list(BANNED_TURNS))]
+    return allowed["link_in"].to_numpy(), allowed["link_out"].to_numpy()
