@@ -10,7 +10,6 @@ from urllib.parse import parse_qsl, urlsplit
 import pytest
 
 from ticodm.census.downloads import ons, services
-from ticodm.census.downloads import services as http
 from ticodm.census.downloads.services import DownloadError
 from ticodm.census.ons import district_zones, read_lookup
 from ticodm.errors import InputError
@@ -43,7 +42,7 @@ class Handler(BaseHTTPRequestHandler):
 
 @pytest.fixture
 def server(monkeypatch):
-    monkeypatch.setattr(http, "FIRST_PAUSE_SECONDS", 0)
+    monkeypatch.setattr(services, "FIRST_PAUSE_SECONDS", 0)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with HTTPServer(("127.0.0.1", 0), Handler) as httpd:
         httpd.url, httpd.asked = f"http://127.0.0.1:{httpd.server_port}", []
@@ -60,7 +59,7 @@ def in_turn(*answers):
 
 def test_passing_failures_are_retried(server, tmp_path):
     server.answer = in_turn(503, "cut", b"other bytes", BODY)
-    http.download(server.url, tmp_path / "a.csv", sha256=hashlib.sha256(BODY).hexdigest())
+    services.download(server.url, tmp_path / "a.csv", sha256=hashlib.sha256(BODY).hexdigest())
     assert (tmp_path / "a.csv").read_bytes() == BODY
 
 
@@ -80,7 +79,7 @@ def test_a_failure_keeps_the_old_file_and_says_where_to_put_one(
     server.answer, path = lambda *_: answer, tmp_path / "a.csv"
     path.write_text("old")
     with pytest.raises(DownloadError, match=f"{cause}.*put it at {re.escape(str(path))}"):
-        http.download(server.url, path, sha256="0" * 64)
+        services.download(server.url, path, sha256="0" * 64)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
     assert len(server.asked) == requests
 
@@ -171,7 +170,8 @@ def test_an_overpass_timeout_is_not_kept(server, tmp_path):
 
 
 def test_overpass_is_left_alone_for_30_seconds_after_a_429(server, tmp_path, monkeypatch):
-    monkeypatch.setattr(http.time, "sleep", (pauses := []).append)
+    pauses = []
+    monkeypatch.setattr("time.sleep", pauses.append)
     server.answer = in_turn(429, 429, {"elements": []})
     services.fetch_overpass((0.1, 52.1, 0.2, 52.2), tmp_path / "a.json", services=server.services)
     assert pauses == [30, 30]
