@@ -1,7 +1,11 @@
 """`gaskin`: the neural calibration of α and β by Gaskin, Pavliotis and Girolami (2023).
 
+A small network maps the destinations' observed sizes to α and β. It is trained so that one step of
+the Harris-Wilson stochastic differential equation (SDE) leaves those sizes where they are.
+
 A layer is a matrix with a row for each unit, whose last entry is the unit's bias. Hidden units are
-rectified, and outputs are absolute values: never negative, and never stuck at zero.
+rectified, and outputs are absolute values: never negative, and never stuck at zero. A name `by_q`
+is a derivative with respect to q.
 """
 
 from collections.abc import Mapping, Sequence
@@ -26,18 +30,19 @@ from ticodm.support.compiled import kernel
 # The SDE's own unit of time. With sizes that sum to one its fastest rate is about one, so the step
 # is stable; a much shorter one would bury the drift, which alone knows α and β, under the noise.
 TIME_STEP = 1.0
-HIDDEN_UNITS = 20
-LARGEST_BIAS = 4.0
-LEARNING_RATE = 0.002
+# The network and its training, as in the baseline of Zachos, Damoulas and Girolami (2024).
+_HIDDEN_UNITS = 20
+_LARGEST_BIAS = 4.0  # biases start uniform from 0 to this
+_LEARNING_RATE = 0.002
 
 _MEAN_DECAY, _SQUARE_DECAY, _EPSILON = 0.9, 0.999, 1e-8  # Adam's usual constants
-# The paper drops a tenth of its pseudo-samples and keeps one in 90 of the rest. Doing so within
+# That paper drops a tenth of its pseudo-samples and keeps one in 90 of the rest. Doing so within
 # each network drops the untrained epochs and gives ten draws, so 1,000 draws are its 100 seeds.
 EPOCHS, BURN_IN, THINNING = 1000, 100, 90
 
 
 class History(NamedTuple):
-    """A row for each epoch."""
+    """The course of one network's training, with a row for each epoch."""
 
     parameters: Floats  # α, β and the noise's scale
     log_attraction: Floats  # after the step of the SDE
@@ -45,53 +50,63 @@ class History(NamedTuple):
 
 
 def train(rng: Generator, model: Interaction, *, epochs: int, learn_noise: bool) -> History:
-    """Train a fresh network. Unless it is learned, the noise's scale is √(2/γ)."""
+    """Train a fresh network on the observed sizes, and return its outputs and loss by epoch.
+
+    The scale of the SDE's noise is a third output if `learn_noise`, and otherwise √(2/γ).
+    """
     sizes = np.exp(model.log_sizes)
-    first = new_layer(rng, len(sizes), HIDDEN_UNITS)
-    second = new_layer(rng, HIDDEN_UNITS, 3 if learn_noise else 2)
+    hidden_layer = new_layer(rng, len(sizes), _HIDDEN_UNITS)
+    output_layer = new_layer(rng, _HIDDEN_UNITS, 3 if learn_noise else 2)
     shocks = rng.standard_normal((epochs, len(sizes)))
     parameters = np.full((epochs, 3), np.sqrt(2 / model.gamma))
     history = History(parameters, np.empty(shocks.shape), np.empty(epochs))
-    moments = np.zeros((2, *first.shape)), np.zeros((2, *second.shape))
-    _descend(model, sizes, first, second, moments, shocks, history)
+    moments = np.zeros((2, *hidden_layer.shape)), np.zeros((2, *output_layer.shape))
+    _run_epochs(model, sizes, hidden_layer, output_layer, moments, shocks, history)
     return history
 
 
 @kernel
-def _descend(
+def _run_epochs(
     model: Interaction,
     sizes: Floats,
-    first: Floats,
-    second: Floats,
+    hidden_layer: Floats,
+    output_layer: Floats,
     moments: tuple[Floats, Floats],
     shocks: Floats,
     history: History,
 ) -> None:
+    """Train both layers in place by Adam, one epoch for each row of `shocks`, filling `history`.
+
+    `shocks`, (epoch, destination), are the SDE's standard normal noise. `moments` holds Adam's
+    running moments for each layer.
+    """
     by_output = np.zeros(3)
     for epoch in range(len(shocks)):
-        parameters, stepped = history.parameters[epoch], history.log_attraction[epoch]
-        hidden, signed = forward(first, second, sizes)
+        parameters = history.parameters[epoch]
+        stepped = history.log_attraction[epoch]
+        hidden, signed = forward(hidden_layer, output_layer, sizes)
         for output in range(len(signed)):
             parameters[output] = abs(signed[output])
         history.loss[epoch] = step_loss(model, parameters, shocks[epoch], stepped, by_output)
-        by_first, by_second = backward(second, sizes, hidden, signed, by_output)
-        adam_step(first, by_first, moments[0], epoch + 1.0)
-        adam_step(second, by_second, moments[1], epoch + 1.0)
+        by_hidden_layer, by_output_layer = backward(output_layer, sizes, hidden, signed, by_output)
+        adam_step(hidden_layer, by_hidden_layer, moments[0], epoch + 1.0)
+        adam_step(output_layer, by_output_layer, moments[1], epoch + 1.0)
 
 
 @kernel
 def step_loss(
     model: Interaction, parameters: Floats, shocks: Floats, stepped: Floats, gradient: Floats
 ) -> float:
-    """The squared error of the sizes after one Euler-Maruyama step with standard normal `shocks`.
+    """The squared change in the destinations' sizes over one Euler-Maruyama step of the SDE.
 
-    `parameters` is (α, β, the noise's scale). The loss's gradient in them is written to
-    `gradient`, and the new log sizes to `stepped`.
+    `parameters` is (α, β, the noise's scale), and `shocks` are standard normal. The loss's gradient
+    in the parameters is written to `gradient`, and the new log sizes to `stepped`.
     """
     demand, by_alpha, by_beta = _demand(model, parameters[0], parameters[1])
     loss = gradient[0] = gradient[1] = gradient[2] = 0.0
     for j in range(len(demand)):
-        size, diffusion = np.exp(model.log_sizes[j]), np.sqrt(TIME_STEP) * shocks[j]
+        size = np.exp(model.log_sizes[j])
+        diffusion = np.sqrt(TIME_STEP) * shocks[j]
         drift = demand[j] - model.kappa * size + model.delta
         stepped[j] = model.log_sizes[j] + TIME_STEP * drift + parameters[2] * diffusion
         new_size = np.exp(stepped[j])
@@ -106,8 +121,13 @@ def step_loss(
 @kernel
 def _demand(model: Interaction, alpha: float, beta: float) -> tuple[Floats, Floats, Floats]:
     """Each destination's share of trips at the observed sizes, and its slopes in α and β."""
-    choices, x, n = choices_at(model, beta), model.log_sizes, len(model.log_sizes)
-    pull, demand, by_alpha, by_beta = np.zeros(n), np.zeros(n), np.zeros(n), np.zeros(n)
+    choices = choices_at(model, beta)
+    x = model.log_sizes
+    n = len(x)
+    demand = np.zeros(n)
+    by_alpha = np.zeros(n)
+    by_beta = np.zeros(n)
+    pull = np.zeros(n)
     for j in range(n):
         pull[j] = np.exp(alpha * x[j])
     for chooser in range(len(choices.weights)):
@@ -117,11 +137,9 @@ def _demand(model: Interaction, alpha: float, beta: float) -> tuple[Floats, Floa
             access += appeal
             sum_x += appeal * x[j]
             sum_slope += appeal * choices.slopes[chooser, j]
-        scale, mean_x, mean_slope = (
-            choices.weights[chooser] / access,
-            sum_x / access,
-            sum_slope / access,
-        )
+        scale = choices.weights[chooser] / access
+        mean_x = sum_x / access
+        mean_slope = sum_slope / access
         for j in range(n):
             flow = scale * choices.shares[chooser, j] * pull[j]
             demand[j] += flow
@@ -131,50 +149,64 @@ def _demand(model: Interaction, alpha: float, beta: float) -> tuple[Floats, Floa
 
 
 def new_layer(rng: Generator, inputs: int, units: int) -> Floats:
-    """Weights within ±1/√inputs, the usual choice, which keeps a unit's scale free of the width."""
+    """A random layer, (`units`, `inputs` + 1), with each unit's bias last.
+
+    Weights are within ±1/√inputs, the usual choice, which keeps a unit's scale free of the width.
+    """
     weights = rng.uniform(-1, 1, (units, inputs)) / np.sqrt(inputs)
-    return np.column_stack([weights, rng.uniform(0, LARGEST_BIAS, units)])
+    return np.column_stack([weights, rng.uniform(0, _LARGEST_BIAS, units)])
 
 
 @kernel
-def forward(first: Floats, second: Floats, inputs: Floats) -> tuple[Floats, Floats]:
-    """The hidden units, and the outputs before their absolute value is taken."""
-    hidden = _affine(first, inputs)
+def forward(hidden_layer: Floats, output_layer: Floats, inputs: Floats) -> tuple[Floats, Floats]:
+    """The network's rectified hidden units, and its outputs before taking absolute values."""
+    hidden = _affine(hidden_layer, inputs)
     for unit in range(len(hidden)):
         hidden[unit] = max(hidden[unit], 0.0)
-    return hidden, _affine(second, hidden)
+    return hidden, _affine(output_layer, hidden)
 
 
 @kernel
 def backward(
-    second: Floats, inputs: Floats, hidden: Floats, signed: Floats, by_output: Floats
+    output_layer: Floats, inputs: Floats, hidden: Floats, signed: Floats, by_output: Floats
 ) -> tuple[Floats, Floats]:
-    """The gradient in each layer, from the gradient in the outputs."""
-    by_signed, by_hidden = np.zeros(len(signed)), np.zeros(len(hidden))
+    """The loss's gradients in the hidden layer and in the output layer, by backpropagation.
+
+    `hidden` and `signed` are what `forward` returned for `inputs`, and `by_output` is the gradient
+    in the absolute values of `signed`.
+    """
+    by_signed = np.zeros(len(signed))
+    by_hidden = np.zeros(len(hidden))
     for output in range(len(signed)):
         by_signed[output] = by_output[output] if signed[output] >= 0 else -by_output[output]
         for unit in range(len(hidden)):
             if hidden[unit] > 0:
-                by_hidden[unit] += by_signed[output] * second[output, unit]
+                by_hidden[unit] += by_signed[output] * output_layer[output, unit]
     return _layer_gradient(by_hidden, inputs), _layer_gradient(by_signed, hidden)
 
 
 @kernel
 def adam_step(layer: Floats, gradient: Floats, moments: Floats, step: float) -> None:
-    """Update a layer and its gradient's running mean and mean square. Steps count from one."""
-    mean_weight, square_weight = 1 - _MEAN_DECAY**step, 1 - _SQUARE_DECAY**step
+    """Update `layer` in place by one step of Adam (Kingma and Ba 2015). Steps count from one.
+
+    `moments`, the gradient's running mean and mean square, is updated too.
+    """
+    mean_weight = 1 - _MEAN_DECAY**step
+    square_weight = 1 - _SQUARE_DECAY**step
     for unit in range(layer.shape[0]):
         for k in range(layer.shape[1]):
             slope = gradient[unit, k]
             mean = _MEAN_DECAY * moments[0, unit, k] + (1 - _MEAN_DECAY) * slope
             square = _SQUARE_DECAY * moments[1, unit, k] + (1 - _SQUARE_DECAY) * slope * slope
-            moments[0, unit, k], moments[1, unit, k] = mean, square
+            moments[0, unit, k] = mean
+            moments[1, unit, k] = square
             scale = np.sqrt(square / square_weight) + _EPSILON
-            layer[unit, k] -= LEARNING_RATE * mean / (mean_weight * scale)
+            layer[unit, k] -= _LEARNING_RATE * mean / (mean_weight * scale)
 
 
 @kernel
 def _affine(layer: Floats, inputs: Floats) -> Floats:
+    """Each unit's weighted sum of `inputs`, plus its bias."""
     outputs = np.zeros(len(layer))
     for unit in range(len(layer)):
         total = layer[unit, -1]
@@ -186,6 +218,7 @@ def _affine(layer: Floats, inputs: Floats) -> Floats:
 
 @kernel
 def _layer_gradient(by_unit: Floats, inputs: Floats) -> Floats:
+    """The gradient in a layer's weights and biases, from the gradient in its units' sums."""
     gradient = np.empty((len(by_unit), len(inputs) + 1))
     for unit in range(len(by_unit)):
         gradient[unit, -1] = by_unit[unit]

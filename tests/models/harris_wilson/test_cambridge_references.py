@@ -4,14 +4,10 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp, softmax
 
+from tests.models.harris_wilson.test_log_z import omitted_term
 from tests.oracles import STANDARD_ERRORS, constrain, run_chains, standard_error
 from ticodm.models.harris_wilson.density import bicubic_at, fit_bicubic
-from ticodm.models.harris_wilson.interaction import (
-    choices_at,
-    hessian_parts,
-    make_interaction,
-    omitted_term,
-)
+from ticodm.models.harris_wilson.interaction import choices_at, hessian_parts, make_interaction
 from ticodm.models.harris_wilson.log_z import (
     annealed_log_z,
     global_minimum,

@@ -12,7 +12,6 @@ from ticodm.models.harris_wilson.interaction import (
     hessian_parts,
     intensity_at,
     make_interaction,
-    omitted_term,
     potential,
 )
 from ticodm.models.harris_wilson.log_z import (
@@ -42,6 +41,13 @@ def printed_potential(model, x, alpha, beta):
     else:
         access = logsumexp(utility, axis=(-2, -1))
     return -access / alpha + (model.kappa * np.exp(x) - model.delta * x).sum(-1)
+
+
+def omitted_term(model, alpha, beta):
+    """What the paper's log Z has beyond the log Z of the library's potential."""
+    choices = choices_at(model, beta)
+    totals = choices.deterrence.reshape(len(choices.weights), -1).sum(1)
+    return model.gamma / alpha * float(choices.weights @ np.log(totals))
 
 
 def quadrature(model, alpha, beta):
@@ -87,8 +93,8 @@ def test_no_start_finds_a_lower_minimum(intensity, alpha, beta):
     model = interaction(intensity, "low", (6, 6), delta=0.01)
     x, _, _ = global_minimum(model, choices_at(model, beta), alpha)
     starts = np.log(0.01 + np.vstack([np.eye(6), np.random.default_rng(0).dirichlet([0.5] * 6, 3)]))
-    found = [minimize(lambda at: printed_potential(model, at, alpha, beta), s).fun for s in starts]
-    assert printed_potential(model, x, alpha, beta) <= min(found) + 1e-9
+    minima = [minimize(lambda at: printed_potential(model, at, alpha, beta), s).fun for s in starts]
+    assert printed_potential(model, x, alpha, beta) <= min(minima) + 1e-9
 
 
 @both_intensities
