@@ -9,8 +9,14 @@ from ticodm.support.arrays import Floats, Ints
 
 
 def gibbs_over_stored_basis(start: Ints, intensity: Floats, moves: int, thin: int) -> Ints:
-    """Pick a stored 2x2 move at random, and draw its step from Fisher's law."""
-    rng, table, kept = np.random.default_rng(0), start.copy(), []
+    """Every `thin`th table of a Gibbs chain of so many `moves`: (draw, origin, destination).
+
+    Each picks a stored 2x2 move at random, and draws its step from Fisher's noncentral
+    hypergeometric law.
+    """
+    rng = np.random.default_rng(0)
+    table = start.copy()
+    kept = []
     basis = list(product(*(combinations(range(size), 2) for size in table.shape)))
     for move in range(moves):
         (i, k), (j, m) = basis[rng.integers(len(basis))]

@@ -19,6 +19,7 @@ DRAWS = 4000
 
 
 def both_margins_rate(case: Case, intensity: Floats, draws: int = DRAWS) -> float:
+    """Effective draws a second of the median cell, from `sample_tables` with both margins."""
     sample_tables(intensity, case.rows, case.columns, draws=1)
     return median_cell_rate(
         lambda: sample_tables(intensity, case.rows, case.columns, draws=draws, seed=0)
@@ -26,9 +27,13 @@ def both_margins_rate(case: Case, intensity: Floats, draws: int = DRAWS) -> floa
 
 
 def against_single_moves(case: Case) -> Iterator[Row]:
-    """The gain from the method is the first row; the second is mostly that of compiling."""
+    """`sample_tables` against single Gibbs moves, compiled and in Python.
+
+    The gain from the method is the first row; the second is mostly that of compiling.
+    """
     start = sample_tables(case.intensity, case.rows, case.columns, draws=1, seed=0)[0]
-    chain, rng = MarkovBasisChain(case.problem.constraints, case.intensity, "gibbs"), default_rng(0)
+    chain = MarkovBasisChain(case.problem.constraints, case.intensity, "gibbs")
+    rng = default_rng(0)
     chain.run(rng, start, 1)
     compiled = median_cell_rate(lambda: chain.run(rng, start, DRAWS, 500))
     ours = both_margins_rate(case, case.intensity)
@@ -40,13 +45,16 @@ def against_single_moves(case: Case) -> Iterator[Row]:
 
 
 def against_random_table(case: Case) -> Iterator[Row]:
+    """`sample_tables` against SciPy's `random_table`, which needs a constant intensity."""
     theirs = median_cell_rate(lambda: random_table(case.rows, case.columns, seed=0).rvs(DRAWS))
     ours = both_margins_rate(case, np.ones(case.cost.shape))
     yield speed_ratio("The same, constant intensity", ours, "`random_table`", theirs)
 
 
 def against_multinomial(case: Case) -> Iterator[Row]:
-    shares, rng = case.intensity / case.intensity.sum(1, keepdims=True), default_rng(0)
+    """`sample_tables` with row sums only, against NumPy's multinomial draws."""
+    shares = case.intensity / case.intensity.sum(1, keepdims=True)
+    rng = default_rng(0)
     sample_tables(shares, case.rows, draws=DRAWS)
     ours = median_cell_rate(lambda: sample_tables(shares, case.rows, draws=DRAWS, seed=0))
     theirs = median_cell_rate(lambda: rng.multinomial(case.rows, shares, (DRAWS, len(shares))))
@@ -54,7 +62,9 @@ def against_multinomial(case: Case) -> Iterator[Row]:
 
 
 def scaling(case: Case) -> Iterator[Row]:
-    (height, width), trips = case.cost.shape, int(case.rows.sum())
+    """How the time for an effective draw grows with ten times the cells, or the trips."""
+    (height, width) = case.cost.shape
+    trips = int(case.rows.sum())
     small = synthetic(height, width, trips)
     base = both_margins_rate(small, small.intensity, draws=1000)
     larger = round(height * 10**0.5), round(width * 10**0.5)
@@ -77,18 +87,21 @@ def merged_surroundings(_: Case) -> Iterator[Row]:
     intensities = cost**-2.5 * rng.lognormal(0, 0.4, (1000, 70, 70))
     margins = make_constraints(cost.shape, origin_totals=sizes, destination_totals=sizes)
     ConditionalTables(margins, intensities[0]).draw(rng, intensities[0])
-    seconds = timed(lambda: ConditionalTables(margins, intensities[0]).draw_each(rng, intensities))[
-        1
-    ]
+    _, seconds = timed(
+        lambda: ConditionalTables(margins, intensities[0]).draw_each(rng, intensities)
+    )
     measure = f"1,000 fresh tables of 70 x 70, {sizes.sum() / 1e6:.0f} million trips"
     yield Row(measure, f"{figure(seconds)} s")
 
 
 def other_libraries(case: Case) -> Iterator[Row]:
+    """The time of one effective draw, beside that of one table from `ipfn` and `humanleague`."""
     import humanleague
     from ipfn.ipfn import ipfn
 
-    seed, margins, axes = case.intensity, [case.rows, case.columns], [[0], [1]]
+    seed = case.intensity
+    margins = [case.rows, case.columns]
+    axes = [[0], [1]]
     indices = [np.array(axis) for axis in axes]
     ours = f"{figure(1000 / both_margins_rate(case, seed))} ms a draw"
     for library, work, product in (

@@ -10,8 +10,8 @@ from ticodm.support.code_digest import source_files
 
 def test_imports_are_followed_backwards_only():
     names = {path.name for path in source_files("ticodm.tables.conditional")}
-    assert {"conditional.py", "sweep.py", "moves.py", "constraints.py"} <= names
-    assert "potential.py" not in names
+    assert {"conditional.py", "fisher.py", "moves.py", "constraints.py"} <= names
+    assert "gaskin.py" not in names
 
 
 def test_editing_a_callee_in_another_file_recompiles_its_caller(tmp_path):

@@ -4,7 +4,6 @@ import pytest
 
 from ticodm.posterior.checkpoint import bytes_to_draw
 from ticodm.support import cores
-from ticodm.support import cores as memory
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs processor affinity")
@@ -28,9 +27,9 @@ def test_a_parent_groups_limit_on_memory_counts(tmp_path, monkeypatch, line, own
     (tmp_path / own).parent.mkdir(parents=True)
     for name, text in {"groups": f"1:cpu:/a:b\n{line}\n", own: "max\n", parent: "5000\n"}.items():
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(memory, "_OWN_GROUPS", tmp_path / "groups")
-    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
-    assert memory.memory_limit() == 5000
+    monkeypatch.setattr(cores, "_OWN_GROUPS", tmp_path / "groups")
+    monkeypatch.setattr(cores, "_GROUPS", tmp_path)
+    assert cores.memory_limit() == 5000
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from ticodm.errors import InputError
 from ticodm.models.ipf import fit_and_round
 from ticodm.problem.constraints import FREE, POOLED, Blocks, make_constraints
 from ticodm.tables.balancing import balance
+from ticodm.tables.block_moves import choose_partners, sweep_strips
 from ticodm.tables.block_space import block_space, solve_for_table
 from ticodm.tables.conditional import ConditionalTables
 
@@ -83,8 +84,6 @@ def random_case(seed, margins, *, shape, trips, share):
 
 
 def test_one_chain_reaches_every_table_whichever_cells_are_known():
-    from ticodm.tables.block_moves import choose_partners, sweep_strips
-
     rng, sizes = np.random.default_rng(0), []
     for seed in range(40):
         case = random_case(seed, "both", shape=(4, 4), trips=8, share=0.2)

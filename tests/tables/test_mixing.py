@@ -157,12 +157,12 @@ def test_balancing_forces_one_trip_through_a_tiny_cell(trips):
 
 
 def test_a_pilot_in_which_nothing_moves_is_a_failure(monkeypatch):
-    run_chain = fisher.run_chain
+    run_table_chains = fisher.run_table_chains
 
     def frozen(rng, space, intensities, warm_up, sweeps, *outputs):
-        run_chain(rng, space, intensities, 0, 0, *outputs)
+        run_table_chains(rng, space, intensities, 0, 0, *outputs)
 
-    monkeypatch.setattr(fisher, "run_chain", frozen)
+    monkeypatch.setattr(fisher, "run_table_chains", frozen)
     with pytest.warns(ConvergenceWarning, match="mix too slowly"):
         sample_tables(np.ones((3, 3)), [100] * 3, [100] * 3, draws=2)
 

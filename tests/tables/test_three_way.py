@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.stats import nchypergeom_fisher
 
 from tests.oracles import SIGNIFICANCE, STANDARD_ERRORS, fit_to_law
-from ticodm.tables import three_way as split
+from ticodm.tables import three_way
 from ticodm.tables.three_way import Layout, UnsplittableError, balanced_shares, draw_split
 
 
@@ -82,7 +82,7 @@ def test_splits_that_no_exchange_of_two_segments_joins_need_the_excursions(monke
     changed = (splits[:, None] != splits).any(2).sum(2)
     assert connected_components(changed <= 2)[0] > 1
     assert fit_to_law(draws_of(layout, odds, 600), splits, odds) > SIGNIFICANCE
-    monkeypatch.setattr(split, "run_excursions", lambda *_: None)
+    monkeypatch.setattr(three_way, "run_excursions", lambda *_: None)
     assert fit_to_law(draws_of(layout, odds, 1500), splits, odds) < SIGNIFICANCE
 
 

@@ -19,7 +19,7 @@ from ticodm.support.code_digest import source_digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_FEW_CELLS = 10_000
+_FEW_CELLS = 10_000  # up to which one call in Python is quicker than compiling it
 
 
 def kernel(function: Function) -> Function:
@@ -37,7 +37,10 @@ def vector_kernel(function: Function) -> Function:
 
 
 def for_one_call(function: Function, cells: int) -> Function:
-    """A kernel, left to Python with those that it calls if few cells make that the quicker."""
+    """The version of a kernel that is quickest for a single call on so many cells.
+
+    For few cells that is its plain Python, which calls the kernels of its module in Python too.
+    """
     if cells > _FEW_CELLS:
         return function
     source = unwrap(function)
@@ -46,6 +49,7 @@ def for_one_call(function: Function, cells: int) -> Function:
 
 
 def _compile(function: Function, **options: Any) -> Function:
+    """Wrap a function in Numba's `njit`, cached by its source digest and callable from kernels."""
     options |= {"error_model": "numpy", "no_cfunc_wrapper": True}
     folder = _cache_folder(function.__module__)
     # Numba reads its cache folder once, as it decorates, and has no argument for it.
@@ -67,10 +71,12 @@ def _compile(function: Function, **options: Any) -> Function:
 
 @contextmanager
 def announcing_compilation(say: Callable[[str], None]) -> Iterator[None]:
-    """Explain the wait, once, if anything has to be compiled."""
+    """Within this context, `say` once why there is a wait if Numba has to compile anything."""
     pending = ["Compiling the samplers for this machine. Only the first run has to wait for this."]
 
     class Announcer(event.Listener):
+        """Speaks at the start of the first compilation."""
+
         def on_start(self, _: Any) -> None:
             while pending:
                 say(pending.pop())
@@ -84,7 +90,10 @@ def announcing_compilation(say: Callable[[str], None]) -> Iterator[None]:
 
 @cache
 def _cache_folder(module: str) -> Path | None:
-    """A folder outside the install, named by the module's source and all that it imports."""
+    """The folder for a module's machine code, or None if it cannot be written to.
+
+    It lies outside the install, and is named by the digest of the module and all that it imports.
+    """
     root = Path(os.environ.get("NUMBA_CACHE_DIR") or user_cache_path("ticodm"))
     folder = root / f"{module}-{source_digest(module)}"
     try:

@@ -1,6 +1,8 @@
-"""Proportional fitting: scaling rows and columns until both margins hold.
+"""Iterative proportional fitting (Furness): scaling a table until it meets its sums.
 
-Plain rounds stall where few trips join two parts of a table, so Newton's method takes over.
+`balance` is the entry point. Plain rounds stall where few trips join two parts of a table, so
+Newton's method then takes over. For a fixed number of plain rounds without Numba, see
+`ticodm.support.furness`.
 """
 
 from collections.abc import Mapping
@@ -14,11 +16,17 @@ from ticodm.support.compiled import kernel, vector_kernel
 from ticodm.tables.block_space import BlockSpace
 from ticodm.tables.pair_list import EveryPair, Listing, PairList, Values
 
-_MOST_STEPS = 400
-_MOST_PASSES = 10_000
+_MOST_STEPS = 400  # of the column factors, by Furness or by Newton
+_MOST_PASSES = 10_000  # over the cells, by conjugate gradients
 _MOST_PLAIN_ROUNDS = 40
-_STALLED = 0.5  # the share of the gap that a plain round leaves
-_NEWTON_SQUARED_RESIDUAL = 0.03**2
+_STALLED = 0.5  # a plain round that leaves this share of the gap hands over to Newton's method
+_NEWTON_SQUARED_RESIDUAL = 0.03**2  # as a share of the first, where conjugate gradients stop
+
+_MOST_BLOCK_ROUNDS = 200
+_BLOCK_TOLERANCE = 1e-3  # Poisson errors of a block's sum
+# Poisson errors. A sampler's fit only guides its moves: the odds ratios are exact regardless.
+_ROUGH_BLOCK_TOLERANCE = 0.05
+_SMALLEST = 1e-60  # keeps odds ratios finite; no trip is ever drawn at such a mean
 
 
 def balance(
@@ -67,6 +75,30 @@ def both_margins(rows: ArrayLike, columns: ArrayLike) -> dict[tuple[int, ...], F
     return {ROWS: np.asarray(rows, float)[:, None], COLUMNS: np.asarray(columns, float)[None]}
 
 
+@kernel
+def balance_block_space(space: BlockSpace, intensity: Floats) -> Floats:
+    """A flat intensity balanced roughly to the margins and blocks of the space's free cells.
+
+    The result is positive in every free cell, and zero in the others.
+    """
+    fitted = np.empty(len(intensity))
+    largest = np.zeros(len(space.sums))
+    for cell in range(len(fitted)):
+        fitted[cell] = max(intensity[cell], 1e-300) if space.free[cell] else 0.0
+        largest[space.labels[cell]] = max(largest[space.labels[cell]], fitted[cell])
+    for cell in range(len(fitted)):
+        if space.free[cell]:
+            fitted[cell] = max(fitted[cell] / largest[space.labels[cell]], _SMALLEST)
+    rows = space.rows.astype(np.float64)
+    columns = space.columns.astype(np.float64)
+    _scale_to_blocks(
+        fitted, space.labels, space.sums.astype(np.float64), rows, columns, _ROUGH_BLOCK_TOLERANCE
+    )
+    for cell in range(len(fitted)):
+        fitted[cell] = max(fitted[cell], _SMALLEST * space.free[cell])
+    return fitted
+
+
 def _scale_once(seed: Floats, sums: Mapping[tuple[int, ...], Values], pairs: Listing) -> Floats:
     """The seed scaled to each of the `sums` in turn, which is exact for one margin or a total."""
     for axes, wanted in sums.items():
@@ -77,8 +109,13 @@ def _scale_once(seed: Floats, sums: Mapping[tuple[int, ...], Values], pairs: Lis
 def scale_tables(
     tables: Floats, rows: Floats, columns: Floats, column_factors: Floats, tolerance: float
 ) -> None:
-    """`scale_cells` for a contiguous stack, in one call that leaves other threads free."""
-    cells, starts = tables.reshape(len(tables), -1), np.arange(len(rows) + 1) * len(columns)
+    """Balance each table of a contiguous stack (table, origin, destination) to both margins.
+
+    The tables and their `column_factors` (table, destination) change in place, in one compiled call
+    that leaves other threads free.
+    """
+    cells = tables.reshape(len(tables), -1)
+    starts = np.arange(len(rows) + 1) * len(columns)
     _scale_each(cells, starts, rows, columns, column_factors, tolerance)
 
 
@@ -86,6 +123,7 @@ def scale_tables(
 def _scale_each(
     cells: Floats, starts: Ints, rows: Floats, columns: Floats, factors: Floats, tolerance: float
 ) -> None:
+    """Run `scale_cells` on each flat table of `cells`, with its own row of column `factors`."""
     for table in range(len(cells)):
         scale_cells(cells[table], starts, None, rows, columns, factors[table], tolerance)
 
@@ -102,16 +140,24 @@ def scale_cells(
 ) -> None:
     """Scale in place, until row sums are exact and column sums within a relative `tolerance`.
 
-    Row i is `cells[starts[i]:starts[i + 1]]`, and `places` are their columns unless rows are whole.
+    Furness rounds come first, and damped Newton steps once those stall. Row i is
+    `cells[starts[i]:starts[i + 1]]`, and `places` are the cells' columns, or None if rows are
+    whole. `column_factors` are the warm start, and end as the factors that were applied. Margins
+    that cannot be met raise no error: the scaling stops at its limit of steps.
     """
     width = len(columns)
-    step, sums, squares = column_factors.copy(), np.empty(width), np.empty(width)
-    passes, plain, last_gap = 0, True, np.inf
+    step = column_factors.copy()
+    sums = np.empty(width)
+    squares = np.empty(width)
+    passes = 0
+    is_plain = True
+    last_gap = np.inf
     for attempt in range(_MOST_STEPS):
         for j in range(width):
             sums[j] = squares[j] = 0.0
         for i in range(len(rows)):
-            row, total = cells[starts[i] : starts[i + 1]], 0.0
+            row = cells[starts[i] : starts[i + 1]]
+            total = 0.0
             for k in range(len(row)):
                 total += row[k] * step[k if places is None else places[starts[i] + k]]
             factor, inverse = (rows[i] / total, 1 / rows[i]) if total * rows[i] > 0 else (0.0, 0.0)
@@ -121,15 +167,16 @@ def scale_cells(
                 j = k if places is None else places[starts[i] + k]
                 sums[j] += row[k]
                 squares[j] += row[k] * row[k] * inverse
-        gap = 0.0
+        gap = 0.0  # the largest relative error of a column
         for j in range(width):
             if sums[j] > 0:
                 gap = max(gap, abs(sums[j] - columns[j]) / max(sums[j], columns[j]))
         if gap <= tolerance or passes > _MOST_PASSES or attempt == _MOST_STEPS - 1:
             return
-        plain &= attempt < _MOST_PLAIN_ROUNDS and (gap > 0.5 or gap < _STALLED * last_gap)
+        # Plain rounds go on while they are far off, or still close the gap quickly.
+        is_plain &= attempt < _MOST_PLAIN_ROUNDS and (gap > 0.5 or gap < _STALLED * last_gap)
         last_gap = gap
-        if plain:
+        if is_plain:
             for j in range(width):
                 step[j] = columns[j] / sums[j] if sums[j] > 0 else 1.0
         else:
@@ -150,119 +197,117 @@ def _newton_step(
     gap: float,
     step: Floats,
 ) -> int:
-    """Write the columns' next factors, by conjugate gradients; return the passes over the cells.
+    """Write into `step` the columns' next factors, by a damped Newton step on their logs.
 
-    Damping by the largest relative `gap` keeps each log factor within one, however flat the
-    objective is (Doikov 2023), so no line search is needed.
+    Preconditioned conjugate gradients solve for it; returns their passes over the cells. `sums` are
+    the present column sums, and `squares` each column's sum of cell² / row total. Damping by the
+    largest relative `gap` keeps each log factor within one, however flat the objective is (Doikov
+    2023), so no line search is needed.
     """
     width = len(columns)
-    own, weight, residual = np.empty(width), np.empty(width), np.empty(width)
-    direction, image, size = np.empty(width), np.empty(width), 0.0
+    diagonal = np.empty(width)
+    preconditioner = np.empty(width)
+    residual = np.empty(width)
+    direction = np.empty(width)
+    product = np.empty(width)
+    norm = 0.0
     for j in range(width):
         damping = gap * max(sums[j], columns[j])
-        own[j] = sums[j] + damping
-        weight[j] = 1 / (max(sums[j] - squares[j], 0.0) + damping) if sums[j] > 0 else 0.0
+        diagonal[j] = sums[j] + damping
+        preconditioner[j] = 1 / (max(sums[j] - squares[j], 0.0) + damping) if sums[j] > 0 else 0.0
         residual[j] = columns[j] - sums[j]
-        direction[j], step[j] = weight[j] * residual[j], 0.0
+        direction[j] = preconditioner[j] * residual[j]
+        step[j] = 0.0
     for j in range(width):
-        size += direction[j] * residual[j]
-    passes, enough = 0, _NEWTON_SQUARED_RESIDUAL * size
-    while size > enough and passes < 2 * width + 10:
+        norm += direction[j] * residual[j]
+    passes = 0
+    enough = _NEWTON_SQUARED_RESIDUAL * norm
+    while norm > enough and passes < 2 * width + 10:
         passes += 1
         for j in range(width):
-            image[j] = own[j] * direction[j]
+            product[j] = diagonal[j] * direction[j]
         for i in range(len(rows)):
-            row, total = cells[starts[i] : starts[i + 1]], 0.0
+            row = cells[starts[i] : starts[i + 1]]
+            total = 0.0
             for k in range(len(row)):
                 total += row[k] * direction[k if places is None else places[starts[i] + k]]
             total = total / rows[i] if rows[i] > 0 else 0.0
             for k in range(len(row)):
-                image[k if places is None else places[starts[i] + k]] -= total * row[k]
-        curvature, last_size, size = 0.0, size, 0.0
+                product[k if places is None else places[starts[i] + k]] -= total * row[k]
+        curvature = 0.0
+        last_norm = norm
+        norm = 0.0
         for j in range(width):
-            curvature += direction[j] * image[j]
+            curvature += direction[j] * product[j]
         if not curvature > 0:
             break
         for j in range(width):
-            step[j] += last_size / curvature * direction[j]
-            residual[j] -= last_size / curvature * image[j]
+            step[j] += last_norm / curvature * direction[j]
+            residual[j] -= last_norm / curvature * product[j]
         for j in range(width):
-            size += weight[j] * residual[j] * residual[j]
+            norm += preconditioner[j] * residual[j] * residual[j]
         for j in range(width):
-            direction[j] = weight[j] * residual[j] + size / last_size * direction[j]
+            direction[j] = preconditioner[j] * residual[j] + norm / last_norm * direction[j]
     for j in range(width):
         step[j] = np.exp(min(max(step[j], -1.0), 1.0))
     return passes
 
 
-# Proportional fitting to blocks as well as margins.
-
-_SMALLEST = 1e-60  # keeps odds ratios finite; no trip is ever drawn at such a mean
-# In Poisson errors. A sampler's fit only guides its moves: the odds ratios are exact regardless.
-_TOLERANCE, _ROUGH = 1e-3, 0.05
-_MOST_ROUNDS = 200
-
-
 def _balance_with_blocks(
-    seed: Floats, totals: Mapping[tuple[int, ...], Values], labels: Ints, sums: Values
+    seed: Floats, sums: Mapping[tuple[int, ...], Values], labels: Ints, block_sums: Values
 ) -> Floats:
-    """The seed scaled to the `sums` of its cells' blocks, and to `totals` as `Constraints.sums`."""
-    fitted, labels = np.array(seed, float, order="C"), labels.flatten()
-    if tuple(totals) == BOTH_MARGINS:
-        rows, columns = (totals[axes].ravel() * 1.0 for axes in (ROWS, COLUMNS))
-        _scale(fitted.reshape(-1), labels, sums * 1.0, rows, columns, _TOLERANCE)
+    """The seed scaled in turn to `block_sums` and `sums`. `labels` are the cells' blocks."""
+    fitted = np.array(seed, float, order="C")
+    labels = labels.flatten()
+    if tuple(sums) == BOTH_MARGINS:
+        rows, columns = (sums[axes].ravel() * 1.0 for axes in (ROWS, COLUMNS))
+        _scale_to_blocks(
+            fitted.reshape(-1), labels, block_sums * 1.0, rows, columns, _BLOCK_TOLERANCE
+        )
         return fitted
-    for attempt in range(_MOST_ROUNDS):
-        reached = np.bincount(labels, fitted.ravel(), len(sums))
-        if attempt and (np.abs(reached - sums) < _TOLERANCE * np.sqrt(sums + 1)).all():
+    for attempt in range(_MOST_BLOCK_ROUNDS):
+        reached = np.bincount(labels, fitted.ravel(), len(block_sums))
+        if (
+            attempt
+            and (np.abs(reached - block_sums) < _BLOCK_TOLERANCE * np.sqrt(block_sums + 1)).all()
+        ):
             break
-        fitted *= (sums / np.maximum(reached, 1e-200))[labels].reshape(fitted.shape)
-        for axes, wanted in totals.items():
+        fitted *= (block_sums / np.maximum(reached, 1e-200))[labels].reshape(fitted.shape)
+        for axes, wanted in sums.items():
             fitted *= wanted / np.maximum(fitted.sum(axes, keepdims=True), 1e-200)
     return fitted
 
 
 @kernel
-def _scale(
-    cells: Floats, labels: Ints, sums: Floats, rows: Floats, columns: Floats, tolerance: float
+def _scale_to_blocks(
+    cells: Floats, labels: Ints, block_sums: Floats, rows: Floats, columns: Floats, tolerance: float
 ) -> None:
-    """Scale a flat table in place to both margins and the blocks."""
-    starts, reached = np.zeros(len(rows) + 1, np.int64), np.empty(len(sums))
+    """Scale a flat table in place, to the sums of its blocks and to both margins in turn.
+
+    `labels` are the cells' blocks, and `tolerance` is in Poisson errors. The margins are met only
+    roughly until the blocks are close.
+    """
+    starts = np.zeros(len(rows) + 1, np.int64)
+    reached = np.empty(len(block_sums))
     for i in range(len(rows)):
         starts[i + 1] = (i + 1) * len(columns)
-    factors, largest = np.ones(len(columns)), 1.0
+    factors = np.ones(len(columns))
+    largest = 1.0
     for trips in columns:
         largest = max(largest, trips)
-    for attempt in range(_MOST_ROUNDS):
-        for k in range(len(sums)):
+    for attempt in range(_MOST_BLOCK_ROUNDS):
+        for k in range(len(block_sums)):
             reached[k] = 0.0
         for cell in range(len(cells)):
             reached[labels[cell]] += cells[cell]
         gap = 0.0
-        for k in range(len(sums)):
-            gap = max(gap, abs(reached[k] - sums[k]) / np.sqrt(sums[k] + 1))
-            reached[k] = sums[k] / reached[k] if reached[k] > 0 else 0.0
-        is_last = (attempt > 0 and gap < tolerance) or attempt == _MOST_ROUNDS - 1
+        for k in range(len(block_sums)):
+            gap = max(gap, abs(reached[k] - block_sums[k]) / np.sqrt(block_sums[k] + 1))
+            reached[k] = block_sums[k] / reached[k] if reached[k] > 0 else 0.0  # now a factor
+        is_last = (attempt > 0 and gap < tolerance) or attempt == _MOST_BLOCK_ROUNDS - 1
         for cell in range(len(cells)):
             cells[cell] *= reached[labels[cell]]
         slack = tolerance if is_last else max(min(gap, 10.0), tolerance)
         scale_cells(cells, starts, None, rows, columns, factors, slack / np.sqrt(largest))
         if is_last:
             return
-
-
-@kernel
-def fit_space(space: BlockSpace, intensity: Floats) -> Floats:
-    """The flat intensity of the free cells, balanced to their sums."""
-    fitted, largest = np.empty(len(intensity)), np.zeros(len(space.sums))
-    for cell in range(len(fitted)):
-        fitted[cell] = max(intensity[cell], 1e-300) if space.free[cell] else 0.0
-        largest[space.labels[cell]] = max(largest[space.labels[cell]], fitted[cell])
-    for cell in range(len(fitted)):
-        if space.free[cell]:
-            fitted[cell] = max(fitted[cell] / largest[space.labels[cell]], _SMALLEST)
-    rows, columns = space.rows.astype(np.float64), space.columns.astype(np.float64)
-    _scale(fitted, space.labels, space.sums.astype(np.float64), rows, columns, _ROUGH)
-    for cell in range(len(fitted)):
-        fitted[cell] = max(fitted[cell], _SMALLEST * space.free[cell])
-    return fitted

@@ -1,4 +1,14 @@
-"""Moves between tables that keep the sums of blocks, and a first table to start from."""
+"""Markov-basis moves that keep both margins and every block, and a first table to start from.
+
+Two trips from one group may swap their origins, and two trips to one group their destinations.
+These 2x2 moves reach every table: once each trip has its block, a table is one arrangement of the
+origins over each group's trips and one of the destinations, and swaps give every arrangement.
+Obstacles (known cells in the way) can bar them, so there are also detours: sums of swaps that
+cancel on every obstacle. Each such sum has some chance, and the difference of any two tables is
+one.
+
+Tables and intensities are flat. `BlockSpace` defines strips, lines and places.
+"""
 
 import math
 
@@ -10,21 +20,22 @@ from ticodm.support.compiled import kernel
 from ticodm.tables.block_space import BlockSpace
 from ticodm.tables.moves import below
 
-# Moves that keep both margins and every block.
-#
-# Two trips from one group may swap their origins, and two trips to one group their destinations.
-# These 2x2 moves reach every table: once each trip has its block, a table is one arrangement of the
-# origins over each group's trips and one of the destinations, and swaps give every arrangement.
-# Obstacles can bar the way, so there are also detours: sums of swaps that cancel on every obstacle.
-# Each such sum has some chance, and the difference of any two tables is one.
+_PARTNERS = 32  # drawn beforehand for each line
+_CHANCE_OF_ANY_LINE = 0.25  # that a line exchanges with a uniform one, and not with a partner
+_CHANCE_OF_STRAYING = 0.1  # that a detour makes a uniform choice, so that any detour can occur
+_CHANCE_OF_GIVING_UP = 0.1  # on a detour, at each swap that leaves it on an obstacle
 
-_CHANCE_OF_ANY_LINE = 0.25
-_CHANCE_OF_STRAYING, _CHANCE_OF_GIVING_UP = 0.1, 0.1
-_PARTNERS = 32
+_LAST_RESORT = 1e-200  # the weight of an obstacle in a start, beside the free cells' means
+_PATIENCE = 300  # swaps for each trip that a start has misplaced on an obstacle
+_SWAP_CHANCES = (1.0, 0.3, 0.01)  # of a swap that leaves fewer, as many or more trips misplaced
 
 
 def choose_partners(rng: Generator, space: BlockSpace, fitted: Floats) -> Ints:
-    """For each line, others that are large where it is: only those let a large cell move far."""
+    """For each line of each strip, other lines to exchange trips with: (line, partner).
+
+    They are positions in the strip, drawn by how large they are where the line is large: only such
+    partners let a large cell move far.
+    """
     lines, places = space.lines, space.places
     partners = np.zeros((len(lines.items), _PARTNERS), np.int64)
     for strip, (first, last) in enumerate(zip(lines.starts, lines.starts[1:], strict=False)):
@@ -41,11 +52,17 @@ def choose_partners(rng: Generator, space: BlockSpace, fitted: Floats) -> Ints:
 def sweep_strips(
     rng: Generator, space: BlockSpace, partners: Ints, fitted: Floats, table: Ints, sweeps: int
 ) -> None:
-    """In each sweep, every line of every strip exchanges trips with another of its lines."""
-    starts, size = space.lines.starts, len(table) if len(space.obstacles) else 0
+    """Sweep a flat table in place, keeping its margins, its blocks and its law at `fitted`.
+
+    In each sweep every line of every strip exchanges trips with another of its lines. If there are
+    obstacles, Metropolis steps along some detours follow.
+    """
+    starts = space.lines.starts
+    size = len(table) if len(space.obstacles) else 0  # of the scratch arrays of detours
     queue = np.empty(max(len(space.rows), len(space.columns)), np.int64)
-    direction, cells = np.zeros(size, np.int64), np.empty(size, np.int64)
-    listed = np.zeros(size, np.bool_)
+    direction = np.zeros(size, np.int64)
+    cells = np.empty(size, np.int64)
+    is_listed = np.zeros(size, np.bool_)
     detours = min(4 * len(space.obstacles), len(space.rows) + len(space.columns))
     for _ in range(sweeps):
         for strip in range(len(starts) - 1):
@@ -55,24 +72,28 @@ def sweep_strips(
                 other = partners[starts[strip] + k, below(rng, _PARTNERS)]
                 if rng.random() < _CHANCE_OF_ANY_LINE:
                     other = (k + 1 + below(rng, len(lines) - 1)) % len(lines)
-                _exchange(rng, fitted, table, lines[k], lines[other], places, queue)
+                _exchange_lines(rng, fitted, table, lines[k], lines[other], places, queue)
         for _ in range(detours):
-            length, is_closed = _draw_detour(rng, space, fitted, direction, cells, listed)
+            length, is_closed = _draw_detour(rng, space, fitted, direction, cells, is_listed)
             if is_closed:
                 _step_along(rng, fitted, table, direction, cells[:length])
             for cell in cells[:length]:
-                direction[cell], listed[cell] = 0, False
+                direction[cell] = 0
+                is_listed[cell] = False
 
 
 @kernel
-def _exchange(
+def _exchange_lines(
     rng: Generator, fitted: Floats, table: Ints, one: int, other: int, places: Ints, queue: Ints
 ) -> None:
-    """A 2x2 move between each place of two lines and a pivot, the place that can vary most.
+    """Exchange trips between two lines of a strip, by 2x2 moves that keep every sum.
 
-    The choice rests on sums that the moves keep, so each move leaves the law as it is.
+    Each place in turn makes a move with a pivot, the place that can vary most. That choice rests on
+    sums that the moves keep, so each move leaves the law as it is. `queue` is scratch space.
     """
-    count, pivot, widest = 0, 0, -1.0
+    count = 0
+    pivot = 0
+    widest = -1.0
     for place in places:
         trips = table[one + place] + table[other + place]
         first, second = fitted[one + place], fitted[other + place]
@@ -80,32 +101,38 @@ def _exchange(
             queue[count] = place
             count += 1
             if trips * first * second > widest * (first + second) ** 2:
-                pivot, widest = place, trips * first * second / (first + second) ** 2
+                pivot = place
+                widest = trips * first * second / (first + second) ** 2
     if count < 2:
         return
     odds = fitted[other + pivot] / fitted[one + pivot]
     top, bottom = table[one + pivot], table[other + pivot]
     for left in range(count, 0, -1):
         turn = below(rng, left)
-        place, queue[turn] = queue[turn], queue[left - 1]
+        place = queue[turn]
+        queue[turn] = queue[left - 1]
         if place != pivot:
             gains, loses = one + place, other + place
             ratio = odds * fitted[gains] / fitted[loses]
             step = _slice_step(rng, ratio, table[gains], bottom, table[loses], top)
             table[gains] += step
             table[loses] -= step
-            top, bottom = top - step, bottom + step
+            top -= step
+            bottom += step
     table[one + pivot], table[other + pivot] = top, bottom
 
 
 @kernel
 def _slice_step(rng: Generator, odds: float, a: int, d: int, b: int, c: int) -> int:
-    """A slice-sampling step for a 2x2 move in which a and d gain, and b and c lose.
+    """The trips by which a 2x2 move adds to counts a and d, and takes from b and c.
 
-    The law is log-concave, so the slice is an interval. Reflecting in it would go further, but
-    would leave a table that starts at the mode too near it.
+    It is a slice-sampling step (Neal 2003) for Fisher's noncentral hypergeometric law with this
+    odds ratio. The law is log-concave, so the slice is an interval. Reflecting in it would go
+    further, but would leave a table that starts at the mode too near it.
     """
-    height, up, down = rng.random(), 0, 0
+    height = rng.random()
+    up = 0
+    down = 0
     level = odds * (b * c) / ((a + 1) * (d + 1))
     while level > height:
         up += 1
@@ -118,16 +145,24 @@ def _slice_step(rng: Generator, odds: float, a: int, d: int, b: int, c: int) -> 
 
 
 @kernel
-def pick_strip(rng: Generator, space: BlockSpace, cell: int) -> tuple[int, int, Ints, Ints]:
-    """A cell's line and place in one of its strips, and all of that strip's, if there is one."""
-    kind, seen, lines, places = -1, 0, space.lines, space.places
-    for each in range(3):
-        if space.strips[cell, each] >= 0:
+def _pick_strip(rng: Generator, space: BlockSpace, cell: int) -> tuple[int, int, Ints, Ints]:
+    """Pick at random a strip that holds the cell.
+
+    Returns the cell's line and place in it, and all the strip's lines and places. These are empty
+    if no strip holds the cell.
+    """
+    kind = -1
+    seen = 0
+    lines = space.lines
+    places = space.places
+    for candidate in range(3):
+        if space.strips[cell, candidate] >= 0:
             seen += 1
-            kind = each if below(rng, seen) == 0 else kind
+            kind = candidate if below(rng, seen) == 0 else kind
     if kind < 0:
         return 0, 0, lines.items[:0], places.items[:0]
-    strip, column = space.strips[cell, kind], cell % len(space.columns)
+    strip = space.strips[cell, kind]
+    column = cell % len(space.columns)
     line = column if kind == 1 else cell - column
     return (
         line,
@@ -139,54 +174,69 @@ def pick_strip(rng: Generator, space: BlockSpace, cell: int) -> tuple[int, int, 
 
 @kernel
 def _draw_detour(
-    rng: Generator, space: BlockSpace, fitted: Floats, direction: Ints, cells: Ints, listed: Mask
+    rng: Generator, space: BlockSpace, fitted: Floats, direction: Ints, cells: Ints, is_listed: Mask
 ) -> tuple[int, bool]:
-    """Add up swaps, without a look at the table; return how many `cells` they touch, and success.
+    """Add random 2x2 swaps into `direction` until they cancel on every cell that is not free.
 
-    The first passes through an obstacle, and each further one cancels what is left on one.
+    The first passes through an obstacle, and each further one cancels what is left on one. None
+    looks at the table, so the proposal is symmetric. Returns how many `cells` they touch, and
+    whether they did cancel.
     """
     length, sign = 0, 1
     cell = space.obstacles[below(rng, len(space.obstacles))]
     while True:
-        line, place, lines, places = pick_strip(rng, space, cell)
+        line, place, lines, places = _pick_strip(rng, space, cell)
         if len(lines):
-            other = _choose(rng, fitted, lines, line, place, place)
-            across = _choose(rng, fitted, places, place, line, other)
+            other = _choose_other(rng, fitted, lines, line, place, place)
+            across = _choose_other(rng, fitted, places, place, line, other)
             for turn, corner in enumerate((cell, other + place, other + across, line + across)):
                 direction[corner] += -sign if turn % 2 else sign
-                if not listed[corner]:
-                    cells[length], listed[corner] = corner, True
+                if not is_listed[corner]:
+                    cells[length] = corner
+                    is_listed[corner] = True
                     length += 1
         cell = -1
-        for each in cells[:length]:
-            if direction[each] != 0 and not space.free[each]:
-                cell, sign = each, -1 if direction[each] > 0 else 1
+        for touched in cells[:length]:
+            if direction[touched] != 0 and not space.free[touched]:
+                cell = touched
+                sign = -1 if direction[touched] > 0 else 1
         if rng.random() < _CHANCE_OF_STRAYING:
-            cell, sign = below(rng, len(fitted)), 2 * below(rng, 2) - 1
+            cell = below(rng, len(fitted))
+            sign = 2 * below(rng, 2) - 1
         elif cell < 0 or rng.random() < _CHANCE_OF_GIVING_UP:
             return length, cell < 0
 
 
 @kernel
-def _choose(rng: Generator, fitted: Floats, options: Ints, own: int, one: int, other: int) -> int:
-    """An option but `own`, mostly by the smaller mean of its cells at `one` and `other`."""
+def _choose_other(
+    rng: Generator, fitted: Floats, options: Ints, excluded: int, one: int, other: int
+) -> int:
+    """A random line or place of a strip, other than `excluded`, for a swap's far corners.
+
+    Mostly an option's weight is the smaller mean of its cells at offsets `one` and `other`. Now and
+    then all are equally likely.
+    """
     total = 0.0
     if rng.random() > _CHANCE_OF_STRAYING:
-        for each in options:
-            total += min(fitted[each + one], fitted[each + other]) * (each != own)
+        for option in options:
+            total += min(fitted[option + one], fitted[option + other]) * (option != excluded)
     left = (1 - rng.random()) * total
-    for each in options:
-        left -= min(fitted[each + one], fitted[each + other]) * (each != own)
+    for option in options:
+        left -= min(fitted[option + one], fitted[option + other]) * (option != excluded)
         if total > 0 and left <= 0:
-            return int(each)
+            return int(option)
     chosen = options[below(rng, len(options) - 1)]
-    return int(options[-1] if chosen == own else chosen)
+    return int(options[-1] if chosen == excluded else chosen)
 
 
 @kernel
 def _step_along(rng: Generator, fitted: Floats, table: Ints, direction: Ints, cells: Ints) -> None:
-    """A Metropolis step, of about twice the spread that the means allow."""
-    precision, gain = 1e-12, 0.0
+    """A Metropolis step of a flat table along `direction`, which is zero outside these `cells`.
+
+    Its length is about twice the spread that the means allow.
+    """
+    precision = 1e-12
+    log_acceptance = 0.0
     for cell in cells:
         if direction[cell] != 0:
             precision += direction[cell] * direction[cell] / fitted[cell]
@@ -194,28 +244,30 @@ def _step_along(rng: Generator, fitted: Floats, table: Ints, direction: Ints, ce
     if rng.random() < 0.5:
         step = -step
     for cell in cells:
-        before, after = table[cell], table[cell] + step * direction[cell]
+        before = table[cell]
+        after = table[cell] + step * direction[cell]
         if after < 0:
             return
         if after != before:
-            gain += (after - before) * math.log(fitted[cell])
-            gain += math.lgamma(before + 1.0) - math.lgamma(after + 1.0)
-    if gain > -rng.standard_exponential():
+            log_acceptance += (after - before) * math.log(fitted[cell])
+            log_acceptance += math.lgamma(before + 1.0) - math.lgamma(after + 1.0)
+    if log_acceptance > -rng.standard_exponential():
         for cell in cells:
             table[cell] += step * direction[cell]
 
 
-# A first table with both margins and blocks: the fitted means, rounded and mended.
-
-_LAST_RESORT = 1e-200  # the weight of an obstacle, beside the free cells' means
-_PATIENCE = 300  # swaps for each misplaced trip
-_CHANCES = (1.0, 0.3, 0.01)  # of a swap that leaves fewer, as many or more trips misplaced
+# A first table: the balanced means, rounded and mended.
 
 
 @kernel
 def start_table(rng: Generator, space: BlockSpace, fitted: Floats, table: Ints) -> bool:
-    """Fill an empty flat table. False if trips are left on obstacles."""
-    rows, columns, sums = space.rows.copy(), space.columns.copy(), space.sums.copy()
+    """Fill an empty flat table so that it meets the margins and blocks, near the means `fitted`.
+
+    Returns False if trips are left on obstacles.
+    """
+    rows = space.rows.copy()
+    columns = space.columns.copy()
+    sums = space.sums.copy()
     # The pooled block comes last, or it could take trips that its zones owe to other blocks.
     for first, last in ((0, len(sums) - 1), (len(sums) - 1, len(sums))):
         for block in range(first, last):
@@ -226,7 +278,8 @@ def start_table(rng: Generator, space: BlockSpace, fitted: Floats, table: Ints) 
 
 
 @kernel
-def _sides(space: BlockSpace, block: int) -> tuple[Ints, Ints]:
+def _block_zones(space: BlockSpace, block: int) -> tuple[Ints, Ints]:
+    """The origins and the destinations of a block that have free trips."""
     rows, columns = space.block_rows, space.block_columns
     return (
         rows.items[rows.starts[block] : rows.starts[block + 1]],
@@ -245,11 +298,14 @@ def _round_block(
     sums: Ints,
     table: Ints,
 ) -> None:
-    """Round its cells at random, as far as the three sums have room."""
-    starts, ends = _sides(space, block)
-    for i in starts:
+    """Set a block's cells to their means, rounded systematically, as far as there is room.
+
+    `rows`, `columns` and `sums` are the trips still to be placed, and fall in place.
+    """
+    origins, destinations = _block_zones(space, block)
+    for i in origins:
         due = rng.random()
-        for j in ends:
+        for j in destinations:
             cell = i * len(columns) + j
             due += fitted[cell]
             table[cell] = min(int(due), rows[i], columns[j], sums[block])
@@ -270,16 +326,22 @@ def _fill_block(
     sums: Ints,
     table: Ints,
 ) -> None:
-    """Place its missing trips. A group that lacks trips always has a zone that lacks them."""
-    starts, ends = _sides(space, block)
+    """Place the trips that a block still lacks, in rows and columns that still lack trips.
+
+    `rows`, `columns` and `sums` are those shortfalls, and fall in place. A group that lacks trips
+    always has a zone that lacks them. Rows are drawn by their shortfall and columns by their means.
+    """
+    origins, destinations = _block_zones(space, block)
     while sums[block] > 0:
-        row, column, total = starts[0], ends[0], 0.0
-        for i in starts:
+        row = origins[0]
+        column = destinations[0]
+        total = 0.0
+        for i in origins:
             total += rows[i]
             if rows[i] > 0 and rng.random() * total <= rows[i]:
                 row = i
         total = 0.0
-        for j in ends:
+        for j in destinations:
             if columns[j] > 0:
                 weight = fitted[row * len(columns) + j] + _LAST_RESORT
                 total += weight
@@ -294,8 +356,13 @@ def _fill_block(
 
 @kernel
 def _clear_obstacles(rng: Generator, space: BlockSpace, table: Ints) -> bool:
-    """Swap an end of each misplaced trip with that of another trip, until none is left."""
-    free, patience = space.free, _PATIENCE
+    """Move every trip off the obstacles by 2x2 swaps, which keep all sums; False if that fails.
+
+    Each swap exchanges one end of a misplaced trip with that of another trip. A few swaps that
+    misplace more trips are allowed, to escape dead ends.
+    """
+    free = space.free
+    patience = _PATIENCE
     for cell in space.obstacles:
         patience += _PATIENCE * table[cell]
     is_clear = False
@@ -303,18 +370,22 @@ def _clear_obstacles(rng: Generator, space: BlockSpace, table: Ints) -> bool:
         is_clear = True
         for cell in space.obstacles:
             while table[cell] > 0:
-                is_clear, patience = False, patience - 1
-                line, place, lines, places = pick_strip(rng, space, cell)
+                is_clear = False
+                patience -= 1
+                line, place, lines, places = _pick_strip(rng, space, cell)
                 if patience < 0 or not len(lines):
                     return False
-                other, turn = lines[below(rng, len(lines))], below(rng, len(places))
+                other = lines[below(rng, len(lines))]
+                turn = below(rng, len(places))
                 for _ in range(len(places)):
                     turn = turn + 1 if turn + 1 < len(places) else 0
                     if table[other + places[turn]] > 0 and places[turn] != place:
                         break
-                partner, one, two = other + places[turn], other + place, line + places[turn]
+                partner = other + places[turn]
+                one = other + place
+                two = line + places[turn]
                 change = int(free[partner]) - int(free[one]) - int(free[two])
-                if table[partner] > 0 and rng.random() < _CHANCES[min(max(change + 1, 0), 2)]:
+                if table[partner] > 0 and rng.random() < _SWAP_CHANCES[min(max(change + 1, 0), 2)]:
                     table[cell] -= 1
                     table[partner] -= 1
                     table[one] += 1

@@ -9,10 +9,10 @@ from ticodm.errors import InputError, list_some
 from ticodm.problem.constraints import POOLED, Blocks, Constraints
 from ticodm.support.arrays import Ints, Mask
 
-_MOST_SECONDS = 300
+_MOST_SECONDS = 300  # for the integer programme
 
 
-class Lists(NamedTuple):
+class RaggedLists(NamedTuple):
     """List k is `items[starts[k]:starts[k + 1]]`."""
 
     starts: Ints
@@ -20,47 +20,61 @@ class Lists(NamedTuple):
 
 
 class BlockSpace(NamedTuple):
-    """What the free cells of each row, column and block share.
+    """The free cells of a table with both margins and blocks, and the trips that they share.
 
     A strip is a rectangle in which any 2x2 move keeps every sum: a group's rows, a group's columns,
-    or the pooled blocks. Its cells are `line + place`, as flat positions.
+    or the pooled blocks. Its cells are `line + place`, as flat positions: a line is a row and a
+    place a column, or the reverse in a strip of columns.
     """
 
     free: Mask  # flat
-    rows: Ints
+    rows: Ints  # the trips that the free cells of each row share
     columns: Ints
-    sums: Ints
-    labels: Ints  # flat
-    lines: Lists  # of each strip
-    places: Lists
+    sums: Ints  # and of each block, with the pooled one last
+    labels: Ints  # the block of each flat cell
+    lines: RaggedLists  # of each strip
+    places: RaggedLists
     strips: Ints  # (cell, kind): the strips that hold a cell, or -1
-    block_rows: Lists  # of each block
-    block_columns: Lists
+    block_rows: RaggedLists  # of each block
+    block_columns: RaggedLists
     obstacles: Ints  # the cells that are not free, though their row, column and block have trips
 
 
 def block_space(constraints: Constraints) -> BlockSpace:
-    blocks, fixed, width = constraints.blocks, constraints.fixed, constraints.shape[1]
+    """The free cells and strips of constraints that have both margins and blocks."""
+    blocks = constraints.blocks
+    fixed = constraints.fixed
+    width = constraints.shape[1]
     assert constraints.origin_totals is not None and constraints.destination_totals is not None
     assert blocks is not None
     rows = constraints.origin_totals - fixed.sum(1)
     columns = constraints.destination_totals - fixed.sum(0)
     sums = blocks.sums - blocks.sums_of(fixed).astype(np.int64)
     live = np.outer(rows > 0, columns > 0) & (sums > 0)[blocks.labels]
-    starts, ends = blocks.origin_groups, blocks.destination_groups
-    by_start = [np.flatnonzero((starts == k) & (rows > 0)) for k in range(len(blocks.trips))]
-    by_end = [np.flatnonzero((ends == k) & (columns > 0)) for k in range(blocks.trips.shape[1])]
+    origin_groups, destination_groups = blocks.origin_groups, blocks.destination_groups
+    origins_by_group = [
+        np.flatnonzero((origin_groups == k) & (rows > 0)) for k in range(len(blocks.trips))
+    ]
+    destinations_by_group = [
+        np.flatnonzero((destination_groups == k) & (columns > 0))
+        for k in range(blocks.trips.shape[1])
+    ]
     pooled = blocks.trips == POOLED
-    outer_rows = np.flatnonzero(pooled.any(1)[starts] & (rows > 0))
-    outer_columns = np.flatnonzero(pooled.any(0)[ends] & (columns > 0))
-    lines = [*(each * width for each in by_start), *by_end, outer_rows * width]
+    pooled_rows = np.flatnonzero(pooled.any(1)[origin_groups] & (rows > 0))
+    pooled_columns = np.flatnonzero(pooled.any(0)[destination_groups] & (columns > 0))
+    # Three kinds of strip: each group's rows, each group's columns, and the pooled rectangle.
+    lines = [
+        *(zones * width for zones in origins_by_group),
+        *destinations_by_group,
+        pooled_rows * width,
+    ]
     places = [
-        *(np.flatnonzero(live[each].any(0)) for each in by_start),
-        *(np.flatnonzero(live[:, each].any(1)) * width for each in by_end),
-        outer_columns,
+        *(np.flatnonzero(live[zones].any(0)) for zones in origins_by_group),
+        *(np.flatnonzero(live[:, zones].any(1)) * width for zones in destinations_by_group),
+        pooled_columns,
     ]
     strips = np.full((live.size, 3), -1, np.int32)
-    kinds = [0] * len(by_start) + [1] * len(by_end) + [2]
+    kinds = [0] * len(origins_by_group) + [1] * len(destinations_by_group) + [2]
     for strip, kind in enumerate(kinds):
         if min(len(lines[strip]), len(places[strip])) > 1:
             strips[np.add.outer(lines[strip], places[strip]), kind] = strip
@@ -70,17 +84,20 @@ def block_space(constraints: Constraints) -> BlockSpace:
         columns=columns,
         sums=sums,
         labels=blocks.labels.flatten(),
-        lines=as_lists(lines),
-        places=as_lists(places),
+        lines=_ragged(lines),
+        places=_ragged(places),
         strips=strips,
-        block_rows=as_lists([*(each for each in by_start for _ in by_end), outer_rows]),
-        block_columns=as_lists([*by_end * len(by_start), outer_columns]),
+        block_rows=_ragged(
+            [*(zones for zones in origins_by_group for _ in destinations_by_group), pooled_rows]
+        ),
+        block_columns=_ragged([*destinations_by_group * len(origins_by_group), pooled_columns]),
         obstacles=np.flatnonzero(live & ~constraints.free),
     )
 
 
-def as_lists(parts: list[Ints]) -> Lists:
-    return Lists(np.cumsum([0, *map(len, parts)]), np.concatenate(parts))
+def _ragged(parts: list[Ints]) -> RaggedLists:
+    """Arrays of unequal lengths, joined into one form that kernels can take."""
+    return RaggedLists(np.cumsum([0, *map(len, parts)]), np.concatenate(parts))
 
 
 def solve_for_table(space: BlockSpace, blocks: Blocks) -> Ints:
@@ -89,7 +106,9 @@ def solve_for_table(space: BlockSpace, blocks: Blocks) -> Ints:
     With obstacles no flow argument decides this (De Loera and Onn 2006). The margins can be met,
     so the programme finds the table that misses the blocks by the fewest trips.
     """
-    height, width, count = len(space.rows), len(space.columns), len(space.sums)
+    height = len(space.rows)
+    width = len(space.columns)
+    count = len(space.sums)
     is_open = np.outer(space.rows > 0, space.columns > 0).ravel()
     is_open[space.obstacles] = False
     cells = np.flatnonzero(is_open & (space.free | (space.sums[space.labels] == 0)))
@@ -102,7 +121,7 @@ def solve_for_table(space: BlockSpace, blocks: Blocks) -> Ints:
     # Imported here, as it is slow to load and few runs get this far.
     from scipy.optimize import Bounds, LinearConstraint, milp
 
-    found = milp(
+    solution = milp(
         costs,
         constraints=LinearConstraint(hstack([summed, misses, -misses]), wanted, wanted),
         integrality=np.ones(len(costs)),
@@ -110,12 +129,12 @@ def solve_for_table(space: BlockSpace, blocks: Blocks) -> Ints:
         options={"time_limit": _MOST_SECONDS},
     )
     table = np.zeros(height * width, np.int64)
-    if found.x is not None:
-        table[cells] = found.x[: len(cells)].round()
+    if solution.x is not None:
+        table[cells] = solution.x[: len(cells)].round()
     short = space.sums - np.bincount(space.labels, table, count).astype(np.int64)
     if not short.any():
         return table
-    if not found.success:
+    if not solution.success:
         raise InputError(
             f"No table was found in {_MOST_SECONDS} seconds that meets the coarse flows, the "
             "totals and the known cells together. Drop some known cells or forbidden pairs."

@@ -1,4 +1,8 @@
-"""Tables given an intensity, under any constraint set."""
+"""Whole-number tables given an intensity, under any set of constraints.
+
+`sample_tables` is the public sampler at one fixed intensity. Models, whose intensity changes from
+draw to draw, use `ConditionalTables`.
+"""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -25,85 +29,9 @@ from ticodm.tables.fisher import FisherTables
 from ticodm.tables.listed import WindowTables
 from ticodm.tables.mixing import TableCheck
 from ticodm.tables.pair_list import PairList, PairWindow
-from ticodm.tables.space import cell_groups, draw_each, draw_repeatedly
+from ticodm.tables.space import cell_groups, draw_each_closed_form, draw_repeatedly
 
 _SMALLEST = 1e-300  # an intensity that underflowed must still take the trips of its row
-
-
-class ConditionalTables:
-    """Draws tables of independent Poisson cells, conditioned on the constraints.
-
-    It chooses the sampler that suits them, and tunes it at the `typical_intensity`. Intensities
-    are tables (origin, destination) of Poisson means, or with a `window` the means of its entries.
-    The tables drawn always cover every zone. Threads may share it.
-    """
-
-    def __init__(
-        self, constraints: Constraints, typical_intensity: Floats, window: PairWindow | None = None
-    ) -> None:
-        self._to_expand = window
-        self.sampler: _DirectTables | FisherTables | StripTables | SplitTables | WindowTables
-        # A short list is held by rows, so it cannot serve destination totals alone.
-        if window and isinstance(window.pairs, PairList) and constraints.summed_axes != (COLUMNS,):
-            self._to_expand = None
-            self.sampler = WindowTables(constraints, window)
-        elif constraints.blocks:
-            self.sampler = block_tables(constraints, self._for_sampler(typical_intensity))
-        elif constraints.has_both_margins:
-            self.sampler = FisherTables(constraints, self._for_sampler(typical_intensity))
-        else:
-            self.sampler = _DirectTables(constraints)
-
-    def draw(self, rng: Generator, intensity: Floats) -> Ints:
-        """One table (origin, destination) at this intensity."""
-        return self.draw_each(rng, intensity[None])[0]
-
-    def draw_each(self, rng: Generator, intensities: Floats) -> Ints:
-        """An independent table for each intensity of a stack: (draw, origin, destination)."""
-        return self.sampler.draw_each(rng, self._for_sampler(intensities))
-
-    def check(
-        self, rng: Generator, intensities: Callable[[int], Floats], draws: int
-    ) -> TableCheck | None:
-        """Test that the tables of a run of so many `draws` have mixed; None if draws are exact.
-
-        `intensities(count)` returns a stack of `count` intensities like the run's.
-        """
-        if isinstance(self.sampler, _DirectTables):
-            return None
-        return self.sampler.check(rng, lambda count: self._for_sampler(intensities(count)), draws)
-
-    def _for_sampler(self, intensities: Floats) -> Floats:
-        """The intensities as the sampler takes them: whole tables, unless it works on the list."""
-        return self._to_expand.expand(intensities) if self._to_expand else intensities
-
-
-class _DirectTables:
-    """Exact Poisson or multinomial draws, for a total, one margin or neither."""
-
-    def __init__(self, constraints: Constraints) -> None:
-        self._fixed = constraints.fixed
-        self._groups = cell_groups(constraints)
-
-    def draw_each(self, rng: Generator, intensities: Floats) -> Ints:
-        """A table for each intensity (draw, origin, destination), in one compiled call."""
-        tables = np.tile(self._fixed.reshape(-1), (len(intensities), 1))
-        means = np.maximum(intensities, _SMALLEST, dtype=float, order="C")
-        draw_each(rng, self._groups, means.reshape(tables.shape), tables)
-        return tables.reshape(intensities.shape)
-
-
-def compact(tables: NDArray[Any]) -> NDArray[np.int32]:
-    """Without a total nothing bounds a cell, and a bare cast could wrap it to a negative count."""
-    if tables.max() > MAX_TRIPS:
-        raise InputError(
-            f"A flow was drawn above the limit of {MAX_TRIPS:,} trips. "
-            "Give a total or a margin, or count in larger units."
-        )
-    return tables.astype(np.int32, copy=False)
-
-
-# The public sampler of tables at a fixed intensity.
 
 
 def sample_tables(
@@ -165,7 +93,84 @@ def sample_tables(
     return draw_repeatedly(rng, cell_groups(constraints), means, constraints.fixed, draws)
 
 
+class ConditionalTables:
+    """Draws tables of independent Poisson cells, conditioned on the constraints.
+
+    It chooses the sampler that suits them, and tunes it at the `typical_intensity`. Intensities
+    are tables (origin, destination) of Poisson means, or with a `window` the means of its entries.
+    The tables drawn always cover every zone. Threads may share it.
+    """
+
+    def __init__(
+        self, constraints: Constraints, typical_intensity: Floats, window: PairWindow | None = None
+    ) -> None:
+        self._to_expand = window
+        self.sampler: _DirectTables | FisherTables | StripTables | SplitTables | WindowTables
+        # A short list is held by rows, so it cannot serve destination totals alone.
+        if window and isinstance(window.pairs, PairList) and constraints.summed_axes != (COLUMNS,):
+            self._to_expand = None
+            self.sampler = WindowTables(constraints, window)
+        elif constraints.blocks:
+            self.sampler = block_tables(constraints, self._for_sampler(typical_intensity))
+        elif constraints.has_both_margins:
+            self.sampler = FisherTables(constraints, self._for_sampler(typical_intensity))
+        else:
+            self.sampler = _DirectTables(constraints)
+
+    def draw(self, rng: Generator, intensity: Floats) -> Ints:
+        """One table (origin, destination) at this intensity."""
+        return self.draw_each(rng, intensity[None])[0]
+
+    def draw_each(self, rng: Generator, intensities: Floats) -> Ints:
+        """An independent table for each intensity of a stack: (draw, origin, destination)."""
+        return self.sampler.draw_each(rng, self._for_sampler(intensities))
+
+    def check(
+        self, rng: Generator, intensities: Callable[[int], Floats], draws: int
+    ) -> TableCheck | None:
+        """Test that the tables of a run of so many `draws` have mixed; None if draws are exact.
+
+        `intensities(count)` returns a stack of `count` intensities like the run's.
+        """
+        if isinstance(self.sampler, _DirectTables):
+            return None
+        return self.sampler.check(rng, lambda count: self._for_sampler(intensities(count)), draws)
+
+    def _for_sampler(self, intensities: Floats) -> Floats:
+        """The intensities as the sampler takes them: whole tables, unless it works on the list."""
+        return self._to_expand.expand(intensities) if self._to_expand else intensities
+
+
+class _DirectTables:
+    """Exact Poisson or multinomial draws, for a total, one margin or neither."""
+
+    def __init__(self, constraints: Constraints) -> None:
+        self._fixed = constraints.fixed
+        self._groups = cell_groups(constraints)
+
+    def draw_each(self, rng: Generator, intensities: Floats) -> Ints:
+        """A table for each intensity (draw, origin, destination), in one compiled call."""
+        tables = np.tile(self._fixed.reshape(-1), (len(intensities), 1))
+        means = np.maximum(intensities, _SMALLEST, dtype=float, order="C")
+        draw_each_closed_form(rng, self._groups, means.reshape(tables.shape), tables)
+        return tables.reshape(intensities.shape)
+
+
+def compact(tables: NDArray[Any]) -> NDArray[np.int32]:
+    """The tables as 32-bit integers, or an `InputError` if a flow is too large for them.
+
+    Without a total nothing bounds a cell, and a bare cast could wrap it to a negative count.
+    """
+    if tables.max() > MAX_TRIPS:
+        raise InputError(
+            f"A flow was drawn above the limit of {MAX_TRIPS:,} trips. "
+            "Give a total or a margin, or count in larger units."
+        )
+    return tables.astype(np.int32, copy=False)
+
+
 def _checked_intensity(intensity: ArrayLike) -> Floats:
+    """The intensity as a matrix of floats, refused if a cell is negative or not finite."""
     try:
         means = np.array(intensity, dtype=float, order="C")
     except (TypeError, ValueError) as error:
