@@ -14,6 +14,7 @@ from ticodm.files.tabular.counts import read_counts
 from ticodm.files.tabular.pairs import read_pairs
 from ticodm.problem.constraints import make_constraints
 from ticodm.problem.problem import Problem
+from ticodm.problem.space import Space
 from ticodm.support.arrays import Floats, Ints
 
 DATA = Path(os.environ.get("TICODM_DATA", "resources"))
@@ -39,7 +40,9 @@ class Case:
     def problem(self) -> Problem:
         margins = {"origin_totals": self.rows, "destination_totals": self.columns}
         ids = (tuple(f"zone {k:04}" for k in range(size)) for size in self.cost.shape)
-        return Problem(*ids, make_constraints(self.cost.shape, **margins), self.cost, self.jobs)
+        return Problem(
+            Space.between(*ids), make_constraints(self.cost.shape, **margins), self.cost, self.jobs
+        )
 
 
 def cambridge() -> Case:

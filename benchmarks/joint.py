@@ -75,9 +75,9 @@ def two_cores(case: Case) -> Iterator[Row]:
     for model, options in (("overdispersed", {}), ("harris-wilson", case.constants)):
         sampler = make_sampler(model, problem, **options)
 
-        def run(cores: int, draws: int, model: str = model, sampler: Sampler = sampler) -> None:
+        def run(cores: int, draws: int, sampler: Sampler = sampler) -> None:
             with tempfile.TemporaryDirectory() as folder:
-                run_sampler(model, sampler, problem, folder, draws=draws, seed=0, cores=cores)
+                run_sampler(sampler, folder, draws=draws, seed=0, cores=cores)
 
         run(1, 2000)
         # Alternately, so that a change in the machine's speed falls on both.

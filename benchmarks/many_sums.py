@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import shapely
@@ -16,9 +15,9 @@ from ticodm.geography.area import straight_costs
 from ticodm.models.registry import make_sampler
 from ticodm.posterior.posterior import interval_ends
 from ticodm.problem.constraints import make_constraints
-from ticodm.problem.evidence import CellSums, ObservedSums
-from ticodm.problem.problem import Problem
-from ticodm.problem.space import ZoneGeometry
+from ticodm.problem.problem import Observation, Problem
+from ticodm.problem.space import Space, ZoneGeometry
+from ticodm.problem.sums import Gaussian, Sums, Weighted
 from ticodm.support.arrays import Floats
 
 _SIDE, _STREETS, _ROUTES = 7, 4, 4  # zones along the town, streets along a zone, routes of a pair
@@ -27,20 +26,14 @@ _FEWEST_TRIPS = 50  # expected on a link that is counted or scored
 
 
 @dataclass(frozen=True, eq=False)
-class _Counts(ObservedSums):
-    seen: CellSums
+class _Counts(Observation):
+    seen: Sums
 
-    def sums(self, problem: Problem) -> CellSums:
-        return self.seen
-
-    def conflict(self, expected: Floats, spread: Floats) -> str:
-        return "The counts conflict with the prior."
+    def sums(self, problem: Problem) -> list[Sums]:
+        return [self.seen]
 
     def describe(self, problem: Problem) -> str:
         return f"{len(self.seen.values):,} counts"
-
-    def compare(self, problem: Problem, table: Floats) -> Any:
-        raise NotImplementedError
 
 
 def counts_on_a_grid(_: Case) -> Iterator[Row]:
@@ -60,13 +53,15 @@ def _trial(seed: int, error: float) -> list[float]:
     problem, links = _town(rng), _route_shares(rng)
     prior = make_sampler("overdispersed", problem)
     truth = prior.advance(rng, {}, 1)["table"].ravel()
-    expected = prior.expected_table().ravel()  # type: ignore[attr-defined]
+    expected = prior.fit.expected_table().ravel()
     busy = rng.permutation(np.flatnonzero(links @ expected >= _FEWEST_TRIPS))
     counted, others = links[busy[:_COUNTS]], links[busy[_COUNTS:]]
     assert others.shape[0] > 0
     errors = error * (counted @ expected)
     values = counted @ truth + errors * rng.standard_normal(_COUNTS)
-    problem = replace(problem, observations=(_Counts(CellSums(counted, values, errors)),))
+    problem = replace(
+        problem, observations=(_Counts(Sums(Weighted(counted), values, Gaussian(errors))),)
+    )
     tables = make_sampler("overdispersed", problem).advance(rng, {}, _DRAWS)["table"]
     tables = tables.reshape(_DRAWS, -1)
 
@@ -90,7 +85,9 @@ def _town(rng: Generator) -> Problem:
     rows, columns = (rng.multinomial(_TRIPS, rng.dirichlet([k] * len(ids))) for k in (20, 3))
     constraints = make_constraints((len(ids),) * 2, origin_totals=rows, destination_totals=columns)
     geometry, cost = ZoneGeometry("EPSG:27700", shapes, shapes), straight_costs(shapes, shapes)
-    return Problem(ids, ids, constraints, cost, geometry=geometry, cost_from_geometry=True)
+    return Problem(
+        Space.between(ids, ids), constraints, cost, geometry=geometry, cost_from_geometry=True
+    )
 
 
 def _route_shares(rng: Generator) -> csr_array:

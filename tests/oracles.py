@@ -8,6 +8,7 @@ from scipy.stats import chisquare
 
 from ticodm.problem.constraints import known_from_cells, make_constraints
 from ticodm.problem.problem import Problem
+from ticodm.problem.space import Space
 from ticodm.support.diagnostics import rhat_and_ess
 
 # Each statistical check fails a correct sampler about once in 10,000 seeds.
@@ -76,8 +77,9 @@ def central_differences(function, point, step=1e-6):
 def small_problem(shape=(4, 3), *, jobs=None, seed=0, **constraints):
     rng = np.random.default_rng(seed)
     return Problem(
-        origins=tuple(f"o{i}" for i in range(shape[0])),
-        destinations=tuple(f"d{j}" for j in range(shape[1])),
+        Space.between(
+            tuple(f"o{i}" for i in range(shape[0])), tuple(f"d{j}" for j in range(shape[1]))
+        ),
         constraints=constrain(shape, **constraints),
         cost=rng.uniform(1, 9, shape),
         jobs=np.arange(1.0, shape[1] + 1) ** 1.5 if jobs is None else jobs,

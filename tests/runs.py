@@ -5,11 +5,11 @@ import warnings
 import numpy as np
 import shapely
 
-from ticodm.models.sampler import CELLS
+from ticodm.models.sampler import CELLS, Fit, Sampler
 from ticodm.posterior.run import run_sampler
 from ticodm.problem.constraints import known_from_cells, make_constraints
 from ticodm.problem.problem import Problem
-from ticodm.problem.space import ZoneGeometry
+from ticodm.problem.space import Space, ZoneGeometry
 
 ORIGINS = ("007", "=1+1", "<script>alert(1)</script>", 'Môn, "a" & b\'s')
 DESTINATIONS = ("7", "</script><img src=x onerror=alert(1)>")
@@ -37,30 +37,39 @@ GEOMETRY = ZoneGeometry(
 COST = np.array([[600.0, 1200], [650, 1250], [1200, 600], [1300, 700]])
 
 
-class Poisson:
+class Poisson(Fit):
     """Independent cells, apart from those that are known."""
 
     is_markov_chain = True
 
     def __init__(self, means, constraints, quantity):
-        self.dimensions, self.coordinates, self.settings = {quantity: CELLS}, {}, {}
+        self.dimensions = {quantity: CELLS}
         self.means, self.constraints, self.quantity = means, constraints, quantity
-
-    def start(self, rng):
-        return {}
 
     def advance(self, rng, state, draws):
         tables = rng.poisson(self.means, (draws, *self.means.shape))
         return {self.quantity: np.where(self.constraints.free, tables, self.constraints.known)}
 
 
-def make_run(folder, means=MEANS, *, draws=40, cells=None, quantity="table", **changes):
+def make_run(
+    folder,
+    means=MEANS,
+    *,
+    draws=40,
+    cells=None,
+    quantity="table",
+    origins=ORIGINS,
+    destinations=DESTINATIONS,
+    support=None,
+    **changes,
+):
     constraints = make_constraints(means.shape, known=known_from_cells(means.shape, cells or {}))
-    fields = {"origins": ORIGINS, "destinations": DESTINATIONS, "cost": COST, "geometry": GEOMETRY}
-    problem = Problem(constraints=constraints, workers=means.sum(1), **fields | changes)
-    sampler = Poisson(means, constraints, quantity)
+    fields = {"cost": COST, "geometry": GEOMETRY}
+    space = Space.between(origins, destinations, support)
+    problem = Problem(space, constraints=constraints, workers=means.sum(1), **fields | changes)
+    sampler = Sampler("poisson", problem, Poisson(means, constraints, quantity))
     with warnings.catch_warnings(action="ignore"):
-        return run_sampler("poisson", sampler, problem, folder, draws=draws, seed=0)
+        return run_sampler(sampler, folder, draws=draws, seed=0)
 
 
 def make_plain_run(folder, means, *, cost=None, geometry=None, **changes):

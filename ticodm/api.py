@@ -132,7 +132,7 @@ def sample_problem(
         raise InputError(
             f"Only the overdispersed model takes {what}. Leave it out, or use that model."
         )
-    if model != "overdispersed" and problem.has_external_zones:
+    if model != "overdispersed" and problem.space.has_external_zones:
         raise InputError("Only the overdispersed model takes --area and --open. Use that model.")
     draws, seed = require_whole(draws, "draws", least=0), require_whole(seed, "seed", least=0)
     cores = allowed_cores(cores)
@@ -146,11 +146,9 @@ def sample_problem(
         if out is None:
             sampler = make_sampler(model, problem, **given)
         else:
-            sampler, problem = sampler_as_begun(
-                model, problem, given, Path(out), draws=draws, seed=seed
-            )
+            sampler = sampler_as_begun(model, problem, given, Path(out), draws=draws, seed=seed)
     settings = {"draws": draws, "seed": seed, "cores": cores, "progress": progress}
-    return _stored(model, sampler, problem, out, files, **settings, cpu_start=cpu_start)
+    return _stored(sampler, out, files, **settings, cpu_start=cpu_start)
 
 
 def forecast_run(
@@ -173,15 +171,13 @@ def forecast_run(
         check_folder(out, files.values(), more=[CHANGES])
     draws, seed = forecast_draws(base, draws), require_whole(seed, "seed", least=0)
     with using_cores(cores := allowed_cores(cores)):
-        sampler, problem = prepare_forecast(base, scenario, draws=draws, prior=prior)
+        sampler = prepare_forecast(base, scenario, draws=draws, prior=prior)
     settings = {"draws": draws, "seed": seed, "cores": cores, "progress": progress}
-    return _stored(DEFAULT_MODEL, sampler, problem, out, files, **settings, cpu_start=cpu_start)
+    return _stored(sampler, out, files, **settings, cpu_start=cpu_start)
 
 
 def _stored(
-    model: str,
     sampler: Sampler,
-    problem: Problem,
     out: str | Path | None,
     files: Mapping[str, Path],
     **settings: Any,
@@ -190,10 +186,10 @@ def _stored(
 
     def run(folder: Path) -> Posterior:
         digests = {name: file_digest(path) for name, path in files.items() if path.is_file()}
-        stored = run_sampler(model, sampler, problem, folder, inputs=digests, **settings)
+        stored = run_sampler(sampler, folder, inputs=digests, **settings)
         posterior = Posterior(stored.path)
         # A large problem takes seconds to read back.
-        posterior.problem = getattr(sampler, "fitted_problem", problem)
+        posterior.problem, posterior.findings = sampler.problem, sampler.findings
         return posterior
 
     if out is not None:

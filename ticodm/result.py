@@ -181,7 +181,7 @@ class Posterior(StoredRun):
 
         if self.chosen_segment:
             raise InputError("A change belongs to the whole run, and not to one of its segments.")
-        return change_frame(self.problem, of)
+        return change_frame(self, of)
 
     def _repr_html_(self) -> str:
         summary = self.summary

@@ -3,6 +3,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
+
+import ticodm
 from tests.building.test_external_zones import (
     AREA,
     COST,
@@ -13,8 +15,6 @@ from tests.building.test_external_zones import (
     WORKERS,
     ZONES,
 )
-
-import ticodm
 from tests.models.overdispersed.towns import NARROW
 from tests.oracles import SIGNIFICANCE, STANDARD_ERRORS, fit_to_law, run_chains
 from tests.problems import build_problem
@@ -245,7 +245,7 @@ def test_an_open_area_meets_the_flows_of_its_groups(monkeypatch, listed, names, 
     )
     sampler = make_sampler("overdispersed", problem)._sampler
     tables = sampler.advance(np.random.default_rng(0), {}, 4)["table"]
-    own, around = problem.origins[: problem.inside[0].stop], problem.surroundings
+    own, around = problem.origins[: problem.space.inside[0].stop], problem.surroundings
     members = [*((zone,) for zone in own), *around.origin_members]
     blocks, checked = problem.constraints.blocks, set()
     for k in range(len(blocks.origin_names) - around.is_open):

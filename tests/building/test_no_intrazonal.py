@@ -27,7 +27,7 @@ OTHERS = {
 @pytest.mark.parametrize("other", OTHERS)
 def test_no_draw_has_a_trip_within_a_zone(other):
     result = ticodm.reconstruct(**GIVEN, **OTHERS[other], draws=4)
-    inside = result.problem.inside[0].stop
+    inside = result.problem.space.inside[0].stop
     tables = np.asarray(result.variable("table")).reshape(-1, *result.problem.shape)
     assert not tables[:, range(inside), range(inside)].any()
     assert (tables[:, :inside].sum(2) == SENT[list(result.problem.origins[:inside])].values).all()

@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 from tests.models.overdispersed.towns import squares
 from tests.problems import build_problem
-from ticodm.models.overdispersed.model import Overdispersed
+from ticodm.models.registry import make_sampler
 
 SIDE, WIDTH = 5, 2000
 IDS = [f"z{k:02}" for k in range(SIDE**2)]
@@ -48,7 +48,9 @@ def problem_of(**changes):
 
 
 def tables_of(problem, draws=40):
-    return Overdispersed(problem).advance(np.random.default_rng(0), {}, draws)["table"]
+    return make_sampler("overdispersed", problem).advance(np.random.default_rng(0), {}, draws)[
+        "table"
+    ]
 
 
 def error_of(draws=40, **changes):

@@ -23,8 +23,8 @@ def run(tmp_path, monkeypatch):
         assert result.exit_code == 0, result.output
         posterior = ticodm.open_posterior("run")
         problem, tables = posterior.problem, np.asarray(posterior.variable("table"))
-        ids = list(problem.origins[problem.inside[0]])
-        tables = tables.reshape(-1, *problem.shape)[:, *problem.inside]
+        ids = list(problem.origins[problem.space.inside[0]])
+        tables = tables.reshape(-1, *problem.shape)[:, *problem.space.inside]
         return tables, ids, " ".join(posterior.summary["notes"])
 
     return invoke

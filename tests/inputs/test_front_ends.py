@@ -17,7 +17,6 @@ from ticodm.cli import main
 from ticodm.errors import InputError
 from ticodm.inputs.declaration import OPTIONS, READERS, flag
 from ticodm.models.registry import make_sampler
-from ticodm.models.sampler import unused_by
 from ticodm.posterior.problem_format import problem_digest
 
 IDS = region.AREA

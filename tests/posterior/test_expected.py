@@ -138,7 +138,7 @@ def test_segments_meet_their_totals_and_external_pairs_are_left_out(given, ends)
     found = ticodm.reconstruct(
         zones=ZONES, segments=ends[0], destination_segments=ends[1], draws=0, **given
     )
-    mean, inside = found.mean().to_numpy(), found.problem.inside
+    mean, inside = found.mean().to_numpy(), found.problem.space.inside
     split = np.stack([found.segment(name).mean() for name in NAMES])
     assert np.allclose(split.sum(0), mean) and not mean[inside[0].stop :, inside[1].stop :].any()
     assert found.summary["trips"] == round(mean.sum())

@@ -6,8 +6,8 @@ import xarray as xr
 
 from tests.models.overdispersed.towns import mapped_town, sample
 from ticodm.errors import InputError
+from ticodm.evidence.averages import Average
 from ticodm.posterior.problem_format import GROUP, load_problem, problem_digest, save_problem
-from ticodm.problem.evidence import Average
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,7 +30,7 @@ def problem(tmp_path, monkeypatch):
 
 
 def totals(problem):
-    known, (rows, columns) = problem.constraints, problem.inside
+    known, (rows, columns) = problem.constraints, problem.space.inside
     return known.origin_totals[rows].tolist(), known.destination_totals[columns].tolist()
 
 

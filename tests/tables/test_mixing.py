@@ -178,14 +178,14 @@ def test_a_run_checks_its_tables_and_fails_without_sweeps(model, tmp_path, monke
     monkeypatch.setattr("ticodm.tables.conditional.FisherTables", recorded)
     problem = small_problem(origins=[300, 200, 400, 100], destinations=[500, 200, 300])
     sampler = make_sampler(model, problem)
-    summary = run_sampler(model, sampler, problem, tmp_path / "sound", draws=1000, seed=0).summary
+    summary = run_sampler(sampler, tmp_path / "sound", draws=1000, seed=0).summary
     assert summary["table_check"]["passed"] and summary["converged"]
     said = next(iter(findings(summary, None))).text
     assert "four times as long" in said and ("R-hat" in said) == (model == "harris-wilson")
 
     built[-1].sweeps = 0
     with pytest.warns(ConvergenceWarning, match="have not mixed"):
-        crippled = run_sampler(model, sampler, problem, tmp_path / "lame", draws=1000, seed=0)
+        crippled = run_sampler(sampler, tmp_path / "lame", draws=1000, seed=0)
     assert not crippled.summary["converged"] and not crippled.summary["table_check"]["passed"]
 
 

@@ -24,7 +24,7 @@ from ticodm.evidence.averages import observe_mean_cost, observe_within_share
 from ticodm.evidence.bands import Bands, as_trip_lengths, observe_bands
 from ticodm.evidence.base_table import observe_base
 from ticodm.evidence.estimated_ends import EstimatedEnds
-from ticodm.evidence.pair_counts import BOTH_EXTERNAL, OTHER_ZONES, zone_places
+from ticodm.evidence.pair_counts import BOTH_EXTERNAL, OTHER_ZONES
 from ticodm.evidence.survey import observe_survey
 from ticodm.files.omissions import omission
 from ticodm.inputs.account import MOST_ON_A_GUESS, AccountBook
@@ -33,7 +33,7 @@ from ticodm.inputs.labelled import Pairs, as_pairs, as_zone_ids
 from ticodm.inputs.reading import read_inputs
 from ticodm.network.reading import ReadNetwork
 from ticodm.problem.problem import Problem
-from ticodm.problem.space import ZoneGeometry
+from ticodm.problem.space import Space, ZoneGeometry
 from ticodm.support.arrays import Mask
 
 # Measuring how much of each input a finished problem holds, for its account.
@@ -41,12 +41,12 @@ from ticodm.support.arrays import Mask
 
 def audit(book: AccountBook, inputs: Inputs, ends: TripEnds, problem: Problem) -> None:
     """A base and a survey measure themselves, as only they know their scales."""
-    zones = [pd.Index(list(zone_places(problem, axis))) for axis in (0, 1)]
+    zones = [pd.Index(list(problem.space.sides[axis].places)) for axis in (0, 1)]
     _counts_by_zone(book, inputs, ends, problem, zones)
     _known_trips(book, inputs, ends, problem)
     if bands := problem.observation(Bands):
         counts = inputs.bands.sum(axis=1)
-        others = counts[~counts.index.isin(problem.origins[problem.inside[0]])]
+        others = counts[~counts.index.isin(problem.origins[problem.space.inside[0]])]
         if bands.rows is not None:
             book.leave_out("bands", omission("zones outside the area", others.index, others.sum()))
         book.measured("bands", held=counts.sum(), used=bands.counts.sum())
@@ -83,11 +83,13 @@ def _counts_by_zone(
         counts = pd.DataFrame(data).astype(float).sum(axis=1)
         others = counts[~counts.index.isin(zones[axis])]
         book.leave_out(name, omission(OTHER_ZONES, others.index, others.sum()))
-        book.measured(name, held=counts.sum(), used=used[: len(used) - problem.is_open].sum())
+        book.measured(
+            name, held=counts.sum(), used=used[: len(used) - problem.space.has_outside].sum()
+        )
 
 
 def _known_trips(book: AccountBook, inputs: Inputs, ends: TripEnds, problem: Problem) -> None:
-    given, (rows, columns) = problem.constraints, problem.inside
+    given, (rows, columns) = problem.constraints, problem.space.inside
     if cells := ends.cells:
         is_far = ~cells.origins.isin(problem.origins[rows])[cells.rows]
         is_far &= ~cells.destinations.isin(problem.destinations[columns])[cells.columns]
@@ -98,10 +100,12 @@ def _known_trips(book: AccountBook, inputs: Inputs, ends: TripEnds, problem: Pro
     if ends.coarse and (blocks := given.blocks):
         sides = ends.coarse.origins, ends.coarse.destinations
         trips = blocks.trips[
-            tuple(slice(-1 if problem.is_open or each.has_rest else None) for each in sides)
+            tuple(
+                slice(-1 if problem.space.has_outside or each.has_rest else None) for each in sides
+            )
         ]
         used = trips[trips > 0].sum()
-        if problem.has_external_zones:
+        if problem.space.has_external_zones:
             own = ends.coarse.origins.of_zones[np.isin(ends.rows.ids, problem.origins[rows])]
             is_inside = np.isin(ends.columns.ids, problem.destinations[columns])
             pairs = ends.coarse.trips.tocoo()
@@ -144,7 +148,7 @@ def _settings(book: AccountBook, inputs: Inputs, ends: TripEnds, problem: Proble
         and any(each is not None for each in counted)
     ):
         book.not_used("total", "the other totals add up to it already")
-    if inputs.area is not None and problem.inside == (
+    if inputs.area is not None and problem.space.inside == (
         slice(0, len(ends.rows.ids)),
         slice(0, len(ends.columns.ids)),
     ):
@@ -173,7 +177,7 @@ def with_bans(problem: Problem) -> Problem:
         return problem
     banned = known & (problem.constraints.known == 0)
     if not np.array_equal(banned, known):
-        own = problem.own_zone
+        own = problem.space.own_zone
         banned &= own & (problem.constraints.known[own] == 0).all()
     if not banned.any():
         return problem
@@ -182,7 +186,7 @@ def with_bans(problem: Problem) -> Problem:
         "diagonal or the only cells given. They say nothing about the other cells."
     )
     support = ~banned if problem.support is None else problem.support & ~banned
-    return replace(problem, support=support, notes=(*problem.notes, note))
+    return replace(problem.with_support(support), notes=(*problem.notes, note))
 
 
 # From a run's inputs to one validated problem, joined by id.
@@ -232,9 +236,10 @@ def build_problem(
             f"trip ends move by more than their error: the trips {list_some(moved, 3)}."
         )
     if ends.segments is not None:
-        are_shares = segments_are_shares and not problem.has_external_zones
+        are_shares = segments_are_shares and not problem.space.has_external_zones
         segments = segments_for(problem, ends.segments, book, are_shares=are_shares)
-        problem = replace(problem, segments=segments)
+        space = replace(problem.space, layers=tuple(ends.segments.modes))
+        problem = replace(problem, space=space, segments=segments)
     problem = with_bans(problem)
     is_computed = is_routed and listed.cost is not None
     is_computed |= bool(getattr(given.cost, "attrs", {}).get("is_computed"))
@@ -270,9 +275,10 @@ def _require_size(problem: Problem, inputs: Inputs) -> None:
 def _of_kind(problem: Problem, kind: TripKind | None) -> Problem:
     if kind is None:
         return problem
-    if (around := problem.surroundings) and around.detail:
-        around = replace(around, detail=_of_kind(around.detail, kind))
-    return replace(problem, trip_kind=kind, surroundings=around)
+    finer = problem.finer
+    if finer:
+        finer = replace(finer, problem=_of_kind(finer.problem, kind))
+    return replace(problem, trip_kind=kind, finer=finer)
 
 
 def _without_own_zones(listed: Listed, inputs: Inputs, ends: TripEnds) -> Listed:
@@ -344,13 +350,11 @@ def _closed_problem(listed: Listed, ends: TripEnds) -> Problem:
         assert listed.geometry is not None
         cost = listed.geometry.straight_costs
     return Problem(
-        tuple(listed.origins),
-        tuple(listed.destinations),
+        Space.between(listed.origins, listed.destinations, listed.support),
         constraints,
         cost,
         listed.jobs,
         listed.residents,
-        support=listed.support,
         geometry=listed.geometry,
         cost_from_geometry=listed.cost is None,
         cost_unit=listed.cost_unit,

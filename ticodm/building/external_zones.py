@@ -12,9 +12,9 @@ from ticodm.errors import InputError
 from ticodm.geography.area import straight_costs
 from ticodm.inputs.labelled import Pairs
 from ticodm.problem.constraints import FREE, POOLED, Blocks, check_size, make_constraints
-from ticodm.problem.merging import Zones, averaging, cost_profiles, group, merged, summing
-from ticodm.problem.problem import Problem
-from ticodm.problem.space import OUTSIDE, Surroundings, ZoneGeometry, anchors
+from ticodm.problem.merging import ZoneGroups, averaging, cost_profiles, group, merged, summing
+from ticodm.problem.problem import FinerZones, Problem
+from ticodm.problem.space import OUTSIDE, Space, ZoneGeometry, Zones, anchors
 from ticodm.support.arrays import Floats, Ints, Mask
 
 # The blocks of an open area. An external zone lies in one group, so far groups are joined.
@@ -26,8 +26,8 @@ _NEAREST_GROUPS, _FURTHER_GROUPS = (
 
 
 def join_far_groups(
-    coarse: CoarseFlows, starts: Zones, ends: Zones
-) -> tuple[CoarseFlows, Zones, Zones]:
+    coarse: CoarseFlows, starts: ZoneGroups, ends: ZoneGroups
+) -> tuple[CoarseFlows, ZoneGroups, ZoneGroups]:
     """The flows between fewer groups, and the zones with their new groups."""
     rows = _larger_groups(starts)
     is_alike = starts.members == ends.members and np.array_equal(starts.groups, ends.groups)
@@ -39,7 +39,7 @@ def join_far_groups(
     )
 
 
-def _larger_groups(zones: Zones) -> Ints:
+def _larger_groups(zones: ZoneGroups) -> Ints:
     """Merge the groups round those that reach into the area, as zones are merged round it."""
     is_inner = np.bincount(zones.groups[: zones.inside], minlength=zones.groups.max() + 1) > 0
     ranks = np.argsort(np.argsort(~is_inner, kind="stable"))
@@ -49,7 +49,7 @@ def _larger_groups(zones: Zones) -> Ints:
 
 
 def open_blocks(
-    coarse: CoarseFlows, starts: Zones, ends: Zones, total: float | None, *, is_open: bool
+    coarse: CoarseFlows, starts: ZoneGroups, ends: ZoneGroups, total: float | None, *, is_open: bool
 ) -> Blocks:
     """The blocks of the drawn table. The last group of a side may be one that the flows lack."""
     sides = coarse.origins, coarse.destinations
@@ -109,8 +109,8 @@ class Listed(NamedTuple):
 class _Table(NamedTuple):
     """A zoning, with the costs and support between its zones if a user gave them."""
 
-    origins: Zones
-    destinations: Zones
+    origins: ZoneGroups
+    destinations: ZoneGroups
     cost: Floats | None
     support: Mask | None
 
@@ -127,7 +127,7 @@ def open_problem(listed: Listed, area: Sequence[str] | None, *, is_open: bool) -
     whole = _area_first(listed, area)
     inside = whole.origins.inside, whole.destinations.inside
     if area is None or inside == (len(listed.origins), len(listed.destinations)):
-        return _problem(whole, listed, Surroundings(*inside, is_open) if is_open else None)
+        return _problem(whole, listed, is_open=is_open)
     if listed.coarse_flows is not None:
         flows, origins, destinations = join_far_groups(listed.coarse_flows, *whole[:2])
         listed = listed._replace(coarse_flows=flows)
@@ -135,15 +135,15 @@ def open_problem(listed: Listed, area: Sequence[str] | None, *, is_open: bool) -
     fine, _ = _merge(whole, nearest=_NEAREST, others=_FURTHER)
     count = int(np.clip(max(inside) // 3, _FEWEST_DRAWN, _MOST_DRAWN))
     coarse, groups = _merge(fine, nearest=0, others=count)
-    beyond = Surroundings(len(fine.origins.ids), len(fine.destinations.ids), True)
-    detail = _problem(
-        fine, listed._replace(cells=None, coarse_flows=None), beyond if is_open else None
+    # To the prior, the finer external zones are ordinary zones of a larger area.
+    region = fine._replace(
+        origins=replace(fine.origins, inside=len(fine.origins.ids)),
+        destinations=replace(fine.destinations, inside=len(fine.destinations.ids)),
     )
+    finer = _problem(region, listed._replace(cells=None, coarse_flows=None), is_open=is_open)
     if is_open:
         groups = [np.append(side, side.max() + 1) for side in groups]
-    starts, ends = (tuple(side.members[side.inside :]) for side in coarse[:2])
-    surroundings = Surroundings(*inside, is_open, starts, ends, detail, groups[0], groups[1])
-    return _problem(coarse, listed, surroundings)
+    return replace(_problem(coarse, listed, is_open=is_open), finer=FinerZones(finer, *groups))
 
 
 def _area_first(listed: Listed, area: Sequence[str] | None) -> _Table:
@@ -153,7 +153,7 @@ def _area_first(listed: Listed, area: Sequence[str] | None) -> _Table:
     return _Table(starts, ends, _take(listed.cost, window), _take(listed.support, window))
 
 
-def _side(listed: Listed, area: set[str], axis: int) -> tuple[Zones, Ints]:
+def _side(listed: Listed, area: set[str], axis: int) -> tuple[ZoneGroups, Ints]:
     """The origins or the destinations with the area's first, and the order that gives."""
     name, geometry = ("origin", "destination")[axis], listed.geometry
     ids, totals = getattr(listed, f"{name}s"), getattr(listed, f"{name}_totals")
@@ -171,7 +171,7 @@ def _side(listed: Listed, area: set[str], axis: int) -> tuple[Zones, Ints]:
         places = cost_profiles(listed.cost.T if axis else listed.cost)
     order = np.argsort(~is_inside, kind="stable")
     grouping = getattr(listed.coarse_flows, f"{name}s", None)
-    zones = Zones(
+    zones = ZoneGroups(
         ids=[ids[k] for k in order],
         inside=int(is_inside.sum()),
         members=[(ids[k],) for k in order],
@@ -222,12 +222,12 @@ def _merge(table: _Table, *, nearest: int, others: int) -> tuple[_Table, list[In
     return _Table(origins, destinations, cost, support), [rows, columns]
 
 
-def _problem(table: _Table, listed: Listed, surroundings: Surroundings | None) -> Problem:
+def _problem(table: _Table, listed: Listed, *, is_open: bool) -> Problem:
     starts, ends, cost, support = table
     check_size((len(starts.ids), len(ends.ids)))
     if cost is None:
         cost = straight_costs(starts.shapes, ends.shapes)
-    if is_open := bool(surroundings and surroundings.is_open):
+    if is_open:
         starts, ends = _with_outside(starts, ends)
         cost = np.pad(cost, (0, 1), constant_values=cost.max())
         support = None if support is None else np.pad(support, (0, 1), constant_values=True)
@@ -248,21 +248,25 @@ def _problem(table: _Table, listed: Listed, surroundings: Surroundings | None) -
         destinations=ends.ids,
     )
     return Problem(
-        tuple(starts.ids),
-        tuple(ends.ids),
+        Space(_as_side(starts), _as_side(ends), support=support),
         constraints,
         cost,
         ends.jobs,
         starts.jobs,
-        support=support,
         geometry=geometry,
         cost_from_geometry=listed.cost is None,
         cost_unit=listed.cost_unit,
-        surroundings=surroundings,
     )
 
 
-def _known(cells: Pairs, starts: Zones, ends: Zones) -> Ints:
+def _as_side(zones: ZoneGroups) -> Zones:
+    """Some zones as one side of a problem's space."""
+    external = zones.members[zones.inside :]
+    members = tuple(() if listed == (OUTSIDE,) else listed for listed in external)
+    return Zones(tuple(zones.ids), members)
+
+
+def _known(cells: Pairs, starts: ZoneGroups, ends: ZoneGroups) -> Ints:
     """The known cells that touch the area, whose zones are never merged."""
     origins, destinations = ([each[0] for each in side.members] for side in (starts, ends))
     known = cells.on(origins, destinations, FREE)
@@ -270,7 +274,7 @@ def _known(cells: Pairs, starts: Zones, ends: Zones) -> Ints:
     return known.astype(np.int64)
 
 
-def _with_outside(starts: Zones, ends: Zones) -> tuple[Zones, Zones]:
+def _with_outside(starts: ZoneGroups, ends: ZoneGroups) -> tuple[ZoneGroups, ZoneGroups]:
     assert starts.totals is not None
     sent = starts.totals.sum()
     sizes = ends.jobs if ends.totals is None else ends.totals
@@ -279,7 +283,7 @@ def _with_outside(starts: Zones, ends: Zones) -> tuple[Zones, Zones]:
         hull = shapely.GeometryCollection([*starts.shapes, *ends.shapes]).convex_hull
         ring = hull.buffer(_RING_WIDTH).difference(hull)
 
-    def extended(zones: Zones, trips: float) -> Zones:
+    def extended(zones: ZoneGroups, trips: float) -> ZoneGroups:
         point = None if ring is None else shapely.get_coordinates(ring.representative_point())
         more: dict[str, Any] = {
             "totals": [trips],
@@ -299,10 +303,12 @@ def _with_outside(starts: Zones, ends: Zones) -> tuple[Zones, Zones]:
 
 def open_notes(problem: Problem) -> list[str]:
     """What a reader must know about the external zones."""
-    if (surroundings := problem.surroundings) is None:
+    if not problem.space.has_external_zones:
         return ["The area holds every zone of the totals, so no trips cross its boundary."]
     notes = []
-    if members := surroundings.origin_members or surroundings.destination_members:
+    origins, destinations = ([*filter(None, side.members)] for side in problem.space.sides)
+    members = origins or destinations
+    if members:
         notes.append(
             f"The {sum(map(len, members)):,} zones around the area are merged into "
             f"{len(members):,} external zones, whose ids start with `{OUTSIDE}`. Trips between "
@@ -313,12 +319,12 @@ def open_notes(problem: Problem) -> list[str]:
             "The coarse flows to and from the area's groups are met exactly, with distant groups "
             "taken together. Those between two other groups are not used."
         )
-    if surroundings.is_open:
+    if problem.space.has_outside:
         notes.append(
             f"The zone `{OUTSIDE}` stands for all places that are not listed. How many trips "
             "cross to and from it is inferred from other areas; its place and costs are notional."
         )
-    if surroundings.is_open and problem.constraints.destination_totals is None:
+    if problem.space.has_outside and problem.constraints.destination_totals is None:
         guide = "jobs" if problem.jobs is not None else "residents, as there are no jobs"
         notes.append(
             f"As many people are expected to work in the listed zones as they have {guide}."

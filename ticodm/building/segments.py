@@ -138,19 +138,17 @@ def segments_for(
         None if frame is None else _on_zones(frame, problem, axis, book, are_shares)
         for axis, frame in enumerate(given.ends)
     )
-    if starts is not None and ends is not None and problem.surroundings is None:
+    if starts is not None and ends is not None and not problem.space.has_external_zones:
         ends = agreeing_ends(ends, starts.sum(0), list(given.modes), notes)
     modes = tuple(given.modes.values())
     starts, ends = (None if totals is None else frozen(totals) for totals in (starts, ends))
-    return Segments(
-        tuple(given.modes), modes, starts, ends, *_costs(given.costs, modes, problem, notes)
-    )
+    return Segments(modes, starts, ends, *_costs(given.costs, modes, problem, notes))
 
 
 def _on_zones(
     frame: pd.DataFrame, problem: Problem, axis: int, book: AccountBook, are_shares: bool
 ) -> Ints:
-    side, source, inside = _ENDS[axis], frame.attrs["source"], problem.inside[axis]
+    side, source, inside = _ENDS[axis], frame.attrs["source"], problem.space.inside[axis]
     ids = getattr(problem, f"{side}s")
     margin = getattr(problem.constraints, f"{side}_totals")[inside]
     used = [zone for zone, trips in zip(ids, margin, strict=False) if trips]
@@ -165,7 +163,7 @@ def _on_zones(
     else:
         book.notes += differences(counts, margin, ids, source, side)
     totals[inside], before = shared_out(counts, margin), counts.sum()
-    for k, members in enumerate(getattr(problem.surroundings, f"{side}_members", ())):
+    for k, members in enumerate(problem.space.sides[axis].members):
         totals[inside.stop + k] = (own := frame.reindex(members).sum()).round()
         before += own.sum()
     book.rescaled(SEGMENT_ENDS[axis], f"fitting to the {side} totals", before, totals.sum())

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ticodm.building.trip_ends import TripEnds
 from ticodm.errors import InputError, list_some, require_number
-from ticodm.evidence.pair_counts import OTHER_ZONES, zone_places
+from ticodm.evidence.pair_counts import OTHER_ZONES
 from ticodm.evidence.traffic_counts import TrafficCounts
 from ticodm.files.omissions import extended, omission
 from ticodm.geography.area import fill_zero_costs
@@ -153,7 +153,10 @@ def _traffic(
 ) -> Traffic | None:
     read, mode, facilities = inputs.network, inputs.assign_mode or "drive", None
     if read is not None and inputs.is_assigned and not isinstance(read, ReadNetwork):
-        own = (side.iloc[part] for side, part in zip(_shapes(problem), problem.inside, strict=True))
+        own = (
+            side.iloc[part]
+            for side, part in zip(_shapes(problem), problem.space.inside, strict=True)
+        )
         read, facilities = read.links(*own, mode)
         book.open("network", read)
         book.notes += facilities.notes
@@ -169,7 +172,7 @@ def _traffic(
         from ticodm.building.placing import zone_loadings
 
         sides = _shapes(problem)
-        inside = problem.inside[0].stop, problem.inside[1].stop
+        inside = problem.space.inside[0].stop, problem.space.inside[1].stop
         loadings = zone_loadings(read.network, sides[0], sides[1], inside, facilities, book.notes)
         return Traffic(read.network, loadings, is_assigned=False)
     loadings = centroid_loadings(read.network, members[0].ids, members[1].ids)
@@ -192,13 +195,15 @@ def _shapes(problem: Problem) -> list[Any]:
 
     assert problem.geometry is not None
     sides = [side.copy() for side in problem.geometry.series(problem.origins, problem.destinations)]
-    for side, points, inside in zip(sides, anchors(problem.geometry), problem.inside, strict=True):
+    for side, points, inside in zip(
+        sides, anchors(problem.geometry), problem.space.inside, strict=True
+    ):
         side.iloc[inside.stop :] = shapely.points(points[inside.stop :])
     return sides
 
 
 def _members(problem: Problem, ends: TripEnds, axis: int) -> Members:
-    places, side = zone_places(problem, axis), (ends.rows, ends.columns)[axis]
+    places, side = problem.space.sides[axis].places, (ends.rows, ends.columns)[axis]
     given = (ends.margins[axis], (ends.residents, ends.jobs)[axis], np.ones(len(side.ids)))
     sizes = next(each for each in given if each is not None) + 1e-9
     zones = np.array([places[zone] for zone in side.ids])
@@ -273,10 +278,10 @@ def _segments(
         return None
     if not (chosen := [k for k, modes in enumerate(split.modes) if wanted & set(modes)]):
         raise InputError(
-            f"None of the segments {list_some(split.names)} uses the {mode or 'drive'} network. "
+            f"None of the segments {list_some(problem.space.layers)} uses the {mode or 'drive'} network. "
             "Choose another --assign-mode, or name their modes with --segment-mode."
         )
-    names = ", ".join(f'"{split.names[k]}"' for k in chosen)
+    names = ", ".join(f'"{problem.space.layers[k]}"' for k in chosen)
     book.notes.append(f"The {mode or 'drive'} network carries the trips of {names}.")
     return tuple(chosen)
 

@@ -178,7 +178,7 @@ def score(folder: Path, truth: Path, column: dict[str, str] | None, round: bool)
 
     check_columns(column or {}, ["truth"])
     posterior = open_posterior(folder)
-    problem, (rows, columns) = posterior.problem, posterior.problem.inside
+    problem, (rows, columns) = posterior.problem, posterior.problem.space.inside
     origins, destinations = problem.origins[rows], problem.destinations[columns]
     sent = problem.constraints.origin_totals
     table, notes = read_true_table(

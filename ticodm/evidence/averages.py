@@ -1,35 +1,68 @@
 """Observed means over trips: their cost, and the share that stay in their zone."""
 
-from typing import TYPE_CHECKING
+from abc import abstractmethod
+from dataclasses import dataclass
 
 import numpy as np
 import shapely
+from scipy.sparse import csr_array
 
 from ticodm.errors import InputError, require_number
-from ticodm.problem.evidence import Average
+from ticodm.problem.problem import Comparison, Observation, Problem
+from ticodm.problem.sums import Gaussian, Sums, Weighted
 from ticodm.support.arrays import Floats
-
-if TYPE_CHECKING:
-    from ticodm.problem.problem import Problem
-
 
 # An observed mean cost per trip, in the unit of the costs.
 
 _DEFAULT_ERROR = 0.02  # as a share of the mean
 
 
+@dataclass(frozen=True)
+class Average(Observation):
+    """The mean over trips of something that each pair has, and its standard error."""
+
+    value: float
+    error: float
+
+    @abstractmethod
+    def of_pairs(self, problem: Problem) -> Floats:
+        """(origin, destination): the quantity that is averaged."""
+
+    def counted(self, problem: Problem) -> tuple[slice, slice]:
+        """The rows and columns that the mean is over: all the trips of the area's residents."""
+        return problem.space.inside[0], slice(None)
+
+    def sums(self, problem: Problem) -> list[Sums]:
+        """One sum: the mean less the observed one, which is linear whatever the trips come to."""
+        cells = self.counted(problem)
+        gaps = np.zeros(problem.shape)
+        origin_totals = problem.constraints.origin_totals
+        if origin_totals is None:
+            trips = problem.trips * len(gaps[cells]) / len(gaps)
+        else:
+            trips = origin_totals[cells[0]].sum()
+        gaps[cells] = (self.of_pairs(problem)[cells] - self.value) / trips
+        weights = csr_array(gaps.reshape(1, -1))
+        return [Sums(Weighted(weights), np.zeros(1), Gaussian(np.array([self.error])))]
+
+    def compare(self, problem: Problem, table: Floats) -> Comparison:
+        cells = self.counted(problem)
+        fitted = np.average(self.of_pairs(problem)[cells], weights=table[cells] + 1e-12)
+        return Comparison(["Mean"], np.array([self.value]), np.array([fitted]), are_shares=False)
+
+
 class MeanCost(Average):
-    def of_pairs(self, problem: "Problem") -> Floats:
+    def of_pairs(self, problem: Problem) -> Floats:
         return problem.cost
 
-    def counted(self, problem: "Problem") -> tuple[slice, slice]:
+    def counted(self, problem: Problem) -> tuple[slice, slice]:
         """Trips to places that are not listed have no real cost, and are left out."""
-        return problem.inside[0], slice(-1 if problem.is_open else None)
+        return problem.space.inside[0], problem.space.listed[1]
 
-    def describe(self, problem: "Problem") -> str:
+    def describe(self, problem: Problem) -> str:
         return f"an observed mean cost of {self.value:,g}"
 
-    def conflict(self, expected: Floats, spread: Floats) -> str:
+    def conflict(self, problem: Problem, expected: Floats, spread: Floats) -> str:
         return (
             f"The mean cost of {self.value:g} conflicts with the prior, which expects "
             f"{self.value + expected[0]:.4g} ± {spread[0]:.2g}. Check that it is in the unit of "
@@ -64,9 +97,9 @@ _LEAST_ERROR = 0.002
 
 
 class WithinShare(Average):
-    def of_pairs(self, problem: "Problem") -> Floats:
+    def of_pairs(self, problem: Problem) -> Floats:
         """With two levels of zone, a trip stays if the smaller zone lies in the larger."""
-        own = problem.own_zone
+        own = problem.space.own_zone
         if own.any() or (geometry := problem.geometry) is None:
             return own.astype(float)
         starts, ends = geometry.origin_shapes[:, None], geometry.destination_shapes
@@ -74,10 +107,10 @@ class WithinShare(Average):
             return shapely.contains(starts, shapely.point_on_surface(ends)) * 1.0
         return shapely.contains(ends, shapely.point_on_surface(starts)) * 1.0
 
-    def describe(self, problem: "Problem") -> str:
+    def describe(self, problem: Problem) -> str:
         return f"an observed {self.value:.1%} of trips that stay in their zone"
 
-    def conflict(self, expected: Floats, spread: Floats) -> str:
+    def conflict(self, problem: Problem, expected: Floats, spread: Floats) -> str:
         return (
             f"The within-zone share of {self.value:.1%} conflicts with the prior, which expects "
             f"{self.value + expected[0]:.1%} ± {spread[0]:.1%}. Check that it is for zones of this "
@@ -85,7 +118,7 @@ class WithinShare(Average):
         )
 
 
-def observe_within_share(value: float | None, problem: "Problem") -> list[WithinShare]:
+def observe_within_share(value: float | None, problem: Problem) -> list[WithinShare]:
     """Check a user's figure, if there is one."""
     if value is None:
         return []
@@ -103,7 +136,7 @@ def observe_within_share(value: float | None, problem: "Problem") -> list[Within
             "show which lie in which. Give those, or leave it out."
         )
     if given.origin_totals is not None and given.destination_totals is not None:
-        rows = problem.inside[0]
+        rows = problem.space.inside[0]
         most = np.minimum(given.origin_totals, within @ given.destination_totals)[rows].sum()
         if value > (most := most / given.origin_totals[rows].sum()):
             raise InputError(

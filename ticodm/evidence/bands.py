@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,14 +22,11 @@ from ticodm.problem.distances import (
     neighbour_radii,
     polygon_radii,
 )
-from ticodm.problem.evidence import CellSums, Comparison, ObservedSums
 from ticodm.problem.merging import summing
+from ticodm.problem.problem import Comparison, Observation, Problem
 from ticodm.problem.space import anchors
+from ticodm.problem.sums import Gaussian, Sums, Weighted
 from ticodm.support.arrays import Floats, Ints, frozen
-
-if TYPE_CHECKING:
-    from ticodm.problem.problem import Problem
-
 
 # How the trips between two zones spread over bands of distance or cost.
 
@@ -56,45 +53,45 @@ class Spread(NamedTuple):
 _SPREADS = {each: Spread(**FIGURES.bands(has_centres=each).spread) for each in (True, False)}
 
 
-def has_centres(problem: "Problem") -> bool:
+def has_centres(problem: Problem) -> bool:
     return problem.geometry is not None and problem.geometry.origin_centroids is not None
 
 
-def band_chances(problem: "Problem", edges: Floats, *, on_map: bool, are_bins: bool) -> Floats:
+def band_chances(problem: Problem, edges: Floats, *, on_map: bool, are_bins: bool) -> Floats:
     """(band, origin of the area, destination). Edges are metres `on_map`, and else costs.
 
     If the bands `are_bins`, all the trips of a pair are in the band of its cost.
     """
-    around, rows = problem.surroundings, problem.inside[0]
-    fine = around.detail if around and around.detail else problem
+    rows = problem.space.inside[0]
+    fine = problem.finer.problem if problem.finer else problem
     gaps, radii = _gaps_and_radii(fine, rows, on_map=on_map)
     if are_bins:
         bins = np.searchsorted(edges * (1 - _ROUNDING), fine.cost[rows], "right")
         chances = np.equal.outer(np.arange(len(edges) + 1), bins).astype(float)
     else:
         chances = _SPREADS[on_map and has_centres(problem)].chances(gaps, radii, edges)
-    if around is None or around.destination_groups is None:
+    if problem.finer is None:
         return chances
     sizes = 1.0 if fine.destination_sizes is None else fine.destination_sizes + 1e-3
     weights, merge = (
         sizes / np.hypot(gaps, radii + 1e-9) ** _DECAY,
-        summing(around.destination_groups).T,
+        summing(problem.finer.destination_groups).T,
     )
     return np.stack([(each * weights) @ merge for each in chances]) / (weights @ merge)
 
 
-def listed_reach(problem: "Problem", *, on_map: bool) -> Floats:
+def listed_reach(problem: Problem, *, on_map: bool) -> Floats:
     """How far a trip from each of the area's origins can go without leaving the listed zones."""
-    around, rows, geometry = problem.surroundings, problem.inside[0], problem.geometry
-    if around is None or not around.is_open:
+    rows, geometry = problem.space.inside[0], problem.geometry
+    if not problem.space.has_outside:
         return np.full(rows.stop, np.inf)
     if not on_map or geometry is None:
         # With no map, the furthest listed zone suggests how near the other edge is.
-        furthest = (around.detail or problem).cost[rows, :-1].max(1)
+        furthest = (problem.finer.problem if problem.finer else problem).cost[rows, :-1].max(1)
         return np.maximum(furthest.max() - furthest, 0)
     shapes = geometry.destination_shapes[:-1]
     whole = shapely.GeometryCollection(list(shapes)).convex_hull
-    if around.detail is None and shapely.area(shapes).all():
+    if problem.finer is None and shapely.area(shapes).all():
         # Slivers between neighbours and lakes are not the edge.
         gap = 0.05 * np.sqrt(np.median(shapely.area(shapes)))
         parts = shapely.get_parts(shapely.union_all(shapely.buffer(shapes, gap)))
@@ -103,7 +100,7 @@ def listed_reach(problem: "Problem", *, on_map: bool) -> Floats:
     return np.asarray(shapely.distance(shapely.points(anchors(geometry)[0][rows]), edge))
 
 
-def _gaps_and_radii(problem: "Problem", rows: slice, *, on_map: bool) -> tuple[Floats, Floats]:
+def _gaps_and_radii(problem: Problem, rows: slice, *, on_map: bool) -> tuple[Floats, Floats]:
     """How far apart the zones are, and their combined radius, in metres or in costs."""
     zones, cost = (np.arange(rows.stop), np.arange(problem.shape[1])), problem.cost[rows]
     gaps = Distances(problem, "map" if on_map else None, zones).table()
@@ -139,7 +136,11 @@ _EXCESS = 1.2
 
 
 @dataclass(frozen=True, eq=False)
-class Bands(ObservedSums):
+class Bands(Observation):
+    """Trips by band of distance or cost, from each origin or from the whole area."""
+
+    uses_cost_unit = True
+
     counts: Floats  # (row, band)
     edges: Floats  # between the bands
     on_map: bool  # the edges are metres between zones, and not costs
@@ -149,11 +150,11 @@ class Bands(ObservedSums):
     are_counts: bool = True  # and not shares, which do not tell the size of their sample
     listed_only: bool = False  # they leave out the trips to places that are not listed
 
-    def describe(self, problem: "Problem") -> str:
+    def describe(self, problem: Problem) -> str:
         source = "the whole area" if self.rows is None else f"{len(self.rows):,} origins"
         return f"trips from {source} in {len(self.labels)} bands"
 
-    def sums(self, problem: "Problem") -> CellSums:
+    def sums(self, problem: Problem) -> list[Sums]:
         """Bands give shares, so their own total need not be the table's."""
         chances, last = self._chances(problem)
         totals, given = self.counts.sum(1), problem.constraints.origin_totals
@@ -180,21 +181,18 @@ class Bands(ObservedSums):
             if self.are_bins:
                 # Only merged and unlisted zones leave a doubt about the band of a trip.
                 doubt = np.sum(own * (1 - own), 1) / np.maximum(own.sum(1), 1e-12)
-                is_guessed = problem.is_open and not self.listed_only
+                is_guessed = problem.space.has_outside and not self.listed_only
                 misplaced = np.sqrt(_BIN_ERROR**2 + relative**2 * np.maximum(doubt, is_guessed))
                 unseen -= self.are_counts
             weights.append((csr_array(own), origins.start * problem.shape[1]))
             values.append(shares * trips)
             misplaced = misplaced * (shares + ERROR_FLOOR) * trips
             spreads.append(np.sqrt(misplaced**2 + (shares * trips + 1) * unseen))
-        return CellSums(
-            _stacked(weights, problem.cost.size),
-            np.hstack([[], *values]),
-            np.hstack([[], *spreads]),
-            None if has_totals else np.repeat(np.arange(len(values)) + 1, [*map(len, values)]),
-        )
+        rows = np.repeat(np.arange(len(values)) + 1, [*map(len, values)])
+        bands = Weighted(_stacked(weights, problem.cost.size), None if has_totals else rows)
+        return [Sums(bands, np.hstack([[], *values]), Gaussian(np.hstack([[], *spreads])))]
 
-    def compare(self, problem: "Problem", table: Floats) -> Comparison:
+    def compare(self, problem: Problem, table: Floats) -> Comparison:
         chances, last = self._chances(problem)
         end, origins = int(np.quantile(last, 0.75, method="higher")), self.origins(problem)
         fitted = np.array([np.sum(chances[:, each] * table[each], (1, 2)) for each in origins])
@@ -205,22 +203,22 @@ class Bands(ObservedSums):
         found = (_joined(each.sum(0), end) / max(each.sum(), 1e-12) for each in (counts, fitted))
         return Comparison(labels, next(found), next(found))
 
-    def conflict(self, expected: Floats, spread: Floats) -> str:
+    def conflict(self, problem: Problem, expected: Floats, spread: Floats) -> str:
         return (
             f"The bands ({list_some(self.labels, 3)}) conflict with the totals and the prior. "
             "Check their unit, and that they count only the trips of this table: those of the "
             "census count trips that leave the area too, and need --area or --open."
         )
 
-    def origins(self, problem: "Problem") -> list[slice]:
+    def origins(self, problem: Problem) -> list[slice]:
         if self.rows is None:
-            return [problem.inside[0]]
+            return [problem.space.inside[0]]
         return [slice(row, row + 1) for row in self.rows.tolist()]
 
-    def stray_share(self, problem: "Problem") -> float:
+    def stray_share(self, problem: Problem) -> float:
         """The share of the trips in bands that no pair from their origins can be in."""
         chances, last = self._chances(problem)
-        chances *= True if problem.support is None else problem.support[problem.inside[0]]
+        chances *= True if problem.support is None else problem.support[problem.space.inside[0]]
         rows = zip(self.origins(problem), self.counts, last, strict=True)
         strays = (
             _joined(counts, end) @ (_joined(chances[:, origins].sum((1, 2)), end) == 0)
@@ -228,7 +226,7 @@ class Bands(ObservedSums):
         )
         return float(sum(strays) / self.counts.sum())
 
-    def _chances(self, problem: "Problem") -> tuple[Floats, Ints]:
+    def _chances(self, problem: Problem) -> tuple[Floats, Ints]:
         """Also the first band of each row in which a trip may end beyond the listed zones."""
         chances = band_chances(problem, self.edges, on_map=self.on_map, are_bins=self.are_bins)
         if self.listed_only:
@@ -256,7 +254,7 @@ def _stacked(pieces: list[tuple[csr_array, int]], cells: int) -> csr_array:
     return csr_array((values, places, counts.cumsum()), (len(counts) - 1, cells))
 
 
-def observe_bands(data: Any, problem: "Problem", book: AccountBook) -> list[Bands]:
+def observe_bands(data: Any, problem: Problem, book: AccountBook) -> list[Bands]:
     """Check a user's bands, if there are any."""
     if data is None:
         return []
@@ -275,7 +273,7 @@ def observe_bands(data: Any, problem: "Problem", book: AccountBook) -> list[Band
             f"{name} is taken to count only the trips between listed zones, as no others have a "
             "cost. If it counts those that leave too, scale it to the origin totals."
         )
-    elif problem.is_open:
+    elif problem.space.has_outside:
         book.notes.append(
             f"Bands of {name} that reach beyond the listed zones are used as one, so they say "
             "little of zones near the edge. List the surroundings, with --area, to use them all."
@@ -296,10 +294,10 @@ def as_trip_lengths(frame: pd.DataFrame | None) -> pd.DataFrame | None:
     return frame
 
 
-def _trip_lengths(frame: pd.DataFrame, problem: "Problem") -> Bands:
+def _trip_lengths(frame: pd.DataFrame, problem: Problem) -> Bands:
     """The rows of the area's origins, as bands of the lengths of single trips."""
     unit, factor, on_map = _unit(frame, problem, prefer_map=True)
-    own = problem.origins[problem.inside[0]]
+    own = problem.origins[problem.space.inside[0]]
     rows = pd.Index(own).get_indexer(frame.index)
     counts, is_whole = frame.to_numpy(float), len(frame) == 1 and rows[0] < 0
     used = counts.any(1) & (is_whole | (rows >= 0))
@@ -325,7 +323,7 @@ def _trip_lengths(frame: pd.DataFrame, problem: "Problem") -> Bands:
 
 
 def _interpreted(
-    lengths: Bands, frame: pd.DataFrame, problem: "Problem", *, counts_all: bool
+    lengths: Bands, frame: pd.DataFrame, problem: Problem, *, counts_all: bool
 ) -> tuple[Bands, str]:
     """Bands in a unit like that of the user's costs are bins of those, unless they cannot be."""
     unit, factor, on_map = _unit(frame, problem, prefer_map=False)
@@ -340,7 +338,7 @@ def _interpreted(
         advice = " If they are bins of --cost, give its --cost-unit." * (problem.cost_unit is None)
         return lengths, reading + advice
     bins = replace(lengths, edges=frozen(_edges(frame) * factor), on_map=False, are_bins=True)
-    bins = replace(bins, listed_only=problem.is_open and not counts_all)
+    bins = replace(bins, listed_only=problem.space.has_outside and not counts_all)
     if (strays := bins.stray_share(problem)) > _MOST_STRAYS:
         return lengths, (
             f"{reading} They cannot be bins of --cost, as {strays:.0%} of their trips are in bands "
@@ -352,10 +350,10 @@ def _interpreted(
     )
 
 
-def _whose(frame: pd.DataFrame, found: Bands, problem: "Problem") -> str:
+def _whose(frame: pd.DataFrame, found: Bands, problem: Problem) -> str:
     if found.rows is None:
         return f"Its one row, {frame.index[0]}, is for the whole area."
-    lacking = np.delete(problem.origins[problem.inside[0]], found.rows).tolist()
+    lacking = np.delete(problem.origins[problem.space.inside[0]], found.rows).tolist()
     return f"It has no trips from {list_some(lacking, 3)}." if lacking else ""
 
 
@@ -363,14 +361,14 @@ def _edges(frame: pd.DataFrame) -> Floats:
     return np.asarray(pd.IntervalIndex(frame.columns).right, float)[:-1]
 
 
-def _unit(frame: pd.DataFrame, problem: "Problem", *, prefer_map: bool) -> tuple[str, float, bool]:
+def _unit(frame: pd.DataFrame, problem: Problem, *, prefer_map: bool) -> tuple[str, float, bool]:
     """The unit of the headings, what converts it, and whether to metres on the map or to costs."""
     stated, source = frame.attrs.get("unit"), frame.attrs["source"]
     edges, of_costs = _edges(frame), problem.unit_of_costs
     if stated is None and problem.cost_from_geometry:
         stated = "kilometres" if edges[0] < _LEAST_METRES else "metres"
     if stated is None:
-        far = np.quantile(problem.cost[problem.inside], 0.02)
+        far = np.quantile(problem.cost[problem.space.inside], 0.02)
         if not edges[0] < problem.cost.max() or edges[-1] < far / 2:
             raise InputError(
                 f"The bands of {source} run from {edges[0]:g} to {edges[-1]:g}, but most costs "

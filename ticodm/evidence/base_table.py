@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, replace
 from itertools import permutations
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,12 +15,12 @@ from ticodm.errors import InputError, list_some, require_number
 from ticodm.evidence.pair_counts import (
     NO_INTRAZONAL,
     NOWHERE,
+    compare_by_cost,
     places_of,
     pooled,
     require_trips,
     shares_of,
     without_banned,
-    zone_places,
 )
 from ticodm.files.ids import in_order
 from ticodm.files.omissions import OTHER_COLUMNS, omission
@@ -29,13 +29,10 @@ from ticodm.files.tabular.counts import check_counts
 from ticodm.files.tabular.grid import parse_numbers
 from ticodm.inputs.account import AccountBook
 from ticodm.inputs.labelled import Pairs, as_pairs, column_named
-from ticodm.problem.evidence import Comparison, Observation, compare_by_cost
 from ticodm.problem.merging import summing
+from ticodm.problem.problem import Comparison, Observation, Problem
+from ticodm.problem.sums import Cells, Earlier, Poisson, Sums
 from ticodm.support.arrays import Floats, Ints, Mask, frozen
-
-if TYPE_CHECKING:
-    from ticodm.problem.problem import Problem
-
 
 # Matching the zones of a base table to those of the problem, through a user's lookup.
 
@@ -47,11 +44,11 @@ _NAME_THEM = "--column base_zones.old=NAME and --column base_zones.new=NAME"
 
 
 def read_links(
-    lookup: pd.DataFrame, base: Pairs, problem: "Problem", book: AccountBook
+    lookup: pd.DataFrame, base: Pairs, problem: Problem, book: AccountBook
 ) -> pd.DataFrame:
     """Rows of `old` and `new` zones, with the `share` of the old one if the lookup has factors."""
     old = {*base.origins, *base.destinations}
-    new = {*zone_places(problem, 0), *zone_places(problem, 1)}
+    new = {*problem.space.sides[0].places, *problem.space.sides[1].places}
     choice, source = lookup.attrs["choice"], lookup.attrs["source"]
     is_headed = not (lookup.attrs["is_file"] and (old | new) & set(lookup.columns))
     rows = lookup.iloc[int(lookup.attrs["is_file"] and is_headed) :]
@@ -98,7 +95,7 @@ def read_links(
 
 
 def _direction(
-    joins: dict[tuple[int, int], pd.DataFrame], names: list[str], base: Pairs, problem: "Problem"
+    joins: dict[tuple[int, int], pd.DataFrame], names: list[str], base: Pairs, problem: Problem
 ) -> tuple[tuple[int, int], str]:
     """The columns of old and new zones: by their ids, their headings, or else the totals."""
     numbering = {k for k, name in enumerate(names) if headings.is_row_number(name)}
@@ -136,7 +133,7 @@ def _forward_signs(first: str, second: str) -> int:
     return lateness[1] - lateness[0]
 
 
-def _misfit(links: pd.DataFrame, base: Pairs, problem: "Problem") -> float:
+def _misfit(links: pd.DataFrame, base: Pairs, problem: Problem) -> float:
     """How far the base's trip ends, carried along these links, are from today's."""
     found = 0.0
     for axis, sizes in enumerate((problem.origin_sizes, problem.destination_sizes)):
@@ -144,8 +141,8 @@ def _misfit(links: pd.DataFrame, base: Pairs, problem: "Problem") -> float:
             trips = base.trip_ends(axis).reindex(links["old"], fill_value=0).to_numpy()
             trips = trips / links.groupby("old")["new"].transform("size").to_numpy()
             places = places_of(links["new"], problem, axis) % (len(sizes) + 1)
-            carried = np.bincount(places, trips, len(sizes))[problem.inside[axis]]
-            sizes = sizes[problem.inside[axis]]
+            carried = np.bincount(places, trips, len(sizes))[problem.space.inside[axis]]
+            sizes = sizes[problem.space.inside[axis]]
             found += np.abs(carried / max(carried.sum(), 1e-12) - sizes / sizes.sum()).sum()
     return found
 
@@ -201,7 +198,7 @@ def _numbers(column: pd.Series) -> pd.Series:
 
 
 def common_zones(
-    base: Pairs, links: pd.DataFrame | None, problem: "Problem", axis: int
+    base: Pairs, links: pd.DataFrame | None, problem: Problem, axis: int
 ) -> tuple[csr_array, Ints]:
     """The share of each zone of the base in each group, and the group of each row or column."""
     ids, count = (base.origins, base.destinations)[axis], problem.shape[axis]
@@ -210,7 +207,7 @@ def common_zones(
     # A zone that the lookup does not have keeps its id.
     kept = pd.DataFrame({"old": (same := ids.difference(links["old"])), "new": same, "share": 1.0})
     own = pd.concat([links[links["old"].isin(ids)], kept[list(links)]])
-    is_listed = own["new"].isin(zone_places(problem, axis).keys()).to_numpy()
+    is_listed = own["new"].isin(problem.space.sides[axis].places.keys()).to_numpy()
     zones, places = ids.get_indexer(own["old"]), places_of(own["new"], problem, axis)
     if "share" in own:
         weights = own["share"].to_numpy() * (base.trip_ends(axis).to_numpy()[zones] + 1e-9)
@@ -250,37 +247,34 @@ _LEAST_DETAIL = 0.5  # groups for each zone of the coarser of the two zonings
 class BaseTable(Observation):
     """Effective counts between groups of zones: the smallest that both zonings can make."""
 
+    borrows = "the drift of the base table"
+
     counts: Floats
     origin_groups: Ints
     destination_groups: Ints
     covered: Mask  # the cells of the table that it speaks of
     drift: float | None = None  # as a multiple of the usual, if the user said
 
-    @property
-    def is_zoned_alike(self) -> bool:
-        """Whether each group is one zone of the table, in the same order."""
-        groups = self.origin_groups, self.destination_groups
-        return all(np.array_equal(each, np.arange(len(each))) for each in groups)
-
-    def describe(self, problem: "Problem") -> str:
+    def describe(self, problem: Problem) -> str:
         return f"a base table that counts as {_real_trips(self.counts, problem):,.0f} trips"
 
-    def compare(self, problem: "Problem", table: Floats) -> Comparison:
-        return compare_by_cost(problem, self.split(table)[0], table, self.covered)
+    def compare(self, problem: Problem, table: Floats) -> Comparison:
+        counts, _ = self.cells.share_out(self.counts, table)
+        return compare_by_cost(problem, counts, table, self.covered)
 
-    def split(self, table: Floats) -> tuple[Floats, Floats]:
-        """The counts shared among cells in proportion to a table, and each cell's share."""
-        if self.is_zoned_alike:
-            return self.counts * self.covered, self.covered.astype(float)
-        blocks = np.add.outer(self.origin_groups * self.counts.shape[1], self.destination_groups)
-        weights = (table + 1e-12) * self.covered
-        sums = np.bincount(blocks.ravel(), weights.ravel())
-        shares = weights / np.maximum(sums[blocks], 1e-300)
-        return self.counts.ravel()[blocks] * shares, shares
+    def sums(self, problem: Problem) -> list[Sums]:
+        return [Sums(self.cells, self.counts, Poisson(), Earlier(self.drift))]
+
+    @property
+    def cells(self) -> Cells:
+        """The cells that it counts: this table's own, if each group is one zone in its order."""
+        groups = self.origin_groups, self.destination_groups
+        is_zoned_alike = all(np.array_equal(side, np.arange(len(side))) for side in groups)
+        return Cells(self.covered, None if is_zoned_alike else groups)
 
 
 def observe_base(
-    data: Any, lookup: Any, drift: float | None, problem: "Problem", book: AccountBook
+    data: Any, lookup: Any, drift: float | None, problem: Problem, book: AccountBook
 ) -> list[BaseTable]:
     """Check a user's base table, if there is one."""
     if data is None:
@@ -301,7 +295,7 @@ def observe_base(
     allowed = np.ones(problem.shape, bool) if problem.support is None else problem.support
     used = without_banned("base", table, summing(rows) @ allowed @ summing(columns).T > 0, book)
     book.measured("base", held=pairs.values.sum(), used=used)
-    if problem.is_open:
+    if problem.space.has_outside:
         # The last cell of an open table mirrors the trips among the listed zones.
         table[-1, -1] = table[:-1, :-1].sum()
     spread = table[np.ix_(rows, columns)]
@@ -324,13 +318,13 @@ def observe_base(
     return [BaseTable(frozen(table / unit), *groups, frozen(covered), drift and float(drift))]
 
 
-def _real_trips(table: Floats, problem: "Problem") -> float:
+def _real_trips(table: Floats, problem: Problem) -> float:
     """The last cell of an open table is a mirror, and holds no trips of its own."""
-    return float(table.sum() - table[-1, -1] * problem.is_open)
+    return float(table.sum() - table[-1, -1] * problem.space.has_outside)
 
 
-def _describe_groups(shares: csr_array, rows: Ints, problem: "Problem", book: AccountBook) -> None:
-    own = rows[problem.inside[0]]
+def _describe_groups(shares: csr_array, rows: Ints, problem: Problem, book: AccountBook) -> None:
+    own = rows[problem.space.inside[0]]
     groups, sources = len(np.unique(own)), int((shares[:, np.unique(own)].sum(axis=1) > 0).sum())
     if groups < _LEAST_DETAIL * min(sources, len(own)):
         book.warn(
@@ -345,22 +339,20 @@ def _describe_groups(shares: csr_array, rows: Ints, problem: "Problem", book: Ac
         )
 
 
-def _covered(
-    table: Floats, problem: "Problem", allowed: Mask, name: str, book: AccountBook
-) -> Mask:
+def _covered(table: Floats, problem: Problem, allowed: Mask, name: str, book: AccountBook) -> Mask:
     """A zone with no trips at all was left out of the base, and so was an empty diagonal."""
     sides = table.any(1), table.any(0)
-    covered, own = np.outer(*sides), problem.own_zone
+    covered, own = np.outer(*sides), problem.space.own_zone
     ids = problem.origins, problem.destinations
     for word, zones, inside, has_trips in zip(
-        ("from", "to"), ids, problem.inside, sides, strict=True
+        ("from", "to"), ids, problem.space.inside, sides, strict=True
     ):
         if lacking := [zones[k] for k in np.flatnonzero(~np.asarray(has_trips)[inside])]:
             book.notes.append(
                 f"{name} has no trips {word} {list_some(lacking, 3)}, so they rest on the prior "
                 "alone. If zones have changed, give a lookup as --base-zones."
             )
-    inner = problem.inside
+    inner = problem.space.inside
     diagonal = (own & covered & allowed)[inner].sum()
     if diagonal > 1 and not table[inner][own[inner]].any():
         reading = ", and is taken to omit them" * int(diagonal >= _FEWEST_ZONES)
@@ -372,9 +364,7 @@ def _covered(
     return covered
 
 
-def _unit(
-    pairs: Pairs, table: Floats, possible: Mask, problem: "Problem", notes: list[str]
-) -> float:
+def _unit(pairs: Pairs, table: Floats, possible: Mask, problem: Problem, notes: list[str]) -> float:
     """The value that stands for one counted trip. It is in proportion to the base's scale."""
     name, total, trips = Path(pairs.source).name, table.sum(), problem.trips
     step = common_step(pairs.values)

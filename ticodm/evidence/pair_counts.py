@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,9 @@ from ticodm.errors import InputError, list_some
 from ticodm.files.omissions import omission
 from ticodm.inputs.account import AccountBook
 from ticodm.inputs.labelled import Pairs
+from ticodm.problem.problem import Comparison, Problem
 from ticodm.problem.space import OUTSIDE
 from ticodm.support.arrays import Floats, Ints, Mask
-
-if TYPE_CHECKING:
-    from ticodm.problem.problem import Problem
 
 NOWHERE = -1
 OTHER_ZONES = "zones that are not in the run"
@@ -27,20 +25,10 @@ NO_INTRAZONAL = (
 _MOST_FORMS = 3  # of ids that are codes and not names
 
 
-def zone_places(problem: "Problem", axis: int) -> dict[str, int]:
-    """The row or column of each listed zone. An external zone is that of all its members."""
-    ids = (problem.origins, problem.destinations)[axis][problem.inside[axis]]
-    places = {zone: k for k, zone in enumerate(ids)}
-    if around := problem.surroundings:
-        members = (around.origin_members, around.destination_members)[axis]
-        places |= {zone: len(ids) + k for k, each in enumerate(members) for zone in each}
-    return places
-
-
-def places_of(ids: Iterable[str], problem: "Problem", axis: int) -> Ints:
+def places_of(ids: Iterable[str], problem: Problem, axis: int) -> Ints:
     """In an open table, the last row or column is that of every zone that is not listed."""
-    places = zone_places(problem, axis)
-    other = problem.shape[axis] - 1 if problem.is_open else NOWHERE
+    places = problem.space.sides[axis].places
+    other = problem.shape[axis] - 1 if problem.space.has_outside else NOWHERE
     return np.array([places.get(zone, other) for zone in ids], np.int64)
 
 
@@ -54,7 +42,7 @@ def pooled(
     name: str,
     pairs: Pairs,
     shares: tuple[csr_array, csr_array],
-    problem: "Problem",
+    problem: Problem,
     book: AccountBook,
     *,
     if_mismatched: str | None = None,
@@ -67,31 +55,31 @@ def pooled(
     shape = len(pairs.origins), len(pairs.destinations)
     trips = coo_array((pairs.values, (pairs.rows, pairs.columns)), shape).tocsr()
     table: Floats = (shares[0].T @ trips @ shares[1]).toarray()
-    listed = [each[:, : each.shape[1] - problem.is_open] for each in shares]
+    listed = [each[:, : each.shape[1] - problem.space.has_outside] for each in shares]
     unlisted = [each.sum(axis=1) == 0 for each in listed]
     is_empty = any((each.sum(axis=0) == 0).any() for each in listed)
     advice = if_mismatched if is_empty else None
     lost = pairs.values.sum() - table.sum()
-    if problem.is_open:
+    if problem.space.has_outside:
         book.leave_out(name, omission(BOTH_EXTERNAL, (), table[-1, -1]))
         table[-1, -1] = 0
         _report_outside(name, pairs, unlisted, problem, book)
     if lost > 1e-9 * table.sum():
         ends = [pairs.trip_ends(axis)[unlisted[axis]] for axis in (0, 1)]
-        strangers = [] if problem.is_open else _largest_first(pd.concat(ends))
+        strangers = [] if problem.space.has_outside else _largest_first(pd.concat(ends))
         what = OTHER_ZONES if strangers else "the parts of zones that lie in no zone of the run"
         book.leave_out(name, omission(what, strangers, lost, option=advice))
     return table
 
 
 def _report_outside(
-    name: str, pairs: Pairs, unlisted: list[Mask], problem: "Problem", book: AccountBook
+    name: str, pairs: Pairs, unlisted: list[Mask], problem: Problem, book: AccountBook
 ) -> None:
     """An id that is not even written as the zones' codes are may be no place at all."""
     starts, ends = unlisted[0][pairs.rows], unlisted[1][pairs.columns]
     crosses = (starts != ends) & (pairs.values > 0)
     others = np.where(starts, pairs.origins[pairs.rows], pairs.destinations[pairs.columns])[crosses]
-    forms = {_form(zone) for axis in (0, 1) for zone in zone_places(problem, axis)}
+    forms = {_form(zone) for axis in (0, 1) for zone in problem.space.sides[axis].places}
     are_codes = len(forms) <= _MOST_FORMS and all("9" in form for form in forms)
     odd = {zone for zone in set(others) if are_codes and _form(zone) not in forms} - {OUTSIDE}
     is_odd = np.fromiter((zone in odd for zone in others), bool, len(others))
@@ -120,12 +108,33 @@ def without_banned(name: str, table: Floats, is_allowed: Mask, book: AccountBook
     return float(table[is_allowed].sum())
 
 
-def require_trips(table: Floats, pairs: Pairs, problem: "Problem", way_out: str = "") -> None:
+def require_trips(table: Floats, pairs: Pairs, problem: Problem, way_out: str = "") -> None:
     """Refuse counts of which none lies in the area."""
-    if not table[problem.inside].any():
+    if not table[problem.space.inside].any():
         end = "destinations" if pairs.origins.isin(problem.origins).any() else "origins"
         its, own = (list_some(getattr(each, end), 3) for each in (pairs, problem))
         raise InputError(
             f"{pairs.source} has no trips between the zones of this table. Its {end} are {its}, "
             f"and the table's are {own}. Use the same ids{way_out}."
         )
+
+
+def compare_by_cost(problem: Problem, counts: Floats, table: Floats, covered: Mask) -> Comparison:
+    """The shares of trips in fifths of the table by cost, and of those that cross the boundary."""
+    rows, columns = problem.space.inside
+    cost, weights = problem.cost[rows, columns], (table * covered)[rows, columns] + 1e-12
+    cuts = np.quantile(cost, [0.2, 0.4, 0.6, 0.8, 1], weights=weights, method="inverted_cdf")
+    cuts = np.unique(np.append(cuts[:-1], cost.max()))
+    labels = [f"Cost up to {cuts[0]:,.5g}"]
+    labels += [f"Cost over {low:,.5g}, up to {high:,.5g}" for low, high in pairwise(cuts)]
+    labels += ["Out of the area", "Into the area"]
+    classes = np.full(problem.shape, len(labels))
+    classes[rows], classes[:, columns] = len(cuts), len(cuts) + 1
+    classes[rows, columns] = np.searchsorted(cuts, cost)
+    observed, fitted = (
+        np.bincount(classes[covered], each[covered], len(labels) + 1)[:-1]
+        for each in (counts, table)
+    )
+    used = np.flatnonzero(observed + fitted)
+    shares = (each[used] / max(each.sum(), 1e-12) for each in (observed, fitted))
+    return Comparison([labels[k] for k in used], next(shares), next(shares))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ticodm.errors import InputError
 from ticodm.evidence.pair_counts import (
     BOTH_EXTERNAL,
     NO_INTRAZONAL,
+    compare_by_cost,
     places_of,
     pooled,
     require_trips,
@@ -19,11 +20,9 @@ from ticodm.evidence.pair_counts import (
 from ticodm.files.omissions import omission
 from ticodm.inputs.account import AccountBook
 from ticodm.inputs.labelled import as_pairs
-from ticodm.problem.evidence import Comparison, Observation, compare_by_cost
+from ticodm.problem.problem import Comparison, Observation, Problem
+from ticodm.problem.sums import Cells, Poisson, Sums
 from ticodm.support.arrays import Floats, Ints, Mask, frozen
-
-if TYPE_CHECKING:
-    from ticodm.problem.problem import Problem
 
 _MANY_TRIPS = 50
 
@@ -34,37 +33,18 @@ class Survey(Observation):
     covered: Mask  # the cells whose trips could have been sampled
     is_weighted: bool = False  # the counts are then effective ones, which no table need hold
 
-    def describe(self, problem: "Problem") -> str:
+    def describe(self, problem: Problem) -> str:
         what = "a weighted survey that counts as" if self.is_weighted else "a survey of"
         return f"{what} {self.counts.sum():,.0f} trips"
 
-    def compare(self, problem: "Problem", table: Floats) -> Comparison:
+    def compare(self, problem: Problem, table: Floats) -> Comparison:
         return compare_by_cost(problem, self.counts.astype(float), table, self.covered)
 
-    def fault(self, problem: "Problem") -> str | None:
-        """Why no table that meets the constraints holds all these trips, if none does."""
-        given, counts = problem.constraints, self.counts.astype(np.int64)
-        if len(excess := np.argwhere(~given.free & (counts > given.known))):
-            i, j = excess[0]
-            return (
-                f"it has {counts[i, j]:,} trips from {problem.origins[i]} to "
-                f"{problem.destinations[j]}, where the table has {given.known[i, j]:,}"
-            )
-        sides = {
-            "from": (problem.origins, given.origin_totals, counts.sum(1)),
-            "to": (problem.destinations, given.destination_totals, counts.sum(0)),
-        }
-        for word, (ids, totals, sampled) in sides.items():
-            if totals is not None and sampled[k := np.argmax(sampled - totals)] > totals[k]:
-                return f"it has {sampled[k]:,} trips {word} {ids[k]}, whose total is {totals[k]:,}"
-        try:
-            given.less(counts * given.free, problem.origins, problem.destinations)
-        except InputError:
-            return "no table that meets them holds all its trips"
-        return None
+    def sums(self, problem: Problem) -> list[Sums]:
+        return [Sums(Cells(self.covered), self.counts, Poisson(is_subset=not self.is_weighted))]
 
 
-def observe_survey(data: Any, problem: "Problem", book: AccountBook) -> list[Survey]:
+def observe_survey(data: Any, problem: Problem, book: AccountBook) -> list[Survey]:
     """Check a user's sample, if there is one."""
     if data is None:
         return []
@@ -85,8 +65,8 @@ def observe_survey(data: Any, problem: "Problem", book: AccountBook) -> list[Sur
     used = without_banned("survey", table, allowed, book)
     book.measured("survey", held=pairs.values.sum(), used=used)
     table *= allowed * (1 if size is None else size / pairs.values.sum())
-    own = (problem.own_zone & allowed)[problem.inside]
-    inner = table[problem.inside]
+    own = (problem.space.own_zone & allowed)[problem.space.inside]
+    inner = table[problem.space.inside]
     if own.any() and not inner[own].any() and inner.sum() >= max(_MANY_TRIPS, 3 * len(inner)):
         book.warn(f"None of the trips of {name} stays in its zone. {NO_INTRAZONAL}")
     if size is not None and not np.isclose(size, data.attrs["records"]):
@@ -113,11 +93,11 @@ def observe_survey(data: Any, problem: "Problem", book: AccountBook) -> list[Sur
     return [Survey(frozen(counts), frozen(covered))]
 
 
-def _covered(table: Floats, problem: "Problem", name: str, notes: list[str]) -> Mask:
+def _covered(table: Floats, problem: Problem, name: str, notes: list[str]) -> Mask:
     """A survey of an open area may have asked only its residents, or only its workers."""
     covered = np.zeros(problem.shape, bool)
-    covered[problem.inside] = True
-    rows, columns = problem.inside
+    covered[problem.space.inside] = True
+    rows, columns = problem.space.inside
     crossing = {
         "out of": (rows, slice(columns.stop, None)),
         "into": (slice(rows.stop, None), columns),

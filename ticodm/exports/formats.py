@@ -174,7 +174,9 @@ def _population(posterior: "Posterior", options: ExportOptions) -> "Population":
 
 def _modes(posterior: "Posterior") -> dict[str, tuple[str, ...]]:
     segments = posterior.problem.segments
-    return dict(zip(segments.names, segments.modes, strict=True)) if segments else {}
+    return (
+        dict(zip(posterior.problem.space.layers, segments.modes, strict=True)) if segments else {}
+    )
 
 
 def _describe(population: "Population", more: str = "") -> str:

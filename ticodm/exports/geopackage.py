@@ -52,7 +52,7 @@ def link_layers(posterior: Posterior, draws: Sequence[int]) -> dict[str, Layer]:
         if placed.positions is not None:
             is_point = np.isfinite(placed.positions).all(axis=1)
             points[is_point] = shapely.points(placed.positions[is_point])
-        frame = count_frame(placed, traffic, links["mean"].to_numpy())
+        frame = count_frame(posterior, placed, links["mean"].to_numpy())
         layers["counts"] = _features(frame, points), "Point", network.crs
     return layers
 

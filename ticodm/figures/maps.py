@@ -246,12 +246,12 @@ def plot_flows(problem: Problem, mean: Floats, largest: int, axes: Axes | None) 
     points = area.shapes[area.shapes.area == 0]
     axes.scatter(points.x, points.y, s=12, c="0.6")
 
-    flat = np.where(problem.own_zone, 0, mean).ravel()
+    flat = np.where(problem.space.own_zone, 0, mean).ravel()
     count = min(require_whole(largest, "largest", least=1), int(np.count_nonzero(flat)))
     cells = np.argpartition(-flat, count - 1)[:count]
     cells = cells[np.argsort(flat[cells])]
     (rows, columns), (starts, ends) = np.divmod(cells, mean.shape[1]), anchors(geometry)
-    crosses = problem.external_ends(rows, columns) > 0
+    crosses = problem.space.external_ends(rows, columns) > 0
     top = flat.max() or 1
     curves, colours = _curves(starts[rows], ends[columns]), np.where(crosses, ORANGE, BLUE)
     widths = 0.2 + _WIDEST * flat[cells] / top

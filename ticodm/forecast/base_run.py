@@ -10,8 +10,6 @@ import numpy as np
 from numpy.random import SFC64, Generator, SeedSequence
 
 from ticodm.errors import InputError
-from ticodm.evidence.estimated_ends import EstimatedEnds
-from ticodm.evidence.survey import Survey
 from ticodm.models.overdispersed.field.effects import Effects
 from ticodm.models.overdispersed.field.gaussian import (
     CELL,
@@ -24,16 +22,18 @@ from ticodm.models.overdispersed.field.gaussian import (
     centred_variance,
 )
 from ticodm.models.overdispersed.inference.drift import FieldOverTime
-from ticodm.models.overdispersed.inference.evidence import scaled
-from ticodm.models.overdispersed.prior.expectation import Expectation, expect
+from ticodm.models.overdispersed.inference.evidence import is_held, scaled
+from ticodm.models.overdispersed.model import prior_of
+from ticodm.models.overdispersed.prior.expectation import Expectation
 from ticodm.models.overdispersed.prior.fitted import NAMED, SHIPPED, Prior, load_prior
-from ticodm.models.overdispersed.prior.open_areas import expect_open, load_open_prior
 from ticodm.models.registry import DEFAULT_MODEL
 from ticodm.models.sampler import LINK_FLOW
 from ticodm.posterior.posterior import Posterior
 from ticodm.posterior.problem_format import problem_digest
 from ticodm.problem.constraints import BOTH_MARGINS, COLUMNS, ROWS, SummedAxes
+from ticodm.problem.estimates import as_if_exact
 from ticodm.problem.problem import Problem
+from ticodm.problem.sums import Cells, Lognormal, Margin, Poisson, only
 from ticodm.support.arrays import Floats, Ints, Mask
 from ticodm.support.cores import in_parallel
 from ticodm.support.furness import furness_factors
@@ -59,6 +59,7 @@ class BaseRun:
 
     def __init__(self, run: Posterior, prior: str | Path | None = None) -> None:
         self._run, self.problem, self.draws = run, run.problem, run.draws
+        self.findings = run.findings
         settings = run.summary["settings"]
         self.prior = _prior_of(run, settings.get("prior"), prior)
         self._widening = float(settings.get("prior_scale", 1.0))
@@ -70,7 +71,7 @@ class BaseRun:
         if support is not None:
             self.support = support[self.window]
         self.expected = expectation.table * self.support
-        self.digest = f"{problem_digest(self.problem)}{run.summary['seed']:x}"
+        self.digest = f"{problem_digest(self.problem, run.findings)}{run.summary['seed']:x}"
         if "coefficient" in run.names:
             self._coefficients = run.variable("coefficient").reshape(self.draws, -1)
             self._scales = run.variable("scale").reshape(self.draws, -1)
@@ -83,9 +84,7 @@ class BaseRun:
 
     def expect(self, problem: Problem) -> Expectation:
         """What this run's prior expects of a problem."""
-        if problem.has_external_zones:
-            return expect_open(problem, self.prior, load_open_prior(), widening=self._widening)
-        return expect(problem, self.prior, widening=self._widening)
+        return prior_of(problem, self.prior, widening=self._widening)
 
     def parameters(self, draw: int) -> tuple[Floats, Floats]:
         """The coefficients and the scales."""
@@ -107,7 +106,7 @@ class BaseRun:
         if tables.shape[1:] != self.support.shape:
             tables = tables[:, self.zones[0][:, None], self.zones[1]]
         tables = tables.astype(np.float32)
-        for table in tables if self.problem.has_external_zones else ():
+        for table in tables if self.problem.space.has_external_zones else ():
             self._put_back_external(table)
         return tables
 
@@ -126,7 +125,7 @@ class BaseRun:
         """The trips between external zones were not stored, but the totals count them."""
         given, problem = self.problem.constraints, self.problem
         height, width = (
-            int(np.searchsorted(self.zones[k], problem.inside[k].stop)) for k in (0, 1)
+            int(np.searchsorted(self.zones[k], problem.space.inside[k].stop)) for k in (0, 1)
         )
         block = self.expected[height:, width:]
         rows, columns = (
@@ -237,10 +236,7 @@ class Intensities:
         self._median, self._expansion = self.mean.astype(np.float32), 1 / unseen
         self.mean = self.mean * self._expansion
         # A scenario states its trip ends, so drift moves estimated ones no more than exact ones.
-        ends = problem.observation(EstimatedEnds)
-        self._estimated: SummedAxes = (
-            tuple((ROWS, COLUMNS)[axis] for axis in ends.sides) if ends else ()
-        )
+        self._estimated = tuple(ends.of.axes for ends in problem.select(Margin, Lognormal))
         if self._drift:
             summed = self._estimated or problem.constraints.summed_axes
             variances = _unabsorbed(self._drift, self.mean, summed)
@@ -326,11 +322,11 @@ def _surveyed(base: BaseRun) -> tuple[Any, Floats | float, Mask | bool]:
     Returns those trips, the share of each pair's that were not seen, and the pairs that a survey
     of nearly everyone has as good as counted.
     """
-    problem, survey = base.problem, base.problem.observation(Survey)
-    if not survey or survey.is_weighted or survey.fault(problem):
+    problem, survey = base.problem, only(base.problem.select(Cells, Poisson))
+    if not survey or not is_held(survey, as_if_exact(problem)):
         return 0.0, 1.0, False
-    covered = (survey.covered & problem.constraints.free)[base.window]
-    seen = (survey.counts[base.window] * covered).astype(np.float32)
+    covered = (survey.of.covered & problem.constraints.free)[base.window]
+    seen = (survey.values[base.window] * covered).astype(np.float32)
     share = seen.sum() / max(base.tables(0, 1)[0][covered].sum(), 1)
     if share > _NEARLY_EVERYONE:
         return 0.0, 1.0, covered

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from ticodm.forecast.link_flows import LinkPivot
+from ticodm.forecast.link_flows import PivotedLinks
 from ticodm.forecast.pivot import TOLERANCE, Pivot
 from ticodm.posterior.posterior import DEFAULT_LEVEL, LEAST_LISTED, MOST_LISTED_PAIRS
 from ticodm.problem.findings import Change, Forecast
@@ -21,7 +21,7 @@ _CELLS_AT_ONCE = 4096
 _NOISE = 10 * TOLERANCE  # the share of a flow that balancing alone may change
 
 
-def compare(pivot: Pivot, links: LinkPivot | None, draws: int) -> Forecast:
+def compare(pivot: Pivot, links: PivotedLinks | None, draws: int) -> Forecast:
     comparison = _Comparison(pivot, links)
     cells = comparison.cells
     edges = len(cells), len(cells) + len(FIGURES)
@@ -85,20 +85,20 @@ def _ends(values: Floats) -> Floats:
 
 
 class _Comparison:
-    def __init__(self, pivot: Pivot, links: LinkPivot | None) -> None:
+    def __init__(self, pivot: Pivot, links: PivotedLinks | None) -> None:
         self._links = links
         self._pivot, problem, zoning = pivot, pivot.future.problem, pivot.future.zoning
-        is_reported = ~problem.through_pairs
+        is_reported = problem.space.reported
         has_cost = is_reported.copy()
-        if problem.is_open:
+        if problem.space.has_outside:
             has_cost[-1] = has_cost[:, -1] = False
         starts_inside = (
-            is_reported & (np.arange(problem.shape[0]) < problem.inside[0].stop)[:, None]
+            is_reported & (np.arange(problem.shape[0]) < problem.space.inside[0].stop)[:, None]
         )
         lengths = problem.cost / pivot.future.ratios
         lengths[zoning.old] = pivot.base.problem.cost
         stays = _own_zones(problem) & starts_inside
-        stays_inside = starts_inside & (np.arange(problem.shape[1]) < problem.inside[1].stop)
+        stays_inside = starts_inside & (np.arange(problem.shape[1]) < problem.space.inside[1].stop)
         costs = lengths * has_cost, problem.cost * has_cost
         # What each figure sums, and what it is a share of.
         weights = [is_reported, has_cost, starts_inside, stays, stays_inside, *costs]
@@ -129,10 +129,10 @@ class _Comparison:
 
 def _own_zones(problem: Problem) -> Mask:
     """The pairs with one id or, where the two sides differ, whose one zone lies in the other."""
-    found, geometry = problem.own_zone, problem.geometry
-    if geometry is None or found[problem.inside].any():
+    found, geometry = problem.space.own_zone, problem.geometry
+    if geometry is None or found[problem.space.inside].any():
         return found
-    area = geometry.of(*problem.inside)
+    area = geometry.of(*problem.space.inside)
     starts, ends = map(shapely.points, anchors(area))
     found[*shapely.STRtree(area.destination_shapes).query(starts, "within")] = True
     found.T[*shapely.STRtree(area.origin_shapes).query(ends, "within")] = True

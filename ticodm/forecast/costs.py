@@ -87,14 +87,14 @@ def _base_costs(base: Problem, zoning: Zoning, own: Mask) -> tuple[Floats, Mask]
     if base.support is None:
         return zoning.across(base.cost, np.nan), np.zeros(zoning.shape, bool)
     # A pair with no route was given the largest cost, and a forbidden one kept its own.
-    has_no_route = ~base.support & (base.cost == base.cost.max()) & ~base.own_zone
+    has_no_route = ~base.support & (base.cost == base.cost.max()) & ~base.space.own_zone
     is_banned = zoning.across(~base.support & ~has_no_route, False)
     cost = np.where(has_no_route, np.inf, base.cost)
     for axis, margin in enumerate((base.origin_sizes, base.destination_sizes)):
         if margin is not None:
             is_empty = np.expand_dims(margin == 0, 1 - axis)
             cost[is_empty & has_no_route] = np.nan
-    if base.own_zone.any() and not base.support[base.own_zone].any():
+    if base.space.own_zone.any() and not base.support[base.space.own_zone].any():
         is_banned |= own
     return zoning.across(cost, np.nan), is_banned
 
@@ -145,7 +145,7 @@ def _account_for_pairs(pairs: Pairs, base: Problem, read: Read, zoning: Zoning) 
     known = [side.isin(ids) for side, ids in zip(sides, zoning.ids, strict=True)]
     others = [zone for side, is_known in zip(sides, known, strict=True) for zone in side[~is_known]]
     merged = members_of(base, 0) | members_of(base, 1)
-    is_whole = set(base.origins[base.inside[0]]) <= set(pairs.origins)
+    is_whole = set(base.origins[base.space.inside[0]]) <= set(pairs.origins)
     if not is_whole and (unknown := [zone for zone in others if zone not in merged]):
         available = [*zoning.ids[0], *zoning.ids[1]]
         raise unmatched(unknown, source=pairs.source, lacking="the scenario", available=available)
@@ -205,7 +205,9 @@ def _completed(
     origins, destinations = map(pd.Index, zoning.ids)
     pairs = Pairs(source, origins, destinations, rows, columns, cost[rows, columns])
     absent = "no-route" if read.inputs.absent_costs == "no-route" else None
-    skim = cost_matrix(pairs, *zoning.sides(), margins, absent=absent, is_open=base.is_open)
+    skim = cost_matrix(
+        pairs, *zoning.sides(), margins, absent=absent, is_open=base.space.has_outside
+    )
     read.book.notes += skim.notes
     return skim
 

@@ -1,38 +1,59 @@
 """A forecast's link flows, which keep the errors of the routes that the base run found."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
 from ticodm.forecast.pivot import Pivot
-from ticodm.models.sampler import FIRST_DRAW, LINK_FLOW, Arrays, Sampler
-from ticodm.models.traffic.link_flows import mode_shares, route_remarks, vehicles_per_trip
+from ticodm.models.sampler import (
+    EXPECTED,
+    LINK_FLOW,
+    TABLE,
+    Batch,
+    Dimensions,
+    Expected,
+    Stage,
+)
+from ticodm.models.segments.splitting import Split
+from ticodm.models.traffic.link_flows import network_shares, vehicles_per_trip
+from ticodm.models.traffic.remarks import route_remarks
 from ticodm.models.traffic.route_error import load
 from ticodm.problem.problem import Problem
+from ticodm.remarks import texts
 from ticodm.support.arrays import Floats
 
 _LEAST_ERROR = 0.2  # set: of the traffic that a link gains, which no count has checked
 
 
-class LinkPivot:
-    """A link that loses traffic keeps its real flow's ratio to the assigned one. One that gains
+class PivotedLinks(Stage):
+    """The stage that gives a forecast's tables their link flows, by pivoting the base run's.
+
+    A link that loses traffic keeps its real flow's ratio to the assigned one. One that gains
     adds the assigned gain, with an error of its own. Every draw takes the mean table's routes.
     """
 
-    def __init__(self, pivot: Pivot, model: Any) -> None:
+    dimensions: Dimensions = {LINK_FLOW: ("link",)}
+
+    def __init__(self, pivot: Pivot, split: Split | None) -> None:
         base, future, self._pivot = pivot.base.problem, pivot.future, pivot
         problem, zoning, traffics = future.problem, future.zoning, future.traffics
-        assert traffics and base.traffic and base.traffic.fit
+        base_fit = pivot.base.findings.traffic
+        assert traffics and base.traffic and base_fit
         before, after = pivot.do_nothing(pivot.mean), pivot.with_scenario(None, pivot.mean)
-        self._base_vehicles = vehicles_per_trip(base) * _mode_shares(model, base, before)
-        own = vehicles_per_trip(problem) * _mode_shares(model, problem, after)
+        base_split = Split(base) if base.traffic.segments else None
+        base_shares = network_shares(base_split, base.traffic, before)
+        self._base_vehicles = vehicles_per_trip(base, base_fit.factor) * base_shares
+        own = vehicles_per_trip(problem, base_fit.factor) * network_shares(
+            split, traffics.after, after
+        )
         self._vehicles = zoning.across(self._base_vehicles), own
         tables = zoning.across(before) * self._vehicles[0], after * own
-        loaded, self._base_routes = load(problem, tables[1]), base.traffic.routes(base.shape)
+        loaded, self._base_routes = (
+            load(problem, tables[1]),
+            base.traffic.routes(base.shape, base_fit.assignment),
+        )
         # Doing nothing is assigned as the scenario is, so that the two differ by no chance.
         fills_up = traffics.before.network.congestion is not None
         if traffics.before is traffics.after and (not fills_up or np.array_equal(*tables)):
@@ -42,10 +63,24 @@ class LinkPivot:
         else:
             unchanged = load(replace(problem, traffic=traffics.before), tables[0]).routes
         self._routes = unchanged, loaded.routes
-        fit = replace(base.traffic.fit, assignment=loaded.assignment, checks=None)
-        self.traffic = replace(traffics.after, fit=fit)
-        self.notes, self.doubts = route_remarks(problem, loaded, tables[1])
-        self._spread = max(fit.route_error, _LEAST_ERROR)
+        self.findings = replace(base_fit, assignment=loaded.assignment, checks=None)
+        self.traffic = traffics.after
+        self.coordinates = {"link": self.traffic.network.link_ids.tolist()}
+        self.remarks = route_remarks(problem, loaded, tables[1])
+        for message in texts(self.remarks, "warning"):
+            warnings.warn(message, stacklevel=2)
+        self._spread = max(base_fit.route_error, _LEAST_ERROR)
+
+    def apply(self, rng: Generator, batch: Batch) -> None:
+        assert batch.first is not None
+        draws = range(batch.first, batch.first + batch.count)
+        base_tables = self._pivot.base.tables(draws.start, draws.stop)
+        anchors = self.anchors(draws.start, draws.stop, base_tables)
+        flows = map(self.flows, draws, anchors, batch.arrays[TABLE])
+        batch.arrays[LINK_FLOW] = np.array([*flows], np.float32)
+
+    def expect(self, expected: Expected) -> None:
+        expected.arrays[LINK_FLOW] = self.flows(None, self.mean_anchor(), expected.arrays[EXPECTED])
 
     @staticmethod
     def _adds_no_link(base: Problem, problem: Problem) -> bool:
@@ -80,41 +115,3 @@ class LinkPivot:
         assigned = self._base_routes.load(self._pivot.base.whole(table) * self._base_vehicles)
         added = 0, len(self.traffic.network) - len(real)
         return np.pad(assigned, added), np.pad(real, added)
-
-
-def _mode_shares(model: Any, problem: Problem, table: Floats) -> Floats | float:
-    assert problem.traffic
-    if problem.traffic.segments is None:
-        return 1.0
-    from ticodm.models.segments.splitting import Segmented
-
-    return mode_shares(Segmented(model, problem), problem, table)
-
-
-class PivotedLinks:
-    """A forecast's sampler, with each of its tables on the scenario's network."""
-
-    def __init__(
-        self, links: LinkPivot, model: Any, problem: Problem, split: Callable[[Any], Sampler]
-    ) -> None:
-        self._links, self._model, self._sampler = links, model, split(model)
-        self.dimensions = {**self._sampler.dimensions, LINK_FLOW: ("link",)}
-        ids = links.traffic.network.link_ids.tolist()
-        self.coordinates = {**self._sampler.coordinates, "link": ids}
-        self.warnings = links.doubts
-        self.notes = [*getattr(self._sampler, "notes", ()), *links.notes, *links.doubts]
-        for message in links.doubts:
-            warnings.warn(message, stacklevel=2)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._sampler, name)
-
-    def advance(self, rng: Generator, state: Arrays, draws: int) -> Arrays:
-        drawn, first = self._sampler.advance(rng, state, draws), int(state[FIRST_DRAW])
-        tables = self._model.pivot.base.tables(first, first + draws)
-        pairs = zip(self._links.anchors(first, first + draws, tables), drawn["table"], strict=True)
-        flows = [self._links.flows(k, *each) for k, each in enumerate(pairs, first)]
-        return {**drawn, LINK_FLOW: np.array(flows, np.float32)}
-
-    def expected_link_flows(self, table: Floats) -> Floats:
-        return self._links.flows(None, self._links.mean_anchor(), table)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ticodm.forecast.base_run import BaseRun
-from ticodm.forecast.scenario import Future, with_surroundings
+from ticodm.forecast.scenario import Future, with_finer_zones
 from ticodm.models.overdispersed.field.gaussian import (
     CELL,
     COEFFICIENTS,
@@ -30,9 +30,9 @@ class NewPairs:
             problem,
             cost=problem.cost / future.ratios,
             cost_from_geometry=was_straight,
-            surroundings=None,
+            finer=None,
         )
-        expectation = base.expect(with_surroundings(today, base.problem))
+        expectation = base.expect(with_finer_zones(today, base.problem))
         window, field = np.ix_(expectation.rows, expectation.columns), expectation.field
         is_new, old = is_new[window], old[window]
         tilt = np.tensordot(base.mean_coefficients, field.terms[: len(TERMS)], 1)
@@ -42,7 +42,7 @@ class NewPairs:
         levels = np.outer(_filled(factors[0], sent), _filled(factors[1], received))
         departures = np.log((old + 1) / (guess * levels + 1)) * (old > 0)
         # The trips that stay in a zone tell of those that stay in a new one, and of no others.
-        stays = problem.own_zone[window]
+        stays = problem.space.own_zone[window]
         staying = departures[stays & (old > 0)]
         departures[stays] = 0
         misses = _borrow(departures, np.sqrt(old), field.origin_factor, sent > 0)

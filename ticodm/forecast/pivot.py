@@ -41,15 +41,15 @@ class Response:
         error = DEFAULT_ELASTICITY_ERROR if error is None else error
         self._spread = float(np.sqrt(np.log1p(error**2)))
         self.cost = cost = fill_zeros(problem.cost)[base.window]
-        weights = base.expected * (problem.external_ends(*base.window) < 2)
-        if problem.is_open:  # the costs of the last zone are notional
+        weights = base.expected * (problem.space.external_ends(*base.window) < 2)
+        if problem.space.has_outside:  # the costs of the last zone are notional
             weights[base.zones[0] == problem.shape[0] - 1] = 0
             weights[:, base.zones[1] == problem.shape[1] - 1] = 0
         weights = (weights + 1e-300) / (weights + 1e-300).sum()
         self._knee = _KNEE * np.vdot(weights, cost)
         self._bent = float(np.vdot(weights, cost / (cost + self._knee)))
         # A zone's own cost is a matter of convention.
-        weights = weights * ~(problem.own_zone | (problem.cost == 0))[base.window]
+        weights = weights * ~(problem.space.own_zone | (problem.cost == 0))[base.window]
         basis = -np.log([cost, cost + self._knee])
         basis = Effects(1e6 * weights, BOTH_MARGINS).centre(basis).reshape(2, -1)
         weighted = basis * weights.ravel()
@@ -193,7 +193,7 @@ class Pivot:
             np.tensordot(self.response.powers(None), self.response.steps(cost, rise), 1)
         )
         after = balance(seed, margins, tolerance=1e-9)
-        cost = cost * (base.problem.external_ends(*base.window) < 2)
+        cost = cost * (base.problem.space.external_ends(*base.window) < 2)
         return float(np.log(np.vdot(after, cost) / np.vdot(self.mean, cost)) / np.log(rise))
 
     def _sent(self, seed: Floats, intensity: Floats) -> Floats:

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -16,34 +15,38 @@ from threadpoolctl import threadpool_limits
 from ticodm.errors import InputError, require_whole
 from ticodm.forecast.base_run import BaseRun, check_base
 from ticodm.forecast.comparison import compare
-from ticodm.forecast.link_flows import LinkPivot, PivotedLinks
+from ticodm.forecast.link_flows import PivotedLinks
 from ticodm.forecast.pivot import Pivot
 from ticodm.forecast.scenario import build_future
 from ticodm.inputs.declaration import Scenario
 from ticodm.models.overdispersed.model import Overdispersed
-from ticodm.models.registry import completed
-from ticodm.models.sampler import FIRST_DRAW, Arrays, Sampler
+from ticodm.models.registry import DEFAULT_MODEL
+from ticodm.models.sampler import FIRST_DRAW, INTENSITY, Arrays, Dimensions, Fit, Sampler
+from ticodm.models.segments.splitting import Split
+from ticodm.models.whole_numbers import WholeNumbers
 from ticodm.posterior.posterior import Posterior
-from ticodm.problem.findings import UNTESTED, Forecast
+from ticodm.problem.findings import UNTESTED, Findings, Forecast
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats
 from ticodm.support.code_digest import source_digest
 from ticodm.support.cores import require_memory
-from ticodm.tables.conditional import ConditionalTables, compact
 from ticodm.tables.mixing import TableCheck
 
-_CELLS_PER_BATCH = 2**16
 
+class PivotedFit(Fit):
+    """The fit of a scenario. Its draw k is the intensity that pivots from draw k of the base run."""
 
-class ForecastSampler:
-    is_markov_chain = draws_are_independent = follows_draws = True
-    dimensions: Mapping[str, tuple[str, ...]] = Overdispersed.dimensions
+    draws_are_independent = True
+    follows_draws = True
+    has_expected_table = True
+    dimensions: Dimensions = Overdispersed.dimensions
     coordinates: Mapping[str, Sequence[str]] = Overdispersed.coordinates
 
     def __init__(self, pivot: Pivot, scenario: Scenario, base_settings: Mapping[str, Any]) -> None:
-        self.pivot, future = pivot, pivot.future
+        self._pivot = pivot
+        future = pivot.future
         changes = np.concatenate([future.ratios.ravel(), *future.growth])
-        own = {
+        forecast_settings = {
             "base": pivot.base.digest,
             "changes": hashlib.sha256(changes.data).hexdigest()[:16],
             "code": source_digest(__name__),
@@ -52,48 +55,34 @@ class ForecastSampler:
             "elasticity_error": scenario.elasticity_error,
         }
         inherited = {key: value for key, value in base_settings.items() if "prior" in key}
-        self.settings: Mapping[str, Any] = inherited | {"forecast": own}
-        self.notes: list[str] = []
-        self.unused: dict[str, str] = {}
-        self._lock = Lock()
-        self._tables: ConditionalTables | None = None
+        self.settings = inherited | {"forecast": forecast_settings}
+        self._whole_numbers = WholeNumbers(future.problem.constraints, lambda: self._seeds(0, 1)[0])
+        self.stages = [self._whole_numbers]
 
     def expected_table(self) -> Floats:
-        return self.pivot.with_scenario(None, self.pivot.mean)
-
-    def start(self, rng: Generator) -> Arrays:
-        self._prepared()
-        return {}
+        return self._pivot.with_scenario(None, self._pivot.mean)
 
     def advance(self, rng: Generator, state: Arrays, draws: int) -> Arrays:
-        first, pivot = int(state[FIRST_DRAW]), self.pivot
-        source, intensities = self._prepared(), pivot.intensities(first, first + draws)
-        size = max(_CELLS_PER_BATCH // intensities[0].size, 1)
-        tables = [
-            compact(source.draw_each(rng, self._seeds(first + done, intensities[done:][:size])))
-            for done in range(0, draws, size)
-        ]
-        parameters = map(pivot.base.parameters, range(first, first + draws))
+        first = int(state[FIRST_DRAW])
+        parameters = map(self._pivot.base.parameters, range(first, first + draws))
         coefficients, scales = map(np.array, zip(*parameters, strict=True))
-        return {"table": np.concatenate(tables), "coefficient": coefficients, "scale": scales}
+        return {INTENSITY: self._seeds(first, draws), "coefficient": coefficients, "scale": scales}
 
-    def check_tables(self, rng: Generator, draws: int, _: object) -> TableCheck | None:
-        def some(count: int) -> Floats:
+    def unused(self, problem: Problem) -> dict[str, str]:
+        return {}
+
+    def check_tables(self, rng: Generator, draws: int, variable: object) -> TableCheck | None:
+        def intensities(count: int) -> Floats:
             first = int(rng.integers(max(draws - count, 0) + 1))
-            seeds = self._seeds(first, self.pivot.intensities(first, first + min(count, draws)))
+            seeds = self._seeds(first, min(count, draws))
             return seeds[np.arange(count) % len(seeds)]
 
-        return self._prepared().check(rng, some, draws)
+        return self._whole_numbers.check(rng, intensities, draws)
 
-    def _seeds(self, first: int, intensities: list[Floats]) -> Floats:
-        return np.array([self.pivot.seed(k, each) for k, each in enumerate(intensities, first)])
-
-    def _prepared(self) -> ConditionalTables:
-        with self._lock:
-            if self._tables is None:
-                typical = self._seeds(0, self.pivot.intensities(0, 1))[0]
-                self._tables = ConditionalTables(self.pivot.future.problem.constraints, typical)
-            return self._tables
+    def _seeds(self, first: int, count: int) -> Floats:
+        """(draw, origin, destination): the scenario's intensities of some draws, not yet balanced."""
+        intensities = enumerate(self._pivot.intensities(first, first + count), first)
+        return np.array([self._pivot.seed(draw, intensity) for draw, intensity in intensities])
 
 
 # From a stored run and a scenario to the sampler and the problem of a forecast.
@@ -122,7 +111,7 @@ def forecast_draws(run: Posterior, draws: int | None) -> int:
 
 def prepare_forecast(
     run: Posterior, scenario: Scenario, *, draws: int, prior: str | Path | None = None
-) -> tuple[Sampler, Problem]:
+) -> Sampler:
     check_base(run)
     cells = run.problem.cost.size
     require_memory(
@@ -133,25 +122,29 @@ def prepare_forecast(
     # One thread, as in the chains: sums then round alike whatever the number of cores.
     with threadpool_limits(1):
         future = build_future(run.problem, scenario, partial(_vehicles, run))
-        pivot, links = Pivot(BaseRun(run, prior), future, scenario), None
-        problem, sampler = future.problem, ForecastSampler(pivot, scenario, run.summary["settings"])
+        pivot = Pivot(BaseRun(run, prior), future, scenario)
+        problem = future.problem
+        fit = PivotedFit(pivot, scenario, run.summary["settings"])
+        split = Split(problem) if problem.segments else None
+        links = None
         if problem.traffic and problem.traffic.is_assigned:
-            links = LinkPivot(pivot, sampler)
-            problem = replace(problem, traffic=links.traffic)
-        found = compare(pivot, links, draws)
-        notes = (*_inherited(run), *_notes(found, run, draws), *problem.notes)
-        problem = replace(problem, forecast=found, notes=notes)
-        return completed(sampler, problem, links and partial(PivotedLinks, links)), problem
+            links = PivotedLinks(pivot, split)
+        forecast = compare(pivot, links, draws)
+        notes = (*_inherited(run), *_notes(forecast, run, draws), *problem.notes)
+        stages = [stage for stage in (split, links) if stage]
+        findings = Findings(links.findings if links else None, forecast)
+        return Sampler(DEFAULT_MODEL, replace(problem, notes=notes), fit, stages, findings)
 
 
 def _vehicles(run: Posterior) -> Floats:
     """Near enough the mean of those that were assigned, but for any between external zones."""
-    traffic, count = run.problem.traffic, min(run.stored, _DRAWS_FOR_DEMAND)
-    assert traffic
+    traffic, fit = run.problem.traffic, run.findings.traffic
+    count = min(run.stored, _DRAWS_FOR_DEMAND)
+    assert traffic and fit
     names = [run.segments[k] for k in traffic.segments or ()] if run.segments else []
     parts = [*map(run.segment, names)] or [run]
     tables = (part.stored_table(draw) for part in parts for draw in range(count))
-    return np.asarray(traffic.factor * sum(tables) / count)
+    return np.asarray(fit.factor * sum(tables) / count)
 
 
 def _inherited(run: Posterior) -> list[str]:

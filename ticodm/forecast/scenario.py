@@ -12,8 +12,8 @@ from ticodm.forecast.traffic import Traffics, scenario_networks, scenario_traffi
 from ticodm.forecast.trip_ends import scenario_ends, scenario_segments
 from ticodm.forecast.zoning import Zoning, scenario_zoning
 from ticodm.inputs.declaration import Scenario
-from ticodm.problem.problem import Problem
-from ticodm.problem.space import Surroundings
+from ticodm.problem.problem import FinerZones, Problem
+from ticodm.problem.space import Space, Zones
 from ticodm.support.arrays import Floats
 
 
@@ -37,13 +37,16 @@ def build_future(base: Problem, scenario: Scenario, demand: Callable[[], Floats]
     constraints, sides = scenario_ends(base, read, zoning)
     routed = skims(traffics, zoning, demand) if traffics else None
     costs = scenario_costs(base, read, zoning, constraints, routed, scenario.cost_factor)
+    origins, destinations = (
+        replace(side, ids=tuple(ids))
+        for side, ids in zip(base.space.sides, zoning.ids, strict=True)
+    )
     problem = Problem(
-        *zoning.ids,
+        Space(origins, destinations, base.space.layers, costs.support),
         constraints,
         costs.new,
         jobs=sides[1].sizes,
         workers=sides[0].sizes,
-        support=costs.support,
         geometry=zoning.geometry,
         cost_from_geometry=costs.are_straight,
         cost_unit=base.cost_unit if costs.are_straight else base.unit_of_costs,
@@ -51,7 +54,7 @@ def build_future(base: Problem, scenario: Scenario, demand: Callable[[], Floats]
         trip_kind=base.trip_kind,
         traffic=traffics.after if traffics else None,
     )
-    problem = with_surroundings(problem, base)
+    problem = with_finer_zones(problem, base)
     notes = tuple(dict.fromkeys(read.book.notes))
     starts, ends = (
         side.growth if side.totals is None else np.ones(len(side.growth)) for side in sides
@@ -60,22 +63,12 @@ def build_future(base: Problem, scenario: Scenario, demand: Callable[[], Floats]
     return Future(problem, zoning, costs.ratios, (starts, ends), traffics)
 
 
-def with_surroundings(problem: Problem, base: Problem) -> Problem:
-    """Those of the base run. Its finer external zones have no future totals, and are dropped."""
-    if (around := base.surroundings) is None:
+def with_finer_zones(problem: Problem, base: Problem) -> Problem:
+    """The base run's finer external zones have no future totals, so its own stand in for them."""
+    if base.finer is None:
         return problem
-    (height, width), (rows, columns) = problem.shape, base.shape
-    around = replace(
-        around,
-        origins=around.origins + height - rows,
-        destinations=around.destinations + width - columns,
-    )
-    if around.detail is not None:
-        beyond = Surroundings(height - 1, width - 1, True) if around.is_open else None
-        around = replace(
-            around,
-            detail=replace(problem, surroundings=beyond, segments=None, traffic=None),
-            origin_groups=np.arange(height),
-            destination_groups=np.arange(width),
-        )
-    return replace(problem, surroundings=around)
+    only_outside = ((),) if problem.space.has_outside else ()
+    origins, destinations = (Zones(side.ids, only_outside) for side in problem.space.sides)
+    space = Space(origins, destinations, support=problem.support)
+    same = replace(problem, space=space, finer=None, segments=None, traffic=None)
+    return replace(problem, finer=FinerZones(same, *map(np.arange, problem.shape)))

@@ -56,7 +56,7 @@ def scenario_networks(base: Problem, read: Read) -> Networks | None:
         if base.geometry is None:
             raise InputError("A map of streets needs a base run with --zones. Give a network.")
         sides = base.geometry.series(base.origins, base.destinations)
-        own = (side.iloc[part] for side, part in zip(sides, base.inside, strict=True))
+        own = (side.iloc[part] for side, part in zip(sides, base.space.inside, strict=True))
         found = found.links(*own, old.mode)[0]
     read.book.open("network", found)
     read.book.measured("network", held=found.attrs["read"], used=found.attrs["used"])
@@ -106,7 +106,7 @@ def zones_of(networks: Networks | None, base: Problem) -> set[str]:
 
 def scenario_traffic(base: Problem, networks: Networks, zoning: Zoning, read: Read) -> Traffics:
     assert base.traffic
-    traffic = replace(base.traffic, fit=None)
+    traffic = base.traffic
     if shares := traffic.route_shares:
         rows, columns = np.divmod(shares.cells, base.shape[1])
         cells = zoning.places[0][rows] * zoning.shape[1] + zoning.places[1][columns]

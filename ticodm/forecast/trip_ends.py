@@ -37,7 +37,7 @@ def scenario_ends(base: Problem, read: Read, zoning: Zoning) -> tuple[Constraint
     inputs, book = read.inputs, read.book
     sides = [_side(base, read, zoning, axis) for axis in (0, 1)]
     margins = _whole_and_agreeing(base, read, zoning, sides)
-    if base.is_open:
+    if base.space.has_outside:
         margins, sides = _with_outside(base, margins, sides)
     constraints = make_constraints(
         zoning.shape,
@@ -56,7 +56,7 @@ def _whole_and_agreeing(
     base: Problem, read: Read, zoning: Zoning, sides: list[SideEnds]
 ) -> list[Floats | None]:
     """The totals of the listed zones."""
-    listed, balance = zoning.sides(but_last=base.is_open), read.inputs.balance
+    listed, balance = zoning.sides(but_last=base.space.has_outside), read.inputs.balance
     sent, received = (
         None
         if side.totals is None
@@ -67,9 +67,9 @@ def _whole_and_agreeing(
     unkept = AccountBook(Inputs())
     sent, received = rounded(sent, received, unkept)
     read.book.notes += unkept.notes
-    if base.is_open and balance is not None:
+    if base.space.has_outside and balance is not None:
         raise InputError("In an open run the two totals need not agree. Leave out --balance.")
-    if sent and received and not base.is_open:
+    if sent and received and not base.space.has_outside:
         if sides[0].follows_sizes != sides[1].follows_sizes and not balance:
             balance = "origins" if sides[0].follows_sizes else "destinations"
         sums = [each.values.sum() for each in (sent, received)]
@@ -148,10 +148,10 @@ def _changed(
     book.measured(name, held=given.sum(), used=given.sum() - others.sum())
     values = _merged(given, members, counts.source, is_factor).reindex(ids).to_numpy(float)
     is_listed = ~np.isnan(values)
-    if base.is_open and is_listed[-1]:
+    if base.space.has_outside and is_listed[-1]:
         raise InputError(f"{counts.source} lists {ids[-1]}, whose trips follow from the others.")
     if before is None:
-        if is_factor or not is_listed[: len(ids) - base.is_open].all():
+        if is_factor or not is_listed[: len(ids) - base.space.has_outside].all():
             raise InputError(
                 f"The base run has no totals for its {name}, so {counts.source} must give every "
                 f"zone its trips. To let some zones grow, give --{BY_SIDE[axis][1]}."
@@ -232,9 +232,9 @@ def scenario_segments(
             found.append(None)
             continue
         counts = zoning.along(axis, totals.astype(float))
-        inside = len(ids) - len(totals) + base.inside[axis].stop
+        inside = len(ids) - len(totals) + base.space.inside[axis].stop
         if given is not None:
-            own = _in_order(given, old.names).reindex(ids[:inside]).dropna()
+            own = _in_order(given, base.space.layers).reindex(ids[:inside]).dropna()
             rows, source = pd.Index(ids).get_indexer(own.index), given.attrs["source"]
             counts[rows] = own.to_numpy()
             side = ("origin", "destination")[axis]
@@ -244,8 +244,8 @@ def scenario_segments(
     if old is None:
         return None
     starts, ends = found
-    if starts is not None and ends is not None and base.surroundings is None:
-        ends = agreeing_ends(ends, starts.sum(0), list(old.names), book.notes)
+    if starts is not None and ends is not None and not base.space.has_external_zones:
+        ends = agreeing_ends(ends, starts.sum(0), list(base.space.layers), book.notes)
     costs = tuple(zoning.across(each, np.nan) for each in old.mode_costs)
     return replace(old, origin_segments=starts, destination_segments=ends, mode_costs=costs)
 

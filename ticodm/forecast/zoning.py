@@ -61,10 +61,9 @@ class Zoning(NamedTuple):
 
 def members_of(base: Problem, axis: int) -> dict[str, str]:
     """The external zone that each listed zone around an area was merged into."""
-    around, ids = base.surroundings, (base.origins, base.destinations)[axis]
-    groups = (around.origin_members, around.destination_members)[axis] if around else ()
-    external = ids[base.inside[axis].stop :]
-    return {zone: name for name, group in zip(external, groups, strict=False) for zone in group}
+    zones = base.space.sides[axis]
+    external = zip(zones.ids[zones.internal :], zones.members, strict=True)
+    return {zone: name for name, members in external for zone in members}
 
 
 def scenario_zoning(
@@ -84,16 +83,16 @@ def scenario_zoning(
         placed |= {*costs.origins, *costs.destinations}
     elif base.geometry is not None:
         placed = {*shapes, *points, *sides[0], *sides[1]}
-    if inputs.jobs is not None and set(sides[1][base.inside[1]]) <= set(inputs.jobs.index):
+    if inputs.jobs is not None and set(sides[1][base.space.inside[1]]) <= set(inputs.jobs.index):
         # A file of jobs often covers the country.
         new[1] = {z: data for z, data in new[1].items() if z in placed or data is not inputs.jobs}
     for side in new:
         _check_new(side, placed, base)
-    if sides[0][base.inside[0]] == sides[1][base.inside[1]]:
+    if sides[0][base.space.inside[0]] == sides[1][base.space.inside[1]]:
         new = [new[0] | new[1]] * 2
     origins, destinations = (
         (*in_order([*ids[inside], *added]), *ids[inside.stop :]) if added else ids
-        for ids, inside, added in zip(sides, base.inside, new, strict=True)
+        for ids, inside, added in zip(sides, base.space.inside, new, strict=True)
     )
     rows, columns = (
         pd.Index(ids).get_indexer(own)
@@ -116,7 +115,7 @@ def _check_new(new: dict[str, Any], placed: set[str], base: Problem) -> None:
             f"{new[lost[0]].attrs['source']} lists zone {list_some(lost)}, which the base run "
             f"does not have. Correct the id or, if the zone is new, give {where}."
         )
-    if base.has_external_zones and (taken := [z for z in new if z.startswith(OUTSIDE)]):
+    if base.space.has_external_zones and (taken := [z for z in new if z.startswith(OUTSIDE)]):
         raise InputError(f"Ids that start with `{OUTSIDE}` name external zones: rename {taken[0]}.")
 
 

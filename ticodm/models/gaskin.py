@@ -8,7 +8,6 @@ rectified, and outputs are absolute values: never negative, and never stuck at z
 is a derivative with respect to q.
 """
 
-from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -22,7 +21,7 @@ from ticodm.models.harris_wilson.interaction import (
     make_interaction,
     within_support,
 )
-from ticodm.models.sampler import CELLS, Arrays
+from ticodm.models.sampler import CELLS, Arrays, Fit
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats
 from ticodm.support.compiled import kernel
@@ -227,11 +226,10 @@ def _layer_gradient(by_unit: Floats, inputs: Floats) -> Floats:
     return gradient
 
 
-class Gaskin:
+class Gaskin(Fit):
     """Pseudo-samples, whose spread comes from the initial weights and the SDE's noise."""
 
     is_markov_chain = False
-    coordinates: Mapping[str, Sequence[str]] = {}
 
     def __init__(
         self,
@@ -253,7 +251,7 @@ class Gaskin:
         )
         self._learn_noise, self._trips = noise == "learned", problem.trips
         self._support = problem.support
-        self.dimensions = {"intensity": CELLS, "alpha": (), "beta": ()}
+        self.dimensions: dict[str, tuple[str, ...]] = {"intensity": CELLS, "alpha": (), "beta": ()}
         if self._learn_noise:
             self.dimensions["noise_scale"] = ()
         self.settings = {

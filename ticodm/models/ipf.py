@@ -1,11 +1,9 @@
 """`ipf`: a gravity seed fitted to the margins and rounded, as practitioners do today."""
 
-from collections.abc import Mapping, Sequence
-
 import numpy as np
 from numpy.random import Generator
 
-from ticodm.models.sampler import CELLS, Arrays, jobs_beside_totals, unused_by_plain_model
+from ticodm.models.sampler import CELLS, Arrays, Fit, jobs_beside_totals
 from ticodm.problem.constraints import Constraints
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints
@@ -22,20 +20,18 @@ from ticodm.tables.space import (
 )
 
 
-class ProportionalFitting:
+class ProportionalFitting(Fit):
     """A point estimate: every draw is the same table."""
 
     is_markov_chain = False
-    coordinates: Mapping[str, Sequence[str]] = {}
 
     def __init__(self, problem: Problem, *, exponent: float = 1.0) -> None:
         self.dimensions = {"table": CELLS}
         self.settings = {"exponent": exponent}
-        self.unused = unused_by_plain_model(problem) | jobs_beside_totals(problem)
         self._table = fit_and_round(gravity(problem, exponent), problem.constraints)
 
-    def start(self, rng: Generator) -> Arrays:
-        return {}
+    def unused(self, problem: Problem) -> dict[str, str]:
+        return super().unused(problem) | jobs_beside_totals(problem)
 
     def advance(self, rng: Generator, state: Arrays, draws: int) -> Arrays:
         return {"table": np.tile(self._table, (draws, 1, 1))}

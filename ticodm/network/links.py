@@ -8,13 +8,13 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from ticodm.support.arrays import Floats, Ints, Labels, Mask, Record
+from ticodm.support.arrays import Floats, Ints, Labels, Mask
 
 TravelMode: TypeAlias = Literal["drive", "cycle", "walk"]
 
 
 @dataclass(frozen=True, eq=False)
-class Congestion(Record):
+class Congestion:
     """A link takes its free time × (1 + growth × (flow / capacity) ** power), as the BPR has it."""
 
     capacities: Floats  # of the whole link, for the period of the table; infinite if it has none
@@ -23,7 +23,7 @@ class Congestion(Record):
 
 
 @dataclass(frozen=True, eq=False)
-class LinkNetwork(Record):
+class LinkNetwork:
     """Directed links, under the user's own ids. The two directions of a road may share an id."""
 
     link_ids: Labels
@@ -60,7 +60,7 @@ class LinkNetwork(Record):
 
 
 @dataclass(frozen=True, eq=False)
-class Loading(Record):
+class Loading:
     """Where the trips of one side's zones join a network.
 
     A zone's trips are shared among its places, such as sampled homes. A place has one entrance or
@@ -76,7 +76,7 @@ class Loading(Record):
 
 
 @dataclass(frozen=True, eq=False)
-class Assignment(Record):
+class Assignment:
     """Each round sends a share of every pair's trips by its quickest route at some link costs."""
 
     costs: NDArray[Any]  # (round, link), in single precision
@@ -131,7 +131,7 @@ def counting_errors(counts: Floats) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class PlacedCounts(Record):
+class PlacedCounts:
     """Each count is the sum of the flows on some links, such as the two directions of a road."""
 
     names: Labels  # as messages and the report give them, in the user's own ids

@@ -13,11 +13,10 @@ from numba.core import event
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from ticodm.models.sampler import FIRST_DRAW, Arrays, Sampler, are_independent
+from ticodm.models.sampler import FIRST_DRAW, Arrays, Sampler
 from ticodm.posterior.checkpoint import Checkpoint, as_parts
 from ticodm.posterior.store import CELL_TYPES
 from ticodm.remarks import NOTICES
-from ticodm.tables.conditional import compact
 
 # Saying once, from its first blocks, how long a run will take.
 
@@ -89,7 +88,7 @@ def fill_checkpoint(
     )
     strands = _strands(sampler, checkpoint, finished)
     count = min(cores, sum(blocks[-1] > 0 for _, blocks in strands) or 1)
-    time_left = TimeLeft(total - done, count, has_expected_table=hasattr(sampler, "expected_table"))
+    time_left = TimeLeft(total - done, count, has_expected_table=sampler.fit.has_expected_table)
     # The strand with the most work left goes next, so that no core idles while a slow one ends.
     waiting: PriorityQueue[tuple[float, int, Arrays | None, range]] = PriorityQueue()
     for place, (_, blocks) in enumerate(strands):
@@ -104,7 +103,7 @@ def fill_checkpoint(
         """Draw and save one. Return the state after it, and the CPU seconds of a draw."""
         cpu_began, draws = time.thread_time(), len(checkpoint.span(block))
         state = _state_before(sampler, checkpoint, chain, block) if state is None else state
-        if getattr(sampler, "follows_draws", False):
+        if sampler.fit.follows_draws:
             first = chain * checkpoint.draws_per_chain + checkpoint.span(block).start
             state[FIRST_DRAW] = np.array(first)
         began = clock()
@@ -154,7 +153,7 @@ def _strands(
     Early blocks come first, since a run resumes from the first gap in each chain.
     """
     blocks = checkpoint.blocks
-    if not are_independent(sampler):
+    if not sampler.fit.draws_are_independent:
         return [(chain, blocks[first:]) for chain, first in finished.items() if first < len(blocks)]
     return [
         (chain, blocks[block : block + 1])
@@ -165,14 +164,12 @@ def _strands(
 
 
 def _state_before(sampler: Sampler, checkpoint: Checkpoint, chain: int, block: int) -> Arrays:
-    if block == 0 or are_independent(sampler):
+    if block == 0 or sampler.fit.draws_are_independent:
         return sampler.start(checkpoint.rng(chain, 0))
     return checkpoint.load(chain, block - 1, "state")
 
 
 def _as_stored(draws: Arrays) -> Arrays:
-    if "table" in draws:
-        draws = {**draws, "table": compact(draws["table"])}
     return {
         name: values.astype(CELL_TYPES.get(name, float), copy=False)
         for name, values in draws.items()

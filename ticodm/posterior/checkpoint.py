@@ -48,9 +48,9 @@ def bytes_to_draw(cells: int) -> int:
     return 16 * block + 200 * min(cells, _CELLS_PER_BLOCK)
 
 
-def run_settings(model_name: str, sampler: Sampler) -> dict[str, Any]:
+def run_settings(sampler: Sampler) -> dict[str, Any]:
     """All that decides a run's draws but its problem, its length and its seed."""
-    return {"model": model_name, "variables": list(sampler.dimensions), **sampler.settings}
+    return {"model": sampler.model, "variables": list(sampler.dimensions), **sampler.settings}
 
 
 def checkpoint_folder(
@@ -189,10 +189,10 @@ class Checkpoint:
 
 def sampler_as_begun(
     model: str, problem: Problem, options: Mapping[str, Any], folder: Path, *, draws: int, seed: int
-) -> tuple[Sampler, Problem]:
-    """The run's sampler and problem: with that prior and a note, if the folder holds such a run."""
+) -> Sampler:
+    """A run's sampler: under an earlier shipped prior, if the folder holds a run begun with that."""
     sampler = make_sampler(model, problem, **options)
-    settings = run_settings(model, sampler)
+    settings = run_settings(sampler)
 
     def is_begun(changes: Mapping[str, Any]) -> bool:
         named = Checkpoint.for_run(
@@ -201,7 +201,7 @@ def sampler_as_begun(
         return named.folder.is_dir()
 
     if model != DEFAULT_MODEL or not (folder / "checkpoint").is_dir() or is_begun({}):
-        return sampler, problem
+        return sampler
     for name, prior, changes in _earlier_priors(options.get("prior")):
         if is_begun(changes):
             note = (
@@ -209,8 +209,8 @@ def sampler_as_begun(
                 "under that prior. A run that starts afresh gets today's."
             )
             problem = replace(problem, notes=(*problem.notes, note))
-            return make_sampler(model, problem, **{**options, "prior": prior}), problem
-    return sampler, problem
+            return make_sampler(model, problem, **{**options, "prior": prior})
+    return sampler
 
 
 def _earlier_priors(named: object) -> Iterator[tuple[str, Any, dict[str, str]]]:

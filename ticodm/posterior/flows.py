@@ -212,7 +212,7 @@ def long_flows(posterior: Posterior, level: float, geometry: ZoneGeometry | None
             posterior.average(values),
             *posterior.bounds(values, level).astype(kind),
         )
-        listed = problem.external_ends(rows, columns) < 2
+        listed = problem.space.reports(rows, columns)
         pieces.append(tuple(each[listed] for each in found))
     rows, columns, mean, lower, upper = map(np.concatenate, zip(*pieces, strict=True))
     frame = pd.DataFrame(
@@ -239,9 +239,8 @@ _LINES_AT_ONCE = 500_000
 _DECIMALS = 6
 
 
-def write_changes(path: Path, problem: Problem) -> None:
+def write_changes(path: Path, problem: Problem, forecast: Forecast) -> None:
     """It has the columns of flows.csv."""
-    forecast = _forecast(problem)
     origins, destinations = id_fields(problem.origins), id_fields(problem.destinations)
     flows = forecast.flows
     values = np.round([flows.mean, flows.lower, flows.upper], _DECIMALS) + 0.0
@@ -273,10 +272,12 @@ def forecast_summary(forecast: Forecast) -> dict[str, object]:
     }
 
 
-def change_frame(problem: Problem, of: str) -> "pd.DataFrame":
+def change_frame(posterior: Posterior, of: str) -> "pd.DataFrame":
     import pandas as pd
 
-    forecast = _forecast(problem)
+    problem, forecast = posterior.problem, posterior.findings.forecast
+    if forecast is None:
+        raise InputError("This run is no forecast, so it has no change. Call `forecast` first.")
     if of == "flows":
         rows, columns = np.divmod(forecast.cells, problem.shape[1])
         ends = {
@@ -297,9 +298,3 @@ def change_frame(problem: Problem, of: str) -> "pd.DataFrame":
 
 def _columns(change: Change) -> dict[str, Any]:
     return {name: getattr(change, name) for name in ("mean", "lower", "upper", "before")}
-
-
-def _forecast(problem: Problem) -> Forecast:
-    if problem.forecast is None:
-        raise InputError("This run is no forecast, so it has no change. Call `forecast` first.")
-    return problem.forecast

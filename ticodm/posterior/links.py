@@ -65,7 +65,7 @@ def write_links(path: Path, posterior: Posterior) -> str:
     from ticodm.files.writing import write_text
 
     frame = link_frame(posterior)
-    if (forecast := posterior.problem.forecast) and (change := forecast.links):
+    if (forecast := posterior.findings.forecast) and (change := forecast.links):
         frame = frame.assign(
             change=change.mean, change_lower=change.lower, change_upper=change.upper
         )
@@ -83,7 +83,11 @@ def select_link(posterior: Posterior, link: Any, level: float) -> "pd.DataFrame"
     chosen = np.any(
         [_named(traffic, each) for each in (link if isinstance(link, list) else [link])], 0
     )
-    shares = traffic.routes(posterior.shape).shares(csr_array(chosen[None].astype(float)))
+    fit = posterior.findings.traffic
+    assert fit
+    shares = traffic.routes(posterior.shape, fit.assignment).shares(
+        csr_array(chosen[None].astype(float))
+    )
     shares = shares.toarray().reshape(posterior.shape)
     parts = [posterior.segment(posterior.segments[k]) for k in traffic.segments or ()] or [
         posterior
@@ -93,7 +97,7 @@ def select_link(posterior: Posterior, link: Any, level: float) -> "pd.DataFrame"
         window, trips = pieces[0][0], np.sum([values for _, values in pieces], 0)
         rows, columns = np.nonzero((shares[window] > 0) & trips.any((0, 1)))
         own = shares[window][rows, columns]
-        flows = trips[..., rows, columns] * own * traffic.factor
+        flows = trips[..., rows, columns] * own * fit.factor
         pairs = origins[window[0]][rows], destinations[window[1]][columns]
         values = *pairs, own, posterior.average(flows), *posterior.bounds(flows, level)
         names = "origin", "destination", "share", "mean", "lower", "upper"
@@ -118,10 +122,11 @@ def _named(traffic: Traffic, link: Any) -> Any:
 # Each traffic count beside what a run makes of it.
 
 
-def count_frame(placed: PlacedCounts, traffic: Traffic, flows: Floats) -> pd.DataFrame:
+def count_frame(posterior: Posterior, placed: PlacedCounts, flows: Floats) -> pd.DataFrame:
     """A row for each count, given the mean flow of each link."""
-    assert traffic.fit and traffic.fit.checks
-    mean, checks = placed.incidence(len(flows)) @ flows, traffic.fit.checks
+    traffic, fit = require_traffic(posterior), posterior.findings.traffic
+    assert fit and fit.checks
+    mean, checks = placed.incidence(len(flows)) @ flows, fit.checks
     status = np.select([checks.is_unused, checks.is_outlier], ["unused", "outlier"], "used")
     columns = {
         "name": placed.names,

@@ -17,6 +17,7 @@ from ticodm.errors import InputError, list_some, require_whole
 from ticodm.files.netcdf import Sparse, read_labels, sparse_chunks
 from ticodm.models.sampler import EXPECTED, EXPECTED_SPLIT, SPLIT
 from ticodm.posterior.problem_format import read_problem
+from ticodm.problem.findings import Findings
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints, Mask
 from ticodm.support.cores import map_in_order
@@ -178,6 +179,15 @@ class Posterior:
 
     @cached_property
     def problem(self) -> Problem:
+        return self._stored_problem[0]
+
+    @cached_property
+    def findings(self) -> Findings:
+        """What the run found besides its draws: its routes, and a forecast's changes."""
+        return self._stored_problem[1]
+
+    @cached_property
+    def _stored_problem(self) -> tuple[Problem, Findings]:
         with self._open() as file:
             return read_problem(file)
 
@@ -299,7 +309,7 @@ class Posterior:
 
         `inside` leaves out the external zones of an open area.
         """
-        bottom, right = (side.stop for side in self.problem.inside) if inside else self.shape
+        bottom, right = (side.stop for side in self.problem.space.inside) if inside else self.shape
         with self._open() as file:
             dataset = self._dataset(file, name)
             height = dataset.chunks[2] if dataset.chunks else 1

@@ -12,14 +12,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.random import SFC64, Generator
+from threadpoolctl import threadpool_limits
 
 from ticodm import __version__
 from ticodm.errors import ConvergenceWarning, InputError, require_whole
-from ticodm.evidence.estimated_ends import EstimatedEnds
 from ticodm.files.decoding import file_digest
 from ticodm.files.writing import sole_writer, write_text
-from ticodm.models.registry import MODELS, expected_tables
-from ticodm.models.sampler import CELLS, EXPECTED, LINK_FLOW, Sampler, are_independent, unused_by
+from ticodm.models.registry import MODELS, require_expected_table
+from ticodm.models.sampler import CELLS, EXPECTED, LINK_FLOW, Sampler
 from ticodm.posterior.chains import fill_checkpoint
 from ticodm.posterior.checkpoint import Checkpoint, bytes_to_draw, run_settings
 from ticodm.posterior.flows import (
@@ -41,8 +42,10 @@ from ticodm.posterior.store import (
     write_expected,
     write_posterior,
 )
-from ticodm.posterior.summary import check_tables, convergence_verdict, summarised
+from ticodm.posterior.summary import convergence_verdict, summarised
 from ticodm.problem.problem import Problem
+from ticodm.problem.sums import Lognormal, Margin
+from ticodm.remarks import Remark, texts, warning
 from ticodm.support.code_digest import source_digest
 from ticodm.support.cores import allowed_cores, cores_that_fit, using_cores
 
@@ -57,9 +60,7 @@ _MOST_DRAWS = 10_000_000  # all draws of one cell are held in memory together
 
 
 def run_sampler(
-    model_name: str,
     sampler: Sampler,
-    problem: Problem,
     folder: str | Path,
     *,
     draws: int,
@@ -72,104 +73,125 @@ def run_sampler(
 ) -> Posterior:
     """Draw whatever the checkpoint lacks, then write the result. An older result stays until then.
 
-    With no `draws`, the result is the expected table.
+    With no `draws`, the result is the expected table. `inputs` are the digests of the input files.
     `cpu_start` is the `time.process_time` at which work on the run began, if before this call.
     `terms` rewords a sentence that names options of the command line.
     """
     cpu_start = time.process_time() if cpu_start is None else cpu_start
-    folder, cores = (
-        Path(folder),
-        cores_that_fit(allowed_cores(cores), bytes_to_draw(problem.cost.size)),
-    )
-    checkpoint = _checkpoint(model_name, sampler, problem, folder, draws, seed)
-    problem = getattr(sampler, "fitted_problem", problem)
-    check_folder(folder, more=[LINKS] * (LINK_FLOW in sampler.dimensions))
+    folder = Path(folder)
+    cores = cores_that_fit(allowed_cores(cores), bytes_to_draw(sampler.problem.cost.size))
+    checkpoint = _checkpoint(sampler, folder, draws, seed)
+    check_folder(folder, more=[LINKS] if LINK_FLOW in sampler.dimensions else [])
     with sole_writer(folder):
+        staged = checkpoint.folder
         chains = range(checkpoint.chains if draws else 0)
-        if other_code := checkpoint.other_code(chains):
+        other_code = checkpoint.other_code(chains)
+        if other_code:
             warnings.warn(_OTHER_CODE, stacklevel=3)
-        staged, unused = checkpoint.folder, unused_by(sampler, problem)
         identity = " ".join([staged.name, checkpoint.code, *sorted(other_code)])
-        run, path = hashlib.sha256(identity.encode()).hexdigest()[:16], staged / "posterior.nc"
+        run = hashlib.sha256(identity.encode()).hexdigest()[:16]
+
+        account, path = sampler.account, staged / "posterior.nc"
         if draws:
-            earlier_seconds = fill_checkpoint(
+            cpu_start -= fill_checkpoint(
                 sampler, checkpoint, chains, cores=cores, progress=progress
             )
-            write_posterior(path, sampler, problem, checkpoint, run=run, cores=cores)
+            write_posterior(path, sampler, checkpoint, run=run, cores=cores)
         else:
-            tables, unsplit = expected_tables(model_name, sampler, problem)
-            write_expected(path, tables, problem, run=run)
-            earlier_seconds, unused, trips = 0.0, unused | unsplit, tables[EXPECTED].sum()
-            del tables
-
+            trips, unused = _write_expected(path, sampler, run)
+            account = account.without(unused)
         posterior = Posterior(path)
-        is_diagnosed = bool(draws) and sampler.is_markov_chain
-        step = diagnosed_step(posterior, are_independent=are_independent(sampler))
-        flows = write_flows(
-            staged / "flows.csv", posterior, step=step if is_diagnosed else None, cores=cores
-        )
-        diagnostics, check = diagnose(posterior, flows) if is_diagnosed else {}, None
+        posterior.problem, posterior.findings = sampler.problem, sampler.findings
+
+        listed_trips, verdict = _write_flows_and_judge(sampler, posterior, checkpoint, cores)
         if draws:
-            trips = flows.trips
-            with using_cores(cores):
-                check = check_tables(sampler, posterior.variable, draws=draws, seed=checkpoint.seed)
-        summary: dict[str, Any] = _describe(model_name, sampler, problem, posterior, trips) | {
+            trips = listed_trips
+        summary: dict[str, Any] = _describe(sampler, posterior, trips) | {
             "seed": checkpoint.seed,
             "run": run,
             "inputs": dict(inputs or {}),
             "flows_sha256": file_digest(staged / "flows.csv"),
-            "independent_draws": are_independent(sampler),
-            "diagnostics_cover": diagnosed(posterior, step) if is_diagnosed else None,
-            **convergence_verdict(diagnostics, check, chains=checkpoint.chains, draws=draws),
-            "cpu_seconds": round(earlier_seconds + time.process_time() - cpu_start, 3),
+            **verdict,
+            "cpu_seconds": round(time.process_time() - cpu_start, 3),
         }
         summary["versions"]["code"] = checkpoint.code
-        notes = [*problem.notes, *getattr(sampler, "notes", ())]
-        notes += unlisted_notes(posterior, trips - flows.trips)
-        doubts = [*getattr(sampler, "warnings", ()), *[_OTHER_CODE] * bool(other_code)]
-        account, unsettled = problem.account.without(unused), summary["warnings"]
-        summary |= summarised(account, doubts, notes, terms)
-        summary["warnings"] += unsettled
-        if problem.forecast:
-            write_changes(staged / CHANGES, problem)
-            summary["change_sha256"] = file_digest(staged / CHANGES)
-            summary["forecast"] = forecast_summary(problem.forecast)
-        if LINK_FLOW in posterior.names:
-            posterior.problem = problem
-            summary["links_sha256"] = write_links(staged / LINKS, posterior)
+        remarks = [*map(Remark, sampler.problem.notes), *sampler.remarks]
+        remarks += map(Remark, unlisted_notes(posterior, trips - listed_trips))
+        if other_code:
+            remarks.append(warning(_OTHER_CODE))
+        summary |= summarised(account, texts(remarks, "warning"), texts(remarks), terms)
+        summary["warnings"] += verdict["warnings"]
+        summary |= _write_findings(posterior)
         write_text(staged / "summary.json", json.dumps(summary, indent=2) + "\n")
         publish(staged, folder)
         checkpoint.remove()
-    for message in unsettled:
+    for message in verdict["warnings"]:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     return open_posterior(folder)
 
 
-def run_chain(
-    model_name: str,
-    sampler: Sampler,
-    problem: Problem,
-    folder: str | Path,
-    chain: int,
-    *,
-    draws: int,
-    seed: int,
-) -> None:
+def run_chain(sampler: Sampler, folder: str | Path, chain: int, *, draws: int, seed: int) -> None:
     """Draw one chain into the checkpoint, for `run_sampler` to find."""
-    checkpoint = _checkpoint(model_name, sampler, problem, Path(folder), draws, seed)
+    checkpoint = _checkpoint(sampler, Path(folder), draws, seed)
     fill_checkpoint(sampler, checkpoint, [chain], cores=1, progress=False)
 
 
-def _checkpoint(
-    model_name: str, sampler: Sampler, problem: Problem, folder: Path, draws: int, seed: int
-) -> Checkpoint:
-    draws, seed = require_whole(draws, "draws", least=0), require_whole(seed, "seed", least=0)
-    settings, code = run_settings(model_name, sampler), _code(model_name)
-    checkpoint = Checkpoint.for_run(folder, problem, settings, draws=draws, seed=seed, code=code)
-    _check_room(sampler, problem, checkpoint, draws)
-    if hasattr(sampler, "long_run") and (message := sampler.long_run(draws, checkpoint.chains)):
+def _checkpoint(sampler: Sampler, folder: Path, draws: int, seed: int) -> Checkpoint:
+    """The run's checkpoint, once its settings are checked and its draws are known to fit on disk."""
+    draws = require_whole(draws, "draws", least=0)
+    seed = require_whole(seed, "seed", least=0)
+    if not draws and not sampler.fit.has_expected_table:
+        require_expected_table(sampler.model)
+    settings, code = run_settings(sampler), _code(sampler.model)
+    checkpoint = Checkpoint.for_run(
+        folder, sampler.problem, settings, draws=draws, seed=seed, code=code
+    )
+    _check_room(sampler, sampler.problem, checkpoint, draws)
+    if message := sampler.fit.long_run(draws, checkpoint.chains):
         warnings.warn(message, stacklevel=4)
     return checkpoint
+
+
+def _write_expected(path: Path, sampler: Sampler, run: str) -> tuple[float, dict[str, str]]:
+    """Store a run with no draws. Returns its trips, and the inputs that it lacks and why."""
+    with threadpool_limits(1):
+        expected = sampler.expected()
+    write_expected(path, expected.arrays, sampler, run=run)
+    return expected.arrays[EXPECTED].sum(), expected.unused
+
+
+def _write_flows_and_judge(
+    sampler: Sampler, posterior: Posterior, checkpoint: Checkpoint, cores: int
+) -> tuple[float, dict[str, Any]]:
+    """Write flows.csv. Returns the trips that it lists, and the summary's keys on convergence."""
+    fit, draws = sampler.fit, posterior.draws
+    is_diagnosed = bool(draws) and fit.is_markov_chain
+    step = diagnosed_step(posterior, are_independent=fit.draws_are_independent)
+    path = posterior.folder / "flows.csv"
+    flows = write_flows(path, posterior, step=step if is_diagnosed else None, cores=cores)
+    diagnostics = diagnose(posterior, flows) if is_diagnosed else {}
+    check = None
+    if draws:
+        # Tables that each start afresh share any bias, which R-hat cannot see.
+        with using_cores(cores), threadpool_limits(1):
+            check = fit.check_tables(Generator(SFC64(checkpoint.seed)), draws, posterior.variable)
+    return flows.trips, {
+        "independent_draws": fit.draws_are_independent,
+        "diagnostics_cover": diagnosed(posterior, step) if is_diagnosed else None,
+        **convergence_verdict(diagnostics, check, chains=checkpoint.chains, draws=draws),
+    }
+
+
+def _write_findings(posterior: Posterior) -> dict[str, Any]:
+    """Write change.csv and links.csv if the run has them. Returns their keys of the summary."""
+    keys: dict[str, Any] = {}
+    if forecast := posterior.findings.forecast:
+        write_changes(posterior.folder / CHANGES, posterior.problem, forecast)
+        keys["change_sha256"] = file_digest(posterior.folder / CHANGES)
+        keys["forecast"] = forecast_summary(forecast)
+    if LINK_FLOW in posterior.names:
+        keys["links_sha256"] = write_links(posterior.folder / LINKS, posterior)
+    return keys
 
 
 def _code(model_name: str) -> str:
@@ -196,11 +218,11 @@ def _check_room(sampler: Sampler, problem: Problem, checkpoint: Checkpoint, draw
         )
 
 
-def _describe(
-    model_name: str, sampler: Sampler, problem: Problem, posterior: Posterior, trips: float
-) -> dict[str, Any]:
+def _describe(sampler: Sampler, posterior: Posterior, trips: float) -> dict[str, Any]:
+    """The keys of summary.json that say what was run. `trips` is the sum of the mean table."""
+    model_name, problem = sampler.model, sampler.problem
     libraries = {name: version(name) for name in ("numpy", "scipy", "numba")}
-    is_fitted = problem.has_external_zones or problem.observation(EstimatedEnds)
+    is_fitted = problem.space.has_external_zones or problem.select(Margin, Lognormal)
     description = {
         "format_version": FORMAT_VERSION,
         "model": model_name,

@@ -33,7 +33,7 @@ def score(
     negative in the truth because it does not know them, are left out of every score.
     An expected table has only the scores of the mean; the others are NaN.
     """
-    free = posterior.problem.constraints.free[posterior.problem.inside]
+    free = posterior.problem.constraints.free[posterior.problem.space.inside]
     if truth.shape != free.shape:
         raise InputError(f"The true table has shape {truth.shape}, not {free.shape}.")
     scored = truth >= 0 if scored is None else scored & (truth >= 0)

@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -37,23 +38,19 @@ CELL_TYPES = {"table": np.int32, "intensity": np.float32, SPLIT: np.int32, LINK_
 
 
 def write_posterior(
-    path: Path, sampler: Sampler, problem: Problem, checkpoint: Checkpoint, *, run: str, cores: int
+    path: Path, sampler: Sampler, checkpoint: Checkpoint, *, run: str, cores: int
 ) -> None:
     """Copy the draws over, a few blocks at a time. `run` tells the file from another run's."""
     sizes = checkpoint.chains, checkpoint.draws_per_chain, checkpoint.draws_per_block
-    with _new_posterior(path, problem, run, sampler.dimensions, sampler.coordinates, sizes) as made:
+    with _new_posterior(path, sampler, run, sampler.dimensions, sizes) as made:
         _copy_draws(checkpoint, *made, cores)
 
 
-def write_expected(path: Path, tables: Arrays, problem: Problem, *, run: str) -> None:
+def write_expected(path: Path, tables: Arrays, sampler: Sampler, *, run: str) -> None:
     """Store the expected table, and any segments and link flows, as one chain of one draw."""
     kinds = {EXPECTED: CELLS, EXPECTED_SPLIT: ("segment", *CELLS), LINK_FLOW: ("link",)}
-    dimensions, labels = {name: kinds[name] for name in tables}, {}
-    if problem.segments and EXPECTED_SPLIT in tables:
-        labels["segment"] = problem.segments.names
-    if problem.traffic and LINK_FLOW in tables:
-        labels["link"] = tuple(problem.traffic.network.link_ids.tolist())
-    with _new_posterior(path, problem, run, dimensions, labels, (1, 1, 1)) as (datasets, _):
+    dimensions = {name: kinds[name] for name in tables}
+    with _new_posterior(path, sampler, run, dimensions, (1, 1, 1)) as (datasets, _):
         for name, values in tables.items():
             datasets[name][0, 0] = values
 
@@ -61,16 +58,18 @@ def write_expected(path: Path, tables: Arrays, problem: Problem, *, run: str) ->
 @contextmanager
 def _new_posterior(
     path: Path,
-    problem: Problem,
+    sampler: Sampler,
     run: str,
     variables: Mapping[str, tuple[str, ...]],
-    coordinates: Mapping[str, Sequence[str]],
     sizes: tuple[int, int, int],
 ) -> Iterator[tuple[dict[str, h5py.Dataset], GuardedStream]]:
     """Yield the empty variables. `sizes` are the chains, and the draws of a chain and a chunk."""
+    problem = replace(sampler.problem, account=sampler.account)
+    used = {dimension for dimensions in variables.values() for dimension in dimensions}
+    coordinates = {name: labels for name, labels in sampler.coordinates.items() if name in used}
     with hdf5_stream(path) as stream:
         with h5netcdf.File(stream, "w") as file:
-            write_problem(file, problem)
+            write_problem(file, problem, sampler.findings)
             file.attrs["run"] = run
             group = file.create_group("posterior")
             for node in (file, group):

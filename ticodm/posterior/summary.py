@@ -5,12 +5,9 @@ from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.random import SFC64, Generator
 from scipy.special import fdtri
-from threadpoolctl import threadpool_limits
 
 from ticodm.inputs.account import Account, Entry
-from ticodm.models.sampler import Sampler
 from ticodm.support.arrays import Floats
 from ticodm.support.diagnostics import FEWEST_DRAWS_PER_CHAIN
 from ticodm.tables.mixing import TableCheck
@@ -23,17 +20,6 @@ ESS_TARGET = 400
 _FALSE_ALARMS = 0.01
 # The halves of a shorter chain are often constant by chance, which sends R-hat to infinity.
 _SHORTEST_COMPARED_CHAIN = 8
-
-
-def check_tables(
-    sampler: Sampler, variable: Callable[[str], Floats], *, draws: int, seed: int
-) -> TableCheck | None:
-    """Tables that each start afresh share any bias, which R-hat cannot see; this looks for it."""
-    if not hasattr(sampler, "check_tables"):
-        return None
-    with threadpool_limits(1):
-        check: TableCheck | None = sampler.check_tables(Generator(SFC64(seed)), draws, variable)
-    return check
 
 
 def convergence_verdict(

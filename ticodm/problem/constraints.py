@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
 from ticodm.errors import InputError, list_some
-from ticodm.support.arrays import Ints, Mask, Record, frozen
+from ticodm.support.arrays import Floats, Ints, Mask, frozen
 
 # Exact sums of blocks: the trips from each group of origins to each group of destinations.
 
@@ -19,7 +19,7 @@ POOLED = -1
 
 
 @dataclass(frozen=True, eq=False)
-class Blocks(Record):
+class Blocks:
     """The blocks between external zones are POOLED: only their joint sum is fixed.
 
     They form a rectangle, and count as one more block after all the others.
@@ -132,7 +132,7 @@ _KINDS = {(): "none", (TOTAL,): "total", (ROWS,): "rows", (COLUMNS,): "columns"}
 
 
 @dataclass(frozen=True, eq=False)
-class Constraints(Record):
+class Constraints:
     """Constraints that at least one table meets. Build them with `make_constraints`."""
 
     known: Ints  # a count for each known cell, FREE elsewhere
@@ -207,6 +207,37 @@ class Constraints(Record):
             ) from None
         return narrowed
 
+    def cannot_hold(
+        self, counts: Floats | Ints, origins: Sequence[str], destinations: Sequence[str]
+    ) -> str | None:
+        """Why no table that meets the constraints holds all of a sample's trips, or None if one does.
+
+        `counts` is (origin, destination), and the ids serve the answer only.
+        """
+        counts = counts.astype(np.int64)
+        excess = np.argwhere(~self.free & (counts > self.known))
+        if len(excess):
+            i, j = excess[0]
+            return (
+                f"it has {counts[i, j]:,} trips from {origins[i]} to {destinations[j]}, where the "
+                f"table has {self.known[i, j]:,}"
+            )
+        sides = {
+            "from": (origins, self.origin_totals, counts.sum(1)),
+            "to": (destinations, self.destination_totals, counts.sum(0)),
+        }
+        for word, (ids, totals, sampled) in sides.items():
+            if totals is None:
+                continue
+            k = int(np.argmax(sampled - totals))
+            if sampled[k] > totals[k]:
+                return f"it has {sampled[k]:,} trips {word} {ids[k]}, whose total is {totals[k]:,}"
+        try:
+            self.less(counts * self.free, origins, destinations)
+        except InputError:
+            return "no table that meets them holds all its trips"
+        return None
+
     def less(
         self, floor: Ints, origins: Sequence[str], destinations: Sequence[str]
     ) -> "Constraints":
@@ -274,6 +305,16 @@ def known_from_cells(shape: tuple[int, int], cells: Mapping[tuple[int, int], flo
             raise InputError(f"Known cell {cell} is not in the {shape[0]} x {shape[1]} table.")
         known[cell] = count
     return known
+
+
+def compact(tables: NDArray[Any]) -> NDArray[np.int32]:
+    """Tables as 32-bit integers. With no total to bound a cell, a bare cast could wrap it."""
+    if tables.max() > MAX_TRIPS:
+        raise InputError(
+            f"A flow was drawn above the limit of {MAX_TRIPS:,} trips. "
+            "Give a total or a margin, or count in larger units."
+        )
+    return tables.astype(np.int32, copy=False)
 
 
 def check_size(shape: tuple[int, int]) -> None:

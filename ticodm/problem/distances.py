@@ -61,7 +61,7 @@ class Distances:
 
 def _own_cells(problem: "Problem", rows: Ints, columns: Ints) -> Mask:
     """Two zone systems may both count from 1. Shared ids name one zone if its trips are short."""
-    own, cost = problem.own_zone, problem.cost
+    own, cost = problem.space.own_zone, problem.cost
     pairs = np.argwhere(own[np.ix_(rows, columns)])
     ranks = [(cost[rows[i], columns] < cost[rows[i], columns[j]]).mean() for i, j in pairs]
     return own & bool(ranks and np.median(ranks) <= _CHEAP_RANK)

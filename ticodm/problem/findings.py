@@ -1,8 +1,9 @@
-"""What a forecast finds by comparing its scenario with doing nothing, draw by draw."""
+"""What a run finds besides its draws. A finished run stores these beside its problem."""
 
 from dataclasses import dataclass
 
-from ticodm.support.arrays import Floats, Ints, Record
+from ticodm.network.links import Assignment
+from ticodm.support.arrays import Floats, Ints, Mask
 
 UNTESTED = (
     "The response to costs comes from differences between places in the base year. It has not "
@@ -11,8 +12,31 @@ UNTESTED = (
 
 
 @dataclass(frozen=True, eq=False)
-class Change(Record):
-    """Of some quantities: the mean if nothing is done, and the mean and interval of the change."""
+class CountChecks:
+    """How each traffic count compares with the rest. Arrays are (count,), in vehicles."""
+
+    before: Floats  # the flow that was expected from all but the counts
+    held_out: Floats  # the flow that was expected with its station left out
+    held_out_errors: Floats  # the standard deviation of the count around that
+    is_outlier: Mask  # it disagrees with the rest, and so was given next to no weight
+    is_unused: Mask  # no route passes it, so it played no part
+    assigned: Floats | None = None  # the flow of the fitted table, with no error of the routes
+
+
+@dataclass(frozen=True, eq=False)
+class TrafficFit:
+    """The routes that a run's tables take, and how wrong those are taken to be."""
+
+    assignment: Assignment | None  # None with a user's own route shares
+    factor: float  # vehicles for each trip: the user's, or what the counts showed
+    route_errors: tuple[float, ...]  # the size of each part of the routes' error
+    route_error: float  # all of them together on a typical link, as a share of its flow
+    checks: CountChecks | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """Some quantities' means if nothing is done, and the mean and interval of their changes."""
 
     before: Floats
     mean: Floats
@@ -21,8 +45,8 @@ class Change(Record):
 
 
 @dataclass(frozen=True, eq=False)
-class Forecast(Record):
-    """A forecast stores this with its problem."""
+class Forecast:
+    """How a scenario differs from doing nothing, compared draw by draw."""
 
     drift: float
     paired_draws: int  # that the intervals come from
@@ -34,3 +58,11 @@ class Forecast(Record):
     length_elasticity: float  # of the mean trip length, to a rise in every cost
     changes_costs: bool
     links: Change | None = None  # in vehicles, on the links of the problem's network
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """All of them. Each is None for a run that has no such thing."""
+
+    traffic: TrafficFit | None = None
+    forecast: Forecast | None = None

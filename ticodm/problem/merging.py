@@ -18,7 +18,7 @@ _SEARCH_STEPS = 10
 
 
 @dataclass(frozen=True)
-class Zones:
+class ZoneGroups:
     """One side of a table, with the area's zones first."""
 
     ids: list[str]
@@ -40,7 +40,7 @@ def cost_profiles(cost: Floats) -> Floats:
     return some / np.sqrt(some.shape[1])
 
 
-def group(zones: Zones, *, nearest: int, others: int) -> Ints:
+def group(zones: ZoneGroups, *, nearest: int, others: int) -> Ints:
     """A group for each zone: one each for the area's and the `nearest`, and about `others` more.
 
     From the area outwards, each zone that is still alone takes in those within a set share of its
@@ -87,7 +87,7 @@ def averaging(groups: Ints, weights: Floats) -> csr_array:
     return csr_array((shares, (groups, np.arange(len(groups)))))
 
 
-def merged(zones: Zones, groups: Ints, label: str) -> Zones:
+def merged(zones: ZoneGroups, groups: Ints, label: str) -> ZoneGroups:
     """The groups as zones. An external one is named after its first member and how many more."""
     sums, means = summing(groups), averaging(groups, zones.weights)
     parts = np.split(sums.indices, sums.indptr[1:-1])

@@ -1,7 +1,10 @@
-"""The one object that carries a user's data to the models."""
+"""The one object that carries a user's data to the models, and the evidence that it holds."""
 
-from dataclasses import dataclass, field
-from typing import TypeVar
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -10,23 +13,77 @@ from ticodm.inputs.account import Account
 from ticodm.inputs.declaration import TripKind
 from ticodm.inputs.modes import Modes
 from ticodm.problem.constraints import Constraints
-from ticodm.problem.evidence import Observation
-from ticodm.problem.findings import Forecast
-from ticodm.problem.space import Surroundings, ZoneGeometry
+from ticodm.problem.space import Space, ZoneGeometry
+from ticodm.problem.sums import (
+    Error,
+    Exact,
+    Margin,
+    Shape,
+    Sums,
+    Weighted,
+    check_observable,
+    constraints_as_sums,
+)
 from ticodm.problem.traffic import Traffic
-from ticodm.support.arrays import Floats, Ints, Mask, Record, frozen
+from ticodm.support.arrays import Floats, Ints, Mask, frozen
 
-# The segments that a table is split among: modes, or types of person.
+
+class Comparison(NamedTuple):
+    """Some figures as they were observed and as a table has them, for the report."""
+
+    labels: list[str]
+    observed: Floats
+    fitted: Floats
+    are_shares: bool = True
+
+
+class Observation(ABC):
+    """Evidence with an error. A kind of it needs only `describe` and `sums`.
+
+    The models see nothing of it but its sums, so a new kind needs no change to them.
+    """
+
+    uses_cost_unit: ClassVar[bool] = False  # whether its sums depend on the unit of the costs
+    # What the model takes from commuting to interpret it, as a phrase, if anything.
+    borrows: ClassVar[str | None] = None
+
+    @abstractmethod
+    def describe(self, problem: "Problem") -> str:
+        """A phrase for messages and the report, such as "an observed mean cost of 12"."""
+
+    @abstractmethod
+    def sums(self, problem: "Problem") -> Sequence[Sums]:
+        """The sums of the problem's cells that were seen, with their values and errors."""
+
+    def conflict(self, problem: "Problem", expected: Floats, spread: Floats) -> str:
+        """The warning for `Weighted` sums that are far from what the prior expects.
+
+        `expected` and `spread` are the prior's mean and standard deviation of each sum.
+        """
+        return f"The totals and the prior conflict with {self.describe(problem)}. Check it."
+
+    def compare(self, problem: "Problem", table: Floats) -> Comparison | None:
+        """Figures that show how well an (origin, destination) table fits, or None to show none.
+
+        By default these are the `Weighted` sums themselves.
+        """
+        linear = [sums for sums in self.sums(problem) if isinstance(sums.of, Weighted)]
+        if not linear:
+            return None
+        observed = np.concatenate([sums.values for sums in linear], dtype=float)
+        fitted = np.concatenate([sums.of.weights @ table.ravel() for sums in linear])
+        labels = [f"Sum {number + 1}" for number in range(len(observed))]
+        return Comparison(labels, observed, fitted, are_shares=False)
 
 
 @dataclass(frozen=True, eq=False)
-class Segments(Record):
-    """Each of the area's zones has totals that sum to its margin, and that every draw meets.
+class Segments:
+    """What is known of the layers of a table, in the order of `Space.layers`.
 
-    Those of an external zone only suggest its shares, and are zero where none were given.
+    A zone's totals by segment sum to its margin, and are met exactly where that is. Otherwise, as
+    in an external zone, they only suggest its shares, and are zero where none were given.
     """
 
-    names: tuple[str, ...]
     modes: tuple[Modes, ...]  # empty for a segment that is not a mode
     origin_segments: Ints | None = None  # (origin, segment)
     destination_segments: Ints | None = None
@@ -40,44 +97,51 @@ class Segments(Record):
 
     @property
     def totals(self) -> tuple[Ints | None, Ints | None]:
+        """The (zone, segment) totals of the origins and of the destinations, where given."""
         return self.origin_segments, self.destination_segments
 
 
-# The one object that carries a user's data to the models.
+@dataclass(frozen=True, eq=False)
+class FinerZones:
+    """The same place with finer external zones, from which the prior's table is summed."""
+
+    problem: "Problem"
+    origin_groups: Ints  # for each finer origin, the row that it lies in
+    destination_groups: Ints
+
 
 Kind = TypeVar("Kind", bound=Observation)
+Of = TypeVar("Of", bound=Shape)
+WithError = TypeVar("WithError", bound=Error)
 
 
 @dataclass(frozen=True, eq=False)
-class Problem(Record):
-    """Zones and costs, and three things that are known of the table. It never holds the true one.
+class Problem:
+    """A space, the costs and sizes that shape a prior, and evidence. Never the true table.
 
-    The support is the pairs that can have trips, the constraints are what every draw meets exactly,
-    and the observations are sums of cells that were seen with an error.
+    The evidence is of two kinds. Every draw meets the `constraints`, which are held together
+    because some table must meet them all. The `observations` have errors. `select` gives either
+    kind as `Sums`.
     """
 
-    origins: tuple[str, ...]
-    destinations: tuple[str, ...]
+    space: Space
     constraints: Constraints
-    cost: Floats
-    jobs: Floats | None = None
-    # Workers per origin, where they shape the intensity without binding the table.
-    workers: Floats | None = None
-    support: Mask | None = None  # None allows every pair
+    cost: Floats  # (origin, destination)
+    jobs: Floats | None = None  # (destination,): sizes that shape the table without binding it
+    workers: Floats | None = None  # (origin,): the same for the origins
     observations: tuple[Observation, ...] = ()
     geometry: ZoneGeometry | None = None
     cost_from_geometry: bool = False  # the costs are straight-line metres made from the geometry
     cost_unit: str | None = None  # if the user said
-    surroundings: Surroundings | None = None  # None is a closed area
+    finer: FinerZones | None = None  # if external zones were merged
     segments: Segments | None = None
-    notes: tuple[str, ...] = ()  # what a reader must know: fallbacks and assumptions
-    account: Account = field(default=Account(), compare=False)  # no model's draws depend on it
     trip_kind: TripKind | None = None  # if the user said
     traffic: Traffic | None = None  # the network, if the run was given one with links of its own
-    forecast: Forecast | None = None  # if it is a scenario, how it differs from doing nothing
+    notes: tuple[str, ...] = ()  # what a reader must know: fallbacks and assumptions
+    account: Account = field(default=Account(), compare=False)  # no model's draws depend on it
 
     def __post_init__(self) -> None:
-        shape = (len(self.origins), len(self.destinations))
+        shape = self.space.shape
         if self.constraints.shape != shape:
             raise InputError(f"The constraints have shape {self.constraints.shape}, not {shape}.")
         for name, expected in (("cost", shape), ("jobs", shape[1:]), ("workers", shape[:1])):
@@ -89,33 +153,63 @@ class Problem(Record):
             object.__setattr__(self, "constraints", within)
 
     @property
+    def origins(self) -> tuple[str, ...]:
+        return self.space.origins.ids
+
+    @property
+    def destinations(self) -> tuple[str, ...]:
+        return self.space.destinations.ids
+
+    @property
     def shape(self) -> tuple[int, int]:
-        return self.constraints.shape
+        return self.space.shape
 
     @property
-    def inside(self) -> tuple[slice, slice]:
-        """The rows and columns of the area's own zones. Any after them are external."""
-        around = self.surroundings
-        height, width = self.shape if around is None else (around.origins, around.destinations)
-        return slice(0, height), slice(0, width)
+    def support(self) -> Mask | None:
+        """(origin, destination): the pairs that can have trips, or None if all can."""
+        return self.space.support
 
-    @property
-    def has_external_zones(self) -> bool:
-        return self.surroundings is not None
+    def with_support(self, support: Mask) -> "Problem":
+        """The problem in which only these (origin, destination) pairs can have trips."""
+        return replace(self, space=replace(self.space, support=support))
 
-    def external_ends(self, rows: Ints, columns: Ints) -> Ints:
-        """How many ends of each pair are external zones. Pairs with two are never reported."""
-        return np.add(rows >= self.inside[0].stop, columns >= self.inside[1].stop, dtype=np.int8)
+    @cached_property
+    def exact_sums(self) -> tuple[Sums, ...]:
+        """The constraints, and any totals by layer, as sums."""
+        has_fixed_cells = not self.constraints.free.all()
+        sums = constraints_as_sums(self.constraints, self.known_cells if has_fixed_cells else None)
+        for axis, totals in enumerate(self.segments.totals if self.segments else ()):
+            margin = Margin.of_side(axis)
+            if totals is not None and margin.axes in self.constraints.sums:
+                sums.append(Sums(margin, totals, Exact(), by_layer=True))
+        return tuple(sums)
 
-    @property
-    def through_pairs(self) -> Mask:
-        """Those between two external zones."""
-        return self.external_ends(*np.indices(self.shape, sparse=True)) == 2
+    @cached_property
+    def observed_sums(self) -> tuple[Sums, ...]:
+        """The sums of each observation in turn. One that no model could take is refused."""
+        observed = []
+        for observation in self.observations:
+            for sums in observation.sums(self):
+                check_observable(sums)
+                observed.append(replace(sums, conflict=partial(observation.conflict, self)))
+        return tuple(observed)
 
-    @property
-    def is_open(self) -> bool:
-        """Whether its last zone stands for all the places that are not listed."""
-        return self.surroundings is not None and self.surroundings.is_open
+    def select(
+        self, of: type[Of], error: type[WithError], *, earlier: bool = False, by_layer: bool = False
+    ) -> list[Sums[Of, WithError]]:
+        """The sums with this shape and this kind of error. By default, today's, over all layers."""
+        return [
+            sums
+            for sums in (self.exact_sums if error is Exact else self.observed_sums)
+            if isinstance(sums.of, of)
+            and isinstance(sums.error, error)
+            and (sums.earlier is not None) == earlier
+            and sums.by_layer == by_layer
+        ]
+
+    def observation(self, kind: type[Kind]) -> Kind | None:
+        """The observation of this class, if there is one."""
+        return next((seen for seen in self.observations if isinstance(seen, kind)), None)
 
     @property
     def is_commuting(self) -> bool:
@@ -129,8 +223,8 @@ class Problem(Record):
 
     @property
     def known_cells(self) -> Mask:
-        """The pairs whose counts were given, as against those that can have no trips."""
-        return ~self.constraints.free & (True if self.support is None else self.support)
+        """(origin, destination): the pairs whose counts were given, and not merely forbidden."""
+        return ~self.constraints.free & self.space.allowed
 
     @property
     def is_known(self) -> bool:
@@ -138,27 +232,20 @@ class Problem(Record):
         return bool(self.constraints.fixed.sum() == self.constraints.total)
 
     @property
-    def own_zone(self) -> Mask:
-        """The pairs whose two ends have the same id."""
-        places = {zone: j for j, zone in enumerate(self.destinations)}
-        own = np.array([places.get(zone, -1) for zone in self.origins])
-        return np.equal.outer(own, np.arange(self.shape[1]))
-
-    @property
     def origin_sizes(self) -> Floats | None:
-        """The origin totals, or else the workers."""
+        """(origin,): the origin totals, or else the workers."""
         totals = self.constraints.origin_totals
         return self.workers if totals is None else totals.astype(float)
 
     @property
     def destination_sizes(self) -> Floats | None:
-        """The jobs, or else the destination totals."""
+        """(destination,): the jobs, or else the destination totals."""
         totals = self.constraints.destination_totals
         return totals.astype(float) if self.jobs is None and totals is not None else self.jobs
 
     @property
     def trips(self) -> float:
-        """The number of trips that an intensity sums to."""
+        """The number of trips that an intensity sums to: the total, or else the workers or jobs."""
         if self.constraints.total is not None:
             return float(self.constraints.total)
         for sizes in (self.workers, self.jobs):
@@ -168,16 +255,14 @@ class Problem(Record):
 
     @property
     def remarks(self) -> list[str]:
-        """All that a reader must know, with the weightiest first."""
+        """All that a reader must know of the inputs, with the weightiest first."""
         return [*self.account.warnings, *self.account.sentences, *self.notes]
 
-    def observation(self, kind: type[Kind]) -> Kind | None:
-        """The observation of this kind, if there is one."""
-        return next((each for each in self.observations if isinstance(each, kind)), None)
-
     def _checked(self, name: str, shape: tuple[int, ...]) -> Floats:
+        """A read-only copy of the named field, if it has this shape and no bad value."""
         values = np.require(getattr(self, name), float, "C")
-        values = values.copy() if values.flags.writeable else values
+        if values.flags.writeable:
+            values = values.copy()
         if values.shape != shape:
             raise InputError(f"The {name} values have shape {values.shape}, not {shape}.")
         if not 0 <= values.min() <= values.max() < np.inf:

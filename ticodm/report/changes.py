@@ -27,10 +27,10 @@ _FIGURES = {
 
 
 def change_view(
-    problem: Problem, zone_map: dict[str, Any] | None, unit: str | None
+    problem: Problem, forecast: Forecast | None, zone_map: dict[str, Any] | None, unit: str | None
 ) -> dict[str, Any] | None:
     """None for a run that is no forecast."""
-    if (forecast := problem.forecast) is None:
+    if forecast is None:
         return None
     flows, has_intervals = forecast.flows, forecast.paired_draws > 0
     order = _largest(flows, _MAPPED)
@@ -102,12 +102,12 @@ def _figures(problem: Problem, forecast: Forecast, unit: str | None) -> Iterator
             scale, own = (1e-3, "km") if unit == "metres" else (1, unit or "in units of cost")
             size = max(scale * change.before[k], 1e-9)
             heading, decimals = f"{heading}, {own}", max(3 - int(np.floor(np.log10(size))), 0)
-        elif problem.has_external_zones:
+        elif problem.space.has_external_zones:
             heading = "Trips from or to the area"
         is_shown = {
             "mean_cost": forecast.changes_costs,
             "within_share": change.before[k] > 0,
-            "area_share": problem.has_external_zones,
+            "area_share": problem.space.has_external_zones,
         }
         if is_shown.get(name, True):
             yield _row(change, k, scale, decimals) | {"name": heading}

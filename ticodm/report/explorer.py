@@ -37,7 +37,10 @@ def pack_flows(problem: Problem, flows: Flows, truth: Ints | None, *, is_part: b
     content = {
         "origins": problem.origins,
         "destinations": problem.destinations,
-        "inside": {"origins": problem.inside[0].stop, "destinations": problem.inside[1].stop},
+        "inside": {
+            "origins": problem.space.inside[0].stop,
+            "destinations": problem.space.inside[1].stop,
+        },
         "sent": flows.sent.round(1).tolist(),
         "received": flows.received.round(1).tolist(),
         **{name: values.astype(np.int64).tolist() for name, values in facts.items()},
@@ -47,13 +50,13 @@ def pack_flows(problem: Problem, flows: Flows, truth: Ints | None, *, is_part: b
 
 def mapped_geometry(problem: Problem) -> ZoneGeometry | None:
     """The zones, with external ones as points just beyond the area, so that it fills the map."""
-    if problem.geometry is None or not problem.has_external_zones:
+    if problem.geometry is None or not problem.space.has_external_zones:
         return problem.geometry
-    area = problem.geometry.of(*problem.inside)
+    area = problem.geometry.of(*problem.space.inside)
     bounds = shapely.total_bounds([*area.origin_shapes, *area.destination_shapes])
     centre, half = (bounds[:2] + bounds[2:]) / 2, np.maximum((bounds[2:] - bounds[:2]) / 2, 100)
     shapes, points = [area.origin_shapes, area.destination_shapes], list(anchors(problem.geometry))
-    for side, own in enumerate(problem.inside):
+    for side, own in enumerate(problem.space.inside):
         offsets = points[side][own.stop :] - centre
         reach = np.maximum(np.abs(offsets / half).max(1, keepdims=True), 1)
         drawn = centre + offsets / reach * (1 + _FRAME * np.tanh(np.log(reach) / 2))
@@ -118,7 +121,7 @@ def segment_views(posterior: Posterior, unit: str | None, cores: int) -> dict[st
             {
                 "name": name,
                 "colour": _COLOURS[k % len(_COLOURS)],
-                "trips": flows.sent[problem.inside[0]].sum(),
+                "trips": flows.sent[problem.space.inside[0]].sum(),
                 "flows": pack_flows(
                     problem, _largest(flows, len(posterior.segments)), None, is_part=True
                 ),

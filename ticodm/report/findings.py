@@ -68,7 +68,7 @@ def given(problem: Problem, model: str, *, is_split: bool = True) -> Iterator[tu
     """A heading and a phrase for each thing that the model was told."""
     constraints, known = problem.constraints, int(problem.known_cells.sum())
     exact = [_CONSTRAINTS[constraints.kind]] if constraints.kind in _CONSTRAINTS else []
-    if exact and problem.has_external_zones and constraints.summed_axes != (TOTAL,):
+    if exact and problem.space.has_external_zones and constraints.summed_axes != (TOTAL,):
         exact[0] += " in the area, wherever their other end is"
     exact += ["the coarse flows between groups of zones"] if constraints.blocks else []
     exact += [f"{known:,} of the {problem.cost.size:,} cells"] if known else []
@@ -78,18 +78,20 @@ def given(problem: Problem, model: str, *, is_split: bool = True) -> Iterator[tu
             for end, totals in zip(("origin", "destination"), segments.totals, strict=True)
             if totals is not None
         ]
-        exact.append(f"each {' and '.join(ends)}'s totals of {len(segments.names):,} segments")
+        exact.append(
+            f"each {' and '.join(ends)}'s totals of {len(problem.space.layers):,} segments"
+        )
     yield "Met exactly", "; ".join(exact) or "nothing: even the number of trips is estimated"
     guides = ["straight-line distances" if problem.cost_from_geometry else "a cost for each pair"]
     is_replaced = model in _PREFER_TOTALS and constraints.destination_totals is not None
-    guides[:0] = ["all that the base run learned"] if problem.forecast else []
+    guides[:0] = ["all that the base run learned"] if posterior.findings.forecast else []
     # Estimated trip ends stand in for the zones' sizes too, and describe themselves.
     estimated = ends_given.sides if (ends_given := problem.observation(EstimatedEnds)) else {}
     if problem.jobs is not None and not is_replaced and 1 not in estimated:
         guides.append("jobs at each destination")
     if problem.workers is not None and 0 not in estimated:
         guides.append("workers at each origin")
-    if len(problem.origins) > problem.inside[0].stop + problem.is_open:
+    if problem.space.origins.listed > problem.space.origins.internal:
         guides.append("the same figures for the zones around the area")
     if model == "overdispersed":
         guides += [observation.describe(problem) for observation in problem.observations]
@@ -210,7 +212,7 @@ def coverage(posterior: Posterior, truth: Ints) -> Floats:
     A true count that ties with draws is spread evenly over their ranks. Counts are often small,
     and whole intervals would hold more than their level however good the model was.
     """
-    scored = posterior.problem.constraints.free[posterior.problem.inside] & (truth >= 0)
+    scored = posterior.problem.constraints.free[posterior.problem.space.inside] & (truth >= 0)
     # Cells by how many draws lie below the truth, and how many below or on it.
     ranks = posterior.draws + 1
     counts = Counter({ranks - 1: int(scored.sum())})  # until read, as empty in truth and draws

@@ -84,8 +84,9 @@ def write_report(
         readings=remarks.readings,
         account=[row for row in summary.get("account", ()) if row["read"] or row["not_used"]],
         zone_map=zones,
-        changes=change_view(problem, zones, unit),
-        crossing=problem.has_external_zones and crossing(posterior, None if unknown else truth),
+        changes=change_view(problem, posterior.findings.forecast, zones, unit),
+        crossing=problem.space.has_external_zones
+        and crossing(posterior, None if unknown else truth),
         evidence=evidence(posterior, cells),
         flows=pack_flows(problem, cells, truth),
         flows_per_zone=flows_per_zone(posterior.shape),

@@ -67,7 +67,7 @@ def tally(
 
     A segment takes the bins of the `whole`.
     """
-    inside, per_zone = posterior.problem.inside, flows_per_zone(posterior.shape)
+    inside, per_zone = posterior.problem.space.inside, flows_per_zone(posterior.shape)
     cost = posterior.problem.cost[inside]
     bins = _Bins(cost, (whole or posterior).stored_table(0)[inside])
     sums = np.zeros((posterior.stored, bins.count + 1))
@@ -251,7 +251,7 @@ def evidence(posterior: Posterior, flows: Flows) -> list[dict[str, Any]]:
 
 def crossing(posterior: Posterior, truth: Ints | None) -> dict[str, Any]:
     """Each draw is added up on its own, for the whole area and for each of its origins."""
-    problem, (rows, columns) = posterior.problem, posterior.problem.inside
+    problem, (rows, columns) = posterior.problem, posterior.problem.space.inside
     by_origin = np.zeros((2, posterior.stored, problem.shape[0]))
     for (down, across), values in posterior.pieces():
         tables = values.reshape(posterior.stored, *values.shape[2:])

@@ -38,8 +38,8 @@ def base_change(problem: Problem, base: BaseTable, table: Floats) -> dict[str, A
 
     A base in other zones is compared in the groups of zones that the two have in common.
     """
-    inside = problem.inside
-    old, new = base.split(table)[0][inside], (table * base.covered)[inside]
+    inside = problem.space.inside
+    old, new = base.cells.share_out(base.counts, table)[0][inside], (table * base.covered)[inside]
     if not (old.any() and new.any()):
         return None
     old = old * new.sum() / old.sum()
@@ -69,7 +69,7 @@ def base_change(problem: Problem, base: BaseTable, table: Floats) -> dict[str, A
         "criteria": criteria,
         "sectors": names if len(names) > 1 else [],
         "changes": [[None if np.isnan(each) else each for each in row] for row in changes.tolist()],
-        "is_rezoned": not base.is_zoned_alike,
+        "is_rezoned": base.cells.groups is not None,
     }
 
 
@@ -99,10 +99,10 @@ def _moments(costs: Floats, trips: Floats) -> tuple[float, float]:
 
 def _sectors(problem: Problem, trips: Floats) -> tuple[list[str], Ints, Ints]:
     """The zones round each of a few centres, which are added so as to be nearest to most trips."""
-    cost, sent = problem.cost[problem.inside], trips.sum(axis=1)
+    cost, sent = problem.cost[problem.space.inside], trips.sum(axis=1)
     if problem.support is not None:
-        cost = np.where(problem.support[problem.inside], cost, cost.max())
-    own = problem.own_zone[problem.inside]
+        cost = np.where(problem.support[problem.space.inside], cost, cost.max())
+    own = problem.space.own_zone[problem.space.inside]
     cost = np.where(own, 0, cost)
     centres: list[int] = []
     nearest = np.full((len(cost), 1), np.inf)
@@ -261,7 +261,7 @@ def traffic_view(posterior: Posterior) -> dict[str, Any] | None:
     mean, is_drawn = links["mean"].to_numpy(), has_intervals(posterior.summary)
     marks, fit = [], None
     if counts := problem.observation(TrafficCounts):
-        frame = count_frame(counts.placed, traffic, mean)
+        frame = count_frame(posterior, counts.placed, mean)
         marks, fit = list(_count_marks(counts.placed, frame)), count_fit(frame)
     is_open = ~is_connector(network) & links["count"].isna().to_numpy()
     flows = posterior.variable(LINK_FLOW).reshape(-1, len(network))

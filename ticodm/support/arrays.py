@@ -1,6 +1,6 @@
-"""Array types used in annotations."""
+"""Array types for annotations, and read-only arrays."""
 
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,22 +10,6 @@ Ints: TypeAlias = NDArray[np.int64]
 Indices: TypeAlias = NDArray[np.int32]
 Mask: TypeAlias = NDArray[np.bool_]
 Labels: TypeAlias = NDArray[np.str_]
-
-
-# The base of all that a problem holds, by which it is stored and hashed field by field.
-
-
-class Record:
-    """A frozen dataclass of arrays, JSON values, other records and tuples of those.
-
-    Stored files name its class and its fields, so neither may be renamed. A new field needs a
-    default, which older files then get.
-    """
-
-    classes: ClassVar[dict[str, type]] = {}
-
-    def __init_subclass__(cls) -> None:
-        Record.classes[cls.__name__] = cls
 
 
 def frozen(array: NDArray[Any]) -> NDArray[Any]:

@@ -6,11 +6,10 @@ draw to draw, use `ConditionalTables`.
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 from numpy.random import SFC64, Generator
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from ticodm.errors import ConvergenceWarning, InputError, list_some, require_whole
 from ticodm.problem.constraints import (
@@ -154,19 +153,6 @@ class _DirectTables:
         means = np.maximum(intensities, _SMALLEST, dtype=float, order="C")
         draw_each_closed_form(rng, self._groups, means.reshape(tables.shape), tables)
         return tables.reshape(intensities.shape)
-
-
-def compact(tables: NDArray[Any]) -> NDArray[np.int32]:
-    """The tables as 32-bit integers, or an `InputError` if a flow is too large for them.
-
-    Without a total nothing bounds a cell, and a bare cast could wrap it to a negative count.
-    """
-    if tables.max() > MAX_TRIPS:
-        raise InputError(
-            f"A flow was drawn above the limit of {MAX_TRIPS:,} trips. "
-            "Give a total or a margin, or count in larger units."
-        )
-    return tables.astype(np.int32, copy=False)
 
 
 def _checked_intensity(intensity: ArrayLike) -> Floats:

@@ -17,6 +17,7 @@ from ticodm.models.harris_wilson.log_z import (
 from ticodm.models.registry import make_sampler
 from ticodm.posterior.scores import srmse
 from ticodm.problem.problem import Problem
+from ticodm.problem.space import Space
 from ticodm.tables.moves import basis_size
 
 PUBLISHED = {"beta_scale": 250, "kappa": 1.0255754475703323, "delta": 0.012787723785166238}
@@ -31,8 +32,7 @@ def truth(data_dir):
 @pytest.fixture(scope="module")
 def problem(data_dir, truth):
     return Problem(
-        tuple(map(str, range(69))),
-        tuple(map(str, range(13))),
+        Space.between(map(str, range(69)), map(str, range(13))),
         constrain((69, 13)),
         np.loadtxt(data_dir / "cambridge/published_cost.txt"),
         np.loadtxt(data_dir / "cambridge/jobs.csv", delimiter=",", usecols=1),

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from ticodm.problem.evidence import CellSums, ObservedSums
-
 
 @dataclass(frozen=True, eq=False)
 class Counted(ObservedSums):

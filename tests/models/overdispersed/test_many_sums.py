@@ -14,7 +14,6 @@ from ticodm.evidence.survey import Survey
 from ticodm.models.overdispersed.inference import evidence, solving
 from ticodm.models.overdispersed.inference import solving as preconditioner
 from ticodm.models.overdispersed.model import Overdispersed
-from ticodm.problem.evidence import CellSums
 from ticodm.support.cores import using_cores
 
 ZONES, SUMS = 36, 500

@@ -46,7 +46,7 @@ def problem_of(setting, **evidence):
 def simulated(setting):
     """True tables under the ids that a user knows, and draws that know only the trip ends."""
     problem = problem_of(setting)
-    ids = list(problem.origins[problem.inside[0]])
+    ids = list(problem.origins[problem.space.inside[0]])
     if around := problem.surroundings:
         ids += [zone for (zone,) in around.origin_members] + ["outside"] * around.is_open
     tables = sample(problem, TRUTHS * (1 + DRAWS), seed=1)["table"].astype(int)
@@ -89,15 +89,16 @@ def outcomes(setting, kind):
     """For each truth: the log ratio of squared errors, the share of cells held, and the error of
     the sum of inside trips in standard deviations."""
     problem, truths, without = simulated(setting)
-    own, rng, found = list(problem.origins[problem.inside[0]]), np.random.default_rng(2), []
+    own, rng, found = list(problem.origins[problem.space.inside[0]]), np.random.default_rng(2), []
     for seed, (table, plain) in enumerate(zip(truths, without, strict=True), 3):
         informed = problem_of(setting, **evidence_of(kind, table, own, rng))
-        draws = sample(informed, DRAWS, seed=seed)["table"][:, *problem.inside].astype(int)
-        truth, totals = table.to_numpy()[problem.inside], draws.sum((1, 2))
+        draws = sample(informed, DRAWS, seed=seed)["table"][:, *problem.space.inside].astype(int)
+        truth, totals = table.to_numpy()[problem.space.inside], draws.sum((1, 2))
         errors = [
-            np.mean((each.mean(0) - truth) ** 2) for each in (draws, plain[:, *problem.inside])
+            np.mean((each.mean(0) - truth) ** 2)
+            for each in (draws, plain[:, *problem.space.inside])
         ]
-        is_free = informed.constraints.free[problem.inside]
+        is_free = informed.constraints.free[problem.space.inside]
         gap = (totals.mean() - truth.sum()) / max(totals.std(ddof=1), 1)
         found.append([np.log(errors[0] / errors[1]), held(draws, truth, rng)[is_free].mean(), gap])
     return np.transpose(found)
@@ -107,7 +108,7 @@ def outcomes(setting, kind):
 def coverage_spread(setting):
     """How the share of cells held varies between true tables, where the model is exactly right."""
     problem, _, without = simulated(setting)
-    tables, rng = without[..., *problem.inside], np.random.default_rng(2)
+    tables, rng = without[..., *problem.space.inside], np.random.default_rng(2)
     return np.std([held(tables[k - 1], t, rng).mean() for k in range(TRUTHS) for t in tables[k]])
 
 

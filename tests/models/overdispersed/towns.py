@@ -7,10 +7,10 @@ import shapely
 from scipy.spatial.distance import cdist
 
 from ticodm.geography.area import straight_costs
-from ticodm.models.overdispersed.model import Overdispersed
+from ticodm.models.registry import make_sampler
 from ticodm.problem.constraints import FREE, make_constraints
 from ticodm.problem.problem import Problem
-from ticodm.problem.space import ZoneGeometry
+from ticodm.problem.space import Space, ZoneGeometry
 
 # A narrow prior, for tests of what data teach and of approximations that are exact as it narrows.
 NARROW = "england-wales-2011"
@@ -44,7 +44,9 @@ def town(zones=8, trips=4000, *, exponent=1.0, seed=0):
     cost = np.hypot(cdist(places, places), 0.5)
     means = np.exp(rng.normal(0, 0.5, zones)) * cost**-exponent
     table = rng.poisson(means * trips / means.sum())
-    problem = Problem(names(zones), names(zones), make_constraints(table.shape), cost)
+    problem = Problem(
+        Space.between(names(zones), names(zones)), make_constraints(table.shape), cost
+    )
     return declare(problem, table), table
 
 
@@ -56,8 +58,7 @@ def mapped_town(origin_side=4, destination_side=4, trips=8000):
     means = np.exp(rng.normal(0, 0.5, len(ends))) / cost
     table = rng.poisson(means * trips / means.sum())
     problem = Problem(
-        names(len(starts), "o"),
-        names(len(ends), "d"),
+        Space.between(names(len(starts), "o"), names(len(ends), "d")),
         make_constraints(table.shape),
         cost,
         geometry=ZoneGeometry("EPSG:27700", starts, ends),
@@ -67,4 +68,6 @@ def mapped_town(origin_side=4, destination_side=4, trips=8000):
 
 
 def sample(problem, draws, *, seed=0, **options):
-    return Overdispersed(problem, **options).advance(np.random.default_rng(seed), {}, draws)
+    return make_sampler("overdispersed", problem, **options).advance(
+        np.random.default_rng(seed), {}, draws
+    )

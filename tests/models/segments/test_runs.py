@@ -12,7 +12,6 @@ from tests.problems import build_problem
 from ticodm.cli import main
 from ticodm.errors import InputError
 from ticodm.models.sampler import CELLS
-from ticodm.models.segments.splitting import Segmented
 
 ZONES, FLOWS = town()
 STARTS, ENDS = totals(FLOWS)
@@ -26,7 +25,7 @@ def run(**given):
 
 
 def check_sums(posterior, starts, ends):
-    split, inside = posterior.variable("segment_table"), posterior.problem.inside
+    split, inside = posterior.variable("segment_table"), posterior.problem.space.inside
     assert split.min() >= 0 and (split.sum(2) == posterior.variable("table")).all()
     for axis, given, zones, own in zip(
         (4, 3), (starts, ends), posterior.zones, inside, strict=True

@@ -83,7 +83,7 @@ def test_a_county_needs_only_its_code_and_a_year(services):
     fetch_missing(county(), services)
     city = county()
     problem = problem_of(city)
-    assert problem.origins[problem.inside[0]] == tuple(TRACTS[:2])
+    assert problem.origins[problem.space.inside[0]] == tuple(TRACTS[:2])
     assert problem.constraints.origin_totals[:2].tolist() == [78, 292]
     assert problem.constraints.destination_totals[:2].tolist() == [248, 222]
     assert problem.surroundings.is_open
@@ -129,7 +129,7 @@ def test_connecticut_has_its_planning_regions_and_its_former_counties(services, 
     serve("LODES8", "GENZ2023", 2021)
     fetch_missing(county(county=code, year=2021), services)
     problem = problem_of(county(county=code, year=2021))
-    assert problem.origins[problem.inside[0]] == tuple(REGIONAL[k] for k in expected)
+    assert problem.origins[problem.space.inside[0]] == tuple(REGIONAL[k] for k in expected)
     assert problem.constraints.origin_totals[:2].tolist() == list(expected.values())
 
 

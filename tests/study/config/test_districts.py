@@ -160,7 +160,7 @@ def test_the_published_tables_give_a_problem_with_no_flows(services, load):
     for name in city.missing:
         download(city, name, services)
     problem = problem_of(city)
-    rows, columns = problem.inside
+    rows, columns = problem.space.inside
     assert problem.origins[rows] == problem.destinations[columns] == tuple(MSOAS[:2])
     assert problem.constraints.origin_totals[rows].tolist() == [80, 80]
     assert (problem.constraints.total, problem.constraints.destination_totals) == (480, None)

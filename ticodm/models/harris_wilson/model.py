@@ -1,6 +1,6 @@
 """`harris-wilson`, the joint model, and `ellam`, its intensity alone."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -17,21 +17,19 @@ from ticodm.models.harris_wilson.interaction import (
 from ticodm.models.harris_wilson.log_z import LogZTable, fingerprint, tabulate
 from ticodm.models.harris_wilson.paper import PaperChain, long_tuned_run, warn_of_long_table
 from ticodm.models.harris_wilson.tuned import ParameterChain
-from ticodm.models.sampler import CELLS, Arrays
+from ticodm.models.sampler import CELLS, Arrays, Fit
+from ticodm.models.whole_numbers import WholeNumbers
 from ticodm.problem.constraints import ROWS, Constraints, make_constraints
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats
-from ticodm.tables.conditional import ConditionalTables
 from ticodm.tables.mixing import TableCheck
 
 _PARAMETERS = {"alpha": (), "beta": (), "log_attraction": ("destination",)}
 
 
-class _InteractionSampler:
+class _InteractionFit(Fit):
     """What the two models share: the prior, its settings, and intensities from parameters."""
 
-    is_markov_chain = True
-    coordinates: Mapping[str, Sequence[str]] = {}
     _chain: ParameterChain | PaperChain
 
     def __init__(
@@ -85,7 +83,7 @@ class _InteractionSampler:
         return intensities_at(self._model, x, alpha, beta, self._trips)
 
 
-class HarrisWilson(_InteractionSampler):
+class HarrisWilson(_InteractionFit):
     """Tables and their intensity together. Both forms sample the same target."""
 
     def __init__(
@@ -99,17 +97,18 @@ class HarrisWilson(_InteractionSampler):
     ) -> None:
         super().__init__(problem, **prior)
         self.settings["form"] = form
-        self.dimensions: dict[str, tuple[str, ...]] = {"table": CELLS, **_PARAMETERS}
+        self.dimensions: dict[str, tuple[str, ...]] = dict(_PARAMETERS)
         if keep_intensity:
             self.dimensions["intensity"] = CELLS
         if form == "tuned":
             self._chain = chain = self._tuned_chain(problem.constraints)
             typical = self._intensities(chain.most_likely)[0]
-            self._tables = ConditionalTables(problem.constraints, typical)
+            self._tables = WholeNumbers(problem.constraints, lambda: typical)
+            self.stages = [self._tables]
         elif form == "paper":
             options = dict(paper_settings or {})
             self._chain = PaperChain(self._model, problem.constraints, self._trips, **options)
-            self.dimensions["sign"] = ()
+            self.dimensions |= {"sign": (), "table": CELLS}  # its tables are part of the chain
             self.settings |= options
         else:
             raise InputError(f"Unknown form {form!r}: choose tuned or paper.")
@@ -117,9 +116,7 @@ class HarrisWilson(_InteractionSampler):
     def advance(self, rng: Generator, state: Arrays, draws: int) -> Arrays:
         kept = self._chain.advance(rng, state, draws)
         kept["intensity"] = self._intensities(kept)
-        if "table" not in kept:
-            kept["table"] = self._tables.draw_each(rng, kept["intensity"])
-        return {name: kept[name] for name in self.dimensions}
+        return kept
 
     def check_tables(
         self, rng: Generator, draws: int, variable: Callable[[str], Floats]
@@ -134,7 +131,7 @@ class HarrisWilson(_InteractionSampler):
         return self._tables.check(rng, intensities, draws)
 
 
-class Ellam(_InteractionSampler):
+class Ellam(_InteractionFit):
     """Ellam et al. (2018): the intensity given the destinations' sizes, with no table."""
 
     def __init__(self, problem: Problem, **prior: Any) -> None:

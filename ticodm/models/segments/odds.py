@@ -79,7 +79,7 @@ class Setting:
 
     def _is_real(self, pairs: Pairs) -> Mask:
         """The zone of all unlisted places has no size and no direction."""
-        height, width = np.array(self._problem.shape) - self._problem.is_open
+        height, width = np.array(self._problem.shape) - self._problem.space.has_outside
         return np.asarray((pairs.rows < height) & (pairs.columns < width))
 
     def _pull(self, places: Floats) -> Floats:
@@ -99,7 +99,7 @@ class Setting:
         sent, received = (side.astype(np.float32) for side in self._sizes)
         starts, ends = furness_factors(near, sent, received, received, _GRAVITY_ROUNDS)
         # The notional zone of an open area holds half of its table's trips.
-        return starts * self._problem.trips / (1 + self._problem.is_open), ends
+        return starts * self._problem.trips / (1 + self._problem.space.has_outside), ends
 
     def near_destinations(self, values: Floats) -> Floats:
         """For each destination, a mean of the origins' values in and around it."""
@@ -133,10 +133,10 @@ class Setting:
         return self._centred(origins, 0), self._centred(destinations, 1)
 
     def _centred(self, features: Floats, axis: int) -> Floats:
-        inside = self._problem.inside[axis]
+        inside = self._problem.space.inside[axis]
         centre = np.average(features[inside], axis=0, weights=self._sizes[axis][inside])
         centred = np.clip(features - centre, -_WIDEST_FEATURE, _WIDEST_FEATURE)
-        if self._problem.is_open:
+        if self._problem.space.has_outside:
             centred[-1] = 0
         return centred
 
@@ -208,7 +208,7 @@ def _sizes(problem: Problem) -> list[Floats]:
         (problem.origin_sizes, problem.destination_sizes), problem.shape, strict=True
     ):
         positive = np.ones(count) if sizes is None else sizes + 0.01 * np.median(sizes[sizes > 0])
-        if problem.is_open:
+        if problem.space.has_outside:
             positive[-1] = 1e-6 * positive.min()
         found.append(positive / positive.sum())
     return found
@@ -302,7 +302,7 @@ class SegmentOdds:
         self._habits = None if totals is None else habits(self.setting, totals)
         self._lacks_totals = np.zeros(problem.shape[0], bool)
         if totals is not None and segments.are_modes:
-            outside = slice(problem.inside[0].stop, None)
+            outside = slice(problem.space.inside[0].stop, None)
             self._lacks_totals[outside] = ~totals[outside].any(1)
         self._incoming = prior.incoming
         self._detours = [self._log_detours(cost) for cost in segments.mode_costs]

@@ -1,13 +1,26 @@
 """Splitting each table of a problem among its segments."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
 from ticodm.errors import InputError, list_some
-from ticodm.models.sampler import CELLS, PLACES, SPLIT, Arrays, Sampler, at_draw, unused_by
+from ticodm.models.sampler import (
+    CELLS,
+    EXPECTED,
+    EXPECTED_SPLIT,
+    PLACES,
+    SPLIT,
+    TABLE,
+    Arrays,
+    Batch,
+    Dimensions,
+    Expected,
+    Fit,
+    Stage,
+)
 from ticodm.models.segments.odds import (
     ModePrior,
     Pairs,
@@ -18,6 +31,8 @@ from ticodm.models.segments.odds import (
     load_mode_prior,
 )
 from ticodm.problem.problem import Problem
+from ticodm.problem.sums import Exact, Margin
+from ticodm.remarks import Remark
 from ticodm.support.arrays import Floats, Ints, Mask
 from ticodm.tables.three_way import Layout, UnsplittableError, balanced_shares, draw_split
 
@@ -39,23 +54,22 @@ class Splitter:
 
     def __init__(self, problem: Problem, prior: ModePrior) -> None:
         assert problem.segments
-        self._problem, self._names = problem, problem.segments.names
+        self._problem, self._names = problem, problem.space.layers
         self.odds = SegmentOdds(problem, prior)
         self._totals = problem.segments.totals
         self._axes = (1, 0) if self._totals[0] is None else (0, 1)
         # Only those who come in are known to differ from the residents.
         self._modes = problem.segments.modes if self._axes[0] == 0 else ()
         self._incoming = prior.incoming
-        # How many zones at each end have totals that bind.
-        self._bound = [
-            0 if totals is None else inside.stop
-            for totals, inside in zip(self._totals, problem.inside, strict=True)
-        ]
+        # How many zones at each end have totals that bind. The others' only suggest their shares.
+        self._bound = [0, 0]
+        for margin in problem.select(Margin, Exact, by_layer=True):
+            self._bound[margin.of.side] = problem.space.sides[margin.of.side].internal
 
     def split(self, rng: Generator, pairs: Pairs, trips: Ints, odds: Floats) -> Ints:
         """Counts (pair, segment) for the occupied pairs that touch the area, in their order."""
         shares = self.shares(pairs, trips, odds)
-        is_kept = self._problem.external_ends(*pairs) < 2
+        is_kept = self._problem.space.reports(*pairs)
         layout, shares = self._layout(rng, pairs, trips, shares, is_kept)
         try:
             return draw_split(rng, layout, shares)[: is_kept.sum()]
@@ -84,7 +98,7 @@ class Splitter:
             for axis, (totals, bound) in enumerate(zip(self._totals, self._bound, strict=True))
             if totals is not None
         ]
-        return float(np.concatenate(gaps).max())
+        return float(np.concatenate(gaps).max(initial=0))
 
     def _targets(self, axis: int, zones: Ints, trips: Ints) -> Floats:
         """Each zone's trips, shared as its totals are; NaN where it has none."""
@@ -110,7 +124,7 @@ class Splitter:
         starts, ends = starts[:height], starts[:0] if ends is None else ends[:width]
         rows = np.minimum(pairs[self._axes[0]][is_kept], height)
         columns = np.minimum(pairs[self._axes[1]][is_kept], width)
-        if not self._problem.has_external_zones:
+        if height and not self._problem.space.has_external_zones:  # there is nothing to pool
             columns_totals = ends if width else starts.sum(0, keepdims=True)
             return Layout(rows, columns, trips, starts, columns_totals), shares
         trips, shares = trips[is_kept], shares[is_kept]
@@ -143,98 +157,124 @@ class Splitter:
 # Any model's sampler, with each of its tables split among the problem's segments.
 
 _MOST_ATTEMPTS = 50
+_INPUTS = ("segments", "destination_segments", "segment_mode", "mode_cost")
+_NO_SCALE = (
+    "Modes depend on how long trips are, and these costs have no unit, so trips of a typical "
+    "length are assumed. Give --zones or --cost-unit to do better."
+)
 _MOST_EXPECTED_VALUES = 50_000_000  # pairs times segments
 _WIDEST_GAP = 0.01  # between an expected split and its totals, in Poisson standard deviations
 
 
-class KnownTable:
-    """The model of a table whose every trip is known."""
+class KnownTable(Fit):
+    """The model of a table whose every trip is known, and which is only to be split."""
 
     is_markov_chain = False
-    dimensions: ClassVar[Mapping[str, tuple[str, ...]]] = {"table": CELLS}
-    coordinates: ClassVar[Mapping[str, Sequence[str]]] = {}
-    settings: ClassVar[Mapping[str, Any]] = {}
+    has_expected_table = True
+    dimensions: Dimensions = {TABLE: CELLS}
 
     def __init__(self, problem: Problem) -> None:
         self._table = problem.constraints.fixed.astype(np.int32)
 
-    def start(self, rng: Generator) -> Arrays:
-        return {}
-
     def advance(self, rng: Generator, state: Arrays, draws: int) -> Arrays:
-        return {"table": np.tile(self._table, (draws, 1, 1))}
+        return {TABLE: np.tile(self._table, (draws, 1, 1))}
 
     def expected_table(self) -> Floats:
         return self._table.astype(float)
 
 
-class Segmented:
-    """A table that cannot be split is no table of this problem, so another is drawn."""
+class NoExpectedSplitError(Exception):
+    """The message says why an expected table cannot be split, for the run's account."""
 
-    def __init__(self, sampler: Sampler, problem: Problem, prior: ModePrior | None = None) -> None:
+
+class Split(Stage):
+    """The stage that splits each table among the layers.
+
+    A table that cannot be split is no table of this problem, so another is drawn in its place.
+    """
+
+    dimensions: Dimensions = {SPLIT: ("segment", *CELLS)}
+
+    def __init__(self, problem: Problem, prior: ModePrior | None = None) -> None:
         assert problem.segments
         prior = prior or load_mode_prior()
-        self._sampler, self._splitter = sampler, Splitter(problem, prior)
-        self.dimensions = {**sampler.dimensions, SPLIT: ("segment", *CELLS)}
-        self.coordinates = {**sampler.coordinates, "segment": problem.segments.names}
-        self.settings = {**sampler.settings, "mode_prior": prior.digest}
-        self.notes = list(getattr(sampler, "notes", ()))
-        self.unused = unused_by(sampler, problem)
+        self._splitter = Splitter(problem, prior)
+        self._layers, self._segments = problem.space.layers, problem.segments
+        self.coordinates = {"segment": self._layers}
+        self.settings = {"mode_prior": prior.digest}
         if problem.segments.are_modes:  # they depend on how long trips are
-            self.unused = {name: why for name, why in self.unused.items() if name not in PLACES}
-        if problem.segments.are_modes and not self._splitter.odds.setting.has_scale:
-            self.notes.append(
-                "Modes depend on how long trips are, and these costs have no unit, so trips of a "
-                "typical length are assumed. Give --zones or --cost-unit to do better."
-            )
-        self._expected = None
-        if isinstance(sampler, KnownTable):
+            self.uses = PLACES
+            if not self._splitter.odds.setting.has_scale:
+                self.remarks = [Remark(_NO_SCALE)]
+        self._known_odds = None
+        if problem.is_known:
             table = problem.constraints.fixed
-            self._expected = self._splitter.odds.expected(
-                Pairs(*np.nonzero(table)), table[table > 0]
+            pairs = Pairs(*np.nonzero(table))
+            self._known_odds = self._splitter.odds.expected(pairs, table[table > 0])
+            # Refuse it before the run starts.
+            self.apply(
+                np.random.default_rng(0), Batch({TABLE: table[None]}, 1, None, lambda _: None)
             )
-            self.advance(np.random.default_rng(0), {}, 1)  # to refuse it before the run starts
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._sampler, name)
+    def apply(self, rng: Generator, batch: Batch) -> None:
+        splits = [self._split(rng, batch, draw) for draw in range(batch.count)]
+        batch.arrays[SPLIT] = np.concatenate(splits)
 
-    def advance(self, rng: Generator, state: Arrays, draws: int) -> Arrays:
-        drawn = self._sampler.advance(rng, state, draws)
-        parts = [self._split(rng, state, drawn, k) for k in range(draws)]
-        return {**drawn, SPLIT: np.concatenate(parts)}
+    def expect(self, expected: Expected) -> None:
+        try:
+            expected.arrays[EXPECTED_SPLIT] = self._expected_split(expected.arrays[EXPECTED])
+        except NoExpectedSplitError as error:
+            expected.unused |= dict.fromkeys(_INPUTS, str(error))
 
-    def expected_split(self, table: Floats) -> Floats | str:
-        """(segment, origin, destination) at the expected odds, or else why there is none."""
-        count = len(self.coordinates["segment"])
-        if table.size * count > _MOST_EXPECTED_VALUES:
-            return "with --draws 0 every pair has trips, which are too many to split; ask for draws"
+    def share_of(self, layers: Sequence[int], table: Floats) -> Floats | float:
+        """The share of each pair's trips that these layers are expected to have.
+
+        It is (origin, destination), or one share for all pairs if the table cannot be split.
+        """
+        try:
+            split = self._expected_split(table)
+        except NoExpectedSplitError:
+            totals = sum(side.sum(0) for side in self._segments.totals if side is not None)
+            return float(np.take(totals, layers).sum() / np.sum(totals))
+        return np.asarray(split[list(layers)].sum(0) / np.maximum(table, 1e-300))
+
+    def _expected_split(self, table: Floats) -> Floats:
+        """(layer, origin, destination): a fractional table, split at the expected odds."""
+        if table.size * len(self._layers) > _MOST_EXPECTED_VALUES:
+            raise NoExpectedSplitError(
+                "with --draws 0 every pair has trips, which are too many to split; ask for draws"
+            )
         pairs = Pairs(*np.nonzero(table))
         trips: Any = table[pairs]
         odds = as_odds(self._splitter.odds.expected(pairs, trips))
         parts = trips[:, None] * self._splitter.shares(pairs, trips, odds, _WIDEST_GAP / 1e4)
-        split = np.zeros((count, *table.shape))
+        split = np.zeros((len(self._layers), *table.shape))
         split[:, pairs.rows, pairs.columns] = parts.T
         if not self._splitter.widest_gap(split) < _WIDEST_GAP:
-            return "no split of the expected table was found that meets the totals; ask for draws"
+            raise NoExpectedSplitError(
+                "no split of the expected table was found that meets the totals; ask for draws"
+            )
         return split
 
-    def _split(self, rng: Generator, state: Arrays, drawn: Arrays, draw: int) -> Ints:
+    def _split(self, rng: Generator, batch: Batch, draw: int) -> Ints:
+        """(pair, layer): the split of one draw's occupied pairs, by rejection if need be."""
+        is_known = self._known_odds is not None
         for _ in range(_MOST_ATTEMPTS):
-            table = drawn["table"][draw]
+            table = batch.arrays[TABLE][draw]
             pairs = Pairs(*np.divmod(np.flatnonzero(table), table.shape[1]))
-            trips, expected = table[pairs].astype(np.int64), self._expected
-            if expected is None:
-                expected = self._splitter.odds.expected(pairs, trips)
-            odds = self._splitter.odds.draw(rng, pairs, trips, expected)
+            trips = table[pairs].astype(np.int64)
+            expected_odds = self._known_odds
+            if expected_odds is None:
+                expected_odds = self._splitter.odds.expected(pairs, trips)
+            odds = self._splitter.odds.draw(rng, pairs, trips, expected_odds)
             try:
                 return self._splitter.split(rng, pairs, trips, odds)
             except NoSplitError as error:
                 fault = error
-            if fault.is_certain and self._expected is not None:
+            if fault.is_certain and is_known:
                 break
-            for name, values in self._sampler.advance(rng, at_draw(state, draw), 1).items():
-                drawn[name][draw] = values[0]
-        what = f"any of {_MOST_ATTEMPTS} drawn tables" if self._expected is None else "the table"
+            batch.redraw(draw)
+        what = "the table" if is_known else f"any of {_MOST_ATTEMPTS} drawn tables"
         raise InputError(
             f"No way was found to split {what} so that it meets {fault}. Too few trips join the "
             "zones that have this segment. Correct their totals, merge it with another segment, "

@@ -8,14 +8,13 @@ from scipy.sparse import csr_array, diags_array
 from scipy.special import ndtri
 
 from ticodm.errors import InputError
-from ticodm.evidence.traffic_counts import RoutedCounts, TrafficCounts
 from ticodm.models.overdispersed.field.effects import positive_inverse
 from ticodm.models.overdispersed.inference.scales import ScalePosterior
 from ticodm.models.overdispersed.model import Overdispersed
 from ticodm.models.traffic.route_error import LEVEL, LOG_SPREADS, PARTS, USUAL_SIZES, Loaded, load
-from ticodm.problem.evidence import CellSums
+from ticodm.problem.findings import CountChecks
 from ticodm.problem.problem import Problem
-from ticodm.problem.traffic import CountChecks
+from ticodm.problem.sums import Gaussian, Links, Sums, Weighted
 from ticodm.support.arrays import Floats, Labels, Mask
 
 # Learning from the counts how wrong the routes are, and which counts disagree with the rest.
@@ -119,51 +118,63 @@ class Estimate(NamedTuple):
 
 
 def estimate(
-    model: Overdispersed, problem: Problem, vehicles: Floats, scale: float = 1.0
+    model: Overdispersed,
+    problem: Problem,
+    counts: Sums[Links, Gaussian],
+    vehicles: Floats,
+    scale: float = 1.0,
 ) -> Estimate:
-    """`model` has all the other evidence, and `vehicles` are those of one trip in each cell."""
-    counts = problem.observation(TrafficCounts)
-    assert counts and problem.traffic
-    placed, fitted, vehicles = counts.placed, model, vehicles * scale
-    every, table = placed.incidence(len(problem.traffic.network)), model.expected_table()
-    loaded = load(problem, table * vehicles, is_rough=True)
-    before, in_equilibrium = every @ loaded.error.flows, loaded.in_equilibrium
+    """Fit the table to the counts, in turn with its routes and the size of their error.
+
+    Each round assigns the expected table, which makes the counts weighted sums of cells, and
+    conditions `model`, which has all the other evidence, on those. `vehicles` is (origin,
+    destination), the vehicles of one trip, and `scale` multiplies it.
+    """
+    assert problem.traffic
+    vehicles = vehicles * scale
+    counted, deviations = np.asarray(counts.values, float), counts.error.deviations
+    every_count = counts.of.incidence
+    loaded = load(problem, model.expected_table() * vehicles, is_rough=True)
+    before = every_count @ loaded.error.flows
     may_be_partial = problem.is_commuting and not problem.traffic.has_factor and scale == 1
-    level = _UNKNOWN_LEVEL if may_be_partial else None if scale == 1 else _SCALED_LEVEL
+    level = None if scale == 1 else _SCALED_LEVEL
+    if may_be_partial:
+        level = _UNKNOWN_LEVEL
 
-    def given(sums: CellSums) -> Problem:
-        return replace(problem, observations=(*problem.observations, RoutedCounts(placed, sums)))
-
-    rounds = _ROUNDS_IN_EQUILIBRIUM if in_equilibrium else _ROUNDS
+    fitted = model
+    rounds = _ROUNDS_IN_EQUILIBRIUM if loaded.in_equilibrium else _ROUNDS
     for done in range(rounds):
         if done:
-            table = fitted.expected_table()
-            loaded = load(problem, table * vehicles, loaded, is_rough=done < rounds - 2)
-        is_used = every @ loaded.error.flows > _LEAST_FLOW
+            table = fitted.expected_table() * vehicles
+            loaded = load(problem, table, loaded, is_rough=done < rounds - 2)
+        is_used = every_count @ loaded.error.flows > _LEAST_FLOW
         if not is_used.any():
             raise InputError(
                 "No route passes any of the counts. Check that they are on this network's links "
                 "and in their direction, and that the zones join the network."
             )
-        incidence, values = every[is_used], placed.values[is_used]
+        incidence, values = every_count[is_used], counted[is_used]
         weights = loaded.routes.shares(incidence) @ diags_array(vehicles.ravel())
-        sums = CellSums(weights, values, placed.errors[is_used])
+        routed = Sums(
+            Weighted(weights), values, Gaussian(deviations[is_used]), conflict=counts.conflict
+        )
         if not done:  # the table may be too far off yet to tell its error from the routes'
-            loose = sums._replace(errors=_FIRST_ERROR * (values + values.mean() / 2) + sums.errors)
-            fitted = model.given(given(loose), is_rough=True)
+            loose = _FIRST_ERROR * (values + values.mean() / 2) + deviations[is_used]
+            fitted = model.condition_on(replace(routed, error=Gaussian(loose)), mean_only=True)
             continue
-        law, parts = model.law_of_last_sums(given(sums), fitted), loaded.error.parts(incidence)
-        found = learn_errors(law, parts, placed.stations[is_used], level)
-        if may_be_partial and found.sizes[LEVEL] > _WRONG_LEVEL:
+        route_parts = loaded.error.parts(incidence)
+        law = model.predict(routed, near=fitted)
+        learned = learn_errors(law, route_parts, counts.of.stations[is_used], level)
+        if may_be_partial and learned.sizes[LEVEL] > _WRONG_LEVEL:
             # Counts of several times the traffic would else move the table several times too far.
-            trusted = ~found.is_outlier | found.is_outlier.all()
+            trusted = ~learned.is_outlier | learned.is_outlier.all()
             scale = ratio_to(values[trusted], before[is_used][trusted])
-            return estimate(model, problem, vehicles, scale)
-        errors = np.sqrt(sums.errors**2 + found.doubts)
-        sums = _with_errors(sums, errors, np.tensordot(found.sizes**2, parts, 1))
-        fitted = model.given(given(sums), is_rough=done < rounds - 1)
-    checks = _checks(placed.values, before, is_used, found)
-    return Estimate(fitted, loaded, incidence, values, errors, found.sizes, checks, scale)
+            return estimate(model, problem, counts, vehicles, scale)
+        errors = np.sqrt(deviations[is_used] ** 2 + learned.doubts)
+        error = _joint_error(errors, np.tensordot(learned.sizes**2, route_parts, 1))
+        fitted = model.condition_on(replace(routed, error=error), mean_only=done < rounds - 1)
+    checks = _checks(counted, before, is_used, learned)
+    return Estimate(fitted, loaded, incidence, values, errors, learned.sizes, checks, scale)
 
 
 def ratio_to(counts: Floats, flows: Floats) -> float:
@@ -171,14 +182,16 @@ def ratio_to(counts: Floats, flows: Floats) -> float:
     return float(max(counts[flows > _LEAST_FLOW].sum(), 1) / max(flows.sum(), _LEAST_FLOW))
 
 
-def _with_errors(sums: CellSums, errors: Floats, routes: Floats) -> CellSums:
-    """As much as can be is made independent, since tables need fewer moves to meet loose sums."""
-    whole = routes + np.diag(errors**2)
-    spreads = np.sqrt(np.diag(np.linalg.inv(whole)) ** -1)
-    variances, axes = np.linalg.eigh(whole / np.outer(spreads, spreads))
+def _joint_error(errors: Floats, route_covariance: Floats) -> Gaussian:
+    """The counts' own errors and the routes' (count, count) covariance, as one error.
+
+    As much as can be is made independent, since tables need fewer moves to meet loose sums.
+    """
+    covariance = route_covariance + np.diag(errors**2)
+    spreads = np.sqrt(np.diag(np.linalg.inv(covariance)) ** -1)
+    variances, axes = np.linalg.eigh(covariance / np.outer(spreads, spreads))
     shared = spreads[:, None] * axes[:, 1:] * np.sqrt(variances[1:] - variances[0])
-    own = spreads * np.sqrt(variances[0])
-    return sums._replace(errors=own, shared_errors=csr_array(shared) if shared.size else None)
+    return Gaussian(spreads * np.sqrt(variances[0]), csr_array(shared) if shared.size else None)
 
 
 def _checks(values: Floats, before: Floats, is_used: Mask, found: CountErrors) -> CountChecks:

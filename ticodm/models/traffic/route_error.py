@@ -7,11 +7,11 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy.sparse import csr_array, diags_array, hstack
 
-from ticodm.evidence.traffic_counts import TrafficCounts
 from ticodm.network.assignment import GAP, ROUGH_GAP, assign
 from ticodm.network.links import Assignment, LinkNetwork
 from ticodm.network.routes import Routes
 from ticodm.problem.problem import Problem
+from ticodm.problem.sums import Gaussian, Links, only
 from ticodm.support.arrays import Floats, Mask
 
 # Each part is shared by: nothing, a road's two directions, the same whatever their flows, a class
@@ -124,7 +124,8 @@ def load(
             else None
         )
         routes = traffic.routes(problem.shape, assignment)
-    counts, links = problem.observation(TrafficCounts), np.arange(len(traffic.network))
-    counted = np.isin(links, counts.placed.members[:, 1] if counts else links)
+    counted = np.full(len(traffic.network), True)
+    if counts := only(problem.select(Links, Gaussian)):
+        counted = counts.of.incidence.sum(axis=0) > 0
     error = RouteError(traffic.network, routes, table, first, counted)
     return Loaded(assignment, routes, error, first)

@@ -79,10 +79,10 @@ class Window:
 def _with_jobs_only(problem: Problem) -> Problem:
     """Merging the zones is most of the work, and is done once for both."""
     rows = make_constraints(problem.shape, origin_totals=problem.constraints.origin_totals)
-    around = problem.surroundings
-    if around is not None and around.detail is not None:
-        around = replace(around, detail=_with_jobs_only(around.detail))
-    return replace(problem, constraints=rows, surroundings=around)
+    finer = problem.finer
+    if finer:
+        finer = replace(finer, problem=_with_jobs_only(finer.problem))
+    return replace(problem, constraints=rows, finer=finer)
 
 
 def district_windows(nation: Nation, codes: Sequence[str]) -> list[Window]:
@@ -211,10 +211,9 @@ def _scatter(window: Window, problem: Problem, prior: Prior, means: OpenPrior) -
 
 def _true_rows(window: Window, problem: Problem) -> Floats:
     """The area's true trips to its own zones and to each external one."""
-    assert problem.surroundings is not None
     country, place = window.country, {zone: k for k, zone in enumerate(window.country.origins.ids)}
     rows = country.table[window.members]
-    groups = [[place[zone] for zone in each] for each in problem.surroundings.destination_members]
+    groups = [[place[zone] for zone in each] for each in problem.space.destinations.members if each]
     leaving = [rows[:, group].sum(1) for group in groups] or [rows.sum(1) - window.truth.sum(1)]
     return np.column_stack([window.truth, *leaving]).astype(float)
 

@@ -23,7 +23,7 @@ from ticodm.models.overdispersed.prior.fitted import Range
 from ticodm.models.overdispersed.prior.separation import Feature, Separation, Variant
 from ticodm.problem.constraints import make_constraints
 from ticodm.problem.problem import Problem
-from ticodm.problem.space import ZoneGeometry
+from ticodm.problem.space import Space, ZoneGeometry
 from ticodm.support.arrays import Floats, Ints, Mask
 
 FEWEST_ZONES = 5
@@ -111,20 +111,19 @@ class Example:
         constraints = make_constraints(
             self.table.shape, origin_totals=rows, destination_totals=columns
         )
-        known: dict[str, Any] = {"jobs": self.jobs, "support": self.support}
+        space = Space.between(starts.ids, ends.ids, self.support)
         if variant in ("cost", "distances"):
             unit = "metres" if variant == "distances" else None
-            return Problem(starts.ids, ends.ids, constraints, self._skim(), cost_unit=unit, **known)
+            return Problem(space, constraints, self._skim(), self.jobs, cost_unit=unit)
         centroids = (starts.centroids, ends.centroids) if variant == "centroids" else (None, None)
         geometry = ZoneGeometry(self.crs, starts.shapes, ends.shapes, *centroids)
         return Problem(
-            starts.ids,
-            ends.ids,
+            space,
             constraints,
             self.distances(),
             geometry=geometry,
             cost_from_geometry=True,
-            **known,
+            jobs=self.jobs,
         )
 
     def distances(self) -> Floats:

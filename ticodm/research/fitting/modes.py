@@ -210,9 +210,8 @@ def _opened(region: Region, name: str, is_inside: Mask, *, is_alone: bool) -> Re
     geometry, cost = whole.geometry.of(kept, kept), whole.cost[np.ix_(kept, kept)]
     listed = Listed(zones, zones, margins[0], margins[1], None, None, geometry, cost)
     problem = open_problem(listed, ids[is_inside].tolist(), is_open=is_alone)
-    assert problem.surroundings
-    size = problem.surroundings.origins
-    members = [*zip(problem.origins[:size]), *problem.surroundings.origin_members]
+    size = problem.space.origins.internal
+    members = [*zip(problem.origins[:size]), *filter(None, problem.space.origins.members)]
     places = {zone: k for k, each in enumerate(members) for zone in each}
     groups = np.array([places.get(zone, size) for zone in ids])
     counts = np.zeros((*problem.shape, region.counts.shape[1]), np.int64)
@@ -226,7 +225,7 @@ def _opened(region: Region, name: str, is_inside: Mask, *, is_alone: bool) -> Re
 
 def comes_in(district: Region) -> Mask:
     """The pairs that start outside."""
-    return np.asarray(district.pairs.rows >= district.problem.inside[0].stop)
+    return np.asarray(district.pairs.rows >= district.problem.space.inside[0].stop)
 
 
 def with_incoming(prior: ModePrior, districts: Sequence[Region]) -> ModePrior:

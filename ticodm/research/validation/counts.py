@@ -64,7 +64,10 @@ def furness(problem: Problem, seed: Floats) -> Floats:
 def gravity_for_counts(problem: Problem) -> Floats:
     """Tanner's curve of the times, with an intrazonal factor, fitted to the counts."""
     costs = problem.cost / np.median(problem.cost)
-    terms, rates = np.stack([np.log(np.maximum(costs, 0.01)), costs, problem.own_zone]), np.ones(3)
+    terms, rates = (
+        np.stack([np.log(np.maximum(costs, 0.01)), costs, problem.space.own_zone]),
+        np.ones(3),
+    )
 
     def table(rates: Floats) -> Floats:
         logs = -np.tensordot(rates, terms, 1)
@@ -119,7 +122,7 @@ def path4gmns(problem: Problem, table: Floats) -> Floats | None:
     links = ends.assign(link_id=ends.index, length=1, lanes=1, link_type=1, free_speed=60)
     links = links.assign(capacity=capacities, VDF_cap1=capacities, VDF_beta1=law.powers)
     growth = law.growth * network.times / np.maximum(network.free_costs, 1e-9)
-    rows, columns = np.nonzero(table * ~problem.own_zone > 1e-3)
+    rows, columns = np.nonzero(table * ~problem.space.own_zone > 1e-3)
     pairs = {"o_zone_id": rows + 1, "d_zone_id": columns + 1, "volume": table[rows, columns]}
     within, numbers = np.diag(np.diag(table)), np.arange(len(table)) + 1
     seen = [

@@ -88,7 +88,8 @@ def base_rows(nation: Nation, later: LaterCensus) -> Iterator[Row]:
         base = problem.observation(BaseTable)
         assert base is not None
         furness = balance(
-            base.split(np.ones(truth.shape))[0], both_margins(*margins_of(truth).values())
+            base.cells.share_out(base.counts, np.ones(truth.shape))[0],
+            both_margins(*margins_of(truth).values()),
         )
         labels = {"case": "2021 from 2011", "area": example.area, "method": "furness"}
         yield labels | score_mean(furness, truth.to_numpy())
@@ -289,9 +290,10 @@ def _rows(
     second = second.reindex(index=ids, columns=ids, fill_value=0)
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
         sampler = make_sampler(MODEL, problem)
-        base = run_sampler(MODEL, sampler, problem, folder, draws=draws, seed=0)
+        base = run_sampler(sampler, folder, draws=draws, seed=0)
         scenario = Scenario(**margins_of(second), **changes)
-        sampler, future = prepare_forecast(base, scenario, draws=draws)
+        sampler = prepare_forecast(base, scenario, draws=draws)
+        future = sampler.problem
         state = sampler.start(rng := np.random.default_rng(0)) | {FIRST_DRAW: np.array(0)}
         tables = sampler.advance(rng, state, draws)["table"]
     order = list(future.origins)

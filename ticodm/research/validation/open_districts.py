@@ -129,7 +129,7 @@ def _local_gravity(fitted: Sequence[Window], scored: Sequence[Window]) -> _Table
 
 def _scores(problem: Problem, truth: Ints, prior: Prior, draws: int) -> dict[str, Any]:
     sampler, rng = make_sampler("overdispersed", problem, prior=prior), np.random.default_rng(0)
-    tables = sampler.advance(rng, sampler.start(rng), draws)["table"][:, *problem.inside]
+    tables = sampler.advance(rng, sampler.start(rng), draws)["table"][:, *problem.space.inside]
 
     def held(drawn: Ints, true: Ints) -> float:
         lower, upper = interval_ends(drawn[None], _LEVEL)

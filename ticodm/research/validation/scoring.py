@@ -17,7 +17,7 @@ from ticodm.models.ipf import gravity
 from ticodm.models.overdispersed.prior.expectation import expected_table
 from ticodm.models.overdispersed.prior.fitted import Prior
 from ticodm.models.registry import make_sampler
-from ticodm.models.sampler import CELLS, Arrays, Sampler
+from ticodm.models.sampler import CELLS, Arrays, Fit, Sampler
 from ticodm.posterior.posterior import highest_mass, sorted_by_cell
 from ticodm.posterior.scores import cpc, crps, srmse
 from ticodm.problem.constraints import Constraints
@@ -32,20 +32,15 @@ from ticodm.tables.conditional import ConditionalTables
 _DRAWS, _DRAWN_CELLS = (200, 1000), 300_000
 
 
-class PoissonGravity:
+class PoissonGravity(Fit):
     """Poisson tables with 1/cost deterrence: the baseline that wide intervals cannot beat."""
 
     is_markov_chain = False
 
     def __init__(self, problem: Problem) -> None:
         self.dimensions = {"table": CELLS}
-        self.coordinates: dict[str, Sequence[str]] = {}
-        self.settings: dict[str, Any] = {}
         self._intensity = gravity(problem)
         self._tables = ConditionalTables(problem.constraints, self._intensity)
-
-    def start(self, rng: Generator) -> Arrays:
-        return {}
 
     def advance(self, rng: Generator, state: Arrays, draws: int) -> Arrays:
         return {"table": np.stack([self._tables.draw(rng, self._intensity) for _ in range(draws)])}
@@ -68,16 +63,18 @@ def score_draws(
 ) -> dict[str, float]:
     """The scores of independent draws, which are fewer for a larger table and are not kept."""
     sampler: Sampler = (
-        PoissonGravity(problem) if model == "poisson" else make_sampler(model, problem, **options)
+        Sampler(model, problem, PoissonGravity(problem))
+        if model == "poisson"
+        else make_sampler(model, problem, **options)
     )
     rng, count = (
         np.random.default_rng(0),
         draws or int(np.clip(_DRAWN_CELLS // truth.size, *_DRAWS)),
     )
     tables = sampler.advance(rng, sampler.start(rng), count)["table"]
-    tables = tables[:, problem.inside[0], problem.inside[1]]
+    tables = tables[:, problem.space.inside[0], problem.space.inside[1]]
     mean, ordered, true = tables.mean(0), sorted_by_cell(tables[None]), truth.ravel()
-    free = problem.constraints.free[problem.inside].ravel()
+    free = problem.constraints.free[problem.space.inside].ravel()
     held = {}
     for level in (90, 99):
         lower, upper = highest_mass(ordered, level / 100)

@@ -68,7 +68,6 @@ def split_scores(
 def incoming_scores(district: Region, prior: ModePrior, *, draws: int) -> Iterator[dict[str, Any]]:
     """The share of the trips into a district that are driven, with `incoming` and without it."""
     name, problem, pairs, truth = district
-    assert problem.surroundings
     trips, enters, driving = truth.sum(1), comes_in(district), MODES.index("car")
     priors = {"model": prior, "residents": prior.model_copy(update={"incoming": Incoming()})}
     for method, each in priors.items():
@@ -84,7 +83,7 @@ def incoming_scores(district: Region, prior: ModePrior, *, draws: int) -> Iterat
         lower, upper = np.quantile(driven, [(1 - _LEVEL) / 2, (1 + _LEVEL) / 2])
         yield {
             "district": name,
-            "surroundings": "none" if problem.is_open else "mapped",
+            "surroundings": "none" if problem.space.has_outside else "mapped",
             "method": method,
             "true_driving": float(truth[enters, driving].sum() / total),
             "driving": float(driven.mean()),

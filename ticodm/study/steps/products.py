@@ -141,7 +141,7 @@ def score_runs(
 
 
 def _rows(posterior: Posterior, truth: Ints | None) -> Iterator[Row]:
-    constraints, is_open = posterior.problem.constraints, posterior.problem.surroundings is not None
+    constraints, is_open = posterior.problem.constraints, posterior.problem.space.has_external_zones
     for quantity, name in (("intensity", "intensity"), ("table", "table"), ("table", EXPECTED)):
         if name not in posterior.names:
             continue

@@ -15,7 +15,7 @@ from ticodm.inputs.declaration import Scenario
 from ticodm.models.harris_wilson.interaction import make_interaction
 from ticodm.models.harris_wilson.log_z import save_log_z, tabulate
 from ticodm.models.harris_wilson.paper import warn_of_long_table
-from ticodm.models.registry import DEFAULT_MODEL, make_sampler
+from ticodm.models.registry import make_sampler
 from ticodm.models.sampler import Sampler
 from ticodm.posterior.checkpoint import sampler_as_begun
 from ticodm.posterior.posterior import open_posterior
@@ -23,6 +23,7 @@ from ticodm.posterior.problem_format import load_problem
 from ticodm.posterior.run import run_chain, run_sampler
 from ticodm.problem.constraints import known_from_cells, make_constraints
 from ticodm.problem.problem import Problem
+from ticodm.problem.space import Space
 from ticodm.report.html import write_report
 from ticodm.study.job import in_city_terms
 from ticodm.study.steps.problems import constrained
@@ -58,16 +59,14 @@ def draw_all(
     began = time.process_time()
     inputs = [path for path in (problem, known, log_z, *files) if path is not None]
     with using_cores(threads):
-        sampler, declared = _bind(problem, known, log_z, files, settings, summary.parent)
+        sampler = _bind(problem, known, log_z, files, settings, summary.parent)
     run_sampler(
-        settings.model,
         sampler,
-        declared,
         summary.parent,
         draws=settings.draws,
         seed=settings.seed,
         cores=threads,
-        progress=declared.cost.size >= _CELLS_WITH_PROGRESS,
+        progress=sampler.problem.cost.size >= _CELLS_WITH_PROGRESS,
         cpu_start=began,
         terms=in_city_terms,
         inputs={str(path): file_digest(path) for path in inputs},
@@ -85,8 +84,8 @@ def draw_chain(
     done: Path,
 ) -> None:
     """Fill one chain's checkpoint, for `draw_all` to find."""
-    bound = _bind(problem, known, log_z, files, settings, done.parent)
-    run_chain(settings.model, *bound, done.parent, chain, draws=settings.draws, seed=settings.seed)
+    sampler = _bind(problem, known, log_z, files, settings, done.parent)
+    run_chain(sampler, done.parent, chain, draws=settings.draws, seed=settings.seed)
     done.touch()
 
 
@@ -97,7 +96,7 @@ def _bind(
     files: tuple[Path, ...],
     settings: RunSettings,
     folder: Path,
-) -> tuple[Sampler, Problem]:
+) -> Sampler:
     declared = load_problem(problem)
     if settings.constraints is not None:
         by_origin = settings.options.get("intensity") != "total"
@@ -136,7 +135,7 @@ def compile_kernels() -> None:
 def compile_model(*, model: str) -> None:
     problem = _smallest_problem()
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-        run_sampler(model, make_sampler(model, problem), problem, folder, draws=40, seed=0)
+        run_sampler(make_sampler(model, problem), folder, draws=40, seed=0)
 
 
 def _smallest_problem() -> Problem:
@@ -148,7 +147,7 @@ def _smallest_problem() -> Problem:
         known=known_from_cells((4, 3), {(0, 1): 4}),
     )
     cost = np.array([[1.0, 2, 4], [2, 1, 3], [4, 2, 1], [2, 3, 2]])
-    return Problem(tuple("abcd"), tuple("xyz"), constraints, cost)
+    return Problem(Space.between("abcd", "xyz"), constraints, cost)
 
 
 # Forecasting one of a city's scenarios from its main run.
@@ -170,11 +169,9 @@ def forecast_scenario(
     began, base, scenario = time.process_time(), open_posterior(posterior), Scenario(**changes)
     draws = forecast_draws(base, draws)
     with using_cores(threads):
-        sampler, problem = prepare_forecast(base, scenario, draws=draws, prior=prior)
+        sampler = prepare_forecast(base, scenario, draws=draws, prior=prior)
     run = run_sampler(
-        DEFAULT_MODEL,
         sampler,
-        problem,
         page.parent,
         draws=draws,
         seed=seed,

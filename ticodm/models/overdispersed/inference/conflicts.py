@@ -4,12 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ticodm.evidence.base_table import BaseTable
-from ticodm.evidence.survey import Survey
 from ticodm.models.overdispersed.field.gaussian import PARTS, Field
 from ticodm.models.overdispersed.inference.drift import Base
-from ticodm.models.overdispersed.inference.evidence import Contrasts, Data, observed_sums, scaled
+from ticodm.models.overdispersed.inference.evidence import Contrasts, Data, scaled
 from ticodm.problem.problem import Problem
+from ticodm.problem.sums import Cells, Poisson, Sums, only
 from ticodm.support.arrays import Floats, Ints
 from ticodm.support.cores import in_parallel
 
@@ -22,7 +21,23 @@ _FEWEST_ZONES = 5
 _NEARER = 3.0  # times, in variance
 
 
-def sum_conflicts(problem: Problem, data: Data, field: Field, mean: Floats) -> Iterator[str]:
+def conflicts(
+    problem: Problem, balanced: Problem, data: Data, base: Base | None, field: Field, mean: Floats
+) -> Iterator[str]:
+    """A warning for each piece of evidence that fails a prior predictive check.
+
+    `balanced` is the problem with any estimated margins made exact, and `mean` is the prior's table.
+    """
+    if sample := only(problem.select(Cells, Poisson)):
+        yield from _sample_conflicts(sample, balanced, data, field, mean)
+    if base:
+        earlier = only(problem.select(Cells, Poisson, earlier=True))
+        assert earlier
+        yield from _base_conflicts(earlier, balanced, base, field, mean)
+    yield from _sum_conflicts(data, field, mean)
+
+
+def _sum_conflicts(data: Data, field: Field, mean: Floats) -> Iterator[str]:
     """A warning for each observation whose sums are far from what the prior expects."""
     if not len(data.observed.values):
         return
@@ -37,25 +52,33 @@ def sum_conflicts(problem: Problem, data: Data, field: Field, mean: Floats) -> I
     count = int(np.clip(_SUM_READINGS // len(data.observed.values), *_SUM_DRAWS))
     spreads = np.sqrt(np.mean(np.square([*in_parallel(simulate, range(count))]), 0))
     misfit = prior.misfit[own]
-    for observation, part in zip(observed_sums(problem), data.parts, strict=True):
-        if np.sum((misfit[part] / spreads[part]) ** 2) > _SUM_LIMIT**2 * len(spreads[part]):
-            yield observation.conflict((data.observed.values - misfit)[part], spreads[part])
+    for conflict, part in zip(data.conflicts, data.parts, strict=True):
+        if conflict and np.sum((misfit[part] / spreads[part]) ** 2) > _SUM_LIMIT**2 * len(
+            spreads[part]
+        ):
+            yield conflict((data.observed.values - misfit)[part], spreads[part])
 
 
-def survey_conflicts(problem: Problem, data: Data, field: Field, mean: Floats) -> Iterator[str]:
-    survey = problem.observation(Survey)
+def _sample_conflicts(
+    sample: Sums[Cells, Poisson], problem: Problem, data: Data, field: Field, mean: Floats
+) -> Iterator[str]:
     advice = "Check that origins come first, and that it is a random sample of the same trips."
-    if survey and not (data.is_nested or survey.is_weighted):
+    if sample.error.is_subset and not data.is_nested:
+        fault = problem.constraints.cannot_hold(
+            sample.values, problem.origins, problem.destinations
+        )
         yield (
-            f"The survey conflicts with the constraints: {survey.fault(problem)}. It still guides "
+            f"The survey conflicts with the constraints: {fault}. It still guides "
             f"the pattern of trips, but draws need not hold its trips. {advice}"
         )
     elif data.surveyed and (odd := _oddities(data, data.sample, field, mean)):
         yield f"The survey conflicts with the totals and the prior, in {odd[0]}. {advice}"
 
 
-def base_conflicts(problem: Problem, base: Base, field: Field, mean: Floats) -> Iterator[str]:
-    if _is_transposed(problem):
+def _base_conflicts(
+    earlier: Sums[Cells, Poisson], problem: Problem, base: Base, field: Field, mean: Floats
+) -> Iterator[str]:
+    if _is_transposed(earlier, problem):
         yield (
             "The base table conflicts with the totals: its columns match the origins far better "
             "than its rows do. Check that origins come first, or in its rows."
@@ -98,11 +121,11 @@ def _oddities(data: Data, readings: slice, field: Field, mean: Floats) -> list[s
     return [name for name, odd in zip(_ASPECTS, distances(counts) > limits, strict=True) if odd]
 
 
-def _is_transposed(problem: Problem) -> bool:
-    base, (rows, columns) = problem.observation(BaseTable), problem.inside
-    if base is None or problem.origins[rows] != problem.destinations[columns]:
+def _is_transposed(base: Sums[Cells, Poisson], problem: Problem) -> bool:
+    rows, columns = problem.space.inside
+    if problem.origins[rows] != problem.destinations[columns]:
         return False
-    table = base.split(np.ones(problem.shape))[0]
+    table = base.of.share_out(np.asarray(base.values, float), np.ones(problem.shape))[0]
     sums = table.sum(1)[rows], table.sum(0)[columns]
     misfits = np.zeros(2)
     for side, sizes in enumerate((problem.origin_sizes, problem.destination_sizes)):

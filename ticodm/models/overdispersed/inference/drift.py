@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from ticodm.evidence.base_table import BaseTable
 from ticodm.evidence.fitted import FIGURES
 from ticodm.models.overdispersed.field.gaussian import (
     CELL,
@@ -28,6 +27,7 @@ from ticodm.models.overdispersed.inference.evidence import Data, no_sums
 from ticodm.models.overdispersed.prior.expectation import Expectation
 from ticodm.problem.constraints import TOTAL
 from ticodm.problem.problem import Problem
+from ticodm.problem.sums import Cells, Poisson, only
 from ticodm.support.arrays import Floats, Mask
 from ticodm.tables.pair_list import Values
 
@@ -48,39 +48,40 @@ class Base(NamedTuple):
     drift: float | None
 
 
-def gather_base(problem: Problem, expectation: Expectation) -> Base | None:
+def gather_base(problem: Problem, balanced: Problem, expectation: Expectation) -> Base | None:
     """Its counts are known cells of the earlier table, whose totals say nothing of today's.
 
     A side with no totals today takes no effects, so the base tells the sizes of its zones too.
     """
-    base, window = problem.observation(BaseTable), np.ix_(expectation.rows, expectation.columns)
-    if base is None:
+    base = only(problem.select(Cells, Poisson, earlier=True))
+    window = np.ix_(expectation.rows, expectation.columns)
+    if base is None or base.earlier is None:
         return None
     field, pairs = expectation.field, expectation.field.pairs
-    counts, shares = base.counts, np.ones((1, 1))
-    if base.is_zoned_alike:
+    counts, shares = np.asarray(base.values, float), np.ones((1, 1))
+    if base.of.groups is None:
         counts = counts[window]
     else:
         expected = np.zeros(problem.shape)
         expected[window] = pairs.expand(expectation.table)
-        counts, shares = (each[window] for each in base.split(expected))
-    covered = base.covered[window] & (True if problem.support is None else problem.support[window])
+        counts, shares = (each[window] for each in base.of.share_out(counts, expected))
+    covered = base.of.covered[window] & problem.space.allowed[window]
     counts = counts * covered
     covered &= np.outer(counts.any(1), counts.any(0))
     counts, covered = pairs.gather(counts), pairs.pick(covered)
     # The field says nothing of trips between external zones, so only their totals are used.
-    free = problem.external_ends(*window) == 2
+    free = ~problem.space.reports(*window)
     free = pairs.pick(free) & covered
     if not counts[free].any():
         covered, free = covered & ~free, np.zeros_like(free)
     if not len(cells := np.flatnonzero(covered & ~free)):
         return None
-    summed = problem.constraints.summed_axes or (TOTAL,)
+    summed = balanced.constraints.summed_axes or (TOTAL,)
     totals = {axes: pairs.sums(counts, axes) for axes in summed}
     slack = ((1 - pairs.pick(shares)) * field.noise_variance(np.ones(len(PARTS)))).ravel()[cells]
     data = Data(pairs, totals, free, cells, counts.ravel()[cells], no_sums(free.size), [])
     data = replace(data, slack=slack)
-    return Base(data, covered, base.drift)
+    return Base(data, covered, base.earlier.drift)
 
 
 class FieldOverTime:

@@ -6,23 +6,31 @@ for each known cell, against the level that the free cells imply for it, and one
 sum of cells. A survey makes a share of every cell known, and leaves the rest of it free.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 from scipy.sparse import block_diag, csr_array, diags_array, hstack, vstack
 
-from ticodm.evidence.estimated_ends import EstimatedEnds
-from ticodm.evidence.survey import Survey
 from ticodm.models.overdispersed.field.effects import Effects
 from ticodm.models.overdispersed.field.gaussian import Field
 from ticodm.models.overdispersed.prior.expectation import Expectation
-from ticodm.problem.constraints import COLUMNS, ROWS, Blocks, SummedAxes
-from ticodm.problem.evidence import CellSums, ObservedSums
+from ticodm.problem.constraints import COLUMNS, TOTAL, Blocks, SummedAxes
 from ticodm.problem.problem import Problem
+from ticodm.problem.sums import (
+    Cells,
+    Exact,
+    Gaussian,
+    Lognormal,
+    Margin,
+    Poisson,
+    Sums,
+    Weighted,
+    only,
+)
 from ticodm.support.arrays import Floats, Ints, Mask
 from ticodm.tables.balancing import balance
 from ticodm.tables.pair_list import Listing, PairList
@@ -35,9 +43,12 @@ _COMMON = 0.25  # set: the share of the variance that all zones share, as from a
 class EndErrors:
     """Standard normal sources: one for all trips, and one for each end of each zone."""
 
-    def __init__(self, ends: EstimatedEnds, field: Field, table: Floats) -> None:
-        self._layout, variance = table.shape, np.log1p(ends.error**2)
-        margins = [Effects(table, ((ROWS, COLUMNS)[k],), field.pairs).design for k in ends.sides]
+    def __init__(
+        self, estimates: Sequence[Sums[Margin, Lognormal]], field: Field, table: Floats
+    ) -> None:
+        self._layout = table.shape
+        variance = np.log1p(max(ends.error.relative for ends in estimates) ** 2)
+        margins = [Effects(table, (ends.of.axes,), field.pairs).design for ends in estimates]
         weighted = [each @ diags_array(table.ravel()) for each in margins]
         # A zone of a two-way table has one error for both its ends.
         own = margins[0] + margins[1] if field.reciprocity else vstack(margins, "csr")
@@ -76,6 +87,49 @@ _LARGEST_LOG = 30.0
 _FEWEST_TRIPS = 1e-9
 
 
+class LinearSums(NamedTuple):
+    """`weights @ table.ravel()` was seen to be `values`, with Gaussian errors."""
+
+    weights: csr_array  # (sum, cell)
+    values: Floats
+    errors: Floats  # the independent ones
+    # Sums with the same number above zero tell only their shares: they are seen after scaling them
+    # to the total of their values.
+    groups: Ints | None = None
+    # (sum, source): what one standard deviation of each further source of error adds to each sum.
+    shared_errors: csr_array | None = None
+
+    # One observation's warning for values far from the prior's.
+    conflict: Callable[[Floats, Floats], str] | None = None
+
+    def linear_at(self, table: Floats) -> "LinearSums":
+        """Plain sums that say the same near a table, and nothing of the size of any group."""
+        if self.groups is None or not self.groups.any():
+            return self
+        members = np.flatnonzero(self.groups)
+        pooling = csr_array(
+            (np.ones(len(members)), (self.groups[members], members)),
+            (self.groups.max() + 1, len(self.values)),
+        )
+        sums, is_plain = self.weights @ table.ravel(), self.groups == 0
+        found, wanted = ((pooling @ each)[self.groups] for each in (sums, self.values))
+        found = np.maximum(found, 1e-9)
+        shares = sums / found * ~is_plain
+        weights = self.weights - diags_array(shares) @ pooling.T @ (pooling @ self.weights)
+        weights = diags_array(np.where(is_plain, 1, wanted / found)) @ weights
+        values = self.values - shares * wanted
+        return self._replace(weights=csr_array(weights), values=values, groups=None)
+
+
+def linear_sums(sums: Sums[Weighted, Gaussian]) -> LinearSums:
+    """Weighted sums of a problem, in the flat form that the inference works on."""
+    values = np.asarray(sums.values, float)
+    of, error = sums.of, sums.error
+    return LinearSums(
+        of.weights, values, error.deviations, of.share_groups, error.shared, sums.conflict
+    )
+
+
 @dataclass(frozen=True)
 class Data:
     """What is known of the table, over the field's list of pairs."""
@@ -85,13 +139,14 @@ class Data:
     free: Mask
     cells: Ints  # the entries of the known cells, and then of those that a survey covers
     counts: Floats
-    observed: CellSums  # of all the observations, one after another
+    observed: LinearSums  # of all the observations, one after another
     parts: list[slice]  # the sums of each
     surveyed: int = 0  # how many of the cells
     is_nested: bool = True  # the survey's trips are among the table's
     slack: Floats | float = 0.0  # the variance of each count's reading, beyond Poisson's
     blocks: Blocks | None = None
     end_errors: EndErrors | None = None  # if the totals are only estimates
+    conflicts: tuple[Callable[[Floats, Floats], str] | None, ...] = ()  # of each of the parts
 
     @cached_property
     def _is_whole(self) -> bool:
@@ -168,26 +223,42 @@ class Data:
         return self.held(self.counts)
 
 
-def gather_data(problem: Problem, expectation: Expectation, sums: Sequence[CellSums]) -> Data:
-    """The problem's known cells and survey, and these sums, on the expectation's list of pairs."""
-    given, window = problem.constraints, np.ix_(expectation.rows, expectation.columns)
+def gather_data(
+    problem: Problem, balanced: Problem, expectation: Expectation, sums: Sequence[LinearSums]
+) -> Data:
+    """Today's evidence, on the expectation's list of pairs: the problem's, with these `sums`.
+
+    `balanced` is the problem with any estimated margins made exact.
+    """
     pairs = expectation.field.pairs
-    cut: dict[tuple[int, ...], Any] = {
-        ROWS: expectation.rows,
-        COLUMNS: (slice(None), expectation.columns),
-    }
-    totals = {axes: each[cut.get(axes, ...)].astype(float) for axes, each in given.sums.items()}
+    zones = expectation.rows, expectation.columns
+    window = np.ix_(*zones)
+    totals: dict[tuple[int, ...], Floats] = {}
+    for margin in balanced.select(Margin, Exact):
+        values = margin.values.astype(float)
+        if margin.of.axes == TOTAL:
+            totals[TOTAL] = values.reshape(1, 1)
+        else:
+            side = margin.of.side
+            totals[margin.of.axes] = np.expand_dims(values[zones[side]], 1 - side)
     if isinstance(pairs, PairList) and COLUMNS in totals:
         totals[COLUMNS] += pairs.misplaced
-    free = pairs.pick(given.free[window])
-    cells = np.flatnonzero(~free & pairs.pick(problem.known_cells[window]))
-    rows, columns = pairs.ends(cells)
-    counts = given.known[expectation.rows[rows], expectation.columns[columns]].astype(float)
-    surveyed, survey = 0, problem.observation(Survey)
-    if survey:
-        sampled = np.flatnonzero(pairs.pick(survey.covered[window]) & free)
-        if (seen := pairs.gather(survey.counts[window]).ravel()[sampled]).any():
+    coarse_flows = only(balanced.select(Blocks, Exact))
+
+    free = pairs.pick(balanced.constraints.free[window])
+    cells, counts = np.zeros(0, np.int64), np.zeros(0)
+    if known := only(balanced.select(Cells, Exact)):
+        cells = np.flatnonzero(~free & pairs.pick(known.of.covered[window]))
+        rows, columns = pairs.ends(cells)
+        counts = known.values[zones[0][rows], zones[1][columns]].astype(float)
+    surveyed, is_nested = 0, True
+    if sample := only(problem.select(Cells, Poisson)):
+        sampled = np.flatnonzero(pairs.pick(sample.of.covered[window]) & free)
+        seen = pairs.gather(sample.values[window]).ravel()[sampled]
+        if seen.any():
             cells, counts, surveyed = np.append(cells, sampled), np.append(counts, seen), len(seen)
+        is_nested = is_held(sample, balanced)
+
     observed = no_sums(free.size)
     if sums:
         observed = stacked(sums)
@@ -195,27 +266,46 @@ def gather_data(problem: Problem, expectation: Expectation, sums: Sequence[CellS
         if pairs.shape != problem.shape:
             weights = weights[:, np.ravel_multi_index(window, problem.shape).ravel()]
         observed = observed._replace(weights=pairs.averaged(weights))
-    edges = np.cumsum([0, *(len(each.values) for each in sums)])
-    parts = [*map(slice, edges, edges[1:])]
-    is_nested = not (survey and (survey.is_weighted or survey.fault(problem)))
-    blocks = given.blocks and given.blocks.of(expectation.rows, expectation.columns)
-    data = Data(pairs, totals, free, cells, counts, observed, parts, surveyed, is_nested, 0, blocks)
-    if ends := problem.observation(EstimatedEnds):
-        return replace(data, end_errors=EndErrors(ends, expectation.field, expectation.table))
-    return data
+    edges = np.cumsum([0, *(len(part.values) for part in sums)])
+    estimates = problem.select(Margin, Lognormal)
+    return Data(
+        pairs,
+        totals,
+        free,
+        cells,
+        counts,
+        observed,
+        parts=[*map(slice, edges, edges[1:])],
+        surveyed=surveyed,
+        is_nested=is_nested,
+        blocks=coarse_flows.of.of(*zones) if coarse_flows else None,
+        end_errors=EndErrors(estimates, expectation.field, expectation.table)
+        if estimates
+        else None,
+        conflicts=tuple(part.conflict for part in sums),
+    )
 
 
-def stacked(sums: Sequence[CellSums]) -> CellSums:
-    """Several observations as one. Only bands have groups, so their numbers cannot clash."""
+def is_held(sample: Sums[Cells, Poisson], problem: Problem) -> bool:
+    """Whether every table of the problem is to hold the very trips that a sample counted."""
+    ids = problem.origins, problem.destinations
+    return sample.error.is_subset and not problem.constraints.cannot_hold(sample.values, *ids)
+
+
+def stacked(sums: Sequence[LinearSums]) -> LinearSums:
+    """Several observations' sums as one, in order. Each keeps its own groups and shared errors."""
     if len(sums) == 1:
         return sums[0]
     sizes = [len(each.values) for each in sums]
     groups, shared = [], []
+    last_group = 0
     for each, size in zip(sums, sizes, strict=True):
-        groups.append(np.zeros(size, int) if each.groups is None else each.groups)
+        numbers = np.zeros(size, int) if each.groups is None else each.groups
+        groups.append(np.where(numbers > 0, numbers + last_group, 0))
+        last_group += numbers.max(initial=0)
         shared.append(csr_array((size, 0)) if each.shared_errors is None else each.shared_errors)
     sources = block_diag(shared, format="csr")
-    return CellSums(
+    return LinearSums(
         vstack([each.weights for each in sums], format="csr"),
         np.concatenate([each.values for each in sums]),
         np.concatenate([each.errors for each in sums]),
@@ -224,12 +314,8 @@ def stacked(sums: Sequence[CellSums]) -> CellSums:
     )
 
 
-def observed_sums(problem: Problem) -> list[ObservedSums]:
-    return [each for each in problem.observations if isinstance(each, ObservedSums)]
-
-
-def no_sums(cells: int) -> CellSums:
-    return CellSums(csr_array((0, cells)), np.zeros(0), np.zeros(0))
+def no_sums(cells: int) -> LinearSums:
+    return LinearSums(csr_array((0, cells)), np.zeros(0), np.zeros(0))
 
 
 def scaled(expected: Floats, departure: Floats) -> Floats:

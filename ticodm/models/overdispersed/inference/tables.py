@@ -1,72 +1,33 @@
-"""From draws of the field to whole-number tables that follow the observed sums."""
+"""Between a draw of the field and its table: the trips that are left to draw, and observed sums.
+
+The field is conditioned on linearised sums. `IntensitiesGivenSums` corrects each draw for the true
+ones, and the stage `MeetSums` then narrows the scatter that whole numbers add to them.
+"""
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
+from threading import Lock
 
 import numpy as np
 from numpy.random import Generator
 
-from ticodm.evidence.survey import Survey
 from ticodm.models.overdispersed.inference.conditioning import ConditionedField, FieldDraws
-from ticodm.models.overdispersed.inference.evidence import Data, no_sums, scaled
+from ticodm.models.overdispersed.inference.evidence import Data, LinearSums, scaled
 from ticodm.models.overdispersed.inference.solving import solver
 from ticodm.models.overdispersed.prior.expectation import Expectation
-from ticodm.problem.evidence import CellSums
+from ticodm.models.sampler import TABLE, Batch, Stage
+from ticodm.models.whole_numbers import WholeNumbers
 from ticodm.problem.problem import Problem
+from ticodm.problem.sums import Cells, Poisson, only
 from ticodm.support.arrays import Floats, Ints
-from ticodm.tables.conditional import ConditionalTables
-from ticodm.tables.mixing import TableCheck
-from ticodm.tables.pair_list import EveryPair, PairWindow
+from ticodm.tables.balancing import balance
+from ticodm.tables.pair_list import PairWindow
 from ticodm.tables.sum_moves import SumMoves
 
-# From an intensity on the field's list of pairs to tables over all of a problem's zones.
-
-
-class WholeTables:
-    """A survey's trips are `seen` in every table, so only the others are drawn."""
-
-    def __init__(self, problem: Problem, expectation: Expectation, data: Data) -> None:
-        self._window = PairWindow(data.pairs, expectation.rows, expectation.columns, problem.shape)
-        self.unseen, survey = problem.constraints, problem.observation(Survey)
-        self.seen: Ints | int = 0
-        if survey and data.surveyed and data.is_nested:
-            self.seen = (survey.counts * survey.covered * self.unseen.free).astype(np.int64)
-            self.unseen = self.unseen.less(self.seen, problem.origins, problem.destinations)
-
-    def prepare(self, typical: Floats) -> None:
-        """Make the sampler, which is tuned at a typical intensity."""
-        self._sampler = ConditionalTables(self.unseen, typical, self._window)
-
-    def draw(self, rng: Generator, intensities: Floats) -> Ints:
-        tables = self._sampler.draw_each(rng, intensities)
-        return tables + self.seen if np.ndim(self.seen) else tables
-
-    def check(
-        self, rng: Generator, intensities: Callable[[int], Floats], draws: int
-    ) -> TableCheck | None:
-        return self._sampler.check(rng, intensities, draws)
-
-    def mean(self, intensity: Floats) -> Floats:
-        """The fractional table that meets the constraints, at this intensity of the free trips."""
-        given, none = self.unseen, np.zeros(0, np.int64)
-        totals = {axes: each.astype(float) for axes, each in given.sums.items()}
-        data = Data(
-            EveryPair(given.shape), totals, given.free, none, none.astype(float), no_sums(0), []
-        )
-        seed = self.whole(intensity) * given.free
-        free = replace(data, blocks=given.blocks).fit(
-            seed, given.fixed.astype(float), tolerance=1e-9
-        )
-        return free + given.fixed + self.seen
-
-    def whole(self, intensities: Floats) -> Floats:
-        """In every cell, with the zones that have no trips put back."""
-        return self._window.expand(intensities)
-
-
-# Observed sums beyond their linear effect on the field: on the intensity, and on its table.
+# What a fit with observed sums passes to `MeetSums`, for each draw.
+FREE_MEANS = "free_means"  # the mean of the free trips, on the field's list of pairs
+SOURCES = "sources"  # of the errors that the sums share
 
 _MOST_STEPS = 20
 _LARGEST_STEP, _LARGEST_LEAN = 1.0, 3.0
@@ -79,6 +40,41 @@ _UNSETTLED = (
     "The observed sums could not all be met within the limit of iterations, so some draws miss "
     "them by more than their errors. Look for sums that contradict each other or the totals."
 )
+
+
+class FreeTrips:
+    """What a table's sampler must draw: all trips but those of a survey, which every table holds.
+
+    Attributes:
+        constraints: What those trips must meet.
+        sampled: The survey's trips as (origin, destination), or None.
+        window: Where the field's list of pairs lies in the whole table.
+    """
+
+    def __init__(self, problem: Problem, expectation: Expectation, data: Data) -> None:
+        self.window = PairWindow(data.pairs, expectation.rows, expectation.columns, problem.shape)
+        self.constraints = problem.constraints
+        self.sampled: Ints | None = None
+        sample = only(problem.select(Cells, Poisson))
+        if sample and data.surveyed and data.is_nested:
+            sampled = (sample.values * sample.of.covered * self.constraints.free).astype(np.int64)
+            self.constraints = self.constraints.less(sampled, problem.origins, problem.destinations)
+            self.sampled = sampled
+
+    def mean_table(self, intensity: Floats) -> Floats:
+        """(origin, destination): the fractional table of all trips, at this intensity of the free."""
+        constraints, fixed = self.constraints, self.constraints.fixed
+        totals = {
+            axes: (sums - fixed.sum(axes, keepdims=True)).astype(float)
+            for axes, sums in constraints.sums.items()
+        }
+        blocks = None
+        if constraints.blocks:
+            left = constraints.blocks.sums - constraints.blocks.sums_of(fixed)
+            blocks = constraints.blocks.labels, left
+        seed = self.window.expand(intensity) * constraints.free
+        table = balance(seed, totals, blocks=blocks, tolerance=1e-9) + fixed
+        return table if self.sampled is None else table + self.sampled
 
 
 class IntensitiesGivenSums:
@@ -153,49 +149,66 @@ class IntensitiesGivenSums:
         return means * np.exp(np.clip(lean, -_LARGEST_LEAN, _LARGEST_LEAN))
 
 
-class TablesGivenSums:
-    """Tables start with the right mean, and moves then narrow the scatter of their sums."""
+class MeetSums(Stage):
+    """Metropolis moves of single trips, which narrow each table's sums to their stated errors.
 
-    def __init__(self, field: IntensitiesGivenSums, tables: WholeTables, sums: CellSums) -> None:
-        """`sums` are over all the cells of the problem."""
-        self._field, self._tables, self._sums, self._moves = field, tables, sums, 0
-        if field.scatter_matters:
-            self._moves = self._moves_needed(np.random.default_rng(0))
+    A table that is drawn from its intensity has the right mean sums, but too much Poisson scatter.
+    """
 
-    def draw(self, rng: Generator, count: int) -> tuple[Ints, FieldDraws]:
-        drawn, means = self._field.draw(rng, count)
-        tables = self._tables.draw(rng, self._field.leaning(means, drawn.sources))
-        for k in range(count if self._moves else 0):
-            self._move(rng, tables[k], means[k], drawn.sources[k], self._moves)
-        return tables, drawn
+    def __init__(
+        self,
+        field: IntensitiesGivenSums,
+        free_trips: FreeTrips,
+        whole_numbers: WholeNumbers,
+        sums: LinearSums,
+    ) -> None:
+        """`sums` are over all the cells of the problem. `whole_numbers` draws the pilot tables."""
+        self._field = field
+        self._free_trips = free_trips
+        self._whole_numbers = whole_numbers
+        self._sums = sums
+        self._lock = Lock()
+        self._moves = 0  # for each table, once a pilot has chosen that
+
+    def prepare(self) -> None:
+        with self._lock:
+            if not self._moves:
+                self._moves = self._moves_needed(np.random.default_rng(0))
+
+    def apply(self, rng: Generator, batch: Batch) -> None:
+        self.prepare()
+        draws = (batch.arrays[name] for name in (TABLE, FREE_MEANS, SOURCES))
+        for table, means, sources in zip(*draws, strict=True):
+            self._move(rng, table, means, sources, self._moves)
 
     @cached_property
     def _mover(self) -> SumMoves:
-        return SumMoves(self._tables.unseen, self._sums.weights, self._sums.errors)
+        return SumMoves(self._free_trips.constraints, self._sums.weights, self._sums.errors)
 
     def _move(
         self, rng: Generator, table: Ints, means: Floats, sources: Floats, moves: int
     ) -> tuple[float, float]:
-        """Returns how often the moves renew the trips, and the table's χ²."""
+        """Move a table's trips in place. Returns how often each trip was renewed, and the χ²."""
         gaps = self._sums.weights @ table.ravel() - self._sums.values
         gaps += self._field.shared_errors(sources[None])[0]
-        table -= self._tables.seen
-        renewals = self._mover.move(rng, table, self._tables.whole(means), gaps, moves)
-        table += self._tables.seen
+        sampled = 0 if self._free_trips.sampled is None else self._free_trips.sampled
+        table -= sampled
+        renewals = self._mover.move(rng, table, self._free_trips.window.expand(means), gaps, moves)
+        table += sampled
         return renewals, float(np.sum((gaps / self._sums.errors) ** 2))
 
     def _moves_needed(self, rng: Generator) -> int:
-        """Enough to renew every trip, and more while that still lowers χ² in a pilot.
+        """Enough moves to renew every trip, doubled while that still lowers χ² in pilot tables.
 
         An error of a trip or less refuses most moves, and so takes longer.
         """
         sums = len(self._sums.values)
         drawn, means = self._field.draw(rng, int(np.clip(_PILOT_SUMS // sums, 1, _PILOT_TABLES)))
-        tables = self._tables.draw(rng, self._field.leaning(means, drawn.sources))
+        tables = self._whole_numbers.draw(rng, self._field.leaning(means, drawn.sources))
 
         def pilot(moves: int) -> Floats:
-            each = zip(tables, means, drawn.sources, strict=True)
-            return np.mean([self._move(rng, *own, moves) for own in each], 0)
+            pilots = zip(tables, means, drawn.sources, strict=True)
+            return np.mean([self._move(rng, *draw, moves) for draw in pilots], 0)
 
         trial = max(int(means[0].sum()) // 4, _FEWEST_MOVES)
         moves = max(math.ceil(trial * _RENEWALS / max(pilot(trial)[0], 0.002)), _FEWEST_MOVES)

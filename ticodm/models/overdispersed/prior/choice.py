@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from pyproj import Transformer
 
 from ticodm.errors import InputError
-from ticodm.evidence.base_table import BaseTable
 from ticodm.inputs.declaration import TRIP_NAMES
 from ticodm.models.overdispersed.prior.features import zone_radii
 from ticodm.models.overdispersed.prior.fitted import Blend, Detours, Prior, Region, VariantPrior
@@ -64,10 +63,10 @@ def choose(prior: Prior, problem: Problem, separation: Separation) -> Choice:
 def borrowed_from_commuting(problem: Problem) -> list[str]:
     """A note on the parts of a model of other trips that no such table has informed."""
     parts = {
-        "the share of trips that cross the area's boundary": problem.has_external_zones,
+        "the share of trips that cross the area's boundary": problem.space.has_external_zones,
         "the choice of mode": problem.segments and any(problem.segments.modes),
-        "the drift of the base table": problem.observation(BaseTable),
     }
+    parts |= {seen.borrows: True for seen in problem.observations if seen.borrows}
     used = [name for name, applies in parts.items() if applies and not problem.is_commuting]
     return [f"The model of {name} is fitted on commuting." for name in used]
 

@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from ticodm.evidence.base_table import BaseTable
 from ticodm.models.overdispersed.field.effects import Effects
 from ticodm.models.overdispersed.field.gaussian import Field, centred_variance
 from ticodm.models.overdispersed.field.law import FieldLaw, FieldShape
@@ -22,6 +21,7 @@ from ticodm.models.overdispersed.prior.surface import (
 )
 from ticodm.problem.constraints import TOTAL, SummedAxes
 from ticodm.problem.problem import Problem
+from ticodm.problem.sums import Cells, Poisson
 from ticodm.support.arrays import Floats, Ints
 from ticodm.support.cores import in_parallel, require_memory
 from ticodm.tables.balancing import balance
@@ -41,7 +41,7 @@ def suits_short_list(problem: Problem) -> bool:
         return False
     obstacles = {
         "coarse flows": problem.constraints.blocks is not None,
-        "an open area": problem.has_external_zones,
+        "an open area": problem.space.has_external_zones,
         f"over {_MOST_TRIPS_PER_CELL} trips a cell": problem.trips > _MOST_TRIPS_PER_CELL * cells,
     }
     found = [name for name, applies in obstacles.items() if applies]
@@ -60,9 +60,9 @@ def short_list(
 ) -> PairList:
     """The pairs that expect the most trips, and those that the evidence singles out."""
     cells, wanted = np.ix_(*window), problem.known_cells
-    if base := problem.observation(BaseTable):
-        is_notable = base.counts >= _NOTABLE_TRIPS
-        wanted = wanted | is_notable[np.ix_(base.origin_groups, base.destination_groups)]
+    for base in problem.select(Cells, Poisson, earlier=True):
+        is_notable = base.values >= _NOTABLE_TRIPS
+        wanted = wanted | (is_notable[np.ix_(*base.of.groups)] if base.of.groups else is_notable)
     allowed = (
         np.broadcast_to(True, expected.shape) if problem.support is None else problem.support[cells]
     )

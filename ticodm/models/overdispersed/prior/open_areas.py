@@ -28,7 +28,7 @@ from ticodm.models.overdispersed.prior.fitted import Prior
 from ticodm.problem.constraints import BOTH_MARGINS, Constraints
 from ticodm.problem.merging import summing
 from ticodm.problem.problem import Problem
-from ticodm.problem.space import ZoneGeometry, anchors
+from ticodm.problem.space import Space, ZoneGeometry, anchors
 from ticodm.support.arrays import Floats, Ints
 from ticodm.tables.balancing import balance, both_margins
 from ticodm.tables.pair_list import EveryPair
@@ -231,14 +231,13 @@ def open_table(
     problem: Problem, prior: Prior, open_prior: OpenPrior, *, widening: float = 1.0
 ) -> OpenTable:
     """The mean table, before any known cell or observation."""
-    assert problem.surroundings is not None
     table, errors = _whole_table(problem, prior, open_prior)
     rows, columns = np.flatnonzero(table.sum(1)), np.flatnonzero(table.sum(0))
-    own = rows[rows < problem.surroundings.origins]
-    own_columns = columns[columns < problem.surroundings.destinations]
+    own = rows[rows < problem.space.origins.internal]
+    own_columns = columns[columns < problem.space.destinations.internal]
     table = table[np.ix_(rows, columns)]
     block = table[: len(own), : len(own_columns)]
-    if problem.surroundings.detail is not None:
+    if problem.finer:
         margins = table.sum(1), table.sum(0)
         block *= np.exp(open_prior.pull)
         table[:] = balance(table, both_margins(*margins), tolerance=1e-7)
@@ -247,7 +246,7 @@ def open_table(
     block[:] = balance(inside.table * (block > 0), both_margins(block.sum(1), block.sum(0)))
     crossing = table[: len(own)].sum() + table[:, : len(own_columns)].sum() - 2 * block.sum()
     beyond = table[: len(own), -1].sum() + table[-1, : len(own_columns)].sum()
-    unlisted = min(beyond / max(crossing, 1e-9), 1.0) if problem.is_open else 0.0
+    unlisted = min(beyond / max(crossing, 1e-9), 1.0) if problem.space.has_outside else 0.0
     errors = widening * errors[0][rows], widening * errors[1][columns]
     return OpenTable(rows, columns, table, errors, inside, unlisted)
 
@@ -280,18 +279,17 @@ def _whole_table(
     problem: Problem, prior: Prior, open_prior: OpenPrior
 ) -> tuple[Floats, tuple[Floats, Floats]]:
     """The mean of every cell, and the error of each log total that is not given."""
-    around = problem.surroundings
-    if around is None:
+    finer = problem.finer
+    if not problem.space.has_external_zones:
         found, table = expected_table(problem, prior), np.zeros(problem.shape)
         table[np.ix_(found.rows, found.columns)] = found.table
         errors = np.zeros(problem.shape[0]), np.zeros(problem.shape[1])
         errors[0][found.rows], errors[1][found.columns] = found.errors
         return table, errors
-    if around.detail is None:
+    if finer is None:
         return _with_outside(problem, prior, open_prior)
-    assert around.origin_groups is not None and around.destination_groups is not None
-    table, errors = _whole_table(around.detail, prior, open_prior)
-    starts, ends = summing(around.origin_groups), summing(around.destination_groups)
+    table, errors = _whole_table(finer.problem, prior, open_prior)
+    starts, ends = summing(finer.origin_groups), summing(finer.destination_groups)
 
     def pooled(sums: Floats, trips: Floats, error: Floats) -> Floats:
         return np.sqrt(sums @ (trips * error) ** 2) / np.maximum(sums @ trips, 1e-300)
@@ -346,14 +344,14 @@ def _part(problem: Problem, rows: Ints, columns: Ints, constraints: Constraints)
     """The support is left to the draws: a part's margins need not be feasible within it."""
     return replace(
         problem,
-        origins=tuple(problem.origins[i] for i in rows),
-        destinations=tuple(problem.destinations[j] for j in columns),
+        space=Space.between(
+            np.take(problem.origins, rows).tolist(), np.take(problem.destinations, columns).tolist()
+        ),
         constraints=constraints,
         cost=problem.cost[np.ix_(rows, columns)],
         jobs=None if problem.jobs is None else problem.jobs[columns],
         geometry=problem.geometry and problem.geometry.of(rows, columns),
         workers=None,
-        support=None,
         observations=(),
-        surroundings=None,
+        finer=None,
     )
