@@ -103,7 +103,7 @@ def street_graph(osm: str | Path, zones: Any, *, mode: str = "drive") -> Any:
     from ticodm.geography.settings import NetworkSettings
     from ticodm.study.config.loading import validated
 
-    shapes = read_input("zones", zones).geometry
+    shapes = read_input("zones", zones).marked().geometry
     area, settings = (
         study_area(shapes, shapes),
         validated(NetworkSettings, {"mode": mode}, "street_graph"),

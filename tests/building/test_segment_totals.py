@@ -93,10 +93,12 @@ def test_numbers_and_shared_words_do_not_unmake_modes(names):
 def test_people_who_stay_at_home_are_accounted_for(names, mapping, is_kept, is_guess):
     *_, last = names = names.split(",")
     counts = MODES_BY_ZONE.assign(last=[7, 2, 0]).set_axis(names, axis=1)
-    frame = read_segments((counts, None), mapping, None, AccountBook(Inputs()), round=False).ends[0]
-    (found,) = frame.attrs["omissions"]
+    ends = read_input("segments", counts), None
+    totals = read_segments(ends, mapping, None, AccountBook(Inputs())).ends[0]
+    frame = totals.frame
+    (found,) = totals.provenance.omissions
     assert (last in frame, bool(found.moved_to), bool(found.option)) == (is_kept, is_kept, is_guess)
-    assert (found.names, found.amount, frame.attrs["read"]) == ((last,), 9, 159)
+    assert (found.names, found.amount, totals.provenance.read) == ((last,), 9, 159)
 
 
 def test_segments_alone_are_the_origins():
@@ -191,4 +193,4 @@ def test_segments_are_stored_with_the_problem(tmp_path):
 def test_totals_are_found_in_other_layouts(tmp_path, text):
     (tmp_path / "modes.csv").write_text(text)
     found = read_input("segments", tmp_path / "modes.csv", {}, round=False)
-    assert found[["car", "walk"]].to_dict() == MODES_BY_ZONE[:2].to_dict()
+    assert found.frame[["car", "walk"]].to_dict() == MODES_BY_ZONE[:2].to_dict()

@@ -39,9 +39,9 @@ def origins(**given):
 
 def left_out(read):
     """The names and amounts that are not in the result, which must make up all that was read."""
-    lost = [each for each in read.attrs["omissions"] if each.moved_to is None]
-    used = read["value"].sum() if read.ndim == 2 else read.sum()
-    assert used + sum(each.amount for each in lost) == read.attrs["read"]
+    lost = [each for each in read.provenance.omissions if each.moved_to is None]
+    used = read.values.sum()
+    assert used + sum(each.amount for each in lost) == read.provenance.read
     return {each.names: each.amount for each in lost}
 
 
@@ -72,7 +72,7 @@ def test_without_a_crosswalk_its_jobs_are_reported_with_the_cure(files):
     files["crosswalk"].unlink()
     read = origins(origins=files["rac"], zones=HOLED)
     assert left_out(read) == {(TRACTS[1],): 292}
-    assert "_xwalk.csv.gz" in read.attrs["omissions"][0].option
+    assert "_xwalk.csv.gz" in read.provenance.omissions[0].option
 
 
 def test_a_map_that_was_cut_on_purpose_is_not_filled_in():
@@ -88,7 +88,7 @@ def test_a_crosswalk_that_does_not_fit_is_passed_over(files, cause):
     else:
         pd.read_csv(files["crosswalk"], dtype=str)[1:].to_csv(files["crosswalk"], index=False)
     read = origins(origins=files["rac"], zones=files["zones"])
-    assert read.tolist() == SENT and cause in read.attrs["notes"][1]
+    assert read.values.tolist() == SENT and cause in read.provenance.notes[1]
 
 
 def test_only_a_crosswalk_that_is_given_moves_blocks_across_a_border(files):
@@ -96,10 +96,10 @@ def test_only_a_crosswalk_that_is_given_moves_blocks_across_a_border(files):
     blocks.loc[0, "trct"] = TRACTS[1]
     blocks.to_csv(files["crosswalk"], index=False)
     given = {"origins": files["rac"], "zones": files["zones"]}
-    assert origins(**given).tolist() == SENT
+    assert origins(**given).values.tolist() == SENT
     moved = origins(**given, centroids=files["crosswalk"])
-    assert moved.tolist() == [78 - 21, 292 + 21, 366] and left_out(moved) == {}
-    assert [each.amount for each in moved.attrs["omissions"]] == [21]
+    assert moved.values.tolist() == [78 - 21, 292 + 21, 366] and left_out(moved) == {}
+    assert [each.amount for each in moved.provenance.omissions] == [21]
 
 
 def test_jobs_of_other_states_and_counties_are_told_apart(files):
@@ -116,10 +116,10 @@ def test_connecticut_is_read_by_either_kind_of_code(regional, ids, has_crosswalk
         regional["crosswalk"].unlink()
     cut = slice(3 - len(ids), None)
     read = origins(origins=regional["rac"], zones=zones(ids))
-    assert read.to_dict() == dict(zip(ids, SENT[cut], strict=True))
+    assert read.to_series().to_dict() == dict(zip(ids, SENT[cut], strict=True))
     assert sum(left_out(read).values()) == sum(SENT[: cut.start])
-    moved = sum(each.amount for each in read.attrs["omissions"] if each.moved_to)
-    assert moved == (read.sum() if has_crosswalk and ids != TRACTS else 0)
+    moved = sum(each.amount for each in read.provenance.omissions if each.moved_to)
+    assert moved == (read.values.sum() if has_crosswalk and ids != TRACTS else 0)
     table, notes = read_true_table(regional["main"], ids, ids)
     assert any("Left out" in note for note in notes) == (len(ids) < 3)
     assert table.tolist() == [row[cut] for row in BY_TRACT[cut]]

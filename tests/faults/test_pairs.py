@@ -20,9 +20,7 @@ CASES = Path(__file__).parent / "cases"
 
 def base(data, **columns):
     pairs = BASE.read(data, Choice("base", **columns), False)
-    if pairs.attrs.get("matrix") == "wide":
-        return pairs.stack().to_dict()
-    return {(o, d): value for o, d, value in pairs.to_numpy()}
+    return {(o, d): value for o, d, value in pairs.to_frame().to_numpy()}
 
 
 @pytest.mark.filterwarnings("ignore::ticodm.ConvergenceWarning")
@@ -49,7 +47,7 @@ def test_an_emme_matrix_gives_the_same_base_as_its_table():
 
 def test_totals_under_another_name_are_not_trips_to_the_outside():
     case = CASES / "open-base-total-row"
-    (found,) = BASE.read(case / "base.csv", Choice("base"), False).attrs["omissions"]
+    (found,) = BASE.read(case / "base.csv", Choice("base"), False).provenance.omissions
     assert (found.names, found.amount, found.option) == (("Total General",), None, None)
     given = {name: case / f"{name}.csv" for name in ("origins", "destinations")}
     table = pd.read_csv(case / "base.csv", index_col=0)
@@ -64,7 +62,7 @@ def test_totals_under_another_name_are_not_trips_to_the_outside():
 def test_a_zone_of_the_map_is_never_taken_for_a_total():
     zones = CASES / "open-base-total-row/zones.geojson"
     sent = pd.Series([297, 324, 1129, 1750], ["1", "2", "3", "4"])
-    assert "4" not in COUNTS.read(sent, Choice("origins"), False)
+    assert "4" not in COUNTS.read(sent, Choice("origins"), False).ids
     assert build_problem(origins=sent, zones=zones).trips == 3500
 
 

@@ -5,11 +5,10 @@ import pytest
 import shapely
 from pyproj import Transformer
 
-from ticodm.files.columns import Choice
 from ticodm.geography.area import study_area
 from ticodm.geography.network import read_streets
 from ticodm.geography.settings import NetworkSettings
-from ticodm.inputs.traffic_counts import read_traffic_counts
+from ticodm.inputs.reading import read_input
 from ticodm.network.links import LinkNetwork
 from ticodm.network.matching import Roads, compass_bearing
 from ticodm.network.placing import place_counts
@@ -107,7 +106,7 @@ def test_positions_in_any_form(network, tmp_path, form):
         data.write_text(f"{form},count\n{x},{y},9\n")
     elif form != "frame":
         data.to_file(data := tmp_path / f"counts.{form}")
-    placed = place_counts(read_traffic_counts(data, Choice("counts")), network).placed
+    placed = place_counts(read_input("counts", data), network).placed
     assert set(network.link_ids[placed.members[:, 1]]) == {"mill+", "mill-"}
     assert placed.positions[0] == pytest.approx(at, abs=0.1)
 
@@ -126,7 +125,7 @@ def test_the_departments_flows(network, mode, values):
             "all_motor_vehicles": [7000, 8000, 900],
         }
     )
-    counts = read_traffic_counts(rows, Choice("counts"))
+    counts = read_input("counts", rows)
     placing = place_counts(counts, LinkNetwork(**vars(network) | {"mode": mode}))
     assert placing.placed.values.tolist() == values
     usual = np.hypot(0.05 * values[1], np.sqrt(values[1] + 1))
@@ -140,7 +139,7 @@ def test_the_departments_points_in_cambridge(data_dir):
     streets = read_streets(data_dir / "cambridge" / "roads.json", area, NetworkSettings())
     network = street_links(streets, area.crs, "drive").network
     path = data_dir / "counts" / "dft_cambridgeshire" / "dft_aadf_local_authority_id_97.csv.gz"
-    placed = place_counts(read_traffic_counts(path, Choice("counts")), network).placed
+    placed = place_counts(read_input("counts", path), network).placed
     assert len(placed) == 59
     renumbered = []
     for name, links in zip(placed.names, placed.links, strict=True):

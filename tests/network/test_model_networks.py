@@ -56,14 +56,14 @@ def pairs(network):
 
 def test_tntp_under_any_name(tmp_path):
     (path := tmp_path / "roads.txt").write_bytes(gzip.compress(TNTP.encode()))
-    network, attrs = read(path)
+    provenance, network, used = read(path)
     assert pairs(network) == ["13", "37", "72"] and list(network.link_ids) == ["1", "2", "3"]
     assert np.allclose(network.times, [6, 12, 6]) and network.time_unit == "minutes"
     assert np.allclose(network.lengths, [304.8, 609.6, 304.8])
     assert list(network.terminal) == [True, True, False, False]
     assert list(network.congestion.capacities) == [np.inf, 1800, np.inf]
-    assert (attrs["read"], attrs["used"], attrs["omissions"][0].names) == (4, 3, ("4",))
-    assert network.penalties is None and "--toll-weight" in " ".join(attrs["notes"])
+    assert (provenance.read, used, provenance.omissions[0].names) == (4, 3, ("4",))
+    assert network.penalties is None and "--toll-weight" in " ".join(provenance.notes)
 
 
 def test_tolls_and_distance_are_weighed_in_the_files_units(tmp_path):
@@ -101,14 +101,14 @@ def test_tntp_refusals(tmp_path, text, message):
 
 
 def test_gmns_without_a_config(tmp_path):
-    network, attrs = read(gmns(tmp_path))
+    provenance, network, used = read(gmns(tmp_path))
     assert pairs(network) == ["ab", "ba", "bc", "cb", "cd"] and "".join(network.link_ids) == "11223"
     assert np.allclose(network.lengths, 1000) and np.allclose(network.times, [2, 2, 1, 1, 60 / 45])
     assert list(network.congestion.capacities) == [np.inf, np.inf, 1800, 1800, 700]
     starts = shapely.get_coordinates(shapely.get_point(network.shapes, 0))
     assert np.allclose(starts, network.positions[network.ends[:, 0]])
-    assert (attrs["read"], attrs["used"]) == (4, 3)
-    assert all(words in " ".join(attrs["notes"]) for words in ("map as km", "one hour", "median"))
+    assert (provenance.read, used) == (4, 3)
+    assert all(words in " ".join(provenance.notes) for words in ("map as km", "one hour", "median"))
     # Zone 1 has a centroid, so its other node only lies in it.
     assert list(network.terminal) == [True, False, False, False]
     loading = centroid_loadings(network, ["2", "9", "1"], [])[0]
@@ -117,8 +117,10 @@ def test_gmns_without_a_config(tmp_path):
 
 def test_gmns_units_modes_and_times(tmp_path):
     gmns(tmp_path, config="long_length,speed,crs\nmile,kph,4326\n")
-    network, attrs = read(tmp_path / "link.csv")
-    assert network.times[0] == pytest.approx(2 * 1.609344) and "suggests km" in str(attrs["notes"])
+    provenance, network, _ = read(tmp_path / "link.csv")
+    assert network.times[0] == pytest.approx(2 * 1.609344) and "suggests km" in str(
+        provenance.notes
+    )
     walked = read(tmp_path, mode="walk", units="km").network
     assert "".join(walked.link_ids) == "1134" and walked.congestion is None
     assert walked.times[0] == pytest.approx(12)

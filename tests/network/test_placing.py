@@ -3,8 +3,7 @@ import pandas as pd
 import pytest
 
 from ticodm.errors import InputError
-from ticodm.files.columns import choice_of
-from ticodm.inputs.traffic_counts import read_traffic_counts
+from ticodm.inputs.reading import read_input
 from ticodm.network.links import LinkNetwork
 from ticodm.network.placing import place_counts
 
@@ -22,10 +21,10 @@ NETWORK = LinkNetwork(
 def place(tmp_path):
     def place(text, **columns):
         (tmp_path / "counts.csv").write_text(text)
-        counts = read_traffic_counts(tmp_path / "counts.csv", choice_of("counts", columns))
+        counts = read_input("counts", tmp_path / "counts.csv", columns)
         placing = place_counts(counts, NETWORK)
-        gone = (*counts.attrs["omissions"], *placing.omissions)
-        assert placing.used + sum(each.amount or 0 for each in gone) == counts.attrs["read"]
+        gone = (*counts.provenance.omissions, *placing.omissions)
+        assert placing.used + sum(each.amount or 0 for each in gone) == counts.provenance.read
         return placing
 
     return place

@@ -47,7 +47,7 @@ def test_a_way_is_cut_at_junctions_and_keeps_its_id_and_shape(tmp_path):
     bends = (0, 0), (300, 700), (1000, 1000), (1700, 1300), (2000, 2000)
     way = drawn.way(*bends, highway="primary", oneway="-1", maxspeed="60", ref="A1", name="High St")
     drawn.way((500, 1500), (600, 1500), highway="residential")
-    network, attrs = links_of(drawn.write(tmp_path / "m.osm"))
+    provenance, network, used = links_of(drawn.write(tmp_path / "m.osm"))
     own = np.flatnonzero(network.kinds == "primary")
     assert list(network.link_ids[own]) == [f"{way}_1", f"{way}_2"]
     assert set(network.names[own]) == {"A1 High St"}
@@ -58,7 +58,7 @@ def test_a_way_is_cut_at_junctions_and_keeps_its_id_and_shape(tmp_path):
         shapely.get_coordinates(network.shapes[own[0]]) - CORNER, bends[:1:-1], atol=0.1
     )
     assert np.allclose(network.times[own], 2 * np.hypot(0.3, 0.7), rtol=1e-3)
-    assert (attrs["read"], attrs["used"], len(network.node_ids)) == (28, 26, 9)
+    assert (provenance.read, used, len(network.node_ids)) == (28, 26, 9)
     assert len(links_of(tmp_path / "m.osm", "walk").network) == 28
 
 
@@ -86,14 +86,14 @@ def test_turn_restrictions(tmp_path, suffix):
     corner, no_u_turn = (0, 0), {"restriction": "no_u_turn"}
     drawn.restriction(ways[west, corner], ways[corner, south], ways[south, middle], **no_u_turn)
     drawn.restriction(ways[corner, west], ways[west, middle], ways[middle, south], **no_u_turn)
-    network, attrs = links_of(path := drawn.write(tmp_path / f"m{suffix}"))
+    provenance, network, _ = links_of(path := drawn.write(tmp_path / f"m{suffix}"))
     only = {(south, middle, end) for end in (west, east, south)}
     assert bans(network) == only | {
         (west, middle, north),
         (west, middle, west),
         (corner, south, middle),
     }
-    assert [each.names for each in attrs["omissions"]] == [("6",), ("8",)]
+    assert [each.names for each in provenance.omissions] == [("6",), ("8",)]
     assert not bans(links_of(path, "cycle").network)
 
 
@@ -126,7 +126,7 @@ def test_external_zones_use_the_main_roads_on_their_side(tmp_path, monkeypatch):
     monkeypatch.setattr(streets, "read_streets", lambda *given: reads.append(1) or read(*given))
     source = streets.StreetMap(drawn.write(tmp_path / "m.osm"))
     source.costs(zones[:1], zones[:1])
-    (network, _), homes = source.links(zones[:1], zones[:1], "drive")
+    (_, network, _), homes = source.links(zones[:1], zones[:1], "drive")
     loadings = zone_loadings(network, zones, zones, (1, 1), homes)
     assert len(reads) == 1
     for loading, carriageway in zip(loadings, [(4000, 1020), (4000, 980)], strict=True):

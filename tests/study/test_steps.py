@@ -8,7 +8,7 @@ from tests.study.cities import load_city, problem_of
 from ticodm.errors import InputError
 from ticodm.problem.constraints import make_constraints
 from ticodm.problem.problem import Problem
-from ticodm.study.intermediates import load_matrix, save_matrix
+from ticodm.study.intermediates import CostMatrix, load_matrix, save_matrix
 from ticodm.study.job import refusals, run_step, step
 from ticodm.study.steps.problems import constrained, declare_true_cells
 from ticodm.study.steps.products import compare_corrections
@@ -124,8 +124,8 @@ def test_a_cost_matrix_is_read_back_to_the_last_bit(tmp_path):
     ids = ["007", "#1", 'a "b", c', "two\nlines", "=1+1"]
     costs = pd.DataFrame(np.random.default_rng(0).lognormal(0, 9, (5, 5)), ids, ids)
     files = tmp_path / "cost.csv", tmp_path / "cost.json"
-    save_matrix(costs, *files)
-    assert load_matrix(*files, Totals(ids, ids, "", "", None, None, None)).equals(costs)
+    save_matrix(CostMatrix(costs), *files)
+    assert load_matrix(*files, Totals(ids, ids, "", "", None, None, None)).matrix.equals(costs)
 
 
 def test_constraints_hold_what_their_name_declares_and_no_more(call, tmp_path):

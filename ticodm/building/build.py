@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ticodm.building.costs import OR_FORBID, cost_matrix
+from ticodm.building.costs import OWN_COSTS, cost_matrix
 from ticodm.building.external_zones import Listed, open_notes, open_problem
 from ticodm.building.segments import SEGMENT_ENDS, segments_for
 from ticodm.building.traffic import (
@@ -21,7 +21,7 @@ from ticodm.building.trip_ends import TripEnds, trip_ends
 from ticodm.building.zones import NO_COSTS, Side
 from ticodm.errors import InputError, list_some
 from ticodm.evidence.averages import observe_mean_cost, observe_within_share
-from ticodm.evidence.bands import Bands, as_trip_lengths, observe_bands
+from ticodm.evidence.bands import Bands, observe_bands
 from ticodm.evidence.base_table import observe_base
 from ticodm.evidence.estimated_ends import EstimatedEnds
 from ticodm.evidence.pair_counts import BOTH_EXTERNAL, OTHER_ZONES
@@ -29,7 +29,7 @@ from ticodm.evidence.survey import observe_survey
 from ticodm.files.omissions import omission
 from ticodm.inputs.account import MOST_ON_A_GUESS, AccountBook
 from ticodm.inputs.declaration import Inputs, TripKind
-from ticodm.inputs.labelled import Pairs, as_pairs, as_zone_ids
+from ticodm.inputs.labelled import Counts, Pairs
 from ticodm.inputs.reading import read_inputs
 from ticodm.network.reading import ReadNetwork
 from ticodm.problem.problem import Problem
@@ -45,7 +45,7 @@ def audit(book: AccountBook, inputs: Inputs, ends: TripEnds, problem: Problem) -
     _counts_by_zone(book, inputs, ends, problem, zones)
     _known_trips(book, inputs, ends, problem)
     if bands := problem.observation(Bands):
-        counts = inputs.bands.sum(axis=1)
+        counts = inputs.bands.frame.sum(axis=1)
         others = counts[~counts.index.isin(problem.origins[problem.space.inside[0]])]
         if bands.rows is not None:
             book.leave_out("bands", omission("zones outside the area", others.index, others.sum()))
@@ -53,7 +53,7 @@ def audit(book: AccountBook, inputs: Inputs, ends: TripEnds, problem: Problem) -
     if ends.costs is not None and inputs.cost is not None:
         _costs(book, "cost", ends.costs, zones)
     for mode, costs in (inputs.mode_cost or {}).items():
-        _costs(book, f"mode_cost.{mode}", as_pairs(costs, "mode_cost", counts=False), zones)
+        _costs(book, f"mode_cost.{mode}", costs, zones)
     _lists_of_zones(book, inputs, zones[0].union(zones[1], sort=False))
     _settings(book, inputs, ends, problem)
 
@@ -80,7 +80,9 @@ def _counts_by_zone(
     for name, (data, axis, used) in found.items():
         if data is None:
             continue
-        counts = pd.DataFrame(data).astype(float).sum(axis=1)
+        counts = (
+            data.to_series() if isinstance(data, Counts) else data.frame.astype(float).sum(axis=1)
+        )
         others = counts[~counts.index.isin(zones[axis])]
         book.leave_out(name, omission(OTHER_ZONES, others.index, others.sum()))
         book.measured(
@@ -95,7 +97,7 @@ def _known_trips(book: AccountBook, inputs: Inputs, ends: TripEnds, problem: Pro
         is_far &= ~cells.destinations.isin(problem.destinations[columns])[cells.columns]
         names = map(cells.name, np.flatnonzero(is_far).tolist())
         book.leave_out("cells", omission(BOTH_EXTERNAL, names, cells.values[is_far].sum()))
-        held = as_pairs(inputs.cells, "cells", counts=True, whole=False).values.sum()
+        held = inputs.cells.values.sum()
         book.measured("cells", held=held, used=given.fixed.sum())
     if ends.coarse and (blocks := given.blocks):
         sides = ends.coarse.origins, ends.coarse.destinations
@@ -112,7 +114,7 @@ def _known_trips(book: AccountBook, inputs: Inputs, ends: TripEnds, problem: Pro
             is_far = ~np.isin(pairs.row, own)
             is_far &= ~np.isin(pairs.col, ends.coarse.destinations.of_zones[is_inside])
             book.leave_out("coarse_flows", omission(BOTH_EXTERNAL, (), pairs.data[is_far].sum()))
-        held = as_pairs(inputs.coarse_flows, "coarse_flows", counts=True, whole=False).values.sum()
+        held = inputs.coarse_flows.values.sum()
         book.measured("coarse_flows", held=held, used=used)
 
 
@@ -127,14 +129,12 @@ def _costs(book: AccountBook, name: str, costs: Pairs, zones: list[pd.Index]) ->
 def _lists_of_zones(book: AccountBook, inputs: Inputs, zones: pd.Index) -> None:
     for name in ("zones", "centroids"):
         if (shapes := getattr(inputs, name)) is not None:
-            from ticodm.files.vector import zone_ids
-
-            others = pd.Index(zone_ids(shapes, like=zones)).difference(zones, sort=False)
-            book.leave_out(name, omission(OTHER_ZONES, others, len(shapes) - len(zones)))
-            book.measured(name, held=len(shapes), used=len(zones))
+            others = pd.Index(shapes.ids(like=zones)).difference(zones, sort=False)
+            book.leave_out(name, omission(OTHER_ZONES, others, len(shapes.frame) - len(zones)))
+            book.measured(name, held=len(shapes.frame), used=len(zones))
     if (lookup := inputs.groups) is not None:
-        is_used = lookup.isin(set(zones)).any(axis=1).to_numpy()
-        is_used = is_used[int(lookup.attrs["is_file"] and not is_used[0]) :]  # less its heading
+        is_used = lookup.frame.isin(set(zones)).any(axis=1).to_numpy()
+        is_used = is_used[int(lookup.is_file and not is_used[0]) :]  # less its heading
         book.leave_out("groups", omission(OTHER_ZONES, (), (~is_used).sum()))
         book.measured("groups", held=len(is_used), used=is_used.sum())
 
@@ -221,7 +221,7 @@ def build_problem(
         listed = _without_own_zones(listed, inputs, ends)
     if inputs.area is not None or inputs.open:
         zones = {*listed.origins, *listed.destinations}
-        area = None if inputs.area is None else as_zone_ids(inputs.area, zones, book.notes)
+        area = None if inputs.area is None else inputs.area.among(zones, book.notes)
         problem = open_problem(listed, area, is_open=inputs.open)
         book.notes += open_notes(problem)
     else:
@@ -242,8 +242,10 @@ def build_problem(
         problem = replace(problem, space=space, segments=segments)
     problem = with_bans(problem)
     is_computed = is_routed and listed.cost is not None
-    is_computed |= bool(getattr(given.cost, "attrs", {}).get("is_computed"))
-    bands = as_trip_lengths(inputs.bands) if is_computed else inputs.bands
+    is_computed |= inputs.cost is not None and inputs.cost.is_computed
+    bands = inputs.bands
+    if bands and is_computed:  # they cannot be bins of costs that the user never saw
+        bands = replace(bands, are_lengths=True)
     observations = (
         *filter(None, [ends.estimated]),
         *observe_mean_cost(inputs.mean_cost, inputs.mean_cost_error, problem.cost),
@@ -333,7 +335,9 @@ def _listed(inputs: Inputs, ends: TripEnds, book: AccountBook, *, is_routed: boo
             else ends.margins
         )
         skim = cost_matrix(costs, ends.rows, ends.columns, totals, absent=absent, is_open=is_open)
-        book.notes += [n for n in skim.notes if not (inputs.no_intrazonal and OR_FORBID in n)]
+        for remark in skim.remarks:
+            if not (inputs.no_intrazonal and remark.topic == OWN_COSTS):
+                book.notes.append(remark.text)
         return listed._replace(cost=skim.finite, support=skim.support, cost_unit=unit)
     if geometry is None:
         raise InputError(NO_COSTS)
@@ -366,7 +370,7 @@ def _geometry(inputs: Inputs, ends: TripEnds, book: AccountBook) -> ZoneGeometry
         return None
     from ticodm.building.placing import count_enclosed, place_zones
 
-    found = place_zones(inputs.zones, inputs.centroids, ends.rows.ids, ends.columns.ids, book.notes)
+    found = place_zones(inputs.zones, inputs.centroids, ends.rows.ids, ends.columns.ids, book)
     # A side without a margin takes every zone of the map, which may hold two levels.
     for name, shapes, margin in (
         ("origins", found.origin_shapes, ends.sent),

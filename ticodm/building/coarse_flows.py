@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,10 @@ from scipy.sparse import csr_array
 
 from ticodm.building.zones import Side
 from ticodm.errors import InputError, list_some
-from ticodm.files.columns import Choice
 from ticodm.files.ids import in_order, unmatched
 from ticodm.files.omissions import omission
 from ticodm.inputs.account import AccountBook
-from ticodm.inputs.labelled import Pairs, as_lookup, column_named
+from ticodm.inputs.labelled import Lookup, Pairs, column_named
 from ticodm.problem.constraints import Blocks
 from ticodm.problem.space import OUTSIDE
 from ticodm.support.arrays import Ints
@@ -25,15 +24,15 @@ from ticodm.support.arrays import Ints
 
 
 def groups_of(
-    data: Any, side: Side, end: str, groups: set[str], groups_source: str, notes: list[str]
+    lookup: Lookup, side: Side, end: str, groups: set[str], groups_source: str, notes: list[str]
 ) -> dict[str, str]:
     """The group of each zone of one `end`, and of the lookup's other zones of that level.
 
     Unless the user named them, the columns are those that hold these zones and these `groups`.
     """
-    lookup = as_lookup(data)
-    source, choice, zones = lookup.attrs["source"], lookup.attrs["choice"], set(side.ids)
-    columns = [lookup.iloc[:, k] for k in range(lookup.shape[1])]
+    frame, choice = lookup.frame, lookup.choice
+    source, zones = lookup.provenance.source, set(side.ids)
+    columns = [frame.iloc[:, k] for k in range(frame.shape[1])]
     held = [set(column.unique()) for column in columns]
     named = column_named(lookup, getattr(choice, end) or choice.value)
     candidates = [k for k in range(len(columns)) if k != named]
@@ -46,9 +45,9 @@ def groups_of(
         return {zone: zone for zone in side.ids}
     if missing:
         raise unmatched(missing, source=side.source, lacking=source, available=sorted(held[place]))
-    own = lookup[columns[place].isin(zones).to_numpy()]
+    own = frame[columns[place].isin(zones).to_numpy()]
     if named is None:
-        named = _group_column(own, place, groups, choice)
+        named = _group_column(own, place, groups, lookup)
     if not own.iloc[:, named].isin(groups).any():
         if zones & groups:
             notes.append(f"The {end}s are groups of the coarse flows themselves.")
@@ -63,7 +62,7 @@ def groups_of(
     return dict(zip(links["zone"], links["group"], strict=True))
 
 
-def _group_column(own: pd.DataFrame, place: int, groups: set[str], choice: Choice) -> int:
+def _group_column(own: pd.DataFrame, place: int, groups: set[str], lookup: Lookup) -> int:
     """The column that puts most of the zones in one of the groups."""
     others = [k for k in range(own.shape[1]) if k != place]
     hits = {k: own.iloc[:, k].isin(groups).sum() for k in others}
@@ -71,8 +70,8 @@ def _group_column(own: pd.DataFrame, place: int, groups: set[str], choice: Choic
     differ = any((own.iloc[:, k] != own.iloc[:, best[0]]).any() for k in best)
     if differ and hits[best[0]]:
         raise InputError(
-            f"{own.attrs['source']} has several columns that could be the groups: "
-            f"{list_some(own.columns[best])}. Name one with {choice.option()}."
+            f"{lookup.provenance.source} has several columns that could be the groups: "
+            f"{list_some(own.columns[best])}. Name one with {lookup.choice.option()}."
         )
     return best[0]
 
@@ -87,9 +86,9 @@ def _check_links(links: pd.DataFrame, side: Side, source: str) -> None:
         raise InputError(f"{source} gives no group for {list_some(blank)}. Put each in one.")
 
 
-def _label(lookup: pd.DataFrame, k: int, zones: set[str]) -> str:
-    has_heading = not (lookup.attrs["is_file"] and zones & set(lookup.columns))
-    return f"`{lookup.columns[k]}`" if has_heading else f"column {k + 1}"
+def _label(lookup: Lookup, k: int, zones: set[str]) -> str:
+    has_heading = not (lookup.is_file and zones & set(lookup.frame.columns))
+    return f"`{lookup.frame.columns[k]}`" if has_heading else f"column {k + 1}"
 
 
 # A user's coarse flows and lookup of groups, joined to the zones.
@@ -138,7 +137,7 @@ class CoarseFlows:
 
 def join_coarse_flows(
     pairs: Pairs | None,
-    lookup: Any,
+    lookup: Lookup | None,
     sides: tuple[Side, Side],
     has_totals: Sequence[bool],
     book: AccountBook,
@@ -186,7 +185,7 @@ def join_coarse_flows(
     return CoarseFlows(pairs.source, groupings[0], groupings[1], trips), kept[0], kept[1]
 
 
-def _rest(pairs: Pairs, lookup: Any, side: Side, end: str, area: Collection[str]) -> set[str]:
+def _rest(pairs: Pairs, lookup: Lookup, side: Side, end: str, area: Collection[str]) -> set[str]:
     """The zones beyond the area's own groups, if the flows speak of none of them at this end."""
     inner, groups = [zone for zone in side.ids if zone in area], set(getattr(pairs, f"{end}s"))
     if 0 < len(inner) < len(side.ids):
@@ -200,7 +199,7 @@ def _rest(pairs: Pairs, lookup: Any, side: Side, end: str, area: Collection[str]
 
 
 def _check_spelling(
-    names: pd.Index, own: pd.Index, listed: Collection[str], lookup: Any, source: str
+    names: pd.Index, own: pd.Index, listed: Collection[str], lookup: Lookup, source: str
 ) -> None:
     """A group that differs from one of the flows only in case or zeros would silently lose them."""
 
@@ -209,7 +208,7 @@ def _check_spelling(
 
     spare = {plain(group) for group in own.difference(names)}
     if missing := [group for group in names if group not in listed and plain(group) in spare]:
-        groups = getattr(lookup, "attrs", {}).get("source", "`groups`")
+        groups = lookup.provenance.source
         raise unmatched(missing, source=groups, lacking=source, available=list(own))
 
 

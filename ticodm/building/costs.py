@@ -9,16 +9,21 @@ import pandas as pd
 from ticodm.building.zones import Side
 from ticodm.errors import InputError, list_some
 from ticodm.inputs.labelled import Pairs, positions
+from ticodm.remarks import Remark
 from ticodm.support.arrays import Floats, Mask
 
-OR_FORBID = "--no-intrazonal forbids trips within zones."
+OWN_COSTS = "own costs"  # the topic of the remark that costs within zones were filled in
 
 
 class Skim(NamedTuple):
     """Costs that are infinite where there is no route, and notes on how they were completed."""
 
     values: Floats
-    notes: tuple[str, ...] = ()
+    remarks: tuple[Remark, ...] = ()
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(remark.text for remark in self.remarks)
 
     @property
     def support(self) -> Mask | None:
@@ -56,7 +61,7 @@ def cost_matrix(
     for axis, margin in enumerate(totals):
         if margin is not None and not is_open:
             skim.check_routes(axis)
-    return Skim(np.where(np.isnan(skim.values), np.inf, skim.values), tuple(skim.notes))
+    return Skim(np.where(np.isnan(skim.values), np.inf, skim.values), tuple(skim.remarks))
 
 
 class _Completion:
@@ -73,9 +78,9 @@ class _Completion:
         self.values = costs.on(rows.ids, columns.ids, np.nan)
         self.mirror = pd.Index(columns.ids).get_indexer(rows.ids)  # each origin as a destination
         self.own = np.equal.outer(self.mirror, np.arange(len(columns.ids)))
-        self.notes: list[str] = []
+        self.remarks: list[Remark] = []
         if absent == "reverse":
-            self.notes.append("A pair with no cost takes that of the opposite direction.")
+            self.remark("A pair with no cost takes that of the opposite direction.")
 
     def named(self, pairs: Mask) -> str:
         found, count = np.flatnonzero(pairs)[:3], int(pairs.sum())
@@ -92,7 +97,7 @@ class _Completion:
             )
         if marked.any():
             marks = list_some((f"{value:.10g}" for value in np.unique(self.values[marked])), 3)
-            self.notes.append(f"A cost of {marks} is taken to mean that there is no route.")
+            self.remark(f"A cost of {marks} is taken to mean that there is no route.")
         self.values[marked | (self.values < 0)] = np.inf
 
     def settle_absent(self) -> None:
@@ -115,6 +120,9 @@ class _Completion:
         np.fill_diagonal(given, False)
         return len(shared) > 2 and given.any() and not (given & given.T).any()
 
+    def remark(self, text: str, topic: str | None = None) -> None:
+        self.remarks.append(Remark(text, topic=topic))
+
     def fill_own(self) -> None:
         """Half the cost to the nearest other zone, as for zones that are given as points."""
         i, j = np.nonzero(self.own & np.isnan(self.values))
@@ -125,9 +133,10 @@ class _Completion:
         is_linked = np.isfinite(nearest)
         usual = np.median(nearest[is_linked]) if is_linked.any() else 2.0
         self.values[i, j] = np.where(is_linked, nearest, usual) / 2
-        self.notes.append(
+        self.remark(
             f"The cost within a zone is missing for {len(i):,} of the zones, and is taken as half "
-            f"the cost to the nearest other zone. {OR_FORBID}"
+            "the cost to the nearest other zone. --no-intrazonal forbids trips within zones.",
+            topic=OWN_COSTS,
         )
 
     def describe(self) -> None:
@@ -135,13 +144,13 @@ class _Completion:
         if not (self.needed & ~closed).any() and (self.needed.any() or closed.all()):
             raise InputError(f"{self.costs.source} gives no pair a route. Check its costs.")
         if (closed & self.needed).any():
-            self.notes.append(
+            self.remark(
                 f"There is no route, and so no trip, for {self.named(closed & self.needed)}."
             )
         if (closed & ~self.needed).any():
-            self.notes.append("Some zones with no trips have no costs, and need none.")
+            self.remark("Some zones with no trips have no costs, and need none.")
         if self.own.any() and (free := (self.values == 0) & ~self.own & self.needed).any():
-            self.notes.append(
+            self.remark(
                 f"The cost between different zones is zero for {self.named(free)}. That makes "
                 "them very near. If zero means no route, leave those costs blank."
             )

@@ -11,10 +11,11 @@ import shapely
 from numpy.typing import NDArray
 
 from ticodm.errors import InputError, list_some
-from ticodm.files.vector import select_zones
 from ticodm.geography.area import KINDS, NOUNS, metric_crs, study_area
 from ticodm.geography.facilities import Facilities
 from ticodm.geography.settings import FacilitySettings
+from ticodm.inputs.account import AccountBook
+from ticodm.inputs.labelled import Shapes
 from ticodm.network.links import LinkNetwork, Loading, reach
 from ticodm.network.loading import Gateways, extent_of, gateways
 from ticodm.problem.space import OUTSIDE, ZoneGeometry
@@ -24,34 +25,36 @@ from ticodm.support.arrays import Floats, Ints, Mask
 
 
 def place_zones(
-    zones: Any,
-    centroids: Any,
+    zones: Shapes | None,
+    centroids: Shapes | None,
     origins: Sequence[str],
     destinations: Sequence[str],
-    notes: list[str],
+    book: AccountBook,
 ) -> ZoneGeometry:
     """The shapes in metres. Without zones, the centroids stand for them."""
     ids = list(dict.fromkeys([*origins, *destinations]))
-    shapes = _select(centroids if zones is None else zones, ids, notes)
-    crs = metric_crs(shapes)
+    mapped = zones or centroids
+    assert mapped is not None
+    selected = _select(mapped, ids, book)
+    crs = metric_crs(selected.frame)
     sides = [list(origins), list(destinations)]
-    shapes = _project(shapes, crs)
+    shapes = _project(selected, crs)
     first, second = (shapes.loc[side].to_numpy() for side in sides)
     if centroids is None:
         return ZoneGeometry(crs.to_string(), first, second)
-    points = _project(_select(centroids, ids, notes), crs)
+    points = _project(_select(centroids, ids, book), crs)
     if (others := points.geom_type != "Point").any():
         raise InputError(
-            f"{centroids.attrs.get('source', '`centroids`')} must hold points, but zone "
+            f"{centroids.provenance.source} must hold points, but zone "
             f"{list_some(points.index[others])} is not one. Give polygons as zones."
         )
     starts, ends = (shapely.get_coordinates(points.loc[side].to_numpy()) for side in sides)
     return ZoneGeometry(crs.to_string(), first, second, starts, ends)
 
 
-def projected_zones(frame: Any, ids: list[str], crs: str, notes: list[str]) -> gpd.GeoSeries:
+def projected_zones(shapes: Shapes, ids: list[str], crs: str, book: AccountBook) -> gpd.GeoSeries:
     """Some zones of a map, in the projection of a problem that is placed already."""
-    return _project(_select(frame, ids, notes), crs)
+    return _project(_select(shapes, ids, book), crs)
 
 
 def count_enclosed(shapes: Any) -> int:
@@ -61,23 +64,23 @@ def count_enclosed(shapes: Any) -> int:
     return len(np.unique(inner[areas[outer] > areas[inner]]))
 
 
-def _select(frame: Any, ids: list[str], notes: list[str]) -> gpd.GeoSeries:
+def _select(shapes: Shapes, ids: list[str], book: AccountBook) -> Shapes:
+    frame = shapes.frame
     if not isinstance(frame, gpd.GeoDataFrame | gpd.GeoSeries):
         raise InputError(
             f"Zones and centroids must be a GeoDataFrame or GeoSeries, not {type(frame).__name__}."
         )
-    shapes = select_zones(frame, ids)
-    # An earlier step may have read them, and said how.
-    if not any(note.startswith("Read ") for note in frame.attrs.get("notes", ())):
-        notes += shapes.attrs["notes"]
-    return shapes
+    selected = shapes.select(ids)
+    if shapes.provenance.reading is None:  # an earlier step may have read them, and said how
+        book.record_reading(selected.provenance)
+    return selected
 
 
-def _project(shapes: gpd.GeoSeries, crs: Any) -> gpd.GeoSeries:
-    projected = shapes.to_crs(crs)
+def _project(shapes: Shapes, crs: Any) -> gpd.GeoSeries:
+    projected = shapes.frame.to_crs(crs)
     if not np.isfinite(projected.total_bounds).all():
         raise InputError(
-            f"{shapes.attrs['source']} has coordinates outside its coordinate reference system "
+            f"{shapes.provenance.source} has coordinates outside its coordinate reference system "
             "(CRS). Save it with its true CRS."
         )
     return projected

@@ -10,12 +10,10 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_flow
 
 from ticodm.errors import InputError, list_some
-from ticodm.files.columns import Choice
-from ticodm.files.omissions import extended
+from ticodm.files.provenance import Provenance
 from ticodm.inputs.account import AccountBook
-from ticodm.inputs.labelled import Counts, Pairs, as_pairs, positions, round_keeping_sum
+from ticodm.inputs.labelled import Counts, Pairs, SegmentTotals, positions, round_keeping_sum
 from ticodm.inputs.modes import NO_TRIP, Modes, modes_of, no_trip_omissions, parse_mode
-from ticodm.inputs.segments import read_segment_totals
 from ticodm.problem.problem import Problem, Segments
 from ticodm.support.arrays import Floats, Ints, frozen
 from ticodm.support.furness import furness_factors
@@ -31,18 +29,16 @@ SEGMENT_ENDS = ("segments", "destination_segments")
 class Given(NamedTuple):
     """Totals by segment at each end as they were read, with the same columns."""
 
-    ends: tuple[pd.DataFrame | None, pd.DataFrame | None]
+    ends: tuple[SegmentTotals | None, SegmentTotals | None]
     modes: dict[str, Modes]
-    costs: Mapping[str, Any]  # by mode
+    costs: Mapping[str, Pairs]  # by mode
 
 
 def read_segments(
-    ends: tuple[Any, Any],
+    ends: tuple[SegmentTotals | None, SegmentTotals | None],
     mapping: Mapping[str, Any] | None,
-    costs: Mapping[str, Any] | None,
+    costs: Mapping[str, Pairs] | None,
     book: AccountBook,
-    *,
-    round: bool,
 ) -> Given | None:
     """Check the totals, if there are any, and drop the segments that make no trip."""
     if all(data is None for data in ends):
@@ -51,28 +47,26 @@ def read_segments(
         return None
     if not isinstance(costs, Mapping | None):
         raise InputError("Give each mode's costs under its name, as in {'walk': costs}.")
-    frames = [
-        None if data is None else read_segment_totals(data, Choice(name), whole=not round)
-        for data, name in zip(ends, SEGMENT_ENDS, strict=True)
-    ]
-    given = [frame for frame in frames if frame is not None]
-    spelling = {name.casefold(): name for frame in given[::-1] for name in frame}
-    for frame in given:
-        frame.columns = pd.Index([spelling[name.casefold()] for name in frame])
-    names = list(dict.fromkeys(name for frame in given for name in frame))
-    modes = modes_of(names, mapping, book.notes)
-    for frame in given:
-        if lacking := [name for name in modes if name not in frame]:
+    headings = [list(totals.frame) for totals in ends if totals]
+    spelling = {name.casefold(): name for names in headings[::-1] for name in names}
+    respelt = {name: spelling[name.casefold()] for names in headings for name in names}
+    modes = modes_of(list(dict.fromkeys(respelt.values())), mapping, book.notes)
+
+    def travelling(totals: SegmentTotals | None, name: str) -> SegmentTotals | None:
+        if totals is None:
+            return None
+        frame = totals.frame.rename(columns=respelt)
+        if lacking := [segment for segment in modes if segment not in frame]:
             raise InputError(
-                f"{frame.attrs['source']} lacks the segments {list_some(lacking)}. "
+                f"{totals.provenance.source} lacks the segments {list_some(lacking)}. "
                 "Give both ends the same columns, under the same headings."
             )
         resting = no_trip_omissions(frame.sum().to_dict(), modes, mapping)
-        frame.attrs = extended(frame.attrs, omissions=resting)
-    for name, frame in zip(SEGMENT_ENDS, frames, strict=True):
-        if frame is not None:
-            book.open(name, frame)
-    starts, finishes = (None if frame is None else frame[list(modes)] for frame in frames)
+        provenance = totals.provenance.extended(omissions=resting)
+        book.open(name, provenance)
+        return SegmentTotals(provenance, frame[list(modes)])
+
+    starts, finishes = map(travelling, ends, SEGMENT_ENDS)
     return Given((starts, finishes), modes, costs or {})
 
 
@@ -88,10 +82,10 @@ def implied_margins(
     """An end with totals by segment needs a margin: that of a whole known table, or their sums."""
     found = list(margins)
     sizes = [margin.values.sum() for margin in margins if margin] + ([total] if total else [])
-    for axis, frame in enumerate(given.ends):
-        if frame is None or found[axis] is not None:
+    for axis, totals in enumerate(given.ends):
+        if totals is None or found[axis] is not None:
             continue
-        source, sums = frame.attrs["source"], frame.sum(axis=1)
+        source, sums = totals.provenance.source, totals.frame.sum(axis=1)
         if cells is not None and must_agree and _is_whole(cells, sums, axis, sizes):
             notes.append(
                 f"{Path(cells.source).name} is taken as the whole table, so a pair that it does "
@@ -101,7 +95,7 @@ def implied_margins(
         sums, size = sums.sort_index(), float(sums.sum())
         wanted = sizes[0] if sizes and must_agree and _is_near(size, sizes[0]) else round(size)
         values = round_keeping_sum(sums.to_numpy(float) * (wanted / max(size, 1)), int(wanted))
-        found[axis] = Counts(source, sums.index, values)
+        found[axis] = Counts(Provenance(source), sums.index, values)
         scaled = f", rescaled from {size:,.0f} to {wanted:,.0f} trips" * bool(wanted != size)
         notes.append(f"The {_ENDS[axis]} totals are the sums of {Path(source).name}{scaled}.")
         sizes.append(wanted)
@@ -120,9 +114,10 @@ def _is_whole(cells: Pairs, sums: pd.Series, axis: int, sizes: list[float]) -> b
 def _margin_of(cells: Pairs, given: Given, axis: int) -> Counts:
     ids, places = (cells.destinations, cells.columns) if axis else (cells.origins, cells.rows)
     sums = pd.Series(np.bincount(places, cells.values, len(ids)), ids)
-    if (frame := given.ends[axis]) is not None:
+    if totals := given.ends[axis]:
+        frame = totals.frame
         sums = sums.reindex(ids.union(frame.index[frame.sum(axis=1) == 0]), fill_value=0)
-    return Counts(cells.source, sums.index, sums.to_numpy(float))
+    return Counts(Provenance(cells.source), sums.index, sums.to_numpy(float))
 
 
 def _is_near(one: float, other: float) -> bool:
@@ -135,8 +130,8 @@ def segments_for(
     """The totals on the problem's zones. If they `are_shares`, they may be of more people."""
     notes = book.notes
     starts, ends = (
-        None if frame is None else _on_zones(frame, problem, axis, book, are_shares)
-        for axis, frame in enumerate(given.ends)
+        None if totals is None else _on_zones(totals, problem, axis, book, are_shares)
+        for axis, totals in enumerate(given.ends)
     )
     if starts is not None and ends is not None and not problem.space.has_external_zones:
         ends = agreeing_ends(ends, starts.sum(0), list(given.modes), notes)
@@ -146,9 +141,10 @@ def segments_for(
 
 
 def _on_zones(
-    frame: pd.DataFrame, problem: Problem, axis: int, book: AccountBook, are_shares: bool
+    segments: SegmentTotals, problem: Problem, axis: int, book: AccountBook, are_shares: bool
 ) -> Ints:
-    side, source, inside = _ENDS[axis], frame.attrs["source"], problem.space.inside[axis]
+    frame, source = segments.frame, segments.provenance.source
+    side, inside = _ENDS[axis], problem.space.inside[axis]
     ids = getattr(problem, f"{side}s")
     margin = getattr(problem.constraints, f"{side}_totals")[inside]
     used = [zone for zone, trips in zip(ids, margin, strict=False) if trips]
@@ -245,11 +241,11 @@ def _rounded_both_ways(values: Floats, rows: Ints, columns: Ints) -> Ints:
 
 
 def _costs(
-    costs: Mapping[str, Any], modes: tuple[Modes, ...], problem: Problem, notes: list[str]
+    costs: Mapping[str, Pairs], modes: tuple[Modes, ...], problem: Problem, notes: list[str]
 ) -> tuple[tuple[Modes, ...], tuple[Floats, ...]]:
     found: dict[Modes, Floats] = {}
-    for name, data in costs.items():
-        own, pairs = parse_mode(name), as_pairs(data, "mode_cost", counts=False)
+    for name, pairs in costs.items():
+        own = parse_mode(name)
         if own == (NO_TRIP,) or not any(set(own) & set(each) for each in modes):
             raise InputError(f"There are costs for {name}, but no segment is that mode. Drop them.")
         found[own] = matrix = frozen(pairs.on(problem.origins, problem.destinations, np.nan))

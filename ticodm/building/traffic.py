@@ -10,12 +10,13 @@ from ticodm.building.trip_ends import TripEnds
 from ticodm.errors import InputError, list_some, require_number
 from ticodm.evidence.pair_counts import OTHER_ZONES
 from ticodm.evidence.traffic_counts import TrafficCounts
-from ticodm.files.omissions import extended, omission
+from ticodm.files.omissions import omission
+from ticodm.files.provenance import Provenance
 from ticodm.geography.area import fill_zero_costs
 from ticodm.inputs.account import AccountBook
 from ticodm.inputs.declaration import OF_MODEL_NETWORK, CostUnit, Inputs
-from ticodm.inputs.labelled import Pairs, as_pairs
-from ticodm.network.links import LinkNetwork, Loading, ReadCounts, TravelMode
+from ticodm.inputs.labelled import Pairs, RouteShareRows
+from ticodm.network.links import CountRows, LinkNetwork, Loading, ReadCounts, TravelMode
 from ticodm.network.loading import centroid_loadings
 from ticodm.network.sources import ReadNetwork
 from ticodm.problem.problem import Problem
@@ -39,13 +40,15 @@ def without_foreign_centroids(inputs: Inputs) -> Inputs:
     read, has_map = inputs.network, inputs.zones is not None or inputs.centroids is not None
     if not (isinstance(read, ReadNetwork) and has_map) or read.network.centroid_zones is None:
         return inputs
-    sides = (inputs.origins, inputs.destinations, inputs.jobs, inputs.residents, inputs.segments)
-    listed = [zone for side in sides for zone in getattr(side, "index", ())]
+    sides = (inputs.origins, inputs.destinations, inputs.jobs, inputs.residents)
+    listed = [zone for counts in sides if counts for zone in counts.ids]
+    listed += list(inputs.segments.frame.index) if inputs.segments else []
     if not listed or np.isin(listed, read.network.centroid_zones).any():
         return inputs
     others = omission(OTHER_ZONES, read.network.centroid_zones)
     network = replace(read.network, centroid_zones=None, centroid_nodes=None)
-    return replace(inputs, network=ReadNetwork(network, extended(read.attrs, omissions=[others])))
+    provenance = read.provenance.extended(omissions=[others])
+    return replace(inputs, network=ReadNetwork(provenance, network, read.used))
 
 
 def routed_costs(
@@ -60,16 +63,16 @@ def routed_costs(
         return None
     if not isinstance(read, ReadNetwork):
         routed = read.costs(*sides)
-        book.notes += routed.attrs["notes"]
-        return as_pairs(routed, "network", counts=False), "metres"
+        book.notes += routed.provenance.notes
+        return routed, "metres"
     from ticodm.building.placing import zone_loadings
     from ticodm.network.routes import skim
 
     shape = len(sides[0]), len(sides[1])
     times = skim(read.network, zone_loadings(read.network, *sides, shape, notes=book.notes), shape)
-    frame = pd.DataFrame(fill_zero_costs(times), ends.rows.ids, ends.columns.ids)
-    frame.attrs["source"] = read.attrs["source"]
-    return as_pairs(frame, "network", counts=False), read.network.time_unit
+    provenance = Provenance(read.provenance.source)
+    costs = Pairs.from_matrix(provenance, ends.rows.ids, ends.columns.ids, fill_zero_costs(times))
+    return costs, read.network.time_unit
 
 
 def centroid_costs(inputs: Inputs) -> Pairs | None:
@@ -82,9 +85,7 @@ def centroid_costs(inputs: Inputs) -> Pairs | None:
     zones = list(dict.fromkeys(read.network.centroid_zones.tolist()))
     times = skim(read.network, centroid_loadings(read.network, zones, zones), (len(zones),) * 2)
     np.fill_diagonal(times, np.nan)
-    frame = pd.DataFrame(times, zones, zones)
-    frame.attrs["source"] = read.attrs["source"]
-    return as_pairs(frame, "network", counts=False)
+    return Pairs.from_matrix(Provenance(read.provenance.source), zones, zones, times)
 
 
 def centroid_geometry(network: LinkNetwork, ends: TripEnds) -> ZoneGeometry | None:
@@ -158,12 +159,12 @@ def _traffic(
             for side, part in zip(_shapes(problem), problem.space.inside, strict=True)
         )
         read, facilities = read.links(*own, mode)
-        book.open("network", read)
+        book.open("network", read.provenance)
         book.notes += facilities.notes
     if isinstance(read, ReadNetwork):
-        book.measured("network", held=read.attrs["read"], used=read.attrs["used"])
+        book.measured("network", held=read.used, used=read.used)
     if inputs.route_shares is not None:
-        network = read.network if read else _bare(inputs.route_shares, mode)
+        network = read.network if read else _bare(inputs.route_shares.frame, mode)
         shares = _route_shares(inputs.route_shares, network, members, problem.shape[1], book)
         return Traffic(network, None, shares, has_through_trips=True)
     if not isinstance(read, ReadNetwork):
@@ -179,7 +180,7 @@ def _traffic(
     loadings = _merged(loadings[0], members[0]), _merged(loadings[1], members[1])
     if not (len(loadings[0].zones) and len(loadings[1].zones)):
         raise InputError(
-            f"{read.attrs['source']} has no centroid for any zone, such as "
+            f"{read.provenance.source} has no centroid for any zone, such as "
             f"{list_some(members[0].ids, 3)}. Give its nodes the ids of these zones, or give "
             "their shapes as --zones."
         )
@@ -229,13 +230,14 @@ def _bare(shares: pd.DataFrame, mode: TravelMode) -> LinkNetwork:
 
 
 def _route_shares(
-    frame: pd.DataFrame,
+    route_shares: RouteShareRows,
     network: LinkNetwork,
     members: tuple[Members, Members],
     width: int,
     book: AccountBook,
 ) -> RouteShares:
-    source, keys = frame.attrs["source"], _link_keys(frame)
+    frame, source = route_shares.frame, route_shares.provenance.source
+    keys = _link_keys(frame)
     starts, finishes = network.node_ids[network.ends.T]
     known = pd.DataFrame({"link_id": network.link_ids, "from_node": starts, "to_node": finishes})
     known = known[keys].assign(link=np.arange(len(network)))
@@ -286,16 +288,21 @@ def _segments(
     return tuple(chosen)
 
 
-def on_links(counts: pd.DataFrame, network: LinkNetwork) -> ReadCounts:
+def on_links(counts: CountRows, network: LinkNetwork) -> ReadCounts:
     from ticodm.network.placing import place_counts
 
     placed, used, omissions, notes = place_counts(counts, network)
-    attrs = extended(counts.attrs, notes=notes, omissions=omissions)
-    return ReadCounts(placed, {"read": len(counts)} | attrs | {"used": used})
+    provenance = counts.provenance.extended(notes=notes, omissions=omissions)
+    if provenance.read is None:
+        provenance = replace(provenance, read=len(counts.frame))
+    return ReadCounts(provenance, placed, used)
 
 
-def _counts(given: Any, network: LinkNetwork, book: AccountBook) -> TrafficCounts:
-    counts = given if isinstance(given, ReadCounts) else on_links(given, network)
-    book.open("counts", counts)
-    book.measured("counts", held=counts.attrs["read"], used=counts.attrs["used"])
+def _counts(
+    counts: CountRows | ReadCounts, network: LinkNetwork, book: AccountBook
+) -> TrafficCounts:
+    if isinstance(counts, CountRows):
+        counts = on_links(counts, network)
+    book.open("counts", counts.provenance)
+    book.measured("counts", held=counts.used, used=counts.used)
     return TrafficCounts(counts.placed)

@@ -15,15 +15,14 @@ from ticodm.building.zones import Side, choose_zones
 from ticodm.errors import InputError, require_number
 from ticodm.evidence.estimated_ends import EstimatedEnds
 from ticodm.files.ids import in_order
+from ticodm.files.provenance import Provenance
 from ticodm.files.tabular.counts import check_counts
 from ticodm.inputs.account import AccountBook
 from ticodm.inputs.declaration import Inputs, flag
 from ticodm.inputs.labelled import (
     Counts,
     Pairs,
-    as_counts,
-    as_pairs,
-    as_zone_ids,
+    SegmentTotals,
     positions,
     round_keeping_sum,
     rounded_pairs,
@@ -157,7 +156,7 @@ def rounded(
             f"The {name} were rounded to whole numbers, from a sum of "
             f"{margin.values.sum():,.2f} to {values.sum():,.0f}."
         )
-        return Counts(margin.source, pd.Index(ids), values)
+        return Counts(margin.provenance, pd.Index(ids), values)
 
     return each(sent, "origins"), each(received, "destinations")
 
@@ -203,7 +202,7 @@ def balanced(
         book.notes.append(note)
     values = margin.on(side.ids, side.source)
     values = values * after / values.sum() if (values % 1).any() else rescale(values, after)
-    scaled = Counts(margin.source, pd.Index(side.ids), values)
+    scaled = Counts(margin.provenance, pd.Index(side.ids), values)
     return (scaled, received) if is_rows else (sent, scaled)
 
 
@@ -259,7 +258,7 @@ class TripEnds(NamedTuple):
             if not (sources := [data.source for data in given if data is not None]):
                 raise
             # Cells that do not fit may be the wrong way round.
-            reading = cells.reading if cells else ""
+            reading = next(iter(cells.provenance.notes), "") if cells else ""
             raise InputError(f"{', '.join(sources)}: {error} {reading}".strip()) from None
 
 
@@ -268,7 +267,7 @@ def trip_ends(
 ) -> TripEnds:
     """Whole margins that agree, on these `sides` or else on the zones that the inputs list.
 
-    `costs` are those of a network, if the inputs have none.
+    The `inputs` are read already. `costs` are those of a network, if the inputs have none.
     """
     error = _ends_error(inputs)
     sent, received = (
@@ -289,10 +288,10 @@ def trip_ends(
     is_merged = inputs.area is not None and costs is None and inputs.cost is None
     if sent and received and not is_merged:
         check_size((len(sent.ids), len(received.ids)))
-    costs = costs if inputs.cost is None else as_pairs(inputs.cost, "cost", counts=False)
+    costs = inputs.cost or costs
     cells, flows = (_trips(inputs, name, book) for name in ("cells", "coarse_flows"))
     total, by_end = _total(inputs), (inputs.segments, inputs.destination_segments)
-    split = read_segments(by_end, inputs.segment_mode, inputs.mode_cost, book, round=inputs.round)
+    split = read_segments(by_end, inputs.segment_mode, inputs.mode_cost, book)
     if split is not None:
         must_agree = not inputs.open and inputs.balance is None
         sent, received = implied_margins(
@@ -301,7 +300,7 @@ def trip_ends(
     mapped = inputs.centroids if inputs.zones is None else inputs.zones
     rows, columns = sides or choose_zones(sent or homes, received, posts, costs, cells, mapped)
     has_area = inputs.area is not None and flows is not None
-    area = as_zone_ids(inputs.area, {*rows.ids, *columns.ids}, []) if has_area else []
+    area = inputs.area.among({*rows.ids, *columns.ids}, []) if has_area else []
     join = partial(
         join_coarse_flows,
         lookup=inputs.groups,
@@ -366,15 +365,15 @@ def _sums_of_base(inputs: Inputs, book: AccountBook) -> tuple[Counts, Counts]:
             "--ends-error describes --origins and --destinations. Give one or both, or a --base on "
             "the same zones, whose sums then stand for them."
         )
-    base = as_pairs(inputs.base, "base", counts=True, whole=False)
+    base = inputs.base.checked(whole=False)
     book.notes.append(
         f"The trip ends are the sums of {Path(base.source).name}, {base.values.sum():,.0f} trips "
         "in all, so its scale matters."
     )
     starts, finishes = (base.trip_ends(axis) for axis in (0, 1))
     return (
-        Counts(base.source, starts.index, starts.to_numpy()),
-        Counts(base.source, finishes.index, finishes.to_numpy()),
+        Counts(Provenance(base.source), starts.index, starts.to_numpy()),
+        Counts(Provenance(base.source), finishes.index, finishes.to_numpy()),
     )
 
 
@@ -399,26 +398,29 @@ def _as_estimates(ends: TripEnds, error: float, book: AccountBook) -> TripEnds:
 
 def _trips(inputs: Inputs, name: str, book: AccountBook | None) -> Pairs | None:
     """Trips by pair. They are rounded if the inputs say so, and there is a `book` to tell."""
-    if (data := getattr(inputs, name)) is None:
+    pairs: Pairs | None = getattr(inputs, name)
+    if pairs is None:
         return None
     if inputs.round and book:
-        book.open(name, data := rounded_pairs(data, name))
-    return as_pairs(data, name, counts=True, whole=book is not None)
+        pairs = rounded_pairs(pairs)
+        book.open(name, pairs.provenance)
+    return pairs.checked(whole=book is not None)
 
 
 def _has_fractions(inputs: Inputs) -> bool:
     """Or had, before an earlier step rounded them."""
     names = ("origins", "destinations", "jobs", "cells", "coarse_flows", *SEGMENT_ENDS)
-    for data in (each for name in names if (each := getattr(inputs, name)) is not None):
-        values = np.asarray(pd.DataFrame(data).get("value", data), float)
-        if data.attrs.get("is_rounded") or (values % 1 > 0).any():
+    for counted in filter(None, (getattr(inputs, name) for name in names)):
+        is_table = isinstance(counted, SegmentTotals)
+        values = counted.frame.to_numpy(float) if is_table else counted.values
+        if counted.provenance.is_rounded or (values % 1 > 0).any():
             return True
     return bool((inputs.total or 0) % 1)
 
 
 def _counts(inputs: Inputs, name: str, *, whole: bool) -> Counts | None:
-    data = getattr(inputs, name)
-    return None if data is None else as_counts(data, name, whole=whole)
+    counts: Counts | None = getattr(inputs, name)
+    return counts and counts.checked(whole=whole)
 
 
 def _total(inputs: Inputs) -> float | None:
@@ -435,7 +437,7 @@ def _on(counts: Counts | None, side: Side) -> Any:
 
 
 def _cut(counts: Counts | None, side: Side) -> Counts | None:
-    return counts and Counts(counts.source, pd.Index(side.ids), _on(counts, side))
+    return counts and Counts(counts.provenance, pd.Index(side.ids), _on(counts, side))
 
 
 def _sizes(counts: Counts | None, side: Side) -> Floats | None:

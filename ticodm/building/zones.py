@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from ticodm.errors import InputError
 from ticodm.files.ids import in_order
-from ticodm.inputs.labelled import Counts, Pairs
+from ticodm.inputs.labelled import Counts, Pairs, Shapes
 
 NO_COSTS = "Nothing says how far apart the zones are. Give costs (--cost) or zones (--zones)."
 
@@ -22,7 +22,7 @@ def choose_zones(
     jobs: Counts | None,
     cost: Pairs | None,
     cells: Pairs | None,
-    zones: Any,
+    zones: Shapes | None,
 ) -> tuple[Side, Side]:
     """A margin lists its own zones; a side without one takes them from the other inputs.
 
@@ -54,10 +54,7 @@ def _side(ids: Any, source: str) -> Side:
     return Side(in_order(ids), source)
 
 
-def _mapped(zones: Any, known: list[str]) -> Side:
+def _mapped(zones: Shapes | None, known: list[str]) -> Side:
     if zones is None:
         raise InputError(NO_COSTS)
-    from ticodm.files.vector import zone_ids
-
-    ids = zone_ids(zones, like=known)
-    return _side(ids, zones.attrs.get("source", "`zones`"))
+    return _side(zones.ids(like=known), zones.provenance.source)

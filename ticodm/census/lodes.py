@@ -196,7 +196,7 @@ def read_lodes_flows(path: str | Path, zoning: Zoning, choice: Choice) -> pd.Dat
     is_covered = zoning.zones.str[:2].isin(pairs[HOME].str[:2].unique())
     flows.attrs = {
         "source": str(path),
-        "notes": _notes(path, choice, what, zoning, listed),
+        "notes": _notes(path, choice, what, (HOME, WORK, column), zoning, listed),
         "unlisted": tuple(zoning.zones[~is_covered]),
         **_account(pairs, [HOME, WORK], zoning),
     }
@@ -237,7 +237,7 @@ def read_trip_ends(
     counts = jobs[inside].groupby(end)["value"].sum().reindex(zones, fill_value=0)
     what = f'zones from "{end}" and jobs from "{column}"'
     what += "" if aux is None else f", together with {aux.name}"
-    notes = _notes(path, choice, what, zoning, covered)
+    notes = _notes(path, choice, what, (end, column), zoning, covered)
     if len(ends) == 2:
         notes += (
             "The totals are sums of the LODES origin-destination table, and not its residence "
@@ -361,11 +361,16 @@ def _account(jobs: pd.DataFrame, ends: list[str], zoning: Zoning) -> dict[str, A
 
 
 def _notes(
-    path: str | Path, choice: Choice, what: str, zoning: Zoning, listed: pd.Index
+    path: str | Path,
+    choice: Choice,
+    what: str,
+    columns: tuple[str, ...],
+    zoning: Zoning,
+    listed: pd.Index,
 ) -> tuple[str, ...]:
     """How blocks were joined to zones, and where a crosswalk might have joined more of them."""
     how = f"summed from blocks to each {zoning.level.replace('-', ' ')}{zoning.basis}"
-    notes = [reading_note(str(path), choice, f"{what}, {how}"), *zoning.notes]
+    notes = [reading_note(str(path), choice, f"{what}, {how}", columns), *zoning.notes]
     if zoning.joins_by_tract:
         notes.append(
             "The zones are coded by Connecticut's planning regions, and the blocks by its former "

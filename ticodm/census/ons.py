@@ -30,7 +30,7 @@ from ticodm.files.tabular.pairs import (
     trips_in,
 )
 from ticodm.files.tabular.sheet import Sheet, find_sheet, read_sheet
-from ticodm.files.tabular.totals import with_zones
+from ticodm.files.tabular.totals import frame_with_zones
 from ticodm.support.arrays import Mask
 
 # The ONS area lookup: which LSOA, MSOA and district each output area lies in.
@@ -84,7 +84,7 @@ def district_zones(lookup: pd.DataFrame, district: str, level: Level) -> list[st
     if not is_inside.any():
         close = get_close_matches(district, pd.unique(labels.to_numpy().ravel()).tolist(), 3)
         raise InputError(
-            f"{_source(lookup)} has no district {district!r}. "
+            f"{lookup_source(lookup)} has no district {district!r}. "
             + (f"The nearest are {list_some(close)}. " if close else "")
             + "Use the code or name that the district had in the lookup's year."
         )
@@ -108,8 +108,8 @@ def parents(lookup: pd.DataFrame, level: Level) -> dict[str, str]:
             links = links.drop_duplicates()
             if (split := links["child"].duplicated()).any():
                 raise InputError(
-                    f"{_source(lookup)} puts {list_some(links['child'][split].unique())} in more "
-                    f"than one {level}. Use an exact-fit lookup."
+                    f"{lookup_source(lookup)} puts {list_some(links['child'][split].unique())} in "
+                    f"more than one {level}. Use an exact-fit lookup."
                 )
             found.update(zip(links["child"].tolist(), links["parent"].tolist(), strict=True))
     return found
@@ -136,7 +136,7 @@ def check_summable(
     newer = [code for code in codes if is_new_in_2021(code)]
     if newer and lookup.attrs.get("year") == 2011:
         known = [code for name in LEVELS if name in lookup for code in lookup[name].unique()]
-        raise unmatched(newer, source=source, lacking=_source(lookup), available=known)
+        raise unmatched(newer, source=source, lacking=lookup_source(lookup), available=known)
 
 
 def _find_columns(row: list[str], year: int | None) -> dict[str, int]:
@@ -153,10 +153,13 @@ def _require(lookup: pd.DataFrame, level: str) -> None:
     if level not in LEVELS:
         raise InputError(f"Unknown level {level!r}. Choose from {list_some(LEVELS)}.")
     if level not in lookup:
-        raise InputError(f"{_source(lookup)} has no {level} codes. Use a lookup that has them.")
+        raise InputError(
+            f"{lookup_source(lookup)} has no {level} codes. Use a lookup that has them."
+        )
 
 
-def _source(lookup: pd.DataFrame) -> str:
+def lookup_source(lookup: pd.DataFrame) -> str:
+    """The file of a census lookup, as messages name it."""
     return str(lookup.attrs.get("source", "The lookup"))
 
 
@@ -317,7 +320,7 @@ def read_flows(
     left_out, read, kept = _LeftOut(), 0.0, []
     choice, member = as_choice(column, "flows"), choose_member(path, finest)
     for piece in flow_pieces(path, choice, member=member, kind="counts" if whole else "amounts"):
-        piece = with_zones(piece, {*(origins or ()), *(destinations or ())})
+        piece = frame_with_zones(piece, {*(origins or ()), *(destinations or ())})
         attrs, read = piece.attrs, read + piece.attrs["read"]
         if blank := piece.attrs.get("gap" if partial else "blank"):
             raise InputError(

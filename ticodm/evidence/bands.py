@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from scipy.special import ndtr
 from ticodm.errors import InputError, list_some
 from ticodm.evidence.fitted import FIGURES
 from ticodm.inputs.account import AccountBook
-from ticodm.inputs.bands import read_bands
+from ticodm.inputs.labelled import BandTable
 from ticodm.problem.distances import (
     KILOMETRE,
     METRES,
@@ -254,19 +254,18 @@ def _stacked(pieces: list[tuple[csr_array, int]], cells: int) -> csr_array:
     return csr_array((values, places, counts.cumsum()), (len(counts) - 1, cells))
 
 
-def observe_bands(data: Any, problem: Problem, book: AccountBook) -> list[Bands]:
+def observe_bands(table: BandTable | None, problem: Problem, book: AccountBook) -> list[Bands]:
     """Check a user's bands, if there are any."""
-    if data is None:
+    if table is None:
         return []
-    frame = read_bands(data)
-    name, found = Path(frame.attrs["source"]).name, _trip_lengths(frame, problem)
+    name, found = Path(table.provenance.source).name, _trip_lengths(table, problem)
     counted, trips = found.counts.sum(), None
     if (totals := problem.constraints.origin_totals) is not None:
         trips = sum(totals[each].sum() for each in found.origins(problem))
     counts_all = found.are_counts and trips is not None and counted >= _ALL_TRIPS * trips
-    found, reading = _interpreted(found, frame, problem, counts_all=counts_all)
+    found, reading = _interpreted(found, table, problem, counts_all=counts_all)
     book.notes.append(
-        f"The bands of {name} are read as {reading} {_whose(frame, found, problem)}".strip()
+        f"The bands of {name} are read as {reading} {_whose(table.frame, found, problem)}".strip()
     )
     if found.listed_only:
         book.notes.append(
@@ -286,24 +285,17 @@ def observe_bands(data: Any, problem: Problem, book: AccountBook) -> list[Bands]
     return [found]
 
 
-def as_trip_lengths(frame: pd.DataFrame | None) -> pd.DataFrame | None:
-    """Mark bands that cannot be bins of the costs, since the user never saw those."""
-    if frame is not None:
-        frame = frame.copy()
-        frame.attrs["are_lengths"] = True
-    return frame
-
-
-def _trip_lengths(frame: pd.DataFrame, problem: Problem) -> Bands:
+def _trip_lengths(table: BandTable, problem: Problem) -> Bands:
     """The rows of the area's origins, as bands of the lengths of single trips."""
-    unit, factor, on_map = _unit(frame, problem, prefer_map=True)
+    unit, factor, on_map = _unit(table, problem, prefer_map=True)
+    frame = table.frame
     own = problem.origins[problem.space.inside[0]]
     rows = pd.Index(own).get_indexer(frame.index)
     counts, is_whole = frame.to_numpy(float), len(frame) == 1 and rows[0] < 0
     used = counts.any(1) & (is_whole | (rows >= 0))
     if not used.any():
         raise InputError(
-            f"{frame.attrs['source']} has no trips from this table's origins "
+            f"{table.provenance.source} has no trips from this table's origins "
             f"({list_some(own, 3)}); its zones are {list_some(frame.index, 3)}. Use the same ids, "
             "or give one row for the whole area."
         )
@@ -318,18 +310,18 @@ def _trip_lengths(frame: pd.DataFrame, problem: Problem) -> Bands:
         on_map,
         labels,
         None if is_whole else frozen(rows[used][order].astype(np.int64)),
-        are_counts=bool(frame.attrs.get("are_counts", True)),
+        are_counts=table.are_counts,
     )
 
 
 def _interpreted(
-    lengths: Bands, frame: pd.DataFrame, problem: Problem, *, counts_all: bool
+    lengths: Bands, table: BandTable, problem: Problem, *, counts_all: bool
 ) -> tuple[Bands, str]:
     """Bands in a unit like that of the user's costs are bins of those, unless they cannot be."""
-    unit, factor, on_map = _unit(frame, problem, prefer_map=False)
+    unit, factor, on_map = _unit(table, problem, prefer_map=False)
     measure = "straight-line distance" if lengths.on_map else "the cost"
     reading = f"{measure}, in {unit}, of single trips, so a pair of zones can be in several bands."
-    if frame.attrs.get("is_census") or frame.attrs.get("are_lengths"):
+    if table.is_census or table.are_lengths:
         return lengths, reading
     if problem.cost_from_geometry:
         advice = " If they are bins of distances between zones, give those distances as --cost."
@@ -337,7 +329,7 @@ def _interpreted(
     if on_map:
         advice = " If they are bins of --cost, give its --cost-unit." * (problem.cost_unit is None)
         return lengths, reading + advice
-    bins = replace(lengths, edges=frozen(_edges(frame) * factor), on_map=False, are_bins=True)
+    bins = replace(lengths, edges=frozen(_edges(table.frame) * factor), on_map=False, are_bins=True)
     bins = replace(bins, listed_only=problem.space.has_outside and not counts_all)
     if (strays := bins.stray_share(problem)) > _MOST_STRAYS:
         return lengths, (
@@ -361,10 +353,10 @@ def _edges(frame: pd.DataFrame) -> Floats:
     return np.asarray(pd.IntervalIndex(frame.columns).right, float)[:-1]
 
 
-def _unit(frame: pd.DataFrame, problem: Problem, *, prefer_map: bool) -> tuple[str, float, bool]:
+def _unit(table: BandTable, problem: Problem, *, prefer_map: bool) -> tuple[str, float, bool]:
     """The unit of the headings, what converts it, and whether to metres on the map or to costs."""
-    stated, source = frame.attrs.get("unit"), frame.attrs["source"]
-    edges, of_costs = _edges(frame), problem.unit_of_costs
+    stated, source = table.unit, table.provenance.source
+    edges, of_costs = _edges(table.frame), problem.unit_of_costs
     if stated is None and problem.cost_from_geometry:
         stated = "kilometres" if edges[0] < _LEAST_METRES else "metres"
     if stated is None:

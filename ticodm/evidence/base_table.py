@@ -4,7 +4,6 @@ import re
 from dataclasses import dataclass, replace
 from itertools import permutations
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,10 +24,9 @@ from ticodm.evidence.pair_counts import (
 from ticodm.files.ids import in_order
 from ticodm.files.omissions import OTHER_COLUMNS, omission
 from ticodm.files.tabular import headings
-from ticodm.files.tabular.counts import check_counts
 from ticodm.files.tabular.grid import parse_numbers
 from ticodm.inputs.account import AccountBook
-from ticodm.inputs.labelled import Pairs, as_pairs, column_named
+from ticodm.inputs.labelled import Lookup, Pairs, column_named
 from ticodm.problem.merging import summing
 from ticodm.problem.problem import Comparison, Observation, Problem
 from ticodm.problem.sums import Cells, Earlier, Poisson, Sums
@@ -43,16 +41,16 @@ _FAR_BETTER = 0.5  # times the misfit to the totals
 _NAME_THEM = "--column base_zones.old=NAME and --column base_zones.new=NAME"
 
 
-def read_links(
-    lookup: pd.DataFrame, base: Pairs, problem: Problem, book: AccountBook
-) -> pd.DataFrame:
+def read_links(lookup: Lookup, base: Pairs, problem: Problem, book: AccountBook) -> pd.DataFrame:
     """Rows of `old` and `new` zones, with the `share` of the old one if the lookup has factors."""
     old = {*base.origins, *base.destinations}
     new = {*problem.space.sides[0].places, *problem.space.sides[1].places}
-    choice, source = lookup.attrs["choice"], lookup.attrs["source"]
-    is_headed = not (lookup.attrs["is_file"] and (old | new) & set(lookup.columns))
-    rows = lookup.iloc[int(lookup.attrs["is_file"] and is_headed) :]
-    labels = [f'"{name}"' if is_headed else f"column {k + 1}" for k, name in enumerate(lookup)]
+    choice, source = lookup.choice, lookup.provenance.source
+    is_headed = not (lookup.is_file and (old | new) & set(lookup.frame.columns))
+    rows = lookup.frame.iloc[int(lookup.is_file and is_headed) :]
+    labels = [
+        f'"{name}"' if is_headed else f"column {k + 1}" for k, name in enumerate(lookup.frame)
+    ]
     named = column_named(lookup, choice.old), column_named(lookup, choice.new)
     joins = {}
     for pair in permutations(range(len(labels)), 2):
@@ -64,7 +62,7 @@ def read_links(
             f"No row of {source} joins a zone of the base ({list_some(sorted(old), 3)}) to one of "
             f"this table ({list_some(sorted(new), 3)}). Give a lookup between those."
         )
-    ends, doubt = _direction(joins, list(lookup.columns) * is_headed, base, problem)
+    ends, doubt = _direction(joins, list(lookup.frame.columns) * is_headed, base, problem)
     reading = (
         f"In {Path(source).name}, {labels[ends[0]]} is read as the zones of the base, and "
         f"{labels[ends[1]]} as those of this table."
@@ -76,7 +74,8 @@ def read_links(
     links = rows.iloc[:, list(ends)].set_axis(["old", "new"], axis=1)
     others = [k for k in range(len(labels)) if k not in ends]
     factor = column_named(lookup, choice.value)
-    if found := _factors(rows, links, others if factor is None else [factor], factor is not None):
+    candidates = others if factor is None else [factor]
+    if found := _factors(rows, links, candidates, source, is_named=factor is not None):
         (factor, shares), *rivals = found.items()
         links = links.assign(share=shares)
         book.notes.append(f"Each zone of the base is shared out in proportion to {labels[factor]}.")
@@ -165,7 +164,7 @@ def _report_kept(base: Pairs, links: pd.DataFrame, new: set[str], book: AccountB
 
 
 def _factors(
-    rows: pd.DataFrame, links: pd.DataFrame, columns: list[int], is_named: bool
+    rows: pd.DataFrame, links: pd.DataFrame, columns: list[int], source: str, *, is_named: bool
 ) -> dict[int, Floats]:
     """The columns that could share out each old zone, as shares. Any that sum to one come alone."""
     shares, weights, is_split = {}, {}, links["old"].duplicated(keep=False)
@@ -174,7 +173,7 @@ def _factors(
         is_blank = values.isna() & ~is_split  # a zone that stays whole needs no factor
         if not (values[~is_blank].between(0, np.inf, inclusive="left").all() and values.any()):
             if is_named:
-                raise InputError(f"{rows.attrs['source']}: its factors must be numbers, 0 or more.")
+                raise InputError(f"{source}: its factors must be numbers, 0 or more.")
             continue
         sums = values.groupby(links["old"]).transform("sum").mask(is_blank)
         whole = next((size for size in (1, 100) if abs(sums.median() / size - 1) < 0.02), None)
@@ -274,19 +273,22 @@ class BaseTable(Observation):
 
 
 def observe_base(
-    data: Any, lookup: Any, drift: float | None, problem: Problem, book: AccountBook
+    pairs: Pairs | None,
+    lookup: Lookup | None,
+    drift: float | None,
+    problem: Problem,
+    book: AccountBook,
 ) -> list[BaseTable]:
     """Check a user's base table, if there is one."""
-    if data is None:
+    if pairs is None:
         for option, value in (("--base-zones", lookup), ("--base-drift", drift)):
             if value is not None:
                 raise InputError(f"{option} needs --base. Give both or neither.")
         return []
     if drift is not None and not _DRIFTS[0] <= require_number(drift, "base drift") <= _DRIFTS[1]:
         raise InputError(f"The base drift must be from {_DRIFTS[0]} to {_DRIFTS[1]}, not {drift}.")
-    pairs = as_pairs(data, "base", counts=False)
     pairs = replace(pairs, values=np.where(np.isnan(pairs.values), 0, pairs.values))
-    check_counts(pairs.values, lambda k: f"{pairs.source}, {pairs.name(k)}", whole=False)
+    pairs = pairs.checked(whole=False)
     name, notes = Path(pairs.source).name, book.notes
     links = None if lookup is None else read_links(lookup, pairs, problem, book)
     (starts, rows), (ends, columns) = (common_zones(pairs, links, problem, k) for k in (0, 1))

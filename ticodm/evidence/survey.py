@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from ticodm.evidence.pair_counts import (
 )
 from ticodm.files.omissions import omission
 from ticodm.inputs.account import AccountBook
-from ticodm.inputs.labelled import as_pairs
+from ticodm.inputs.labelled import Pairs
 from ticodm.problem.problem import Comparison, Observation, Problem
 from ticodm.problem.sums import Cells, Poisson, Sums
 from ticodm.support.arrays import Floats, Ints, Mask, frozen
@@ -44,12 +43,12 @@ class Survey(Observation):
         return [Sums(Cells(self.covered), self.counts, Poisson(is_subset=not self.is_weighted))]
 
 
-def observe_survey(data: Any, problem: Problem, book: AccountBook) -> list[Survey]:
+def observe_survey(pairs: Pairs | None, problem: Problem, book: AccountBook) -> list[Survey]:
     """Check a user's sample, if there is one."""
-    if data is None:
+    if pairs is None:
         return []
-    size = data.attrs.get("effective_size")
-    pairs = as_pairs(data, "survey", counts=True, whole=size is None)
+    size = pairs.sample_size
+    pairs = pairs.checked(whole=size is None)
     name, notes = Path(pairs.source).name, book.notes
     starts, ends = (
         shares_of(places_of(ids, problem, axis), problem.shape[axis])
@@ -64,15 +63,15 @@ def observe_survey(data: Any, problem: Problem, book: AccountBook) -> list[Surve
     allowed = covered if problem.support is None else problem.support
     used = without_banned("survey", table, allowed, book)
     book.measured("survey", held=pairs.values.sum(), used=used)
-    table *= allowed * (1 if size is None else size / pairs.values.sum())
+    table *= allowed * (1 if size is None else size.effective / pairs.values.sum())
     own = (problem.space.own_zone & allowed)[problem.space.inside]
     inner = table[problem.space.inside]
     if own.any() and not inner[own].any() and inner.sum() >= max(_MANY_TRIPS, 3 * len(inner)):
         book.warn(f"None of the trips of {name} stays in its zone. {NO_INTRAZONAL}")
-    if size is not None and not np.isclose(size, data.attrs["records"]):
+    if size is not None and not np.isclose(size.effective, size.records):
         notes.append(
-            f"The weights of {name} make its {data.attrs['records']:,} trips worth {size:,.0f} of "
-            "a simple random sample, by Kish's formula. Only their proportions are used."
+            f"The weights of {name} make its {size.records:,} trips worth {size.effective:,.0f} "
+            "of a simple random sample, by Kish's formula. Only their proportions are used."
         )
         return [Survey(frozen(table), frozen(covered), is_weighted=True)]
     counts = table.round().astype(np.int64)

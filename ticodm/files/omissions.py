@@ -41,6 +41,11 @@ def omission(
     return Omission(what, tuple(distinct[:_MOST_NAMES]), len(distinct), size, option, moved_to)
 
 
+def omissions_from_rows(rows: Iterable[Any]) -> tuple[Omission, ...]:
+    """Omissions from their fields in order, which may have been through JSON."""
+    return tuple(Omission(what, tuple(names), *rest) for what, names, *rest in rows)
+
+
 def extended(
     attrs: dict[Any, Any], *, notes: Iterable[str] = (), omissions: Iterable[Omission] = ()
 ) -> dict[Any, Any]:

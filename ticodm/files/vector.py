@@ -94,7 +94,8 @@ def select_zones(
     shapes = _valid_shapes(shapes[labels.get_indexer(wanted)], wanted, source)
     zones = gpd.GeoSeries(shapes, pd.Index(wanted, name="zone"), crs=frame.crs)
     where = column if column == _INDEX else f'"{column}"'
-    note = reading_note(source, _choice(frame), f"zone ids from {where}, in {frame.crs.name}")
+    what = f"zone ids from {where}, in {frame.crs.name}"
+    note = reading_note(source, _choice(frame), what, [] if column == _INDEX else [column])
     zones.attrs = {"source": source, "notes": (note,)}
     return zones
 

@@ -12,9 +12,10 @@ from ticodm.errors import InputError, list_some
 from ticodm.evidence.pair_counts import OTHER_ZONES
 from ticodm.files.ids import unmatched
 from ticodm.files.omissions import omission
+from ticodm.files.provenance import Provenance
 from ticodm.forecast.reading import Read, check_factors, if_factors
 from ticodm.forecast.zoning import Zoning, members_of
-from ticodm.inputs.labelled import Pairs, as_pairs
+from ticodm.inputs.labelled import Pairs
 from ticodm.problem.constraints import Constraints
 from ticodm.problem.problem import Problem
 from ticodm.problem.space import anchors
@@ -58,7 +59,7 @@ def scenario_costs(
     )
     source = "the scenario"
     if read.inputs.cost is not None:
-        source = read.inputs.cost.attrs["source"]
+        source = read.inputs.cost.source
         cost = _as_listed(cost, base, read, zoning, own)
     missing = np.isnan(cost) & np.outer(sends, receives)
     if missing.any() and geometry is not None and read.inputs.absent_costs != "no-route":
@@ -113,7 +114,7 @@ def _by_network(cost: Floats, old: Floats, new: Floats, own: Mask) -> Floats:
 
 def _as_listed(cost: Floats, base: Problem, read: Read, zoning: Zoning, own: Mask) -> Floats:
     book, is_factor = read.book, "cost" in read.factors
-    pairs = as_pairs(read.inputs.cost, "cost", counts=False)
+    pairs = read.inputs.cost
     name = Path(pairs.source).name
     _account_for_pairs(pairs, base, read, zoning)
     if read.inputs.absent_costs == "reverse":
@@ -203,7 +204,7 @@ def _completed(
     """With the checks and refusals that any skim gets."""
     rows, columns = np.nonzero(~np.isnan(cost))
     origins, destinations = map(pd.Index, zoning.ids)
-    pairs = Pairs(source, origins, destinations, rows, columns, cost[rows, columns])
+    pairs = Pairs(Provenance(source), origins, destinations, rows, columns, cost[rows, columns])
     absent = "no-route" if read.inputs.absent_costs == "no-route" else None
     skim = cost_matrix(
         pairs, *zoning.sides(), margins, absent=absent, is_open=base.space.has_outside

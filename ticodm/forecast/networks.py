@@ -3,7 +3,6 @@
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ import shapely
 
 from ticodm.errors import InputError, list_some
 from ticodm.files.omissions import OTHER_COLUMNS, omission
+from ticodm.files.provenance import Provenance
 from ticodm.files.tabular.frames import as_sheet
 from ticodm.files.tabular.grid import Grid, read_grid
 from ticodm.inputs.account import AccountBook
@@ -185,7 +185,7 @@ def changed_links(table: Table, network: LinkNetwork, book: AccountBook) -> Netw
     source, actions = table.grid.source, _actions(table)
     others = [name for name in table.headings if name and name not in _COLUMNS]
     omissions = [omission(OTHER_COLUMNS, others)] if others else []
-    book.open("network", SimpleNamespace(attrs={"source": source, "omissions": omissions}))
+    book.open("network", Provenance(source, omissions=tuple(omissions)))
     table.refuse(~np.isin(table.words(*_TWO_WAY), (*_YES, *_NO)), "two_way must be yes or no")
     rows = _Rows(table, network)
     times, closed, laws = network.times.copy(), closed_links(network), congestion_of(network)

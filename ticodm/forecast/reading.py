@@ -8,9 +8,9 @@ import numpy as np
 
 from ticodm.errors import InputError, list_some, require_number
 from ticodm.files.tabular import headings
-from ticodm.files.tabular.totals import with_zones
 from ticodm.inputs.account import AccountBook
 from ticodm.inputs.declaration import MAY_BE_FACTORS, READERS, Inputs, Scenario, choices
+from ticodm.inputs.labelled import with_zones
 from ticodm.inputs.reading import check_columns, read_input
 from ticodm.support.arrays import Floats
 
@@ -78,11 +78,11 @@ def _read(name: str, data: Any, inputs: Inputs, *, is_stated: bool) -> tuple[Any
         found = read(with_fractions=True)
     except InputError:
         return read(with_fractions=inputs.round), False  # such as 1,200 among whole numbers
-    heading = str((found.attrs.get("heading") if name == "cost" else found.name) or "")
+    heading = found.provenance.heading
     words = headings.words(heading)
     if "%" in heading or words & (_DIFFERENCE | _PERCENT):
         raise InputError(
-            f'{found.attrs["source"]} is headed "{heading}", but a scenario takes new values or '
+            f'{found.source} is headed "{heading}", but a scenario takes new values or '
             "growth factors, and no differences or percentages. Give the new values, or head the "
             "column `factor` and write a rise of 10% as 1.1."
         )

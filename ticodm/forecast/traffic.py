@@ -58,9 +58,9 @@ def scenario_networks(base: Problem, read: Read) -> Networks | None:
         sides = base.geometry.series(base.origins, base.destinations)
         own = (side.iloc[part] for side, part in zip(sides, base.space.inside, strict=True))
         found = found.links(*own, old.mode)[0]
-    read.book.open("network", found)
-    read.book.measured("network", held=found.attrs["read"], used=found.attrs["used"])
-    name, matches = Path(found.attrs["source"]).name, matched_links(old, found.network)
+    read.book.open("network", found.provenance)
+    read.book.measured("network", held=found.used, used=found.used)
+    name, matches = Path(found.provenance.source).name, matched_links(old, found.network)
     if (kept := np.count_nonzero(matches >= 0)) < _LEAST_KEPT * len(old):
         raise InputError(
             f"{name} is read as a whole network, but has only {kept:,} of the base run's "
@@ -84,11 +84,8 @@ def _checked(networks: Networks, base: Problem, read: Read) -> Networks:
     after, count = networks.after, len(base.traffic.network.node_ids)
     links = np.unique(np.sort(after.ends[~closed_links(after)]), axis=0)
     is_lone = np.bincount(links.ravel(), minlength=len(after.node_ids)) < 2
-    zones = {
-        zone
-        for each in (read.inputs.origins, read.inputs.destinations)
-        for zone in getattr(each, "index", ())
-    }
+    margins = (read.inputs.origins, read.inputs.destinations)
+    zones = {zone for margin in margins if margin for zone in margin.ids}
     zones |= set(() if after.centroid_nodes is None else after.node_ids[after.centroid_nodes])
     if lone := [node for node in after.node_ids[count:][is_lone[count:]] if node not in zones]:
         read.book.warn(f"The new node {list_some(lone)} is a dead end. Check its id.")

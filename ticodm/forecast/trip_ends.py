@@ -13,12 +13,13 @@ from ticodm.errors import InputError, list_some, require_number
 from ticodm.evidence.estimated_ends import EstimatedEnds
 from ticodm.evidence.pair_counts import OTHER_ZONES
 from ticodm.files.omissions import omission
+from ticodm.files.provenance import Provenance
 from ticodm.files.tabular.counts import check_counts
 from ticodm.forecast.reading import Read, check_factors, if_factors
 from ticodm.forecast.zoning import BY_SIDE, Zoning, members_of
 from ticodm.inputs.account import AccountBook
 from ticodm.inputs.declaration import Inputs
-from ticodm.inputs.labelled import Counts, as_counts
+from ticodm.inputs.labelled import Counts, SegmentTotals
 from ticodm.problem.constraints import Constraints, make_constraints
 from ticodm.problem.problem import Problem, Segments
 from ticodm.support.arrays import Floats, Ints
@@ -60,7 +61,9 @@ def _whole_and_agreeing(
     sent, received = (
         None
         if side.totals is None
-        else Counts(side.source, pd.Index(own.ids), side.totals[: len(own.ids)].round(6))
+        else Counts(
+            Provenance(side.source), pd.Index(own.ids), side.totals[: len(own.ids)].round(6)
+        )
         for side, own in zip(sides, listed, strict=True)
     )
     # A scenario's files list only some zones, so their account has no place for these steps.
@@ -105,10 +108,10 @@ def _side(base: Problem, read: Read, zoning: Zoning, axis: int) -> SideEnds:
         has_totals, has_sizes = False, True
     if has_totals:
         totals = _changed(base, read, zoning, axis, of_totals, totals)
-        source = f"{getattr(inputs, of_totals).attrs['source']} and the base run"
+        source = f"{getattr(inputs, of_totals).source} and the base run"
     elif (split := getattr(inputs, of_segments)) is not None and totals is not None:
-        sums = split.sum(axis=1).reindex(zoning.ids[axis]).to_numpy(float)
-        totals, source = np.where(np.isnan(sums), totals, sums), split.attrs["source"]
+        sums = split.frame.sum(axis=1).reindex(zoning.ids[axis]).to_numpy(float)
+        totals, source = np.where(np.isnan(sums), totals, sums), split.provenance.source
     if has_sizes and has_totals:
         read.book.not_used(of_sizes, f"--{of_totals} already says how many trips each zone has")
     elif has_sizes:
@@ -127,7 +130,7 @@ def _side(base: Problem, read: Read, zoning: Zoning, axis: int) -> SideEnds:
                 np.isnan(growth), after * totals.sum() / before.sum(), totals * growth
             )
             read.book.notes.append(f"The {of_totals} grow in proportion to the {of_sizes}.")
-            source = getattr(inputs, of_sizes).attrs["source"]
+            source = getattr(inputs, of_sizes).source
     return SideEnds(totals, sizes, growth, source, has_sizes and not has_totals)
 
 
@@ -138,10 +141,10 @@ def _changed(
     ids, is_factor, book = pd.Index(zoning.ids[axis]), name in read.factors, read.book
     may_be_fractions = is_factor or read.inputs.round or name == "residents"
     try:
-        counts = as_counts(getattr(read.inputs, name), name, whole=not may_be_fractions)
+        counts = getattr(read.inputs, name).checked(whole=not may_be_fractions)
     except InputError as error:
         raise InputError(f"{error} {'' if is_factor else if_factors(name)}".strip()) from None
-    given = pd.Series(counts.values, counts.ids)
+    given = counts.to_series()
     members = members_of(base, axis)
     others = given[~given.index.isin([*ids, *members])]
     book.leave_out(name, omission(OTHER_ZONES, others.index, others.sum()))
@@ -235,7 +238,7 @@ def scenario_segments(
         inside = len(ids) - len(totals) + base.space.inside[axis].stop
         if given is not None:
             own = _in_order(given, base.space.layers).reindex(ids[:inside]).dropna()
-            rows, source = pd.Index(ids).get_indexer(own.index), given.attrs["source"]
+            rows, source = pd.Index(ids).get_indexer(own.index), given.provenance.source
             counts[rows] = own.to_numpy()
             side = ("origin", "destination")[axis]
             book.notes += differences(counts[rows], margin[rows], tuple(own.index), source, side)
@@ -250,11 +253,11 @@ def scenario_segments(
     return replace(old, origin_segments=starts, destination_segments=ends, mode_costs=costs)
 
 
-def _in_order(given: pd.DataFrame, names: tuple[str, ...]) -> pd.DataFrame:
-    columns = {str(name).casefold(): name for name in given}
+def _in_order(totals: SegmentTotals, names: tuple[str, ...]) -> pd.DataFrame:
+    columns = {str(name).casefold(): name for name in totals.frame}
     if lacking := [name for name in names if name.casefold() not in columns]:
         raise InputError(
-            f"{given.attrs['source']} lacks the segments {list_some(lacking)}. Give it the "
+            f"{totals.provenance.source} lacks the segments {list_some(lacking)}. Give it the "
             "columns of the base run."
         )
-    return given[[columns[name.casefold()] for name in names]]
+    return totals.frame[[columns[name.casefold()] for name in names]]

@@ -14,7 +14,7 @@ from ticodm.files.ids import in_order
 from ticodm.files.omissions import omission
 from ticodm.inputs.account import AccountBook
 from ticodm.inputs.declaration import Inputs
-from ticodm.inputs.labelled import as_pairs
+from ticodm.inputs.labelled import Counts, SegmentTotals
 from ticodm.problem.problem import Problem
 from ticodm.problem.space import OUTSIDE, ZoneGeometry, anchors
 from ticodm.support.arrays import Ints, Mask
@@ -74,16 +74,16 @@ def scenario_zoning(
     for axis, names in enumerate(BY_SIDE):
         known = {*sides[axis], *members_of(base, axis)}
         listed = [data for name in names if (data := getattr(inputs, name)) is not None]
-        new.append({zone: data for data in listed for zone in data.index if zone not in known})
+        new.append({zone: data for data in listed for zone in _zones_of(data) if zone not in known})
     wanted = {*sides[0], *sides[1], *new[0], *new[1]}
     shapes, points = (_mapped(name, inputs, base, wanted, book) for name in ("zones", "centroids"))
     placed = placed | {*shapes, *points}
     if base.geometry is None and inputs.cost is not None:
-        costs = as_pairs(inputs.cost, "cost", counts=False)
+        costs = inputs.cost
         placed |= {*costs.origins, *costs.destinations}
     elif base.geometry is not None:
         placed = {*shapes, *points, *sides[0], *sides[1]}
-    if inputs.jobs is not None and set(sides[1][base.space.inside[1]]) <= set(inputs.jobs.index):
+    if inputs.jobs is not None and set(sides[1][base.space.inside[1]]) <= set(inputs.jobs.ids):
         # A file of jobs often covers the country.
         new[1] = {z: data for z, data in new[1].items() if z in placed or data is not inputs.jobs}
     for side in new:
@@ -108,11 +108,15 @@ def scenario_zoning(
     return _placed(zoning, base, shapes, points)
 
 
-def _check_new(new: dict[str, Any], placed: set[str], base: Problem) -> None:
+def _zones_of(totals: Counts | SegmentTotals) -> pd.Index:
+    return totals.ids if isinstance(totals, Counts) else totals.frame.index
+
+
+def _check_new(new: dict[str, Counts | SegmentTotals], placed: set[str], base: Problem) -> None:
     if lost := [zone for zone in new if zone not in placed]:
         where = "its costs with --cost" if base.geometry is None else "its shape with --zones"
         raise InputError(
-            f"{new[lost[0]].attrs['source']} lists zone {list_some(lost)}, which the base run "
+            f"{new[lost[0]].provenance.source} lists zone {list_some(lost)}, which the base run "
             f"does not have. Correct the id or, if the zone is new, give {where}."
         )
     if base.space.has_external_zones and (taken := [z for z in new if z.startswith(OUTSIDE)]):
@@ -123,22 +127,22 @@ def _mapped(
     name: str, inputs: Inputs, base: Problem, wanted: set[str], book: AccountBook
 ) -> dict[str, Any]:
     """The shapes of those wanted zones that a map has, in the base run's projection."""
-    if (frame := getattr(inputs, name)) is None or base.geometry is None:
+    if (zone_map := getattr(inputs, name)) is None or base.geometry is None:
         return {}
     from ticodm.building.placing import projected_zones
-    from ticodm.files.vector import zone_ids
 
-    has_ids = hasattr(frame, "crs")  # anything else is refused below
-    ids = [zone for zone in zone_ids(frame, like=wanted) if zone in wanted] if has_ids else [""]
+    has_ids = hasattr(zone_map.frame, "crs")  # anything else is refused below
+    ids = [zone for zone in zone_map.ids(like=wanted) if zone in wanted] if has_ids else [""]
     if not ids:
         raise InputError(
-            f"{frame.attrs['source']} has none of the zones of the base run or of the scenario's "
-            "trip ends. Give a new zone its trips, with --origins, --destinations or --jobs."
+            f"{zone_map.provenance.source} has none of the zones of the base run or of the "
+            "scenario's trip ends. Give a new zone its trips, with --origins, --destinations or "
+            "--jobs."
         )
-    shapes = projected_zones(frame, ids, base.geometry.crs, book.notes)
+    shapes = projected_zones(zone_map, ids, base.geometry.crs, book)
     if name == "centroids" and (others := shapes.geom_type != "Point").any():
         raise InputError(
-            f"{frame.attrs['source']} must hold points, but zone "
+            f"{zone_map.provenance.source} must hold points, but zone "
             f"{list_some(shapes.index[others])} is not one. Give polygons as zones."
         )
     return dict(shapes.items())
@@ -147,16 +151,14 @@ def _mapped(
 def _account_for_map(
     name: str, inputs: Inputs, used: set[str], base: Problem, book: AccountBook
 ) -> None:
-    if (frame := getattr(inputs, name)) is None:
+    if (zone_map := getattr(inputs, name)) is None:
         return
     if base.geometry is None:
         book.not_used(name, "the base run has no map")
         return
-    from ticodm.files.vector import zone_ids
-
-    others = [zone for zone in zone_ids(frame, like=used) if zone not in used]
-    book.leave_out(name, omission(OTHER_ZONES, others, len(frame) - len(used)))
-    book.measured(name, held=len(frame), used=len(used))
+    others = [zone for zone in zone_map.ids(like=used) if zone not in used]
+    book.leave_out(name, omission(OTHER_ZONES, others, len(zone_map.frame) - len(used)))
+    book.measured(name, held=len(zone_map.frame), used=len(used))
 
 
 def _placed(

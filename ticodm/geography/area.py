@@ -16,6 +16,7 @@ from scipy.spatial.distance import cdist
 
 from ticodm.errors import InputError
 from ticodm.files.vector import load_shapes, save_shapes
+from ticodm.remarks import Remark
 from ticodm.support.arrays import Floats
 
 # Choosing a coordinate system in which distances are metres on the ground.
@@ -130,6 +131,12 @@ class StudyArea:
     def zones(self, kind: str) -> gpd.GeoSeries:
         """The zones that facilities of this kind belong to."""
         return self.origins if kind == "home" else self.destinations
+
+    @property
+    def remarks(self) -> tuple[Remark, ...]:
+        """The notes by kind: the last names the projection, and the others how the map was read."""
+        readings = (Remark(note, "reading") for note in self.notes[:-1])
+        return (*readings, *map(Remark, self.notes[-1:]))
 
     def bounds(self, buffer: float) -> shapely.Polygon:
         """The rectangle that holds the zones and `buffer` metres around them."""

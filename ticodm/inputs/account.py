@@ -4,10 +4,10 @@ import json
 import warnings
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
-from ticodm.files.omissions import OTHER_COLUMNS, Omission, omission
+from ticodm.files.omissions import OTHER_COLUMNS, Omission, omission, omissions_from_rows
+from ticodm.files.provenance import Provenance, provenance_of
 from ticodm.inputs.declaration import OPTIONS, Inputs, flag
 
 MOST_ON_A_GUESS = 0.01  # the share of an input that may be left out or moved without a warning
@@ -131,7 +131,7 @@ class Account:
     def from_json(cls, text: str) -> "Account":
         rows, doubts = json.loads(text)
         entries = (Entry(*row) for row in rows)
-        whole = (each._replace(omissions=_omissions(each.omissions)) for each in entries)
+        whole = (each._replace(omissions=omissions_from_rows(each.omissions)) for each in entries)
         return cls(tuple(whole), tuple(doubts))
 
 
@@ -147,27 +147,35 @@ class AccountBook:
         self._entries: dict[str, Entry] = {}
         self._doubts: list[str] = []
         self._reasons: dict[str, str] = {}
-        for name, data in inputs.given().items():
-            self.open(name, data)
+        self._readings: dict[str, str] = {}  # by file name, the first remark on how it was read
+        self._columns: dict[str, set[str]] = {}  # by file name, the headings that any input reads
+        for name, value in inputs.given().items():
+            if not (OPTIONS[name].reader and OPTIONS[name].entry):
+                self.open(name, provenance_of(value) or Provenance(f"`{name}`"))
+            elif isinstance(value, Mapping):
+                for key, part in value.items():
+                    self.open(f"{name}.{key}", provenance_of(part) or Provenance(f"`{name}`"))
 
-    def open(self, name: str, data: Any) -> None:
+    def open(self, name: str, provenance: Provenance) -> None:
         """Start an input's entry, or start it again, from what its reader says."""
         declared = name.partition(".")[0]
-        attrs, reader = getattr(data, "attrs", {}), OPTIONS[declared].reader
-        if reader and OPTIONS[declared].entry and name == declared:
-            for key, each in data.items() if isinstance(data, Mapping) else ():
-                self.open(f"{name}.{key}", each)
-            return
-        source, notes = str(attrs.get("source", "`")), attrs.get("notes", ())
-        self.notes += notes
+        reader = OPTIONS[declared].reader
+        self.record_reading(provenance)
         self._entries[name] = Entry(
             declared,
-            None if source.startswith("`") else Path(source).name,
+            provenance.file,
             reader.unit if reader else None,
-            attrs.get("read"),
-            omissions=_omissions(attrs.get("omissions", ())),
-            reading=next((note for note in notes if note.startswith("Read ")), None),
+            provenance.read,
+            omissions=provenance.omissions,
+            reading=provenance.reading,
         )
+
+    def record_reading(self, provenance: Provenance) -> None:
+        """Keep a reader's remarks, and which columns of its file it read."""
+        self.notes += provenance.notes
+        if provenance.file and provenance.reading:
+            self._readings.setdefault(provenance.file, provenance.reading)
+            self._columns.setdefault(provenance.file, set()).update(provenance.columns)
 
     def leave_out(self, name: str, found: Omission) -> None:
         if name in self._entries and (found.amount != 0 or found.named):
@@ -209,35 +217,29 @@ class AccountBook:
 
     def _completed(self, entry: Entry) -> Entry:
         """With a late note on its reading, and without the columns that another input reads."""
-        start = f"Read {entry.file} as "
-        readings = [note for note in self.notes if note.startswith(start)]
+        read_columns = self._columns.get(entry.file or "", set())
         omissions = []
         for each in entry.omissions:
             if each.what == OTHER_COLUMNS:
-                names = [n for n in each.names if not any(f'"{n}"' in note for note in readings)]
+                names = [name for name in each.names if name not in read_columns]
                 each = each._replace(
                     names=tuple(names), named=each.named - len(each.names) + len(names)
                 )
             if each.what != OTHER_COLUMNS or each.named:
                 omissions.append(each)
-        reading = entry.reading or next(iter(readings), None)
+        reading = entry.reading or self._readings.get(entry.file or "")
         return entry._replace(omissions=tuple(omissions), reading=reading)
 
     def _set(self, name: str, **changes: Any) -> None:
         self._entries[name] = self._entries[name]._replace(**changes)
 
 
-def notes_on(table: Any) -> list[str]:
+def notes_on(provenance: Provenance) -> list[str]:
     """Those of a true table, which is no input of a run and so is in no account."""
-    attrs = table.attrs
-    entry = Entry("truth", Path(attrs["source"]).name, "trips", attrs.get("read"))
-    entry = entry._replace(omissions=_omissions(attrs.get("omissions", ())))
-    return [*entry.warnings(), *filter(None, [entry.sentence()]), *attrs["notes"]]
-
-
-def _omissions(rows: Any) -> tuple[Omission, ...]:
-    """They may have been through JSON."""
-    return tuple(Omission(what, tuple(names), *rest) for what, names, *rest in rows)
+    entry = Entry(
+        "truth", provenance.file, "trips", provenance.read, omissions=provenance.omissions
+    )
+    return [*entry.warnings(), *filter(None, [entry.sentence()]), *provenance.notes]
 
 
 def amount_text(value: float) -> str:

@@ -104,12 +104,16 @@ class CategoryTable:
         counts = counts.set_axis([self.names[k] for k in columns], axis=1)
         return counts.astype(np.int64) if whole else counts
 
-    def attrs(self, choice: Choice, what: str) -> dict[str, Any]:
+    def attrs(self, choice: Choice, what: str, named: Sequence[str] = ()) -> dict[str, Any]:
+        """What a reader's frame carries. `named` are the headings that `what` speaks of."""
         sheet, long = self.sheet, self.long
         zones = [k for k in (self.zone,) if k is not None and (sheet.cells[:, k] != "").any()]
         parts = [f"zones from {sheet.label(k)}" for k in zones]
         parts += [f"counts from {long.sheet.label(long.value)}"] if long else []
-        attrs = sheet.attrs(sheet.note(choice, ", ".join([*parts, "and " * bool(parts) + what])))
+        columns = [*sheet.headings_of(*zones), *named]
+        columns += long.sheet.headings_of(long.value) if long else []
+        text = ", ".join([*parts, "and " * bool(parts) + what])
+        attrs = sheet.attrs(sheet.note(choice, text, columns))
         before = long.sheet.attrs("")["omissions"] if long else ()
         return attrs | {"omissions": (*before, *attrs["omissions"])}
 

@@ -1,9 +1,12 @@
-"""Users' pandas objects and dictionaries, turned into values with text ids."""
+"""The typed values that readers return: data with text ids, each with its provenance.
 
-from collections.abc import Mapping, Sequence
+The `*_from` functions end a reader, by turning its frame and that frame's `attrs` into a value.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,38 +15,95 @@ from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.ids import check_covered, id_texts, unmatched
 from ticodm.files.omissions import extended, omission
+from ticodm.files.provenance import Provenance
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.counts import check_counts
-from ticodm.files.tabular.frames import as_numbers, frame_counts, frame_pairs, source_of, unique_ids
+from ticodm.files.tabular.frames import as_numbers, frame_pairs, unique_ids
 from ticodm.files.tabular.pairs import ENDS
-from ticodm.support.arrays import Floats, Ints, Mask
+from ticodm.files.tabular.totals import BY_SUM
+from ticodm.support.arrays import Floats, Ints, Labels, Mask
+
+_ZONES = Choice("zones")
 
 
 @dataclass(frozen=True, eq=False)
 class Counts:
     """One value for each zone."""
 
-    source: str
+    provenance: Provenance
     ids: pd.Index
-    values: Floats
+    values: Floats  # (zone,)
+    supposed_totals: pd.Series | None = None  # rows left out as totals, in case one is a zone
+
+    @property
+    def source(self) -> str:
+        return self.provenance.source
 
     def on(self, zones: Sequence[str], zones_source: str) -> Floats:
         """The values of these zones, in their order."""
         return self.values[positions(self.ids, zones, self.source, zones_source)]
+
+    def checked(self, *, whole: bool = True) -> "Counts":
+        """Itself, after refusing a value that is missing, negative or, if `whole`, fractional."""
+        check_counts(self.values, lambda k: f"{self.source}, zone {self.ids[k]}", whole=whole)
+        return self
+
+    def to_series(self) -> pd.Series:
+        """The values, indexed by zone id."""
+        return pd.Series(self.values, self.ids)
+
+
+class SampleSize(NamedTuple):
+    """The size of a weighted sample, in trips."""
+
+    records: int
+    effective: float  # that of a simple random sample with the same precision, by Kish's formula
 
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
     """Values for some pairs of zones; `rows` and `columns` point into the two lists of ids."""
 
-    source: str
+    provenance: Provenance
     origins: pd.Index
     destinations: pd.Index
-    rows: Ints
-    columns: Ints
-    values: Floats
+    rows: Ints  # (pair,)
+    columns: Ints  # (pair,)
+    values: Floats  # (pair,)
     blank: str | None = None  # the first blank cell, if this was a matrix with any
-    reading: str = ""  # the note on which columns and which direction were read
+    sample_size: SampleSize | None = None  # if the values are the weights of a sample
+    is_computed: bool = False  # they are costs that ticodm computed, which the user never saw
+    supposed_totals: pd.DataFrame | None = None  # pairs left out as totals, in the long form
+
+    @classmethod
+    def from_matrix(
+        cls, provenance: Provenance, origins: Any, destinations: Any, matrix: Floats
+    ) -> "Pairs":
+        """Every cell of a matrix of shape (origin, destination), even those that are NaN."""
+        rows, columns = np.indices(matrix.shape).reshape(2, -1)
+        values = np.array(matrix, float).ravel()
+        return cls(provenance, pd.Index(origins), pd.Index(destinations), rows, columns, values)
+
+    @property
+    def source(self) -> str:
+        return self.provenance.source
+
+    def checked(self, *, whole: bool = True) -> "Pairs":
+        """Itself, after refusing a value that is missing, negative or, if `whole`, fractional."""
+        check_counts(self.values, lambda k: f"{self.source}, {self.name(k)}", whole=whole)
+        return self
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each pair: its origin, destination and value."""
+        ends = {"origin": self.origins[self.rows], "destination": self.destinations[self.columns]}
+        return pd.DataFrame(ends | {"value": self.values})
+
+    def subset(self, is_kept: Mask) -> "Pairs":
+        """Some of the pairs, and only the ids that those use."""
+        rows, origins = pd.factorize(self.origins[self.rows[is_kept]])
+        columns, destinations = pd.factorize(self.destinations[self.columns[is_kept]])
+        ids = {"origins": origins, "destinations": destinations}
+        return replace(self, **ids, rows=rows, columns=columns, values=self.values[is_kept])
 
     def name(self, k: int) -> str:
         return f"{self.origins[self.rows[k]]} to {self.destinations[self.columns[k]]}"
@@ -75,7 +135,108 @@ class Pairs:
         rows, columns = np.concatenate([i, j]), np.concatenate([j, i])
         kept = ~pd.Index(rows * len(ids) + columns).duplicated()
         values = np.tile(self.values[given], 2)[kept]
-        return Pairs(self.source, ids, ids, rows[kept], columns[kept], values)
+        return Pairs(self.provenance, ids, ids, rows[kept], columns[kept], values)
+
+
+@dataclass(frozen=True, eq=False)
+class TrueFlows:
+    """A true table, and the zones that its file says nothing of."""
+
+    pairs: Pairs
+    origins_without_rows: tuple[str, ...] = ()
+    destinations_without_columns: tuple[str, ...] = ()  # only a matrix has any
+
+
+@dataclass(frozen=True, eq=False)
+class Shapes:
+    """A map of zones, as polygons or points. Its ids are found by matching the wanted zones."""
+
+    provenance: Provenance
+    frame: Any  # a GeoDataFrame or GeoSeries; anything else is refused where it is used
+    choice: Choice = _ZONES  # the input that it is, and any column named for its ids
+
+    def marked(self) -> Any:
+        """The frame, with the `attrs` by which the readers of maps name it and find its ids."""
+        from ticodm.files.vector import with_id_column
+
+        frame = with_id_column(self.frame, self.choice)
+        if frame is not self.frame:
+            frame.attrs |= self.provenance.to_dict()
+        return frame
+
+    def ids(self, like: Collection[str] = ()) -> list[str]:
+        """Every zone's id, from the column that best matches `like` or is headed as ids."""
+        from ticodm.files.vector import zone_ids
+
+        return zone_ids(self.marked(), like=like)
+
+    def select(self, ids: Sequence[str]) -> "Shapes":
+        """These zones as a GeoSeries indexed by id, with a remark on where their ids were."""
+        from ticodm.files.vector import select_zones
+
+        return shapes_from(select_zones(self.marked(), ids), Choice(self.choice.input))
+
+
+@dataclass(frozen=True, eq=False)
+class ZoneList:
+    """Columns of labels, one of which lists some zones."""
+
+    provenance: Provenance
+    columns: tuple[Labels, ...]
+    may_have_heading: bool = False
+
+    def among(self, zones: set[str], notes: list[str]) -> list[str]:
+        """The distinct ids of the column that best matches `zones`, which must hold them all."""
+        source = self.provenance.source
+        columns = sorted(self.columns, key=lambda column: -len(zones.intersection(column)))
+        ids = [zone for zone in columns[0] if zone]
+        if len(columns) > 1 and set(columns[1][1:]) <= zones and set(columns[1][1:]) - set(ids):
+            raise InputError(f"{source} has several columns that could be zone ids. Keep one.")
+        if self.may_have_heading and len(ids) > 1 and ids[0] not in zones:
+            is_named = headings.words(ids[0]) & (headings.ZONE | headings.CODE)
+            if is_named or not any(map(str.isdigit, ids[0])):
+                notes.append(f"In {Path(source).name}, {ids.pop(0)!r} is read as a heading.")
+        if missing := [zone for zone in ids if zone not in zones]:
+            raise unmatched(missing, source=source, lacking="the totals", available=zones)
+        return list(dict.fromkeys(ids))
+
+
+@dataclass(frozen=True, eq=False)
+class Lookup:
+    """Links between two systems of zones."""
+
+    provenance: Provenance
+    frame: pd.DataFrame  # columns of ids, under their headings
+    choice: Choice  # the input that it is, and the columns that the user named
+    is_file: bool = False  # its first row then repeats the headings, as those may be ids
+
+
+@dataclass(frozen=True, eq=False)
+class SegmentTotals:
+    """Each zone's trips by mode or by type of person."""
+
+    provenance: Provenance
+    frame: pd.DataFrame  # (zone, segment), indexed by zone id
+
+
+@dataclass(frozen=True, eq=False)
+class BandTable:
+    """Each zone's trips by band of distance or cost."""
+
+    provenance: Provenance
+    frame: pd.DataFrame  # (zone, band); the columns are an IntervalIndex that may end at infinity
+    unit: str | None = None  # of the bands' edges, if the headings name one
+    is_census: bool = False  # it is the census's table of distance travelled to work
+    are_counts: bool = True  # or else shares, whose sample size is unknown
+    are_lengths: bool = False  # of single trips, so they cannot be bins of the costs
+
+
+@dataclass(frozen=True, eq=False)
+class RouteShareRows:
+    """The share of each pair's trips that uses each link."""
+
+    provenance: Provenance
+    frame: pd.DataFrame  # link_id, origin, destination, share, and perhaps from_node and to_node
 
 
 def positions(ids: pd.Index, wanted: Sequence[str], source: str, wanted_source: str) -> Ints:
@@ -87,50 +248,131 @@ def positions(ids: pd.Index, wanted: Sequence[str], source: str, wanted_source: 
     return found
 
 
-def as_counts(data: Any, name: str, *, whole: bool = True) -> Counts:
-    """Accept a Series, a dictionary, or a frame of ids and counts."""
-    source, data = source_of(data, name), frame_counts(data, Choice(name))
-    ids = unique_ids(data.index, source)
-    values = as_numbers(data, source)
-    check_counts(values, lambda k: f"{source}, zone {ids[k]}", whole=whole)
-    return Counts(source, ids, values)
+def counts_from(series: pd.Series, name: str) -> Counts:
+    """From a reader's Series by zone id. The values are not yet checked."""
+    provenance = replace(Provenance.from_dict(series.attrs, name), heading=str(series.name or ""))
+    ids = unique_ids(series.index, provenance.source)
+    values = as_numbers(series, provenance.source)
+    return Counts(provenance, ids, values, _supposed_totals(series))
 
 
-def as_zone_ids(data: Any, zones: set[str], notes: list[str]) -> list[str]:
-    """The ids that a list, a Series or a column of a frame picks out of `zones`."""
-    source = source_of(data, "area")
+def pairs_from(frame: pd.DataFrame, name: str, *, counts: bool) -> Pairs:
+    """From a reader's long frame or matrix. Blank cells of a matrix of `counts` are left out."""
+    attrs = frame.attrs
+    provenance = Provenance.from_dict(attrs, name)
+    if list(frame.columns) == [*ENDS, "value"]:
+        pairs = _long(frame, provenance, attrs.get("blank"))
+    else:
+        pairs = _matrix(frame, provenance, counts)
+    is_weighted = "effective_size" in attrs
+    return replace(
+        pairs,
+        sample_size=SampleSize(attrs["records"], attrs["effective_size"]) if is_weighted else None,
+        is_computed=bool(attrs.get("is_computed")),
+        supposed_totals=_supposed_totals(frame),
+    )
+
+
+def true_flows_from(frame: pd.DataFrame, name: str) -> TrueFlows:
+    """From the frame of `read_flows` or `read_lodes_flows`."""
+    pairs = pairs_from(frame, name, counts=True)
+    return TrueFlows(pairs, frame.attrs["unlisted"], frame.attrs.get("no_column", ()))
+
+
+def shapes_from(frame: Any, choice: Choice) -> Shapes:
+    """From a reader's or a user's map."""
+    return Shapes(Provenance.from_dict(getattr(frame, "attrs", {}), choice.input), frame, choice)
+
+
+def zone_list_from(data: Any, name: str) -> ZoneList:
+    """From a list, a Series or a frame."""
+    attrs = getattr(data, "attrs", {})
+    provenance = Provenance.from_dict(attrs, name)
     if not pd.api.types.is_list_like(data) or not len(data):
-        raise InputError(f"{source} must be a list of zone ids, with at least one.")
-    frame = data if isinstance(data, pd.DataFrame) else pd.DataFrame({0: list(data)}, dtype=object)
-    columns = [id_texts(frame.iloc[:, k].astype(object)) for k in range(frame.shape[1])]
-    columns.sort(key=lambda column: -len(zones.intersection(column)))
-    ids = [zone for zone in columns[0] if zone]
-    if len(columns) > 1 and set(columns[1][1:]) <= zones and set(columns[1][1:]) - set(ids):
-        raise InputError(f"{source} has several columns that could be zone ids. Keep one.")
-    if frame.attrs.get("may_have_heading") and len(ids) > 1 and ids[0] not in zones:
-        is_named = headings.words(ids[0]) & (headings.ZONE | headings.CODE)
-        if is_named or not any(map(str.isdigit, ids[0])):
-            notes.append(f"In {Path(source).name}, {ids.pop(0)!r} is read as a heading.")
-    if missing := [zone for zone in ids if zone not in zones]:
-        raise unmatched(missing, source=source, lacking="the totals", available=zones)
-    return list(dict.fromkeys(ids))
+        raise InputError(f"{provenance.source} must be a list of zone ids, with at least one.")
+    is_frame = isinstance(data, pd.DataFrame)
+    frame = data if is_frame else pd.DataFrame({0: list(data)}, dtype=object)
+    columns = tuple(id_texts(frame.iloc[:, k].astype(object)) for k in range(frame.shape[1]))
+    return ZoneList(provenance, columns, is_frame and bool(attrs.get("may_have_heading")))
 
 
-def as_pairs(data: Any, name: str, *, counts: bool, whole: bool = True) -> Pairs:
-    """Accept a long frame, a labelled matrix, or a Series or dictionary keyed by pairs."""
-    source, blank = source_of(data, name), getattr(data, "attrs", {}).get("blank")
+def detached(frame: pd.DataFrame, name: str) -> tuple[Provenance, pd.DataFrame]:
+    """The provenance of a reader's frame, and the frame without its `attrs`."""
+    plain = frame.copy(deep=False)
+    plain.attrs = {}
+    return Provenance.from_dict(frame.attrs, name), plain
+
+
+def as_pairs(data: Any, name: str, *, counts: bool) -> Pairs:
+    """Read a long frame, a labelled matrix, or a Series or dictionary keyed by pairs."""
+    if isinstance(data, Pairs):
+        return data
     frame = frame_pairs(data, Choice(name), kind="counts" if counts else "costs")
-    is_long = list(frame.columns) == [*ENDS, "value"]
-    pairs = _long(frame, source, blank) if is_long else _matrix(frame, source, counts)
-    if counts:
-        check_counts(pairs.values, lambda k: f"{source}, {pairs.name(k)}", whole=whole)
-    return replace(pairs, reading=next(iter(frame.attrs.get("notes", ())), ""))
+    return pairs_from(frame, name, counts=counts)
 
 
-def _long(frame: pd.DataFrame, source: str, blank: str | None) -> Pairs:
+def with_known_zones(inputs: Mapping[str, Any]) -> dict[str, Any]:
+    """The inputs as read, with any supposed total put back that another of them has as a zone."""
+    if not any(map(_has_supposed_totals, inputs.values())):
+        return dict(inputs)
+    zones = set().union(*map(_labels, inputs.values()))
+    return {name: with_zones(value, zones) for name, value in inputs.items()}
+
+
+def with_zones(value: Any, zones: set[str]) -> Any:
+    """One input as read, with its supposed totals put back if they are among these zones."""
+    if not _has_supposed_totals(value):
+        return value
+    provenance, rows = value.provenance, value.supposed_totals
+    guess = next((omitted for omitted in provenance.omissions if omitted.what == BY_SUM), None)
+    if guess is None or zones.isdisjoint(guess.names):
+        return value
+    added = float(rows.sum() if isinstance(value, Counts) else rows["value"].sum())
+    provenance = replace(
+        provenance,
+        read=None if provenance.read is None else provenance.read + added,
+        omissions=tuple(omitted for omitted in provenance.omissions if omitted != guess),
+    )
+    if isinstance(value, Counts):
+        series = pd.concat([value.to_series(), rows.astype(float)])
+        return Counts(provenance, unique_ids(series.index, value.source), series.to_numpy())
+    frame = pd.concat([value.to_frame(), rows], ignore_index=True)
+    pairs = _long(frame, provenance, value.blank)
+    return replace(pairs, sample_size=value.sample_size, is_computed=value.is_computed)
+
+
+def _supposed_totals(data: pd.Series | pd.DataFrame) -> Any:
+    return data.attrs["taken"].rows if "taken" in data.attrs else None
+
+
+def _has_supposed_totals(value: Any) -> bool:
+    return isinstance(value, Counts | Pairs) and value.supposed_totals is not None
+
+
+def _labels(value: Any) -> set[str]:
+    """What may be zones in an input. A map's column of regions, which repeat, is not."""
+    if isinstance(value, Counts):
+        return set(value.ids)
+    if isinstance(value, Pairs):
+        return {*value.origins, *value.destinations}
+    frame = getattr(value, "frame", None)
+    if not isinstance(frame, pd.Series | pd.DataFrame):
+        return set()
+    lists = [] if isinstance(frame.index, pd.RangeIndex) else list(frame.axes)
+    for name, column in frame.items() if isinstance(frame, pd.DataFrame) else ():
+        is_attribute = isinstance(value, Shapes) and column.dtype.name != "geometry"
+        if name in ENDS:
+            lists.append(column.unique())
+        elif is_attribute and column.astype(str).is_unique:
+            lists.append(column)
+    return {str(label) for labels in lists for label in labels}
+
+
+def _long(frame: pd.DataFrame, provenance: Provenance, blank: str | None) -> Pairs:
+    source = provenance.source
     (rows, origins), (columns, destinations) = (_coded(frame[end], source) for end in ENDS)
     values = as_numbers(frame["value"], source)
-    pairs = Pairs(source, origins, destinations, rows, columns, values, blank)
+    pairs = Pairs(provenance, origins, destinations, rows, columns, values, blank)
     keys = pd.Index(rows * len(destinations) + columns)
     if not keys.is_unique:
         repeat = pairs.name(int(np.argmax(keys.duplicated())))
@@ -146,17 +388,17 @@ def _coded(labels: pd.Series, source: str) -> tuple[Ints, pd.Index]:
     return merged[codes], pd.Index(ids)
 
 
-def _matrix(frame: pd.DataFrame, source: str, counts: bool) -> Pairs:
+def _matrix(frame: pd.DataFrame, provenance: Provenance, counts: bool) -> Pairs:
     origins, destinations, values = frame.index, frame.columns, frame.to_numpy()
     is_blank = np.isnan(values) & counts
     rows, columns = np.nonzero(~is_blank)
     blank = next((f"{origins[i]} to {destinations[j]}" for i, j in np.argwhere(is_blank)), None)
-    return Pairs(source, origins, destinations, rows, columns, values[~is_blank], blank)
+    return Pairs(provenance, origins, destinations, rows, columns, values[~is_blank], blank)
 
 
 def align_truth(truth: Any, origins: Sequence[str], destinations: Sequence[str]) -> Ints:
     """The true counts of these zones. Pairs that are not listed are zero; other zones are cut."""
-    pairs = as_pairs(truth, "truth", counts=True)
+    pairs = as_pairs(truth, "truth", counts=True).checked()
     if pairs.blank:
         raise InputError(
             f"{pairs.source}, {pairs.blank}: the count is missing. "
@@ -176,28 +418,23 @@ def align_truth(truth: Any, origins: Sequence[str], destinations: Sequence[str])
 # Rounding counts to whole numbers with the same sum.
 
 
-def rounded_pairs(frame: pd.DataFrame, name: str) -> pd.DataFrame:
-    """Trips by pair, long or as a matrix, in whole numbers that keep each origin's sum."""
-    attrs, source = frame.attrs, frame.attrs.get("source", f"`{name}`")
-    if list(frame.columns) != ["origin", "destination", "value"]:
-        cells = frame.stack().dropna().rename_axis(["origin", "destination"])
-        frame = cells.reset_index(name="value")
-    ends = [id_texts(frame[end]).astype(str) for end in ("origin", "destination")]
-    values = pd.to_numeric(frame["value"], errors="coerce").to_numpy(float, copy=True)
-    check_counts(values, lambda k: f"{source}, {ends[0][k]} to {ends[1][k]}", whole=False)
-    if (values % 1).any():
-        before = values.sum()
-        order = np.lexsort(ends[::-1])
-        rows = np.split(order, np.unique(ends[0][order], return_index=True)[1][1:])
-        sums = round_keeping_sum(np.array([values[row].sum() for row in rows]))
-        for row, total in zip(rows, sums, strict=True):
-            values[row] = round_keeping_sum(values[row], int(total))
-        note = f"The trips of {Path(source).name} were rounded to whole numbers with the same sum."
-        change = omission("rounding", (), before - values.sum())._replace(is_rescaling=True)
-        attrs = extended(attrs, notes=[note], omissions=[change]) | {"is_rounded": True}
-    frame = frame.assign(value=values.astype(np.int64))
-    frame.attrs = attrs
-    return frame
+def rounded_pairs(pairs: Pairs) -> Pairs:
+    """The same trips in whole numbers that keep each origin's sum."""
+    values = pairs.checked(whole=False).values.copy()
+    if not (values % 1).any():
+        return pairs
+    origins = pairs.origins.to_numpy(str)[pairs.rows]
+    destinations = pairs.destinations.to_numpy(str)[pairs.columns]
+    order = np.lexsort((destinations, origins))
+    rows = np.split(order, np.unique(origins[order], return_index=True)[1][1:])
+    sums = round_keeping_sum(np.array([values[row].sum() for row in rows]))
+    for row, total in zip(rows, sums, strict=True):
+        values[row] = round_keeping_sum(values[row], int(total))
+    name = Path(pairs.source).name
+    note = f"The trips of {name} were rounded to whole numbers with the same sum."
+    change = omission("rounding", (), pairs.values.sum() - values.sum())._replace(is_rescaling=True)
+    provenance = pairs.provenance.extended(notes=[note], omissions=[change])
+    return replace(pairs, provenance=replace(provenance, is_rounded=True), values=values)
 
 
 def round_keeping_sum(values: Floats, total: int | None = None) -> Floats:
@@ -213,15 +450,12 @@ def round_keeping_sum(values: Floats, total: int | None = None) -> Floats:
 _ENDS = {"groups": ("zone", "group"), "base_zones": ("old zone", "new zone")}
 
 
-def as_lookup(data: Any, choice: Choice | None = None) -> pd.DataFrame:
+def as_lookup(data: Any, choice: Choice) -> Lookup:
     """A dictionary, Series or frame as columns of ids under their headings.
 
     A file's first row stays among the ids, as it may be no heading.
     """
     attrs = dict(getattr(data, "attrs", {}))
-    choice = choice or Choice("groups")
-    if "choice" in attrs and choice == Choice(choice.input):
-        return data
     source, (first, second) = attrs.setdefault("source", f"`{choice.input}`"), _ENDS[choice.input]
     if isinstance(data, Mapping):
         if all(isinstance(each, Mapping) for each in data.values()):
@@ -248,18 +482,17 @@ def as_lookup(data: Any, choice: Choice | None = None) -> pd.DataFrame:
     if is_file and (top := int(np.argmax((cells != "").sum(axis=1) > 1))):
         attrs = extended(attrs, omissions=[omission("titles", map("".join, cells[:top]))])
         cells = cells[top:]
-    lookup = pd.DataFrame(cells, columns=cells[0] if is_file else frame.columns.astype(str))
-    lookup.attrs = attrs | {"choice": choice, "is_file": is_file}
-    return lookup
+    frame = pd.DataFrame(cells, columns=cells[0] if is_file else frame.columns.astype(str))
+    return Lookup(Provenance.from_dict(attrs), frame, choice, is_file)
 
 
-def column_named(lookup: pd.DataFrame, name: str | None) -> int | None:
+def column_named(lookup: Lookup, name: str | None) -> int | None:
     if name is None:
         return None
-    found = [k for k, own in enumerate(lookup.columns) if own.casefold() == name.casefold()]
+    found = [k for k, own in enumerate(lookup.frame.columns) if own.casefold() == name.casefold()]
     if len(found) != 1:
         raise InputError(
-            f"{lookup.attrs['source']} needs exactly one column named {name!r}. "
-            f"Its headings are: {list_some(lookup.columns, 12)}."
+            f"{lookup.provenance.source} needs exactly one column named {name!r}. "
+            f"Its headings are: {list_some(lookup.frame.columns, 12)}."
         )
     return found[0]

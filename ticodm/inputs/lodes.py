@@ -30,6 +30,9 @@ from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice, choice_of
 from ticodm.files.ids import id_texts
 from ticodm.files.omissions import extended
+from ticodm.files.provenance import Provenance
+from ticodm.inputs.labelled import Counts, Pairs, Shapes, counts_from, pairs_from, shapes_from
+from ticodm.remarks import Remark
 
 # What a LODES crosswalk adds to a user's own zones: their blocks, and a point for each.
 
@@ -188,10 +191,11 @@ def read_lodes_inputs(
     if crosswalk is not None:
         zoning, read = _fill_gaps(zoning, crosswalk, others)
         for name in maps:
-            read[name] = zone_centres(crosswalk, zoning, files.get("origins"))
+            points = zone_centres(crosswalk, zoning, files.get("origins"))
             note = "each zone is a point, the mean of its census blocks"
-            notes = (f"Read {files[name].name} as {name}: {note}.",)
-            read[name].attrs = {"source": str(files[name]), "notes": notes}
+            reading = Remark(f"Read {files[name].name} as {name}: {note}.", "reading")
+            provenance = Provenance(str(files[name]), remarks=(reading,))
+            read[name] = Shapes(provenance, points, Choice(name))
     for name, path in counts.items():
         read[name] = _read(path, zoning, choice_of(name, columns), is_open)
     return read
@@ -205,23 +209,31 @@ def _fill_gaps(
     known, wanted = zoning.ids(zoning.links.unique()), zoning.zones
     totals = [others[name] for name in _SIDES if others.get(name) is not None]
     if others.get("cost") is None:  # else the costs list the zones
-        for ids in (pd.Index(id_texts(each.index)) for each in totals):
-            wanted = wanted.union(ids.intersection(known))
+        for counts in totals:
+            wanted = wanted.union(counts.ids.intersection(known))
         wanted = wanted if totals else wanted.union(gaps_of(wanted, known))
     whole = replace(zoning, zones=wanted)
     maps = {name: others[name] for name in _MAPS if others.get(name) is not None}
-    placed = {name: place_shapeless(each, crosswalk, whole) for name, each in maps.items()}
+    placed = {name: with_shapeless(shapes, crosswalk, whole) for name, shapes in maps.items()}
     placed = {name: each for name, each in placed.items() if each is not maps[name]}
     return whole if placed else zoning, placed
 
 
-def _read(path: Path, zoning: Zoning, choice: Choice, is_open: bool) -> Any:
+def with_shapeless(shapes: Shapes, crosswalk: pd.DataFrame, zoning: Zoning) -> Shapes:
+    """The map with a point for each of the few zones that it lacks, or else the map itself."""
+    frame = shapes.marked()
+    placed = place_shapeless(frame, crosswalk, zoning)
+    return shapes if placed is frame else shapes_from(placed, shapes.choice)
+
+
+def _read(path: Path, zoning: Zoning, choice: Choice, is_open: bool) -> Counts | Pairs:
     if choice.input in _PAIRS:
-        return read_lodes_flows(path, zoning, choice)
+        return pairs_from(read_lodes_flows(path, zoning, choice), choice.input, counts=True)
     end = _ENDS[choice.input]
     is_whole = is_open or choice.input in ("jobs", "residents")  # sizes count every job
     aux = aux_beside(path) if end == WORK and is_whole else None
-    return read_trip_ends(path, end, zoning, choice, aux=aux, is_open=is_whole)
+    series = read_trip_ends(path, end, zoning, choice, aux=aux, is_open=is_whole)
+    return counts_from(series, choice.input)
 
 
 def _listed_ids(others: Mapping[str, Any]) -> Iterator[tuple[list[str], str]]:
@@ -229,17 +241,16 @@ def _listed_ids(others: Mapping[str, Any]) -> Iterator[tuple[list[str], str]]:
     for name in ("cost", *_MAPS, *_ENDS):
         if (data := others.get(name)) is None:
             continue
-        source = getattr(data, "attrs", {}).get("source", f"`{name}`")
+        source = data.provenance.source
         if name in _MAPS:
             from ticodm.files.vector import id_columns
 
-            for ids in id_columns(data):
+            for ids in id_columns(data.marked()):
                 yield ids, source
         elif name == "cost":
-            ends = [data[end] for end in data.columns[:2]] if "value" in data else data.axes
-            yield list({zone for end in ends for zone in id_texts(pd.unique(end))}), source
+            yield list({*data.origins, *data.destinations}), source
         else:
-            yield list(id_texts(data.index)), source
+            yield list(data.ids), source
 
 
 def _level(choice: Choice) -> str:

@@ -1,4 +1,4 @@
-"""From inputs as they were given to checked frames."""
+"""From inputs as they were given to typed values that know where they came from."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -7,6 +7,7 @@ from typing import Any
 
 from ticodm.errors import InputError, require_number
 from ticodm.files.columns import check_keys, choice_of
+from ticodm.files.provenance import provenance_of
 from ticodm.inputs.declaration import OPTIONS, READERS, Inputs, choices, flag
 from ticodm.inputs.readers import TRIPS
 
@@ -14,12 +15,15 @@ from ticodm.inputs.readers import TRIPS
 def read_input(
     name: str, data: Any, columns: Mapping[str, Any] | None = None, *, round: bool = False
 ) -> Any:
-    return None if data is None else READERS[name].read(data, choice_of(name, columns), round)
+    """The typed value of a path or of a user's data. One that is typed already is left as it is."""
+    if data is None or provenance_of(data):
+        return data
+    return READERS[name].read(data, choice_of(name, columns), round)
 
 
 def read_inputs(inputs: Inputs) -> Inputs:
     """The same inputs with every file read. A column named for any other input is refused."""
-    from ticodm.files.tabular.totals import with_known_zones
+    from ticodm.inputs.labelled import with_known_zones
     from ticodm.inputs.lodes import lodes_files, read_lodes_inputs
 
     given, columns = inputs.given(), inputs.column

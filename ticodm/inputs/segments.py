@@ -254,7 +254,7 @@ def read_segment_totals(data: Any, choice: Choice, *, whole: bool) -> pd.DataFra
             amount = counts[names].to_numpy().sum()
             guesses.append(omission(what, names, amount, option=option, moved_to="the segments"))
     shown = list_some((f'"{name}"' for name in counts.columns), 12)
-    attrs = table.attrs(choice, f"the segments {shown}") | {"is_read": True}
+    attrs = table.attrs(choice, f"the segments {shown}", list(counts.columns)) | {"is_read": True}
     counts.attrs = extended(attrs, omissions=guesses)
     return counts
 

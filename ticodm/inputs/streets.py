@@ -3,13 +3,14 @@
 from typing import Any, NamedTuple
 
 import geopandas as gpd
-import pandas as pd
 
+from ticodm.files.provenance import Provenance
 from ticodm.geography.area import StudyArea, study_area
 from ticodm.geography.costs import network_costs
 from ticodm.geography.facilities import Facilities
 from ticodm.geography.network import Streets, read_streets
 from ticodm.geography.settings import FacilitySettings, NetworkSettings
+from ticodm.inputs.labelled import Pairs
 from ticodm.network.links import TravelMode
 from ticodm.network.reading import ReadNetwork
 from ticodm.network.streets import street_links
@@ -29,15 +30,15 @@ class StreetMap:
         self._source, self._links = source, links
         self._last: tuple[Any, _Read] | None = None
 
-    def costs(self, origins: gpd.GeoSeries, destinations: gpd.GeoSeries) -> pd.DataFrame:
+    def costs(self, origins: gpd.GeoSeries, destinations: gpd.GeoSeries) -> Pairs:
         """Mean driving metres between the zones, by the workflow's default settings."""
         area, streets, places = self._around(origins, destinations, "drive")
         costs = network_costs(streets.connected, places, area, NetworkSettings())
-        costs.matrix.attrs = {
-            "source": "the network",
-            "notes": [*streets.whole.notes, *places.notes, *costs.notes],
-        }
-        return costs.matrix
+        notes = [*streets.whole.notes, *places.notes, *costs.notes]
+        provenance = Provenance("the network").extended(notes=notes)
+        return Pairs.from_matrix(
+            provenance, costs.matrix.index, costs.matrix.columns, costs.matrix.to_numpy()
+        )
 
     def links(
         self, origins: gpd.GeoSeries, destinations: gpd.GeoSeries, mode: TravelMode

@@ -1,14 +1,19 @@
 """The one network that trips are assigned to, whatever file it came from."""
 
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
+from ticodm.files.provenance import Provenance
 from ticodm.support.arrays import Floats, Ints, Labels, Mask
+
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 TravelMode: TypeAlias = Literal["drive", "cycle", "walk"]
 
@@ -122,7 +127,7 @@ def _turns(network: LinkNetwork) -> csr_array:
     return csr_array(turns > 0)
 
 
-# Traffic counts, once they are placed on a network's links.
+# Traffic counts, as they are read and once they are placed on a network's links.
 
 
 def counting_errors(counts: Floats) -> Floats:
@@ -156,8 +161,18 @@ class PlacedCounts:
         return np.split(links, np.flatnonzero(np.diff(counts)) + 1)
 
 
-class ReadCounts(NamedTuple):
-    """Counts that were read and placed."""
+@dataclass(frozen=True, eq=False)
+class CountRows:
+    """Traffic counts that are read, but not yet placed on a network."""
 
+    provenance: Provenance
+    frame: "pd.DataFrame"  # a row for each count, with the columns of `read_traffic_counts`
+    crs: tuple[str | None, ...] = ()  # those that x and y may be in; None is the network's
+
+
+class ReadCounts(NamedTuple):
+    """Counts that were read and placed. Their provenance counts rows."""
+
+    provenance: Provenance
     placed: PlacedCounts
-    attrs: dict[str, Any]  # as a reader's frame has them, and the rows that are `used`
+    used: float  # the rows that were placed

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ticodm.errors import InputError, list_some
 from ticodm.files.omissions import Omission, omission
-from ticodm.network.links import LinkNetwork, PlacedCounts, counting_errors
+from ticodm.network.links import CountRows, LinkNetwork, PlacedCounts, counting_errors
 from ticodm.network.matching import BACKWARD, BOTH, Found, Roads, compass_bearing, in_plane, sense
 
 _NO_PLACE = "counts with no link, nodes or position"
@@ -25,11 +25,11 @@ class Placing(NamedTuple):
     notes: list[str]
 
 
-def place_counts(counts: pd.DataFrame, network: LinkNetwork) -> Placing:
-    """Place what `read_traffic_counts` read: by link id, or else by nodes, or else by position."""
-    source = counts.attrs["source"]
+def place_counts(counts: CountRows, network: LinkNetwork) -> Placing:
+    """Place each count by link id, or else by nodes, or else by position."""
+    source = counts.provenance.source
     rows, findings = _with_errors(counts, network)
-    rows["links"], rows["fault"] = _locate(rows, network, findings)
+    rows["links"], rows["fault"] = _locate(rows, counts.crs, network, findings)
     _place_totals(rows)
     is_count = (rows["fault"] == "") & rows["count"].notna()
     latest = rows["year"].where(is_count).groupby(rows["links"]).transform("max")
@@ -54,10 +54,10 @@ def place_counts(counts: pd.DataFrame, network: LinkNetwork) -> Placing:
     return Placing(_merged(kept, network), len(used), omissions + _repeats(kept), notes)
 
 
-def _with_errors(counts: pd.DataFrame, network: LinkNetwork) -> tuple[pd.DataFrame, list[str]]:
-    rows, findings = counts.copy(), []
+def _with_errors(counts: CountRows, network: LinkNetwork) -> tuple[pd.DataFrame, list[str]]:
+    rows, findings = counts.frame.copy(), []
     if rows["cycles"].notna().any() and network.mode == "walk":
-        raise InputError(f"{counts.attrs['source']} counts vehicles, but the trips are on foot.")
+        raise InputError(f"{counts.provenance.source} counts vehicles, but the trips are on foot.")
     if rows["cycles"].notna().any():
         is_cycling = network.mode == "cycle"
         rows["count"] = rows["cycles" if is_cycling else "count"]
@@ -112,7 +112,9 @@ class _Index:
         return found or "directions that do not tell which way along the link"
 
 
-def _locate(rows: pd.DataFrame, network: LinkNetwork, findings: list[str]) -> tuple[Any, list[str]]:
+def _locate(
+    rows: pd.DataFrame, crs: tuple[str | None, ...], network: LinkNetwork, findings: list[str]
+) -> tuple[Any, list[str]]:
     """The links of each row, and why it has none. Points are moved to the network's plane."""
     is_needed = rows["x"].notna().any() or (rows["direction"] != "").any()
     roads = Roads(network) if is_needed and network.positions is not None else None
@@ -128,7 +130,7 @@ def _locate(rows: pd.DataFrame, network: LinkNetwork, findings: list[str]) -> tu
             rows[columns] = ""
             findings.append(f"none of its {what} is the network's, so they are not used")
     if has_points and roads:
-        rows[["x", "y"]], finding = in_plane(rows[["x", "y"]].to_numpy(), rows.attrs["crs"], roads)
+        rows[["x", "y"]], finding = in_plane(rows[["x", "y"]].to_numpy(), crs, roads)
         findings += filter(None, [finding])
 
     def find(row: Any) -> Found:

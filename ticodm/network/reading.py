@@ -15,10 +15,12 @@ from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.ids import ids_from_cells
 from ticodm.files.omissions import Omission, omission
+from ticodm.files.provenance import Provenance
 from ticodm.files.tabular.grid import MISSING, Grid, parse_numbers
 from ticodm.files.tabular.sheet import reading_note
 from ticodm.geography.area import metric_crs
 from ticodm.network.links import Congestion, LinkNetwork, TravelMode
+from ticodm.remarks import Remark
 from ticodm.support.arrays import Floats, Ints, Mask
 
 LengthUnit: TypeAlias = Literal["miles", "km", "metres", "feet"]
@@ -33,8 +35,11 @@ _WIDEST_DEGREES = 60
 
 
 class ReadNetwork(NamedTuple):
+    """A network as it was read. Its provenance counts rows of links."""
+
+    provenance: Provenance
     network: LinkNetwork
-    attrs: dict[str, Any]  # as a reader's frame has them, with amounts in rows
+    used: float  # the rows that are in the network
 
 
 @dataclass
@@ -77,8 +82,9 @@ class Reading:
         size = f"{len(network):,} directed links, {len(network.node_ids):,} nodes"
         note = reading_note(self.source, self.column, f"{what} of {size} and {zones:,} zones")
         used = rows - sum(each.amount or 0 for each in self.omissions)
-        said = {"notes": (note, *self.notes), "omissions": tuple(self.omissions)}
-        return ReadNetwork(network, {"source": self.source, "read": rows, "used": used, **said})
+        remarks = (Remark(str(note), "reading"), *map(Remark, self.notes))
+        provenance = Provenance(self.source, rows, tuple(self.omissions), remarks)
+        return ReadNetwork(provenance, network, used)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,12 +13,14 @@ import shapely
 
 from ticodm.files.columns import Choice
 from ticodm.files.omissions import Omission, omission
+from ticodm.files.provenance import Provenance
 from ticodm.files.tabular.sheet import reading_note
 from ticodm.geography.network import Streets
 from ticodm.geography.osm.parsers import Restriction, Way
 from ticodm.geography.osm.road_tags import turn_rule
 from ticodm.network.links import LinkNetwork, TravelMode, reach
 from ticodm.network.reading import ReadNetwork
+from ticodm.remarks import Remark
 from ticodm.support.arrays import Ints, Labels, Mask
 
 # OpenStreetMap's turn restrictions, as banned turns between links.
@@ -125,13 +127,12 @@ def street_links(streets: Streets, crs: Any, mode: TravelMode) -> ReadNetwork:
         cut_off = network.link_ids[~kept]
         omissions.append(omission("links that are cut off from the rest", cut_off, len(cut_off)))
     what = f"{kept.sum():,} directed links for the mode {mode}"
-    notes = [reading_note(streets.source, Choice("network"), what)]
+    remarks = [Remark(str(reading_note(streets.source, Choice("network"), what)), "reading")]
     if mode == "drive":
         found = f"cars obey {obeyed:,} turn restrictions" if obeyed else "no turn is restricted"
-        notes.append(f"{Path(streets.source).name}: {found}.")
-    sizes = {"read": len(network), "used": int(kept.sum())}
-    attrs = {"source": streets.source, "notes": tuple(notes), "omissions": tuple(omissions)}
-    return ReadNetwork(_subset(network, kept), attrs | sizes)
+        remarks.append(Remark(f"{Path(streets.source).name}: {found}."))
+    provenance = Provenance(streets.source, len(network), tuple(omissions), tuple(remarks))
+    return ReadNetwork(provenance, _subset(network, kept), int(kept.sum()))
 
 
 def _links(streets: Streets, crs: str, mode: TravelMode) -> tuple[LinkNetwork, Ints]:

@@ -12,7 +12,7 @@ from ticodm.census.ons import read_flows
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import choice_of
 from ticodm.inputs.account import notes_on
-from ticodm.inputs.labelled import as_pairs, rounded_pairs
+from ticodm.inputs.labelled import rounded_pairs, true_flows_from
 from ticodm.inputs.lodes import crosswalk_beside, with_links
 from ticodm.posterior.posterior import Posterior, highest_mass, sorted_by_cell
 from ticodm.problem.constraints import FREE
@@ -120,22 +120,23 @@ def read_true_table(
     own = zoning_of(zones, "the reconstruction") if block_headings(path) else None
     if own is not None:
         own = with_links(own, zoning) if zoning else crosswalk_beside(own, [path])[0]
-        flows = read_lodes_flows(path, own, choice)
+        frame = read_lodes_flows(path, own, choice)
     else:
         sides: dict[str, Any] = {"origins": origins, "destinations": destinations}
-        flows = read_flows(path, column=choice, whole=not round, partial=True, **sides, **levels)
-    flows = rounded_pairs(flows, "truth") if round else flows
-    table = as_pairs(flows, "truth", counts=True).on(origins, destinations, 0).astype(np.int64)
-    unlisted = np.isin(origins, flows.attrs["unlisted"])
+        frame = read_flows(path, column=choice, whole=not round, partial=True, **sides, **levels)
+    flows = true_flows_from(frame, "truth")
+    pairs = rounded_pairs(flows.pairs) if round else flows.pairs
+    table = pairs.checked().on(origins, destinations, 0).astype(np.int64)
+    unlisted = np.isin(origins, flows.origins_without_rows)
     unlisted &= True if sent is None else np.asarray(sent) > 0
     table[unlisted] = FREE
-    notes = notes_on(flows)
+    notes = notes_on(pairs.provenance)
     if unlisted.any():
         notes.append(
             f"{path.name} has no rows for {unlisted.sum():,} of the {len(origins):,} origins "
             f"({list_some(np.array(origins)[unlisted], 3)}), so they are left out of the scores."
         )
-    if absent := flows.attrs.get("no_column"):
+    if absent := flows.destinations_without_columns:
         table[:, np.isin(destinations, absent)] = FREE
         notes.append(f"{path.name} has no column for {list_some(absent)}, which is not scored.")
     return table, notes

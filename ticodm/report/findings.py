@@ -64,7 +64,9 @@ def model_name(model: str, settings: Mapping[str, Any]) -> str:
     return f"{name} ({', '.join(details)})" if details else name
 
 
-def given(problem: Problem, model: str, *, is_split: bool = True) -> Iterator[tuple[str, str]]:
+def given(
+    problem: Problem, model: str, *, is_split: bool = True, is_forecast: bool = False
+) -> Iterator[tuple[str, str]]:
     """A heading and a phrase for each thing that the model was told."""
     constraints, known = problem.constraints, int(problem.known_cells.sum())
     exact = [_CONSTRAINTS[constraints.kind]] if constraints.kind in _CONSTRAINTS else []
@@ -84,7 +86,7 @@ def given(problem: Problem, model: str, *, is_split: bool = True) -> Iterator[tu
     yield "Met exactly", "; ".join(exact) or "nothing: even the number of trips is estimated"
     guides = ["straight-line distances" if problem.cost_from_geometry else "a cost for each pair"]
     is_replaced = model in _PREFER_TOTALS and constraints.destination_totals is not None
-    guides[:0] = ["all that the base run learned"] if posterior.findings.forecast else []
+    guides[:0] = ["all that the base run learned"] if is_forecast else []
     # Estimated trip ends stand in for the zones' sizes too, and describe themselves.
     estimated = ends_given.sides if (ends_given := problem.observation(EstimatedEnds)) else {}
     if problem.jobs is not None and not is_replaced and 1 not in estimated:

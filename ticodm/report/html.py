@@ -76,7 +76,14 @@ def write_report(
         summary=summary,
         model=model_name(summary["model"], summary["settings"]),
         has_intervals=has_intervals(summary),
-        given=list(given(problem, summary["model"], is_split=bool(posterior.segments))),
+        given=list(
+            given(
+                problem,
+                summary["model"],
+                is_split=bool(posterior.segments),
+                is_forecast=bool(posterior.findings.forecast),
+            )
+        ),
         sources={role: Path(source).name for role, source in sources.items()},
         findings=verdicts,
         synthetic=synthetic if synthetic in problem.notes else None,

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -11,21 +12,39 @@ import numpy as np
 import pandas as pd
 
 from ticodm.files.ids import write_csv
+from ticodm.files.provenance import Provenance
 from ticodm.files.writing import write_text
 from ticodm.network.links import ReadCounts
 from ticodm.network.reading import ReadNetwork
 from ticodm.posterior.problem_format import load_record, save_record
+from ticodm.remarks import Remark, texts
 from ticodm.study.totals import Totals
 
 # A cost matrix as CSV with ids, and its unit and notes as JSON beside it.
 
 
-def save_matrix(matrix: pd.DataFrame, path: Path, notes: Path) -> None:
-    write_csv(matrix.rename_axis("origin"), path, index=True)
-    write_text(notes, json.dumps(matrix.attrs, indent=1) + "\n")
+@dataclass(frozen=True, eq=False)
+class CostMatrix:
+    """Costs as one step of the workflow leaves them for the next."""
+
+    matrix: pd.DataFrame  # (origin, destination), infinite where there is no route
+    unit: str | None = None
+    remarks: tuple[Remark, ...] = ()
+    is_computed: bool = False  # by ticodm, so the user never saw them
 
 
-def load_matrix(path: Path, notes: Path, totals: Totals) -> pd.DataFrame:
+def save_matrix(costs: CostMatrix, path: Path, notes: Path) -> None:
+    write_csv(costs.matrix.rename_axis("origin"), path, index=True)
+    facts = {
+        "unit": costs.unit,
+        "notes": [remark.text for remark in costs.remarks],
+        "readings": texts(costs.remarks, "reading"),
+        "is_computed": costs.is_computed,
+    }
+    write_text(notes, json.dumps(facts, indent=1) + "\n")
+
+
+def load_matrix(path: Path, notes: Path, totals: Totals) -> CostMatrix:
     """Read what `save_matrix` wrote, to the last bit. Its order is that of the totals."""
     columns = range(1, totals.shape[1] + 1)
     with path.open(encoding="utf-8", newline="") as lines:
@@ -34,23 +53,27 @@ def load_matrix(path: Path, notes: Path, totals: Totals) -> pd.DataFrame:
             lines, delimiter=",", quotechar='"', comments=None, usecols=columns, ndmin=2
         )
     matrix = pd.DataFrame(values, totals.origins, totals.destinations)
-    matrix.attrs = json.loads(notes.read_bytes())
-    return matrix
+    facts = json.loads(notes.read_bytes())
+    remarks = Provenance.from_dict(facts).remarks
+    return CostMatrix(matrix, facts["unit"], remarks, facts.get("is_computed", False))
 
 
 # A city's network of links and its placed counts, each with what its reader said.
 
 
 def save_read(read: ReadNetwork | ReadCounts, path: Path) -> None:
-    save_record(read[0], read.attrs, path)
+    provenance, record, used = read
+    save_record(record, provenance.to_dict() | {"used": used}, path)
 
 
 def load_links(path: Path) -> ReadNetwork:
-    return ReadNetwork(*load_record(path))
+    network, facts = load_record(path)
+    return ReadNetwork(Provenance.from_dict(facts), network, facts["used"])
 
 
 def load_counts(path: Path) -> ReadCounts:
-    return ReadCounts(*load_record(path))
+    placed, facts = load_record(path)
+    return ReadCounts(Provenance.from_dict(facts), placed, facts["used"])
 
 
 # The rows of metrics.csv.

@@ -19,14 +19,21 @@ from ticodm.census.lodes import (
     read_trip_ends,
     state_zoning,
 )
-from ticodm.census.ons import district_zones, read_flows, read_jobs, read_lookup
+from ticodm.census.ons import district_zones, lookup_source, read_flows, read_jobs, read_lookup
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import choice_of
 from ticodm.files.ids import in_order
-from ticodm.files.omissions import extended, omission
-from ticodm.inputs.bands import read_bands
-from ticodm.inputs.labelled import rounded_pairs
-from ticodm.inputs.lodes import place_shapeless
+from ticodm.files.omissions import omission
+from ticodm.files.provenance import Provenance
+from ticodm.inputs.labelled import (
+    Counts,
+    Shapes,
+    TrueFlows,
+    counts_from,
+    rounded_pairs,
+    true_flows_from,
+)
+from ticodm.inputs.lodes import with_shapeless
 from ticodm.inputs.reading import read_input
 from ticodm.study.totals import Totals
 
@@ -56,7 +63,7 @@ class Area:
         """The zones at a level that overlap the listed ones, whatever their own level."""
         if not self.area:
             return set()
-        source = lookup.attrs.get("source", "The lookup")
+        source = lookup_source(lookup)
         if level not in lookup:
             raise InputError(f"{source} has no {level} codes. Choose another level or lookup.")
         is_listed = lookup.isin(self.area)
@@ -95,7 +102,9 @@ class Reading:
 
     def counts_and_zones(self, files: Mapping[str, Path], *, is_open: bool) -> dict[str, Any]:
         """The inputs that a city reads with its lookup, or makes from other files."""
-        made = {role: self._trip_ends(role, files, is_open) for role in COUNTS if role in files}
+        made: dict[str, Any] = {
+            role: self._trip_ends(role, files, is_open) for role in COUNTS if role in files
+        }
         if "distances" in files:
             # They are counted apart from any coarse flows, and so could not add up to them.
             role = "residents" if "coarse_flows" in files else "origins"
@@ -105,7 +114,7 @@ class Reading:
         if "own_jobs" in files:
             own = self._trip_ends("jobs", {"jobs": files["own_jobs"]}, is_open)
             made["jobs"] = _jobs_over(own, made["jobs"])
-        known = [zone for counts in made.values() for zone in counts.index]
+        known = [zone for counts in made.values() for zone in counts.ids]
         for role in files.keys() & {"zones", "centroids"}:
             layers = (f"own_{role}", role, f"destination_{role}")
             # The published shapes have no columns to name.
@@ -118,36 +127,38 @@ class Reading:
             made[role] = shapes[0] if len(shapes) == 1 else _shapes_over(shapes, known)
         return made
 
-    def shapes(self, role: str, path: Path, columns: Mapping[str, Any] | None) -> Any:
+    def shapes(self, role: str, path: Path, columns: Mapping[str, Any] | None) -> Shapes:
         """A map. That of a county has a point for each of the few zones that it lacks."""
         shapes = read_input(role, path, columns)
         if self.zoning is not None:  # the map may cover the state, or only the county
             for zones in (self.zoning.zones, pd.Index(self.origins)):
-                shapes = place_shapeless(shapes, self._crosswalk, replace(self.zoning, zones=zones))
+                shapes = with_shapeless(shapes, self._crosswalk, replace(self.zoning, zones=zones))
         return shapes
 
-    def _trip_ends(self, role: str, files: Mapping[str, Path], is_open: bool) -> pd.Series:
+    def _trip_ends(self, role: str, files: Mapping[str, Path], is_open: bool) -> Counts:
         """Counts by zone, summed to their side's level."""
         path, whole = files[role], not self._round
         choice = choice_of(role, None if role == "jobs" and "own_jobs" in files else self._columns)
         if self.zoning and block_headings(path):
             aux = files.get("lodes_aux") if role == "destinations" else None
             is_open = role == "jobs" or (is_open and aux is not None)
-            return read_trip_ends(path, _ENDS[role], self.zoning, choice, aux=aux, is_open=is_open)
+            jobs = read_trip_ends(path, _ENDS[role], self.zoning, choice, aux=aux, is_open=is_open)
+            return counts_from(jobs, role)
         year = self._area.census if role == "jobs" else None
         if role == "jobs" and "zone_changes" in files:
             jobs = read_jobs(path, column=choice, whole=whole, year=year)
-            return carried(jobs, files["zone_changes"])
+            return counts_from(carried(jobs, files["zone_changes"]), role)
         if self.lookup is None:
             return read_input(role, path, self._columns, round=self._round)
         level = self._area.origin_level if role == "origins" else self._area.destination_level
-        return read_jobs(
+        series = read_jobs(
             path, column=choice, whole=whole, lookup=self.lookup, level=level, year=year
         )
+        return counts_from(series, role)
 
-    def flows(self, path: Path, *, is_cut: bool) -> pd.DataFrame:
+    def flows(self, path: Path, *, is_cut: bool) -> TrueFlows:
         """The pairs of a true table: those inside the area, or all."""
-        pairs = read_flows(
+        frame = read_flows(
             path,
             origins=self.origins if is_cut else None,
             destinations=self.destinations if is_cut else None,
@@ -156,18 +167,19 @@ class Reading:
             whole=not self._round,
             **self.levels,
         )
-        return rounded_pairs(pairs, "flows") if self._round else pairs
+        flows = true_flows_from(frame, "flows")
+        return replace(flows, pairs=rounded_pairs(flows.pairs)) if self._round else flows
 
-    def _margins(self, path: Path) -> dict[str, pd.Series]:
+    def _margins(self, path: Path) -> dict[str, Counts]:
         """The sums of the whole file. A zone of the area that it leaves out has zero."""
-        pairs = self.flows(path, is_cut=False)
+        pairs = self.flows(path, is_cut=False).pairs
         note = f"The totals are the margins of the whole of {path.name}, which is the true table."
+        provenance = pairs.provenance.extended(notes=[note])
         margins = {}
-        for end, own in (("origin", self.origins), ("destination", self.destinations)):
-            sums = pairs.groupby(end)["value"].sum()
-            sums = sums.reindex(sums.index.union(own or []), fill_value=0)
-            sums.attrs = extended(pairs.attrs, notes=[note])
-            margins[f"{end}s"] = sums
+        for axis, name in enumerate(("origins", "destinations")):
+            sums = pairs.trip_ends(axis).sort_index()
+            sums = sums.reindex(sums.index.union(getattr(self, name) or []), fill_value=0)
+            margins[name] = Counts(provenance, sums.index, sums.to_numpy(float))
         return margins
 
 
@@ -175,43 +187,40 @@ def sides_of(city: Totals) -> tuple[Side, Side]:
     return Side(city.origins, city.origin_source), Side(city.destinations, city.destination_source)
 
 
-def _residents(path: Path) -> pd.Series:
-    bands = read_bands(path)
-    residents = pd.Series(bands.to_numpy().sum(1), bands.index)
+def _residents(path: Path) -> Counts:
+    bands = read_input("bands", path)
     note = (
         f"The residents are those with a fixed workplace in {path.name}, the census table of "
         "distance travelled to work. The census flows are not among this run's inputs."
     )
-    residents.attrs = {"source": str(path), "notes": (note,)}
-    residents.attrs |= {key: bands.attrs[key] for key in ("read", "omissions")}
-    return residents
+    provenance = Provenance(str(path), bands.provenance.read, bands.provenance.omissions)
+    residents = bands.frame.to_numpy(float).sum(1)
+    return Counts(provenance.extended(notes=[note]), bands.frame.index, residents)
 
 
-def _jobs_over(own: pd.Series, published: pd.Series) -> pd.Series:
+def _jobs_over(city: Counts, published: Counts) -> Counts:
     """A city's jobs, and the published ones of the zones that it has none for."""
-    others = published[~published.index.isin(own.index)]
+    others = published.to_series()[~published.ids.isin(city.ids)]
     if others.empty:
-        return own
-    jobs, names = pd.concat([own, others]), [Path(x.attrs["source"]).name for x in (own, published)]
+        return city
+    names = [Path(jobs.source).name for jobs in (city, published)]
     note = (
-        f"{names[0]} has {own.sum():,.0f} jobs where {names[1]} has "
-        f"{published.sum() - others.sum():,.0f}. The other {len(others):,} zones keep the jobs of "
-        f"{names[1]}, so both must count in the same unit."
+        f"{names[0]} has {city.values.sum():,.0f} jobs where {names[1]} has "
+        f"{published.values.sum() - others.sum():,.0f}. The other {len(others):,} zones keep the "
+        f"jobs of {names[1]}, so both must count in the same unit."
     )
     added = omission(f"taking the other zones from {names[1]}", (), -others.sum())
     added = added._replace(is_rescaling=True)
-    jobs.attrs = extended(own.attrs, notes=[note], omissions=[added])
-    return jobs
+    provenance = city.provenance.extended(notes=[note], omissions=[added])
+    jobs = pd.concat([city.to_series(), others])
+    return replace(city, provenance=provenance, ids=jobs.index, values=jobs.to_numpy())
 
 
-def _shapes_over(layers: list[Any], known: list[str]) -> Any:
+def _shapes_over(layers: list[Shapes], known: list[str]) -> Shapes:
     """Several files of zones as one. A zone has its shape from the first that holds it."""
-    from ticodm.files.vector import select_zones, zone_ids
-
-    parts = [select_zones(each, zone_ids(each, like=known)) for each in layers]
-    zones = pd.concat([each.to_crs(parts[0].crs) for each in parts])
+    parts = [layer.select(layer.ids(like=known)) for layer in layers]
+    zones = pd.concat([part.frame.to_crs(parts[0].frame.crs) for part in parts])
     zones = zones[~zones.index.duplicated()]
-    notes = tuple(note for each in parts for note in each.attrs["notes"])
-    names = dict.fromkeys(Path(each.attrs["source"]).name for each in parts)
-    zones.attrs = {"source": " and ".join(names), "notes": notes}
-    return zones
+    remarks = tuple(remark for part in parts for remark in part.provenance.remarks)
+    names = dict.fromkeys(Path(part.provenance.source).name for part in parts)
+    return Shapes(Provenance(" and ".join(names), remarks=remarks), zones, parts[0].choice)

@@ -19,7 +19,7 @@ class Totals:
     origin_totals: list[int] | None
     destination_totals: list[int] | None
     total: int | None
-    flows: dict[str, Any] | None = None  # the `attrs` of a true table that gave the totals
+    flows: dict[str, Any] | None = None  # `Provenance.to_dict` of a true table that gave them
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -26,7 +26,7 @@ TEXTS = {
 
 def read(path, name="cells", **columns):
     keys = {name if key == "value" else f"{name}.{key}": at for key, at in columns.items()}
-    return {(o, d): value for o, d, value in read_input(name, path, keys).to_numpy()}
+    return {(o, d): value for o, d, value in read_input(name, path, keys).to_frame().to_numpy()}
 
 
 @pytest.mark.parametrize("form", TEXTS)

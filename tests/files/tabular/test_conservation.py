@@ -56,16 +56,15 @@ def test_used_plus_reported_is_what_was_written(tmp_path):
             result = READERS[name].read(path if is_file else frame, Choice(name), False)
         except InputError:
             assume(False)
-        is_long = isinstance(result, pd.DataFrame) and result.attrs.get("matrix") != "wide"
-        used = (result["value"] if is_long else result).to_numpy().sum()
-        omissions = result.attrs["omissions"]
+        used = result.values.sum()
+        omissions = result.provenance.omissions
         reported = sum(each.amount or 0 for each in omissions if not each.moved_to)
-        assert used + reported == result.attrs["read"]
+        assert used + reported == result.provenance.read
         named = {name for each in omissions if each.amount is None for name in each.names}
         column = frame.columns[len(next(iter(numbers)))]
-        if "one trip a row" in " ".join(result.attrs["notes"]):
+        if "one trip a row" in " ".join(result.provenance.notes):
             assert used + reported == len(frame)
-            assert column in named or f'from "{column}"' in result.attrs["notes"][0]
+            assert column in named or f'from "{column}"' in result.provenance.notes[0]
             numbers = dict.fromkeys(numbers, 1)
         missing = sum(numbers.values()) - int(used + reported)
         assert missing >= 0

@@ -7,7 +7,7 @@ import pytest
 
 from ticodm.errors import InputError
 from ticodm.inputs.declaration import Inputs
-from ticodm.inputs.labelled import as_counts, as_pairs, rounded_pairs
+from ticodm.inputs.labelled import rounded_pairs
 from ticodm.inputs.reading import read_input, read_inputs
 
 
@@ -23,8 +23,8 @@ def read(request, tmp_path):
         keys = {name if key == "value" else f"{name}.{key}": at for key, at in columns.items()}
         found = read_input(name, data, keys, round=round)
         if round and name == "cells":
-            found = rounded_pairs(found, name)
-        reader.notes = " ".join(found.attrs.get("notes", ()))
+            found = rounded_pairs(found)
+        reader.notes = " ".join(found.provenance.notes)
         return as_dict(found, name)
 
     return reader
@@ -32,16 +32,16 @@ def read(request, tmp_path):
 
 def as_dict(found, name):
     if name not in ("cells", "cost"):
-        counts = as_counts(found, name)
+        counts = found.checked()
         return dict(zip(counts.ids, counts.values, strict=True))
-    pairs = as_pairs(found, name, counts=name == "cells")
+    pairs = found.checked() if name == "cells" else found
     return {pairs.name(k): value for k, value in enumerate(pairs.values)}
 
 
 def from_file(tmp_path, name, content, **options):
     (tmp_path / "a.csv").write_bytes(content.encode() if isinstance(content, str) else content)
     found = read_input(name, tmp_path / "a.csv", **options)
-    return as_dict(found, name), " ".join(found.attrs["notes"])
+    return as_dict(found, name), " ".join(found.provenance.notes)
 
 
 @pytest.mark.parametrize(

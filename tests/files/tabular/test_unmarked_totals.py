@@ -4,8 +4,9 @@ import pytest
 
 from ticodm.errors import InputError
 from ticodm.files.columns import Choice
-from ticodm.files.tabular.totals import with_known_zones
+from ticodm.inputs.labelled import with_known_zones
 from ticodm.inputs.readers import BASE, COUNTS
+from ticodm.inputs.reading import read_input
 
 CODES, NAMES = ["1", "2", "3", "4", "5"], ["Aube", "Brie", "Caux", "Dore", "Eure"]
 TRIPS = np.random.default_rng(0).gamma(2, 60, (5, 5))
@@ -24,7 +25,7 @@ def read(request, tmp_path):
 
 
 def trips(result):
-    return result["value"].sum() if "value" in result else result.to_numpy().sum()
+    return result.values.sum()
 
 
 def with_totals(ids, row, column, digits):
@@ -56,8 +57,8 @@ def test_totals_of_pairs_are_found_under_any_label(read, ids, row, column, digit
     if is_long:
         table = table.stack().rename_axis(["origin", "destination"]).reset_index(name="trips")
     result = read(table, index=not is_long)
-    assert trips(result) == pytest.approx(TRIPS.round(digits).sum()) == result.attrs["read"]
-    named = {name for each in result.attrs["omissions"] for name in each.names}
+    assert trips(result) == pytest.approx(TRIPS.round(digits).sum()) == result.provenance.read
+    named = {name for each in result.provenance.omissions for name in each.names}
     assert named == {row, column} - {None}
 
 
@@ -73,8 +74,8 @@ def test_rows_that_sum_the_modes_of_a_pair_are_not_counted_twice(read):
 def test_a_word_among_codes_is_a_sure_total(read, total):
     counts = pd.Series([297, 324, 1129, 212, total], [*CODES[:4], "Insgesamt"], name="trips")
     result = read(counts.rename_axis("zone"))
-    assert list(result.index) == CODES[:4]
-    (found,) = result.attrs["omissions"]
+    assert list(result.ids) == CODES[:4]
+    (found,) = result.provenance.omissions
     assert found.names == ("Insgesamt",)
     assert (found.option is None) == (total == 1962)
 
@@ -84,18 +85,19 @@ def test_a_word_among_codes_is_a_sure_total(read, total):
     [{"1": 100, "2": 200, "3": 300}, {"Aube": 600, "Brie": 450, "Caux": 150}, {"A": 5, "B": 5}],
 )
 def test_a_zone_that_happens_to_equal_the_rest_is_kept(read, counts):
-    assert read(pd.Series(counts, name="trips").rename_axis("zone")).to_dict() == counts
+    assert read(pd.Series(counts, name="trips").rename_axis("zone")).to_series().to_dict() == counts
 
 
 def test_a_name_among_names_is_a_guess_that_another_input_can_overrule(read):
     counts = pd.Series([1962, 297, 324, 1129, 212], NAMES, name="trips").rename_axis("zone")
     result = read(counts)
-    assert "Aube" not in result and "Label it Total" in result.attrs["omissions"][0].option
+    assert "Aube" not in result.ids and "Label it Total" in result.provenance.omissions[0].option
     cost = pd.DataFrame(TRIPS, NAMES, NAMES)
-    assert "Aube" not in with_known_zones({"origins": result, "cost": cost.iloc[1:, 1:]})["origins"]
-    restored = with_known_zones({"origins": result, "cost": cost})["origins"]
-    assert restored.to_dict() == counts.to_dict()
-    assert (restored.attrs["read"], restored.attrs["omissions"]) == (counts.sum(), ())
+    whole, without_aube = (read_input("cost", data) for data in (cost, cost.iloc[1:, 1:]))
+    assert "Aube" not in with_known_zones({"origins": result, "cost": without_aube})["origins"].ids
+    restored = with_known_zones({"origins": result, "cost": whole})["origins"]
+    assert restored.to_series().to_dict() == counts.to_dict()
+    assert (restored.provenance.read, restored.provenance.omissions) == (counts.sum(), ())
 
 
 def test_a_labelled_total_that_rounding_cannot_explain_is_refused(read):
@@ -121,7 +123,7 @@ def test_the_subtotals_of_a_matrix_are_found(read, last, digits):
     sums = sums[: len(labels)]
     result = read(pd.DataFrame(sums @ TRIPS @ sums.T, labels, labels).round(digits))
     assert trips(result) == pytest.approx(TRIPS.round(digits).sum())
-    assert {name for each in result.attrs["omissions"] for name in each.names} == {*labels} - {
+    assert {name for each in result.provenance.omissions for name in each.names} == {*labels} - {
         *CODES
     }
 

@@ -104,7 +104,7 @@ def test_without_residence_and_workplace_files_the_totals_come_from_the_flows(se
     city = county()
     files = {role: Path(city.file(role)) for role in ("destinations", "lodes_aux")}
     read = Reading(Area(**city.area), Path(city.file("lookup")), None, False)
-    (abroad,) = read.counts_and_zones(files, is_open=False)["destinations"].attrs["omissions"]
+    (abroad,) = read.counts_and_zones(files, is_open=False)["destinations"].provenance.omissions
     assert (abroad.names, abroad.amount) == (("44",), 50)
 
 

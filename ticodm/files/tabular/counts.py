@@ -34,7 +34,9 @@ class ZoneColumns(NamedTuple):
 
     def note(self, sheet: Sheet, choice: Choice) -> str:
         zone, value = map(sheet.label, self)
-        return sheet.note(choice, f"zones from {zone}, and counts from {value}")
+        return sheet.note(
+            choice, f"zones from {zone}, and counts from {value}", sheet.headings_of(*self)
+        )
 
 
 def zone_columns(sheet: Sheet, choice: Choice) -> ZoneColumns:

@@ -84,9 +84,10 @@ class Headed:
         names = {part: what if part == "value" else part.replace("_", " ") for part in parts}
         read = ", ".join(f"{names[part]} from {sheet.label(k)}" for part, k in parts.items())
         others = [sheet.heading(k) for k in range(sheet.width) if k not in parts.values()]
+        note = sheet.note(self.choice, read, sheet.headings_of(*parts.values()))
         return {
             "source": sheet.source,
-            "notes": (sheet.note(self.choice, read), *sheet.findings),
+            "notes": (note, *sheet.findings),
             "read": float(len(sheet.cells)),
             "omissions": (*sheet.skipped, *[omission(OTHER_COLUMNS, others)] * bool(others)),
         }

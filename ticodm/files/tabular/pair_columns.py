@@ -220,7 +220,8 @@ class LongColumns(NamedTuple):
             "one trip a row" if self.value is None else f"values from {sheet.label(self.value)}"
         )
         weights = "" if self.weight is None else f", weighted by {sheet.label(self.weight)}"
-        return sheet.note(choice, f"{text}, and {values}{weights}")
+        columns = sheet.headings_of(self.origin, self.destination, self.value, self.weight)
+        return sheet.note(choice, f"{text}, and {values}{weights}", columns)
 
 
 def long_ends(sheet: Sheet, choice: Choice, *, records: bool = False) -> tuple[int, int] | None:

@@ -15,6 +15,7 @@ from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.ids import ids_from_cells
 from ticodm.files.omissions import OTHER_COLUMNS, Omission, omission
+from ticodm.files.provenance import ReadingNote
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.data_rows import find_records, find_rows, label_first, rows_under
 from ticodm.files.tabular.grid import MISSING, Grid, is_number, parse_numbers, read_grid
@@ -172,6 +173,11 @@ class Sheet:
     def heading(self, column: int) -> str:
         return self.label(column).strip('"')
 
+    def headings_of(self, *columns: int | None) -> list[str]:
+        """The headings of those of these columns that exist and have one."""
+        header = self.header or ()
+        return [header[k] for k in columns if k is not None and header and header[k]]
+
     def ids(self, column: int) -> NDArray[Any]:
         """A column of zone ids, or of other labels."""
         self.ledger.took_labels(self, column)
@@ -218,8 +224,8 @@ class Sheet:
         found = (*omissions, *self.skipped)
         return {"source": self.source, "notes": notes, "read": read, "omissions": found}
 
-    def note(self, choice: Choice, what: str) -> str:
-        return reading_note(self.source, choice, what)
+    def note(self, choice: Choice, what: str, columns: Iterable[str] = ()) -> str:
+        return reading_note(self.source, choice, what, columns)
 
     def remark(self, finding: str) -> None:
         note = f"{Path(self.source).name}: {finding}."
@@ -304,11 +310,13 @@ def some_of(rows: int) -> Ints:
     return np.sort(np.random.default_rng(0).choice(rows, _SOME_ROWS, replace=False))
 
 
-def reading_note(source: str, choice: Choice, what: str) -> str:
-    """The sentence that says what was read from an input."""
+def reading_note(source: str, choice: Choice, what: str, columns: Iterable[str] = ()) -> str:
+    """The sentence that says what was read from an input, and the headings of those `columns`."""
     name = Path(source).name
     use = "" if name == f"`{choice.input}`" else f" as {choice.input}"
-    return f"Read {name}{use}: {what}."
+    note = ReadingNote(f"Read {name}{use}: {what}.")
+    note.columns = tuple(columns)
+    return note
 
 
 def read_sheet(path: str | Path, *, member: str | None = None) -> Sheet:

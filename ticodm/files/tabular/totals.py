@@ -257,16 +257,8 @@ class Taken:
         return self  # pandas copies attrs at every step
 
 
-def with_known_zones(inputs: dict[str, Any]) -> dict[str, Any]:
-    """The inputs as read, with any supposed total put back that another of them has as a zone."""
-    if not any("taken" in getattr(data, "attrs", {}) for data in inputs.values()):
-        return inputs
-    known = set().union(*map(_labels, inputs.values()))
-    return {name: with_zones(data, known) for name, data in inputs.items()}
-
-
-def with_zones(data: Any, zones: set[str]) -> Any:
-    """One input, with its supposed totals put back if they are among these zones."""
+def frame_with_zones(data: Any, zones: set[str]) -> Any:
+    """A reader's frame, with its supposed totals put back if they are among these zones."""
     attrs = dict(getattr(data, "attrs", {}))
     found = [each for each in attrs.get("omissions", ()) if each.what == BY_SUM]
     if "taken" not in attrs or not found or zones.isdisjoint(found[0].names):
@@ -280,19 +272,6 @@ def with_zones(data: Any, zones: set[str]) -> Any:
     if "read" in attrs:
         whole.attrs["read"] += float(added)
     return whole
-
-
-def _labels(data: Any) -> set[str]:
-    """What may be zones in an input. A map's column of regions, which repeat, is not."""
-    if not isinstance(data, pd.Series | pd.DataFrame):
-        return set()
-    found = [] if isinstance(data.index, pd.RangeIndex) else list(data.axes)
-    for name, own in data.items() if isinstance(data, pd.DataFrame) else ():
-        if name in ("origin", "destination"):
-            found.append(own.unique())
-        elif hasattr(data, "crs") and own.dtype.name != "geometry" and own.astype(str).is_unique:
-            found.append(own)
-    return {str(label) for own in found for label in own}
 
 
 # The totals in a table of pairs: those labelled as such are checked, and the rest are found.

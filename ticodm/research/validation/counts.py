@@ -18,7 +18,6 @@ from scipy.sparse import csr_array
 from ticodm.building.build import build_problem
 from ticodm.evidence.traffic_counts import TrafficCounts
 from ticodm.inputs.declaration import Inputs
-from ticodm.inputs.labelled import as_pairs
 from ticodm.inputs.reading import read_input, read_inputs
 from ticodm.models.registry import make_sampler
 from ticodm.models.sampler import LINK_FLOW
@@ -196,7 +195,7 @@ class TntpCase:
         net, trips, flow = (folder / f"{name}_{part}.tntp.gz" for part in ("net", "trips", "flow"))
         read = read_inputs(Inputs(network=net, **_SETTINGS.get(name, {}))).network
         zones = read.network.centroid_zones.tolist()
-        table = as_pairs(read_input("base", trips), "base", counts=False).on(zones, zones, 0)
+        table = read_input("base", trips).on(zones, zones, 0)
         flows = pd.read_csv(flow, sep=r"\s+").iloc[:, 2].to_numpy()
         return cls(name, read, pd.DataFrame(np.nan_to_num(table), zones, zones), flows)
 

@@ -70,7 +70,7 @@ class LaterCensus:
 
     def table(self, ids: Sequence[str]) -> pd.DataFrame:
         pairs = self.flows[self.flows["origin"].isin(ids)]
-        table = as_pairs(pairs, "flows", counts=True).on(ids, ids, 0)
+        table = as_pairs(pairs, "flows", counts=True).checked().on(ids, ids, 0)
         return pd.DataFrame(table.astype(np.int64), list(ids), list(ids))
 
     def successors(self, ids: Sequence[str]) -> list[str]:

@@ -1,5 +1,7 @@
 """From zones and OSM to the cost matrix that the models see."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,19 +13,21 @@ from ticodm.building.traffic import on_links
 from ticodm.census.cambridge import read_plain_matrix
 from ticodm.errors import InputError
 from ticodm.figures.maps import plot_edge_factors, plot_geography, plot_ripley
-from ticodm.geography.area import load_area
+from ticodm.files.provenance import Provenance
+from ticodm.geography.area import StudyArea, load_area
 from ticodm.geography.costs import Costs, facility_costs, network_costs, zone_costs
 from ticodm.geography.edge_correction import apply_edge_factors, edge_factors
 from ticodm.geography.facilities import find_facilities, load_facilities, save_facilities
 from ticodm.geography.network import load_network, read_network, read_streets, save_network
 from ticodm.geography.settings import EdgeSettings, FacilitySettings, NetworkSettings
 from ticodm.inputs.declaration import Inputs
-from ticodm.inputs.labelled import as_pairs
+from ticodm.inputs.labelled import Pairs
 from ticodm.inputs.reading import read_input, read_network_input
 from ticodm.network.links import TravelMode
 from ticodm.network.reading import ReadNetwork
 from ticodm.network.streets import street_links
-from ticodm.study.intermediates import load_links, load_matrix, save_matrix, save_read
+from ticodm.remarks import Remark
+from ticodm.study.intermediates import CostMatrix, load_links, load_matrix, save_matrix, save_read
 from ticodm.study.reading import sides_of
 from ticodm.study.totals import Totals, load_totals
 
@@ -72,26 +76,22 @@ def route_costs(
 ) -> None:
     area, places, streets = load_area(zones), load_facilities(facilities), load_network(network)
     costs = network_costs(streets, places, area, settings)
-    _save(costs, [*area.notes, *streets.notes, *places.notes], matrix, notes)
+    _save(costs, area, [*streets.notes, *places.notes], matrix, notes)
 
 
 def facility_distances(*, zones: Path, facilities: Path, matrix: Path, notes: Path) -> None:
     area, places = load_area(zones), load_facilities(facilities)
-    _save(facility_costs(places, area), [*area.notes, *places.notes], matrix, notes)
+    _save(facility_costs(places, area), area, places.notes, matrix, notes)
 
 
 def zone_distances(*, zones: Path, matrix: Path, notes: Path) -> None:
     area = load_area(zones)
-    _save(zone_costs(area), list(area.notes), matrix, notes)
+    _save(zone_costs(area), area, [], matrix, notes)
 
 
-def _save(costs: Costs, earlier: list[str], matrix: Path, notes: Path) -> None:
-    costs.matrix.attrs = {
-        "unit": costs.unit,
-        "notes": [*earlier, *costs.notes],
-        "is_computed": True,
-    }
-    save_matrix(costs.matrix, matrix, notes)
+def _save(costs: Costs, area: StudyArea, earlier: Iterable[str], matrix: Path, notes: Path) -> None:
+    remarks = (*area.remarks, *map(Remark, [*earlier, *costs.notes]))
+    save_matrix(CostMatrix(costs.matrix, costs.unit, remarks, is_computed=True), matrix, notes)
 
 
 def correct_edges(
@@ -114,9 +114,8 @@ def correct_edges(
     costs = read_costs(matrix, matrix_notes, load_totals(totals), columns, absent, has_ids=has_ids)
     if settings and zones and facilities:
         found = edge_factors(load_area(zones), load_facilities(facilities), settings, file=factors)
-        attrs = {**costs.attrs, "notes": [*costs.attrs["notes"], *found.notes]}
-        costs = apply_edge_factors(costs, found)
-        costs.attrs = attrs
+        remarks = (*costs.remarks, *map(Remark, found.notes))
+        costs = replace(costs, matrix=apply_edge_factors(costs.matrix, found), remarks=remarks)
     save_matrix(normalised(costs) if normalise else costs, cost, notes)
 
 
@@ -128,27 +127,28 @@ def read_costs(
     absent: str | None,
     *,
     has_ids: bool,
-) -> pd.DataFrame:
+) -> CostMatrix:
     """Costs from an earlier step, which leaves notes, or the user's. No route is infinite."""
     if notes is not None:
         return load_matrix(path, notes, totals)
     if has_ids:
-        given = read_input("cost", path, named)
+        pairs = read_input("cost", path, named)
     else:
-        given = read_plain_matrix(path, totals.origins, totals.destinations)
+        values = read_plain_matrix(path, totals.origins, totals.destinations).to_numpy()
+        reading = Remark(f"Read {path.name} as cost: a matrix, by position.", "reading")
+        provenance = Provenance(str(path), remarks=(reading,))
+        pairs = Pairs.from_matrix(provenance, totals.origins, totals.destinations, values)
     rows, columns = sides_of(totals)
     margins = totals.origin_totals, totals.destination_totals
-    skim = cost_matrix(as_pairs(given, "cost", counts=False), rows, columns, margins, absent=absent)
+    skim = cost_matrix(pairs, rows, columns, margins, absent=absent)
     matrix = pd.DataFrame(skim.values, totals.origins, totals.destinations)
-    read = given.attrs.get("notes") or [f"Read {path.name} as cost: a matrix, by position."]
-    matrix.attrs = {"unit": None, "notes": [*read, *skim.notes]}
-    return matrix
+    return CostMatrix(matrix, remarks=(*pairs.provenance.remarks, *skim.remarks))
 
 
-def normalised(costs: pd.DataFrame) -> pd.DataFrame:
-    scaled = costs / costs.to_numpy().sum(where=np.isfinite(costs.to_numpy()))
-    scaled.attrs = {"unit": None, "notes": [*costs.attrs["notes"], "Costs are scaled to sum to 1."]}
-    return scaled
+def normalised(costs: CostMatrix) -> CostMatrix:
+    values = costs.matrix.to_numpy()
+    scaled = costs.matrix / values.sum(where=np.isfinite(values))
+    return CostMatrix(scaled, remarks=(*costs.remarks, Remark("Costs are scaled to sum to 1.")))
 
 
 # The figures of a city's geography.

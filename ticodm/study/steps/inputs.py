@@ -24,13 +24,11 @@ from ticodm.census.ons import district_zones, read_flows, read_lookup
 from ticodm.demo.town import write_town
 from ticodm.errors import InputError, list_some
 from ticodm.files.ids import in_order, unmatched, write_csv
-from ticodm.files.tabular.totals import with_known_zones
-from ticodm.files.vector import select_zones
 from ticodm.files.writing import atomic_path, write_text
 from ticodm.geography.area import load_area, save_area, study_area
 from ticodm.inputs.account import AccountBook
 from ticodm.inputs.declaration import READERS, Inputs
-from ticodm.inputs.labelled import align_truth
+from ticodm.inputs.labelled import align_truth, with_known_zones
 from ticodm.inputs.reading import read_input
 from ticodm.posterior.scores import read_true_table
 from ticodm.problem.constraints import check_size
@@ -55,18 +53,21 @@ def read_truth(
 ) -> None:
     """Write the margins, which every step may read, apart from the table, which few may."""
     read = Reading(area, lookup, columns, round)
-    pairs = read.flows(flows, is_cut=True)
-    origins = read.origins or in_order(pairs["origin"].unique())
-    destinations = read.destinations or in_order(pairs["destination"].unique())
+    true_flows = read.flows(flows, is_cut=True)
+    pairs = true_flows.pairs
+    origins = read.origins or in_order(pairs.origins)
+    destinations = read.destinations or in_order(pairs.destinations)
     check_size((len(origins), len(destinations)))
     table = align_truth(pairs, origins, destinations)
     margins = table.sum(1).tolist(), table.sum(0).tolist(), int(table.sum())
-    notes = list(pairs.attrs["notes"])
-    if unlisted := pairs.attrs["unlisted"]:
-        notes.append(f"{flows.name} has no rows for {list_some(unlisted)}, so they send no trips.")
-    attrs = {key: pairs.attrs.get(key) for key in ("read", "omissions", "is_rounded")}
-    attrs |= {"source": str(flows), "notes": notes}
-    save_totals(Totals(origins, destinations, str(flows), str(flows), *margins, attrs), totals)
+    provenance = pairs.provenance
+    if unlisted := true_flows.origins_without_rows:
+        note = f"{flows.name} has no rows for {list_some(unlisted)}, so they send no trips."
+        provenance = provenance.extended(notes=[note])
+    source = str(flows)
+    save_totals(
+        Totals(origins, destinations, source, source, *margins, provenance.to_dict()), totals
+    )
     with atomic_path(truth) as partial:
         np.save(partial, table)
 
@@ -162,8 +163,8 @@ def read_area(
     read = Reading(area, crosswalk, columns, False).shapes if area and crosswalk else read_input
     starts = read("zones", file, columns)
     ends = starts if destination_file is None else read("zones", destination_file, columns)
-    origins = select_zones(starts, city.origins)
-    destinations = select_zones(ends, city.destinations)
+    origins = starts.select(city.origins).frame
+    destinations = ends.select(city.destinations).frame
     save_area(study_area(origins, destinations), zones)
 
 

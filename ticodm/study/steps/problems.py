@@ -1,5 +1,6 @@
 """From a city's files to its inputs and so to a problem, and the true cells that a run declares."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,19 +11,20 @@ import pandas as pd
 from ticodm.building.build import build_problem, with_bans
 from ticodm.demo.names import LABEL
 from ticodm.errors import InputError
-from ticodm.files.omissions import extended, omission
+from ticodm.files.omissions import omission
+from ticodm.files.provenance import Provenance
 from ticodm.files.writing import atomic_path
 from ticodm.inputs.declaration import READERS, Inputs
-from ticodm.inputs.labelled import positions
+from ticodm.inputs.labelled import Counts, Pairs, positions
 from ticodm.inputs.reading import read_input
 from ticodm.posterior.problem_format import save_problem
 from ticodm.problem.constraints import FREE, make_constraints
 from ticodm.problem.problem import Problem
 from ticodm.study.config.schema import CLOSED_KIND, COARSE, split_constraints
-from ticodm.study.intermediates import load_counts, load_links, load_matrix
+from ticodm.study.intermediates import CostMatrix, load_counts, load_links, load_matrix
 from ticodm.study.reading import AREA, COUNTS, Area, Reading, sides_of
 from ticodm.study.totals import Totals, load_totals
-from ticodm.support.arrays import Ints, Mask
+from ticodm.support.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -53,9 +55,12 @@ def assemble_problem(
     area = sorted({*(read.origins or ()), *(read.destinations or ())})
     closed = city if settings.kind == CLOSED_KIND else None
     if closed and closed.flows:
-        made["origins"] = pd.Series(closed.origin_totals, closed.origins)
-        made["destinations"] = pd.Series(closed.destination_totals, closed.destinations)
-        made["origins"].attrs = made["destinations"].attrs = closed.flows
+        provenance = Provenance.from_dict(closed.flows)
+        for name, ids, totals in (
+            ("origins", closed.origins, closed.origin_totals),
+            ("destinations", closed.destinations, closed.destination_totals),
+        ):
+            made[name] = Counts(provenance, pd.Index(ids), np.array(totals, float))
     elif settings.has_surroundings:
         made["area"] = area
     elif area and not closed:
@@ -66,8 +71,9 @@ def assemble_problem(
         )
         made["cells"] = _cells_inside(cells, closed)
     if city and "matrix" in files:
-        made["cost"] = matrix = load_matrix(files["matrix"], files["matrix_notes"], city)
-        made["cost_unit"] = settings.options["cost_unit"] or matrix.attrs["unit"]
+        costs = load_matrix(files["matrix"], files["matrix_notes"], city)
+        made["cost"] = _cost_pairs(costs)
+        made["cost_unit"] = settings.options["cost_unit"] or costs.unit
     if "network" in files:
         made["network"] = _network(files["network"], files.get("facilities"))
     if "placed_counts" in files:
@@ -103,23 +109,39 @@ def _network(links: Path, facilities: Path | None) -> Any:
     return read if facilities is None else StreetMap(None, (read, load_facilities(facilities)))
 
 
-def _cut(counts: dict[str, pd.Series], area: list[str]) -> dict[str, pd.Series]:
-    listed = pd.Index(list({zone: None for each in counts.values() for zone in each.index}))
-    positions(listed, area, counts["origins"].attrs["source"], AREA)
-    return {role: _kept(each, each.index.isin(area), each.index) for role, each in counts.items()}
+def _cost_pairs(costs: CostMatrix) -> Pairs:
+    """The costs as an input, with the remarks of the steps that made them."""
+    pairs = read_input("cost", costs.matrix)
+    remarks = tuple(dict.fromkeys((*costs.remarks, *pairs.provenance.remarks)))
+    provenance = replace(pairs.provenance, remarks=remarks)
+    return replace(pairs, provenance=provenance, is_computed=costs.is_computed)
 
 
-def _cells_inside(cells: pd.DataFrame, city: Totals) -> pd.DataFrame:
-    is_kept = cells["origin"].isin(city.origins) & cells["destination"].isin(city.destinations)
-    return _kept(cells, is_kept.to_numpy(), cells["origin"] + " to " + cells["destination"])
+def _cut(counts: dict[str, Counts], area: list[str]) -> dict[str, Counts]:
+    listed = pd.Index(list({zone: None for totals in counts.values() for zone in totals.ids}))
+    positions(listed, area, counts["origins"].source, AREA)
+    return {role: _counts_inside(totals, area) for role, totals in counts.items()}
 
 
-def _kept(data: Any, is_kept: Mask, names: Any) -> Any:
-    counts = data["value"] if isinstance(data, pd.DataFrame) else data
-    cut = omission(f"what lies outside {AREA}", names[~is_kept], counts[~is_kept].sum())
-    kept = data[is_kept]
-    kept.attrs = extended(data.attrs, omissions=[cut] * bool(cut.named))
-    return kept
+def _counts_inside(counts: Counts, area: list[str]) -> Counts:
+    is_kept = counts.ids.isin(area)
+    provenance = _with_cut(counts.provenance, counts.ids[~is_kept], counts.values[~is_kept])
+    ids, values = counts.ids[is_kept], counts.values[is_kept]
+    return replace(counts, provenance=provenance, ids=ids, values=values)
+
+
+def _cells_inside(cells: Pairs, city: Totals) -> Pairs:
+    is_kept = cells.origins.isin(city.origins)[cells.rows]
+    is_kept &= cells.destinations.isin(city.destinations)[cells.columns]
+    outside = cells.to_frame()[~is_kept]
+    names = outside["origin"] + " to " + outside["destination"]
+    provenance = _with_cut(cells.provenance, names, cells.values[~is_kept])
+    return replace(cells.subset(is_kept), provenance=provenance)
+
+
+def _with_cut(provenance: Provenance, names: Iterable[str], counts: Floats) -> Provenance:
+    cut = omission(f"what lies outside {AREA}", names, counts.sum())
+    return provenance.extended(omissions=[cut]) if cut.named else provenance
 
 
 def declare_true_cells(
