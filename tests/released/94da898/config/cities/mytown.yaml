@@ -1,0 +1,11 @@
+origins: residents.csv
+destinations: workers.csv
+zones: zones.gpkg
+open: true
+osm: streets.osm
+segments: modes.csv
+assign: true
+assign_mode: walk
+costs: [straight]
+truth: flows.csv
+runs: [overdispersed]
