@@ -214,7 +214,7 @@ def outcome(problem, model="overdispersed"):
     draws = [
         drawn[name].tolist() for name in ("table", "segment_table", "link_flow") if name in drawn
     ]
-    return draws, problem.account.without(unused_by(sampler, problem))
+    return draws, sampler.account
 
 
 def without(name, inputs, model="overdispersed"):

@@ -5,18 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
+from ticodm.problem.problem import Observation
+from ticodm.problem.sums import Gaussian, Sums, Weighted
+
 
 @dataclass(frozen=True, eq=False)
-class Counted(ObservedSums):
-    seen: CellSums
+class Counted(Observation):
+    seen: Sums
 
     def sums(self, problem):
-        return self.seen
+        return [self.seen]
 
-    def conflict(self, expected, spread):
-        return "The counts conflict with the prior."
-
-    describe = compare = None
+    def describe(self, problem):
+        return "the counts"
 
 
 def sparse_sums(rng, zones, count, size=4):
@@ -26,3 +27,7 @@ def sparse_sums(rng, zones, count, size=4):
         starts, ends = (rng.choice(zones, size, replace=False) for _ in range(2))
         own[np.ix_(starts, ends)] = rng.random((size, size)) < 0.8
     return csr_array(weights.reshape(count, -1))
+
+
+def counted_sums(weights, values, errors, groups=None, shared_errors=None):
+    return Sums(Weighted(weights, groups), values, Gaussian(errors, shared_errors))

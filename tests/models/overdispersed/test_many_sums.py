@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.sparse import csr_array
 
-from tests.models.overdispersed.counted import Counted, sparse_sums
+from tests.models.overdispersed.counted import Counted, counted_sums, sparse_sums
 from tests.models.overdispersed.towns import NARROW, declare, sample, town
 from tests.oracles import STANDARD_ERRORS
 from ticodm.evidence.base_table import BaseTable
@@ -33,7 +33,7 @@ def counted(seed, error, shared=0.0):
     values = (
         weights @ truth.ravel() + errors * rng.normal(size=SUMS) + sources @ rng.normal(size=50)
     )
-    seen = CellSums(weights, values, errors, shared_errors=sources if shared else None)
+    seen = counted_sums(weights, values, errors, shared_errors=sources if shared else None)
     return truth, seen, others
 
 

@@ -11,7 +11,8 @@ from tests.models.segments.towns import NAMES, totals, town
 from tests.problems import build_problem
 from ticodm.cli import main
 from ticodm.errors import InputError
-from ticodm.models.sampler import CELLS
+from ticodm.models.sampler import CELLS, Fit, Sampler
+from ticodm.models.segments.splitting import Split
 
 ZONES, FLOWS = town()
 STARTS, ENDS = totals(FLOWS)
@@ -139,7 +140,7 @@ def test_a_known_table_that_cannot_be_split_is_refused():
 
 
 def test_a_drawn_table_that_cannot_be_split_is_drawn_again():
-    class Coin:
+    class Coin(Fit):
         dimensions, coordinates, settings = {"table": CELLS, "crossing": ()}, {}, {}
 
         def advance(self, rng, state, draws):
@@ -149,7 +150,10 @@ def test_a_drawn_table_that_cannot_be_split_is_drawn_again():
                 "crossing": crossing,
             }
 
-    drawn = Segmented(Coin(), build_problem(**TWO)).advance(np.random.default_rng(0), {}, 20)
+    problem = build_problem(**TWO)
+    drawn = Sampler("coin", problem, Coin(), [Split(problem)]).advance(
+        np.random.default_rng(0), {}, 20
+    )
     assert (drawn["table"][:, 0, 1] == 1).all() and drawn["crossing"].all()
 
 
