@@ -68,7 +68,8 @@ def _counts_by_zone(
         "destinations": (inputs.destinations, 1, given.destination_totals),
         "jobs": (inputs.jobs, 1, problem.jobs),
     }
-    for axis, used in ends.estimated.sides.items() if ends.estimated else ():
+    estimated = problem.observation(EstimatedEnds)
+    for axis, used in estimated.sides.items() if estimated else ():
         name = ("origins", "destinations")[axis]
         found[name] = getattr(inputs, name), axis, used
         if axis and inputs.jobs is not None:
@@ -217,20 +218,26 @@ def build_problem(
     listed = _listed(inputs, ends, book, is_routed=is_routed)
     if ends.estimated:
         listed = _without_empty_zones(listed, ends.estimated, ends.cells)
+        listed = listed._replace(estimated_sides=tuple(ends.estimated.sides))
     if inputs.no_intrazonal:
         listed = _without_own_zones(listed, inputs, ends)
-    if inputs.area is not None or inputs.open:
+    reaches_beyond = inputs.area is not None or inputs.open
+    if reaches_beyond:
         zones = {*listed.origins, *listed.destinations}
         area = None if inputs.area is None else inputs.area.among(zones, book.notes)
         problem = open_problem(listed, area, is_open=inputs.open)
-        book.notes += open_notes(problem)
     else:
         problem = _closed_problem(listed, ends)
+    estimated = ends.estimated.on_zones_of(problem) if ends.estimated else None
+    if estimated:
+        problem = replace(problem, observations=(estimated,))
+    if reaches_beyond:
+        book.notes += open_notes(problem)
     problem = _of_kind(problem, inputs.trips)
     _require_size(problem, inputs)
     if problem.trips == 0 or (ends.estimated and problem.trips <= 0.5):
         raise InputError("There are no trips: the totals are all zero. Check the counts.")
-    if ends.estimated and (moved := ends.estimated.conflicts(problem)):
+    if estimated and (moved := estimated.conflicts(problem)):
         book.warn(
             "To agree with each other, with the routes and with any --total or known cells, some "
             f"trip ends move by more than their error: the trips {list_some(moved, 3)}."
@@ -247,7 +254,7 @@ def build_problem(
     if bands and is_computed:  # they cannot be bins of costs that the user never saw
         bands = replace(bands, are_lengths=True)
     observations = (
-        *filter(None, [ends.estimated]),
+        *problem.observations,
         *observe_mean_cost(inputs.mean_cost, inputs.mean_cost_error, problem.cost),
         *observe_within_share(inputs.within_share, problem),
         *observe_base(inputs.base, inputs.base_zones, inputs.base_drift, problem, book),

@@ -70,7 +70,11 @@ def open_blocks(
         else:
             view[:, -1] = np.maximum(np.bincount(side.groups, side.totals) - view.sum(1), 0)
     sums = [side.totals.sum() for side in (starts, ends) if side.totals is not None]
-    whole = int(sums[0] if sums else trips.sum() if total is None else total)
+    if total is not None:
+        sums.append(total)
+    if (trips == POOLED).any():  # the flows leave out some trips, which only the sizes then tell
+        sums += [round(side.jobs.sum()) for side in (starts, ends) if side.jobs is not None]
+    whole = int(sums[0] if sums else trips.sum())
     outer = [
         np.bincount(side.groups[: side.inside], minlength=count) == 0
         for side, count in zip((starts, ends), trips.shape, strict=True)
@@ -104,6 +108,7 @@ class Listed(NamedTuple):
     cost_unit: str | None = None
     residents: Floats | None = None
     coarse_flows: CoarseFlows | None = None
+    estimated_sides: tuple[int, ...] = ()  # whose residents or jobs are estimates of their trips
 
 
 class _Table(NamedTuple):
@@ -117,7 +122,8 @@ class _Table(NamedTuple):
 
 def open_problem(listed: Listed, area: Sequence[str] | None, *, is_open: bool) -> Problem:
     """The problem over the area, its merged surroundings and, if `is_open`, the rest."""
-    if is_open and (listed.origin_totals is None or listed.total is not None):
+    has_origin_ends = listed.origin_totals is not None or 0 in listed.estimated_sides
+    if is_open and (not has_origin_ends or listed.total is not None):
         raise InputError(
             "--open needs --origins, the trips from each zone wherever they end, and takes no "
             "--total. Give the residents who work, and --destinations or --jobs if you have them."
@@ -275,8 +281,9 @@ def _known(cells: Pairs, starts: ZoneGroups, ends: ZoneGroups) -> Ints:
 
 
 def _with_outside(starts: ZoneGroups, ends: ZoneGroups) -> tuple[ZoneGroups, ZoneGroups]:
-    assert starts.totals is not None
-    sent = starts.totals.sum()
+    residents = starts.jobs if starts.totals is None else starts.totals
+    assert residents is not None
+    sent = residents.sum()
     sizes = ends.jobs if ends.totals is None else ends.totals
     ring = None
     if starts.shapes is not None and ends.shapes is not None:
@@ -324,7 +331,7 @@ def open_notes(problem: Problem) -> list[str]:
             f"The zone `{OUTSIDE}` stands for all places that are not listed. How many trips "
             "cross to and from it is inferred from other areas; its place and costs are notional."
         )
-    if problem.space.has_outside and problem.constraints.destination_totals is None:
+    if problem.space.has_outside and problem.trip_ends(1) is None:
         guide = "jobs" if problem.jobs is not None else "residents, as there are no jobs"
         notes.append(
             f"As many people are expected to work in the listed zones as they have {guide}."

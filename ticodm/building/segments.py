@@ -133,7 +133,8 @@ def segments_for(
         None if totals is None else _on_zones(totals, problem, axis, book, are_shares)
         for axis, totals in enumerate(given.ends)
     )
-    if starts is not None and ends is not None and not problem.space.has_external_zones:
+    must_agree = problem.constraints.has_both_margins and not problem.space.has_external_zones
+    if starts is not None and ends is not None and must_agree:
         ends = agreeing_ends(ends, starts.sum(0), list(given.modes), notes)
     modes = tuple(given.modes.values())
     starts, ends = (None if totals is None else frozen(totals) for totals in (starts, ends))
@@ -146,7 +147,7 @@ def _on_zones(
     frame, source = segments.frame, segments.provenance.source
     side, inside = _ENDS[axis], problem.space.inside[axis]
     ids = getattr(problem, f"{side}s")
-    margin = getattr(problem.constraints, f"{side}_totals")[inside]
+    margin = np.rint(np.asarray(problem.trip_ends(axis))[inside]).astype(np.int64)
     used = [zone for zone, trips in zip(ids, margin, strict=False) if trips]
     positions(frame.index, used, source, f"the {side}s")
     counts = frame.reindex(ids[inside], fill_value=0).to_numpy(float)

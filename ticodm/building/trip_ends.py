@@ -18,7 +18,7 @@ from ticodm.files.ids import in_order
 from ticodm.files.provenance import Provenance
 from ticodm.files.tabular.counts import check_counts
 from ticodm.inputs.account import AccountBook
-from ticodm.inputs.declaration import Inputs, flag
+from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.labelled import (
     Counts,
     Pairs,
@@ -274,7 +274,7 @@ def trip_ends(
         _counts(inputs, name, whole=not (inputs.round or error))
         for name in ("origins", "destinations")
     )
-    if error and not (sent or received):
+    if error and not (sent or received or inputs.segments or inputs.destination_segments):
         sent, received = _sums_of_base(inputs, book)
     if sides:
         sent, received = _cut(sent, sides[0]), _cut(received, sides[1])
@@ -293,7 +293,7 @@ def trip_ends(
     total, by_end = _total(inputs), (inputs.segments, inputs.destination_segments)
     split = read_segments(by_end, inputs.segment_mode, inputs.mode_cost, book)
     if split is not None:
-        must_agree = not inputs.open and inputs.balance is None
+        must_agree = not (inputs.open or error) and inputs.balance is None
         sent, received = implied_margins(
             split, (sent, received), cells, total, notes, must_agree=must_agree
         )
@@ -328,14 +328,14 @@ def trip_ends(
     sizes = _sizes(homes, rows), _sizes(posts, columns)
     ends = TripEnds(rows, columns, sent, received, total, *sizes, cells, coarse, split, costs)
     if error:
-        ends = _as_estimates(ends, error, book)
+        ends = _as_estimates(ends, error, book, must_agree=not inputs.open)
     if inputs.round and not _has_fractions(inputs):
         book.not_used("round", "the totals and any known trips are whole numbers already")
     elif inputs.round and (cells or coarse):
         # A margin that was rescaled, or made from segments, has no other value to go back to.
         starts, finishes = (
             given if given and own and abs(given.values.sum() - own.values.sum()) < 1 else own
-            for given, own in zip(exact, (sent, received), strict=True)
+            for given, own in zip(exact, (ends.sent, ends.received), strict=True)
         )
         cells, flows = (_trips(inputs, name, None) for name in ("cells", "coarse_flows"))
         coarse = join(flows, book=AccountBook(Inputs()))[0] if flows else None
@@ -349,12 +349,6 @@ def _ends_error(inputs: Inputs) -> float | None:
         return None
     if not 0 < (error := require_number(inputs.ends_error, "ends error")) < 1:
         raise InputError(f"--ends-error is a share between 0 and 1, such as 0.2, not {error:g}.")
-    for name in ("open", "area", "coarse_flows", *SEGMENT_ENDS):
-        if name in inputs.given():
-            raise InputError(
-                f"{flag(name)} needs trip ends that are met exactly. Leave it out, or leave out "
-                "--ends-error."
-            )
     return error
 
 
@@ -377,9 +371,9 @@ def _sums_of_base(inputs: Inputs, book: AccountBook) -> tuple[Counts, Counts]:
     )
 
 
-def _as_estimates(ends: TripEnds, error: float, book: AccountBook) -> TripEnds:
+def _as_estimates(ends: TripEnds, error: float, book: AccountBook, *, must_agree: bool) -> TripEnds:
     starts, finishes = ends.margins
-    if starts is not None and finishes is not None:
+    if must_agree and starts is not None and finishes is not None:
         sums = starts.sum(), finishes.sum()
         if abs(sums[0] - sums[1]) > 4 * error * np.sqrt(starts @ starts + finishes @ finishes) + 1:
             book.warn(

@@ -28,6 +28,14 @@ class EstimatedEnds(Observation):
         error = Lognormal(self.error)
         return [Sums(Margin.of_side(axis), ends, error) for axis, ends in self.sides.items()]
 
+    def on_zones_of(self, problem: Problem) -> "EstimatedEnds":
+        """The estimates on a problem's zones, merged or not. Its sizes are the same figures."""
+        return EstimatedEnds(
+            None if self.origins is None else problem.workers,
+            None if self.destinations is None else problem.jobs,
+            self.error,
+        )
+
     def conflicts(self, problem: Problem) -> list[str]:
         """The zones whose estimates the other inputs move further than their error explains."""
         given = as_if_exact(replace(problem, observations=(self,))).constraints

@@ -1,21 +1,14 @@
 """A forecast's link flows, which keep the errors of the routes that the base run found."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
 
 from ticodm.forecast.pivot import Pivot
-from ticodm.models.sampler import (
-    EXPECTED,
-    LINK_FLOW,
-    TABLE,
-    Batch,
-    Dimensions,
-    Expected,
-    Stage,
-)
+from ticodm.models.sampler import EXPECTED, LINK_FLOW, TABLE, Batch, Expected, Stage
 from ticodm.models.segments.splitting import Split
 from ticodm.models.traffic.link_flows import network_shares, vehicles_per_trip
 from ticodm.models.traffic.remarks import route_remarks
@@ -34,7 +27,7 @@ class PivotedLinks(Stage):
     adds the assigned gain, with an error of its own. Every draw takes the mean table's routes.
     """
 
-    dimensions: Dimensions = {LINK_FLOW: ("link",)}
+    dimensions: Mapping[str, tuple[str, ...]] = {LINK_FLOW: ("link",)}
 
     def __init__(self, pivot: Pivot, split: Split | None) -> None:
         base, future, self._pivot = pivot.base.problem, pivot.future, pivot

@@ -21,7 +21,7 @@ from ticodm.forecast.scenario import build_future
 from ticodm.inputs.declaration import Scenario
 from ticodm.models.overdispersed.model import Overdispersed
 from ticodm.models.registry import DEFAULT_MODEL
-from ticodm.models.sampler import FIRST_DRAW, INTENSITY, Arrays, Dimensions, Fit, Sampler
+from ticodm.models.sampler import FIRST_DRAW, INTENSITY, Arrays, Fit, Sampler
 from ticodm.models.segments.splitting import Split
 from ticodm.models.whole_numbers import WholeNumbers
 from ticodm.posterior.posterior import Posterior
@@ -39,7 +39,7 @@ class PivotedFit(Fit):
     draws_are_independent = True
     follows_draws = True
     has_expected_table = True
-    dimensions: Dimensions = Overdispersed.dimensions
+    dimensions: Mapping[str, tuple[str, ...]] = Overdispersed.dimensions
     coordinates: Mapping[str, Sequence[str]] = Overdispersed.coordinates
 
     def __init__(self, pivot: Pivot, scenario: Scenario, base_settings: Mapping[str, Any]) -> None:

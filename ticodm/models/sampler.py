@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     from ticodm.tables.mixing import TableCheck
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
-Dimensions: TypeAlias = Mapping[str, tuple[str, ...]]
 Value = TypeVar("Value")
 
 CELLS = ("origin", "destination")
@@ -68,7 +67,7 @@ class Part:
     """What a fit and a stage both declare. Threads share them, so drawing must not change them."""
 
     # The dimensions of each variable that it adds to a stored draw, such as {"beta": ()}.
-    dimensions: Dimensions = {}
+    dimensions: Mapping[str, tuple[str, ...]] = {}
     # The labels of any dimension other than origin and destination.
     coordinates: Mapping[str, Sequence[str]] = {}
     # All that decides its draws besides the problem and the seed, as JSON values.

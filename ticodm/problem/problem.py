@@ -17,6 +17,7 @@ from ticodm.problem.space import Space, ZoneGeometry
 from ticodm.problem.sums import (
     Error,
     Exact,
+    Lognormal,
     Margin,
     Shape,
     Sums,
@@ -206,6 +207,11 @@ class Problem:
             and (sums.earlier is not None) == earlier
             and sums.by_layer == by_layer
         ]
+
+    def trip_ends(self, axis: int) -> Floats | Ints | None:
+        """(zone,): the trips from each origin (axis 0) or to each destination, exact or estimated."""
+        margins = [*self.select(Margin, Exact), *self.select(Margin, Lognormal)]
+        return next((sums.values for sums in margins if sums.of == Margin.of_side(axis)), None)
 
     def observation(self, kind: type[Kind]) -> Kind | None:
         """The observation of this class, if there is one."""

@@ -43,14 +43,7 @@ from ticodm.models.overdispersed.prior.expectation import (
 )
 from ticodm.models.overdispersed.prior.fitted import SHIPPED, Prior, load_prior
 from ticodm.models.overdispersed.prior.open_areas import expect_open, load_open_prior
-from ticodm.models.sampler import (
-    INTENSITY,
-    OBSERVATIONS,
-    Arrays,
-    Dimensions,
-    Fit,
-    jobs_beside_totals,
-)
+from ticodm.models.sampler import INTENSITY, OBSERVATIONS, Arrays, Fit, jobs_beside_totals
 from ticodm.models.whole_numbers import WholeNumbers
 from ticodm.problem.estimates import as_if_exact
 from ticodm.problem.problem import Problem
@@ -86,7 +79,7 @@ class Overdispersed(Fit):
 
     draws_are_independent = True
     has_expected_table = True
-    dimensions: Dimensions = {"coefficient": ("term",), "scale": ("part",)}
+    dimensions: Mapping[str, tuple[str, ...]] = {"coefficient": ("term",), "scale": ("part",)}
     coordinates: Mapping[str, Sequence[str]] = {"term": TERMS, "part": PARTS}
 
     def __init__(

@@ -1,6 +1,6 @@
 """Splitting each table of a problem among its segments."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,6 @@ from ticodm.models.sampler import (
     TABLE,
     Arrays,
     Batch,
-    Dimensions,
     Expected,
     Fit,
     Stage,
@@ -34,6 +33,7 @@ from ticodm.problem.problem import Problem
 from ticodm.problem.sums import Exact, Margin
 from ticodm.remarks import Remark
 from ticodm.support.arrays import Floats, Ints, Mask
+from ticodm.support.furness import furness_factors
 from ticodm.tables.three_way import Layout, UnsplittableError, balanced_shares, draw_split
 
 # Splitting one table of a problem among its segments.
@@ -81,7 +81,9 @@ class Splitter:
     ) -> Floats:
         """The expected split, which meets the totals of external zones too where there are any."""
         zones = tuple(pairs[axis] for axis in self._axes)
-        targets = tuple(self._targets(axis, pairs[axis], trips) for axis in self._axes)
+        targets = [self._targets(axis, pairs[axis], trips) for axis in self._axes]
+        if not self._bound[self._axes[1]]:
+            targets[1] = _agreeing(targets[1], targets[0])
         # A zone with no totals takes after the others, apart from what the prior says of its trips.
         if not (is_guided := ~np.isnan(targets[0][zones[0], 0])).all():
             own = levels(odds, trips, is_guided, np.nansum(targets[0], 0))
@@ -108,7 +110,7 @@ class Splitter:
         )
         if (given := self._totals[axis]) is not None:
             # The surroundings' totals at the two ends need not agree, so only the rows' are used.
-            used = size if axis == self._axes[0] else self._bound[axis]
+            used = size if axis == self._axes[0] else self._problem.space.sides[axis].internal
             totals[:used] = given[:used]
         with np.errstate(invalid="ignore"):
             shares = totals / totals.sum(1, keepdims=True)
@@ -166,12 +168,29 @@ _MOST_EXPECTED_VALUES = 50_000_000  # pairs times segments
 _WIDEST_GAP = 0.01  # between an expected split and its totals, in Poisson standard deviations
 
 
+def _agreeing(column_targets: Floats, row_targets: Floats) -> Floats:
+    """(zone, layer) targets that only guide, fitted to the rows' sum of each layer by Furness.
+
+    If some zone has no targets (NaN), that zone takes up the difference, and nothing is changed.
+    """
+    trips = np.nansum(row_targets)
+    if not trips or not np.isclose(np.nansum(column_targets), trips):
+        return column_targets
+    seed = np.nan_to_num(column_targets)
+    seed += 1e-6 * seed.sum(1, keepdims=True)
+    start = np.ones(seed.shape[1])
+    by_zone, by_layer = furness_factors(
+        seed, seed.sum(1), np.nansum(row_targets, 0), start, 200, 1e-3
+    )
+    return np.where(np.isnan(column_targets), np.nan, seed * by_zone[:, None] * by_layer)
+
+
 class KnownTable(Fit):
     """The model of a table whose every trip is known, and which is only to be split."""
 
     is_markov_chain = False
     has_expected_table = True
-    dimensions: Dimensions = {TABLE: CELLS}
+    dimensions: Mapping[str, tuple[str, ...]] = {TABLE: CELLS}
 
     def __init__(self, problem: Problem) -> None:
         self._table = problem.constraints.fixed.astype(np.int32)
@@ -193,7 +212,7 @@ class Split(Stage):
     A table that cannot be split is no table of this problem, so another is drawn in its place.
     """
 
-    dimensions: Dimensions = {SPLIT: ("segment", *CELLS)}
+    dimensions: Mapping[str, tuple[str, ...]] = {SPLIT: ("segment", *CELLS)}
 
     def __init__(self, problem: Problem, prior: ModePrior | None = None) -> None:
         assert problem.segments

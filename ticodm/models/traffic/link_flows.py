@@ -1,6 +1,7 @@
 """The stage that loads each table on the network, and the fit of its routes to any counts."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +17,6 @@ from ticodm.models.sampler import (
     SPLIT,
     TABLE,
     Batch,
-    Dimensions,
     Expected,
     Fit,
     Sampler,
@@ -88,7 +88,7 @@ def fit_traffic(fit: Fit, problem: Problem, split: Split | None) -> tuple[Fit, "
 class LinkFlows(Stage):
     """The stage that gives each table its flow on every link. All take the expected table's routes."""
 
-    dimensions: Dimensions = {LINK_FLOW: ("link",)}
+    dimensions: Mapping[str, tuple[str, ...]] = {LINK_FLOW: ("link",)}
 
     def __init__(
         self,
