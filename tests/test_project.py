@@ -8,10 +8,14 @@ import sys
 from pathlib import Path
 
 import geopandas as gpd
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
 import shapely
+
+import ticodm
+from ticodm.report.html import write_report
 
 ROOT = Path(__file__).parents[1]
 RESIDENTS, WORKERS = {"007": 620, "008": 410, "009": 770}, {"007": 300, "008": 1150, "009": 350}
@@ -100,11 +104,48 @@ def test_links_lead_somewhere(page):
             assert anchor in slugs, f"{path}#{anchor}"
 
 
-def test_imports_follow_the_layers_in_the_manual():
-    manual = (ROOT / "docs/architecture.md").read_text("utf-8").split("## The workflow")[0]
-    rows = re.findall(r"^\| (`.*?) \|", manual, re.MULTILINE)
-    layer = {name: depth for depth, row in enumerate(rows) for name in re.findall(r"\w+", row)}
+def test_the_manuals_own_kind_of_evidence_is_met_stored_and_reported(own_files):
+    names = {}
+    exec(example("python", "docs/architecture.md", "## Add a kind of evidence"), names)
+    stored = ticodm.open_posterior("river")
+    tables = np.concatenate(stored.variable("table"))
+    crossings = tables[:, 0, 1:].sum(1) + tables[:, 1:, 0].sum(1)
+    assert crossings.mean() == pytest.approx(600, abs=2) and 3.5 < crossings.std() < 6.5
+    write_report(stored, Path("report.html"), title="River")
+    assert "600 trips across the river" in Path("report.html").read_text("utf-8")
+
+
+def imports():
+    """Each module's imports from ticodm, with those inside functions and for type checking."""
+    graph = nx.DiGraph()
     for path in (ROOT / "ticodm").rglob("[!_]*.py"):
-        own = path.relative_to(ROOT / "ticodm").parts[0].removesuffix(".py")
-        for imported in re.findall(r"from ticodm\.(\w+)", path.read_text("utf-8")):
-            assert layer[imported] <= layer[own], f"{path} imports {imported}"
+        module = ".".join(path.relative_to(ROOT / "ticodm").with_suffix("").parts)
+        imported = re.findall(r"from ticodm\.([\w.]+) import", path.read_text("utf-8"))
+        graph.add_edges_from((module, name) for name in imported)
+    return graph
+
+
+def folder(module):
+    return module.partition(".")[0]
+
+
+def test_imports_follow_the_layers_in_the_manual():
+    manual = (ROOT / "docs/architecture.md").read_text("utf-8")
+    section = manual.split("## The folders")[1].split("## The workflow")[0]
+    rows = re.findall(r"^\| (`.*?) \|", section, re.MULTILINE)
+    layer = {name: depth for depth, row in enumerate(rows) for name in re.findall(r"\w+", row)}
+    assert not [(a, b) for a, b in imports().edges if layer[folder(b)] > layer[folder(a)]]
+
+
+def test_no_imports_form_a_circle():
+    assert not [ring for ring in nx.strongly_connected_components(imports()) if len(ring) > 1]
+
+
+def test_no_run_imports_research_code():
+    importers = {folder(a) for a, b in imports().edges if folder(b) == "research"}
+    assert importers == {"research"}
+
+
+def test_the_models_know_no_kind_of_evidence():
+    known = {b for a, b in imports().edges if (folder(a), folder(b)) == ("models", "evidence")}
+    assert known == {"evidence.fitted"}  # which holds only fitted figures
