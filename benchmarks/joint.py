@@ -11,11 +11,11 @@ import numpy as np
 
 from benchmarks.cases import Case
 from benchmarks.measure import Row, effective_draws, figure, speed_ratio, timed
+from benchmarks.single_moves import MarkovBasisChain
 from ticodm import sample_tables
 from ticodm.models.registry import make_sampler
 from ticodm.models.sampler import Arrays, Sampler
 from ticodm.posterior.run import run_sampler
-from ticodm.tables.moves import MarkovBasisChain
 
 _WATCHED = ("alpha", "beta", "log_attraction", "table")
 _MOVES, _THIN = 1_000_000, 250

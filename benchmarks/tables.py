@@ -8,12 +8,11 @@ from scipy.stats import random_table
 
 from benchmarks.cases import Case, synthetic
 from benchmarks.measure import Row, figure, median_cell_rate, speed_ratio, timed
-from benchmarks.stored_basis import gibbs_over_stored_basis
+from benchmarks.single_moves import MarkovBasisChain, gibbs_over_stored_basis
 from ticodm import sample_tables
 from ticodm.problem.constraints import make_constraints
 from ticodm.support.arrays import Floats
 from ticodm.tables.conditional import ConditionalTables
-from ticodm.tables.moves import MarkovBasisChain
 
 DRAWS = 4000
 

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy.stats import chisquare, nchypergeom_fisher, poisson
 
+from benchmarks.single_moves import MarkovBasisChain
 from tests.oracles import SIGNIFICANCE, STANDARD_ERRORS, constrain, enumerate_tables, fit_to_law
 from ticodm import sample_tables
 from ticodm.tables.conditional import ConditionalTables
-from ticodm.tables.moves import MarkovBasisChain
 
 RING = {(i, j): 0 for i in range(4) for j in range(4) if (j - i) % 4 > 1}
 BRIDGED = {(i, j): 0 for i in range(4) for j in range(4) if i // 2 != j // 2 and (i, j) != (0, 2)}

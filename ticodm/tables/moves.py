@@ -7,16 +7,14 @@ bipartite graph connect all its tables, whichever cells are known.
 """
 
 import math
-from typing import Literal
 
 import numpy as np
 from numpy.random import Generator
 
-from ticodm.errors import InputError
 from ticodm.problem.constraints import Constraints
 from ticodm.support.arrays import Floats, Ints
 from ticodm.support.compiled import kernel
-from ticodm.tables.space import Groups, TableSpace, cell_groups, table_space
+from ticodm.tables.space import Groups, TableSpace
 
 _CHANCE_OF_CLOSING = 0.8  # that a random walk closes its cycle when it can
 _NEGLIGIBLE = 1e-17  # of the mode's probability: where a Gibbs step stops summing its tails
@@ -181,61 +179,6 @@ def gibbs_step(rng: Generator, table: Ints, intensity: Floats, move: Ints) -> No
             chosen = mode
             target = rng.random() * total
     _apply_step(table, move, chosen)
-
-
-# The paper's chains at a fixed intensity: one Markov-basis move a step.
-
-
-class MarkovBasisChain:
-    """Steps between admissible tables. The intensity must be positive in the free cells."""
-
-    def __init__(
-        self, constraints: Constraints, intensity: Floats, proposal: Literal["gibbs", "metropolis"]
-    ) -> None:
-        if constraints.total is None:
-            raise InputError("Markov-basis moves keep a total, so they need one.")
-        self._intensity = np.array(intensity, float).ravel()
-        self._gibbs = proposal == "gibbs"
-        both = constraints.has_both_margins
-        self._space = table_space(constraints) if both else None
-        self._groups = None if both else cell_groups(constraints)
-
-    def run(self, rng: Generator, table: Ints, draws: int, thin: int = 1) -> Ints:
-        """Move an admissible `table` in place, and return it after every `thin` steps."""
-        return _run(
-            rng, self._space, self._groups, self._intensity, self._gibbs, table, draws, thin
-        )
-
-
-@kernel
-def _run(
-    rng: Generator,
-    space: TableSpace | None,
-    groups: Groups | None,
-    intensity: Floats,
-    gibbs: bool,
-    table: Ints,
-    draws: int,
-    thin: int,
-) -> Ints:
-    height, width = table.shape
-    kept = np.empty((draws, table.size), np.int64)
-    flat = table.reshape(-1)
-    move = np.empty(height + width + 1, np.int64)
-    length = 0
-    for draw in range(draws):
-        for _ in range(thin):
-            if space is not None:
-                length = draw_cycle(rng, space, move)
-            if groups is not None:
-                length = draw_pair(rng, groups, move)
-            if gibbs:
-                gibbs_step(rng, flat, intensity, move[:length])
-            else:
-                metropolis_step(rng, flat, intensity, move[:length])
-        for cell in range(len(flat)):
-            kept[draw, cell] = flat[cell]
-    return kept.reshape(draws, height, width)
 
 
 def basis_size(constraints: Constraints) -> int:

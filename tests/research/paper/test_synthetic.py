@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import softmax
 
+from benchmarks.single_moves import MarkovBasisChain
 from tests.oracles import constrain, enumerate_tables, poisson_log_weights
 from ticodm.research.paper.synthetic import (
     SyntheticTable,
@@ -16,7 +17,6 @@ from ticodm.research.paper.synthetic import (
     synthetic_table,
 )
 from ticodm.tables.conditional import ConditionalTables
-from ticodm.tables.moves import MarkovBasisChain
 
 INTENSITY = np.array([[4.0, 1, 2], [1, 3, 0.5]])
 START = np.array([[0, 4, 2], [4, 0, 1]])
