@@ -37,7 +37,7 @@ _LEARNING_RATE = 0.002
 _MEAN_DECAY, _SQUARE_DECAY, _EPSILON = 0.9, 0.999, 1e-8  # Adam's usual constants
 # That paper drops a tenth of its pseudo-samples and keeps one in 90 of the rest. Doing so within
 # each network drops the untrained epochs and gives ten draws, so 1,000 draws are its 100 seeds.
-EPOCHS, BURN_IN, THINNING = 1000, 100, 90
+_EPOCHS, _BURN_IN, _THINNING = 1000, 100, 90
 
 
 class History(NamedTuple):
@@ -227,7 +227,11 @@ def _layer_gradient(by_unit: Floats, inputs: Floats) -> Floats:
 
 
 class Gaskin(Fit):
-    """Pseudo-samples, whose spread comes from the initial weights and the SDE's noise."""
+    """Intensities from the training epochs of many networks, as pseudo-samples.
+
+    They are not draws from a posterior: their spread comes from the initial weights and the SDE's
+    noise. With `noise="learned"` each network also learns that noise's scale.
+    """
 
     is_markov_chain = False
 
@@ -249,7 +253,8 @@ class Gaskin(Fit):
             kappa=kappa,
             delta=delta,
         )
-        self._learn_noise, self._trips = noise == "learned", problem.trips
+        self._learn_noise = noise == "learned"
+        self._trips = problem.trips
         self._support = problem.support
         self.dimensions: dict[str, tuple[str, ...]] = {"intensity": CELLS, "alpha": (), "beta": ()}
         if self._learn_noise:
@@ -260,26 +265,32 @@ class Gaskin(Fit):
             "beta_scale": beta_scale,
             "kappa": self._model.kappa,
             "delta": self._model.delta,
-            "epochs": EPOCHS,
-            "burn_in": BURN_IN,
-            "thinning": THINNING,
+            "epochs": _EPOCHS,
+            "burn_in": _BURN_IN,
+            "thinning": _THINNING,
         }
 
     def start(self, rng: Generator) -> Arrays:
+        """Train a first network. The state holds its pseudo-samples that are not yet drawn."""
         return {"unused": self._pseudo_samples(rng)}
 
     def advance(self, rng: Generator, state: Arrays, draws: int) -> Arrays:
+        """The next `draws` pseudo-samples, training as many new networks as they need."""
         rows = list(state["unused"])
         while len(rows) < draws:
             rows.extend(self._pseudo_samples(rng))
         kept, state["unused"] = np.split(np.array(rows), [draws])
         cells = [intensity_at(self._model, row[3:], row[0], row[1], self._trips) for row in kept]
-        found = dict(zip(("alpha", "beta", "noise_scale"), kept.T, strict=False))
-        found["intensity"] = within_support(self._model, np.stack(cells), self._support)
-        return {name: found[name] for name in self.dimensions}
+        variables = {
+            "intensity": within_support(self._model, np.stack(cells), self._support),
+            "alpha": kept[:, 0],
+            "beta": kept[:, 1],
+            "noise_scale": kept[:, 2],
+        }
+        return {name: variables[name] for name in self.dimensions}
 
     def _pseudo_samples(self, rng: Generator) -> Floats:
-        """The kept epochs of a new network: α, β, the noise's scale, then the log attraction."""
-        history = train(rng, self._model, epochs=EPOCHS, learn_noise=self._learn_noise)
+        """A row for each kept epoch of a new network: α, β, noise scale, then log attraction."""
+        history = train(rng, self._model, epochs=_EPOCHS, learn_noise=self._learn_noise)
         rows = np.hstack([history.parameters, history.log_attraction])
-        return rows[BURN_IN + THINNING - 1 :: THINNING]
+        return rows[_BURN_IN + _THINNING - 1 :: _THINNING]

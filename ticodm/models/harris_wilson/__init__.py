@@ -2,5 +2,5 @@
 
 `interaction` has the gravity model and its Harris-Wilson prior, `log_z` the prior's normalising
 constant, and `density` the posterior. `tuned` and `paper` are two Markov chains for that
-posterior, and `model` has the samplers that run them.
+posterior, and `model` has the fits that run them.
 """

@@ -39,7 +39,7 @@ class Interaction(NamedTuple):
     log_sizes: Floats  # observed, per destination
     gamma: float  # inverse temperature
     kappa: float  # workers per job
-    delta: float  # the smallest size that a destination can have
+    delta: float  # κ times the size of a destination that has no demand
 
 
 class Choices(NamedTuple):

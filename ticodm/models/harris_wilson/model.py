@@ -1,4 +1,4 @@
-"""`harris-wilson`, the joint model, and `ellam`, its intensity alone."""
+"""The fits of `harris-wilson`, the joint model, and of `ellam`, its intensity alone."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
@@ -24,11 +24,16 @@ from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats
 from ticodm.tables.mixing import TableCheck
 
+# The variables that every chain draws, with the dimensions of one draw.
 _PARAMETERS = {"alpha": (), "beta": (), "log_attraction": ("destination",)}
 
 
 class _InteractionFit(Fit):
-    """What the two models share: the prior, its settings, and intensities from parameters."""
+    """A gravity model with a Harris-Wilson prior, fitted by a Markov chain that a subclass sets.
+
+    `log_z` is a grid from `tabulate` for the same costs and settings, which saves making one. The
+    other options are those of `make_interaction`.
+    """
 
     _chain: ParameterChain | PaperChain
 
@@ -55,7 +60,8 @@ class _InteractionFit(Fit):
         )
         if log_z is not None and log_z.fingerprint != fingerprint(self._model):
             raise InputError("The log Z table was made for other costs, sizes or settings.")
-        self._log_z, self._trips = log_z, problem.trips
+        self._log_z = log_z
+        self._trips = problem.trips
         self.settings: dict[str, Any] = {
             "intensity": intensity,
             "noise": noise,
@@ -65,26 +71,37 @@ class _InteractionFit(Fit):
         }
 
     def start(self, rng: Generator) -> Arrays:
+        """Warm up one chain and return its state."""
         return self._chain.start(rng)
 
     def long_run(self, draws: int, chains: int) -> str | None:
+        """The text of a warning if so many draws will be slow, or else None."""
         if isinstance(self._chain, PaperChain):
             return self._chain.long_run(draws, chains)
         return long_tuned_run(self._model, draws, chains)
 
     def _tuned_chain(self, constraints: Constraints) -> ParameterChain:
+        """The tuned form's chain under these constraints. Tabulates log Z if none was given."""
         if self._log_z is None:
             warn_of_long_table(self._model)
         log_z = self._log_z or tabulate(self._model)
         return ParameterChain(self._model, constraints, self._trips, log_z)
 
     def _intensities(self, draws: Arrays) -> Floats:
-        x, alpha, beta = (draws[name].copy() for name in ("log_attraction", "alpha", "beta"))
-        return intensities_at(self._model, x, alpha, beta, self._trips)
+        """The expected trips, (draw, origin, destination), for draws of the chain's parameters."""
+        log_attraction = draws["log_attraction"].copy()
+        alpha = draws["alpha"].copy()
+        beta = draws["beta"].copy()
+        return intensities_at(self._model, log_attraction, alpha, beta, self._trips)
 
 
 class HarrisWilson(_InteractionFit):
-    """Tables and their intensity together. Both forms sample the same target."""
+    """Zachos, Damoulas and Girolami (2024): tables and their intensity together.
+
+    Both forms sample the same posterior. `tuned` sums the table out and draws one for each
+    intensity afterwards. `paper` is the algorithm as printed, with `paper_settings` as the options
+    of `PaperChain`. `keep_intensity` stores each draw's intensity too.
+    """
 
     def __init__(
         self,
@@ -101,8 +118,8 @@ class HarrisWilson(_InteractionFit):
         if keep_intensity:
             self.dimensions["intensity"] = CELLS
         if form == "tuned":
-            self._chain = chain = self._tuned_chain(problem.constraints)
-            typical = self._intensities(chain.most_likely)[0]
+            self._chain = self._tuned_chain(problem.constraints)
+            typical = self._intensities(self._chain.most_likely)[0]
             self._tables = WholeNumbers(problem.constraints, lambda: typical)
             self.stages = [self._tables]
         elif form == "paper":
@@ -114,6 +131,7 @@ class HarrisWilson(_InteractionFit):
             raise InputError(f"Unknown form {form!r}: choose tuned or paper.")
 
     def advance(self, rng: Generator, state: Arrays, draws: int) -> Arrays:
+        """The chain's next `draws`, each with its intensity. Updates `state` in place."""
         kept = self._chain.advance(rng, state, draws)
         kept["intensity"] = self._intensities(kept)
         return kept
@@ -121,12 +139,18 @@ class HarrisWilson(_InteractionFit):
     def check_tables(
         self, rng: Generator, draws: int, variable: Callable[[str], Floats]
     ) -> TableCheck | None:
+        """A check of how well tables mix, at intensities picked from a run's `draws`.
+
+        `variable` gives a stored variable by name, (chain, draw, ...). The paper's form has no such
+        check, and returns None.
+        """
         if isinstance(self._chain, PaperChain):  # its tables are part of the chain
             return None
 
         def intensities(count: int) -> Floats:
             chosen = rng.integers(draws, size=count)
-            return self._intensities({n: np.concatenate(variable(n))[chosen] for n in _PARAMETERS})
+            parameters = {name: np.concatenate(variable(name))[chosen] for name in _PARAMETERS}
+            return self._intensities(parameters)
 
         return self._tables.check(rng, intensities, draws)
 
@@ -141,7 +165,7 @@ class Ellam(_InteractionFit):
         self._support = problem.support
 
     def advance(self, rng: Generator, state: Arrays, draws: int) -> Arrays:
+        """The next `draws` of α, β, log attraction and intensity. Updates `state` in place."""
         kept = self._chain.advance(rng, state, draws)
-        return kept | {
-            "intensity": within_support(self._model, self._intensities(kept), self._support)
-        }
+        kept["intensity"] = within_support(self._model, self._intensities(kept), self._support)
+        return kept
