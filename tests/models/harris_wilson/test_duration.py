@@ -30,19 +30,19 @@ def paper(noise, **settings):
 @pytest.mark.parametrize(("start", "chain"), [(run.run_sampler, ()), (run.run_chain, (0,))])
 def test_the_papers_form_says_that_it_takes_days_and_then_runs(start, chain, tmp_path, monkeypatch):
     monkeypatch.setattr(run, "fill_checkpoint", begin)
-    given = "harris-wilson", paper("high"), problem_of(60, 60), tmp_path, *chain
+    sampler = paper("high")
     said = "days.*220,000 iterations.*annealing.*form: tuned.*noise: low.*fewer draws"
     with pytest.warns(UserWarning, match=said), pytest.raises(Began):
-        start(*given, draws=2000, seed=0)
+        start(sampler, tmp_path, *chain, draws=2000, seed=0)
 
 
 def test_each_way_out_ends_the_warning():
     interaction = make_interaction(problem_of(60, 60), intensity="total", noise="high")
     assert long_tuned_run(interaction, 2000, 4) is None
-    assert paper("low").long_run(2000, 4) is None
-    assert paper("high", burn_in=20, thin=1).long_run(40, 4) is None
-    assert "days" not in paper("high").long_run(40, 4)
-    assert "annealing" not in paper("low").long_run(1_000_000, 4)
+    assert paper("low").fit.long_run(2000, 4) is None
+    assert paper("high", burn_in=20, thin=1).fit.long_run(40, 4) is None
+    assert "days" not in paper("high").fit.long_run(40, 4)
+    assert "annealing" not in paper("low").fit.long_run(1_000_000, 4)
 
 
 @pytest.mark.parametrize("noise", ["low", "high"])
