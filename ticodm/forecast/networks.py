@@ -14,11 +14,12 @@ from ticodm.files.omissions import OTHER_COLUMNS, omission
 from ticodm.files.provenance import Provenance
 from ticodm.files.tabular.frames import as_sheet
 from ticodm.files.tabular.grid import Grid, read_grid
+from ticodm.files.tabular.headed import Headed, fixed_headings
 from ticodm.inputs.account import AccountBook
 from ticodm.network.gmns import ENDS
 from ticodm.network.links import Congestion, LinkNetwork
 from ticodm.network.matching import link_lines
-from ticodm.network.reading import METRES, Table
+from ticodm.network.reading import METRES
 from ticodm.network.sources import model_format
 from ticodm.support.arrays import Floats, Ints, Mask
 
@@ -157,14 +158,14 @@ _YES, _NO = ("yes", "true", "1", "1.0"), ("no", "false", "0", "0.0", "")
 _BPR = (0.15, 4.0)  # the usual growth and power, for a link that had no capacity
 
 
-def change_table(source: Any) -> Table | None:
+def change_table(source: Any) -> Headed | None:
     """None for a whole network. A GMNS link file is one, unless it has a column `change`."""
     if isinstance(source, list | tuple | dict):
         source = pd.DataFrame([source] if isinstance(source, dict) else source)
     if isinstance(source, pd.DataFrame):
         sheet = as_sheet(source, "`network`")
         cells = np.vstack([np.array(sheet.header, sheet.cells.dtype), sheet.cells])
-        return Table.under(Grid(sheet.source, cells, np.arange(len(cells))))
+        return fixed_headings(Grid(sheet.source, cells, np.arange(len(cells))))
     if not isinstance(source, str | PathLike) or Path(source).is_dir():
         return None
     if model_format(source) != "GMNS" or Path(source).suffix.lower() == ".zip":
@@ -173,20 +174,20 @@ def change_table(source: Any) -> Table | None:
     # The header is the first row that names a link in any way.
     for name in (*_LINK, *_FROM, *_ROAD):
         try:
-            table = Table.under(grid, name)
+            table = fixed_headings(grid, name)
         except InputError:
             continue
         is_whole = set(ENDS) <= set(table.headings) and set(_ACTION).isdisjoint(table.headings)
         return None if is_whole else table
-    return Table.under(grid)
+    return fixed_headings(grid)
 
 
-def changed_links(table: Table, network: LinkNetwork, book: AccountBook) -> Networks:
-    source, actions = table.grid.source, _actions(table)
+def changed_links(table: Headed, network: LinkNetwork, book: AccountBook) -> Networks:
+    source, actions = table.source, _actions(table)
     others = [name for name in table.headings if name and name not in _COLUMNS]
     omissions = [omission(OTHER_COLUMNS, others)] if others else []
     book.open("network", Provenance(source, omissions=tuple(omissions)))
-    table.refuse(~np.isin(table.words(*_TWO_WAY), (*_YES, *_NO)), "two_way must be yes or no")
+    table.refuse_row(~np.isin(table.words(*_TWO_WAY), (*_YES, *_NO)), "two_way must be yes or no")
     rows = _Rows(table, network)
     times, closed, laws = network.times.copy(), closed_links(network), congestion_of(network)
     counts = dict.fromkeys(("close", "set"), 0)
@@ -212,37 +213,42 @@ def changed_links(table: Table, network: LinkNetwork, book: AccountBook) -> Netw
         f"Of the directed links, {Path(source).name} closes {counts['close']:,}, changes "
         f"{counts['set']:,} and adds {len(added):,}."
         + " Its speeds are read as km/h."
-        * table.has("speed")
+        * table.has_values("speed")
     )
     return Networks(both.before, after)
 
 
-def _actions(table: Table) -> Any:
-    if not len(table) or not table.has(*_LINK) | table.has(*_FROM) | table.has(*_ROAD):
+def _actions(table: Headed) -> Any:
+    if not len(table) or not table.has_values(*_LINK) | table.has_values(*_FROM) | table.has_values(
+        *_ROAD
+    ):
         raise InputError(
-            f"{table.grid.source} names no link. A table of changes needs link_id, from_node and "
+            f"{table.source} names no link. A table of changes needs link_id, from_node and "
             "to_node, or name; and `change` (close or add), speed, time, factor or capacity."
         )
     words = table.words(*_ACTION)
     words[words == "change"] = "set"
-    table.refuse(~np.isin(words, list(_ACTIONS)), "the change must be close, add or set")
+    table.refuse_row(~np.isin(words, list(_ACTIONS)), "the change must be close, add or set")
     return np.array([_ACTIONS[word] for word in words])
 
 
 class _Rows:
-    def __init__(self, table: Table, network: LinkNetwork) -> None:
+    def __init__(self, table: Headed, network: LinkNetwork) -> None:
         self.table, self._network = table, network
         self.ids, self.starts, self.ends = (table.ids(*names) for names in (_LINK, _FROM, _TO))
-        self.roads, self.is_two_way = table.text(*_ROAD), np.isin(table.words(*_TWO_WAY), _YES)
-        self.capacities, self.lengths = table.numbers(*_CAPACITY), table.numbers(*_LENGTH)
-        self._times, self._factors = table.numbers(*_TIME), table.numbers(*_FACTOR)
-        kmh, mph = table.numbers(*_KMH), table.numbers(*_MPH) * METRES["miles"] / METRES["km"]
+        self.roads, self.is_two_way = table.cells(*_ROAD), np.isin(table.words(*_TWO_WAY), _YES)
+        self.capacities, self.lengths = table.non_negative(*_CAPACITY), table.non_negative(*_LENGTH)
+        self._times, self._factors = table.non_negative(*_TIME), table.non_negative(*_FACTOR)
+        kmh, mph = (
+            table.non_negative(*_KMH),
+            table.non_negative(*_MPH) * METRES["miles"] / METRES["km"],
+        )
         self._speeds = np.where(np.isnan(kmh), mph, kmh)
         self._given = np.isfinite([self._times, self._factors, kmh, mph]).sum(0)
-        table.refuse(self._given > 1, "give only one of a speed, a time and a factor")
-        table.refuse((self.starts == "") != (self.ends == ""), "a link needs both of its nodes")
+        table.refuse_row(self._given > 1, "give only one of a speed, a time and a factor")
+        table.refuse_row((self.starts == "") != (self.ends == ""), "a link needs both of its nodes")
         for values in (self._speeds, self._factors, self.capacities):
-            table.refuse(values == 0, "a zero closes no link; write close under `change`")
+            table.refuse_row(values == 0, "a zero closes no link; write close under `change`")
 
     def links(self, row: int) -> Ints:
         """An id names every link that has it, and an OSM way's id all the pieces of that way."""
@@ -308,7 +314,9 @@ def _set_capacity(laws: list[Floats], links: Ints, capacity: float) -> None:
 def _added(rows: _Rows, chosen: Ints, network: LinkNetwork) -> LinkNetwork:
     """The new links, which may join new nodes."""
     table, known = rows.table, pd.Index(network.node_ids)
-    table.rows(chosen).refuse(rows.starts[chosen] == "", "a new link needs from_node and to_node")
+    table.rows(chosen).refuse_row(
+        rows.starts[chosen] == "", "a new link needs from_node and to_node"
+    )
     chosen = np.repeat(chosen, 1 + rows.is_two_way[chosen])
     pairs = np.column_stack([rows.starts, rows.ends])[chosen].astype(str)
     is_back = np.diff(chosen, prepend=-1) == 0

@@ -14,12 +14,12 @@ from pyproj.exceptions import CRSError
 
 from ticodm.errors import InputError
 from ticodm.files.tabular.grid import Grid
+from ticodm.files.tabular.headed import Headed, fixed_headings
 from ticodm.network.links import Congestion, LinkNetwork
 from ticodm.network.reading import (
     METRES,
     Reading,
     ReadNetwork,
-    Table,
     bpr,
     length_unit,
     look_like_degrees,
@@ -40,31 +40,31 @@ _BPR = 0.15, 4.0
 
 
 def link_times(
-    network: LinkNetwork, links: Table, config: Mapping[str, str], reading: Reading
+    network: LinkNetwork, links: Headed, config: Mapping[str, str], reading: Reading
 ) -> LinkNetwork:
     """The network with its lengths, times and penalties."""
-    stated, drawn = links.numbers("length"), _drawn_lengths(network)
+    stated, drawn = links.non_negative("length"), _drawn_lengths(network)
     unit = _length_unit(stated, drawn, config, reading)
     metres = METRES.get(unit or "")
     lengths = stated if metres is None else np.where(np.isnan(stated), drawn / metres, stated)
     if 0 < (unstated := np.isnan(stated).sum()) < len(stated) and metres:
         reading.remark(f"{unstated:,} links have no length, and are measured on the map")
-    times = links.chosen(reading.column)
+    times = reading.named_times(links)
     if times is None:
-        times = links.numbers("vdf_fftt1", "vdf_fftt", "free_flow_time")
+        times = links.non_negative("vdf_fftt1", "vdf_fftt", "free_flow_time")
         times = (
             times if reading.mode == "drive" and np.nansum(times) else np.full(len(links), np.nan)
         )
     is_minutes = True
     if (is_missing := np.isnan(times)).any():
-        links.refuse(is_missing & np.isnan(lengths), "the link has neither a length nor a time")
+        links.refuse_row(is_missing & np.isnan(lengths), "the link has neither a length nor a time")
         speeds = _speeds(links, unit, config, reading)
         times = np.where(is_missing, 60 * lengths / speeds, times)
         is_minutes = bool(unit or np.nanmedian(lengths) < _LONGEST_USUAL_LINK)
         if not unit:
             found = "is taken as hours" if is_minutes else "gives times in no known unit"
             reading.remark(f"length over speed {found}")
-    links.refuse(np.isinf(times), "the link takes an infinite time")
+    links.refuse_row(np.isinf(times), "the link takes an infinite time")
     has_lengths = not np.isnan(lengths).any()
     return replace(
         network,
@@ -72,13 +72,15 @@ def link_times(
         time_unit="minutes" if is_minutes else None,
         lengths=lengths * (metres or 1) if has_lengths else None,
         length_unit="metres" if metres and has_lengths else None,
-        penalties=reading.penalties(links.numbers("toll") * (reading.mode == "drive"), lengths),
+        penalties=reading.penalties(
+            links.non_negative("toll") * (reading.mode == "drive"), lengths
+        ),
     )
 
 
-def congestion(links: Table, reading: Reading) -> Congestion | None:
-    lanes, whole = links.numbers("lanes"), links.numbers("vdf_cap1", "vdf_cap")
-    by_lane = links.numbers("capacity") * np.where(lanes > 0, lanes, 1)
+def congestion(links: Headed, reading: Reading) -> Congestion | None:
+    lanes, whole = links.non_negative("lanes"), links.non_negative("vdf_cap1", "vdf_cap")
+    by_lane = links.non_negative("capacity") * np.where(lanes > 0, lanes, 1)
     capacities = np.where(whole > 0, whole, by_lane)
     if reading.mode != "drive" or not (capacities > 0).any():
         return None
@@ -88,7 +90,7 @@ def congestion(links: Table, reading: Reading) -> Congestion | None:
         "period meets too much congestion. For such a table, give the period's capacity as VDF_cap1"
     )
     growth, powers = (
-        np.nan_to_num(links.numbers(f"vdf_{name}1", f"vdf_{name}"), nan=usual)
+        np.nan_to_num(links.non_negative(f"vdf_{name}1", f"vdf_{name}"), nan=usual)
         for name, usual in zip(("alpha", "beta"), _BPR, strict=True)
     )
     return bpr(capacities, growth, powers)
@@ -134,9 +136,9 @@ def _length_unit(
     return fitting[0] if fitting else None
 
 
-def _speeds(links: Table, unit: str | None, config: Mapping[str, str], reading: Reading) -> Floats:
+def _speeds(links: Headed, unit: str | None, config: Mapping[str, str], reading: Reading) -> Floats:
     """In the unit of length for each hour."""
-    speeds, usual = links.numbers("free_speed"), _KM_PER_HOUR[reading.mode]
+    speeds, usual = links.non_negative("free_speed"), _KM_PER_HOUR[reading.mode]
     if reading.mode != "drive" or not (speeds > 0).any():
         if unit is None:
             raise InputError(
@@ -178,12 +180,12 @@ _OTHER_USES = {"all", "bus", "truck", "hov", "transit", "rail"}
 _KINDS = ("facility_type", "link_type_name", "link_type")
 
 
-def read_gmns(links: Table, beside: Callable[[str], Grid | None], reading: Reading) -> ReadNetwork:
+def read_gmns(links: Headed, beside: Callable[[str], Grid | None], reading: Reading) -> ReadNetwork:
     """`beside` gives another of the network's tables by its name, if there is one."""
 
-    def table(name: str, *needed: str) -> Table | None:
+    def table(name: str, *needed: str) -> Headed | None:
         grid = beside(name)
-        return None if grid is None else Table.under(grid, *needed)
+        return None if grid is None else fixed_headings(grid, *needed)
 
     rows, nodes, config = len(links), table("node", "node_id"), table("config")
     if nodes is None:
@@ -191,11 +193,11 @@ def read_gmns(links: Table, beside: Callable[[str], Grid | None], reading: Readi
     settings = (
         {}
         if config is None
-        else dict(zip(config.headings, config.grid.cells[:1].ravel(), strict=False))
+        else dict(zip(config.headings, config.sheet.cells[:1].ravel(), strict=False))
     )
     node_ids, link_ids = _ids(nodes, "node_id"), _link_ids(links, reading)
     ends = np.column_stack([positions_of(links.ids(name), node_ids) for name in ENDS])
-    links.refuse(ends.min(1) < 0, f"a node of this link is not in {nodes.grid.source}")
+    links.refuse_row(ends.min(1) < 0, f"a node of this link is not in {nodes.source}")
     zones, centroids, terminal = _centroids(nodes, node_ids, ends, links, reading)
 
     groups = table("use_group", "use_group", "uses")
@@ -217,8 +219,10 @@ def read_gmns(links: Table, beside: Callable[[str], Grid | None], reading: Readi
         ends,
         np.zeros(len(ends)),
         congestion=congestion(links, reading),
-        kinds=next((links.ids(name).astype(str) for name in _KINDS if links.has(name)), None),
-        names=links.text("name").astype(object).astype(str) if links.has("name") else None,
+        kinds=next(
+            (links.ids(name).astype(str) for name in _KINDS if links.has_values(name)), None
+        ),
+        names=links.cells("name").astype(object).astype(str) if links.has_values("name") else None,
         terminal=terminal,
         positions=positions,
         shapes=shapes,
@@ -237,36 +241,36 @@ def read_gmns(links: Table, beside: Callable[[str], Grid | None], reading: Readi
     return reading.finished(network, "a GMNS network", rows)
 
 
-def _ids(table: Table, name: str) -> NDArray[Any]:
+def _ids(table: Headed, name: str) -> NDArray[Any]:
     ids = table.ids(name)
-    table.refuse(ids == "", f"{name} is blank")
-    table.refuse(pd.Index(ids).duplicated(), f"this {name} is on an earlier line too")
+    table.refuse_row(ids == "", f"{name} is blank")
+    table.refuse_row(pd.Index(ids).duplicated(), f"this {name} is on an earlier line too")
     return ids
 
 
-def _link_ids(links: Table, reading: Reading) -> NDArray[Any]:
-    if not links.has("link_id"):
+def _link_ids(links: Headed, reading: Reading) -> NDArray[Any]:
+    if not links.has_values("link_id"):
         reading.remark("it has no link_id, so its links are numbered from 1")
         return np.arange(1, len(links) + 1).astype(str).astype(object)
     ids = links.ids("link_id")
-    links.refuse(ids == "", "link_id is blank")
+    links.refuse_row(ids == "", "link_id is blank")
     keys = pd.MultiIndex.from_arrays([ids, *map(links.ids, ENDS)])
-    links.refuse(keys.duplicated(), "this link is on an earlier line too")
+    links.refuse_row(keys.duplicated(), "this link is on an earlier line too")
     return ids
 
 
-def _are_connectors(links: Table) -> Mask:
+def _are_connectors(links: Headed) -> Mask:
     """By their class, or by a name that says no more than that: a road can be a "Connector" too."""
     named = np.isin(links.words("name"), ("connector", "centroid connector"))
     return named | _of_kind(links, "connector") | _of_kind(links, "external")
 
 
-def _of_kind(links: Table, word: str) -> Mask:
+def _of_kind(links: Headed, word: str) -> Mask:
     return np.array([word in kind for kind in links.words(*_KINDS)], bool)
 
 
 def _centroids(
-    nodes: Table, node_ids: NDArray[Any], ends: Ints, links: Table, reading: Reading
+    nodes: Headed, node_ids: NDArray[Any], ends: Ints, links: Headed, reading: Reading
 ) -> tuple[NDArray[Any], Ints, Mask]:
     """The zones, the node of each, and the nodes that routes may not pass through."""
     zones = nodes.ids("zone_id")
@@ -295,7 +299,7 @@ def _centroids(
     return zones[is_entrance], np.flatnonzero(is_entrance), terminal
 
 
-def _allows(table: Table, groups: Table | None, mode: str) -> Mask:
+def _allows(table: Headed, groups: Headed | None, mode: str) -> Mask:
     """Uses are words such as "auto, bike", or letters such as "cpb". A blank allows all."""
     wanted = _USES[mode] | {"all"}
     members = (
@@ -316,25 +320,25 @@ def _words(cell: str) -> set[str]:
     return set(re.findall(r"[^\s,;|/'\"\[\]]+", cell))
 
 
-def _directions(links: Table, ends: Ints, is_open: Mask) -> tuple[Ints, Mask]:
+def _directions(links: Headed, ends: Ints, is_open: Mask) -> tuple[Ints, Mask]:
     """The row of each directed link, and whether it runs against that row."""
-    if links.has("directed"):
+    if links.has_values("directed"):
         words = links.words("directed")
-        links.refuse(~np.isin(words, (*_YES, *_NO, "")), "directed must be true or false")
+        links.refuse_row(~np.isin(words, (*_YES, *_NO, "")), "directed must be true or false")
         is_two_way = np.isin(words, _NO)
     else:
         # A dir_flag of 0 also stands for a link with no shape, whose way back has its own row.
         keys = ends @ (ends.max(initial=0) + 1, 1), ends @ (1, ends.max(initial=0) + 1)
-        is_two_way = np.isin(links.numbers("dir_flag", signed=True), (0, 2)) & ~np.isin(*keys)
+        is_two_way = np.isin(links.numbers("dir_flag"), (0, 2)) & ~np.isin(*keys)
     rows = np.repeat(np.arange(len(links)), is_open * (1 + is_two_way))
     return rows, np.diff(rows, prepend=-1) == 0
 
 
-def _lines(links: Table, geometries: Table | None) -> NDArray[Any]:
-    texts = links.text("geometry", "wkt").astype(object)
+def _lines(links: Headed, geometries: Headed | None) -> NDArray[Any]:
+    texts = links.cells("geometry", "wkt").astype(object)
     if geometries is not None:
         rows = positions_of(links.ids("geometry_id"), _ids(geometries, "geometry_id"))
-        shared = np.append(geometries.text("geometry").astype(object), "")[rows]
+        shared = np.append(geometries.cells("geometry").astype(object), "")[rows]
         texts = np.where(texts == "", shared, texts)
     lines = shapely.force_2d(shapely.from_wkt(texts, on_invalid="ignore"))
     in_parts = shapely.get_type_id(lines) == shapely.GeometryType.MULTILINESTRING
@@ -345,9 +349,11 @@ def _lines(links: Table, geometries: Table | None) -> NDArray[Any]:
 
 
 def _drawing(
-    nodes: Table, lines: NDArray[Any], ends: Ints, stated: str, reading: Reading
+    nodes: Headed, lines: NDArray[Any], ends: Ints, stated: str, reading: Reading
 ) -> tuple[Floats | None, NDArray[Any] | None, str | None]:
-    points = np.column_stack([nodes.numbers(f"{axis}_coord", axis, signed=True) for axis in "xy"])
+    points = np.column_stack(
+        [nodes.numbers(nodes.first_of(f"{axis}_coord", axis)) for axis in "xy"]
+    )
     # A stray row would spoil the reading of the others as degrees.
     points[~(np.isfinite(points).all(1) & np.isin(np.arange(len(points)), ends))] = np.nan
     if np.isnan(points).all():
@@ -363,7 +369,7 @@ def _drawing(
     if not stated:
         plane = "degrees of longitude and latitude" if crs else "a plane with no known CRS"
         reading.remark(f"no config.csv gives a crs, so positions are read as {plane}")
-    move, metric = to_metres(points, crs, nodes.grid.source)
+    move, metric = to_metres(points, crs, nodes.source)
     positions, is_drawn = move(points), ~shapely.is_missing(lines)
     if not is_drawn.any():
         return positions, None, metric
@@ -378,7 +384,7 @@ def _drawing(
 
 
 def _banned_turns(
-    network: LinkNetwork, movements: Table, allowed: Mask, is_connector: Mask
+    network: LinkNetwork, movements: Headed, allowed: Mask, is_connector: Mask
 ) -> Ints:
     """From a link that has movements, every other turn is banned, except into a connector."""
     links = pd.DataFrame({"id": network.link_ids, "link": np.arange(len(network))})
@@ -387,7 +393,7 @@ def _banned_turns(
     )
     keys = [turns["id_in"], turns["id_out"]]
     listed = [movements.ids("ib_link_id"), movements.ids("ob_link_id")]
-    if movements.has("node_id"):  # a link that runs both ways has turns at both ends
+    if movements.has_values("node_id"):  # a link that runs both ways has turns at both ends
         keys.insert(0, network.node_ids[turns["node"]])
         listed.insert(0, movements.ids("node_id"))
     has_movements = pd.MultiIndex.from_arrays(keys[:-1]).isin(list(zip(*listed[:-1], strict=True)))

@@ -13,15 +13,14 @@ from pyproj import CRS, Transformer
 
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
-from ticodm.files.ids import ids_from_cells
 from ticodm.files.omissions import Omission, omission
 from ticodm.files.provenance import Provenance
-from ticodm.files.tabular.grid import MISSING, Grid, parse_numbers
+from ticodm.files.tabular.headed import Headed, part_name
 from ticodm.files.tabular.sheet import reading_note
 from ticodm.geography.area import metric_crs
 from ticodm.network.links import Congestion, LinkNetwork, TravelMode
 from ticodm.remarks import Remark
-from ticodm.support.arrays import Floats, Ints, Mask
+from ticodm.support.arrays import Floats, Ints
 
 LengthUnit: TypeAlias = Literal["miles", "km", "metres", "feet"]
 METRES: dict[str, float] = {"miles": 1609.344, "km": 1000.0, "metres": 1.0, "feet": 0.3048}
@@ -62,6 +61,20 @@ class Reading:
         if len(link_ids):
             self.omissions.append(omission(what, link_ids, len(link_ids)))
 
+    def named_times(self, links: Headed) -> Floats | None:
+        """The column of link times that the user named, or None if none was named."""
+        name = self.column.value
+        if name is None:
+            return None
+        if not links.has_values(part_name(name)):
+            raise InputError(
+                f"{links.source} has no values in a column named {name!r}. "
+                f"Its headings are: {list_some(filter(None, links.headings), 12)}."
+            )
+        times = links.numbers(part_name(name))
+        links.refuse_row(times < 0, f"{name} is below zero")
+        return times
+
     def penalties(self, tolls: Floats, lengths: Floats) -> Floats | None:
         """Tolls and lengths are in the file's own units."""
         tolls, weights = np.nan_to_num(tolls), (self.toll_weight or 0, self.distance_weight or 0)
@@ -85,81 +98,6 @@ class Reading:
         remarks = (Remark(str(note), "reading"), *map(Remark, self.notes))
         provenance = Provenance(self.source, rows, tuple(self.omissions), remarks)
         return ReadNetwork(provenance, network, used)
-
-
-@dataclass(frozen=True, eq=False)
-class Table:
-    """Cells under the headings that a format fixes. A column that is missing is blank."""
-
-    grid: Grid  # without the header
-    headings: tuple[str, ...]
-
-    @classmethod
-    def under(cls, grid: Grid, *needed: str) -> "Table":
-        """From the first row that has these headings."""
-        for top, row in enumerate(grid.cells[:20].tolist()):
-            headings = tuple(map(_plain, row))
-            if set(needed) <= set(headings):
-                body = Grid(
-                    grid.source, grid.cells[top + 1 :], grid.lines[top + 1 :], grid.delimiter
-                )
-                return cls(body, headings)
-        raise InputError(
-            f"{grid.source} needs the columns {', '.join(needed)}. Its headings are: "
-            f"{list_some(filter(None, grid.cells[0].tolist()), 12)}."
-        )
-
-    def __len__(self) -> int:
-        return len(self.grid.cells)
-
-    def rows(self, kept: Mask | Ints) -> "Table":
-        grid = self.grid
-        return Table(
-            Grid(grid.source, grid.cells[kept], grid.lines[kept], grid.delimiter), self.headings
-        )
-
-    def has(self, *names: str) -> bool:
-        return bool((self.text(*names) != "").any())
-
-    def text(self, *names: str) -> NDArray[Any]:
-        """The first of these columns that the table has."""
-        for name in map(_plain, names):
-            if name in self.headings:
-                cells = self.grid.cells[:, self.headings.index(name)]
-                return np.where(np.isin(cells, ["nan", "NaN", "NA", "NULL", "null"]), "", cells)
-        return np.zeros(len(self), np.dtypes.StringDType())
-
-    def words(self, *names: str) -> NDArray[Any]:
-        return np.strings.lower(self.text(*names)).astype(object)
-
-    def ids(self, *names: str) -> NDArray[Any]:
-        cells = self.text(*names).astype(object)
-        is_filled = ~np.isin(self.words(*names), list(MISSING))
-        cells[is_filled], cells[~is_filled] = ids_from_cells(cells[is_filled]), ""
-        return cells
-
-    def numbers(self, *names: str, signed: bool = False) -> Floats:
-        cells, delimiter = self.text(*names), self.grid.delimiter
-        values = parse_numbers(cells, whole=False, delimiter=delimiter, place=self.place)
-        if not signed:
-            self.refuse(values < 0, f"{names[0]} is below zero")
-        return values
-
-    def chosen(self, column: Choice) -> Floats | None:
-        """The column of times that the user named."""
-        if column.value is not None and not self.has(column.value):
-            raise InputError(
-                f"{self.grid.source} has no values in a column named {column.value!r}. "
-                f"Its headings are: {list_some(filter(None, self.headings), 12)}."
-            )
-        return None if column.value is None else self.numbers(column.value)
-
-    def place(self, row: int) -> str:
-        return f"{self.grid.source}, line {self.grid.lines[row]}"
-
-    def refuse(self, is_faulty: Mask, fault: str) -> None:
-        if is_faulty.any():
-            raise InputError(f"{self.place(int(is_faulty.argmax()))}: {fault}. Correct it.")
 
 
 def length_unit(word: str) -> str | None:
@@ -205,7 +143,3 @@ def bpr(capacities: Floats, growth: Floats, powers: Floats) -> Congestion | None
         return None
     parts = (capacities, np.inf), (growth, 0.0), (powers, 1.0)
     return Congestion(*(np.where(slows, values, none) for values, none in parts))
-
-
-def _plain(heading: str) -> str:
-    return "_".join(heading.lower().split())

@@ -17,6 +17,7 @@ from ticodm.files.decoding import archive_names, decode_text, open_bytes
 from ticodm.files.ids import id_texts
 from ticodm.files.matrices import number
 from ticodm.files.tabular.grid import Grid, is_number, read_grid
+from ticodm.files.tabular.headed import Headed, fixed_headings, with_header
 from ticodm.files.vector import read_zones
 from ticodm.network.gmns import ENDS, read_gmns
 from ticodm.network.links import LinkNetwork, TravelMode
@@ -25,7 +26,6 @@ from ticodm.network.reading import (
     LengthUnit,
     Reading,
     ReadNetwork,
-    Table,
     bpr,
     length_unit,
     look_like_degrees,
@@ -56,23 +56,23 @@ def read_tntp_network(reading: Reading) -> ReadNetwork:
     _check_size(rows, stated("NUMBER OF LINKS"), reading)
     if reading.mode != "drive":
         reading.remark(f"TNTP has no modes, so its links and times are used to {reading.mode} too")
-    chosen = table.chosen(reading.column)
-    times = table.numbers("free_flow_time") if chosen is None else chosen
-    table.refuse(np.isnan(times), "a link needs its two nodes, capacity, length and time")
+    chosen = reading.named_times(table)
+    times = table.non_negative("free_flow_time") if chosen is None else chosen
+    table.refuse_row(np.isnan(times), "a link needs its two nodes, capacity, length and time")
     link_ids, is_open = np.arange(1, rows + 1).astype(str), np.isfinite(times)
     reading.leave_out("links that take an infinite time", link_ids[~is_open])
     table, times = table.rows(is_open), times[is_open]
 
-    pairs = np.column_stack([table.numbers(name) for name in _COLUMNS[:2]])
-    table.refuse(~(pairs % 1 == 0).all(1), "a node is not a whole number")
+    pairs = np.column_stack([table.non_negative(name) for name in _COLUMNS[:2]])
+    table.refuse_row(~(pairs % 1 == 0).all(1), "a node is not a whole number")
     numbers, ends = np.unique(pairs.astype(np.int64), return_inverse=True)
     centroids = _centroids(numbers, int(stated("NUMBER OF ZONES") or 0), reading)
     if reading.toll_weight is None:
         reading.toll_weight = stated("TOLL FACTOR")
     if reading.distance_weight is None:
         reading.distance_weight = stated("DISTANCE FACTOR")
-    lengths = table.numbers("length")
-    penalties = reading.penalties(table.numbers("toll"), lengths)
+    lengths = table.non_negative("length")
+    penalties = reading.penalties(table.non_negative("toll"), lengths)
     minutes, metres = _units(header, reading)
     node_ids = np.array(numbers.astype(str).tolist(), str)
     positions, crs = _positions(node_ids, reading)
@@ -85,8 +85,8 @@ def read_tntp_network(reading: Reading) -> ReadNetwork:
         lengths * (metres or 1),
         "metres" if metres else None,
         None if penalties is None else penalties * (minutes or 1),
-        bpr(*map(table.numbers, ("capacity", "b", "power"))),
-        kinds=table.ids("link_type").astype(str) if table.has("link_type") else None,
+        bpr(*map(table.non_negative, ("capacity", "b", "power"))),
+        kinds=table.ids("link_type").astype(str) if table.has_values("link_type") else None,
         terminal=numbers < (stated("FIRST THRU NODE") or 0),
         positions=positions,
         crs=crs,
@@ -97,7 +97,7 @@ def read_tntp_network(reading: Reading) -> ReadNetwork:
     return reading.finished(network, "a TNTP network", rows)
 
 
-def _parts(path: str) -> tuple[dict[str, tuple[int, str]], str, Table]:
+def _parts(path: str) -> tuple[dict[str, tuple[int, str]], str, Headed]:
     """The tags with their lines, the comments above the links, and the links."""
     rows: dict[int, list[str]] = {}
     tags, comments, headings = {}, [], _COLUMNS
@@ -126,11 +126,11 @@ def _cells(text: str) -> list[str]:
     return cells if len(cells) > 2 else text.replace(";", " ").replace(",", " ").split()
 
 
-def _table(rows: dict[int, list[str]], source: str, headings: tuple[str, ...]) -> Table:
+def _table(rows: dict[int, list[str]], source: str, headings: tuple[str, ...]) -> Headed:
     width = len(headings)
     padded = [(row + [""] * width)[:width] for row in rows.values()]
     cells = np.array(padded, np.dtypes.StringDType()).reshape(-1, width)
-    return Table(Grid(source, cells, np.array(list(rows), np.int64), "\t"), headings)
+    return with_header(Grid(source, cells, np.array(list(rows), np.int64), "\t"), headings)
 
 
 def _check_size(rows: int, stated: float | None, reading: Reading) -> None:
@@ -192,7 +192,7 @@ def _listed_nodes(file: Path) -> tuple[NDArray[Any], Floats, Any]:
     rows = {line: _cells(text.partition("~")[0]) for line, text in enumerate(_lines(file), 1)}
     rows = {line: cells for line, cells in rows.items() if cells and is_number(cells[0])}
     table = _table(rows, str(file), ("node", "x", "y"))
-    points = np.column_stack([table.numbers(axis, signed=True) for axis in "xy"])
+    points = np.column_stack([table.numbers(axis) for axis in "xy"])
     return table.ids("node"), points, 4326 if look_like_degrees(points) else None
 
 
@@ -248,7 +248,7 @@ def read_model_network(
         found = [each for each in (*names, name, f"{name}s") if each in tables and each != stem]
         return tables[found[0]]() if found else None
 
-    return read_gmns(Table.under(grid, *ENDS), beside, reading)
+    return read_gmns(fixed_headings(grid, *ENDS), beside, reading)
 
 
 def model_format(source: Any) -> str | None:
