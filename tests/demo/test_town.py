@@ -10,11 +10,11 @@ from ticodm.files.tabular.counts import read_counts
 from ticodm.files.tabular.pairs import read_pairs
 from ticodm.files.vector import read_zones, select_zones
 from ticodm.geography.area import study_area
-from ticodm.geography.costs import facility_costs, network_costs
 from ticodm.geography.facilities import find_facilities
-from ticodm.geography.network import read_network, read_streets
+from ticodm.geography.network import read_streets
 from ticodm.geography.settings import FacilitySettings, NetworkSettings
 from ticodm.inputs.reading import read_input
+from ticodm.network.costs import facility_costs, network_costs
 from ticodm.network.placing import place_counts
 from ticodm.network.streets import street_links
 
@@ -74,10 +74,10 @@ def test_the_surroundings_lie_apart_and_trade_commuters_with_the_town(town, flow
 def test_the_river_lengthens_routes_and_distance_deters_commuters(town, flows, area):
     settings = NetworkSettings()
     facilities = find_facilities(area, FacilitySettings(), osm=town / OSM_FILE)
-    network = read_network(town / OSM_FILE, area, settings)
+    network = read_streets(town / OSM_FILE, area, settings)
     routed = network_costs(network, facilities, area, settings).matrix.to_numpy()
     straight = facility_costs(facilities, area).matrix.to_numpy()
-    streets = shapely.linestrings(network.positions[network.ends])
+    streets = shapely.linestrings(network.connected.positions[network.connected.ends])
     assert shapely.crosses(streets, river()).sum() == 3
     across = (flows.index.to_numpy() < "W5")[:, None] != (flows.columns.to_numpy() < "D5")
     near = straight < 1500

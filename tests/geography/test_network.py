@@ -6,12 +6,11 @@ import pytest
 
 from tests.geography.maps import CORNER, Map, area_of, facilities_at
 from ticodm.errors import InputError
-from ticodm.geography import routes
-from ticodm.geography.costs import facility_costs, network_costs
-from ticodm.geography.network import load_network, read_network, save_network
+from ticodm.geography.network import load_streets, read_streets, save_streets
 from ticodm.geography.osm import road_tags
-from ticodm.geography.routes import Router
 from ticodm.geography.settings import NetworkSettings
+from ticodm.network import routes
+from ticodm.network.costs import facility_costs, network_costs, shortest_routes
 
 AREA = area_of(town=(-50, -50, 1050, 1050))
 
@@ -26,7 +25,7 @@ def ring(**south_side):
 
 def cost(drawn, tmp_path, home, work, **options):
     settings = NetworkSettings(**options)
-    network = read_network(drawn.write(tmp_path / "map.json"), AREA, settings)
+    network = read_streets(drawn.write(tmp_path / "map.json"), AREA, settings)
     facilities = facilities_at(AREA, [home], [work])
     return network_costs(network, facilities, AREA, settings).matrix.iloc[0, 0]
 
@@ -34,7 +33,7 @@ def cost(drawn, tmp_path, home, work, **options):
 @pytest.mark.parametrize("measure", ["distance", "time"])
 @pytest.mark.parametrize("homes", [6, 30])
 def test_zone_costs_agree_with_networkx(tmp_path, monkeypatch, measure, homes):
-    monkeypatch.setattr(routes, "_COSTS_AT_ONCE", 500)
+    monkeypatch.setattr(routes, "_SKIM_VERTICES_AT_ONCE", 500)
     rng, drawn, graph = np.random.default_rng(homes), Map(), nx.MultiDiGraph()
     spot = {ij: tuple(140 * np.array(ij) + rng.uniform(0, 60, 2)) for ij in np.ndindex(8, 8)}
     for first, second in [*nx.grid_2d_graph(8, 8).edges] * 2:
@@ -56,9 +55,9 @@ def test_zone_costs_agree_with_networkx(tmp_path, monkeypatch, measure, homes):
         expected[i, j] = np.mean(lengths)
 
     settings = NetworkSettings(measure=measure)
-    network = read_network(drawn.write(tmp_path / "map.json"), area, settings)
+    network = read_streets(drawn.write(tmp_path / "map.json"), area, settings)
     # OSM rounds positions to a centimetre; stand exactly on the junctions as they were read.
-    junctions = network.positions - CORNER
+    junctions = network.connected.positions - CORNER
     starts, ends = (
         junctions[np.linalg.norm(junctions - places[:, None], axis=2).argmin(1)]
         for places in (starts, ends)
@@ -83,6 +82,32 @@ def test_zone_costs_agree_with_networkx(tmp_path, monkeypatch, measure, homes):
 def test_one_way_rules_hold_within_a_segment(tmp_path, tags, options, metres):
     found = cost(ring(**tags), tmp_path, (300, 30), (100, -40), **options)
     assert found == pytest.approx(30 + metres + 40, abs=0.1)
+
+
+@pytest.mark.parametrize("homes", [1, 2])  # the search starts from the side with fewer places
+def test_a_turn_ban_lengthens_a_cost(tmp_path, homes):
+    drawn, settings = Map(), NetworkSettings()
+    south = drawn.way((0, 0), (500, 0), highway="residential")
+    middle = drawn.way((500, 0), (500, 1000), highway="residential")
+    drawn.way((500, 0), (600, 0), (800, 0), highway="residential")
+    places = facilities_at(AREA, [(100, 0)] * homes, [(500, 200)])
+
+    def metres():
+        save_streets(read_streets(drawn.write(tmp_path / "m.osm"), AREA, settings), tmp_path / "n")
+        return network_costs(load_streets(tmp_path / "n"), places, AREA, settings).matrix.iloc[0, 0]
+
+    assert metres() == pytest.approx(600, abs=0.1)
+    drawn.restriction(south, (500, 0), middle, restriction="no_left_turn")
+    # The car turns round at the end of the road, and not at its bend.
+    assert metres() == pytest.approx(600 + 2 * 300, abs=0.1)
+
+
+def test_a_street_that_bans_cut_off_is_passed_over(tmp_path):
+    drawn = ring()
+    lead = drawn.way((500, 0), (500, 300), highway="residential")
+    beyond = drawn.way((500, 300), (500, 400), highway="residential")
+    drawn.restriction(lead, (500, 300), beyond, restriction="no_straight_on")
+    assert cost(drawn, tmp_path, (0, 0), (530, 340)) == pytest.approx(500 + 300 + 50, abs=0.1)
 
 
 def test_time_uses_the_limit_and_walks_the_access_leg(tmp_path):
@@ -173,8 +198,8 @@ def test_islands_and_traps_are_passed_over_and_the_far_snap_is_reported(tmp_path
     drawn, settings = ring(), NetworkSettings()
     drawn.way((480, 400), (520, 400), highway="residential")
     drawn.way((500, 0), (500, 390), highway="residential", oneway="yes")
-    save_network(read_network(drawn.write(tmp_path / "m.osm"), AREA, settings), tmp_path / "n")
-    network = load_network(tmp_path / "n")
+    save_streets(read_streets(drawn.write(tmp_path / "m.osm"), AREA, settings), tmp_path / "n")
+    network = load_streets(tmp_path / "n")
     costs = network_costs(network, facilities_at(AREA, [(500, 400)], [(0, 0)]), AREA, settings)
     assert costs.matrix.iloc[0, 0] == pytest.approx(900, abs=0.1)
     assert "0.4 km that are cut off" in network.notes[-1]
@@ -182,8 +207,10 @@ def test_islands_and_traps_are_passed_over_and_the_far_snap_is_reported(tmp_path
 
 
 def test_a_drawn_route_is_as_long_as_its_cost(tmp_path):
-    network = read_network(ring(oneway="yes").write(tmp_path / "m.osm"), AREA, NetworkSettings())
-    route = Router(network, CORNER + np.array([(300, 30), (100, -40)]), "distance").route(0, 1)
+    network = read_streets(ring(oneway="yes").write(tmp_path / "m.osm"), AREA, NetworkSettings())
+    (route,) = shortest_routes(
+        network, CORNER + np.array([[300, 30]]), CORNER + np.array([[100, -40]])
+    )
     assert sum(np.hypot(*(b - a)) for a, b in pairwise(route)) == pytest.approx(3870, abs=0.1)
 
 
@@ -191,7 +218,7 @@ def test_a_zone_that_no_street_joins_is_refused(tmp_path):
     drawn, settings = ring(), NetworkSettings()
     drawn.way((3000, 0), (3400, 0), highway="residential")
     area = area_of(town=(0, 0, 1000, 1000), isle=(3000, -50, 3500, 500))
-    network = read_network(drawn.write(tmp_path / "m.osm"), area, settings)
+    network = read_streets(drawn.write(tmp_path / "m.osm"), area, settings)
     places = [(10, 10), (3100, 10)]
     with pytest.raises(InputError, match=r"no drive route between isle and.*2,100 m"):
         network_costs(network, facilities_at(area, places, places), area, settings)
@@ -202,10 +229,10 @@ def test_a_missed_zone_is_refused_and_partial_cover_is_noted(tmp_path):
     drawn.way((0, 1000), (1000, 1000), highway="residential")
     path, town = drawn.write(tmp_path / "m.osm"), (0, 0, 1000, 1000)
     with pytest.raises(InputError, match=r"m.osm does not cover 1 of the 2 zones \(far\)"):
-        read_network(path, area_of(town=town, far=(5000, 0, 6000, 900)), settings)
+        read_streets(path, area_of(town=town, far=(5000, 0, 6000, 900)), settings)
     with pytest.raises(InputError, match="does not cover 1 of the 1 zones"):
-        read_network(path, area_of(abroad=(90_000, 0, 91_000, 900)), settings)
-    notes = read_network(path, area_of(town=town, edge=(1000, 0, 2000, 1000)), settings).notes
+        read_streets(path, area_of(abroad=(90_000, 0, 91_000, 900)), settings)
+    notes = read_streets(path, area_of(town=town, edge=(1000, 0, 2000, 1000)), settings).notes
     assert "only part of edge (25%):" in notes[0]
 
 
@@ -213,7 +240,7 @@ def test_a_file_with_no_street_for_the_mode_is_refused(tmp_path):
     drawn = Map()
     drawn.way((0, 0), (1000, 1000), highway="footway")
     with pytest.raises(InputError, match="no connected streets for mode 'drive'"):
-        read_network(drawn.write(tmp_path / "m.osm"), AREA, NetworkSettings())
+        read_streets(drawn.write(tmp_path / "m.osm"), AREA, NetworkSettings())
 
 
 def test_straight_costs_average_pairs_and_stay_positive_within_zones():

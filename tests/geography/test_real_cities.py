@@ -5,11 +5,11 @@ from ticodm.errors import InputError
 from ticodm.files.tabular.pairs import read_pairs
 from ticodm.files.vector import read_zones, select_zones
 from ticodm.geography.area import study_area
-from ticodm.geography.costs import facility_costs, network_costs
 from ticodm.geography.edge_correction import apply_edge_factors, edge_factors
 from ticodm.geography.facilities import find_facilities
-from ticodm.geography.network import read_network
+from ticodm.geography.network import read_streets
 from ticodm.geography.settings import EdgeSettings, FacilitySettings, NetworkSettings
+from ticodm.network.costs import facility_costs, network_costs
 
 PUBLISHED = (
     "sample_20x20_clustered_facilities_ripleys_k_500_euclidean_points%_prob_{}_adjusted_normalised"
@@ -38,10 +38,10 @@ def test_newport_goes_from_its_extract_to_costs(data_dir):
     reached = select_zones(zones, read_pairs(folder / "flows.csv")["origin"].unique())
     area = study_area(reached, reached)
     facilities = find_facilities(area, FacilitySettings(), osm=osm)
-    routed = network_costs(read_network(osm, area, settings), facilities, area, settings).matrix
+    routed = network_costs(read_streets(osm, area, settings), facilities, area, settings).matrix
     detours = (routed / facility_costs(facilities, area).matrix).to_numpy()
     assert (facilities.sample("home").groupby("zone").size() == 20).all()
     assert detours.min() > 1 and np.median(detours) < 1.6
     assert "only part of" in facilities.notes[0]
     with pytest.raises(InputError, match="does not cover"):
-        read_network(osm, study_area(zones.geometry, zones.geometry), settings)
+        read_streets(osm, study_area(zones.geometry, zones.geometry), settings)

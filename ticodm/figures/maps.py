@@ -25,9 +25,9 @@ from ticodm.geography.edge_correction import (
     ring_radii,
 )
 from ticodm.geography.facilities import Facilities
-from ticodm.geography.network import Network
-from ticodm.geography.routes import Router
+from ticodm.geography.network import Streets
 from ticodm.geography.settings import EdgeSettings
+from ticodm.network.costs import shortest_routes
 from ticodm.problem.problem import Problem
 from ticodm.problem.space import anchors
 from ticodm.report.explorer import mapped_geometry
@@ -44,7 +44,7 @@ _MOST_POINTS = 500  # thinning a pattern at random leaves its K as it is
 def plot_geography(
     area: StudyArea,
     facilities: Facilities,
-    network: Network | None,
+    network: Streets | None,
     png: str | Path,
     *,
     title: str,
@@ -57,7 +57,7 @@ def plot_geography(
         draw_shapes(axes, area.origins, facecolor="#F4F1E8", edgecolor="#CDBF9A", linewidth=0.8)
         draw_shapes(axes, area.destinations, facecolor="none", edgecolor="#7A6A3C", linewidth=0.8)
         if network is not None:
-            streets = list(network.positions[network.ends])
+            streets = list(network.connected.positions[network.connected.ends])
             axes.add_collection(
                 LineCollection(streets, color=style.GREY, lw=0.4, label="Streets", rasterized=True)
             )
@@ -93,16 +93,15 @@ def _draw_facilities(axes: Axes, facilities: Facilities, kind: str) -> None:
             axes.scatter(x, y, marker=marker, label=label, zorder=depth, rasterized=True, **look)
 
 
-def _draw_routes(axes: Axes, facilities: Facilities, network: Network) -> None:
+def _draw_routes(axes: Axes, facilities: Facilities, network: Streets) -> None:
     """Trips across town, from outlying homes in four directions."""
     homes, workplaces = (facilities.sample(kind)[["x", "y"]].to_numpy() for kind in KINDS)
     angles = 0.4 + 2 * np.pi * np.arange(_ROUTES) / _ROUTES
     compass = np.stack([np.cos(angles), np.sin(angles)])
     starts = homes[np.argsort(homes @ compass, axis=0)[int(0.97 * (len(homes) - 1))]]
     ends = workplaces[np.argsort(workplaces @ compass, axis=0)[len(workplaces) // 4]]
-    router = Router(network, np.concatenate([starts, ends]), "distance")
-    for number in range(_ROUTES):
-        x, y = router.route(number, _ROUTES + number).T
+    for number, route in enumerate(shortest_routes(network, starts, ends)):
+        x, y = route.T
         label = "Shortest routes" if number == 0 else None
         axes.plot(x, y, color=style.BLACK, lw=1.5, label=label, zorder=7)
         for end, (colour, marker) in zip((0, -1), _MARKS.values(), strict=True):

@@ -17,7 +17,7 @@ from ticodm.files.ids import id_texts, ids_from_cells, unmatched
 from ticodm.files.tabular.sheet import Sheet, read_sheet
 from ticodm.files.vector import load_shapes, read_zones, save_shapes
 from ticodm.geography.area import KINDS, NOUNS, StudyArea, spread_points
-from ticodm.geography.network import Network
+from ticodm.geography.network import StreetSegments
 from ticodm.geography.osm.extract import read_local_map
 from ticodm.geography.osm.facility_tags import assemble_features, extract_facilities, rule_keys
 from ticodm.geography.osm.road_tags import has_frontage, is_open
@@ -193,7 +193,7 @@ def find_facilities(
     osm: str | Path | None = None,
     homes: str | Path | None = None,
     workplaces: str | Path | None = None,
-    network: Network | None = None,
+    network: StreetSegments | None = None,
     seed: int = 0,
 ) -> Facilities:
     """Take each kind from its own file if there is one, else from OSM, and sample every zone.

@@ -1,13 +1,18 @@
-"""The street network: the largest part in which every place can reach every other."""
+"""The streets that one mode may use, as the straight segments of OpenStreetMap's ways.
 
-from dataclasses import dataclass, fields, replace
+`network/streets.py` joins these segments into the links on which routes are found.
+"""
+
+import json
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
 import shapely
-from pyproj import Transformer
+from pyproj import CRS, Transformer
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
@@ -20,9 +25,12 @@ from ticodm.geography.osm.parsers import RESTRICTIONS, Restriction, Way
 from ticodm.geography.settings import NetworkSettings
 from ticodm.support.arrays import Floats, Ints, Mask
 
+_BUFFER_WEIGHT = 1e-6  # of a metre of street outside the zones, in choosing the largest part
+_SEGMENT_ARRAYS = ("positions", "ends", "two_way", "speeds", "frontage")
+
 
 @dataclass(frozen=True)
-class Network:
+class StreetSegments:
     """Straight segments between nodes. Each can be travelled from its first end to its second."""
 
     positions: Floats  # (node, xy) in the study area's CRS
@@ -39,74 +47,161 @@ class Network:
         return np.linalg.norm(finishes - starts, axis=1)
 
 
+class WayLabel(NamedTuple):
+    """What the links along one way are called."""
+
+    id: str
+    reverse_id: str  # of the way back, if a street graph gives it an id of its own; else blank
+    kind: str  # the highway class, or "ferry"
+    name: str  # the road's number and name
+
+
 @dataclass(frozen=True)
 class Streets:
-    """All the segments that a mode may use around the zones, and the map's elements behind them."""
+    """All the segments that a mode may use around the zones, with the map's ids and turn rules."""
 
     source: str
-    whole: Network
-    is_connected: Mask  # of each segment: whether it is in the largest part
-    ways: list[Way]
-    owners: Ints  # the way of each segment
-    node_ids: Ints
+    whole: StreetSegments
+    is_connected: Mask  # of each segment: whether it is in the largest strongly connected part
+    ways: list[WayLabel]
+    segment_ways: Ints  # the position in `ways` of each segment's way
+    node_ids: Ints  # OpenStreetMap's, or numbers given to the nodes and bends of a street graph
+    graph_node_ids: dict[int, str]  # a street graph's id for each of its nodes, by that number
     restrictions: list[Restriction]
 
-    @property
-    def connected(self) -> Network:
-        nodes, ends = np.unique(self.whole.ends[self.is_connected], return_inverse=True)
+    @cached_property
+    def connected(self) -> StreetSegments:
+        """The segments among which every place can reach every other, if no turn is banned."""
         whole, kept = self.whole, self.is_connected
-        parts = whole.two_way[kept], whole.speeds[kept], whole.frontage[kept]
-        return Network(whole.positions[nodes], ends.reshape(-1, 2), *parts, whole.notes)
+        nodes, ends = np.unique(whole.ends[kept], return_inverse=True)
+        return StreetSegments(
+            whole.positions[nodes],
+            ends.reshape(-1, 2),
+            whole.two_way[kept],
+            whole.speeds[kept],
+            whole.frontage[kept],
+            whole.notes,
+        )
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """How much street there is, and which zones the map only partly covers."""
+        return self.whole.notes
 
 
-def read_network(osm_path: str | Path, area: StudyArea, settings: NetworkSettings) -> Network:
-    """Build the network of one mode of travel from an OSM file."""
+def read_network(
+    osm_path: str | Path, area: StudyArea, settings: NetworkSettings
+) -> StreetSegments:
+    """The connected segments of one mode of travel, from an OSM file or a street graph."""
     return read_streets(osm_path, area, settings).connected
 
 
 def read_streets(osm_path: str | Path, area: StudyArea, settings: NetworkSettings) -> Streets:
-    keys = ("highway", "barrier", "route", *[RESTRICTIONS] * (settings.mode == "drive"))
+    """The streets of one mode in and around the zones, from an OSM file or a street graph."""
+    keys = ["highway", "barrier", "route"]
+    if settings.mode == "drive":
+        keys.append(RESTRICTIONS)
     local_map = read_local_map(osm_path, area, keys, settings.buffer, subject="Routes")
-    ways = [way for way in local_map.extract.ways if road_tags.is_open(way.tags, settings.mode)]
+    extract = local_map.extract
+    ways = [way for way in extract.ways if road_tags.is_open(way.tags, settings.mode)]
     ways = [way for way in ways if any(road_tags.directions(way.tags, settings))]
-    blocked = [n.id for n in local_map.extract.nodes if road_tags.is_blocked(n.tags, settings.mode)]
-    if ways:
-        whole, owners, ids = _segments(ways, blocked, area.bounds(settings.buffer), settings)
-        kept = _largest_part(whole, area)
-    if not ways or not kept.any():
-        raise InputError(
-            f"{local_map.extract.source} has no connected streets for mode '{settings.mode}' "
-            "around the zones. Give a file with highways and their nodes, or choose another mode."
+    blocked = [node.id for node in extract.nodes if road_tags.is_blocked(node.tags, settings.mode)]
+    no_streets = InputError(
+        f"{extract.source} has no connected streets for mode '{settings.mode}' "
+        "around the zones. Give a file with highways and their nodes, or choose another mode."
+    )
+    if not ways:
+        raise no_streets
+    whole, segment_ways, node_ids = _segments(ways, blocked, area.bounds(settings.buffer), settings)
+    is_connected = _largest_part(whole, area)
+    if not is_connected.any():
+        raise no_streets
+    notes = (*local_map.notes, _size_note(whole, is_connected, settings.mode))
+    return Streets(
+        extract.source,
+        replace(whole, notes=notes),
+        is_connected,
+        [_label(way) for way in ways],
+        segment_ways,
+        node_ids,
+        _graph_node_ids(ways),
+        extract.restrictions,
+    )
+
+
+def save_streets(streets: Streets, path: str | Path) -> None:
+    """Write the streets as a NumPy archive, in which all that is text is one JSON document."""
+    texts = {
+        "source": streets.source,
+        "notes": streets.notes,
+        "ways": streets.ways,
+        "graph_node_ids": list(streets.graph_node_ids.items()),
+        "restrictions": streets.restrictions,
+    }
+    with atomic_path(path) as partial, partial.open("wb") as file:
+        np.savez_compressed(
+            file,
+            **{name: getattr(streets.whole, name) for name in _SEGMENT_ARRAYS},
+            is_connected=streets.is_connected,
+            segment_ways=streets.segment_ways,
+            node_ids=streets.node_ids,
+            texts=np.frombuffer(json.dumps(texts).encode(), np.uint8),
         )
-    kilometres = whole.lengths / 1000
+
+
+def load_streets(path: str | Path) -> Streets:
+    """Read what `save_streets` wrote."""
+    with np.load(path) as archive:
+        texts = json.loads(archive["texts"].tobytes())
+        arrays = {name: archive[name] for name in _SEGMENT_ARRAYS}
+        return Streets(
+            texts["source"],
+            StreetSegments(**arrays, notes=tuple(texts["notes"])),
+            archive["is_connected"],
+            [WayLabel(*way) for way in texts["ways"]],
+            archive["segment_ways"],
+            archive["node_ids"],
+            dict(texts["graph_node_ids"]),
+            [Restriction(*restriction) for restriction in texts["restrictions"]],
+        )
+
+
+def _size_note(segments: StreetSegments, is_connected: Mask, mode: str) -> str:
+    """The note on how many kilometres are connected, and how many are cut off."""
+    kilometres = segments.lengths / 1000
     note = (
-        f"The {settings.mode} network has {kilometres[kept].sum():,.0f} km of ways in which "
+        f"The {mode} network has {kilometres[is_connected].sum():,.0f} km of ways in which "
         "every place can reach every other."
     )
-    if not kept.all():
-        note += f" Another {kilometres[~kept].sum():,.1f} km that are cut off were left out."
-    whole, extract = replace(whole, notes=(*local_map.notes, note)), local_map.extract
-    return Streets(extract.source, whole, kept, ways, owners, ids, extract.restrictions)
+    if not is_connected.all():
+        note += (
+            f" Another {kilometres[~is_connected].sum():,.1f} km that are cut off were left out."
+        )
+    return note
 
 
-def save_network(network: Network, path: str | Path) -> None:
-    """Write the network as a NumPy archive."""
-    arrays = {field.name: getattr(network, field.name) for field in fields(network)}
-    with atomic_path(path) as partial, partial.open("wb") as file:
-        np.savez_compressed(file, **arrays)
+def _label(way: Way) -> WayLabel:
+    name = " ".join(filter(None, map(way.tags.get, ("ref", "name"))))
+    return WayLabel(way.id, way.reverse_id, way.tags.get("highway", "ferry"), name)
 
 
-def load_network(path: str | Path) -> Network:
-    """Read what `save_network` wrote."""
-    with np.load(path) as archive:
-        arrays = {name: archive[name] for name in archive if name != "notes"}
-        return Network(**arrays, notes=tuple(archive["notes"].tolist()))
+def _graph_node_ids(ways: list[Way]) -> dict[int, str]:
+    """A street graph's id for the node at each end of each way. It is empty for an OSM file."""
+    return {
+        node: node_id
+        for way in ways
+        if way.end_ids
+        for node, node_id in zip((way.nodes[0], way.nodes[-1]), way.end_ids, strict=True)
+    }
 
 
 def _segments(
     ways: list[Way], blocked: list[int], window: shapely.Polygon, settings: NetworkSettings
-) -> tuple[Network, Ints, Ints]:
-    """The segments in the order of their ways, the way of each, and the id of each node."""
+) -> tuple[StreetSegments, Ints, Ints]:
+    """The segments in the order of their ways, the way of each, and the id of each node.
+
+    A segment is kept if it has an end in the `window` and none at a `blocked` node.
+    """
     ids = np.concatenate([way.nodes for way in ways])
     positions = np.concatenate([way.positions for way in ways])
     owner = np.repeat(np.arange(len(ways)), [len(way.nodes) for way in ways])
@@ -116,12 +211,12 @@ def _segments(
     joined = (owner[:-1] == owner[1:]) & (ids[:-1] != ids[1:]) & usable[:-1] & usable[1:]
     first = np.flatnonzero(joined & (inside[:-1] | inside[1:]))
     owner = owner[first]
-    forward, backward = np.array([road_tags.directions(way.tags, settings) for way in ways])[
-        owner
-    ].T
+    directions = np.array([road_tags.directions(way.tags, settings) for way in ways])
+    forward, backward = directions[owner].T
+    # The ends of a segment that is one-way against its drawing are swapped.
     pairs = np.column_stack([first + ~forward, first + forward]).ravel()
     _, rows, ends = np.unique(ids[pairs], return_index=True, return_inverse=True)
-    network = Network(
+    network = StreetSegments(
         positions=positions[pairs[rows]],
         ends=ends.reshape(-1, 2),
         two_way=forward & backward,
@@ -131,7 +226,7 @@ def _segments(
     return network, owner, ids[pairs[rows]]
 
 
-def _largest_part(network: Network, area: StudyArea) -> Mask:
+def _largest_part(network: StreetSegments, area: StudyArea) -> Mask:
     """The segments of the strongly connected part with most street inside the zones."""
     if not len(network.ends):
         return np.zeros(0, dtype=bool)
@@ -141,35 +236,43 @@ def _largest_part(network: Network, area: StudyArea) -> Mask:
     start, finish = parts[network.ends.T]
     # Streets in the buffer only break ties, or the mainland would outweigh an island town.
     inside = shapely.contains_xy(area.outline, *network.positions[network.ends[:, 0]].T)
-    sizes = np.bincount(start, network.lengths * (start == finish) * (inside + 1e-6))
+    sizes = np.bincount(start, network.lengths * (start == finish) * (inside + _BUFFER_WEIGHT))
     return (start == finish) & (start == sizes.argmax())
 
 
-# The street network as a graph that OSMnx and NetworkX take.
+# Export to OSMnx and NetworkX
 
 
-def as_graph(network: Network, crs: Any) -> nx.MultiDiGraph:
-    """Unsimplified and in degrees, with `length` in metres and `travel_time` in seconds."""
+def as_graph(network: StreetSegments, crs: CRS) -> nx.MultiDiGraph:
+    """The segments as an unsimplified OSMnx graph in degrees. `crs` is that of their positions.
+
+    Each edge has `length` in metres, `speed_kph`, and `travel_time` in seconds.
+    """
     graph = nx.MultiDiGraph(crs="epsg:4326", created_with="ticodm")
     x, y = Transformer.from_crs(crs, 4326, always_xy=True).transform(*network.positions.T)
     graph.add_nodes_from((k, {"x": x[k].item(), "y": y[k].item()}) for k in range(len(x)))
     columns = network.ends, network.two_way, network.lengths, network.speeds
     for number, row in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
         (start, end), is_two_way, length, speed = row
-        data = {"osmid": number, "oneway": not is_two_way, "length": length, "speed_kph": speed}
-        data["travel_time"] = 3.6 * length / speed
-        graph.add_edge(start, end, **data, reversed=False)
+        attributes = {
+            "osmid": number,
+            "oneway": not is_two_way,
+            "length": length,
+            "speed_kph": speed,
+        }
+        attributes["travel_time"] = 3.6 * length / speed
+        graph.add_edge(start, end, **attributes, reversed=False)
         if is_two_way:
-            graph.add_edge(end, start, **data, reversed=True)
-    for node, data in graph.nodes.items():
-        data["street_count"] = len({*graph.successors(node), *graph.predecessors(node)})
+            graph.add_edge(end, start, **attributes, reversed=True)
+    for node, attributes in graph.nodes.items():
+        attributes["street_count"] = len({*graph.successors(node), *graph.predecessors(node)})
     return graph
 
 
 def write_graphml(graph: nx.MultiDiGraph, path: Path) -> None:
-    """Values are written as text, as OSMnx writes and expects them."""
+    """Write a graph as GraphML, with every value as text, as OSMnx writes and expects it."""
     graph = graph.copy()
-    for data in (*graph.nodes.values(), *graph.edges.values()):
-        data.update({key: str(value) for key, value in data.items()})
+    for attributes in (*graph.nodes.values(), *graph.edges.values()):
+        attributes.update({key: str(value) for key, value in attributes.items()})
     with atomic_path(path) as partial:
         nx.write_graphml(graph, partial)

@@ -62,6 +62,18 @@ class PathGraph:
             dijkstra(graph, indices=self.origins[places], return_predecessors=True)[1]
         )
 
+    def links_between(self, graph: csr_array, origin: int, destination: int) -> list[int]:
+        """The links of the quickest path from an origin place to a destination place, in order."""
+        starts, tails, links = self.arriving
+        previous = self.previous(graph, np.array([origin]))[0]
+        vertex = self.destinations[destination]
+        path = []
+        while previous[vertex] >= 0:
+            arcs = slice(starts[vertex], starts[vertex + 1])
+            vertex = previous[vertex]
+            path.append(int(links[arcs][tails[arcs] == vertex][0]))
+        return [link for link in reversed(path) if link != NO_LINK]
+
 
 def skim(
     network: LinkNetwork,

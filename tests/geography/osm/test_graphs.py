@@ -8,9 +8,9 @@ import pytest
 
 import ticodm
 from tests.geography.maps import Map, area_of, facilities_at
-from ticodm.geography.costs import network_costs
-from ticodm.geography.network import read_network, write_graphml
+from ticodm.geography.network import read_streets, write_graphml
 from ticodm.geography.settings import NetworkSettings
+from ticodm.network.costs import network_costs
 
 AREA = area_of(west=(0, 0, 500, 1000), east=(500, 0, 1000, 1000))
 ENDS = [(0, 0), (1000, 0), (0, 1000), (1000, 1000)]
@@ -31,7 +31,7 @@ def osm(tmp_path_factory):
 
 def costs(source, **settings):
     settings, places = NetworkSettings(**settings), facilities_at(AREA, ENDS, ENDS)
-    return network_costs(read_network(source, AREA, settings), places, AREA, settings).matrix
+    return network_costs(read_streets(source, AREA, settings), places, AREA, settings).matrix
 
 
 @pytest.mark.parametrize("form", ["simplified", "whole", "projected", "graphml"])

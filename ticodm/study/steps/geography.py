@@ -15,14 +15,14 @@ from ticodm.errors import InputError
 from ticodm.figures.maps import plot_edge_factors, plot_geography, plot_ripley
 from ticodm.files.provenance import Provenance
 from ticodm.geography.area import StudyArea, load_area
-from ticodm.geography.costs import Costs, facility_costs, network_costs, zone_costs
 from ticodm.geography.edge_correction import apply_edge_factors, edge_factors
 from ticodm.geography.facilities import find_facilities, load_facilities, save_facilities
-from ticodm.geography.network import load_network, read_network, read_streets, save_network
+from ticodm.geography.network import load_streets, read_streets, save_streets
 from ticodm.geography.settings import EdgeSettings, FacilitySettings, NetworkSettings
 from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.labelled import Pairs
 from ticodm.inputs.reading import read_input, read_network_input
+from ticodm.network.costs import Costs, facility_costs, network_costs, zone_costs
 from ticodm.network.links import TravelMode
 from ticodm.network.reading import ReadNetwork
 from ticodm.network.streets import street_links
@@ -33,13 +33,13 @@ from ticodm.study.totals import Totals, load_totals
 
 
 def build_graph(*, osm: Path, zones: Path, settings: NetworkSettings, network: Path) -> None:
-    save_network(read_network(osm, load_area(zones), settings), network)
+    save_streets(read_streets(osm, load_area(zones), settings), network)
 
 
 def export_graph(*, network: Path, zones: Path, file: Path) -> None:
     from ticodm.geography.network import as_graph, write_graphml
 
-    write_graphml(as_graph(load_network(network), load_area(zones).crs), file)
+    write_graphml(as_graph(load_streets(network).connected, load_area(zones).crs), file)
 
 
 def sample_facilities(
@@ -59,7 +59,7 @@ def sample_facilities(
         osm=osm,
         homes=homes,
         workplaces=workplaces,
-        network=None if network is None else load_network(network),
+        network=None if network is None else load_streets(network).connected,
         seed=seed,
     )
     save_facilities(found, facilities)
@@ -74,7 +74,7 @@ def route_costs(
     matrix: Path,
     notes: Path,
 ) -> None:
-    area, places, streets = load_area(zones), load_facilities(facilities), load_network(network)
+    area, places, streets = load_area(zones), load_facilities(facilities), load_streets(network)
     costs = network_costs(streets, places, area, settings)
     _save(costs, area, [*streets.notes, *places.notes], matrix, notes)
 
@@ -157,7 +157,7 @@ def normalised(costs: CostMatrix) -> CostMatrix:
 def draw_geography(
     *, zones: Path, facilities: Path, network: Path | None = None, labels: dict[str, Any], png: Path
 ) -> None:
-    streets = None if network is None else load_network(network)
+    streets = None if network is None else load_streets(network)
     plot_geography(load_area(zones), load_facilities(facilities), streets, png, **labels)
 
 

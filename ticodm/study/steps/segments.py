@@ -15,12 +15,12 @@ def route_mode(
 ) -> None:
     from ticodm.files.ids import write_csv
     from ticodm.geography.area import load_area
-    from ticodm.geography.costs import network_costs
     from ticodm.geography.facilities import load_facilities
-    from ticodm.geography.network import read_network
+    from ticodm.geography.network import read_streets
+    from ticodm.network.costs import network_costs
 
     settings, area = settings.for_mode(mode), load_area(zones)
-    streets = read_network(osm, area, settings)
+    streets = read_streets(osm, area, settings)
     costs = network_costs(streets, load_facilities(facilities), area, settings)
     write_csv(costs.matrix.rename_axis("origin"), matrix, index=True)
 
