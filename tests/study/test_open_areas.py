@@ -38,7 +38,7 @@ def totals(problem):
 def test_flows_give_the_margins_of_the_whole_file_and_no_cell(problem, key, is_open):
     built = problem(COST + f"flows: flows.csv\n{key}: true")
     assert totals(built) == ([10, 4], [9, 10])
-    assert (built.shape, built.surroundings.is_open) == ((3, 3), is_open)
+    assert (built.shape, built.space.has_outside) == ((3, 3), is_open)
     assert read_size(Path("p.nc"), None, 4).cells == 9
     assert not built.known_cells.any()
     assert "margins of the whole of flows.csv" in " ".join(built.notes)

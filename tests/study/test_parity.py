@@ -14,6 +14,8 @@ from tests.study.cities import load_city, problem_of
 from ticodm import api
 from ticodm.cli import main
 from ticodm.errors import InputError
+from ticodm.evidence.estimated_ends import EstimatedEnds
+from ticodm.models.registry import make_sampler
 from ticodm.posterior.problem_format import problem_digest
 
 
@@ -114,8 +116,8 @@ def from_command(monkeypatch):
     def stop(problem, *_, **__):
         raise Reached(problem)
 
-    def read(*more):
-        options = [word for name in CLEAN for word in (f"--{name}", name)]
+    def read(*more, inputs=CLEAN):
+        options = [word for name in inputs for word in (f"--{name}", name)]
         result = CliRunner().invoke(main, ["reconstruct", *options, *more, "--out", "run"])
         if isinstance(result.exception, Reached):
             return result.exception.args[0]
@@ -157,6 +159,46 @@ def test_columns_rounding_and_pairs_with_no_route_reach_the_workflow(from_comman
     built = from_steps(f"columns: {columns}\nround: true\nabsent_costs: no-route")
     assert problem_digest(built) == problem_digest(given)
     assert set(given.notes) <= set(built.notes)
+
+
+ESTIMATES = {
+    "origins": "zone,count\na,100.5\nb,40\nc,160\n",
+    "destinations": "zone,count\na,90\nb,120\nc,110\n",
+    "cost": ",a,b,c\na,1,2,6\nb,2,1,5\nc,6,5,1\n",
+}
+BESIDE_ESTIMATES = {
+    "area": "zone\na\nb\n",
+    "segments": "zone,car,walk\na,70,30\nb,25,15\nc,100,60\n",
+    "coarse_flows": "origin,destination,trips\nw,w,110\nw,e,30\ne,w,90\ne,e,75\n",
+    "groups": "zone,group\na,w\nb,w\nc,e\n",
+}
+
+
+@pytest.mark.parametrize(
+    ("options", "keys"),
+    [
+        ("--open", "open: true"),
+        ("--area area", "area: [a, b]\nsurroundings: true"),
+        ("--segments segments", "segments: segments"),
+        (
+            "--coarse-flows coarse_flows --groups groups",
+            "coarse_flows: coarse_flows\ngroups: groups",
+        ),
+    ],
+    ids=["open", "surroundings", "segments", "coarse flows"],
+)
+def test_estimated_trip_ends_go_with_other_inputs_as_on_the_command_line(
+    options, keys, from_command
+):
+    files = ESTIMATES | BESIDE_ESTIMATES
+    write(files)
+    expected = from_command("--ends-error=0.2", *options.split(), inputs=ESTIMATES)
+    assert expected.observation(EstimatedEnds).error == 0.2
+    text = "".join(f"{name}: {name}\n" for name in ESTIMATES) + f"ends_error: 0.2\n{keys}"
+    city = load_city(text, files)
+    assert problem_digest(problem_of(city)) == problem_digest(expected)
+    for name, run in city.runs.items():
+        assert make_sampler(run.model, problem_of(city, name))
 
 
 @pytest.mark.parametrize("fault", BAD)

@@ -8,6 +8,7 @@ from tests.study.cities import load_city, problem_of
 from ticodm.errors import InputError
 from ticodm.problem.constraints import make_constraints
 from ticodm.problem.problem import Problem
+from ticodm.problem.space import Space
 from ticodm.study.intermediates import CostMatrix, load_matrix, save_matrix
 from ticodm.study.job import refusals, run_step, step
 from ticodm.study.steps.problems import constrained, declare_true_cells
@@ -132,7 +133,7 @@ def test_constraints_hold_what_their_name_declares_and_no_more(call, tmp_path):
     truth = np.arange(1, 51).reshape(10, 5)
     np.save("truth.npy", truth)
     both = make_constraints((10, 5), origin_totals=truth.sum(1), destination_totals=truth.sum(0))
-    problem = Problem(tuple("abcdefghij"), tuple("vwxyz"), both, np.ones((10, 5)))
+    problem = Problem(Space.between("abcdefghij", "vwxyz"), both, np.ones((10, 5)))
 
     def declared(kind, percent="", seed=1):
         known = tmp_path / "known.npy"
@@ -177,7 +178,7 @@ def test_a_step_reruns_for_the_code_that_it_uses_and_no_other(tmp_path, monkeypa
 
 def test_totals_that_no_longer_bind_serve_as_sizes():
     both = make_constraints((2, 2), origin_totals=[6, 4], destination_totals=[8, 2])
-    problem = Problem(("a", "b"), ("x", "y"), both, np.ones((2, 2)))
+    problem = Problem(Space.between("ab", "xy"), both, np.ones((2, 2)))
     loose = constrained(problem, "total")
     assert (loose.workers.tolist(), loose.jobs.tolist()) == ([6, 4], [8, 2])
     assert "origin totals are not among" in loose.notes[0] and "as the jobs" in loose.notes[1]

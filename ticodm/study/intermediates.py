@@ -1,8 +1,9 @@
-"""The files that one step of the workflow leaves for the next."""
+"""The tables that one step of the workflow leaves for the next: costs, and rows of scores."""
 
 import csv
 import io
 import json
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,18 +15,23 @@ import pandas as pd
 from ticodm.files.ids import write_csv
 from ticodm.files.provenance import Provenance
 from ticodm.files.writing import write_text
-from ticodm.network.links import ReadCounts
-from ticodm.network.reading import ReadNetwork
-from ticodm.posterior.problem_format import load_record, save_record
 from ticodm.remarks import Remark, texts
 from ticodm.study.totals import Totals
 
-# A cost matrix as CSV with ids, and its unit and notes as JSON beside it.
+Row: TypeAlias = dict[str, Any]
+
+# The columns of metrics.csv, in order.
+_METRICS_COLUMNS = (
+    *("model", "cost", "constraints", "intensity", "noise", "quantity", "basis_size"),
+    *("mbd", "ssi", "srmse", "cp99", "rhat_max", "ess_min"),
+    *("cp90", "crps", "cp90_free", "cp99_free", "converged", "draws", "city", "data", "run"),
+    *("cpc", "inside_total_error"),
+)
 
 
 @dataclass(frozen=True, eq=False)
 class CostMatrix:
-    """Costs as one step of the workflow leaves them for the next."""
+    """The costs between a city's zones, with the remarks of the steps that made them."""
 
     matrix: pd.DataFrame  # (origin, destination), infinite where there is no route
     unit: str | None = None
@@ -34,6 +40,7 @@ class CostMatrix:
 
 
 def save_matrix(costs: CostMatrix, path: Path, notes: Path) -> None:
+    """Write the costs as CSV with ids at `path`, and their unit and remarks as JSON at `notes`."""
     write_csv(costs.matrix.rename_axis("origin"), path, index=True)
     facts = {
         "unit": costs.unit,
@@ -58,37 +65,9 @@ def load_matrix(path: Path, notes: Path, totals: Totals) -> CostMatrix:
     return CostMatrix(matrix, facts["unit"], remarks, facts.get("is_computed", False))
 
 
-# A city's network of links and its placed counts, each with what its reader said.
-
-
-def save_read(read: ReadNetwork | ReadCounts, path: Path) -> None:
-    provenance, record, used = read
-    save_record(record, provenance.to_dict() | {"used": used}, path)
-
-
-def load_links(path: Path) -> ReadNetwork:
-    network, facts = load_record(path)
-    return ReadNetwork(Provenance.from_dict(facts), network, facts["used"])
-
-
-def load_counts(path: Path) -> ReadCounts:
-    placed, facts = load_record(path)
-    return ReadCounts(Provenance.from_dict(facts), placed, facts["used"])
-
-
-# The rows of metrics.csv.
-
-Row: TypeAlias = dict[str, Any]
-
-COLUMNS = (
-    *("model", "cost", "constraints", "intensity", "noise", "quantity", "basis_size"),
-    *("mbd", "ssi", "srmse", "cp99", "rhat_max", "ess_min"),
-    *("cp90", "crps", "cp90_free", "cp99_free", "converged", "draws", "city", "data", "run"),
-    *("cpc", "inside_total_error"),
-)
-
-
-def write_rows(rows: Iterable[Row], path: Path, *, columns: Sequence[str] = COLUMNS) -> None:
+def write_rows(
+    rows: Iterable[Row], path: Path, *, columns: Sequence[str] = _METRICS_COLUMNS
+) -> None:
     """Write CSV, with six significant digits and a blank for what does not apply."""
     text = io.StringIO()
     writer = csv.DictWriter(text, columns, extrasaction="ignore", lineterminator="\n")
@@ -98,11 +77,13 @@ def write_rows(rows: Iterable[Row], path: Path, *, columns: Sequence[str] = COLU
 
 
 def read_rows(path: Path) -> list[Row]:
+    """The rows of a CSV file by heading, with every value as text."""
     with path.open(encoding="utf-8", newline="") as lines:
         return list(csv.DictReader(lines))
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
+    """A value as it is written: a float to six significant digits, and NaN as a blank."""
     if isinstance(value, float):
-        return "" if value != value else float(f"{value:.6g}")
+        return "" if math.isnan(value) else float(f"{value:.6g}")
     return value

@@ -1,10 +1,16 @@
-"""Reading a city's raw counts, flows and shapes, at the levels of its table."""
+"""A city's files as the library's typed inputs, cut to the city's zones and summed to its levels.
 
-from collections.abc import Mapping, Sequence
+No file is parsed here. A file goes to `read_input`, as on the command line, or to the library's
+census readers where a city knows more than the command line can: its levels, its census year, or
+the blocks of its state.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ticodm.building.zones import Side
@@ -19,130 +25,174 @@ from ticodm.census.lodes import (
     read_trip_ends,
     state_zoning,
 )
-from ticodm.census.ons import district_zones, lookup_source, read_flows, read_jobs, read_lookup
+from ticodm.census.ons import (
+    Level,
+    district_zones,
+    lookup_source,
+    read_flows,
+    read_jobs,
+    read_lookup,
+)
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import choice_of
-from ticodm.files.ids import in_order
+from ticodm.files.ids import in_order, unmatched
 from ticodm.files.omissions import omission
 from ticodm.files.provenance import Provenance
+from ticodm.inputs.declaration import READERS, Inputs
 from ticodm.inputs.labelled import (
+    BandTable,
     Counts,
+    Pairs,
     Shapes,
     TrueFlows,
     counts_from,
+    positions,
     rounded_pairs,
     true_flows_from,
 )
 from ticodm.inputs.lodes import with_shapeless
 from ticodm.inputs.reading import read_input
 from ticodm.study.totals import Totals
+from ticodm.support.arrays import Floats
 
-# Which zones of a larger table a city's settings select.
+AREA = "the city's area"  # how messages name the source of the zones that a city's keys select
+# The inputs that are counts by zone, and the end of a journey to work that each one counts.
+_COUNTED_ENDS = {"origins": HOME, "destinations": WORK, "jobs": WORK}
 
 
 @dataclass(frozen=True)
 class Area:
-    """Districts and listed zones, and the level of each side of the table."""
+    """The keys of a city that select its zones from larger files, and the level of each side."""
 
     district: list[str]
     area: list[str]
-    origin_level: Any
-    destination_level: Any
+    origin_level: Level | None
+    destination_level: Level | None
     census: int | None = None
     county: Sequence[str] = ()
     level: str | None = None  # of a county's zones
 
-    def zones(self, lookup: pd.DataFrame | None, level: Any) -> list[str] | None:
-        """The zones of one side, or None when nothing is cut."""
+    def zones(self, lookup: pd.DataFrame | None, level: Level | None) -> list[str] | None:
+        """The sorted ids of one side's zones at its `level`, or None if the keys select none."""
         if lookup is None or not (self.district or self.area):
             return in_order(set(self.area)) or None
+        assert level is not None  # the configuration refuses a lookup without levels
         zones = {zone for code in self.district for zone in district_zones(lookup, code, level)}
         return in_order(zones | self._listed_zones(lookup, level))
 
-    def _listed_zones(self, lookup: pd.DataFrame, level: str) -> set[str]:
-        """The zones at a level that overlap the listed ones, whatever their own level."""
+    def _listed_zones(self, lookup: pd.DataFrame, level: Level) -> set[str]:
+        """The zones of `level` that overlap those listed in `area`, which may be of any level."""
         if not self.area:
             return set()
         source = lookup_source(lookup)
         if level not in lookup:
             raise InputError(f"{source} has no {level} codes. Choose another level or lookup.")
         is_listed = lookup.isin(self.area)
-        if unknown := set(self.area) - set(lookup.to_numpy()[is_listed.to_numpy()]):
+        unknown = set(self.area) - set(lookup.to_numpy()[is_listed.to_numpy()])
+        if unknown:
             raise InputError(f"{source} lacks {list_some(sorted(unknown))}. Correct `area`.")
         return set(lookup.loc[is_listed.any(axis=1), level])
 
 
-# Reading a city's raw counts, flows and shapes, at the levels of its table.
+class CityReader:
+    """Reads the files whose meaning depends on a city's area, levels or census.
 
-AREA = "the city's area"
-_ENDS = {"origins": HOME, "destinations": WORK, "jobs": WORK}
-COUNTS = tuple(_ENDS)
-
-
-class Reading:
-    """The settings that say how a city's files are read, and the zones that its area selects."""
+    `origins` and `destinations` are the ids that the area selects, or None if it selects none.
+    The `lookup` file is ONS's area lookup or, for a county, the LODES crosswalk of its state.
+    With `round`, counts may have fractions.
+    """
 
     def __init__(
         self, area: Area, lookup: Path | None, columns: Mapping[str, Any] | None, round: bool
     ) -> None:
-        self._area, self._columns, self._round = area, columns, round
-        self.zoning: Zoning | None = None  # of a county's state, whose lookup is its crosswalk
+        self._area = area
+        self._columns = columns
+        self._round = round
+        self.zoning: Zoning | None = None  # the zones of a county's whole state
+        self.lookup: pd.DataFrame | None = None  # ONS's
+        self.origins: list[str] | None
+        self.destinations: list[str] | None
         if area.county and area.level and lookup is not None:
             self._crosswalk = read_crosswalk(lookup)
-            self.zoning, lookup = state_zoning(self._crosswalk, area.level), None
-        self.lookup = None if lookup is None else read_lookup(lookup, year=area.census)
-        self.levels = {
-            "origin_level": area.origin_level,
-            "destination_level": area.destination_level,
-        }
+            self.zoning = state_zoning(self._crosswalk, area.level)
+            self.origins = self.destinations = county_zones(self.zoning, area.county)
+            return
+        if lookup is not None:
+            self.lookup = read_lookup(lookup, year=area.census)
         self.origins = area.zones(self.lookup, area.origin_level)
         self.destinations = area.zones(self.lookup, area.destination_level)
-        if self.zoning is not None:
-            self.origins = self.destinations = county_zones(self.zoning, area.county)
 
-    def counts_and_zones(self, files: Mapping[str, Path], *, is_open: bool) -> dict[str, Any]:
-        """The inputs that a city reads with its lookup, or makes from other files."""
-        made: dict[str, Any] = {
-            role: self._trip_ends(role, files, is_open) for role in COUNTS if role in files
+    @property
+    def zones(self) -> list[str]:
+        """The sorted ids that the area selects on either side."""
+        return sorted({*(self.origins or ()), *(self.destinations or ())})
+
+    def counts_and_maps(self, files: Mapping[str, Path], *, is_open: bool) -> dict[str, Any]:
+        """The trip ends, jobs and maps among `files`, typed and keyed by the name of the input.
+
+        `files` are by role, as `city_inputs.problem_files` gives them. With `is_open`, totals from
+        a LODES table count the trips that cross the state's border too.
+        """
+        counts = {
+            role: self._counts(role, files, is_open) for role in _COUNTED_ENDS if role in files
         }
+        typed: dict[str, Any] = {}
         if "distances" in files:
+            distances = read_input("bands", files["distances"])
             # They are counted apart from any coarse flows, and so could not add up to them.
             role = "residents" if "coarse_flows" in files else "origins"
-            made[role] = _residents(files["distances"])
+            counts[role] = _residents(distances, files["distances"])
+            if files.get("bands") == files["distances"] and not self._names_column("bands"):
+                typed["bands"] = distances
         if "flows" in files:
-            made |= self._margins(files["flows"])
+            counts |= self._margins(files["flows"])
         if "own_jobs" in files:
-            own = self._trip_ends("jobs", {"jobs": files["own_jobs"]}, is_open)
-            made["jobs"] = _jobs_over(own, made["jobs"])
-        known = [zone for counts in made.values() for zone in counts.ids]
-        for role in files.keys() & {"zones", "centroids"}:
-            layers = (f"own_{role}", role, f"destination_{role}")
-            # The published shapes have no columns to name.
-            named = [self._columns, None if layers[0] in files else self._columns, self._columns]
-            shapes = [
-                self.shapes(role, files[k], c)
-                for k, c in zip(layers, named, strict=True)
-                if k in files
-            ]
-            made[role] = shapes[0] if len(shapes) == 1 else _shapes_over(shapes, known)
-        return made
+            city_jobs = self._counts("jobs", {"jobs": files["own_jobs"]}, is_open)
+            counts["jobs"] = _overlay_jobs(city_jobs, counts["jobs"])
+        counted_zones = [zone for by_zone in counts.values() for zone in by_zone.ids]
+        for role in ("zones", "centroids"):
+            if role in files:
+                typed[role] = self._combined_map(role, files, counted_zones)
+        return counts | typed
 
     def shapes(self, role: str, path: Path, columns: Mapping[str, Any] | None) -> Shapes:
-        """A map. That of a county has a point for each of the few zones that it lacks."""
-        shapes = read_input(role, path, columns)
+        """One map of zones. A county's gains a point for each of the few zones that it lacks."""
+        shapes: Shapes = read_input(role, path, columns)
         if self.zoning is not None:  # the map may cover the state, or only the county
             for zones in (self.zoning.zones, pd.Index(self.origins)):
                 shapes = with_shapeless(shapes, self._crosswalk, replace(self.zoning, zones=zones))
         return shapes
 
-    def _trip_ends(self, role: str, files: Mapping[str, Path], is_open: bool) -> Counts:
-        """Counts by zone, summed to their side's level."""
-        path, whole = files[role], not self._round
-        choice = choice_of(role, None if role == "jobs" and "own_jobs" in files else self._columns)
+    def flows(self, path: Path, *, is_cut: bool) -> TrueFlows:
+        """A true table at the city's levels: the pairs inside the area if `is_cut`, or else all."""
+        frame = read_flows(
+            path,
+            origins=self.origins if is_cut else None,
+            destinations=self.destinations if is_cut else None,
+            lookup=self.lookup,
+            origin_level=self._area.origin_level,
+            destination_level=self._area.destination_level,
+            column=choice_of("flows", self._columns),
+            whole=not self._round,
+        )
+        flows = true_flows_from(frame, "flows")
+        return replace(flows, pairs=rounded_pairs(flows.pairs)) if self._round else flows
+
+    def _names_column(self, name: str) -> bool:
+        """Whether the city's `columns` has a key for this input."""
+        return any(key.partition(".")[0] == name for key in self._columns or ())
+
+    def _counts(self, role: str, files: Mapping[str, Path], is_open: bool) -> Counts:
+        """The origins, destinations or jobs of `files`, summed to the zones of their side."""
+        path = files[role]
+        whole = not self._round
+        is_published = role == "jobs" and "own_jobs" in files  # `columns` is for the city's own
+        choice = choice_of(role, None if is_published else self._columns)
         if self.zoning and block_headings(path):
             aux = files.get("lodes_aux") if role == "destinations" else None
-            is_open = role == "jobs" or (is_open and aux is not None)
-            jobs = read_trip_ends(path, _ENDS[role], self.zoning, choice, aux=aux, is_open=is_open)
+            counts_all = role == "jobs" or (is_open and aux is not None)
+            end = _COUNTED_ENDS[role]
+            jobs = read_trip_ends(path, end, self.zoning, choice, aux=aux, is_open=counts_all)
             return counts_from(jobs, role)
         year = self._area.census if role == "jobs" else None
         if role == "jobs" and "zone_changes" in files:
@@ -156,71 +206,164 @@ class Reading:
         )
         return counts_from(series, role)
 
-    def flows(self, path: Path, *, is_cut: bool) -> TrueFlows:
-        """The pairs of a true table: those inside the area, or all."""
-        frame = read_flows(
-            path,
-            origins=self.origins if is_cut else None,
-            destinations=self.destinations if is_cut else None,
-            lookup=self.lookup,
-            column=choice_of("flows", self._columns),
-            whole=not self._round,
-            **self.levels,
-        )
-        flows = true_flows_from(frame, "flows")
-        return replace(flows, pairs=rounded_pairs(flows.pairs)) if self._round else flows
-
     def _margins(self, path: Path) -> dict[str, Counts]:
-        """The sums of the whole file. A zone of the area that it leaves out has zero."""
+        """The origin and destination totals of a whole true table, and not just of the area.
+
+        A zone of the area that the table leaves out has zero.
+        """
         pairs = self.flows(path, is_cut=False).pairs
         note = f"The totals are the margins of the whole of {path.name}, which is the true table."
         provenance = pairs.provenance.extended(notes=[note])
+        sides = {"origins": self.origins, "destinations": self.destinations}
         margins = {}
-        for axis, name in enumerate(("origins", "destinations")):
+        for axis, (name, zones) in enumerate(sides.items()):
             sums = pairs.trip_ends(axis).sort_index()
-            sums = sums.reindex(sums.index.union(getattr(self, name) or []), fill_value=0)
+            sums = sums.reindex(sums.index.union(zones or []), fill_value=0)
             margins[name] = Counts(provenance, sums.index, sums.to_numpy(float))
         return margins
 
+    def _combined_map(self, role: str, files: Mapping[str, Path], zones: list[str]) -> Shapes:
+        """All the files of `zones` or of `centroids` as one map, with the city's own on top.
+
+        `zones` are ids that the maps should hold, by which their columns of ids are found.
+        """
+        has_own = f"own_{role}" in files
+        columns_by_layer = {
+            f"own_{role}": self._columns,
+            role: None if has_own else self._columns,  # a published map has no columns to name
+            f"destination_{role}": self._columns,
+        }
+        layers = [
+            self.shapes(role, files[layer], columns)
+            for layer, columns in columns_by_layer.items()
+            if layer in files
+        ]
+        return layers[0] if len(layers) == 1 else _overlay_maps(layers, zones)
+
+
+def fill_inputs(
+    options: Mapping[str, Any],
+    files: Mapping[str, Any],
+    typed: Mapping[str, Any],
+    columns: Mapping[str, str],
+) -> Inputs:
+    """The `Inputs` that a command line would fill, with `typed` values in place of their files.
+
+    Those `files` that are no input, such as a lookup, are left out. So are the `columns` of
+    anything that is not still to be read.
+    """
+    unread = {role: file for role, file in files.items() if role in READERS and role not in typed}
+    unread_columns = {key: name for key, name in columns.items() if key.split(".")[0] in unread}
+    return Inputs(**{**options, **unread, **typed}, column=unread_columns)
+
 
 def sides_of(city: Totals) -> tuple[Side, Side]:
+    """The city's origins and destinations, each with the source that messages name for it."""
     return Side(city.origins, city.origin_source), Side(city.destinations, city.destination_source)
 
 
-def _residents(path: Path) -> Counts:
-    bands = read_input("bands", path)
+def margins_of(city: Totals) -> dict[str, Counts]:
+    """The `origins` and `destinations` inputs of a city whose totals came from its true table."""
+    assert city.flows is not None
+    provenance = Provenance.from_dict(city.flows)
+    sent = np.array(city.origin_totals, float)
+    received = np.array(city.destination_totals, float)
+    return {
+        "origins": Counts(provenance, pd.Index(city.origins), sent),
+        "destinations": Counts(provenance, pd.Index(city.destinations), received),
+    }
+
+
+# Cutting typed inputs to a city's zones.
+
+
+def side_in_area(side: Side, area: list[str] | None) -> Side:
+    """Those zones of one side that are in the area, if there is one. It must hold at least one."""
+    if not area:
+        return side
+    inside = set(side.ids).intersection(area)
+    if not inside:
+        raise unmatched(area, source=AREA, lacking=side.source, available=side.ids)
+    return Side(in_order(inside), AREA)
+
+
+def counts_in_area(typed: Mapping[str, Any], area: list[str]) -> dict[str, Counts]:
+    """The origins, destinations and jobs among `typed`, without the zones outside the area.
+
+    A zone of the area that none of them lists is refused.
+    """
+    counts = {role: typed[role] for role in _COUNTED_ENDS if role in typed}
+    listed = dict.fromkeys(zone for by_zone in counts.values() for zone in by_zone.ids)
+    positions(pd.Index(list(listed)), area, counts["origins"].source, AREA)
+    return {role: _counts_inside(by_zone, area) for role, by_zone in counts.items()}
+
+
+def cells_in_city(cells: Pairs, city: Totals) -> Pairs:
+    """The known cells with both ends among the city's zones."""
+    is_kept = cells.origins.isin(city.origins)[cells.rows]
+    is_kept &= cells.destinations.isin(city.destinations)[cells.columns]
+    outside = cells.to_frame()[~is_kept]
+    names = outside["origin"] + " to " + outside["destination"]
+    provenance = _with_cut(cells.provenance, names, cells.values[~is_kept])
+    return replace(cells.subset(is_kept), provenance=provenance)
+
+
+def _counts_inside(counts: Counts, area: list[str]) -> Counts:
+    """The counts of the area's zones alone."""
+    is_kept = counts.ids.isin(area)
+    provenance = _with_cut(counts.provenance, counts.ids[~is_kept], counts.values[~is_kept])
+    return replace(
+        counts, provenance=provenance, ids=counts.ids[is_kept], values=counts.values[is_kept]
+    )
+
+
+def _with_cut(provenance: Provenance, names: Iterable[str], counts: Floats) -> Provenance:
+    """The provenance, with a record that these zones or pairs lay outside the area, if any did."""
+    cut = omission(f"what lies outside {AREA}", names, counts.sum())
+    return provenance.extended(omissions=[cut]) if cut.named else provenance
+
+
+# Inputs that are made from the published tables.
+
+
+def _residents(distances: BandTable, path: Path) -> Counts:
+    """Each zone's residents with a fixed workplace: the sum of its census bands of distance."""
     note = (
         f"The residents are those with a fixed workplace in {path.name}, the census table of "
         "distance travelled to work. The census flows are not among this run's inputs."
     )
-    provenance = Provenance(str(path), bands.provenance.read, bands.provenance.omissions)
-    residents = bands.frame.to_numpy(float).sum(1)
-    return Counts(provenance.extended(notes=[note]), bands.frame.index, residents)
+    provenance = Provenance(str(path), distances.provenance.read, distances.provenance.omissions)
+    residents = distances.frame.to_numpy(float).sum(1)
+    return Counts(provenance.extended(notes=[note]), distances.frame.index, residents)
 
 
-def _jobs_over(city: Counts, published: Counts) -> Counts:
-    """A city's jobs, and the published ones of the zones that it has none for."""
+def _overlay_jobs(city: Counts, published: Counts) -> Counts:
+    """A city's own jobs, followed by the published jobs of the zones that it does not list."""
     others = published.to_series()[~published.ids.isin(city.ids)]
     if others.empty:
         return city
-    names = [Path(jobs.source).name for jobs in (city, published)]
+    city_file = Path(city.source).name
+    published_file = Path(published.source).name
     note = (
-        f"{names[0]} has {city.values.sum():,.0f} jobs where {names[1]} has "
+        f"{city_file} has {city.values.sum():,.0f} jobs where {published_file} has "
         f"{published.values.sum() - others.sum():,.0f}. The other {len(others):,} zones keep the "
-        f"jobs of {names[1]}, so both must count in the same unit."
+        f"jobs of {published_file}, so both must count in the same unit."
     )
-    added = omission(f"taking the other zones from {names[1]}", (), -others.sum())
+    added = omission(f"taking the other zones from {published_file}", (), -others.sum())
     added = added._replace(is_rescaling=True)
     provenance = city.provenance.extended(notes=[note], omissions=[added])
     jobs = pd.concat([city.to_series(), others])
     return replace(city, provenance=provenance, ids=jobs.index, values=jobs.to_numpy())
 
 
-def _shapes_over(layers: list[Shapes], known: list[str]) -> Shapes:
-    """Several files of zones as one. A zone has its shape from the first that holds it."""
-    parts = [layer.select(layer.ids(like=known)) for layer in layers]
-    zones = pd.concat([part.frame.to_crs(parts[0].frame.crs) for part in parts])
-    zones = zones[~zones.index.duplicated()]
+def _overlay_maps(layers: list[Shapes], zones: list[str]) -> Shapes:
+    """Several maps as one, in the first one's CRS. A zone takes its first shape among them.
+
+    Each map's column of ids is the one that best matches `zones`.
+    """
+    parts = [layer.select(layer.ids(like=zones)) for layer in layers]
+    shapes = pd.concat([part.frame.to_crs(parts[0].frame.crs) for part in parts])
+    shapes = shapes[~shapes.index.duplicated()]
     remarks = tuple(remark for part in parts for remark in part.provenance.remarks)
     names = dict.fromkeys(Path(part.provenance.source).name for part in parts)
-    return Shapes(Provenance(" and ".join(names), remarks=remarks), zones, parts[0].choice)
+    return Shapes(Provenance(" and ".join(names), remarks=remarks), shapes, parts[0].choice)

@@ -1,4 +1,7 @@
-"""A city's zones and totals, as the first step leaves them for the others."""
+"""A city's zones and totals, as the first step leaves them for the others.
+
+The Snakefile reads them to size its jobs, so this module loads no numerical library.
+"""
 
 import json
 from dataclasses import asdict, dataclass
@@ -23,12 +26,15 @@ class Totals:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of origins and of destinations."""
         return len(self.origins), len(self.destinations)
 
 
 def save_totals(totals: Totals, path: Path) -> None:
+    """Write the totals as JSON."""
     write_text(path, json.dumps(asdict(totals)))
 
 
 def load_totals(path: Path) -> Totals:
+    """The totals that `save_totals` wrote."""
     return Totals(**json.loads(path.read_bytes()))

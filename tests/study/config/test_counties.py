@@ -21,7 +21,7 @@ from ticodm.study.config.city import City
 from ticodm.study.config.loading import first_fault, validated
 from ticodm.study.config.published import RawFiles
 from ticodm.study.config.schema import CitySettings, RunLine
-from ticodm.study.reading import Area, Reading
+from ticodm.study.reading import Area, CityReader
 from ticodm.study.steps.inputs import fetch, read_area, read_scoring_table
 
 RUNS = {"quick": [RunLine(model="overdispersed")]}
@@ -86,7 +86,7 @@ def test_a_county_needs_only_its_code_and_a_year(services):
     assert problem.origins[problem.space.inside[0]] == tuple(TRACTS[:2])
     assert problem.constraints.origin_totals[:2].tolist() == [78, 292]
     assert problem.constraints.destination_totals[:2].tolist() == [248, 222]
-    assert problem.surroundings.is_open
+    assert problem.space.has_outside
 
     shared = {"area": Area(**city.area), "totals": cities.write_totals(city)}
     shared["lookup"] = Path(city.file("lookup"))
@@ -99,12 +99,12 @@ def test_without_residence_and_workplace_files_the_totals_come_from_the_flows(se
     fetch_missing(county(trip_ends="od"), services)
     problem = problem_of(county())
     assert problem.constraints.origin_totals[:2].tolist() == [78, 222]
-    assert not problem.surroundings.is_open
+    assert not problem.space.has_outside
     assert "not its residence and workplace files" in " ".join(problem.notes)
     city = county()
     files = {role: Path(city.file(role)) for role in ("destinations", "lodes_aux")}
-    read = Reading(Area(**city.area), Path(city.file("lookup")), None, False)
-    (abroad,) = read.counts_and_zones(files, is_open=False)["destinations"].provenance.omissions
+    read = CityReader(Area(**city.area), Path(city.file("lookup")), None, False)
+    (abroad,) = read.counts_and_maps(files, is_open=False)["destinations"].provenance.omissions
     assert (abroad.names, abroad.amount) == (("44",), 50)
 
 

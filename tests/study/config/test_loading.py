@@ -64,7 +64,6 @@ def test_a_fault_in_the_config_is_named(config, message):
         (MARGINS + "counts: t/c.csv", "`counts` needs routes"),
         (MARGINS + "osm: t/a_net.tntp", "Give a TNTP or GMNS network as `network`"),
         (MARGINS + "osm: t/m.pbf\nnetwork: t/link.csv", "Keep one"),
-        (MARGINS + "open: true\nends_error: 0.2", "leave out `ends_error`"),
         (MARGINS + "costs: [minutes]", "The cost `minutes` needs `file`"),
         (MARGINS + "costs: ['../x']", "expected lower-case letters and digits"),
         (MARGINS + "edge_correction: {method: file}", "method file needs `file:`"),

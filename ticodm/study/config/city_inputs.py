@@ -147,7 +147,7 @@ def problem_settings(city: City, recipe: Recipe) -> dict[str, Any]:
         "options": options,
         "columns": {key: name for key, name in columns.items() if key.partition(".")[0] in own},
         "area": city.area | ({"area": list(town.ZONES)} if is_whole_town else {}),
-        "kind": recipe.kind,
+        "is_closed": recipe.kind == CLOSED_KIND,
         "has_surroundings": recipe.kind != CLOSED_KIND and city.has_surroundings(recipe.kind),
         "costed_modes": list(city.settings.mode_cost) * ("mode_cost" in files),
         "segments_are_shares": city.settings.modes,

@@ -139,11 +139,6 @@ def _network_faults(city: City) -> Iterator[str]:
     for key in ("counts", "assign"):
         if getattr(settings, key) and not city.has("osm", "network_file", "route_shares"):
             yield f"`{key}` needs routes. Give `network`, `osm` or your own `route_shares`."
-    if settings.ends_error and (city.open_kinds or city.has("coarse_flows", *SEGMENT_FILES)):
-        yield (
-            "Open runs, segments and coarse flows need trip ends that are met exactly. "
-            "Leave them out, or leave out `ends_error`."
-        )
 
 
 def _cost_faults(city: City, name: str, run_lists: Collection[str]) -> Iterator[str]:

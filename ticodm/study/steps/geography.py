@@ -27,7 +27,8 @@ from ticodm.network.links import TravelMode
 from ticodm.network.reading import ReadNetwork
 from ticodm.network.streets import street_links
 from ticodm.remarks import Remark
-from ticodm.study.intermediates import CostMatrix, load_links, load_matrix, save_matrix, save_read
+from ticodm.study.intermediates import CostMatrix, load_matrix, save_matrix
+from ticodm.study.links import load_links, save_with_provenance
 from ticodm.study.reading import sides_of
 from ticodm.study.totals import Totals, load_totals
 
@@ -188,7 +189,9 @@ def link_streets(
     *, osm: Path, zones: Path, settings: NetworkSettings, mode: TravelMode, links: Path
 ) -> None:
     area = load_area(zones)
-    save_read(street_links(read_streets(osm, area, settings.for_mode(mode)), area.crs, mode), links)
+    save_with_provenance(
+        street_links(read_streets(osm, area, settings.for_mode(mode)), area.crs, mode), links
+    )
 
 
 def read_links(
@@ -203,10 +206,12 @@ def read_links(
     read = read_network_input(Inputs(network=file, column=columns, **options))
     if not isinstance(read, ReadNetwork):
         raise InputError(f"{file} is no TNTP or GMNS network. Give a map of streets as `osm`.")
-    save_read(read, links)
+    save_with_provenance(read, links)
 
 
 def place_counts(
     *, file: Path, links: Path, columns: dict[str, str] | None = None, counts: Path
 ) -> None:
-    save_read(on_links(read_input("counts", file, columns), load_links(links).network), counts)
+    save_with_provenance(
+        on_links(read_input("counts", file, columns), load_links(links).network), counts
+    )

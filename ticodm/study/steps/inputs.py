@@ -1,7 +1,8 @@
-"""From raw files to zones and totals, and the true table if there is one."""
+"""The first steps of a city: fetching its raw files, and finding its zones, totals and truth."""
 
 import shutil
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,24 +21,32 @@ from ticodm.census.downloads.services import (
     fetch_overpass,
 )
 from ticodm.census.downloads.us_census import fetch_lodes, fetch_us_boundaries
-from ticodm.census.ons import district_zones, read_flows, read_lookup
+from ticodm.census.ons import Level, district_zones, read_flows, read_lookup
 from ticodm.demo.town import write_town
 from ticodm.errors import InputError, list_some
-from ticodm.files.ids import in_order, unmatched, write_csv
+from ticodm.files.ids import in_order, write_csv
 from ticodm.files.writing import atomic_path, write_text
 from ticodm.geography.area import load_area, save_area, study_area
 from ticodm.inputs.account import AccountBook
-from ticodm.inputs.declaration import READERS, Inputs
-from ticodm.inputs.labelled import align_truth, with_known_zones
-from ticodm.inputs.reading import read_input
+from ticodm.inputs.declaration import Inputs
+from ticodm.inputs.labelled import align_truth
+from ticodm.inputs.reading import read_input, read_inputs
 from ticodm.posterior.scores import read_true_table
 from ticodm.problem.constraints import check_size
-from ticodm.study.intermediates import load_links
-from ticodm.study.reading import AREA, Area, Reading
+from ticodm.study.links import load_links
+from ticodm.study.reading import AREA, Area, CityReader, fill_inputs, side_in_area
 from ticodm.study.totals import Totals, load_totals, save_totals
+
+# The ONS downloads that are asked for a list of zones.
+_FETCH_BY_ZONE = {
+    "zones": ons.fetch_boundaries,
+    "centroids": ons.fetch_centroids,
+    "jobs": ons.fetch_jobs,
+}
 
 
 def generate_town(*, files: list[Path], seed: int) -> None:
+    """Write the raw files of the synthetic town, which all lie in one folder."""
     write_town(files[0].parent, seed=seed)
 
 
@@ -51,23 +60,34 @@ def read_truth(
     totals: Path,
     truth: Path,
 ) -> None:
-    """Write the margins, which every step may read, apart from the table, which few may."""
-    read = Reading(area, lookup, columns, round)
-    true_flows = read.flows(flows, is_cut=True)
+    """Cut a city's `flows` to its area, and write the true table and its margins.
+
+    The margins (`totals`), which every step may read, are kept apart from the table (`truth`),
+    which few may.
+    """
+    reader = CityReader(area, lookup, columns, round)
+    true_flows = reader.flows(flows, is_cut=True)
     pairs = true_flows.pairs
-    origins = read.origins or in_order(pairs.origins)
-    destinations = read.destinations or in_order(pairs.destinations)
+    origins = reader.origins or in_order(pairs.origins)
+    destinations = reader.destinations or in_order(pairs.destinations)
     check_size((len(origins), len(destinations)))
     table = align_truth(pairs, origins, destinations)
-    margins = table.sum(1).tolist(), table.sum(0).tolist(), int(table.sum())
     provenance = pairs.provenance
-    if unlisted := true_flows.origins_without_rows:
+    unlisted = true_flows.origins_without_rows
+    if unlisted:
         note = f"{flows.name} has no rows for {list_some(unlisted)}, so they send no trips."
         provenance = provenance.extended(notes=[note])
-    source = str(flows)
-    save_totals(
-        Totals(origins, destinations, source, source, *margins, provenance.to_dict()), totals
+    city = Totals(
+        origins,
+        destinations,
+        origin_source=str(flows),
+        destination_source=str(flows),
+        origin_totals=table.sum(1).tolist(),
+        destination_totals=table.sum(0).tolist(),
+        total=int(table.sum()),
+        flows=provenance.to_dict(),
     )
+    save_totals(city, totals)
     with atomic_path(truth) as partial:
         np.save(partial, table)
 
@@ -82,8 +102,12 @@ def read_scoring_table(
     round: bool = False,
     truth: Path,
 ) -> None:
-    """Write the true table on the city's zones. An origin that the file lacks is unknown."""
-    city, read = load_totals(totals), Reading(area, lookup, columns, round)
+    """Write a table that only scores the runs, on the city's zones, as `truth`.
+
+    The cells of a zone that the file lacks are FREE, and a warning says so.
+    """
+    city = load_totals(totals)
+    reader = CityReader(area, lookup, columns, round)
     table, notes = read_true_table(
         file,
         city.origins,
@@ -91,9 +115,10 @@ def read_scoring_table(
         sent=city.origin_totals,
         columns=columns,
         round=round,
-        zoning=read.zoning,
-        lookup=read.lookup,
-        **read.levels,
+        zoning=reader.zoning,
+        lookup=reader.lookup,
+        origin_level=area.origin_level,
+        destination_level=area.destination_level,
     )
     if table.min() < 0:
         warnings.warn(notes[-1], stacklevel=1)
@@ -102,51 +127,61 @@ def read_scoring_table(
 
 
 class MarginSettings(NamedTuple):
+    """How a city's totals are read, as `city_inputs.margin_settings` gives it."""
+
     area: Area
     columns: dict[str, str]
-    options: dict[str, Any]
-    is_closed: bool
+    options: dict[str, Any]  # the fields of `Inputs` that are not files
+    is_closed: bool  # its totals count only the trips with both ends inside it
 
 
 def read_margins(
     *, lookup: Path | None = None, settings: MarginSettings, totals: Path, **files: Path
 ) -> None:
-    """List the city's zones for the steps before its problem, and check closed totals early."""
+    """List the zones of a city with no `flows`, for the steps that come before its problem.
+
+    A closed city's totals are written too, so bad ones are refused before any street is routed.
+    `files` are those of `city_inputs.margin_files`.
+    """
     area, columns, options, is_closed = settings
-    read = Reading(area, lookup, columns, options["round"] or bool(options.get("ends_error")))
-    given = read.counts_and_zones(files, is_open=False)
-    for role in files.keys() & READERS.keys() - given.keys() - {"network"}:
-        given[role] = read_input(role, files[role], columns, round=options["round"])
-    given = with_known_zones(given)
+    has_fractions = options["round"] or bool(options.get("ends_error"))
+    reader = CityReader(area, lookup, columns, has_fractions)
+    typed = reader.counts_and_maps(files, is_open=False)
     if "network" in files:
-        given["network"] = load_links(files["network"])
+        typed["network"] = load_links(files["network"])
+    inputs = read_inputs(fill_inputs(options, files, typed, columns))
     # Without a lookup, an open city's `area` may list origins and destinations of two levels.
-    if read.origins and read.destinations and (is_closed or lookup):
-        sides = Side(read.origins, AREA), Side(read.destinations, AREA)
+    if reader.origins and reader.destinations and (is_closed or lookup):
+        origins = Side(reader.origins, AREA)
+        destinations = Side(reader.destinations, AREA)
     else:
-        lenient: dict[str, Any] = options | {"round": True, "open": True, "balance": None}
-        lenient["ends_error"] = None
-        listed = _trip_ends(Inputs(**given, **lenient), None)
-        sides = _within(listed.rows, read.origins), _within(listed.columns, read.origins)
-    margins: list[Any] = [None] * 3
+        # Only the ids are wanted, so the totals need be neither whole nor equal.
+        lenient = replace(inputs, round=True, open=True, balance=None, ends_error=None)
+        listed = _trip_ends(lenient, None)
+        origins = side_in_area(listed.rows, reader.origins)
+        destinations = side_in_area(listed.columns, reader.origins)
+    city = Totals(
+        origins.ids, destinations.ids, origins.source, destinations.source, None, None, None
+    )
     if is_closed:
-        known = _trip_ends(Inputs(**given, **options), sides).constraints()
-        ends = known.origin_totals, known.destination_totals
-        margins = [*(None if each is None else each.tolist() for each in ends), known.total]
-    (starts, start_source), (ends_ids, end_source) = sides
-    save_totals(Totals(starts, ends_ids, start_source, end_source, *margins), totals)
+        constraints = _trip_ends(inputs, (origins, destinations)).constraints()
+        sent, received = constraints.origin_totals, constraints.destination_totals
+        city = replace(
+            city,
+            origin_totals=None if sent is None else sent.tolist(),
+            destination_totals=None if received is None else received.tolist(),
+            total=constraints.total,
+        )
+    save_totals(city, totals)
 
 
 def _trip_ends(inputs: Inputs, sides: tuple[Side, Side] | None) -> TripEnds:
-    """The problem's own step keeps the account."""
+    """The checked trip ends on these `sides`, or else on the zones that the inputs list.
+
+    Their account is thrown away, as the step that builds the problem keeps its own.
+    """
     costs = centroid_costs(without_foreign_centroids(inputs))
     return trip_ends(inputs, sides, AccountBook(inputs), costs)
-
-
-def _within(side: Side, area: list[str] | None) -> Side:
-    if area and not set(side.ids).intersection(area):
-        raise unmatched(area, source=AREA, lacking=side.source, available=side.ids)
-    return Side(in_order(set(side.ids).intersection(area)), AREA) if area else side
 
 
 def read_area(
@@ -159,22 +194,22 @@ def read_area(
     columns: dict[str, str | None] | None = None,
     zones: Path,
 ) -> None:
+    """Write the shapes of the city's origins and destinations, in a metric CRS, as `zones`.
+
+    A county's `crosswalk` and `area` give a point to any zone that its map lacks.
+    """
     city = load_totals(totals)
-    read = Reading(area, crosswalk, columns, False).shapes if area and crosswalk else read_input
-    starts = read("zones", file, columns)
-    ends = starts if destination_file is None else read("zones", destination_file, columns)
-    origins = starts.select(city.origins).frame
-    destinations = ends.select(city.destinations).frame
+    read = CityReader(area, crosswalk, columns, False).shapes if area and crosswalk else read_input
+    origin_map = read("zones", file, columns)
+    destination_map = origin_map
+    if destination_file is not None:
+        destination_map = read("zones", destination_file, columns)
+    origins = origin_map.select(city.origins).frame
+    destinations = destination_map.select(city.destinations).frame
     save_area(study_area(origins, destinations), zones)
 
 
-# Fetching a raw file, in the way that its `Download` says.
-
-_BY_ZONE = {
-    "zones": ons.fetch_boundaries,
-    "centroids": ons.fetch_centroids,
-    "jobs": ons.fetch_jobs,
-}
+# Downloads.
 
 
 def fetch(
@@ -187,6 +222,11 @@ def fetch(
     flows: Path | None = None,
     path: Path,
 ) -> None:
+    """Fetch one raw file to `path`, by the `kind` and `options` of its `Download`.
+
+    Some kinds need another file: a `lookup` for the zones to ask for, the city's `zones` for the
+    extent of its streets, or the national `flows` to sum.
+    """
     match kind:
         case "address":
             download(options["url"], path, sha256=options["sha256"])
@@ -213,7 +253,7 @@ def fetch(
         case "geofabrik":
             fetch_geofabrik(options["region"], path, services=services)
         case "overpass" if zones is not None:
-            fetch_overpass(_degrees(zones, options["buffer"]), path, services=services)
+            fetch_overpass(_bounding_box(zones, options["buffer"]), path, services=services)
         case _:
             raise InputError(
                 f"config/cities/{options['city']}.yaml names a file that is not on disk and has "
@@ -222,7 +262,7 @@ def fetch(
 
 
 def _sum_flows(flows: Path, end: str, path: Path) -> None:
-    """The trips at one end of a table, for every zone at either."""
+    """Write a table's totals at its "origin" or "destination" `end`, for every zone that it has."""
     pairs = read_flows(flows)
     zones = sorted({*pairs["origin"].unique(), *pairs["destination"].unique()})
     counts = pairs.groupby(end)["value"].sum().reindex(zones, fill_value=0).astype("int64")
@@ -230,7 +270,7 @@ def _sum_flows(flows: Path, end: str, path: Path) -> None:
 
 
 def _fetch_lookups(path: Path, *, districts: list[str], year: int, services: Services) -> None:
-    """One table of several districts' output areas."""
+    """Fetch each district's lookup of output areas, and join them. A retry keeps those fetched."""
     parts = path.with_suffix(".parts")
     lines: list[str] = []
     for district in districts:
@@ -248,10 +288,11 @@ def _fetch_by_zone(
     *,
     what: str,
     districts: list[str],
-    levels: list[Any],
+    levels: list[Level],
     year: int,
     services: Services,
 ) -> None:
+    """Fetch the "zones", "centroids" or "jobs" of the districts' zones at these levels."""
     table = read_lookup(lookup, year=year)
     zones = {
         zone
@@ -259,10 +300,11 @@ def _fetch_by_zone(
         for level in levels
         for zone in district_zones(table, code, level)
     }
-    _BY_ZONE[what](sorted(zones), path, year=year, services=services)
+    _FETCH_BY_ZONE[what](sorted(zones), path, year=year, services=services)
 
 
-def _degrees(zones: Path, buffer: float) -> tuple[float, float, float, float]:
+def _bounding_box(zones: Path, buffer: float) -> tuple[float, float, float, float]:
+    """West, south, east and north of the zones, in degrees, with `buffer` metres around them."""
     area = load_area(zones)
     outline = gpd.GeoSeries([area.bounds(buffer)], crs=area.crs)
     west, south, east, north = outline.to_crs("EPSG:4326").total_bounds

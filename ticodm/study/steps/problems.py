@@ -1,45 +1,52 @@
-"""From a city's files to its inputs and so to a problem, and the true cells that a run declares."""
+"""A city's problems: joining its files into one, and narrowing it to a run's constraints."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ticodm.building.build import build_problem, with_bans
 from ticodm.demo.names import LABEL
 from ticodm.errors import InputError
-from ticodm.files.omissions import omission
-from ticodm.files.provenance import Provenance
 from ticodm.files.writing import atomic_path
-from ticodm.inputs.declaration import READERS, Inputs
-from ticodm.inputs.labelled import Counts, Pairs, positions
+from ticodm.inputs.labelled import Pairs
 from ticodm.inputs.reading import read_input
 from ticodm.posterior.problem_format import save_problem
-from ticodm.problem.constraints import FREE, make_constraints
+from ticodm.problem.constraints import FREE, Constraints, make_constraints
 from ticodm.problem.problem import Problem
-from ticodm.study.config.schema import CLOSED_KIND, COARSE, split_constraints
-from ticodm.study.intermediates import CostMatrix, load_counts, load_links, load_matrix
-from ticodm.study.reading import AREA, COUNTS, Area, Reading, sides_of
+from ticodm.study.config.schema import COARSE, split_constraints
+from ticodm.study.intermediates import CostMatrix, load_matrix
+from ticodm.study.links import load_counts, load_links
+from ticodm.study.reading import (
+    Area,
+    CityReader,
+    cells_in_city,
+    counts_in_area,
+    fill_inputs,
+    margins_of,
+    sides_of,
+)
 from ticodm.study.totals import Totals, load_totals
-from ticodm.support.arrays import Floats, Ints
+from ticodm.support.arrays import Ints
+
+_UNDECLARED = "are not among this run's constraints, but they shape it"
+_UNBOUND = "the constraints of this run do not include it"
 
 
 @dataclass(frozen=True)
 class ProblemSettings:
-    """What `city_inputs.problem_settings` gives."""
+    """All but the files of one problem, as `city_inputs.problem_settings` gives it."""
 
-    options: dict[str, Any]
+    options: dict[str, Any]  # the fields of `Inputs` that are not files
     columns: dict[str, str]
     area: Area
-    kind: str
-    has_surroundings: bool
-    costed_modes: list[str]
+    is_closed: bool  # its totals count only the trips with both ends inside the city
+    has_surroundings: bool  # its totals cover more zones than the area's
+    costed_modes: list[str]  # the mode of each file of `mode_cost`
     segments_are_shares: bool
     synthetic: bool
-    withheld: dict[str, str]
+    withheld: dict[str, str]  # the city's keys that this problem does not take, and why
     is_skimmed: bool  # its costs are the times of its network
     is_part: bool  # a closed run of a city whose own files are for its open one
 
@@ -47,52 +54,23 @@ class ProblemSettings:
 def assemble_problem(
     *, settings: ProblemSettings, mode_cost: tuple[Path, ...] = (), problem: Path, **files: Path
 ) -> None:
-    """`files` are those of `city_inputs.problem_files`."""
+    """Build a problem as the command line would, from the files of `city_inputs.problem_files`."""
     city = load_totals(files["totals"]) if "totals" in files else None
-    has_fractions = settings.options["round"] or settings.options["ends_error"] is not None
-    read = Reading(settings.area, files.get("lookup"), settings.columns, has_fractions)
-    made = read.counts_and_zones(files, is_open=settings.options["open"])
-    area = sorted({*(read.origins or ()), *(read.destinations or ())})
-    closed = city if settings.kind == CLOSED_KIND else None
-    if closed and closed.flows:
-        provenance = Provenance.from_dict(closed.flows)
-        for name, ids, totals in (
-            ("origins", closed.origins, closed.origin_totals),
-            ("destinations", closed.destinations, closed.destination_totals),
-        ):
-            made[name] = Counts(provenance, pd.Index(ids), np.array(totals, float))
-    elif settings.has_surroundings:
-        made["area"] = area
-    elif area and not closed:
-        made |= _cut({role: made[role] for role in COUNTS if role in made}, area)
-    if closed and settings.is_part and "cells" in files:
-        cells = read_input(
-            "cells", files["cells"], settings.columns, round=settings.options["round"]
-        )
-        made["cells"] = _cells_inside(cells, closed)
-    if city and "matrix" in files:
-        costs = load_matrix(files["matrix"], files["matrix_notes"], city)
-        made["cost"] = _cost_pairs(costs)
-        made["cost_unit"] = settings.options["cost_unit"] or costs.unit
-    if "network" in files:
-        made["network"] = _network(files["network"], files.get("facilities"))
-    if "placed_counts" in files:
-        made["counts"] = load_counts(files["placed_counts"])
-    given: dict[str, Any] = {
-        role: files[role] for role in files.keys() & READERS.keys() - made.keys()
-    }
+    closed_city = city if settings.is_closed else None
+    typed = _inputs_in_area(files, settings, closed_city)
+    typed |= _inputs_from_earlier_steps(files, settings, city)
+    paths: dict[str, Any] = dict(files)
     if mode_cost:
-        given["mode_cost"] = dict(zip(settings.costed_modes, mode_cost, strict=True))
-    columns = {key: name for key, name in settings.columns.items() if key.split(".")[0] in given}
+        paths["mode_cost"] = dict(zip(settings.costed_modes, mode_cost, strict=True))
     built = build_problem(
-        Inputs(**settings.options | given | made, column=columns),
-        sides=sides_of(closed) if closed else None,
+        fill_inputs(settings.options, paths, typed, settings.columns),
+        sides=sides_of(closed_city) if closed_city else None,
         segments_are_shares=settings.segments_are_shares,
-        notes=[f"{LABEL}."] * settings.synthetic,
+        notes=[f"{LABEL}."] if settings.synthetic else [],
         withheld=settings.withheld,
         network_gives_costs=settings.is_skimmed,
     )
-    if closed and built.shape != closed.shape:
+    if closed_city and built.shape != closed_city.shape:
         raise InputError(
             f"{files['coarse_flows']} does not have the groups of all the city's zones. "
             "List the zones that it covers as `area`."
@@ -100,8 +78,48 @@ def assemble_problem(
     save_problem(built, problem)
 
 
+def _inputs_in_area(
+    files: dict[str, Path], settings: ProblemSettings, closed_city: Totals | None
+) -> dict[str, Any]:
+    """The inputs that depend on the city's area and levels, by name.
+
+    `closed_city` holds the zones of a closed problem, to which `build_problem` cuts its totals.
+    """
+    options = settings.options
+    has_fractions = options["round"] or options["ends_error"] is not None
+    reader = CityReader(settings.area, files.get("lookup"), settings.columns, has_fractions)
+    typed = reader.counts_and_maps(files, is_open=options["open"])
+    if closed_city:
+        if closed_city.flows:
+            typed |= margins_of(closed_city)
+        if settings.is_part and "cells" in files:
+            cells = read_input("cells", files["cells"], settings.columns, round=options["round"])
+            typed["cells"] = cells_in_city(cells, closed_city)
+    elif settings.has_surroundings:
+        typed["area"] = reader.zones
+    elif reader.zones:
+        typed |= counts_in_area(typed, reader.zones)
+    return typed
+
+
+def _inputs_from_earlier_steps(
+    files: dict[str, Path], settings: ProblemSettings, city: Totals | None
+) -> dict[str, Any]:
+    """The costs, network and traffic counts that other jobs have made, by the name of the input."""
+    typed: dict[str, Any] = {}
+    if city and "matrix" in files:
+        costs = load_matrix(files["matrix"], files["matrix_notes"], city)
+        typed["cost"] = _cost_pairs(costs)
+        typed["cost_unit"] = settings.options["cost_unit"] or costs.unit
+    if "network" in files:
+        typed["network"] = _network(files["network"], files.get("facilities"))
+    if "placed_counts" in files:
+        typed["counts"] = load_counts(files["placed_counts"])
+    return typed
+
+
 def _network(links: Path, facilities: Path | None) -> Any:
-    """A model's network, or streets with the facilities at which zones load."""
+    """The `network` input: a model's links, or streets with the facilities at which zones load."""
     from ticodm.geography.facilities import load_facilities
     from ticodm.inputs.streets import StreetMap
 
@@ -117,36 +135,16 @@ def _cost_pairs(costs: CostMatrix) -> Pairs:
     return replace(pairs, provenance=provenance, is_computed=costs.is_computed)
 
 
-def _cut(counts: dict[str, Counts], area: list[str]) -> dict[str, Counts]:
-    listed = pd.Index(list({zone: None for totals in counts.values() for zone in totals.ids}))
-    positions(listed, area, counts["origins"].source, AREA)
-    return {role: _counts_inside(totals, area) for role, totals in counts.items()}
-
-
-def _counts_inside(counts: Counts, area: list[str]) -> Counts:
-    is_kept = counts.ids.isin(area)
-    provenance = _with_cut(counts.provenance, counts.ids[~is_kept], counts.values[~is_kept])
-    ids, values = counts.ids[is_kept], counts.values[is_kept]
-    return replace(counts, provenance=provenance, ids=ids, values=values)
-
-
-def _cells_inside(cells: Pairs, city: Totals) -> Pairs:
-    is_kept = cells.origins.isin(city.origins)[cells.rows]
-    is_kept &= cells.destinations.isin(city.destinations)[cells.columns]
-    outside = cells.to_frame()[~is_kept]
-    names = outside["origin"] + " to " + outside["destination"]
-    provenance = _with_cut(cells.provenance, names, cells.values[~is_kept])
-    return replace(cells.subset(is_kept), provenance=provenance)
-
-
-def _with_cut(provenance: Provenance, names: Iterable[str], counts: Floats) -> Provenance:
-    cut = omission(f"what lies outside {AREA}", names, counts.sum())
-    return provenance.extended(omissions=[cut]) if cut.named else provenance
+# The constraints that a closed run names, such as `rows` or `both10`.
 
 
 def declare_true_cells(
     *, truth: Path, positions: Path | None = None, percent: int, seed: int | None, known: Path
 ) -> None:
+    """Write a matrix (origin, destination) with some true cells, and FREE for the others.
+
+    The cells are those listed in `positions`, or else a random `percent` of them all.
+    """
     table = np.load(truth)
     if positions is None:
         # One order serves every percentage, so 20% holds the cells of 10%.
@@ -162,41 +160,29 @@ def declare_true_cells(
         np.save(partial, cells)
 
 
-# A city's closed problem under the constraints that a run names, such as `rows` or `both10`.
-
-_UNDECLARED = "are not among this run's constraints, but they shape it"
-
-
 def constrained(
     problem: Problem, name: str, true_cells: Ints | None = None, *, by_origin: bool = True
 ) -> Problem:
-    """A margin that no longer binds still gives zone sizes.
+    """A city's closed problem under only the constraints that `name` spells, such as `both10`.
 
-    `by_origin` is false for a model that takes no notice of the origins' sizes.
+    `true_cells` (origin, destination) replace the city's known cells. A margin that no longer
+    binds still gives the sizes of its zones, and a note says so. `by_origin` is false for a model
+    that takes no notice of the origins' sizes.
     """
-    given, kind = problem.constraints, split_constraints(name)[0]
-    if kind != "none" and given.total is None:
-        raise InputError(f"The constraints `{kind}` need totals, and the city has none.")
-    own = None if given.free.all() else given.known
-    constraints = make_constraints(
-        problem.shape,
-        origin_totals=given.origin_totals if kind in ("rows", "both") else None,
-        destination_totals=given.destination_totals if kind in ("columns", "both") else None,
-        total=None if kind == "none" else given.total,
-        known=own if true_cells is None else true_cells,
-        blocks=given.blocks if name.endswith(COARSE) else None,
-        origins=problem.origins,
-        destinations=problem.destinations,
-    )
-    workers, jobs, notes = None, problem.jobs, problem.notes
-    unused, unbound = {}, "the constraints of this run do not include it"
-    if given.blocks and not constraints.blocks:
-        unused["coarse_flows"] = unbound
-    if constraints.destination_totals is None and jobs is not None:
-        unused["destinations"] = unbound
+    original = problem.constraints
+    constraints = _named_constraints(problem, name, true_cells)
+    unused = {}
+    if original.blocks and not constraints.blocks:
+        unused["coarse_flows"] = _UNBOUND
+    if constraints.destination_totals is None and problem.jobs is not None:
+        unused["destinations"] = _UNBOUND
+
+    workers = None
+    jobs = problem.jobs
+    notes = problem.notes
     if constraints.origin_totals is None:
         workers = problem.origin_sizes
-        if problem.constraints.origin_totals is not None and by_origin:
+        if original.origin_totals is not None and by_origin:
             notes += (f"The origin totals {_UNDECLARED} as the sizes of the origins.",)
     if constraints.destination_totals is None and jobs is None:
         jobs = problem.destination_sizes
@@ -207,9 +193,29 @@ def constrained(
             )
     if constraints.total is None and (workers is not None or jobs is not problem.jobs):
         notes += (f"The city's totals {_UNDECLARED} through their sum, the expected trips.",)
-    if problem.segments and constraints.summed_axes != given.summed_axes:
+    if problem.segments and constraints.summed_axes != original.summed_axes:
         problem = replace(problem, segments=None)
         notes += ("Only the sums of the segments are used, as this run does not meet them.",)
+
     problem = replace(problem, constraints=constraints, workers=workers, jobs=jobs, notes=notes)
     problem = replace(problem, account=problem.account.without(unused))
     return problem if true_cells is None else with_bans(problem)
+
+
+def _named_constraints(problem: Problem, name: str, true_cells: Ints | None) -> Constraints:
+    """Those of the problem's constraints that `name` spells, with any `true_cells` as known."""
+    original = problem.constraints
+    kind, _ = split_constraints(name)
+    if kind != "none" and original.total is None:
+        raise InputError(f"The constraints `{kind}` need totals, and the city has none.")
+    city_cells = None if original.free.all() else original.known
+    return make_constraints(
+        problem.shape,
+        origin_totals=original.origin_totals if kind in ("rows", "both") else None,
+        destination_totals=original.destination_totals if kind in ("columns", "both") else None,
+        total=None if kind == "none" else original.total,
+        known=city_cells if true_cells is None else true_cells,
+        blocks=original.blocks if name.endswith(COARSE) else None,
+        origins=problem.origins,
+        destinations=problem.destinations,
+    )
