@@ -21,9 +21,7 @@ def read_plain_matrix(
             f"{path} is {values.shape[0]} x {values.shape[1]}, but there are {len(origins)} "
             f"origins and {len(destinations)} destinations. Give a matrix with ids instead."
         )
-    matrix = pd.DataFrame(values, list(origins), list(destinations))
-    matrix.attrs["source"] = str(path)
-    return matrix
+    return pd.DataFrame(values, list(origins), list(destinations))
 
 
 def read_cell_positions(path: str | Path, shape: tuple[int, int]) -> Ints:

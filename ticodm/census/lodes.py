@@ -10,10 +10,10 @@ change: in 2022 Connecticut's counties gave way to planning regions, which renam
 
 import re
 from collections.abc import Collection, Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,8 @@ from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.decoding import archive_names, open_bytes
 from ticodm.files.omissions import Omission, omission
-from ticodm.files.tabular.sheet import reading_note
+from ticodm.files.provenance import Provenance
+from ticodm.files.values import Counts, Pairs, TrueFlows, unique_ids
 
 # For each level: its column in the crosswalk, and the digits of a block's code that name it.
 LEVELS = {"block-group": ("bgrp", 12), "tract": ("trct", 11), "county": ("cty", 5)}
@@ -36,6 +37,13 @@ _SPECIAL = r"\d{5}98\d{4}\d?"  # tracts of parks, ports and the like, which a ma
 _MOST_EMPTY = 0.05
 _MOST_GAPS = 0.01
 _GET_CROSSWALK = "put the state's crosswalk (its _xwalk.csv.gz) in the folder of the LODES files"
+
+
+class Crosswalk(NamedTuple):
+    """A state's census blocks, and the larger zones that each lies in."""
+
+    source: str
+    blocks: pd.DataFrame  # by block: bgrp, trct and cty as integers, and any blklatdd and blklondd
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,27 +126,27 @@ def is_crosswalk(headings: list[str]) -> bool:
     return bool(headings) and headings[0].startswith("tabblk")
 
 
-def read_crosswalk(path: str | Path) -> pd.DataFrame:
-    """By block: the codes bgrp, trct and cty as integers, and blklatdd and blklondd."""
+def read_crosswalk(path: str | Path) -> Crosswalk:
+    """Read the codes and coordinates of a state's _xwalk.csv.gz."""
     names = block_headings(path)
     if not is_crosswalk(names):
         raise InputError(f"{path} is not a LODES crosswalk. Give a state's _xwalk.csv.gz.")
     types = dict.fromkeys([names[0], *(column for column, _ in LEVELS.values())], "int64")
     types |= {name: "float64" for name in ("blklatdd", "blklondd") if name in names}
     blocks = pd.concat(read_pieces(path, types)).set_index(names[0])
-    blocks.attrs["source"] = str(path)
-    return blocks
+    return Crosswalk(str(path), blocks)
 
 
-def state_zoning(crosswalk: pd.DataFrame, level: str) -> Zoning:
+def state_zoning(crosswalk: Crosswalk, level: str) -> Zoning:
     """Every zone of the state at a level, less those that are all water."""
-    links, digits = crosswalk[LEVELS[level][0]], LEVELS[level][1]
+    source, blocks = crosswalk
+    column, digits = LEVELS[level]
+    links = blocks[column]
     # A few blocks have crossed a state line since their census. LODES keeps them in their state.
-    own = crosswalk.index.to_series() // 10 ** (_BLOCK_DIGITS - digits)
+    own = blocks.index.to_series() // 10 ** (_BLOCK_DIGITS - digits)
     links = links.where(links // 10 ** (digits - 2) == own // 10 ** (digits - 2), own)
     zones = pd.Index(np.unique(links)).astype(str).str.zfill(digits)
-    source = crosswalk.attrs["source"]
-    basis = f" by {Path(source).name}, which is of the {str(crosswalk.index.name)[-4:]} census"
+    basis = f" by {Path(source).name}, which is of the {str(blocks.index.name)[-4:]} census"
     return Zoning(level, zones[~zones.str.fullmatch(_WATER)], source, links, basis)
 
 
@@ -181,10 +189,10 @@ def gaps_of(zones: pd.Index, listed: pd.Index) -> pd.Index:
     return lacking if is_whole else lacking[:0]
 
 
-def read_lodes_flows(path: str | Path, zoning: Zoning, choice: Choice) -> pd.DataFrame:
-    """Origin, destination and value for the pairs that have jobs, with both ends in the zones.
+def read_lodes_flows(path: str | Path, zoning: Zoning, choice: Choice) -> TrueFlows:
+    """The jobs by pair of zones in an OD file, with both ends in the zones.
 
-    ``attrs["unlisted"]`` has the zones of states whose residents the file does not cover.
+    The origins without rows are the zones of states whose residents the file does not cover.
     """
     pairs, column = _summed(path, [HOME, WORK], zoning, choice)
     inside = pairs[HOME].isin(zoning.zones) & pairs[WORK].isin(zoning.zones)
@@ -194,13 +202,9 @@ def read_lodes_flows(path: str | Path, zoning: Zoning, choice: Choice) -> pd.Dat
     flows = flows.rename(columns={HOME: "origin", WORK: "destination"})
     what = f'origins from "{HOME}", destinations from "{WORK}" and jobs from "{column}"'
     is_covered = zoning.zones.str[:2].isin(pairs[HOME].str[:2].unique())
-    flows.attrs = {
-        "source": str(path),
-        "notes": _notes(path, choice, what, (HOME, WORK, column), zoning, listed),
-        "unlisted": tuple(zoning.zones[~is_covered]),
-        **_account(pairs, [HOME, WORK], zoning),
-    }
-    return flows
+    provenance = _reading(path, choice, what, (HOME, WORK, column), zoning, listed)
+    provenance = _with_account(provenance, pairs, [HOME, WORK], zoning)
+    return TrueFlows(Pairs.from_frame(provenance, flows), tuple(zoning.zones[~is_covered]))
 
 
 def read_trip_ends(
@@ -211,7 +215,7 @@ def read_trip_ends(
     *,
     aux: Path | None = None,
     is_open: bool = False,
-) -> pd.Series:
+) -> Counts:
     """Jobs by the zone of their HOME or WORK end, from a RAC, a WAC or an OD file.
 
     From an OD file they are those with both ends in the zones, unless `is_open`. The jobs of `aux`
@@ -237,15 +241,16 @@ def read_trip_ends(
     counts = jobs[inside].groupby(end)["value"].sum().reindex(zones, fill_value=0)
     what = f'zones from "{end}" and jobs from "{column}"'
     what += "" if aux is None else f", together with {aux.name}"
-    notes = _notes(path, choice, what, (end, column), zoning, covered)
+    provenance = _reading(path, choice, what, (end, column), zoning, covered)
     if len(ends) == 2:
-        notes += (
+        note = (
             "The totals are sums of the LODES origin-destination table, and not its residence "
             "and workplace files. They leave out residents who work in another state"
-            + ("." if is_open else ", and workers who live in one."),
+            + ("." if is_open else ", and workers who live in one.")
         )
-    counts.attrs = {"source": str(path), "notes": notes, **_account(jobs, ends_inside, zoning)}
-    return counts.rename_axis("zone")
+        provenance = provenance.extended(notes=[note])
+    provenance = _with_account(provenance, jobs, ends_inside, zoning)
+    return Counts(provenance, unique_ids(counts.index, str(path)), counts.to_numpy(float))
 
 
 def aux_beside(path: str | Path) -> Path | None:
@@ -332,8 +337,10 @@ def _counties(ids: pd.Index, zoning: Zoning) -> pd.Index:
     return ids.str[:5].where(~(ids.str.startswith("09") & zoning.joins_by_tract), "09")
 
 
-def _account(jobs: pd.DataFrame, ends: list[str], zoning: Zoning) -> dict[str, Any]:
-    """All the jobs, and those that are left out for one of these ends, or are counted elsewhere."""
+def _with_account(
+    provenance: Provenance, jobs: pd.DataFrame, ends: list[str], zoning: Zoning
+) -> Provenance:
+    """Add the sum of all the jobs, and those left out for one of these ends or counted elsewhere."""
     listed = pd.Index(pd.unique(jobs[ends].to_numpy().ravel()))
     others = listed.difference(zoning.zones)
     in_state = others[others.str[:2].isin(zoning.zones.str[:2])]
@@ -357,20 +364,21 @@ def _account(jobs: pd.DataFrame, ends: list[str], zoning: Zoning) -> dict[str, A
     if moved := kept["moved"].sum():
         what = "jobs in blocks whose zone has changed its code or border since the census"
         found.append(omission(what, (), moved, moved_to="the zones that the crosswalk gives"))
-    return {"read": float(jobs["value"].sum()), "omissions": tuple(found)}
+    return replace(provenance, read=float(jobs["value"].sum()), omissions=tuple(found))
 
 
-def _notes(
+def _reading(
     path: str | Path,
     choice: Choice,
     what: str,
     columns: tuple[str, ...],
     zoning: Zoning,
     listed: pd.Index,
-) -> tuple[str, ...]:
-    """How blocks were joined to zones, and where a crosswalk might have joined more of them."""
+) -> Provenance:
+    """Remarks on how blocks were joined to zones, and where a crosswalk might have joined more."""
     how = f"summed from blocks to each {zoning.level.replace('-', ' ')}{zoning.basis}"
-    notes = [reading_note(str(path), choice, f"{what}, {how}", columns), *zoning.notes]
+    provenance = Provenance.from_reading(str(path), choice, f"{what}, {how}", columns)
+    notes = list(zoning.notes)
     if zoning.joins_by_tract:
         notes.append(
             "The zones are coded by Connecticut's planning regions, and the blocks by its former "
@@ -383,4 +391,4 @@ def _notes(
             f"{Path(path).name} has no block in county {list_some(counties)}. If that is a new "
             f"code, {_GET_CROSSWALK}."
         )
-    return tuple(notes)
+    return provenance.extended(notes=notes)

@@ -2,10 +2,10 @@
 
 import re
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,21 +16,21 @@ from ticodm.files.decoding import archive_names, open_bytes
 from ticodm.files.ids import check_covered, ids_from_cells, is_new_in_2021, unmatched
 from ticodm.files.matrices import is_matrix_format
 from ticodm.files.omissions import Omission, omission
+from ticodm.files.pair_rows import (
+    Kind,
+    PairRows,
+    check_repeats,
+    checked_trips,
+    drop_non_places,
+    trips_in,
+)
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.counts import sheet_counts
 from ticodm.files.tabular.grid import SPACES, decode_grid, read_grid
 from ticodm.files.tabular.pair_columns import LongColumns, long_columns, long_ends
-from ticodm.files.tabular.pairs import (
-    ENDS,
-    Kind,
-    check_repeats,
-    checked_trips,
-    drop_non_places,
-    file_pairs,
-    trips_in,
-)
+from ticodm.files.tabular.pairs import file_rows
 from ticodm.files.tabular.sheet import Sheet, find_sheet, read_sheet
-from ticodm.files.tabular.totals import frame_with_zones
+from ticodm.files.values import ENDS, Counts, Pairs, TrueFlows
 from ticodm.support.arrays import Mask
 
 # The ONS area lookup: which LSOA, MSOA and district each output area lies in.
@@ -48,8 +48,16 @@ _HEADINGS = {
 _CODES = {"oa": "[EW]00", "lsoa": "[EW]01", "msoa": "[EW]02", "district": "E0[6-9]|W06"}
 
 
-def read_lookup(path: str | Path, *, year: int | None = None) -> pd.DataFrame:
-    """Those of the columns oa, lsoa, msoa, district and district_name that the file has.
+class AreaLookup(NamedTuple):
+    """Which LSOA, MSOA and district each of the census's smallest zones lies in."""
+
+    source: str
+    frame: pd.DataFrame  # those of oa, lsoa, msoa, district and district_name that the file has
+    is_2011: bool  # its codes are those of the 2011 census
+
+
+def read_lookup(path: str | Path, *, year: int | None = None) -> AreaLookup:
+    """Read an ONS area lookup, under any titles and with its columns in any order.
 
     Where it has a level's codes for two censuses, those of `year` are read, or else the first.
     """
@@ -70,25 +78,23 @@ def read_lookup(path: str | Path, *, year: int | None = None) -> pd.DataFrame:
     lookup = lookup[(lookup[levels] != "").all(axis=1)].drop_duplicates(ignore_index=True)
     if lookup.empty:
         raise InputError(f"{path} has no row with a code at every level. Get the lookup again.")
-    is_2011 = "11" in row[columns[levels[0]]]
-    lookup.attrs.update(source=str(path), year=2011 if is_2011 else None)
-    return lookup
+    return AreaLookup(str(path), lookup, is_2011="11" in row[columns[levels[0]]])
 
 
-def district_zones(lookup: pd.DataFrame, district: str, level: Level) -> list[str]:
+def district_zones(lookup: AreaLookup, district: str, level: Level) -> list[str]:
     """The sorted codes of one level in a district, given by its code or its name."""
     _require(lookup, "district")
     _require(lookup, level)
-    labels = lookup[[name for name in ("district", "district_name") if name in lookup]]
+    labels = lookup.frame[[name for name in ("district", "district_name") if name in lookup.frame]]
     is_inside = labels.apply(lambda names: names.str.casefold() == district.casefold()).any(axis=1)
     if not is_inside.any():
         close = get_close_matches(district, pd.unique(labels.to_numpy().ravel()).tolist(), 3)
         raise InputError(
-            f"{lookup_source(lookup)} has no district {district!r}. "
+            f"{lookup.source} has no district {district!r}. "
             + (f"The nearest are {list_some(close)}. " if close else "")
             + "Use the code or name that the district had in the lookup's year."
         )
-    return sorted(lookup.loc[is_inside, level].unique())
+    return sorted(lookup.frame.loc[is_inside, level].unique())
 
 
 def level_of(code: str) -> Level | None:
@@ -98,17 +104,17 @@ def level_of(code: str) -> Level | None:
     )
 
 
-def parents(lookup: pd.DataFrame, level: Level) -> dict[str, str]:
+def parents(lookup: AreaLookup, level: Level) -> dict[str, str]:
     """The zone of `level` that holds each code of that level or a finer one."""
     _require(lookup, level)
     found: dict[str, str] = {}
     for finer in LEVELS[: LEVELS.index(level) + 1]:
-        if finer in lookup:
-            links = pd.DataFrame({"child": lookup[finer], "parent": lookup[level]})
+        if finer in lookup.frame:
+            links = pd.DataFrame({"child": lookup.frame[finer], "parent": lookup.frame[level]})
             links = links.drop_duplicates()
             if (split := links["child"].duplicated()).any():
                 raise InputError(
-                    f"{lookup_source(lookup)} puts {list_some(links['child'][split].unique())} in "
+                    f"{lookup.source} puts {list_some(links['child'][split].unique())} in "
                     f"more than one {level}. Use an exact-fit lookup."
                 )
             found.update(zip(links["child"].tolist(), links["parent"].tolist(), strict=True))
@@ -116,7 +122,7 @@ def parents(lookup: pd.DataFrame, level: Level) -> dict[str, str]:
 
 
 def check_summable(
-    codes: Collection[str], level: Level, lookup: pd.DataFrame | None, source: str
+    codes: Collection[str], level: Level, lookup: AreaLookup | None, source: str
 ) -> None:
     """Refuse codes that a lookup lacks, unless they can simply lie outside its area."""
     found = {level_of(code) for code in codes}
@@ -134,9 +140,10 @@ def check_summable(
             )
         return
     newer = [code for code in codes if is_new_in_2021(code)]
-    if newer and lookup.attrs.get("year") == 2011:
-        known = [code for name in LEVELS if name in lookup for code in lookup[name].unique()]
-        raise unmatched(newer, source=source, lacking=lookup_source(lookup), available=known)
+    if newer and lookup.is_2011:
+        levels = [name for name in LEVELS if name in lookup.frame]
+        known = [code for name in levels for code in lookup.frame[name].unique()]
+        raise unmatched(newer, source=source, lacking=lookup.source, available=known)
 
 
 def _find_columns(row: list[str], year: int | None) -> dict[str, int]:
@@ -149,18 +156,11 @@ def _find_columns(row: list[str], year: int | None) -> dict[str, int]:
     return columns
 
 
-def _require(lookup: pd.DataFrame, level: str) -> None:
+def _require(lookup: AreaLookup, level: str) -> None:
     if level not in LEVELS:
         raise InputError(f"Unknown level {level!r}. Choose from {list_some(LEVELS)}.")
-    if level not in lookup:
-        raise InputError(
-            f"{lookup_source(lookup)} has no {level} codes. Use a lookup that has them."
-        )
-
-
-def lookup_source(lookup: pd.DataFrame) -> str:
-    """The file of a census lookup, as messages name it."""
-    return str(lookup.attrs.get("source", "The lookup"))
+    if level not in lookup.frame:
+        raise InputError(f"{lookup.source} has no {level} codes. Use a lookup that has them.")
 
 
 # Reading a national table of flows a piece at a time, in bounded memory.
@@ -184,7 +184,7 @@ def choose_member(path: str | Path, finest: Level | None) -> str | None:
 
 def flow_pieces(
     path: str | Path, choice: Choice, *, member: str | None = None, kind: Kind = "counts"
-) -> Iterator[pd.DataFrame]:
+) -> Iterator[PairRows]:
     """The pairs of a file, indexed by line: in pieces if it is large, long and plain."""
     with open_bytes(path, member=member) as stream:
         start = stream.read(LARGE_BYTES)
@@ -196,14 +196,14 @@ def flow_pieces(
             columns = long_columns(sheet, ends, choice, costs=False)
             for column in (k for k in columns if k is not None):
                 sheet.ids(column)  # so that only the other columns are reported
-            attrs = sheet.attrs(columns.note(sheet, choice))
+            provenance = columns.provenance(sheet, choice)
             for piece in _stream(path, member, sheet, columns):
                 read = trips_in(piece["value"].to_numpy())
-                piece = checked_trips(piece, str(path), kind)
-                piece.attrs = attrs | {"read": read}
-                yield piece
+                yield PairRows(
+                    replace(provenance, read=read), checked_trips(piece, str(path), kind)
+                )
             return
-    yield file_pairs(path, kind, choice, member=member)
+    yield file_rows(path, kind, choice, member=member)
 
 
 def _stream(
@@ -286,15 +286,24 @@ class _LeftOut:
     """The trips that are left out, summed by their reason over the pieces of a file."""
 
     def __init__(self) -> None:
-        self._found: dict[str, tuple[dict[str, None], float]] = {}
+        # By reason and unit: the distinct names in order, and the amount.
+        self._sums: dict[tuple[str, str | None], tuple[dict[str, None], float]] = {}
 
-    def add(self, what: str, names: Iterable[str], trips: float | None) -> None:
-        listed, amount = self._found.get(what, ({}, 0.0))
+    def add(
+        self, what: str, names: Iterable[str], trips: float | None, unit: str | None = None
+    ) -> None:
+        """Count more trips, and name more zones, under the reason `what`."""
+        listed, amount = self._sums.get((what, unit), ({}, 0.0))
         listed.update(dict.fromkeys(names))
-        self._found[what] = listed, amount + (trips or 0)
+        self._sums[what, unit] = listed, amount + (trips or 0)
 
     def omissions(self) -> list[Omission]:
-        return [omission(what, names, n) for what, (names, n) in self._found.items() if n]
+        """One for each reason that has any trips."""
+        return [
+            omission(what, names, amount, unit=unit)
+            for (what, unit), (names, amount) in self._sums.items()
+            if amount
+        ]
 
 
 def read_flows(
@@ -302,32 +311,33 @@ def read_flows(
     *,
     origins: Collection[str] | None = None,
     destinations: Collection[str] | None = None,
-    lookup: pd.DataFrame | None = None,
+    lookup: AreaLookup | None = None,
     origin_level: Level | None = None,
     destination_level: Level | None = None,
     column: str | Choice | None = None,
     whole: bool = True,
     partial: bool = False,
-) -> pd.DataFrame:
-    """A true table as origin, destination and value, with ``attrs["omissions"]`` on the rest.
+) -> TrueFlows:
+    """The trips of a true table inside a study area, with an account of the rest.
 
     Each end is summed to its level, which the listed zones imply if it is not given, and then cut
     to those zones. People with no zone are named by their code only if they live in the study area.
-    ``attrs["unlisted"]`` has the origins for which the file has no row; `partial` expects some.
+    A `partial` table is expected to have no rows for some origins.
     """
     start, end = _end(origins, origin_level, lookup), _end(destinations, destination_level, lookup)
     finest = next((level for level in LEVELS if level in (start.level, end.level)), None)
     left_out, read, kept = _LeftOut(), 0.0, []
     choice, member = as_choice(column, "flows"), choose_member(path, finest)
-    for piece in flow_pieces(path, choice, member=member, kind="counts" if whole else "amounts"):
-        piece = frame_with_zones(piece, {*(origins or ()), *(destinations or ())})
-        attrs, read = piece.attrs, read + piece.attrs["read"]
-        if blank := piece.attrs.get("gap" if partial else "blank"):
+    area = {*(origins or ()), *(destinations or ())}
+    pieces = flow_pieces(path, choice, member=member, kind="counts" if whole else "amounts")
+    for piece in (rows.with_zones(area) for rows in pieces):
+        read += piece.provenance.read or 0
+        if blank := piece.gap if partial else piece.blank:
             raise InputError(
                 f"{path}, {blank}: the count is missing. "
                 "A true table needs every cell; write 0 for none."
             )
-        kept.append(_cut(piece, start, end, left_out, str(path)))
+        kept.append(_cut(piece, start, end, left_out))
     for side in (start, end):
         if side.level is not None and side.unmapped:
             check_summable(side.unmapped, side.level, lookup, str(path))
@@ -341,14 +351,12 @@ def read_flows(
         check_repeats(flows, str(path))
     flows = flows.groupby(ENDS, as_index=False, sort=False)["value"].sum()
     left_out.add(_ELSEWHERE, sorted(zone for zone in start.seen if not start.has(zone)), 0)
-    omissions = (*attrs["omissions"], *left_out.omissions())
-    flows.attrs = {"source": str(path), "notes": attrs["notes"], "read": read}
-    flows.attrs["omissions"] = omissions
-    flows.attrs["unlisted"] = tuple(zone for zone in origins or () if zone not in start.seen)
+    provenance = replace(piece.provenance, read=read, heading="")
+    pairs = Pairs.from_frame(provenance.extended(omissions=left_out.omissions()), flows)
+    without_rows = tuple(zone for zone in origins or () if zone not in start.seen)
     # A long file leaves out a destination with no trips, but a matrix has its column.
-    if attrs.get("matrix"):
-        flows.attrs["no_column"] = tuple(z for z in destinations or () if z not in end.seen)
-    return flows
+    without_columns = tuple(zone for zone in destinations or () if zone not in end.seen)
+    return TrueFlows(pairs, without_rows, without_columns if piece.is_matrix else ())
 
 
 def read_jobs(
@@ -356,10 +364,10 @@ def read_jobs(
     *,
     column: str | Choice | None = None,
     whole: bool = True,
-    lookup: pd.DataFrame | None = None,
+    lookup: AreaLookup | None = None,
     level: Level | None = None,
     year: int | None = None,
-) -> pd.Series:
+) -> Counts:
     """Jobs by zone, summed to `level`. Of several years, the nearest to `year`, or the first."""
     sheet, choice = read_sheet(path), as_choice(column, "jobs")
     years = sorted(name for name in sheet.header or () if headings.is_year(name))
@@ -370,17 +378,16 @@ def read_jobs(
         option = None if year else f"Name the year with {choice.option(name='YEAR')}"
         sheet.set_aside("other years", columns=others, is_counted=False, option=option)
     jobs = sheet_counts(sheet, choice, whole=whole)
-    attrs = jobs.attrs
-    if level is not None:
-        links = {} if lookup is None else parents(lookup, level)
-        if unmapped := [zone for zone in jobs.index if zone not in links]:
-            check_summable(unmapped, level, lookup, str(path))
-        jobs = jobs.groupby([links.get(zone, zone) for zone in jobs.index]).sum()
-    jobs.attrs = attrs
-    return jobs.rename_axis("zone")
+    if level is None:
+        return jobs
+    links = {} if lookup is None else parents(lookup, level)
+    if unmapped := [zone for zone in jobs.ids if zone not in links]:
+        check_summable(unmapped, level, lookup, str(path))
+    larger_zones = [links.get(zone, zone) for zone in jobs.ids]
+    return jobs.with_series(jobs.to_series().groupby(larger_zones).sum())
 
 
-def _end(zones: Collection[str] | None, level: Level | None, lookup: pd.DataFrame | None) -> _End:
+def _end(zones: Collection[str] | None, level: Level | None, lookup: AreaLookup | None) -> _End:
     if level is None and zones is not None:
         implied = {level_of(zone) for zone in zones}
         level = implied.pop() if len(implied) == 1 else None
@@ -388,18 +395,19 @@ def _end(zones: Collection[str] | None, level: Level | None, lookup: pd.DataFram
     return _End(None if zones is None else set(zones), level, links)
 
 
-def _cut(
-    piece: pd.DataFrame, start: _End, end: _End, left_out: _LeftOut, source: str
-) -> pd.DataFrame:
+def _cut(rows: PairRows, start: _End, end: _End, left_out: _LeftOut) -> pd.DataFrame:
+    """The rows with both ends in the study area, by zone. The rest are added to `left_out`."""
+    piece = rows.frame
     homes, is_resident = start.place(piece["origin"])
     residents, dropped = drop_non_places(piece.assign(home=homes)[is_resident])
     visitors, elsewhere = drop_non_places(piece[~is_resident])
-    check_repeats(residents, source)
+    if not rows.is_matrix:
+        check_repeats(residents, rows.provenance.source)
     destinations, stays = end.place(residents["destination"])
     _, arrives = end.place(visitors["destination"])
     arrives &= end.zones is not None or end.parents is not None
     for each in dropped:
-        left_out.add(each.what, each.names, each.amount)
+        left_out.add(each.what, each.names, each.amount, each.unit)
     leaving, entering = residents["value"][~stays], visitors[arrives]
     left_out.add("trips that leave the study area", destinations[~stays].unique(), leaving.sum())
     what = "trips that enter the study area from outside"

@@ -4,7 +4,7 @@ import io
 import re
 from array import array
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -16,27 +16,69 @@ from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.decoding import decode_text
 from ticodm.files.ids import id_text
+from ticodm.files.omissions import omission
+from ticodm.files.pair_rows import Kind, PairRows, checked_trips, trips_in
+from ticodm.files.provenance import Provenance
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.pair_columns import chosen_rows
-from ticodm.files.tabular.sheet import reading_note
 from ticodm.support.arrays import Floats
 
 # What the reader of a matrix format returns.
 
 
-class Matrix(NamedTuple):
-    """Either a full matrix with its ids, or `pairs`: origin, destination and value by line."""
+class _Request(NamedTuple):
+    """The file that is read and the input that it is for, which every format's reader ends with."""
 
-    notes: tuple[str, ...]
-    values: Floats = np.empty((0, 0))
-    origins: Sequence[str] = ()
-    destinations: Sequence[str] = ()
-    pairs: pd.DataFrame | None = None
-    others: tuple[str, ...] = ()  # the matrices of the file that were not chosen
+    source: str
+    choice: Choice
+    kind: Kind
+
+    def from_cells(
+        self,
+        what: str,
+        values: Floats,
+        row_ids: Sequence[str],
+        column_ids: Sequence[str],
+        *,
+        notes: Sequence[str] = (),
+        others: Sequence[str] = (),
+    ) -> PairRows:
+        """The rows of a full matrix, which `what` describes. `others` are the file's other ones."""
+        if self._is_turned:
+            values = values.T
+            row_ids, column_ids = column_ids, row_ids
+        provenance = self._provenance(what, "in its rows", values).extended(
+            notes=notes, omissions=[omission("other matrices", others)] if others else []
+        )
+        return PairRows.from_matrix(provenance, values, row_ids, column_ids, self.kind)
+
+    def from_list(self, what: str, frame: pd.DataFrame, *, notes: Sequence[str] = ()) -> PairRows:
+        """The rows of a list of pairs, which `what` describes and `_listed_pairs` made."""
+        if self._is_turned:
+            frame = frame.assign(origin=frame["destination"], destination=frame["origin"])
+        provenance = self._provenance(what, "first", frame["value"].to_numpy())
+        checked = checked_trips(frame, self.source, self.kind)
+        return PairRows(provenance.extended(notes=notes), checked)
+
+    @property
+    def _is_turned(self) -> bool:
+        """Whether the user said that the destinations come first."""
+        return chosen_rows(self.choice) == "destination"
+
+    def _provenance(self, what: str, origins_place: str, values: Floats) -> Provenance:
+        """The remark on what was read and which way its trips run, and their sum."""
+        is_turned = self._is_turned
+        way = (
+            "turned round so that origins come second"
+            if is_turned
+            else f"with origins {origins_place}"
+        )
+        provenance = Provenance.from_reading(self.source, self.choice, f"{what}, {way}")
+        return replace(provenance, read=None if self.kind == "costs" else trips_in(values))
 
 
-def listed_pairs(rows: list[tuple[int, str, str, float]], source: str) -> pd.DataFrame:
-    """The frame for rows of line, origin, destination and value."""
+def _listed_pairs(rows: list[tuple[int, str, str, float]], source: str) -> pd.DataFrame:
+    """Rows of line, origin, destination and value, as a frame indexed by line."""
     if not rows:
         raise InputError(f"{source} lists no pairs of zones. Check that it is the right file.")
     frame = pd.DataFrame(rows, columns=["line", "origin", "destination", "value"])
@@ -67,9 +109,11 @@ class _Entry:
     blocks: list[list[int]] = field(default_factory=list)  # the lines under each of its records
 
 
-def read_emme(lines: list[str], source: str, choice: Choice) -> Matrix:
+def _read_emme(lines: list[str], request: _Request) -> PairRows:
+    """The chosen full matrix of an Emme file. Pairs that it does not list have its default."""
+    source = request.source
     entries = _entries(lines, source)
-    key = _chosen(entries, source, choice)
+    key = _chosen(entries, source, request.choice)
     entry = entries[key]
     blocks = [_cells(lines, block, source) for block in entry.blocks]
     zones = np.unique(np.concatenate([np.unique(pairs) for pairs, _ in blocks]))
@@ -79,7 +123,7 @@ def read_emme(lines: list[str], source: str, choice: Choice) -> Matrix:
     values = np.full((len(zones), len(zones)), np.nan)
     for pairs, own in blocks:
         _fill(values, zones, pairs, own, source, is_summed=entry.is_summed)
-    notes = [f"the Emme matrix {_title(key, entry)}"]
+    notes = []
     if unlisted := int(np.isnan(values).sum()):
         values[np.isnan(values)] = entry.default
         notes.append(
@@ -88,7 +132,8 @@ def read_emme(lines: list[str], source: str, choice: Choice) -> Matrix:
         )
     ids = [str(zone) for zone in zones]
     others = tuple(_title(other, own) for other, own in entries.items() if other != key)
-    return Matrix(tuple(notes), values, ids, ids, others=others)
+    what = f"the Emme matrix {_title(key, entry)}"
+    return request.from_cells(what, values, ids, ids, notes=notes, others=others)
 
 
 def _title(key: str, entry: _Entry) -> str:
@@ -197,7 +242,10 @@ def _fill(
 # Open Matrix (OMX) files: HDF5 with matrices under /data, and zone ids under /lookup.
 
 
-def read_omx(stream: IO[bytes], source: str, choice: Choice) -> Matrix:
+def _read_omx(stream: IO[bytes], request: _Request) -> PairRows:
+    """The chosen matrix of an OMX file, with the ids of its lookups."""
+    source = request.source
+    choice = request.choice
     try:
         with h5py.File(stream, "r") as file:
             matrices = _datasets(file, "data", 2)
@@ -215,8 +263,9 @@ def read_omx(stream: IO[bytes], source: str, choice: Choice) -> Matrix:
             f"{source} cannot be read as OMX ({error}). Write it again, with zlib compression."
         ) from error
     ids = " and ".join(dict.fromkeys([first, second]))
-    note, others = f'the OMX matrix "{name}", zone ids from {ids}', matrices.keys() - {name}
-    return Matrix((note,), values, origins, destinations, others=tuple(sorted(others)))
+    what = f'the OMX matrix "{name}", zone ids from {ids}'
+    others = sorted(matrices.keys() - {name})
+    return request.from_cells(what, values, origins, destinations, others=others)
 
 
 def _datasets(file: h5py.File, name: str, dimensions: int) -> dict[str, Any]:
@@ -295,7 +344,9 @@ def _texts(data: Any, source: str) -> list[str]:
 # The trip tables of Transportation Networks for Research: `Origin 1`, then `2 : 100.0;`.
 
 
-def read_tntp(lines: list[str], source: str) -> Matrix:
+def _read_tntp(lines: list[str], request: _Request) -> PairRows:
+    """The pairs of a TNTP trip table, checked against the total that it states."""
+    source = request.source
     rows, origin, total = [], None, None
     for line, whole in enumerate(lines, 1):
         text = whole.partition("~")[0].strip()
@@ -313,14 +364,14 @@ def read_tntp(lines: list[str], source: str) -> Matrix:
                     "file, with lines such as 'Origin 1' and '2 : 100.0;'."
                 )
             rows.append((line, origin, destination, number(value, source, line)))
-    pairs = listed_pairs(rows, source)
+    pairs = _listed_pairs(rows, source)
     # The published tables give their totals to fewer digits than their cells.
     if total and abs((found := pairs["value"].sum()) - total) > max(1e-3 * total, 0.5):
         raise InputError(
             f"{source} states a total flow of {total:,.12g}, but its trips sum to {found:,.12g}. "
             "It may be cut short: get it again, or correct the total."
         )
-    return Matrix(("a TNTP trip table",), pairs=pairs)
+    return request.from_list("a TNTP trip table", pairs)
 
 
 # The text matrices of PTV Visum, which SUMO also reads: `$O` lists pairs, `$V` every cell.
@@ -331,7 +382,9 @@ def read_tntp(lines: list[str], source: str) -> Matrix:
 Line = tuple[int, list[str]]
 
 
-def read_visum(lines: list[str], source: str) -> Matrix:
+def _read_visum(lines: list[str], request: _Request) -> PairRows:
+    """The pairs of a $O or $V matrix, multiplied by its factor."""
+    source = request.source
     rows = _content(lines)
     form = next(rows)[1][0].partition(";")[0]
     if form[1] == "S":
@@ -339,15 +392,16 @@ def read_visum(lines: list[str], source: str) -> Matrix:
     if "M" in form:
         next(rows, None)
     factor = 1.0 if "N" in form else _factor(rows, source)
-    notes = [f"a {form[:2]} matrix of Visum or SUMO"]
+    what = f"a {form[:2]} matrix of Visum or SUMO"
+    notes = []
     if factor != 1:
         notes.append(f"{Path(source).name}: its values are multiplied by its factor of {factor:g}.")
     if form[1] == "V":
         zones, values = _full(rows, source)
-        return Matrix(tuple(notes), _scaled(values, factor), zones, zones)
-    pairs = listed_pairs([_pair(row, source) for row in rows], source)
+        return request.from_cells(what, _scaled(values, factor), zones, zones, notes=notes)
+    pairs = _listed_pairs([_pair(row, source) for row in rows], source)
     pairs["value"] = _scaled(pairs["value"].to_numpy(), factor)
-    return Matrix(tuple(notes), pairs=pairs)
+    return request.from_list(what, pairs, notes=notes)
 
 
 def _content(lines: list[str]) -> Iterator[Line]:
@@ -402,8 +456,8 @@ def _full(rows: Iterator[Line], source: str) -> tuple[list[str], np.ndarray]:
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _TEXT_FORMATS = {
-    rb"\s*(\*[^\r\n]*\s+)*\$([OVS][MNR]*\s*(;|[\r\n])|B[IKL])": read_visum,
-    rb"(?i)\s*(~[^\r\n]*\s+)*<(NUMBER OF ZONES|TOTAL OD FLOW|END OF METADATA)>": read_tntp,
+    rb"\s*(\*[^\r\n]*\s+)*\$([OVS][MNR]*\s*(;|[\r\n])|B[IKL])": _read_visum,
+    rb"(?i)\s*(~[^\r\n]*\s+)*<(NUMBER OF ZONES|TOTAL OD FLOW|END OF METADATA)>": _read_tntp,
 }
 _EMME = rb"(?i)\s*([c/][^\r\n]*[\r\n]\s*)*(t[ \t]+matrices|[adm][ \t]+matrix[ \t]*=)"
 _MARKS = b"\0\xef\xbb\xbf\xfe\xff"  # of byte order, and the high bytes of UTF-16
@@ -416,23 +470,22 @@ def is_matrix_format(start: bytes) -> bool:
     return start.startswith(_HDF5) or is_binary_visum or is_text
 
 
-def read_matrix(stream: IO[bytes], start: bytes, source: str, choice: Choice) -> Matrix:
+def read_matrix(
+    stream: IO[bytes], start: bytes, source: str, choice: Choice, kind: Kind
+) -> PairRows:
     """Read OMX, TNTP or the text of Emme, Visum and SUMO. `start` is what was read already."""
-    if start.startswith(_HDF5):
-        # A file of many skims is too large to hold, but a pipe cannot be read out of order.
-        whole = stream if Path(source).is_file() else io.BytesIO(start + stream.read())
-        matrix = read_omx(whole, source, choice)
-    else:
-        matrix = _read_text(start + stream.read(), source, choice)
-    what, *others = matrix.notes
-    if chosen_rows(choice) == "destination":
-        matrix, what = _transposed(matrix), f"{what}, turned round so that origins come second"
-    else:
-        what += ", with origins " + ("in its rows" if matrix.pairs is None else "first")
-    return matrix._replace(notes=(reading_note(source, choice, what), *others))
+    request = _Request(source, choice, kind)
+    if not start.startswith(_HDF5):
+        return _read_text(start + stream.read(), request)
+    # A file of many skims is too large to hold, but a pipe cannot be read out of order.
+    seekable = stream if Path(source).is_file() else io.BytesIO(start + stream.read())
+    return _read_omx(seekable, request)
 
 
-def _read_text(data: bytes, source: str, choice: Choice) -> Matrix:
+def _read_text(data: bytes, request: _Request) -> PairRows:
+    """Decode a matrix in a text format, and pass its lines to that format's reader."""
+    source = request.source
+    choice = request.choice
     plain = data[:4096].translate(None, _MARKS)
     if re.match(rb"\x03?\$B", plain):
         raise InputError(f"{source} is a binary Visum matrix. Save it as $O, $V or OMX.")
@@ -440,17 +493,8 @@ def _read_text(data: bytes, source: str, choice: Choice) -> Matrix:
     is_wide = b"\0" in data[:100]
     text = decode_text(data, source)[0] if is_wide else data.decode("utf-8-sig", errors="replace")
     if re.match(_EMME, plain):
-        return read_emme(text.splitlines(), source, choice)
+        return _read_emme(text.splitlines(), request)
     if choice.value is not None:
         raise InputError(f"{source} holds one matrix, so it has no {choice.value!r} to choose.")
     read = next(read for mark, read in _TEXT_FORMATS.items() if re.match(mark, plain))
-    return read(text.splitlines(), source)
-
-
-def _transposed(matrix: Matrix) -> Matrix:
-    if matrix.pairs is None:
-        return matrix._replace(
-            values=matrix.values.T, origins=matrix.destinations, destinations=matrix.origins
-        )
-    ends = matrix.pairs["destination"], matrix.pairs["origin"]
-    return matrix._replace(pairs=matrix.pairs.assign(origin=ends[0], destination=ends[1]))
+    return read(text.splitlines(), request)

@@ -3,16 +3,14 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from ticodm.files.omissions import Omission, omissions_from_rows
+from ticodm.files.columns import Choice
+from ticodm.files.omissions import BY_SUM, Omission, omissions_from_rows
 from ticodm.remarks import Remark
 
-
-class ReadingNote(str):
-    """The note on which columns were read, as it travels among the notes of a reader's frame."""
-
-    columns: tuple[str, ...] = ()  # their headings
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -26,6 +24,14 @@ class Provenance:
     columns: tuple[str, ...] = ()  # the headings of the columns that were read
     heading: str = ""  # of the column of values, if there is just one
     is_rounded: bool = False  # the counts had fractions, and were rounded after they were read
+
+    @classmethod
+    def from_reading(
+        cls, source: str, choice: Choice, what: str, columns: Iterable[str] = ()
+    ) -> "Provenance":
+        """With the remark that `what` was read from an input, and the headings that it names."""
+        reading = Remark(reading_note(source, choice, what), "reading")
+        return cls(source, remarks=(reading,), columns=tuple(columns))
 
     @property
     def file(self) -> str | None:
@@ -49,6 +55,26 @@ class Provenance:
         remarks = (*self.remarks, *map(Remark, notes))
         return replace(self, remarks=remarks, omissions=(*self.omissions, *omissions))
 
+    def without_reading(self) -> "Provenance":
+        """A copy that does not say which columns were read, for data that left no choice."""
+        remarks = tuple(remark for remark in self.remarks if remark.kind != "reading")
+        return replace(self, remarks=remarks, columns=())
+
+    def without_guess_of_totals(self, zones: set[str], totals: "pd.Series") -> "Provenance | None":
+        """A copy in which the supposed `totals` count as read, or None if they are no `zones`.
+
+        A row that equals the sum of the others is taken for a total, until another input has its
+        label as a zone.
+        """
+        guess = next((omitted for omitted in self.omissions if omitted.what == BY_SUM), None)
+        if guess is None or zones.isdisjoint(guess.names):
+            return None
+        return replace(
+            self,
+            read=None if self.read is None else self.read + float(totals.sum()),
+            omissions=tuple(omitted for omitted in self.omissions if omitted != guess),
+        )
+
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain values that JSON can hold."""
         return {
@@ -63,26 +89,36 @@ class Provenance:
         }
 
     @classmethod
-    def from_dict(cls, fields: Mapping[Any, Any], name: str = "") -> "Provenance":
-        """From `to_dict` or the `attrs` of a reader's frame. `name` is that of the input."""
-        notes = fields.get("notes", ())
-        reading_notes = [note for note in notes if isinstance(note, ReadingNote)]
-        readings = {*reading_notes, *fields.get("readings", ())}
-        columns = [column for note in reading_notes for column in note.columns]
+    def from_dict(cls, fields: Mapping[str, Any], name: str = "") -> "Provenance":
+        """Undo `to_dict`. Fields may be absent; without a source, it is the input `name`."""
+        readings = fields.get("readings", ())
         return cls(
             source=str(fields.get("source", f"`{name}`")),
             read=fields.get("read"),
             omissions=omissions_from_rows(fields.get("omissions") or ()),
             remarks=tuple(
-                Remark(str(note), "reading" if note in readings else "note") for note in notes
+                Remark(note, "reading" if note in readings else "note")
+                for note in fields.get("notes", ())
             ),
-            columns=(*fields.get("columns", ()), *columns),
+            columns=tuple(fields.get("columns", ())),
             heading=str(fields.get("heading") or ""),
             is_rounded=bool(fields.get("is_rounded")),
         )
 
 
 def provenance_of(value: Any) -> Provenance | None:
-    """That of a typed input, or None for anything else, such as a path or a user's frame."""
+    """The provenance of a typed input, or None for anything else, such as a path or a frame."""
     provenance = getattr(value, "provenance", None)
     return provenance if isinstance(provenance, Provenance) else None
+
+
+def source_of(value: object, name: str) -> str:
+    """What messages call a user's Python object: its ``attrs["source"]``, or the input's name."""
+    return str(getattr(value, "attrs", {}).get("source", f"`{name}`"))
+
+
+def reading_note(source: str, choice: Choice, what: str) -> str:
+    """The sentence that says `what` was read from a source, and as which input."""
+    name = Path(source).name
+    use = "" if name == f"`{choice.input}`" else f" as {choice.input}"
+    return f"Read {name}{use}: {what}."

@@ -19,8 +19,9 @@ from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.decoding import archive_names, decode_text, is_western, open_bytes
 from ticodm.files.ids import id_text, id_texts, unmatched
+from ticodm.files.provenance import Provenance
 from ticodm.files.tabular import headings
-from ticodm.files.tabular.sheet import reading_note
+from ticodm.files.values import Shapes
 from ticodm.files.writing import atomic_path
 
 _INDEX = "the index"
@@ -61,53 +62,36 @@ def read_zones(path: str | Path, *, what: str = "zones") -> gpd.GeoDataFrame:
         raise InputError(f"{path} has no shapes. Give GeoJSON, a GeoPackage or a Shapefile.")
     for layer in layers:
         _check_crs(layer, str(path))
-    frame = pd.concat([layer.to_crs(layers[0].crs) for layer in layers], ignore_index=True)
-    frame.attrs["source"] = str(path)
-    return frame
+    return pd.concat([layer.to_crs(layers[0].crs) for layer in layers], ignore_index=True)
 
 
-def with_id_column(frame: Any, choice: Choice) -> Any:
-    """The same zones, marked with the input that they are and the column that the user named."""
-    if not isinstance(frame, gpd.GeoDataFrame | gpd.GeoSeries):
-        return frame  # it is refused where it is used
-    marked = frame.copy(deep=False)
-    marked.attrs = {"source": f"`{choice.input}`", **frame.attrs, "input": choice.input}
-    marked.attrs["id_column"] = choice.zone or choice.value
-    return marked
-
-
-def select_zones(
-    frame: gpd.GeoDataFrame | gpd.GeoSeries, ids: Iterable[Any], *, id_column: str | None = None
-) -> gpd.GeoSeries:
-    """The valid shapes of these zones, in their order, from the column that holds their ids."""
-    source, wanted = _source(frame), [id_text(zone) for zone in ids]
-    _check_crs(frame, source)
-    column, found = _matching_labels(frame, wanted, id_column)
-    labels = pd.Index(found)
-    is_used = labels.isin(wanted)
-    labels, shapes = labels[is_used], frame.geometry.to_numpy()[is_used]
+def select_zones(zones: Shapes, ids: Iterable[object]) -> Shapes:
+    """The valid shapes of these ids as a GeoSeries in their order, from the column that has them."""
+    source = zones.source
+    wanted = [id_text(zone) for zone in ids]
+    column, all_labels = _matching_labels(zones, wanted)
+    is_used = pd.Index(all_labels).isin(wanted)
+    labels = pd.Index(all_labels)[is_used]
     if labels.has_duplicates:
         raise InputError(
             f"{source} has zone {list_some(labels[labels.duplicated()].unique())} more than "
             "once. Merge the parts of each zone into one shape, or delete the extra ones."
         )
-    shapes = _valid_shapes(shapes[labels.get_indexer(wanted)], wanted, source)
-    zones = gpd.GeoSeries(shapes, pd.Index(wanted, name="zone"), crs=frame.crs)
+    shapes = zones.frame.geometry.to_numpy()[is_used][labels.get_indexer(wanted)]
+    crs = zones.frame.crs
+    index = pd.Index(wanted, name="zone")
+    selected = gpd.GeoSeries(_valid_shapes(shapes, wanted, source), index, crs=crs)
     where = column if column == _INDEX else f'"{column}"'
-    what = f"zone ids from {where}, in {frame.crs.name}"
-    note = reading_note(source, _choice(frame), what, [] if column == _INDEX else [column])
-    zones.attrs = {"source": source, "notes": (note,)}
-    return zones
+    what = f"zone ids from {where}, in {crs.name}"
+    choice = Choice(zones.choice.input)
+    provenance = Provenance.from_reading(source, choice, what, [] if column == _INDEX else [column])
+    return Shapes(provenance, selected, choice)
 
 
-def zone_ids(
-    frame: gpd.GeoDataFrame | gpd.GeoSeries,
-    *,
-    id_column: str | None = None,
-    like: Iterable[str] = (),
-) -> list[str]:
+def zone_ids(zones: Shapes, like: Iterable[str] = ()) -> list[str]:
     """Every id of the zones, from the column that best matches `like` or is headed as ids."""
-    columns = _label_columns(frame, id_column)
+    frame = zones.frame
+    columns = _label_columns(zones)
     known = set(like)
     hits = {name: len(known.intersection(labels)) for name, labels in columns.items()}
     if any(hits.values()):
@@ -121,32 +105,28 @@ def zone_ids(
     zoned = [name for name in named if headings.names_zones(name)]
     for candidates in (named, coded, zoned, unique):
         if len(candidates) == 1:
-            return _legible(list(columns[candidates[0]]), frame)
+            return _legible(list(columns[candidates[0]]), zones.source)
     raise InputError(
-        f"{_source(frame)}: cannot tell which column holds the zone ids among "
-        f"{list_some(columns, 8)}. Name it with {_choice(frame).option()}."
+        f"{zones.source}: cannot tell which column holds the zone ids among "
+        f"{list_some(columns, 8)}. Name it with {zones.choice.option()}."
     )
 
 
-def id_columns(frame: Any) -> list[list[str]]:
+def id_columns(zones: Shapes) -> list[list[str]]:
     """The columns that have a different label for every zone, and so could be its ids."""
-    columns = _label_columns(frame, None).values()
-    return [list(ids) for ids in columns if len(set(ids) - {""}) == len(frame)]
+    columns = _label_columns(zones).values()
+    return [list(ids) for ids in columns if len(set(ids) - {""}) == len(zones.frame)]
 
 
-def _legible(ids: list[str], frame: Any) -> list[str]:
+def _legible(ids: list[str], source: str) -> list[str]:
     """A Shapefile with no .cpg is read as Latin-1, whatever it is."""
     for zone in ids:
         if "\ufffd" in zone or (max(zone) <= "\xff" and not is_western(zone)):
             raise InputError(
-                f"{_source(frame)}: the id {zone!r} is garbled. Save the zones as UTF-8, or name "
+                f"{source}: the id {zone!r} is garbled. Save the zones as UTF-8, or name "
                 "their code page in a .cpg file."
             )
     return ids
-
-
-def _choice(frame: Any) -> Choice:
-    return Choice(frame.attrs.get("input", "zones"))
 
 
 def _read_layers(path: str | Path) -> list[Any]:
@@ -172,10 +152,6 @@ def _read_layers(path: str | Path) -> list[Any]:
     ]
 
 
-def _source(frame: Any) -> str:
-    return str(getattr(frame, "attrs", {}).get("source", "`zones`"))
-
-
 def _check_crs(frame: Any, source: str) -> None:
     if not isinstance(frame, gpd.GeoDataFrame | gpd.GeoSeries) or not hasattr(frame, "geometry"):
         raise InputError(f"{source} has no shapes. Give a GeoDataFrame or a GeoSeries.")
@@ -191,9 +167,12 @@ def _check_crs(frame: Any, source: str) -> None:
         )
 
 
-def _label_columns(frame: Any, id_column: str | None) -> dict[str, NDArray[Any]]:
-    _check_crs(frame, _source(frame))
-    columns, id_column = {}, id_column or frame.attrs.get("id_column")
+def _label_columns(zones: Shapes) -> dict[str, NDArray[Any]]:
+    """The index and every column that could hold ids, as text; or only the one that was named."""
+    frame = zones.frame
+    _check_crs(frame, zones.source)
+    id_column = zones.choice.zone or zones.choice.value
+    columns = {}
     if isinstance(frame, gpd.GeoDataFrame):
         for name, column in frame.items():
             is_flat = column.dtype != object or all(map(pd.api.types.is_hashable, column))
@@ -207,14 +186,14 @@ def _label_columns(frame: Any, id_column: str | None) -> dict[str, NDArray[Any]]
         if str(frame.index.name if name == _INDEX else name).casefold() == id_column.casefold():
             return {name: columns[name]}
     raise InputError(
-        f"{_source(frame)} has no id column {id_column!r}. Choose from: {list_some(columns, 12)}."
+        f"{zones.source} has no id column {id_column!r}. Choose from: {list_some(columns, 12)}."
     )
 
 
-def _matching_labels(
-    frame: Any, wanted: list[str], id_column: str | None
-) -> tuple[str, NDArray[Any]]:
-    columns = _label_columns(frame, id_column)
+def _matching_labels(zones: Shapes, wanted: list[str]) -> tuple[str, NDArray[Any]]:
+    """The name and the labels of the column that holds all the wanted ids."""
+    frame = zones.frame
+    columns = _label_columns(zones)
     if isinstance(frame.index, pd.RangeIndex) and not frame.index.name and len(columns) > 1:
         del columns[_INDEX]  # matching the ids 0, 1, 2 to it would be joining by order
     needed = set(wanted)
@@ -224,15 +203,15 @@ def _matching_labels(
         closest = max(columns, key=lambda name: (hits[name], headings.names_zones(name)))
         available = dict.fromkeys(columns[closest])
         missing = [zone for zone in wanted if zone not in available]
-        lacking = f"{_source(frame)} (column {closest})"
+        lacking = f"{zones.source} (column {closest})"
         raise unmatched(missing, source="the study area", lacking=lacking, available=available)
     complete = [name for name in complete if not headings.is_row_number(name)] or complete
     complete = [name for name in complete if headings.names_zones(name)] or complete
     rows = {tuple(np.where(pd.Index(columns[n]).isin(wanted), columns[n], "")) for n in complete}
     if len(rows) > 1:
         raise InputError(
-            f"{_source(frame)}: the columns {list_some(complete)} all hold the zone ids, but "
-            f"for different shapes. Name the right one with {_choice(frame).option()}."
+            f"{zones.source}: the columns {list_some(complete)} all hold the zone ids, but "
+            f"for different shapes. Name the right one with {zones.choice.option()}."
         )
     return complete[0], columns[complete[0]]
 

@@ -42,8 +42,7 @@ class Entry(NamedTuple):
         share, sizes = self.share(found), ""
         if share and found.amount:
             percent = f"{abs(share):.1%}" if abs(share) >= 0.0005 else "under 0.1%"
-            # Those who make no trip are not counted in trips.
-            unit = "people" if found.what.startswith("people") else self.unit or ""
+            unit = found.unit or self.unit or ""
             unit = _ONE.get(unit, unit[:-1]) if abs(found.amount) == 1 else unit
             sizes = f"{amount_text(abs(found.amount))} {unit}" + f", {percent}" * (abs(share) <= 1)
         details = ": ".join(filter(None, [found.listed, sizes]))

@@ -15,8 +15,10 @@ from ticodm.census import ons as ons_categories
 from ticodm.census.ons import category, observations
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice, as_choice
+from ticodm.files.omissions import PEOPLE
+from ticodm.files.provenance import source_of
 from ticodm.files.tabular import headings
-from ticodm.files.tabular.frames import as_sheet, source_of
+from ticodm.files.tabular.frames import as_sheet
 from ticodm.files.tabular.grid import is_number, read_grid
 from ticodm.files.tabular.sheet import Sheet, find_sheet
 from ticodm.inputs.band_headings import (
@@ -39,6 +41,7 @@ from ticodm.inputs.category_table import (
     with_zone_column,
     zone_column,
 )
+from ticodm.inputs.labelled import BandTable
 from ticodm.inputs.modes import NO_TRIP, recognised_modes
 from ticodm.support.arrays import Floats
 
@@ -171,17 +174,8 @@ def _links(bands: list[Band]) -> int:
 _TOLERANCE = 0.02  # of a sum of rounded or perturbed figures
 
 
-def read_bands(data: Any, column: str | Choice | None = None) -> pd.DataFrame:
-    """From a file, a frame, or a Series or dictionary by band: trips by zone id and band.
-
-    The columns are an IntervalIndex, whose last band may end at infinity, in ``attrs["unit"]`` if
-    the headings name one. ``attrs["is_census"]`` marks the census's table of distance travelled to
-    work. ``attrs["are_counts"]`` is False for shares and percentages, whose sample size is unknown.
-    """
-    if "are_counts" in getattr(data, "attrs", {}) and isinstance(
-        getattr(data, "columns", None), pd.IntervalIndex
-    ):
-        return data
+def read_bands(data: Any, column: str | Choice | None = None) -> BandTable:
+    """Trips or shares by zone and band, from a file, a frame, or a Series or dictionary by band."""
     sheet, choice = _sheet(data, as_choice(column, "bands"))
     table, unit = _table(ons_categories.whole_areas(sheet), choice)
     chosen = table.chosen(choice)
@@ -199,11 +193,8 @@ def read_bands(data: Any, column: str | Choice | None = None) -> pd.DataFrame:
         table = _without_overall_shares(table)
     frame = table.counts(columns, whole=are_whole(table.sheet, columns))
     frame.columns = pd.IntervalIndex.from_breaks(edges, "left")
-    frame.attrs = table.attrs(
-        choice, f"{'trips' if are_counts else 'shares'} in {len(columns)} bands"
-    )
-    frame.attrs |= {"unit": unit, "is_census": is_census, "are_counts": are_counts}
-    return frame
+    what = f"{'trips' if are_counts else 'shares'} in {len(columns)} bands"
+    return BandTable(table.provenance(choice, what), frame, unit, is_census, are_counts)
 
 
 def _sheet(data: Any, choice: Choice) -> tuple[Sheet, Choice]:
@@ -292,7 +283,8 @@ def _set_others_aside(
     table.set_aside("totals", totals, is_counted=False)
     people = [k for k in others if k not in (*totals, *marked)]
     placeless = [k for k in people if is_census and ons_categories.has_no_distance(names[k])]
-    table.set_aside("people who work at home or in no fixed place", placeless, is_counted=True)
+    what = "people who work at home or in no fixed place"
+    table.set_aside(what, placeless, is_counted=True, unit=PEOPLE)
     unknown = [k for k in people if k not in placeless]
     listed = ",".join(names[k] for k in bands)
     option = "list the bands, as in " + choice.option(name=f'"{listed}"')

@@ -14,10 +14,13 @@ from numpy.typing import NDArray
 from ticodm.census import ons as ons_categories
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
+from ticodm.files.provenance import Provenance
 from ticodm.files.tabular import headings
-from ticodm.files.tabular.counts import check_counts, counts_by_zone, id_column
+from ticodm.files.tabular.counts import counts_by_zone, id_column
+from ticodm.files.tabular.frames import without_geometry
 from ticodm.files.tabular.grid import is_number, parse_numbers
 from ticodm.files.tabular.sheet import Sheet
+from ticodm.files.values import check_counts
 from ticodm.support.arrays import Floats, Ints
 
 WHOLE_AREA = "area"
@@ -58,11 +61,17 @@ class CategoryTable:
         return "rows" if self.long else "columns"
 
     def set_aside(
-        self, what: str, columns: Sequence[int], *, is_counted: bool, option: str | None = None
+        self,
+        what: str,
+        columns: Sequence[int],
+        *,
+        is_counted: bool,
+        option: str | None = None,
+        unit: str | None = None,
     ) -> None:
         names = [self.names[k] for k in columns]
         self.sheet.set_aside(
-            what, columns=columns, names=names, is_counted=is_counted, option=option
+            what, columns=columns, names=names, is_counted=is_counted, option=option, unit=unit
         )
 
     def chosen(self, choice: Choice) -> list[int] | None:
@@ -104,18 +113,23 @@ class CategoryTable:
         counts = counts.set_axis([self.names[k] for k in columns], axis=1)
         return counts.astype(np.int64) if whole else counts
 
-    def attrs(self, choice: Choice, what: str, named: Sequence[str] = ()) -> dict[str, Any]:
-        """What a reader's frame carries. `named` are the headings that `what` speaks of."""
-        sheet, long = self.sheet, self.long
-        zones = [k for k in (self.zone,) if k is not None and (sheet.cells[:, k] != "").any()]
-        parts = [f"zones from {sheet.label(k)}" for k in zones]
-        parts += [f"counts from {long.sheet.label(long.value)}"] if long else []
-        columns = [*sheet.headings_of(*zones), *named]
-        columns += long.sheet.headings_of(long.value) if long else []
-        text = ", ".join([*parts, "and " * bool(parts) + what])
-        attrs = sheet.attrs(sheet.note(choice, text, columns))
-        before = long.sheet.attrs("")["omissions"] if long else ()
-        return attrs | {"omissions": (*before, *attrs["omissions"])}
+    def provenance(self, choice: Choice, what: str, named: Sequence[str] = ()) -> Provenance:
+        """End the reading. `what` describes the categories, and `named` are their headings."""
+        sheet = self.sheet
+        parts = []
+        columns = list(named)
+        if self.zone is not None and (sheet.cells[:, self.zone] != "").any():
+            parts.append(f"zones from {sheet.label(self.zone)}")
+            columns = [*sheet.headings_of(self.zone), *named]
+        if self.long:
+            parts.append(f"counts from {self.long.sheet.label(self.long.value)}")
+            columns += self.long.sheet.headings_of(self.long.value)
+        parts.append(f"and {what}" if parts else what)
+        provenance = sheet.provenance(choice, ", ".join(parts), columns)
+        if not self.long:
+            return provenance
+        _, before_widening = self.long.sheet.account()
+        return replace(provenance, omissions=(*before_widening, *provenance.omissions))
 
 
 def widened(
@@ -236,7 +250,7 @@ def with_zone_column(data: Any, choice: Choice, source: str) -> tuple[pd.DataFra
     if not isinstance(data, pd.DataFrame) or data.empty:
         kind = "band" if choice.input == "bands" else "segment"
         raise InputError(f"{source} must be a frame of zones, with a column for each {kind}.")
-    frame = pd.DataFrame(data.loc[:, [dtype.name != "geometry" for dtype in data.dtypes]])
+    frame = without_geometry(data)
     name = str(frame.index.name or "zone")
     if not (_has_zones_in_index(frame) if choice.zone is None else choice.zone == frame.index.name):
         return frame, choice

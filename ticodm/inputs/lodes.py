@@ -12,6 +12,7 @@ from ticodm.census.lodes import (
     HOME,
     LEVELS,
     WORK,
+    Crosswalk,
     Zoning,
     are_few,
     aux_beside,
@@ -29,10 +30,8 @@ from ticodm.census.lodes import (
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice, choice_of
 from ticodm.files.ids import id_texts
-from ticodm.files.omissions import extended
 from ticodm.files.provenance import Provenance
-from ticodm.inputs.labelled import Counts, Pairs, Shapes, counts_from, pairs_from, shapes_from
-from ticodm.remarks import Remark
+from ticodm.files.values import Counts, Pairs, Shapes
 
 # What a LODES crosswalk adds to a user's own zones: their blocks, and a point for each.
 
@@ -56,7 +55,7 @@ def with_links(zoning: Zoning, state: Zoning, *, borders: bool = True) -> Zoning
     )
 
 
-def crosswalk_beside(zoning: Zoning, files: Iterable[Path]) -> tuple[Zoning, pd.DataFrame | None]:
+def crosswalk_beside(zoning: Zoning, files: Iterable[Path]) -> tuple[Zoning, Crosswalk | None]:
     """The zoning with a crosswalk that lies beside these files and is of their state and census."""
     found = {path: file for file in files for path in _crosswalks_near(file)}
     for path, file in found.items():
@@ -68,7 +67,7 @@ def crosswalk_beside(zoning: Zoning, files: Iterable[Path]) -> tuple[Zoning, pd.
         except InputError as error:  # nobody asked for it, so it must not stop the run
             cause = str(error)
         else:
-            if blocks.isin(crosswalk.index).all():
+            if blocks.isin(crosswalk.blocks.index).all():
                 # The map's year is unknown, so its borders may well be those of the census.
                 state = state_zoning(crosswalk, zoning.level)
                 return with_links(zoning, state, borders=False), crosswalk
@@ -78,25 +77,27 @@ def crosswalk_beside(zoning: Zoning, files: Iterable[Path]) -> tuple[Zoning, pd.
     return zoning, None
 
 
-def zone_centres(crosswalk: pd.DataFrame, zoning: Zoning, homes: str | Path | None) -> Any:
+def zone_centres(crosswalk: Crosswalk, zoning: Zoning, homes: str | Path | None) -> Any:
     """Each zone's point: the mean of its blocks, weighted by the workers of `homes`."""
     import geopandas as gpd
 
-    if "blklatdd" not in crosswalk:
-        raise InputError(f"{crosswalk.attrs['source']} has no coordinates. Give the zones' shapes.")
-    weights = pd.Series(1e-6, crosswalk.index)  # which places a zone where nobody lives
+    if "blklatdd" not in crosswalk.blocks:
+        raise InputError(f"{crosswalk.source} has no coordinates. Give the zones' shapes.")
+    weights = pd.Series(1e-6, crosswalk.blocks.index)  # which places a zone where nobody lives
     if homes is not None:
         column = value_column(homes, None)
         for piece in read_pieces(homes, {HOME: "int64", column: "int64"}):
-            weights += piece.groupby(HOME)[column].sum().reindex(crosswalk.index, fill_value=0)
-    zones = zoning.ids(zoning.of(crosswalk.index.to_series())).to_numpy()
-    moments = crosswalk[["blklondd", "blklatdd"]].mul(weights, axis=0).groupby(zones).sum()
+            weights += (
+                piece.groupby(HOME)[column].sum().reindex(crosswalk.blocks.index, fill_value=0)
+            )
+    zones = zoning.ids(zoning.of(crosswalk.blocks.index.to_series())).to_numpy()
+    moments = crosswalk.blocks[["blklondd", "blklatdd"]].mul(weights, axis=0).groupby(zones).sum()
     centres = moments.div(weights.groupby(zones).sum(), axis=0)
     centres = centres[centres.index.isin(zoning.zones)]
     return gpd.GeoSeries.from_xy(centres["blklondd"], centres["blklatdd"], crs=4269)
 
 
-def place_shapeless(zones: Any, crosswalk: pd.DataFrame, zoning: Zoning) -> Any:
+def with_shapeless(shapes: Shapes, crosswalk: Crosswalk, zoning: Zoning) -> Shapes:
     """The map with a point for each zone of `zoning` that it has no shape for, and a note of them.
 
     A map that lacks more than a few is of another place or census. It is returned as it is, to be
@@ -104,9 +105,8 @@ def place_shapeless(zones: Any, crosswalk: pd.DataFrame, zoning: Zoning) -> Any:
     """
     import geopandas as gpd
 
-    from ticodm.files.vector import zone_ids
-
-    listed = set(zone_ids(zones, like=zoning.zones))
+    zones = shapes.frame
+    listed = set(shapes.ids(like=zoning.zones))
     is_frame = isinstance(zones, gpd.GeoDataFrame)
     columns = zones.columns.drop(zones.geometry.name) if is_frame else []
     column = next((name for name in columns if listed <= set(id_texts(zones[name]))), None)
@@ -114,12 +114,12 @@ def place_shapeless(zones: Any, crosswalk: pd.DataFrame, zoning: Zoning) -> Any:
     has_shape = zones.geometry.count_coordinates().to_numpy() > 0
     lacking = zoning.zones.difference(ids[has_shape])
     is_gap = 0 < len(lacking) < len(zoning.zones) and are_few(len(lacking), zoning.zones)
-    if not is_gap or "blklatdd" not in crosswalk:
-        return zones
+    if not is_gap or "blklatdd" not in crosswalk.blocks:
+        return shapes
     points = zone_centres(crosswalk, zoning, None)
     points = points[points.index.isin(lacking)].to_crs(zones.crs)
     if points.empty:
-        return zones
+        return shapes
     is_kept = ~ids.isin(points.index)
     added = points.to_frame(zones.geometry.name) if is_frame else points
     if column is None:
@@ -127,13 +127,11 @@ def place_shapeless(zones: Any, crosswalk: pd.DataFrame, zoning: Zoning) -> Any:
     else:
         parts = zones.assign(**{column: ids})[is_kept], added.assign(**{column: points.index})
         placed = pd.concat(parts, ignore_index=True)
-    name, origin = (Path(each.attrs.get("source", "`zones`")).name for each in (zones, crosswalk))
     note = (
-        f"{name} has no shape for {list_some(points.index, 20)}. Such a zone is a point, the mean "
-        f"of its blocks in {origin}."
+        f"{Path(shapes.source).name} has no shape for {list_some(points.index, 20)}. Such a zone "
+        f"is a point, the mean of its blocks in {Path(crosswalk.source).name}."
     )
-    placed.attrs = extended(zones.attrs, notes=[note])
-    return placed
+    return Shapes(shapes.provenance.extended(notes=[note]), placed, shapes.choice)
 
 
 def _crosswalks_near(file: Path) -> list[Path]:
@@ -193,8 +191,7 @@ def read_lodes_inputs(
         for name in maps:
             points = zone_centres(crosswalk, zoning, files.get("origins"))
             note = "each zone is a point, the mean of its census blocks"
-            reading = Remark(f"Read {files[name].name} as {name}: {note}.", "reading")
-            provenance = Provenance(str(files[name]), remarks=(reading,))
+            provenance = Provenance.from_reading(str(files[name]), Choice(name), note)
             read[name] = Shapes(provenance, points, Choice(name))
     for name, path in counts.items():
         read[name] = _read(path, zoning, choice_of(name, columns), is_open)
@@ -202,7 +199,7 @@ def read_lodes_inputs(
 
 
 def _fill_gaps(
-    zoning: Zoning, crosswalk: pd.DataFrame, others: Mapping[str, Any]
+    zoning: Zoning, crosswalk: Crosswalk, others: Mapping[str, Any]
 ) -> tuple[Zoning, dict[str, Any]]:
     """The zones with those that the maps lack, and the maps with a point for each of these."""
     assert zoning.links is not None
@@ -219,21 +216,13 @@ def _fill_gaps(
     return whole if placed else zoning, placed
 
 
-def with_shapeless(shapes: Shapes, crosswalk: pd.DataFrame, zoning: Zoning) -> Shapes:
-    """The map with a point for each of the few zones that it lacks, or else the map itself."""
-    frame = shapes.marked()
-    placed = place_shapeless(frame, crosswalk, zoning)
-    return shapes if placed is frame else shapes_from(placed, shapes.choice)
-
-
 def _read(path: Path, zoning: Zoning, choice: Choice, is_open: bool) -> Counts | Pairs:
     if choice.input in _PAIRS:
-        return pairs_from(read_lodes_flows(path, zoning, choice), choice.input, counts=True)
+        return read_lodes_flows(path, zoning, choice).pairs
     end = _ENDS[choice.input]
     is_whole = is_open or choice.input in ("jobs", "residents")  # sizes count every job
     aux = aux_beside(path) if end == WORK and is_whole else None
-    series = read_trip_ends(path, end, zoning, choice, aux=aux, is_open=is_whole)
-    return counts_from(series, choice.input)
+    return read_trip_ends(path, end, zoning, choice, aux=aux, is_open=is_whole)
 
 
 def _listed_ids(others: Mapping[str, Any]) -> Iterator[tuple[list[str], str]]:
@@ -245,7 +234,7 @@ def _listed_ids(others: Mapping[str, Any]) -> Iterator[tuple[list[str], str]]:
         if name in _MAPS:
             from ticodm.files.vector import id_columns
 
-            for ids in id_columns(data.marked()):
+            for ids in id_columns(data):
                 yield ids, source
         elif name == "cost":
             yield list({*data.origins, *data.destinations}), source

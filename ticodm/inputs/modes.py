@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 from ticodm.errors import InputError, list_some
-from ticodm.files.omissions import Omission, omission
+from ticodm.files.omissions import PEOPLE, Omission, omission
 
 # The census's ten modes, which the prior knows. A segment is one or several of them.
 MODES = (
@@ -106,11 +106,14 @@ def no_trip_omissions(
         is_vague = is_open and name.strip().lower() == "home"  # it may be where the trips go
         if name not in modes:
             option = f'If they travel, give --segment-mode "{name}=MODE"' if is_vague else None
-            found.append(omission("people who make no trip", [name], size, option=option))
+            found.append(
+                omission("people who make no trip", [name], size, option=option, unit=PEOPLE)
+            )
         elif is_open and not is_vague and recognised_modes(name) == (NO_TRIP,):
             option = f'Give --segment-mode "{name}={NO_TRIP}", or "{name}=other" if they travel'
             what = "people who may make no trip"
-            found.append(omission(what, [name], size, option=option, moved_to="the segments"))
+            kept_in = "the segments"
+            found.append(omission(what, [name], size, option=option, moved_to=kept_in, unit=PEOPLE))
     return found
 
 

@@ -6,160 +6,134 @@ The libraries are imported late, because the configuration needs only their name
 
 from collections.abc import Callable, Mapping
 from os import PathLike
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ticodm.files.columns import PARTS, Choice
-from ticodm.files.provenance import provenance_of
+from ticodm.files.provenance import Provenance, provenance_of, source_of
 
 if TYPE_CHECKING:
-    from ticodm.inputs.labelled import (
-        BandTable,
-        Counts,
-        Lookup,
-        Pairs,
-        RouteShareRows,
-        SegmentTotals,
-        Shapes,
-        ZoneList,
-    )
+    from ticodm.files.pair_rows import Kind
+    from ticodm.files.values import Counts, Pairs, Shapes
+    from ticodm.inputs.labelled import BandTable, Lookup, RouteShareRows, SegmentTotals, ZoneList
     from ticodm.network.links import CountRows
 
 
 class Reader(NamedTuple):
-    read: Callable[[Any, Choice, bool], Any]  # the data, its columns, and whether to round
+    """How one kind of input is read, and how the account counts it."""
+
+    read: Callable[[Any, Choice, bool], Any]  # the path or object, its columns, whether to round
     parts: tuple[str, ...]  # the columns that may be named, besides the values
     unit: str = "trips"  # of its line in the account
 
 
-def _totals(data: Any, choice: Choice, round: bool) -> "Counts":
-    """Fractions are kept here, so that all the totals can be rounded to agree."""
+def _totals(source: Any, choice: Choice, round: bool) -> "Counts":
+    """Counts by zone. Fractions are kept here, so that all the totals can be rounded to agree."""
     from ticodm.census.ons import read_jobs
     from ticodm.files.tabular.counts import read_counts
-    from ticodm.files.tabular.frames import frame_counts
-    from ticodm.inputs.labelled import counts_from
 
-    if not _is_path(data):
-        return counts_from(frame_counts(data, choice), choice.input)
-    read = read_jobs if choice.input == "jobs" else read_counts
-    series = read(data, column=choice, whole=not round and choice.input != "residents")
-    return counts_from(series, choice.input)
+    whole = not round and choice.input != "residents"
+    if choice.input == "jobs" and isinstance(source, str | PathLike):
+        return read_jobs(source, column=choice, whole=whole)
+    return read_counts(source, column=choice, whole=whole)
 
 
-def _pairs(data: Any, choice: Choice, kind: Any) -> "Pairs":
-    from ticodm.files.tabular.frames import frame_pairs
+def _pairs(source: Any, choice: Choice, kind: "Kind") -> "Pairs":
     from ticodm.files.tabular.pairs import read_pairs
-    from ticodm.inputs.labelled import pairs_from
 
-    if _is_path(data):
-        frame = read_pairs(data, kind=kind, column=choice)
-    else:
-        frame = frame_pairs(data, choice, kind=kind)
-    return pairs_from(frame, choice.input, counts=kind != "costs")
+    return read_pairs(source, kind=kind, column=choice)
 
 
-def _trips(data: Any, choice: Choice, round: bool) -> "Pairs":
-    return _pairs(data, choice, "amounts" if round else "counts")
+def _trips(source: Any, choice: Choice, round: bool) -> "Pairs":
+    """Trips by pair, which must be whole numbers unless they are to be rounded."""
+    return _pairs(source, choice, "amounts" if round else "counts")
 
 
-def _amounts(data: Any, choice: Choice, round: bool) -> "Pairs":
-    return _pairs(data, choice, "amounts")
+def _amounts(source: Any, choice: Choice, round: bool) -> "Pairs":
+    """Trips by pair in any scale."""
+    return _pairs(source, choice, "amounts")
 
 
-def _sample(data: Any, choice: Choice, round: bool) -> "Pairs":
-    """Rounding would not make an expanded table a sample."""
-    return _pairs(data, choice, "sample")
+def _sample(source: Any, choice: Choice, round: bool) -> "Pairs":
+    """A survey's trips by pair. Rounding would not make an expanded table a sample."""
+    return _pairs(source, choice, "sample")
 
 
-def _bands(data: Any, choice: Choice, round: bool) -> "BandTable":
-    from ticodm.inputs.bands import read_bands
-    from ticodm.inputs.labelled import BandTable, detached
-
-    frame = read_bands(data, choice)
-    return BandTable(
-        *detached(frame, choice.input),
-        unit=frame.attrs.get("unit"),
-        is_census=bool(frame.attrs.get("is_census")),
-        are_counts=bool(frame.attrs["are_counts"]),
-    )
+def _costs(source: Any, choice: Choice, round: bool) -> "Pairs":
+    return _pairs(source, choice, "costs")
 
 
-def _costs(data: Any, choice: Choice, round: bool) -> "Pairs":
-    return _pairs(data, choice, "costs")
-
-
-def _shapes(data: Any, choice: Choice, round: bool) -> "Shapes":
-    from ticodm.files.vector import read_zones
-    from ticodm.inputs.labelled import shapes_from
-
-    return shapes_from(read_zones(data) if _is_path(data) else data, choice)
-
-
-def _zone_list(data: Any, choice: Choice, round: bool) -> "ZoneList":
-    from ticodm.files.tabular.grid import named_column, read_zone_list
-    from ticodm.inputs.labelled import zone_list_from
-
-    # A text that names no file is more likely a lone id, which is refused as such.
-    is_file = _is_path(data) and (not isinstance(data, str) or Path(data).exists())
-    ids = read_zone_list(data) if is_file else data
-    name = choice.zone or choice.value
-    return zone_list_from(ids if name is None else named_column(ids, name), choice.input)
-
-
-def _lookup(data: Any, choice: Choice, round: bool) -> "Lookup":
-    from ticodm.files.tabular.grid import read_zone_list
-    from ticodm.inputs.labelled import as_lookup
-
-    return as_lookup(read_zone_list(data) if _is_path(data) else data, choice)
-
-
-def _segments(data: Any, choice: Choice, round: bool) -> "SegmentTotals":
-    from ticodm.inputs.labelled import SegmentTotals, detached
-    from ticodm.inputs.segments import read_segment_totals
-
-    frame = read_segment_totals(data, choice, whole=not round)
-    return SegmentTotals(*detached(frame, choice.input))
-
-
-def _mode_costs(data: Any, choice: Choice, round: bool) -> Any:
-    if not isinstance(data, Mapping):
-        return data  # for `build_problem` to refuse
+def _mode_costs(sources: Any, choice: Choice, round: bool) -> Any:
+    """The costs of each mode as `Pairs`. What is no mapping is left for `build_problem` to refuse."""
+    if not isinstance(sources, Mapping):
+        return sources
     return {
         mode: costs if provenance_of(costs) else _costs(costs, choice, round)
-        for mode, costs in data.items()
+        for mode, costs in sources.items()
     }
 
 
-def _traffic_counts(data: Any, choice: Choice, round: bool) -> "CountRows":
-    from ticodm.inputs.labelled import detached
+def _shapes(source: Any, choice: Choice, round: bool) -> "Shapes":
+    """A map from a file, or a user's object as it is, which is checked where it is used."""
+    from ticodm.files.values import Shapes
+    from ticodm.files.vector import read_zones
+
+    if isinstance(source, str | PathLike):
+        return Shapes(Provenance(str(source)), read_zones(source), choice)
+    return Shapes(Provenance(source_of(source, choice.input)), source, choice)
+
+
+def _bands(source: Any, choice: Choice, round: bool) -> "BandTable":
+    from ticodm.inputs.bands import read_bands
+
+    return read_bands(source, choice)
+
+
+def _zone_list(source: Any, choice: Choice, round: bool) -> "ZoneList":
+    from ticodm.inputs.labelled import read_area
+
+    return read_area(source, choice)
+
+
+def _lookup(source: Any, choice: Choice, round: bool) -> "Lookup":
+    from ticodm.inputs.labelled import read_zone_lookup
+
+    return read_zone_lookup(source, choice)
+
+
+def _segments(source: Any, choice: Choice, round: bool) -> "SegmentTotals":
+    from ticodm.inputs.segments import read_segment_totals
+
+    return read_segment_totals(source, choice, whole=not round)
+
+
+def _traffic_counts(source: Any, choice: Choice, round: bool) -> "CountRows":
     from ticodm.inputs.traffic_counts import read_traffic_counts
-    from ticodm.network.links import CountRows
 
-    frame = read_traffic_counts(data, choice)
-    return CountRows(*detached(frame, choice.input), frame.attrs.get("crs", ()))
+    return read_traffic_counts(source, choice)
 
 
-def _route_shares(data: Any, choice: Choice, round: bool) -> "RouteShareRows":
-    from ticodm.inputs.labelled import RouteShareRows, detached
+def _route_shares(source: Any, choice: Choice, round: bool) -> "RouteShareRows":
     from ticodm.inputs.traffic_counts import read_route_shares
 
-    return RouteShareRows(*detached(read_route_shares(data, choice), choice.input))
+    return read_route_shares(source, choice)
 
 
-COUNTS, SHAPES = Reader(_totals, ("zone",)), Reader(_shapes, ("zone",), "zones")
-JOBS, PEOPLE = COUNTS._replace(unit="jobs"), COUNTS._replace(unit="people")
-BANDS, SEGMENTS = Reader(_bands, ("zone",)), Reader(_segments, ("zone",))
-TRIPS, BASE = Reader(_trips, PARTS), Reader(_amounts, PARTS)
+COUNTS = Reader(_totals, ("zone",))
+JOBS = COUNTS._replace(unit="jobs")
+PEOPLE = COUNTS._replace(unit="people")
+SHAPES = Reader(_shapes, ("zone",), "zones")
+BANDS = Reader(_bands, ("zone",))
+SEGMENTS = Reader(_segments, ("zone",))
+TRIPS = Reader(_trips, PARTS)
+BASE = Reader(_amounts, PARTS)
 SAMPLE = Reader(_sample, (*PARTS, "weight"))
-COSTS, MODE_COSTS = Reader(_costs, PARTS, "pairs"), Reader(_mode_costs, PARTS, "pairs")
+COSTS = Reader(_costs, PARTS, "pairs")
+MODE_COSTS = Reader(_mode_costs, PARTS, "pairs")
 ZONE_LIST = Reader(_zone_list, ("zone",), "zones")
-GROUPS, LINKS = Reader(_lookup, PARTS, "rows"), Reader(_lookup, ("old", "new"), "rows")
+GROUPS = Reader(_lookup, PARTS, "rows")
+LINKS = Reader(_lookup, ("old", "new"), "rows")
 _LINK = ("link_id", "from_node", "to_node")
 _OF_A_COUNT = ("x", "y", "direction", "road", "error", "station", "screenline", "year", "period")
 TRAFFIC_COUNTS = Reader(_traffic_counts, (*_LINK, *_OF_A_COUNT), "counts")
 ROUTE_SHARES = Reader(_route_shares, (*_LINK, "origin", "destination"), "rows")
-STREETS = Reader(lambda data, *_: data, (), "links")  # it takes other inputs, so is read later
-
-
-def _is_path(data: Any) -> bool:
-    return isinstance(data, str | PathLike)
+STREETS = Reader(lambda source, *_: source, (), "links")  # it takes other inputs, so is read later

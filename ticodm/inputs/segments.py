@@ -6,15 +6,15 @@ from os import PathLike, fspath
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy.optimize import nnls
 
 from ticodm.census.ons import whole_areas
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
-from ticodm.files.omissions import extended, omission
+from ticodm.files.omissions import omission
+from ticodm.files.provenance import source_of
 from ticodm.files.tabular import headings
-from ticodm.files.tabular.frames import as_sheet, source_of
+from ticodm.files.tabular.frames import as_sheet
 from ticodm.files.tabular.sheet import Sheet, read_sheet
 from ticodm.inputs.category_table import (
     CategoryTable,
@@ -29,6 +29,7 @@ from ticodm.inputs.category_table import (
     with_zone_column,
     zone_column,
 )
+from ticodm.inputs.labelled import SegmentTotals
 from ticodm.inputs.modes import recognised_modes
 from ticodm.support.arrays import Floats
 
@@ -228,10 +229,8 @@ def _chance(total: Floats, parts: Floats) -> float:
 # Each zone's people by mode or by type of person, from a wide or a long table.
 
 
-def read_segment_totals(data: Any, choice: Choice, *, whole: bool) -> pd.DataFrame:
+def read_segment_totals(data: Any, choice: Choice, *, whole: bool) -> SegmentTotals:
     """From a file or a frame: counts by zone id, with a column for each segment and no total."""
-    if getattr(data, "attrs", {}).get("is_read"):
-        return data.copy()
     if isinstance(data, str | PathLike):
         sheet = read_sheet(fspath(data))
     else:
@@ -254,9 +253,8 @@ def read_segment_totals(data: Any, choice: Choice, *, whole: bool) -> pd.DataFra
             amount = counts[names].to_numpy().sum()
             guesses.append(omission(what, names, amount, option=option, moved_to="the segments"))
     shown = list_some((f'"{name}"' for name in counts.columns), 12)
-    attrs = table.attrs(choice, f"the segments {shown}", list(counts.columns)) | {"is_read": True}
-    counts.attrs = extended(attrs, omissions=guesses)
-    return counts
+    provenance = table.provenance(choice, f"the segments {shown}", list(counts.columns))
+    return SegmentTotals(provenance.extended(omissions=guesses), counts)
 
 
 def _table(sheet: Sheet, choice: Choice) -> CategoryTable:

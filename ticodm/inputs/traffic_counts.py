@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,12 +16,13 @@ import shapely
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.decoding import open_bytes
-from ticodm.files.omissions import extended, omission
-from ticodm.files.tabular.frames import source_of
+from ticodm.files.omissions import Omission, omission
+from ticodm.files.provenance import Provenance, source_of
 from ticodm.files.tabular.grid import Grid, read_grid
 from ticodm.files.tabular.headed import Headed, headed, plain
-from ticodm.files.tabular.sheet import reading_note
 from ticodm.files.vector import is_vector_file, read_zones
+from ticodm.inputs.labelled import RouteShareRows
+from ticodm.network.links import CountRows
 
 # SUMO's edgeData and MATSim's counts, as rows of a link, a period and a count.
 
@@ -60,8 +62,11 @@ class _Elements:
         self.rows.setdefault(measure, []).append((self._link, self._station, period, value))
 
 
-def read_count_xml(path: str | Path, choice: Choice) -> pd.DataFrame:
-    """`choice.value` names one of SUMO's attributes, or one of MATSim's modes."""
+def _read_xml(path: str, choice: Choice) -> tuple[pd.DataFrame, Provenance]:
+    """Rows of link_id, station, period and count from SUMO's edgeData or MATSim's counts.
+
+    `choice.value` names one of SUMO's attributes, or one of MATSim's modes.
+    """
 
     def refuse_entity(name: str, *_: object) -> None:
         raise InputError(f"{path} defines the XML entity {name}. Write its text out in full.")
@@ -88,12 +93,9 @@ def read_count_xml(path: str | Path, choice: Choice) -> pd.DataFrame:
         )
     frame = pd.DataFrame(found.rows[measure], columns=["link_id", "station", "period", "count"])
     others = {"other measures": sorted(found.rows.keys() - {measure}), "turns": found.turns}
-    frame.attrs = {
-        "source": str(path),
-        "notes": (reading_note(str(path), choice, f'{found.program}\'s "{measure}" on each link'),),
-        "omissions": tuple(omission(what, names) for what, names in others.items() if names),
-    }
-    return frame
+    omissions = [omission(what, names) for what, names in others.items() if names]
+    reading = f'{found.program}\'s "{measure}" on each link'
+    return frame, Provenance.from_reading(path, choice, reading).extended(omissions=omissions)
 
 
 # Traffic counts from any file or object, before they are placed on a network.
@@ -133,50 +135,46 @@ _PLACE = ["link_id", "from_node", "to_node", "x", "y"]
 _TRUE = ("1", "true", "yes", "t", "y")
 
 
-def read_traffic_counts(data: Any, choice: Choice) -> pd.DataFrame:
+def read_traffic_counts(counted: Any, choice: Choice) -> CountRows:
     """One row for each count, with every column that `place_counts` needs, blank or not.
 
     A row with no count is kept only if it is a part of a screenline that has a total.
     """
-    if getattr(data, "attrs", {}).get("reader") == __name__:
-        return data
-    table, attrs, points = _table(data, choice)
+    table, provenance, shapes = _table(counted, choice)
     frame = _columns(table)
-    frame.attrs = table.attrs("counts") | attrs | {"reader": __name__}
-    _add_positions(frame, table, points)
+    crs = _add_positions(frame, table, shapes)
     if not ("link_id" in table or "from_node" in table or frame["x"].notna().any()):
         raise table.lacks("link_id, or from_node and to_node, or a position", "link_id")
-    _add_errors(frame, table)
+    findings = _add_errors(frame, table)
     frame["name"] = _names(frame)
-    frame = _periods_added(frame)
-    kind = frame["type"].str.lower()
-    frame = _without(frame, ~kind.isin(["", "link"]), "measurements that are not of links", "type")
-    frame = _without(frame, frame["upper_bound"], "upper bounds")
-    is_total = frame["count"].notna() & ~has_place(frame) & (frame["screenline"] != "")
-    is_part = frame["screenline"].isin(frame["screenline"][is_total])
-    frame = _without(frame, frame["count"].isna() & ~is_part, "rows with no count", None)
-    frame = _without(frame, frame["is_short"], "counts that lack some of the periods")
-    frame = _latest(frame)
+    frame, periods = _periods_added(frame)
+    if periods > 1:
+        findings.append(f"the {periods:,} periods of each count are added up")
+        provenance = replace(provenance, read=float(len(frame)))
+    frame, omissions = _usable_rows(frame)
     if frame["count"].isna().all():
-        raise InputError(f"{table.sheet.source} has no count on a link. Check the file.")
-    spent = ["type", "upper_bound", "is_short", "period", "date"]
-    return frame.drop(columns=spent).reset_index(drop=True)
+        raise InputError(f"{provenance.source} has no count on a link. Check the file.")
+    notes = [f"{Path(provenance.source).name}: {finding}." for finding in findings]
+    frame = frame.drop(columns=["type", "upper_bound", "is_short", "period", "date"])
+    provenance = provenance.extended(notes=notes, omissions=omissions)
+    return CountRows(provenance, frame.reset_index(drop=True), crs)
 
 
 def has_place(counts: pd.DataFrame) -> pd.Series:
     return (counts[_PLACE[:3]] != "").any(axis=1) | counts["x"].notna()
 
 
-def _table(data: Any, choice: Choice) -> tuple[Headed, dict[str, Any], gpd.GeoSeries | None]:
-    """The columns, what an XML file says in place of their note, and any shapes."""
-    source, attrs, points = source_of(data, choice.input), {}, None
+def _table(data: Any, choice: Choice) -> tuple[Headed, Provenance, gpd.GeoSeries | None]:
+    """The columns of a file or an object of counts, their provenance, and any shapes."""
+    source = source_of(data, choice.input)
+    of_xml = points = None
     if isinstance(data, str | PathLike):
         source = str(data)
         if is_vector_file(source):
             data = read_zones(source, what="counts")
         elif _is_xml(source):
-            data = read_count_xml(source, choice)
-            attrs, choice = data.attrs, Choice(choice.input)
+            data, of_xml = _read_xml(source, choice)
+            choice = Choice(choice.input)
         else:
             data = read_grid(source)
     data = _as_frame(data, source)
@@ -193,7 +191,10 @@ def _table(data: Any, choice: Choice) -> tuple[Headed, dict[str, Any], gpd.GeoSe
                 del table.columns[own]
     if choice.value or not re.fullmatch(_ALL_MOTOR_VEHICLES, plain(table.heading("value"))):
         table.columns.pop("cycles", None)
-    return table, attrs, points
+    provenance = table.provenance("counts")
+    if of_xml is not None:
+        provenance = replace(of_xml, read=provenance.read)
+    return table, provenance, points
 
 
 def _is_xml(path: str) -> bool:
@@ -240,24 +241,31 @@ def _columns(table: Headed) -> pd.DataFrame:
     return frame
 
 
-def _add_positions(frame: pd.DataFrame, table: Headed, shapes: gpd.GeoSeries | None) -> None:
-    """`attrs["crs"]` lists the systems that they may be in. None is the network's own."""
+def _add_positions(
+    frame: pd.DataFrame, table: Headed, shapes: gpd.GeoSeries | None
+) -> tuple[str | None, ...]:
+    """Add the columns x and y, and return the systems that they may be in; None is the network's.
+
+    A line is placed at its midpoint, and any other shape at its centroid.
+    """
     if shapes is not None and not table.choice.named("x"):
         points = shapely.centroid(shapes.to_numpy())
         is_line = shapely.get_dimensions(shapes.to_numpy()) == 1
         points[is_line] = shapely.line_interpolate_point(shapes[is_line], 0.5, normalized=True)
         points[shapely.is_empty(points)] = None
         frame["x"], frame["y"] = shapely.get_x(points), shapely.get_y(points)
-        frame.attrs["crs"] = (shapes.crs and shapes.crs.to_wkt(),)
-        return
+        return (shapes.crs and shapes.crs.to_wkt(),)
     frame["x"], frame["y"] = table.numbers("x"), table.numbers("y")
     frame.loc[~np.isfinite(frame["x"] + frame["y"]), ["x", "y"]] = np.nan
     is_degrees = "x" in table and re.fullmatch(_HEADINGS["x"][0], plain(table.heading("x")))
-    frame.attrs["crs"] = ("EPSG:4326",) if is_degrees else (None, "EPSG:4326", "EPSG:27700")
+    return ("EPSG:4326",) if is_degrees else (None, "EPSG:4326", "EPSG:27700")
 
 
-def _add_errors(frame: pd.DataFrame, table: Headed) -> None:
-    """`error` is in vehicles and `error_share` is of the count. A row has one at most."""
+def _add_errors(frame: pd.DataFrame, table: Headed) -> list[str]:
+    """Add each count's standard deviation, and return what was assumed about them.
+
+    `error` is in vehicles and `error_share` is a share of the count. A row has one at most.
+    """
     errors = table.numbers("error", "%")
     table.refuse((errors < 0) | np.isinf(errors), "error", "is no standard deviation. Correct it")
     is_percent, notes = np.array([text.endswith("%") for text in table.texts("error")]), []
@@ -275,8 +283,7 @@ def _add_errors(frame: pd.DataFrame, table: Headed) -> None:
     frame.loc[frame["is_estimated"], "error_share"] = ESTIMATED_ERROR
     if is_estimated.any():
         notes.append(f"flows marked as estimated have an error of {ESTIMATED_ERROR:.0%}")
-    for note in notes:
-        _remark(frame, note)
+    return notes
 
 
 def _names(frame: pd.DataFrame) -> list[str]:
@@ -294,12 +301,15 @@ def _names(frame: pd.DataFrame) -> list[str]:
     return [name(row) for row in frame.itertuples()]
 
 
-def _periods_added(frame: pd.DataFrame) -> pd.DataFrame:
-    """The hours of one place and day become one count."""
+def _periods_added(frame: pd.DataFrame) -> tuple[pd.DataFrame, int]:
+    """The rows with the periods of one place and day summed, and how many periods a count has.
+
+    The new column `is_short` marks a count that has fewer.
+    """
     frame["is_short"] = False
     periods = frame["period"][frame["count"].notna()].nunique()
     if periods < 2:
-        return frame
+        return frame, 1
     keys = [*_PLACE, "direction", "station", "screenline", "type", "year", "date"]
     # A period that comes again at a place is taken for another day's.
     repeat = frame.groupby([*keys, "period"], dropna=False).cumcount()
@@ -307,33 +317,39 @@ def _periods_added(frame: pd.DataFrame) -> pd.DataFrame:
     added = frame[groups.cumcount() == 0].copy()
     sizes = groups["count"].count().to_numpy()
     if sizes.max() < 2:
-        return frame
+        return frame, 1
     for column in ("count", "cycles", "error"):
         added[column] = groups[column].sum(min_count=1).to_numpy()
     added["is_short"] = (sizes > 0) & (sizes < sizes.max())
-    added.attrs["read"] = float(len(added))
-    _remark(added, f"the {sizes.max():,} periods of each count are added up")
-    return added
+    return added, int(sizes.max())
 
 
-def _latest(frame: pd.DataFrame) -> pd.DataFrame:
-    """A station's point may move from year to year."""
+def _usable_rows(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[Omission]]:
+    """The rows that are whole, recent counts of links, and the number of each other kind."""
+    omissions = []
+
+    def without(is_dropped: pd.Series, what: str, names: str | None = None) -> pd.DataFrame:
+        if is_dropped.any():
+            labels = frame[names][is_dropped] if names else ()
+            omissions.append(omission(what, labels, is_dropped.sum()))
+        return frame[~is_dropped]
+
+    is_link = frame["type"].str.lower().isin(["", "link"])
+    frame = without(~is_link, "measurements that are not of links", "type")
+    frame = without(frame["upper_bound"], "upper bounds", "name")
+    is_total = frame["count"].notna() & ~has_place(frame) & (frame["screenline"] != "")
+    is_part = frame["screenline"].isin(frame["screenline"][is_total])
+    frame = without(frame["count"].isna() & ~is_part, "rows with no count")
+    frame = without(frame["is_short"], "counts that lack some of the periods", "name")
+    frame = without(_is_outdated(frame), "years before each place's latest")
+    return frame, omissions
+
+
+def _is_outdated(frame: pd.DataFrame) -> pd.Series:
+    """Whether each row's place has a later year. A station is one place, even if its point moves."""
     is_point = (frame[_PLACE[:3]] == "").all(axis=1) & (frame["station"] != "")
     place = frame["station"].where(is_point, frame["name"] + frame["from_node"])
-    is_earlier = frame["year"] < frame["year"].groupby(place).transform("max")
-    return _without(frame, is_earlier, "years before each place's latest", None)
-
-
-def _without(frame: pd.DataFrame, rows: Any, what: str, names: str | None = "name") -> pd.DataFrame:
-    if not rows.any():
-        return frame
-    kept, found = frame[~rows], omission(what, frame[names][rows] if names else (), rows.sum())
-    kept.attrs = extended(frame.attrs, omissions=[found])
-    return kept
-
-
-def _remark(frame: pd.DataFrame, finding: str) -> None:
-    frame.attrs = extended(frame.attrs, notes=[f"{Path(frame.attrs['source']).name}: {finding}."])
+    return frame["year"] < frame["year"].groupby(place).transform("max")
 
 
 # A user's own assignment: the share of each pair's trips that uses each link.
@@ -348,13 +364,11 @@ _SHARE_HEADINGS = {
 _ROUNDING = 1e-4  # by which the shares of a pair's routes may add up to more than one
 
 
-def read_route_shares(data: Any, choice: Choice) -> pd.DataFrame:
+def read_route_shares(data: Any, choice: Choice) -> RouteShareRows:
     """`link_id, origin, destination, share`, and `from_node, to_node` if they are given.
 
     A link with nodes and no id is given the id `from-to`.
     """
-    if getattr(data, "attrs", {}).get("reader") == __name__:
-        return data
     source, rows = source_of(data, choice.input), data
     if isinstance(data, str | PathLike):
         source, rows = str(data), read_grid(Path(data))
@@ -384,5 +398,4 @@ def read_route_shares(data: Any, choice: Choice) -> pd.DataFrame:
     if "link_id" not in table:
         frame.insert(0, "link_id", frame["from_node"] + "-" + frame["to_node"])
     frame["share"] = np.minimum(shares, 1)
-    frame.attrs = table.attrs("shares") | {"reader": __name__}
-    return frame
+    return RouteShareRows(table.provenance("shares"), frame)

@@ -8,6 +8,7 @@ in middle-layer ones (MSOAs). `carried` applies the lookup between two censuses'
 import json
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,8 +27,9 @@ from ticodm.census.downloads.services import (
 from ticodm.census.ons import level_of
 from ticodm.errors import InputError, list_some
 from ticodm.files.ids import unmatched, write_csv
-from ticodm.files.omissions import extended, omission
+from ticodm.files.omissions import omission
 from ticodm.files.tabular.grid import read_grid
+from ticodm.files.values import Counts
 from ticodm.files.writing import atomic_path, write_text
 
 # Layers of the ONS Open Geography portal. It renames a layer with each new version.
@@ -204,15 +206,16 @@ def fetch_zone_changes(path: str | Path, *, services: Services = PUBLIC) -> None
     write_csv(pd.DataFrame(rows, columns=fields), path)
 
 
-def carried(counts: pd.Series, lookup: str | Path) -> pd.Series:
+def carried(of_2011: Counts, lookup: str | Path) -> Counts:
     """Counts by MSOA of 2011, carried to the MSOAs of 2021 by the file of `fetch_zone_changes`.
 
     Merged zones are summed, and a split one is shared equally among its parts. The result's
-    `attrs` record the zones that were split or left out.
+    provenance records the zones that were split or left out.
     """
     changes = _read_zone_changes(lookup)
     old_zones = changes[_MSOA_2011]
-    source = counts.attrs["source"]
+    source = of_2011.source
+    counts = of_2011.to_series()
     absent = sorted(set(old_zones) - set(counts.index))
     if absent:
         raise unmatched(absent, source=str(lookup), lacking=source, available=list(counts.index))
@@ -230,9 +233,8 @@ def carried(counts: pd.Series, lookup: str | Path) -> pd.Series:
         what = f"zones that are not in {Path(lookup).name}"
         omissions.append(omission(what, unlisted.index, unlisted.sum()))
     note = f"{Path(source).name} is carried from the zones of 2011 to those of 2021."
-    attrs = {"read": float(counts.sum())} | counts.attrs
-    moved.attrs = extended(attrs, notes=[note], omissions=omissions)
-    return moved
+    provenance = of_2011.provenance.extended(notes=[note], omissions=omissions)
+    return replace(of_2011.with_series(moved), provenance=provenance)
 
 
 def _read_zone_changes(lookup: str | Path) -> pd.DataFrame:

@@ -1,9 +1,10 @@
-"""Files with one count per zone: margins and jobs."""
+"""Reading counts by zone, such as margins and jobs, and choosing their columns."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Mapping
 from contextlib import suppress
-from pathlib import Path
+from dataclasses import replace
+from os import PathLike
 from typing import NamedTuple
 
 import numpy as np
@@ -11,14 +12,23 @@ import pandas as pd
 
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice, as_choice
+from ticodm.files.omissions import BY_SUM
+from ticodm.files.provenance import source_of
 from ticodm.files.tabular import headings
+from ticodm.files.tabular.frames import (
+    FrameSheet,
+    frame_sheet,
+    has_row_numbers,
+    numeric_columns,
+    without_geometry,
+)
 from ticodm.files.tabular.headings import End
 from ticodm.files.tabular.sheet import Sheet, read_sheet
-from ticodm.files.tabular.totals import BY_SUM, Taken, check_totals, find_totals
-from ticodm.support.arrays import Floats, Mask
+from ticodm.files.tabular.totals import check_totals, find_totals
+from ticodm.files.values import Counts, check_counts, unique_ids
+from ticodm.support.arrays import Floats, Ints, Labels, Mask
 
-# Which columns of a file of counts by zone hold the ids, and which the counts.
-
+# The end of the trips at which each input counts them.
 _COUNTED_AT: dict[str, End] = {
     "origins": "origin",
     "destinations": "destination",
@@ -28,19 +38,126 @@ _OVERALL = r"^(obs\W?_?value|c000)$|\ball categories\b"  # Nomis, LODES, Census 
 _ANY_COUNT = {"value", "values", "count", "counts", "trips", "flow", "flows", "total", "all", "n"}
 
 
-class ZoneColumns(NamedTuple):
-    zone: int
-    value: int
+def read_counts(table: object, *, column: str | Choice | None = None, whole: bool = True) -> Counts:
+    """The counts of a file, a frame, or a Series or dictionary by zone, without their total.
 
-    def note(self, sheet: Sheet, choice: Choice) -> str:
-        zone, value = map(sheet.label, self)
-        return sheet.note(
-            choice, f"zones from {zone}, and counts from {value}", sheet.headings_of(*self)
+    A file's counts are checked here, and must be `whole` numbers if that is asked. Those of a
+    Python object are checked later, when it is known whether they are rounded.
+    """
+    choice = as_choice(column, "counts")
+    if isinstance(table, str | PathLike):
+        return sheet_counts(read_sheet(table), choice, whole=whole)
+    source = source_of(table, choice.input)
+    if isinstance(table, Mapping):
+        table = pd.Series(list(table.values()), pd.Index(list(table), dtype=object))
+    if isinstance(table, pd.Series) and table.index.nlevels == 1:
+        return _series_counts(table, source, choice)
+    if not (isinstance(table, pd.DataFrame) and table.shape[1] and table.index.nlevels == 1):
+        raise InputError(
+            f"{source} needs zone ids: give a Series indexed by zone, a dictionary, "
+            f"or a frame of two columns (zone, count), not this {type(table).__name__}."
         )
+    frame = without_geometry(table)
+    if _has_ids_in_index(frame, choice):
+        frame = frame.reset_index(names=frame.index.name or "index", allow_duplicates=True)
+        choice = choice._replace(zone=choice.zone or str(frame.columns[0]))
+    return sheet_counts(frame_sheet(frame, source), choice)
 
 
-def zone_columns(sheet: Sheet, choice: Choice) -> ZoneColumns:
-    """The columns that the user named, or else those that the headings leave in no doubt."""
+def sheet_counts(sheet: Sheet, choice: Choice, *, whole: bool = True) -> Counts:
+    """Choose a sheet's columns of ids and of counts, and read them without their total."""
+    zone, value = _zone_columns(sheet, choice)
+    rows = _zone_rows(sheet, zone, [value], whole)
+    what = f"zones from {sheet.label(zone)}, and counts from {sheet.label(value)}"
+    provenance = sheet.provenance(choice, what, sheet.headings_of(zone, value))
+    provenance = replace(provenance, heading=sheet.header[value] if sheet.header else "")
+    values = rows.values[:, 0]
+    totals = pd.Series(values[rows.is_sum], rows.ids[rows.is_sum]) if rows.is_sum.any() else None
+    return Counts(provenance, pd.Index(rows.ids[rows.is_zone]), values[rows.is_zone], totals)
+
+
+def counts_by_zone(sheet: Sheet, zone: int, columns: list[int], *, whole: bool) -> pd.DataFrame:
+    """Several columns of counts, indexed by the ids in column `zone`, without their totals."""
+    rows = _zone_rows(sheet, zone, columns, whole)
+    return pd.DataFrame(rows.values, pd.Index(rows.ids, name="zone"))[rows.is_zone]
+
+
+def _series_counts(series: pd.Series, source: str, choice: Choice) -> Counts:
+    """The counts of a Series indexed by zone, which has no columns to choose or to remark on."""
+    if choice.value not in (None, str(series.name)):
+        raise InputError(f"{source} has no column {choice.value!r}. Give a frame that has it.")
+    sheet = frame_sheet(pd.DataFrame({"zone": series.index, "count": series.array}), source)
+    counts = sheet_counts(sheet, Choice(choice.input, value="count", zone="zone"))
+    provenance = replace(counts.provenance.without_reading(), heading=str(series.name or ""))
+    return replace(counts, provenance=provenance)
+
+
+# The rows: zones and totals
+
+
+class _ZoneRows(NamedTuple):
+    """Every row of a sheet of counts, and which of them are zones."""
+
+    ids: Labels  # (row,)
+    values: Floats  # (row, column)
+    is_zone: Mask
+    is_sum: Mask  # a row that is taken for a total only because it equals the sum of the others
+
+
+def _zone_rows(sheet: Sheet, zone: int, columns: list[int], whole: bool) -> _ZoneRows:
+    """Take the ids in column `zone` and the counts in `columns`, and check any stated totals."""
+    ids = np.asarray(sheet.ids(zone), object)
+    values = sheet.counts(columns, whole=whole)
+    is_marked, is_sum = _set_totals_aside(sheet, ids, values)
+    is_zone = ~(is_marked | is_sum)
+    if isinstance(sheet, FrameSheet):
+        unique_ids(ids[is_zone], sheet.source)
+    else:
+        _check_lines(sheet, ids, values, np.flatnonzero(is_zone), whole)
+    for row in np.flatnonzero(is_marked).tolist():
+        names = [f"{sheet.place(row)}: the total"] * values.shape[1]
+        check_totals(sheet, values[is_zone], values[row], names)
+    return _ZoneRows(ids, values, is_zone, is_sum)
+
+
+def _set_totals_aside(sheet: Sheet, ids: Labels, values: Floats) -> tuple[Mask, Mask]:
+    """Set aside, and return, the rows labelled as totals and any that is a total by its sum."""
+    labels = np.array([code or first for code, first in zip(ids, sheet.cells[:, 0], strict=True)])
+    is_marked = sheet.are_totals(labels.tolist())
+    supposed = find_totals(sheet, values[~is_marked], ids[~is_marked])
+    is_sum = (ids == supposed.row) & ~is_marked
+    sheet.set_aside("totals", rows=is_marked, names=labels[is_marked], is_counted=False)
+    for guess in supposed.omissions:
+        sheet.set_aside(
+            BY_SUM, rows=is_sum, names=guess.names, is_counted=False, option=guess.option
+        )
+    return is_marked, is_sum
+
+
+def _check_lines(sheet: Sheet, ids: Labels, values: Floats, rows: Ints, whole: bool) -> None:
+    """Refuse, by its line, a blank or repeated id or a faulty count among these rows of a file."""
+    if not len(rows):
+        raise InputError(f"{sheet.source} has a total but no zones. Add a row for each zone.")
+    first_rows: dict[str, int] = {}
+    for row in rows:
+        if not ids[row]:
+            raise InputError(f"{sheet.place(row)} has no zone id. Add it or delete the row.")
+        if first_rows.setdefault(ids[row], row) != row:
+            raise InputError(
+                f"{sheet.place(row)}: zone {ids[row]} is repeated from line "
+                f"{sheet.lines[first_rows[ids[row]]]}. Keep one row for each zone."
+            )
+    for counts in values[rows].T:
+        check_counts(counts, lambda k: f"{sheet.place(rows[k])} (zone {ids[rows[k]]})", whole=whole)
+
+
+# The columns: which holds the ids, and which the counts
+
+
+def _zone_columns(sheet: Sheet, choice: Choice) -> tuple[int, int]:
+    """The columns of ids and of counts: those that the user named, or that are in no doubt."""
+    if isinstance(sheet, FrameSheet) and sheet.width == 2 and not (choice.value or choice.zone):
+        return (1, 0) if _counts_come_first(sheet.frame) else (0, 1)
     value = None if choice.value is None else sheet.column_named(choice.value)
     zone = id_column(sheet, choice, counts=() if value is None else (value,))
     if value == zone:
@@ -48,7 +165,28 @@ def zone_columns(sheet: Sheet, choice: Choice) -> ZoneColumns:
             f"{sheet.source}: {sheet.label(zone)} cannot hold both the zones and their counts. "
             f"Name the ids with {choice.option('zone')}, and the counts with {choice.option()}."
         )
-    return ZoneColumns(zone, _value_column(sheet, zone, choice) if value is None else value)
+    return zone, _value_column(sheet, zone, choice) if value is None else value
+
+
+def _has_ids_in_index(frame: pd.DataFrame, choice: Choice) -> bool:
+    """Whether a frame's zone ids are its index, and not one of its columns."""
+    if choice.zone is not None:
+        return choice.zone == frame.index.name
+    if frame.shape[1] == 1:
+        return True
+    names = [str(name) for name in frame.columns]
+    has_id_column = not all(numeric_columns(frame)) or any(
+        headings.speaks_of_zones(name) or headings.words(name) & headings.CODE for name in names
+    )
+    is_named = headings.names_zones(str(frame.index.name)) and frame.shape[1] > 2
+    return is_named or not (has_id_column or has_row_numbers(frame))
+
+
+def _counts_come_first(frame: pd.DataFrame) -> bool:
+    """Whether a frame of two columns is (count, zone), by their types or else their headings."""
+    is_first_numeric, is_second_numeric = numeric_columns(frame)
+    names_zones = [headings.names_zones(str(name)) for name in frame.columns]
+    return is_first_numeric and (not is_second_numeric or names_zones == [False, True])
 
 
 def id_column(sheet: Sheet, choice: Choice, *, counts: tuple[int, ...] = ()) -> int:
@@ -204,110 +342,3 @@ def _fitting(columns: dict[int, str], end: End | None) -> list[int]:
     if people and not fitting and unknown and (end == "destination" or len(people) > 1):
         return []
     return fitting + people
-
-
-# Files with one count per zone: margins and jobs.
-
-OR_ROUND = "Correct it or use --round"
-
-
-def read_counts(
-    path: str | Path, *, column: str | Choice | None = None, whole: bool = True
-) -> pd.Series:
-    """Counts by zone id, with ``attrs["notes"]`` on what was read."""
-    return sheet_counts(read_sheet(path), as_choice(column, "counts"), whole=whole)
-
-
-def sheet_counts(sheet: Sheet, choice: Choice, *, whole: bool = True) -> pd.Series:
-    """`read_counts` on a sheet that is already read."""
-    columns = zone_columns(sheet, choice)
-    counts, taken = _zone_rows(sheet, columns.zone, [columns.value], whole, OR_ROUND)
-    return with_attrs(counts.iloc[:, 0], sheet, columns.note(sheet, choice), taken.iloc[:, 0])
-
-
-def with_attrs(counts: pd.Series, sheet: Sheet, note: str, taken: pd.Series) -> pd.Series:
-    counts.attrs = sheet.attrs(note) | ({"taken": Taken(taken)} if len(taken) else {})
-    return counts
-
-
-def counts_by_zone(
-    sheet: Sheet, zone: int, columns: list[int], *, whole: bool, advice: str = OR_ROUND
-) -> pd.DataFrame:
-    """These columns of counts by zone id, with a row of totals checked and taken out."""
-    return _zone_rows(sheet, zone, columns, whole, advice)[0]
-
-
-def _zone_rows(
-    sheet: Sheet, zone: int, columns: list[int], whole: bool, advice: str
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The zones, and a row that is a total only by its sum."""
-    ids = sheet.ids(zone)
-    values = sheet.counts(columns, whole=whole)
-    is_marked, is_sum = total_rows(sheet, ids, values)
-    is_total = is_marked | is_sum
-    rows = np.flatnonzero(~is_total)
-    if not len(rows):
-        raise InputError(f"{sheet.source} has a total but no zones. Add a row for each zone.")
-    _check_ids(sheet, ids, rows)
-    for counts in values[rows].T:
-        check_counts(
-            counts,
-            lambda k: f"{sheet.place(rows[k])} (zone {ids[rows[k]]})",
-            whole=whole,
-            advice=advice,
-        )
-    check_total_rows(sheet, values, is_marked, is_total)
-    names = [sheet.header[k] if sheet.header else None for k in columns]
-    counts = pd.DataFrame(values, pd.Index(ids, name="zone"), names)
-    return counts[~is_total].astype(np.int64 if whole else float), counts[is_sum]
-
-
-def total_rows(sheet: Sheet, ids: np.ndarray, values: Floats) -> tuple[Mask, Mask]:
-    """Set aside the rows that are labelled as totals, and one that is a total by its sum."""
-    labels = np.array([code or first for code, first in zip(ids, sheet.cells[:, 0], strict=True)])
-    is_marked = sheet.are_totals(labels.tolist())
-    found = find_totals(sheet, values[~is_marked], ids[~is_marked])
-    is_sum = (ids == found.row) & ~is_marked
-    sheet.set_aside("totals", rows=is_marked, names=labels[is_marked], is_counted=False)
-    for each in found.omissions:
-        sheet.set_aside(BY_SUM, rows=is_sum, names=each.names, is_counted=False, option=each.option)
-    return is_marked, is_sum
-
-
-def check_total_rows(sheet: Sheet, values: Floats, is_marked: Mask, is_total: Mask) -> None:
-    for row in np.flatnonzero(is_marked).tolist():
-        names = [f"{sheet.place(row)}: the total"] * values.shape[1]
-        check_totals(sheet, values[~is_total], values[row], names)
-
-
-def check_counts(
-    values: Floats, place: Callable[[int], str], *, whole: bool = True, advice: str = OR_ROUND
-) -> None:
-    """Refuse the first count that is missing, negative or fractional.
-
-    `advice` is for a fraction: give another wherever --round would not round these values.
-    """
-    with np.errstate(invalid="ignore"):
-        faults = (
-            (np.isnan(values), "is missing. Fill it in; write 0 for none"),
-            (values < 0, "is negative ({:.12g}). Counts are zero or more: correct it"),
-            (values > 2**53, "is too large ({:.12g}). Correct it"),
-            ((values % 1 > 0) & whole, "is not a whole number ({:.12g}). " + advice),
-        )
-    for faulty, fault in faults:
-        if faulty.any():
-            k, others = int(np.argmax(faulty)), int(faulty.sum()) - 1
-            more = f" The same goes for {others:,} more." if others else ""
-            raise InputError(f"{place(k)}: the count {fault.format(values[k])}.{more}")
-
-
-def _check_ids(sheet: Sheet, ids: np.ndarray, rows: np.ndarray) -> None:
-    seen: dict[str, int] = {}
-    for row in rows:
-        if not ids[row]:
-            raise InputError(f"{sheet.place(row)} has no zone id. Add it or delete the row.")
-        if seen.setdefault(ids[row], row) != row:
-            raise InputError(
-                f"{sheet.place(row)}: zone {ids[row]} is repeated from line "
-                f"{sheet.lines[seen[ids[row]]]}. Keep one row for each zone."
-            )

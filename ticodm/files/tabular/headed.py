@@ -18,6 +18,7 @@ from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.ids import ids_from_cells
 from ticodm.files.omissions import OTHER_COLUMNS, omission
+from ticodm.files.provenance import Provenance
 from ticodm.files.tabular.frames import as_sheet
 from ticodm.files.tabular.grid import MISSING, Grid, parse_numbers
 from ticodm.files.tabular.sheet import Sheet, find_sheet
@@ -156,19 +157,17 @@ class Headed:
             f"the column with {self.choice.option(part)}."
         )
 
-    def attrs(self, what: str) -> dict[str, Any]:
-        """What a reader's frame carries. `what` is the column of values, in words."""
+    def provenance(self, what: str) -> Provenance:
+        """The columns that were read, and the number of rows. `what` is the column of values, in words."""
         sheet, parts = self.sheet, self.columns
         names = {part: what if part == "value" else part.replace("_", " ") for part in parts}
         read = ", ".join(f"{names[part]} from {sheet.label(k)}" for part, k in parts.items())
         others = [sheet.heading(k) for k in range(sheet.width) if k not in parts.values()]
-        note = sheet.note(self.choice, read, sheet.headings_of(*parts.values()))
-        return {
-            "source": sheet.source,
-            "notes": (note, *sheet.findings),
-            "read": float(len(sheet.cells)),
-            "omissions": (*sheet.skipped, *[omission(OTHER_COLUMNS, others)] * bool(others)),
-        }
+        columns = sheet.headings_of(*parts.values())
+        provenance = Provenance.from_reading(sheet.source, self.choice, read, columns)
+        omissions = [*sheet.skipped, *([omission(OTHER_COLUMNS, others)] if others else [])]
+        provenance = provenance.extended(notes=sheet.findings, omissions=omissions)
+        return replace(provenance, read=float(len(sheet.cells)))
 
 
 def headed(table: Grid | pd.DataFrame, source: str, choice: Choice, headings: Headings) -> Headed:

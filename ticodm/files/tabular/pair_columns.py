@@ -8,11 +8,16 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
+from ticodm.files.ids import id_texts
+from ticodm.files.provenance import Provenance
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.counts import pass_over
+from ticodm.files.tabular.frames import FrameSheet, has_row_numbers, numeric_columns
+from ticodm.files.tabular.grid import is_number
 from ticodm.files.tabular.headings import OTHER_END, End
 from ticodm.files.tabular.sheet import Sheet
 
@@ -210,7 +215,8 @@ class LongColumns(NamedTuple):
         flags = [k for k, name in enumerate(header) if "place of work indicator" in name.lower()]
         return cls(*ends, value, next(iter(_prefer_codes(header, flags)), None), weight)
 
-    def note(self, sheet: Sheet, choice: Choice) -> str:
+    def provenance(self, sheet: Sheet, choice: Choice) -> Provenance:
+        """End the reading of the sheet, with a remark that names these columns."""
         origin, destination = sheet.label(self.origin), sheet.label(self.destination)
         first, second = (headings.end_of(sheet.heading(k)) for k in (self.origin, self.destination))
         is_told = choice.origin or choice.destination or first != second
@@ -221,7 +227,7 @@ class LongColumns(NamedTuple):
         )
         weights = "" if self.weight is None else f", weighted by {sheet.label(self.weight)}"
         columns = sheet.headings_of(self.origin, self.destination, self.value, self.weight)
-        return sheet.note(choice, f"{text}, and {values}{weights}", columns)
+        return sheet.provenance(choice, f"{text}, and {values}{weights}", columns)
 
 
 def long_ends(sheet: Sheet, choice: Choice, *, records: bool = False) -> tuple[int, int] | None:
@@ -489,3 +495,65 @@ def _fitting(columns: dict[int, str], *, costs: bool) -> list[int]:
             unknown.append(k)
     # The trips by bus are not the trips, when another column may be those by car.
     return [] if partial and unknown and not fitting else fitting + partial
+
+
+# Users' frames, whose index and types tell more than a file's text does
+
+
+def frame_long_ends(
+    sheet: FrameSheet, choice: Choice, *, is_keyed: bool, records: bool
+) -> tuple[int, int] | None:
+    """The origin and destination columns of a long frame, or None for a matrix.
+
+    If it `is_keyed`, its first two columns were its index. `records` may have no column of values.
+    """
+    if choice != Choice(choice.input) or named_ends(sheet):
+        return long_ends(sheet, choice, records=records)
+    frame = sheet.frame
+    is_numbered = has_row_numbers(frame)
+    # The columns of a matrix are zones, and so is its index unless that is the rows' numbers.
+    if is_numbered and not any(is_number(str(name)) for name in frame.columns):
+        ends = None
+        if records and sheet.width == 2:
+            ends = long_ends(sheet, choice, records=True)
+        elif sheet.width > (2 if records else 3):
+            ends = held_ends(sheet)
+        if ends:
+            return ends
+    if sheet.width < 3:
+        return None
+    is_numeric = numeric_columns(frame)
+    if not any(is_numeric[:2]):
+        is_long = all(is_numeric[2:]) or (sheet.width == 3 and is_numbered)
+    else:
+        is_value = headings.words(str(frame.columns[2])) & (headings.VALUE | headings.COST)
+        is_long = bool(is_value) and is_numbered
+    if is_long or is_keyed:
+        first, second = (headings.end_of(str(name)) for name in frame.columns[:2])
+        return (1, 0) if first == "destination" or second == "origin" else (0, 1)
+    has_text = any(map(sheet.holds_text, range(1, sheet.width)))  # so it is no matrix
+    return long_ends(sheet, choice, records=records) if has_text and is_numbered else None
+
+
+def has_one_end_in_index(frame: pd.DataFrame) -> bool:
+    """Whether the index is one end and the first column the other, as after `index_col=0`."""
+    names = [str(name) for name in (frame.index.name, *frame.columns[:1])]
+    ends = {headings.end_of(name) for name in names if headings.names_zones(name)}
+    return ends == set(OTHER_END) and frame.shape[1] > 1 and names[1] not in frame.index
+
+
+def is_numeric_matrix(frame: pd.DataFrame) -> bool:
+    """Whether a frame is surely a matrix: all numbers, and either labelled or very wide."""
+    is_labelled = frame.index.dtype.kind not in "iu"
+    return all(numeric_columns(frame)) and (is_labelled or frame.shape[1] > 100)
+
+
+def with_ids_in_index(frame: pd.DataFrame) -> pd.DataFrame:
+    """A matrix with its ids moved to its index, if they are its first column."""
+    if frame.shape[1] > 1 and has_row_numbers(frame):
+        corner = str(frame.columns[0])
+        shared = set(id_texts(frame.iloc[:, 0])) & set(id_texts(frame.columns[1:]))
+        is_listed = not is_number(corner) and 2 * len(shared) > min(len(frame), frame.shape[1] - 1)
+        if not numeric_columns(frame)[0] or headings.names_zones(corner) or is_listed:
+            return frame.iloc[:, 1:].set_axis(frame.iloc[:, 0])
+    return frame

@@ -1,278 +1,252 @@
-"""Values for pairs of zones, long or as a matrix: flows, known cells, surveys and costs."""
+"""Reading values for pairs of zones, long or as a matrix: flows, known cells, surveys and costs.
 
-import re
-from pathlib import Path
-from typing import Any, Literal, TypeAlias
+A file or a user's frame becomes a `Sheet`, whose rows or cells become `PairRows` and then `Pairs`.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from os import PathLike
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ticodm.errors import InputError, list_some
+from ticodm.errors import InputError
 from ticodm.files.columns import Choice, as_choice
 from ticodm.files.decoding import open_bytes
-from ticodm.files.ids import ids_from_cells
+from ticodm.files.ids import id_texts, ids_from_cells
 from ticodm.files.matrices import is_matrix_format, read_matrix
-from ticodm.files.omissions import Omission, extended, omission
+from ticodm.files.omissions import Omission, omission
+from ticodm.files.pair_rows import (
+    Kind,
+    PairRows,
+    checked_trips,
+    line_place,
+    may_repeat,
+    non_places,
+    row_place,
+    summed_by_pair,
+    trips_in,
+)
+from ticodm.files.provenance import Provenance, source_of
 from ticodm.files.tabular import headings
-from ticodm.files.tabular.counts import OR_ROUND, check_counts
+from ticodm.files.tabular.frames import FrameSheet, frame_sheet
 from ticodm.files.tabular.grid import decode_grid
+from ticodm.files.tabular.headings import OTHER_END, End
 from ticodm.files.tabular.pair_columns import (
     LongColumns,
     by_codes,
+    chosen_rows,
+    frame_long_ends,
+    has_one_end_in_index,
+    is_numeric_matrix,
     long_columns,
     long_ends,
     matrix_note,
+    matrix_rows,
     rows_end,
+    with_ids_in_index,
 )
-from ticodm.files.tabular.samples import AS_BASE, sample_columns, with_effective_size
-from ticodm.files.tabular.sheet import Sheet, find_sheet
-from ticodm.files.tabular.totals import Taken, Totals, long_totals, matrix_totals, subtotal_rows
-from ticodm.support.arrays import Floats, Ints
+from ticodm.files.tabular.samples import sample_columns
+from ticodm.files.tabular.sheet import Sheet, find_sheet, some_of
+from ticodm.files.tabular.totals import Totals, long_totals, matrix_totals, subtotal_rows
+from ticodm.files.values import ENDS, Pairs, as_numbers, check_counts, unique_ids
+from ticodm.support.arrays import Floats, Ints, Labels
 
-# Census workplace codes that are not places on the map.
-
-NOT_PLACES = {
-    "OD0000001": "mainly at or from home",
-    "OD0000002": "offshore",
-    "OD0000003": "no fixed place",
-    "OD0000004": "abroad",
-    "S92000003": "Scotland",
-    "N92000002": "Northern Ireland",
-    # Nomis exports can give names in place of codes.
-    "Mainly work at or from home": "not a place",
-    "Offshore installation": "not a place",
-    "No fixed place": "not a place",
-    "Outside UK": "not a place",
-}
-# Only a census file gives these numbers a meaning; elsewhere they could be ids.
-_NOT_PLACES_2021 = {"-8": "does not apply", "888888888": "offshore", "999999999": "abroad"}
-_COMMUTES = "3"
-_INDICATORS = {"1": "at home or no fixed place", "2": "offshore or abroad"}
-
-
-def non_places(origins: pd.Series | pd.Index, *, is_census: bool = False) -> dict[str, str]:
-    """The codes that are no places in a table with these origins, and what each stands for."""
-    is_census = is_census or any(re.fullmatch(r"[EW]\d{8}", zone) for zone in origins.array[:50])
-    return NOT_PLACES | (_NOT_PLACES_2021 if is_census else {})
-
-
-def drop_non_places(flows: pd.DataFrame) -> tuple[pd.DataFrame, list[Omission]]:
-    """The trips between places, and the other people by their code."""
-    codes, dropped = non_places(flows["origin"], is_census="indicator" in flows), []
-    for side in ("destination", "origin"):
-        if (is_dropped := flows[side].isin(list(codes))).any():
-            for code, people in _sums(flows[is_dropped], side):
-                dropped.append(omission(f"people with no zone ({codes[code]})", [code], people))
-            flows = flows[~is_dropped]
-    if "indicator" not in flows:
-        return flows, dropped
-    is_dropped = flows["indicator"] != _COMMUTES
-    for code, people in _sums(flows[is_dropped], "indicator"):
-        what = f"people with no zone ({_INDICATORS.get(code, 'not a commute')})"
-        dropped.append(omission(what, [f"place-of-work indicator {code}"], people))
-    return flows[~is_dropped].drop(columns="indicator"), dropped
-
-
-def _sums(flows: pd.DataFrame, column: str) -> list[tuple[str, float]]:
-    return list(flows.groupby(column, observed=True)["value"].sum().items())
-
-
-# Values for pairs of zones, long or as a matrix: flows, known cells, surveys and costs.
-
-ENDS = ["origin", "destination"]
-
-# Counts are whole numbers of trips, and amounts are trips that may be fractional. A sample is
-# counts too, but may have a row for each trip, and weights.
-Kind: TypeAlias = Literal["counts", "amounts", "costs", "sample"]
-_INPUT_OF = {"costs": "cost", "sample": "survey"}
+_INPUT_OF = {"costs": "cost", "sample": "survey"}  # what messages call a table of each kind
 
 
 def read_pairs(
-    path: str | Path, *, kind: Kind = "counts", column: str | Choice | None = None
-) -> pd.DataFrame:
-    """The columns origin, destination and value, with one row for each pair that has a value.
+    table: object, *, kind: Kind = "counts", column: str | Choice | None = None
+) -> Pairs:
+    """The pairs of a file in any format, a frame, or a Series or dictionary keyed by pair.
 
-    Blank cells of a matrix of trips are left out, and ``attrs["blank"]`` names the first. Costs
-    are checked later, once it is known which pairs lie in the study area.
+    Totals are checked and taken out. Blank cells of a matrix of trips are left out. Costs are
+    checked later, once it is known which pairs lie in the study area.
     """
     choice = as_choice(column, _INPUT_OF.get(kind, "cells"))
-    return distinct_pairs(file_pairs(path, kind, choice), kind, choice)
+    if isinstance(table, str | PathLike):
+        return file_rows(table, kind, choice).to_pairs(kind, choice)
+    return _object_pairs(table, kind, choice)
 
 
-def distinct_pairs(pairs: pd.DataFrame, kind: Kind, choice: Choice) -> pd.DataFrame:
-    """The last steps for a file or a frame: only places, and each pair of them once."""
-    if kind != "costs":
-        attrs, (pairs, dropped) = pairs.attrs, drop_non_places(pairs)
-        pairs.attrs = extended(attrs, omissions=dropped)
-    if "squares" in pairs:
-        pairs = with_effective_size(pairs)
-    attrs = dict(pairs.attrs)
-    if not _is_summed(kind, choice):
-        check_repeats(pairs, attrs["source"])
-    elif not attrs.get("matrix") and pairs.duplicated(ENDS).any():
-        rows, pairs = len(pairs), _summed(pairs)
-        name = Path(attrs["source"]).name
-        note = f"The {rows:,} rows of {name} are summed to {len(pairs):,} pairs of zones."
-        attrs = extended(attrs, notes=[note])
-    pairs = pairs.reset_index(drop=True)
-    pairs.attrs = attrs
-    return pairs
-
-
-def _is_summed(kind: Kind, choice: Choice) -> bool:
-    """Whether a pair may have several rows, one for each trip, mode or period."""
-    return kind == "sample" or (kind, choice.input) == ("amounts", "base")
-
-
-def _summed(pairs: pd.DataFrame) -> pd.DataFrame:
-    return pairs.groupby(ENDS, as_index=False, sort=False, observed=True)[["value"]].sum()
-
-
-def file_pairs(
-    path: str | Path, kind: Kind, choice: Choice, *, member: str | None = None
-) -> pd.DataFrame:
-    """Every pair of a file in any format, by line, with its totals checked and taken out."""
+def file_rows(
+    path: str | PathLike[str], kind: Kind, choice: Choice, *, member: str | None = None
+) -> PairRows:
+    """The rows or cells of a file in any format, or of that `member` of an archive."""
+    source = str(path)
+    are_records = may_repeat(kind, choice)
     with open_bytes(path, member=member) as stream:
         start = stream.read(4096)
-        if not is_matrix_format(start):
-            records = _is_summed(kind, choice)
-            sheet = find_sheet(decode_grid(start + stream.read(), str(path)), records=records)
-            return _sheet_pairs(sheet, kind, choice)
-        matrix = read_matrix(stream, start, str(path), choice)
-    if matrix.pairs is not None:
-        pairs = checked_trips(matrix.pairs, str(path), kind)
+        if is_matrix_format(start):
+            return read_matrix(stream, start, source, choice, kind)
+        sheet = find_sheet(decode_grid(start + stream.read(), source), records=are_records)
+    ends = long_ends(sheet, choice, records=are_records)
+    if ends:
+        rows = _long_rows(sheet, ends, kind, choice)
     else:
-        pairs = cell_pairs(matrix.values, matrix.origins, matrix.destinations, str(path), kind)
-    others = (omission("other matrices", matrix.others),) if matrix.others else ()
-    pairs.attrs |= {"source": str(path), "notes": matrix.notes, "omissions": others}
-    if kind != "costs":
-        parsed = matrix.values if matrix.pairs is None else matrix.pairs["value"].to_numpy()
-        pairs.attrs["read"] = trips_in(parsed)
-    return pairs
+        rows = _file_matrix(sheet, kind, choice).to_rows(kind)
+    if rows.frame.empty and rows.blank is None:
+        raise InputError(f"{source} has only totals or blank ids. Add its pairs of zones.")
+    return rows
 
 
-def trips_in(values: Floats) -> float:
-    return float(np.sum(values, where=~np.isnan(values), dtype=float))
+def _object_pairs(table: object, kind: Kind, choice: Choice) -> Pairs:
+    """The pairs of a long frame, a labelled matrix, or a Series or dictionary keyed by pair."""
+    source = source_of(table, choice.input)
+    frame, is_keyed = _as_frame(table, source)
+    is_plain = choice == Choice(choice.input) and list(frame.columns) == [*ENDS, "value"]
+    if is_keyed or not (chosen_rows(choice) or is_numeric_matrix(frame)):
+        sheet = frame_sheet(frame, source, some_of(len(frame)))
+        are_records = kind == "sample" or choice.input == "base"
+        ends: tuple[int, int] | None = (0, 1)
+        if not is_plain:
+            ends = frame_long_ends(sheet, choice, is_keyed=is_keyed, records=are_records)
+        if ends:
+            pairs = _long_rows(sheet, ends, kind, choice).to_pairs(kind, choice)
+            if is_plain and kind != "sample":  # nothing was chosen, so there is nothing to tell
+                return replace(pairs, provenance=pairs.provenance.without_reading())
+            return pairs
+    if choice.value or choice.weight:
+        raise InputError(f"{source} is a matrix, so it has no column of values to name.")
+    return _frame_matrix(with_ids_in_index(frame), source, kind, choice)
 
 
-def _sheet_pairs(sheet: Sheet, kind: Kind, choice: Choice) -> pd.DataFrame:
-    if ends := long_ends(sheet, choice, records=_is_summed(kind, choice)):
-        pairs = long_pairs(sheet, ends, kind, choice)
-    else:
-        pairs = _matrix_pairs(sheet, kind, choice)
-    if pairs.empty and "blank" not in pairs.attrs:
-        raise InputError(f"{sheet.source} has only totals or blank ids. Add its pairs of zones.")
-    return pairs
+def _as_frame(table: object, source: str) -> tuple[pd.DataFrame, bool]:
+    """A user's object as a frame, and whether its index held both ends, now its first columns."""
+    if isinstance(table, Mapping) and all(isinstance(k, tuple) and len(k) == 2 for k in table):
+        rows = [(*pair, value) for pair, value in table.items()]
+        return pd.DataFrame(rows, columns=[*ENDS, "value"]), False
+    if isinstance(table, pd.Series | pd.DataFrame) and table.index.nlevels == 2:
+        return pd.DataFrame(table).reset_index(allow_duplicates=True), True
+    if not isinstance(table, pd.DataFrame):
+        raise InputError(
+            f"{source} needs zone ids: give a frame of origin, destination and value, or one with "
+            "origins as its index and destinations as its columns, "
+            f"not this {type(table).__name__}."
+        )
+    if has_one_end_in_index(table):
+        return pd.DataFrame(table).reset_index(allow_duplicates=True), False
+    return table, False
 
 
-def _values(sheet: Sheet, columns: Any, kind: Kind) -> Floats:
+def _values(sheet: Sheet, columns: Sequence[int], kind: Kind) -> Floats:
+    """These columns as (row, column) numbers. Among trips, but not costs, a dash may mean zero."""
     if kind == "costs":
         return sheet.numbers(columns, whole=False)
     return sheet.counts(columns, whole=kind == "counts")
 
 
-def long_pairs(sheet: Sheet, ends: tuple[int, int], kind: Kind, choice: Choice) -> pd.DataFrame:
-    """The rows of a long file or frame, without its totals."""
+def _with_rows_counted(
+    provenance: Provenance, kind: Kind, trips: float, omissions: Sequence[Omission]
+) -> Provenance:
+    """A sheet's provenance, with the trips that were read and the rows that were left out.
+
+    The sheet accounts only for its columns, since that of a frame holds few of its rows.
+    """
+    read = None if kind == "costs" else trips
+    return replace(provenance, read=read).extended(omissions=omissions)
+
+
+# Long tables
+
+
+def _long_rows(sheet: Sheet, ends: tuple[int, int], kind: Kind, choice: Choice) -> PairRows:
+    """The checked rows of a long table, whose origins and destinations are in columns `ends`."""
     if kind == "sample":
         count, weight = sample_columns(sheet, ends, choice)
         columns = LongColumns.beside(sheet, ends, count, weight)
     else:
         columns = long_columns(sheet, ends, choice, costs=kind == "costs")
-    pairs = _rows(sheet, columns, kind)
+    all_rows = _long_frame(sheet, columns, kind)
+
     is_counted = columns.value is not None or columns.weight is not None
     whole = kind != "amounts"
-    is_total, marked, found = long_totals(sheet, pairs, by_sum=is_counted, whole=whole)
-    omissions = [*marked, *found.omissions]
-    if _is_summed(kind, choice) and is_counted:
-        is_part, subtotals = subtotal_rows(sheet, pairs, ~is_total, columns, whole=whole)
-        is_total, omissions = is_total | is_part, omissions + subtotals
-    taken = pairs[(pairs["origin"] == found.row) | (pairs["destination"] == found.column)]
-    pairs = pairs[~is_total] if is_total.any() else pairs
-    read = trips_in(pairs["value"].to_numpy())
-    pairs = checked_trips(_complete(pairs, sheet, kind, omissions), sheet.source, kind)
-    pairs.attrs = sheet_attrs(sheet, columns.note(sheet, choice), kind, read, omissions)
+    is_total, marked, supposed = long_totals(sheet, all_rows, by_sum=is_counted, whole=whole)
+    omissions = [*marked, *supposed.omissions]
+    if may_repeat(kind, choice) and is_counted:
+        is_subtotal, subtotals = subtotal_rows(sheet, all_rows, ~is_total, columns, whole=whole)
+        is_total = is_total | is_subtotal
+        omissions += subtotals
+    frame = all_rows[~is_total] if is_total.any() else all_rows
+
+    trips = trips_in(frame["value"].to_numpy())
+    frame, incomplete = _with_both_ends(frame, sheet.source, kind)
+    frame = checked_trips(frame, sheet.source, kind)
+    provenance = columns.provenance(sheet, choice)
+    provenance = _with_rows_counted(provenance, kind, trips, [*omissions, *incomplete])
     if columns.value is not None:
-        pairs.attrs["heading"] = sheet.heading(columns.value)
-    if len(taken) and columns.weight is None:
-        rows = _summed(taken) if _is_summed(kind, choice) else taken[[*ENDS, "value"]]
-        pairs.attrs["taken"] = Taken(rows)
-    return pairs
+        provenance = replace(provenance, heading=sheet.heading(columns.value))
+
+    is_supposed = (all_rows["origin"] == supposed.row) | (
+        all_rows["destination"] == supposed.column
+    )
+    if not is_supposed.any() or columns.weight is not None:
+        return PairRows(provenance, frame)
+    totals = all_rows.loc[is_supposed, [*ENDS, "value"]]
+    if may_repeat(kind, choice):
+        totals = summed_by_pair(totals)
+    return PairRows(provenance, frame, supposed_totals=totals)
 
 
-def _rows(sheet: Sheet, columns: LongColumns, kind: Kind) -> pd.DataFrame:
-    ends = {side: sheet.ids(k) for side, k in zip(ENDS, columns[:2], strict=True)}
-    pairs = pd.DataFrame(ends, sheet.row_lines(), copy=False)
-    pairs["value"] = 1.0 if columns.value is None else _values(sheet, [columns.value], kind)[:, 0]
+def _long_frame(sheet: Sheet, columns: LongColumns, kind: Kind) -> pd.DataFrame:
+    """Every row of a long table, totals included, with the columns of `PairRows.frame`."""
+    ends = {"origin": sheet.ids(columns.origin), "destination": sheet.ids(columns.destination)}
+    frame = pd.DataFrame(ends, sheet.row_lines(), copy=False)
+    frame["value"] = 1.0 if columns.value is None else _values(sheet, [columns.value], kind)[:, 0]
     if columns.weight is not None:
-        checked_trips(pairs, sheet.source, kind)
+        checked_trips(frame, sheet.source, kind)
         weights = sheet.numbers([columns.weight], whole=False)[:, 0]
-        check_counts(weights, lambda k: f"{_place(pairs, k, sheet.source)}, weight", whole=False)
-        pairs["records"] = pairs["value"]
-        pairs["value"] = pairs["value"] * weights
-        pairs["squares"] = pairs["value"] * weights
+        check_counts(weights, lambda k: f"{row_place(frame, k, sheet.source)}, weight", whole=False)
+        frame["records"] = frame["value"]
+        frame["value"] = frame["value"] * weights
+        frame["squares"] = frame["value"] * weights
     if columns.indicator is not None:
-        pairs["indicator"] = sheet.ids(columns.indicator)
-    return pairs
+        frame["indicator"] = sheet.ids(columns.indicator)
+    return frame
 
 
-def _complete(
-    pairs: pd.DataFrame, sheet: Sheet, kind: Kind, omissions: list[Omission]
-) -> pd.DataFrame:
-    """A survey has trips whose ends were not told. In any other table they are a fault."""
-    for side, other in (ENDS, ENDS[::-1]):
-        if not (blank := pairs[side] == "").any():
+def _with_both_ends(
+    frame: pd.DataFrame, source: str, kind: Kind
+) -> tuple[pd.DataFrame, list[Omission]]:
+    """The rows that have both ids, and the trips of the rest. Only a survey may have others."""
+    omissions = []
+    for end, other_end in OTHER_END.items():
+        is_blank = frame[end] == ""
+        if not is_blank.any():
             continue
         if kind != "sample":
-            raise InputError(f"{_line(sheet.source, blank.idxmax())} has no {side} id. Add it.")
-        names = (zone for zone in pairs.loc[blank, other].unique() if zone)
-        omissions.append(omission(f"trips with no {side}", names, pairs["value"][blank].sum()))
-        pairs = pairs[~blank]
-    return pairs
+            raise InputError(f"{line_place(source, is_blank.idxmax())} has no {end} id. Add it.")
+        names = (zone for zone in frame.loc[is_blank, other_end].unique() if zone)
+        omissions.append(omission(f"trips with no {end}", names, frame["value"][is_blank].sum()))
+        frame = frame[~is_blank]
+    return frame, omissions
 
 
-def sheet_attrs(
-    sheet: Sheet, note: str, kind: Kind, read: float, omissions: list[Omission]
-) -> dict[str, Any]:
-    """The sheet accounts for its columns. Rows are counted here, as a frame's sheet has few."""
-    attrs = extended(sheet.attrs(note), omissions=omissions) | {"read": read}
-    return {key: value for key, value in attrs.items() if key != "read" or kind != "costs"}
+# Matrices
 
 
-def check_repeats(pairs: pd.DataFrame, source: str) -> None:
-    """Refuse a pair that is listed twice; the frame is indexed by line."""
-    if pairs.attrs.get("matrix"):  # its labels are checked already
-        return
-    repeated = pairs.duplicated(ENDS)
-    if repeated.any():
-        origin, destination = pairs.loc[repeated, ENDS].iloc[0]
-        lines = pairs.index[(pairs["origin"] == origin) & (pairs["destination"] == destination)]
-        where = f", on lines {list_some(lines)}" if lines.any() else ""
-        raise InputError(
-            f"{source}: the pair {origin} to {destination} is repeated{where}. Give each pair "
-            "once: if its rows are trips by mode or period, add them up."
+class _ZoneCells(NamedTuple):
+    """The cells of a sheet that lie between zones, turned so that origins are in the rows."""
+
+    provenance: Provenance
+    values: Floats  # (origin, destination)
+    origins: pd.Index
+    destinations: pd.Index
+    lines: Ints  # of the file, which broadcast to the values; 0 for a frame
+    supposed_totals: pd.DataFrame | None
+
+    def to_rows(self, kind: Kind) -> PairRows:
+        rows = PairRows.from_matrix(
+            self.provenance, self.values, self.origins, self.destinations, kind, self.lines
         )
+        return replace(rows, supposed_totals=self.supposed_totals)
 
 
-def _line(source: str, line: Any) -> str:
-    return f"{source}, line {line}" if line else source
-
-
-def _place(pairs: pd.DataFrame, k: int, source: str) -> str:
-    origin, destination = pairs[ENDS].iloc[k]
-    return f"{_line(source, pairs.index[k])} ({origin} to {destination})"
-
-
-def checked_trips(pairs: pd.DataFrame, source: str, kind: Kind) -> pd.DataFrame:
-    """The pairs, refusing any value that cannot be trips. Counts become integers."""
-    whole = kind in ("counts", "sample") and "squares" not in pairs
-    if kind != "costs":
-        values, advice = pairs["value"].to_numpy(), AS_BASE if kind == "sample" else OR_ROUND
-        check_counts(values, lambda k: _place(pairs, k, source), whole=whole, advice=advice)
-    return pairs.astype({"value": np.int64}) if whole else pairs
-
-
-def _matrix_pairs(sheet: Sheet, kind: Kind, choice: Choice) -> pd.DataFrame:
-    end, sheet = rows_end(sheet, choice), by_codes(sheet)
+def _file_matrix(sheet: Sheet, kind: Kind, choice: Choice) -> _ZoneCells:
+    """The cells of a file that has ids in its header and its first column."""
+    end_in_rows = rows_end(sheet, choice)
+    sheet = by_codes(sheet)
     header = sheet.header or ()
     if sheet.width < 2 or (sheet.width == 2 and headings.words(header[1]) & headings.VALUE):
         raise InputError(
@@ -281,63 +255,95 @@ def _matrix_pairs(sheet: Sheet, kind: Kind, choice: Choice) -> pd.DataFrame:
         )
     if named := choice.value or choice.weight:
         raise InputError(f"{sheet.source} is a matrix, so it has no column {named!r} to choose.")
-    rows, columns = sheet.ids(0), ids_from_cells(header[1:])
+    labels = sheet.ids(0), ids_from_cells(header[1:])
     values = _values(sheet, range(1, sheet.width), kind)
-    in_rows, in_columns, marked, found = matrix_totals(sheet, values, rows, columns, kind)
-    lines = sheet.lines[in_rows]
-    _check_labels(rows[in_rows], end, [f"line {line}" for line in lines], sheet)
-    places = [f"column {k + 1}" for k in sheet.positions[1:][in_columns]]
-    _check_labels(columns[in_columns], headings.OTHER_END[end], places, sheet)
-    inner = values[np.ix_(in_rows, in_columns)] if marked or found.omissions else values
-    if end == "origin":
-        cells = inner, rows[in_rows], columns[in_columns], sheet.source, kind, lines[:, None]
+    return _zone_cells(sheet, values, *labels, end_in_rows, kind, choice)
+
+
+def _frame_matrix(frame: pd.DataFrame, source: str, kind: Kind, choice: Choice) -> Pairs:
+    """The pairs of a frame that has ids in its index and as its columns."""
+    row_title, column_title = (str(axis.name or "") for axis in frame.axes)
+    end_in_rows = matrix_rows(source, row_title, column_title, choice)
+    sheet = frame_sheet(pd.DataFrame(), source)  # which only gathers the remarks
+    values = as_numbers(frame, source)
+    labels = id_texts(frame.index), id_texts(frame.columns)
+    cells = _zone_cells(sheet, values, *labels, end_in_rows, kind, choice)
+    origins, destinations = cells.origins, cells.destinations
+    has_non_places = kind != "costs" and non_places(origins).keys() & {*origins, *destinations}
+    if kind == "sample" or has_non_places or cells.supposed_totals is not None:
+        return cells.to_rows(kind).to_pairs(kind, choice)
+    # With no cell to set aside, the frame of rows is skipped: it takes far more memory.
+    is_blank = np.isnan(cells.values) & (kind != "costs")
+    rows, columns = np.nonzero(~is_blank)
+    blank = next((f"{origins[i]} to {destinations[j]}" for i, j in np.argwhere(is_blank)), None)
+    filled = cells.values[~is_blank]
+    return Pairs(cells.provenance, origins, destinations, rows, columns, filled, blank)
+
+
+def _zone_cells(
+    sheet: Sheet,
+    values: Floats,
+    row_labels: Labels,
+    column_labels: Labels,
+    end_in_rows: End,
+    kind: Kind,
+    choice: Choice,
+) -> _ZoneCells:
+    """A (row, column) matrix with its totals checked and taken out, and its ids checked."""
+    is_zone_row, is_zone_column, marked, supposed = matrix_totals(
+        sheet, values, row_labels, column_labels, kind
+    )
+    row_ids = row_labels[is_zone_row]
+    column_ids = column_labels[is_zone_column]
+    if isinstance(sheet, FrameSheet):
+        lines = np.zeros((1, 1), np.int64)
+        rows = unique_ids(row_ids, sheet.source)
+        columns = unique_ids(column_ids, sheet.source)
     else:
-        cells = inner.T, columns[in_columns], rows[in_rows], sheet.source, kind, lines[None]
-    pairs, note = cell_pairs(*cells), sheet.note(choice, matrix_note(end))
-    pairs.attrs |= sheet_attrs(sheet, note, kind, trips_in(inner), [*marked, *found.omissions])
-    pairs.attrs |= taken_cells(sheet, values, rows, columns, found, end)
-    return pairs
+        lines = sheet.lines[is_zone_row, None]
+        _check_ids(row_ids, end_in_rows, [f"line {line}" for line in lines[:, 0]], sheet.source)
+        places = [f"column {k + 1}" for k in sheet.positions[1:][is_zone_column]]
+        _check_ids(column_ids, OTHER_END[end_in_rows], places, sheet.source)
+        rows = pd.Index(row_ids)
+        columns = pd.Index(column_ids)
+
+    omissions = [*marked, *supposed.omissions]
+    inner = values[np.ix_(is_zone_row, is_zone_column)] if omissions else values
+    provenance = sheet.provenance(choice, matrix_note(end_in_rows))
+    trips = 0.0 if kind == "costs" else trips_in(inner)
+    provenance = _with_rows_counted(provenance, kind, trips, omissions)
+    totals = _supposed_cells(sheet, values, row_labels, column_labels, supposed, end_in_rows)
+    if end_in_rows == "origin":
+        return _ZoneCells(provenance, inner, rows, columns, lines, totals)
+    return _ZoneCells(provenance, inner.T, columns, rows, lines.T, totals)
 
 
-def taken_cells(
-    sheet: Sheet, values: Floats, rows: Any, columns: Any, found: Totals, end: headings.End
-) -> dict[str, Taken]:
-    """The cells of a matrix's supposed totals, as its `attrs` hold them."""
-    if not found.omissions:
-        return {}
-    is_taken = (rows == found.row)[:, None] | (columns == found.column)
-    is_taken &= ~np.isnan(values) & np.outer(~sheet.are_totals(rows), ~sheet.are_totals(columns))
-    i, j = np.nonzero(is_taken)
-    cells = {end: rows[i], headings.OTHER_END[end]: columns[j], "value": values[i, j]}
-    return {"taken": Taken(pd.DataFrame(cells)[[*ENDS, "value"]])}
+def _supposed_cells(
+    sheet: Sheet,
+    values: Floats,
+    row_labels: Labels,
+    column_labels: Labels,
+    supposed: Totals,
+    end_in_rows: End,
+) -> pd.DataFrame | None:
+    """Origin, destination and value in the row and column that are totals only by their sums."""
+    if not supposed.omissions:
+        return None
+    is_supposed = (row_labels == supposed.row)[:, None] | (column_labels == supposed.column)
+    is_unmarked = np.outer(~sheet.are_totals(row_labels), ~sheet.are_totals(column_labels))
+    i, j = np.nonzero(is_supposed & is_unmarked & ~np.isnan(values))
+    ends = {end_in_rows: row_labels[i], OTHER_END[end_in_rows]: column_labels[j]}
+    return pd.DataFrame({**ends, "value": values[i, j]})[[*ENDS, "value"]]
 
 
-def cell_pairs(
-    values: Floats, origins: Any, destinations: Any, source: str, kind: Kind, lines: Ints | int = 0
-) -> pd.DataFrame:
-    """The cells of a matrix. `lines` broadcasts to it, and is 0 for a file that has none."""
-    blank, at = np.isnan(values) & (kind != "costs"), np.broadcast_to(lines, values.shape)
-    i, j = np.nonzero(~blank)
-    ends = {"origin": pd.Index(origins).take(i), "destination": pd.Index(destinations).take(j)}
-    pairs = pd.DataFrame({**ends, "value": values[~blank]}).set_axis(at[~blank])
-    pairs = checked_trips(pairs, source, kind)
-    pairs.attrs["matrix"] = True
-    # In a true table, a row that is wholly blank is left out, but a lone blank is a fault.
-    for name, cells in (("blank", blank), ("gap", blank & ~blank.all(1, keepdims=True))):
-        if cells.any():
-            row, column = np.argwhere(cells)[0]
-            line = f"line {at[row, column]}" if at[row, column] else "a cell"
-            pairs.attrs[name] = f"{line} ({origins[row]} to {destinations[column]})"
-    return pairs
-
-
-def _check_labels(ids: Any, side: str, places: list[str], sheet: Sheet) -> None:
-    seen: dict[str, str] = {}
+def _check_ids(ids: Labels, end: End, places: list[str], source: str) -> None:
+    """Refuse a blank or repeated id along one side of a matrix. Each has its place in the file."""
+    first_places: dict[str, str] = {}
     for zone, place in zip(ids, places, strict=True):
         if not zone:
-            raise InputError(f"{sheet.source}, {place} has no {side} id. Add it.")
-        if seen.setdefault(zone, place) != place:
+            raise InputError(f"{source}, {place} has no {end} id. Add it.")
+        if first_places.setdefault(zone, place) != place:
             raise InputError(
-                f"{sheet.source}, {place}: {side} {zone} is repeated from {seen[zone]}. A matrix "
+                f"{source}, {place}: {end} {zone} is repeated from {first_places[zone]}. A matrix "
                 "has each id once; a long table needs the header origin, destination, value."
             )

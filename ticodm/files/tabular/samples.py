@@ -9,11 +9,11 @@ import pandas as pd
 
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
+from ticodm.files.pair_rows import AS_BASE
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.pair_columns import describes_end, named_value, value_column
 from ticodm.files.tabular.sheet import Sheet
 
-AS_BASE = "A survey counts sampled trips: give an expanded or modelled table as --base"
 _WEIGHT = re.compile(
     r".*(weight|wgh?t|gewicht|hochrech|pond|expan[ds]|fa[ck]?tor|facteur|vekt|vikt|weeg).*"
     r"|wt.*|.*wt|w|gew|exp|.*expf.*|fexp?|fe|poids|peso|coef.*|waga|вес|.*(权重|가중|拡大).*"
@@ -158,14 +158,3 @@ def _options(choice: Choice) -> str:
 def _unclear(sheet: Sheet, columns: list[int], choice: Choice) -> InputError:
     names = list_some(map(sheet.heading, columns), 12)
     return InputError(f"{sheet.source}: cannot tell how to count {names}. {_options(choice)}.")
-
-
-def with_effective_size(pairs: pd.DataFrame) -> pd.DataFrame:
-    """Weighted trips, with Kish's effective sample size. `squares` has their weights squared."""
-    attrs, squares = pairs.attrs, pairs["squares"].sum()
-    if not squares:
-        raise InputError(f"{attrs['source']} has no trip with a weight above zero. Check it.")
-    size, records = float(pairs["value"].sum() ** 2 / squares), int(pairs["records"].sum())
-    pairs = pairs.drop(columns=["squares", "records"])
-    pairs.attrs = attrs | {"is_weighted": True, "effective_size": size, "records": records}
-    return pairs

@@ -1,12 +1,11 @@
 """The header and data rows of a file, as text."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from itertools import compress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +14,7 @@ from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.ids import ids_from_cells
 from ticodm.files.omissions import OTHER_COLUMNS, Omission, omission
-from ticodm.files.provenance import ReadingNote
+from ticodm.files.provenance import Provenance
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.data_rows import find_records, find_rows, label_first, rows_under
 from ticodm.files.tabular.grid import MISSING, Grid, is_number, parse_numbers, read_grid
@@ -68,7 +67,7 @@ class Ledger:
         if len(places) or len(columns):
             self._asides.append(_Aside(found, places, self._of(view, columns), is_counted))
 
-    def close(self, parse: Callable[["Sheet", list[int]], Floats]) -> tuple[float, list[Omission]]:
+    def close(self) -> tuple[float, list[Omission]]:
         """The sum of all the counts, and what is not used: for a stated reason, or for none."""
         whole = self._whole
         is_stray = ~self._is_read & bool(self._values)
@@ -92,7 +91,11 @@ class Ledger:
             own = rows & (np.isin(np.arange(len(rows)), each.rows) | bool(each.columns))
             # A cell that is set aside twice counts once.
             places = sorted(columns.intersection(each.columns or columns))
-            amount = float(np.nansum(parse(whole.rows(own), places))) if places else 0.0
+            amount = (
+                float(np.nansum(Sheet.parsed(whole.rows(own), places, whole=False)))
+                if places
+                else 0.0
+            )
             rows[each.rows] = False
             columns -= set(each.columns)
             found.append(each.omission._replace(amount=amount))
@@ -127,8 +130,8 @@ _DASH_IS_GAP = re.compile(rf"{_DASH_MEANS}(missing|suppress|unknown|not avail|wi
 class Sheet:
     """The data rows of a file as text, and what stood around them.
 
-    A reader takes cells through `ids`, `numbers` and `counts`, and ends with `attrs`. Whatever it
-    has neither taken nor set aside is then reported.
+    A reader takes cells through `ids`, `numbers` and `counts`, and ends with `provenance`.
+    Whatever it has neither taken nor set aside is then reported.
     """
 
     source: str
@@ -148,7 +151,7 @@ class Sheet:
     def ledger(self) -> Ledger:
         return self._ledger[0]
 
-    def opened(self) -> "Sheet":
+    def opened(self) -> Self:
         """The sheet with a new ledger of all its rows and columns."""
         sheet = replace(self, _ledger=[])
         sheet._ledger.append(Ledger(replace(self, _ledger=[])))
@@ -207,6 +210,7 @@ class Sheet:
         names: Iterable[object] | None = None,
         is_counted: bool,
         option: str | None = None,
+        unit: str | None = None,
     ) -> None:
         """Say why some rows or some columns are not used. `option` makes it a guess.
 
@@ -214,18 +218,22 @@ class Sheet:
         """
         if names is None:
             names = map(self.heading, columns) if rows is None else self.cells[rows, 0].tolist()
-        found = omission(what, names, option=option)
+        found = omission(what, names, option=option, unit=unit)
         self.ledger.set_aside(self, found, rows, columns, is_counted=is_counted)
 
-    def attrs(self, note: str) -> dict[str, Any]:
-        """What a reader's frame carries: its source, its notes, and what it left out."""
-        read, omissions = self.ledger.close(partial(Sheet.parsed, whole=False))
-        notes = (*filter(None, [note]), *self.findings)
-        found = (*omissions, *self.skipped)
-        return {"source": self.source, "notes": notes, "read": read, "omissions": found}
+    def provenance(self, choice: Choice, what: str, columns: Iterable[str] = ()) -> Provenance:
+        """End the reading: the sum of the counts, the remarks, and all that was not used.
 
-    def note(self, choice: Choice, what: str, columns: Iterable[str] = ()) -> str:
-        return reading_note(self.source, choice, what, columns)
+        `what` says which columns were read, and `columns` are their headings.
+        """
+        read, omissions = self.account()
+        provenance = Provenance.from_reading(self.source, choice, what, columns)
+        return replace(provenance, read=read).extended(notes=self.findings, omissions=omissions)
+
+    def account(self) -> tuple[float, list[Omission]]:
+        """The sum of the counts that were taken or set aside, and every part that is not used."""
+        read, omissions = self.ledger.close()
+        return read, [*omissions, *self.skipped]
 
     def remark(self, finding: str) -> None:
         note = f"{Path(self.source).name}: {finding}."
@@ -308,15 +316,6 @@ def some_of(rows: int) -> Ints:
     if rows <= _SOME_ROWS:
         return np.arange(rows)
     return np.sort(np.random.default_rng(0).choice(rows, _SOME_ROWS, replace=False))
-
-
-def reading_note(source: str, choice: Choice, what: str, columns: Iterable[str] = ()) -> str:
-    """The sentence that says what was read from an input, and the headings of those `columns`."""
-    name = Path(source).name
-    use = "" if name == f"`{choice.input}`" else f" as {choice.input}"
-    note = ReadingNote(f"Read {name}{use}: {what}.")
-    note.columns = tuple(columns)
-    return note
 
 
 def read_sheet(path: str | Path, *, member: str | None = None) -> Sheet:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ticodm.errors import InputError, list_some
-from ticodm.files.omissions import Omission, omission
+from ticodm.files.omissions import BY_SUM, Omission, omission
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.sheet import Sheet
 from ticodm.support.arrays import Floats, Ints, Mask
@@ -80,7 +80,6 @@ def _rounding_step(values: Floats) -> Floats:
 
 # Totals under any label, which are told from zones by their arithmetic.
 
-BY_SUM = "totals, which equal the sum of the others"
 _LEAST_SHARE = 0.3  # a total is a third of everything, if there are two and no grand total
 _MOST_LABELS = 2000  # of a long table; the smaller ones are pooled
 # How unlikely an accident must be: with a label like the ids, with a name, and for an inexact sum.
@@ -245,33 +244,6 @@ def _is_unlike(label: str, zones: Sequence[str]) -> bool:
         return not label
     new = headings.words(label).difference(*map(headings.words, zones[:_MOST_LABELS]))
     return not _is_code(label) or any(len(word) > 3 for word in new)
-
-
-class Taken:
-    """The rows that were taken for totals, in ``attrs["taken"]``, in case they are a zone."""
-
-    def __init__(self, rows: pd.Series | pd.DataFrame) -> None:
-        self.rows = rows
-
-    def __deepcopy__(self, memo: Any) -> "Taken":
-        return self  # pandas copies attrs at every step
-
-
-def frame_with_zones(data: Any, zones: set[str]) -> Any:
-    """A reader's frame, with its supposed totals put back if they are among these zones."""
-    attrs = dict(getattr(data, "attrs", {}))
-    found = [each for each in attrs.get("omissions", ()) if each.what == BY_SUM]
-    if "taken" not in attrs or not found or zones.isdisjoint(found[0].names):
-        return data
-    rows = attrs.pop("taken").rows
-    if isinstance(data, pd.Series):
-        whole, added = pd.concat([data, rows.astype(data.dtype)]).rename(data.name), rows.sum()
-    else:
-        whole, added = pd.concat([data, rows], ignore_index=True), rows["value"].sum()
-    whole.attrs = attrs | {"omissions": tuple(o for o in attrs["omissions"] if o != found[0])}
-    if "read" in attrs:
-        whole.attrs["read"] += float(added)
-    return whole
 
 
 # The totals in a table of pairs: those labelled as such are checked, and the rest are found.
