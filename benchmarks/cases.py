@@ -57,7 +57,7 @@ def cambridge() -> Case:
         table.to_numpy().sum(1),
         table.to_numpy().sum(0),
         np.loadtxt(folder / "published_cost.txt"),
-        read_counts(folder / "jobs.csv")[table.columns].to_numpy(float),
+        read_counts(folder / "jobs.csv").to_series()[table.columns].to_numpy(float),
         settings["costs"]["published"]["constants"],
     )
 
@@ -73,5 +73,5 @@ def synthetic(origins: int, destinations: int, trips: int) -> Case:
 
 
 def true_table(path: Path) -> pd.DataFrame:
-    pairs = read_pairs(path).set_index(["origin", "destination"])["value"]
+    pairs = read_pairs(path).to_frame().set_index(["origin", "destination"])["value"].astype(int)
     return pairs.unstack(fill_value=0).sort_index().sort_index(axis=1)

@@ -13,8 +13,8 @@ from benchmarks.commands import reconstruct, ticodm
 from benchmarks.measure import Row, figure
 from benchmarks.national import FLOWS, INPUTS, aequilibrae, one_more_draw
 from ticodm import open_posterior
-from ticodm.files.vector import read_zones, select_zones
 from ticodm.geography.area import straight_costs
+from ticodm.inputs.reading import read_input
 
 _CITY = "E02000001"
 _EDGES = np.array([2, 5, 10, 20, 30, 40, 60])  # kilometres, as in the census
@@ -84,7 +84,7 @@ def two_thousand_zones(_: Case) -> Iterator[Row]:
             yield Row(f"Skipped: set TICODM_DATA to a folder that holds {FLOWS}")
             return
         table, options = case
-        shapes = select_zones(read_zones(folder / "zones.gpkg"), table.index).to_numpy()
+        shapes = read_input("zones", folder / "zones.gpkg").select(table.index).frame.to_numpy()
         km = (straight_costs(shapes, shapes) / 1000).round(3)
         pd.DataFrame(km, table.index, table.index).to_csv(folder / "km.csv", index_label="zone")
         bands = np.searchsorted(_EDGES, km, "right")
@@ -112,7 +112,11 @@ def _nearest(count: int, flows: str, folder: Path) -> tuple[pd.DataFrame, list[o
     if not (DATA / flows).exists():
         return None
     pairs = pd.read_csv(DATA / flows).set_axis(["origin", "destination", "trips"], axis=1)
-    zones = select_zones(read_zones(DATA / INPUTS["zones"]), pairs["origin"].unique()).to_crs(27700)
+    zones = (
+        read_input("zones", DATA / INPUTS["zones"])
+        .select(pairs["origin"].unique())
+        .frame.to_crs(27700)
+    )
     ids = zones.centroid.distance(zones.centroid[_CITY]).nsmallest(count).index.sort_values()
     pairs = pairs[pairs["origin"].isin(ids) & pairs["destination"].isin(ids)]
     table = pairs.set_index(["origin", "destination"])["trips"].unstack(fill_value=0)

@@ -103,9 +103,10 @@ def street_graph(osm: str | Path, zones: Any, *, mode: str = "drive") -> Any:
     from ticodm.geography.settings import NetworkSettings
     from ticodm.study.config.loading import validated
 
-    shapes = read_input("zones", zones).marked().geometry
+    read = read_input("zones", zones)
+    shapes = read.frame.geometry
     area, settings = (
-        study_area(shapes, shapes),
+        study_area(shapes, shapes, read.source),
         validated(NetworkSettings, {"mode": mode}, "street_graph"),
     )
     return as_graph(read_network(osm, area, settings), area.crs)

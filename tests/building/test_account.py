@@ -96,7 +96,7 @@ def test_a_sentence_starts_with_the_largest_part_and_counts_in_the_right_unit():
     parts = (
         omission("totals", ["All"]),
         omission("strays", "x", 1),
-        omission("people at home", (), 40),
+        omission("people at home", (), 40, unit="people"),
     )
     assert Entry("origins", "o.csv", "trips", 100, 59, parts).sentence() == (
         "o.csv. Left out: people at home (40 people, 40.0%); "

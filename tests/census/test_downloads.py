@@ -14,7 +14,7 @@ from ticodm.census.downloads.services import DownloadError
 from ticodm.census.ons import district_zones, read_lookup
 from ticodm.errors import InputError
 from ticodm.files.tabular.counts import read_counts
-from ticodm.files.vector import read_zones, select_zones
+from ticodm.inputs.reading import read_input
 
 BODY = b"zone,count\nA,1\n" * 50
 MSOAS = [f"E0200000{k}" for k in range(5)]
@@ -93,7 +93,7 @@ def test_nomis_is_paged(server, tmp_path, count):
 
     server.answer = answer
     ons.fetch_jobs(MSOAS, tmp_path / "j.csv", year=2021, services=server.services)
-    assert read_counts(tmp_path / "j.csv").tolist() == [0, 100, 200, 300, 400]
+    assert read_counts(tmp_path / "j.csv").values.tolist() == [0, 100, 200, 300, 400]
     assert server.asked[0][0] == "/api/v01/dataset/NM_189_1.data.csv"
 
 
@@ -134,7 +134,13 @@ def test_a_district_comes_from_its_code_and_year(server, tmp_path, year):
     ons.fetch_lookup("E07000008", tmp_path / "l.csv", **options)
     zones = district_zones(read_lookup(tmp_path / "l.csv"), "E07000008", "msoa")
     ons.fetch_boundaries(zones, tmp_path / "z.geojson", **options)
-    assert select_zones(read_zones(tmp_path / "z.geojson"), MSOAS).x.tolist() == [0, 1, 2, 3, 4]
+    assert read_input("zones", tmp_path / "z.geojson").select(MSOAS).frame.x.tolist() == [
+        0,
+        1,
+        2,
+        3,
+        4,
+    ]
     assert server.asked[-1][1]["where"].startswith(f"MSOA{year % 100}CD IN ('E02000000',")
 
 

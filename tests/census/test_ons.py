@@ -8,7 +8,7 @@ from ticodm.census.ons import district_zones, read_flows, read_jobs, read_lookup
 from ticodm.errors import InputError
 from ticodm.files.tabular.counts import read_counts
 from ticodm.files.tabular.pairs import read_pairs
-from ticodm.files.vector import read_zones, select_zones
+from ticodm.inputs.reading import read_input
 
 # Eight output areas in four LSOAs and two MSOAs, each MSOA a district.
 OAS = [f"E0000000{k}" for k in range(8)]
@@ -26,11 +26,11 @@ def write(path, text):
 
 
 def values(flows):
-    return {(o, d): v for o, d, v in flows.to_numpy()}
+    return {(o, d): v for o, d, v in flows.pairs.to_frame().to_numpy()}
 
 
 def left_out(flows):
-    return {each.what: each.amount for each in flows.attrs["omissions"] if each.amount}
+    return {each.what: each.amount for each in flows.pairs.provenance.omissions if each.amount}
 
 
 @pytest.fixture
@@ -48,7 +48,7 @@ def either_size(request, monkeypatch):
     if request.param == "in pieces":
         monkeypatch.setattr(ons_bulk, "LARGE_BYTES", 400)
         monkeypatch.setattr(ons_bulk, "ROWS_PER_PIECE", 25)
-        monkeypatch.delattr(ons_bulk, "file_pairs")
+        monkeypatch.delattr(ons_bulk, "file_rows")
 
 
 def test_districts_by_code_or_name(lookup):
@@ -71,7 +71,7 @@ def test_2011_bulk_flows_are_summed_cut_and_accounted_for(tmp_path, lookup, eith
         "trips that enter the study area from outside": 16,
         "trips with neither end in the study area": 24,
     }
-    assert flows.attrs["read"] == 80
+    assert flows.pairs.provenance.read == 80
 
 
 def test_2021_bulk_flows_keep_commutes_only(tmp_path, lookup, either_size):
@@ -84,7 +84,7 @@ def test_2021_bulk_flows_keep_commutes_only(tmp_path, lookup, either_size):
     assert values(flows) == {(HERE, HERE): 32}
     assert left_out(flows)["people with no zone (does not apply)"] == 40
     assert left_out(flows)["people with no zone (at home or no fixed place)"] == 400
-    assert flows.attrs["read"] == 32 + sum(left_out(flows).values()) == 64 * 2 + 8 * 110
+    assert flows.pairs.provenance.read == 32 + sum(left_out(flows).values()) == 64 * 2 + 8 * 110
 
 
 def test_a_bad_count_deep_in_a_file_is_refused_by_line(tmp_path, either_size):
@@ -125,16 +125,16 @@ def test_flows_that_cannot_serve_are_refused(tmp_path, lookup):
 def test_jobs_are_summed_and_their_year_is_noted(tmp_path, lookup):
     path = write(tmp_path / "j.csv", "area,2015,2016\nE01000000 : A,5,1\nE01000001 : B,10,1\n")
     jobs = read_jobs(path, lookup=lookup, level="msoa")
-    assert jobs.to_dict() == {HERE: 15}
-    assert "2015" in jobs.attrs["notes"][0]
+    assert jobs.to_series().to_dict() == {HERE: 15}
+    assert "2015" in jobs.provenance.notes[0]
 
 
 def test_every_national_file_loads(data_dir):
     folder = data_dir / "ons"
-    assert len(read_counts(folder / "bres_lsoa.csv", column="2018")) == 34_753
-    assert len(read_jobs(folder / "bres_msoa.csv")) == 7_201
-    assert len(read_pairs(folder / "nomis_flow_matrix.csv")) == 346**2
-    assert read_flows(folder / "ODWP01EW_LTLA.csv.gz")["value"].sum() == 15_094_828
+    assert len(read_counts(folder / "bres_lsoa.csv", column="2018").values) == 34_753
+    assert len(read_jobs(folder / "bres_msoa.csv").values) == 7_201
+    assert len(read_pairs(folder / "nomis_flow_matrix.csv").values) == 346**2
+    assert read_flows(folder / "ODWP01EW_LTLA.csv.gz").pairs.values.sum() == 15_094_828
     cambridge = district_zones(read_lookup(folder / "lookup_2011.zip"), "E07000008", "msoa")
     for name in ("msoa_boundaries_2011.zip", "msoa_centroids_2011.zip"):
-        assert len(select_zones(read_zones(folder / name), cambridge)) == 13
+        assert len(read_input("zones", folder / name).select(cambridge).frame) == 13

@@ -53,13 +53,13 @@ FORMS = {
 def test_every_layout_gives_the_same_bands(tmp_path, form):
     (tmp_path / "a.csv").write_text(FORMS[form])
     bands = read_bands(tmp_path / "a.csv")
-    assert bands.columns.right.tolist() == [2, 60, np.inf]
-    assert bands.T.to_dict("list") == {zone: counts[1:4] for zone, counts in COUNTS.items()}
-    (placeless,) = (each for each in bands.attrs["omissions"] if each.amount)
-    assert (placeless.amount, bands.attrs["read"]) == (27, 46)
+    assert bands.frame.columns.right.tolist() == [2, 60, np.inf]
+    assert bands.frame.T.to_dict("list") == {zone: counts[1:4] for zone, counts in COUNTS.items()}
+    (placeless,) = (each for each in bands.provenance.omissions if each.amount)
+    assert (placeless.amount, bands.provenance.read) == (27, 46)
     is_census = form not in ("short", "zones last")
-    assert bands.attrs["is_census"] == is_census and bands.attrs["are_counts"]
-    assert is_census != any(each.option for each in bands.attrs["omissions"])
+    assert bands.is_census == is_census and bands.are_counts
+    assert is_census != any(each.option for each in bands.provenance.omissions)
 
 
 @pytest.mark.parametrize(
@@ -81,16 +81,24 @@ def test_a_nomis_matrix_with_names_and_codes_is_read_by_its_codes(tmp_path):
         ' , ,"place of work","place of work"\n"currently residing in","mnemonic","A 1","A 2"\n'
         ' , ,"E01","E02"\n\n"A 1","E01",1,2\n"A 2","E02",3,4\n'
     )
-    assert read_flows(tmp_path / "a.csv").to_numpy().tolist()[1] == ["E01", "E02", 2]
+    assert read_flows(tmp_path / "a.csv").pairs.to_frame().to_numpy().tolist()[1] == [
+        "E01",
+        "E02",
+        2,
+    ]
 
 
 def test_files_from_nomis(data_dir):
     districts = read_bands(data_dir / "ons/nomis_qs702ew_districts.csv")
     msoas = read_bands(data_dir / "national/distance_2011.csv.gz")
-    assert districts.sum().tolist() == msoas.sum().tolist()
+    assert districts.frame.sum().tolist() == msoas.frame.sum().tolist()
     leeds = read_bands(data_dir / "ons/nomis_ts058_leeds.csv")
-    assert leeds.shape == (488, 8)
+    assert leeds.frame.shape == (488, 8)
     for bands in (districts, msoas, leeds):
-        assert bands.attrs["is_census"] and not any(o.option for o in bands.attrs["omissions"])
-    york = read_flows(data_dir / "ons/nomis_york_matrix.csv").set_index(["origin", "destination"])
+        assert bands.is_census and not any(o.option for o in bands.provenance.omissions)
+    york = (
+        read_flows(data_dir / "ons/nomis_york_matrix.csv")
+        .pairs.to_frame()
+        .set_index(["origin", "destination"])
+    )
     assert (len(york), york.loc[("E01013438", "E01013436"), "value"]) == (120**2, 20)

@@ -8,7 +8,6 @@ from ticodm.demo.plan import river
 from ticodm.demo.town import write_town
 from ticodm.files.tabular.counts import read_counts
 from ticodm.files.tabular.pairs import read_pairs
-from ticodm.files.vector import read_zones, select_zones
 from ticodm.geography.area import study_area
 from ticodm.geography.facilities import find_facilities
 from ticodm.geography.network import read_streets
@@ -28,13 +27,17 @@ def town(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def flows(town):
-    return read_pairs(town / "flows.csv").pivot(index="origin", columns="destination")["value"]
+    return (
+        read_pairs(town / "flows.csv")
+        .to_frame()
+        .pivot(index="origin", columns="destination")["value"]
+    )
 
 
 @pytest.fixture(scope="module")
 def area(town, flows):
-    zones = read_zones(town / "zones.geojson")
-    return study_area(select_zones(zones, flows.index), select_zones(zones, flows.columns))
+    zones = read_input("zones", town / "zones.geojson")
+    return study_area(zones.select(flows.index).frame, zones.select(flows.columns).frame)
 
 
 def test_the_seed_fixes_every_byte(town, tmp_path):
@@ -53,20 +56,24 @@ def test_every_file_says_that_it_is_synthetic(town):
 def test_wards_nest_in_districts_and_commuters_fit_the_jobs(town, flows, area):
     assert flows.shape == (24, 8)
     assert flows.to_numpy().sum() == 8000
-    assert (flows.sum() <= read_counts(town / "jobs.csv").loc[flows.columns]).all()
+    assert (flows.sum() <= read_counts(town / "jobs.csv").to_series().loc[flows.columns]).all()
     for ward, shape in area.origins.items():
         assert area.destinations[f"D{ward[1]}"].buffer(1).contains(shape)
 
 
 def test_the_surroundings_lie_apart_and_trade_commuters_with_the_town(town, flows, area):
-    residents, workers = (read_counts(town / REGION[side]) for side in ("origins", "destinations"))
+    residents, workers = (
+        read_counts(town / REGION[side]).to_series() for side in ("origins", "destinations")
+    )
     assert residents.sum() == workers.sum()
     assert {*flows.index, *flows.columns} == set(ZONES)
     assert (residents[flows.index] > flows.sum(axis=1)).all()
     assert (workers[flows.columns] > flows.sum()).all()
-    assert (workers[flows.columns] <= read_counts(town / "jobs.csv")[flows.columns]).all()
+    assert (
+        workers[flows.columns] <= read_counts(town / "jobs.csv").to_series()[flows.columns]
+    ).all()
     around = residents.index.difference(ZONES)
-    shapes = select_zones(read_zones(town / REGION["zones"]), around).to_crs(area.crs)
+    shapes = read_input("zones", town / REGION["zones"]).select(around).frame.to_crs(area.crs)
     assert len(shapes) == 18
     assert shapes.intersection(area.outline).area.sum() < 1e-6 * area.outline.area
 

@@ -5,7 +5,8 @@ import pytest
 from shapely import Polygon, box
 
 from ticodm.errors import InputError
-from ticodm.files.vector import read_zones, select_zones, zone_ids
+from ticodm.files.vector import read_zones
+from ticodm.inputs.reading import read_input
 
 
 @pytest.fixture
@@ -13,6 +14,10 @@ def zones():
     shapes = [box(500_000 + 1000 * k, 200_000, 501_000 + 1000 * k, 201_000) for k in range(3)]
     columns = {"name": ["x", "y", "z"], "msoa11cd": ["007", "Môn", "2011-01-02"]}
     return gpd.GeoDataFrame(columns, geometry=shapes, crs=27700)
+
+
+def select(zones, ids):
+    return read_input("zones", zones).select(ids).frame
 
 
 def zip_shapefile(frame, folder, leave_out=""):
@@ -30,19 +35,19 @@ def test_every_format_gives_the_same_shapes(tmp_path, zones):
     zones[:1].to_file(tmp_path / "a.gpkg", layer="one")
     zones[1:].to_crs(3857).to_file(tmp_path / "a.gpkg", layer="two")
     for path in ("a.geojson", "b.json", "a.gpkg", zip_shapefile(zones, tmp_path)):
-        shapes = select_zones(read_zones(tmp_path / path), ["Môn", "007"]).to_crs(27700)
+        shapes = select(tmp_path / path, ["Môn", "007"]).to_crs(27700)
         assert shapes.centroid.x.tolist() == pytest.approx([501_500, 500_500], abs=0.1)
 
 
 def test_ids_are_found_in_the_index_or_by_heading(zones):
-    assert zone_ids(zones)[0] == "007"
-    assert zone_ids(zones, like=["y"]) == ["x", "y", "z"]
-    assert select_zones(zones.geometry.set_axis([7, 8, 9]), ["8"]).iloc[0] == zones.geometry[1]
+    assert read_input("zones", zones).ids()[0] == "007"
+    assert read_input("zones", zones).ids(like=["y"]) == ["x", "y", "z"]
+    assert select(zones.geometry.set_axis([7, 8, 9]), ["8"]).iloc[0] == zones.geometry[1]
 
 
 def test_a_crossed_outline_is_repaired(zones):
     zones.loc[0, "geometry"] = Polygon([(0, 0), (2, 2), (2, 0), (0, 2)])
-    assert select_zones(zones, ["007"]).area.iloc[0] == pytest.approx(2)
+    assert select(zones, ["007"]).area.iloc[0] == pytest.approx(2)
     assert not zones.is_valid[0]
 
 
@@ -56,13 +61,13 @@ def test_files_without_a_true_crs_are_refused(tmp_path, zones):
 
 def test_faulty_zones_are_named(zones):
     with pytest.raises(InputError, match="leading zeros"):
-        select_zones(zones, ["7", "Môn"])
+        select(zones, ["7", "Môn"])
     with pytest.raises(InputError, match="007 more than once"):
-        select_zones(zones.iloc[[0, 0, 1]], ["007"])
+        select(zones.iloc[[0, 0, 1]], ["007"])
     with pytest.raises(InputError, match="different shapes"):
-        select_zones(zones.assign(a=[1, 2, 3], b=[3, 2, 1]), [1, 2])
+        select(zones.assign(a=[1, 2, 3], b=[3, 2, 1]), [1, 2])
     with pytest.raises(InputError, match="not in"):
-        select_zones(zones, [0, 1])  # row numbers are not ids
+        select(zones, [0, 1])  # row numbers are not ids
     zones.loc[0, "geometry"] = None
     with pytest.raises(InputError, match="no shape for zone 007"):
-        select_zones(zones, ["007"])
+        select(zones, ["007"])

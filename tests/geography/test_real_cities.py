@@ -3,12 +3,13 @@ import pytest
 
 from ticodm.errors import InputError
 from ticodm.files.tabular.pairs import read_pairs
-from ticodm.files.vector import read_zones, select_zones
+from ticodm.files.vector import read_zones
 from ticodm.geography.area import study_area
 from ticodm.geography.edge_correction import apply_edge_factors, edge_factors
 from ticodm.geography.facilities import find_facilities
 from ticodm.geography.network import read_streets
 from ticodm.geography.settings import EdgeSettings, FacilitySettings, NetworkSettings
+from ticodm.inputs.reading import read_input
 from ticodm.network.costs import facility_costs, network_costs
 
 PUBLISHED = (
@@ -35,7 +36,7 @@ def test_the_published_cost_is_rebuilt_from_facilities_and_factors(data_dir):
 def test_newport_goes_from_its_extract_to_costs(data_dir):
     folder, settings = data_dir / "newport", NetworkSettings()
     osm, zones = folder / "newport.osm.pbf", read_zones(folder / "zones.geojson")
-    reached = select_zones(zones, read_pairs(folder / "flows.csv")["origin"].unique())
+    reached = read_input("zones", zones).select(read_pairs(folder / "flows.csv").origins).frame
     area = study_area(reached, reached)
     facilities = find_facilities(area, FacilitySettings(), osm=osm)
     routed = network_costs(read_streets(osm, area, settings), facilities, area, settings).matrix

@@ -64,10 +64,10 @@ def test_layouts_for_the_whole_area(read, text, unit, tmp_path):
     if text[0] not in "0M,":
         found.append(read_bands(pd.read_csv(tmp_path / "a.csv")))
     for bands in found:
-        assert bands.to_numpy().tolist() == [[90, 130, 80]] and bands.attrs["read"] == 300
-        assert bands.columns.right.tolist() == [2, 5, inf] and bands.attrs["unit"] == unit
-        assert bands.attrs["are_counts"] and not bands.attrs["is_census"]
-        assert not any(each.option for each in bands.attrs["omissions"])
+        assert bands.frame.to_numpy().tolist() == [[90, 130, 80]] and bands.provenance.read == 300
+        assert bands.frame.columns.right.tolist() == [2, 5, inf] and bands.unit == unit
+        assert bands.are_counts and not bands.is_census
+        assert not any(each.option for each in bands.provenance.omissions)
 
 
 @pytest.mark.parametrize(
@@ -79,7 +79,7 @@ def test_layouts_for_the_whole_area(read, text, unit, tmp_path):
     ],
 )
 def test_layouts_by_zone(read, text):
-    assert read(text).T.to_dict("list") == {"1": [9, 13], "2": [7, 0]}
+    assert read(text).frame.T.to_dict("list") == {"1": [9, 13], "2": [7, 0]}
 
 
 def test_what_pandas_makes_of_a_list_of_trips():
@@ -87,10 +87,10 @@ def test_what_pandas_makes_of_a_list_of_trips():
     trips["band"] = pd.cut(trips["km"], [0, 2, 5, inf], include_lowest=True)
     by_zone = trips.groupby(["zone", "band"], observed=False).size()
     for data in (by_zone, by_zone.unstack(), by_zone.reset_index(name="n")):
-        assert read_bands(data).T.to_dict("list") == {"A": [1, 2, 0], "B": [1, 0, 1]}
+        assert read_bands(data).frame.T.to_dict("list") == {"A": [1, 2, 0], "B": [1, 0, 1]}
     whole = trips["band"].value_counts()
     for data in (whole, whole.to_frame(), whole.to_dict()):
-        assert read_bands(data).to_numpy().tolist() == [[2, 2, 1]]
+        assert read_bands(data).frame.to_numpy().tolist() == [[2, 2, 1]]
 
 
 @pytest.mark.parametrize(
@@ -103,7 +103,7 @@ def test_what_pandas_makes_of_a_list_of_trips():
     ],
 )
 def test_bands_of_rounded_figures_meet(read, names, edges):
-    assert read(f"zone,{names}/A,1,2,3").columns.right.tolist() == [*edges, inf]
+    assert read(f"zone,{names}/A,1,2,3").frame.columns.right.tolist() == [*edges, inf]
 
 
 @pytest.mark.parametrize(
@@ -119,16 +119,18 @@ def test_bands_of_rounded_figures_meet(read, names, edges):
     ],
 )
 def test_shares_are_told_from_counts(read, text, are_counts):
-    assert read(text).attrs["are_counts"] == are_counts
+    assert read(text).are_counts == are_counts
 
 
 @pytest.mark.parametrize(("last", "name"), [("2+", "not stated"), ("2-5", "work from home")])
 def test_a_column_that_is_no_band_is_a_guess_that_the_option_settles(read, last, name):
     text = f"zone,0-2,{last},{name}/A,5,6,3/B,7,8,4"
-    (guess,) = read(text).attrs["omissions"]
+    (guess,) = read(text).provenance.omissions
     assert (guess.names, guess.amount) == ((name,), 7)
     settled = read(text, guess.option.partition("=")[2].strip('"'))
-    assert settled.shape == (2, 2) and not any(each.option for each in settled.attrs["omissions"])
+    assert settled.frame.shape == (2, 2) and not any(
+        each.option for each in settled.provenance.omissions
+    )
 
 
 @pytest.mark.parametrize(
@@ -163,4 +165,4 @@ def test_only_the_census_s_own_headings_are_the_census():
     names = ["Less than 2km", *middle, "60km and over"]
     own = [name.replace("km to less than ", "-") for name in names]
     for heads, is_census in ((names, True), (own, False), (names[:3], False)):
-        assert read_bands(pd.Series(np.arange(len(heads)), heads)).attrs["is_census"] == is_census
+        assert read_bands(pd.Series(np.arange(len(heads)), heads)).is_census == is_census

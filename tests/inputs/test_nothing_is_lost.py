@@ -73,16 +73,19 @@ def test_used_and_reported_make_up_what_was_written(
     except InputError as error:
         assert any(name in str(error) for name in names)
         return
-    left_out = [each for each in found.attrs["omissions"] if not each.moved_to]
+    left_out = [each for each in found.provenance.omissions if not each.moved_to]
     reported = [name for each in left_out for name in each.names]
     if "zone" in reported:  # a column headed as ids was taken for the zones, and the note says so
-        assert any(f'zones from "{name}"' in found.attrs["notes"][0] for name in names)
+        assert any(f'zones from "{name}"' in found.provenance.notes[0] for name in names)
         return
     used = written.drop(columns=reported)
-    assert found.index.tolist() == ids and found.to_numpy().tolist() == used.to_numpy().tolist()
+    assert (
+        found.frame.index.tolist() == ids
+        and found.frame.to_numpy().tolist() == used.to_numpy().tolist()
+    )
     amounts = [each for each in left_out if each.amount is not None]
     for each in amounts:
         assert each.amount == written[list(each.names)].to_numpy().sum()
-    assert found.attrs["read"] == used.to_numpy().sum() + sum(each.amount for each in amounts)
+    assert found.provenance.read == used.to_numpy().sum() + sum(each.amount for each in amounts)
     # These are all counts, so none may be left out without its amount or a way to put it back.
     assert all(each.amount is not None or each.option for each in left_out)

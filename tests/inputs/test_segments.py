@@ -28,14 +28,14 @@ def read(request, tmp_path):
             "index": data.rename_axis(None),
         }[request.param]
         found = read_segment_totals(data, Choice("segments", chosen), whole=whole)
-        assert found.index.tolist() == ZONES
+        assert found.frame.index.tolist() == ZONES
         return found
 
     return read
 
 
-def guesses(frame):
-    return [name for each in frame.attrs["omissions"] if each.option for name in each.names]
+def guesses(segments):
+    return [name for each in segments.provenance.omissions if each.option for name in each.names]
 
 
 @pytest.mark.parametrize(
@@ -54,7 +54,7 @@ def guesses(frame):
 )
 def test_no_column_of_counts_is_dropped_for_its_name(read, names):
     columns = dict(zip(names.split(","), (A, B, C), strict=True))
-    assert read(columns).to_dict("list") == columns
+    assert read(columns).frame.to_dict("list") == columns
 
 
 @pytest.mark.parametrize(
@@ -74,8 +74,8 @@ def test_no_column_of_counts_is_dropped_for_its_name(read, names):
 )
 def test_numbers_show_what_is_no_segment_and_it_is_reported(read, others, is_guess):
     found = read({"car": A, "bus": B} | others)
-    assert found.to_dict("list") == {"car": A, "bus": B}
-    assert {name for each in found.attrs["omissions"] for name in each.names} == set(others)
+    assert found.frame.to_dict("list") == {"car": A, "bus": B}
+    assert {name for each in found.provenance.omissions for name in each.names} == set(others)
     assert guesses(found) == list(others) * is_guess
 
 
@@ -85,7 +85,9 @@ def test_a_plural_is_of_the_same_family_as_its_singular(read):
 
 def test_a_subtotal_gives_way_to_its_parts(read):
     parts = {"car": A, "bus": B, "walk": C, "train": D}
-    assert read({"All": plus(A, B, C, D)} | parts | {"ÖV": plus(B, D)}).to_dict("list") == parts
+    assert (
+        read({"All": plus(A, B, C, D)} | parts | {"ÖV": plus(B, D)}).frame.to_dict("list") == parts
+    )
 
 
 @pytest.mark.parametrize(
@@ -99,16 +101,16 @@ def test_a_subtotal_gives_way_to_its_parts(read):
 )
 def test_a_doubtful_column_is_kept_as_a_guess_that_the_option_settles(read, columns):
     found = read(columns)
-    assert found.to_dict("list") == columns and len(guesses(found)) == 1
-    (guess,) = found.attrs["omissions"]
+    assert found.frame.to_dict("list") == columns and len(guesses(found)) == 1
+    (guess,) = found.provenance.omissions
     fewer = read(columns, guess.option.partition("=")[2])
-    assert list(fewer) == [name for name in columns if name not in guess.names]
+    assert list(fewer.frame) == [name for name in columns if name not in guess.names]
     assert not guesses(fewer) and not guesses(read(columns, ",".join(columns)))
 
 
 def test_fractions_are_segments_when_they_are_to_be_rounded(read):
     columns = {"cars": [n + 0.5 for n in A], "low income": [n + 0.25 for n in B], "walk": C}
-    assert list(read(columns | {"high income": D}, whole=False)) == [*columns, "high income"]
+    assert list(read(columns | {"high income": D}, whole=False).frame) == [*columns, "high income"]
 
 
 @pytest.mark.parametrize(
@@ -141,7 +143,7 @@ def test_columns_that_cannot_all_be_segments_are_refused(read, columns, message)
 def test_long_tables(text, chosen):
     frame = pd.read_csv(io.StringIO(text))
     found = read_segment_totals(frame, Choice("segments", chosen), whole=True)
-    assert found.T.to_dict("list") == {"A": [5, 6], "B": [7, 8]}
+    assert found.frame.T.to_dict("list") == {"A": [5, 6], "B": [7, 8]}
 
 
 def test_a_fault_in_a_long_file_is_placed_on_its_line(tmp_path):

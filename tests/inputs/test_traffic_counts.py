@@ -3,6 +3,7 @@ import pytest
 
 from ticodm.errors import InputError
 from ticodm.files.columns import choice_of
+from ticodm.inputs.reading import read_input
 from ticodm.inputs.traffic_counts import read_route_shares, read_traffic_counts
 
 SUMO = """<meandata>
@@ -44,11 +45,11 @@ def read(tmp_path):
 )
 def test_counts_by_pair_of_nodes(read, data):
     counts = read(data)
-    rows = counts[["from_node", "to_node", "count"]].to_numpy().tolist()
+    rows = counts.frame[["from_node", "to_node", "count"]].to_numpy().tolist()
     assert rows == [["1", "2", 1250.5], ["2", "1", 30]]
-    gone = sum(each.amount or 0 for each in counts.attrs["omissions"])
-    assert counts.attrs["read"] == len(counts) + gone
-    assert read(counts) is counts
+    gone = sum(each.amount or 0 for each in counts.provenance.omissions)
+    assert counts.provenance.read == len(counts.frame) + gone
+    assert read_input("counts", counts) is counts
 
 
 @pytest.mark.parametrize(
@@ -64,7 +65,7 @@ def test_counts_by_pair_of_nodes(read, data):
     ],
 )
 def test_counts_by_link(read, data, columns, count):
-    assert read(data, **columns)[["link_id", "count"]].to_numpy().tolist() == [["a", count]]
+    assert read(data, **columns).frame[["link_id", "count"]].to_numpy().tolist() == [["a", count]]
 
 
 @pytest.mark.parametrize(
@@ -91,7 +92,7 @@ def test_bad_counts_are_refused(read, data, fault):
 
 def test_route_shares(read):
     shares = read("O;D;A;B;Share\nx;y;1;2;0,25\n", read_route_shares)
-    assert shares.iloc[0].to_dict() == {
+    assert shares.frame.iloc[0].to_dict() == {
         **{"link_id": "1-2", "from_node": "1", "to_node": "2"},
         **{"origin": "x", "destination": "y", "share": 0.25},
     }
@@ -119,5 +120,7 @@ def test_bad_route_shares_are_refused(read, rows, fault):
 )
 def test_published_files(read, data_dir, name, columns, size):
     counts = read(data_dir / "counts" / name, **columns)
-    assert len(counts) == size
-    assert ((counts["from_node"] != "") | (counts["link_id"] != "")).all() != ("dft" in name)
+    assert len(counts.frame) == size
+    assert ((counts.frame["from_node"] != "") | (counts.frame["link_id"] != "")).all() != (
+        "dft" in name
+    )

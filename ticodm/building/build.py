@@ -27,9 +27,9 @@ from ticodm.evidence.estimated_ends import EstimatedEnds
 from ticodm.evidence.pair_counts import BOTH_EXTERNAL, OTHER_ZONES
 from ticodm.evidence.survey import observe_survey
 from ticodm.files.omissions import omission
+from ticodm.files.values import Counts, Pairs
 from ticodm.inputs.account import MOST_ON_A_GUESS, AccountBook
 from ticodm.inputs.declaration import Inputs, TripKind
-from ticodm.inputs.labelled import Counts, Pairs
 from ticodm.inputs.reading import read_inputs
 from ticodm.network.reading import ReadNetwork
 from ticodm.problem.problem import Problem

@@ -14,8 +14,9 @@ from ticodm.building.zones import Side
 from ticodm.errors import InputError, list_some
 from ticodm.files.ids import in_order, unmatched
 from ticodm.files.omissions import omission
+from ticodm.files.values import Pairs
 from ticodm.inputs.account import AccountBook
-from ticodm.inputs.labelled import Lookup, Pairs, column_named
+from ticodm.inputs.labelled import Lookup, column_named
 from ticodm.problem.constraints import Blocks
 from ticodm.problem.space import OUTSIDE
 from ticodm.support.arrays import Ints

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ticodm.building.zones import Side
 from ticodm.errors import InputError, list_some
-from ticodm.inputs.labelled import Pairs, positions
+from ticodm.files.values import Pairs, positions
 from ticodm.remarks import Remark
 from ticodm.support.arrays import Floats, Mask
 

@@ -9,8 +9,8 @@ import shapely
 
 from ticodm.building.coarse_flows import CoarseFlows
 from ticodm.errors import InputError
+from ticodm.files.values import Pairs
 from ticodm.geography.area import straight_costs
-from ticodm.inputs.labelled import Pairs
 from ticodm.problem.constraints import FREE, POOLED, Blocks, check_size, make_constraints
 from ticodm.problem.merging import ZoneGroups, averaging, cost_profiles, group, merged, summing
 from ticodm.problem.problem import FinerZones, Problem

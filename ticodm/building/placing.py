@@ -11,11 +11,11 @@ import shapely
 from numpy.typing import NDArray
 
 from ticodm.errors import InputError, list_some
+from ticodm.files.values import Shapes
 from ticodm.geography.area import KINDS, NOUNS, metric_crs, study_area
 from ticodm.geography.facilities import Facilities
 from ticodm.geography.settings import FacilitySettings
 from ticodm.inputs.account import AccountBook
-from ticodm.inputs.labelled import Shapes
 from ticodm.network.links import LinkNetwork, Loading, reach
 from ticodm.network.loading import Gateways, extent_of, gateways
 from ticodm.problem.space import OUTSIDE, ZoneGeometry
@@ -36,7 +36,7 @@ def place_zones(
     mapped = zones or centroids
     assert mapped is not None
     selected = _select(mapped, ids, book)
-    crs = metric_crs(selected.frame)
+    crs = metric_crs(selected.frame, selected.source)
     sides = [list(origins), list(destinations)]
     shapes = _project(selected, crs)
     first, second = (shapes.loc[side].to_numpy() for side in sides)

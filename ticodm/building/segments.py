@@ -11,8 +11,9 @@ from scipy.sparse.csgraph import maximum_flow
 
 from ticodm.errors import InputError, list_some
 from ticodm.files.provenance import Provenance
+from ticodm.files.values import Counts, Pairs, positions
 from ticodm.inputs.account import AccountBook
-from ticodm.inputs.labelled import Counts, Pairs, SegmentTotals, positions, round_keeping_sum
+from ticodm.inputs.labelled import SegmentTotals, round_keeping_sum
 from ticodm.inputs.modes import NO_TRIP, Modes, modes_of, no_trip_omissions, parse_mode
 from ticodm.problem.problem import Problem, Segments
 from ticodm.support.arrays import Floats, Ints, frozen

@@ -12,10 +12,11 @@ from ticodm.evidence.pair_counts import OTHER_ZONES
 from ticodm.evidence.traffic_counts import TrafficCounts
 from ticodm.files.omissions import omission
 from ticodm.files.provenance import Provenance
+from ticodm.files.values import Pairs
 from ticodm.geography.area import fill_zero_costs
 from ticodm.inputs.account import AccountBook
 from ticodm.inputs.declaration import OF_MODEL_NETWORK, CostUnit, Inputs
-from ticodm.inputs.labelled import Pairs, RouteShareRows
+from ticodm.inputs.labelled import RouteShareRows
 from ticodm.network.links import CountRows, LinkNetwork, Loading, ReadCounts, TravelMode
 from ticodm.network.loading import centroid_loadings
 from ticodm.network.sources import ReadNetwork

@@ -16,17 +16,10 @@ from ticodm.errors import InputError, require_number
 from ticodm.evidence.estimated_ends import EstimatedEnds
 from ticodm.files.ids import in_order
 from ticodm.files.provenance import Provenance
-from ticodm.files.tabular.counts import check_counts
+from ticodm.files.values import Counts, Pairs, check_counts, positions
 from ticodm.inputs.account import AccountBook
 from ticodm.inputs.declaration import Inputs
-from ticodm.inputs.labelled import (
-    Counts,
-    Pairs,
-    SegmentTotals,
-    positions,
-    round_keeping_sum,
-    rounded_pairs,
-)
+from ticodm.inputs.labelled import SegmentTotals, round_keeping_sum, rounded_pairs
 from ticodm.problem.constraints import FREE, Constraints, check_size, make_constraints
 from ticodm.support.arrays import Floats, Ints
 

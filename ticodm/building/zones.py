@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from ticodm.errors import InputError
 from ticodm.files.ids import in_order
-from ticodm.inputs.labelled import Counts, Pairs, Shapes
+from ticodm.files.values import Counts, Pairs, Shapes
 
 NO_COSTS = "Nothing says how far apart the zones are. Give costs (--cost) or zones (--zones)."
 

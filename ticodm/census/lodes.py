@@ -340,7 +340,7 @@ def _counties(ids: pd.Index, zoning: Zoning) -> pd.Index:
 def _with_account(
     provenance: Provenance, jobs: pd.DataFrame, ends: list[str], zoning: Zoning
 ) -> Provenance:
-    """Add the sum of all the jobs, and those left out for one of these ends or counted elsewhere."""
+    """Add the sum of all the jobs, and those left out for one of these `ends` or moved."""
     listed = pd.Index(pd.unique(jobs[ends].to_numpy().ravel()))
     others = listed.difference(zoning.zones)
     in_state = others[others.str[:2].isin(zoning.zones.str[:2])]

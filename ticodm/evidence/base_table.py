@@ -25,8 +25,9 @@ from ticodm.files.ids import in_order
 from ticodm.files.omissions import OTHER_COLUMNS, omission
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.grid import parse_numbers
+from ticodm.files.values import Pairs
 from ticodm.inputs.account import AccountBook
-from ticodm.inputs.labelled import Lookup, Pairs, column_named
+from ticodm.inputs.labelled import Lookup, column_named
 from ticodm.problem.merging import summing
 from ticodm.problem.problem import Comparison, Observation, Problem
 from ticodm.problem.sums import Cells, Earlier, Poisson, Sums

@@ -10,8 +10,8 @@ from scipy.sparse import coo_array, csr_array
 
 from ticodm.errors import InputError, list_some
 from ticodm.files.omissions import omission
+from ticodm.files.values import Pairs
 from ticodm.inputs.account import AccountBook
-from ticodm.inputs.labelled import Pairs
 from ticodm.problem.problem import Comparison, Problem
 from ticodm.problem.space import OUTSIDE
 from ticodm.support.arrays import Floats, Ints, Mask

@@ -17,8 +17,8 @@ from ticodm.evidence.pair_counts import (
     without_banned,
 )
 from ticodm.files.omissions import omission
+from ticodm.files.values import Pairs
 from ticodm.inputs.account import AccountBook
-from ticodm.inputs.labelled import Pairs
 from ticodm.problem.problem import Comparison, Observation, Problem
 from ticodm.problem.sums import Cells, Poisson, Sums
 from ticodm.support.arrays import Floats, Ints, Mask, frozen

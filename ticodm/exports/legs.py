@@ -10,9 +10,9 @@ import numpy as np
 from numpy.random import Generator
 
 from ticodm.errors import InputError, list_some
-from ticodm.files.tabular.counts import check_counts
 from ticodm.files.tabular.headings import is_total
 from ticodm.files.tabular.sheet import Sheet, read_sheet
+from ticodm.files.values import check_counts
 from ticodm.inputs.declaration import TripKind
 from ticodm.inputs.modes import Modes, recognised_modes
 from ticodm.support.arrays import Floats, Ints

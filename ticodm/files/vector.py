@@ -66,7 +66,7 @@ def read_zones(path: str | Path, *, what: str = "zones") -> gpd.GeoDataFrame:
 
 
 def select_zones(zones: Shapes, ids: Iterable[object]) -> Shapes:
-    """The valid shapes of these ids as a GeoSeries in their order, from the column that has them."""
+    """The valid shapes of these ids as a GeoSeries in their order, from the column of ids."""
     source = zones.source
     wanted = [id_text(zone) for zone in ids]
     column, all_labels = _matching_labels(zones, wanted)

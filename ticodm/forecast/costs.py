@@ -13,9 +13,9 @@ from ticodm.evidence.pair_counts import OTHER_ZONES
 from ticodm.files.ids import unmatched
 from ticodm.files.omissions import omission
 from ticodm.files.provenance import Provenance
+from ticodm.files.values import Pairs
 from ticodm.forecast.reading import Read, check_factors, if_factors
 from ticodm.forecast.zoning import Zoning, members_of
-from ticodm.inputs.labelled import Pairs
 from ticodm.problem.constraints import Constraints
 from ticodm.problem.problem import Problem
 from ticodm.problem.space import anchors

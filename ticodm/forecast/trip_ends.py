@@ -14,12 +14,12 @@ from ticodm.evidence.estimated_ends import EstimatedEnds
 from ticodm.evidence.pair_counts import OTHER_ZONES
 from ticodm.files.omissions import omission
 from ticodm.files.provenance import Provenance
-from ticodm.files.tabular.counts import check_counts
+from ticodm.files.values import Counts, check_counts
 from ticodm.forecast.reading import Read, check_factors, if_factors
 from ticodm.forecast.zoning import BY_SIDE, Zoning, members_of
 from ticodm.inputs.account import AccountBook
 from ticodm.inputs.declaration import Inputs
-from ticodm.inputs.labelled import Counts, SegmentTotals
+from ticodm.inputs.labelled import SegmentTotals
 from ticodm.problem.constraints import Constraints, make_constraints
 from ticodm.problem.problem import Problem, Segments
 from ticodm.support.arrays import Floats, Ints

@@ -12,9 +12,10 @@ from ticodm.errors import InputError, list_some
 from ticodm.evidence.pair_counts import OTHER_ZONES
 from ticodm.files.ids import in_order
 from ticodm.files.omissions import omission
+from ticodm.files.values import Counts
 from ticodm.inputs.account import AccountBook
 from ticodm.inputs.declaration import Inputs
-from ticodm.inputs.labelled import Counts, SegmentTotals
+from ticodm.inputs.labelled import SegmentTotals
 from ticodm.problem.problem import Problem
 from ticodm.problem.space import OUTSIDE, ZoneGeometry, anchors
 from ticodm.support.arrays import Ints, Mask

@@ -1,5 +1,6 @@
 """The study area in metres: its zones, its projection, and straight-line distances."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -25,13 +26,13 @@ _MOST_DISTORTION = 0.005
 _SMALLEST_AREA = 2e-4  # degrees across, or about 20 metres
 
 
-def metric_crs(zones: Any) -> CRS:
+def metric_crs(zones: Any, source: str = "The zones") -> CRS:
     """The zones' own CRS if it is true to scale there, else UTM, else one centred on them.
 
     `zones` is a GeoSeries or GeoDataFrame. Web Mercator counts in metres but stretches Britain
     by 60%, so the unit alone does not decide.
     """
-    longitudes, latitudes = _positions(zones)
+    longitudes, latitudes = _positions(zones, source)
     longitude, latitude = _centre(longitudes, latitudes)
     utm = (32601 if latitude >= 0 else 32701) + int((longitude + 180) // 6) % 60
     for candidate in (zones.crs, CRS.from_epsg(utm)):
@@ -40,8 +41,7 @@ def metric_crs(zones: Any) -> CRS:
     return CRS(proj="aeqd", lon_0=round(longitude, 3), lat_0=round(latitude, 3), datum="WGS84")
 
 
-def _positions(zones: Any) -> tuple[Floats, Floats]:
-    source = zones.attrs.get("source", "The zones")
+def _positions(zones: Any, source: str) -> tuple[Floats, Floats]:
     if zones.crs is None or zones.crs.geodetic_crs is None:
         raise InputError(
             f"{source}: no coordinate system (CRS) is given, so distances cannot be measured. "
@@ -143,20 +143,27 @@ class StudyArea:
         return shapely.box(*(self.shapes.total_bounds + buffer * np.array([-1, -1, 1, 1])))
 
 
-def study_area(origins: gpd.GeoSeries, destinations: gpd.GeoSeries) -> StudyArea:
-    """Project both sets of zones to one metric CRS, and mend shapes that cross themselves."""
-    crs = metric_crs(origins)
+def study_area(
+    origins: gpd.GeoSeries,
+    destinations: gpd.GeoSeries,
+    source: str = "The zones",
+    notes: Iterable[str] = (),
+) -> StudyArea:
+    """Project both sets of zones to one metric CRS, and mend shapes that cross themselves.
+
+    `source` names the origins in a refusal, and `notes` say how the shapes were read.
+    """
+    crs = metric_crs(origins, source)
     sides = [zones.geometry.to_crs(crs).force_2d() for zones in (origins, destinations)]
     for side in sides:
         broken = ~side.is_valid
         side[broken] = side[broken].make_valid(method="structure", keep_collapsed=False)
         side.index = side.index.astype(str).rename(None)
-    read = dict.fromkeys(n for side in (origins, destinations) for n in side.attrs.get("notes", ()))
     return StudyArea(
         sides[0],
         sides[1],
         notes=(
-            *read,
+            *dict.fromkeys(notes),
             f"Distances are measured in {_name(crs)}.",
         ),
     )

@@ -63,7 +63,7 @@ def _costs(source: Any, choice: Choice, round: bool) -> "Pairs":
 
 
 def _mode_costs(sources: Any, choice: Choice, round: bool) -> Any:
-    """The costs of each mode as `Pairs`. What is no mapping is left for `build_problem` to refuse."""
+    """The costs of each mode as `Pairs`. Anything but a mapping is left to be refused later."""
     if not isinstance(sources, Mapping):
         return sources
     return {

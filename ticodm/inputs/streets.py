@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import geopandas as gpd
 
 from ticodm.files.provenance import Provenance
+from ticodm.files.values import Pairs
 from ticodm.geography.area import StudyArea, study_area
 from ticodm.geography.facilities import Facilities, find_facilities
 from ticodm.geography.network import Streets, read_streets
 from ticodm.geography.settings import FacilitySettings, NetworkSettings
-from ticodm.inputs.labelled import Pairs
 from ticodm.network.links import TravelMode
 from ticodm.network.reading import ReadNetwork
 from ticodm.network.streets import street_links

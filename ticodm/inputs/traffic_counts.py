@@ -346,7 +346,7 @@ def _usable_rows(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[Omission]]:
 
 
 def _is_outdated(frame: pd.DataFrame) -> pd.Series:
-    """Whether each row's place has a later year. A station is one place, even if its point moves."""
+    """Whether each row's place has a later year. A station is one place, even if it moves."""
     is_point = (frame[_PLACE[:3]] == "").all(axis=1) & (frame["station"] != "")
     place = frame["station"].where(is_point, frame["name"] + frame["from_node"])
     return frame["year"] < frame["year"].groupby(place).transform("max")

@@ -14,9 +14,8 @@ from pyproj import CRS, Transformer
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.omissions import Omission, omission
-from ticodm.files.provenance import Provenance
+from ticodm.files.provenance import Provenance, reading_note
 from ticodm.files.tabular.headed import Headed, part_name
-from ticodm.files.tabular.sheet import reading_note
 from ticodm.geography.area import metric_crs
 from ticodm.network.links import Congestion, LinkNetwork, TravelMode
 from ticodm.remarks import Remark
@@ -126,8 +125,7 @@ def to_metres(points: Floats, crs: Any, source: str) -> tuple[Any, str | None]:
     if crs is None or not len(known):
         return np.asarray, None
     some = gpd.GeoSeries.from_xy(*known[:: 1 + len(known) // 500].T, crs=crs)
-    some.attrs["source"] = source
-    target = CRS(metric_crs(some))
+    target = CRS(metric_crs(some, source))
     move = Transformer.from_crs(crs, target, always_xy=True).transform
 
     def moved(xy: Floats) -> Floats:

@@ -12,7 +12,7 @@ from ticodm.census.ons import read_flows
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import choice_of
 from ticodm.inputs.account import notes_on
-from ticodm.inputs.labelled import rounded_pairs, true_flows_from
+from ticodm.inputs.labelled import rounded_pairs
 from ticodm.inputs.lodes import crosswalk_beside, with_links
 from ticodm.posterior.posterior import Posterior, highest_mass, sorted_by_cell
 from ticodm.problem.constraints import FREE
@@ -120,11 +120,10 @@ def read_true_table(
     own = zoning_of(zones, "the reconstruction") if block_headings(path) else None
     if own is not None:
         own = with_links(own, zoning) if zoning else crosswalk_beside(own, [path])[0]
-        frame = read_lodes_flows(path, own, choice)
+        flows = read_lodes_flows(path, own, choice)
     else:
         sides: dict[str, Any] = {"origins": origins, "destinations": destinations}
-        frame = read_flows(path, column=choice, whole=not round, partial=True, **sides, **levels)
-    flows = true_flows_from(frame, "truth")
+        flows = read_flows(path, column=choice, whole=not round, partial=True, **sides, **levels)
     pairs = rounded_pairs(flows.pairs) if round else flows.pairs
     table = pairs.checked().on(origins, destinations, 0).astype(np.int64)
     unlisted = np.isin(origins, flows.origins_without_rows)

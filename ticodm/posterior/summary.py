@@ -135,7 +135,7 @@ def summarised(
 
 def _row(entry: Entry, note: str | None, terms: Callable[[str], str]) -> dict[str, Any]:
     omissions = [
-        each._asdict()
+        {key: value for key, value in each._asdict().items() if key != "unit"}
         | {"share": entry.share(each), "option": each.option and terms(each.option)}
         | {"text": entry.text(each), "is_doubtful": entry.is_doubtful(each)}
         for each in entry.omissions

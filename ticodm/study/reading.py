@@ -25,31 +25,15 @@ from ticodm.census.lodes import (
     read_trip_ends,
     state_zoning,
 )
-from ticodm.census.ons import (
-    Level,
-    district_zones,
-    lookup_source,
-    read_flows,
-    read_jobs,
-    read_lookup,
-)
+from ticodm.census.ons import AreaLookup, Level, district_zones, read_flows, read_jobs, read_lookup
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import choice_of
 from ticodm.files.ids import in_order, unmatched
 from ticodm.files.omissions import omission
 from ticodm.files.provenance import Provenance
+from ticodm.files.values import Counts, Pairs, Shapes, TrueFlows, positions
 from ticodm.inputs.declaration import READERS, Inputs
-from ticodm.inputs.labelled import (
-    BandTable,
-    Counts,
-    Pairs,
-    Shapes,
-    TrueFlows,
-    counts_from,
-    positions,
-    rounded_pairs,
-    true_flows_from,
-)
+from ticodm.inputs.labelled import BandTable, rounded_pairs
 from ticodm.inputs.lodes import with_shapeless
 from ticodm.inputs.reading import read_input
 from ticodm.study.totals import Totals
@@ -72,7 +56,7 @@ class Area:
     county: Sequence[str] = ()
     level: str | None = None  # of a county's zones
 
-    def zones(self, lookup: pd.DataFrame | None, level: Level | None) -> list[str] | None:
+    def zones(self, lookup: AreaLookup | None, level: Level | None) -> list[str] | None:
         """The sorted ids of one side's zones at its `level`, or None if the keys select none."""
         if lookup is None or not (self.district or self.area):
             return in_order(set(self.area)) or None
@@ -80,18 +64,18 @@ class Area:
         zones = {zone for code in self.district for zone in district_zones(lookup, code, level)}
         return in_order(zones | self._listed_zones(lookup, level))
 
-    def _listed_zones(self, lookup: pd.DataFrame, level: Level) -> set[str]:
+    def _listed_zones(self, lookup: AreaLookup, level: Level) -> set[str]:
         """The zones of `level` that overlap those listed in `area`, which may be of any level."""
         if not self.area:
             return set()
-        source = lookup_source(lookup)
-        if level not in lookup:
+        source, codes = lookup.source, lookup.frame
+        if level not in codes:
             raise InputError(f"{source} has no {level} codes. Choose another level or lookup.")
-        is_listed = lookup.isin(self.area)
-        unknown = set(self.area) - set(lookup.to_numpy()[is_listed.to_numpy()])
+        is_listed = codes.isin(self.area)
+        unknown = set(self.area) - set(codes.to_numpy()[is_listed.to_numpy()])
         if unknown:
             raise InputError(f"{source} lacks {list_some(sorted(unknown))}. Correct `area`.")
-        return set(lookup.loc[is_listed.any(axis=1), level])
+        return set(codes.loc[is_listed.any(axis=1), level])
 
 
 class CityReader:
@@ -109,7 +93,7 @@ class CityReader:
         self._columns = columns
         self._round = round
         self.zoning: Zoning | None = None  # the zones of a county's whole state
-        self.lookup: pd.DataFrame | None = None  # ONS's
+        self.lookup: AreaLookup | None = None  # ONS's
         self.origins: list[str] | None
         self.destinations: list[str] | None
         if area.county and area.level and lookup is not None:
@@ -165,7 +149,7 @@ class CityReader:
 
     def flows(self, path: Path, *, is_cut: bool) -> TrueFlows:
         """A true table at the city's levels: the pairs inside the area if `is_cut`, or else all."""
-        frame = read_flows(
+        flows = read_flows(
             path,
             origins=self.origins if is_cut else None,
             destinations=self.destinations if is_cut else None,
@@ -175,7 +159,6 @@ class CityReader:
             column=choice_of("flows", self._columns),
             whole=not self._round,
         )
-        flows = true_flows_from(frame, "flows")
         return replace(flows, pairs=rounded_pairs(flows.pairs)) if self._round else flows
 
     def _names_column(self, name: str) -> bool:
@@ -192,19 +175,17 @@ class CityReader:
             aux = files.get("lodes_aux") if role == "destinations" else None
             counts_all = role == "jobs" or (is_open and aux is not None)
             end = _COUNTED_ENDS[role]
-            jobs = read_trip_ends(path, end, self.zoning, choice, aux=aux, is_open=counts_all)
-            return counts_from(jobs, role)
+            return read_trip_ends(path, end, self.zoning, choice, aux=aux, is_open=counts_all)
         year = self._area.census if role == "jobs" else None
         if role == "jobs" and "zone_changes" in files:
             jobs = read_jobs(path, column=choice, whole=whole, year=year)
-            return counts_from(carried(jobs, files["zone_changes"]), role)
+            return carried(jobs, files["zone_changes"])
         if self.lookup is None:
             return read_input(role, path, self._columns, round=self._round)
         level = self._area.origin_level if role == "origins" else self._area.destination_level
-        series = read_jobs(
+        return read_jobs(
             path, column=choice, whole=whole, lookup=self.lookup, level=level, year=year
         )
-        return counts_from(series, role)
 
     def _margins(self, path: Path) -> dict[str, Counts]:
         """The origin and destination totals of a whole true table, and not just of the area.

@@ -14,7 +14,7 @@ def read(tmp_path, text, **options):
 
 
 def values(pairs):
-    return {(o, d): value for o, d, value in pairs.to_numpy()}
+    return {(o, d): value for o, d, value in pairs.to_frame().to_numpy()}
 
 
 @pytest.mark.parametrize(
@@ -30,7 +30,7 @@ def values(pairs):
 )
 def test_emme_matrices_are_read(tmp_path, text):
     pairs = read(tmp_path, text)
-    assert values(pairs) == TRIPS and pairs.attrs["read"] == 14
+    assert values(pairs) == TRIPS and pairs.provenance.read == 14
 
 
 def test_one_of_several_is_named_and_the_others_are_reported(tmp_path):
@@ -40,7 +40,7 @@ def test_one_of_several_is_named_and_the_others_are_reported(tmp_path):
     for name in ("mf02", "new"):
         pairs = read(tmp_path, text, column=name)
         assert values(pairs) == TRIPS
-        assert pairs.attrs["omissions"][0].names == ("mf1 (old)", "mo1 (homes)")
+        assert pairs.provenance.omissions[0].names == ("mf1 (old)", "mo1 (homes)")
 
 
 @pytest.mark.parametrize(

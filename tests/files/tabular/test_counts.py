@@ -19,7 +19,7 @@ CLEAN = "zone,workers\n" + ROWS
 def read(tmp_path, content, **options):
     path = tmp_path / "counts.csv"
     path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_counts(path, **options).to_dict()
+    return read_counts(path, **options).to_series().to_dict()
 
 
 ORDINARY = {
@@ -70,7 +70,7 @@ def test_workbooks_archives_and_parquet(tmp_path):
         archive.writestr("__MACOSX/data/._a.csv", "junk")
         archive.writestr("README.txt", "About")
     for name in ("a.xlsx", "a.parquet", "a.zip"):
-        assert read_counts(tmp_path / name).to_dict() == EXPECTED
+        assert read_counts(tmp_path / name).to_series().to_dict() == EXPECTED
 
 
 @pytest.mark.parametrize(
@@ -143,7 +143,7 @@ def test_written_ids_are_no_formulas_and_read_back(tmp_path):
     frame = pd.DataFrame(counts.items(), columns=["zone", "count"])
     write_csv(frame, tmp_path / "a.csv")
     assert not any(line[0] in "=@" for line in (tmp_path / "a.csv").read_text().splitlines())
-    assert read_counts(tmp_path / "a.csv").to_dict() == counts
+    assert read_counts(tmp_path / "a.csv").to_series().to_dict() == counts
     assert frame["zone"].tolist() == list(counts)
 
 

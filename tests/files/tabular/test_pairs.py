@@ -16,7 +16,9 @@ def write(tmp_path, text):
 
 
 def read(tmp_path, text, **options):
-    return {(o, d): v for o, d, v in read_pairs(write(tmp_path, text), **options).to_numpy()}
+    return {
+        (o, d): v for o, d, v in read_pairs(write(tmp_path, text), **options).to_frame().to_numpy()
+    }
 
 
 @pytest.mark.parametrize(
@@ -103,5 +105,5 @@ def test_a_pipe_is_read_once():
     reader, writer = os.pipe()
     os.write(writer, LONG.encode())
     os.close(writer)
-    assert len(read_pairs(f"/dev/fd/{reader}")) == 4
+    assert len(read_pairs(f"/dev/fd/{reader}").values) == 4
     os.close(reader)

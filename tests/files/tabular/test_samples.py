@@ -31,7 +31,7 @@ def read(request, tmp_path):
 
 
 def values(pairs):
-    return {(o, d): value for o, d, value in pairs.to_numpy()}
+    return {(o, d): value for o, d, value in pairs.to_frame().to_numpy()}
 
 
 @pytest.mark.parametrize(
@@ -48,13 +48,13 @@ def values(pairs):
 def test_a_row_for_each_trip_is_counted(read, header, row):
     pairs = read(records(header, row))
     assert values(pairs) == COUNTED
-    assert pairs.attrs["read"] == 6 and "is_weighted" not in pairs.attrs
+    assert pairs.provenance.read == 6 and pairs.sample_size is None
 
 
 def test_records_need_hold_no_number(read):
     pairs = read("from,to,mode\nAube,Brie,bus\nAube,Brie,car\nBrie,Aube,car\n")
     assert values(pairs) == {("Aube", "Brie"): 2, ("Brie", "Aube"): 1}
-    assert [each.names for each in pairs.attrs["omissions"]] == [("mode",)]
+    assert [each.names for each in pairs.provenance.omissions] == [("mode",)]
 
 
 @pytest.mark.parametrize(
@@ -71,14 +71,17 @@ def test_records_need_hold_no_number(read):
 def test_weights_are_summed_and_give_the_effective_size(read, header, row, columns):
     pairs = read(records(header, row), **columns)
     assert values(pairs) == WEIGHTED
-    assert pairs.attrs["is_weighted"] and (pairs.attrs["records"], pairs.attrs["read"]) == (6, 12)
-    assert pairs.attrs["effective_size"] == pytest.approx(12**2 / sum(w**2 for w in WEIGHTS))
+    assert (pairs.sample_size.records, pairs.provenance.read) == (6, 12)
+    assert pairs.sample_size.effective == pytest.approx(12**2 / sum(w**2 for w in WEIGHTS))
 
 
 def test_a_trip_with_one_end_is_reported_and_adds_nothing_to_the_size(read):
     pairs = read(records("origin,destination,weight", "{pair},{w}") + "11,,8\n")
-    assert values(pairs) == WEIGHTED and (pairs.attrs["records"], pairs.attrs["read"]) == (6, 20)
-    assert [each.amount for each in pairs.attrs["omissions"]] == [8]
+    assert values(pairs) == WEIGHTED and (pairs.sample_size.records, pairs.provenance.read) == (
+        6,
+        20,
+    )
+    assert [each.amount for each in pairs.provenance.omissions] == [8]
 
 
 @pytest.mark.parametrize(
@@ -93,7 +96,7 @@ def test_numbers_that_may_be_weights_are_refused_with_cures_that_work(read, head
     text, last = records(header, row), header.split(",")[-1]
     with pytest.raises(InputError, match=r"survey\.weight=NAME.*survey=rows"):
         read(text)
-    assert read(text, weight=last).attrs["records"] == 6
+    assert read(text, weight=last).sample_size.records == 6
     assert values(read(text, value="rows")) == COUNTED
 
 
@@ -102,14 +105,14 @@ def test_whole_numbers_with_one_row_for_each_pair_stay_counts(read, header):
     more = ",2.5" * header.count(",")
     pairs = read(f"source,target,{header}\n1,2,3{more}\n2,1,4{more}\n")
     assert values(pairs) == {("1", "2"): 3, ("2", "1"): 4}
-    assert "survey.weight" in str(pairs.attrs)
+    assert "survey.weight" in str(pairs.provenance)
 
 
 def test_rows_that_may_be_pairs_or_trips_are_a_guess(read):
     assert values(read("origin,destination,hh\n1,2,3\n2,1,4\n")) == {("1", "2"): 3, ("2", "1"): 4}
     pairs = read("origin,destination,hh,mode\n1,2,3,bus\n2,1,4,car\n")
     assert values(pairs) == {("1", "2"): 1, ("2", "1"): 1}
-    assert [each.names for each in pairs.attrs["omissions"] if each.option] == [("hh",)]
+    assert [each.names for each in pairs.provenance.omissions if each.option] == [("hh",)]
 
 
 @pytest.mark.parametrize(

@@ -214,7 +214,7 @@ def test_district_codes_and_a_year_give_every_raw_file(services, load):
 
     assert not load_study({}).cities["two"].missing
     assert np.array_equal(np.load(truth), np.full((4, 4), 3))
-    assert read_counts(file["jobs"]).to_dict() == dict.fromkeys(MSOAS[:4], 50)
+    assert read_counts(file["jobs"]).to_series().to_dict() == dict.fromkeys(MSOAS[:4], 50)
     box = re.search(r"bbox:(.*?)\]", file["osm"].read_text())[1]
     # 3 km around the zones is 0.027 degrees of latitude and 0.044 of longitude.
     expected = [51.973, -0.044, 52.027, 0.074]

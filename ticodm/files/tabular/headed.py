@@ -158,7 +158,7 @@ class Headed:
         )
 
     def provenance(self, what: str) -> Provenance:
-        """The columns that were read, and the number of rows. `what` is the column of values, in words."""
+        """The columns read and the number of rows. `what` is the column of values, in words."""
         sheet, parts = self.sheet, self.columns
         names = {part: what if part == "value" else part.replace("_", " ") for part in parts}
         read = ", ".join(f"{names[part]} from {sheet.label(k)}" for part, k in parts.items())

@@ -1,4 +1,4 @@
-"""The totals that a file lists among its zones: finding them, checking them and leaving them out."""
+"""Totals in a table: those labelled as such are checked, and others are found by their sums."""
 
 import re
 from collections.abc import Sequence

@@ -15,7 +15,8 @@ from scipy.sparse import csr_array
 
 from ticodm.census.ons import read_flows, read_jobs, read_lookup
 from ticodm.files.tabular.counts import read_counts
-from ticodm.files.vector import read_zones, select_zones
+from ticodm.files.values import TrueFlows
+from ticodm.inputs.reading import read_input
 from ticodm.research.fitting.examples import FEWEST_ZONES, Example, Zones, merge_zones
 from ticodm.research.fitting.true_tables import TableSet, sketch_of
 from ticodm.support.arrays import Floats, Ints, Mask
@@ -104,11 +105,11 @@ def read_nation(
     workers: Path | None = None,
 ) -> Nation:
     """From the files of ONS. The totals are needed only if the flows lack some rows."""
-    districts = read_lookup(lookup).groupby("msoa")["district"].first()
+    districts = read_lookup(lookup).frame.groupby("msoa")["district"].first()
     districts = districts[districts.index.str.match("[EW]02")]
     ids = districts.index.tolist()
     shapes, points = (
-        select_zones(read_zones(path), ids).to_crs(_BRITISH_GRID).loc[ids].to_numpy()
+        read_input("zones", path).select(ids).frame.to_crs(_BRITISH_GRID).loc[ids].to_numpy()
         for path in (boundaries, centroids)
     )
     zones = Zones(tuple(ids), shapes, shapely.get_coordinates(points))
@@ -116,9 +117,10 @@ def read_nation(
     totals = table.sum(1), table.sum(0)
     if residents is not None and workers is not None:
         totals = tuple(
-            read_counts(path).loc[ids].to_numpy(np.int64) for path in (residents, workers)
+            read_counts(path).to_series().loc[ids].to_numpy(np.int64)
+            for path in (residents, workers)
         )
-    posts = read_jobs(jobs).loc[ids].to_numpy(float)
+    posts = read_jobs(jobs).to_series().loc[ids].to_numpy(float)
     whole = Example(
         SOURCE, table, zones, zones, posts, "whole", SOURCE, _BRITISH_GRID, totals=totals
     )
@@ -183,7 +185,8 @@ def national_set(nation: Nation, finer: Sequence[Example] = ()) -> TableSet:
     return TableSet(SOURCE, nation.fitted_districts(), others, sketch_of(SOURCE))
 
 
-def _table(flows: pd.DataFrame, ids: Sequence[str]) -> NDArray[np.int32]:
+def _table(true_flows: TrueFlows, ids: Sequence[str]) -> NDArray[np.int32]:
+    flows = true_flows.pairs.to_frame()
     rows, columns = (pd.Index(ids).get_indexer(flows[end]) for end in ("origin", "destination"))
     table, inside = np.zeros((len(ids), len(ids)), np.int32), (rows >= 0) & (columns >= 0)
     table[rows[inside], columns[inside]] = flows["value"].to_numpy()[inside]

@@ -13,9 +13,9 @@ from scipy.optimize import minimize
 from ticodm.building.build import build_problem
 from ticodm.building.external_zones import Listed, open_problem
 from ticodm.census.ons import parents, read_lookup
-from ticodm.files.vector import read_zones
 from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.modes import MODES
+from ticodm.inputs.reading import read_input
 from ticodm.models.segments.odds import (
     Incoming,
     ModeCurve,
@@ -275,7 +275,8 @@ def read_regions(
     columns: Sequence[str] = MODE_COLUMNS,
 ) -> list[Region]:
     """Each file's trips among its own origins, as a known table with totals at both ends."""
-    shapes, points = read_zones(boundaries), None if centroids is None else read_zones(centroids)
+    shapes = read_input("zones", boundaries)
+    points = read_input("centroids", centroids)
     regions = []
     for name, path in flows.items():
         rows = pd.read_csv(path, dtype={"origin": str, "destination": str})

@@ -9,9 +9,9 @@ import numpy as np
 from ticodm.census.ons import read_flows, read_lookup
 from ticodm.evidence.fitted import EvidenceFigures, save_figures
 from ticodm.files.tabular.grid import read_zone_list
-from ticodm.files.vector import read_zones, select_zones
 from ticodm.files.writing import write_text
 from ticodm.inputs.bands import read_bands
+from ticodm.inputs.reading import read_input
 from ticodm.models.overdispersed.prior.fitted import load_prior, save_prior
 from ticodm.models.overdispersed.prior.open_areas import save_open_prior
 from ticodm.posterior.problem_format import load_problem
@@ -107,7 +107,7 @@ def folders_of(files: Sequence[Path]) -> list[Path]:
 
 
 def read_lsoa_tables(files: Sequence[Path], lookup: Path) -> list[Lsoas]:
-    links = read_lookup(lookup)
+    links = read_lookup(lookup).frame
     return [read_lsoas(folder, links) for folder in folders_of(files)]
 
 
@@ -126,7 +126,7 @@ def score_evidence(
     *, distances: Path, later: list[Path], shipped: Path, table: Path, **national: Path
 ) -> None:
     """`shipped` is the prior, which is read by name but must rerun this when it changes."""
-    nation, bands = read_nation(**national), read_bands(distances)
+    nation, bands = read_nation(**national), read_bands(distances).frame
     rows = [*base_rows(nation, read_later(*later)), *survey_rows(nation)]
     rows += band_rows(nation, bands)
     write_text(table, summarise(rows).to_csv(index=False, float_format="%.4f"))
@@ -145,7 +145,7 @@ def fit_evidence(
 ) -> None:
     """Fit the drift of a base table around that prior, and the spread of bands."""
     nation, prior = read_nation(**national), load_prior(shipped).core
-    with_centres, without = fit_spreads(nation, read_bands(distances))
+    with_centres, without = fit_spreads(nation, read_bands(distances).frame)
     found = EvidenceFigures(
         drift=fit_drift(nation, read_later(*later), prior),
         bands_with_centres=with_centres,
@@ -158,6 +158,8 @@ def fit_evidence(
 def read_later(flows: Path, changes: Path, boundaries: Path, centroids: Path) -> LaterCensus:
     lookup = read_zone_list(changes).iloc[1:, :2]
     ids = sorted(set(lookup.iloc[:, 1]))
-    zones, points = (select_zones(read_zones(path), ids) for path in (boundaries, centroids))
-    pairs = read_flows(flows, origin_level="msoa", destination_level="msoa")
-    return LaterCensus(pairs, zones, points, lookup)
+    zones, points = (
+        read_input("zones", path).select(ids).frame for path in (boundaries, centroids)
+    )
+    pairs = read_flows(flows, origin_level="msoa", destination_level="msoa").pairs
+    return LaterCensus(pairs.to_frame().astype({"value": np.int64}), zones, points, lookup)

@@ -44,7 +44,7 @@ def score_open_areas(
     *, shipped: Path, published: Path, districts: Path, table: Path, **national: Path
 ) -> None:
     """The held-out districts as open areas: each on its own, and all together."""
-    residents = read_bands(published).sum(axis=1)
+    residents = read_bands(published).frame.sum(axis=1)
     rows = list(open_area_rows(read_nation(**national), residents, load_prior(shipped)))
     _write(rows, districts)
     _write(summarise_open_areas(rows), table)

@@ -16,9 +16,10 @@ from scipy.spatial import KDTree
 from ticodm.building.build import build_problem
 from ticodm.evidence.base_table import BaseTable
 from ticodm.evidence.fitted import BandFit, Drift
+from ticodm.files.columns import Choice
+from ticodm.files.tabular.pairs import read_pairs
 from ticodm.forecast.sampler import prepare_forecast
 from ticodm.inputs.declaration import Inputs, Scenario
-from ticodm.inputs.labelled import as_pairs
 from ticodm.models.overdispersed.prior.expectation import expect
 from ticodm.models.overdispersed.prior.fitted import Prior
 from ticodm.models.registry import make_sampler
@@ -70,7 +71,7 @@ class LaterCensus:
 
     def table(self, ids: Sequence[str]) -> pd.DataFrame:
         pairs = self.flows[self.flows["origin"].isin(ids)]
-        table = as_pairs(pairs, "flows", counts=True).checked().on(ids, ids, 0)
+        table = read_pairs(pairs, column=Choice("flows")).checked().on(ids, ids, 0)
         return pd.DataFrame(table.astype(np.int64), list(ids), list(ids))
 
     def successors(self, ids: Sequence[str]) -> list[str]:

@@ -14,13 +14,13 @@ from ticodm.census.cambridge import read_plain_matrix
 from ticodm.errors import InputError
 from ticodm.figures.maps import plot_edge_factors, plot_geography, plot_ripley
 from ticodm.files.provenance import Provenance
+from ticodm.files.values import Pairs
 from ticodm.geography.area import StudyArea, load_area
 from ticodm.geography.edge_correction import apply_edge_factors, edge_factors
 from ticodm.geography.facilities import find_facilities, load_facilities, save_facilities
 from ticodm.geography.network import load_streets, read_streets, save_streets
 from ticodm.geography.settings import EdgeSettings, FacilitySettings, NetworkSettings
 from ticodm.inputs.declaration import Inputs
-from ticodm.inputs.labelled import Pairs
 from ticodm.inputs.reading import read_input, read_network_input
 from ticodm.network.costs import Costs, facility_costs, network_costs, zone_costs
 from ticodm.network.links import TravelMode

@@ -204,9 +204,10 @@ def read_area(
     destination_map = origin_map
     if destination_file is not None:
         destination_map = read("zones", destination_file, columns)
-    origins = origin_map.select(city.origins).frame
-    destinations = destination_map.select(city.destinations).frame
-    save_area(study_area(origins, destinations), zones)
+    origins = origin_map.select(city.origins)
+    destinations = destination_map.select(city.destinations)
+    notes = [*origins.provenance.notes, *destinations.provenance.notes]
+    save_area(study_area(origins.frame, destinations.frame, origins.source, notes), zones)
 
 
 # Downloads.
@@ -263,7 +264,7 @@ def fetch(
 
 def _sum_flows(flows: Path, end: str, path: Path) -> None:
     """Write a table's totals at its "origin" or "destination" `end`, for every zone that it has."""
-    pairs = read_flows(flows)
+    pairs = read_flows(flows).pairs.to_frame()
     zones = sorted({*pairs["origin"].unique(), *pairs["destination"].unique()})
     counts = pairs.groupby(end)["value"].sum().reindex(zones, fill_value=0).astype("int64")
     write_csv(counts.rename_axis("zone").reset_index(name="count"), path)

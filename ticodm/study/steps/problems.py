@@ -9,8 +9,8 @@ import numpy as np
 from ticodm.building.build import build_problem, with_bans
 from ticodm.demo.names import LABEL
 from ticodm.errors import InputError
+from ticodm.files.values import Pairs
 from ticodm.files.writing import atomic_path
-from ticodm.inputs.labelled import Pairs
 from ticodm.inputs.reading import read_input
 from ticodm.posterior.problem_format import save_problem
 from ticodm.problem.constraints import FREE, Constraints, make_constraints
