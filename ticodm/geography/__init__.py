@@ -1,1 +1,1 @@
-"""Facilities, networks, travel costs and edge corrections."""
+"""The study area on the ground: its zones, facilities and streets, and edge correction."""

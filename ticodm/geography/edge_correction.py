@@ -15,10 +15,12 @@ from ticodm.geography.settings import EdgeSettings
 from ticodm.support.arrays import Floats
 
 # A zone is on the outline if it runs along it; meeting it at a corner is not enough.
-_TOUCHING, _SHORTEST_STRETCH = 1.0, 10.0  # metres
-_CENTRES_PER_ZONE = 200
+_TOUCHING = 1.0  # metres
+_SHORTEST_STRETCH = 10.0  # metres
+_CENTRES_PER_ZONE = 200  # the most facilities of a zone at which K is measured
+# Points round the unit circle, as complex numbers, at which a ring is tested against the window.
 _DIRECTIONS = np.exp(2j * np.pi * (np.arange(72) + 0.5) / 72)
-_RINGS = 16
+_RINGS = 16  # in a disc
 _RINGS_AT_ONCE = 4096
 
 
@@ -40,7 +42,8 @@ def edge_factors(
     file: str | Path | None = None,
 ) -> EdgeFactors:
     """The factors of the chosen method; zones that it does not correct get 1."""
-    if unknown := sorted(set(settings.uncorrected) - set(area.shapes.index)):
+    unknown = sorted(set(settings.uncorrected) - set(area.shapes.index))
+    if unknown:
         raise InputError(
             f"The edge correction lists {list_some(unknown)} as uncorrected, but the study has "
             "no such zone. Correct the id, in quotes if it starts with a zero, or remove it."
@@ -50,8 +53,8 @@ def edge_factors(
         factors = pd.Series(1.0, index=area.zones(kind).index)
         if settings.method != "none":
             zones = _corrected_zones(area, kind, settings).difference(settings.uncorrected)
-            found, remarks = _factors(area, facilities, kind, zones, settings, file)
-            factors.loc[zones] = found.loc[zones]
+            corrected, remarks = _factors(area, facilities, kind, zones, settings, file)
+            factors.loc[zones] = corrected.loc[zones]
             notes += [_summary(factors, len(zones), kind, settings), *remarks]
         sides.append(factors)
     return EdgeFactors(sides[0], sides[1], settings.method, tuple(notes))
@@ -64,13 +67,14 @@ def apply_edge_factors(matrix: pd.DataFrame, factors: EdgeFactors) -> pd.DataFra
 
 
 def points_in_area(area: StudyArea, facilities: Facilities, kind: str) -> Floats:
-    """The positions of the facilities of one kind inside the outline: the pattern behind K."""
+    """(point, xy): the homes or workplaces inside the outline, which Ripley's K is measured on."""
     points = facilities.of_kind(kind)[["x", "y"]].to_numpy()
     in_a_zone = facilities.of_kind(kind)["zone"].notna().to_numpy()
     return points[in_a_zone | shapely.contains_xy(area.outline, *points.T)]
 
 
 def _corrected_zones(area: StudyArea, kind: str, settings: EdgeSettings) -> pd.Index:
+    """The ids of the origins or destinations to correct: all, or those along the outline."""
     zones = area.zones(kind)
     if settings.method == "file" and settings.zones == "all":
         return zones.index
@@ -95,6 +99,7 @@ def _factors(
     settings: EdgeSettings,
     file: str | Path | None,
 ) -> tuple[pd.Series, list[str]]:
+    """The factor of each of `zones` by the chosen method, and notes on it."""
     if zones.empty:
         return pd.Series(dtype=float), []
     if settings.method == "share":
@@ -110,18 +115,22 @@ def _factors(
 def _share_factors(
     area: StudyArea, facilities: Facilities, kind: str, zones: pd.Index, radius: float
 ) -> tuple[pd.Series, list[str]]:
-    """The share of the facilities within `radius` of a zone's sample that are in the area."""
+    """For each zone, the share of the facilities near its sample that are inside the area.
+
+    Near is within `radius` metres. Where the map does not cover that disc, the share of the disc's
+    area stands in, with a note.
+    """
     sample = facilities.sample(kind)
     sample = sample[sample["zone"].isin(zones)]
     centres = sample[["x", "y"]].to_numpy()
-    inside, nearby = (
-        KDTree(points).query_ball_point(centres, radius, return_length=True)
-        for points in (points_in_area(area, facilities, kind), facilities.of_kind(kind)[["x", "y"]])
-    )
+    in_area = KDTree(points_in_area(area, facilities, kind))
+    everywhere = KDTree(facilities.of_kind(kind)[["x", "y"]])
+    inside = in_area.query_ball_point(centres, radius, return_length=True)
+    nearby = everywhere.query_ball_point(centres, radius, return_length=True)
     known = facilities.mapped_regions[kind].union(area.outline)
-    blind = disc_share(centres, known, radius) < 0.99
+    blind = _disc_share(centres, known, radius) < 0.99
     shares = inside / nearby
-    shares[blind] = disc_share(centres[blind], area.outline, radius)
+    shares[blind] = _disc_share(centres[blind], area.outline, radius)
     note = (
         f"The {NOUNS[kind]} beyond the boundary are not known near "
         f"{list_some(sample['zone'][blind].unique())}, so the share of the disc's area was used "
@@ -133,7 +142,10 @@ def _share_factors(
 def _ripley_factors(
     area: StudyArea, facilities: Facilities, kind: str, zones: pd.Index, radius: float
 ) -> tuple[pd.Series, list[str]]:
-    """πr² over the mean local K of a zone's facilities: under 1 where they are crowded."""
+    """For each zone, πr² over the mean of Ripley's K at its facilities, and any note.
+
+    The factor is under 1 where facilities are more crowded than at random.
+    """
     members = facilities.of_kind(kind).groupby("zone")[["x", "y"]]
     centres = [thin(members.get_group(zone).to_numpy(), _CENTRES_PER_ZONE) for zone in zones]
     points = points_in_area(area, facilities, kind)
@@ -148,6 +160,7 @@ def _ripley_factors(
 
 
 def _summary(factors: pd.Series, corrected: int, kind: str, settings: EdgeSettings) -> str:
+    """The note on how many zones were corrected, and on the range of their factors."""
     return (
         f"Edge correction '{settings.method}' scales the costs of {corrected:,} of "
         f"{len(factors):,} {'origins' if kind == 'home' else 'destinations'}; the factors run "
@@ -168,7 +181,7 @@ def local_k(
     *,
     corrected: bool = True,
 ) -> Floats:
-    """K at each of `centres`, which are among `points`, as (centre, radius). Its mean is K.
+    """(centre, radius): Ripley's local K at each of `centres`, which are among `points`.
 
     K(r) is the number of other points within r, over the density; a random pattern gives πr².
     The correction divides the count in each ring by the share of the ring inside the window.
@@ -181,7 +194,7 @@ def local_k(
     return rings.cumsum(1) * window.area / max(len(points) - 1, 1)
 
 
-def disc_share(centres: Floats, window: shapely.Geometry, radius: float) -> Floats:
+def _disc_share(centres: Floats, window: shapely.Geometry, radius: float) -> Floats:
     """The share of the disc around each centre that lies inside the window."""
     discs = shapely.buffer(shapely.points(centres), radius, quad_segs=16)
     shapely.prepare(window)
@@ -204,6 +217,7 @@ def thin(points: Floats, most: int) -> Floats:
 
 
 def _rings_inside(centres: Floats, window: shapely.Geometry, radii: Floats) -> Floats:
+    """(centre, ring): the share of each ring inside the window, tested on its middle circle."""
     middles = np.sqrt((radii**2 + np.append(0, radii[:-1]) ** 2) / 2)
     boundary = window.boundary
     shapely.prepare([window, boundary])

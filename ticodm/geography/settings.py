@@ -18,6 +18,7 @@ Mode: TypeAlias = Literal["drive", "cycle", "walk", "all"]
 
 
 def _tags(**values: str) -> Tags:
+    """A rule from keys and their values, which are parted by spaces."""
     return {key: words.split() for key, words in values.items()}
 
 
@@ -101,7 +102,7 @@ class NetworkSettings(_Settings):
     )
 
     def for_mode(self, mode: Mode) -> "NetworkSettings":
-        """The speeds are those of its own mode, so they are left out for another."""
+        """These settings for a mode of travel. `speeds` are dropped if it is not their own mode."""
         return self if mode == self.mode else self.model_copy(update={"mode": mode, "speeds": {}})
 
 

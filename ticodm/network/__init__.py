@@ -1,1 +1,1 @@
-"""Road and rail networks: their links, routes and counts."""
+"""Road and rail networks: their links, routes, costs and counts."""

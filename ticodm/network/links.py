@@ -1,4 +1,7 @@
-"""The one network that trips are assigned to, whatever file it came from."""
+"""The one network that trips are assigned to, whatever file it came from.
+
+Beside it are the values that refer to its links: where zones load, an assignment, and counts.
+"""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
@@ -60,7 +63,7 @@ class LinkNetwork:
 
     @property
     def free_costs(self) -> Floats:
-        """What a route minimises in free flow."""
+        """Each link's generalised cost in free flow: its time, and any penalty."""
         return self.times if self.penalties is None else self.times + self.penalties
 
 
@@ -90,7 +93,7 @@ class Assignment:
     is_congested: bool = False  # another table would then take other routes
 
 
-# The turns between links, and which links they let a trip reach.
+# Connectivity
 
 
 class Reach(NamedTuple):
@@ -105,33 +108,39 @@ class Reach(NamedTuple):
 
 
 def reach(network: LinkNetwork, weights: Floats) -> Reach:
-    """The core is the part whose links have the most weight."""
+    """Find the links that lead to the network's core, and those that it leads to.
+
+    The core is the strongly connected set of links, by allowed turns, with the most of `weights`.
+    """
     turns = _turns(network)
     _, parts = connected_components(turns, connection="strong")
     seed = int(np.argmax(parts == np.bincount(parts, weights).argmax()))
-    found = np.zeros((2, len(network)), bool)
-    for mask, graph in zip(found, (turns.T.tocsr(), turns), strict=True):
-        mask[breadth_first_order(graph, seed, return_predecessors=False)] = True
-    return Reach(*found)
+    to_core = np.zeros(len(network), bool)
+    to_core[breadth_first_order(turns.T.tocsr(), seed, return_predecessors=False)] = True
+    from_core = np.zeros(len(network), bool)
+    from_core[breadth_first_order(turns, seed, return_predecessors=False)] = True
+    return Reach(to_core, from_core)
 
 
 def _turns(network: LinkNetwork) -> csr_array:
-    """(link, link), for the turns that are allowed."""
-    links, shape = np.arange(len(network)), (len(network), len(network.node_ids))
+    """(link, link): whether the second link may be taken straight after the first."""
+    links = np.arange(len(network))
+    shape = len(network), len(network.node_ids)
     starts, ends = network.ends.T
     is_through = np.ones(len(links)) if network.terminal is None else ~network.terminal[ends]
     arriving = csr_array((is_through.astype(float), (links, ends)), shape)
     turns = arriving @ csr_array((np.ones(len(links)), (links, starts)), shape).T
-    if (banned := network.banned_turns) is not None:
+    banned = network.banned_turns
+    if banned is not None:
         turns = turns - csr_array((np.ones(len(banned)), tuple(banned.T)), turns.shape)
     return csr_array(turns > 0)
 
 
-# Traffic counts, as they are read and once they are placed on a network's links.
+# Traffic counts
 
 
 def counting_errors(counts: Floats) -> Floats:
-    """The standard deviation of a count that is given none: 5% of it, and Poisson's."""
+    """The default standard deviation of each count: 5% of it and Poisson noise, in quadrature."""
     return np.hypot(0.05 * counts, np.sqrt(counts + 1))
 
 
@@ -151,12 +160,12 @@ class PlacedCounts:
         return len(self.values)
 
     def incidence(self, links: int) -> csr_array:
-        """(count, link)."""
+        """(count, link): one where a count includes a link, in a network of so many `links`."""
         return csr_array((np.ones(len(self.members)), tuple(self.members.T)), (len(self), links))
 
     @property
     def links(self) -> list[Ints]:
-        """Those of each count."""
+        """The links of each count, by their positions in the network."""
         counts, links = self.members[np.argsort(self.members[:, 0], kind="stable")].T
         return np.split(links, np.flatnonzero(np.diff(counts)) + 1)
 

@@ -10,14 +10,22 @@ import pandas as pd
 from ticodm.errors import InputError, list_some
 from ticodm.files.omissions import Omission, omission
 from ticodm.network.links import CountRows, LinkNetwork, PlacedCounts, counting_errors
-from ticodm.network.matching import BACKWARD, BOTH, Found, Roads, compass_bearing, in_plane, sense
+from ticodm.network.matching import (
+    BACKWARD,
+    BOTH,
+    LinkMatch,
+    Roads,
+    compass_bearing,
+    in_plane,
+    sense,
+)
 
 _NO_PLACE = "counts with no link, nodes or position"
 _LEAST_ERROR = 0.5  # that of rounding, so that no count is exact
 
 
 class Placing(NamedTuple):
-    """What is used and the amounts of the omissions add up to the rows that were given."""
+    """Counts on links, and their account: `used` and the omissions add up to the rows given."""
 
     placed: PlacedCounts
     used: int
@@ -35,13 +43,13 @@ def place_counts(counts: CountRows, network: LinkNetwork) -> Placing:
     latest = rows["year"].where(is_count).groupby(rows["links"]).transform("max")
     rows.loc[is_count & (rows["year"] < latest), "fault"] = "links that have a later count"
     omissions = [
-        omission(str(fault), own["name"], len(own))
-        for fault, own in rows[rows["fault"] != ""].groupby("fault", sort=False)
+        omission(str(fault), faulty["name"], len(faulty))
+        for fault, faulty in rows[rows["fault"] != ""].groupby("fault", sort=False)
     ]
     used = rows[rows["fault"] == ""]
     kept = used[used["count"].notna()]
     if kept.empty:
-        causes = "; ".join(f"{each.what} ({each.listed})" for each in omissions)
+        causes = "; ".join(f"{left_out.what} ({left_out.listed})" for left_out in omissions)
         raise InputError(
             f"No count of {source} can be placed on the network. It has {causes}. The network's "
             f"link ids are such as {list_some(network.link_ids[:3])}. Check both files."
@@ -55,7 +63,12 @@ def place_counts(counts: CountRows, network: LinkNetwork) -> Placing:
 
 
 def _with_errors(counts: CountRows, network: LinkNetwork) -> tuple[pd.DataFrame, list[str]]:
-    rows, findings = counts.frame.copy(), []
+    """A copy of the rows with the count of the network's mode and its standard deviation.
+
+    Also returns findings for the user. A row with no stated error takes `counting_errors`.
+    """
+    rows = counts.frame.copy()
+    findings = []
     if rows["cycles"].notna().any() and network.mode == "walk":
         raise InputError(f"{counts.provenance.source} counts vehicles, but the trips are on foot.")
     if rows["cycles"].notna().any():
@@ -63,14 +76,14 @@ def _with_errors(counts: CountRows, network: LinkNetwork) -> tuple[pd.DataFrame,
         rows["count"] = rows["cycles" if is_cycling else "count"]
         findings.append(f"the counts are of {'pedal cycles' if is_cycling else 'motor vehicles'}")
     usual = counting_errors(rows["count"].to_numpy())
-    given = rows["error"].fillna(rows["error_share"] * rows["count"])
+    stated = rows["error"].fillna(rows["error_share"] * rows["count"])
     # An estimate is never surer than a count, however small it is.
-    given = given.where(~rows["is_estimated"], np.maximum(given, usual))
-    rows["error"] = given.where(given.notna(), usual).clip(lower=_LEAST_ERROR)
+    stated = stated.where(~rows["is_estimated"], np.maximum(stated, usual))
+    rows["error"] = stated.where(stated.notna(), usual).clip(lower=_LEAST_ERROR)
     return rows, findings
 
 
-class _Index:
+class _LinkIndex:
     """A network's links by their ids and by their nodes."""
 
     def __init__(self, network: LinkNetwork, roads: Roads | None) -> None:
@@ -83,14 +96,18 @@ class _Index:
             if all(ends):
                 self.by_ends[ends].append(link)
 
-    def between(self, row: Any) -> Found:
-        ends, way = (row.from_node, row.to_node), sense(row.direction)
+    def between(self, row: Any) -> LinkMatch:
+        """The links between a count's from_node and to_node in its direction, or why none is."""
+        ends = row.from_node, row.to_node
+        way = sense(row.direction)
         pairs = [ends, ends[::-1]] if way == BOTH else [ends[::-1] if way == BACKWARD else ends]
         links = [link for pair in pairs for link in self.by_ends.get(pair, ())]
         return tuple(links) or "pairs of nodes that no link joins in that direction"
 
-    def named(self, row: Any) -> Found:
-        links, way = self.by_id.get(row.link_id), sense(row.direction)
+    def named(self, row: Any) -> LinkMatch:
+        """The links with a count's link_id that fit its nodes and direction, or why none does."""
+        links = self.by_id.get(row.link_id)
+        way = sense(row.direction)
         if not links:
             return "link ids that are not in the network"
         if row.from_node and row.to_node and all(self.ends[links[0]]):
@@ -108,18 +125,23 @@ class _Index:
         if way and len(links) == 2:
             return (links[way == BACKWARD],)
         bearing = compass_bearing(row.direction)
-        found = self.roads.heading(links, bearing) if self.roads and bearing is not None else ()
-        return found or "directions that do not tell which way along the link"
+        heading = self.roads.heading(links, bearing) if self.roads and bearing is not None else ()
+        return heading or "directions that do not tell which way along the link"
 
 
 def _locate(
     rows: pd.DataFrame, crs: tuple[str | None, ...], network: LinkNetwork, findings: list[str]
-) -> tuple[Any, list[str]]:
-    """The links of each row, and why it has none. Points are moved to the network's plane."""
+) -> tuple[pd.Series, list[str]]:
+    """Each row's tuple of links, and its fault if it has none, or else a blank.
+
+    `rows` and `findings` are changed: points move to the network's plane, and ids of some other
+    system are cleared. `crs` lists the systems that the points may be in.
+    """
     is_needed = rows["x"].notna().any() or (rows["direction"] != "").any()
     roads = Roads(network) if is_needed and network.positions is not None else None
-    index = _Index(network, roads)
-    has_points, has_nodes = rows["x"].notna().any(), rows["from_node"].isin(network.node_ids).any()
+    index = _LinkIndex(network, roads)
+    has_points = rows["x"].notna().any()
+    has_nodes = rows["from_node"].isin(network.node_ids).any()
     has_ids = rows["link_id"].isin(network.link_ids).any()
     # Beside another way to place the counts, ids may well be those of some other system.
     for columns, what, is_foreign in (
@@ -133,7 +155,7 @@ def _locate(
         rows[["x", "y"]], finding = in_plane(rows[["x", "y"]].to_numpy(), crs, roads)
         findings += filter(None, [finding])
 
-    def find(row: Any) -> Found:
+    def find(row: Any) -> LinkMatch:
         if row.link_id:
             return index.named(row)
         if row.from_node or row.to_node:
@@ -144,21 +166,28 @@ def _locate(
             return "points, as the network has no positions"
         return roads.match((row.x, row.y), row.direction, row.road)
 
-    found = [find(row) for row in rows.itertuples()]
+    matches = [find(row) for row in rows.itertuples()]
     rows.loc[(rows["link_id"] != "") | (rows["from_node"] != ""), ["x", "y"]] = np.nan
-    links = [() if isinstance(each, str) else tuple(sorted(set(each))) for each in found]
+    links = [() if isinstance(match, str) else tuple(sorted(set(match))) for match in matches]
     is_shared = (
-        np.array([len(own) > 1 for own in links])
+        np.array([len(row_links) > 1 for row_links in links])
         & (rows["link_id"] != "")
         & (rows["direction"] == "")
     )
-    if shared := int(is_shared.sum()):
+    shared = int(is_shared.sum())
+    if shared:
         findings.append(f"a count on a two-way link is of both directions together ({shared:,})")
-    return pd.Series(links, rows.index), [each if isinstance(each, str) else "" for each in found]
+    return pd.Series(links, rows.index), [
+        match if isinstance(match, str) else "" for match in matches
+    ]
 
 
 def _place_totals(rows: pd.DataFrame) -> None:
-    """A screenline's total, less its parts that were counted, is a count of the other parts."""
+    """Turn each screenline's total into a count of its links that have none, changing `rows`.
+
+    That count is the total less the parts that were counted. Any other row with no count is marked
+    as a fault.
+    """
     is_total = (rows["fault"] == _NO_PLACE) & (rows["screenline"] != "") & rows["count"].notna()
     for total in rows.index[is_total]:
         parts = rows[(rows["screenline"] == rows.at[total, "screenline"]) & ~is_total]
@@ -173,9 +202,11 @@ def _place_totals(rows: pd.DataFrame) -> None:
             fault = "totals of screenlines that are less than their own counts"
         else:
             fault = ""
-            rows.at[total, "links"], rows.at[total, "count"] = tuple(sorted(rest)), remainder
+            rows.at[total, "links"] = tuple(sorted(rest))
+            rows.at[total, "count"] = remainder
             rows.at[total, "error"] = np.linalg.norm([rows["error"][total], *counted["error"]])
-            rows.at[total, "name"] = "the rest of " * bool(len(counted)) + rows["name"][total]
+            if len(counted):
+                rows.at[total, "name"] = "the rest of " + rows["name"][total]
         rows.at[total, "fault"] = fault
     is_whole = rows["screenline"].isin(rows["screenline"][is_total & (rows["fault"] == "")])
     rows.loc[rows["count"].isna() & ~is_whole & (rows["fault"] == ""), "fault"] = (
@@ -184,7 +215,10 @@ def _place_totals(rows: pd.DataFrame) -> None:
 
 
 def _repeats(rows: pd.DataFrame) -> list[Omission]:
-    """Rows that name one place twice may be parts of a count, so their mean is a guess."""
+    """The account's entries for rows that are averaged with another on the same links.
+
+    Rows that name one place twice may be parts of a count, so their mean is only a guess.
+    """
     is_again = rows.duplicated(["links", "name"])
     advice = "If they are parts of one count, such as its lanes, add them up first"
     kinds = (
@@ -192,48 +226,51 @@ def _repeats(rows: pd.DataFrame) -> list[Omission]:
         ("counts on the same links as another", rows.duplicated("links") & ~is_again, None),
     )
     return [
-        omission(what, rows["name"][own], option=option, moved_to="one mean")
-        for what, own, option in kinds
-        if own.any()
+        omission(what, rows["name"][is_repeat], option=option, moved_to="one mean")
+        for what, is_repeat, option in kinds
+        if is_repeat.any()
     ]
 
 
 def _merged(rows: pd.DataFrame, network: LinkNetwork) -> PlacedCounts:
-    """Counts of the same links become their mean, which is no surer than one of them.
+    """One count for each set of links: the mean of its rows, with the mean of their errors.
 
-    Days and neighbouring counters share most of their error.
+    The mean is no surer than one row, as days and neighbouring counters share most of their error.
     """
     codes, links = pd.factorize(rows["links"])
     first = rows[~rows["links"].duplicated()]
     stations = [
-        station or _road_of(own, network)
-        for station, own in zip(first["station"], links, strict=True)
+        station or _default_station(count_links, network)
+        for station, count_links in zip(first["station"], links, strict=True)
     ]
     names = first["name"].where(
         ~first["name"].duplicated(keep=False),
-        first["name"] + [f" ({_nodes_of(own[0], network)})" for own in links],
+        first["name"] + [f" ({_link_label(count_links[0], network)})" for count_links in links],
     )
     positions = first[["x", "y"]].to_numpy(float)
     if network.names is not None:  # a point's own number says little of where it is
-        roads = pd.Series([network.names[own[0]] for own in links], first.index)
+        roads = pd.Series([network.names[count_links[0]] for count_links in links], first.index)
         is_bare = first["x"].notna() & (first["road"].str.len() < 2) & (roads != "")
         names = names.where(~is_bare, names + " (" + roads + ")")
     return PlacedCounts(
         names=np.array(names, str),
         values=rows["count"].groupby(codes).mean().to_numpy(),
         errors=rows["error"].groupby(codes).mean().to_numpy(),
-        members=np.array([(k, link) for k, own in enumerate(links) for link in own], np.int64),
+        members=np.array(
+            [(k, link) for k, count_links in enumerate(links) for link in count_links], np.int64
+        ),
         stations=np.array(stations, str),
         screenlines=np.array(rows["screenline"].groupby(codes).max(), str),
         positions=positions if np.isfinite(positions).any() else None,
     )
 
 
-def _nodes_of(link: int, network: LinkNetwork) -> str:
+def _link_label(link: int, network: LinkNetwork) -> str:
+    """A link by the ids of its nodes, such as `12 to 15`."""
     return " to ".join(network.node_ids[node] for node in network.ends[link])
 
 
-def _road_of(links: tuple[int, ...], network: LinkNetwork) -> str:
-    """The station of a count that has none. A road's two directions share it."""
+def _default_station(links: tuple[int, ...], network: LinkNetwork) -> str:
+    """The station of a count that names none: its nodes, which a road's two directions share."""
     nodes = sorted(network.node_ids[node] for node in network.ends[links[0]])
     return " and ".join(nodes) if all(nodes) else f"link {network.link_ids[links[0]]}"

@@ -1,4 +1,4 @@
-"""Reading the part of an OpenStreetMap file that lies in a box, whatever its format."""
+"""Reading the part of an OpenStreetMap file or an OSMnx graph that lies around a study area."""
 
 import bz2
 import gzip
@@ -16,7 +16,7 @@ from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import IO, Any
 
 import ijson
 import networkx as nx
@@ -43,6 +43,7 @@ from ticodm.geography.osm.parsers import (
 from ticodm.geography.osm.road_tags import is_open
 from ticodm.support.arrays import Floats
 
+# What the parsers and decompressors raise on a damaged file.
 _DAMAGE = (
     ijson.JSONError,
     lzma.LZMAError,
@@ -60,6 +61,13 @@ _DAMAGE = (
 )
 _OVERPASS_FAILURE = re.compile(r'(?:"remark"\s*:\s*"|<remark>)\s*(runtime error[^"<\\]*)')
 
+# Fields at the edge of a zone lie beyond the last mapped feature even in a complete file.
+_MARGIN = 250.0  # metres
+_WELL_COVERED = 0.8  # of a zone's area; less is noted
+
+# The user chose the graph's streets and their directions, so no mode may close one.
+_OPEN_TO_ALL = {"motorcar": "yes", "bicycle": "yes", "foot": "yes"}
+
 
 @dataclass
 class Extract:
@@ -70,102 +78,6 @@ class Extract:
     ways: list[Way] = field(default_factory=list)
     multipolygons: list[Multipolygon] = field(default_factory=list)
     restrictions: list[Restriction] = field(default_factory=list)
-
-
-def read_osm(path: Any, box: Box, keys: Collection[str]) -> Extract:
-    """Stream PBF, XML, Overpass JSON or GraphML, keeping what meets `box` and has one of `keys`.
-
-    An OSMnx graph may stand in place of the path.
-    """
-    is_graph, extract = not isinstance(path, str | Path), Extract(source_name(path))
-    if not is_graph and not Path(path).is_file():
-        raise InputError(f"{path}: there is no such OSM file. Check the name and the folder.")
-    kinds: dict[type, list[Any]] = {
-        Node: extract.nodes,
-        Way: extract.ways,
-        Multipolygon: extract.multipolygons,
-        Restriction: extract.restrictions,
-    }
-    try:
-        with nullcontext(path) if is_graph else _unpacked(Path(path).resolve()) as plain:
-            for element in _scan(
-                plain, "graph" if is_graph else _format(plain), box, frozenset(keys)
-            ):
-                kinds[type(element)].append(element)
-    except _DAMAGE as error:
-        cause = str(error).partition("\n")[0]
-        raise InputError(
-            f"{extract.source} cannot be read as OpenStreetMap data ({cause}). Give a whole "
-            ".osm.pbf, .osm, Overpass JSON or OSMnx graph; if a file was cut short, download "
-            "it again."
-        ) from error
-    return extract
-
-
-def source_name(source: Any) -> str:
-    return str(source) if isinstance(source, str | Path) else "The street graph"
-
-
-def _scan(path: Path, form: str, box: Box, keys: Collection[str]) -> Iterator[Element]:
-    if form == "graph":
-        return graph_ways(path, box)
-    if form == "pbf":
-        return scan_pbf(path, box, keys)
-    records = json_records if form == "json" else xml_records
-    return scan_records(lambda: records(path), box, keys)
-
-
-@contextmanager
-def _unpacked(path: Path) -> Iterator[Path]:
-    """The file itself or, since it is read several times, an uncompressed scratch copy."""
-    openers: dict[bytes, Callable[[Path], Any]] = {
-        b"\x1f\x8b": gzip.open,
-        b"BZ": bz2.open,
-        b"\xfd7": lzma.open,
-        b"PK": _open_largest_member,
-    }
-    with path.open("rb") as file:
-        opener = openers.get(file.read(2))
-    if opener is None:
-        yield path
-        return
-    with TemporaryDirectory(prefix="ticodm-") as folder:
-        plain = Path(folder) / "unpacked"
-        with opener(path) as packed, plain.open("wb") as copy:
-            shutil.copyfileobj(packed, copy)
-        yield plain
-
-
-def _open_largest_member(path: Path) -> Any:
-    with zipfile.ZipFile(path) as archive:
-        return archive.open(max(archive.infolist(), key=lambda member: member.file_size))
-
-
-def _format(path: Path) -> str:
-    with path.open("rb") as file:
-        head = file.read(4096)
-        file.seek(max(0, path.stat().st_size - 4096))
-        tail = file.read().replace(b"\0", b"").decode(errors="ignore")
-    if b"OSMHeader" in head[:32]:
-        return "pbf"
-    # A query that runs out of time still gives a well-formed answer, with a remark at its end.
-    if failure := _OVERPASS_FAILURE.search(tail):
-        raise ValueError(f"Overpass stopped early with a {failure[1].strip()}")
-    text = head.decode(json.detect_encoding(head), errors="ignore").lstrip()
-    if text.startswith("<") and "<graphml" in text:
-        return "graph"
-    if text.startswith("<") and "<osm" in text:
-        return "osm"
-    if text.startswith("{") and "FeatureCollection" not in text:
-        return "json"
-    raise ValueError("it is in none of the known formats" if head else "it is empty")
-
-
-# OSM data around a study area, in metres, and how much of the area it covers.
-
-# Fields at the edge of a zone lie beyond the last mapped feature even in a complete file.
-_MARGIN = 250.0
-_WELL_COVERED = 0.8
 
 
 @dataclass(frozen=True)
@@ -188,8 +100,8 @@ def read_local_map(
     to_degrees = Transformer.from_crs(area.crs, 4326, always_xy=True)
     extract = read_osm(path, Box(*to_degrees.transform_bounds(*window.bounds)), keys)
     to_metres = Transformer.from_crs(4326, area.crs, always_xy=True)
-    _refuse_missed_zones(extract.source, area, _around(_project(extract, to_metres)))
-    region = _around(_landmarks(extract)).intersection(window)
+    _refuse_missed_zones(extract.source, area, _padded_hull(_project(extract, to_metres)))
+    region = _padded_hull(_landmarks(extract)).intersection(window)
     return LocalMap(
         extract, region, _partial_cover(Path(extract.source).name, area, region, subject)
     )
@@ -227,7 +139,8 @@ def _landmarks(extract: Extract) -> Floats:
     return np.array(points).reshape(-1, 2)
 
 
-def _around(positions: Floats) -> shapely.Geometry:
+def _padded_hull(positions: Floats) -> shapely.Geometry:
+    """The convex hull of the positions that are known, with a margin round it."""
     known = positions[~np.isnan(positions[:, 0])]
     if not len(known):
         return shapely.Polygon()
@@ -236,6 +149,7 @@ def _around(positions: Floats) -> shapely.Geometry:
 
 
 def _refuse_missed_zones(source: str, area: StudyArea, reach: shapely.Geometry) -> None:
+    """Raise an error if any zone lies wholly outside the `reach` of the file."""
     shapes = area.shapes
     missed = shapes.index[~shapes.intersects(reach)].unique()
     if len(missed):
@@ -249,6 +163,7 @@ def _refuse_missed_zones(source: str, area: StudyArea, reach: shapely.Geometry) 
 def _partial_cover(
     name: str, area: StudyArea, region: shapely.Geometry, subject: str
 ) -> tuple[str, ...]:
+    """A note on the zones that the `region` of the file `name` covers only in part, if any."""
     shapes = area.shapes[area.shapes.area > 0]
     covered = (shapes.intersection(region).area / shapes.area).sort_values()
     partial = [f"{zone} ({share:.0%})" for zone, share in covered.items() if share < _WELL_COVERED]
@@ -260,40 +175,138 @@ def _partial_cover(
     )
 
 
-# Street graphs as OSMnx makes them, in memory or as GraphML, read as the ways that they hold.
-
-# The user chose the graph's streets and their directions, so no mode may close one.
-_OPEN_TO_ALL = {"motorcar": "yes", "bicycle": "yes", "foot": "yes"}
+# Reading a file of any format
 
 
-def graph_ways(graph: Any, box: Box) -> Iterator[Way]:
+def read_osm(path: Any, box: Box, keys: Collection[str]) -> Extract:
+    """Stream PBF, XML, Overpass JSON or GraphML, keeping what meets `box` and has one of `keys`.
+
+    An OSMnx graph may stand in place of the path.
+    """
+    is_graph = not isinstance(path, str | Path)
+    extract = Extract("The street graph" if is_graph else str(path))
+    if not is_graph and not Path(path).is_file():
+        raise InputError(f"{path}: there is no such OSM file. Check the name and the folder.")
+    kinds: dict[type, list[Any]] = {
+        Node: extract.nodes,
+        Way: extract.ways,
+        Multipolygon: extract.multipolygons,
+        Restriction: extract.restrictions,
+    }
+    try:
+        with nullcontext(path) if is_graph else _unpacked(Path(path).resolve()) as plain:
+            form = "graph" if is_graph else _format(plain)
+            for element in _scan(plain, form, box, frozenset(keys)):
+                kinds[type(element)].append(element)
+    except _DAMAGE as error:
+        cause = str(error).partition("\n")[0]
+        raise InputError(
+            f"{extract.source} cannot be read as OpenStreetMap data ({cause}). Give a whole "
+            ".osm.pbf, .osm, Overpass JSON or OSMnx graph; if a file was cut short, download "
+            "it again."
+        ) from error
+    return extract
+
+
+def _scan(path: Path, form: str, box: Box, keys: Collection[str]) -> Iterator[Element]:
+    """The elements that meet the box, from the parser of this format."""
+    if form == "graph":
+        return _graph_ways(path, box)
+    if form == "pbf":
+        return scan_pbf(path, box, keys)
+    records = json_records if form == "json" else xml_records
+    return scan_records(lambda: records(path), box, keys)
+
+
+@contextmanager
+def _unpacked(path: Path) -> Iterator[Path]:
+    """The file itself or, since it is read several times, an uncompressed scratch copy."""
+    openers: dict[bytes, Callable[[Path], Any]] = {
+        b"\x1f\x8b": gzip.open,
+        b"BZ": bz2.open,
+        b"\xfd7": lzma.open,
+        b"PK": _open_largest_member,
+    }
+    with path.open("rb") as file:
+        opener = openers.get(file.read(2))
+    if opener is None:
+        yield path
+        return
+    with TemporaryDirectory(prefix="ticodm-") as folder:
+        plain = Path(folder) / "unpacked"
+        with opener(path) as packed, plain.open("wb") as copy:
+            shutil.copyfileobj(packed, copy)
+        yield plain
+
+
+def _open_largest_member(path: Path) -> IO[bytes]:
+    """The largest file of a zip archive, open to read as bytes."""
+    with zipfile.ZipFile(path) as archive:
+        return archive.open(max(archive.infolist(), key=lambda member: member.file_size))
+
+
+def _format(path: Path) -> str:
+    """The file's format by its content: pbf, graph, osm or json. Any other is a ValueError."""
+    with path.open("rb") as file:
+        head = file.read(4096)
+        file.seek(max(0, path.stat().st_size - 4096))
+        tail = file.read().replace(b"\0", b"").decode(errors="ignore")
+    if b"OSMHeader" in head[:32]:
+        return "pbf"
+    # A query that runs out of time still gives a well-formed answer, with a remark at its end.
+    failure = _OVERPASS_FAILURE.search(tail)
+    if failure:
+        raise ValueError(f"Overpass stopped early with a {failure[1].strip()}")
+    text = head.decode(json.detect_encoding(head), errors="ignore").lstrip()
+    if text.startswith("<") and "<graphml" in text:
+        return "graph"
+    if text.startswith("<") and "<osm" in text:
+        return "osm"
+    if text.startswith("{") and "FeatureCollection" not in text:
+        return "json"
+    raise ValueError("it is in none of the known formats" if head else "it is empty")
+
+
+# Street graphs from OSMnx, in memory or as GraphML
+
+
+def _graph_ways(graph: Any, box: Box) -> Iterator[Way]:
     """A way for each edge that meets the box, or one two-way for an edge and its reverse."""
     if isinstance(graph, Path):
         graph = nx.read_graphml(graph, force_multigraph=True)
-    if "crs" not in graph.graph or any({"x", "y"} - data.keys() for data in graph.nodes.values()):
+    if "crs" not in graph.graph or any(
+        {"x", "y"} - attributes.keys() for attributes in graph.nodes.values()
+    ):
         raise ValueError("a street graph needs a `crs`, and `x` and `y` on every node")
     to_degrees = Transformer.from_crs(graph.graph["crs"], 4326, always_xy=True)
-    numbers, bends = {node: k for k, node in enumerate(graph)}, count(len(graph))
-    found: dict[tuple[Any, ...], Way] = {}
+    numbers = {node: k for k, node in enumerate(graph)}
+    bends = count(len(graph))  # numbers for the points between nodes
+    ways: dict[tuple[Any, ...], Way] = {}
     edges = graph.edges(keys=True, data=True) if graph.is_multigraph() else graph.edges(data=True)
-    for start, end, *key, data in edges:
+    for start, end, *key, attributes in edges:
         name = f"{start}-{end}-{key[0] if key else 0}"
-        line, tags = _line(graph.nodes[start], graph.nodes[end], data), _tags(data)
+        line = _edge_line(graph.nodes[start], graph.nodes[end], attributes)
+        tags = _edge_tags(attributes)
         positions = np.column_stack(to_degrees.transform(*line.T))
-        if (reverse := (end, start, line[::-1].tobytes(), tags.get("maxspeed"))) in found:
-            found[reverse].tags["oneway"] = "no"
-            found[reverse] = found[reverse]._replace(reverse_id=name)
+        reverse = end, start, line[::-1].tobytes(), tags.get("maxspeed")
+        if reverse in ways:
+            ways[reverse].tags["oneway"] = "no"
+            ways[reverse] = ways[reverse]._replace(reverse_id=name)
         elif box.meets(positions.tolist()):
             nodes = [numbers[start], *(next(bends) for _ in line[2:]), numbers[end]]
             tags["oneway"] = "yes" if graph.is_directed() else "no"
             way = Way(tags, nodes, positions, name, end_ids=(str(start), str(end)))
-            found[start, end, line.tobytes(), tags.get("maxspeed")] = way
-    return iter(found.values())
+            ways[start, end, line.tobytes(), tags.get("maxspeed")] = way
+    return iter(ways.values())
 
 
-def _line(start: Mapping[str, Any], end: Mapping[str, Any], data: Mapping[str, Any]) -> Any:
+def _edge_line(
+    start: Mapping[str, Any], end: Mapping[str, Any], attributes: Mapping[str, Any]
+) -> Floats:
+    """(point, xy): an edge's shape from its `start` node to its `end`, in the graph's CRS."""
     ends = np.array([[node["x"], node["y"]] for node in (start, end)], float)
-    if (shape := data.get("geometry")) is None:
+    shape = attributes.get("geometry")
+    if shape is None:
         return ends
     line = shapely.get_coordinates(shapely.from_wkt(shape) if isinstance(shape, str) else shape)
     # An undirected graph may hold an edge's shape in either direction.
@@ -301,26 +314,34 @@ def _line(start: Mapping[str, Any], end: Mapping[str, Any], data: Mapping[str, A
     return np.vstack([ends[0], (line if gaps[0] <= gaps[1] else line[::-1])[1:-1], ends[1]])
 
 
-def _tags(data: Mapping[str, Any]) -> OsmTags:
-    """An edge that joins several ways has a list of values, which GraphML holds as text."""
+def _edge_tags(attributes: Mapping[str, Any]) -> OsmTags:
+    """The OSM tags that stand for an edge's class, names, speed and tunnel.
+
+    An edge that joins several ways has a list of values, which GraphML holds as text.
+    """
     texts = {
-        key: re.findall(r"[^\[\]',\s][^\[\]',]*", str(data.get(key, "")))
+        key: re.findall(r"[^\[\]',\s][^\[\]',]*", str(attributes.get(key, "")))
         for key in ("highway", "tunnel", "maxspeed", "speed_kph")
     }
     known = [kind for kind in sorted(texts["highway"]) if is_open({"highway": kind}, "all")]
     tags = {"highway": known[0] if known else "unclassified", **_OPEN_TO_ALL}
     for key in ("ref", "name"):
-        if names := _listed(data.get(key)):
+        names = _listed_names(attributes.get(key))
+        if names:
             tags[key] = ";".join(names)
-    if speeds := texts["speed_kph"] or texts["maxspeed"]:
+    speeds = texts["speed_kph"] or texts["maxspeed"]
+    if speeds:
         tags["maxspeed"] = ";".join(sorted(speeds))
     return tags | ({"tunnel": "yes"} if texts["tunnel"] == ["yes"] else {})
 
 
-def _listed(value: Any) -> list[str]:
-    """Names may hold commas and apostrophes, so a list of them is parsed as a list."""
+def _listed_names(value: object) -> list[str]:
+    """The sorted names in an edge's attribute, which is a name, a list, or a list as text.
+
+    Names may hold commas and apostrophes, so such text is parsed as Python.
+    """
     if isinstance(value, str) and value.startswith("["):
         with suppress(ValueError, SyntaxError):
             value = literal_eval(value)
     values = value if isinstance(value, list) else [value]
-    return sorted(each for each in values if isinstance(each, str))
+    return sorted(name for name in values if isinstance(name, str))

@@ -22,7 +22,7 @@ _LAND_SPACING, _PLOT_RATIO = 50.0, 0.15
 
 
 @dataclass(frozen=True)
-class Features:
+class MapFeatures:
     """Shapes in metres, with the tags of each."""
 
     shapes: NDArray[Any]
@@ -33,21 +33,22 @@ class Features:
         return np.array([_matches(tags, rule) for tags in self.tags], dtype=bool)
 
 
-def assemble_features(extract: Extract) -> Features:
+def assemble_features(extract: Extract) -> MapFeatures:
     """Points from nodes, and areas from closed ways and multipolygons."""
-    found = [(shapely.Point(node.position), node.tags) for node in extract.nodes]
+    tagged_shapes = [(shapely.Point(node.position), node.tags) for node in extract.nodes]
     for way in extract.ways:
         if way.nodes[0] == way.nodes[-1] and "highway" not in way.tags:
-            found.append((_ring(way.positions), way.tags))
-    found += [(_multipolygon(area.members), area.tags) for area in extract.multipolygons]
-    shapes = np.array([shape for shape, _ in found], dtype=object)
+            tagged_shapes.append((_ring(way.positions), way.tags))
+    tagged_shapes += [(_multipolygon(area.members), area.tags) for area in extract.multipolygons]
+    shapes = np.array([shape for shape, _ in tagged_shapes], dtype=object)
     broken = ~shapely.is_valid(shapes)
     shapes[broken] = shapely.make_valid(shapes[broken], method="structure", keep_collapsed=False)
     kept = np.flatnonzero(~shapely.is_empty(shapes))
-    return Features(shapes[kept], [found[index][1] for index in kept])
+    return MapFeatures(shapes[kept], [tagged_shapes[index][1] for index in kept])
 
 
 def _matches(tags: OsmTags, rule: Tags) -> bool:
+    """Whether the tags have one of the rule's values under one of its keys."""
     for key in tags.keys() & rule.keys():
         for value in map(str.strip, tags[key].split(";")):
             if value in rule[key] or ("*" in rule[key] and value not in ("no", "vacant")):
@@ -56,6 +57,7 @@ def _matches(tags: OsmTags, rule: Tags) -> bool:
 
 
 def _known(positions: Floats) -> Floats:
+    """The positions (point, xy) that are not missing."""
     return positions[~np.isnan(positions[:, 0])] if len(positions) else positions
 
 
@@ -66,7 +68,8 @@ def _ring(positions: Floats) -> shapely.Geometry:
 
 
 def _multipolygon(members: list[Floats]) -> shapely.Geometry:
-    lines = [known for member in members if len(known := _known(member)) > 1]
+    """The area that a relation's member ways enclose, by the even-odd rule."""
+    lines = [line for line in map(_known, members) if len(line) > 1]
     merged = shapely.line_merge(shapely.MultiLineString(lines))
     area = shapely.Polygon()
     # A place is inside if an odd number of rings hold it, whatever roles they were given.
@@ -81,7 +84,7 @@ def rule_keys(rules: TagRules) -> set[str]:
     return {"building"}.union(*rules.model_dump().values())
 
 
-def extract_facilities(features: Features, rules: TagRules) -> tuple[pd.DataFrame, list[str]]:
+def extract_facilities(features: MapFeatures, rules: TagRules) -> tuple[pd.DataFrame, list[str]]:
     """A table of kind, x, y, weight and source, and notes on what was left out."""
     town = _Town(features, rules)
     frames = [
@@ -95,9 +98,14 @@ def extract_facilities(features: Features, rules: TagRules) -> tuple[pd.DataFram
 
 
 class _Town:
-    """The features, with what each contains and stands in."""
+    """The features, with what each contains and stands in.
 
-    def __init__(self, features: Features, rules: TagRules) -> None:
+    By kind, `tagged` marks the features that their own tags make homes or workplaces, `zoned` the
+    land for them, and `used` the buildings that hold them. `host` is each feature's building, or
+    -1.
+    """
+
+    def __init__(self, features: MapFeatures, rules: TagRules) -> None:
         self.features = features
         self.areas = shapely.area(features.shapes)
         self.centres = shapely.point_on_surface(features.shapes)
@@ -117,22 +125,24 @@ class _Town:
         self.used = self._uses()
 
     def buildings(self, kind: str) -> pd.DataFrame:
+        """The buildings that hold homes, or work, weighted by floor area in m²."""
         rows = np.flatnonzero(self.used[kind])
         floors = np.array([_floors(self.features.tags[row]) for row in rows])
         footprints = np.where(self.areas[rows] > 0, self.areas[rows], _POINT_FLOOR_AREA)
         # Where homes and work share a building, the work has the ground floor.
         mixed = (self.used["home"] & self.used["work"])[rows]
         floors = np.where(mixed, 1 if kind == "work" else np.maximum(floors - 1, 1), floors)
-        return _table(self.centres[rows], footprints * floors, "building")
+        return _facility_rows(self.centres[rows], footprints * floors, "building")
 
     def points_of_interest(self, kind: str) -> pd.DataFrame:
-        """Those in no building, and grounds with no building of that use on them."""
+        """Tagged features that are in no building, and hold no building of their own use."""
         rows = np.flatnonzero(self.tagged[kind] & ~self.is_building & (self.host < 0))
         holder, held = self.centre_tree.query(self.features.shapes[rows], predicate="contains")
         rows = np.delete(rows, holder[self.used[kind][held]])
-        return _table(self.centres[rows], _POINT_FLOOR_AREA, "poi")
+        return _facility_rows(self.centres[rows], _POINT_FLOOR_AREA, "poi")
 
     def bare_land(self, kind: str) -> pd.DataFrame:
+        """A grid of points on land of this use whose buildings have not been drawn."""
         rows = np.flatnonzero(self.zoned[kind] & (self.areas > 0))
         holder, held = self.centre_tree.query(self.features.shapes[rows], predicate="contains")
         built = np.bincount(holder, (self.areas * self.is_building)[held], len(rows))
@@ -141,10 +151,13 @@ class _Town:
         points = shapely.points(grid)
         buildings = shapely.STRtree(self.features.shapes[self.is_building])
         near, _ = buildings.query(points, predicate="dwithin", distance=_LAND_SPACING)
-        return _table(np.delete(points, near), _PLOT_RATIO * _LAND_SPACING**2, "landuse")
+        return _facility_rows(np.delete(points, near), _PLOT_RATIO * _LAND_SPACING**2, "landuse")
 
     def _uses(self) -> dict[str, Mask]:
-        """A building's own tags and what it contains come first, then the land it stands in."""
+        """Which buildings hold homes, and which hold work.
+
+        A building's own tags and what it contains come first, then the land that it stands in.
+        """
         used, land = {}, {}
         for kind, tagged in self.tagged.items():
             used[kind] = tagged & self.is_building
@@ -168,6 +181,7 @@ class _Town:
 
 
 def _floors(tags: OsmTags) -> float:
+    """The number of floors in `building:levels`, or one."""
     levels = re.match(r"\d{1,3}", tags.get("building:levels", ""))
     return max(1.0, float(levels[0])) if levels else 1.0
 
@@ -175,10 +189,11 @@ def _floors(tags: OsmTags) -> float:
 def _grid(land: shapely.Geometry) -> Floats:
     """The points of one town-wide grid that fall in the land, so overlaps do not count twice."""
     left, bottom, right, top = np.ceil(np.array(land.bounds) / _LAND_SPACING)
-    x, y = (_LAND_SPACING * axis.ravel() for axis in np.mgrid[left:right, bottom:top])
+    x, y = _LAND_SPACING * np.mgrid[left:right, bottom:top].reshape(2, -1)
     return np.c_[x, y][shapely.contains_xy(land, x, y)]
 
 
-def _table(points: NDArray[Any], weights: Floats | float, source: str) -> pd.DataFrame:
+def _facility_rows(points: NDArray[Any], weights: Floats | float, source: str) -> pd.DataFrame:
+    """A table of x, y, weight and source for these Shapely points."""
     x, y = shapely.get_coordinates(points).T
     return pd.DataFrame({"x": x, "y": y, "weight": weights, "source": source})

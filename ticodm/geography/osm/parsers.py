@@ -1,4 +1,4 @@
-"""Streaming the elements of OSM files: PBF, XML and Overpass JSON."""
+"""Streaming the elements of OSM files, in PBF, XML or Overpass JSON, into one set of types."""
 
 import json
 from array import array
@@ -13,13 +13,19 @@ import osmium
 from osmium.filter import IdFilter, KeyFilter, TagFilter
 from osmium.osm import NODE, RELATION, WAY
 
-from ticodm.support.arrays import Floats
-
-# OpenStreetMap's three kinds of element, as every format's reader hands them over.
+from ticodm.support.arrays import Floats, Ints
 
 OsmTags: TypeAlias = dict[str, str]
-MISSING = (np.nan, np.nan)
+_NO_POSITION = (np.nan, np.nan)
 RESTRICTIONS = "type=restriction"  # among the keys to read, it asks for all turn restrictions
+
+# Past this size, the positions of the file's nodes (16 bytes each) are kept on disk.
+_LARGE_FILE = 100 * 2**20
+_LARGEST_BUILDING = 0.02  # degrees
+_TYPES = {"n": "node", "w": "way", "r": "relation"}
+_FOR_CARS = ("restriction", "restriction:motorcar")  # the types of relation
+# An element as Overpass JSON spells it.
+_OverpassElement: TypeAlias = dict[str, Any]
 
 
 class Node(NamedTuple):
@@ -90,22 +96,15 @@ class Box(NamedTuple):
         )
 
     def _width(self) -> float:
+        """Degrees of longitude from west to east."""
         return (self.east - self.west) % 360
 
 
-# Streaming the elements of OSM files: PBF, XML and Overpass JSON.
-
-# Past this size, the positions of the file's nodes (16 bytes each) are kept on disk.
-_LARGE_FILE = 100 * 2**20
-_LARGEST_BUILDING = 0.02  # degrees
-_TYPES = {"n": "node", "w": "way", "r": "relation"}
-_FOR_CARS = ("restriction", "restriction:motorcar")  # the types of relation
-# An element as Overpass JSON spells it.
-Record: TypeAlias = dict[str, Any]
+# PBF
 
 
 def scan_pbf(path: Path, box: Box, keys: Collection[str]) -> Iterator[Element]:
-    """The elements in or across `box` that have one of `keys`."""
+    """The elements of a PBF file that are in or across `box` and have one of `keys`."""
     file = osmium.io.File(str(path), "pbf")
     storage = "sparse_file_array" if path.stat().st_size > _LARGE_FILE else "flex_mem"
     locator = osmium.NodeLocationsForWays(osmium.index.create_map(storage))
@@ -114,34 +113,28 @@ def scan_pbf(path: Path, box: Box, keys: Collection[str]) -> Iterator[Element]:
         if node.location.valid() and box.holds(node.lon, node.lat):
             yield Node(node.id, dict(node.tags), (node.lon, node.lat))
     for way in _stream(file, WAY, KeyFilter(*keys), locator):
-        if not _is_distant_building(way, box) and box.meets(positions := _positions(way)):
+        if _is_distant_building(way, box):
+            continue
+        positions = _positions(way)
+        if box.meets(positions):
             nodes = [node.ref for node in way.nodes]
             yield Way(dict(way.tags), nodes, np.array(positions), str(way.id))
     yield from _multipolygons(file, locator, box, keys)
     if RESTRICTIONS in keys:
-        for relation in _stream(file, RELATION, TagFilter(*(("type", each) for each in _FOR_CARS))):
+        for relation in _stream(file, RELATION, TagFilter(*(("type", kind) for kind in _FOR_CARS))):
             yield _restriction(
                 {"id": relation.id, "tags": dict(relation.tags), **_members(relation)}
             )
 
 
-def _members(relation: Any) -> Record:
-    members = [{"type": _TYPES[m.type], "ref": m.ref, "role": m.role} for m in relation.members]
-    return {"members": members}
-
-
-def _restriction(record: Record) -> Restriction:
-    members = [(m.get("role", ""), m["type"][0], str(m["ref"])) for m in record.get("members", [])]
-    return Restriction(record["id"], record["tags"], members)
-
-
 def _stream(file: Any, kind: Any, *handlers: Any) -> Iterator[Any]:
+    """One pass over a file's elements of one kind, through osmium's filters and handlers."""
     with osmium.io.Reader(file, kind) as reader:
         yield from osmium.OsmFileIterator(reader, *handlers)
 
 
 def _is_distant_building(way: Any, box: Box) -> bool:
-    # Most ways are buildings, and one corner is enough to turn them away.
+    """Whether a way is a building far from the box. Most are, and one corner is a quick test."""
     if "building" not in way.tags or not len(way.nodes):
         return False
     corner = way.nodes[0].location
@@ -149,11 +142,13 @@ def _is_distant_building(way: Any, box: Box) -> bool:
 
 
 def _positions(way: Any) -> list[tuple[float, float]]:
+    """The longitude and latitude of each node of an osmium way; NaN for one that is missing."""
     locations = [node.location for node in way.nodes]
-    return [(place.lon, place.lat) if place.valid() else MISSING for place in locations]
+    return [(place.lon, place.lat) if place.valid() else _NO_POSITION for place in locations]
 
 
 def _multipolygons(file: Any, locator: Any, box: Box, keys: Collection[str]) -> Iterator[Element]:
+    """The multipolygons of a PBF file that meet the box and have one of `keys`."""
     filters = KeyFilter(*keys), TagFilter(("type", "multipolygon"))
     relations = [
         (dict(relation.tags), [m.ref for m in relation.members if m.type == "w" and m.ref > 0])
@@ -162,12 +157,26 @@ def _multipolygons(file: Any, locator: Any, box: Box, keys: Collection[str]) -> 
     wanted = IdFilter(member for _, members in relations for member in members)
     ways = {way.id: np.array(_positions(way)) for way in _stream(file, WAY, wanted, locator)}
     for tags, members in relations:
-        found = [ways[member] for member in members if member in ways]
-        if box.meets(position for way in found for position in way.tolist()):
-            yield Multipolygon(tags, found)
+        outlines = [ways[member] for member in members if member in ways]
+        if box.meets(position for way in outlines for position in way.tolist()):
+            yield Multipolygon(tags, outlines)
 
 
-def json_records(path: Path) -> Iterator[Record]:
+def _members(relation: Any) -> _OverpassElement:
+    """The members of an osmium relation, as Overpass spells them."""
+    members = [{"type": _TYPES[m.type], "ref": m.ref, "role": m.role} for m in relation.members]
+    return {"members": members}
+
+
+def _restriction(record: _OverpassElement) -> Restriction:
+    members = [(m.get("role", ""), m["type"][0], str(m["ref"])) for m in record.get("members", [])]
+    return Restriction(record["id"], record["tags"], members)
+
+
+# XML and Overpass JSON
+
+
+def json_records(path: Path) -> Iterator[_OverpassElement]:
     """The elements of an Overpass answer, one at a time."""
     with path.open("rb") as raw:
         encoding = json.detect_encoding(raw.read(4))
@@ -176,26 +185,31 @@ def json_records(path: Path) -> Iterator[Record]:
         yield from ijson.items(utf8, "elements.item", use_float=True)
 
 
-def xml_records(path: Path) -> Iterator[Record]:
-    """The elements of an OSM XML file, one at a time."""
+def xml_records(path: Path) -> Iterator[_OverpassElement]:
+    """The elements of an OSM XML file, one at a time, as Overpass JSON spells them."""
     elements: Any = osmium.FileProcessor(osmium.io.File(str(path), "osm"))
     for element in elements:
         record = {"id": element.id, "tags": dict(element.tags) if len(element.tags) else {}}
         if element.is_node():
-            yield {**record, "type": "node", **_place(element.location)}
+            yield {**record, "type": "node", **_coordinates(element.location)}
         elif element.is_way():
             nodes = [node.ref for node in element.nodes]
-            geometry = [_place(node.location) for node in element.nodes]
+            geometry = [_coordinates(node.location) for node in element.nodes]
             yield {**record, "type": "way", "nodes": nodes, "geometry": geometry}
         elif element.is_relation():
             yield {**record, "type": "relation", **_members(element)}
 
 
 def scan_records(
-    records: Callable[[], Iterator[Record]], box: Box, keys: Collection[str]
+    records: Callable[[], Iterator[_OverpassElement]], box: Box, keys: Collection[str]
 ) -> Iterator[Element]:
-    """The elements in or across `box` that have one of `keys`, in two passes over the records."""
-    ids, coordinates, relations = array("q"), array("d"), {}
+    """The elements of XML or JSON that are in or across `box` and have one of `keys`.
+
+    `records` is called twice: for the nodes and relations, and then for the ways.
+    """
+    ids = array("q")
+    coordinates = array("d")
+    relations = {}
     for record in records():
         if record["type"] == "node" and "lon" in record:
             ids.append(record["id"])
@@ -203,26 +217,32 @@ def scan_records(
         if record["type"] == "relation" and (record.get("tags") or {}).get("type") in _FOR_CARS:
             if RESTRICTIONS in keys:
                 yield _restriction(record)
-        elif tags := _wanted_tags(record, keys):
-            if box.holds(*(position := _position(record.get("center", record)))):
-                yield Node(record["id"] if record["type"] == "node" else 0, tags, position)
-            elif record["type"] == "relation" and tags.get("type") == "multipolygon":
-                members = [m for m in record.get("members", []) if m["type"] == "way"]
-                relations[record["id"]] = tags, members
-    locations = _Locations(np.asarray(ids), np.asarray(coordinates).reshape(-1, 2))
+            continue
+        tags = _wanted_tags(record, keys)
+        if not tags:
+            continue
+        position = _position(record.get("center", record))
+        if box.holds(*position):
+            yield Node(record["id"] if record["type"] == "node" else 0, tags, position)
+        elif record["type"] == "relation" and tags.get("type") == "multipolygon":
+            members = [m for m in record.get("members", []) if m["type"] == "way"]
+            relations[record["id"]] = tags, members
+    locations = _NodePositions(np.asarray(ids), np.asarray(coordinates).reshape(-1, 2))
     yield from _ways_and_areas(records(), locations, list(relations.values()), box, keys)
 
 
-class _Locations:
+class _NodePositions:
     """Node positions by id, at 24 bytes a node."""
 
-    def __init__(self, ids: Any, positions: Floats) -> None:
+    def __init__(self, ids: Ints, positions: Floats) -> None:
         order = np.argsort(ids)
         self._ids = np.append(ids[order], np.iinfo(np.int64).max)
-        self._positions = np.vstack([positions[order], MISSING])
+        self._positions = np.vstack([positions[order], _NO_POSITION])
 
-    def of(self, way: Record) -> Floats:
-        if any(geometry := way.get("geometry", [])):
+    def of(self, way: _OverpassElement) -> Floats:
+        """(node, xy) in degrees: the way's geometry, or its nodes' positions; NaN if unknown."""
+        geometry = way.get("geometry", [])
+        if any(geometry):
             return np.array([_position(place or {}) for place in geometry])
         nodes = np.array(way.get("nodes", []), dtype=np.int64)
         rows = np.searchsorted(self._ids, nodes)
@@ -230,12 +250,13 @@ class _Locations:
 
 
 def _ways_and_areas(
-    records: Iterator[Record],
-    locations: _Locations,
-    relations: list[tuple[OsmTags, list[Record]]],
+    records: Iterator[_OverpassElement],
+    locations: _NodePositions,
+    relations: list[tuple[OsmTags, list[_OverpassElement]]],
     box: Box,
     keys: Collection[str],
 ) -> Iterator[Element]:
+    """The wanted ways that meet the box, and then the multipolygons of `relations` that do."""
     outlines = {m["ref"]: locations.of(m) for _, members in relations for m in members}
     seen = set()  # Overpass repeats a way that two statements of a query select
     for way in (record for record in records if record["type"] == "way"):
@@ -249,19 +270,21 @@ def _ways_and_areas(
             seen.add(way["id"])
             yield Way(tags, way["nodes"], positions, str(way["id"]))
     for tags, members in relations:
-        found = [outlines[member["ref"]] for member in members]
-        if box.meets(position for outline in found for position in outline.tolist()):
-            yield Multipolygon(tags, found)
+        boundary = [outlines[member["ref"]] for member in members]
+        if box.meets(position for outline in boundary for position in outline.tolist()):
+            yield Multipolygon(tags, boundary)
 
 
-def _wanted_tags(record: Record, keys: Collection[str]) -> OsmTags:
+def _wanted_tags(record: _OverpassElement, keys: Collection[str]) -> OsmTags:
+    """All the element's tags if it has one of `keys`, and otherwise none."""
     tags = record.get("tags") or {}
     return {key: str(tags[key]) for key in tags} if any(key in keys for key in tags) else {}
 
 
-def _place(location: Any) -> Record:
+def _coordinates(location: Any) -> _OverpassElement:
+    """An osmium location as Overpass spells it; empty if it is not valid."""
     return {"lon": location.lon, "lat": location.lat} if location.valid() else {}
 
 
-def _position(place: Record) -> tuple[float, float]:
-    return (float(place["lon"]), float(place["lat"])) if "lon" in place else MISSING
+def _position(place: _OverpassElement) -> tuple[float, float]:
+    return (float(place["lon"]), float(place["lat"])) if "lon" in place else _NO_POSITION

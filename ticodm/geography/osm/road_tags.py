@@ -48,7 +48,7 @@ _FOR_WALKERS = {"stile", "kissing_gate", "turnstile", "full-height_turnstile", "
 _WALLS = {"fence", "wall", "hedge", "ditch", "retaining_wall", "city_wall", "guard_rail"}
 _WALLS |= {"handrail", "cable_barrier", "debris"}
 
-_MILE = 1.609344
+_MILE = 1.609344  # km
 _MAXSPEED = re.compile(r"(\d+(?:\.\d+)?)\s*(mph|knots)?")
 _SPEED_UNITS = {None: 1.0, "mph": _MILE, "knots": 1.852}
 _SPEED_ZONE = re.compile(r"zone:?(\d+)")
@@ -58,7 +58,7 @@ _BRITISH_MPH = {"nsl_single": 60, "nsl_dual": 70, "motorway": 70, "nsl_restricte
 _WELSH_MPH = _BRITISH_MPH | {"nsl_restricted": 20, "urban": 20}
 
 
-def way_class(tags: OsmTags) -> str:
+def _way_class(tags: OsmTags) -> str:
     """The highway class, with slip roads under their road's, or "ferry"."""
     return (
         "ferry" if tags.get("route") == "ferry" else tags.get("highway", "").removesuffix("_link")
@@ -67,7 +67,7 @@ def way_class(tags: OsmTags) -> str:
 
 def is_open(tags: OsmTags, mode: str) -> bool:
     """Whether this mode may travel along the way."""
-    kind = way_class(tags)
+    kind = _way_class(tags)
     if kind not in _EVERY_CLASS or tags.get("area") == "yes":
         return False
     if mode == "all":
@@ -115,7 +115,7 @@ def directions(tags: OsmTags, settings: NetworkSettings) -> tuple[bool, bool]:
 
 def speed(tags: OsmTags, settings: NetworkSettings) -> float:
     """The free-flow speed in km/h."""
-    kind = way_class(tags)
+    kind = _way_class(tags)
     for name in (tags.get("highway"), kind):
         if name in settings.speeds:
             return settings.speeds[name]
@@ -124,7 +124,7 @@ def speed(tags: OsmTags, settings: NetworkSettings) -> float:
     if settings.mode == "walk" or kind in _FOOTWAYS:
         return WALKING_SPEED
     stated = _values(tags.get("maxspeed") or tags.get("maxspeed:type", ""))
-    limit = min(filter(None, map(_limit, stated)), default=None)
+    limit = min(filter(None, map(_speed_limit, stated)), default=None)
     if settings.mode == "cycle":
         return min(_CYCLING_SPEED, limit or _CYCLING_SPEED)
     return limit or _DRIVING_SPEEDS.get(kind, _CYCLING_SPEED)
@@ -132,7 +132,7 @@ def speed(tags: OsmTags, settings: NetworkSettings) -> float:
 
 def has_frontage(tags: OsmTags) -> bool:
     """Whether a trip can start or end beside the way."""
-    return way_class(tags) not in ("motorway", "ferry") and tags.get("tunnel") != "yes"
+    return _way_class(tags) not in ("motorway", "ferry") and tags.get("tunnel") != "yes"
 
 
 def turn_rule(tags: OsmTags) -> str | None:
@@ -147,22 +147,29 @@ def turn_rule(tags: OsmTags) -> str | None:
 
 
 def _access(tags: OsmTags, mode: str) -> tuple[str, str]:
-    """The key that decides, and "yes", "no" or neither. Of a list, the most open value counts."""
+    """The access key that decides for this mode, and its verdict: yes, no, or blank for neither.
+
+    Of a list of values, the most open one counts.
+    """
     key = next((key for key in _ACCESS_KEYS[mode] if key in tags), "")
     values = _values(tags.get(key, ""))
     return key, "yes" if values & _INVITED else "no" if values and values <= _BARRED else ""
 
 
 def _values(text: str) -> set[str]:
+    """The values of a tag, which semicolons part, in lower case."""
     return {value.strip().lower() for value in text.split(";")} - {""}
 
 
-def _limit(text: str) -> float | None:
-    if number := _MAXSPEED.match(text):
+def _speed_limit(text: str) -> float | None:
+    """The km/h that one `maxspeed` value means, such as `30 mph` or `gb:nsl_single`, or None."""
+    number = _MAXSPEED.match(text)
+    if number:
         return float(number[1]) * _SPEED_UNITS[number[2]]
     country, name = text.split(":", 1) if ":" in text else ("", text)
     is_british = country.startswith(("gb", "uk"))
-    if zone := _SPEED_ZONE.fullmatch(name):
+    zone = _SPEED_ZONE.fullmatch(name)
+    if zone:
         return float(zone[1]) * (_MILE if is_british else 1)
     if is_british and name in _BRITISH_MPH:
         return (_WELSH_MPH if country == "gb-wls" else _BRITISH_MPH)[name] * _MILE
