@@ -5,7 +5,7 @@ places. Without capacities, trips are spread over routes by perturbing the link 
 """
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -86,7 +86,7 @@ def _equilibrium(network: LinkNetwork, quickest: _AllOrNothing, wanted_gap: floa
 
     Each round adds an all-or-nothing loading, and the weights of all loadings are then optimised.
     """
-    costs: list[NDArray[np.float32]] = [network.free_costs.astype(np.float32)]
+    costs: list[NDArray[Any]] = [network.free_costs.astype(np.float32)]
     loads = quickest(costs[0], 0)[None]
     weights = np.ones(1)
     for _ in range(_MOST_ROUNDS):

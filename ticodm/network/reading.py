@@ -102,7 +102,7 @@ class NetworkReading:
         size = f"{len(network):,} directed links, {len(network.node_ids):,} nodes"
         note = reading_note(self.source, self.column, f"{what} of {size} and {zones:,} zones")
         used = rows - sum(left_out.amount or 0 for left_out in self.omissions)
-        remarks = (Remark(str(note), "reading"), *map(Remark, self.notes))
+        remarks = (Remark(note, "reading"), *map(Remark, self.notes))
         provenance = Provenance(self.source, rows, tuple(self.omissions), remarks)
         return ReadNetwork(provenance, network, used)
 

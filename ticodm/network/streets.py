@@ -42,7 +42,7 @@ def street_links(streets: Streets, crs: CRS, mode: TravelMode) -> ReadNetwork:
         cut_off = network.link_ids[~kept]
         omissions.append(omission("links that are cut off from the rest", cut_off, len(cut_off)))
     what = f"{kept.sum():,} directed links for the mode {mode}"
-    remarks = [Remark(str(reading_note(streets.source, Choice("network"), what)), "reading")]
+    remarks = [Remark(reading_note(streets.source, Choice("network"), what), "reading")]
     if mode == "drive":
         finding = (
             f"cars obey {bans.obeyed:,} turn restrictions"
