@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
 from tests.forecast.towns import Town
 from ticodm.building.trip_ends import rescale
@@ -36,11 +35,12 @@ def coverages(seed, *, side=4, draws=60, sampled=0.0, drift=0):
         yield np.mean((found.lower <= true) & (true <= found.upper))
 
 
-@pytest.mark.parametrize(("sampled", "towns"), [(0, 10), (0.3, 3)])
-def test_intervals_hold_the_true_changes(sampled, towns):
+@pytest.mark.parametrize("sampled", [0, 0.3])
+def test_intervals_hold_the_true_changes(sampled):
+    towns = 16  # which makes the bound about 0.08 for the homes, and 0.11 for the bridge
     shares = np.array([[*coverages(seed, sampled=sampled)] for seed in range(towns)])
     errors = shares.std(0, ddof=1) / np.sqrt(towns)
-    assert (np.abs(shares.mean(0) - 0.9) < 0.05 + stats.t.ppf(0.975, towns - 1) * errors).all()
+    assert (np.abs(shares.mean(0) - 0.9) < 0.05 + 2 * errors).all()
 
 
 def test_a_corridor_responds_about_as_much_with_a_base_as_without():
