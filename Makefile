@@ -3,9 +3,10 @@ PYTHON ?= python3
 VENV ?= .venv
 CORES ?= all
 BIN := $(VENV)/bin
+FLOORS := $(VENV)-floors
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint requirements.txt
 
-.PHONY: all test lint format docs bench pins
+.PHONY: all test test-floors lint format docs bench pins
 .DELETE_ON_ERROR:
 
 all: $(VENV)/.installed
@@ -13,6 +14,11 @@ all: $(VENV)/.installed
 
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest --numprocesses auto --dist loadfile
+
+# Each dependency at the oldest version that pyproject.toml allows.
+test-floors: $(FLOORS)/.installed
+	$(FLOORS)/bin/python -m pytest --disable-warnings tests/faults/test_floors.py tests/recorded \
+		-k "floors or counts or streets_as_costs or link_change"
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check
@@ -42,6 +48,13 @@ pins: | $(BIN)/python
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "ticodm needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
+
+$(FLOORS)/.installed: requirements.txt pyproject.toml | $(BIN)/python
+	$(INSTALL) uv
+	$(BIN)/python -m venv --clear --without-pip $(FLOORS)
+	$(BIN)/uv pip install --quiet --python $(FLOORS)/bin/python --resolution lowest-direct \
+		--requirements pyproject.toml $$(grep '^pytest==' requirements.txt)
+	@touch $@
 
 # pip leaves an editable install uncompiled, and under PYTHONDONTWRITEBYTECODE every job would pay.
 $(VENV)/.installed: requirements.txt pyproject.toml | $(BIN)/python

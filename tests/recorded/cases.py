@@ -47,7 +47,7 @@ SURVEY = pd.DataFrame(RANDOM.binomial(FLOWS, 0.1), IDS, IDS)
 CELLS = {pair: FLOWS.loc[pair] for pair in [("1", "5"), ("4", "4"), ("9", "2"), ("12", "8")]}
 GROUPS = {zone: f"column {k // 3}" for k, zone in enumerate(IDS)}
 COARSE = FLOWS.groupby(GROUPS).sum().T.groupby(GROUPS).sum().T
-MEAN_MINUTES = round((FLOWS * MINUTES).sum(axis=None) / RESIDENTS.sum(), 2)
+MEAN_MINUTES = round((FLOWS * MINUTES).to_numpy().sum() / RESIDENTS.sum(), 2)
 WITHIN_SHARE = round(np.trace(FLOWS) / RESIDENTS.sum(), 3)
 AREA = IDS[3:9]
 NO_ROUTE = [("1", "12"), ("12", "1"), ("3", "10")]
@@ -160,8 +160,8 @@ SHARES = pd.DataFrame(
     columns=["link_id", "origin", "destination", "share"],
 )
 CROSSINGS = {
-    "bridge": round(0.7 * FLOWS.loc[WEST, EAST].sum(axis=None)),
-    "back": FLOWS.loc[EAST, WEST].sum(axis=None),
+    "bridge": round(0.7 * FLOWS.loc[WEST, EAST].to_numpy().sum()),
+    "back": FLOWS.loc[EAST, WEST].to_numpy().sum(),
 }
 COUNTS = {"1": 140, "6": 55, "11": 265, "19": 140, "23": 95, "25": 350, "26": 85, "32": 50}
 
