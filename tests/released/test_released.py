@@ -258,7 +258,7 @@ def test_a_run_of_94da898_is_forecast_from_and_reported(tmp_path, monkeypatch, n
     assert Path("future/links.csv").is_file() == (name in WITH_LINKS)
 
 
-@pytest.mark.parametrize("name", [name for name in THIRD_CALLS if name not in WITHOUT_DRAWS])
+@pytest.mark.parametrize("name", sorted(THIRD_CALLS.keys() - {*WITHOUT_DRAWS, *THIRD["FORECASTS"]}))
 def test_a_checkpoint_of_94da898_is_finished_and_its_draws_are_kept(tmp_path, monkeypatch, name):
     monkeypatch.chdir(tmp_path)
     THIRD["write_files"]()
@@ -268,3 +268,15 @@ def test_a_checkpoint_of_94da898_is_finished_and_its_draws_are_kept(tmp_path, mo
     if not name.startswith("estimated_ends") and name != "school":
         leaving = [run.draw(0).sum(axis=1)[THIRD["AREA"]].tolist() for run in (resumed, whole)]
         assert leaving[0] == leaving[1]
+
+
+@pytest.mark.parametrize("name", ["new_zone", "new_links"])
+def test_a_forecast_that_94da898_began_is_finished(tmp_path, monkeypatch, name):
+    """Its checkpoint is named by the source code too, so any later version draws it afresh."""
+    monkeypatch.chdir(tmp_path)
+    THIRD["write_files"]()
+    finished = THIRD_CALLS[name](shutil.copytree(HERE / "94da898/unfinished" / name, "run"))
+    whole = open_posterior(THIRD_RUNS / name)
+    assert finished.draws == whole.draws
+    for axis in (2, 3):
+        np.testing.assert_equal(*(run.variable("table").sum(axis) for run in (finished, whole)))
