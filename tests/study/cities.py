@@ -10,11 +10,11 @@ from ticodm.posterior.problem_format import load_problem
 from ticodm.study.config import city_inputs
 from ticodm.study.config.city_inputs import main_run, recipe_of
 from ticodm.study.config.loading import load_study
-from ticodm.study.job import in_city_terms
 from ticodm.study.steps import geography
 from ticodm.study.steps import geography as traffic
 from ticodm.study.steps.inputs import read_area, read_margins, read_truth
 from ticodm.study.steps.problems import assemble_problem, constrained
+from ticodm.study.terms import in_city_terms
 
 
 def load_city(text, files=()):

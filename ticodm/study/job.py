@@ -1,4 +1,8 @@
-"""Naming a step for a rule, and running it as a job."""
+"""The plumbing of a build: steps as jobs, the progress bar, and resuming after a kill.
+
+A step is a plain function of file paths and settings. A rule names it by `step`, and the one
+script of the workflow calls it by `run_step`.
+"""
 
 import atexit
 import inspect
@@ -16,7 +20,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from functools import cache
 from importlib import import_module
-from itertools import chain
 from pathlib import Path
 from typing import IO, Any, TextIO
 
@@ -25,46 +28,28 @@ from tqdm import tqdm
 
 from ticodm.errors import TicodmError
 from ticodm.files.writing import hold
-from ticodm.inputs.declaration import CHANGES, MAY_BE_FACTORS, OPTIONS, TYPES, choices
 from ticodm.remarks import showing_notices
+from ticodm.study.terms import in_city_terms
 from ticodm.support.code_digest import function_digest
 
-# Naming the keys of a city's file where a message names the command's options.
+REFUSAL = "Error: "  # starts the line of a log on which a step refuses its input
+BAD_INPUT = 2  # the exit status of a refusal
+_THREAD_VARIABLES = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
-_FLAG = re.compile(r"(?<![\w-])--([a-z]+(?:-[a-z]+)*)(?: ([\w.]+=[^\s]*\w|[a-z-]+|\d+(?:\.\d+)?))?")
+_BUILD_LOG = Path("logs/build.log")
+_LAST_LINES = 25  # of that log, shown if a build fails with no refusal
+_FIRST_REPORT = Path("results/demo/.first_report")  # touched when the demo's page can be opened
+# Behind a progress bar, this variable is set, and the workflow then tags the lines to be shown.
+_PROGRESS_VARIABLE = "TICODM_PROGRESS_BAR"
+_SHOW_TAG = "[show] "
+# Snakemake has no other way to tell another process these two things than its own output.
+_ENGINE_PROGRESS = re.compile(r"(\d+) of (\d+) steps")
+_ENGINE_IS_IDLE = "Nothing to be done"
 
-
-def in_city_terms(message: str) -> str:
-    return _FLAG.sub(_as_key, message)
-
-
-def _as_key(match: re.Match[str]) -> str:
-    name, word = match[1].replace("-", "_"), match[2] or ""
-    if name == "draws":
-        return f"`draws: {word}`" if word.isdigit() else f"`draws` {word}".strip()
-    if name in ("prior", "prior_scale"):
-        named = f"`{name}: {word}`" if word == "world" else f"`{name}`"
-        return f"{named} in a run's `options` {word * (word != 'world')}".strip()
-    if name in CHANGES and name not in OPTIONS:
-        return f"`{name}: {word}`" if word in MAY_BE_FACTORS else f"`{name}` {word}".strip()
-    if name not in OPTIONS:
-        return match[0]
-    if name == "network":
-        return f"`network` or `osm` {word}".strip()
-    key = "surroundings" if name == "area" else OPTIONS[name].city_key or name
-    if OPTIONS[name].entry and "=" in word:
-        return f"`{key}: {{{word.replace('=', ': ', 1)}}}`"
-    if word in choices(name) or (OPTIONS[name].between and word[:1].isdigit()):
-        return f"`{key}: {word}`"
-    switch = ": true" if TYPES[name] is bool or name == "area" else ""
-    return f"`{key}{switch}` {word}".strip()
+_MARK_VARIABLE = "TICODM_BUILD_MARK"  # the path of the running build's mark, for its jobs
 
 
 # Naming a step for a rule, and running it as a job.
-
-REFUSAL = "Error: "
-BAD_INPUT = 2
-_THREAD_VARIABLES = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 
 @cache
@@ -90,7 +75,7 @@ def run_step(
     An argument that is an empty list is an optional file that is absent, and is left out.
     """
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(threads)))
-    given = {key: value for key, value in arguments.items() if value != []}
+    present = {key: value for key, value in arguments.items() if value != []}
     with (
         log.open("w", encoding="utf-8", buffering=1) as lines,
         warnings.catch_warnings(),
@@ -98,7 +83,7 @@ def run_step(
     ):
         warnings.showwarning = lambda message, *_: _report(f"Warning: {message}", lines, log)
         try:
-            _call(named, given, threads)
+            _call(named, present, threads)
         except TicodmError as error:
             print(f"{REFUSAL}{in_city_terms(str(error))}", file=lines)
             return BAD_INPUT
@@ -118,6 +103,7 @@ def refusals(folder: Path, since: float) -> list[str]:
 
 
 def _call(named: Mapping[str, str], arguments: dict[str, Any], threads: int) -> None:
+    """Import the step and call it, with `threads` if it takes them. Pydantic converts the rest."""
     function = getattr(import_module(named["module"]), named["function"])
     if "threads" in inspect.signature(function).parameters:
         arguments["threads"] = threads
@@ -125,6 +111,7 @@ def _call(named: Mapping[str, str], arguments: dict[str, Any], threads: int) -> 
 
 
 def _report(message: str, lines: TextIO, log: Path) -> None:
+    """Write a notice or a warning, in a city's terms, to the job's log and to the terminal."""
     message = in_city_terms(message)
     print(message, file=lines)
     print(f"{log}: {message}", file=sys.stderr)
@@ -132,81 +119,98 @@ def _report(message: str, lines: TextIO, log: Path) -> None:
 
 # Running a build behind a progress bar, with the workflow's own output kept in a log.
 
-LOG = Path("logs/build.log")
-_FIRST = "results/demo/.first_report"
-_STEPS = re.compile(r"(\d+) of (\d+) steps")
-_SHOWN = re.compile(
-    rf"Skipping|Building \S+ without|The last build|Another build|Nothing to be done|{REFUSAL}"
-)
-_LAST_LINES = 25
+
+def for_the_user(message: str) -> str:
+    """A line of the workflow's output, tagged so that it is shown even behind a progress bar."""
+    return _SHOW_TAG + message if _PROGRESS_VARIABLE in os.environ else message
 
 
 def run_with_progress(command: Sequence[str], options: Sequence[str]) -> int:
-    """Return the build's exit status."""
-    LOG.parent.mkdir(exist_ok=True)
+    """Run Snakemake's `command` with `options` behind a progress bar; return its exit status."""
+    _BUILD_LOG.parent.mkdir(exist_ok=True)
     # The greedy scheduler starts no solver for each job.
     arguments = [*command, "--scheduler", "greedy", *options]
     with (
-        LOG.open("w", encoding="utf-8", buffering=1) as log,
+        _BUILD_LOG.open("w", encoding="utf-8", buffering=1) as log,
         subprocess.Popen(
-            arguments, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, errors="replace"
+            arguments,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            errors="replace",
+            env=os.environ | {_PROGRESS_VARIABLE: "1"},
         ) as build,
     ):
         assert build.stdout is not None
-        has_explained = _follow(line for line in build.stdout if log.write(line))
+        has_refused = _follow(build.stdout, log)
     if build.returncode == 0:
-        pages = (Path("results").glob(f"{each}/report.html") for each in ("*", "*/scenarios/*"))
-        for page in sorted(chain(*pages)):
+        results = Path("results")
+        pages = [*results.glob("*/report.html"), *results.glob("*/scenarios/*/report.html")]
+        for page in sorted(pages):
             print(f"Open {page}")
-        print(f"All results are under results/, and the detail is in {LOG}.")
+        print(f"All results are under results/, and the detail is in {_BUILD_LOG}.")
         return 0
-    if not has_explained:
-        print(
-            *LOG.read_text(encoding="utf-8").splitlines()[-_LAST_LINES:], sep="\n", file=sys.stderr
-        )
-    print(f"The build failed. {LOG} has the detail.", file=sys.stderr)
+    if not has_refused:
+        last_lines = _BUILD_LOG.read_text(encoding="utf-8").splitlines()[-_LAST_LINES:]
+        print(*last_lines, sep="\n", file=sys.stderr)
+    print(f"The build failed. {_BUILD_LOG} has the detail.", file=sys.stderr)
     return build.returncode
 
 
-def _follow(lines: Iterable[str]) -> bool:
-    """Show the progress and what a user must hear; return whether that included a refusal."""
-    began, has_explained, is_announced = time.time(), False, False
-    pause = 0.5 if sys.stderr.isatty() else 15  # a log wants fewer updates than a terminal
+def _follow(output: Iterable[str], log: TextIO) -> bool:
+    """Copy a build's output to `log`, and show its progress and the lines meant for the user.
+
+    Returns whether one of those was a refusal.
+    """
+    began = time.time()
+    has_refused = False
+    is_announced = False
+    pause = 0.5 if sys.stderr.isatty() else 15  # seconds; a log wants fewer updates than a terminal
     shape = "Building: {n} of {total} steps |{bar}| {elapsed}"
     with tqdm(bar_format=shape, mininterval=pause, maxinterval=pause, miniters=1, delay=1) as bar:
-        for line in lines:
-            if steps := _STEPS.match(line):
+        for tagged_line in output:
+            line = tagged_line.removeprefix(_SHOW_TAG)
+            log.write(line)
+            steps = _ENGINE_PROGRESS.match(line)
+            if steps:
                 bar.total = int(steps[2])
                 bar.update(int(steps[1]) - bar.n)
-            elif _SHOWN.match(line):
+            elif tagged_line.startswith((_SHOW_TAG, REFUSAL, _ENGINE_IS_IDLE)):
                 bar.write(line.rstrip(), file=sys.stderr)
-                has_explained |= line.startswith(REFUSAL)
+                has_refused |= line.startswith(REFUSAL)
             with suppress(OSError):
-                if not is_announced and Path(_FIRST).stat().st_mtime > began:
+                if not is_announced and _FIRST_REPORT.stat().st_mtime > began:
                     is_announced = True
                     bar.write(
                         "results/demo/report.html is ready. Scores are added to it at the end."
                     )
-    return has_explained
+    return has_refused
 
 
 # Telling the locks that a killed build left behind from those of a build that still runs.
 
-_MARK_VARIABLE = "TICODM_BUILD_MARK"
-
 
 class Builds:
-    """A mark for each build in a folder. The build and its jobs lock it while they live."""
+    """Tells whether Snakemake's locks in a folder were left by a build that was killed.
+
+    Each build writes a file, its mark, with the name of its machine. The build and its jobs hold a
+    shared file lock on it while they live, so a mark that can be locked exclusively is of a build
+    that has ended.
+    """
 
     def __init__(self, state: Path) -> None:
         """`state` is the workflow engine's folder, which holds its `locks`."""
         state = state.absolute()  # with --directory, the working folder changes back before exit
-        self._marks, self._locks = state / "ticodm", state / "locks"
-        self._own: IO[str] | None = None
+        self._marks = state / "ticodm"
+        self._locks = state / "locks"
+        self._open_mark: IO[str] | None = None
         self.is_another_running = False
 
     def unlock_if_killed(self) -> bool:
-        """Remove the locks if all that may hold one ran on this machine and is gone."""
+        """Remove the locks if all that may hold one ran on this machine and is gone.
+
+        Returns whether any were removed. If a build still runs, `is_another_running` is set.
+        """
         try:
             with ExitStack() as held:
                 marks = sorted(self._marks.glob("*.build"))
@@ -228,23 +232,27 @@ class Builds:
         with suppress(OSError):
             self._marks.mkdir(parents=True, exist_ok=True)
             mark = self._marks / f"{uuid.uuid4().hex}.build"
-            self._own = mark.open("w+", encoding="utf-8")
+            self._open_mark = mark.open("w+", encoding="utf-8")
             atexit.register(mark.unlink, missing_ok=True)
-            hold(self._own.fileno(), shared=True)
-            self._own.write(socket.gethostname())
-            self._own.flush()
+            hold(self._open_mark.fileno(), shared=True)
+            self._open_mark.write(socket.gethostname())
+            self._open_mark.flush()
             os.environ[_MARK_VARIABLE] = str(mark)
 
     def note_remote_jobs(self) -> None:
-        """Jobs on other machines outlive a kill, so only a person can tell when to unlock."""
+        """Erase the machine's name from this build's mark, so that it is never taken for killed.
+
+        Jobs on other machines outlive a kill, so only a person can tell when to unlock.
+        """
         os.environ.pop(_MARK_VARIABLE, None)
-        if self._own is not None:
-            self._own.truncate(0)
+        if self._open_mark is not None:
+            self._open_mark.truncate(0)
 
 
 def join_as_job() -> bool:
     """Keep this job's build alive until the process ends. False if another build has taken over."""
-    if (mark := os.environ.get(_MARK_VARIABLE)) is None:
+    mark = os.environ.get(_MARK_VARIABLE)
+    if mark is None:
         return True
     try:
         hold(os.open(mark, os.O_RDONLY), shared=True)
@@ -256,5 +264,6 @@ def join_as_job() -> bool:
 
 
 def _host_if_ended(mark: IO[bytes]) -> str:
+    """The machine that a mark names. Raises BlockingIOError if its build or a job still runs."""
     hold(mark.fileno())
     return mark.read().decode()

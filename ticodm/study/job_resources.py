@@ -6,14 +6,6 @@ from typing import NamedTuple
 
 from ticodm.study.totals import load_totals
 
-
-class Size(NamedTuple):
-    cells: int
-    osm_mb: float
-    draws: int
-    is_large: bool = False  # as its city says: it has no matrix of costs to read and write
-
-
 # For each kind of job: a floor, then what a million cells, a million drawn cells, and a megabyte
 # of OSM add to it. They err high, since a job that overruns is killed.
 _MEMORY_MB: dict[str, tuple[float, ...]] = {
@@ -49,7 +41,17 @@ _LARGE_MINUTES = _MINUTES | {
 _PARALLEL_CELLS = 10_000
 _CHAINS = 4
 # Independent draws need no chains, and from this many drawn cells they are worth more cores.
-_LONG_RUN, _MOST_THREADS = 100_000_000, 16
+_LONG_RUN = 100_000_000
+_MOST_THREADS = 16
+
+
+class Size(NamedTuple):
+    """What the memory and time of a city's jobs grow with."""
+
+    cells: int
+    osm_mb: float
+    draws: int
+    is_large: bool = False  # as its city says: it has no matrix of costs to read and write
 
 
 def read_size(zones: Path, osm: str | None, draws: int, is_large: bool = False) -> Size:
@@ -63,6 +65,7 @@ def read_size(zones: Path, osm: str | None, draws: int, is_large: bool = False) 
 
 
 def _count_cells(path: Path) -> int:
+    """The number of pairs of zones in a city's totals (JSON) or in a problem (NetCDF)."""
     if path.suffix == ".json":
         return math.prod(load_totals(path).shape)
     import h5py  # late, since every build loads this module
@@ -73,21 +76,20 @@ def _count_cells(path: Path) -> int:
 
 def estimate(resource: str, kind: str, size: Size) -> int:
     """`mem_mb` or `runtime` (minutes) for a kind of job."""
-    memory, minutes = (
-        (_LARGE_MEMORY_MB, _LARGE_MINUTES) if size.is_large else (_MEMORY_MB, _MINUTES)
-    )
+    memory = _LARGE_MEMORY_MB if size.is_large else _MEMORY_MB
+    minutes = _LARGE_MINUTES if size.is_large else _MINUTES
     rates = {"mem_mb": memory, "runtime": minutes}[resource][kind]
     amounts = (1, size.cells / 1e6, size.cells * size.draws / 1e6, size.osm_mb)
     return math.ceil(sum(rate * amount for rate, amount in zip(rates, amounts, strict=True)))
 
 
 def threads(size: Size, *, are_independent: bool) -> int:
-    """Chains run on threads, so more cores than chains would idle."""
+    """The cores for a run. Chains run on threads, so more cores than chains would idle."""
     if are_independent and size.cells * size.draws >= _LONG_RUN:
         return _MOST_THREADS
     return _CHAINS if size.is_large or size.cells >= _PARALLEL_CELLS else 1
 
 
 def table_mem_mb(file_mb: float) -> int:
-    """For reading a flow table, which may be national and compressed."""
+    """The megabytes of memory for reading a flow table, which may be national and compressed."""
     return math.ceil(min(1000 + 300 * file_mb, 6000))

@@ -17,6 +17,8 @@ from ticodm.study.config.city import Run
 from ticodm.study.config.city_inputs import main_run
 from ticodm.study.config.city_inputs import recipe_of
 from ticodm.study.job import BAD_INPUT
+from ticodm.study.job import REFUSAL
+from ticodm.study.job import for_the_user
 from ticodm.study.job import refusals
 from ticodm.study.job import step
 
@@ -27,8 +29,13 @@ CAPTIONS = HOME / "workflow" / "report"
 try:
     STUDY = load_study(config)
 except TicodmError as error:
-    print(f"Error: {error}", file=sys.stderr)
+    print(f"{REFUSAL}{error}", file=sys.stderr)
     sys.exit(BAD_INPUT)
+
+
+def tell_user(message):
+    """Warn in the workflow's output, and beside the progress bar of `ticodm run` too."""
+    logger.warning(for_the_user(message))
 
 
 def any_of(words):
@@ -64,7 +71,7 @@ def city_targets(name):
     if city.deferred:
         lacks = "published run" if city.has("flows") else "scores and closed runs"
         files = " ".join(f"resources/{file}" for file in city.deferred)
-        logger.warning(
+        tell_user(
             f"Building {name} without its {lacks}. To download what that takes: "
             f"snakemake --cores N {files}"
         )
@@ -73,7 +80,7 @@ def city_targets(name):
 
 def default_targets(wildcards):
     for city in STUDY.skipped():
-        logger.warning(
+        tell_user(
             f"Skipping {city.name}, which lacks {list_some(city.missing, 2)}. "
             f"To download and build it: snakemake --cores N {city.name}"
         )

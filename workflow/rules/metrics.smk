@@ -70,7 +70,7 @@ rule typeset_metrics:
         mem_mb=200,
         runtime=1,
     params:
-        step=step("ticodm/study/steps/products.py::typeset"),
+        step=step("ticodm/research/steps/typesetting.py::typeset"),
         labels=figure_labels,
     script:
         "../scripts/step.py"

@@ -8,9 +8,9 @@ BUILDS = Builds(Path(".snakemake"))
 # Another Snakefile that uses this one as a module keeps Snakemake's own behaviour.
 if workflow.is_main_process and SNAKEFILE.samefile(workflow.main_snakefile):
     if BUILDS.unlock_if_killed():
-        logger.warning("The last build here was killed. Resuming it.")
+        tell_user("The last build here was killed. Resuming it.")
     elif BUILDS.is_another_running:
-        logger.warning(
+        tell_user(
             "Another build, or a job that a killed build left behind, is still running here. "
             "If the folder is locked, wait for it to end, and do not use --unlock."
         )

@@ -27,7 +27,7 @@ rule mode_costs:
         mem_mb=demand("mem_mb", "geography"),
         runtime=demand("runtime", "geography"),
     params:
-        step=step("ticodm/study/steps/segments.py::route_mode"),
+        step=step("ticodm/study/steps/geography.py::route_mode"),
         settings=setting("network"),
         mode=lambda w: w.mode,
     script:
@@ -48,7 +48,7 @@ rule mode_prior:
         mem_mb=2000,
         runtime=10,
     params:
-        step=step("ticodm/study/steps/segments.py::refit_modes"),
+        step=step("ticodm/research/steps/modes.py::refit_modes"),
     script:
         "../scripts/step.py"
 
@@ -69,6 +69,6 @@ rule validate_segments:
         mem_mb=2000,
         runtime=45,
     params:
-        step=step("ticodm/study/steps/segments.py::score_splits"),
+        step=step("ticodm/research/steps/modes.py::score_splits"),
     script:
         "../scripts/step.py"

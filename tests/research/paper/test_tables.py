@@ -10,9 +10,9 @@ from ticodm.research.paper.comparison import (
     refreshed,
     scores_table,
 )
+from ticodm.research.steps.typesetting import typeset
 from ticodm.study.home import HOME, PACKAGE
 from ticodm.study.intermediates import read_rows, write_rows
-from ticodm.study.steps.products import typeset
 
 PAPER = read_rows(PACKAGE / "research" / "paper" / "paper_table.csv")
 

@@ -37,64 +37,7 @@ from ticodm.study.config.schema import (
     RunLine,
 )
 
-# One run of one model, and the name of its folder.
-
-# The models whose likelihood of α and β needs the normalising constant Z.
-_USE_LOG_Z = ("harris-wilson", "ellam")
-
-
-@dataclass(frozen=True)
-class Run:
-    """A row of metrics.csv, less the quantity that is scored."""
-
-    model: str
-    cost: str
-    constraints: str
-    intensity: str = ""
-    noise: str = ""
-    draws: int | None = None  # None takes the city's
-    options: Mapping[str, Any] = field(default_factory=dict)
-    files: Mapping[str, str] = field(default_factory=dict)
-
-    @property
-    def labels(self) -> dict[str, str]:
-        names = ("model", "cost", "constraints", "intensity", "noise")
-        return {name: getattr(self, name) for name in names}
-
-    @property
-    def name(self) -> str:
-        """Such as `harris-wilson_published_both10_total_low` or `ipf_network_both`."""
-        return "_".join(filter(None, self.labels.values()))
-
-    @property
-    def uses_log_z(self) -> bool:
-        return self.model in _USE_LOG_Z
-
-    @property
-    def is_open(self) -> bool:
-        """Whether its table has external zones after the city's own."""
-        return self.constraints in OPEN_KINDS
-
-
-def parse_run(name: str) -> Run:
-    """The run that a folder name stands for."""
-    model, cost, constraints, intensity, noise = [*name.split("_"), "", ""][:5]
-    return Run(model, cost, constraints, intensity, noise)
-
-
-def expand_line(line: RunLine, cost: str, given: Sequence[str]) -> Iterator[Run]:
-    """The runs of a line on one cost; `given` holds the constraints that that word stands for."""
-    intensities: list[str] = [*line.intensity] or [""]
-    noises: list[str] = [*line.noise] or [""]
-    for constraints, intensity, noise in product(line.constraints, intensities, noises):
-        for name in given if constraints == "given" else [constraints]:
-            yield Run(
-                line.model, cost, name, intensity, noise, line.draws, line.options, line.files
-            )
-
-
-# One city of a study: its files, costs and runs, with every default filled in.
-
+# A role is what a raw file is for. Most are the keys that name the files.
 _ROLES = (
     *("lookup", "flows", "truth"),
     *(name for name in READERS if not (OPTIONS[name].city_key or OPTIONS[name].entry)),
@@ -109,13 +52,72 @@ OF_COST = {
     "mean_cost_error": "mean_cost_error",
 }
 SEGMENT_FILES = ("segments", "destination_segments")
-_DRAWS, _DEMO_DRAWS = 4000, 2000  # the demo is everyone's first build, so it is kept short
+_DRAWS = 4000
+_DEMO_DRAWS = 2000  # the demo is everyone's first build, so it is kept short
+# The generated files of a synthetic town, by role.
 _TOWN = {
     "flows": town.FLOWS_FILE,
     "jobs": town.JOBS_FILE,
     "zones": town.ZONES_FILE,
     "osm": town.OSM_FILE,
 }
+# The models whose likelihood of α and β needs the normalising constant Z.
+_USE_LOG_Z = ("harris-wilson", "ellam")
+
+
+@dataclass(frozen=True)
+class Run:
+    """One model on one cost under one set of constraints, such as `both10` or `open`."""
+
+    model: str
+    cost: str
+    constraints: str
+    intensity: str = ""
+    noise: str = ""
+    draws: int | None = None  # None takes the city's
+    options: Mapping[str, Any] = field(default_factory=dict)
+    files: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """The five fields that tell the run from others, in the order of its name."""
+        names = ("model", "cost", "constraints", "intensity", "noise")
+        return {name: getattr(self, name) for name in names}
+
+    @property
+    def name(self) -> str:
+        """The run's folder, such as `harris-wilson_published_both10_total_low`."""
+        return "_".join(filter(None, self.labels.values()))
+
+    @property
+    def uses_log_z(self) -> bool:
+        """Whether it needs a table of the Harris-Wilson model's log normalising constant."""
+        return self.model in _USE_LOG_Z
+
+    @property
+    def is_open(self) -> bool:
+        """Whether its table has external zones after the city's own."""
+        return self.constraints in OPEN_KINDS
+
+
+def _parse_run(name: str) -> Run:
+    """The run that a folder name stands for."""
+    model, cost, constraints, intensity, noise = [*name.split("_"), "", ""][:5]
+    return Run(model, cost, constraints, intensity, noise)
+
+
+def _expand_line(line: RunLine, cost: str, given: Sequence[str]) -> Iterator[Run]:
+    """The runs of one line of a run list, on one cost: one for each combination of its values.
+
+    `given` holds the names of the constraints that the word `given` stands for.
+    """
+    intensities: list[str] = [*line.intensity] or [""]
+    noises: list[str] = [*line.noise] or [""]
+    for constraints, intensity, noise in product(line.constraints, intensities, noises):
+        for name in given if constraints == "given" else [constraints]:
+            yield Run(
+                line.model, cost, name, intensity, noise, line.draws, line.options, line.files
+            )
 
 
 class City:
@@ -128,34 +130,37 @@ class City:
         run_lists: Mapping[str, Sequence[RunLine]],
         raw: RawFiles,
     ) -> None:
-        self.name, self.written = name, settings
+        self.name = name
+        self.written = settings  # as its file has them
         self.settings = with_county_files(with_census_files(settings, raw), raw)
-        self.published = published_files(settings)
+        self.published = published_files(settings)  # the national tables of a district, by role
         self.title = settings.title or name
         self.synthetic = settings.synthetic_town is not None
         self._run_lists = run_lists
         self._raw = raw
         # The files that the city does without, since its other kind of run has all its own.
         self.deferred: dict[str, Download] = {}
-        self._lacks_flows = False
+        self._lacks_flows = False  # its flow table is among those
         if self.published and self._open_runs("published"):
-            self._defer_downloads(settings)
+            self._defer_downloads()
 
-    def _defer_downloads(self, given: CitySettings) -> None:
+    def _defer_downloads(self) -> None:
         """With the flow table or the published tables on disk, fetch nothing for the other."""
         flows = self.settings.flows
         if not flows:
             return
-        absent_flows, absent = self._absent([flows]), self._absent(self.published.values())
+        absent_flows = self._absent([flows])
+        absent_published = self._absent(self.published.values())
         if not absent_flows:
-            self.deferred = absent
+            self.deferred = absent_published
             return
         is_needed = self._has_open_totals or self.settings.cell_positions
-        is_by_hand = any(how.kind == "by_hand" for how in absent_flows.values())
-        if not (absent or is_needed or is_by_hand):
-            self.deferred, self._lacks_flows = absent_flows, True
-            without = given.model_copy(update={"flows": NO_FLOWS})
-            self.settings = with_census_files(without, self._raw)
+        is_by_hand = any(download.kind == "by_hand" for download in absent_flows.values())
+        if not (absent_published or is_needed or is_by_hand):
+            self.deferred = absent_flows
+            self._lacks_flows = True
+            without_flows = self.written.model_copy(update={"flows": NO_FLOWS})
+            self.settings = with_census_files(without_flows, self._raw)
 
     def file(self, role: str) -> str | None:
         """The path of the file under a key such as `zones`, if the city has one."""
@@ -169,6 +174,7 @@ class City:
         return self.path(name)
 
     def _name(self, role: str) -> str | None:
+        """The name under resources/ of a role's file, whether a key gives it or implies it."""
         if role == "zone_changes":
             return zone_changes(self.settings, self.settings.jobs)
         if role == "lodes_aux":
@@ -195,10 +201,12 @@ class City:
 
     @property
     def has_facilities(self) -> bool:
+        """Whether it has a source of homes and workplaces."""
         return self.has("osm", "homes", "workplaces")
 
     @property
     def _has_open_totals(self) -> bool:
+        """Whether its own totals count trips that cross its boundary."""
         return self.settings.surroundings or self.settings.open
 
     @property
@@ -208,23 +216,27 @@ class City:
 
     @property
     def main_kind(self) -> str:
-        """The kind of totals of the run that is shown."""
-        return "open" if self._has_open_totals else CLOSED_KIND if self.is_closed else "published"
+        """The totals of the run that its report shows: `closed`, `open` or `published`."""
+        if self._has_open_totals:
+            return "open"
+        return CLOSED_KIND if self.is_closed else "published"
 
     @property
     def open_kinds(self) -> list[str]:
         """The constraints under which it can have runs with external zones."""
-        return ["open"] * self._has_open_totals + ["published"] * bool(self.published)
+        allowed = {"open": self._has_open_totals, "published": bool(self.published)}
+        return [kind for kind, is_allowed in allowed.items() if is_allowed]
 
     @property
     def area(self) -> dict[str, Any]:
-        """The settings that cut and aggregate a larger table."""
-        return self.settings.model_dump(
-            include={"district", "census", "area", "origin_level", "destination_level"}
-        ) | self.settings.model_dump(include={"county", "level"})
+        """The settings that cut and aggregate a larger table, as the fields of `reading.Area`."""
+        places = {"district", "census", "county", "area"}
+        levels = {"origin_level", "destination_level", "level"}
+        return self.settings.model_dump(include=places | levels)
 
     @property
     def costs(self) -> list[str]:
+        """The names of its costs: those of `costs`, or else the one that its files allow."""
         # An extract's streets do not reach the surroundings.
         is_routed = self.has("osm") and (self.is_closed or not self.has_surroundings(self.given))
         made = "network" if is_routed or self.has("network_file") else "straight"
@@ -239,8 +251,9 @@ class City:
         base, _, method = name.partition("-")
         cost = self.settings.costs.get(base, Cost())
         if base in self.costs:
-            short = {key: getattr(self.settings, name) for name, key in OF_COST.items()}
-            cost = cost.model_copy(update={key: value for key, value in short.items() if value})
+            # A city with one cost may give its keys at the top level, as `cost_unit`.
+            top_level = {key: getattr(self.settings, option) for option, key in OF_COST.items()}
+            cost = cost.model_copy(update={key: value for key, value in top_level.items() if value})
         shared = EdgeCorrection() if cost.file else self.settings.edge_correction
         edge = shared
         if cost.edge_correction is not None:
@@ -279,7 +292,9 @@ class City:
         """The name of the constraints that use all the city's totals, cells and coarse flows."""
         if not self.is_closed:
             return self.open_kinds[0]
-        return self.kinds[-1] + "cells" * self.has("cells") + COARSE * self.has("coarse_flows")
+        cells = "cells" if self.has("cells") else ""
+        coarse = COARSE if self.has("coarse_flows") else ""
+        return self.kinds[-1] + cells + coarse
 
     @cached_property
     def runs(self) -> dict[str, Run]:
@@ -297,8 +312,13 @@ class City:
         return {run.name: run for run in runs}
 
     def runs_of_list(self, listed: str, cost: str, given: str | None = None) -> list[Run]:
-        """The runs of a list, with `given` standing for these constraints or the closed ones."""
-        names = [given] if given else [self.given] * self.is_closed
+        """The runs of the run list `listed` on one cost.
+
+        `given` names the constraints that a line's word `given` stands for. By default they are the
+        city's closed ones, and such a line gives no run if it has none.
+        """
+        closed = [self.given] if self.is_closed else []
+        names = [given] if given else closed
         lines = self._run_lists.get(listed, ())
         # A model that cannot meet coarse flows does without, if anything else counts the trips.
         plain = [name.removesuffix(COARSE) for name in names]
@@ -307,12 +327,14 @@ class City:
         return [
             run
             for line in lines
-            for run in expand_line(line, cost, names if line.model in WITH_BLOCKS else plain)
+            for run in _expand_line(line, cost, names if line.model in WITH_BLOCKS else plain)
         ]
 
     def _open_runs(self, kind: str) -> list[Run]:
-        """The listed runs under these constraints, of the models that can do them."""
-        models = ["overdispersed"] + ["ipf"] * (kind == "published" or not self.settings.open)
+        """The listed runs on `open` or `published` totals, of the models that can do them."""
+        models = ["overdispersed"]
+        if kind == "published" or not self.settings.open:
+            models.append("ipf")
         return [
             run
             for cost in self._open_costs(kind)
@@ -322,6 +344,7 @@ class City:
         ]
 
     def _open_costs(self, kind: str) -> list[str]:
+        """The names of the costs that cover all the zones of an `open` or `published` run."""
         if kind == "published":
             return ["straight"]
         if not self.has_surroundings(kind):
@@ -341,15 +364,17 @@ class City:
 
     def run(self, name: str) -> Run:
         """A listed run, or else the one that the name spells, with default settings."""
-        return self.runs.get(name) or parse_run(name)
+        return self.runs.get(name) or _parse_run(name)
 
     def runs_on(self, cost: str) -> list[Run]:
+        """The listed runs on one cost."""
         return [run for run in self.runs.values() if run.cost == cost]
 
     def draws(self, run: Run | None = None) -> int:
+        """The number of draws of a run: its line's, or else the city's, or else the default."""
         usual = _DEMO_DRAWS if self.synthetic else _DRAWS
-        given = (run.draws if run else None, self.settings.draws, usual)
-        return next(each for each in given if each is not None)
+        by_precedence = (run.draws if run else None, self.settings.draws, usual)
+        return next(draws for draws in by_precedence if draws is not None)
 
     @cached_property
     def missing(self) -> dict[str, Download]:
@@ -357,35 +382,41 @@ class City:
         return self._absent(self.file_names())
 
     def _absent(self, names: Iterable[str]) -> dict[str, Download]:
+        """How to get each of these files that is not on disk, and any that it is made from."""
         paths = map(self._raw.path, names)
         absent = [str(path.relative_to(RESOURCES)) for path in paths if not path.is_file()]
-        found = {name: self._download(name) for name in absent}
+        downloads = {name: self._download(name) for name in absent}
         # A file may be made from another, which must then be had too.
-        sources = [Path(path) for how in found.values() for path in how.inputs.values()]
+        sources = [
+            Path(path) for download in downloads.values() for path in download.inputs.values()
+        ]
         raw = [str(path.relative_to(RESOURCES)) for path in sources if RESOURCES in path.parents]
-        return (self._absent(raw) if raw else {}) | found
+        return (self._absent(raw) if raw else {}) | downloads
 
     def file_names(self) -> list[str]:
-        names: list[Any] = list(map(self._name, _ROLES))
+        """The name under resources/ of every raw file that the city's build reads."""
+        names = [self._name(role) for role in _ROLES]
         if any(run.constraints == "published" for run in self.runs.values()):
             names += self.published.values()
         names += self.settings.cell_positions.values()
         names += [name for name in self.settings.mode_cost.values() if name != BY_NETWORK]
         for cost in map(self.cost, self.costs):
-            names += [cost.file, cost.edge_correction and cost.edge_correction.file]
+            names += [cost.file, cost.edge_correction.file if cost.edge_correction else None]
         names += [name for run in self.runs.values() for name in run.files.values()]
-        names += [f for name in self.settings.scenarios for f in self.scenario_files(name).values()]
+        for scenario in self.settings.scenarios:
+            names += self.scenario_files(scenario).values()
         return [name for name in names if name is not None]
 
     def scenario_files(self, name: str) -> dict[str, str]:
         """The names of a scenario's raw files, by their keys."""
-        given = self.settings.scenarios[name].model_dump(include=set(READERS))
-        files = {key: file for key, file in given.items() if isinstance(file, str)}
-        return files | (
-            {"network": self._raw.link_file(files["network"])} if "network" in files else {}
-        )
+        changes = self.settings.scenarios[name].model_dump(include=set(READERS))
+        files = {key: file for key, file in changes.items() if isinstance(file, str)}
+        if "network" in files:
+            files["network"] = self._raw.link_file(files["network"])
+        return files
 
     def _download(self, name: str) -> Download:
+        """How to get one raw file. A file with no known source must be fetched `by_hand`."""
         source = self.settings.osm_source
         if name == self.settings.osm and source == "overpass":
             buffer = max(self.settings.network.buffer, self.settings.facilities.buffer)

@@ -1,4 +1,8 @@
-"""Which of a city's files and keys go into each of its problems."""
+"""What the rules are given for a city.
+
+That is the files and settings of each of its problems and scenarios, and the runs that its report
+and figures show. No raw file is read.
+"""
 
 import re
 from collections.abc import Callable, Sequence
@@ -20,7 +24,8 @@ from ticodm.study.config.schema import (
     split_constraints,
 )
 
-LINKS = "geography/links.nc"
+_LINKS = "geography/links.nc"  # under the city's results
+# The fields of `Inputs` that are keys of a city by the same name, and groups of them.
 _DECLARED = [name for name, option in OPTIONS.items() if option.city_key is None]
 _SEGMENTS = ("segments", "destination_segments", "segment_mode", "mode_cost")
 _PLACES = ("jobs", "zones", "centroids")
@@ -29,7 +34,14 @@ _AVERAGES = ("bands", "within_share", "mean_cost", "mean_cost_error")
 _TRAFFIC = ("counts", "route_shares", "count_factor", "assign")
 # Raw files that are no input themselves, but that one is read with or made from.
 _AIDS = ("lookup", "zone_changes", "lodes_aux", "destination_zones")
+# The files that a TNTP or GMNS network may have beside its links.
 _BESIDE = re.compile(r"[^{}]*(node|config|movement|geometry|use_group)s?\.[\w.]+")
+
+_PREFERRED = ("overdispersed", "harris-wilson", "ipf")  # for the main run, the best first
+_CHAINS = ("harris-wilson", "ellam")  # the models that sample α, β and the sizes by Markov chains
+
+
+# The files and settings of each problem.
 
 
 class Recipe(NamedTuple):
@@ -38,52 +50,57 @@ class Recipe(NamedTuple):
     cost: str
     kind: str = CLOSED_KIND  # or an open one
     has_cells: bool = False  # an open problem always has them
-    is_split: bool = False
-    is_assigned: bool = False
+    is_split: bool = False  # into segments
+    is_assigned: bool = False  # to the network
 
     @property
     def name(self) -> str:
-        """Such as `network`, `network.cells` or `straight_open.segments`."""
+        """The stem of its file, such as `network.cells` or `straight_open.segments`."""
         kind = "" if self.kind == CLOSED_KIND else f"_{self.kind}"
-        parts = ".cells" * self.has_cells + ".segments" * self.is_split
-        return self.cost + kind + parts + ".traffic" * self.is_assigned
+        parts = {"cells": self.has_cells, "segments": self.is_split, "traffic": self.is_assigned}
+        return ".".join([self.cost + kind, *(part for part, is_on in parts.items() if is_on)])
 
 
 def parse_recipe(name: str) -> Recipe:
+    """The recipe whose `name` this is."""
     stem, *parts = name.split(".")
     cost, _, kind = stem.partition("_")
     return Recipe(
-        cost, kind or CLOSED_KIND, *(k in parts for k in ("cells", "segments", "traffic"))
+        cost,
+        kind or CLOSED_KIND,
+        has_cells="cells" in parts,
+        is_split="segments" in parts,
+        is_assigned="traffic" in parts,
     )
 
 
-def withheld(city: City, recipe: Recipe) -> dict[str, str]:
+def _withheld(city: City, recipe: Recipe) -> dict[str, str]:
     """The inputs that this problem would not take if the city had them, and why."""
-    found: dict[str, str] = {}
+    reasons: dict[str, str] = {}
     if recipe.kind == "published" and city.main_kind != "published":
-        own = (*_PLACES, "cells", "coarse_flows", "groups")
-        found |= dict.fromkeys(own, "this run has the published tables in its place")
+        replaced = (*_PLACES, "cells", "coarse_flows", "groups")
+        reasons |= dict.fromkeys(replaced, "this run has the published tables in its place")
     if recipe.kind != city.main_kind:
-        found |= dict.fromkeys(_AVERAGES, f"it describes the trips of the {city.main_kind} runs")
+        reasons |= dict.fromkeys(_AVERAGES, f"it describes the trips of the {city.main_kind} runs")
     if recipe.kind == CLOSED_KIND and not recipe.has_cells:
-        found["cells"] = "the constraints of this run do not include it"
+        reasons["cells"] = "the constraints of this run do not include it"
     if not (recipe.is_split or _segments_give_totals(city)):
-        found |= dict.fromkeys(_SEGMENTS, "this run is not split into segments")
+        reasons |= dict.fromkeys(_SEGMENTS, "this run is not split into segments")
     if not recipe.is_assigned:
-        found |= dict.fromkeys(_TRAFFIC, "only the city's main run is assigned to the network")
+        reasons |= dict.fromkeys(_TRAFFIC, "only the city's main run is assigned to the network")
         if city.has("counts"):
-            found["counts"] = "only the city's main run takes them, if its model is overdispersed"
+            reasons["counts"] = "only the city's main run takes them, if its model is overdispersed"
     if not _has_links(city, recipe):
-        found["assign_mode"] = "this run is not assigned to the network"
+        reasons["assign_mode"] = "this run is not assigned to the network"
     if not city.cost(recipe.cost).file:
-        found["absent_costs"] = "the costs of this run are not read from a file"
-    return found
+        reasons["absent_costs"] = "the costs of this run are not read from a file"
+    return reasons
 
 
 def problem_files(city: City, recipe: Recipe) -> dict[str, Any]:
     """The files that a problem is made from, by role: raw ones, and some from earlier steps."""
     folder = f"results/{city.name}"
-    read = [name for name in _taken(city, recipe) if name in READERS]
+    read = [name for name in _taken_inputs(city, recipe) if name in READERS]
     files: dict[str, Any] = {name: city.file(name) for name in read if name != "mode_cost"}
     files |= {role: city.file(role) for role in _AIDS} | _cost_files(city, recipe)
     if "mode_cost" in read:
@@ -94,7 +111,7 @@ def problem_files(city: City, recipe: Recipe) -> dict[str, Any]:
             for mode, source in city.settings.mode_cost.items()
         ]
     if _has_links(city, recipe) and city.has("osm", "network_file"):
-        files["network"] = f"{folder}/{LINKS}"
+        files["network"] = f"{folder}/{_LINKS}"
         files["facilities"] = city.has("osm") and f"{folder}/geography/facilities.parquet"
         if files.pop("counts", None):
             files["placed_counts"] = f"{folder}/geography/counts.nc"
@@ -111,16 +128,20 @@ def problem_files(city: City, recipe: Recipe) -> dict[str, Any]:
 
 
 def _has_links(city: City, recipe: Recipe) -> bool:
-    """Beside a skim, a model's network still says where the zones are."""
+    """Whether a problem takes the city's network of links.
+
+    An assigned one does. So does one with a skim, as a model's network says where the zones are.
+    """
     gives_places = city.has("network_file") and city.cost(recipe.cost).source != "straight"
     return recipe.is_assigned or gives_places
 
 
 def network_files(city: City) -> list[str]:
-    return files_beside(str(city.file("network_file")))
+    """The files that may be read with the city's TNTP or GMNS network, such as its nodes."""
+    return _files_beside(str(city.file("network_file")))
 
 
-def files_beside(network: str) -> list[str]:
+def _files_beside(network: str) -> list[str]:
     """The files beside a model's network that may be read with it."""
     folder = Path(network).parent
     files = sorted(folder.iterdir()) if folder.is_dir() else []
@@ -128,11 +149,12 @@ def files_beside(network: str) -> list[str]:
 
 
 def problem_settings(city: City, recipe: Recipe) -> dict[str, Any]:
-    """The inputs that are not files, and how the files are read."""
-    cost, files = city.cost(recipe.cost), problem_files(city, recipe)
+    """The fields of `ProblemSettings`: the inputs that are not files, and how files are read."""
+    cost = city.cost(recipe.cost)
+    files = problem_files(city, recipe)
     options = {
         name: getattr(cost, OF_COST[name]) if name in OF_COST else getattr(city.settings, name)
-        for name in _taken(city, recipe)
+        for name in _taken_inputs(city, recipe)
         if name not in READERS
     }
     options["open"] &= recipe.kind == "open"
@@ -140,16 +162,17 @@ def problem_settings(city: City, recipe: Recipe) -> dict[str, Any]:
         options.pop("absent_costs", None)
     if recipe.kind == "published":
         options["cost_unit"] = None
-    own = {role.removeprefix("own_") for role in files if _is_own(city, recipe, role)}
+    # `columns` describes the city's own files, and not the published tables.
+    named = {role.removeprefix("own_") for role in files if _is_own(city, recipe, role)}
     columns = city.settings.columns | cost.columns
     is_whole_town = city.synthetic and recipe.kind != CLOSED_KIND
     return {
         "options": options,
-        "columns": {key: name for key, name in columns.items() if key.partition(".")[0] in own},
+        "columns": {key: name for key, name in columns.items() if key.partition(".")[0] in named},
         "area": city.area | ({"area": list(town.ZONES)} if is_whole_town else {}),
         "is_closed": recipe.kind == CLOSED_KIND,
         "has_surroundings": recipe.kind != CLOSED_KIND and city.has_surroundings(recipe.kind),
-        "costed_modes": list(city.settings.mode_cost) * ("mode_cost" in files),
+        "costed_modes": list(city.settings.mode_cost) if "mode_cost" in files else [],
         "segments_are_shares": city.settings.modes,
         "synthetic": city.synthetic,
         "withheld": _idle_keys(city, recipe),
@@ -160,20 +183,22 @@ def problem_settings(city: City, recipe: Recipe) -> dict[str, Any]:
 
 def _idle_keys(city: City, recipe: Recipe) -> dict[str, str]:
     """The keys that the city's file sets and this problem takes no notice of, and why."""
-    written, cost = city.written, city.cost(recipe.cost)
-    given = {name for name in _DECLARED if getattr(written, name)}
-    given |= {name for name, key in OF_COST.items() if getattr(cost, key)}
-    given |= {"segments"} if written.modes else set()
-    found = {name: why for name, why in withheld(city, recipe).items() if name in given}
+    written = city.written
+    cost = city.cost(recipe.cost)
+    set_keys = {name for name in _DECLARED if getattr(written, name)}
+    set_keys |= {name for name, key in OF_COST.items() if getattr(cost, key)}
+    set_keys |= {"segments"} if written.modes else set()
+    reasons = {name: why for name, why in _withheld(city, recipe).items() if name in set_keys}
     is_made = "matrix" in problem_files(city, recipe)
     is_routed = _has_links(city, recipe) or (is_made and cost.source == "network")
     if (written.osm or written.network_file) and not is_routed:
-        found["network"] = "the costs of this run are not routed on its streets"
+        reasons["network"] = "the costs of this run are not routed on its streets"
     if cost.edge_correction and cost.edge_correction.method != "none" and not is_made:
-        found["edge_correction"] = "the surroundings take its place in this run"
+        reasons["edge_correction"] = "the surroundings take its place in this run"
     for key in written.columns | cost.columns:
-        if not _has_file(city, name := key.partition(".")[0]):
-            found[f"columns.{key}"] = f"the city has no `{name}`"
+        name = key.partition(".")[0]
+        if not _has_file(city, name):
+            reasons[f"columns.{key}"] = f"the city has no `{name}`"
     needs = {
         "census": ("`district` or `lookup`", written.district or city.has("lookup")),
         "census_bands": ("`district`, and no `bands`", city.published and not written.bands),
@@ -181,13 +206,14 @@ def _idle_keys(city: City, recipe: Recipe) -> dict[str, str]:
     }
     for key, (needed, is_there) in needs.items():
         if getattr(written, key) != CitySettings.model_fields[key].default and not is_there:
-            found[key] = f"it is for a city with {needed}"
-    return found
+            reasons[key] = f"it is for a city with {needed}"
+    return reasons
 
 
 def _has_file(city: City, name: str) -> bool:
+    """Whether the city has a file for the input that a key of `columns` names."""
     if name == "cost":
-        return any(city.cost(each).file for each in city.costs)
+        return any(city.cost(cost).file for cost in city.costs)
     if name == "network":
         return city.has("network_file")
     if name == "mode_cost":
@@ -196,7 +222,7 @@ def _has_file(city: City, name: str) -> bool:
 
 
 def margin_files(city: City) -> dict[str, str]:
-    """The files of its totals and, for a side that has none, those that can list its zones."""
+    """The files of a city's totals by role, and those that can list a side that has none."""
     files = {role: city.file(role) for role in ("origins", "destinations", "lookup")}
     if _segments_give_totals(city):
         files |= {role: city.file(role) for role in (*SEGMENT_FILES, "cells")}
@@ -204,33 +230,37 @@ def margin_files(city: City) -> dict[str, str]:
         files |= {role: city.file(role) for role in ("jobs", "residents", "zones")}
         files["cost"] = city.path(_listing_cost(city).file)
         if city.has("network_file") and not files["cost"]:
-            files["network"] = f"results/{city.name}/{LINKS}"
+            files["network"] = f"results/{city.name}/{_LINKS}"
     return {role: file for role, file in files.items() if file}
 
 
 def margin_settings(city: City) -> dict[str, Any]:
+    """The fields of `MarginSettings`, for the step that reads the files of `margin_files`."""
+    options = city.settings.model_dump(include={"round", "total", "balance", "ends_error"})
+    options["segment_mode"] = city.settings.segment_mode if _segments_give_totals(city) else None
     return {
         "area": city.area,
         "columns": city.settings.columns | _listing_cost(city).columns,
-        "options": city.settings.model_dump(include={"round", "total", "balance", "ends_error"})
-        | {"segment_mode": city.settings.segment_mode if _segments_give_totals(city) else None},
+        "options": options,
         "is_closed": city.is_closed,
     }
 
 
 def _segments_give_totals(city: City) -> bool:
+    """Whether the totals of some side come only from summing its file of segments."""
     ends = zip(SEGMENT_FILES, ("origins", "destinations"), strict=True)
-    lacking = any(getattr(city.settings, own) and not city.has(margin) for own, margin in ends)
+    lacking = any(getattr(city.settings, key) and not city.has(margin) for key, margin in ends)
     return lacking and not (city.has("flows") or city.published)
 
 
 def _listing_cost(city: City) -> Cost:
-    """The first skim with ids, or a cost with no file."""
+    """The cost whose file can list the zones: the first skim with ids, or else an empty one."""
     return next((cost for cost in map(city.cost, city.costs) if cost.file and cost.has_ids), Cost())
 
 
-def _taken(city: City, recipe: Recipe) -> list[str]:
-    left_out = withheld(city, recipe)
+def _taken_inputs(city: City, recipe: Recipe) -> list[str]:
+    """The names of the inputs that this problem takes, if the city has them."""
+    left_out = _withheld(city, recipe)
     return [name for name in _DECLARED if name not in left_out]
 
 
@@ -241,8 +271,13 @@ def _is_own(city: City, recipe: Recipe, role: str) -> bool:
 
 
 def _cost_files(city: City, recipe: Recipe) -> dict[str, str | None]:
-    """A skim as it came, or the matrix that earlier steps made, or nothing for straight lines."""
-    cost, stem = city.cost(recipe.cost), f"results/{city.name}/costs/{recipe.cost}"
+    """The files of a problem's costs, by role.
+
+    They are a skim as it came (`cost`), or the `matrix` that earlier steps made. There are none if
+    the problem finds its own costs, by straight lines or on a model's network.
+    """
+    cost = city.cost(recipe.cost)
+    stem = f"results/{city.name}/costs/{recipe.cost}"
     is_altered = cost.normalise or not cost.has_ids
     is_altered |= cost.edge_correction is not None and cost.edge_correction.method != "none"
     is_made = is_altered or (city.has_facilities and not cost.file)
@@ -253,26 +288,27 @@ def _cost_files(city: City, recipe: Recipe) -> dict[str, str | None]:
 
 
 def _with_published(city: City, files: dict[str, Any]) -> dict[str, Any]:
-    """The national tables, with the city's own jobs and shapes to lay over them."""
+    """A `published` run's files: the national tables, and the city's jobs and maps as `own_*`."""
     national = {role: city.path(name) for role, name in city.published.items()}
-    own = {f"own_{role}": files.get(role) for role in _PLACES if getattr(city.written, role)}
+    overlays = {f"own_{role}": files.get(role) for role in _PLACES if getattr(city.written, role)}
     if city.settings.census_bands and not files.get("bands"):
         national["bands"] = national["distances"]
-    return {role: file for role, file in files.items() if role not in _AIDS} | national | own
+    return {role: file for role, file in files.items() if role not in _AIDS} | national | overlays
 
 
 # Which of a city's runs its report, exports and figures show.
 
-_PREFERRED = ("overdispersed", "harris-wilson", "ipf")
-_CHAINS = ("harris-wilson", "ellam")
-
 
 def main_run(city: City) -> Run:
-    """The best kind of model on all that the city knows. No score has a say in it."""
+    """The run that the report shows: the best kind of model on all that the city knows.
+
+    No score has a say in it.
+    """
     costs = [city.settings.main_cost, *city.costs, "straight"]
     wanted = "open" if "open" in city.open_kinds else city.given
 
     def rank(run: Run) -> tuple[bool | int, ...]:
+        """A sort key on which the best run is the least."""
         return (
             city.settings.main_cost not in (None, run.cost),
             run.constraints != wanted,
@@ -286,7 +322,10 @@ def main_run(city: City) -> Run:
 
 
 def is_split(city: City, run: Run) -> bool:
-    """The segments count the trips of the main run, or with `modes`, those of any open run too."""
+    """Whether a run is split into the city's segments.
+
+    The segments count the trips of the main run or, with `modes`, those of any open run too.
+    """
     if not city.has(*SEGMENT_FILES):
         return False
     main = main_run(city)
@@ -296,13 +335,17 @@ def is_split(city: City, run: Run) -> bool:
 
 
 def is_assigned(city: City, run: Run) -> bool:
-    """Only the main run is put on the network. Counts alone ask for that of the default model."""
+    """Whether a run is assigned to the network, which only the main run can be.
+
+    It is if the city has `assign` or `route_shares`, or has `counts` and runs the default model.
+    """
     is_counted = city.has("counts") and run.model == DEFAULT_MODEL
     is_wanted = is_counted or city.settings.assign or city.has("route_shares")
     return is_wanted and bool(city.runs) and run.name == main_run(city).name
 
 
 def recipe_of(city: City, run: Run) -> Recipe:
+    """The problem that a run is drawn on."""
     kind, cells = split_constraints(run.constraints)
     kind = kind if run.is_open else CLOSED_KIND
     return Recipe(run.cost, kind, cells == "cells", is_split(city, run), is_assigned(city, run))
@@ -322,7 +365,9 @@ def source_files(city: City) -> dict[str, str]:
     files["true table"] = city.file("truth") or city.file("flows")
     hidden: tuple[str, ...] = ("totals", "matrix", "matrix_notes", "mode_cost", "flows")
     hidden += ("placed_counts", "facilities")
-    return {k.replace("_", " "): file for k, file in files.items() if file and k not in hidden}
+    return {
+        role.replace("_", " "): file for role, file in files.items() if file and role not in hidden
+    }
 
 
 def exported_run(city: City, folder: str) -> str:
@@ -330,16 +375,21 @@ def exported_run(city: City, folder: str) -> str:
     return f"results/{city.name}/runs/{folder.rstrip('/') or main_run(city).name}/posterior.nc"
 
 
-def _of(*models: str) -> Callable[[Sequence[Run]], list[Run]]:
+def _runs_of_models(*models: str) -> Callable[[Sequence[Run]], list[Run]]:
+    """A function that keeps only the runs of these models."""
     return lambda runs: [run for run in runs if run.model in models]
 
 
 def _if_any_varies(runs: Sequence[Run]) -> list[Run]:
+    """All the runs, unless all are of `ipf`, whose draws do not vary."""
     return list(runs) if any(run.model != "ipf" for run in runs) else []
 
 
 def _knowledge(run: Run) -> tuple[int, int, bool, bool]:
-    """How much a run is told, never how well it does. Ties go to the noise the paper maps."""
+    """A sort key for how much a run is told, and never how well it does.
+
+    Ties go to the level of noise that the paper maps.
+    """
     kind, cells = split_constraints(run.constraints)
     percent = int(cells) if cells.isdigit() else int(bool(cells))
     noise = "low" if run.model == "gaskin" else "high"
@@ -347,36 +397,40 @@ def _knowledge(run: Run) -> tuple[int, int, bool, bool]:
 
 
 def _best_informed(runs: Sequence[Run], *keys: str) -> list[Run]:
+    """The run that is told most, of each group of runs with the same labels under `keys`."""
     groups: dict[tuple[str, ...], list[Run]] = {}
     for run in runs:
         groups.setdefault(tuple(run.labels[key] for key in keys), []).append(run)
     return [max(group, key=_knowledge) for group in groups.values()]
 
 
-# Each name is a module of ticodm/figures, and a caption in workflow/report.
+# Each name is a module of ticodm/research/paper, and a caption in workflow/report.
+# Its value picks the figure's runs from the closed runs on one cost.
 FIGURES: dict[str, Callable[[Sequence[Run]], list[Run]]] = {
     "tsne": _if_any_varies,
-    "attraction": _of(*_CHAINS),
+    "attraction": _runs_of_models(*_CHAINS),
     "heat_maps": lambda runs: _best_informed(runs, "model"),
-    "table_mean": _of("harris-wilson"),
-    "traces": lambda runs: _best_informed(_of(*_CHAINS)(runs), "model", "noise"),
-    "parameters": _of(*_CHAINS, "gaskin"),
+    "table_mean": _runs_of_models("harris-wilson"),
+    "traces": lambda runs: _best_informed(_runs_of_models(*_CHAINS)(runs), "model", "noise"),
+    "parameters": _runs_of_models(*_CHAINS, "gaskin"),
 }
-SHOW_TRUTH = ("tsne", "heat_maps")
+SHOW_TRUTH = ("tsne", "heat_maps")  # the figures that draw the true table too
 
 
 def shown_runs(city: City, figure: str) -> list[Run]:
     """The figure's runs, on the first cost that has any for it. With none there is no figure."""
     if figure == "heat_maps" and not city.has("flows"):
         return []
-    closed = (
-        [run for run in city.runs_on(cost) if city.draws(run) and not run.is_open]
-        for cost in city.costs
-    )
-    return next(filter(None, map(FIGURES[figure], closed)), [])
+    for cost in city.costs:
+        closed = [run for run in city.runs_on(cost) if city.draws(run) and not run.is_open]
+        shown = FIGURES[figure](closed)
+        if shown:
+            return shown
+    return []
 
 
 def figure_targets(city: City) -> list[str]:
+    """The paths of the figures of the city's runs. A `large` city has none."""
     if city.settings.large:
         return []
     return [f"results/{city.name}/figures/{name}.png" for name in FIGURES if shown_runs(city, name)]
@@ -403,7 +457,10 @@ def contrasted_runs(city: City) -> list[Run]:
 
 
 def scenario_targets(city: City) -> list[str]:
-    """The demo's are left out if its main run is not one that they can change."""
+    """The paths of the reports of the city's scenarios.
+
+    The demo's are left out if its main run is not one that they can change.
+    """
     names = list(city.settings.scenarios) if city.runs else []
     if city.synthetic and names and not _suits_demo(city):
         return []
@@ -411,23 +468,26 @@ def scenario_targets(city: City) -> list[str]:
 
 
 def _suits_demo(city: City) -> bool:
+    """Whether the main run is open, assigned and of the default model, as the demo's is."""
     run = main_run(city)
     return run.model == DEFAULT_MODEL and run.is_open and is_assigned(city, run)
 
 
 def scenario_files(city: City, name: str) -> list[str]:
+    """The paths of a scenario's raw files, with those that lie beside any network."""
     files = {key: str(city.path(file)) for key, file in city.scenario_files(name).items()}
-    return [*files.values(), *(files_beside(files["network"]) if "network" in files else ())]
+    return [*files.values(), *(_files_beside(files["network"]) if "network" in files else ())]
 
 
 def scenario_changes(city: City, name: str) -> dict[str, Any]:
+    """The fields of `Scenario` that a city's scenario sets, with each file as its path."""
     scenario = city.settings.scenarios[name]
-    given = scenario.model_dump(include=set(CHANGES), exclude_defaults=True)
+    changes = scenario.model_dump(include=set(CHANGES), exclude_defaults=True)
     paths = {key: city.path(file) for key, file in city.scenario_files(name).items()}
-    return given | paths | {"column": scenario.columns}
+    return changes | paths | {"column": scenario.columns}
 
 
 def scenario_draws(city: City, name: str) -> int | None:
-    """No more than the main run has."""
-    own, most = city.settings.scenarios[name].draws, city.draws(main_run(city))
-    return None if own is None else min(own, most)
+    """The draws that a scenario asks for, if any, but no more than the main run has."""
+    draws = city.settings.scenarios[name].draws
+    return None if draws is None else min(draws, city.draws(main_run(city)))

@@ -35,6 +35,13 @@ from ticodm.inputs.declaration import (
 from ticodm.inputs.modes import parse_mode
 from ticodm.inputs.reading import check_columns
 
+FORMAT_VERSION = 1  # of config.yaml
+NO_FLOWS = ""  # what `flows: false` becomes
+BY_NETWORK = "network"  # in place of a mode's file of costs
+SYNTHETIC = "synthetic"  # in place of a file of counts
+# The ways on which each mode is routed.
+NETWORKS: dict[tuple[str, ...], str] = {("walk",): "walk", ("bicycle",): "cycle", ("car",): "drive"}
+
 # The names that become paths and wildcards, as regular expressions.
 
 CITY = r"[a-z][a-z0-9_-]*"
@@ -67,7 +74,10 @@ def split_constraints(name: str) -> tuple[str, str]:
     return kind, name.removeprefix(kind).removesuffix(COARSE)
 
 
-def matching(pattern: str, expected: str) -> AfterValidator:
+# Checks and conversions of single values.
+
+
+def _matching(pattern: str, expected: str) -> AfterValidator:
     """A check on text, whose message says in words what is expected."""
 
     def check(text: str) -> str:
@@ -78,17 +88,8 @@ def matching(pattern: str, expected: str) -> AfterValidator:
     return AfterValidator(check)
 
 
-# Every key of config.yaml and of a city's file. docs/configuration.md describes them.
-
-FORMAT_VERSION = 1
-NO_FLOWS = ""  # what `flows: false` becomes
-BY_NETWORK = "network"  # in place of a mode's file of costs
-SYNTHETIC = "synthetic"  # in place of a file of counts
-# The ways on which each mode is routed.
-NETWORKS: dict[tuple[str, ...], str] = {("walk",): "walk", ("bicycle",): "cycle", ("car",): "drive"}
-
-
 def _listed(value: object) -> object:
+    """Read a lone value as a list of one."""
     return value if isinstance(value, list) else [value]
 
 
@@ -101,6 +102,7 @@ def _named(value: object) -> object:
 
 
 def _raw_file(name: str) -> str:
+    """The name of a raw file, normalised. It may not leave its folder or hold a wildcard."""
     path = PurePosixPath(name)
     if not path.parts or path.is_absolute() or ".." in path.parts or set(name) & set("{}\n"):
         raise ValueError(
@@ -111,27 +113,33 @@ def _raw_file(name: str) -> str:
 
 
 def _fips(code: object) -> object:
-    """YAML reads 06037 as an octal number, so only a code with no leading zero may be bare."""
+    """A county's code as text, if it was written as a number with no leading zero.
+
+    YAML reads 06037 as an octal number, so such a code is left for pydantic to refuse.
+    """
     return str(code) if isinstance(code, int) and code >= 10_000 else code
 
 
 def _columns(columns: object) -> object:
+    """The checked keys of `columns`, with each heading as text and the null ones left out."""
     check_columns(columns, [*READERS, "flows", "truth"])
     assert isinstance(columns, dict)
     return {key: str(name) for key, name in columns.items() if name is not None}
 
 
 def _mode(name: str) -> str:
+    """The name of a mode, after refusing one that is not recognised."""
     parse_mode(name)
     return name
 
 
 def _or_false(value: object, check: ValidatorFunctionWrapHandler) -> object:
+    """NO_FLOWS for `false`, which `--config` gives as text, or else the checked file name."""
     return NO_FLOWS if value is False or value in ("false", "False") else check(value)
 
 
 def _year(value: object) -> object:
-    """Inside a mapping, `--config` gives every value as text."""
+    """A year as a number. Inside a mapping, `--config` gives every value as text."""
     return int(value) if isinstance(value, str) and value.isdecimal() else value
 
 
@@ -140,20 +148,20 @@ OneOrMore = Annotated[list[Item], BeforeValidator(_listed)]
 RawFile: TypeAlias = Annotated[str, AfterValidator(_raw_file)]
 Columns: TypeAlias = Annotated[dict[str, str], BeforeValidator(_columns)]
 ModeName: TypeAlias = Annotated[str, AfterValidator(_mode)]
-CityName: TypeAlias = Annotated[str, matching(CITY, "lower-case letters, digits, - and _")]
-CostName: TypeAlias = Annotated[str, matching(COST, "lower-case letters and digits")]
+CityName: TypeAlias = Annotated[str, _matching(CITY, "lower-case letters, digits, - and _")]
+CostName: TypeAlias = Annotated[str, _matching(COST, "lower-case letters and digits")]
 ConstraintsName: TypeAlias = Annotated[
     str,
-    matching(
+    _matching(
         f"given|{CONSTRAINTS}", "given, open, published, none, total, rows, columns, both or both10"
     ),
 ]
-DistrictCode: TypeAlias = Annotated[str, matching(r"[EW]\d{8}", "a code such as E06000014")]
+DistrictCode: TypeAlias = Annotated[str, _matching(r"[EW]\d{8}", "a code such as E06000014")]
 CountyCode: TypeAlias = Annotated[
-    str, matching(r"\d{5}", "a FIPS code of five digits, such as '44007'"), BeforeValidator(_fips)
+    str, _matching(r"\d{5}", "a FIPS code of five digits, such as '44007'"), BeforeValidator(_fips)
 ]
 OsmSource: TypeAlias = Annotated[
-    str, matching(r"[a-z-]+(/[a-z-]+)*", "overpass, or a region such as europe/united-kingdom")
+    str, _matching(r"[a-z-]+(/[a-z-]+)*", "overpass, or a region such as europe/united-kingdom")
 ]
 _Id: TypeAlias = Annotated[str, Field(coerce_numbers_to_str=True)]
 Level: TypeAlias = Literal["oa", "lsoa", "msoa", "district"]
@@ -161,7 +169,12 @@ Intensity: TypeAlias = Literal["total", "rows"]
 Noise: TypeAlias = Literal["low", "high", "learned"]
 
 
+# The sections of the files.
+
+
 class _Section(BaseModel):
+    """A mapping that refuses unknown keys and numbers that are not finite."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
@@ -225,13 +238,17 @@ class Defaults(_Section):
 
 
 def _input_key(name: str) -> tuple[Any, Any]:
+    """The type and pydantic field of the city's key for one field of `Inputs`."""
     low, high = OPTIONS[name].between or (None, None)
     kind = RawFile | None if name in READERS else TYPES[name]
     return kind, Field(DEFAULTS[name], gt=low, lt=high)
 
 
 def _change_key(name: str) -> tuple[Any, Any]:
-    """A few changes may be written out in place of a file: by zone, or as rows of a table."""
+    """The type and default of a scenario's key for one field of `Scenario`.
+
+    A few changes may be written out in place of a file: by zone, or as rows of a table.
+    """
     kind = OneOrMore[Literal[MAY_BE_FACTORS]] if name == "factors" else CHANGE_TYPES[name]  # type: ignore[valid-type]
     if name in READERS:
         written = dict[_Id, float] if name in SIZES else list[dict[str, JsonValue]]
@@ -300,7 +317,8 @@ class CitySettings(_InputKeys, BaseModel):
 
     @property
     def has_totals(self) -> bool:
-        return any(each is not None for each in (self.origins, self.destinations, self.total))
+        """Whether it gives `origins`, `destinations` or `total`."""
+        return any(value is not None for value in (self.origins, self.destinations, self.total))
 
 
 class Addresses(_Section):
@@ -315,7 +333,7 @@ class Addresses(_Section):
 
 
 class Config(Defaults):
-    """config.yaml."""
+    """The keys of config.yaml: the cities to build, the run lists, and every city's defaults."""
 
     version: int
     cities: OneOrMore[CityName]

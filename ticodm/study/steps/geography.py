@@ -1,4 +1,4 @@
-"""From zones and OSM to the cost matrix that the models see."""
+"""The steps from a city's zones and streets to its costs, its network of links and its maps."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -13,13 +13,14 @@ from ticodm.building.traffic import on_links
 from ticodm.census.cambridge import read_plain_matrix
 from ticodm.errors import InputError
 from ticodm.figures.maps import plot_edge_factors, plot_geography, plot_ripley
+from ticodm.files.ids import write_csv
 from ticodm.files.provenance import Provenance
 from ticodm.files.values import Pairs
 from ticodm.geography.area import StudyArea, load_area
 from ticodm.geography.edge_correction import apply_edge_factors, edge_factors
 from ticodm.geography.facilities import find_facilities, load_facilities, save_facilities
 from ticodm.geography.network import load_streets, read_streets, save_streets
-from ticodm.geography.settings import EdgeSettings, FacilitySettings, NetworkSettings
+from ticodm.geography.settings import EdgeSettings, FacilitySettings, Mode, NetworkSettings
 from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.reading import read_input, read_network_input
 from ticodm.network.costs import Costs, facility_costs, network_costs, zone_costs
@@ -34,10 +35,12 @@ from ticodm.study.totals import Totals, load_totals
 
 
 def build_graph(*, osm: Path, zones: Path, settings: NetworkSettings, network: Path) -> None:
+    """Write the graph of the streets of an OSM extract around the city's zones."""
     save_streets(read_streets(osm, load_area(zones), settings), network)
 
 
 def export_graph(*, network: Path, zones: Path, file: Path) -> None:
+    """Write the graph of the streets as GraphML."""
     from ticodm.geography.network import as_graph, write_graphml
 
     write_graphml(as_graph(load_streets(network).connected, load_area(zones).crs), file)
@@ -54,7 +57,8 @@ def sample_facilities(
     seed: int,
     facilities: Path,
 ) -> None:
-    found = find_facilities(
+    """Write a sample of each zone's homes and workplaces, from the city's files or from OSM."""
+    sampled = find_facilities(
         load_area(zones),
         settings,
         osm=osm,
@@ -63,7 +67,7 @@ def sample_facilities(
         network=None if network is None else load_streets(network).connected,
         seed=seed,
     )
-    save_facilities(found, facilities)
+    save_facilities(sampled, facilities)
 
 
 def route_costs(
@@ -75,22 +79,42 @@ def route_costs(
     matrix: Path,
     notes: Path,
 ) -> None:
-    area, places, streets = load_area(zones), load_facilities(facilities), load_streets(network)
+    """Write the costs between zones, from shortest paths between their facilities."""
+    area = load_area(zones)
+    places = load_facilities(facilities)
+    streets = load_streets(network)
     costs = network_costs(streets, places, area, settings)
-    _save(costs, area, [*streets.notes, *places.notes], matrix, notes)
+    _save_costs(costs, area, [*streets.notes, *places.notes], matrix, notes)
+
+
+def route_mode(
+    *, osm: Path, zones: Path, facilities: Path, settings: NetworkSettings, mode: Mode, matrix: Path
+) -> None:
+    """Write the costs of shortest paths between facilities, on the ways that one mode can use."""
+    mode_settings = settings.for_mode(mode)
+    area = load_area(zones)
+    streets = read_streets(osm, area, mode_settings)
+    costs = network_costs(streets, load_facilities(facilities), area, mode_settings)
+    write_csv(costs.matrix.rename_axis("origin"), matrix, index=True)
 
 
 def facility_distances(*, zones: Path, facilities: Path, matrix: Path, notes: Path) -> None:
-    area, places = load_area(zones), load_facilities(facilities)
-    _save(facility_costs(places, area), area, places.notes, matrix, notes)
+    """Write the costs between zones, from straight lines between their facilities."""
+    area = load_area(zones)
+    places = load_facilities(facilities)
+    _save_costs(facility_costs(places, area), area, places.notes, matrix, notes)
 
 
 def zone_distances(*, zones: Path, matrix: Path, notes: Path) -> None:
+    """Write the straight-line costs between the zones of a city that has no facilities."""
     area = load_area(zones)
-    _save(zone_costs(area), area, [], matrix, notes)
+    _save_costs(zone_costs(area), area, [], matrix, notes)
 
 
-def _save(costs: Costs, area: StudyArea, earlier: Iterable[str], matrix: Path, notes: Path) -> None:
+def _save_costs(
+    costs: Costs, area: StudyArea, earlier: Iterable[str], matrix: Path, notes: Path
+) -> None:
+    """Write computed costs with their remarks: the area's, the `earlier` steps' and their own."""
     remarks = (*area.remarks, *map(Remark, [*earlier, *costs.notes]))
     save_matrix(CostMatrix(costs.matrix, costs.unit, remarks, is_computed=True), matrix, notes)
 
@@ -111,42 +135,52 @@ def correct_edges(
     cost: Path,
     notes: Path,
 ) -> None:
-    """Write the matrix that the models see. Without `settings`, no correction applies."""
-    costs = read_costs(matrix, matrix_notes, load_totals(totals), columns, absent, has_ids=has_ids)
+    """Write the matrix that the models see, as `cost`, after any edge correction and scaling.
+
+    Without `settings`, no correction applies. `factors` is a file of factors by zone, and `absent`
+    is the city's `absent_costs`.
+    """
+    costs = _read_costs(matrix, matrix_notes, load_totals(totals), columns, absent, has_ids=has_ids)
     if settings and zones and facilities:
-        found = edge_factors(load_area(zones), load_facilities(facilities), settings, file=factors)
-        remarks = (*costs.remarks, *map(Remark, found.notes))
-        costs = replace(costs, matrix=apply_edge_factors(costs.matrix, found), remarks=remarks)
-    save_matrix(normalised(costs) if normalise else costs, cost, notes)
+        correction = edge_factors(
+            load_area(zones), load_facilities(facilities), settings, file=factors
+        )
+        remarks = (*costs.remarks, *map(Remark, correction.notes))
+        costs = replace(costs, matrix=apply_edge_factors(costs.matrix, correction), remarks=remarks)
+    save_matrix(_normalised(costs) if normalise else costs, cost, notes)
 
 
-def read_costs(
+def _read_costs(
     path: Path,
     notes: Path | None,
     totals: Totals,
-    named: dict[str, str] | None,
+    columns: dict[str, str] | None,
     absent: str | None,
     *,
     has_ids: bool,
 ) -> CostMatrix:
-    """Costs from an earlier step, which leaves notes, or the user's. No route is infinite."""
+    """The costs of an earlier step, which leaves `notes`, or else those of the user's file.
+
+    A file without ids is taken to be in the order of the totals. No route is an infinite cost.
+    """
     if notes is not None:
         return load_matrix(path, notes, totals)
     if has_ids:
-        pairs = read_input("cost", path, named)
+        pairs = read_input("cost", path, columns)
     else:
         values = read_plain_matrix(path, totals.origins, totals.destinations).to_numpy()
         reading = Remark(f"Read {path.name} as cost: a matrix, by position.", "reading")
         provenance = Provenance(str(path), remarks=(reading,))
         pairs = Pairs.from_matrix(provenance, totals.origins, totals.destinations, values)
-    rows, columns = sides_of(totals)
+    origins, destinations = sides_of(totals)
     margins = totals.origin_totals, totals.destination_totals
-    skim = cost_matrix(pairs, rows, columns, margins, absent=absent)
+    skim = cost_matrix(pairs, origins, destinations, margins, absent=absent)
     matrix = pd.DataFrame(skim.values, totals.origins, totals.destinations)
     return CostMatrix(matrix, remarks=(*pairs.provenance.remarks, *skim.remarks))
 
 
-def normalised(costs: CostMatrix) -> CostMatrix:
+def _normalised(costs: CostMatrix) -> CostMatrix:
+    """The costs, scaled so that the finite ones sum to one. They then have no unit."""
     values = costs.matrix.to_numpy()
     scaled = costs.matrix / values.sum(where=np.isfinite(values))
     return CostMatrix(scaled, remarks=(*costs.remarks, Remark("Costs are scaled to sum to 1.")))
@@ -158,6 +192,7 @@ def normalised(costs: CostMatrix) -> CostMatrix:
 def draw_geography(
     *, zones: Path, facilities: Path, network: Path | None = None, labels: dict[str, Any], png: Path
 ) -> None:
+    """Draw the map of the zones, the facilities and any streets."""
     streets = None if network is None else load_streets(network)
     plot_geography(load_area(zones), load_facilities(facilities), streets, png, **labels)
 
@@ -171,12 +206,14 @@ def draw_ripley(
     labels: dict[str, Any],
     png: Path,
 ) -> None:
+    """Draw Ripley's K function of the homes and workplaces, beside that of random patterns."""
     plot_ripley(load_area(zones), load_facilities(facilities), settings, png, seed=seed, **labels)
 
 
 def draw_factors(
     *, zones: Path, facilities: Path, settings: EdgeSettings, labels: dict[str, Any], png: Path
 ) -> None:
+    """Draw the map of each zone's factor of edge correction."""
     area = load_area(zones)
     factors = edge_factors(area, load_facilities(facilities), settings)
     plot_edge_factors(area, factors, png, **labels)
@@ -188,10 +225,10 @@ def draw_factors(
 def link_streets(
     *, osm: Path, zones: Path, settings: NetworkSettings, mode: TravelMode, links: Path
 ) -> None:
+    """Write the streets that one mode can use as a network of links, for assignment."""
     area = load_area(zones)
-    save_with_provenance(
-        street_links(read_streets(osm, area, settings.for_mode(mode)), area.crs, mode), links
-    )
+    streets = read_streets(osm, area, settings.for_mode(mode))
+    save_with_provenance(street_links(streets, area.crs, mode), links)
 
 
 def read_links(
@@ -202,7 +239,11 @@ def read_links(
     columns: dict[str, str] | None = None,
     links: Path,
 ) -> None:
-    """The reader finds the files `beside` it for itself."""
+    """Write a TNTP or GMNS network as a network of links.
+
+    The files `beside` it only tell the workflow when to run this again, as the reader finds them
+    for itself.
+    """
     read = read_network_input(Inputs(network=file, column=columns, **options))
     if not isinstance(read, ReadNetwork):
         raise InputError(f"{file} is no TNTP or GMNS network. Give a map of streets as `osm`.")
@@ -212,6 +253,6 @@ def read_links(
 def place_counts(
     *, file: Path, links: Path, columns: dict[str, str] | None = None, counts: Path
 ) -> None:
-    save_with_provenance(
-        on_links(read_input("counts", file, columns), load_links(links).network), counts
-    )
+    """Write the city's traffic counts, each matched to its links."""
+    traffic_counts = read_input("counts", file, columns)
+    save_with_provenance(on_links(traffic_counts, load_links(links).network), counts)

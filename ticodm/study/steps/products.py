@@ -1,17 +1,15 @@
-"""A run's metrics, its exports and a city's report."""
+"""The last steps of a city: its report, and the exports and metrics of its runs."""
 
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ticodm.errors import ConvergenceWarning, InputError, list_some
 from ticodm.exports.formats import ExportOptions, require_geometry, write_export
-from ticodm.files.writing import write_text
 from ticodm.models.overdispersed.prior.choice import fitted_areas
 from ticodm.models.overdispersed.prior.fitted import NAMED, SHIPPED, load_prior
 from ticodm.models.sampler import EXPECTED
@@ -21,16 +19,19 @@ from ticodm.posterior.scores import score
 from ticodm.problem.constraints import FREE
 from ticodm.report.findings import Scored
 from ticodm.report.html import write_report
-from ticodm.research.paper.comparison import latex_table, markdown_table, markdown_text, rounded
 from ticodm.study.intermediates import Row, read_rows, write_rows
 from ticodm.support.arrays import Ints
 from ticodm.tables.moves import basis_size
+
+# The fields of a run's summary that its rows of metrics.csv repeat.
+_DIAGNOSTICS = ("rhat_max", "ess_min", "converged", "draws")
+
 
 # A city's report.
 
 
 def report_main_run(*, posterior: Path, title: str, sources: dict[str, str], page: Path) -> None:
-    """The page without scores, which `report_city` replaces once every run is done."""
+    """Write the report without scores, which `report_city` replaces once every run is done."""
     write_report(open_posterior(posterior), page, title=title, sources=sources)
 
 
@@ -45,20 +46,28 @@ def report_city(
     sources: dict[str, str],
     page: Path,
 ) -> None:
-    """`areas` are the city's name, districts and counties, and `prior` the run's if its own."""
-    run, scored = open_posterior(posterior), None
+    """Write the report of the main run, with the scores of every run if there is a true table.
+
+    `areas` are the city's name, districts and counties, and `prior` is the run's if it has its own.
+    """
+    run = open_posterior(posterior)
+    scored = None
     if truth is not None:
-        priors = chain([load_prior(prior or SHIPPED)], map(load_prior, NAMED))
-        used = (each for each in priors if each.digest == run.summary["settings"].get("prior"))
-        is_seen = any(not set(areas).isdisjoint(fitted_areas(each, run.problem)) for each in used)
+        is_seen = _prior_has_seen(run, prior or SHIPPED, areas)
         scored = Scored(np.load(truth), read_rows(metrics), is_seen)
-    write_report(
-        run,
-        page,
-        title=title,
-        sources=sources,
-        scored=scored,
-    )
+    write_report(run, page, title=title, sources=sources, scored=scored)
+
+
+def _prior_has_seen(run: Posterior, prior_file: Path, areas: list[str]) -> bool:
+    """Whether the run's prior was fitted to any of these areas, which flatters its scores.
+
+    The run's prior is found by its digest, in `prior_file` or among the named priors.
+    """
+    for prior in chain([load_prior(prior_file)], map(load_prior, NAMED)):
+        is_used = prior.digest == run.summary["settings"].get("prior")
+        if is_used and not set(areas).isdisjoint(fitted_areas(prior, run.problem)):
+            return True
+    return False
 
 
 # Exports of a run, with agents at the city's facilities if it has any.
@@ -75,7 +84,10 @@ def export_run(
     square: bool = False,
     file: Path,
 ) -> None:
-    """`draw` is as the file's name has it: `-7`, or empty for the format's default."""
+    """Write a run in the export format `form`, with agents at the city's facilities if any.
+
+    `draw` is as the file's name has it: `-7`, or empty for the format's default.
+    """
     run = open_posterior(posterior)
     options = ExportOptions([int(draw[1:])] if draw else [], seed, square, departures=departures)
     if facilities is not None and run.problem.is_commuting:  # they are homes and workplaces
@@ -84,14 +96,17 @@ def export_run(
 
 
 def export_links(*, posterior: Path, file: Path) -> None:
+    """Write the flows of an assigned run on the links of its network."""
     write_links(file, open_posterior(posterior))
 
 
 def _with_sites(options: ExportOptions, run: Posterior, path: Path) -> ExportOptions:
+    """The options, with the homes and workplaces of a file of facilities to place agents at."""
     from ticodm.exports.agents import extracted_sites
     from ticodm.geography.facilities import load_facilities
 
-    facilities, crs = load_facilities(path), require_geometry(run, "placing facilities").crs
+    facilities = load_facilities(path)
+    crs = require_geometry(run, "placing facilities").crs
     return replace(
         options,
         homes=extracted_sites(facilities, "home", run.problem.origins, crs),
@@ -100,24 +115,6 @@ def _with_sites(options: ExportOptions, run: Posterior, path: Path) -> ExportOpt
 
 
 # Diagnostics of every run, and scores where there is a true table.
-
-_DIAGNOSTICS = ("rhat_max", "ess_min", "converged", "draws")
-_LABELS = ("model", "cost", "constraints", "intensity", "noise", "quantity")
-_FIGURES = {  # heading and decimals
-    "basis_size": ("Basis", 0),
-    "mbd": ("MBD", 0),
-    "ssi": ("SSI", 2),
-    "srmse": ("SRMSE", 2),
-    "cp99": ("CP99", 2),
-    "rhat_max": ("R-hat", 3),
-    "ess_min": ("ESS", 0),
-}
-_KEY = (
-    "Basis: moves in the Markov basis. MBD: half the L1 distance of a draw from the true table, in "
-    "trips. SSI: Sorensen similarity of the mean. SRMSE: root mean square error over the mean "
-    "cell. CP99: share of true cells inside their 99% interval. R-hat and ESS: the worst over "
-    "cells and parameters. A blank does not apply, or needs a true table."
-)
 
 
 def score_runs(
@@ -129,28 +126,30 @@ def score_runs(
     synthetic: bool,
     table: Path,
 ) -> None:
-    """A row for each quantity of each run. Without a true table the scores are blank."""
+    """Write a row of metrics for each quantity of each run. `labels` has each run's names.
+
+    Without a true table the scores are blank.
+    """
     true_table = None if truth is None else np.load(truth)
     shared = {"city": city, "data": "synthetic" if synthetic else "real"}
     rows = [
         {**run, **shared, "run": path.parent.name, **row}
         for path, run in zip(posteriors, labels, strict=True)
-        for row in _rows(open_posterior(path.parent), true_table)
+        for row in _metric_rows(open_posterior(path.parent), true_table)
     ]
     write_rows(rows, table)
 
 
-def _rows(posterior: Posterior, truth: Ints | None) -> Iterator[Row]:
-    constraints, is_open = posterior.problem.constraints, posterior.problem.space.has_external_zones
+def _metric_rows(posterior: Posterior, truth: Ints | None) -> Iterator[Row]:
+    """A run's diagnostics and scores: a row for its intensity, and one for its table."""
+    constraints = posterior.problem.constraints
+    is_open = posterior.problem.space.has_external_zones
+    has_basis = constraints.total is not None and not (is_open or constraints.blocks)
     for quantity, name in (("intensity", "intensity"), ("table", "table"), ("table", EXPECTED)):
         if name not in posterior.names:
             continue
         row = {"quantity": quantity} | {key: posterior.summary[key] for key in _DIAGNOSTICS}
-        if (
-            name == "table"
-            and constraints.total is not None
-            and not (is_open or constraints.blocks)
-        ):
+        if name == "table" and has_basis:
             row["basis_size"] = basis_size(constraints)
         if truth is not None:
             row |= score(posterior, truth, quantity=name)
@@ -169,16 +168,17 @@ def _total_error(posterior: Posterior, truth: Ints, quantity: str) -> float:
 
 
 def gather_scores(*, parts: tuple[Path, ...] = (), table: Path) -> None:
-    """One city's metrics.csv."""
+    """Join the metrics of a city's costs as its metrics.csv, and warn of unconverged runs."""
     rows = [row for part in parts for row in read_rows(part)]
     write_rows(rows, table)
-    if doubtful := list(dict.fromkeys(row["run"] for row in rows if row["converged"] == "False")):
+    doubtful = list(dict.fromkeys(row["run"] for row in rows if row["converged"] == "False"))
+    if doubtful:
         message = f"These runs have not converged: {list_some(doubtful, 3)}. Raise `draws`."
         warnings.warn(message, ConvergenceWarning, stacklevel=1)
 
 
 def compare_corrections(*, parts: tuple[Path, ...] = (), table: Path) -> None:
-    """The SRMSE of each run's table under each correction, side by side."""
+    """Write the SRMSE of each run's table under each edge correction, side by side."""
     if not parts:
         raise InputError("No city of `cities:` has both `osm` and `flows` on disk to compare on.")
     compared: dict[tuple[str, ...], Row] = {}
@@ -188,15 +188,3 @@ def compare_corrections(*, parts: tuple[Path, ...] = (), table: Path) -> None:
         compared.setdefault(tuple(case.values()), case)[f"srmse_{method}"] = row["srmse"]
     rows = list(compared.values())
     write_rows(rows, table, columns=list(rows[0]))
-
-
-def typeset(*, table: Path, labels: dict[str, Any], markdown: Path, latex: Path) -> None:
-    headings = [*map(str.capitalize, _LABELS), *(heading for heading, _ in _FIGURES.values())]
-    rows = [
-        [row[key] for key in _LABELS] + [rounded(row[k], n) for k, (_, n) in _FIGURES.items()]
-        for row in read_rows(table)
-    ]
-    title = labels["title"] + (": SYNTHETIC DATA" if labels["synthetic"] else "")
-    body = markdown_table(headings, rows, labels=len(_LABELS))
-    write_text(markdown, f"# {markdown_text(title)}\n\n{body}\n{_KEY}\n")
-    write_text(latex, latex_table(headings, rows, labels=len(_LABELS), caption=f"{title}. {_KEY}"))

@@ -1,11 +1,11 @@
-"""Running a model, and what its runs share: compiled kernels and log Z."""
+"""The steps that draw: runs, forecasts, and what runs share, which is kernels and log Z."""
 
 import tempfile
 import time
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -25,8 +25,8 @@ from ticodm.problem.constraints import known_from_cells, make_constraints
 from ticodm.problem.problem import Problem
 from ticodm.problem.space import Space
 from ticodm.report.html import write_report
-from ticodm.study.job import in_city_terms
 from ticodm.study.steps.problems import constrained
+from ticodm.study.terms import in_city_terms
 from ticodm.support.cores import using_cores
 
 # Smaller runs go side by side, and their bars would overwrite each other.
@@ -55,11 +55,15 @@ def draw_all(
     threads: int,
     summary: Path,
 ) -> None:
-    """Draw whatever the checkpoint lacks, and write the run's files."""
+    """Draw whatever a run's checkpoint lacks, and write its files beside `summary`.
+
+    `known` holds the true cells that its constraints declare, and `log_z` the table of
+    `tabulate_log_z`.
+    """
     began = time.process_time()
     inputs = [path for path in (problem, known, log_z, *files) if path is not None]
     with using_cores(threads):
-        sampler = _bind(problem, known, log_z, files, settings, summary.parent)
+        sampler = _load_sampler(problem, known, log_z, files, settings, summary.parent)
     run_sampler(
         sampler,
         summary.parent,
@@ -84,12 +88,12 @@ def draw_chain(
     done: Path,
 ) -> None:
     """Fill one chain's checkpoint, for `draw_all` to find."""
-    sampler = _bind(problem, known, log_z, files, settings, done.parent)
+    sampler = _load_sampler(problem, known, log_z, files, settings, done.parent)
     run_chain(sampler, done.parent, chain, draws=settings.draws, seed=settings.seed)
     done.touch()
 
 
-def _bind(
+def _load_sampler(
     problem: Path,
     known: Path | None,
     log_z: Path | None,
@@ -97,6 +101,10 @@ def _bind(
     settings: RunSettings,
     folder: Path,
 ) -> Sampler:
+    """The sampler of a run, on its problem under its own constraints.
+
+    If `folder` holds a run that was begun under an earlier shipped prior, it keeps that prior.
+    """
     declared = load_problem(problem)
     if settings.constraints is not None:
         by_origin = settings.options.get("intensity") != "total"
@@ -113,46 +121,6 @@ def _bind(
     )
 
 
-def tabulate_log_z(
-    *,
-    problem: Path,
-    intensity: Any,
-    noise: Any,
-    constants: dict[str, float],
-    seed: int,
-    table: Path,
-) -> None:
-    model = make_interaction(load_problem(problem), intensity=intensity, noise=noise, **constants)
-    warn_of_long_table(model)
-    save_log_z(tabulate(model, seed=seed), table)
-
-
-def compile_kernels() -> None:
-    for noise in ("low", "high"):
-        tabulate(make_interaction(_smallest_problem(), intensity="total", noise=noise))
-
-
-def compile_model(*, model: str) -> None:
-    problem = _smallest_problem()
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-        run_sampler(make_sampler(model, problem), folder, draws=40, seed=0)
-
-
-def _smallest_problem() -> Problem:
-    """Both margins and a known cell, which between them use most kernels."""
-    constraints = make_constraints(
-        (4, 3),
-        origin_totals=[15, 15, 19, 16],
-        destination_totals=[20, 20, 25],
-        known=known_from_cells((4, 3), {(0, 1): 4}),
-    )
-    cost = np.array([[1.0, 2, 4], [2, 1, 3], [4, 2, 1], [2, 3, 2]])
-    return Problem(Space.between("abcd", "xyz"), constraints, cost)
-
-
-# Forecasting one of a city's scenarios from its main run.
-
-
 def forecast_scenario(
     *,
     posterior: Path,
@@ -165,8 +133,14 @@ def forecast_scenario(
     threads: int,
     page: Path,
 ) -> None:
-    """`changes` has the paths of the `files`, which only tell the workflow when to run it again."""
-    began, base, scenario = time.process_time(), open_posterior(posterior), Scenario(**changes)
+    """Forecast one of a city's scenarios from its main run, and write its files and report.
+
+    `changes` are the fields of `Scenario`, with the paths of its files. `files` lists those again,
+    for the workflow to watch and for the run to record.
+    """
+    began = time.process_time()
+    base = open_posterior(posterior)
+    scenario = Scenario(**changes)
     draws = forecast_draws(base, draws)
     with using_cores(threads):
         sampler = prepare_forecast(base, scenario, draws=draws, prior=prior)
@@ -181,3 +155,46 @@ def forecast_scenario(
         inputs={str(path): file_digest(path) for path in files},
     )
     write_report(run, page, title=title, sources=scenario.inputs().files(), cores=threads)
+
+
+# What runs share.
+
+
+def tabulate_log_z(
+    *,
+    problem: Path,
+    intensity: Literal["total", "rows"],
+    noise: Literal["low", "high"],
+    constants: dict[str, float],
+    seed: int,
+    table: Path,
+) -> None:
+    """Write the table of the Harris-Wilson model's log normalising constant, over α and β."""
+    model = make_interaction(load_problem(problem), intensity=intensity, noise=noise, **constants)
+    warn_of_long_table(model)
+    save_log_z(tabulate(model, seed=seed), table)
+
+
+def compile_kernels() -> None:
+    """Fill Numba's cache with the kernels of log Z, so that jobs do not each compile them."""
+    for noise in ("low", "high"):
+        tabulate(make_interaction(_smallest_problem(), intensity="total", noise=noise))
+
+
+def compile_model(*, model: str) -> None:
+    """Fill Numba's cache with a model's kernels, by a short run on a tiny problem."""
+    problem = _smallest_problem()
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        run_sampler(make_sampler(model, problem), folder, draws=40, seed=0)
+
+
+def _smallest_problem() -> Problem:
+    """A 4 by 3 problem with both margins and a known cell, which between them use most kernels."""
+    constraints = make_constraints(
+        (4, 3),
+        origin_totals=[15, 15, 19, 16],
+        destination_totals=[20, 20, 25],
+        known=known_from_cells((4, 3), {(0, 1): 4}),
+    )
+    cost = np.array([[1.0, 2, 4], [2, 1, 3], [4, 2, 1], [2, 3, 2]])
+    return Problem(Space.between("abcd", "xyz"), constraints, cost)
