@@ -1,4 +1,5 @@
 import gzip
+import sys
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from ticodm.problem.constraints import make_constraints
 from ticodm.problem.problem import Problem
 from ticodm.problem.space import Space
 from ticodm.study.intermediates import CostMatrix, load_matrix, save_matrix
-from ticodm.study.job import refusals, run_step, step
+from ticodm.study.job import refusals, run_step, run_with_progress, step
 from ticodm.study.steps.problems import constrained, declare_true_cells
 from ticodm.study.steps.products import compare_corrections
 from ticodm.study.totals import Totals, load_totals
@@ -163,13 +164,13 @@ def test_a_step_reruns_for_the_code_that_it_uses_and_no_other(tmp_path, monkeypa
 
     def digests(helper="1", library="1"):
         (tmp_path / "ticodm/library.py").write_text(f"VALUE = {library}")
-        (tmp_path / "ticodm/steps.py").write_text(
+        module = f"steps_{helper}_{library}"  # a module is parsed once in a process
+        (tmp_path / f"ticodm/{module}.py").write_text(
             f"from ticodm.library import VALUE\nLIMIT = {helper}\ndef helper(): return LIMIT\n"
             "def first(): return helper()\ndef second(): return VALUE\n"
         )
-        code_digest._definitions.cache_clear()
         return np.array(
-            [code_digest.function_digest("ticodm.steps", n) for n in ("first", "second")]
+            [code_digest.function_digest(f"ticodm.{module}", n) for n in ("first", "second")]
         )
 
     assert (digests() != digests(helper="2")).tolist() == [True, False]
@@ -199,3 +200,14 @@ def test_edge_corrections_are_set_side_by_side(tmp_path):
     )
     with pytest.raises(InputError, match="No city"):
         compare_corrections(table=tmp_path / "out")
+
+
+def test_a_progress_bar_shows_the_lines_for_the_user_and_logs_them_all(
+    tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    build = "from ticodm.study.job import for_the_user; print('Detail\\n' + for_the_user('News'))"
+    assert run_with_progress([sys.executable, "-c", build], []) == 0
+    shown = capsys.readouterr().err
+    assert "News" in shown.splitlines() and "Detail" not in shown
+    assert (tmp_path / "logs/build.log").read_text() == "Detail\nNews\n"

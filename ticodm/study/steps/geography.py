@@ -1,4 +1,7 @@
-"""The steps from a city's zones and streets to its costs, its network of links and its maps."""
+"""The steps from a city's zones and streets to its costs, its network of links and its maps.
+
+Each job is a new process, so a heavy module that few of these steps use is imported inside them.
+"""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -8,11 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ticodm.building.costs import cost_matrix
-from ticodm.building.traffic import on_links
 from ticodm.census.cambridge import read_plain_matrix
 from ticodm.errors import InputError
-from ticodm.figures.maps import plot_edge_factors, plot_geography, plot_ripley
 from ticodm.files.ids import write_csv
 from ticodm.files.provenance import Provenance
 from ticodm.files.values import Pairs
@@ -163,6 +163,8 @@ def _read_costs(
 
     A file without ids is taken to be in the order of the totals. No route is an infinite cost.
     """
+    from ticodm.building.costs import cost_matrix
+
     if notes is not None:
         return load_matrix(path, notes, totals)
     if has_ids:
@@ -193,6 +195,8 @@ def draw_geography(
     *, zones: Path, facilities: Path, network: Path | None = None, labels: dict[str, Any], png: Path
 ) -> None:
     """Draw the map of the zones, the facilities and any streets."""
+    from ticodm.figures.maps import plot_geography
+
     streets = None if network is None else load_streets(network)
     plot_geography(load_area(zones), load_facilities(facilities), streets, png, **labels)
 
@@ -207,6 +211,8 @@ def draw_ripley(
     png: Path,
 ) -> None:
     """Draw Ripley's K function of the homes and workplaces, beside that of random patterns."""
+    from ticodm.figures.maps import plot_ripley
+
     plot_ripley(load_area(zones), load_facilities(facilities), settings, png, seed=seed, **labels)
 
 
@@ -214,6 +220,8 @@ def draw_factors(
     *, zones: Path, facilities: Path, settings: EdgeSettings, labels: dict[str, Any], png: Path
 ) -> None:
     """Draw the map of each zone's factor of edge correction."""
+    from ticodm.figures.maps import plot_edge_factors
+
     area = load_area(zones)
     factors = edge_factors(area, load_facilities(facilities), settings)
     plot_edge_factors(area, factors, png, **labels)
@@ -254,5 +262,7 @@ def place_counts(
     *, file: Path, links: Path, columns: dict[str, str] | None = None, counts: Path
 ) -> None:
     """Write the city's traffic counts, each matched to its links."""
+    from ticodm.building.traffic import on_links
+
     traffic_counts = read_input("counts", file, columns)
     save_with_provenance(on_links(traffic_counts, load_links(links).network), counts)

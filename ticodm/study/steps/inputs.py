@@ -22,7 +22,6 @@ from ticodm.census.downloads.services import (
 )
 from ticodm.census.downloads.us_census import fetch_lodes, fetch_us_boundaries
 from ticodm.census.ons import Level, district_zones, read_flows, read_lookup
-from ticodm.demo.town import write_town
 from ticodm.errors import InputError, list_some
 from ticodm.files.ids import in_order, write_csv
 from ticodm.files.writing import atomic_path, write_text
@@ -31,7 +30,6 @@ from ticodm.inputs.account import AccountBook
 from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.labelled import align_truth
 from ticodm.inputs.reading import read_input, read_inputs
-from ticodm.posterior.scores import read_true_table
 from ticodm.problem.constraints import check_size
 from ticodm.study.links import load_links
 from ticodm.study.reading import AREA, Area, CityReader, fill_inputs, side_in_area
@@ -47,6 +45,8 @@ _FETCH_BY_ZONE = {
 
 def generate_town(*, files: list[Path], seed: int) -> None:
     """Write the raw files of the synthetic town, which all lie in one folder."""
+    from ticodm.demo.town import write_town
+
     write_town(files[0].parent, seed=seed)
 
 
@@ -106,6 +106,8 @@ def read_scoring_table(
 
     The cells of a zone that the file lacks are FREE, and a warning says so.
     """
+    from ticodm.posterior.scores import read_true_table
+
     city = load_totals(totals)
     reader = CityReader(area, lookup, columns, round)
     table, notes = read_true_table(

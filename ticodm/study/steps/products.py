@@ -1,4 +1,7 @@
-"""The last steps of a city: its report, and the exports and metrics of its runs."""
+"""The last steps of a city: its report, and the exports and metrics of its runs.
+
+Each job is a new process, so a heavy module that few of these steps use is imported inside them.
+"""
 
 import warnings
 from collections.abc import Iterator
@@ -10,15 +13,11 @@ import numpy as np
 
 from ticodm.errors import ConvergenceWarning, InputError, list_some
 from ticodm.exports.formats import ExportOptions, require_geometry, write_export
-from ticodm.models.overdispersed.prior.choice import fitted_areas
-from ticodm.models.overdispersed.prior.fitted import NAMED, SHIPPED, load_prior
 from ticodm.models.sampler import EXPECTED
 from ticodm.posterior.links import write_links
 from ticodm.posterior.posterior import Posterior, open_posterior
 from ticodm.posterior.scores import score
 from ticodm.problem.constraints import FREE
-from ticodm.report.findings import Scored
-from ticodm.report.html import write_report
 from ticodm.study.intermediates import Row, read_rows, write_rows
 from ticodm.support.arrays import Ints
 from ticodm.tables.moves import basis_size
@@ -32,6 +31,8 @@ _DIAGNOSTICS = ("rhat_max", "ess_min", "converged", "draws")
 
 def report_main_run(*, posterior: Path, title: str, sources: dict[str, str], page: Path) -> None:
     """Write the report without scores, which `report_city` replaces once every run is done."""
+    from ticodm.report.html import write_report
+
     write_report(open_posterior(posterior), page, title=title, sources=sources)
 
 
@@ -50,6 +51,10 @@ def report_city(
 
     `areas` are the city's name, districts and counties, and `prior` is the run's if it has its own.
     """
+    from ticodm.models.overdispersed.prior.fitted import SHIPPED
+    from ticodm.report.findings import Scored
+    from ticodm.report.html import write_report
+
     run = open_posterior(posterior)
     scored = None
     if truth is not None:
@@ -63,6 +68,9 @@ def _prior_has_seen(run: Posterior, prior_file: Path, areas: list[str]) -> bool:
 
     The run's prior is found by its digest, in `prior_file` or among the named priors.
     """
+    from ticodm.models.overdispersed.prior.choice import fitted_areas
+    from ticodm.models.overdispersed.prior.fitted import NAMED, load_prior
+
     for prior in chain([load_prior(prior_file)], map(load_prior, NAMED)):
         is_used = prior.digest == run.summary["settings"].get("prior")
         if is_used and not set(areas).isdisjoint(fitted_areas(prior, run.problem)):

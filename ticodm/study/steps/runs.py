@@ -1,4 +1,7 @@
-"""The steps that draw: runs, forecasts, and what runs share, which is kernels and log Z."""
+"""The steps that draw: runs, forecasts, and what runs share, which is kernels and log Z.
+
+Each job is a new process, so a heavy module that few of these steps use is imported inside them.
+"""
 
 import tempfile
 import time
@@ -10,11 +13,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ticodm.files.decoding import file_digest
-from ticodm.forecast.sampler import forecast_draws, prepare_forecast
 from ticodm.inputs.declaration import Scenario
-from ticodm.models.harris_wilson.interaction import make_interaction
-from ticodm.models.harris_wilson.log_z import save_log_z, tabulate
-from ticodm.models.harris_wilson.paper import warn_of_long_table
 from ticodm.models.registry import make_sampler
 from ticodm.models.sampler import Sampler
 from ticodm.posterior.checkpoint import sampler_as_begun
@@ -24,7 +23,6 @@ from ticodm.posterior.run import run_chain, run_sampler
 from ticodm.problem.constraints import known_from_cells, make_constraints
 from ticodm.problem.problem import Problem
 from ticodm.problem.space import Space
-from ticodm.report.html import write_report
 from ticodm.study.steps.problems import constrained
 from ticodm.study.terms import in_city_terms
 from ticodm.support.cores import using_cores
@@ -138,6 +136,9 @@ def forecast_scenario(
     `changes` are the fields of `Scenario`, with the paths of its files. `files` lists those again,
     for the workflow to watch and for the run to record.
     """
+    from ticodm.forecast.sampler import forecast_draws, prepare_forecast
+    from ticodm.report.html import write_report
+
     began = time.process_time()
     base = open_posterior(posterior)
     scenario = Scenario(**changes)
@@ -170,6 +171,10 @@ def tabulate_log_z(
     table: Path,
 ) -> None:
     """Write the table of the Harris-Wilson model's log normalising constant, over α and β."""
+    from ticodm.models.harris_wilson.interaction import make_interaction
+    from ticodm.models.harris_wilson.log_z import save_log_z, tabulate
+    from ticodm.models.harris_wilson.paper import warn_of_long_table
+
     model = make_interaction(load_problem(problem), intensity=intensity, noise=noise, **constants)
     warn_of_long_table(model)
     save_log_z(tabulate(model, seed=seed), table)
@@ -177,6 +182,9 @@ def tabulate_log_z(
 
 def compile_kernels() -> None:
     """Fill Numba's cache with the kernels of log Z, so that jobs do not each compile them."""
+    from ticodm.models.harris_wilson.interaction import make_interaction
+    from ticodm.models.harris_wilson.log_z import tabulate
+
     for noise in ("low", "high"):
         tabulate(make_interaction(_smallest_problem(), intensity="total", noise=noise))
 
