@@ -33,10 +33,8 @@ for figure in FIGURES:
             mem_mb=demand("mem_mb", "scores"),
             runtime=demand("runtime", "scores"),
         params:
-            step=step(
-                "ticodm/research/steps/paper.py::draw_runs", f"ticodm.research.paper.{figure}"
-            ),
-            module=f"ticodm.research.paper.{figure}",
+            step=step("ticodm/research/steps/paper.py::draw_runs"),
+            figure=figure,
             runs=lambda w, figure=figure: [run.labels for run in shown_runs(city_of(w), figure)],
             seed=setting("seed"),
             labels=figure_labels,

@@ -1,20 +1,17 @@
-"""The Markdown tables that set the Cambridge results beside the paper's."""
+"""Tables as Markdown and LaTeX, and those that set the Cambridge results beside the paper's."""
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TypeAlias
 
 import numpy as np
 
 from ticodm.errors import InputError
 from ticodm.posterior.scores import srmse, ssi
 from ticodm.research.paper.runs import ShownRun
-from ticodm.research.paper.synthetic import paper_mean, r_squared
+from ticodm.research.paper.synthetic import CsvRow, CsvRows, paper_mean, r_squared
 from ticodm.support.arrays import Floats, Ints
 
-# Tables as Markdown and LaTeX, in which any text stays text.
-
-_MARKDOWN = re.compile(r"[\\`*_\[\]<>|&~$#]")
+_MARKDOWN = re.compile(r"[\\`*_\[\]<>|&~$#]")  # the characters that need a backslash
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -26,26 +23,44 @@ _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "*": "{*}",
 }
 
+_PUBLISHED = "published"  # the name of the cost matrix that came with the paper
+
+# the columns that identify a run
+_KEYS = ("model", "constraints", "intensity", "noise", "quantity")
+# The heading and the decimal places of each score.
+_SCORES = {
+    "srmse": ("SRMSE", 2),
+    "ssi": ("SSI of a draw", 2),
+    "cp99": ("CP99", 2),
+    "mbd": ("MBD", 0),
+    "basis_size": ("Basis", 0),
+}
+# A generated table in a page, with its name.
+_BLOCK = re.compile(r"<!-- generated: (\w+) -->\n.*?<!-- end -->\n", re.DOTALL)
+
 
 def markdown_text(text: str) -> str:
+    """The text on one line, escaped so that Markdown shows it as it is."""
     return _MARKDOWN.sub(r"\\\g<0>", " ".join(text.split()))
 
 
 def latex_text(text: str) -> str:
+    """The text on one line, escaped so that LaTeX shows it as it is."""
     return " ".join(text.split()).translate(str.maketrans(_LATEX))
 
 
 def markdown_table(headings: Sequence[str], rows: Sequence[Sequence[str]], *, labels: int) -> str:
-    """The first `labels` columns are set left, and the figures after them right."""
+    """A Markdown table with its first `labels` columns set left, and the others right."""
     rule = ["---"] * labels + ["--:"] * (len(headings) - labels)
-    head, *body = ([markdown_text(cell) for cell in row] for row in (headings, *rows))
+    head = [markdown_text(heading) for heading in headings]
+    body = [[markdown_text(cell) for cell in row] for row in rows]
     return "".join(f"| {' | '.join(row)} |\n" for row in (head, rule, *body))
 
 
 def latex_table(
     headings: Sequence[str], rows: Sequence[Sequence[str]], *, labels: int, caption: str
 ) -> str:
-    """A table that may run over pages, for `\\input`."""
+    """A LaTeX longtable with its first `labels` columns set left, and the others right."""
     head, *body = (" & ".join(map(latex_text, row)) + r" \\" for row in (headings, *rows))
     lines = [
         r"% Needs \usepackage{booktabs,longtable}.",
@@ -63,45 +78,36 @@ def latex_table(
 
 
 def rounded(value: str, digits: int) -> str:
-    """A figure from a CSV file, with blanks left blank."""
+    """A number from a CSV file as text with `digits` decimal places. A blank stays blank."""
     return f"{float(value):,.{digits}f}" if value else ""
 
 
-# The Markdown tables that set the Cambridge results beside the paper's.
-
-Row: TypeAlias = Mapping[str, str]
-Rows: TypeAlias = Sequence[Row]
-
-PUBLISHED = "published"
-
-_KEYS = ("model", "constraints", "intensity", "noise", "quantity")
-_SCORES = {
-    "srmse": ("SRMSE", 2),
-    "ssi": ("SSI of a draw", 2),
-    "cp99": ("CP99", 2),
-    "mbd": ("MBD", 0),
-    "basis_size": ("Basis", 0),
-}
-_BLOCK = re.compile(r"<!-- generated: (\w+) -->\n.*?<!-- end -->\n", re.DOTALL)
+# The tables of docs/replication.md.
 
 
-def scores_table(ours: Rows, paper: Rows, draw_ssi: Callable[[Row], float]) -> str:
-    """Each of the paper's rows as "ours / the paper's", with a dash for a run that we lack."""
-    found = {_key(row): row for row in ours if row["cost"] == PUBLISHED}
-    lines, draws = [], set()
+def scores_table(ours: CsvRows, paper: CsvRows, draw_ssi: Callable[[CsvRow], float]) -> str:
+    """A Markdown table of the paper's rows, with each score as "ours / the paper's".
+
+    A run that we lack gets a dash. `draw_ssi` gives the mean SSI of the draws of one of our runs.
+    """
+    our_runs = {_run_key(row): row for row in ours if row["cost"] == _PUBLISHED}
+    lines = []
+    draws = set()
     for row in paper:
-        mine = dict(found.get(_key(row), {}))
-        if mine:
-            mine["ssi"] = str(draw_ssi(mine))
-            draws.add(f"{int(mine['draws']):,} for `{row['model']}`")
-        lines.append([*_key(row), *(_pair(mine, row, score) for score in _SCORES)])
+        our_row = dict(our_runs.get(_run_key(row), {}))
+        if our_row:
+            our_row["ssi"] = str(draw_ssi(our_row))
+            draws.add(f"{int(our_row['draws']):,} for `{row['model']}`")
+        lines.append([*_run_key(row), *(_score_pair(our_row, row, score) for score in _SCORES)])
     headings = [*map(str.capitalize, _KEYS), *(heading for heading, _ in _SCORES.values())]
     table = markdown_table(headings, lines, labels=len(_KEYS))
     return f"{table}\nDraws: {', '.join(sorted(draws))}.\n"
 
 
-def _pair(mine: Row, theirs: Row, score: str) -> str:
-    ours, published = (rounded(row.get(score, ""), _SCORES[score][1]) for row in (mine, theirs))
+def _score_pair(our_row: CsvRow, paper_row: CsvRow, score: str) -> str:
+    """One score as "ours / the paper's", or "" if the paper does not report it."""
+    ours = rounded(our_row.get(score, ""), _SCORES[score][1])
+    published = rounded(paper_row.get(score, ""), _SCORES[score][1])
     return f"{ours or '–'} / {published}" if published else ""
 
 
@@ -111,20 +117,23 @@ def mean_ssi(run: ShownRun, quantity: str, truth: Ints) -> float:
     return float(np.mean([ssi(draw, truth.ravel()) for draw in draws]))
 
 
-def accuracy_table(ours: Rows) -> str:
+def accuracy_table(ours: CsvRows) -> str:
     """The SRMSE of the mean table on each cost, for the runs that know at least a margin."""
     costs = list(dict.fromkeys(row["cost"] for row in ours))
     runs: dict[tuple[str, ...], dict[str, str]] = {}
     for row in ours:
         if row["quantity"] == "table" and row["constraints"] not in ("none", "total"):
-            runs.setdefault(_key(row)[:-1], {})[row["cost"]] = rounded(row["srmse"], 2)
-    lines = [[*run, *(found.get(cost, "") for cost in costs)] for run, found in runs.items()]
+            runs.setdefault(_run_key(row)[:-1], {})[row["cost"]] = rounded(row["srmse"], 2)
+    lines = [
+        [*run, *(srmse_by_cost.get(cost, "") for cost in costs)]
+        for run, srmse_by_cost in runs.items()
+    ]
     return markdown_table([*map(str.capitalize, _KEYS[:-1]), *costs], lines, labels=4)
 
 
 def costs_table(costs: Mapping[str, Floats]) -> str:
     """How each cost matrix compares with the published one, and with straight lines."""
-    published = costs[PUBLISHED] / costs[PUBLISHED].sum()
+    published = costs[_PUBLISHED] / costs[_PUBLISHED].sum()
     lines = [
         [
             name,
@@ -138,11 +147,16 @@ def costs_table(costs: Mapping[str, Floats]) -> str:
 
 
 def parameters_table(runs: Iterable[tuple[str, ShownRun]], truth: Ints) -> str:
-    """α, β and R² of each run on its cost, and how far the approximation misses the rows."""
+    """A Markdown table of α, β and R² for each (cost name, run).
+
+    It also gives the share of trips by which the paper's approximate mean misses the origin totals,
+    and the SRMSE of the mean intensity.
+    """
     lines = []
     for cost, run in runs:
         posterior = run.posterior
-        alpha, beta = (posterior.variable(name) for name in ("alpha", "beta"))
+        alpha = posterior.variable("alpha")
+        beta = posterior.variable("beta")
         attraction = posterior.average(posterior.variable("log_attraction"))
         intensity = posterior.cell_means("intensity")
         implied = paper_mean(intensity, truth.sum(0)).sum(1)
@@ -158,21 +172,24 @@ def parameters_table(runs: Iterable[tuple[str, ShownRun]], truth: Ints) -> str:
 
 
 def as_blocks(tables: Mapping[str, str]) -> str:
-    """Each table between comments that name it."""
+    """Join the tables, each between the HTML comments that name it in a page."""
     return "\n".join(f"<!-- generated: {k} -->\n\n{v}\n<!-- end -->\n" for k, v in tables.items())
 
 
 def refreshed(page: str, generated: str) -> str:
     """The page with each of its named blocks replaced by the generated one."""
-    blocks = {found[1]: found[0] for found in _BLOCK.finditer(generated)}
-    if lacking := blocks.keys() ^ set(_BLOCK.findall(page)):
+    blocks = {block[1]: block[0] for block in _BLOCK.finditer(generated)}
+    lacking = blocks.keys() ^ set(_BLOCK.findall(page))
+    if lacking:
         raise InputError(f"The page and its tables do not both have the block `{min(lacking)}`.")
-    return _BLOCK.sub(lambda found: blocks[found[1]], page)
+    return _BLOCK.sub(lambda block: blocks[block[1]], page)
 
 
-def _key(row: Row) -> tuple[str, ...]:
+def _run_key(row: CsvRow) -> tuple[str, ...]:
+    """The labels by which a row of ours and a row of the paper's are the same run."""
     return tuple(row[key] for key in _KEYS)
 
 
 def _two_digits(value: float) -> str:
+    """The value as text, to two significant digits."""
     return f"{float(f'{value:.2g}'):,g}"

@@ -17,8 +17,9 @@ from ticodm.models.harris_wilson.interaction import Interaction, make_interactio
 from ticodm.posterior.posterior import Posterior, open_posterior
 from ticodm.support.arrays import Ints, Mask
 
-NOISES = {"low": "Low noise", "high": "High noise", "learned": "Learned noise"}
+_NOISES = {"low": "Low noise", "high": "High noise", "learned": "Learned noise"}
 
+# Each kind of constraints, in words.
 _KINDS = {
     "none": "no totals",
     "total": "grand total",
@@ -26,7 +27,7 @@ _KINDS = {
     "columns": "destination totals",
     "both": "both margins",
 }
-_INTENSITY_ONLY = ("ellam", "gaskin")
+_INTENSITY_ONLY = ("ellam", "gaskin")  # models that draw no tables, and so take no constraints
 _COLOURS = {
     "none": style.YELLOW,
     "total": style.ORANGE,
@@ -37,6 +38,7 @@ _COLOURS = {
     "ellam": style.GREY,
     "gaskin": style.PURPLE,
 }
+# by the noise, or else by the model
 _MARKERS = {"low": "o", "high": "^", "learned": "s", "ipf": "P"}
 
 
@@ -52,6 +54,7 @@ class ShownRun:
 
     @classmethod
     def labelled(cls, path: Path, labels: Mapping[str, str]) -> Self:
+        """Open a posterior file, and label it from its run's row of metrics.csv."""
         keys = ("model", "constraints", "intensity", "noise")
         return cls(open_posterior(path), *(labels[key] for key in keys))
 
@@ -62,18 +65,19 @@ class ShownRun:
 
     @property
     def is_singly_constrained(self) -> bool:
+        """Whether its intensity is scaled to the origin totals."""
         return self.intensity == "rows"
 
     @property
     def name(self) -> str:
-        """Such as "harris-wilson, both margins, high noise"."""
+        """The run in words, such as "harris-wilson, both margins, high noise"."""
         parts = [self.model, "" if self.series == self.model else in_words(self.constraints)]
         parts.append("singly constrained" if self.is_singly_constrained else "")
-        return ", ".join(filter(None, [*parts, NOISES.get(self.noise, "").lower()]))
+        return ", ".join(filter(None, [*parts, _NOISES.get(self.noise, "").lower()]))
 
     @cached_property
     def interaction(self) -> Interaction:
-        """The interaction model of a run that has one."""
+        """The spatial interaction model that the run's settings describe, if its model has one."""
         settings = self.posterior.summary["settings"]
         names = ("intensity", "noise", "beta_scale", "kappa", "delta")
         return make_interaction(self.posterior.problem, **{name: settings[name] for name in names})
@@ -87,22 +91,22 @@ class ShownRun:
         return (np.linspace(0, draws, min(count, draws), False, dtype=np.int64) + shift) % draws
 
     def values(self, name: str, draws: Ints) -> NDArray[Any]:
-        """Some draws of a parameter."""
+        """(draw, ...): a variable at these draws, which are numbered chain after chain."""
         return np.concatenate(self.posterior.variable(name))[draws]
 
     def cells(self, name: str, draws: Ints, wanted: Mask) -> NDArray[np.float32]:
-        """Some draws of some cells, as (draw, cell), read a piece at a time."""
-        found = np.empty((len(draws), wanted.sum()), np.float32)
+        """(draw, cell): the `wanted` cells of a variable at these draws, read a piece at a time."""
+        selected = np.empty((len(draws), wanted.sum()), np.float32)
         places = wanted.cumsum().reshape(wanted.shape) - 1
         for window, values in self.posterior.pieces(name):
             kept = values[np.divmod(draws, values.shape[1])]
-            found[:, places[window][wanted[window]]] = kept[:, wanted[window]]
-        return found
+            selected[:, places[window][wanted[window]]] = kept[:, wanted[window]]
+        return selected
 
 
 @dataclass(frozen=True)
-class Results:
-    """What a figure of a city is made from."""
+class CityRuns:
+    """The runs of a city that a figure shows, with a colour and a marker for each."""
 
     runs: Sequence[ShownRun]
     title: str
@@ -111,11 +115,12 @@ class Results:
 
     def by_noise(self) -> dict[str, list[ShownRun]]:
         """The runs of each noise regime that has any, under its name in words."""
-        groups = {name: [r for r in self.runs if r.noise == key] for key, name in NOISES.items()}
+        groups = {name: [r for r in self.runs if r.noise == key] for key, name in _NOISES.items()}
         return {name: runs for name, runs in groups.items() if runs}
 
     @cached_property
     def _colours(self) -> dict[str, str]:
+        """The colour of each series: its usual one, or else a spare one from the palette."""
         shown = list(dict.fromkeys(run.series for run in self.runs))
         taken = [_COLOURS[series] for series in shown if series in _COLOURS]
         spare = [colour for colour in style.PALETTE if colour not in taken] or [style.BLACK]
@@ -133,13 +138,13 @@ class Results:
         return {"marker": marker, "linestyle": "", "color": colour, "markerfacecolor": face}
 
     def add_key(self, figure: Figure, extras: Iterable[Line2D] = ()) -> None:
-        """A legend for `points`, beside the axes."""
+        """Add a legend of the runs' colours and markers to the right of the axes."""
         handles = {}
         for run in self.runs:
             label = in_words(run.series)
             handles[label] = Line2D([], [], color=self.colour(run), linewidth=6, label=label)
         for run in self.runs:
-            label = NOISES.get(run.noise, run.model).lower()
+            label = _NOISES.get(run.noise, run.model).lower()
             handles[label] = key_point(label, marker=self.points(run)["marker"])
         if any(run.is_singly_constrained for run in self.runs):
             handles["hollow"] = key_point("hollow: singly\nconstrained intensity", mfc="none")
@@ -155,9 +160,16 @@ def key_point(label: str, *, marker: str = "o", color: str = "0.25", **look: Any
 
 
 def in_words(series: str) -> str:
-    """`both10` is "both margins + 10% of cells"; a model's name stays as it is."""
-    if not (found := re.fullmatch(rf"({'|'.join(_KINDS)})(\d*)(cells)?", series)):
+    """Spell out a code of constraints: `both10` is "both margins + 10% of cells".
+
+    Any other text, such as a model's name, is returned as it is.
+    """
+    match = re.fullmatch(rf"({'|'.join(_KINDS)})(\d*)(cells)?", series)
+    if not match:
         return series
-    kind, percent, own_cells = found.groups()
-    cells = f" + {percent}% of cells" if percent else " + known cells" if own_cells else ""
-    return _KINDS[kind] + cells
+    kind, percent, has_known_cells = match.groups()
+    if percent:
+        return f"{_KINDS[kind]} + {percent}% of cells"
+    if has_known_cells:
+        return f"{_KINDS[kind]} + known cells"
+    return _KINDS[kind]

@@ -1,6 +1,5 @@
-"""The paper's synthetic experiments, and the comparison of Cambridge with its figures."""
+"""The workflow's steps for the paper: its experiments, its figures and the comparison with it."""
 
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +9,28 @@ from ticodm.errors import InputError
 from ticodm.figures.style import figure_style, save_figure
 from ticodm.files.writing import atomic_path, write_text
 from ticodm.research.paper import comparison
-from ticodm.research.paper.runs import Results, ShownRun
-from ticodm.research.paper.synthetic import by_proposal, by_size, plot_by_proposal, plot_by_size
+from ticodm.research.paper.figures import PLOTS
+from ticodm.research.paper.runs import CityRuns, ShownRun
+from ticodm.research.paper.synthetic import (
+    CsvRow,
+    by_proposal,
+    by_size,
+    plot_by_proposal,
+    plot_by_size,
+)
 from ticodm.study.intermediates import read_rows, write_rows
 from ticodm.support.arrays import Floats
 
 
 def run_experiment(*, experiment: str, seed: int, table: Path) -> None:
-    rows = list({"by_size": by_size, "by_proposal": by_proposal}[experiment](seed=seed))
+    """Run the synthetic experiment `by_size` or `by_proposal`, and write its errors as CSV."""
+    run = {"by_size": by_size, "by_proposal": by_proposal}[experiment]
+    rows = list(run(seed=seed))
     write_rows(rows, table, columns=list(rows[0]))
 
 
 def draw_experiment(*, experiment: str, table: Path, png: Path) -> None:
+    """Save the figure of a synthetic experiment, from the CSV file of its errors."""
     plot = {"by_size": plot_by_size, "by_proposal": plot_by_proposal}[experiment]
     with figure_style():
         save_figure(plot(read_rows(table)), png, synthetic=True)
@@ -37,21 +46,26 @@ def compare_with_paper(
     truth: Path,
     tables: Path,
 ) -> None:
-    """Write the page's tables. `contrasted` names the runs whose parameters it lists."""
-    ours, true_table = read_rows(metrics), np.load(truth)
-    paths, labels = {path.parent.name: path for path in posteriors}, {r["run"]: r for r in ours}
+    """Write the Markdown tables that set a city's scores beside the paper's.
+
+    `contrasted` names the runs whose parameters are listed.
+    """
+    ours = read_rows(metrics)
+    true_table = np.load(truth)
+    paths = {path.parent.name: path for path in posteriors}
+    labels = {r["run"]: r for r in ours}
 
     def shown(name: str) -> ShownRun:
         return ShownRun.labelled(paths[name], labels[name])
 
-    def draw_ssi(row: comparison.Row) -> float:
+    def draw_ssi(row: CsvRow) -> float:
         return comparison.mean_ssi(shown(row["run"]), row["quantity"], true_table)
 
     runs = [(labels[name]["cost"], shown(name)) for name in contrasted]
     blocks = {
         "scores": comparison.scores_table(ours, read_rows(paper), draw_ssi),
         "parameters": comparison.parameters_table(runs, true_table),
-        "costs": comparison.costs_table({path.stem: _matrix(path) for path in costs}),
+        "costs": comparison.costs_table({path.stem: _read_cost_matrix(path) for path in costs}),
         "accuracy": comparison.accuracy_table(ours),
     }
     write_text(tables, comparison.as_blocks(blocks))
@@ -61,23 +75,22 @@ def refresh_page(*, tables: Path, figures: list[Path], page: Path) -> None:
     """Put the tables into the page, and the figures into images/ beside it."""
     if not page.is_file():
         raise InputError(f"{page} does not exist: it comes with a checkout. Read {tables} instead.")
-    texts = (path.read_text(encoding="utf-8") for path in (page, tables))
-    write_text(page, comparison.refreshed(*texts))
+    old_page = page.read_text(encoding="utf-8")
+    generated = tables.read_text(encoding="utf-8")
+    write_text(page, comparison.refreshed(old_page, generated))
     for figure in figures:
         with atomic_path(page.parent / "images" / figure.name) as partial:
             partial.write_bytes(figure.read_bytes())
 
 
-def _matrix(path: Path) -> Floats:
+def _read_cost_matrix(path: Path) -> Floats:
+    """(origin, destination): the costs in a CSV file whose first column holds the origins' ids."""
     return np.array([list(row.values())[1:] for row in read_rows(path)], float)
-
-
-# A figure of a city's runs.
 
 
 def draw_runs(
     *,
-    module: str,
+    figure: str,
     posteriors: tuple[Path, ...] = (),
     runs: tuple[dict[str, str], ...] = (),
     truth: Path | None = None,
@@ -85,7 +98,7 @@ def draw_runs(
     labels: dict[str, Any],
     png: Path,
 ) -> None:
-    """Save what the module's `plot` makes of the runs, which share a cost."""
+    """Save the named figure of some runs, which share a cost. `runs` holds their labels."""
     if not runs:
         raise InputError(
             f"{labels['title']} lacks the runs or the true table that {png.name} shows. "
@@ -93,6 +106,6 @@ def draw_runs(
         )
     shown = [ShownRun.labelled(path, run) for path, run in zip(posteriors, runs, strict=True)]
     title = f"{labels['title']}, {runs[0]['cost']} cost"
-    results = Results(shown, title, None if truth is None else np.load(truth), seed)
+    results = CityRuns(shown, title, None if truth is None else np.load(truth), seed)
     with figure_style():
-        save_figure(import_module(module).plot(results), png, synthetic=labels["synthetic"])
+        save_figure(PLOTS[figure](results), png, synthetic=labels["synthetic"])
