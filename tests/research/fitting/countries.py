@@ -7,7 +7,7 @@ import shapely
 
 from tests.models.overdispersed.towns import names, squares
 from ticodm.geography.area import straight_costs
-from ticodm.research.fitting.examples import Example, Zones
+from ticodm.research.fitting.examples import Example, MappedZones
 
 NOISE, JOBS_ERROR = 0.3, 0.15
 
@@ -20,7 +20,7 @@ def invent(seed, exponent=0.3, trips=30_000):
     means = sizes * straight_costs(shapes, shapes) ** -exponent
     means *= trips / means.sum()
     table = rng.poisson(means * rng.lognormal(0, NOISE, means.shape))
-    zones = Zones(names(16), shapes, shapely.get_coordinates(shapely.centroid(shapes)))
+    zones = MappedZones(names(16), shapes, shapely.get_coordinates(shapely.centroid(shapes)))
     jobs = table.sum(0) * rng.lognormal(0, JOBS_ERROR, 16)
     return Example(f"area {seed}", table, zones, zones, jobs), means
 

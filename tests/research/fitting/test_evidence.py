@@ -10,7 +10,7 @@ from ticodm.models.overdispersed.prior.expectation import expect
 from ticodm.models.overdispersed.prior.fitted import load_prior
 from ticodm.research.fitting.evidence import (
     BandedTrips,
-    Change,
+    TwoCensuses,
     fit_bands,
     fit_correlations,
     fit_level_drift,
@@ -28,7 +28,7 @@ def test_the_correlations_of_the_noise_over_time_are_recovered():
         old, fresh = (found.field.draw_sources(rng, np.ones(4)) for _ in range(2))
         new = [r * x + (1 - r**2) ** 0.5 * y for r, x, y in zip(shared, old, fresh, strict=True)]
         tables = [rng.poisson(found.median * np.exp(found.field.departure(x))) for x in (old, new)]
-        return Change(declare(problem, tables[1]), *tables)
+        return TwoCensuses(declare(problem, tables[1]), *tables)
 
     fitted = fit_correlations([change() for _ in range(20)], prior)
     np.testing.assert_allclose(fitted[[CELL, SMOOTH]], shared[1:3], atol=0.12)
@@ -37,7 +37,7 @@ def test_the_correlations_of_the_noise_over_time_are_recovered():
 def test_the_drifts_of_sizes_and_of_the_level_are_recovered():
     rng, earlier = np.random.default_rng(0), np.full((2, 2000), 5000)
     later = 3 * earlier * rng.lognormal(0, 0.2, 2000)
-    assert fit_size_drift([Change(None, earlier, later)]) == pytest.approx(0.2, rel=0.07)
+    assert fit_size_drift([TwoCensuses(None, earlier, later)]) == pytest.approx(0.2, rel=0.07)
     sums = np.array([[[100.0, 50, 40], [200 * np.exp(change), 100, 80]] for change in (0.1, -0.1)])
     assert fit_level_drift(sums) == pytest.approx(0.2)
 

@@ -14,12 +14,13 @@ from ticodm.models.overdispersed.prior.expectation import expect, expected_table
 from ticodm.models.overdispersed.prior.fitted import SECOND_PRIOR, load_prior
 from ticodm.models.overdispersed.prior.open_areas import load_open_prior
 from ticodm.posterior.scores import srmse
-from ticodm.research.fitting import extensions as small_zones
+from ticodm.problem.space import Space
+from ticodm.research.fitting import extensions
 from ticodm.research.fitting.districts import NEVER_FITTED, SOURCE, Lsoas
-from ticodm.research.fitting.examples import Zones
-from ticodm.research.fitting.extensions import extended, fit_trips, trip_tables
+from ticodm.research.fitting.examples import MappedZones
+from ticodm.research.fitting.extensions import extend_prior, fit_trips, trip_tables
 from ticodm.research.fitting.true_tables import trip_source
-from ticodm.research.validation import held_out as other_trips
+from ticodm.research.validation import held_out
 
 CORE = load_prior(SECOND_PRIOR)
 EXPONENTS = {"school": 2.2, "taxi": 0.4}
@@ -69,11 +70,11 @@ def test_too_few_cities_are_refused():
 def test_no_set_of_a_city_is_in_the_fit_that_scores_it(monkeypatch):
     names = ["manhattan_taxi", "nyc_green_taxi", "london_school", "oslo_school"]
     examples = [replace(invent(k)[0], source=name) for k, name in enumerate(names)]
+    monkeypatch.setattr(held_out, "fit_trips", lambda xs: {"seen": {x.example.source for x in xs}})
     monkeypatch.setattr(
-        other_trips, "fit_trips", lambda xs: {"seen": {x.example.source for x in xs}}
+        held_out, "_trip_area_rows", lambda _, prior, is_drawn: [prior.trips["seen"]]
     )
-    monkeypatch.setattr(other_trips, "_rows", lambda _, prior, is_drawn: [prior.trips["seen"]])
-    seen = [row["polygons"] for row in other_trips.trip_rows(examples, CORE)]
+    seen = [row["polygons"] for row in held_out.trip_rows(examples, CORE)]
     assert seen[0] == seen[1] == {"london_school", "oslo_school"}
     assert seen[3] == set(names[:3]) and trip_source("oslo_school")[:2] == ("school", "oslo")
 
@@ -81,18 +82,18 @@ def test_no_set_of_a_city_is_in_the_fit_that_scores_it(monkeypatch):
 def district(seed, code=None):
     example = invent(seed, 0.2, 8000)[0]
     ids = tuple(f"E01{seed:03}{k:03}" for k in range(16))
-    zones = Zones(ids, example.origins.shapes)  # with no centroids
+    zones = MappedZones(ids, example.origins.shapes)  # with no centroids
     example = replace(example, origins=zones, destinations=zones, jobs=None, source=SOURCE)
     msoas = pd.Series([f"E02{seed:03}{k // 2:03}" for k in range(16)], ids)
     return Lsoas(f"town {seed}", replace(example, area=code or f"E07{seed}"), msoas)
 
 
 def test_the_blend_learns_small_zones_and_leaves_larger_ones_alone(monkeypatch):
-    monkeypatch.setattr(small_zones, "_TRAINING", replace(small_zones._TRAINING, steps=10))
+    monkeypatch.setattr(extensions, "_TRAINING", replace(extensions._TRAINING, steps=10))
     region = CORE.regions["England and Wales"]
     region = region.model_copy(update={"variants": {"polygons": region.variants["polygons"]}})
     core = CORE.model_copy(update={"regions": {"England and Wales": region}})
-    prior = small_zones.with_small_zones(
+    prior = extensions.with_small_zones(
         core, [district(0), district(1), district(2, NEVER_FITTED[0])]
     )
     assert prior.regions["England and Wales"].small_zones.areas == ["E070", "E071"]
@@ -102,7 +103,7 @@ def test_the_blend_learns_small_zones_and_leaves_larger_ones_alone(monkeypatch):
     assert "small zones" in " ".join(blended.notes)
     assert srmse(blended.table, new.example.table) < 0.7 * srmse(plain.table, new.example.table)
     ids = tuple(zone.replace("E01", "E02") for zone in problem.origins)
-    larger = replace(problem, origins=ids, destinations=ids)
+    larger = replace(problem, space=Space.between(ids, ids))
     assert fitted_areas(prior, problem) - fitted_areas(prior, larger) == {"E070", "E071"}
     np.testing.assert_array_equal(*(expected_table(larger, each).table for each in (prior, core)))
 
@@ -111,7 +112,7 @@ def test_the_blend_learns_small_zones_and_leaves_larger_ones_alone(monkeypatch):
 def test_a_prior_that_can_have_no_blend_is_still_made_and_says_so(name, districts):
     core = load_prior(name).core
     with pytest.warns(UserWarning, match="no blend for small zones"):
-        prior = extended(core, [district(seed) for seed in range(districts)])
+        prior = extend_prior(core, [district(seed) for seed in range(districts)])
     assert prior.regions == core.regions and prior.detours
 
 

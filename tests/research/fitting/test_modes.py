@@ -8,7 +8,7 @@ from tests.problems import build_problem
 from ticodm.inputs.modes import MODES
 from ticodm.models.segments.odds import Incoming, Pairs, carried, load_mode_prior
 from ticodm.research.fitting.modes import (
-    Region,
+    ModeTable,
     comes_in,
     fit_mode_prior,
     open_districts,
@@ -27,7 +27,7 @@ def region(seed):
         cells=flows.sum(axis=1), segments=starts, destination_segments=ends, zones=zones
     )
     counts = np.ascontiguousarray(flows[flows.sum(axis=1) > 0])
-    return Region(str(seed), problem, Pairs(*np.nonzero(problem.constraints.fixed)), counts)
+    return ModeTable(str(seed), problem, Pairs(*np.nonzero(problem.constraints.fixed)), counts)
 
 
 def test_a_prior_fitted_on_one_town_beats_flat_shares_and_the_shipped_one_on_its_like():

@@ -15,19 +15,18 @@ from ticodm.models.overdispersed.prior.fitted import load_prior, save_prior
 from ticodm.models.overdispersed.prior.surface import activations, standardise
 from ticodm.posterior.problem_format import save_problem
 from ticodm.posterior.scores import srmse
-from ticodm.research.fitting import surfaces as surface_network
-from ticodm.research.fitting import whole_prior
+from ticodm.research.fitting import surfaces, whole_prior
 from ticodm.research.fitting.districts import HELD_OUT, SOURCE, Nation, national_set
 from ticodm.research.fitting.examples import (
     Example,
-    Zones,
+    MappedZones,
     cases_of,
     example_of,
     fit_ranges,
     rezone,
 )
 from ticodm.research.fitting.surfaces import best_candidate
-from ticodm.research.fitting.true_tables import completed, is_held_out, read_set
+from ticodm.research.fitting.true_tables import is_held_out, read_set, with_imputed_counts
 from ticodm.research.fitting.whole_prior import fit_prior, make_cases
 from ticodm.research.steps.priors import fit_own
 from ticodm.tables.balancing import balance, both_margins
@@ -87,7 +86,7 @@ def test_the_gradient_is_that_of_the_likelihood_given_both_margins():
     example = invent(0)[0]
     pairs, rng = cases_of(example, "polygons")[0].sample, np.random.default_rng(0)
     inputs = standardise(pairs.features.__getitem__, fit_ranges([pairs.features]))
-    layers = surface_network._new_layers([len(inputs), 5, 4, 1], rng)
+    layers = surfaces._new_layers([len(inputs), 5, 4, 1], rng)
     layers[-1][0][:] *= 10
 
     def deviance():
@@ -96,9 +95,9 @@ def test_the_gradient_is_that_of_the_likelihood_given_both_margins():
         return -np.sum(example.table * np.log(means)) / example.table.sum()
 
     found = activations(layers, inputs)
-    errors = surface_network._errors(pairs, found[-1][0], np.ones(16))
+    errors = surfaces._deviance_gradient(pairs, found[-1][0], np.ones(16))
     gradients = [np.zeros_like(part) for layer in layers for part in layer]
-    surface_network._backpropagate(layers, found, errors, gradients)
+    surfaces._backpropagate(layers, found, errors, gradients)
     for (weights, _), gradient in zip(layers, gradients[::2], strict=True):
         place, before = np.abs(gradient).argmax(), deviance()
         weights.flat[place] += 1e-3
@@ -137,7 +136,7 @@ def test_suppressed_counts_are_not_taken_for_zeros(tmp_path):
     published = replace(whole, table=whole.table * ~small)
     (area,) = read_set(write_set(tmp_path / "land", [published])).areas
     assert area.smallest == 6 and area.support is None
-    filled = completed(area).table
+    filled = with_imputed_counts(area).table
     assert np.array_equal(filled[~small], whole.table[~small]) and filled[small].max() < 6
     assert filled[small].sum() == pytest.approx(whole.table[small].sum(), rel=0.25)
 
@@ -185,7 +184,7 @@ def test_the_shipped_prior_leaves_out_the_areas_that_score_it():
 
 def test_no_trip_from_a_held_out_district_reaches_the_fit():
     rng, shapes = np.random.default_rng(0), squares(20, 2000)
-    zones = Zones(names(400), shapes, shapely.get_coordinates(shapely.centroid(shapes)))
+    zones = MappedZones(names(400), shapes, shapely.get_coordinates(shapely.centroid(shapes)))
     codes = np.array(["E09000001", *HELD_OUT[:2], *(f"X{k}" for k in range(7))]).repeat(40)
     table, held = rng.poisson(5, (400, 400)), np.isin(codes, HELD_OUT)
     totals = table.sum(1), table.sum(0)
@@ -210,8 +209,8 @@ def test_features_are_dropped_only_if_places_left_out_gain_by_it():
     ranges = fit_ranges([case.sample.features for case in seen], ["log_km", "within"])
 
     def trial(steps):
-        training, rng = surface_network.Training(steps, 0.01, 0.1), np.random.default_rng(0)
-        return [(surface_network.fit_surface(seen, np.ones(4), ranges, training, rng), hidden)]
+        training, rng = surfaces.Training(steps, 0.01, 0.1), np.random.default_rng(0)
+        return [(surfaces.fit_surface(seen, np.ones(4), ranges, training, rng), hidden)]
 
     good, bad = trial(150), trial(1)
     assert best_candidate({(): bad, ("origin_",): good}) == ("origin_",)

@@ -21,7 +21,7 @@ def test_no_table_of_a_country_is_in_the_fits_that_score_it(monkeypatch):
     ]
     monkeypatch.setattr(held_out, "_general_prior", lambda cases: {case.source for case in cases})
     monkeypatch.setattr(
-        held_out, "compare", lambda _, __, seen, curves, drawn: [curves | {"seen": seen}]
+        held_out, "compare_models", lambda _, __, seen, curves, drawn: [curves | {"seen": seen}]
     )
     rows = {row["case"]: row for row in held_out.country_rows(sets)}
     assert rows["new_york"]["seen"] == rows["usa"]["seen"] == {"norway", "france", "mexico"}

@@ -21,24 +21,25 @@ from ticodm.support.arrays import Floats, Ints, Mask
 
 LARGE_FLOW = 10  # intervals are calibrated on the flows that are expected to reach this
 
-_COVERAGE = 0.9
-_FACTORS = np.geomspace(0.5, 2, 41)
-_WIDE_FACTORS, _TELLING_FLOWS = np.geomspace(0.2, 5, 65), 30
-_BLOCK_SIDE = 13
+_COVERAGE = 0.9  # of the intervals that are calibrated
+_FACTORS = np.geomspace(0.5, 2, 41)  # the widenings tried on all tables together
+_WIDE_FACTORS = np.geomspace(0.2, 5, 65)  # those tried on one table
+_TELLING_FLOWS = 30  # the large flows that one table needs to have a factor
+_BLOCK_SIDE = 13  # rows, and columns, of a block
 _BLOCKS = 360  # in all, as far as the tables are large enough
-_MOST_BLOCKS = 12
-_MOST_WEIGHT = 2.0
+_MOST_BLOCKS = 12  # of one table
+_MOST_WEIGHT = 2.0  # of one block
 _FLAT = 100.0  # the variance of row and column effects
-_STEPS = 8
-_FEWEST_TRIPS = 0.2
+_STEPS = 8  # of the average-information algorithm
+_FEWEST_TRIPS = 0.2  # expected in a cell, for it to be read
 _FARTHEST_READING = 4.0  # standard deviations
-_SPREADS = (0.15, 0.4)
-_LARGEST_STEP = 0.5
-_SLOPE_DIFFERENCE = 0.05
+_SPREADS = (0.15, 0.4)  # the least and the most spread of the log noise between areas
+_LARGEST_STEP = 0.5  # in a log standard deviation
+_SLOPE_DIFFERENCE = 0.05  # the prior standard deviation between the two noises' slopes
 
 
 @dataclass(frozen=True)
-class Miss:
+class HeldOutTable:
     """A true table beside what a surface that was fitted without it expects."""
 
     example: Example
@@ -47,20 +48,22 @@ class Miss:
 
     @property
     def is_read(self) -> Mask:
-        """The cells that are known, and too large for suppression to matter."""
-        example, expected = self.example, self.shape.expected
+        """(origin, destination): the known cells too large for suppression to matter."""
+        example = self.example
+        expected = self.shape.expected
         rows = True if example.row_weights is None else example.row_weights[:, None] > 0
         least = max(1.5 * (example.smallest - 1), _FEWEST_TRIPS * example.expansion)
         return np.asarray(rows & (expected > least))
 
     @property
     def is_large(self) -> Mask:
+        """(origin, destination): the cells read that expect `LARGE_FLOW` sampled trips or more."""
         return self.is_read & (self.shape.expected >= LARGE_FLOW * self.example.expansion)
 
 
 @dataclass(frozen=True)
 class _Block:
-    """The cells of some rows and columns, flattened."""
+    """The cells of some rows and columns of a table, flattened: one factor of the likelihood."""
 
     area: str
     weight: float
@@ -74,7 +77,7 @@ class _Block:
 
 
 @dataclass(frozen=True)
-class _Places:
+class _ParameterSlices:
     """Where each kind of parameter stands in the vector of log standard deviations."""
 
     cell: slice
@@ -83,21 +86,25 @@ class _Places:
     terms: slice
 
 
-def fit_scatter(misses: Sequence[Miss]) -> Scatter:
+def fit_scatter(tables: Sequence[HeldOutTable]) -> Scatter:
     """The most likely scatter, scaled so that 90% intervals hold 90% of the large flows."""
-    scatter = likeliest_scatter(misses)
-    return widened(scatter, _calibration(misses, scatter))
+    scatter = likeliest_scatter(tables)
+    return widened(scatter, _calibration_factor(tables, scatter))
 
 
-def needed_factor(miss: Miss, scatter: Scatter) -> float | None:
-    """The least widening at which one table's intervals hold, if it has enough flows to tell."""
-    if miss.is_large.sum() < _TELLING_FLOWS:
+def needed_factor(table: HeldOutTable, scatter: Scatter) -> float | None:
+    """The least widening at which a table's 90% intervals hold 90% of its large flows.
+
+    It is None if the table has too few large flows to tell.
+    """
+    if table.is_large.sum() < _TELLING_FLOWS:
         return None
-    held = _held(miss, scatter, _WIDE_FACTORS)
-    return float(_WIDE_FACTORS[np.argmax(held >= min(_COVERAGE, held.max()))])
+    coverage = _coverage(table, scatter, _WIDE_FACTORS)
+    return float(_WIDE_FACTORS[np.argmax(coverage >= min(_COVERAGE, coverage.max()))])
 
 
 def widened(scatter: Scatter, factor: float) -> Scatter:
+    """The scatter with every standard deviation multiplied by `factor`."""
     noises = {
         name: slopes | {"constant": slopes["constant"] + np.log(factor)}
         for name, slopes in (("cell", scatter.cell), ("smooth", scatter.smooth))
@@ -106,63 +113,80 @@ def widened(scatter: Scatter, factor: float) -> Scatter:
     return Scatter.model_validate(dict(scatter) | noises | {"coefficients": sizes})
 
 
-def _calibration(misses: Sequence[Miss], scatter: Scatter) -> float:
-    """Real misses have longer tails than the likelihood assumes, which this factor makes good."""
-    shares, weights = zip(
-        *((held, miss.weight) for miss in misses if len(held := _held(miss, scatter, _FACTORS))),
-        (np.full(len(_FACTORS), _COVERAGE), 1e-9),
-        strict=True,
-    )
+def _calibration_factor(tables: Sequence[HeldOutTable], scatter: Scatter) -> float:
+    """The widening at which 90% intervals come nearest to holding 90% of the large flows.
+
+    Real errors have longer tails than the likelihood assumes, and this makes up for them.
+    """
+    shares = []
+    weights = []
+    for table in tables:
+        coverage = _coverage(table, scatter, _FACTORS)
+        if len(coverage):
+            shares.append(coverage)
+            weights.append(table.weight)
+    # With no large flow in any table, this leaves the factor at one.
+    shares.append(np.full(len(_FACTORS), _COVERAGE))
+    weights.append(1e-9)
     gaps = np.abs(np.average(shares, 0, weights) - _COVERAGE) + 1e-6 * np.abs(np.log(_FACTORS))
     return float(_FACTORS[gaps.argmin()])
 
 
-def _held(miss: Miss, scatter: Scatter, factors: Floats) -> Floats:
-    """The share of a table's large flows that lognormal intervals hold, for each factor."""
+def _coverage(held_out: HeldOutTable, scatter: Scatter, factors: Floats) -> Floats:
+    """(factor,): the share of a table's large flows inside their lognormal 90% intervals.
+
+    The scatter is widened by each factor in turn. The result is empty if no flow is large.
+    """
     # A survey's noise is that of the trips that it sampled.
-    table, expected = (
-        x / miss.example.expansion for x in (miss.example.table, miss.shape.expected)
-    )
-    if not (large := miss.is_large).any():
+    table = held_out.example.table / held_out.example.expansion
+    expected = held_out.shape.expected / held_out.example.expansion
+    large = held_out.is_large
+    if not large.any():
         return np.empty(0)
     exact = np.zeros(len(expected)), np.zeros(expected.shape[1])
-    field = FieldLaw(miss.shape, scatter, exact).field()
+    field = FieldLaw(held_out.shape, scatter, exact).field()
     variance = centred_variance(field, Effects(expected, BOTH_MARGINS))
     # The margins take up this part of the Poisson noise.
     free = (1 - expected / expected.sum(1, keepdims=True)) * (1 - expected / expected.sum(0))
     variance = factors[:, None] ** 2 * variance[large] + (free / (expected + 1e-9))[large]
     logs = np.log((table[large] + 0.5) / (expected[large] + 0.5))
-    held = np.abs(logs + variance / 2) <= ndtri((1 + _COVERAGE) / 2) * np.sqrt(variance)
-    return np.asarray(held.mean(1))
+    is_covered = np.abs(logs + variance / 2) <= ndtri((1 + _COVERAGE) / 2) * np.sqrt(variance)
+    return np.asarray(is_covered.mean(1))
 
 
-def likeliest_scatter(misses: Sequence[Miss]) -> Scatter:
-    names = list(misses[0].shape.covariates(slice(1)))
-    total = sum(miss.weight for miss in misses)
-    blocks = [block for miss in misses for block in _blocks(miss, _BLOCKS * miss.weight / total)]
+def likeliest_scatter(tables: Sequence[HeldOutTable]) -> Scatter:
+    """Fit the scatter by restricted maximum likelihood, with the average-information algorithm."""
+    names = list(tables[0].shape.covariates(slice(1)))
+    total = sum(table.weight for table in tables)
+    blocks = [
+        block for table in tables for block in _draw_blocks(table, _BLOCKS * table.weight / total)
+    ]
     ends = np.cumsum([0, len(names), len(names), 2, len(TERMS)])
-    places = _Places(*map(slice, ends[:-1], ends[1:]))
+    places = _ParameterSlices(*map(slice, ends[:-1], ends[1:]))
     start = np.zeros(ends[-1])
-    start[[places.cell.start, places.smooth.start]], start[places.terms] = -2.0, -2.5
-    values, penalty = start.copy(), _penalty(places)
+    start[[places.cell.start, places.smooth.start]] = -2.0
+    start[places.terms] = -2.5
+    parameters = start.copy()
+    penalty = _penalty(places)
     for _ in range(_STEPS):
-        slopes, curvatures = _by_area(blocks, values, places)
-        pull = slopes.sum(0) + penalty @ (start - values)
-        step = np.linalg.solve(curvatures.sum(0) + penalty, pull)
-        values += step / max(np.abs(step).max() / _LARGEST_STEP, 1)
-    parts = np.exp([0, *values[places.other_parts]])
-    values[places.smooth.start] += np.log(size := np.linalg.norm(parts))
+        slopes, curvatures = _derivatives_by_area(blocks, parameters, places)
+        gradient = slopes.sum(0) + penalty @ (start - parameters)
+        step = np.linalg.solve(curvatures.sum(0) + penalty, gradient)
+        parameters += step / max(np.abs(step).max() / _LARGEST_STEP, 1)
+    parts = np.exp([0, *parameters[places.other_parts]])
+    size = np.linalg.norm(parts)
+    parameters[places.smooth.start] += np.log(size)
     return Scatter(
-        coefficients=dict(zip(TERMS, np.exp(values[places.terms]), strict=True)),
-        cell=dict(zip(names, values[places.cell], strict=True)),
-        smooth=dict(zip(names, values[places.smooth], strict=True)),
+        coefficients=dict(zip(TERMS, np.exp(parameters[places.terms]), strict=True)),
+        cell=dict(zip(names, parameters[places.cell], strict=True)),
+        smooth=dict(zip(names, parameters[places.smooth], strict=True)),
         smooth_parts=tuple(parts / size),
-        smooth_spread=_spread(slopes, curvatures, places.smooth.start),
+        smooth_spread=_spread_between_areas(slopes, curvatures, places.smooth.start),
     )
 
 
-def _penalty(places: _Places) -> Floats:
-    """A weak pull to the starting point, and a strong one between the slopes of the two noises.
+def _penalty(places: _ParameterSlices) -> Floats:
+    """The precision of the parameters' Gaussian prior: weak, but tying the two noises' slopes.
 
     The independent noise is too small beside the Poisson noise for slopes of its own.
     """
@@ -171,20 +195,28 @@ def _penalty(places: _Places) -> Floats:
     return np.asarray(units + differences.T @ differences)
 
 
-def _spread(slopes: Floats, curvatures: Floats, place: int) -> float:
-    """How far a parameter differs between areas, beyond the error of each area's estimate."""
+def _spread_between_areas(slopes: Floats, curvatures: Floats, place: int) -> float:
+    """The standard deviation of one parameter between areas, beyond each estimate's own error.
+
+    It is a moment estimate, from each area's gradient (`slopes`) and information (`curvatures`).
+    """
     information = curvatures[:, place, place]
     excess = np.sum(slopes[:, place] ** 2 / information - 1) / information.sum()
     return float(np.sqrt(np.clip(excess, *np.square(_SPREADS))))
 
 
-def _blocks(miss: Miss, wanted: float) -> Iterator[_Block]:
-    """About `wanted` blocks, or fewer with more weight if they would repeat each other."""
-    example, shape, is_read = miss.example, miss.shape, miss.is_read
-    rng, (starts, ends) = example.rng("blocks"), shape.factors
-    count = int(np.clip(round(wanted), 1, min(-(-len(starts) // _BLOCK_SIDE), _MOST_BLOCKS)))
+def _draw_blocks(table: HeldOutTable, wanted: float) -> Iterator[_Block]:
+    """Yield about `wanted` random blocks of a table, or fewer and weightier if it is small."""
+    example = table.example
+    shape = table.shape
+    is_read = table.is_read
+    rng = example.rng("blocks")
+    origin_factors, destination_factors = shape.factors
+    count = int(
+        np.clip(round(wanted), 1, min(-(-len(origin_factors) // _BLOCK_SIDE), _MOST_BLOCKS))
+    )
     for _ in range(count if is_read.any() else 0):
-        rows, columns = _block_zones(miss, is_read.sum(1) > 0, rng)
+        rows, columns = _block_zones(table, is_read.sum(1) > 0, rng)
         window = rows[:, None], columns[None]
         covariates = np.stack(np.broadcast_arrays(*shape.covariates(window).values()), -1)
         yield _Block(
@@ -195,53 +227,77 @@ def _blocks(miss: Miss, wanted: float) -> Iterator[_Block]:
             np.maximum(shape.expected[window].ravel() / example.expansion, 1e-6),
             covariates.reshape(-1, covariates.shape[-1]).astype(float),
             shape.terms(window).reshape(len(TERMS), -1).T.astype(float),
-            starts[rows] @ starts[rows].T,
-            ends[columns] @ ends[columns].T,
+            origin_factors[rows] @ origin_factors[rows].T,
+            destination_factors[columns] @ destination_factors[columns].T,
         )
 
 
-def _block_zones(miss: Miss, usable: Mask, rng: Generator) -> tuple[Ints, Ints]:
-    """Rows that share destinations with one row, then their own zones and their likely others."""
-    expected = miss.shape.expected
+def _block_zones(table: HeldOutTable, usable: Mask, rng: Generator) -> tuple[Ints, Ints]:
+    """Draw the rows and the columns of a block, so that its cells have many trips.
+
+    The rows share destinations with one random `usable` row. The columns are the zones of about
+    half of those rows, and then their other likely destinations.
+    """
+    expected = table.shape.expected
     shares = expected / expected.sum(1, keepdims=True)
     alike = np.sqrt(shares) @ np.sqrt(shares[rng.choice(np.flatnonzero(usable))])
     rows = np.argsort(-1.0 * usable * (alike + 1e-9) ** 2 / rng.exponential(size=len(alike)))
     rows = rows[: min(_BLOCK_SIDE, usable.sum())]
-    is_own = miss.shape.features.read("within")[rows[: _BLOCK_SIDE // 2 + 1]].max(0) > 0.5
+    is_own = table.shape.features.read("within")[rows[: _BLOCK_SIDE // 2 + 1]].max(0) > 0.5
     waits = rng.exponential(size=len(is_own)) / (shares[rows].sum(0) + 1e-12)
     return rows, np.argsort(waits * ~is_own, kind="stable")[:_BLOCK_SIDE]
 
 
-def _by_area(blocks: Sequence[_Block], values: Floats, places: _Places) -> tuple[Floats, Floats]:
+def _derivatives_by_area(
+    blocks: Sequence[_Block], parameters: Floats, places: _ParameterSlices
+) -> tuple[Floats, Floats]:
+    """The (area, parameter) gradient of the log likelihood, and each area's information matrix."""
     areas = {area: k for k, area in enumerate(dict.fromkeys(block.area for block in blocks))}
-    slopes = np.zeros((len(areas), len(values)))
-    curvatures = np.zeros((len(areas), len(values), len(values)))
+    slopes = np.zeros((len(areas), len(parameters)))
+    curvatures = np.zeros((len(areas), len(parameters), len(parameters)))
     for block in blocks:
-        slope, curvature = _derivatives(block, values, places)
+        slope, curvature = _derivatives(block, parameters, places)
         slopes[areas[block.area]] += block.weight * slope
         curvatures[areas[block.area]] += block.weight * curvature
     return slopes, curvatures
 
 
-def _derivatives(block: _Block, values: Floats, places: _Places) -> tuple[Floats, Floats]:
-    """The gradient of a block's log likelihood, and its average information."""
-    cell = np.exp(2 * block.covariates @ values[places.cell])
-    size = np.exp(block.covariates @ values[places.smooth])
-    starts, ends = block.origin_correlation, block.destination_correlation
-    same_row, same_column = np.eye(len(starts)), np.eye(len(ends))
-    second, both = np.exp(2 * values[places.other_parts])
+def _derivatives(
+    block: _Block, parameters: Floats, places: _ParameterSlices
+) -> tuple[Floats, Floats]:
+    """The gradient of a block's log likelihood in the parameters, and its average information.
+
+    Row and column effects have a nearly flat prior, which makes the likelihood a restricted one.
+    """
+    cell = np.exp(2 * block.covariates @ parameters[places.cell])
+    size = np.exp(block.covariates @ parameters[places.smooth])
+    origin_correlation = block.origin_correlation
+    destination_correlation = block.destination_correlation
+    same_row = np.eye(len(origin_correlation))
+    same_column = np.eye(len(destination_correlation))
+    second, both = np.exp(2 * parameters[places.other_parts])
     sizes = np.outer(size, size)
-    others = [np.kron(second * same_row, ends) * sizes, np.kron(both * starts, ends) * sizes]
-    smooth = np.kron(starts, same_column) * sizes + others[0] + others[1]
-    terms = block.terms * np.exp(values[places.terms])
+    others = [
+        np.kron(second * same_row, destination_correlation) * sizes,
+        np.kron(both * origin_correlation, destination_correlation) * sizes,
+    ]
+    smooth = np.kron(origin_correlation, same_column) * sizes + others[0] + others[1]
+    terms = block.terms * np.exp(parameters[places.terms])
     readings, noise = _readings(block.counts, block.means, cell + smooth.diagonal())
-    readings, noise = readings * block.is_read, np.where(block.is_read, noise, _FLAT**2)
-    effects = np.hstack([np.repeat(same_row, len(ends), 0), np.tile(same_column, (len(starts), 1))])
+    readings = readings * block.is_read
+    noise = np.where(block.is_read, noise, _FLAT**2)
+    effects = np.hstack(
+        [
+            np.repeat(same_row, len(destination_correlation), 0),
+            np.tile(same_column, (len(origin_correlation), 1)),
+        ]
+    )
     low_rank = np.hstack([terms, np.sqrt(_FLAT) * effects])
     inverse = _inverse(smooth + low_rank @ low_rank.T + np.diag(cell + noise))
     multipliers = inverse @ readings
     # Each column is half the derivative of the covariance, times the multipliers.
-    pushes, traces = np.empty((len(cell), len(values))), np.empty(len(values))
+    pushes = np.empty((len(cell), len(parameters)))
+    traces = np.empty(len(parameters))
     weighted = block.covariates * multipliers[:, None]
     pushes[:, places.cell] = cell[:, None] * weighted
     traces[places.cell] = (inverse.diagonal() * cell) @ block.covariates
@@ -257,7 +313,11 @@ def _derivatives(block: _Block, values: Floats, places: _Places) -> tuple[Floats
 
 
 def _readings(counts: Floats, means: Floats, variance: Floats) -> tuple[Floats, Floats]:
-    """Each count as a Gaussian reading of its cell's departure, and the variance of that."""
+    """Approximate each Poisson count by a Gaussian reading of its cell's log departure.
+
+    Return the (cell,) readings and their variances. They are the working values of a few Newton
+    steps, with the prior `variance` on each departure from the `means`.
+    """
     departure = np.log((counts + 1 / variance) / (means + 1 / variance))
     working = means * np.exp(departure)
     for _ in range(5):
@@ -272,5 +332,6 @@ def _readings(counts: Floats, means: Floats, variance: Floats) -> tuple[Floats, 
 
 
 def _inverse(covariance: Floats) -> Floats:
+    """The inverse of a positive definite matrix, by its Cholesky factor."""
     lower = lapack.dpotri(lapack.dpotrf(covariance, lower=True)[0], lower=True)[0]
     return np.asarray(lower + np.tril(lower, -1).T)

@@ -1,4 +1,8 @@
-"""Sets of true tables, each a folder with `flows.csv.gz` and `zones.parquet`."""
+"""Reading sets of true tables, and what is known of each beyond its files.
+
+A set is a folder with `flows.csv.gz` and `zones.parquet`. Most are a census's commuting, and the
+rest are other kinds of trip.
+"""
 
 import re
 import zlib
@@ -10,20 +14,19 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
+from numpy.typing import ArrayLike, NDArray
 from pyproj import Proj
 from scipy.sparse import csr_array
 
 from ticodm.errors import InputError
 from ticodm.inputs.declaration import TRIP_NAMES, TripKind
 from ticodm.models.overdispersed.prior.choice import Rings, outline_of
-from ticodm.research.fitting.examples import FEWEST_ZONES, Example, Zones
+from ticodm.research.fitting.examples import FEWEST_ZONES, Example, MappedZones
 from ticodm.tables.balancing import balance, both_margins
 
-# Rough outlines of the regions that the shipped prior knows.
-#
-# They are sketched, not traced, because the publishers' boundaries may not be passed on. They
-# follow land borders to within 10 or 20 km, and run well out to sea.
-
+# Rough outlines of the regions that the shipped prior knows. They are sketched, not traced, because
+# the publishers' boundaries may not be passed on. They follow land borders to within 10 or 20 km,
+# and run well out to sea.
 _MEXICAN_BORDER = """
     -118.5,32.4 -117.1,32.53 -114.72,32.72 -114.81,32.49 -111.07,31.33 -108.21,31.33 -108.21,31.78
     -106.53,31.78 -106.4,31.74 -104.9,30.6 -104.5,29.65 -103.2,28.98 -102.4,29.8 -101.4,29.77
@@ -94,60 +97,75 @@ _RINGS = {
     ],
 }
 
+_MOST_WHOLE_ZONES = 1500  # of a set whose areas also make one table together
+_IMPUTATION_ROUNDS = 6
+_DISTANCE_BINS = 4  # in the imputation, for each factor of e in distance
+
+# The kind of trip of each purpose in São Paulo's survey.
+_PURPOSES: dict[str, TripKind] = {
+    "all": "all",
+    "school": "school",
+    "work": "work",
+    **dict.fromkeys(("health", "leisure", "shopping"), "other"),
+}
+
 
 def sketch_of(name: str) -> Rings:
-    """The outline of a set of tables, which is empty unless the shipped prior has the set."""
-    return [[_point(each) for each in ring.split()] for ring in _RINGS.get(name, ())]
+    """The rings of (longitude, latitude) round the named set, or none if it has no sketch."""
+    return [[_parse_point(point) for point in ring.split()] for ring in _RINGS.get(name, ())]
 
 
-def _point(text: str) -> tuple[float, float]:
+def _parse_point(text: str) -> tuple[float, float]:
+    """The two numbers in "longitude,latitude"."""
     longitude, latitude = map(float, text.split(","))
     return longitude, latitude
 
 
-# Sets of true tables, each a folder with `flows.csv.gz` and `zones.parquet`.
-
-_MOST_WHOLE_ZONES = 1500
-_IMPUTATION_ROUNDS = 6
-_DISTANCE_BINS = 4  # for each factor of e
-
-
 @dataclass(frozen=True)
-class Source:
-    """What is known of a set beyond its files."""
+class CommutingSource:
+    """Where a set of commuting tables comes from."""
 
     country: str
-    fitted_on: str
+    fitted_on: str  # its data, as a phrase for the notes of a run
     region: str = ""  # its name, where the set does not cover the country
-    codes: re.Pattern[str] | None = None
+    codes: re.Pattern[str] | None = None  # zone ids that show an area to lie in it
 
 
-SOURCES = {
-    "england_wales": Source(
+_SOURCES = {
+    "england_wales": CommutingSource(
         "England and Wales",
         "the 2011 census there, without home workers",
         codes=re.compile(r"[EW]0[0-2]\d{6}"),
     ),
-    "usa": Source("the United States", "LODES 2018 jobs between the tracts of a county"),
-    "new_york": Source("the United States", "commuting between its counties", "New York State"),
-    "kansas": Source("the United States", "commuting between its counties in 2000", "Kansas"),
-    "australia": Source("Australia", "its 2016 census"),
-    "new_zealand": Source("New Zealand", "its 2018 census, with home workers in their own zone"),
-    "norway": Source("Norway", "its 2019 register of employment"),
-    "france": Source("France", "the 2014 census there", "the Paris region"),
-    "germany": Source("Germany", "commuting between its counties"),
-    "netherlands": Source("the Netherlands", "commuting between its municipalities"),
-    "mexico": Source("Mexico", "its 2020 census"),
+    "usa": CommutingSource("the United States", "LODES 2018 jobs between the tracts of a county"),
+    "new_york": CommutingSource(
+        "the United States", "commuting between its counties", "New York State"
+    ),
+    "kansas": CommutingSource(
+        "the United States", "commuting between its counties in 2000", "Kansas"
+    ),
+    "australia": CommutingSource("Australia", "its 2016 census"),
+    "new_zealand": CommutingSource(
+        "New Zealand", "its 2018 census, with home workers in their own zone"
+    ),
+    "norway": CommutingSource("Norway", "its 2019 register of employment"),
+    "france": CommutingSource("France", "the 2014 census there", "the Paris region"),
+    "germany": CommutingSource("Germany", "commuting between its counties"),
+    "netherlands": CommutingSource("the Netherlands", "commuting between its municipalities"),
+    "mexico": CommutingSource("Mexico", "its 2020 census"),
 }
 
 
-def source_of(name: str) -> Source:
-    """A set that is not listed is taken for a country of its own."""
-    return SOURCES.get(name, Source(name, f"the tables of {name}"))
+def source_of(name: str) -> CommutingSource:
+    """The source of the named set of commuting. One not listed is a country of its own."""
+    return _SOURCES.get(name, CommutingSource(name, f"the tables of {name}"))
 
 
 def is_held_out(example: Example) -> bool:
-    """Kansas, Washington, Rhode Island and a fifth of the other US counties are never fitted on."""
+    """Whether an example is kept for validation.
+
+    Kansas, Washington, Rhode Island and a fifth of the other US counties are never fitted on.
+    """
     if example.source == "usa":
         county = example.area.removeprefix("usa ")
         return county[:2] in ("11", "44") or zlib.crc32(county.encode()) % 5 == 0
@@ -156,7 +174,10 @@ def is_held_out(example: Example) -> bool:
 
 @dataclass(frozen=True)
 class TableSet:
-    """The closed table of each area, and that of all areas together where it is known."""
+    """A set's examples: `areas` has each area's closed table, and `others` any further tables.
+
+    The others include the table of all the areas together, where it is known.
+    """
 
     name: str
     areas: list[Example]
@@ -165,16 +186,19 @@ class TableSet:
 
 
 def read_set(folder: Path, expansion: float = 1.0) -> TableSet:
-    """Counts below the least that is listed, and a diagonal that is not, were never published.
+    """Read a folder of true tables as examples, leaving out any area with too few zones.
 
-    In a survey with an `expansion`, the least count is only the least weight.
+    Counts below the least that is listed are taken as suppressed, and an empty diagonal as
+    forbidden. In a survey with an `expansion`, the least count is only the least weight.
     """
-    zones, trips = _read(folder)
-    smallest, has_diagonal = int(trips.data.min()) if expansion == 1 else 1, trips.diagonal().any()
+    zones, trips = _read_zones_and_flows(folder)
+    smallest = int(trips.data.min()) if expansion == 1 else 1
+    has_diagonal = trips.diagonal().any()
 
-    def example(area: str, members: Any, zoning: str = "given") -> Example:
+    def example(area: str, members: ArrayLike, zoning: str = "given") -> Example:
+        """The closed table among these zones, less those that have no trips."""
         crs, shapes = _in_metres(zones.geometry.to_numpy()[members])
-        side = Zones(tuple(zones["zone"].to_numpy()[members]), shapes)
+        side = MappedZones(tuple(zones["zone"].to_numpy()[members]), shapes)
         table = trips[members][:, members].toarray()
         support = None if has_diagonal else ~np.eye(len(table), dtype=bool)
         whole = Example(area, table, side, side, None, zoning, folder.name, crs, smallest, support)
@@ -182,36 +206,41 @@ def read_set(folder: Path, expansion: float = 1.0) -> TableSet:
 
     groups = zones.groupby("area").indices
     areas = [example(f"{folder.name} {area}", members) for area, members in groups.items()]
-    areas = [each for each in areas if min(each.table.shape) >= FEWEST_ZONES]
-    labels, (rows, columns) = zones["area"].to_numpy(), trips.nonzero()
+    areas = [area for area in areas if min(area.table.shape) >= FEWEST_ZONES]
+    labels = zones["area"].to_numpy()
+    rows, columns = trips.nonzero()
     is_whole = len(zones) <= _MOST_WHOLE_ZONES and (labels[rows] != labels[columns]).any()
     others = [example(folder.name, np.arange(len(zones)), "whole")] if is_whole else []
     outline = sketch_of(folder.name) or outline_of(zones.geometry.to_numpy())
     return TableSet(folder.name, areas, others, outline)
 
 
-def completed(example: Example) -> Example:
-    """The table with each suppressed count replaced by its expectation below the threshold.
+def with_imputed_counts(example: Example) -> Example:
+    """The example with each suppressed count replaced by its expectation below the threshold.
 
-    That comes from the table's own curve of distance, fitted in turn with the missing counts.
+    That comes from the table's own curve of distance, which is fitted in turn with the missing
+    counts.
     """
     if example.smallest <= 1:
         return example
     hidden = (example.table == 0) & (True if example.support is None else example.support)
     logs = np.log(example.distances())
     bins = ((logs - logs.min()) * _DISTANCE_BINS).astype(int)
-    table, ceiling = example.table.astype(float), 0.75 * (example.smallest - 1)
+    table = example.table.astype(float)
+    ceiling = 0.75 * (example.smallest - 1)
     means = np.exp(-2 * logs) * (hidden | (table > 0))
     for _ in range(_IMPUTATION_ROUNDS):
         for _ in range(3):
             means = balance(means, both_margins(table.sum(1), table.sum(0)), tolerance=1e-2)
-            seen, expected = (np.bincount(bins.ravel(), each.ravel()) for each in (table, means))
+            seen = np.bincount(bins.ravel(), table.ravel())
+            expected = np.bincount(bins.ravel(), means.ravel())
             means *= ((seen + 1) / (expected + 1))[bins]
         table[hidden] = means[hidden] / np.hypot(1, means[hidden] / ceiling)
     return replace(example, table=table)
 
 
-def _read(folder: Path) -> tuple[gpd.GeoDataFrame, csr_array]:
+def _read_zones_and_flows(folder: Path) -> tuple[gpd.GeoDataFrame, csr_array]:
+    """A set's zones in longitude and latitude, and its sparse (zone, zone) trips."""
     try:
         zones = gpd.read_parquet(folder / "zones.parquet", columns=["zone", "area", "geometry"])
         zones = zones.astype({"zone": str, "area": str}).to_crs(4326)
@@ -225,12 +254,15 @@ def _read(folder: Path) -> tuple[gpd.GeoDataFrame, csr_array]:
             f"{folder} is not a set of tables ({error}). It needs flows.csv.gz with origin, "
             "destination and trips, and zones.parquet with zone, area and shapes with a CRS."
         ) from error
-    if (has_area := shapely.area(zones.geometry.to_numpy()) > 0).any():  # or all are stations
+    has_area = shapely.area(zones.geometry.to_numpy()) > 0
+    if has_area.any():  # or all are stations
         zones = zones[has_area].reset_index(drop=True)
-    ids, counts = pd.Index(zones["zone"]), flows["trips"].to_numpy().round()
+    ids = pd.Index(zones["zone"])
+    counts = flows["trips"].to_numpy().round()
     if not ids.is_unique or not (counts >= 0).all() or not np.isfinite(counts).all():
         raise InputError(f"{folder} has a zone twice, or trips that are missing or negative.")
-    rows, columns = (ids.get_indexer(flows[end]) for end in ("origin", "destination"))
+    rows = ids.get_indexer(flows["origin"])
+    columns = ids.get_indexer(flows["destination"])
     kept = (rows >= 0) & (columns >= 0) & (counts > 0)
     if not kept.any():
         raise InputError(f"No flow in {folder} joins two of its zones. Check that the ids match.")
@@ -238,30 +270,25 @@ def _read(folder: Path) -> tuple[gpd.GeoDataFrame, csr_array]:
     return zones, csr_array((counts[kept].astype(np.int64), pairs), (len(ids), len(ids)))
 
 
-def _in_metres(shapes: Any) -> tuple[str, Any]:
+def _in_metres(shapes: NDArray[Any]) -> tuple[str, NDArray[Any]]:
+    """An equal-area CRS centred on these shapes in longitude and latitude, and the shapes in it."""
     x, y = np.median(shapely.get_coordinates(shapely.centroid(shapes)), axis=0)
     crs = f"+proj=laea +lon_0={x:.2f} +lat_0={y:.2f} +ellps=WGS84"
     return crs, shapely.transform(shapes, Proj(crs), interleaved=False)
 
 
-# True tables of trips that are not a census's commuting, in folders like those of `world.py`.
+# Sets of trips that are not a census's commuting.
 
 
 class TripSource(NamedTuple):
-    """What is known of a set beyond its files."""
+    """What kind of trip a set holds, and how and where it was counted."""
 
     kind: TripKind
     city: str  # sets of one city share their geography, and are left out together
     expansion: float = 1.0  # of a survey: a cell's sampling variance over its mean
 
 
-_PURPOSES: dict[str, TripKind] = {
-    "all": "all",
-    "school": "school",
-    "work": "work",
-    **dict.fromkeys(("health", "leisure", "shopping"), "other"),
-}
-TRIP_SOURCES = {
+_TRIP_SOURCES = {
     "manhattan_taxi": TripSource("taxi", "New York"),
     "nyc_green_taxi": TripSource("taxi", "New York"),
     "london_tube": TripSource("transit", "London"),
@@ -275,12 +302,16 @@ TRIP_SOURCES = {
 
 
 def trip_source(name: str) -> TripSource:
-    """A set that is not listed is a full count, and its name is its city's and then its kind."""
-    if name in TRIP_SOURCES:
-        return TRIP_SOURCES[name]
+    """The source of the named set of trips. One not listed is a full count, named CITY_KIND."""
+    if name in _TRIP_SOURCES:
+        return _TRIP_SOURCES[name]
     city, _, word = name.rpartition("_")
-    return next((TripSource(x, city) for x in TRIP_NAMES if x == word), TripSource("other", name))
+    for kind in TRIP_NAMES:
+        if kind == word:
+            return TripSource(kind, city)
+    return TripSource("other", name)
 
 
 def read_trips(folder: Path) -> list[Example]:
+    """The table of each area in a folder of trips that are not a census's commuting."""
     return read_set(folder, trip_source(folder.name).expansion).areas

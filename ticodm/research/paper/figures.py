@@ -290,7 +290,7 @@ def _tsne_panel(
 
 
 def plot_heat_maps(results: CityRuns) -> Figure:
-    """Plot the true table, then each run's mean less the truth, with its known and covered cells."""
+    """Plot the true table, then each run's error, with its known and covered cells."""
     assert results.truth is not None
     truth = results.truth
     runs = results.runs

@@ -50,51 +50,6 @@ _REFERENCES = {
 }
 
 
-def l1_error(tables: Floats, reference: Floats) -> Floats:
-    """The L1 distance of each table from the reference, as a share of the reference's trips."""
-    return np.abs(tables - reference).sum((-2, -1)) / reference.sum((-2, -1))
-
-
-def conditional_means(intensities: Floats, constraints: Constraints) -> Floats:
-    """(draw, origin, destination): the mean table given the constraints, at each intensity.
-
-    It is exact with at most one margin. With both it is the proportional fit, which Fisher's mean
-    approaches as the counts grow.
-    """
-    intensities = np.maximum(intensities, _SMALLEST)
-    if constraints.has_both_margins:
-        space = table_space(constraints)
-        margins = space.rows, space.columns
-        fits = [
-            balance(intensity * space.free, both_margins(*margins), tolerance=1e-6)
-            for intensity in intensities
-        ]
-        return np.stack(fits) + space.fixed
-    free = intensities * constraints.free
-    if constraints.total is None:
-        return constraints.fixed + free
-    [(axes, totals)] = constraints.sums.items()
-    known = constraints.fixed.sum(axes, keepdims=True)
-    shares = free / np.maximum(free.sum(axes, keepdims=True), _SMALLEST)
-    return constraints.fixed + shares * (totals - known)
-
-
-def paper_mean(intensity: Floats, destination_totals: Floats | Ints) -> Floats:
-    """The paper's approximate mean given both margins, T₊ⱼ ωᵢⱼ / ω₊ⱼ. It has no origin totals."""
-    odds = intensity / intensity.sum(-1, keepdims=True)
-    return odds * (destination_totals / odds.sum(-2, keepdims=True))
-
-
-def r_squared(predicted: Floats, observed: Floats) -> float:
-    """One less the squared error over that of the observed mean; NaN if nothing varies."""
-    if np.ptp(observed) == 0:
-        return np.nan
-    return float(1 - np.mean((predicted - observed) ** 2) / observed.var())
-
-
-# The experiments.
-
-
 class SyntheticTable(NamedTuple):
     """An intensity, and a table that has the margins of a draw from it."""
 
@@ -276,6 +231,54 @@ def _run_chain(
             changes[period, move[k]] += change
             delays[period, move[k]] += change * delay
             change = -change
+
+
+# Means and errors, which the figures of real runs use too.
+
+
+def l1_error(tables: Floats, reference: Floats) -> Floats:
+    """The L1 distance of each table from the reference, as a share of the reference's trips."""
+    return np.abs(tables - reference).sum((-2, -1)) / reference.sum((-2, -1))
+
+
+def conditional_means(intensities: Floats, constraints: Constraints) -> Floats:
+    """(draw, origin, destination): the mean table given the constraints, at each intensity.
+
+    It is exact with at most one margin. With both it is the proportional fit, which Fisher's mean
+    approaches as the counts grow.
+    """
+    intensities = np.maximum(intensities, _SMALLEST)
+    if constraints.has_both_margins:
+        space = table_space(constraints)
+        margins = space.rows, space.columns
+        fits = [
+            balance(intensity * space.free, both_margins(*margins), tolerance=1e-6)
+            for intensity in intensities
+        ]
+        return np.stack(fits) + space.fixed
+    free = intensities * constraints.free
+    if constraints.total is None:
+        return constraints.fixed + free
+    [(axes, totals)] = constraints.sums.items()
+    known = constraints.fixed.sum(axes, keepdims=True)
+    shares = free / np.maximum(free.sum(axes, keepdims=True), _SMALLEST)
+    return constraints.fixed + shares * (totals - known)
+
+
+def paper_mean(intensity: Floats, destination_totals: Floats | Ints) -> Floats:
+    """The paper's approximate mean given both margins, T₊ⱼ ωᵢⱼ / ω₊ⱼ. It has no origin totals."""
+    odds = intensity / intensity.sum(-1, keepdims=True)
+    return odds * (destination_totals / odds.sum(-2, keepdims=True))
+
+
+def r_squared(predicted: Floats, observed: Floats) -> float:
+    """One less the squared error over that of the observed mean; NaN if nothing varies."""
+    if np.ptp(observed) == 0:
+        return np.nan
+    return float(1 - np.mean((predicted - observed) ** 2) / observed.var())
+
+
+# The experiments' figures.
 
 
 def plot_by_size(rows: CsvRows) -> Figure:

@@ -1,4 +1,8 @@
-"""Fitting the prior of the overdispersed model."""
+"""The workflow's steps that fit the default model's priors, and that fit and score its evidence.
+
+`national` is always the files that `read_nation` takes. `world`, `lsoas` and `trips` are the files
+in folders of true tables.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -18,24 +22,24 @@ from ticodm.posterior.problem_format import load_problem
 from ticodm.research.fitting.crossing_trips import fit_open_prior
 from ticodm.research.fitting.districts import (
     Lsoas,
-    for_networks,
+    lsoas_fitted_on,
     national_set,
     read_lsoas,
     read_nation,
 )
 from ticodm.research.fitting.examples import example_of
-from ticodm.research.fitting.extensions import extended
+from ticodm.research.fitting.extensions import extend_prior
 from ticodm.research.fitting.true_tables import TableSet, is_held_out, read_set, read_trips
 from ticodm.research.fitting.whole_prior import fit_prior, make_cases
 from ticodm.research.validation.evidence import (
     LaterCensus,
     band_rows,
     base_rows,
-    district_rows,
+    district_forecast_rows,
     fit_drift,
     fit_spreads,
     station_rows,
-    summarise,
+    summarise_evidence,
     summarise_forecasts,
     survey_rows,
 )
@@ -52,10 +56,13 @@ def refit(
 ) -> None:
     """Fit a prior's core on every set of tables, and warn if the shipped one had others."""
     sets = read_sets(world, lsoas, national)
-    cases = [case for each in sets for case in make_cases(each.areas + each.others)]
-    fitted = fit_prior(cases, {each.name: each.outline for each in sets}, cores=threads)
+    cases = [case for table_set in sets for case in make_cases(table_set.areas + table_set.others)]
+    fitted = fit_prior(
+        cases, {table_set.name: table_set.outline for table_set in sets}, cores=threads
+    )
     save_prior(fitted, prior)
-    new, old = set(fitted.areas), set(load_prior(shipped).areas)
+    new = set(fitted.areas)
+    old = set(load_prior(shipped).areas)
     if new != old:
         warnings.warn(
             f"{prior} differs from the shipped prior, {shipped}: it is fitted on "
@@ -72,9 +79,11 @@ def extend(
     trips: tuple[Path, ...] = (),
     prior: Path,
 ) -> None:
-    """Add the parts for small zones, detours and other kinds of trip."""
-    examples = [each for folder in folders_of(trips) for each in read_trips(folder)]
-    save_prior(extended(load_prior(core).core, read_lsoa_tables(lsoas, lookup), examples), prior)
+    """Add the parts for small zones, detours and other kinds of trip to a core, and save it."""
+    examples = [example for folder in folders_of(trips) for example in read_trips(folder)]
+    save_prior(
+        extend_prior(load_prior(core).core, read_lsoa_tables(lsoas, lookup), examples), prior
+    )
 
 
 def fit_own(
@@ -89,7 +98,7 @@ def fit_own(
         example_of(area, load_problem(problem), np.load(truth))
         for area, problem, truth in zip(areas, problems, truths, strict=True)
     ]
-    save_prior(extended(fit_prior(make_cases(examples))), prior)
+    save_prior(extend_prior(fit_prior(make_cases(examples))), prior)
 
 
 def fit_open_areas(
@@ -98,15 +107,19 @@ def fit_open_areas(
     """Fit the trips that cross a boundary, around the shipped prior."""
     sets = map(read_set, folders_of(world))
     core = load_prior(shipped).core
-    countries = [x for each in sets for x in each.others if not is_held_out(x)]
+    countries = [
+        country for table_set in sets for country in table_set.others if not is_held_out(country)
+    ]
     save_open_prior(fit_open_prior(read_nation(**national), countries, core), prior)
 
 
 def folders_of(files: Sequence[Path]) -> list[Path]:
+    """The distinct folders that hold these files, sorted."""
     return sorted({path.parent for path in files})
 
 
 def read_lsoa_tables(files: Sequence[Path], lookup: Path) -> list[Lsoas]:
+    """Read the table of LSOAs in each folder that holds some of these files."""
     links = read_lookup(lookup).frame
     return [read_lsoas(folder, links) for folder in folders_of(files)]
 
@@ -115,27 +128,35 @@ def read_sets(
     world: Sequence[Path], lsoas: Sequence[Path], national: dict[str, Path]
 ) -> list[TableSet]:
     """The tables of commuting that the core of a prior is fitted on."""
-    finer = for_networks(read_lsoa_tables(lsoas, national["lookup"]))
+    finer = lsoas_fitted_on(read_lsoa_tables(lsoas, national["lookup"]))
     return [*map(read_set, folders_of(world)), national_set(read_nation(**national), finer)]
 
 
-# Validating a base table, a survey and bands, and fitting their figures again.
+# A base table, a survey, bands and forecasts.
 
 
 def score_evidence(
     *, distances: Path, later: list[Path], shipped: Path, table: Path, **national: Path
 ) -> None:
-    """`shipped` is the prior, which is read by name but must rerun this when it changes."""
-    nation, bands = read_nation(**national), read_bands(distances).frame
-    rows = [*base_rows(nation, read_later(*later)), *survey_rows(nation)]
+    """Write what a base table, a survey and bands add in the held-out districts.
+
+    `shipped` is the prior, which is read by name but must rerun this when it changes.
+    """
+    nation = read_nation(**national)
+    bands = read_bands(distances).frame
+    rows = [*base_rows(nation, _read_later_census(*later)), *survey_rows(nation)]
     rows += band_rows(nation, bands)
-    write_text(table, summarise(rows).to_csv(index=False, float_format="%.4f"))
+    write_text(table, summarise_evidence(rows).to_csv(index=False, float_format="%.4f"))
 
 
 def score_forecasts(
     *, later: list[Path], bart: list[Path], shipped: Path, table: Path, **national: Path
 ) -> None:
-    rows = [*district_rows(read_nation(**national), read_later(*later))]
+    """Write the scores of forecasts of the held-out districts and of BART.
+
+    `shipped` is the prior, which is read by name but must rerun this when it changes.
+    """
+    rows = [*district_forecast_rows(read_nation(**national), _read_later_census(*later))]
     rows += station_rows(*bart)
     write_text(table, summarise_forecasts(rows).to_csv(index=False, float_format="%.4f"))
 
@@ -143,23 +164,26 @@ def score_forecasts(
 def fit_evidence(
     *, distances: Path, later: list[Path], shipped: Path, figures: Path, **national: Path
 ) -> None:
-    """Fit the drift of a base table around that prior, and the spread of bands."""
-    nation, prior = read_nation(**national), load_prior(shipped).core
+    """Fit and save the drift of a base table around the shipped prior, and the spread of bands."""
+    nation = read_nation(**national)
+    prior = load_prior(shipped).core
     with_centres, without = fit_spreads(nation, read_bands(distances).frame)
-    found = EvidenceFigures(
-        drift=fit_drift(nation, read_later(*later), prior),
+    fitted = EvidenceFigures(
+        drift=fit_drift(nation, _read_later_census(*later), prior),
         bands_with_centres=with_centres,
         bands_without=without,
         fitted_around=prior.digest,
     )
-    save_figures(found, figures)
+    save_figures(fitted, figures)
 
 
-def read_later(flows: Path, changes: Path, boundaries: Path, centroids: Path) -> LaterCensus:
+def _read_later_census(
+    flows: Path, changes: Path, boundaries: Path, centroids: Path
+) -> LaterCensus:
+    """Read the MSOAs of 2021: their flows, their shapes and centroids, and their old ids."""
     lookup = read_zone_list(changes).iloc[1:, :2]
     ids = sorted(set(lookup.iloc[:, 1]))
-    zones, points = (
-        read_input("zones", path).select(ids).frame for path in (boundaries, centroids)
-    )
+    zones = read_input("zones", boundaries).select(ids).frame
+    points = read_input("zones", centroids).select(ids).frame
     pairs = read_flows(flows, origin_level="msoa", destination_level="msoa").pairs
     return LaterCensus(pairs.to_frame().astype({"value": np.int64}), zones, points, lookup)

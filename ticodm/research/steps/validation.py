@@ -1,4 +1,8 @@
-"""Scoring the default model on true tables that its prior was not fitted on."""
+"""The workflow's steps that score the default model on tables that its prior was not fitted on.
+
+Each writes its scores to the CSV file `table`. `shipped` is the prior, `national` is the files that
+`read_nation` takes, and `decays` passes calibrated gravity curves from one step to another.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -19,10 +23,9 @@ from ticodm.research.fitting.true_tables import read_set, read_trips
 from ticodm.research.steps.priors import folders_of, read_lsoa_tables, read_sets
 from ticodm.research.validation.counts import TntpCase, network_rows, roanoke_rows
 from ticodm.research.validation.held_out import (
-    MODEL,
     STREETS,
     TO_LSOAS,
-    compare,
+    compare_models,
     country_rows,
     county_rows,
     district_rows,
@@ -33,8 +36,8 @@ from ticodm.research.validation.held_out import (
     trip_rows,
 )
 from ticodm.research.validation.open_districts import open_area_rows, summarise_open_areas
-from ticodm.research.validation.scoring import Curve, Curves
-from ticodm.research.validation.summary import accuracy_figure, summarise
+from ticodm.research.validation.scoring import MODEL, Curves, DeterrenceCurve
+from ticodm.research.validation.summary import accuracy_figure, summarise_scores
 from ticodm.study.config.schema import split_constraints
 from ticodm.study.intermediates import Row, read_rows, write_rows
 from ticodm.study.steps.problems import constrained
@@ -43,7 +46,7 @@ from ticodm.study.steps.problems import constrained
 def score_open_areas(
     *, shipped: Path, published: Path, districts: Path, table: Path, **national: Path
 ) -> None:
-    """The held-out districts as open areas: each on its own, and all together."""
+    """Score the held-out districts as open areas: each in `districts`, and all in `table`."""
     residents = read_bands(published).frame.sum(axis=1)
     rows = list(open_area_rows(read_nation(**national), residents, load_prior(shipped)))
     _write(rows, districts)
@@ -58,15 +61,16 @@ def score_countries(
 
 
 def score_districts(*, shipped: Path, table: Path, decays: Path, **national: Path) -> None:
-    """The shipped prior on the held-out districts, on London and on the whole country."""
-    nation, prior = read_nation(**national), load_prior(shipped)
+    """Score the held-out districts, London and the whole country, and save the gravity curves."""
+    nation = read_nation(**national)
+    prior = load_prior(shipped)
     _write([*district_rows(nation, prior), *national_rows(nation, prior)], table)
     others = nation.fitted_districts()
     _write_curves({key: fitted_curves(others, margins=key) for key in ("both", "rows")}, decays)
 
 
 def score_counties(*, shipped: Path, counties: list[Path], table: Path, decays: Path) -> None:
-    """The shipped prior on the held-out counties of the United States."""
+    """Score the held-out counties of the United States, and save the gravity curves."""
     tables = read_set(counties[0].parent)
     fitted = fitted_curves(tables.areas)
     _write(county_rows(tables, load_prior(shipped), fitted), table)
@@ -85,25 +89,29 @@ def score_city(
     city: str,
     table: Path,
 ) -> None:
-    """Costs come from the polygons, as they do for `ticodm reconstruct --zones`.
+    """Score a city's true table under each named set of constraints.
 
-    The problem `routed` has street costs, which are then tried beside the polygons.
+    Costs come from the polygons, as they do for `ticodm reconstruct --zones`. The problem `routed`
+    has street costs, which are then tried beside the polygons.
     """
-    whole, true_table, prior = load_problem(problem), np.load(truth), load_prior(shipped)
+    whole = load_problem(problem)
+    true_table = np.load(truth)
+    prior = load_prior(shipped)
     assert whole.geometry is not None
     cost = straight_costs(whole.geometry.origin_shapes, whole.geometry.destination_shapes)
     whole = replace(whole, cost=cost, cost_from_geometry=True, observations=())
     labels = {"case": city, "left_out": "areas", "inputs": "polygons", "area": city}
-    rows, streets = [], load_problem(routed).cost if routed else None
+    rows = []
+    streets = load_problem(routed).cost if routed else None
     true_cells = {path.stem: np.load(path) for path in known}
     for name in constraints:
         declared = constrained(whole, name, true_cells.get(split_constraints(name)[1]))
         fitted = _read_curves(decays, "both" if declared.constraints.has_both_margins else "rows")
-        for row in compare(declared, true_table, prior, fitted, drawn=(MODEL, "poisson")):
+        for row in compare_models(declared, true_table, prior, fitted, drawn=(MODEL, "poisson")):
             rows.append(labels | {"constraints": name} | row)
         if streets is not None:
             on_streets = replace(declared, cost=streets, cost_from_geometry=False)
-            for row in compare(on_streets, true_table, prior, {}):
+            for row in compare_models(on_streets, true_table, prior, {}):
                 rows.append(labels | {"constraints": name, "inputs": STREETS} | row)
     _write(rows, table)
 
@@ -111,56 +119,63 @@ def score_city(
 def score_small_zones(
     *, shipped: Path, lsoas: tuple[Path, ...] = (), table: Path, threads: int = 1, **national: Path
 ) -> None:
-    """Tables of LSOAs, each under a prior that is fitted without its district."""
-    if not (tables := read_lsoa_tables(lsoas, national["lookup"])):
+    """Score tables of LSOAs, each under a prior that is fitted without its district."""
+    tables = read_lsoa_tables(lsoas, national["lookup"])
+    if not tables:
         raise InputError("There is no true table of LSOAs under lsoa/NAME/ to score against.")
-    nation, prior = read_nation(**national), load_prior(shipped)
+    nation = read_nation(**national)
+    prior = load_prior(shipped)
     _write(small_zone_rows(tables, nation, prior, cores=threads), table)
 
 
 def select_coarse_flows(*, scores: Path, table: Path) -> None:
-    """Those scores of small zones that are between LSOAs, with and without coarse flows."""
+    """Copy out the scores of small zones that are between LSOAs, with and without coarse flows."""
     _write((row for row in read_rows(scores) if row["inputs"] == TO_LSOAS), table)
 
 
 def score_trips(*, shipped: Path, trips: tuple[Path, ...] = (), table: Path) -> None:
-    """Other kinds of trip, each under a prior that is fitted without its city."""
-    if not (examples := [each for folder in folders_of(trips) for each in read_trips(folder)]):
+    """Score other kinds of trip, each under a prior that is fitted without its city."""
+    examples = [example for folder in folders_of(trips) for example in read_trips(folder)]
+    if not examples:
         raise InputError("There is no true table under trips/NAME/ to score against.")
     _write(trip_rows(examples, load_prior(shipped)), table)
 
 
 def score_counts(*, files: list[Path], case: str, table: Path) -> None:
-    """A TNTP network or Roanoke, beside the usual ways of correcting a matrix to counts."""
+    """Score a TNTP network or Roanoke, beside the usual ways of correcting a matrix to counts."""
     folder = files[0].parent
     rows = roanoke_rows(folder) if case == "roanoke" else network_rows(TntpCase.read(folder, case))
     _write(rows, table)
 
 
 def report_counts(*, parts: list[Path], table: Path) -> None:
-    """The means over seeds."""
+    """Join the networks' scores of estimates from counts, as means over their seeds."""
     if not parts:
         raise InputError("There is no network under counts/tntp/ or counts/roanoke/ to score on.")
     rows = pd.concat(map(pd.read_csv, parts)).groupby(["case", "inputs", "model"], sort=False)
-    _write(
-        rows.mean().drop(columns="seed", errors="ignore").reset_index().to_dict("records"), table
-    )
+    means = rows.mean().drop(columns="seed", errors="ignore")
+    _write(means.reset_index().to_dict("records"), table)
 
 
 def score_rivers(*, shipped: Path, table: Path) -> None:
+    """Score invented towns with and without a river, to show what street costs add."""
     _write(river_rows(load_prior(shipped)), table)
 
 
 def report_validation(
     *, parts: list[Path], separate: tuple[Path, ...] = (), table: Path, figure: Path
 ) -> None:
-    """The table and the figure of the scores. The `separate` tables have columns of their own."""
-    rows = summarise(run for part in parts for run in read_rows(part))
+    """Write the table and the figure that sum up the scores in `parts`.
+
+    The `separate` tables have columns of their own, and are only required to exist.
+    """
+    rows = summarise_scores(run for part in parts for run in read_rows(part))
     _write(rows, table)
     save_figure(accuracy_figure(rows), figure)
 
 
 def _write_curves(curves: Mapping[str, Curves], path: Path) -> None:
+    """Write the gravity curves for each choice of margins, with a row for each form."""
     rows = (
         {"margins": margins, "form": form} | curve._asdict()
         for margins, forms in curves.items()
@@ -170,13 +185,17 @@ def _write_curves(curves: Mapping[str, Curves], path: Path) -> None:
 
 
 def _read_curves(path: Path, margins: str) -> Curves:
+    """Read the gravity curves that were calibrated with these margins, by their form."""
     rows = [row for row in read_rows(path) if row["margins"] == margins]
     return {
-        row["form"]: TypeAdapter(Curve).validate_python([row[name] for name in Curve._fields])
+        row["form"]: TypeAdapter(DeterrenceCurve).validate_python(
+            [row[name] for name in DeterrenceCurve._fields]
+        )
         for row in rows
     }
 
 
 def _write(rows: Iterable[Row], path: Path) -> None:
+    """Write rows as CSV, with every column that any of them has."""
     rows = list(rows)
     write_rows(rows, path, columns=list(dict.fromkeys(name for row in rows for name in row)))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from operator import itemgetter
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,34 +15,40 @@ from ticodm.posterior.posterior import interval_ends
 from ticodm.posterior.scores import srmse
 from ticodm.problem.constraints import make_constraints
 from ticodm.problem.problem import Problem
-from ticodm.research.fitting.crossing_trips import Window, district_windows
+from ticodm.research.fitting.crossing_trips import AreaWindow, district_windows
 from ticodm.research.fitting.districts import DISTRICTS, Nation
-from ticodm.research.validation.held_out import Row, large_area_curves
+from ticodm.research.validation.held_out import large_area_curves
 from ticodm.research.validation.scoring import (
     CHOSEN,
     FORMS,
-    Curve,
+    MODEL,
     Curves,
+    DeterrenceCurve,
     GravityModel,
+    ScoreRow,
     Trial,
     calibrate,
     score_mean,
 )
 from ticodm.support.arrays import Floats, Ints
 
-_DRAWS = {"surroundings": 400, "open": 1000, "published": 1000}
-_LEVEL = 0.9
+_DRAWS = {"surroundings": 400, "open": 1000, "published": 1000}  # by the kind of input
+_LEVEL = 0.9  # of the intervals
 # A country has longer trips than the conurbations that its curves are calibrated on.
 _FLATTENINGS = (0.9, 0.8, 0.7)
 
 _Tables: TypeAlias = dict[str, list[Floats]]  # of each scored district, by the gravity model's name
 
 
-def open_area_rows(nation: Nation, residents: pd.Series, prior: Prior) -> Iterator[Row]:
-    """Each district with each kind of input, beside gravity models that have the same."""
+def open_area_rows(nation: Nation, residents: pd.Series, prior: Prior) -> Iterator[ScoreRow]:
+    """Score each district as an open area with each kind of input, beside gravity models.
+
+    `residents` are the published totals of every zone in the country.
+    """
     fitted = district_windows(nation, np.unique(nation.districts[nation.fitted]).tolist())
     scored = district_windows(nation, DISTRICTS)
-    census, curves = nation.whole.problem("centroids"), large_area_curves(nation, "centroids")
+    census = nation.whole.problem("centroids")
+    curves = large_area_curves(nation, "centroids")
     totals = residents.loc[list(census.origins)].to_numpy(np.int64)
     published = replace(census, constraints=make_constraints(census.shape, origin_totals=totals))
     rivals = {
@@ -51,8 +57,8 @@ def open_area_rows(nation: Nation, residents: pd.Series, prior: Prior) -> Iterat
         "published": _national_gravity(published, curves, fitted, scored),
     }
     for place, (code, window) in enumerate(zip(DISTRICTS, scored, strict=True)):
-        for name, problem in _cases(window, residents).items():
-            row: Row = {"inputs": name, "area": code}
+        for name, problem in _open_problems(window, residents).items():
+            row: ScoreRow = {"inputs": name, "area": code}
             row |= _scores(problem, window.truth, prior, _DRAWS[name])
             for form, tables in rivals[name].items():
                 row[f"srmse_{form}"] = srmse(tables[place], window.truth)
@@ -60,16 +66,22 @@ def open_area_rows(nation: Nation, residents: pd.Series, prior: Prior) -> Iterat
             yield row
 
 
-def summarise_open_areas(rows: Sequence[Row]) -> list[Row]:
-    """Medians of the errors, and means of the shares that intervals hold."""
+def summarise_open_areas(rows: Sequence[ScoreRow]) -> list[ScoreRow]:
+    """A row for each kind of input, with the median errors and the mean coverages."""
     groups = pd.DataFrame(rows).drop(columns="area").groupby("inputs", sort=False)
     how = {name: "mean" if "cp90" in name else "median" for name in list(rows[0])[2:]}
     return list(groups.agg(how).assign(areas=groups.size()).reset_index().to_dict("records"))
 
 
-def _cases(window: Window, residents: pd.Series) -> dict[str, Problem]:
+def _open_problems(window: AreaWindow, residents: pd.Series) -> dict[str, Problem]:
+    """A district's problem with each kind of input.
+
+    `surroundings` has both margins of the whole country, `open` has only the district's own, and
+    `published` has the whole country's published residents and jobs.
+    """
     ids = list(window.country.origins.ids)
-    published, everywhere = residents.loc[ids].to_numpy(float), window.geometry(slice(None))
+    published = residents.loc[ids].to_numpy(float)
+    everywhere = window.geometry(slice(None))
     listed = Listed(ids, ids, published, None, None, window.country.jobs, everywhere)
     return {
         "surroundings": window.problems("surroundings")[0],
@@ -79,13 +91,15 @@ def _cases(window: Window, residents: pd.Series) -> dict[str, Problem]:
 
 
 def _national_gravity(
-    country: Problem, curves: Curves, fitted: Sequence[Window], scored: Sequence[Window]
+    country: Problem, curves: Curves, fitted: Sequence[AreaWindow], scored: Sequence[AreaWindow]
 ) -> _Tables:
-    """Cut from one table of the country, whose curve has the least error in the fitted districts.
+    """Each form's tables of the scored districts, cut from a gravity table of the country.
 
-    Each table takes seconds to balance, so only a few curves are tried.
+    Its curve has the least median SRMSE in the fitted districts. Each table takes seconds to
+    balance, so only a few curves are tried.
     """
-    model, tanner = GravityModel.of(country), curves["tanner"]
+    model = GravityModel.of(country)
+    tanner = curves["tanner"]
     ways = (True,) if country.constraints.has_both_margins else (True, False)
     candidates = {form: [curves[form]] for form in FORMS}
     candidates["tanner"] += [
@@ -93,28 +107,36 @@ def _national_gravity(
         for factor in _FLATTENINGS
     ]
 
-    def tried(curve: Curve) -> tuple[float, list[Floats]]:
+    def tried(curve: DeterrenceCurve) -> tuple[float, list[Floats]]:
+        """A curve's median SRMSE in the fitted districts, and its tables of the scored ones."""
         table = model.table(curve)
-        errors = [srmse(table[np.ix_(x.members, x.members)], x.truth) for x in fitted]
-        return float(np.median(errors)), [table[np.ix_(x.members, x.members)] for x in scored]
+        errors = [
+            srmse(table[np.ix_(window.members, window.members)], window.truth) for window in fitted
+        ]
+        return float(np.median(errors)), [
+            table[np.ix_(window.members, window.members)] for window in scored
+        ]
 
-    best = {
-        form: min((tried(x._replace(meets_jobs=y)) for x in own for y in ways), key=itemgetter(0))
-        for form, own in candidates.items()
-    }
+    best = {}
+    for form, of_form in candidates.items():
+        tries = (tried(curve._replace(meets_jobs=way)) for curve in of_form for way in ways)
+        best[form] = min(tries, key=itemgetter(0))
     best[CHOSEN] = min(best.values(), key=itemgetter(0))
     return {name: tables for name, (_, tables) in best.items()}
 
 
-def _local_gravity(fitted: Sequence[Window], scored: Sequence[Window]) -> _Tables:
-    """Without surroundings, it keeps as many trips inside as districts with such totals do."""
+def _local_gravity(fitted: Sequence[AreaWindow], scored: Sequence[AreaWindow]) -> _Tables:
+    """Each form's tables of the scored districts, from a gravity model with no surroundings.
 
-    def ends(window: Window) -> list[Floats]:
+    It keeps inside the share of trips that the median fitted district does.
+    """
+
+    def ends(window: AreaWindow) -> list[Floats]:
         return [side[window.members] for side in window.country.margins]
 
-    usual = np.median([each.truth.sum() / min(map(sum, ends(each))) for each in fitted])
+    usual = np.median([window.truth.sum() / min(map(sum, ends(window))) for window in fitted])
 
-    def trial(window: Window) -> Trial:
+    def trial(window: AreaWindow) -> Trial:
         residents, workers = ends(window)
         trips = usual * min(residents.sum(), workers.sum())
         closed = window.country.cut(window.members, window.members).problem("centroids")
@@ -123,12 +145,15 @@ def _local_gravity(fitted: Sequence[Window], scored: Sequence[Window]) -> _Table
         model = replace(GravityModel.of(sizes), rows=residents * trips / residents.sum())
         return Trial(model, window.truth)
 
-    curves, trials = calibrate(list(map(trial, fitted))), list(map(trial, scored))
-    return {name: [each.table(curve) for each in trials] for name, curve in curves.items()}
+    curves = calibrate(list(map(trial, fitted)))
+    trials = list(map(trial, scored))
+    return {name: [area.table(curve) for area in trials] for name, curve in curves.items()}
 
 
-def _scores(problem: Problem, truth: Ints, prior: Prior, draws: int) -> dict[str, Any]:
-    sampler, rng = make_sampler("overdispersed", problem, prior=prior), np.random.default_rng(0)
+def _scores(problem: Problem, truth: Ints, prior: Prior, draws: int) -> dict[str, float]:
+    """The model's errors inside the area, and its 90% coverage of the cells and of their total."""
+    sampler = make_sampler(MODEL, problem, prior=prior)
+    rng = np.random.default_rng(0)
     tables = sampler.advance(rng, sampler.start(rng), draws)["table"][:, *problem.space.inside]
 
     def held(drawn: Ints, true: Ints) -> float:
