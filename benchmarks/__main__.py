@@ -35,6 +35,7 @@ SECTIONS = {
 
 
 def processor() -> str:
+    """The name of this machine's processor."""
     described = Path("/proc/cpuinfo")
     lines = described.read_text().splitlines() if described.exists() else []
     names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
@@ -45,7 +46,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
     chosen = parser.parse_args().sections or list(SECTIONS)
-    if unknown := set(chosen) - set(SECTIONS):
+    unknown = set(chosen) - set(SECTIONS)
+    if unknown:
         parser.error(f"unknown section {unknown.pop()!r}")
     case = cambridge()
     print(

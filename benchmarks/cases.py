@@ -23,26 +23,29 @@ _CITIES = Path(__file__).parents[1] / "config" / "cities"
 
 @dataclass(frozen=True)
 class Case:
-    """Only the margins of a true table are kept."""
+    """The margins of a table, with its costs and jobs."""
 
     name: str
     rows: Ints
     columns: Ints
     cost: Floats
     jobs: Floats
-    constants: dict[str, Any] = field(default_factory=dict)
+    constants: dict[str, Any] = field(default_factory=dict)  # options of `harris-wilson`
 
     @property
     def intensity(self) -> Floats:
+        """(origin, destination): jobs times an exponential deterrence, on no particular scale."""
         return self.jobs * np.exp(-self.cost / self.cost.std() / 2)
 
     @property
     def problem(self) -> Problem:
-        margins = {"origin_totals": self.rows, "destination_totals": self.columns}
-        ids = (tuple(f"zone {k:04}" for k in range(size)) for size in self.cost.shape)
-        return Problem(
-            Space.between(*ids), make_constraints(self.cost.shape, **margins), self.cost, self.jobs
+        """The problem with both margins, the costs and the jobs."""
+        origins = [f"zone {k:04}" for k in range(len(self.rows))]
+        destinations = [f"zone {k:04}" for k in range(len(self.columns))]
+        margins = make_constraints(
+            self.cost.shape, origin_totals=self.rows, destination_totals=self.columns
         )
+        return Problem(Space.between(origins, destinations), margins, self.cost, self.jobs)
 
 
 def cambridge() -> Case:
@@ -73,5 +76,6 @@ def synthetic(origins: int, destinations: int, trips: int) -> Case:
 
 
 def true_table(path: Path) -> pd.DataFrame:
+    """A file of flows as an (origin, destination) frame, sorted by id."""
     pairs = read_pairs(path).to_frame().set_index(["origin", "destination"])["value"].astype(int)
     return pairs.unstack(fill_value=0).sort_index().sort_index(axis=1)

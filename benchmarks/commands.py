@@ -46,6 +46,7 @@ def ticodm(*arguments: object) -> tuple[float, float]:
 def reconstruct(
     folder: Path, rows: pd.Series, columns: pd.Series, *more: object
 ) -> tuple[float, float]:
+    """Run `ticodm reconstruct` on these margins in `folder`: its seconds and peak gigabytes."""
     for name, margin in (("origins", rows), ("destinations", columns)):
         margin.rename("trips").to_csv(folder / f"{name}.csv", index_label="zone")
     margins = "--origins", folder / "origins.csv", "--destinations", folder / "destinations.csv"
@@ -55,6 +56,7 @@ def reconstruct(
 
 
 def start_up(case: Case) -> Iterator[Row]:
+    """Time `--help`, and a small run once its kernels are cached."""
     seconds = float(np.median([ticodm("--help")[0] for _ in range(5)]))
     yield Row("`ticodm --help`", f"{seconds:.2f} s")
     problem = case.problem
@@ -68,6 +70,7 @@ def start_up(case: Case) -> Iterator[Row]:
 
 
 def washington(_: Case) -> Iterator[Row]:
+    """Time the Harris-Wilson model on Washington, and report how well its chains mixed."""
     options = "--zones", DATA / "washington/zones.geojson", "--model", "harris-wilson"
     for seconds, gigabytes, folder, _truth in _city("washington/flows.csv", *options):
         summary = open_posterior(folder).summary
@@ -79,6 +82,7 @@ def washington(_: Case) -> Iterator[Row]:
 
 
 def london(_: Case) -> Iterator[Row]:
+    """Time and score the default model on London, and time the export of its agents."""
     options: tuple[object, ...] = ("--zones", DATA / "ons/msoa_boundaries_2011.zip", "--draws", 100)
     for seconds, gigabytes, folder, truth in _city("london/flows.csv.gz", *options):
         posterior = open_posterior(folder)
@@ -97,6 +101,7 @@ def london(_: Case) -> Iterator[Row]:
 
 
 def london_cells(_: Case) -> Iterator[Row]:
+    """Time and score London with a random tenth of its cells known."""
     flows = "london/flows.csv.gz"
     with tempfile.TemporaryDirectory() as scratch:
         cells = Path(scratch, "cells.csv")
@@ -106,7 +111,8 @@ def london_cells(_: Case) -> Iterator[Row]:
         options = "--zones", DATA / "ons/msoa_boundaries_2011.zip", "--cells", cells, "--draws", 100
         for seconds, gigabytes, folder, truth in _city(flows, *options):
             posterior = open_posterior(folder)
-            cpu, scores = posterior.summary["cpu_seconds"], score(posterior, truth)
+            cpu = posterior.summary["cpu_seconds"]
+            scores = score(posterior, truth)
             yield Row(
                 "London with a tenth of its cells known, 100 draws",
                 f"{figure(seconds)} s, {figure(cpu)} CPU s, {gigabytes:.1f} GB",
@@ -115,7 +121,10 @@ def london_cells(_: Case) -> Iterator[Row]:
 
 
 def _city(flows: str, *options: object) -> Iterator[tuple[float, float, Path, np.ndarray]]:
-    """Reconstruct from both margins, if the city's files are there."""
+    """Reconstruct a city from both margins, if its flows are there.
+
+    Yield once, while the run's folder exists: the seconds, the gigabytes, the folder and the truth.
+    """
     if not (DATA / flows).exists():
         print(Row(f"Skipped: set TICODM_DATA to a folder that holds {flows}"))
         return

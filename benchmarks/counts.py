@@ -15,12 +15,15 @@ _NETWORK = "counts/tntp/ChicagoSketch_net.tntp.gz"
 
 
 def chicago(_: Case) -> Iterator[Row]:
-    if not (network := DATA / _NETWORK).exists():
+    """Time a run on Chicago's sketch network from its trip ends and 500 counts, and score it."""
+    network = DATA / _NETWORK
+    if not network.exists():
         yield Row(f"Skipped: set TICODM_DATA to a folder that holds {_NETWORK}")
         return
     case = TntpCase.read(network.parent, "ChicagoSketch")
     with tempfile.TemporaryDirectory() as scratch:
-        case.counts(0, 500).to_csv(counts := Path(scratch, "counts.csv"), index=False)
+        counts = Path(scratch, "counts.csv")
+        case.counts(0, 500).to_csv(counts, index=False)
         ends = case.table.sum(axis=1), case.table.sum(axis=0)
         options = "--network", network, "--toll-weight", 0.02, "--distance-weight", 0.04, "--round"
         seconds, gigabytes = reconstruct(

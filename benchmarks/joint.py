@@ -18,10 +18,12 @@ from ticodm.models.sampler import Arrays, Sampler
 from ticodm.posterior.run import run_sampler
 
 _WATCHED = ("alpha", "beta", "log_attraction", "table")
-_MOVES, _THIN = 1_000_000, 250
+_MOVES = 1_000_000
+_THIN = 250
 
 
 def tuned_against_paper(case: Case) -> Iterator[Row]:
+    """Effective draws a second of the tuned Harris-Wilson sampler, and of the paper's."""
     for noise, paper_rate in (("low", _low_noise_paper_rate), ("high", _high_noise_paper_rate)):
         _tuned_draws(case, noise, 1)
         draws, seconds = timed(partial(_tuned_draws, case, noise, 4000))
@@ -31,21 +33,24 @@ def tuned_against_paper(case: Case) -> Iterator[Row]:
 
 
 def _sampler(case: Case, noise: str, **options: Any) -> Sampler:
+    """The Harris-Wilson sampler of the case, in this noise regime."""
     return make_sampler("harris-wilson", case.problem, noise=noise, **case.constants, **options)
 
 
 def _tuned_draws(case: Case, noise: str, draws: int) -> Arrays:
-    """From nothing: log Z, the warm-up and the draws."""
-    sampler, rng = _sampler(case, noise), np.random.default_rng(0)
+    """Draw from a new tuned sampler, so that a timing includes log Z and the warm-up."""
+    sampler = _sampler(case, noise)
+    rng = np.random.default_rng(0)
     return sampler.advance(rng, sampler.start(rng), draws)
 
 
 def _worst(draws: Arrays) -> float:
+    """The least effective sample size of α, β, a log attraction or a cell."""
     return min(effective_draws(draws[name]).min() for name in _WATCHED)
 
 
 def _low_noise_paper_rate(case: Case) -> float:
-    """Its burn-in is not counted."""
+    """The paper's sampler's effective draws a second at low noise, without its burn-in."""
     sampler = _sampler(case, "low", form="paper", paper_settings={"thin": _THIN})
     rng = np.random.default_rng(0)
     state = sampler.start(rng)
@@ -54,10 +59,10 @@ def _low_noise_paper_rate(case: Case) -> float:
 
 
 def _high_noise_paper_rate(case: Case) -> float:
-    """An upper bound, since a run long enough to measure takes days.
+    """An upper bound on the paper's effective draws a second at high noise, which take days.
 
-    It takes the median time of an iteration, which is less than the mean, and the worst cell of
-    one table move an iteration at a fixed intensity, as if x and θ mixed at once.
+    It takes the median time of an iteration, which is less than the mean, and the worst cell of one
+    table move an iteration at a fixed intensity, as if x and θ mixed at once.
     """
     sampler = _sampler(case, "high", form="paper", paper_settings={"burn_in": 0, "thin": 1})
     rng = np.random.default_rng(0)
@@ -70,7 +75,7 @@ def _high_noise_paper_rate(case: Case) -> float:
 
 
 def two_cores(case: Case) -> Iterator[Row]:
-    """By the clock on the wall, from the first warm-up to the written files."""
+    """The wall time of a whole run on two cores and on one, from warm-up to written files."""
     problem = case.problem
     for model, options in (("overdispersed", {}), ("harris-wilson", case.constants)):
         sampler = make_sampler(model, problem, **options)

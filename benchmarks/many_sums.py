@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import shapely
@@ -20,13 +21,20 @@ from ticodm.problem.space import Space, ZoneGeometry
 from ticodm.problem.sums import Gaussian, Sums, Weighted
 from ticodm.support.arrays import Floats
 
-_SIDE, _STREETS, _ROUTES = 7, 4, 4  # zones along the town, streets along a zone, routes of a pair
-_TRIPS, _COUNTS, _TOWNS, _DRAWS = 60_000, 1000, 4, 400
+_SIDE = 7  # zones along the town
+_STREETS = 4  # along a zone
+_ROUTES = 4  # of a pair
+_TRIPS = 60_000
+_COUNTS = 1000
+_TOWNS = 4
+_DRAWS = 400
 _FEWEST_TRIPS = 50  # expected on a link that is counted or scored
 
 
 @dataclass(frozen=True, eq=False)
 class _Counts(Observation):
+    """Traffic counts as plain weighted sums, with no network behind them."""
+
     seen: Sums
 
     def sums(self, problem: Problem) -> list[Sums]:
@@ -37,9 +45,10 @@ class _Counts(Observation):
 
 
 def counts_on_a_grid(_: Case) -> Iterator[Row]:
+    """The time and the calibration of draws given the counts, at two sizes of their error."""
     for error in (0.02, 0.05):
-        found, seconds = timed(lambda error=error: [_trial(seed, error) for seed in range(_TOWNS)])
-        misfit, *held = np.mean(found, 0)
+        scores, seconds = timed(partial(_trials, error))
+        misfit, *held = np.mean(scores, 0)
         yield Row(
             f"{_COUNTS:,} counts with an error of {error:.0%}, {_DRAWS} draws of {_SIDE**2} zones",
             f"{figure(seconds / _TOWNS)} CPU s",
@@ -48,14 +57,25 @@ def counts_on_a_grid(_: Case) -> Iterator[Row]:
         )
 
 
+def _trials(error: float) -> list[list[float]]:
+    """The scores of `_trial` in each town."""
+    return [_trial(seed, error) for seed in range(_TOWNS)]
+
+
 def _trial(seed: int, error: float) -> list[float]:
+    """Draw a table from the prior, count it with this relative error, and score the posterior.
+
+    Return the mean χ² of a count, and the 90% coverage of large cells, other links and ranks.
+    """
     rng = np.random.default_rng(seed)
-    problem, links = _town(rng), _route_shares(rng)
+    problem = _town(rng)
+    links = _route_shares(rng)
     prior = make_sampler("overdispersed", problem)
     truth = prior.advance(rng, {}, 1)["table"].ravel()
     expected = prior.fit.expected_table().ravel()
     busy = rng.permutation(np.flatnonzero(links @ expected >= _FEWEST_TRIPS))
-    counted, others = links[busy[:_COUNTS]], links[busy[_COUNTS:]]
+    counted = links[busy[:_COUNTS]]
+    others = links[busy[_COUNTS:]]
     assert others.shape[0] > 0
     errors = error * (counted @ expected)
     values = counted @ truth + errors * rng.standard_normal(_COUNTS)
@@ -80,11 +100,15 @@ def _trial(seed: int, error: float) -> list[float]:
 
 
 def _town(rng: Generator) -> Problem:
+    """A square grid of 1 km zones in England, with random margins."""
     x, y = 1000 * np.indices((_SIDE, _SIDE)).reshape(2, -1) + [[540_000], [250_000]]
-    shapes, ids = shapely.box(x, y, x + 1000, y + 1000), tuple(map(str, range(_SIDE**2)))
-    rows, columns = (rng.multinomial(_TRIPS, rng.dirichlet([k] * len(ids))) for k in (20, 3))
+    shapes = shapely.box(x, y, x + 1000, y + 1000)
+    ids = tuple(map(str, range(_SIDE**2)))
+    rows = rng.multinomial(_TRIPS, rng.dirichlet([20] * len(ids)))
+    columns = rng.multinomial(_TRIPS, rng.dirichlet([3] * len(ids)))
     constraints = make_constraints((len(ids),) * 2, origin_totals=rows, destination_totals=columns)
-    geometry, cost = ZoneGeometry("EPSG:27700", shapes, shapes), straight_costs(shapes, shapes)
+    geometry = ZoneGeometry("EPSG:27700", shapes, shapes)
+    cost = straight_costs(shapes, shapes)
     return Problem(
         Space.between(ids, ids), constraints, cost, geometry=geometry, cost_from_geometry=True
     )
@@ -94,7 +118,7 @@ def _route_shares(rng: Generator) -> csr_array:
     """(link, pair): shortest paths on a grid of streets, under a few sets of random times."""
     nodes = np.arange((_SIDE * _STREETS) ** 2).reshape(_SIDE * _STREETS, -1)
     along = [(side[:-1].ravel(), side[1:].ravel()) for side in (nodes, nodes.T)]
-    tails, heads = np.hstack([*along, *(each[::-1] for each in along)])
+    tails, heads = np.hstack([*along, *(links[::-1] for links in along)])
     numbers = {ends: k for k, ends in enumerate(zip(tails.tolist(), heads.tolist(), strict=True))}
     shares = np.zeros((len(tails), _SIDE**2, _SIDE**2))
     for _ in range(_ROUTES):
@@ -104,7 +128,8 @@ def _route_shares(rng: Generator) -> csr_array:
         before = dijkstra(times, indices=centres, return_predecessors=True)[1].tolist()
         for i, j in np.ndindex(shares.shape[1:]):
             node = int(centres[j])
-            while (previous := before[i][node]) >= 0:
+            while before[i][node] >= 0:
+                previous = before[i][node]
                 shares[numbers[previous, node], i, j] += 1 / _ROUTES
                 node = previous
     return csr_array(shares.reshape(len(tails), -1))

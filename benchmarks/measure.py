@@ -15,6 +15,8 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Row:
+    """A line of the printed table: what is measured, our figure, a rival's, and the outcome."""
+
     measure: str
     ours: str = ""
     beside: str = ""
@@ -31,14 +33,14 @@ def speed_ratio(measure: str, ours: float, rival: str, theirs: float) -> Row:
 
 
 def figure(value: float) -> str:
-    """Three significant digits."""
+    """The value as text, to three significant digits."""
     return f"{float(f'{value:.3g}'):,.10g}"
 
 
 def timed(
     work: Callable[[], Result], *, repeats: int = 1, clock: Callable[[], float] = time.process_time
 ) -> tuple[Result, float]:
-    """The last result and the median time."""
+    """Call `work` some times, and return its last result and its median seconds of the clock."""
     seconds = []
     for _ in range(repeats):
         start = clock()

@@ -21,8 +21,11 @@ _EDGES = np.array([2, 5, 10, 20, 30, 40, 60])  # kilometres, as in the census
 
 
 def four_hundred_zones(_: Case) -> Iterator[Row]:
+    """Time updates of a base matrix of 400 zones, with and without draws, beside AequilibraE."""
     with tempfile.TemporaryDirectory() as scratch:
-        if (case := _nearest(400, "london/flows.csv.gz", folder := Path(scratch))) is None:
+        folder = Path(scratch)
+        case = _nearest(400, "london/flows.csv.gz", folder)
+        if case is None:
             yield Row("Skipped: set TICODM_DATA to a folder that holds london/flows.csv.gz")
             return
         table, options = case
@@ -43,7 +46,7 @@ def four_hundred_zones(_: Case) -> Iterator[Row]:
         yield one_more_draw("400 zones", replace(problem, observations=()), shares, 40)
         yield one_more_draw("400 zones with a base", problem, shares, 40)
         seconds, gigabytes = reconstruct(folder, *margins, *options)
-        errors = (_error(each, table) for each in (open_posterior(folder).cell_means(), fitted))
+        errors = _srmse(open_posterior(folder).cell_means(), table), _srmse(fitted, table)
         yield Row(
             "400 zones with a base, 2,000 draws",
             f"{figure(seconds)} s, {gigabytes:.1f} GB",
@@ -52,35 +55,40 @@ def four_hundred_zones(_: Case) -> Iterator[Row]:
 
 
 def forecast_beside_its_base(_: Case, draws: int = 2000) -> Iterator[Row]:
-    """More homes in a tenth of the zones, and a rise in every cost."""
+    """Time a forecast with more homes in a tenth of the zones and a rise in every cost."""
     with tempfile.TemporaryDirectory() as scratch:
-        if (case := _nearest(400, "london/flows.csv.gz", folder := Path(scratch))) is None:
+        folder = Path(scratch)
+        case = _nearest(400, "london/flows.csv.gz", folder)
+        if case is None:
             yield Row("Skipped: set TICODM_DATA to a folder that holds london/flows.csv.gz")
             return
         table, options = case
-        margins, homes = (table.sum(axis=1), table.sum(axis=0)), folder / "homes.csv"
+        margins = (table.sum(axis=1), table.sum(axis=0))
+        homes = folder / "homes.csv"
         pd.Series(1.2, table.index[::10], name="factor").to_csv(homes, index_label="zone")
         scenario = "--origins", homes, "--balance", "destinations", "--cost-factor", 1.1
         command = "forecast", folder, *scenario, "--cores", 2, "--out", folder / "forecast"
         reconstruct(folder, *margins, *options[:2], "--draws", 4)  # to fill the kernel cache
         ticodm(*command)
-        for name, given in (("trip ends alone", options[:2]), ("a base", options)):
-            reconstruct(folder, *margins, *given, "--draws", draws)
+        for name, inputs in (("trip ends alone", options[:2]), ("a base", options)):
+            reconstruct(folder, *margins, *inputs, "--draws", draws)
             gigabytes = ticodm(*command)[1]
-            base, own = (
-                open_posterior(each).summary["cpu_seconds"] for each in (folder, command[-1])
-            )
+            base = open_posterior(folder).summary["cpu_seconds"]
+            forecast = open_posterior(folder / "forecast").summary["cpu_seconds"]
             yield Row(
                 f"A forecast of 400 zones from {name}, {draws:,} draws",
-                f"{figure(own)} CPU s, {gigabytes:.1f} GB",
+                f"{figure(forecast)} CPU s, {gigabytes:.1f} GB",
                 f"its base run: {figure(base)} CPU s",
-                f"{own / base:.2f}x the time",
+                f"{forecast / base:.2f}x the time",
             )
 
 
 def two_thousand_zones(_: Case) -> Iterator[Row]:
+    """Time updates of 2,000 zones with bands, as lengths of trips and as bins of a cost."""
     with tempfile.TemporaryDirectory() as scratch:
-        if (case := _nearest(2000, FLOWS, folder := Path(scratch))) is None:
+        folder = Path(scratch)
+        case = _nearest(2000, FLOWS, folder)
+        if case is None:
             yield Row(f"Skipped: set TICODM_DATA to a folder that holds {FLOWS}")
             return
         table, options = case
@@ -103,12 +111,16 @@ def two_thousand_zones(_: Case) -> Iterator[Row]:
             yield Row(
                 f"2,000 zones with a base and bands as {name}, {draws} draws",
                 f"{figure(seconds)} s, {figure(cpu)} CPU s, {gigabytes:.1f} GB",
-                result=f"SRMSE {_error(posterior.cell_means(), table):.2f}",
+                result=f"SRMSE {_srmse(posterior.cell_means(), table):.2f}",
             )
 
 
 def _nearest(count: int, flows: str, folder: Path) -> tuple[pd.DataFrame, list[object]] | None:
-    """The flows among the zones nearest the City, and options with those, resampled, as a base."""
+    """The flows among the `count` zones nearest the City, or None if their file is absent.
+
+    Their map and a Poisson resample of them go in `folder`, and the options that name those files
+    are returned too.
+    """
     if not (DATA / flows).exists():
         return None
     pairs = pd.read_csv(DATA / flows).set_axis(["origin", "destination", "trips"], axis=1)
@@ -126,5 +138,6 @@ def _nearest(count: int, flows: str, folder: Path) -> tuple[pd.DataFrame, list[o
     return table, ["--zones", folder / "zones.gpkg", "--base", folder / "base.csv"]
 
 
-def _error(mean: np.ndarray, table: pd.DataFrame) -> float:
+def _srmse(mean: np.ndarray, table: pd.DataFrame) -> float:
+    """The root mean square error of a mean table, over its mean cell."""
     return float(np.sqrt(np.mean((mean - table.to_numpy()) ** 2)) / mean.mean())

@@ -28,7 +28,9 @@ _TOLERANCE = 1e-4  # AequilibraE's default
 
 
 def england_and_wales(_: Case) -> Iterator[Row]:
-    if missing := [name for name in INPUTS.values() if not (DATA / name).exists()]:
+    """Time a whole run, our proportional fitting beside AequilibraE's, and one more draw."""
+    missing = [name for name in INPUTS.values() if not (DATA / name).exists()]
+    if missing:
         yield Row(f"Skipped: set TICODM_DATA to a folder that holds {missing[0]}")
         return
     options = [part for role, name in INPUTS.items() for part in (f"--{role}", DATA / name)]
@@ -44,12 +46,13 @@ def england_and_wales(_: Case) -> Iterator[Row]:
             result=f"{figure(posterior.summary['cpu_seconds'])} CPU s before the report",
         )
         problem = posterior.problem
-    seed, margins = gravity(problem, 2), _margins(problem)
+    seed = gravity(problem, 2)
+    margins = _margins(problem)
     fitted, seconds = aequilibrae(problem, seed)
-    own = timed(lambda: balance(seed, both_margins(*margins), tolerance=_TOLERANCE))[1]
+    our_seconds = timed(lambda: balance(seed, both_margins(*margins), tolerance=_TOLERANCE))[1]
     yield Row(
         "England and Wales, proportional fitting alone",
-        f"{figure(own)} s",
+        f"{figure(our_seconds)} s",
         f"AequilibraE: {figure(seconds)} s",
         "one fractional table",
     )
@@ -57,7 +60,7 @@ def england_and_wales(_: Case) -> Iterator[Row]:
 
 
 def with_a_base(_: Case) -> Iterator[Row]:
-    """The base is the table of the same year, so nothing is scored."""
+    """Time a run with a base. That is the table of the same year, so nothing is scored."""
     files = INPUTS | {"base": FLOWS}
     if not all((DATA / name).exists() for name in files.values()):
         yield Row(f"Skipped: set TICODM_DATA to a folder that holds {FLOWS}")
@@ -71,7 +74,9 @@ def with_a_base(_: Case) -> Iterator[Row]:
 
 
 def one_more_draw(name: str, problem: Problem, shares: Floats, repeats: int = 3) -> Row:
-    sampler, rng = make_sampler("overdispersed", problem), np.random.default_rng(0)
+    """Time one draw of a fitted model, beside multinomial rows with these `shares`."""
+    sampler = make_sampler("overdispersed", problem)
+    rng = np.random.default_rng(0)
     # Alternately, so that a change in the machine's speed falls on both.
     works = (
         lambda: sampler.advance(rng, {}, 1),
@@ -88,15 +93,18 @@ def one_more_draw(name: str, problem: Problem, shares: Floats, repeats: int = 3)
 
 
 def _margins(problem: Problem) -> tuple[Ints, Ints]:
-    rows, columns = problem.constraints.origin_totals, problem.constraints.destination_totals
+    """The origin totals and the destination totals of a problem that has both."""
+    rows = problem.constraints.origin_totals
+    columns = problem.constraints.destination_totals
     assert rows is not None and columns is not None
     return rows, columns
 
 
 def aequilibrae(problem: Problem, seed: Floats) -> tuple[Floats, float]:
-    """Its compiled proportional fitting of a seed, and the CPU seconds that it takes."""
+    """A seed balanced by AequilibraE's proportional fitting, and the CPU seconds that it took."""
     from aequilibrae.distribution.cython.ipf_core import ipf_core
 
-    table, (rows, columns) = seed.copy(), (side.astype(float) for side in _margins(problem))
+    table = seed.copy()
+    rows, columns = (side.astype(float) for side in _margins(problem))
     _, seconds = timed(lambda: ipf_core(table, rows, columns, 5000, _TOLERANCE, cores=1))
     return table, seconds

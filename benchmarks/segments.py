@@ -17,27 +17,28 @@ _FLOWS = "segments/modes_west_yorkshire.csv.gz"
 
 
 def west_yorkshire(_: Case) -> Iterator[Row]:
-    """From both margins, with the totals by mode of the origins, and then of both ends."""
+    """Time runs from both margins, with totals by mode at the origins and then at both ends."""
     if not (DATA / _FLOWS).exists():
         yield Row(f"Skipped: set TICODM_DATA to a folder that holds {_FLOWS}")
         return
     flows = pd.read_csv(DATA / _FLOWS)
     flows = flows[flows["destination"].isin(flows["origin"])]
-    starts, ends = (
-        flows.groupby(end)[list(MODE_COLUMNS)].sum() for end in ("origin", "destination")
-    )
+    starts = flows.groupby("origin")[list(MODE_COLUMNS)].sum()
+    ends = flows.groupby("destination")[list(MODE_COLUMNS)].sum()
     options: list[object] = ["--zones", DATA / "ons/msoa_boundaries_2011.zip", "--draws", 100]
     with tempfile.TemporaryDirectory() as scratch:
         for flag, totals, where in (
             ("--segments", starts, "origins"),
             ("--destination-segments", ends, "both ends"),
         ):
-            (folder := Path(scratch, where)).mkdir()
+            folder = Path(scratch, where)
+            folder.mkdir()
             totals.to_csv(folder / "modes.csv", index_label="zone")
             options += [flag, folder / "modes.csv"]
             before = _children_cpu_seconds()
             seconds, gigabytes = reconstruct(folder, starts.sum(axis=1), ends.sum(axis=1), *options)
-            cpu, run = _children_cpu_seconds() - before, open_posterior(folder)
+            cpu = _children_cpu_seconds() - before
+            run = open_posterior(folder)
             yield Row(
                 f"West Yorkshire by mode, totals at {where}, 100 draws",
                 f"{figure(seconds)} s, {figure(cpu)} CPU s, {gigabytes:.1f} GB",

@@ -1,6 +1,6 @@
 """Tables at a fixed intensity. Kernels are compiled before any timing."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from numpy.random import default_rng
@@ -103,13 +103,14 @@ def other_libraries(case: Case) -> Iterator[Row]:
     axes = [[0], [1]]
     indices = [np.array(axis) for axis in axes]
     ours = f"{figure(1000 / both_margins_rate(case, seed))} ms a draw"
-    for library, work, product in (
+    rivals: list[tuple[str, Callable[[], object], str]] = [
         ("`ipfn`", lambda: ipfn(seed.copy(), margins, axes).iteration(), "one fractional table"),
         (
             "`humanleague.qisi`",
             lambda: humanleague.qisi(seed, indices, margins),
             "one integer table",
         ),
-    ):
+    ]
+    for library, work, product in rivals:
         seconds = timed(work, repeats=3)[1]
         yield Row("Cambridge's margins", ours, f"{library}: {figure(1000 * seconds)} ms", product)
