@@ -12,9 +12,7 @@ import numpy as np
 
 from ticodm.census.ons import read_flows, read_lookup
 from ticodm.evidence.fitted import EvidenceFigures, save_figures
-from ticodm.files.tabular.grid import read_zone_list
 from ticodm.files.writing import write_text
-from ticodm.inputs.bands import read_bands
 from ticodm.inputs.reading import read_input
 from ticodm.models.overdispersed.prior.fitted import load_prior, save_prior
 from ticodm.models.overdispersed.prior.open_areas import save_open_prior
@@ -143,7 +141,7 @@ def score_evidence(
     `shipped` is the prior, which is read by name but must rerun this when it changes.
     """
     nation = read_nation(**national)
-    bands = read_bands(distances).frame
+    bands = read_input("bands", distances).frame
     rows = [*base_rows(nation, _read_later_census(*later)), *survey_rows(nation)]
     rows += band_rows(nation, bands)
     write_text(table, summarise_evidence(rows).to_csv(index=False, float_format="%.4f"))
@@ -167,7 +165,7 @@ def fit_evidence(
     """Fit and save the drift of a base table around the shipped prior, and the spread of bands."""
     nation = read_nation(**national)
     prior = load_prior(shipped).core
-    with_centres, without = fit_spreads(nation, read_bands(distances).frame)
+    with_centres, without = fit_spreads(nation, read_input("bands", distances).frame)
     fitted = EvidenceFigures(
         drift=fit_drift(nation, _read_later_census(*later), prior),
         bands_with_centres=with_centres,
@@ -181,7 +179,8 @@ def _read_later_census(
     flows: Path, changes: Path, boundaries: Path, centroids: Path
 ) -> LaterCensus:
     """Read the MSOAs of 2021: their flows, their shapes and centroids, and their old ids."""
-    lookup = read_zone_list(changes).iloc[1:, :2]
+    # Only the old and the new ids are kept, without their headings.
+    lookup = read_input("base_zones", changes).frame.iloc[1:, :2].set_axis([0, 1], axis=1)
     ids = sorted(set(lookup.iloc[:, 1]))
     zones = read_input("zones", boundaries).select(ids).frame
     points = read_input("zones", centroids).select(ids).frame

@@ -15,7 +15,7 @@ from pydantic import TypeAdapter
 from ticodm.errors import InputError
 from ticodm.figures.style import save_figure
 from ticodm.geography.area import straight_costs
-from ticodm.inputs.bands import read_bands
+from ticodm.inputs.reading import read_input
 from ticodm.models.overdispersed.prior.fitted import load_prior
 from ticodm.posterior.problem_format import load_problem
 from ticodm.research.fitting.districts import read_nation
@@ -47,7 +47,7 @@ def score_open_areas(
     *, shipped: Path, published: Path, districts: Path, table: Path, **national: Path
 ) -> None:
     """Score the held-out districts as open areas: each in `districts`, and all in `table`."""
-    residents = read_bands(published).frame.sum(axis=1)
+    residents = read_input("bands", published).frame.sum(axis=1)
     rows = list(open_area_rows(read_nation(**national), residents, load_prior(shipped)))
     _write(rows, districts)
     _write(summarise_open_areas(rows), table)
