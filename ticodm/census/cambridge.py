@@ -40,6 +40,7 @@ def read_cell_positions(path: str | Path, shape: tuple[int, int]) -> Ints:
 
 
 def _read_numbers(path: str | Path) -> Floats:
+    """A file of bare numbers as a (row, column) array, without its empty columns."""
     grid = read_grid(path)
     cells = grid.cells[:, (grid.cells != "").any(0)]
     return parse_numbers(

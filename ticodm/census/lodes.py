@@ -28,14 +28,15 @@ from ticodm.files.values import Counts, Pairs, TrueFlows, unique_ids
 
 # For each level: its column in the crosswalk, and the digits of a block's code that name it.
 LEVELS = {"block-group": ("bgrp", 12), "tract": ("trct", 11), "county": ("cty", 5)}
-HOME, WORK = "h_geocode", "w_geocode"
+HOME = "h_geocode"
+WORK = "w_geocode"
 
 _BLOCK_DIGITS = 15
 _ROWS_PER_PIECE = 500_000
 _WATER = r"\d{5}99\d{4}\d?|\d{11}0"  # such tracts and block groups have no shape on most maps
 _SPECIAL = r"\d{5}98\d{4}\d?"  # tracts of parks, ports and the like, which a map may leave out
-_MOST_EMPTY = 0.05
-_MOST_GAPS = 0.01
+_MOST_EMPTY = 0.05  # the share of zones by which two lists of one census may differ
+_MOST_GAPS = 0.01  # the share of their counties' zones that a map may lack by accident
 _GET_CROSSWALK = "put the state's crosswalk (its _xwalk.csv.gz) in the folder of the LODES files"
 
 
@@ -58,16 +59,21 @@ class Zoning:
     notes: tuple[str, ...] = ()
 
     def of(self, blocks: pd.Series) -> np.ndarray:
+        """Each block's zone as an integer: by the crosswalk if that has it, or else by code."""
         zones = self.by_code(blocks)
         if self.links is not None:
             zones = blocks.map(self.links).fillna(zones)
         return zones.to_numpy(np.int64)
 
     def by_code(self, blocks: pd.Series) -> pd.Series:
+        """Each block's zone as an integer, from the leading digits of its own code."""
         return blocks // 10 ** (_BLOCK_DIGITS - LEVELS[self.level][1])
 
     def ids(self, numbers: Any) -> pd.Index:
-        """The ids of what `of` gives, for all the blocks of a file at once."""
+        """Zones' integers as text ids.
+
+        Pass all those of a file at once, so that renaming is checked.
+        """
         ids = pd.Index(numbers).astype(str).str.zfill(LEVELS[self.level][1])
         if not self.joins_by_tract:
             return ids
@@ -82,7 +88,10 @@ class Zoning:
         return bool(_in_regions(self.zones).any() and not _in_regions(linked).any())
 
     def _regional_codes(self, listed: pd.Index) -> dict[str, str]:
-        """The regions took over whole tracts, which kept the digits after their county's."""
+        """The planning-region code of each listed zone of Connecticut that has a former county's.
+
+        The regions took over whole tracts, which kept the digits after their county's.
+        """
         old = listed[listed.str.startswith("09") & ~listed.str.fullmatch(_WATER)]
         new = self.zones[_in_regions(self.zones)]
         shared = old.str[5:].intersection(new.str[5:])
@@ -98,6 +107,7 @@ class Zoning:
 
 
 def _in_regions(ids: pd.Index) -> np.ndarray:
+    """Whether each id is coded by one of Connecticut's planning regions."""
     return ids.str[:5].isin(PLANNING_REGIONS)
 
 
@@ -123,6 +133,7 @@ def block_headings(path: str | Path) -> list[str]:
 
 
 def is_crosswalk(headings: list[str]) -> bool:
+    """Whether these `block_headings` are those of a crosswalk."""
     return bool(headings) and headings[0].startswith("tabblk")
 
 
@@ -143,8 +154,8 @@ def state_zoning(crosswalk: Crosswalk, level: str) -> Zoning:
     column, digits = LEVELS[level]
     links = blocks[column]
     # A few blocks have crossed a state line since their census. LODES keeps them in their state.
-    own = blocks.index.to_series() // 10 ** (_BLOCK_DIGITS - digits)
-    links = links.where(links // 10 ** (digits - 2) == own // 10 ** (digits - 2), own)
+    by_code = blocks.index.to_series() // 10 ** (_BLOCK_DIGITS - digits)
+    links = links.where(links // 10 ** (digits - 2) == by_code // 10 ** (digits - 2), by_code)
     zones = pd.Index(np.unique(links)).astype(str).str.zfill(digits)
     basis = f" by {Path(source).name}, which is of the {str(blocks.index.name)[-4:]} census"
     return Zoning(level, zones[~zones.str.fullmatch(_WATER)], source, links, basis)
@@ -152,14 +163,15 @@ def state_zoning(crosswalk: Crosswalk, level: str) -> Zoning:
 
 def county_zones(zoning: Zoning, counties: Collection[str]) -> list[str]:
     """The zones of these counties. A former county has those that its blocks are now in."""
-    own = zoning.zones.str[:5]
-    former = sorted(set(counties) - set(own))
+    zone_counties = zoning.zones.str[:5]
+    former = sorted(set(counties) - set(zone_counties))
     links = pd.Series(dtype="int64") if zoning.links is None else zoning.links
     of_blocks = (links.index // 10 ** (_BLOCK_DIGITS - 5)).astype("int64")
-    if unknown := [code for code in former if int(code) not in of_blocks]:
+    unknown = [code for code in former if int(code) not in of_blocks]
+    if unknown:
         raise InputError(
             f"{zoning.source} has no county {list_some(unknown)}. Its counties are "
-            f"{list_some(own.unique(), 12)}."
+            f"{list_some(zone_counties.unique(), 12)}."
         )
     shares = pd.Series(of_blocks.isin(map(int, former))).groupby(links.to_numpy()).mean()
     shares = shares.set_axis(zoning.ids(shares.index))[lambda share: share > 0]
@@ -168,7 +180,7 @@ def county_zones(zoning: Zoning, counties: Collection[str]) -> list[str]:
             f"County {list_some(former)} has been replaced, and its blocks are now in "
             f"{list_some(shares.index, 12)}. Give those as `county`, or use `level: tract`."
         )
-    is_chosen = own.isin(counties) | zoning.zones.isin(shares.index[shares > 0.5])
+    is_chosen = zone_counties.isin(counties) | zoning.zones.isin(shares.index[shares > 0.5])
     return zoning.zones[is_chosen].tolist()
 
 
@@ -270,7 +282,8 @@ def _summed(
         raise InputError(
             f"{path} is not a LODES file with {' and '.join(ends)}, which {choice.input} needs."
         )
-    column, sums = value_column(path, choice.value), []
+    column = value_column(path, choice.value)
+    sums = []
     for piece in read_pieces(path, dict.fromkeys([*ends, column], "int64")):
         if (piece[column] < 0).any():
             raise InputError(f"{path} has a negative count of jobs. Get it again.")
@@ -283,10 +296,12 @@ def _summed(
 
 
 def value_column(path: str | Path, named: str | None) -> str:
+    """The heading of the jobs in a LODES file: the one `named`, or else that of all jobs."""
     names = [name for name in block_headings(path) if name not in (HOME, WORK, "createdate")]
     wanted = ("S000", "C000") if named is None else (named.upper(),)
-    if found := [name for name in names if name.upper() in wanted]:
-        return found[0]
+    matches = [name for name in names if name.upper() in wanted]
+    if matches:
+        return matches[0]
     if named is None and len(names) == 1:
         return names[0]
     raise InputError(f"{path} has no column {wanted[0]}. Its counts are: {list_some(names, 12)}.")
@@ -295,6 +310,7 @@ def value_column(path: str | Path, named: str | None) -> str:
 def read_pieces(
     path: str | Path, types: dict[str, str], rows: int = _ROWS_PER_PIECE
 ) -> Generator[pd.DataFrame, None, None]:
+    """The columns in `types` of a LODES file, as frames of this many rows."""
     with open_bytes(path) as stream:
         try:
             yield from pd.read_csv(
@@ -311,7 +327,10 @@ def read_pieces(
 
 
 def _check_codes(listed: pd.Index, zoning: Zoning, path: str | Path) -> None:
-    """Zones with no rows beside rows with no zone, in the same counties, are of another census."""
+    """Refuse a file whose zones, those `listed`, are of another state or census than the zoning.
+
+    The sign of another census is zones with no rows beside rows with no zone, in the same counties.
+    """
     zones = zoning.zones[_counties(zoning.zones, zoning).isin(_counties(listed, zoning))]
     zones = zones[~zones.str.fullmatch(_WATER)]
     if zones.empty:
@@ -333,7 +352,10 @@ def _check_codes(listed: pd.Index, zoning: Zoning, path: str | Path) -> None:
 
 
 def _counties(ids: pd.Index, zoning: Zoning) -> pd.Index:
-    """Connecticut is one county when its regions cannot be told from its blocks."""
+    """Each id's county.
+
+    Connecticut is one county when its regions cannot be told from its blocks.
+    """
     return ids.str[:5].where(~(ids.str.startswith("09") & zoning.joins_by_tract), "09")
 
 
@@ -352,19 +374,21 @@ def _with_account(
         f"zones that {Path(zoning.source).name} lacks": (gaps, None, cure),
         "other zones of the state": (in_state, None, None),
     }
-    found: list[Omission] = []
+    omissions: list[Omission] = []
     kept = jobs
     for kind, (ids, digits, option) in kinds.items():
         is_in = kept[ends].isin(set(ids))
-        if amount := kept["value"][is_in.any(axis=1)].sum():
+        amount = kept["value"][is_in.any(axis=1)].sum()
+        if amount:
             names = pd.Index(pd.unique(kept[ends].to_numpy()[is_in.to_numpy()])).str[:digits]
             what = f"jobs with {'an end' if len(ends) == 2 else 'that end'} in {kind}"
-            found.append(omission(what, names.sort_values(), amount, option=option))
+            omissions.append(omission(what, names.sort_values(), amount, option=option))
         kept = kept[~is_in.any(axis=1)]
-    if moved := kept["moved"].sum():
+    moved = kept["moved"].sum()
+    if moved:
         what = "jobs in blocks whose zone has changed its code or border since the census"
-        found.append(omission(what, (), moved, moved_to="the zones that the crosswalk gives"))
-    return replace(provenance, read=float(jobs["value"].sum()), omissions=tuple(found))
+        omissions.append(omission(what, (), moved, moved_to="the zones that the crosswalk gives"))
+    return replace(provenance, read=float(jobs["value"].sum()), omissions=tuple(omissions))
 
 
 def _reading(

@@ -1,4 +1,4 @@
-"""Census flows and BRES jobs, summed to a level and cut to a study area."""
+"""Census files of England and Wales: area lookups, flows, BRES jobs and tables by category."""
 
 import re
 from collections.abc import Collection, Iterable, Iterator
@@ -33,8 +33,6 @@ from ticodm.files.tabular.sheet import Sheet, find_sheet, read_sheet
 from ticodm.files.values import ENDS, Counts, Pairs, TrueFlows
 from ticodm.support.arrays import Mask
 
-# The ONS area lookup: which LSOA, MSOA and district each output area lies in.
-
 Level = Literal["oa", "lsoa", "msoa", "district"]
 LEVELS: tuple[Level, ...] = ("oa", "lsoa", "msoa", "district")  # finest first
 
@@ -46,6 +44,23 @@ _HEADINGS = {
     "district_name": r"(lad|ltla)\d*nm|district_name",
 }
 _CODES = {"oa": "[EW]00", "lsoa": "[EW]01", "msoa": "[EW]02", "district": "E0[6-9]|W06"}
+
+LARGE_BYTES = 16_000_000  # a larger table of flows is read in pieces, in bounded memory
+ROWS_PER_PIECE = 250_000
+_HEAD_BYTES = 100_000  # from which its columns are chosen
+_MEMBER_LEVEL = re.compile(r"_(oa|lsoa|msoa|ltla)(_v\d+)?\.csv$", re.IGNORECASE)
+
+_ELSEWHERE = "trips with neither end in the study area"
+
+# The headings of the census's tables of people by category.
+_NOMIS_HEADING = re.compile(r"(?:[^:;]+: )?(.+); measures: value", re.IGNORECASE)
+_TABLE_NAME = re.compile(r"^(method (of|used to) travel|distance travelled)[^:]*: *", re.IGNORECASE)
+_WHOLE = {"rural urban": "total", "rural_urban_name": "total", "measures_name": "value"}
+_EDGE = "(2|5|10|20|30|40|60)km"
+_BAND = re.compile(rf"less than {_EDGE}|{_EDGE} (to less than {_EDGE}|and over)", re.IGNORECASE)
+_BANDS = 8  # in the whole table of distance travelled to work
+_NO_DISTANCE = re.compile(r"works? mainly .*|other|does not apply", re.IGNORECASE)
+_STATISTIC = re.compile(r"(total|average) distance \(km\)", re.IGNORECASE)
 
 
 class AreaLookup(NamedTuple):
@@ -83,8 +98,8 @@ def read_lookup(path: str | Path, *, year: int | None = None) -> AreaLookup:
 
 def district_zones(lookup: AreaLookup, district: str, level: Level) -> list[str]:
     """The sorted codes of one level in a district, given by its code or its name."""
-    _require(lookup, "district")
-    _require(lookup, level)
+    _require_level(lookup, "district")
+    _require_level(lookup, level)
     labels = lookup.frame[[name for name in ("district", "district_name") if name in lookup.frame]]
     is_inside = labels.apply(lambda names: names.str.casefold() == district.casefold()).any(axis=1)
     if not is_inside.any():
@@ -106,34 +121,36 @@ def level_of(code: str) -> Level | None:
 
 def parents(lookup: AreaLookup, level: Level) -> dict[str, str]:
     """The zone of `level` that holds each code of that level or a finer one."""
-    _require(lookup, level)
-    found: dict[str, str] = {}
+    _require_level(lookup, level)
+    parent_of: dict[str, str] = {}
     for finer in LEVELS[: LEVELS.index(level) + 1]:
         if finer in lookup.frame:
             links = pd.DataFrame({"child": lookup.frame[finer], "parent": lookup.frame[level]})
             links = links.drop_duplicates()
-            if (split := links["child"].duplicated()).any():
+            split = links["child"].duplicated()
+            if split.any():
                 raise InputError(
                     f"{lookup.source} puts {list_some(links['child'][split].unique())} in "
                     f"more than one {level}. Use an exact-fit lookup."
                 )
-            found.update(zip(links["child"].tolist(), links["parent"].tolist(), strict=True))
-    return found
+            parent_of.update(zip(links["child"].tolist(), links["parent"].tolist(), strict=True))
+    return parent_of
 
 
-def check_summable(
+def _check_summable(
     codes: Collection[str], level: Level, lookup: AreaLookup | None, source: str
 ) -> None:
-    """Refuse codes that a lookup lacks, unless they can simply lie outside its area."""
-    found = {level_of(code) for code in codes}
-    coarser = [other for other in LEVELS[LEVELS.index(level) + 1 :] if other in found]
-    if coarser and not found & set(LEVELS[: LEVELS.index(level) + 1]):
+    """Refuse `codes` that the lookup lacks, unless they can simply lie outside its area."""
+    code_levels = {level_of(code) for code in codes}
+    coarser = [other for other in LEVELS[LEVELS.index(level) + 1 :] if other in code_levels]
+    if coarser and not code_levels & set(LEVELS[: LEVELS.index(level) + 1]):
         raise InputError(
             f"{source} is by {coarser[0].upper()}, which cannot be split into {level.upper()}s. "
             "Use a finer file or a coarser level."
         )
     if lookup is None:
-        if finer := [other for other in LEVELS[: LEVELS.index(level)] if other in found]:
+        finer = [other for other in LEVELS[: LEVELS.index(level)] if other in code_levels]
+        if finer:
             raise InputError(
                 f"{source} is by {finer[0].upper()}. Give an area lookup to sum it to "
                 f"{level.upper()}s."
@@ -147,163 +164,25 @@ def check_summable(
 
 
 def _find_columns(row: list[str], year: int | None) -> dict[str, int]:
+    """The position of each level's heading in a row, preferring those of the census of `year`."""
     columns: dict[str, int] = {}
     digits = "" if year is None else str(year)[2:]
-    for position, heading in sorted(enumerate(row), key=lambda each: digits not in each[1]):
+    for position, heading in sorted(enumerate(row), key=lambda numbered: digits not in numbered[1]):
         for name, pattern in _HEADINGS.items():
             if re.fullmatch(pattern, heading, re.IGNORECASE):
                 columns.setdefault(name, position)
     return columns
 
 
-def _require(lookup: AreaLookup, level: str) -> None:
+def _require_level(lookup: AreaLookup, level: str) -> None:
+    """Refuse a level that is unknown, or that the lookup has no codes for."""
     if level not in LEVELS:
         raise InputError(f"Unknown level {level!r}. Choose from {list_some(LEVELS)}.")
     if level not in lookup.frame:
         raise InputError(f"{lookup.source} has no {level} codes. Use a lookup that has them.")
 
 
-# Reading a national table of flows a piece at a time, in bounded memory.
-
-LARGE_BYTES = 16_000_000
-ROWS_PER_PIECE = 250_000
-_HEAD_BYTES = 100_000
-_MEMBER_LEVEL = re.compile(r"_(oa|lsoa|msoa|ltla)(_v\d+)?\.csv$", re.IGNORECASE)
-
-
-def choose_member(path: str | Path, finest: Level | None) -> str | None:
-    """Of the tables in a Census 2021 archive, the coarsest that is fine enough."""
-    levels = {
-        match[1].lower().replace("ltla", "district"): name
-        for name in archive_names(path)
-        if (match := _MEMBER_LEVEL.search(name))
-    }
-    usable = LEVELS[: LEVELS.index(finest) + 1] if finest else ()
-    return next((levels[level] for level in reversed(usable) if level in levels), None)
-
-
-def flow_pieces(
-    path: str | Path, choice: Choice, *, member: str | None = None, kind: Kind = "counts"
-) -> Iterator[PairRows]:
-    """The pairs of a file, indexed by line: in pieces if it is large, long and plain."""
-    with open_bytes(path, member=member) as stream:
-        start = stream.read(LARGE_BYTES)
-    head = start[:_HEAD_BYTES].rpartition(b"\n")[0]
-    if len(start) == LARGE_BYTES and head and b"\0" not in head and not is_matrix_format(head):
-        sheet = find_sheet(decode_grid(head, str(path)))
-        ends = long_ends(sheet, choice)
-        if ends and not sheet.remarks and sheet.delimiter != SPACES:
-            columns = long_columns(sheet, ends, choice, costs=False)
-            for column in (k for k in columns if k is not None):
-                sheet.ids(column)  # so that only the other columns are reported
-            provenance = columns.provenance(sheet, choice)
-            for piece in _stream(path, member, sheet, columns):
-                read = trips_in(piece["value"].to_numpy())
-                yield PairRows(
-                    replace(provenance, read=read), checked_trips(piece, str(path), kind)
-                )
-            return
-    yield file_rows(path, kind, choice, member=member)
-
-
-def _stream(
-    path: str | Path, member: str | None, head: Sheet, columns: LongColumns
-) -> Iterator[pd.DataFrame]:
-    names = {int(head.positions[k]): name for name, k in columns._asdict().items() if k is not None}
-    with open_bytes(path, member=member) as stream:
-        try:
-            for piece in pd.read_csv(
-                stream,
-                sep=head.delimiter,
-                header=None,
-                skiprows=int(head.lines[0]) - 1,
-                usecols=list(names),
-                dtype=str,
-                na_filter=False,
-                encoding_errors="replace",
-                chunksize=ROWS_PER_PIECE,
-                low_memory=False,
-            ):
-                piece.index += int(head.lines[0])
-                yield _clean(piece.rename(columns=names), head)
-        except pd.errors.ParserError as error:
-            raise InputError(f"{path} is not a regular table ({error}). Get it again.") from error
-
-
-def _clean(piece: pd.DataFrame, head: Sheet) -> pd.DataFrame:
-    """Parse each distinct text once."""
-    cleaned = {}
-    for name, texts in piece.items():
-        codes, distinct = pd.factorize(texts.fillna(""))
-        distinct = distinct.str.strip()
-        if name == "value":
-            values = pd.to_numeric(distinct.str.replace(",", ""), errors="coerce")
-            cleaned[name] = values.to_numpy(float)[codes]
-            continue
-        ids = ids_from_cells(distinct.tolist())
-        if name in ENDS and any(not zone or headings.is_total(zone) for zone in ids):
-            raise InputError(
-                f"{head.source} has a total or a blank id between lines {piece.index[0]} and "
-                f"{piece.index[-1]}. Delete it: a file this large holds only pairs of zones."
-            )
-        if any("\ufffd" in zone for zone in ids):
-            raise InputError(f"{head.source} has ids that are not UTF-8. Save the file as UTF-8.")
-        cleaned[name] = pd.Index(ids).take(codes)
-    return pd.DataFrame(cleaned).set_axis(piece.index)
-
-
-# Census flows and BRES jobs, summed to a level and cut to a study area.
-
-_ELSEWHERE = "trips with neither end in the study area"
-
-
-@dataclass
-class _End:
-    """How one end of the trips is summed and cut, and the codes seen there so far."""
-
-    zones: Collection[str] | None
-    level: Level | None
-    parents: dict[str, str] | None
-    seen: set[str] = field(default_factory=set)
-    unmapped: set[str] = field(default_factory=set)
-
-    def place(self, codes: pd.Series) -> tuple[pd.Index, Mask]:
-        """The zone of each code, and whether it is in the study area."""
-        positions, distinct = pd.factorize(codes)
-        raw, links = distinct.tolist(), self.parents or {}
-        zones = [links.get(code, code) for code in raw]
-        self.seen.update(zones)
-        self.unmapped.update(code for code in raw if code not in links)
-        inside = np.array([self.has(zone) for zone in zones], bool)
-        return pd.Index(zones).take(positions), inside[positions]
-
-    def has(self, zone: str) -> bool:
-        area = self.parents if self.zones is None else self.zones
-        return area is None or zone in area
-
-
-class _LeftOut:
-    """The trips that are left out, summed by their reason over the pieces of a file."""
-
-    def __init__(self) -> None:
-        # By reason and unit: the distinct names in order, and the amount.
-        self._sums: dict[tuple[str, str | None], tuple[dict[str, None], float]] = {}
-
-    def add(
-        self, what: str, names: Iterable[str], trips: float | None, unit: str | None = None
-    ) -> None:
-        """Count more trips, and name more zones, under the reason `what`."""
-        listed, amount = self._sums.get((what, unit), ({}, 0.0))
-        listed.update(dict.fromkeys(names))
-        self._sums[what, unit] = listed, amount + (trips or 0)
-
-    def omissions(self) -> list[Omission]:
-        """One for each reason that has any trips."""
-        return [
-            omission(what, names, amount, unit=unit)
-            for (what, unit), (names, amount) in self._sums.items()
-            if amount
-        ]
+# Flows and jobs, summed to a level and cut to a study area
 
 
 def read_flows(
@@ -324,15 +203,20 @@ def read_flows(
     to those zones. People with no zone are named by their code only if they live in the study area.
     A `partial` table is expected to have no rows for some origins.
     """
-    start, end = _end(origins, origin_level, lookup), _end(destinations, destination_level, lookup)
+    start = _make_end(origins, origin_level, lookup)
+    end = _make_end(destinations, destination_level, lookup)
     finest = next((level for level in LEVELS if level in (start.level, end.level)), None)
-    left_out, read, kept = _LeftOut(), 0.0, []
-    choice, member = as_choice(column, "flows"), choose_member(path, finest)
+    left_out = _LeftOut()
+    read = 0.0
+    kept = []
+    choice = as_choice(column, "flows")
+    member = _choose_member(path, finest)
     area = {*(origins or ()), *(destinations or ())}
-    pieces = flow_pieces(path, choice, member=member, kind="counts" if whole else "amounts")
+    pieces = _flow_pieces(path, choice, member=member, kind="counts" if whole else "amounts")
     for piece in (rows.with_zones(area) for rows in pieces):
         read += piece.provenance.read or 0
-        if blank := piece.gap if partial else piece.blank:
+        blank = piece.gap if partial else piece.blank
+        if blank:
             raise InputError(
                 f"{path}, {blank}: the count is missing. "
                 "A true table needs every cell; write 0 for none."
@@ -340,7 +224,7 @@ def read_flows(
         kept.append(_cut(piece, start, end, left_out))
     for side in (start, end):
         if side.level is not None and side.unmapped:
-            check_summable(side.unmapped, side.level, lookup, str(path))
+            _check_summable(side.unmapped, side.level, lookup, str(path))
     if origins is not None and destinations is not None:
         needed = sorted({*destinations} - {*origins}) if partial else [*origins, *destinations]
         check_covered(needed, start.seen | end.seen, "the study area", str(path), also=origins)
@@ -369,7 +253,8 @@ def read_jobs(
     year: int | None = None,
 ) -> Counts:
     """Jobs by zone, summed to `level`. Of several years, the nearest to `year`, or the first."""
-    sheet, choice = read_sheet(path), as_choice(column, "jobs")
+    sheet = read_sheet(path)
+    choice = as_choice(column, "jobs")
     years = sorted(name for name in sheet.header or () if headings.is_year(name))
     if choice.value is None and len(years) > 1:
         taken = min(years, key=lambda name: abs(int(name) - (year or 0)))
@@ -381,13 +266,68 @@ def read_jobs(
     if level is None:
         return jobs
     links = {} if lookup is None else parents(lookup, level)
-    if unmapped := [zone for zone in jobs.ids if zone not in links]:
-        check_summable(unmapped, level, lookup, str(path))
+    unmapped = [zone for zone in jobs.ids if zone not in links]
+    if unmapped:
+        _check_summable(unmapped, level, lookup, str(path))
     larger_zones = [links.get(zone, zone) for zone in jobs.ids]
     return jobs.with_series(jobs.to_series().groupby(larger_zones).sum())
 
 
-def _end(zones: Collection[str] | None, level: Level | None, lookup: AreaLookup | None) -> _End:
+@dataclass
+class _End:
+    """How one end of the trips is summed and cut, and the codes seen there so far."""
+
+    zones: Collection[str] | None
+    level: Level | None
+    parents: dict[str, str] | None
+    seen: set[str] = field(default_factory=set)
+    unmapped: set[str] = field(default_factory=set)
+
+    def place(self, codes: pd.Series) -> tuple[pd.Index, Mask]:
+        """The zone of each code, and whether it is in the study area."""
+        positions, distinct = pd.factorize(codes)
+        raw = distinct.tolist()
+        links = self.parents or {}
+        zones = [links.get(code, code) for code in raw]
+        self.seen.update(zones)
+        self.unmapped.update(code for code in raw if code not in links)
+        inside = np.array([self.has(zone) for zone in zones], bool)
+        return pd.Index(zones).take(positions), inside[positions]
+
+    def has(self, zone: str) -> bool:
+        """Whether a zone is in the study area: listed, or else in the lookup if there is one."""
+        area = self.parents if self.zones is None else self.zones
+        return area is None or zone in area
+
+
+class _LeftOut:
+    """The trips that are left out, summed by their reason over the pieces of a file."""
+
+    def __init__(self) -> None:
+        # By reason and unit: the distinct names in order, and the amount.
+        self._sums: dict[tuple[str, str | None], tuple[dict[str, None], float]] = {}
+
+    def add(
+        self, what: str, names: Iterable[str], trips: float | None, unit: str | None = None
+    ) -> None:
+        """Count more trips, and name more zones, under the reason `what`."""
+        listed, amount = self._sums.get((what, unit), ({}, 0.0))
+        listed.update(dict.fromkeys(names))
+        self._sums[what, unit] = listed, amount + (trips or 0)
+
+    def omissions(self) -> list[Omission]:
+        """One for each reason that has any trips."""
+        return [
+            omission(what, names, amount, unit=unit)
+            for (what, unit), (names, amount) in self._sums.items()
+            if amount
+        ]
+
+
+def _make_end(
+    zones: Collection[str] | None, level: Level | None, lookup: AreaLookup | None
+) -> _End:
+    """How one end is summed and cut. Without a `level`, it is that of the zones' codes."""
     if level is None and zones is not None:
         implied = {level_of(zone) for zone in zones}
         level = implied.pop() if len(implied) == 1 else None
@@ -406,13 +346,14 @@ def _cut(rows: PairRows, start: _End, end: _End, left_out: _LeftOut) -> pd.DataF
     destinations, stays = end.place(residents["destination"])
     _, arrives = end.place(visitors["destination"])
     arrives &= end.zones is not None or end.parents is not None
-    for each in dropped:
-        left_out.add(each.what, each.names, each.amount, each.unit)
-    leaving, entering = residents["value"][~stays], visitors[arrives]
+    for omitted in dropped:
+        left_out.add(omitted.what, omitted.names, omitted.amount, omitted.unit)
+    leaving = residents["value"][~stays]
+    entering = visitors[arrives]
     left_out.add("trips that leave the study area", destinations[~stays].unique(), leaving.sum())
     what = "trips that enter the study area from outside"
     left_out.add(what, entering["origin"].unique(), entering["value"].sum())
-    others = visitors["value"][~arrives].sum() + sum(each.amount or 0 for each in elsewhere)
+    others = visitors["value"][~arrives].sum() + sum(omitted.amount or 0 for omitted in elsewhere)
     left_out.add(_ELSEWHERE, (), others)
     inside = residents.assign(origin=residents["home"], destination=destinations)[stays]
     inside = inside.drop(columns="home")
@@ -421,16 +362,89 @@ def _cut(rows: PairRows, start: _End, end: _End, left_out: _LeftOut) -> pd.DataF
     return inside.groupby(ENDS, as_index=False, sort=False)["value"].sum()
 
 
-# The census's tables of people by category, such as QS702EW, QS703EW, TS058 and TS061.
+# Reading a national table of flows a piece at a time
 
-_NOMIS_HEADING = re.compile(r"(?:[^:;]+: )?(.+); measures: value", re.IGNORECASE)
-_TABLE_NAME = re.compile(r"^(method (of|used to) travel|distance travelled)[^:]*: *", re.IGNORECASE)
-_WHOLE = {"rural urban": "total", "rural_urban_name": "total", "measures_name": "value"}
-_EDGE = "(2|5|10|20|30|40|60)km"
-_BAND = re.compile(rf"less than {_EDGE}|{_EDGE} (to less than {_EDGE}|and over)", re.IGNORECASE)
-_BANDS = 8
-_NO_DISTANCE = re.compile(r"works? mainly .*|other|does not apply", re.IGNORECASE)
-_STATISTIC = re.compile(r"(total|average) distance \(km\)", re.IGNORECASE)
+
+def _choose_member(path: str | Path, finest: Level | None) -> str | None:
+    """Of the tables in a Census 2021 archive, the coarsest that is fine enough."""
+    matches = filter(None, map(_MEMBER_LEVEL.search, archive_names(path)))
+    levels = {match[1].lower().replace("ltla", "district"): match.string for match in matches}
+    usable = LEVELS[: LEVELS.index(finest) + 1] if finest else ()
+    return next((levels[level] for level in reversed(usable) if level in levels), None)
+
+
+def _flow_pieces(
+    path: str | Path, choice: Choice, *, member: str | None = None, kind: Kind = "counts"
+) -> Iterator[PairRows]:
+    """The rows of a file of flows: in pieces if it is large, long and plain, or else whole."""
+    with open_bytes(path, member=member) as stream:
+        start = stream.read(LARGE_BYTES)
+    head = start[:_HEAD_BYTES].rpartition(b"\n")[0]
+    if len(start) == LARGE_BYTES and head and b"\0" not in head and not is_matrix_format(head):
+        sheet = find_sheet(decode_grid(head, str(path)))
+        ends = long_ends(sheet, choice)
+        if ends and not sheet.remarks and sheet.delimiter != SPACES:
+            columns = long_columns(sheet, ends, choice, costs=False)
+            for column in (k for k in columns if k is not None):
+                sheet.ids(column)  # so that only the other columns are reported
+            provenance = columns.provenance(sheet, choice)
+            for piece in _stream(path, member, sheet, columns):
+                read = trips_in(piece["value"].to_numpy())
+                yield PairRows(
+                    replace(provenance, read=read), checked_trips(piece, str(path), kind)
+                )
+            return
+    yield file_rows(path, kind, choice, member=member)
+
+
+def _stream(
+    path: str | Path, member: str | None, head: Sheet, columns: LongColumns
+) -> Iterator[pd.DataFrame]:
+    """The chosen columns of a large file in pieces indexed by line. `head` is its first rows."""
+    names = {int(head.positions[k]): name for name, k in columns._asdict().items() if k is not None}
+    with open_bytes(path, member=member) as stream:
+        try:
+            for piece in pd.read_csv(
+                stream,
+                sep=head.delimiter,
+                header=None,
+                skiprows=int(head.lines[0]) - 1,
+                usecols=list(names),
+                dtype=str,
+                na_filter=False,
+                encoding_errors="replace",
+                chunksize=ROWS_PER_PIECE,
+                low_memory=False,
+            ):
+                piece.index += int(head.lines[0])
+                yield _clean(piece.rename(columns=names), head)
+        except pd.errors.ParserError as error:
+            raise InputError(f"{path} is not a regular table ({error}). Get it again.") from error
+
+
+def _clean(piece: pd.DataFrame, head: Sheet) -> pd.DataFrame:
+    """A piece's text as ids and numbers, parsing each distinct text once. A total is refused."""
+    cleaned = {}
+    for name, texts in piece.items():
+        codes, distinct = pd.factorize(texts.fillna(""))
+        distinct = distinct.str.strip()
+        if name == "value":
+            values = pd.to_numeric(distinct.str.replace(",", ""), errors="coerce")
+            cleaned[name] = values.to_numpy(float)[codes]
+            continue
+        ids = ids_from_cells(distinct.tolist())
+        if name in ENDS and any(not zone or headings.is_total(zone) for zone in ids):
+            raise InputError(
+                f"{head.source} has a total or a blank id between lines {piece.index[0]} and "
+                f"{piece.index[-1]}. Delete it: a file this large holds only pairs of zones."
+            )
+        if any("\ufffd" in zone for zone in ids):
+            raise InputError(f"{head.source} has ids that are not UTF-8. Save the file as UTF-8.")
+        cleaned[name] = pd.Index(ids).take(codes)
+    return pd.DataFrame(cleaned).set_axis(piece.index)
+
+
+# Tables of people by category, such as QS702EW, QS703EW, TS058 and TS061
 
 
 def category(heading: str) -> str:
@@ -446,9 +460,10 @@ def observations(sheet: Sheet) -> int | None:
 
 
 def whole_areas(sheet: Sheet) -> Sheet:
-    """Without the rural and urban parts, and the percentages, that Nomis lists beside a count."""
+    """The sheet without the rural, urban and percentage rows that Nomis lists beside a count."""
     for k, name in enumerate(sheet.header or ()):
-        if wanted := _WHOLE.get(name.lower()):
+        wanted = _WHOLE.get(name.lower())
+        if wanted:
             is_kept = np.strings.lower(sheet.cells[:, k]) == wanted
             if not is_kept.any():
                 raise InputError(
@@ -476,4 +491,5 @@ def has_no_distance(name: str) -> bool:
 
 
 def is_distance_statistic(name: str) -> bool:
+    """Whether a category of the distance table is its total or average distance, and no count."""
     return bool(_STATISTIC.fullmatch(name))

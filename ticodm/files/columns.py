@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from ticodm.errors import InputError
 
-PARTS = ("zone", "origin", "destination")
+PARTS = ("zone", "origin", "destination")  # the columns of ids that a table of pairs may name
 
 
 class Choice(NamedTuple):
@@ -23,7 +23,7 @@ class Choice(NamedTuple):
     others: tuple[tuple[str, str], ...] = ()  # any other part, and its column
 
     def named(self, part: str) -> str | None:
-        """The column that the user named for one part."""
+        """The column that the user named for one part, or None."""
         return getattr(self, part) if part in self._fields else dict(self.others).get(part)
 
     def option(self, part: str = "value", name: str = "NAME") -> str:
@@ -32,19 +32,18 @@ class Choice(NamedTuple):
 
 
 def choice_of(name: str, columns: Mapping[str, Any] | None) -> Choice:
-    """The columns named for one input, as `cost` and `cost.origin` are."""
-    keys = ((key.partition("."), column) for key, column in (columns or {}).items())
-    parts: dict[str, Any] = {
-        part or "value": str(column)
-        for (own, _, part), column in keys
-        if own == name and column is not None
-    }
+    """The `Choice` of one input, from the user's keys such as `cost` and `cost.origin`."""
+    parts: dict[str, Any] = {}
+    for key, column in (columns or {}).items():
+        input_name, _, part = key.partition(".")
+        if input_name == name and column is not None:
+            parts[part or "value"] = str(column)
     others = tuple((part, parts.pop(part)) for part in sorted(parts) if part not in Choice._fields)
     return Choice(name, **parts, others=others)
 
 
 def as_choice(column: str | Choice | None, name: str) -> Choice:
-    """A plain name is that of the column of values."""
+    """A `Choice` as it is, or that of input `name` with this column of values."""
     return column if isinstance(column, Choice) else Choice(name, column)
 
 

@@ -16,11 +16,28 @@ from typing import IO, Any
 
 from ticodm.errors import InputError, list_some
 
-# Opening a file through its compression, told by its first bytes and not by its name.
-
 _TABLE_SUFFIXES = {".csv", ".tsv", ".tab", ".xlsx", ".parquet"}
+# A compression is told by a file's first bytes, and not by its name.
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh[1-9]1AY": bz2, b"\xfd7zXZ": lzma}
 _DAMAGE = (EOFError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, gzip.BadGzipFile)
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_WORD = re.compile(r"[^\x00-@\[-`{-\x7f\xa0]+")  # ASCII letters, and all that is not ASCII
+# The signs that Western text puts inside, before and after a word.
+_INSIDE = "’–—·´\xad"
+_BEFORE = "‘“„«»¿¡©°§•€µ–—"
+_AFTER = "’”“»«°²³ºª®™…†€£–—"
+_SIGNS_ALONE = re.compile("[“‘][£€]|[°€£²…][”’]|«»|“”|[–—†]+")
+# The accented letters of French and Dutch, German, Iberian, Italian, Nordic and Celtic spelling.
+_ALPHABETS = (
+    *("àâçéèêëîïôöùûüÿœæ", "äöüßé", "áéíóúñüãõàâêôç", "àèéìíòóùúïüç", "åæøäöéüõšžá"),
+    *("áðéíóúýþæöø", "âêîôûáéïöà"),
+)
 
 
 @contextmanager
@@ -58,6 +75,7 @@ def file_digest(path: str | Path) -> str:
 
 @contextmanager
 def _plain_failures(path: str | Path) -> Iterator[None]:
+    """Turn the errors of reading or decompressing `path` into an `InputError`."""
     try:
         yield
     except _DAMAGE as error:
@@ -69,6 +87,7 @@ def _plain_failures(path: str | Path) -> Iterator[None]:
 
 
 def _visible(archive: zipfile.ZipFile) -> list[str]:
+    """The names in an archive, without its folders and hidden files."""
     return [
         name
         for name in archive.namelist()
@@ -77,6 +96,7 @@ def _visible(archive: zipfile.ZipFile) -> list[str]:
 
 
 def _open_member(archive: zipfile.ZipFile, member: str | None, path: str | Path) -> IO[bytes]:
+    """Open the named member of an archive, or else its only table."""
     names = _visible(archive)
     tables = [name for name in names if PurePosixPath(name).suffix.lower() in _TABLE_SUFFIXES]
     tables = tables or [name for name in names if name.lower().endswith(".txt")] or names
@@ -91,42 +111,27 @@ def _open_member(archive: zipfile.ZipFile, member: str | None, path: str | Path)
         raise InputError(f"Cannot open {path} ({error}). Unzip it and give the table.") from error
 
 
-# Turning bytes into text, and refusing a code page that could only be guessed.
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_WORD = re.compile(r"[^\x00-@\[-`{-\x7f\xa0]+")  # ASCII letters, and all that is not ASCII
-# The signs that Western text puts inside, before and after a word.
-_INSIDE, _BEFORE, _AFTER = "’–—·´\xad", "‘“„«»¿¡©°§•€µ–—", "’”“»«°²³ºª®™…†€£–—"
-_SIGNS_ALONE = re.compile("[“‘][£€]|[°€£²…][”’]|«»|“”|[–—†]+")
-# The accented letters of French and Dutch, German, Iberian, Italian, Nordic and Celtic spelling.
-_ALPHABETS = (
-    *("àâçéèêëîïôöùûüÿœæ", "äöüßé", "áéíóúñüãõàâêôç", "àèéìíòóùúïüç", "åæøäöéüõšžá"),
-    *("áðéíóúýþæöø", "âêîôûáéïöà"),
-)
+# From bytes to text, refusing a code page that could only be guessed
 
 
-def decode_text(data: bytes, source: str) -> tuple[str, str | None]:
+def decode_text(raw: bytes, source: str) -> tuple[str, str | None]:
     """Decode by the byte-order mark, else as UTF-16 or UTF-8 if it is, else as Windows-1252.
 
-    The last is an assumption, so a word that depends on it comes with the text.
+    Returns the text and, if Windows-1252 had to be assumed, a word whose spelling depends on that.
     """
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    start, assumed = data[:2000], None
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
+    start = raw[:2000]
+    assumed = None
     if encoding is None and start.count(0) > len(start) / 4:
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     try:
-        text = data.decode(encoding or "utf-8")
+        text = raw.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
-        if encoding or data.startswith(codecs.BOM_UTF8):
+        if encoding or raw.startswith(codecs.BOM_UTF8):
             raise InputError(
                 f"{source} is not valid {encoding or 'UTF-8'} text. Save it again as UTF-8."
             ) from error
-        text, assumed = _decode_western(data, source)
+        text, assumed = _decode_western(raw, source)
     return text.rstrip("\x00\x1a").replace("\ufeff", "").replace("\u200b", ""), assumed
 
 
@@ -135,10 +140,14 @@ def is_western(text: str) -> bool:
     return all(_is_western_word(word) for word in set(_WORD.findall(text)) if not word.isascii())
 
 
-def _decode_western(data: bytes, source: str) -> tuple[str, str]:
-    """Windows-1252 (which covers Latin-1) for the lines that are not UTF-8."""
-    lines, sample = [], ""
-    for number, line in enumerate(data.splitlines(keepends=True), 1):
+def _decode_western(raw: bytes, source: str) -> tuple[str, str]:
+    """The text, with Windows-1252 for any line that is not UTF-8, and its first accented word.
+
+    A line that then looks like another script misread is refused.
+    """
+    lines = []
+    sample = ""
+    for number, line in enumerate(raw.splitlines(keepends=True), 1):
         try:
             lines.append(line.decode())
         except UnicodeDecodeError:
@@ -153,6 +162,7 @@ def _decode_western(data: bytes, source: str) -> tuple[str, str]:
 
 
 def _is_western_word(word: str) -> bool:
+    """Whether a word's signs and accents stand where a Western language would put them."""
     if len(word) == 1:
         return word != "\ufffd" and not "\x80" <= word <= "\x9f"
     core = word.lstrip(_BEFORE).rstrip(_AFTER)
@@ -165,7 +175,7 @@ def _is_western_word(word: str) -> bool:
 
 
 def _is_spelt(letters: str) -> bool:
-    """Accents come here and there, in the case of the letters beside them."""
+    """Whether a word's accents fit one Western alphabet, are few, and match its letter case."""
     accents = {letter for letter in letters.lower() if not letter.isascii()}
     is_known = any(accents <= set(alphabet) for alphabet in _ALPHABETS)
     if not (letters and is_known) or re.search(r"[^A-Za-z]{4}", letters):

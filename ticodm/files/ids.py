@@ -1,10 +1,10 @@
-"""Zone ids: always text, and what to say when two files disagree on them."""
+"""Zone ids: always text, safe in a spreadsheet, and explained when two files disagree on them."""
 
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,52 +13,11 @@ from numpy.typing import NDArray
 from ticodm.errors import InputError, list_some
 from ticodm.files.writing import atomic_path
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-
-# Writing CSV files in which no zone id can act as a spreadsheet formula.
-
 # Apostrophes before a formula sign get the guard too, so that removing it is exact.
 _FORMULA = re.compile(r"'*(?:[\t\r]|\s*[=+\-@])")
 _NEGATIVE_INTEGER = re.compile(r"-[0-9]+")
 
-
-def as_text(label: str) -> str:
-    """Put an apostrophe before text that a spreadsheet would run as a formula."""
-    is_risky = _FORMULA.match(label) and not _NEGATIVE_INTEGER.fullmatch(label)
-    return f"'{label}" if is_risky else label
-
-
-def from_text(label: str) -> str:
-    """Undo `as_text`."""
-    return label[1:] if label.startswith("'") and as_text(label[1:]) == label else label
-
-
-def write_csv(frame: "pd.DataFrame", path: str | Path, *, index: bool = False) -> None:
-    """Write a frame atomically as UTF-8, with its text cells and labels guarded."""
-    guarded = frame.copy(deep=False)
-    for position, dtype in enumerate(frame.dtypes):
-        if dtype.kind in "OU":
-            guarded.isetitem(position, _guard_column(frame.iloc[:, position]))
-    guarded = guarded.rename(columns=_guard)
-    if index:
-        guarded = guarded.rename(index=_guard).rename_axis(index=_guard)
-    with atomic_path(path) as partial:
-        guarded.to_csv(partial, index=index, encoding="utf-8", lineterminator="\n")
-
-
-def _guard(value: Any) -> Any:
-    return as_text(value) if isinstance(value, str) else value
-
-
-def _guard_column(column: "pd.Series") -> "pd.Series":
-    is_safe = all(_guard(value) is value for value in column.unique())
-    return column if is_safe else column.astype(object).map(_guard)
-
-
-# Zone ids: always text, and what to say when two files disagree on them.
-
+# "E02000001 : City of London", as Nomis labels a zone.
 _CODE_AND_NAME = re.compile(r"(\S*\d\S*) : .+|([EWSN]\d{8}):.+")
 _CENSUS_CODE = re.compile(r"([EW]0[012])(\d{6})")
 # The last code of each kind in 2011. Zones that were split or merged in 2021 got later ones.
@@ -77,7 +36,7 @@ def id_text(value: Any) -> str:
 
 
 def id_texts(values: Any) -> NDArray[Any]:
-    """`id_text` of every value of a column or an index."""
+    """The `id_text` of every value of a column or an index, as an array of objects."""
     codes, unique = pd.factorize(values, use_na_sentinel=False)
     return np.array([id_text(value) for value in unique], object)[codes]
 
@@ -104,7 +63,10 @@ def in_order(ids: Iterable[str]) -> list[str]:
 def unmatched(
     missing: Sequence[str], *, source: str, lacking: str, available: Collection[str]
 ) -> InputError:
-    """The refusal for zones that `source` has and `lacking`, which has `available`, does not."""
+    """The error for `missing` zones, which `source` has and `lacking` does not.
+
+    It suggests a cause by comparing them with the ids that are `available` in `lacking`.
+    """
     return InputError(
         f"{len(missing):,} zone{'s are' if len(missing) > 1 else ' is'} in {source} but not in "
         f"{lacking}: {list_some(missing)}. {_likely_cause(missing, available)}"
@@ -131,6 +93,7 @@ def check_covered(
 
 
 def _cell_id(cell: str) -> str:
+    """The id in one cell, without a formula guard or the name in "code : name"."""
     if cell.isascii() and cell.isalnum():  # a plain code, as nearly all are
         return cell
     match = _CODE_AND_NAME.fullmatch(cell)
@@ -138,6 +101,7 @@ def _cell_id(cell: str) -> str:
 
 
 def _likely_cause(missing: Sequence[str], available: Collection[str]) -> str:
+    """A sentence on why ids do not match: letter case, leading zeros or the census year."""
     for simplify, difference in ((str.casefold, "letter case"), (_unpadded, "leading zeros")):
         similar = {simplify(zone): zone for zone in available}
         for zone in missing:
@@ -159,6 +123,7 @@ def _likely_cause(missing: Sequence[str], available: Collection[str]) -> str:
 
 
 def _unpadded(zone: str) -> str:
+    """A numeric id without its leading zeros; any other as it is."""
     return zone.lstrip("0") if zone.isdigit() else zone
 
 
@@ -166,3 +131,41 @@ def is_new_in_2021(zone: str) -> bool:
     """Whether this is a census code that did not exist in 2011."""
     match = _CENSUS_CODE.fullmatch(zone)
     return match is not None and int(match[2]) > _LAST_2011[match[1]]
+
+
+# Writing CSV files in which no id can act as a spreadsheet formula
+
+
+def as_text(label: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    is_risky = _FORMULA.match(label) and not _NEGATIVE_INTEGER.fullmatch(label)
+    return f"'{label}" if is_risky else label
+
+
+def from_text(label: str) -> str:
+    """A label without the apostrophe that `as_text` put before it."""
+    return label[1:] if label.startswith("'") and as_text(label[1:]) == label else label
+
+
+def write_csv(frame: pd.DataFrame, path: str | Path, *, index: bool = False) -> None:
+    """Write a frame atomically as UTF-8, with its text cells and labels guarded."""
+    guarded = frame.copy(deep=False)
+    for position, dtype in enumerate(frame.dtypes):
+        if dtype.kind in "OU":
+            guarded.isetitem(position, _guard_column(frame.iloc[:, position]))
+    guarded = guarded.rename(columns=_guard)
+    if index:
+        guarded = guarded.rename(index=_guard).rename_axis(index=_guard)
+    with atomic_path(path) as partial:
+        guarded.to_csv(partial, index=index, encoding="utf-8", lineterminator="\n")
+
+
+def _guard(value: Any) -> Any:
+    """A text that no spreadsheet runs as a formula; any other value as it is."""
+    return as_text(value) if isinstance(value, str) else value
+
+
+def _guard_column(column: pd.Series) -> pd.Series:
+    """A column with `_guard` applied, copied only if some cell needs it."""
+    is_safe = all(_guard(value) is value for value in column.unique())
+    return column if is_safe else column.astype(object).map(_guard)

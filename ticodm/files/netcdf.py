@@ -1,4 +1,4 @@
-"""Writing NetCDF files whole, with text that stays text."""
+"""Writing NetCDF and HDF5 files whole, with text labels and quickly compressed chunks."""
 
 import io
 import zlib
@@ -13,6 +13,10 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from ticodm.files.writing import atomic_path
+
+_LEVEL = 1  # of gzip: the fastest
+# The options of a dataset that takes these chunks.
+FILTERS = {"compression": "gzip", "compression_opts": _LEVEL, "shuffle": True}
 
 
 @contextmanager
@@ -40,13 +44,14 @@ def write_labels(group: h5netcdf.Group, name: str, dimension: str, texts: Sequen
 
 
 def read_labels(group: h5py.Group, name: str) -> tuple[str, ...]:
+    """The texts that `write_labels` stored under this name."""
     return tuple(group[name].asstr()[:])
 
 
 class GuardedStream(io.FileIO):
-    """Hides a full disk until it is safe to tell: HDF5 crashes the process on a failed write."""
+    """A file that hides a failed write until `raise_failure`, as HDF5 would crash the process."""
 
-    _LARGEST_METADATA = 2**16
+    _LARGEST_METADATA = 2**16  # bytes
 
     def __init__(self, path: Path, mode: str) -> None:
         super().__init__(path, mode)
@@ -58,8 +63,11 @@ class GuardedStream(io.FileIO):
         if self.error:
             raise self.error
 
-    def write(self, data: Any) -> int:
-        start, view, done = self.tell(), memoryview(data).cast("B"), 0
+    def write(self, buffer: Any) -> int:
+        """Write the bytes, or remember the failure. Either way, report them all as written."""
+        start = self.tell()
+        view = memoryview(buffer).cast("B")
+        done = 0
         try:
             while done < len(view) and not self.error:
                 done += super().write(view[done:])
@@ -71,16 +79,20 @@ class GuardedStream(io.FileIO):
         return len(view)
 
     def readinto(self, buffer: Any) -> int:
-        start, view = self.tell(), memoryview(buffer).cast("B")
-        found = super().readinto(view) or 0
-        view[found:] = bytes(len(view) - found)
-        for offset, data in self._unwritten:
-            first, last = max(start, offset), min(start + len(view), offset + len(data))
+        """Fill the buffer as if every small write had succeeded, with zeros past the file's end."""
+        start = self.tell()
+        view = memoryview(buffer).cast("B")
+        size = super().readinto(view) or 0
+        view[size:] = bytes(len(view) - size)
+        for offset, unwritten in self._unwritten:
+            first = max(start, offset)
+            last = min(start + len(view), offset + len(unwritten))
             if first < last:
-                view[first - start : last - start] = data[first - offset : last - offset]
+                view[first - start : last - start] = unwritten[first - offset : last - offset]
         return len(view)
 
     def truncate(self, size: int | None = None) -> int:
+        """Resize the file, or remember the failure."""
         try:
             return super().truncate(size)
         except OSError as error:
@@ -88,11 +100,7 @@ class GuardedStream(io.FileIO):
             return size or 0
 
 
-# HDF5 chunks compressed outside HDF5, which would use one core and visit every empty cell.
-
-_LEVEL = 1
-# The options of a dataset that takes these chunks.
-FILTERS = {"compression": "gzip", "compression_opts": _LEVEL, "shuffle": True}
+# Chunks compressed outside HDF5, which would use one core and visit every empty cell
 
 
 class Sparse(NamedTuple):
@@ -104,11 +112,12 @@ class Sparse(NamedTuple):
 
     @classmethod
     def of(cls, matrix: NDArray[Any]) -> "Sparse":
+        """The cells of a dense matrix that are not zero."""
         cells = np.flatnonzero(matrix != 0)
         return cls(matrix.shape, cells, matrix.ravel()[cells])
 
     def at(self, cells: NDArray[Any]) -> NDArray[Any]:
-        """The values at any flat positions."""
+        """The values at any flat positions, with zero for a cell that is not occupied."""
         if not len(self.cells):
             return np.zeros(len(cells), self.values.dtype)
         places = np.minimum(np.searchsorted(self.cells, cells), len(self.cells) - 1)
@@ -118,15 +127,22 @@ class Sparse(NamedTuple):
 def dense_chunks(
     stack: NDArray[Any], shape: tuple[int, ...], kind: DTypeLike
 ) -> Iterator[tuple[int, bytes]]:
-    """The chunks of a stack of matrices, each by its first row. `shape` spans all but the rows."""
+    """Each compressed HDF5 chunk of a (matrix, row, column) stack, with its first row.
+
+    `shape` is that of a chunk, which spans all but the rows.
+    """
     for top in range(0, stack.shape[1], shape[-2]):
-        part, padded = stack[:, top : top + shape[-2]], np.zeros(shape[-3:], kind)
+        part = stack[:, top : top + shape[-2]]
+        padded = np.zeros(shape[-3:], kind)
         padded[: len(part), : part.shape[1]] = part
         yield top, zlib.compress(_by_byte(padded).copy().data, _LEVEL)
 
 
 def sparse_chunks(matrix: Sparse, shape: tuple[int, ...]) -> Iterator[tuple[int, bytes]]:
-    """The same for one matrix, which comes first in its chunks."""
+    """Each compressed HDF5 chunk of one sparse matrix, with its first row.
+
+    `shape` is that of a chunk. The matrix comes first in it, and the rest is zero.
+    """
     (height, width), rows, by_byte = matrix.shape, shape[-2], _by_byte(matrix.values)
     tops = range(0, height, rows)
     edges = np.searchsorted(matrix.cells, width * np.array([*tops, height]))
@@ -137,5 +153,5 @@ def sparse_chunks(matrix: Sparse, shape: tuple[int, ...]) -> Iterator[tuple[int,
 
 
 def _by_byte(values: NDArray[Any]) -> NDArray[np.uint8]:
-    """As the shuffle filter leaves them: every value's first byte, then every second, and so on."""
+    """The values as (byte, value), which is the order of HDF5's shuffle filter."""
     return np.ascontiguousarray(values).view(np.uint8).reshape(-1, values.itemsize).T

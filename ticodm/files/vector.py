@@ -1,4 +1,4 @@
-"""Zones from any vector file, and finding their ids among its columns."""
+"""Maps of zones: reading any vector file, finding the ids among its columns, and storing shapes."""
 
 import io
 import json
@@ -24,8 +24,10 @@ from ticodm.files.tabular import headings
 from ticodm.files.values import Shapes
 from ticodm.files.writing import atomic_path
 
-_INDEX = "the index"
+_INDEX = "the index"  # what messages call it among the columns
 _LAYER_SUFFIXES = (".shp", ".gpkg", ".geojson", ".json", ".fgb")
+
+_KEY = b"ticodm"  # of the facts in a GeoParquet file's metadata
 
 
 def is_vector_file(path: str | Path) -> bool:
@@ -41,6 +43,7 @@ def is_vector_file(path: str | Path) -> bool:
 
 
 def _is_json(start: bytes) -> bool:
+    """Whether a file's first bytes, in any Unicode encoding, open a JSON object."""
     return start.translate(None, b"\0\xef\xbb\xbf\xfe\xff").lstrip().startswith(b"{")
 
 
@@ -119,7 +122,7 @@ def id_columns(zones: Shapes) -> list[list[str]]:
 
 
 def _legible(ids: list[str], source: str) -> list[str]:
-    """A Shapefile with no .cpg is read as Latin-1, whatever it is."""
+    """The ids, after refusing a garbled one: a Shapefile with no .cpg is always read as Latin-1."""
     for zone in ids:
         if "\ufffd" in zone or (max(zone) <= "\xff" and not is_western(zone)):
             raise InputError(
@@ -130,6 +133,7 @@ def _legible(ids: list[str], source: str) -> list[str]:
 
 
 def _read_layers(path: str | Path) -> list[Any]:
+    """Every layer of a vector file, of a folder of them or of a zip archive."""
     inside = [name for name in archive_names(path) if name.lower().endswith(_LAYER_SUFFIXES)]
     if inside:
         sources: list[Any] = [f"/vsizip/{{{Path(path).resolve()}}}/{name}" for name in inside]
@@ -153,6 +157,7 @@ def _read_layers(path: str | Path) -> list[Any]:
 
 
 def _check_crs(frame: Any, source: str) -> None:
+    """Refuse what is not a map, has no CRS, or has coordinates that cannot be its degrees."""
     if not isinstance(frame, gpd.GeoDataFrame | gpd.GeoSeries) or not hasattr(frame, "geometry"):
         raise InputError(f"{source} has no shapes. Give a GeoDataFrame or a GeoSeries.")
     if frame.crs is None or frame.crs.is_engineering or "undefined" in frame.crs.name.lower():
@@ -217,6 +222,7 @@ def _matching_labels(zones: Shapes, wanted: list[str]) -> tuple[str, NDArray[Any
 
 
 def _valid_shapes(shapes: NDArray[Any], ids: list[str], source: str) -> NDArray[Any]:
+    """The shapes in two dimensions with any crossed outline repaired. A line or none is refused."""
     absent = shapely.is_missing(shapes) | shapely.is_empty(shapes)
     for faulty, fault in ((absent, "no shape"), (shapely.get_dimensions(shapes) == 1, "a line")):
         if faulty.any():
@@ -230,9 +236,7 @@ def _valid_shapes(shapes: NDArray[Any], ids: list[str], source: str) -> NDArray[
     return shapes
 
 
-# Keeping a table of shapes, with a few facts about it, in one GeoParquet file.
-
-_KEY = b"ticodm"
+# Keeping a table of shapes, with a few facts about it, in one GeoParquet file
 
 
 def save_shapes(frame: gpd.GeoDataFrame, facts: dict[str, Any], path: str | Path) -> None:
@@ -246,5 +250,5 @@ def save_shapes(frame: gpd.GeoDataFrame, facts: dict[str, Any], path: str | Path
 
 
 def load_shapes(path: str | Path) -> tuple[gpd.GeoDataFrame, dict[str, Any]]:
-    """Read what `save_shapes` wrote."""
+    """The frame and the facts that `save_shapes` wrote."""
     return gpd.read_parquet(path), json.loads(pq.read_schema(path).metadata[_KEY])

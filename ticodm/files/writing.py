@@ -12,9 +12,7 @@ from pathlib import Path
 
 from ticodm.errors import InputError, StorageError, TicodmError
 
-# Writing a file so that it is either whole or absent.
-
-PARTIAL_PREFIX = ".partial-"
+PARTIAL_PREFIX = ".partial-"  # of a file that is still being written
 
 
 @contextmanager
@@ -49,7 +47,10 @@ def write_text(path: str | Path, text: str) -> None:
 
 @contextmanager
 def new_stream(path: Path) -> Iterator[BufferedIOBase]:
-    """Compressed if the name ends in .gz, with no name or time inside, so that runs compare."""
+    """Yield a binary stream to a file that appears whole, gzipped if its name ends in .gz.
+
+    No name or time is stored inside, so equal runs give equal bytes.
+    """
     with atomic_path(path) as partial, partial.open("wb") as file:
         if path.suffix.lower() != ".gz":
             yield file
@@ -58,7 +59,7 @@ def new_stream(path: Path) -> Iterator[BufferedIOBase]:
             yield packed
 
 
-# Keeping two runs from writing to one folder at once.
+# Keeping two runs from writing to one folder at once
 
 
 def hold(descriptor: int, *, shared: bool = False) -> None:
@@ -72,11 +73,12 @@ def hold(descriptor: int, *, shared: bool = False) -> None:
 
 @contextmanager
 def sole_writer(folder: Path) -> Iterator[None]:
-    """Lock the folder itself, which leaves no file behind."""
+    """Hold a lock on a folder, and refuse if another run has it. No lock file is left behind."""
     with ExitStack() as stack:
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+            descriptor = os.open(folder, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
             hold(descriptor)
         except BlockingIOError:
             raise StorageError(
@@ -87,13 +89,17 @@ def sole_writer(folder: Path) -> Iterator[None]:
         yield
 
 
-# Refusing to replace an input, or a file that ticodm did not write.
+# Refusing to replace an input, or a file that ticodm did not write
 
 
 def check_replaceable(
     path: Path, is_own: Callable[[Path], bool], *, inputs: Iterable[object] = (), way_out: str
 ) -> None:
-    """`is_own` tells ticodm's file by its content. Of `inputs`, only paths count."""
+    """Refuse to write over one of the `inputs`, or over a file that ticodm did not write.
+
+    `is_own` tells ticodm's file by its content. Of `inputs`, only paths count. `way_out` ends the
+    message.
+    """
     path = Path(os.path.realpath(path.parent), path.name)  # `new/..` works once `new` is made
     if not os.path.lexists(path):
         return
@@ -124,6 +130,7 @@ def first_bytes(path: Path, count: int = 1000) -> bytes:
 
 
 def _is_same(path: Path, other: str | Path) -> bool:
+    """Whether two paths lead to one existing file."""
     try:
         return path.samefile(other)
     except (OSError, ValueError):

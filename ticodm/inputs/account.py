@@ -11,7 +11,7 @@ from ticodm.files.provenance import Provenance, provenance_of
 from ticodm.inputs.declaration import OPTIONS, Inputs, flag
 
 MOST_ON_A_GUESS = 0.01  # the share of an input that may be left out or moved without a warning
-_ONE = {"people": "person"}
+_SINGULAR = {"people": "person"}  # any other unit just loses its s
 
 
 class Entry(NamedTuple):
@@ -28,25 +28,35 @@ class Entry(NamedTuple):
 
     @property
     def name(self) -> str:
+        """What messages call the input: its file, or else its flag."""
         return self.file or flag(self.input)
 
-    def share(self, found: Omission) -> float | None:
-        return None if found.amount is None or not self.read else found.amount / self.read
+    def share(self, omitted: Omission) -> float | None:
+        """An omission's share of what was read, or None if either is not known."""
+        return None if omitted.amount is None or not self.read else omitted.amount / self.read
 
-    def is_doubtful(self, found: Omission) -> bool:
-        share = self.share(found)
-        return bool(found.option) and (share is None or share > MOST_ON_A_GUESS)
+    def is_doubtful(self, omitted: Omission) -> bool:
+        """Whether an omission is a guess that needs a warning, being large or of unknown size."""
+        share = self.share(omitted)
+        return bool(omitted.option) and (share is None or share > MOST_ON_A_GUESS)
 
-    def phrase(self, found: Omission) -> str:
-        """Such as "zones that are not in the run (A, B: 20 trips, 1.5%)"."""
-        share, sizes = self.share(found), ""
-        if share and found.amount:
-            percent = f"{abs(share):.1%}" if abs(share) >= 0.0005 else "under 0.1%"
-            unit = found.unit or self.unit or ""
-            unit = _ONE.get(unit, unit[:-1]) if abs(found.amount) == 1 else unit
-            sizes = f"{amount_text(abs(found.amount))} {unit}" + f", {percent}" * (abs(share) <= 1)
-        details = ": ".join(filter(None, [found.listed, sizes]))
-        return found.what + f" ({details})" * bool(details)
+    def phrase(self, omitted: Omission) -> str:
+        """An omission in words, such as "zones that are not in the run (A, B: 20 trips, 1.5%)"."""
+        details = ": ".join(filter(None, [omitted.listed, self._size_of(omitted)]))
+        return f"{omitted.what} ({details})" if details else omitted.what
+
+    def _size_of(self, omitted: Omission) -> str:
+        """An omission's amount and share, as in "20 trips, 1.5%"; nothing if it has none."""
+        share = abs(self.share(omitted) or 0)
+        if not (share and omitted.amount):
+            return ""
+        amount = abs(omitted.amount)
+        unit = omitted.unit or self.unit or ""
+        if amount == 1:
+            unit = _SINGULAR.get(unit, unit[:-1])
+        size = f"{amount_text(amount)} {unit}"
+        percent = f"{share:.1%}" if share >= 0.0005 else "under 0.1%"
+        return f"{size}, {percent}" if share <= 1 else size
 
     def text(self, *alike: Omission) -> str:
         """Omissions in words, after what was done with them."""
@@ -57,41 +67,51 @@ class Entry(NamedTuple):
         if self.not_used:
             return f"{flag(self.input)} is not used: {self.not_used}."
         groups: dict[tuple[str, str | None], list[Omission]] = {}
-        for each in sorted(self.omissions, key=lambda each: -(each.amount or 0)):
+        for omitted in sorted(self.omissions, key=lambda omitted: -(omitted.amount or 0)):
             # A rescaling has a note of its own, which gives the sums before and after.
-            if not (each.is_rescaling or self.is_doubtful(each) or each in told):
-                groups.setdefault((_verb(each), each.option), []).append(each)
-        texts = [self.text(*own) + f" {key[1]}." * bool(key[1]) for key, own in groups.items()]
+            if not (omitted.is_rescaling or self.is_doubtful(omitted) or omitted in told):
+                groups.setdefault((_verb(omitted), omitted.option), []).append(omitted)
+        texts = [
+            f"{self.text(*alike)} {option}." if option else self.text(*alike)
+            for (_, option), alike in groups.items()
+        ]
         name = f"{self.name}, as {self.input.replace('_', ' ')}" if told else self.name
         return f"{name}. {' '.join(texts)}" if texts else None
 
     def warnings(self) -> Iterator[str]:
-        for each in self.omissions:
-            if self.is_doubtful(each) and not self.not_used:
-                yield f"{self.name} was read on a guess. {self.text(each)} {each.option}."
+        """A warning for each doubtful guess, unless the input is not used."""
+        for omitted in self.omissions:
+            if self.is_doubtful(omitted) and not self.not_used:
+                yield f"{self.name} was read on a guess. {self.text(omitted)} {omitted.option}."
 
 
-def _verb(found: Omission) -> str:
-    if found.is_rescaling:
-        return "Added by" if (found.amount or 0) < 0 else "Taken off by"
-    return f"Counted in {found.moved_to}:" if found.moved_to else "Left out:"
+def _verb(omitted: Omission) -> str:
+    """The words that say what was done with an omission, to start a sentence."""
+    if omitted.is_rescaling:
+        return "Added by" if (omitted.amount or 0) < 0 else "Taken off by"
+    return f"Counted in {omitted.moved_to}:" if omitted.moved_to else "Left out:"
 
 
 @dataclass(frozen=True)
 class Account:
+    """What became of every input of a run."""
+
     entries: tuple[Entry, ...] = ()
     doubts: tuple[str, ...] = ()  # warnings that belong to no omission
 
     def entry(self, name: str) -> Entry | None:
-        return next((each for each in self.entries if each.input == name), None)
+        """The entry of one input, or None if it was not given."""
+        return next((entry for entry in self.entries if entry.input == name), None)
 
     @property
     def warnings(self) -> list[str]:
-        found = (text for each in self.entries for text in each.warnings())
-        return list(dict.fromkeys([*self.doubts, *found]))
+        """The distinct doubts, and the warnings on inputs that were read on a guess."""
+        guesses = (text for entry in self.entries for text in entry.warnings())
+        return list(dict.fromkeys([*self.doubts, *guesses]))
 
     @property
     def sentences(self) -> list[str]:
+        """The distinct sentences on what was left out, moved or not used."""
         return list(dict.fromkeys(filter(None, self.by_entry())))
 
     def by_entry(self) -> Iterator[str | None]:
@@ -114,24 +134,28 @@ class Account:
 
         return replace(self, entries=tuple(map(marked, self.entries)))
 
-    def leaving_out(self, name: str, found: Omission) -> "Account":
+    def leaving_out(self, name: str, omitted: Omission) -> "Account":
         """With a part of an input that the model turned out to have no use for."""
 
         def less(entry: Entry) -> Entry:
-            used = None if entry.used is None else entry.used - (found.amount or 0)
-            return entry._replace(used=used, omissions=(*entry.omissions, found))
+            used = None if entry.used is None else entry.used - (omitted.amount or 0)
+            return entry._replace(used=used, omissions=(*entry.omissions, omitted))
 
         return replace(self, entries=tuple(less(e) if e.input == name else e for e in self.entries))
 
     def to_json(self) -> str:
+        """The fields of the entries as JSON lists, in order."""
         return json.dumps([self.entries, self.doubts])
 
     @classmethod
     def from_json(cls, text: str) -> "Account":
+        """Undo `to_json`."""
         rows, doubts = json.loads(text)
         entries = (Entry(*row) for row in rows)
-        whole = (each._replace(omissions=omissions_from_rows(each.omissions)) for each in entries)
-        return cls(tuple(whole), tuple(doubts))
+        restored = (
+            entry._replace(omissions=omissions_from_rows(entry.omissions)) for entry in entries
+        )
+        return cls(tuple(restored), tuple(doubts))
 
 
 class AccountBook:
@@ -176,11 +200,13 @@ class AccountBook:
             self._readings.setdefault(provenance.file, provenance.reading)
             self._columns.setdefault(provenance.file, set()).update(provenance.columns)
 
-    def leave_out(self, name: str, found: Omission) -> None:
-        if name in self._entries and (found.amount != 0 or found.named):
-            self._set(name, omissions=(*self._entries[name].omissions, found))
+    def leave_out(self, name: str, omitted: Omission) -> None:
+        """Record an omission from an input, unless it is empty or the input was not given."""
+        if name in self._entries and (omitted.amount != 0 or omitted.named):
+            self._set(name, omissions=(*self._entries[name].omissions, omitted))
 
     def rescaled(self, name: str, how: str, before: float, after: float) -> None:
+        """Record that `how`, such as rounding, changed the sum of an input."""
         if abs(before - after) > 1e-6:
             self.leave_out(name, omission(how, (), before - after)._replace(is_rescaling=True))
 
@@ -190,19 +216,25 @@ class AccountBook:
         self._set(name, read=float(held if read is None else read), used=float(used))
 
     def not_used(self, name: str, why: str) -> None:
+        """Record why an input has no effect on the run."""
         self._entries.setdefault(name, Entry(name))
         self._reasons[name] = why
 
     def warn(self, message: str) -> None:
+        """Record a warning that belongs to no omission."""
         self._doubts.append(message)
 
     def close(self) -> Account:
-        """Give the warnings now, as the run that follows may be long."""
+        """The finished account, with a warning for any input whose parts do not add up.
+
+        Its warnings are also issued now, as the run that follows may be long.
+        """
         for entry in self._entries.values():
             if entry.read is None or entry.used is None:
                 continue
-            gone = sum(each.amount or 0 for each in entry.omissions if not each.moved_to)
-            if abs(gap := entry.read - entry.used - gone) > 1e-6 * entry.read + 0.01:
+            gone = sum(omitted.amount or 0 for omitted in entry.omissions if not omitted.moved_to)
+            gap = entry.read - entry.used - gone
+            if abs(gap) > 1e-6 * entry.read + 0.01:
                 self.warn(
                     f"ticodm cannot account for {amount_text(gap)} of the "
                     f"{amount_text(entry.read)} {entry.unit} in {entry.name}. Check the result "
@@ -215,26 +247,27 @@ class AccountBook:
         return account
 
     def _completed(self, entry: Entry) -> Entry:
-        """With a late note on its reading, and without the columns that another input reads."""
+        """An entry with any later remark on its reading, less the columns another input reads."""
         read_columns = self._columns.get(entry.file or "", set())
         omissions = []
-        for each in entry.omissions:
-            if each.what == OTHER_COLUMNS:
-                names = [name for name in each.names if name not in read_columns]
-                each = each._replace(
-                    names=tuple(names), named=each.named - len(each.names) + len(names)
+        for omitted in entry.omissions:
+            if omitted.what == OTHER_COLUMNS:
+                names = [name for name in omitted.names if name not in read_columns]
+                omitted = omitted._replace(
+                    names=tuple(names), named=omitted.named - len(omitted.names) + len(names)
                 )
-            if each.what != OTHER_COLUMNS or each.named:
-                omissions.append(each)
+            if omitted.what != OTHER_COLUMNS or omitted.named:
+                omissions.append(omitted)
         reading = entry.reading or self._readings.get(entry.file or "")
         return entry._replace(omissions=tuple(omissions), reading=reading)
 
     def _set(self, name: str, **changes: Any) -> None:
+        """Replace some fields of an input's entry."""
         self._entries[name] = self._entries[name]._replace(**changes)
 
 
 def notes_on(provenance: Provenance) -> list[str]:
-    """Those of a true table, which is no input of a run and so is in no account."""
+    """The warnings and notes on a true table, which is no input and so is in no account."""
     entry = Entry(
         "truth", provenance.file, "trips", provenance.read, omissions=provenance.omissions
     )
@@ -242,4 +275,5 @@ def notes_on(provenance: Provenance) -> list[str]:
 
 
 def amount_text(value: float) -> str:
+    """An amount for a message: whole from 100 up, and otherwise to three figures."""
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"

@@ -18,6 +18,7 @@ _UNITS = {
     "seconds": ("s|secs?|seconds?", "minutes", 1 / 60),
     "hours": ("h|hrs?|hours?", "minutes", 60),
 }
+# The words for "less", "more", "to" and "not", and those that mean nothing.
 _SYMBOLS = {
     "<": r"<|less|fewer|shorter|under|below|within|most|max(imum)?|upto|lt|le|lte|unter|moins",
     ">": r">|\+|more|greater|longer|further|farther|higher|over|above|beyond|least|plus|up|upwards?"
@@ -31,10 +32,13 @@ _TOKEN = re.compile(rf"({_NUMBER})|([^\W\d_]+|[-<>+∞%])")
 _INTERVAL = re.compile(r"[\[(\]] *(-?)([\d.e+]+|inf) *[,;] *([\d.e+]+|inf) *[\])\[]", re.IGNORECASE)
 # N is a number. The rest stand for "less", "more" and "to".
 _BETWEEN = re.compile(r">?N>?-?<{0,2}N<?")
-_BELOW, _ABOVE = re.compile(r"(<|-)+N|N<"), re.compile(r">+-?N|N-?>+|N-")
+_BELOW = re.compile(r"(<|-)+N|N<")
+_ABOVE = re.compile(r">+-?N|N-?>+|N-")
 
 
 class Band(NamedTuple):
+    """A range of distance or cost, as a heading gives it. `high` may be infinite."""
+
     low: float
     high: float
     unit: str | None = None
@@ -44,41 +48,53 @@ class Band(NamedTuple):
 
 @lru_cache(maxsize=4096)
 def parse_band(heading: str) -> Band | None:
-    """A heading such as "2-5", "under 2 km", "6+ km", "[0, 2)" or "30 min to 1 hour"."""
-    numbers, units, pattern, words = list[float](), dict[int, str](), "", set[str]()
+    """The band of a heading such as "2-5", "under 2 km" or "[0, 2)", or None if it is none."""
+    numbers = list[float]()
+    units = dict[int, str]()
+    pattern = ""
+    words = set[str]()
     loose = None
     for number, word in _TOKEN.findall(_plain(heading)):
         if number:
             is_grouped = re.match(r"[1-9]\d{0,2},\d{3}(?!\d)", number)
             numbers.append(float(number.replace(",", "" if is_grouped else ".")))
             pattern += "N"
-        elif unit := unit_of(word):
+            continue
+        unit = unit_of(word)
+        symbol = _symbol(word)
+        if unit:
             loose = loose or unit
             units.setdefault(len(numbers) - 1, unit)
-        elif (symbol := _symbol(word)) is not None:
+        elif symbol is not None:
             pattern += symbol
         else:
             words.add(word)
     pattern = pattern.replace("!>", "<").replace("!<", ">")
-    own = [units.get(k, units.get(1, loose)) for k in range(len(numbers))]
-    if len(numbers) == 2 and own[0] != own[1]:
-        (_, first, one), (_, second, other) = (_UNITS[str(unit)] for unit in own)
+    number_units = [units.get(k, units.get(1, loose)) for k in range(len(numbers))]
+    if len(numbers) == 2 and number_units[0] != number_units[1]:
+        (_, first, one), (_, second, other) = (_UNITS[str(unit)] for unit in number_units)
         if first != second:
             return None
-        numbers, own = [numbers[0] * one, numbers[1] * other], [first]
+        numbers = [numbers[0] * one, numbers[1] * other]
+        number_units = [first]
     if _BETWEEN.fullmatch(pattern):
         low, high = numbers
     elif _BELOW.fullmatch(pattern):
-        low, high = 0, numbers[0]
+        low = 0
+        high = numbers[0]
     elif _ABOVE.fullmatch(pattern):
-        low, high = numbers[0], inf
+        low = numbers[0]
+        high = inf
     else:
         return None
     is_range = len(numbers) == 2 and "<" not in pattern and ">" not in pattern
-    return Band(float(low), high, own[0], frozenset(words), is_range) if low < high else None
+    return (
+        Band(float(low), high, number_units[0], frozenset(words), is_range) if low < high else None
+    )
 
 
 def _plain(heading: str) -> str:
+    """A heading in lower case with plain signs, and without any numbering or prefix."""
     text = unicodedata.normalize("NFKC", heading).lower()
     text = _INTERVAL.sub(lambda match: f" {0 if match[1] else match[2]}-{match[3]} ", text)
     text = re.sub("[‐-―−~]|\\.{2,}", "-", text).replace("≤", "<").replace("≥", ">")
@@ -90,17 +106,20 @@ def _plain(heading: str) -> str:
 
 
 def _symbol(word: str) -> str | None:
+    """The symbol in `_SYMBOLS` that a word stands for, or None if it is unknown."""
     return next((symbol for symbol, words in _SYMBOLS.items() if re.fullmatch(words, word)), None)
 
 
 def unit_of(word: str) -> str | None:
+    """The unit that a word spells, such as "kilometres" for km, or None."""
     return next((unit for unit, (words, *_) in _UNITS.items() if re.fullmatch(words, word)), None)
 
 
 def bands_among(names: Mapping[int, str]) -> dict[int, Band]:
-    """The headings that are one set of bands. Of "0-2" and "0-2 %", only the plainer is."""
-    found = {k: band for k, name in names.items() if (band := parse_band(name))}
-    kinds = Counter(band.words for band in found.values())
+    """The bands of the headings that form one set. Of "0-2" and "0-2 %", only the plainer does."""
+    attempts = {k: parse_band(name) for k, name in names.items()}
+    parsed = {k: band for k, band in attempts.items() if band}
+    kinds = Counter(band.words for band in parsed.values())
     usual = min(
         kinds, key=lambda words: (kinds[words] < 2, len(words), -kinds[words]), default=None
     )
@@ -109,16 +128,17 @@ def bands_among(names: Mapping[int, str]) -> dict[int, Band]:
         for words in kinds
         if words != usual and kinds[words] > 1 and len(words) == len(usual or ())
     ]
-    bands = {k: band for k, band in found.items() if band.words in (usual, *rivals)}
+    bands = {k: band for k, band in parsed.items() if band.words in (usual, *rivals)}
     spans = [in_common_unit(band) for band in bands.values()]
-    for k, band in found.items():
-        own = in_common_unit(band)
-        if all(own.high <= other.low or other.high <= own.low for other in spans):
+    for k, band in parsed.items():
+        span = in_common_unit(band)
+        if all(span.high <= other.low or other.high <= span.low for other in spans):
             bands[k] = band
     return dict(sorted(bands.items()))
 
 
 def in_common_unit(band: Band) -> Band:
+    """A band in kilometres, miles or minutes, whichever its own unit converts to."""
     _, unit, size = _UNITS.get(band.unit or "", ("", None, 1))
     return band._replace(low=band.low * size, high=band.high * size, unit=unit)
 

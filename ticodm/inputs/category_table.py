@@ -23,7 +23,7 @@ from ticodm.files.tabular.sheet import Sheet
 from ticodm.files.values import check_counts
 from ticodm.support.arrays import Floats, Ints
 
-WHOLE_AREA = "area"
+WHOLE_AREA = "area"  # the id of a lone row that names no zone
 
 _ALL = re.compile(r"(all|total)\W*(modes?|persons|people|ages|trips|workers|categories.*|:.*)?")
 _SHARE = re.compile(r"%|(?<![a-z])(shares?|per ?cent(age)?s?|pct|proportions?)(?![a-z])", re.I)
@@ -31,6 +31,8 @@ _PURPOSES = {"home", "work", "to", "from"}  # these head an end of the trips, or
 
 
 class _Long(NamedTuple):
+    """The long table that a wide one was made from, and its column of values."""
+
     sheet: Sheet
     value: int
     rows: Ints  # the row of `sheet` that fills each cell of the wide table, or -1
@@ -38,12 +40,15 @@ class _Long(NamedTuple):
 
 @dataclass(frozen=True)
 class CategoryTable:
+    """A sheet with a row for each zone and a column for each category, such as a mode or a band."""
+
     sheet: Sheet  # a row for each zone
     zone: int | None  # None for one row with no id
-    long: _Long | None = None
+    long: _Long | None = None  # if `sheet` was made from a long table
 
     @cached_property
     def names(self) -> dict[int, str]:
+        """The category of each column but the zone's, without the name of a census table."""
         header = enumerate(self.sheet.header or ())
         return {k: ons_categories.category(name) for k, name in header if k != self.zone}
 
@@ -69,38 +74,44 @@ class CategoryTable:
         option: str | None = None,
         unit: str | None = None,
     ) -> None:
+        """Say why some categories are not used, as `Sheet.set_aside` does for columns."""
         names = [self.names[k] for k in columns]
         self.sheet.set_aside(
             what, columns=columns, names=names, is_counted=is_counted, option=option, unit=unit
         )
 
     def chosen(self, choice: Choice) -> list[int] | None:
-        """The categories that the user lists, with commas. A name may hold commas itself."""
+        """The columns of the categories that the user lists with commas, or None without a list.
+
+        A name may hold commas itself. The other categories are set aside.
+        """
         if choice.value is None or (self.long and _names_column(self.long.sheet, choice)):
             return None
-        rest, found = _listed(choice.value), []
+        rest = _listed(choice.value)
+        columns = []
         for k in sorted(self.names, key=lambda k: -len(self.names[k])):
             for key in map(_listed, (self.sheet.heading(k), self.names[k])):
                 if key in rest:
                     rest = rest.replace(key, ",")
-                    found.append(k)
-        if rest.strip(",") or not found:
+                    columns.append(k)
+        if rest.strip(",") or not columns:
             raise InputError(
                 f"{self.sheet.source} has no {rest.strip(',')!r} among its {choice.input}. "
                 f"It has {list_some(self.names.values(), 12)}."
             )
-        others = [k for k in self.values if k not in found]
+        others = [k for k in self.values if k not in columns]
         self.set_aside(f"{self.lines} that were not chosen", others, is_counted=bool(self.long))
-        return sorted(set(found))
+        return sorted(set(columns))
 
     def counts(self, columns: list[int], *, whole: bool) -> pd.DataFrame:
-        """These categories by zone. A lone row is no total of others, whatever its label."""
+        """The checked (zone, category) counts of these columns. A lone row is never a total."""
         sheet = self.sheet
         if self.long:  # so that a refusal names the very line
-            long, rows = self.long.sheet, self.long.rows[:, columns]
+            long = self.long.sheet
+            rows = self.long.rows[:, columns]
             rows = np.sort(rows[rows >= 0])
-            own = long.rows(np.isin(np.arange(len(long.lines)), rows))
-            check_counts(own.counts([self.long.value], whole=whole)[:, 0], own.place, whole=whole)
+            used = long.rows(np.isin(np.arange(len(long.lines)), rows))
+            check_counts(used.counts([self.long.value], whole=whole)[:, 0], used.place, whole=whole)
         if self.zone is not None and len(sheet.cells) > 1:
             counts = counts_by_zone(sheet, self.zone, columns, whole=whole)
         else:
@@ -135,7 +146,10 @@ class CategoryTable:
 def widened(
     sheet: Sheet, zone: int | None, labels: NDArray[Any], value: int, *, is_complete: bool
 ) -> CategoryTable:
-    """From a row for each zone and label. If it `is_complete`, no pair may be missing."""
+    """The wide table of a sheet that has a row for each zone and label.
+
+    `zone` and `value` are its columns. A missing pair is zero, or is refused if it `is_complete`.
+    """
     sheet.numbers([value], whole=are_whole(sheet, [value]))
     ids = np.full(len(labels), "", object) if zone is None else sheet.ids(zone)
     firsts = sheet.cells[:, 0].tolist()
@@ -148,8 +162,10 @@ def widened(
     )
     sheet.set_aside("totals", rows=is_total, is_counted=False)
     kept = np.flatnonzero(~is_total)
-    (i, zones), (j, names) = pd.factorize(ids[kept]), pd.factorize(labels[kept].astype(object))
-    if (is_again := pd.Index(i * len(names) + j).duplicated()).any():
+    i, zones = pd.factorize(ids[kept])
+    j, names = pd.factorize(labels[kept].astype(object))
+    is_again = pd.Index(i * len(names) + j).duplicated()
+    if is_again.any():
         row = kept[is_again][0]
         whose = f" for zone {ids[row]}" if ids[row] else ""
         raise InputError(
@@ -168,7 +184,9 @@ def widened(
     if is_lacking.any():
         sheet.remark("a category that is not listed for a zone is read as zero")
     cells = sheet.cells[:, value][rows]
-    cells[rows < 0], cells[is_lacking], cells[:, 0] = "", "0", zones
+    cells[rows < 0] = ""
+    cells[is_lacking] = "0"
+    cells[:, 0] = zones
     wide = replace(
         sheet,
         header=("" if zone is None else sheet.heading(zone), *names),
@@ -182,10 +200,14 @@ def widened(
 def value_column(
     sheet: Sheet, keys: Sequence[int], choice: Choice, *, or_last: bool = False
 ) -> int:
-    """The counts of a long table, whose other columns may describe its `keys` or repeat it."""
+    """The column of counts in a long table whose rows are told apart by the columns `keys`.
+
+    A tie is refused, unless `or_last` takes the last.
+    """
     if choice.value is not None and _names_column(sheet, choice):
         return sheet.column_named(choice.value)
-    if (published := ons_categories.observations(sheet)) is not None:
+    published = ons_categories.observations(sheet)
+    if published is not None:
         return published
     numeric = [k for k in range(sheet.width) if k not in keys and sheet.holds_numbers(k)]
     if not numeric:
@@ -223,7 +245,11 @@ def value_column(
 
 
 def zone_column(sheet: Sheet, choice: Choice, taken: Sequence[int] = ()) -> int:
-    """A category may have any name, so a column of numbers yields to one headed as zones."""
+    """The column of zone ids among those not `taken`, by `id_column`.
+
+    A category may have any name, so columns of numbers are first ruled out if another is headed as
+    zones.
+    """
     header = sheet.header or ("",) * sheet.width
     first, *rest = [k for k in range(sheet.width) if k not in taken] or [0]
     zoned = [k for k in (first, *rest) if headings.speaks_of_zones(header[k])]
@@ -236,21 +262,23 @@ def zone_column(sheet: Sheet, choice: Choice, taken: Sequence[int] = ()) -> int:
     # In a long table the categories may come first.
     if zoned and header[first] and not heads_ids(header[first]):
         rows = sheet.cells[:, [first, zoned[0]]].tolist()
-        is_long = all(len(set(own)) < len(rows) for own in zip(*rows, strict=True))
+        is_long = all(len(set(labels)) < len(rows) for labels in zip(*rows, strict=True))
         counts += range(zoned[0]) if is_long and len(set(map(tuple, rows))) == len(rows) else []
     return id_column(sheet, choice, counts=(*taken, *counts))
 
 
-def with_zone_column(data: Any, choice: Choice, source: str) -> tuple[pd.DataFrame, Choice]:
-    """A frame or a dictionary of columns, with the zones in a column if they were its index."""
-    if isinstance(data, Mapping) and all(isinstance(v, Mapping | pd.Series) for v in data.values()):
-        data = pd.DataFrame(data).rename_axis("zone")
-    if isinstance(data, pd.Series | pd.DataFrame) and data.index.nlevels > 1:
-        data = pd.DataFrame(data).reset_index(allow_duplicates=True)
-    if not isinstance(data, pd.DataFrame) or data.empty:
+def with_zone_column(table: Any, choice: Choice, source: str) -> tuple[pd.DataFrame, Choice]:
+    """A frame or dictionary with its zones in a column, which the choice names if it is new."""
+    if isinstance(table, Mapping) and all(
+        isinstance(v, Mapping | pd.Series) for v in table.values()
+    ):
+        table = pd.DataFrame(table).rename_axis("zone")
+    if isinstance(table, pd.Series | pd.DataFrame) and table.index.nlevels > 1:
+        table = pd.DataFrame(table).reset_index(allow_duplicates=True)
+    if not isinstance(table, pd.DataFrame) or table.empty:
         kind = "band" if choice.input == "bands" else "segment"
         raise InputError(f"{source} must be a frame of zones, with a column for each {kind}.")
-    frame = without_geometry(data)
+    frame = without_geometry(table)
     name = str(frame.index.name or "zone")
     if not (_has_zones_in_index(frame) if choice.zone is None else choice.zone == frame.index.name):
         return frame, choice
@@ -259,15 +287,17 @@ def with_zone_column(data: Any, choice: Choice, source: str) -> tuple[pd.DataFra
 
 
 def _has_zones_in_index(frame: pd.DataFrame) -> bool:
-    names, index = [str(name) for name in frame.columns], frame.index
+    """Whether a frame's zones are its index, as no column of it looks more like ids."""
+    names = [str(name) for name in frame.columns]
+    index = frame.index
     if str(index.name) not in names and heads_ids(str(index.name)) and index.name != "index":
         return True
     is_counted = index.equals(pd.RangeIndex(len(index)))
     is_numeric = all(dtype.kind in "iuf" for dtype in frame.dtypes)
-    for k, (name, (_, own)) in enumerate(zip(names, frame.items(), strict=True)):
-        is_area = own.dtype.kind == "f" and is_fractional(own.to_numpy(float, na_value=0))
+    for k, (name, (_, column)) in enumerate(zip(names, frame.items(), strict=True)):
+        is_area = column.dtype.kind == "f" and is_fractional(column.to_numpy(float, na_value=0))
         # Ids repeat only in a long table, and not when they are those of larger zones.
-        is_larger = k > 0 and is_numeric and not (own.is_unique or is_counted)
+        is_larger = k > 0 and is_numeric and not (column.is_unique or is_counted)
         if heads_ids(name) and not (is_area or headings.is_row_number(name) or is_larger):
             return False
     if index.name is not None or index.dtype.kind not in "iu":
@@ -278,9 +308,10 @@ def _has_zones_in_index(frame: pd.DataFrame) -> bool:
 
 
 def heads_ids(name: str) -> bool:
-    found = headings.words(name)
-    is_end = headings.names_zones(name) and not found <= _PURPOSES | headings.NAME
-    is_code = found & headings.CODE
+    """Whether a heading is that of zones, codes or row numbers, and not of a trip's purpose."""
+    words = headings.words(name)
+    is_end = headings.names_zones(name) and not words <= _PURPOSES | headings.NAME
+    is_code = words & headings.CODE
     return bool(is_end or is_code or headings.speaks_of_zones(name) or headings.is_row_number(name))
 
 
@@ -291,10 +322,12 @@ def _holds_codes(sheet: Sheet, column: int) -> bool:
 
 
 def _listed(names: str) -> str:
+    """A list of names in lower case, with a comma before and after each, for matching."""
     return f",{re.sub(' *, *', ',', names.strip()).casefold()},"
 
 
 def _names_column(sheet: Sheet, choice: Choice) -> bool:
+    """Whether the user's choice is the name of one of the sheet's columns."""
     with suppress(InputError):
         return sheet.column_named(choice.value or "") >= 0
     return False
@@ -337,6 +370,7 @@ def is_overall(name: str) -> bool:
 
 
 def says_share(name: str) -> bool:
+    """Whether a heading speaks of a share or a percentage."""
     return bool(_SHARE.search(name))
 
 
@@ -347,8 +381,9 @@ def may_be_measure(name: str) -> bool:
 
 
 def measures(table: CategoryTable, columns: Sequence[int], counts: Sequence[int]) -> list[int]:
-    """Those of these columns whose heading and numbers both show that they are unlike `counts`."""
-    names, values = table.names, table.values
+    """The `columns` whose headings and numbers both show that they are unlike the `counts`."""
+    names = table.names
+    values = table.values
     peers = [values[k] for k in counts if k in values and values[k].any()]
     are_peers_whole = bool(peers) and not any(map(is_fractional, peers))
     shares = [k for k in columns if says_share(names[k])]
@@ -358,9 +393,9 @@ def measures(table: CategoryTable, columns: Sequence[int], counts: Sequence[int]
     )
 
     def is_no_count(k: int) -> bool:
-        own = values[k]
-        is_year = np.ptp(own) == 0 and headings.is_year(f"{own[0]:g}")
-        is_odd = (own < 0).any() or (are_peers_whole and is_fractional(own))
+        column = values[k]
+        is_year = np.ptp(column) == 0 and headings.is_year(f"{column[0]:g}")
+        is_odd = (column < 0).any() or (are_peers_whole and is_fractional(column))
         is_counter = heads_ids(names[k]) and table.sheet.counts_rows(k)
         return bool(is_year or is_odd or is_counter or (are_percentages and k in shares))
 

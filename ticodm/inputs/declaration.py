@@ -10,7 +10,6 @@ from ticodm.inputs import readers
 from ticodm.inputs.readers import Reader
 
 # The kinds of trip that a table may hold.
-
 TripKind: TypeAlias = Literal["work", "school", "all", "transit", "taxi", "other"]
 
 # Completes "The table holds".
@@ -24,20 +23,23 @@ TRIP_NAMES: dict[TripKind, str] = {
 }
 
 
-# All that a run can be given, and so every flag, keyword, key of a city, reader and help.
-
 Source: TypeAlias = Any  # the path of a file, or in Python the data themselves
 CostUnit: TypeAlias = Literal["metres", "kilometres", "miles", "minutes", "seconds"]
 
 OF_MODEL_NETWORK = ("network_units", "toll_weight", "distance_weight")
 
 # The questions of docs/your-data.md.
-TOTALS, COUNTED = "Totals for each zone", "What those totals count"
-APART, KNOWN = "How far apart the zones are", "Anything else that you know"
-ROADS, READING = "Counts and flows on a network", "How the files are read"
+TOTALS = "Totals for each zone"
+COUNTED = "What those totals count"
+APART = "How far apart the zones are"
+KNOWN = "Anything else that you know"
+ROADS = "Counts and flows on a network"
+READING = "How the files are read"
 
 
 class Option(NamedTuple):
+    """How an input is asked for, read and checked."""
+
     question: str
     help: str
     reader: Reader | None = None
@@ -49,7 +51,7 @@ class Option(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Inputs:
-    """The command line, Python and a city's file each fill one, and `build_problem` takes it."""
+    """All that a run can be given, as the command line, Python or a city's file fills it."""
 
     origins: Annotated[
         Source, Option(TOTALS, "Trips from each zone: zone, count.", readers.COUNTS)
@@ -300,6 +302,7 @@ class Inputs:
 
     @property
     def is_assigned(self) -> bool:
+        """Whether the run loads its trips on the links of a network."""
         return self.assign or self.counts is not None or self.route_shares is not None
 
     def given(self) -> dict[str, Any]:
@@ -308,16 +311,16 @@ class Inputs:
         return {name: value for name, value in values if value is not DEFAULTS[name]}
 
     def files(self) -> dict[str, Path]:
-        """The paths among them."""
-        found = {name: value for name, value in self.given().items() if name in READERS}
+        """The inputs that are paths, by name."""
+        sources = {name: value for name, value in self.given().items() if name in READERS}
         if isinstance(self.mode_cost, Mapping):
-            found |= {f"{mode} cost": value for mode, value in self.mode_cost.items()}
-        return {k: Path(value) for k, value in found.items() if isinstance(value, str | PathLike)}
+            sources |= {f"{mode} cost": value for mode, value in self.mode_cost.items()}
+        return {k: Path(value) for k, value in sources.items() if isinstance(value, str | PathLike)}
 
 
-TYPES: dict[str, Any] = {each.name: get_args(each.type)[0] for each in fields(Inputs)}
-OPTIONS: dict[str, Option] = {each.name: get_args(each.type)[1] for each in fields(Inputs)}
-DEFAULTS: dict[str, Any] = {each.name: each.default for each in fields(Inputs)}
+TYPES: dict[str, Any] = {field.name: get_args(field.type)[0] for field in fields(Inputs)}
+OPTIONS: dict[str, Option] = {field.name: get_args(field.type)[1] for field in fields(Inputs)}
+DEFAULTS: dict[str, Any] = {field.name: field.default for field in fields(Inputs)}
 READERS = {name: option.reader for name, option in OPTIONS.items() if option.reader}
 
 
@@ -332,25 +335,27 @@ def choices(name: str) -> tuple[str, ...]:
     return tuple(word for word in words if isinstance(word, str))
 
 
-# All that a scenario can change, and so every flag, keyword and key of a forecast.
+# Forecasts
 
 DEFAULT_DRIFT = 1.0
 DEFAULT_ELASTICITY_ERROR = 0.25  # set: no true table shows a change in costs
 
-ENDS, COSTS = "The trip ends that change", "The zones and costs that change"
-FUTURE, SCENARIO_READING = "How sure the future is", OPTIONS["column"].question
+ENDS = "The trip ends that change"
+COSTS = "The zones and costs that change"
+FUTURE = "How sure the future is"
+SCENARIO_READING = OPTIONS["column"].question
 SIZES = ("origins", "destinations", "residents", "jobs")
 MAY_BE_FACTORS = (*SIZES, "cost")
 
 
 def _as(name: str, question: str, text: str | None = None) -> Option:
-    """An input that is read as a reconstruction reads it."""
+    """The option of a reconstruction's input, under a scenario's question and help `text`."""
     return OPTIONS[name]._replace(question=question, help=text or OPTIONS[name].help)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Scenario:
-    """The command line, Python and a city's file each fill one. What it leaves out is unchanged."""
+    """All that a forecast can change from its base run. What it leaves out is unchanged."""
 
     origins: Annotated[
         Source, _as("origins", ENDS, "Trips from some zones: zone, and a count or a factor.")
@@ -436,10 +441,10 @@ class Scenario:
     column: Annotated[Mapping[str, str] | None, _as("column", SCENARIO_READING)] = None
 
     def inputs(self) -> Inputs:
-        """Those that a reconstruction has too."""
+        """The changes that are also inputs of a reconstruction, as `Inputs`."""
         return Inputs(**{name: getattr(self, name) for name in CHANGES if name in OPTIONS})
 
 
-CHANGE_TYPES: dict[str, Any] = {each.name: get_args(each.type)[0] for each in fields(Scenario)}
-CHANGES: dict[str, Option] = {each.name: get_args(each.type)[1] for each in fields(Scenario)}
-CHANGE_DEFAULTS: dict[str, Any] = {each.name: each.default for each in fields(Scenario)}
+CHANGE_TYPES: dict[str, Any] = {field.name: get_args(field.type)[0] for field in fields(Scenario)}
+CHANGES: dict[str, Option] = {field.name: get_args(field.type)[1] for field in fields(Scenario)}
+CHANGE_DEFAULTS: dict[str, Any] = {field.name: field.default for field in fields(Scenario)}

@@ -1,4 +1,4 @@
-"""The typed values of the inputs that are not plain counts, pairs or maps, and steps on them."""
+"""Typed inputs other than counts, pairs and maps, and the steps between reading and building."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -21,6 +21,8 @@ from ticodm.files.tabular.pairs import read_pairs
 from ticodm.files.values import ENDS, Counts, Pairs, Shapes
 from ticodm.support.arrays import Floats, Ints, Labels
 
+_LOOKUP_ENDS = {"groups": ("zone", "group"), "base_zones": ("old zone", "new zone")}
+
 
 @dataclass(frozen=True, eq=False)
 class ZoneList:
@@ -41,7 +43,8 @@ class ZoneList:
             is_named = headings.words(ids[0]) & (headings.ZONE | headings.CODE)
             if is_named or not any(map(str.isdigit, ids[0])):
                 notes.append(f"In {Path(source).name}, {ids.pop(0)!r} is read as a heading.")
-        if missing := [zone for zone in ids if zone not in zones]:
+        missing = [zone for zone in ids if zone not in zones]
+        if missing:
             raise unmatched(missing, source=source, lacking="the totals", available=zones)
         return list(dict.fromkeys(ids))
 
@@ -84,6 +87,9 @@ class RouteShareRows:
     frame: pd.DataFrame  # link_id, origin, destination, share, and perhaps from_node and to_node
 
 
+# Lists of zones, and lookups between two systems of zones
+
+
 def read_area(listing: Any, choice: Choice) -> ZoneList:
     """The labels of a file, a list, a Series or a frame, or only those of its chosen column."""
     # A text that names no file is more likely a lone id, which is refused as such.
@@ -103,110 +109,6 @@ def read_area(listing: Any, choice: Choice) -> ZoneList:
         listing = pd.DataFrame({0: list(listing)}, dtype=object)
     columns = tuple(id_texts(column.astype(object)) for _, column in listing.items())
     return ZoneList(Provenance(source), columns, may_have_heading=is_file and name is None)
-
-
-def with_known_zones(inputs: Mapping[str, Any]) -> dict[str, Any]:
-    """The inputs as read, with any supposed total put back that another of them has as a zone."""
-    if not any(map(_has_supposed_totals, inputs.values())):
-        return dict(inputs)
-    zones = set().union(*map(_labels, inputs.values()))
-    return {name: with_zones(value, zones) for name, value in inputs.items()}
-
-
-def with_zones(value: Any, zones: set[str]) -> Any:
-    """One input as read, with its supposed totals put back if they are among these zones."""
-    if not _has_supposed_totals(value):
-        return value
-    totals = value.supposed_totals
-    amounts = totals if isinstance(value, Counts) else totals["value"]
-    provenance = value.provenance.without_guess_of_totals(zones, amounts)
-    if provenance is None:
-        return value
-    if isinstance(value, Counts):
-        counts = value.with_series(pd.concat([value.to_series(), totals]))
-        return replace(counts, provenance=provenance, supposed_totals=None)
-    pairs = Pairs.from_frame(provenance, pd.concat([value.to_frame(), totals], ignore_index=True))
-    return replace(
-        pairs, blank=value.blank, sample_size=value.sample_size, is_computed=value.is_computed
-    )
-
-
-def _has_supposed_totals(value: Any) -> bool:
-    return isinstance(value, Counts | Pairs) and value.supposed_totals is not None
-
-
-def _labels(value: Any) -> set[str]:
-    """What may be zones in an input. A map's column of regions, which repeat, is not."""
-    if isinstance(value, Counts):
-        return set(value.ids)
-    if isinstance(value, Pairs):
-        return {*value.origins, *value.destinations}
-    frame = getattr(value, "frame", None)
-    if not isinstance(frame, pd.Series | pd.DataFrame):
-        return set()
-    lists = [] if isinstance(frame.index, pd.RangeIndex) else list(frame.axes)
-    for name, column in frame.items() if isinstance(frame, pd.DataFrame) else ():
-        is_attribute = isinstance(value, Shapes) and column.dtype.name != "geometry"
-        if name in ENDS:
-            lists.append(column.unique())
-        elif is_attribute and column.astype(str).is_unique:
-            lists.append(column)
-    return {str(label) for labels in lists for label in labels}
-
-
-def align_truth(truth: Any, origins: Sequence[str], destinations: Sequence[str]) -> Ints:
-    """The true counts of these zones. Pairs that are not listed are zero; other zones are cut."""
-    pairs = truth if isinstance(truth, Pairs) else read_pairs(truth, column=Choice("truth"))
-    pairs.checked()
-    if pairs.blank:
-        raise InputError(
-            f"{pairs.source}, {pairs.blank}: the count is missing. "
-            "A true table needs every cell; write 0 for none."
-        )
-    listed = {*pairs.origins, *pairs.destinations}
-    check_covered([*origins, *destinations], listed, "the reconstruction", pairs.source)
-    table = pairs.on(origins, destinations, 0).astype(np.int64)
-    if not table.any():
-        raise InputError(
-            f"{pairs.source} has no trips from these origins to these destinations. "
-            "Check that it is the right table, with origins first."
-        )
-    return table
-
-
-# Rounding counts to whole numbers with the same sum.
-
-
-def rounded_pairs(pairs: Pairs) -> Pairs:
-    """The same trips in whole numbers that keep each origin's sum."""
-    values = pairs.checked(whole=False).values.copy()
-    if not (values % 1).any():
-        return pairs
-    origins = pairs.origins.to_numpy(str)[pairs.rows]
-    destinations = pairs.destinations.to_numpy(str)[pairs.columns]
-    order = np.lexsort((destinations, origins))
-    rows = np.split(order, np.unique(origins[order], return_index=True)[1][1:])
-    sums = round_keeping_sum(np.array([values[row].sum() for row in rows]))
-    for row, total in zip(rows, sums, strict=True):
-        values[row] = round_keeping_sum(values[row], int(total))
-    name = Path(pairs.source).name
-    note = f"The trips of {name} were rounded to whole numbers with the same sum."
-    change = omission("rounding", (), pairs.values.sum() - values.sum())._replace(is_rescaling=True)
-    provenance = pairs.provenance.extended(notes=[note], omissions=[change])
-    return replace(pairs, provenance=replace(provenance, is_rounded=True), values=values)
-
-
-def round_keeping_sum(values: Floats, total: int | None = None) -> Floats:
-    """Round down, and then up where the remainders are largest; earlier values win ties."""
-    result = np.floor(values)
-    spare = int((round(values.sum()) if total is None else total) - result.sum())
-    result[np.argsort(result - values, kind="stable")[: max(spare, 0)]] += 1
-    return result
-
-
-# Lookups between two systems of zones, as columns of ids.
-
-_LOOKUP_ENDS = {"groups": ("zone", "group"), "base_zones": ("old zone", "new zone")}
 
 
 def read_zone_lookup(links: Any, choice: Choice) -> Lookup:
@@ -268,3 +170,109 @@ def _position_of(name: str, frame: pd.DataFrame, source: str) -> int:
             f"Its headings are: {list_some(frame.columns, 12)}."
         )
     return names.index(name.casefold())
+
+
+# Supposed totals that turn out to be zones
+
+
+def with_known_zones(inputs: Mapping[str, Any]) -> dict[str, Any]:
+    """The inputs as read, with any supposed total put back that another of them has as a zone."""
+    if not any(map(_has_supposed_totals, inputs.values())):
+        return dict(inputs)
+    zones = set().union(*map(_labels, inputs.values()))
+    return {name: with_zones(value, zones) for name, value in inputs.items()}
+
+
+def with_zones(value: Any, zones: set[str]) -> Any:
+    """One input as read, with its supposed totals put back if they are among these zones."""
+    if not _has_supposed_totals(value):
+        return value
+    totals = value.supposed_totals
+    amounts = totals if isinstance(value, Counts) else totals["value"]
+    provenance = value.provenance.without_guess_of_totals(zones, amounts)
+    if provenance is None:
+        return value
+    if isinstance(value, Counts):
+        counts = value.with_series(pd.concat([value.to_series(), totals]))
+        return replace(counts, provenance=provenance, supposed_totals=None)
+    pairs = Pairs.from_frame(provenance, pd.concat([value.to_frame(), totals], ignore_index=True))
+    return replace(
+        pairs, blank=value.blank, sample_size=value.sample_size, is_computed=value.is_computed
+    )
+
+
+def _has_supposed_totals(value: Any) -> bool:
+    """Whether an input had rows left out only because they equal the sum of the others."""
+    return isinstance(value, Counts | Pairs) and value.supposed_totals is not None
+
+
+def _labels(value: Any) -> set[str]:
+    """The labels that may be zones in a typed input. A map's regions, which repeat, are not."""
+    if isinstance(value, Counts):
+        return set(value.ids)
+    if isinstance(value, Pairs):
+        return {*value.origins, *value.destinations}
+    frame = getattr(value, "frame", None)
+    if not isinstance(frame, pd.Series | pd.DataFrame):
+        return set()
+    lists = [] if isinstance(frame.index, pd.RangeIndex) else list(frame.axes)
+    for name, column in frame.items() if isinstance(frame, pd.DataFrame) else ():
+        is_attribute = isinstance(value, Shapes) and column.dtype.name != "geometry"
+        if name in ENDS:
+            lists.append(column.unique())
+        elif is_attribute and column.astype(str).is_unique:
+            lists.append(column)
+    return {str(label) for labels in lists for label in labels}
+
+
+# True tables, and rounding to whole numbers with the same sum
+
+
+def align_truth(truth: Any, origins: Sequence[str], destinations: Sequence[str]) -> Ints:
+    """The true counts of these zones. Pairs that are not listed are zero; other zones are cut."""
+    pairs = truth if isinstance(truth, Pairs) else read_pairs(truth, column=Choice("truth"))
+    pairs.checked()
+    if pairs.blank:
+        raise InputError(
+            f"{pairs.source}, {pairs.blank}: the count is missing. "
+            "A true table needs every cell; write 0 for none."
+        )
+    listed = {*pairs.origins, *pairs.destinations}
+    check_covered([*origins, *destinations], listed, "the reconstruction", pairs.source)
+    table = pairs.on(origins, destinations, 0).astype(np.int64)
+    if not table.any():
+        raise InputError(
+            f"{pairs.source} has no trips from these origins to these destinations. "
+            "Check that it is the right table, with origins first."
+        )
+    return table
+
+
+def rounded_pairs(pairs: Pairs) -> Pairs:
+    """The same trips in whole numbers that keep each origin's sum."""
+    values = pairs.checked(whole=False).values.copy()
+    if not (values % 1).any():
+        return pairs
+    origins = pairs.origins.to_numpy(str)[pairs.rows]
+    destinations = pairs.destinations.to_numpy(str)[pairs.columns]
+    order = np.lexsort((destinations, origins))
+    rows = np.split(order, np.unique(origins[order], return_index=True)[1][1:])
+    sums = round_keeping_sum(np.array([values[row].sum() for row in rows]))
+    for row, total in zip(rows, sums, strict=True):
+        values[row] = round_keeping_sum(values[row], int(total))
+    name = Path(pairs.source).name
+    note = f"The trips of {name} were rounded to whole numbers with the same sum."
+    change = omission("rounding", (), pairs.values.sum() - values.sum())._replace(is_rescaling=True)
+    provenance = pairs.provenance.extended(notes=[note], omissions=[change])
+    return replace(pairs, provenance=replace(provenance, is_rounded=True), values=values)
+
+
+def round_keeping_sum(values: Floats, total: int | None = None) -> Floats:
+    """Whole numbers with this `total`, or the same sum, by the method of largest remainders.
+
+    Earlier values win ties.
+    """
+    result = np.floor(values)
+    spare = int((round(values.sum()) if total is None else total) - result.sum())
+    result[np.argsort(result - values, kind="stable")[: max(spare, 0)]] += 1
+    return result

@@ -47,12 +47,12 @@ def modes_of(
 ) -> dict[str, Modes]:
     """The modes of each segment that makes trips; none for a segment that is not a mode."""
     chosen = _chosen(names, mapping)
-    found = _recognised([name for name in names if name not in chosen])
+    by_segment = _recognised([name for name in names if name not in chosen])
     are_modes = any(modes not in ((NO_TRIP,), ("other",)) for modes in chosen.values())
-    are_modes = are_modes or _are_modes(found)
-    found = (found if are_modes else dict.fromkeys(found, ())) | chosen
-    found = {name: found[name] for name in names if found[name] != (NO_TRIP,)}
-    if not found:
+    are_modes = are_modes or _are_modes(by_segment)
+    by_segment = (by_segment if are_modes else dict.fromkeys(by_segment, ())) | chosen
+    by_segment = {name: by_segment[name] for name in names if by_segment[name] != (NO_TRIP,)}
+    if not by_segment:
         raise InputError(
             "None of the segments makes a trip. Give the modes by which people travel."
         )
@@ -61,32 +61,36 @@ def modes_of(
             "The segments are not recognised as modes, so little is assumed of how their trips "
             "differ. If they are modes, say which with --segment-mode NAME=MODE."
         )
-        return dict.fromkeys(found, ())
-    if unknown := [name for name, modes in found.items() if not modes]:
+        return dict.fromkeys(by_segment, ())
+    unknown = [name for name, modes in by_segment.items() if not modes]
+    if unknown:
         notes.append(
             f"These segments are not recognised as modes, and get a weak prior: {_quoted(unknown)}."
             " Map them with --segment-mode NAME=MODE."
         )
-    read = (f'"{name}" is {"+".join(modes)}' for name, modes in found.items() if modes)
+    read = (f'"{name}" is {"+".join(modes)}' for name, modes in by_segment.items() if modes)
     notes.append(f"The segments are read as modes: {', '.join(read)}.")
-    return found
+    return by_segment
 
 
 def _recognised(names: Sequence[str]) -> dict[str, Modes]:
-    """The number in "1 car" counts cars, unless all the names are numbered."""
+    """The modes that each name stands for.
+
+    The 1 in "1 car" counts cars, unless all are numbered.
+    """
     counted = [name for name in names if re.match(r"\W*\d", name)]
     counted = counted if len(counted) < len(names) else []
     return {name: () if name in counted else recognised_modes(name) for name in names}
 
 
-def _are_modes(found: Mapping[str, Modes]) -> bool:
+def _are_modes(by_segment: Mapping[str, Modes]) -> bool:
     """Whether the set as a whole tells people apart by how they travel."""
     # Among occupations or purposes, "driver", "other" and "home" are not modes.
-    telling = [name for name, modes in found.items() if modes not in (("other",), (NO_TRIP,))]
-    named = [name for name in telling if found[name]]
+    telling = [name for name, modes in by_segment.items() if modes not in (("other",), (NO_TRIP,))]
+    named = [name for name in telling if by_segment[name]]
     if not named or 2 * len(named) < len(telling):
         return False
-    if len({found[name] for name in named}) > 1:
+    if len({by_segment[name] for name in named}) > 1:
         return True
     # One mode that the other names count or deny, as "2 cars" and "no car" do, is a thing owned.
     stems = {word.removesuffix("s") for word in re.findall("[a-z]{3,}", named[0].lower())}
@@ -100,21 +104,23 @@ def no_trip_omissions(
 ) -> list[Omission]:
     """The segments that `modes_of` left out, and any that it kept that may stay at home."""
     chosen = {str(key).casefold() for key in mapping or ()}
-    found = []
+    omissions = []
     for name, size in sizes.items():
         is_open = name.casefold() not in chosen
         is_vague = is_open and name.strip().lower() == "home"  # it may be where the trips go
         if name not in modes:
             option = f'If they travel, give --segment-mode "{name}=MODE"' if is_vague else None
-            found.append(
+            omissions.append(
                 omission("people who make no trip", [name], size, option=option, unit=PEOPLE)
             )
         elif is_open and not is_vague and recognised_modes(name) == (NO_TRIP,):
             option = f'Give --segment-mode "{name}={NO_TRIP}", or "{name}=other" if they travel'
             what = "people who may make no trip"
             kept_in = "the segments"
-            found.append(omission(what, [name], size, option=option, moved_to=kept_in, unit=PEOPLE))
-    return found
+            omissions.append(
+                omission(what, [name], size, option=option, moved_to=kept_in, unit=PEOPLE)
+            )
+    return omissions
 
 
 def parse_mode(text: object) -> Modes:
@@ -129,6 +135,7 @@ def parse_mode(text: object) -> Modes:
 
 
 def _chosen(names: Sequence[str], mapping: Mapping[str, Any] | None) -> dict[str, Modes]:
+    """The modes that the user gave, by segment. A key that is no segment is refused."""
     if not isinstance(mapping, Mapping | None):
         raise InputError(f"Give modes by segment, as {{'Fiets': 'bicycle'}}, not {mapping!r}.")
     folded = {name.casefold(): name for name in names}
@@ -139,13 +146,17 @@ def _chosen(names: Sequence[str], mapping: Mapping[str, Any] | None) -> dict[str
 
 
 def recognised_modes(name: str) -> Modes:
-    """A list such as "Bus, minibus or coach" is recognised if each of its parts is."""
+    """The census modes that a name stands for, `NO_TRIP`, or none if it is unknown.
+
+    A list such as "Bus, minibus or coach" is recognised if each of its parts is.
+    """
     text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower().replace("&", ",")
     text = re.sub(r"[^a-z,/+]+", " ", re.sub(r"\(?\b(excl|incl).*", "", text)).strip()
     text = re.sub(r"^(by|mode|trips) | (trips|commuters|count)$", "", text)
     if _NO_TRIP.fullmatch(text):
         return (NO_TRIP,)
-    if whole := _matching(re.sub(r" *[,/] *", " ", text)):
+    whole = _matching(re.sub(r" *[,/] *", " ", text))
+    if whole:
         return whole
     parts = [
         _matching(part.strip()) for part in re.split(r"[,/+]| or | and ", text) if part.strip()
@@ -159,8 +170,10 @@ def recognised_modes(name: str) -> Modes:
 
 
 def _matching(text: str) -> Modes:
+    """The modes of the first pattern in `_NAMES` that the whole text matches, or none."""
     return next((modes for pattern, modes in _NAMES.items() if re.fullmatch(pattern, text)), ())
 
 
 def _quoted(names: Sequence[str]) -> str:
+    """Some names in quotes, for a message."""
     return list_some((f'"{name}"' for name in names), 12)

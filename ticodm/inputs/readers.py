@@ -5,7 +5,7 @@ The libraries are imported late, because the configuration needs only their name
 """
 
 from collections.abc import Callable, Mapping
-from os import PathLike
+from os import PathLike, fspath
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ticodm.files.columns import PARTS, Choice
@@ -33,7 +33,7 @@ def _totals(source: Any, choice: Choice, round: bool) -> "Counts":
 
     whole = not round and choice.input != "residents"
     if choice.input == "jobs" and isinstance(source, str | PathLike):
-        return read_jobs(source, column=choice, whole=whole)
+        return read_jobs(fspath(source), column=choice, whole=whole)
     return read_counts(source, column=choice, whole=whole)
 
 
@@ -78,7 +78,7 @@ def _shapes(source: Any, choice: Choice, round: bool) -> "Shapes":
     from ticodm.files.vector import read_zones
 
     if isinstance(source, str | PathLike):
-        return Shapes(Provenance(str(source)), read_zones(source), choice)
+        return Shapes(Provenance(str(source)), read_zones(fspath(source)), choice)
     return Shapes(Provenance(source_of(source, choice.input)), source, choice)
 
 

@@ -13,12 +13,12 @@ from ticodm.inputs.readers import TRIPS
 
 
 def read_input(
-    name: str, data: Any, columns: Mapping[str, Any] | None = None, *, round: bool = False
+    name: str, source: Any, columns: Mapping[str, Any] | None = None, *, round: bool = False
 ) -> Any:
-    """The typed value of a path or of a user's data. One that is typed already is left as it is."""
-    if data is None or provenance_of(data):
-        return data
-    return READERS[name].read(data, choice_of(name, columns), round)
+    """The typed value of input `name`, from a path or a Python object. A typed one is returned."""
+    if source is None or provenance_of(source):
+        return source
+    return READERS[name].read(source, choice_of(name, columns), round)
 
 
 def read_inputs(inputs: Inputs) -> Inputs:
@@ -26,26 +26,27 @@ def read_inputs(inputs: Inputs) -> Inputs:
     from ticodm.inputs.labelled import with_known_zones
     from ticodm.inputs.lodes import lodes_files, read_lodes_inputs
 
-    given, columns = inputs.given(), inputs.column
+    sources = inputs.given()
+    columns = inputs.column
     for name in filter(choices, OPTIONS):
-        if given.get(name) not in (None, *choices(name)):
+        if sources.get(name) not in (None, *choices(name)):
             words = ", ".join(choices(name))
-            raise InputError(f"{name} must be one of {words}, not {given[name]!r}.")
-    names = [name for name in READERS if name in given]
+            raise InputError(f"{name} must be one of {words}, not {sources[name]!r}.")
+    names = [name for name in READERS if name in sources]
     check_columns({} if columns is None else columns, names)
-    by_block = lodes_files(given)
+    by_block = lodes_files(sources)
 
-    def each(names: Iterable[str]) -> dict[str, Any]:
+    def read_all(names: Iterable[str]) -> dict[str, Any]:
         estimates = ("origins", "destinations") if inputs.ends_error is not None else ()
         return {
-            name: read_input(name, given[name], columns, round=inputs.round or name in estimates)
+            name: read_input(name, sources[name], columns, round=inputs.round or name in estimates)
             for name in names
         }
 
-    read = each(name for name in names if name not in by_block)
+    read = read_all(name for name in names if name not in by_block)
     if by_block:
         read |= read_lodes_inputs(by_block, read, columns, is_open=inputs.open)
-    read |= each([name for name in by_block if name not in read])
+    read |= read_all([name for name in by_block if name not in read])
     read = with_known_zones(read)
     if inputs.network is not None:
         read["network"] = read_network_input(inputs)

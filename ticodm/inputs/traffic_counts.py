@@ -1,4 +1,4 @@
-"""Traffic counts from any file or object, before they are placed on a network."""
+"""Reading traffic counts and route shares, before they are placed on a network."""
 
 import re
 from collections.abc import Mapping
@@ -24,81 +24,7 @@ from ticodm.files.vector import is_vector_file, read_zones
 from ticodm.inputs.labelled import RouteShareRows
 from ticodm.network.links import CountRows
 
-# SUMO's edgeData and MATSim's counts, as rows of a link, a period and a count.
-
 _USUAL = ("entered", "count", "car")  # SUMO's attributes, and MATSim's mode
-
-
-class _Elements:
-    """Gathers each measure's values as the elements open. The two formats share no element."""
-
-    def __init__(self) -> None:
-        self.rows: dict[str, list[tuple[str, str, str, str]]] = {}
-        self.turns: list[str] = []
-        self.program = "MATSim"
-        self._link = self._station = self._period = ""
-        self._measure = "car"
-
-    def open(self, name: str, given: dict[str, str]) -> None:
-        name = name.rpartition(":")[2]
-        if name == "interval":
-            self.program, self._period = "SUMO", f"{given.get('begin')}-{given.get('end')}"
-        elif name == "edge" and self._period:
-            self._link = given.get("id", "")
-            for measure in given.keys() - {"id"}:
-                self._add(measure, self._period, given[measure])
-        elif name == "edgeRelation":
-            self.turns.append(f"{given.get('from')} to {given.get('to')}")
-        elif name in ("count", "location"):
-            self._link = given.get("loc_id") or given.get("refId", "")
-            self._station = given.get("cs_id") or given.get("name", "")
-        elif name == "measurements":
-            kind, mode = given.get("type", "volumes"), given.get("networkMode", "car")
-            self._measure = mode if kind == "volumes" else f"{mode} {kind}"
-        elif name in ("volume", "value"):
-            self._add(self._measure, given.get("h") or given.get("t", ""), given.get("val", ""))
-
-    def _add(self, measure: str, period: str, value: str) -> None:
-        self.rows.setdefault(measure, []).append((self._link, self._station, period, value))
-
-
-def _read_xml(path: str, choice: Choice) -> tuple[pd.DataFrame, Provenance]:
-    """Rows of link_id, station, period and count from SUMO's edgeData or MATSim's counts.
-
-    `choice.value` names one of SUMO's attributes, or one of MATSim's modes.
-    """
-
-    def refuse_entity(name: str, *_: object) -> None:
-        raise InputError(f"{path} defines the XML entity {name}. Write its text out in full.")
-
-    found, parser = _Elements(), expat.ParserCreate()
-    parser.StartElementHandler, parser.EntityDeclHandler = found.open, refuse_entity
-    try:
-        with open_bytes(path) as stream:
-            parser.ParseFile(stream)
-    except InputError:
-        raise
-    except (expat.ExpatError, LookupError, ValueError) as error:  # the last two, of its encoding
-        raise InputError(f"{path} is not well-formed XML ({error}). Write it again.") from error
-    if not found.rows:
-        raise InputError(
-            f"{path} has no counts on links. Give SUMO's edgeData or MATSim's counts. "
-            "Counts of turns or of lanes cannot be used."
-        )
-    measure = choice.value or next((each for each in _USUAL if each in found.rows), None)
-    if measure not in found.rows:
-        raise InputError(
-            f"{path} has no counts of {measure or ' or '.join(_USUAL)}, but has "
-            f"{list_some(sorted(found.rows), 12)}. Name one with {choice.option()}."
-        )
-    frame = pd.DataFrame(found.rows[measure], columns=["link_id", "station", "period", "count"])
-    others = {"other measures": sorted(found.rows.keys() - {measure}), "turns": found.turns}
-    omissions = [omission(what, names) for what, names in others.items() if names]
-    reading = f'{found.program}\'s "{measure}" on each link'
-    return frame, Provenance.from_reading(path, choice, reading).extended(omissions=omissions)
-
-
-# Traffic counts from any file or object, before they are placed on a network.
 
 ESTIMATED_ERROR = 0.15  # of a flow that its publisher estimated and did not count
 _NODE = "(node)?(id|no)?"
@@ -134,6 +60,15 @@ _HEADINGS = {
 _PLACE = ["link_id", "from_node", "to_node", "x", "y"]
 _TRUE = ("1", "true", "yes", "t", "y")
 
+_ZONE = "(zone|taz)?(id|no)?"
+_SHARE_HEADINGS = {
+    "value": ("(route|link)?(share|proportion|fraction)s?", "pija|prop|p"),
+    "origin": (f"(origin|orig|o|i){_ZONE}", "fromzone(id|no)?"),
+    "destination": (f"(destination|dest|d|j){_ZONE}", "tozone(id|no)?"),
+    **LINK_HEADINGS,
+}
+_ROUNDING = 1e-4  # by which the shares of a pair's routes may add up to more than one
+
 
 def read_traffic_counts(counted: Any, choice: Choice) -> CountRows:
     """One row for each count, with every column that `place_counts` needs, blank or not.
@@ -161,34 +96,36 @@ def read_traffic_counts(counted: Any, choice: Choice) -> CountRows:
 
 
 def has_place(counts: pd.DataFrame) -> pd.Series:
+    """Whether each row of counts has a link, a node or a position."""
     return (counts[_PLACE[:3]] != "").any(axis=1) | counts["x"].notna()
 
 
-def _table(data: Any, choice: Choice) -> tuple[Headed, Provenance, gpd.GeoSeries | None]:
+def _table(counted: Any, choice: Choice) -> tuple[Headed, Provenance, gpd.GeoSeries | None]:
     """The columns of a file or an object of counts, their provenance, and any shapes."""
-    source = source_of(data, choice.input)
+    source = source_of(counted, choice.input)
     of_xml = points = None
-    if isinstance(data, str | PathLike):
-        source = str(data)
+    if isinstance(counted, str | PathLike):
+        source = str(counted)
         if is_vector_file(source):
-            data = read_zones(source, what="counts")
+            counted = read_zones(source, what="counts")
         elif _is_xml(source):
-            data, of_xml = _read_xml(source, choice)
+            counted, of_xml = _read_xml(source, choice)
             choice = Choice(choice.input)
         else:
-            data = read_grid(source)
-    data = _as_frame(data, source)
-    if isinstance(data, gpd.GeoDataFrame) and data.active_geometry_name:
-        points, data = data.geometry, pd.DataFrame(data.drop(columns=data.active_geometry_name))
-    table = headed(data, source, choice, _HEADINGS)
+            counted = read_grid(source)
+    counted = _as_frame(counted, source)
+    if isinstance(counted, gpd.GeoDataFrame) and counted.active_geometry_name:
+        points = counted.geometry
+        counted = pd.DataFrame(counted.drop(columns=counted.active_geometry_name))
+    table = headed(counted, source, choice, _HEADINGS)
     if "value" not in table:
         raise table.lacks("a column headed count")
     for pair in (("from_node", "to_node"), ("x", "y")):
-        for own, other in (pair, pair[::-1]):
-            if own in table and other not in table:
-                if choice.named(own):
-                    raise table.lacks(f'{other} beside "{table.heading(own)}"', other)
-                del table.columns[own]
+        for part, other in (pair, pair[::-1]):
+            if part in table and other not in table:
+                if choice.named(part):
+                    raise table.lacks(f'{other} beside "{table.heading(part)}"', other)
+                del table.columns[part]
     if choice.value or not re.fullmatch(_ALL_MOTOR_VEHICLES, plain(table.heading("value"))):
         table.columns.pop("cycles", None)
     provenance = table.provenance("counts")
@@ -198,35 +135,37 @@ def _table(data: Any, choice: Choice) -> tuple[Headed, Provenance, gpd.GeoSeries
 
 
 def _is_xml(path: str) -> bool:
+    """Whether a file starts with a tag, in any Unicode encoding."""
     with open_bytes(path) as stream:
         return stream.read(200).translate(None, b"\0\xef\xbb\xbf\xfe\xff").lstrip()[:1] == b"<"
 
 
-def _as_frame(data: Any, source: str) -> Grid | pd.DataFrame:
-    """A Series or a dictionary is by link id, or by pair of nodes."""
-    if isinstance(data, Mapping) and data:
-        is_columns = all(pd.api.types.is_list_like(each) for each in data.values())
+def _as_frame(counted: Any, source: str) -> Grid | pd.DataFrame:
+    """A Series or dictionary of counts by link id or by nodes as a frame; a table as it is."""
+    if isinstance(counted, Mapping) and counted:
+        is_columns = all(pd.api.types.is_list_like(column) for column in counted.values())
         try:
-            data = pd.DataFrame(dict(data)) if is_columns else pd.Series(dict(data))
+            counted = pd.DataFrame(dict(counted)) if is_columns else pd.Series(dict(counted))
         except ValueError as error:
             raise InputError(f"{source} is no table ({error}). Give a frame.") from error
-    if isinstance(data, pd.Series) and data.index.nlevels < 3:
-        names = ["link_id"] if data.index.nlevels == 1 else ["from_node", "to_node"]
-        given = [plain(str(name)) for name in data.index.names]
-        if any(re.fullmatch(pattern, given[0]) for pattern in _HEADINGS["to_node"]):
+    if isinstance(counted, pd.Series) and counted.index.nlevels < 3:
+        names = ["link_id"] if counted.index.nlevels == 1 else ["from_node", "to_node"]
+        levels = [plain(str(name)) for name in counted.index.names]
+        if any(re.fullmatch(pattern, levels[0]) for pattern in _HEADINGS["to_node"]):
             names.reverse()
-        return data.rename_axis(names).to_frame("count")
-    if isinstance(data, pd.Series):
-        return data.to_frame("count")
-    if not isinstance(data, Grid | pd.DataFrame):
+        return counted.rename_axis(names).to_frame("count")
+    if isinstance(counted, pd.Series):
+        return counted.to_frame("count")
+    if not isinstance(counted, Grid | pd.DataFrame):
         raise InputError(
             f"{source} must be a file, a frame, or a Series or dictionary of counts by link id or "
-            f"by pair of nodes, not this {type(data).__name__}."
+            f"by pair of nodes, not this {type(counted).__name__}."
         )
-    return data
+    return counted
 
 
 def _columns(table: Headed) -> pd.DataFrame:
+    """Each row's labels, count, cycles, year and flags, with blanks for columns that are absent."""
     texts = (*_PLACE[:3], "direction", "road", "station", "screenline", "period", "date", "type")
     frame = pd.DataFrame({part: table.texts(part) for part in texts})
     frame[["station", "screenline"]] = frame[["station", "screenline"]].replace("0", "")
@@ -253,9 +192,11 @@ def _add_positions(
         is_line = shapely.get_dimensions(shapes.to_numpy()) == 1
         points[is_line] = shapely.line_interpolate_point(shapes[is_line], 0.5, normalized=True)
         points[shapely.is_empty(points)] = None
-        frame["x"], frame["y"] = shapely.get_x(points), shapely.get_y(points)
+        frame["x"] = shapely.get_x(points)
+        frame["y"] = shapely.get_y(points)
         return (shapes.crs and shapes.crs.to_wkt(),)
-    frame["x"], frame["y"] = table.numbers("x"), table.numbers("y")
+    frame["x"] = table.numbers("x")
+    frame["y"] = table.numbers("y")
     frame.loc[~np.isfinite(frame["x"] + frame["y"]), ["x", "y"]] = np.nan
     is_degrees = "x" in table and re.fullmatch(_HEADINGS["x"][0], plain(table.heading("x")))
     return ("EPSG:4326",) if is_degrees else (None, "EPSG:4326", "EPSG:27700")
@@ -268,7 +209,8 @@ def _add_errors(frame: pd.DataFrame, table: Headed) -> list[str]:
     """
     errors = table.numbers("error", "%")
     table.refuse((errors < 0) | np.isinf(errors), "error", "is no standard deviation. Correct it")
-    is_percent, notes = np.array([text.endswith("%") for text in table.texts("error")]), []
+    is_percent = np.array([text.endswith("%") for text in table.texts("error")])
+    notes = []
     if "error" in table:
         is_percent |= "%" in table.heading("error")
     bare = errors[~is_percent & ~np.isnan(errors)]
@@ -287,6 +229,8 @@ def _add_errors(frame: pd.DataFrame, table: Headed) -> list[str]:
 
 
 def _names(frame: pd.DataFrame) -> list[str]:
+    """What messages call each row: its link, nodes, station or position, and its direction."""
+
     def name(row: Any) -> str:
         if row.link_id or row.from_node or row.to_node:
             nodes = f"{row.from_node} to {row.to_node}"
@@ -295,7 +239,8 @@ def _names(frame: pd.DataFrame) -> list[str]:
             place = row.station or (row.screenline and f"screenline {row.screenline}")
         else:
             place = row.station or f"({row.x:.8g}, {row.y:.8g})"
-            place += f" on {row.road}" * (len(row.road) > 1)
+            if len(row.road) > 1:
+                place += f" on {row.road}"
         return f"{place or f'row {row.Index + 1}'} {row.direction}".strip()
 
     return [name(row) for row in frame.itertuples()]
@@ -352,38 +297,116 @@ def _is_outdated(frame: pd.DataFrame) -> pd.Series:
     return frame["year"] < frame["year"].groupby(place).transform("max")
 
 
-# A user's own assignment: the share of each pair's trips that uses each link.
-
-_ZONE = "(zone|taz)?(id|no)?"
-_SHARE_HEADINGS = {
-    "value": ("(route|link)?(share|proportion|fraction)s?", "pija|prop|p"),
-    "origin": (f"(origin|orig|o|i){_ZONE}", "fromzone(id|no)?"),
-    "destination": (f"(destination|dest|d|j){_ZONE}", "tozone(id|no)?"),
-    **LINK_HEADINGS,
-}
-_ROUNDING = 1e-4  # by which the shares of a pair's routes may add up to more than one
+# SUMO's edgeData and MATSim's counts, as rows of a link, a period and a count
 
 
-def read_route_shares(data: Any, choice: Choice) -> RouteShareRows:
-    """`link_id, origin, destination, share`, and `from_node, to_node` if they are given.
+class _Elements:
+    """Gathers each measure's counts from SUMO's or MATSim's XML. The formats share no element."""
+
+    def __init__(self) -> None:
+        self.rows: dict[str, list[tuple[str, str, str, str]]] = {}
+        self.turns: list[str] = []
+        self.program = "MATSim"
+        self._link = self._station = self._period = ""
+        self._measure = "car"
+
+    def open(self, name: str, attributes: dict[str, str]) -> None:
+        """Take what an opening XML element says: a period, a place, a measure or a count."""
+        name = name.rpartition(":")[2]
+        if name == "interval":
+            self.program = "SUMO"
+            self._period = f"{attributes.get('begin')}-{attributes.get('end')}"
+        elif name == "edge" and self._period:
+            self._link = attributes.get("id", "")
+            for measure in attributes.keys() - {"id"}:
+                self._add(measure, self._period, attributes[measure])
+        elif name == "edgeRelation":
+            self.turns.append(f"{attributes.get('from')} to {attributes.get('to')}")
+        elif name in ("count", "location"):
+            self._link = attributes.get("loc_id") or attributes.get("refId", "")
+            self._station = attributes.get("cs_id") or attributes.get("name", "")
+        elif name == "measurements":
+            kind = attributes.get("type", "volumes")
+            mode = attributes.get("networkMode", "car")
+            self._measure = mode if kind == "volumes" else f"{mode} {kind}"
+        elif name in ("volume", "value"):
+            self._add(
+                self._measure,
+                attributes.get("h") or attributes.get("t", ""),
+                attributes.get("val", ""),
+            )
+
+    def _add(self, measure: str, period: str, value: str) -> None:
+        """Add a count of one measure at the current link and station."""
+        self.rows.setdefault(measure, []).append((self._link, self._station, period, value))
+
+
+def _read_xml(path: str, choice: Choice) -> tuple[pd.DataFrame, Provenance]:
+    """Rows of link_id, station, period and count from SUMO's edgeData or MATSim's counts.
+
+    `choice.value` names one of SUMO's attributes, or one of MATSim's modes.
+    """
+
+    def refuse_entity(name: str, *_: object) -> None:
+        raise InputError(f"{path} defines the XML entity {name}. Write its text out in full.")
+
+    elements = _Elements()
+    parser = expat.ParserCreate()
+    parser.StartElementHandler = elements.open
+    parser.EntityDeclHandler = refuse_entity
+    try:
+        with open_bytes(path) as stream:
+            parser.ParseFile(stream)
+    except InputError:
+        raise
+    except (expat.ExpatError, LookupError, ValueError) as error:  # the last two, of its encoding
+        raise InputError(f"{path} is not well-formed XML ({error}). Write it again.") from error
+    if not elements.rows:
+        raise InputError(
+            f"{path} has no counts on links. Give SUMO's edgeData or MATSim's counts. "
+            "Counts of turns or of lanes cannot be used."
+        )
+    measure = choice.value or next((usual for usual in _USUAL if usual in elements.rows), None)
+    if measure not in elements.rows:
+        raise InputError(
+            f"{path} has no counts of {measure or ' or '.join(_USUAL)}, but has "
+            f"{list_some(sorted(elements.rows), 12)}. Name one with {choice.option()}."
+        )
+    frame = pd.DataFrame(elements.rows[measure], columns=["link_id", "station", "period", "count"])
+    others = {"other measures": sorted(elements.rows.keys() - {measure}), "turns": elements.turns}
+    omissions = [omission(what, names) for what, names in others.items() if names]
+    reading = f'{elements.program}\'s "{measure}" on each link'
+    return frame, Provenance.from_reading(path, choice, reading).extended(omissions=omissions)
+
+
+# A user's own assignment
+
+
+def read_route_shares(assignment: Any, choice: Choice) -> RouteShareRows:
+    """The share of each pair's trips that uses each link, from a file or a frame.
 
     A link with nodes and no id is given the id `from-to`.
     """
-    source, rows = source_of(data, choice.input), data
-    if isinstance(data, str | PathLike):
-        source, rows = str(data), read_grid(Path(data))
-    elif isinstance(data, pd.Series):
-        rows = data.to_frame("share")
+    source = source_of(assignment, choice.input)
+    rows = assignment
+    if isinstance(assignment, str | PathLike):
+        source = str(assignment)
+        rows = read_grid(Path(assignment))
+    elif isinstance(assignment, pd.Series):
+        rows = assignment.to_frame("share")
     if not isinstance(rows, Grid | pd.DataFrame):
-        raise InputError(f"{source} must be a file or a frame, not this {type(data).__name__}.")
+        raise InputError(
+            f"{source} must be a file or a frame, not this {type(assignment).__name__}."
+        )
     table = headed(rows, source, choice, _SHARE_HEADINGS)
     for part in ("value", "origin", "destination"):
         if part not in table:
             raise table.lacks(f"a column headed {part.replace('value', 'share')}", part)
-    nodes = ["from_node", "to_node"] * ("from_node" in table and "to_node" in table)
+    nodes = ["from_node", "to_node"] if "from_node" in table and "to_node" in table else []
     if not (nodes or "link_id" in table):
         raise table.lacks("a column headed link_id", "link_id")
-    parts = [*["link_id"] * ("link_id" in table), *nodes, "origin", "destination"]
+    link = ["link_id"] if "link_id" in table else []
+    parts = [*link, *nodes, "origin", "destination"]
     frame = pd.DataFrame({part: table.texts(part) for part in parts})
     for part in parts:
         table.refuse(frame[part] == "", part, "is no id. Fill it in")

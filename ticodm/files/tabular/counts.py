@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from os import PathLike
+from os import PathLike, fspath
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +46,7 @@ def read_counts(table: object, *, column: str | Choice | None = None, whole: boo
     """
     choice = as_choice(column, "counts")
     if isinstance(table, str | PathLike):
-        return sheet_counts(read_sheet(table), choice, whole=whole)
+        return sheet_counts(read_sheet(fspath(table)), choice, whole=whole)
     source = source_of(table, choice.input)
     if isinstance(table, Mapping):
         table = pd.Series(list(table.values()), pd.Index(list(table), dtype=object))
@@ -190,7 +190,11 @@ def _counts_come_first(frame: pd.DataFrame) -> bool:
 
 
 def id_column(sheet: Sheet, choice: Choice, *, counts: tuple[int, ...] = ()) -> int:
-    """A column headed as codes, else one headed as zones, else the first; never a row number."""
+    """The column of zone ids: the one named, or headed as codes or zones, or else the first.
+
+    The columns in `counts` are not considered. A row number yields to a better column, and is
+    refused if that is in doubt.
+    """
     if choice.zone is not None:
         return sheet.column_named(choice.zone)
     columns = [k for k in range(sheet.width) if k not in counts] or [0]
@@ -219,13 +223,14 @@ def id_column(sheet: Sheet, choice: Choice, *, counts: tuple[int, ...] = ()) -> 
 
 
 def _headed_as_ids(sheet: Sheet, columns: list[int]) -> int:
+    """Which of these columns has the heading most like that of zone ids; by default the first."""
     header = sheet.header or ()
     names = {k: headings.words(header[k]) for k in columns}
     if sheet.width > 2:
         for needs in ((headings.CODE, headings.ZONE), (headings.CODE,)):
-            found = [k for k in columns if all(names[k] & need for need in needs)]
-            if found:
-                return found[0]
+            coded = [k for k in columns if all(names[k] & need for need in needs)]
+            if coded:
+                return coded[0]
     zoned = [k for k in columns if headings.names_zones(header[k])]
     is_count = names[columns[0]] & headings.VALUE or (
         sheet.width > 2
@@ -236,31 +241,40 @@ def _headed_as_ids(sheet: Sheet, columns: list[int]) -> int:
 
 
 def _could_be_ids(sheet: Sheet, column: int, first: int, is_counter: bool) -> bool:
-    heading, cells = (sheet.header or ())[column], sheet.cells[:, column].tolist()
-    found, filled = headings.words(heading), [cell for cell in cells if cell]
+    """Whether a column of distinct labels rivals `first` as the ids.
+
+    More kinds of column do if `first` is headed as a row counter (`is_counter`).
+    """
+    heading = (sheet.header or ())[column]
+    cells = sheet.cells[:, column].tolist()
+    words = headings.words(heading)
+    filled = [cell for cell in cells if cell]
     if headings.is_row_number(heading) or cells == sheet.cells[:, first].tolist():
         return False
     if not filled or len(set(filled)) < len(filled):
         return False
     if sheet.holds_text(column):  # a wrong choice here shows at once, as ids that do not match
-        return is_counter and not found & headings.NAME
-    if not all(cell.removesuffix(".0").isdigit() for cell in filled) or found == {"area"}:
+        return is_counter and not words & headings.NAME
+    if not all(cell.removesuffix(".0").isdigit() for cell in filled) or words == {"area"}:
         return False
-    if headings.speaks_of_zones(heading) or found & headings.CODE:
+    if headings.speaks_of_zones(heading) or words & headings.CODE:
         return True
-    return is_counter and not (_is_count(heading) or found & headings.ATTRIBUTE or not found)
+    return is_counter and not (_is_count(heading) or words & headings.ATTRIBUTE or not words)
 
 
 def _is_only_number(sheet: Sheet, column: int, first: int) -> bool:
+    """Whether this is the only column of numbers besides `first`, and so must be the counts."""
     return [k for k in range(sheet.width) if k != first and sheet.holds_numbers(k)] == [column]
 
 
 def _is_count(heading: str) -> bool:
-    found = headings.words(heading)
-    return bool(found & (headings.COUNT | _ANY_COUNT) or headings.counted_at(heading))
+    """Whether a heading names trips, people or something else that is counted at one end."""
+    words = headings.words(heading)
+    return bool(words & (headings.COUNT | _ANY_COUNT) or headings.counted_at(heading))
 
 
 def _value_column(sheet: Sheet, zone: int, choice: Choice) -> int:
+    """The only column that could hold this input's counts. Several, or none, are refused."""
     others = [k for k in range(sheet.width) if k != zone]
     if len(others) == 1:
         return others[0]
@@ -274,7 +288,7 @@ def _value_column(sheet: Sheet, zone: int, choice: Choice) -> int:
     numeric = [
         k for k in others if sheet.holds_numbers(k) and not headings.is_row_number(header[k])
     ]
-    fitting = _fitting({k: header[k] for k in numeric}, _COUNTED_AT.get(choice.input))
+    fitting = _suitable_columns({k: header[k] for k in numeric}, _COUNTED_AT.get(choice.input))
     for candidates in (numeric, fitting):
         if len(candidates) == 1:
             rivals = [k for k in numeric if k != candidates[0] and _may_count(header[k], choice)]
@@ -290,26 +304,29 @@ def _value_column(sheet: Sheet, zone: int, choice: Choice) -> int:
 
 def _may_count(heading: str, choice: Choice) -> bool:
     """Whether a column could be this input, for all that its heading says."""
-    end, side = _COUNTED_AT.get(choice.input), headings.counted_at(heading)
+    end = _COUNTED_AT.get(choice.input)
+    side = headings.counted_at(heading)
     if side is not None and end is not None and side != end:
         return False
     return not headings.is_no_count(heading)
 
 
 def pass_over(sheet: Sheet, chosen: int, rivals: list[int], choice: Choice) -> None:
-    """Report as a guess that a heading was preferred to these, unless they are its parts."""
+    """Report as a guess that column `chosen` was preferred to `rivals`, unless it is their sum."""
     if len(rivals) > 1:
         with suppress(InputError):
             values = sheet.parsed([chosen, *rivals], whole=False)
             if np.allclose(values[:, 0], np.nansum(values[:, 1:], axis=1)):
                 return
-    what, option = "other columns of numbers", f"Name the column with {choice.option()}"
+    what = "other columns of numbers"
+    option = f"Name the column with {choice.option()}"
     sheet.set_aside(what, columns=rivals, is_counted=False, option=option)
 
 
 def _repeats_ids(sheet: Sheet, column: int) -> bool:
     """Whether a column could be one end of a table of pairs."""
-    heading, cells = sheet.header[column] if sheet.header else "", sheet.cells[:, column].tolist()
+    heading = sheet.header[column] if sheet.header else ""
+    cells = sheet.cells[:, column].tolist()
     return (
         column == 0
         or sheet.holds_text(column)
@@ -317,25 +334,27 @@ def _repeats_ids(sheet: Sheet, column: int) -> bool:
     )
 
 
-def _fitting(columns: dict[int, str], end: End | None) -> list[int]:
-    """The columns whose headings suit this end. Each of them is a way to read the file."""
+def _suitable_columns(columns: dict[int, str], end: End | None) -> list[int]:
+    """The columns whose headings suit counts at this end. Each is a way to read the file."""
     sides = {k: headings.counted_at(name) for k, name in columns.items()}
-    fitting, unknown, people = list[int](), list[int](), list[int]()
+    fitting = list[int]()
+    unknown = list[int]()
+    people = list[int]()
     for k, name in columns.items():
-        found = headings.words(name)
-        is_measure = found & (headings.ATTRIBUTE | headings.COST | headings.CODE)
-        if (is_measure and not found & headings.COUNT) or (
+        words = headings.words(name)
+        is_measure = words & (headings.ATTRIBUTE | headings.COST | headings.CODE)
+        if (is_measure and not words & headings.COUNT) or (
             headings.speaks_of_zones(name) and not sides[k]
         ):
             continue
-        if found & {"pop", "population", "households", "inhabitants"} and sides[k] == "origin":
+        if words & {"pop", "population", "households", "inhabitants"} and sides[k] == "origin":
             continue  # not everyone makes a trip
         if sides[k] is not None:
             fitting += [k] if end in (None, sides[k]) else []
-        elif found & _ANY_COUNT and found <= headings.COUNT | _ANY_COUNT | {"of", "number"}:
+        elif words & _ANY_COUNT and words <= headings.COUNT | _ANY_COUNT | {"of", "number"}:
             fitting.append(k)
         else:
-            (people if found & headings.COUNT else unknown).append(k)
+            (people if words & headings.COUNT else unknown).append(k)
     # Workers may be counted at either end: beside jobs they are the residents.
     if end == "destination" and any(sides[k] for k in fitting):
         return fitting

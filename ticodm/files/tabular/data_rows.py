@@ -16,17 +16,21 @@ from ticodm.files.tabular import headings
 from ticodm.files.tabular.grid import MISSING, Grid, is_number
 from ticodm.support.arrays import Ints
 
-_SAMPLE = 200
+_SAMPLE = 200  # rows that show what a file's ids and numbers look like
 _CREDIT = re.compile(
     r"(sources?|notes?|footnotes?|copyright|generated|exported|downloaded|produced)\b|©",
     re.IGNORECASE,
 )
 _PUBLISHER = re.compile(r"\b(statistics|census|survey|copyright|bureau|licen[cs]e)\b", re.I)
+# The start of a title or footnote: a credit, a footnote mark, or words before a colon.
 _NOTE = re.compile(rf"{_CREDIT.pattern}|[*†#]+(\s|$)|.*:$|[^:]*\w: ", re.IGNORECASE)
 
 
 def label_first(grid: Grid) -> Ints:
-    """The columns in use, starting with one of labels: a table need not start at A1."""
+    """The positions of the columns in use, starting with one of labels.
+
+    A table need not start at A1, and if its values come first they are moved to the end.
+    """
     sample = [row for row in grid.cells[:_SAMPLE] if len(_filled(row)) > 1]
     numbered = [row != "" for row in sample if any(map(is_number, row.tolist()))]
     if not numbered:
@@ -49,11 +53,15 @@ def find_rows(grid: Grid) -> tuple[int | None, int, int]:
     first = _skip_dated_titles(grid, first, last)
     labels = grid.cells[first : last + 1, 0]
     ids = labels[1:_SAMPLE].tolist() + labels[1:][-_SAMPLE:].tolist() or labels.tolist()
-    return *_find_header(grid, first, last, ids), _find_end(grid, last, ids)
+    header, start = _find_header(grid, first, last, ids)
+    return header, start, _find_end(grid, last, ids)
 
 
 def find_records(grid: Grid) -> tuple[int | None, int, int] | None:
-    """As `find_rows`, for a list of trips with no numbers in it; None for any other grid."""
+    """The header's row, the first row and the end of a list of trips that has no numbers.
+
+    Returns None for any other grid. The header is None if there is none.
+    """
     sample = [_filled(row) for row in grid.cells[:_SAMPLE]]
     full = [row for row in sample if len(row) > 1]
     numbered = [row for row in full if any(map(is_number, row))]
@@ -78,7 +86,7 @@ def find_records(grid: Grid) -> tuple[int | None, int, int] | None:
 
 
 def rows_under(grid: Grid, top: int) -> tuple[int, int, int]:
-    """As `find_rows`, where the header is known by its words."""
+    """The known header's row `top`, the first row of data, and the row where footnotes start."""
     end = len(grid.cells)
     while end > top + 1:
         cells = _filled(grid.cells[end - 1])
@@ -90,6 +98,7 @@ def rows_under(grid: Grid, top: int) -> tuple[int, int, int]:
 
 
 def _is_footnote(row: NDArray[Any], labels: Sequence[str]) -> bool:
+    """Whether a last row is a note, or a lone cell that does not recur among the `labels`."""
     cells = _filled(row)
     return bool(_NOTE.match(cells[0])) or (len(cells) == 1 and labels.count(cells[0]) < 2)
 
@@ -104,6 +113,7 @@ def _is_attached(grid: Grid, row: int) -> bool:
 
 
 def _is_data(row: NDArray[Any]) -> bool:
+    """Whether a row has a number after its first cell, and is no dated credit or caption."""
     cells = _filled(row)
     if len(cells) == 2:
         is_dated_credit = _CREDIT.match(cells[0]) and headings.is_year(cells[1])
@@ -119,11 +129,12 @@ def _shape(label: str, *, exact: bool = False) -> str:
 
 
 def _is_like(label: str, ids: Sequence[str], *, exact: bool = False) -> bool:
+    """Whether a label has the same pattern of letters and digits as one of the ids."""
     return _shape(label, exact=exact) in {_shape(zone, exact=exact) for zone in ids}
 
 
 def _skip_dated_titles(grid: Grid, first: int, last: int) -> int:
-    """Pass titles that happen to hold a year, such as "Trips by zone, 2011", above a header."""
+    """The first row of data, past any title with a year, such as "Trips by zone, 2011"."""
     for row in range(first, min(last, first + 10)):
         cells = _filled(grid.cells[row])
         if not _is_data(grid.cells[row]):
@@ -159,6 +170,7 @@ def _is_named_header(row: NDArray[Any], width: int) -> bool:
 
 
 def _heads_zones(cell: str) -> bool:
+    """Whether a cell reads as the heading of zone ids, or of an end of the trips."""
     is_bare = "(" in cell or not headings.other_words(cell)  # as in "Main Area (POW)"
     is_end = len(cell) > 2 and headings.end_of(cell) and is_bare
     return headings.names_zones(cell) or bool(is_end)
@@ -172,7 +184,8 @@ def _is_subheading(row: NDArray[Any]) -> bool:
 
 def _is_faulty_data(row: NDArray[Any], ids: Sequence[str]) -> bool:
     """Whether a row without a number still looks like the zones below it."""
-    label, rest = row[0], _filled(row[1:])
+    label = row[0]
+    rest = _filled(row[1:])
     if not label or headings.names_zones(label) or _NOTE.match(label):
         return False
     if rest and (rest[-1].lower() in MISSING or re.fullmatch(r"#[A-Z/0]+[!?]|[<>~]\d+", rest[-1])):
@@ -184,6 +197,7 @@ def _is_faulty_data(row: NDArray[Any], ids: Sequence[str]) -> bool:
 
 
 def _could_head(row: NDArray[Any], width: int) -> bool:
+    """Whether a row is full enough to be the header of data with `width` filled cells."""
     cells = _filled(row)
     if len(cells) == 1:
         return not row[0] and width <= 2
@@ -192,7 +206,8 @@ def _could_head(row: NDArray[Any], width: int) -> bool:
 
 def _is_numeric_header(grid: Grid, first: int, last: int) -> bool:
     """Whether a row that holds numbers is a header: of years, or of a matrix's numeric ids."""
-    corner, rest = grid.cells[first, 0], _filled(grid.cells[first, 1:])
+    corner = grid.cells[first, 0]
+    rest = _filled(grid.cells[first, 1:])
     below = grid.cells[first + 1 : last + 1, 0][: 50 * _SAMPLE].tolist()
     shared = set().union(*map(headings.words, below[:_SAMPLE])) & headings.words(corner)
     if not corner or (headings.names_zones(corner) and not shared):
@@ -219,13 +234,16 @@ def _lists_zones(corner: str, rest: list[str], below: list[str], *, is_id: bool)
 
 
 def _find_end(grid: Grid, last: int, ids: Sequence[str]) -> int:
-    end, are_names = last + 1, not any(re.search(r"\d", zone) for zone in ids)
+    """The row after the data. Rows below `last` that look like zones with no count are kept."""
+    end = last + 1
+    are_names = not any(re.search(r"\d", zone) for zone in ids)
     for row in range(last + 1, len(grid.cells)):
         label = grid.cells[row, 0]
         if not re.search(r"\w", label) or _NOTE.match(label) or headings.is_total(label):
             continue
         is_attached = row == end and _is_attached(grid, row)
-        is_word, has_digit = " " not in label, bool(re.search(r"\d", label))
+        is_word = " " not in label
+        has_digit = bool(re.search(r"\d", label))
         is_alike = _is_like(label, ids)
         is_sure = is_alike and (is_word or has_digit)
         is_marked = any(cell.lower() in MISSING for cell in _filled(grid.cells[row, 1:]))

@@ -10,9 +10,11 @@ OTHER_END: dict[End, End] = {"origin": "destination", "destination": "origin"}
 
 
 def _words(text: str) -> frozenset[str]:
+    """The set of words in a text, parted by spaces."""
     return frozenset(text.split())
 
 
+# The vocabulary of headings, in the lower-case words that `words` gives.
 ORIGIN = _words("origin origins orig o from source src home h residence residing residential")
 DESTINATION = _words("destination destinations dest d to target dst work w workplace")
 CODE = _words("id ids code codes cd mnemonic geocode geoid fips")
@@ -27,6 +29,7 @@ COST = _words(
     "kilometers metres meters miles length duration impedance fare tt traveltime skim zeit "
     "reisezeit distanz entfernung duree tiempo distancia afstand reistijd"
 )
+# The plainest headings of a column of values, whether trips or costs.
 VALUE = _words(
     "value values count counts trips flow flows commuters people persons workers jobs employment "
     "total n cost costs distance time minutes km"
@@ -77,6 +80,7 @@ _END_WORDS: dict[End, str] = {
         "работ* 到达 到達 到着 终点 終點 目的 工作 従業 勤務 着地 도착 근무 직장 종점"
     ),
 }
+# Quantities that are counted at one end, in the same notation.
 _COUNTED_AT: dict[End, str] = {
     "origin": "out outflow* outgoing outbound outcommut* sent leaving pop population households "
     "inhabitants einwohner* auspendler* habitant* inwoner* actifs generat* rac",
@@ -86,6 +90,10 @@ _COUNTED_AT: dict[End, str] = {
 
 
 def _pattern(text: str) -> re.Pattern[str]:
+    """A pattern for any of these words.
+
+    `*` is any ending, and a CJK word matches inside another.
+    """
     stems = [word.replace("*", ".*") if word < "\u2e80" else f".*{word}.*" for word in text.split()]
     return re.compile(unicodedata.normalize("NFC", "|".join(stems)))
 
@@ -93,6 +101,8 @@ def _pattern(text: str) -> re.Pattern[str]:
 _ENDS = {end: _pattern(text) for end, text in _END_WORDS.items()}
 _COUNTED = {end: _pattern(text) for end, text in _COUNTED_AT.items()}
 _LABELS = CODE | NAME | ZONE | _MORE_ZONES | _MORE_CODES
+# The words that a compound heading joins to a label, as in ozone and zoneid.
+_MARKERS = ORIGIN | DESTINATION | ZONE | _words("pu do start end res i j von nach")
 
 
 def words(heading: str) -> set[str]:
@@ -106,40 +116,39 @@ def _split(heading: str) -> tuple[str, ...]:
     if not heading.isascii():
         bare = re.sub("(?<=[A-Za-z])[\u0300-\u036f]+", "", unicodedata.normalize("NFD", heading))
         heading = unicodedata.normalize("NFC", bare).replace("æ", "ae")
-    found = re.findall(r"[^\W\d_]+", _CAMEL.sub(" ", heading).lower())
-    return tuple(part for word in found for part in _parts(word))
+    tokens = re.findall(r"[^\W\d_]+", _CAMEL.sub(" ", heading).lower())
+    return tuple(part for word in tokens for part in _parts(word))
 
 
 def _parts(word: str) -> tuple[str, ...]:
+    """A compound word's parts, as `ozoneid` gives o, zone and id; any other word alone."""
     if word in _LABELS or _ROW_NUMBER.fullmatch(word) or len(word) > 20:
         return (word,)
-    markers = (
-        ORIGIN | DESTINATION | ZONE | {"pu", "do", "start", "end", "res", "i", "j", "von", "nach"}
-    )
     for k in range(1, len(word)):
-        first, second = word[:k], word[k:]
+        first = word[:k]
+        second = word[k:]
         for marker, label in ((first, second), (second, first)):
             if (
-                marker in markers
+                marker in _MARKERS
                 and label in _LABELS
                 and (len(label) > 2 or label == "id" or marker in ZONE)
             ):
                 return first, second
-        if first in markers and second.startswith(("zone", "taz")) and len(_parts(second)) > 1:
+        if first in _MARKERS and second.startswith(("zone", "taz")) and len(_parts(second)) > 1:
             return first, *_parts(second)
     return (word,)
 
 
 def ends_named(heading: str) -> list[tuple[End, str]]:
-    """Each word that names an end of a trip, in order."""
-    found = [word for word in _split(heading) if word != "residents"]
-    marks = [(end, word) for word in found for end in _ENDS if _ENDS[end].fullmatch(word)]
+    """Each word of a heading that names an end of a trip, with that end, in order."""
+    tokens = [word for word in _split(heading) if word != "residents"]
+    marks = [(end, word) for word in tokens for end in _ENDS if _ENDS[end].fullmatch(word)]
     # "To" in "distance to work" and "do" in "local do domicilio" give way to a longer word.
     return [mark for mark in marks if len(mark[1]) > 2 or not mark[1].isascii()] or marks
 
 
 def end_of(heading: str) -> End | None:
-    """The one end that a heading names."""
+    """The one end of a trip that a heading names, or None if it names neither or both."""
     ends = {end for end, _ in ends_named(heading)}
     return ends.pop() if len(ends) == 1 else None
 
@@ -159,28 +168,30 @@ def other_words(heading: str) -> set[str]:
 
 def counted_at(heading: str) -> End | None:
     """The end at which a column counts: residents at the origin, jobs at the destination."""
-    found = words(heading)
-    if found & {"residents", "resident"}:
+    tokens = words(heading)
+    if tokens & {"residents", "resident"}:
         return "origin"
-    if end := end_of(heading):
+    end = end_of(heading)
+    if end:
         return end
-    ends = {end for end in _COUNTED for word in found if _COUNTED[end].fullmatch(word)}
-    if not ends and "in" in found and found - {"in"} <= COUNT:
+    ends = {end for end in _COUNTED for word in tokens if _COUNTED[end].fullmatch(word)}
+    if not ends and "in" in tokens and tokens - {"in"} <= COUNT:
         return "destination"
     return ends.pop() if len(ends) == 1 else None
 
 
 def names_zones(heading: str) -> bool:
     """Whether the heading is made only of words that introduce a column of zones."""
-    found, telling = words(heading), ORIGIN | DESTINATION | CODE | NAME | ZONE | _FILLER
+    tokens = words(heading)
+    telling = ORIGIN | DESTINATION | CODE | NAME | ZONE | _FILLER
     # A single letter is as likely to be a zone's id.
-    return any(len(word) > 1 for word in found) and found <= telling
+    return any(len(word) > 1 for word in tokens) and tokens <= telling
 
 
 def speaks_of_zones(heading: str) -> bool:
     """Whether a heading names a kind of zone, and no quantity."""
-    found = words(heading)
-    return bool(found & (ZONE | _MORE_ZONES)) and not other_words(heading)
+    tokens = words(heading)
+    return bool(tokens & (ZONE | _MORE_ZONES)) and not other_words(heading)
 
 
 def is_row_number(heading: str) -> bool:
@@ -195,15 +206,15 @@ def is_total(label: str) -> bool:
 
 def is_no_count(heading: str) -> bool:
     """Whether a heading clearly says that its numbers are not trips or people."""
-    found = words(heading)
-    is_measure = found & ((ATTRIBUTE - _MAY_BE_TRIPS) | COST) and not found & (COUNT - {"trip"})
+    tokens = words(heading)
+    is_measure = tokens & ((ATTRIBUTE - _MAY_BE_TRIPS) | COST) and not tokens & (COUNT - {"trip"})
     return bool(is_measure) or is_label(heading)
 
 
 def is_no_cost(heading: str) -> bool:
-    """The same for the cost of a trip."""
-    found = words(heading)
-    is_other = found & ((ATTRIBUTE - _MAY_BE_TRIPS - {"price"}) | COUNT) and not found & COST
+    """Whether a heading clearly says that its numbers are not the cost of a trip."""
+    tokens = words(heading)
+    is_other = tokens & ((ATTRIBUTE - _MAY_BE_TRIPS - {"price"}) | COUNT) and not tokens & COST
     return bool(is_other) or is_label(heading)
 
 

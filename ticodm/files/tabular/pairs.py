@@ -5,7 +5,8 @@ A file or a user's frame becomes a `Sheet`, whose rows or cells become `PairRows
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from os import PathLike
+from os import PathLike, fspath
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -66,12 +67,12 @@ def read_pairs(
     """
     choice = as_choice(column, _INPUT_OF.get(kind, "cells"))
     if isinstance(table, str | PathLike):
-        return file_rows(table, kind, choice).to_pairs(kind, choice)
+        return file_rows(fspath(table), kind, choice).to_pairs(kind, choice)
     return _object_pairs(table, kind, choice)
 
 
 def file_rows(
-    path: str | PathLike[str], kind: Kind, choice: Choice, *, member: str | None = None
+    path: str | Path, kind: Kind, choice: Choice, *, member: str | None = None
 ) -> PairRows:
     """The rows or cells of a file in any format, or of that `member` of an archive."""
     source = str(path)
@@ -237,6 +238,7 @@ class _ZoneCells(NamedTuple):
     supposed_totals: pd.DataFrame | None
 
     def to_rows(self, kind: Kind) -> PairRows:
+        """The filled cells, one to a row, after checking their values."""
         rows = PairRows.from_matrix(
             self.provenance, self.values, self.origins, self.destinations, kind, self.lines
         )
@@ -253,7 +255,8 @@ def _file_matrix(sheet: Sheet, kind: Kind, choice: Choice) -> _ZoneCells:
             f"{sheet.source} has one value for each zone, but pairs are needed. Give three "
             "columns (origin, destination, value) or a matrix with ids."
         )
-    if named := choice.value or choice.weight:
+    named = choice.value or choice.weight
+    if named:
         raise InputError(f"{sheet.source} is a matrix, so it has no column {named!r} to choose.")
     labels = sheet.ids(0), ids_from_cells(header[1:])
     values = _values(sheet, range(1, sheet.width), kind)
@@ -268,7 +271,8 @@ def _frame_matrix(frame: pd.DataFrame, source: str, kind: Kind, choice: Choice) 
     values = as_numbers(frame, source)
     labels = id_texts(frame.index), id_texts(frame.columns)
     cells = _zone_cells(sheet, values, *labels, end_in_rows, kind, choice)
-    origins, destinations = cells.origins, cells.destinations
+    origins = cells.origins
+    destinations = cells.destinations
     has_non_places = kind != "costs" and non_places(origins).keys() & {*origins, *destinations}
     if kind == "sample" or has_non_places or cells.supposed_totals is not None:
         return cells.to_rows(kind).to_pairs(kind, choice)
@@ -332,8 +336,12 @@ def _supposed_cells(
     is_supposed = (row_labels == supposed.row)[:, None] | (column_labels == supposed.column)
     is_unmarked = np.outer(~sheet.are_totals(row_labels), ~sheet.are_totals(column_labels))
     i, j = np.nonzero(is_supposed & is_unmarked & ~np.isnan(values))
-    ends = {end_in_rows: row_labels[i], OTHER_END[end_in_rows]: column_labels[j]}
-    return pd.DataFrame({**ends, "value": values[i, j]})[[*ENDS, "value"]]
+    cells = {
+        end_in_rows: row_labels[i],
+        OTHER_END[end_in_rows]: column_labels[j],
+        "value": values[i, j],
+    }
+    return pd.DataFrame(cells)[[*ENDS, "value"]]
 
 
 def _check_ids(ids: Labels, end: End, places: list[str], source: str) -> None:

@@ -1,4 +1,4 @@
-"""A travel survey: which columns hold its counts and its weights, and what weights are worth."""
+"""Which columns of a travel survey hold its counts and its weights."""
 
 import re
 from collections.abc import Iterable
@@ -14,6 +14,7 @@ from ticodm.files.tabular import headings
 from ticodm.files.tabular.pair_columns import describes_end, named_value, value_column
 from ticodm.files.tabular.sheet import Sheet
 
+# A word in the heading of a survey's weights, in several languages.
 _WEIGHT = re.compile(
     r".*(weight|wgh?t|gewicht|hochrech|pond|expan[ds]|fa[ck]?tor|facteur|vekt|vikt|weeg).*"
     r"|wt.*|.*wt|w|gew|exp|.*expf.*|fexp?|fe|poids|peso|coef.*|waga|вес|.*(权重|가중|拡大).*"
@@ -28,12 +29,17 @@ _OF_COUNTS = {"of", "number", "num", "no", "sample", "sampled", "surveyed", "obs
 
 
 class SampleColumns(NamedTuple):
+    """The positions of a survey's counts of trips and of their weights, where it has them."""
+
     value: int | None = None  # without one, each row is a trip
     weight: int | None = None
 
 
 def sample_columns(sheet: Sheet, ends: tuple[int, int], choice: Choice) -> SampleColumns:
-    """The columns that the user named, or else those that can be read in only one way."""
+    """A survey's columns of counts and weights: those named, or those that leave no doubt.
+
+    Fractions in a table with a row for each pair are refused, as that is an expanded table.
+    """
     header = sheet.header or ("",) * sheet.width
     numeric = [k for k in range(sheet.width) if k not in ends and sheet.holds_numbers(k)]
     weights = [k for k in numeric if any(map(_WEIGHT.fullmatch, headings.words(header[k])))]
@@ -44,7 +50,7 @@ def sample_columns(sheet: Sheet, ends: tuple[int, int], choice: Choice) -> Sampl
         return SampleColumns(None if count == weight else count, weight)
     repeats = _repeats(sheet, ends)
     if count is None and not is_by_row:
-        count = _found(sheet, ends, choice, numeric, weights, repeats=repeats)
+        count = _count_or_weight_column(sheet, ends, choice, numeric, weights, repeats=repeats)
         if count in weights and any(_numbers_rows(sheet, k) for k in numeric if k != count):
             return SampleColumns(None, count)
     if count is None or not (_is_fractional(sheet, count) or (repeats and count in weights)):
@@ -63,16 +69,17 @@ def sample_columns(sheet: Sheet, ends: tuple[int, int], choice: Choice) -> Sampl
         raise InputError(
             f"{sheet.source} does not seem to have a row for each trip, and {sheet.label(count)} "
             f"is fractional. {AS_BASE}. If each row is one trip with its weight, say so with "
-            f"{choice.option('weight', _name(sheet, count))}."
+            f"{choice.option('weight', _option_name(sheet, count))}."
         )
     return SampleColumns(None, count)
 
 
 def _repeats(sheet: Sheet, columns: Iterable[int]) -> bool:
+    """Whether two rows have the same labels in all these columns."""
     return bool(pd.DataFrame({k: sheet.labels(k) for k in columns}).duplicated().any())
 
 
-def _found(
+def _count_or_weight_column(
     sheet: Sheet,
     ends: tuple[int, int],
     choice: Choice,
@@ -81,7 +88,10 @@ def _found(
     *,
     repeats: bool,
 ) -> int | None:
-    """The column that holds counts or weights, if there is one."""
+    """The one column among the `numeric` that holds counts or weights; None if each row is a trip.
+
+    `weights` are those headed so, and `repeats` says that some pair has several rows.
+    """
     header = sheet.header or ("",) * sheet.width
     if sheet.width == 3 and numeric and not repeats and not _numbers_rows(sheet, numeric[0]):
         return numeric[0]
@@ -99,11 +109,12 @@ def _found(
     if len(weights) == 1 and not counts:
         return weights[0]
     if weights:
-        raise _unclear(sheet, weights + counts, choice)
+        raise _unclear_counting(sheet, weights + counts, choice)
     single = [k for k in ones if _heads_counts(header[k])]
     if not counts and not unknown:
         if not (repeats or ones):  # nothing shows that the rows are single trips
-            what, option = "other columns of numbers", _options(choice)
+            what = "other columns of numbers"
+            option = _counting_options(choice)
             sheet.set_aside(what, columns=numeric, is_counted=False, option=option)
         return next(iter(single), None)
     if not repeats and not ones:
@@ -113,21 +124,24 @@ def _found(
     fractional = [k for k in unknown if _is_fractional(sheet, k)]
     likely = counts or fractional or single
     if len(likely) != 1 or (likely == fractional and sheet.width > 3):
-        raise _unclear(sheet, counts + unknown, choice)
-    rivals, option = [k for k in unknown if k != likely[0]], _options(choice)
+        raise _unclear_counting(sheet, counts + unknown, choice)
+    rivals = [k for k in unknown if k != likely[0]]
+    option = _counting_options(choice)
     sheet.set_aside("other columns of numbers", columns=rivals, is_counted=False, option=option)
     return likely[0]
 
 
 def _heads_counts(heading: str) -> bool:
-    found = headings.words(heading) - _OF_COUNTS
+    """Whether a heading plainly names a number of trips or people."""
+    words = headings.words(heading) - _OF_COUNTS
     is_overall = heading.lower().startswith(headings.OVERALL)
-    return is_overall or (found <= _COUNTS and bool(found - {"trip"}))
+    return is_overall or (words <= _COUNTS and bool(words - {"trip"}))
 
 
 def _is_recorded(heading: str) -> bool:
-    found = headings.words(heading)
-    is_plain = any(map(_RECORDED.fullmatch, found)) and not found & (_COUNTS - {"trip"})
+    """Whether a heading names something recorded of a trip or its maker, and so is no count."""
+    words = headings.words(heading)
+    is_plain = any(map(_RECORDED.fullmatch, words)) and not words & (_COUNTS - {"trip"})
     return is_plain or headings.is_no_count(heading)
 
 
@@ -137,24 +151,31 @@ def _numbers_rows(sheet: Sheet, column: int) -> bool:
 
 
 def _is_ones(sheet: Sheet, column: int) -> bool:
+    """Whether every cell of a column is 1."""
     return set(sheet.labels(column)) <= {"1", "1.0", "1,0", "1.00", "1,00"}
 
 
 def _is_fractional(sheet: Sheet, column: int) -> bool:
+    """Whether any number in a column has a fraction."""
     return bool((np.nan_to_num(sheet.parsed([column], whole=False), posinf=0) % 1).any())
 
 
-def _name(sheet: Sheet, column: int) -> str:
+def _option_name(sheet: Sheet, column: int) -> str:
+    """How `--column` names a column: by its heading, or else by its number."""
     return sheet.heading(column).removeprefix("column ")
 
 
-def _options(choice: Choice) -> str:
+def _counting_options(choice: Choice) -> str:
+    """The advice on the three ways to say how a survey is counted."""
     return (
         f"Name a column of counts with {choice.option()} and one of each trip's weight with "
         f"{choice.option('weight')}, or count the rows with {choice.option(name='rows')}"
     )
 
 
-def _unclear(sheet: Sheet, columns: list[int], choice: Choice) -> InputError:
+def _unclear_counting(sheet: Sheet, columns: list[int], choice: Choice) -> InputError:
+    """The error for columns that could each be counts or weights."""
     names = list_some(map(sheet.heading, columns), 12)
-    return InputError(f"{sheet.source}: cannot tell how to count {names}. {_options(choice)}.")
+    return InputError(
+        f"{sheet.source}: cannot tell how to count {names}. {_counting_options(choice)}."
+    )

@@ -1,4 +1,4 @@
-"""The header and data rows of a file, as text."""
+"""The header and data rows of a table as text, and a ledger of which of them were used."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -20,107 +20,13 @@ from ticodm.files.tabular.data_rows import find_records, find_rows, label_first,
 from ticodm.files.tabular.grid import MISSING, Grid, is_number, parse_numbers, read_grid
 from ticodm.support.arrays import Floats, Ints, Mask
 
-# Which rows and columns of a sheet were read, so that none is dropped without a word.
+_TextRows = tuple[tuple[str, ...], ...]
 
-
-class _Aside(NamedTuple):
-    omission: Omission
-    rows: Ints
-    columns: list[int]
-    is_counted: bool
-
-
-class Ledger:
-    """Every view of a sheet shares one. It knows a row by its line, and a column by its place."""
-
-    def __init__(self, whole: "Sheet") -> None:
-        self._whole = whole
-        self._columns = {int(place): k for k, place in enumerate(whole.positions)}
-        self._values: dict[int, Floats] = {}
-        self._labels: list[int] = []
-        self._is_read = np.zeros(len(whole.lines), bool)
-        self._asides: list[_Aside] = []
-
-    def took_labels(self, view: "Sheet", column: int) -> None:
-        self._labels += self._of(view, [column])
-
-    def took_values(self, view: "Sheet", columns: Sequence[int], values: Floats) -> None:
-        rows = self._rows(view)
-        self._is_read[rows] = True
-        for k, own in zip(self._of(view, columns), values.T, strict=True):
-            if len(rows) == len(self._is_read):
-                self._values[k] = own
-            else:
-                self._values[k] = self._values.get(k, np.zeros(len(self._is_read))).copy()
-                self._values[k][rows] = own
-
-    def set_aside(
-        self,
-        view: "Sheet",
-        found: Omission,
-        rows: Mask | None,
-        columns: Sequence[int],
-        *,
-        is_counted: bool,
-    ) -> None:
-        places = np.arange(0) if rows is None else self._rows(view)[rows]
-        if len(places) or len(columns):
-            self._asides.append(_Aside(found, places, self._of(view, columns), is_counted))
-
-    def close(self) -> tuple[float, list[Omission]]:
-        """The sum of all the counts, and what is not used: for a stated reason, or for none."""
-        whole = self._whole
-        is_stray = ~self._is_read & bool(self._values)
-        for each in self._asides:
-            is_stray[each.rows] = False
-        asides = list(self._asides)
-        if is_stray.any():
-            labels = whole.cells[is_stray, (self._labels or [0])[-1]].tolist()
-            advice = "Delete them, or label them as the other rows are"
-            strays = omission("rows that were not understood", labels, option=advice)
-            asides.append(_Aside(strays, np.flatnonzero(is_stray), [], True))
-        counted = {k for each in asides if each.is_counted for k in each.columns}
-        columns = {*self._values, *counted}
-        rows, found = np.ones(len(whole.lines), bool), []
-        for each in (each for each in asides if not each.is_counted):
-            rows[each.rows] = False
-            columns -= set(each.columns)
-            found.append(each.omission)
-        read = 0.0
-        for each in (each for each in asides if each.is_counted):
-            own = rows & (np.isin(np.arange(len(rows)), each.rows) | bool(each.columns))
-            # A cell that is set aside twice counts once.
-            places = sorted(columns.intersection(each.columns or columns))
-            amount = (
-                float(np.nansum(Sheet.parsed(whole.rows(own), places, whole=False)))
-                if places
-                else 0.0
-            )
-            rows[each.rows] = False
-            columns -= set(each.columns)
-            found.append(each.omission._replace(amount=amount))
-            read += amount
-        read += sum(float(np.nansum(self._values[k][rows])) for k in columns)
-        known = {*self._values, *self._labels, *(k for each in asides for k in each.columns)}
-        if others := [whole.heading(k) for k in range(whole.width) if k not in known]:
-            found.append(omission(OTHER_COLUMNS, others))
-        return read, found
-
-    def _rows(self, view: "Sheet") -> Ints:
-        if len(view.lines) == len(self._whole.lines):
-            return np.arange(len(view.lines))
-        return np.searchsorted(self._whole.lines, view.lines)
-
-    def _of(self, view: "Sheet", columns: Sequence[int]) -> list[int]:
-        return [self._columns[int(view.positions[k])] for k in columns]
-
-
-# The header and data rows of a file, as text.
-
-_SAMPLE = 200
-_SOME_ROWS = 5000
-_MOST_KINDS = 30
+_SAMPLE = 200  # rows that tell whether a column holds numbers or text
+_SOME_ROWS = 5000  # rows that tell how columns relate to one another
+_MOST_KINDS = 30  # labels in a column of modes or periods
 _DASHES = ("-", "–", "—")
+# A title or footnote that says what a dash stands for.
 _DASH_MEANS = r"(?:^|[\s(\"'])[-–—][\"')]?[\s:=]+(?:\w+ ){0,4}?"
 _DASH_IS_NIL = re.compile(rf"{_DASH_MEANS}(nil|zero|none|nichts)\b", re.IGNORECASE)
 _DASH_IS_GAP = re.compile(rf"{_DASH_MEANS}(missing|suppress|unknown|not avail|withheld)", re.I)
@@ -136,19 +42,19 @@ class Sheet:
 
     source: str
     header: tuple[str, ...] | None
-    cells: NDArray[Any]
-    lines: Ints
+    cells: NDArray[Any]  # (row, column) text
+    lines: Ints  # the line of the file on which each row starts
     delimiter: str
     remarks: str  # titles and footnotes
     positions: Ints  # where each column stands in the file
-    above: tuple[tuple[str, ...], ...] = ()  # the rows over the header
-    below: tuple[tuple[str, ...], ...] = ()  # the rows between the header and the data
+    above: _TextRows = ()  # the rows over the header
+    below: _TextRows = ()  # the rows between the header and the data
     findings: list[str] = field(default_factory=list)  # notes on what was assumed in reading it
     skipped: tuple[Omission, ...] = ()  # numbers of the file that are not among these cells
-    _ledger: list[Ledger] = field(default_factory=list)  # one, which all views of the sheet share
+    _ledger: list["Ledger"] = field(default_factory=list)  # one, which all its views share
 
     @property
-    def ledger(self) -> Ledger:
+    def ledger(self) -> "Ledger":
         return self._ledger[0]
 
     def opened(self) -> Self:
@@ -166,14 +72,16 @@ class Sheet:
         return f"{self.source}, line {self.lines[row]}"
 
     def rows(self, kept: Mask) -> "Sheet":
+        """A view of some rows, which shares the ledger and the findings."""
         return replace(self, cells=self.cells[kept], lines=self.lines[kept])
 
     def label(self, column: int) -> str:
-        """A column as a note names it."""
+        """A column as a note names it: its heading in quotes, or "column 3"."""
         name = self.header[column] if self.header else ""
         return f'"{name}"' if name else f"column {self.positions[column] + 1}"
 
     def heading(self, column: int) -> str:
+        """A column's heading without quotes, or "column 3" if it has none."""
         return self.label(column).strip('"')
 
     def headings_of(self, *columns: int | None) -> list[str]:
@@ -182,12 +90,12 @@ class Sheet:
         return [header[k] for k in columns if k is not None and header and header[k]]
 
     def ids(self, column: int) -> NDArray[Any]:
-        """A column of zone ids, or of other labels."""
+        """Take a column as zone ids or other labels, which marks it as used."""
         self.ledger.took_labels(self, column)
         return self.labels(column)
 
     def labels(self, column: int) -> NDArray[Any]:
-        """The same, only to look at: the column does not count as used."""
+        """A column as ids, only to look at: it is not marked as used."""
         return ids_from_cells(self.cells[:, column])
 
     def row_lines(self) -> Ints:
@@ -195,10 +103,11 @@ class Sheet:
         return self.lines
 
     def are_totals(self, labels: Iterable[str]) -> Mask:
+        """Which of these labels say that they are totals."""
         return np.array([headings.is_total(label) for label in labels], bool)
 
     def some_rows(self) -> NDArray[Any]:
-        """Enough cells to tell what each column holds."""
+        """The (row, column) text of enough rows to tell what each column holds."""
         return self.cells[some_of(len(self.cells))]
 
     def set_aside(
@@ -218,8 +127,8 @@ class Sheet:
         """
         if names is None:
             names = map(self.heading, columns) if rows is None else self.cells[rows, 0].tolist()
-        found = omission(what, names, option=option, unit=unit)
-        self.ledger.set_aside(self, found, rows, columns, is_counted=is_counted)
+        reason = omission(what, names, option=option, unit=unit)
+        self.ledger.set_aside(self, reason, rows, columns, is_counted=is_counted)
 
     def provenance(self, choice: Choice, what: str, columns: Iterable[str] = ()) -> Provenance:
         """End the reading: the sum of the counts, the remarks, and all that was not used.
@@ -236,12 +145,13 @@ class Sheet:
         return read, [*omissions, *self.skipped]
 
     def remark(self, finding: str) -> None:
+        """Add a note, once, on what was assumed. `finding` is a sentence without its full stop."""
         note = f"{Path(self.source).name}: {finding}."
         if note not in self.findings:
             self.findings.append(note)
 
     def counts_rows(self, column: int) -> bool:
-        """Whether a column runs 1, 2, 3 or 0, 1, 2."""
+        """Whether a column numbers the rows, as 1, 2, 3 or 0, 1, 2."""
         cells = self.cells[:_SAMPLE, column].tolist()
         cells = [cell for cell in cells if cell and not headings.is_total(cell)]
         return any(cells == [str(k + start) for k in range(len(cells))] for start in (0, 1))
@@ -252,7 +162,10 @@ class Sheet:
         return bool(filled) and 2 * sum(map(is_number, filled)) >= len(filled)
 
     def holds_text(self, column: int) -> bool:
-        """Whether most are not; an empty column holds neither."""
+        """Whether most of a column's filled cells are not numbers.
+
+        An empty column holds no text.
+        """
         return bool(self._sample(column)) and not self.holds_numbers(column)
 
     def has_few_kinds(self, column: int) -> bool:
@@ -261,17 +174,18 @@ class Sheet:
         return len(set(cells)) <= min(_MOST_KINDS, len(cells) - 1)
 
     def _sample(self, column: int) -> list[str]:
+        """The filled cells of a column, among evenly spaced rows."""
         cells = self.cells[:: max(1, len(self.cells) // _SAMPLE), column].tolist()
         return [cell for cell in cells if cell.lower() not in MISSING]
 
     def numbers(self, columns: Sequence[int], *, whole: bool) -> Floats:
-        """These columns as (row, column) numbers, with NaN where one is missing."""
+        """Take these columns as (row, column) numbers, with NaN where one is missing."""
         values = self.parsed(columns, whole=whole)
         self.ledger.took_values(self, columns, values)
         return values
 
     def parsed(self, columns: Sequence[int], *, whole: bool) -> Floats:
-        """The same, only to look at: the columns do not count as used."""
+        """These columns as (row, column) numbers, only to look at: they are not marked as used."""
 
         def place(position: int) -> str:
             row = position // len(columns)
@@ -282,7 +196,10 @@ class Sheet:
         return values.reshape(-1, len(columns))
 
     def counts(self, columns: Sequence[int], *, whole: bool) -> Floats:
-        """The same, with a dash read as none unless the file shows that it means a gap."""
+        """Take these columns as (row, column) counts, with NaN where one is missing.
+
+        A dash is read as zero, unless the file shows that it means a count that is not known.
+        """
         values = self.numbers(columns, whole=whole)
         rows, places = np.nonzero(np.isnan(values))
         is_dash = np.isin(self.cells[rows, np.array(columns)[places]].astype(object), _DASHES)
@@ -311,24 +228,22 @@ class Sheet:
         return names.index(str(name).casefold())
 
 
-def some_of(rows: int) -> Ints:
-    """The same scattered rows every time. Even steps could meet one zone of a sorted table."""
-    if rows <= _SOME_ROWS:
-        return np.arange(rows)
-    return np.sort(np.random.default_rng(0).choice(rows, _SOME_ROWS, replace=False))
-
-
 def read_sheet(path: str | Path, *, member: str | None = None) -> Sheet:
     """Read a file of labels and numbers, with or without a header."""
     return find_sheet(read_grid(path, member=member))
 
 
 def find_sheet(grid: Grid, *, records: bool = False, header: int | None = None) -> Sheet:
-    """Drop what surrounds the data, but keep a faulty data row so that it can be refused.
+    """The header and data rows of a grid, without its titles, footnotes and empty columns.
 
-    `records` of trips need hold no number. `header` is its row, if that is known.
+    A faulty data row is kept, so that it can be refused. `records` of trips need hold no number.
+    `header` is its row, if that is known.
     """
-    rows = find_records(grid) if records else None if header is None else rows_under(grid, header)
+    rows = None
+    if records:
+        rows = find_records(grid)
+    elif header is not None:
+        rows = rows_under(grid, header)
     positions = label_first(grid) if rows is None else np.arange(grid.cells.shape[1])
     if not np.array_equal(positions, np.arange(grid.cells.shape[1])):
         grid = replace(grid, cells=grid.cells[:, positions])
@@ -358,13 +273,25 @@ def find_sheet(grid: Grid, *, records: bool = False, header: int | None = None) 
     return _tidy_columns(_without_repeated_header(sheet)).opened()
 
 
-def _beside_header(grid: Grid, top: int, first: int) -> tuple[Any, Any]:
-    above, below = grid.cells[max(top - 2, 0) : top], grid.cells[top + 1 : first]
+def some_of(rows: int) -> Ints:
+    """The positions of a fixed random sample of this many rows, or of all if they are few.
+
+    Even steps could meet only one zone of a sorted table.
+    """
+    if rows <= _SOME_ROWS:
+        return np.arange(rows)
+    return np.sort(np.random.default_rng(0).choice(rows, _SOME_ROWS, replace=False))
+
+
+def _beside_header(grid: Grid, top: int, first: int) -> tuple[_TextRows, _TextRows]:
+    """Up to two rows above the header, and the rows between it and the first row of data."""
+    above = grid.cells[max(top - 2, 0) : top]
+    below = grid.cells[top + 1 : first]
     return tuple(map(tuple, above.tolist())), tuple(map(tuple, below.tolist()))
 
 
 def _without_repeated_header(sheet: Sheet) -> Sheet:
-    """Files that were joined end to end repeat their header."""
+    """Drop the rows that repeat the header, as in files that were joined end to end."""
     if sheet.header is None:
         return sheet
     rows = np.flatnonzero(sheet.cells[:, 0] == sheet.header[0])
@@ -377,13 +304,15 @@ def _without_repeated_header(sheet: Sheet) -> Sheet:
 
 
 def _tidy_columns(sheet: Sheet) -> Sheet:
+    """Drop the empty columns, and a first column that only numbers the rows."""
     used = (sheet.cells != "").any(0)
     header = sheet.header
     if header is not None:
         header = _aligned_header(sheet, header, used)
         used |= np.array(header) != ""
         if used[0] and _is_row_counter(sheet, header):
-            used[0], numbers = False, omission("row numbers", [sheet.heading(0)])
+            used[0] = False
+            numbers = omission("row numbers", [sheet.heading(0)])
             sheet = replace(sheet, skipped=(*sheet.skipped, numbers))
         header = tuple(name for name, keep in zip(header, used, strict=True) if keep)
     cells = sheet.cells if used.all() else sheet.cells[:, used]
@@ -395,6 +324,10 @@ def _tidy_columns(sheet: Sheet) -> Sheet:
 
 
 def _aligned_header(sheet: Sheet, header: tuple[str, ...], used: NDArray[Any]) -> tuple[str, ...]:
+    """The header, moved right by one if it lacks a heading for the row names.
+
+    Numbers that lie beyond the header for any other reason are refused.
+    """
     named = max((k for k, name in enumerate(header) if name), default=0) + 1
     spilled = [k for k in range(named, sheet.width) if used[k] and sheet.holds_numbers(k)]
     if not spilled:
@@ -414,3 +347,114 @@ def _is_row_counter(sheet: Sheet, header: tuple[str, ...]) -> bool:
         return False
     is_numbered = all(cell.isdigit() for cell in sheet.cells[:_SAMPLE, 0].tolist())
     return is_numbered and (headings.names_zones(header[1]) or sheet.holds_text(1))
+
+
+# What was read, and what was not
+
+
+class _Aside(NamedTuple):
+    """Rows or columns of the whole sheet that a reader left out for a stated reason."""
+
+    omission: Omission
+    rows: Ints
+    columns: list[int]
+    is_counted: bool  # they hold people or trips of their own, as a total does not
+
+
+class Ledger:
+    """Which rows and columns of a sheet were read, so that none is dropped without a word.
+
+    Every view of the sheet shares it. It knows a row by its line, and a column by its place in the
+    file.
+    """
+
+    def __init__(self, whole: Sheet) -> None:
+        self._whole = whole
+        self._columns = {int(place): k for k, place in enumerate(whole.positions)}
+        self._values: dict[int, Floats] = {}
+        self._labels: list[int] = []
+        self._is_read = np.zeros(len(whole.lines), bool)
+        self._asides: list[_Aside] = []
+
+    def took_labels(self, view: Sheet, column: int) -> None:
+        """Record that a column of a view was read as ids or labels."""
+        self._labels += self._columns_of(view, [column])
+
+    def took_values(self, view: Sheet, columns: Sequence[int], values: Floats) -> None:
+        """Record that these columns of a view were read as (row, column) `values`."""
+        rows = self._rows_of(view)
+        self._is_read[rows] = True
+        for k, column_values in zip(self._columns_of(view, columns), values.T, strict=True):
+            if len(rows) == len(self._is_read):
+                self._values[k] = column_values
+            else:
+                self._values[k] = self._values.get(k, np.zeros(len(self._is_read))).copy()
+                self._values[k][rows] = column_values
+
+    def set_aside(
+        self,
+        view: Sheet,
+        reason: Omission,
+        rows: Mask | None,
+        columns: Sequence[int],
+        *,
+        is_counted: bool,
+    ) -> None:
+        """Record why some rows or columns of a view are not used, if there are any."""
+        places = np.arange(0) if rows is None else self._rows_of(view)[rows]
+        if len(places) or len(columns):
+            self._asides.append(_Aside(reason, places, self._columns_of(view, columns), is_counted))
+
+    def close(self) -> tuple[float, list[Omission]]:
+        """The sum of all the counts, and what is not used: for a stated reason, or for none."""
+        sheet = self._whole
+        asides = [*self._asides, *self._strays()]
+        counted = [aside for aside in asides if aside.is_counted]
+        uncounted = [aside for aside in asides if not aside.is_counted]
+        # The cells that are still to be summed. One that is set aside twice counts once.
+        rows = np.ones(len(sheet.lines), bool)
+        columns = {*self._values, *(k for aside in counted for k in aside.columns)}
+        read = 0.0
+        omissions = []
+        for aside in (*uncounted, *counted):
+            amount = self._sum_of(aside, rows, columns) if aside.is_counted else None
+            omissions.append(aside.omission._replace(amount=amount))
+            read += amount or 0
+            rows[aside.rows] = False
+            columns -= set(aside.columns)
+        read += sum(float(np.nansum(self._values[k][rows])) for k in columns)
+        known = {*self._values, *self._labels, *(k for aside in asides for k in aside.columns)}
+        others = [sheet.heading(k) for k in range(sheet.width) if k not in known]
+        if others:
+            omissions.append(omission(OTHER_COLUMNS, others))
+        return read, omissions
+
+    def _strays(self) -> list[_Aside]:
+        """The rows that were neither read nor set aside, as one counted guess if there are any."""
+        is_stray = ~self._is_read & bool(self._values)
+        for aside in self._asides:
+            is_stray[aside.rows] = False
+        if not is_stray.any():
+            return []
+        labels = self._whole.cells[is_stray, (self._labels or [0])[-1]].tolist()
+        advice = "Delete them, or label them as the other rows are"
+        strays = omission("rows that were not understood", labels, option=advice)
+        return [_Aside(strays, np.flatnonzero(is_stray), [], True)]
+
+    def _sum_of(self, aside: _Aside, rows: Mask, columns: set[int]) -> float:
+        """The sum of the cells that were set aside, among these rows and columns."""
+        is_aside = rows & (np.isin(np.arange(len(rows)), aside.rows) | bool(aside.columns))
+        places = sorted(columns.intersection(aside.columns or columns))
+        if not places:
+            return 0.0
+        return float(np.nansum(Sheet.parsed(self._whole.rows(is_aside), places, whole=False)))
+
+    def _rows_of(self, view: Sheet) -> Ints:
+        """Where a view's rows stand in the whole sheet."""
+        if len(view.lines) == len(self._whole.lines):
+            return np.arange(len(view.lines))
+        return np.searchsorted(self._whole.lines, view.lines)
+
+    def _columns_of(self, view: Sheet, columns: Sequence[int]) -> list[int]:
+        """Where these columns of a view stand in the whole sheet."""
+        return [self._columns[int(view.positions[k])] for k in columns]
