@@ -21,11 +21,12 @@ from ticodm.tables.space import (
 
 
 class ProportionalFitting(Fit):
-    """A point estimate: every draw is the same table."""
+    """A gravity table, Furness-balanced and rounded. Every draw is that one table."""
 
     is_markov_chain = False
 
     def __init__(self, problem: Problem, *, exponent: float = 1.0) -> None:
+        """`exponent` is that of the power deterrence function."""
         self.dimensions = {"table": CELLS}
         self.settings = {"exponent": exponent}
         self._table = fit_and_round(gravity(problem, exponent), problem.constraints)
@@ -38,7 +39,10 @@ class ProportionalFitting(Fit):
 
 
 def gravity(problem: Problem, exponent: float = 1.0) -> Floats:
-    """Origin size times destination size over cost to the `exponent`, summing to the trips."""
+    """(origin, destination): the unbalanced gravity model, scaled to the problem's trips.
+
+    Each cell is its origin's size times its destination's, over its cost to the `exponent`.
+    """
     cost = problem.cost
     # The textbook rule for a zero on the diagonal: half of the row's smallest other cost.
     nearest = np.where(cost > 0, cost, np.inf).min(1, keepdims=True)
@@ -50,7 +54,7 @@ def gravity(problem: Problem, exponent: float = 1.0) -> Floats:
 
 
 def fit_and_round(seed: Floats, constraints: Constraints) -> Ints:
-    """Scale the seed to the constraints, and round it to a table that still meets them."""
+    """(origin, destination): the seed balanced to the constraints, and rounded to meet them."""
     if constraints.blocks:
         return block_tables(constraints, seed).rounded(np.random.default_rng(0), seed)
     if constraints.has_both_margins:
@@ -65,13 +69,17 @@ def fit_and_round(seed: Floats, constraints: Constraints) -> Ints:
 
 
 def _round_group(means: Floats, total: int) -> Ints:
+    """Whole numbers with this total, from means that sum to it, by largest remainders."""
     counts = np.floor(means).astype(np.int64)
     counts[np.argsort(counts - means, kind="stable")[: total - counts.sum()]] += 1
     return counts
 
 
 def _round_both(seed: Floats, constraints: Constraints) -> Ints:
-    """Round down, then up where the remainders are largest and both margins have room."""
+    """The seed, Furness-balanced to both margins and rounded to a table that meets them.
+
+    Cells are rounded down, and then up where the remainders are largest and both margins have room.
+    """
     space = table_space(constraints)
     fitted = balance(seed * space.free, both_margins(space.rows, space.columns))
     # A fit that stopped short may overshoot a column; rounding down must not.
@@ -84,8 +92,13 @@ def _round_both(seed: Floats, constraints: Constraints) -> Ints:
 
 @kernel
 def _round_up(remainders: Floats, space: TableSpace, table: Ints) -> None:
-    """Give each row's spare trips to its largest remainders, carrying errors down the columns."""
-    room, carried = shortfalls(space, table)[1], np.zeros(table.shape[1])
+    """Add each row's missing trips to the table, in the cells with the largest remainders.
+
+    Each column's rounding error is carried to the next row, as in error diffusion. A row stays
+    short if none of its columns has room.
+    """
+    room = shortfalls(space, table)[1]
+    carried = np.zeros(table.shape[1])
     for i in range(len(table)):
         claims = remainders[i] + carried
         for _ in range(space.rows[i] - table[i].sum()):

@@ -21,10 +21,10 @@ from ticodm.models.overdispersed.inference.conflicts import conflicts
 from ticodm.models.overdispersed.inference.drift import MODELLED_NOTE, gather_base
 from ticodm.models.overdispersed.inference.evidence import (
     LinearSums,
-    gather_data,
+    gather_evidence,
     linear_sums,
     scaled,
-    stacked,
+    stack_sums,
 )
 from ticodm.models.overdispersed.inference.scales import ScalePosterior, last_sums_law
 from ticodm.models.overdispersed.inference.tables import (
@@ -54,10 +54,10 @@ from ticodm.support.cores import in_parallel
 from ticodm.tables.mixing import TableCheck
 from ticodm.tables.pair_list import PairList
 
-_PRIOR_SCALES = (0.01, 20)
+_PRIOR_SCALES = (0.01, 20)  # the least and the most that a user may give
 # Small tables are drawn many at a time, so that threads seldom wait for Python.
 _CELLS_PER_BATCH = 2**16
-_PILOT_DRAWS = 16
+_PILOT_DRAWS = 16  # of the field, whose spread stands for what counts of cells have taught
 
 
 def prior_of(
@@ -129,7 +129,7 @@ class Overdispersed(Fit):
         The sums are linearised at the mean intensity of the fit `near`.
         """
         every_sum = [*self._sums, linear_sums(sums)]
-        evidence = gather_data(self._problem, self._balanced, self._prior, every_sum)
+        evidence = gather_evidence(self._problem, self._balanced, self._prior, every_sum)
         pilots = None
         if len(evidence.cells) or self._has_base:
             streams = [np.random.default_rng([0, k]) for k in range(_PILOT_DRAWS)]
@@ -138,14 +138,16 @@ class Overdispersed(Fit):
         return last_sums_law(self._prior.field, evidence, near._intensity, self._intensity, pilots)
 
     def expected_table(self) -> Floats:
+        """(origin, destination): the posterior mean of the tables, with no draws."""
         means = self._free_mean
         if self._given_sums:
             means = self._given_sums.mean_trips(means)
         elif self._evidence.end_errors:
-            means = self._evidence.fit(means, self._evidence.held_counts)
+            means = self._evidence.balanced(means, self._evidence.held_counts)
         return self._free_trips.mean_table(means)
 
     def advance(self, rng: Generator, state: Arrays, draws: int) -> Arrays:
+        """Independent draws of the free trips' intensity, the coefficients and the scales."""
         if self._given_sums:
             drawn, means = self._given_sums.draw(rng, draws)
             intensities = self._given_sums.leaning(means, drawn.sources)
@@ -156,12 +158,15 @@ class Overdispersed(Fit):
         return arrays | {"coefficient": drawn.coefficients[:, : len(TERMS)], "scale": drawn.scales}
 
     def check_tables(self, rng: Generator, draws: int, variable: object) -> TableCheck | None:
+        """Test that the whole-number tables of fresh intensities have mixed."""
+
         def intensities(count: int) -> Floats:
             return self._intensities(rng, self._draw_field(rng, count))
 
         return self._whole_numbers.check(rng, intensities, draws)
 
     def unused(self, problem: Problem) -> dict[str, str]:
+        """The inputs that this prior's variant, or a known table, has no use for, and why."""
         unused = jobs_beside_totals(problem)
         variant = self._prior.variant
         needs_unit = any(observation.uses_cost_unit for observation in problem.observations)
@@ -182,52 +187,60 @@ class Overdispersed(Fit):
 
         This sets all that differs between two fits under one prior, and the stages.
         """
-        problem, prior, field = self._problem, self._prior, self._prior.field
+        problem = self._problem
+        prior = self._prior
+        field = prior.field
         self._mean_only = mean_only
         self.remarks: list[Remark] = [Remark(note) for note in self._prior_notes]
-        self._evidence = evidence = gather_data(problem, self._balanced, prior, sums)
+        self._evidence = evidence = gather_evidence(problem, self._balanced, prior, sums)
         base = gather_base(problem, self._balanced, prior)
         self._has_base = base is not None
-        mean, median = prior.table, prior.median
+        mean = prior.table
+        median = prior.median
         if problem.support is not None:
             allowed = field.pairs.pick(problem.support[np.ix_(prior.rows, prior.columns)])
-            mean, median = mean * allowed, median * allowed
+            mean = mean * allowed
+            median = median * allowed
         if not mean_only:
             for message in conflicts(problem, self._balanced, evidence, base, field, mean):
                 self._warn(message if problem.trip_kind else f"{message} {ASSUMED_COMMUTING}")
 
         # The mean intensity of all trips, and the mean and median of those that nobody has seen.
-        self._intensity, self._free_mean, self._free_median = mean, mean, median
-        self._field: ConditionedField | None = None
+        self._intensity = mean
+        self._free_mean = mean
+        self._free_median = median
+        self._posterior: ConditionedField | None = None
         self._given_sums: IntensitiesGivenSums | None = None
         if evidence.size or base:
-            posterior = ConditionedField(field, mean, median, evidence, base, self._warn, mean_only)
+            posterior = ConditionedField(
+                field, mean, median, evidence, base, self._warn, mean_only=mean_only
+            )
             if posterior.base_is_modelled:
                 self.remarks.append(Remark(MODELLED_NOTE))
             if len(evidence.observed.values):
                 self._given_sums = IntensitiesGivenSums(posterior, median, self._warn)
-            self._field = posterior
+            self._posterior = posterior
             self._intensity = posterior.mean
-            self._free_mean = posterior.mean * posterior.contrasts.unseen
-            self._free_median = median * posterior.contrasts.unseen
+            self._free_mean = posterior.mean * posterior.readings.unseen_share
+            self._free_median = median * posterior.readings.unseen_share
 
         self._free_trips = free_trips = FreeTrips(problem, prior, evidence)
         self._whole_numbers = WholeNumbers(
             free_trips.constraints, self._typical_intensity, free_trips.window, free_trips.sampled
         )
         self.stages = [self._whole_numbers]
-        if self._field and self._given_sums and self._given_sums.scatter_matters:
-            every_sum = stacked(sums)
+        if self._posterior and self._given_sums and self._given_sums.scatter_matters:
+            every_sum = stack_sums(sums)
             if every_sum.groups is not None:
-                working = free_trips.window.expand(self._field.contrasts.working)
+                working = free_trips.window.expand(self._posterior.readings.working)
                 every_sum = every_sum.linear_at(working)
             moves = MeetSums(self._given_sums, free_trips, self._whole_numbers, every_sum)
             self.stages = [self._whole_numbers, moves]
 
     def _draw_field(self, rng: Generator, count: int) -> FieldDraws:
         """Draws of the field: from its posterior, or from its prior if nothing informs it."""
-        if self._field:
-            return self._field.draw(rng, count)
+        if self._posterior:
+            return self._posterior.draw(rng, count)
         scales = draw_scales(rng, self._prior.field.spreads, count)
         return FieldDraws(*self._prior.field.draw(rng, scales), scales, np.zeros((count, 0)))
 
@@ -244,7 +257,10 @@ class Overdispersed(Fit):
         return np.array([*map(self._evidence.free_trips, intensities, sources)])
 
     def _typical_intensity(self) -> Floats:
-        """One fixed draw. It is rougher than the mean, so a safer test of how fast tables mix."""
+        """One fixed draw of the intensity, to tune the tables' sampler at.
+
+        It is rougher than the mean, so a safer test of how fast tables mix.
+        """
         rng = np.random.default_rng(0)
         return np.asarray(self._intensities(rng, self._draw_field(rng, 1))[0])
 

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.random import Generator
-from scipy.linalg import cho_factor, cho_solve
 from scipy.special import log_ndtr
 
 from ticodm.files.omissions import omission
@@ -23,7 +22,7 @@ from ticodm.models.sampler import (
     Stage,
 )
 from ticodm.models.segments.splitting import Split
-from ticodm.models.traffic.estimation import Estimate, estimate
+from ticodm.models.traffic.estimation import CountEstimate, fit_to_counts
 from ticodm.models.traffic.remarks import count_remarks, route_remarks
 from ticodm.models.traffic.route_error import UNCHECKED_SIZES, RouteError, load, on_typical_link
 from ticodm.network.routes import Routes
@@ -33,9 +32,10 @@ from ticodm.problem.sums import Gaussian, Links, only
 from ticodm.problem.traffic import Traffic
 from ticodm.remarks import texts
 from ticodm.support.arrays import Floats
+from ticodm.support.gaussian import kalman_gain
 
 _PILOT_DRAWS = 8  # that stand for the expected table of a model with none
-_LARGEST_LOG_SPREAD = 1.0
+_LARGEST_LOG_SPREAD = 1.0  # of a link's lognormal flow
 _LOWEST = -10.0  # standard deviations below zero, for a link's corrected flow
 
 
@@ -51,11 +51,14 @@ def fit_traffic(fit: Fit, problem: Problem, split: Split | None) -> tuple[Fit, "
     per_trip = vehicles_per_trip(problem, traffic.factor)
     counts = only(problem.select(Links, Gaussian))
     if counts and isinstance(fit, Overdispersed):
-        counted = estimate(fit, problem, counts, per_trip * shares)
-        fit, loaded, scale = counted.model, counted.loaded, counted.scale
+        counted = fit_to_counts(fit, problem, counts, per_trip * shares)
+        fit = counted.model
+        loaded = counted.loaded
+        scale = counted.scale
         table = fit.expected_table()
     else:
-        counted, scale = None, 1.0
+        counted = None
+        scale = 1.0
         loaded = load(problem, table * (per_trip * shares))
     vehicles = table * (per_trip * shares * scale)
     real = RealFlows(loaded.error, counted)
@@ -86,7 +89,7 @@ def fit_traffic(fit: Fit, problem: Problem, split: Split | None) -> tuple[Fit, "
 
 
 class LinkFlows(Stage):
-    """The stage that gives each table its flow on every link. All take the expected table's routes."""
+    """The stage that gives each table its flow on every link, by the expected table's routes."""
 
     dimensions: Mapping[str, tuple[str, ...]] = {LINK_FLOW: ("link",)}
 
@@ -110,6 +113,7 @@ class LinkFlows(Stage):
         self._is_reported = problem.space.reported
 
     def apply(self, rng: Generator, batch: Batch) -> None:
+        """Add the (draw, link) real flows of the batch's tables, in vehicles."""
         trips = tables = batch.arrays[TABLE]
         if self._layers is not None:
             # Only the pairs that are reported are split. The others take their expected shares.
@@ -120,45 +124,61 @@ class LinkFlows(Stage):
         batch.arrays[LINK_FLOW] = np.array(real, np.float32)
 
     def expect(self, expected: Expected) -> None:
+        """Add the (link,) mean real flows of the expected table, in vehicles."""
         assigned = self._routes.load(expected.arrays[EXPECTED] * self._per_trip * self._shares)
         expected.arrays[LINK_FLOW] = self._real.mean(assigned)
 
 
 class RealFlows:
-    """Each draw adds an error of the routes, and corrects it by what the counts say of it."""
+    """The real flow on each link given its assigned flow: that, plus the error of the routes.
 
-    def __init__(self, error: RouteError, counted: Estimate | None) -> None:
-        self._error, self._counted = error, counted
+    Any counts tell that error on their own links, and by a Kalman update on those that share it.
+    """
+
+    def __init__(self, error: RouteError, counted: CountEstimate | None) -> None:
+        self._error = error
+        self._counted = counted
         self.sizes = counted.sizes if counted else UNCHECKED_SIZES
         variances = error.variances(self.sizes)
         if counted:
-            shared = error.with_links(counted.incidence, self.sizes)
-            whole = counted.incidence @ shared + np.diag(counted.errors**2)
-            self._gains = cho_solve(cho_factor(whole), shared.T).T
-            variances = variances - np.vecdot(self._gains, shared)
+            with_counts = error.with_links(counted.incidence, self.sizes)
+            among_counts = counted.incidence @ with_counts + np.diag(counted.errors**2)
+            self._gains = kalman_gain(with_counts, among_counts)  # (link, count)
+            variances = variances - np.vecdot(self._gains, with_counts)
         self._spreads = np.sqrt(np.maximum(variances, 1e-12))
 
     def mean(self, assigned: Floats) -> Floats:
+        """(link,): the mean real flows at these assigned flows, in vehicles."""
         return self._moments(assigned)[0]
 
     def draw(self, rng: Generator, assigned: Floats) -> Floats:
-        """Flows are never negative, so each error is made lognormal, with its mean and spread."""
-        (mean, spreads), errors = self._moments(assigned), self._error.draw(rng, self.sizes)
-        if counted := self._counted:
+        """(link,): one draw of the real flows at these assigned flows, in vehicles.
+
+        A draw of the routes' error is conditioned on the counts by Matheron's rule. Flows are never
+        negative, so each is then made lognormal, with the mean and spread that it should have.
+        """
+        mean, spreads = self._moments(assigned)
+        errors = self._error.draw(rng, self.sizes)
+        counted = self._counted
+        if counted:
             errors -= self._gains @ (counted.incidence @ errors + rng.normal(0, counted.errors))
-        logs = np.sqrt(np.log1p((spreads / np.maximum(mean, 1e-12)) ** 2))
-        logs = np.minimum(logs, _LARGEST_LOG_SPREAD)
-        return np.asarray(mean * np.exp(logs * errors / self._spreads - logs**2 / 2))
+        log_spreads = np.sqrt(np.log1p((spreads / np.maximum(mean, 1e-12)) ** 2))
+        log_spreads = np.minimum(log_spreads, _LARGEST_LOG_SPREAD)
+        return np.asarray(mean * np.exp(log_spreads * errors / self._spreads - log_spreads**2 / 2))
 
     def _moments(self, assigned: Floats) -> tuple[Floats, Floats]:
-        """With counts, those of the Gaussian's part above zero. An unused link stays empty."""
-        if not (counted := self._counted):
+        """The mean and the standard deviation of each link's real flow, at these assigned flows.
+
+        With counts they are those of a normal truncated at zero. An unused link stays empty.
+        """
+        counted = self._counted
+        if not counted:
             return assigned, self._spreads
         centres = assigned + self._gains @ (counted.values - counted.incidence @ assigned)
         heights = np.maximum(centres / self._spreads, _LOWEST)
-        lifts = np.exp(-(heights**2) / 2 - log_ndtr(heights)) / np.sqrt(2 * np.pi)
-        mean = np.where(self._error.flows > 0, self._spreads * (heights + lifts), assigned)
-        return mean, self._spreads * np.sqrt(1 - lifts * (heights + lifts))
+        inverse_mills = np.exp(-(heights**2) / 2 - log_ndtr(heights)) / np.sqrt(2 * np.pi)
+        mean = np.where(self._error.flows > 0, self._spreads * (heights + inverse_mills), assigned)
+        return mean, self._spreads * np.sqrt(1 - inverse_mills * (heights + inverse_mills))
 
 
 def network_shares(split: Split | None, traffic: Traffic, table: Floats) -> Floats | float:
@@ -178,5 +198,6 @@ def _typical_table(fit: Fit, problem: Problem) -> Floats:
     """(origin, destination): the fit's expected table, or else the mean of a few of its draws."""
     if fit.has_expected_table:
         return fit.expected_table()
-    pilot, rng = Sampler("pilot", problem, fit), np.random.default_rng(0)
+    pilot = Sampler("pilot", problem, fit)
+    rng = np.random.default_rng(0)
     return np.asarray(pilot.advance(rng, pilot.start(rng), _PILOT_DRAWS)[TABLE].mean(0))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ticodm.errors import list_some
 from ticodm.inputs.account import MOST_ON_A_GUESS
-from ticodm.models.traffic.estimation import ratio_to
+from ticodm.models.traffic.estimation import count_ratio
 from ticodm.models.traffic.route_error import Loaded
 from ticodm.network.assignment import delay
 from ticodm.problem.findings import CountChecks, TrafficFit
@@ -145,7 +145,7 @@ def _on_level(
     assert problem.traffic
     # A count that is named as wrong says nothing of the level of the others.
     trusted = ~checks.is_outlier if (~checks.is_outlier & ~checks.is_unused).any() else slice(None)
-    ratio = ratio_to(counts[trusted], checks.before[trusted])
+    ratio = count_ratio(counts[trusted], checks.before[trusted])
     level = f"The counts are {ratio:.2f} times the flows that were expected on their links."
     fitting_factor = _two_figures(ratio * factor)
     advice = f"If all the traffic is like it, --count-factor {fitting_factor} fits."
@@ -165,7 +165,7 @@ def _on_level(
         )
     elif abs(np.log(max(ratio, 1e-9))) > np.log(_LARGEST_RATIO):
         fitted = checks.before if checks.assigned is None else checks.assigned
-        if abs(np.log(ratio_to(counts[trusted], fitted[trusted]))) < np.log(_MET_RATIO):
+        if abs(np.log(count_ratio(counts[trusted], fitted[trusted]))) < np.log(_MET_RATIO):
             way = "longer" if ratio > 1 else "shorter"
             level += f" The table was moved to meet them, which is right if its trips are {way}."
             advice = f"If it holds another amount of traffic, --count-factor {fitting_factor} fits."

@@ -1,10 +1,9 @@
-"""How the real flow on a link differs from the assigned flow of the true table."""
+"""Loading a table on its network, and how real flows differ from those that its routes give."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from numpy.typing import NDArray
 from scipy.sparse import csr_array, diags_array, hstack
 
 from ticodm.network.assignment import GAP, ROUGH_GAP, assign
@@ -12,120 +11,141 @@ from ticodm.network.links import Assignment, LinkNetwork
 from ticodm.network.routes import Routes
 from ticodm.problem.problem import Problem
 from ticodm.problem.sums import Gaussian, Links, only
-from ticodm.support.arrays import Floats, Mask
+from ticodm.support.arrays import Floats, Ints, Labels, Mask
 
 # Each part is shared by: nothing, a road's two directions, the same whatever their flows, a class
 # of road, all links, and the links of a route. Their sizes are set, and counts then revise them.
-PARTS = ("link", "road", "floor", "class", "level", "route")
-USUAL_SIZES = np.array([0.04, 0.04, 0.02, 0.03, 0.01, 0.06])
-LOG_SPREADS = np.array([1.0, 1.0, 1.0, 0.5, 0.5, 1.0])
-LEVEL = PARTS.index("level")
+_PARTS = ("link", "road", "floor", "class", "level", "route")
+USUAL_SIZES = np.array([0.04, 0.04, 0.02, 0.03, 0.01, 0.06])  # as shares of a flow
+LOG_SPREADS = np.array([1.0, 1.0, 1.0, 0.5, 0.5, 1.0])  # of the prior of each size
+LEVEL = _PARTS.index("level")
 UNCHECKED_SIZES = 2 * USUAL_SIZES  # with no counts, one size must allow for that spread
 
-_SAMPLED_ROUTES = 10_000
-
-
-class RouteError:
-    """A Gaussian error around the flows of one table, in vehicles."""
-
-    def __init__(
-        self, network: LinkNetwork, routes: Routes, table: Floats, first: Floats, counted: Mask
-    ) -> None:
-        """The errors of whole classes follow the table that was expected at `first`.
-
-        The flows of one that is fitted to the counts would let those explain themselves.
-        """
-        self.flows = flows = routes.load(table)
-        before, count = flows if first is table else routes.load(first), len(network)
-        classes = _groups(np.zeros(count) if network.kinds is None else network.kinds)
-        typical = classes @ (flows @ classes / np.maximum((flows > 0) @ classes, 1))
-        # Quiet links have larger errors for their flows than busy ones.
-        sizes, own = np.sqrt(flows * (flows + typical)), np.arange(count)
-        has_nodes = network.ends[:, 0] != network.ends[:, 1]
-        roads = np.where(has_nodes, np.sort(network.ends) @ (len(network.node_ids), 1), -1 - own)
-        # Routes move traffic between classes, and only the level's error adds to it.
-        shares = (before * counted + 1e-12) @ classes
-        parts = [
-            (_groups(own), sizes),
-            (_groups(roads), sizes),
-            (_groups(roads), typical),
-            (csr_array(classes.toarray() - shares / shares.sum()), before),
-            (_groups(np.zeros(count)), before),
-            (_overlaps(routes, table), sizes),
-        ]
-        self._factors = [csr_array(diags_array(spreads) @ each) for each, spreads in parts]
-        self._variances = np.array([each.power(2).sum(1) for each in self._factors])
-
-    def variances(self, sizes: Floats) -> Floats:
-        """Of each link."""
-        return np.asarray(sizes**2 @ self._variances)
-
-    def draw(self, rng: Generator, sizes: Floats) -> Floats:
-        return np.asarray(sizes @ [f @ rng.standard_normal(f.shape[1]) for f in self._factors])
-
-    def parts(self, incidence: csr_array) -> Floats:
-        """(part, count, count): the covariance between some sums of links, at unit sizes."""
-        seen = [incidence @ factor for factor in self._factors]
-        return np.stack([(each @ each.T).toarray() for each in seen])
-
-    def with_links(self, incidence: csr_array, sizes: Floats) -> Floats:
-        """(link, count): the covariance of every link with those sums."""
-        whole = hstack([size * f for size, f in zip(sizes, self._factors, strict=True)], "csr")
-        return np.asarray((whole @ (incidence @ whole).T).toarray())
-
-
-def on_typical_link(sizes: Floats) -> float:
-    """The standard deviation there, as a share of its flow."""
-    return float(np.sqrt(sizes**2 @ np.array([2, 2, 1, 0.5, 1, 2])))
-
-
-def _groups(labels: NDArray[Any]) -> csr_array:
-    """(link, group)."""
-    groups = np.unique(labels, return_inverse=True)[1]
-    return csr_array((np.ones(len(groups)), groups, np.arange(len(groups) + 1)))
-
-
-def _overlaps(routes: Routes, table: Floats) -> csr_array:
-    """A factor of the correlation between links, which is the share of their trips in common."""
-    used = routes.sample(table, _SAMPLED_ROUTES).T
-    counts = (used * used).sum(1)
-    alone = _groups(np.arange(len(counts)))[:, np.flatnonzero(counts == 0)]
-    return hstack([diags_array(1 / np.sqrt(np.maximum(counts, 1))) @ used, alone], "csr")
-
-
-# A problem's table on its network.
+# The variance of each part at unit size, over the squared flow of a link that is typical of its
+# class.
+_ON_TYPICAL_LINK = np.array([2, 2, 1, 0.5, 1, 2])
+_SAMPLED_ROUTES = 10_000  # from which the overlaps of links are estimated
 
 
 class Loaded(NamedTuple):
+    """A table of vehicles on a network: its routes, and the error around their flows."""
+
     assignment: Assignment | None  # None with a user's own route shares
     routes: Routes
-    error: RouteError
+    error: "RouteError"
     first: Floats  # the table of the first loading
 
     @property
     def in_equilibrium(self) -> bool:
+        """Whether congestion makes the routes depend on the table."""
         return self.assignment is not None and self.assignment.is_congested
 
 
 def load(
-    problem: Problem, table: Floats, earlier: Loaded | None = None, *, is_rough: bool = False
+    problem: Problem, table: Floats, earlier: Loaded | None = None, *, loose_gap: bool = False
 ) -> Loaded:
-    """`table` is in vehicles. An `earlier` loading keeps its routes, unless it is congested."""
+    """Assign an (origin, destination) table of vehicles to the problem's network.
+
+    An `earlier` loading keeps its routes, unless it is congested. `loose_gap` stops an equilibrium
+    assignment early, for a table that will change again.
+    """
     traffic = problem.traffic
     assert traffic
     first = earlier.first if earlier else table
     if earlier and not earlier.in_equilibrium:
-        assignment, routes = earlier[:2]
+        assignment = earlier.assignment
+        routes = earlier.routes
     else:
-        loadings = None if traffic.route_shares else traffic.loadings
-        assignment = (
-            assign(traffic.network, loadings, table, ROUGH_GAP if is_rough else GAP)
-            if loadings
-            else None
-        )
+        assignment = None
+        if not traffic.route_shares and traffic.loadings:
+            gap = ROUGH_GAP if loose_gap else GAP
+            assignment = assign(traffic.network, traffic.loadings, table, gap)
         routes = traffic.routes(problem.shape, assignment)
-    counted = np.full(len(traffic.network), True)
-    if counts := only(problem.select(Links, Gaussian)):
-        counted = counts.of.incidence.sum(axis=0) > 0
-    error = RouteError(traffic.network, routes, table, first, counted)
+    is_counted = np.full(len(traffic.network), True)
+    counts = only(problem.select(Links, Gaussian))
+    if counts:
+        is_counted = counts.of.incidence.sum(axis=0) > 0
+    error = RouteError(traffic.network, routes, table, first, is_counted)
     return Loaded(assignment, routes, error, first)
+
+
+class RouteError:
+    """The Gaussian error of each link's assigned flow, in vehicles, even if the table is right.
+
+    It is a sum of six parts, each a sparse factor times standard normal numbers and a *size*. The
+    methods take those (part,) sizes. `flows` is the (link,) assigned flow of the table.
+    """
+
+    def __init__(
+        self, network: LinkNetwork, routes: Routes, table: Floats, first: Floats, is_counted: Mask
+    ) -> None:
+        """The errors of whole classes, and of the level, follow the table expected at `first`.
+
+        The flows of one that is fitted to the counts would let those explain themselves. The errors
+        of classes cancel over the links that are counted.
+        """
+        self.flows = flows = routes.load(table)
+        first_flows = flows if first is table else routes.load(first)
+        links = np.arange(len(network))
+        one_group = np.zeros(len(network), np.int64)
+        classes = _membership(one_group if network.kinds is None else network.kinds)
+        typical = classes @ (flows @ classes / np.maximum((flows > 0) @ classes, 1))
+        # Quiet links have larger errors for their flows than busy ones.
+        spreads = np.sqrt(flows * (flows + typical))
+        has_nodes = network.ends[:, 0] != network.ends[:, 1]
+        node_pairs = np.sort(network.ends) @ (len(network.node_ids), 1)
+        roads = _membership(np.where(has_nodes, node_pairs, -1 - links))
+        # Routes move traffic between classes, and only the level's error adds to it.
+        class_flows = (first_flows * is_counted + 1e-12) @ classes
+        parts = [
+            (_membership(links), spreads),
+            (roads, spreads),
+            (roads, typical),
+            (csr_array(classes.toarray() - class_flows / class_flows.sum()), first_flows),
+            (_membership(one_group), first_flows),
+            (_overlap_factor(routes, table), spreads),
+        ]
+        self._factors = [csr_array(diags_array(vehicles) @ factor) for factor, vehicles in parts]
+        self._variances = np.array([factor.power(2).sum(1) for factor in self._factors])
+
+    def variances(self, sizes: Floats) -> Floats:
+        """(link,): the variance of each link's error, at these sizes of its parts."""
+        return np.asarray(sizes**2 @ self._variances)
+
+    def draw(self, rng: Generator, sizes: Floats) -> Floats:
+        """(link,): one draw of the error in vehicles, at these sizes of its parts."""
+        parts = [factor @ rng.standard_normal(factor.shape[1]) for factor in self._factors]
+        return np.asarray(sizes @ parts)
+
+    def parts(self, incidence: csr_array) -> Floats:
+        """(part, count, count): the covariance of (count, link) sums of links, at unit sizes."""
+        of_counts = [incidence @ factor for factor in self._factors]
+        return np.stack([(factor @ factor.T).toarray() for factor in of_counts])
+
+    def with_links(self, incidence: csr_array, sizes: Floats) -> Floats:
+        """(link, count): the covariance of each link's error with some (count, link) sums of it."""
+        sized = [size * factor for size, factor in zip(sizes, self._factors, strict=True)]
+        whole = hstack(sized, "csr")
+        return np.asarray((whole @ (incidence @ whole).T).toarray())
+
+
+def on_typical_link(sizes: Floats) -> float:
+    """The standard deviation of the routes' error on a typical link, as a share of its flow."""
+    return float(np.sqrt(sizes**2 @ _ON_TYPICAL_LINK))
+
+
+def _membership(labels: Ints | Labels) -> csr_array:
+    """(link, group): one where the link has that group's label."""
+    groups = np.unique(labels, return_inverse=True)[1]
+    return csr_array((np.ones(len(groups)), groups, np.arange(len(groups) + 1)))
+
+
+def _overlap_factor(routes: Routes, table: Floats) -> csr_array:
+    """(link, source): a factor of the links' correlation, the share of their trips in common.
+
+    Each sampled route is a source. A link that none of them uses has a source of its own.
+    """
+    uses = routes.sample(table, _SAMPLED_ROUTES).T
+    squared_norms = (uses * uses).sum(1)
+    alone = _membership(np.arange(len(squared_norms)))[:, np.flatnonzero(squared_norms == 0)]
+    return hstack([diags_array(1 / np.sqrt(np.maximum(squared_norms, 1))) @ uses, alone], "csr")

@@ -1,6 +1,12 @@
-"""The Gaussian departure of log intensity from its expected value, over a list of pairs.
+"""The field: the Gaussian *departure* of each cell's log intensity from its prior median.
 
-It has four independent parts, each with a scale that differs from place to place.
+A departure is the sum of four independent parts. Each is multiplied by a *scale*, which says how
+large that part is in this place.
+
+    coefficients   a few terms, such as the log of the cost, each times an uncertain coefficient
+    cell           noise that is independent in each cell
+    smooth         noise that nearby origins, nearby destinations and nearby pairs share
+    sizes          an error for each origin and destination whose trip ends had to be predicted
 """
 
 from dataclasses import dataclass
@@ -18,211 +24,152 @@ from ticodm.support.compiled import vector_kernel
 from ticodm.support.cores import in_parallel
 from ticodm.tables.pair_list import Listing, Values
 
-# Noise that a trip shares with the trip back, in a table that holds both directions.
-
-
-@dataclass(frozen=True)
-class Mirror:
-    """Mixes a square table of noise with its transpose, and keeps each cell's variance.
-
-    As a linear map it is its own transpose.
-    """
-
-    own: Values
-    back: Values
-
-    @classmethod
-    def of(cls, reciprocity: float, correlations: Floats) -> "Mirror":
-        """`correlations` are those that opposite cells have already. Zeros become `reciprocity`."""
-        angle, norms = np.arcsin(reciprocity) / 2, np.sqrt(1 + reciprocity * correlations)
-        return cls(*((part(angle) / norms).astype(np.float32) for part in (np.cos, np.sin)))
-
-    def __call__(self, noise: Values) -> Values:
-        return np.asarray(self.own * noise + self.back * noise.mT)
-
-    def between(self, cells: Ints, covariance: Floats) -> Floats:
-        """The covariance of some cells, from the unmixed one of them and their opposites."""
-        mixing = np.hstack([np.diag(each.ravel()[cells]) for each in (self.own, self.back)])
-        return np.asarray(mixing @ covariance @ mixing.T)
-
-
-# The Gaussian departure of log intensity from its expected value, over a list of pairs.
-#
-# It has four independent parts, each with a scale that differs from place to place.
-
 PARTS = ("coefficients", "cell", "smooth", "sizes")
 COEFFICIENTS, CELL, SMOOTH, SIZES = range(len(PARTS))
 TERMS = ("cost", "curvature", "within", "reach", "shape")
-LARGEST_NOISE = 2.0
+LARGEST_NOISE = 2.0  # a standard deviation of log intensity
 
 _SCALE_LIMIT = 2.5  # standard deviations
-_PILOT_CELLS, _PILOT_DRAWS, _CELLS_PER_BATCH = 2**20, (12, 256), 2**16
-_PIECE = 2048
-
-
-@dataclass(frozen=True)
-class Bound:
-    """Keeps a draw's coefficients from cancelling the deterrence, or from doubling it."""
-
-    slopes: Floats  # the share of the deterrence that a unit of each coefficient adds
-    direction: Floats  # the likeliest change of the coefficients that adds all of it again
-    limit: float
-
-    def apply(self, coefficients: Floats) -> Floats:
-        """The nearest coefficients within the limit. They may be stacked, and have more terms."""
-        change = coefficients[..., : len(TERMS)] @ self.slopes
-        excess = change - np.clip(change, -self.limit, self.limit)
-        bounded = coefficients.copy()
-        bounded[..., : len(TERMS)] -= excess[..., None] * self.direction
-        return bounded
-
-
-def draw_scales(rng: Generator, spreads: Floats, count: int) -> Floats:
-    """Lognormal scales whose squares have a mean of about one, without their far tails."""
-    standard = np.clip(rng.standard_normal((count, len(spreads))), -_SCALE_LIMIT, _SCALE_LIMIT)
-    return np.exp(spreads * standard - spreads**2)
+_PILOT_CELLS = 2**20  # in all the pilot draws together
+_PILOT_DRAWS = (12, 256)  # the fewest and the most
+_CELLS_PER_BATCH = 2**16  # that one thread draws at a time
+_PIECE = 2048  # entries, which stay in the processor's cache
 
 
 @dataclass(frozen=True)
 class Field:
-    """The covariance, as factors. No matrix over pairs of cells is ever formed.
+    """The Gaussian law of the log intensity around its median, with its covariance as factors.
 
-    Scales, weights and departures may all be stacked.
+    No matrix over pairs of cells is ever formed. A "table" here is an array in the layout of
+    `pairs`, and scales are (part,). Scales and tables may be stacked on leading axes.
+
+    With U and V the two factors, (a, b, c) the `smooth_parts`, and X, Y and Z matrices of standard
+    normal numbers, the smooth noise of unit size is a·UX + b·YV' + c·UZV'.
     """
 
     pairs: Listing
-    terms: Feature  # one after another
-    term_sizes: Floats
-    cell: Feature  # standard deviations
-    smooth: Feature
-    smooth_parts: tuple[float, float, float]
-    origin_factor: Floats  # times its transpose, the correlation between origins
+    terms: Feature  # (term, *layout): those of `TERMS`, and then any others
+    term_sizes: Floats  # (term,): the standard deviation of each coefficient
+    cell: Feature  # the standard deviation of each entry's independent noise
+    smooth: Feature  # and of its smooth noise
+    smooth_parts: tuple[float, float, float]  # shared over origins, over destinations, over both
+    origin_factor: Floats  # (origin, rank): times its transpose, the correlation between origins
     destination_factor: Floats
     origin_errors: Floats  # of log totals; zero on a side whose totals are given
     destination_errors: Floats
-    spreads: Floats  # of the log scale of each part
-    bound: Bound | None = None
+    spreads: Floats  # (part,): the standard deviation of each log scale
+    bound: "Bound | None" = None
     family: Family = "local"  # of the features that the terms are made from
     reciprocity: float = 0.0  # the correlation of a pair's noise with that of the opposite pair
 
     @property
     def log_scale_means(self) -> Floats:
-        """These give each squared scale a mean of one."""
+        """(part,): the prior mean of each log scale, at which its square has a mean of one."""
         return -(self.spreads**2)
 
     @cached_property
     def active_parts(self) -> range:
-        """All parts, or all but the last when both sides have their totals."""
+        """The parts that have any variance: all but `SIZES` if both sides have their totals."""
         has_errors = self.origin_errors.any() or self.destination_errors.any()
         return range(len(PARTS) if has_errors else len(PARTS) - 1)
-
-    def noise_variance(self, scales: Floats) -> Floats:
-        """The variance of each cell's independent and smooth noise together."""
-        return np.asarray((scales[1] * self.cell) ** 2 + (scales[2] * self.smooth) ** 2, float)
 
     @property
     def usual_noise_sizes(self) -> Floats:
         """The median standard deviations of the independent noise and of the smooth."""
-        return np.array([np.median(each[each > 0]) for each in (self.cell, self.smooth)], float)
-
-    @cached_property
-    def factors(self) -> tuple[Values, Values]:
-        """The two factors in single precision, which is twice as quick."""
-        return self.origin_factor.astype(np.float32), self.destination_factor.astype(np.float32)
+        return np.array([np.median(sizes[sizes > 0]) for sizes in (self.cell, self.smooth)], float)
 
     @cached_property
     def cell_variances(self) -> Floats:
+        """The variance of each entry's independent noise, at unit scale."""
         return np.square(self.cell, dtype=float)
 
     @cached_property
-    def mirrors(self) -> dict[int, Mirror]:
-        """For the two noises of a table that holds both directions."""
+    def mirrors(self) -> "dict[int, Mirror]":
+        """By part, what correlates each pair's noise with its opposite's. Empty if nothing does."""
         if not self.reciprocity:
             return {}
-        starts, ends = (each @ each.T for each in (self.origin_factor, self.destination_factor))
-        same = np.eye(len(starts))
-        shared = np.maximum(self.smooth_parts[2] ** 2 * starts * ends, same)
+        between_origins = self.origin_factor @ self.origin_factor.T
+        between_destinations = self.destination_factor @ self.destination_factor.T
+        identity = np.eye(len(between_origins))
+        of_smooth = self.smooth_parts[2] ** 2 * between_origins * between_destinations
         return {
-            part: Mirror.of(self.reciprocity, each)
-            for part, each in ((CELL, same), (SMOOTH, shared))
+            CELL: Mirror.of(self.reciprocity, identity),
+            SMOOTH: Mirror.of(self.reciprocity, np.maximum(of_smooth, identity)),
         }
 
-    def _mirrored(self, part: int, noise: Values) -> Values:
-        return self.mirrors[part](noise) if self.reciprocity else noise
-
     def draw(self, rng: Generator, scales: Floats) -> tuple[Floats, Floats]:
-        """A departure, and the coefficients that are part of it."""
+        """A departure from the prior for each row of scales, and its (..., term) coefficients."""
         sources = self.draw_sources(rng, scales)
         return self.departure(sources), sources[COEFFICIENTS]
 
     def draw_sources(self, rng: Generator, scales: Floats) -> list[Values]:
-        """For each part, the independent numbers that a departure is a linear function of."""
-        (height, first), (width, second) = (each.shape for each in self.factors)
+        """For each part, the (..., source) independent normal numbers behind a draw of the field.
+
+        They are already scaled, and `departure` is a linear function of them.
+        """
+        origins, origin_rank = self.origin_factor.shape
+        destinations, destination_rank = self.destination_factor.shape
         stack = scales.shape[:-1]
-        counts = self.cell.size, width * first + (height + first) * second, height + width
         coefficients = rng.standard_normal((*stack, len(self.terms))) * self.term_sizes
-        coefficients *= scales[..., :1]
-        sources: list[Values] = [
-            coefficients if self.bound is None else self.bound.apply(coefficients)
-        ]
-        for part, count in enumerate(counts, 1):
-            sources.append(rng.standard_normal((*stack, count), np.float32))
-            sources[-1] *= scales[..., part, None].astype(np.float32)
+        coefficients *= scales[..., COEFFICIENTS, None]
+        sources: list[Values] = [self._bounded(coefficients)]
+        counts = {
+            CELL: self.cell.size,
+            SMOOTH: destinations * origin_rank + (origins + origin_rank) * destination_rank,
+            SIZES: origins + destinations,
+        }
+        for part, count in counts.items():
+            normal = rng.standard_normal((*stack, count), np.float32)
+            normal *= scales[..., part, None].astype(np.float32)
+            sources.append(normal)
         return sources
 
     def departure(self, sources: list[Values]) -> Floats:
-        (starts, ends), (first, second, both) = self.factors, self.smooth_parts
-        coefficients, cell, smooth, sizes = sources
-        stack, edges = (
-            cell.shape[:-1],
-            np.cumsum([len(ends) * starts.shape[1], starts.shape[1] * ends.shape[1]]),
-        )
-        by_column, shared, by_row = np.split(smooth, edges, -1)
-        inner = first * by_column.reshape(*stack, len(ends), -1)
-        inner += both * (ends @ shared.reshape(*stack, ends.shape[1], -1))
-        smooth = self._smooth(inner, second * by_row.reshape(*stack, len(starts), -1))
-        found = self.combine(coefficients, smooth)
-        found += self.cell * self._mirrored(CELL, cell.reshape(found.shape))
+        """The table of departures of log intensity that the numbers of `draw_sources` make."""
+        departure = self.combine(sources[COEFFICIENTS], self._unit_smooth_noise(sources[SMOOTH]))
+        departure += self.cell * self._mirrored(CELL, sources[CELL].reshape(departure.shape))
         if SIZES in self.active_parts:
-            of_rows, of_columns = np.split(sizes, [len(starts)], -1)
-            found += self.pairs.pick((self.origin_errors * of_rows)[..., None])
-            found += self.pairs.pick((self.destination_errors * of_columns)[..., None, :])
-        return found
+            of_rows, of_columns = np.split(sources[SIZES], [len(self.origin_factor)], -1)
+            departure += self.pairs.pick((self.origin_errors * of_rows)[..., None])
+            departure += self.pairs.pick((self.destination_errors * of_columns)[..., None, :])
+        return departure
 
     def combine(self, coefficients: Floats, smooth: Values | None = None) -> Floats:
-        """The sum of the terms with these coefficients, and of a smooth field of unit size."""
-        stack, size = coefficients.shape[:-1], self.cell.size
-        found = np.empty((*stack, *self.cell.shape))
+        """The table that sums the terms times these (..., term) coefficients.
+
+        `smooth` is a table of smooth noise of unit size, to add at each entry's own size.
+        """
+        size = self.cell.size
+        tables = np.empty((*coefficients.shape[:-1], *self.cell.shape))
         flat = np.empty((0, size), np.float32) if smooth is None else smooth.reshape(-1, size)
-        _combine(*self._flat, _rows(coefficients), flat, found.reshape(-1, size))
-        return found
+        _combine(
+            *self._flat_terms_and_sizes, _as_rows(coefficients), flat, tables.reshape(-1, size)
+        )
+        return tables
 
     def split(self, weights: Floats) -> tuple[Floats, Values]:
-        """The transpose of `combine`."""
+        """The transpose of `combine`, for a table of weights.
+
+        Returns each term's weighted sum as (..., term), and the weights times the smooth's sizes.
+        """
+        size = self.cell.size
         sums = np.zeros((*weights.shape[:-2], len(self.terms)))
-        smooth, size = np.empty(weights.shape, np.float32), self.cell.size
-        flat = _rows(weights.reshape(-1, size))
-        _split(*self._flat, flat, sums.reshape(len(flat), -1), smooth.reshape(-1, size))
-        return sums, smooth
-
-    @cached_property
-    def _flat(self) -> tuple[Values, Values]:
-        terms = np.require(self.terms, np.float32, "C").reshape(len(self.terms), -1)
-        return terms, np.require(self.smooth, np.float32, "C").ravel()
-
-    def covariance(self, weights: Floats, scales: Floats) -> Floats:
-        """The covariance of every cell with a weighted sum of cells."""
-        parts = (scales[k] ** 2 * self.part_covariance(k, weights) for k in self.active_parts)
-        return np.asarray(sum(parts))
+        weighted = np.empty(weights.shape, np.float32)
+        flat = _as_rows(weights.reshape(-1, size))
+        terms, sizes = self._flat_terms_and_sizes
+        _split(terms, sizes, flat, sums.reshape(len(flat), -1), weighted.reshape(-1, size))
+        return sums, weighted
 
     def part_covariance(self, part: int, weights: Floats) -> Values:
-        """The same for one part, at unit scale."""
+        """The covariance of every entry with a weighted sum of entries, in one part at unit scale.
+
+        This is that part's covariance matrix times the table of weights.
+        """
         if part == COEFFICIENTS:
             return self.combine(self.term_sizes**2 * self.split(weights)[0])
         if part == CELL and self.reciprocity:
-            return np.asarray(
-                self.cell * self.mirrors[CELL](self.mirrors[CELL](self.cell * weights))
-            )
+            mirror = self.mirrors[CELL]
+            return np.asarray(self.cell * mirror(mirror(self.cell * weights)))
         if part == CELL:
             return weights * self.cell_variances
         if part == SIZES:
@@ -231,99 +178,230 @@ class Field:
             return np.asarray(self.pairs.pick(rows) + self.pairs.pick(columns))
         return self.smooth * self.smooth_covariance(self.split(weights)[1])
 
-    def smooth_covariance(self, weighted: Values) -> Values:
-        """That of the smooth field of unit size."""
-        starts, ends = self.factors
-        first, second, both = np.square(self.smooth_parts).tolist()
-        inner, outer = self.pairs.projections(self._mirrored(SMOOTH, weighted), starts, ends)
-        return self._smooth(first * inner + both * (ends @ (ends.T @ inner)), second * outer)
+    def smooth_covariance(self, weights: Values) -> Values:
+        """The covariance matrix of the smooth noise of unit size, times a table of weights."""
+        origin_factor, destination_factor = self._single_factors
+        over_origins, over_destinations, over_both = np.square(self.smooth_parts).tolist()
+        mirrored = self._mirrored(SMOOTH, weights)
+        by_column, by_row = self.pairs.projections(mirrored, origin_factor, destination_factor)
+        shared = destination_factor @ (destination_factor.T @ by_column)
+        return self._smooth_table(
+            over_origins * by_column + over_both * shared, over_destinations * by_row
+        )
 
-    def _smooth(self, by_column: Values, by_row: Values) -> Values:
-        """Each column's mix of the origins' factor, and each row's of the destinations'."""
-        starts, ends = (np.broadcast_to(f, (*by_row.shape[:-2], *f.shape)) for f in self.factors)
-        left, right = np.concatenate([starts, by_row], -1), np.concatenate([by_column, ends], -1)
-        return self._mirrored(SMOOTH, self.pairs.products(left, right))
-
-    def spread_coefficients(self, count: int) -> Floats:
-        """Values that follow their prior at unit scale, and have its covariance to start with."""
-        normal = np.random.default_rng(0).standard_normal((count // 2, len(self.terms)))
-        half = np.linalg.qr(normal)[0] * np.sqrt(count // 2) * self.term_sizes
-        both = np.concatenate([half, -half])
-        return both if self.bound is None else self.bound.apply(both)
+    def noise_variance(self, scales: Floats) -> Floats:
+        """The variance of each entry's independent and smooth noise together."""
+        variance = (scales[CELL] * self.cell) ** 2 + (scales[SMOOTH] * self.smooth) ** 2
+        return np.asarray(variance, float)
 
     def variance(self, scales: Floats) -> Floats:
-        """Of each departure, before any constraint."""
+        """The prior variance of each entry's departure, before any constraint absorbs part of it.
+
+        The covariance of the bounded coefficients is taken from a fixed sample of them.
+        """
         normal = np.random.default_rng(0).standard_normal((4096, len(self.terms)))
-        sizes = scales[COEFFICIENTS] * self.term_sizes * normal
-        bounded = sizes if self.bound is None else self.bound.apply(sizes)
-        found = self.noise_variance(scales)
-        for term, mix in zip(self.terms, bounded.T @ bounded / len(bounded), strict=True):
-            found += term * self.combine(mix)
+        coefficients = self._bounded(scales[COEFFICIENTS] * self.term_sizes * normal)
+        covariance = coefficients.T @ coefficients / len(coefficients)
+        variance = self.noise_variance(scales)
+        for term, covariances in zip(self.terms, covariance, strict=True):
+            variance += term * self.combine(covariances)
         for errors in (self.origin_errors[:, None], self.destination_errors[None]):
-            found += self.pairs.pick((scales[SIZES] * errors) ** 2)
-        return found
+            variance += self.pairs.pick((scales[SIZES] * errors) ** 2)
+        return variance
+
+    def spread_coefficients(self, count: int) -> Floats:
+        """(count, term): fixed coefficients that stand for their prior at unit scale.
+
+        They come in antithetic pairs, and have exactly the prior's covariance until bounded.
+        """
+        normal = np.random.default_rng(0).standard_normal((count // 2, len(self.terms)))
+        half = np.linalg.qr(normal)[0] * np.sqrt(count // 2) * self.term_sizes
+        return self._bounded(np.concatenate([half, -half]))
+
+    @cached_property
+    def _single_factors(self) -> tuple[Values, Values]:
+        """The origins' and destinations' factors in single precision, which is twice as quick."""
+        return self.origin_factor.astype(np.float32), self.destination_factor.astype(np.float32)
+
+    @cached_property
+    def _flat_terms_and_sizes(self) -> tuple[Values, Values]:
+        """The (term, entry) terms and the (entry,) sizes of the smooth noise, for the kernels."""
+        terms = np.require(self.terms, np.float32, "C").reshape(len(self.terms), -1)
+        return terms, np.require(self.smooth, np.float32, "C").ravel()
+
+    def _bounded(self, coefficients: Floats) -> Floats:
+        """The (..., term) coefficients within the field's `Bound`, if it has one."""
+        return coefficients if self.bound is None else self.bound.apply(coefficients)
+
+    def _mirrored(self, part: int, noise: Values) -> Values:
+        """A table of one part's noise, mixed with its transpose if opposite pairs share it."""
+        return self.mirrors[part](noise) if self.reciprocity else noise
+
+    def _unit_smooth_noise(self, normal: Values) -> Values:
+        """The table of smooth noise of unit size, from its (..., source) normal numbers."""
+        origins, origin_rank = self.origin_factor.shape
+        destinations, destination_rank = self.destination_factor.shape
+        over_origins, over_destinations, over_both = self.smooth_parts
+        stack = normal.shape[:-1]
+        edges = np.cumsum([destinations * origin_rank, origin_rank * destination_rank])
+        of_columns, of_both, of_rows = np.split(normal, edges, -1)
+        shared = self._single_factors[1] @ of_both.reshape(*stack, destination_rank, -1)
+        by_column = over_origins * of_columns.reshape(*stack, destinations, -1)
+        by_column += over_both * shared
+        by_row = over_destinations * of_rows.reshape(*stack, origins, -1)
+        return self._smooth_table(by_column, by_row)
+
+    def _smooth_table(self, by_column: Values, by_row: Values) -> Values:
+        """The table U·by_column' + by_row·V', for the origins' factor U and the destinations' V.
+
+        The arguments are (..., destination, rank of U) and (..., origin, rank of V).
+        """
+        origin_factor, destination_factor = (
+            np.broadcast_to(factor, (*by_row.shape[:-2], *factor.shape))
+            for factor in self._single_factors
+        )
+        left = np.concatenate([origin_factor, by_row], -1)
+        right = np.concatenate([by_column, destination_factor], -1)
+        return self._mirrored(SMOOTH, self.pairs.products(left, right))
+
+
+@dataclass(frozen=True)
+class Bound:
+    """Keeps a draw's coefficients from cancelling the deterrence, or from doubling it."""
+
+    slopes: Floats  # the share of the deterrence that a unit of each coefficient adds
+    direction: Floats  # the likeliest change of the coefficients that adds all of it again
+    limit: float  # the largest share that a draw may add or take away
+
+    def apply(self, coefficients: Floats) -> Floats:
+        """The nearest (..., term) coefficients within the limit. Terms after `TERMS` are kept."""
+        change = coefficients[..., : len(TERMS)] @ self.slopes
+        excess = change - np.clip(change, -self.limit, self.limit)
+        bounded = coefficients.copy()
+        bounded[..., : len(TERMS)] -= excess[..., None] * self.direction
+        return bounded
+
+
+@dataclass(frozen=True)
+class Mirror:
+    """Correlates each pair's noise with that of the trip back, in a table of both directions.
+
+    It mixes a square table with its transpose, and keeps each cell's variance. As a linear map it
+    is its own transpose.
+    """
+
+    same: Values  # (origin, destination): the weight of the cell's own noise
+    opposite: Values  # and of the opposite cell's
+
+    @classmethod
+    def of(cls, reciprocity: float, correlations: Floats) -> "Mirror":
+        """The mirror that gives the correlation `reciprocity` to independent opposite cells.
+
+        `correlations` is (origin, destination): what each cell has with its opposite already.
+        """
+        angle = np.arcsin(reciprocity) / 2
+        norms = np.sqrt(1 + reciprocity * correlations)
+        same = np.cos(angle) / norms
+        opposite = np.sin(angle) / norms
+        return cls(same.astype(np.float32), opposite.astype(np.float32))
+
+    def __call__(self, noise: Values) -> Values:
+        """Each (..., origin, destination) table of noise, mixed with its transpose."""
+        return np.asarray(self.same * noise + self.opposite * noise.mT)
+
+    def between(self, cells: Ints, covariance: Floats) -> Floats:
+        """(cell, cell): the covariance of some flat cells after mixing.
+
+        `covariance` is from before it, of those cells followed by their opposites.
+        """
+        same = np.diag(self.same.ravel()[cells])
+        opposite = np.diag(self.opposite.ravel()[cells])
+        mixing = np.hstack([same, opposite])
+        return np.asarray(mixing @ covariance @ mixing.T)
+
+
+def draw_scales(rng: Generator, spreads: Floats, count: int) -> Floats:
+    """(count, part): lognormal scales whose squares have a mean of about one, less far tails."""
+    standard = np.clip(rng.standard_normal((count, len(spreads))), -_SCALE_LIMIT, _SCALE_LIMIT)
+    return np.exp(spreads * standard - spreads**2)
 
 
 def pilot_batches(cells: int) -> list[tuple[Generator, int]]:
-    """Streams and numbers of draws that depend on the problem alone, and not on the cores."""
+    """A random stream and a number of draws for each batch of a pilot on a table of this size.
+
+    They depend on nothing else, so the result is the same on any number of cores.
+    """
     count = int(np.clip(_PILOT_CELLS // cells, *_PILOT_DRAWS))
     batch = int(np.clip(_CELLS_PER_BATCH // cells, 1, count))
     return [(np.random.default_rng([0, k]), batch) for k in range(count // batch)]
 
 
 def centred_variance(field: Field, effects: Effects, *, with_terms: bool = True) -> Floats:
-    """Each cell's variance once the constraints have absorbed their part.
+    """The variance of each entry's log intensity once the constraints have absorbed their part.
 
-    Half of it is the gap between the logs of the cell's mean and median intensity. Pilot draws
-    tell only the share that is absorbed, so most of their own scatter cancels.
+    Half of it is the gap between the logs of the entry's mean and median intensity. Pilot draws
+    tell only the share that is absorbed (a ratio estimator), so most of their own scatter cancels.
     """
     scales = np.array([float(with_terms), 1, 1, 0])
 
-    def squares(batch: tuple[Generator, int]) -> Floats:
-        drawn = field.draw(batch[0], np.tile(scales, (batch[1], 1)))[0]
-        return np.array([np.sum(each**2, 0) for each in (effects.centre(drawn), drawn)])
+    def sums_of_squares(batch: tuple[Generator, int]) -> Floats:
+        """Each entry's sum of squares over a batch of draws, after centring and before."""
+        rng, count = batch
+        drawn = field.draw(rng, np.tile(scales, (count, 1)))[0]
+        return np.array([np.sum(effects.centre(drawn) ** 2, 0), np.sum(drawn**2, 0)])
 
-    left, whole = np.asarray(sum(in_parallel(squares, pilot_batches(field.cell.size))))
-    return np.asarray(
-        np.minimum(field.variance(scales) * left / (whole + 1e-300), LARGEST_NOISE**2)
-    )
+    centred, whole = np.asarray(sum(in_parallel(sums_of_squares, pilot_batches(field.cell.size))))
+    variance = field.variance(scales) * centred / (whole + 1e-300)
+    return np.asarray(np.minimum(variance, LARGEST_NOISE**2))
 
 
-def _rows(values: Floats) -> Floats:
+def _as_rows(values: Floats) -> Floats:
+    """The array with its leading axes flattened, in the one form that the kernels compile for."""
     return np.require(values, float, ["C", "W"]).reshape(-1, values.shape[-1])
 
 
-# A solver passes over the table with these two, so they work in pieces that stay in cache.
+# Each iteration of the solver passes over the table with these two, so they work in pieces.
+
+
 @vector_kernel
 def _combine(
-    terms: Values, sizes: Values, coefficients: Floats, smooth: Values, found: Floats
+    terms: Values, sizes: Values, coefficients: Floats, smooth: Values, tables: Floats
 ) -> None:
-    for draw in range(len(found)):
+    """Fill (draw, entry) `tables` with `coefficients @ terms + sizes * smooth`.
+
+    A `smooth` with no rows counts as zero.
+    """
+    for draw in range(len(tables)):
         for start in range(0, len(sizes), _PIECE):
-            out, own = found[draw, start : start + _PIECE], sizes[start : start + _PIECE]
+            out = tables[draw, start : start + _PIECE]
+            piece_sizes = sizes[start : start + _PIECE]
             if len(smooth):
                 values = smooth[draw, start : start + _PIECE]
                 for k in range(len(out)):
-                    out[k] = own[k] * values[k]
+                    out[k] = piece_sizes[k] * values[k]
             else:
                 for k in range(len(out)):
                     out[k] = 0.0
             for term in range(len(terms)):
-                values, amount = terms[term, start : start + _PIECE], coefficients[draw, term]
+                values = terms[term, start : start + _PIECE]
+                coefficient = coefficients[draw, term]
                 for k in range(len(out)):
-                    out[k] += amount * values[k]
+                    out[k] += coefficient * values[k]
 
 
 @vector_kernel
-def _split(terms: Values, sizes: Values, weights: Floats, sums: Floats, smooth: Values) -> None:
+def _split(terms: Values, sizes: Values, weights: Floats, sums: Floats, weighted: Values) -> None:
+    """Add `weights @ terms.T` to (draw, term) `sums`, and set `weighted` to `sizes * weights`."""
     for draw in range(len(weights)):
         for start in range(0, len(sizes), _PIECE):
-            given, own = weights[draw, start : start + _PIECE], sizes[start : start + _PIECE]
-            out = smooth[draw, start : start + _PIECE]
+            piece_weights = weights[draw, start : start + _PIECE]
+            piece_sizes = sizes[start : start + _PIECE]
+            out = weighted[draw, start : start + _PIECE]
             for k in range(len(out)):
-                out[k] = own[k] * given[k]
+                out[k] = piece_sizes[k] * piece_weights[k]
             for term in range(len(terms)):
-                values, total = terms[term, start : start + _PIECE], 0.0
+                values = terms[term, start : start + _PIECE]
+                total = 0.0
                 for k in range(len(values)):
-                    total += values[k] * given[k]
+                    total += values[k] * piece_weights[k]
                 sums[draw, term] += total

@@ -1,4 +1,4 @@
-"""From an expected table and the prior's scatter to the field around that table."""
+"""Building the field around an expected table: its terms, its sizes of noise and its factors."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,7 +9,14 @@ from scipy.spatial.distance import cdist
 
 from ticodm.models.overdispersed.field.effects import Effects
 from ticodm.models.overdispersed.field.gaussian import LARGEST_NOISE, TERMS, Bound, Field
-from ticodm.models.overdispersed.prior.features import EVERY_PAIR, Features, Pairs, pick, require
+from ticodm.models.overdispersed.prior.features import (
+    EVERY_PAIR,
+    Features,
+    PairIndex,
+    at_pairs,
+    require_features,
+    thinning,
+)
 from ticodm.models.overdispersed.prior.fitted import Family, Scatter
 from ticodm.models.overdispersed.prior.separation import Feature
 from ticodm.problem.constraints import BOTH_MARGINS
@@ -17,11 +24,10 @@ from ticodm.support.arrays import Floats
 from ticodm.tables.pair_list import EveryPair, PairList
 
 _CORRELATION_LENGTH = 0.8  # in typical trip costs
-_MOST_LANDMARKS = 128
-_MOST_PROFILE = 256
-_COVARIATES: dict[
-    Family, dict[str, tuple[float, float, float]]
-] = {  # the lowest, a usual and the highest value
+_MOST_RANK = 128  # of the factor of each side's correlation
+_MOST_PROFILE = 256  # zones whose costs tell how alike two others are
+# The lowest, a usual and the highest value of each feature that the size of the noise depends on.
+_COVARIATES: dict[Family, dict[str, tuple[float, float, float]]] = {
     "relative": {
         "destination_size": (-3, 0, 2),
         "origin_remoteness": (-0.4, 0.3, 1.3),
@@ -41,34 +47,37 @@ _COVARIATES: dict[
     },
     "any_trip": {},  # a few cities cannot tell the effect of their zones from their own
 }
-_LEAST_LOG_LIFT = -5.0
+_LEAST_LOG_LIFT = -5.0  # the floor of the term `shape`
 _RECIPROCITY = 0.9  # set: the correlation between opposite cells of a two-way table
 # The share of the deterrence that a draw may add or take away: two standard deviations, but
 # within these. Tables of countries left out of the fit lack up to 0.7 of it.
 _CHANGE_LIMITS = (0.5, 0.7)
 _ANY_TRIP_LIMIT = 0.9  # set: moving house, for one, is far less deterred than a usual trip
-_BOUND_CELLS = 2**22
+_BOUND_CELLS = 2**22  # the most that the bound is worked out from
 # Too few areas show how these scales vary, so their spreads are set, and widely.
 _COEFFICIENT_SPREAD = 0.5
 _CELL_SPREAD = 0.5
 _SIZE_SPREAD = 0.3
-_PAIRS_AT_ONCE = 2**18
+_PAIRS_AT_ONCE = 2**18  # of a short list, to bound memory
 
 
 @dataclass(frozen=True)
 class FieldShape:
-    """What the field around an expected table is made of, for any pairs and any scatter."""
+    """The ingredients of the field that need no fitted scatter: terms, covariates and factors."""
 
     family: Family
     features: Features
-    expected: Floats
-    is_two_way: bool = False
+    expected: Floats  # (origin, destination): the prior's table
+    is_two_way: bool = False  # whether the table holds both directions of travel
 
-    def terms(self, pairs: Pairs = EVERY_PAIR) -> Feature:
-        """The terms whose coefficients differ between areas, stacked. They are not centred."""
-        cost, expected = self.features.read("cost", pairs), pick(self.expected, pairs)
-        lift = np.log(np.maximum(expected, 1e-30) / pick(self._even[0], pairs))
-        lift -= np.log(pick(self._even[1], pairs))
+    def terms(self, pairs: PairIndex = EVERY_PAIR) -> Feature:
+        """(term, *pairs): the `TERMS`, whose coefficients differ between areas, not yet centred."""
+        cost = self.features.read("cost", pairs)
+        # The log of the expected trips over those that the margins alone would give.
+        origin_shares, destination_totals = self._independence_factors
+        expected = at_pairs(self.expected, pairs)
+        lift = np.log(np.maximum(expected, 1e-30) / at_pairs(origin_shares, pairs))
+        lift -= np.log(at_pairs(destination_totals, pairs))
         terms = {
             "cost": cost,
             "curvature": np.clip(cost, -2, 2) ** 2,
@@ -78,9 +87,13 @@ class FieldShape:
         }
         return np.stack([terms[name] for name in TERMS], dtype=np.float32)
 
-    def covariates(self, pairs: Pairs = EVERY_PAIR) -> dict[str, Feature]:
-        """What the size of the noise depends on, each held to the range that real tables span."""
+    def covariates(self, pairs: PairIndex = EVERY_PAIR) -> dict[str, Feature]:
+        """By name, what the log size of these pairs' noise is a linear function of.
+
+        Each is held to the range that real tables span.
+        """
         cost = np.clip(self.features.read("cost", pairs), -2, 2)
+        trips = np.clip(at_pairs(self.expected, pairs), 1, 1000)
         others = {
             name: np.clip(self.features.read(name, pairs), low, high) - centre
             for name, (low, centre, high) in _COVARIATES[self.family].items()
@@ -88,7 +101,7 @@ class FieldShape:
         }
         return {
             "constant": np.ones(1, np.float32),
-            "trips": np.log(np.clip(pick(self.expected, pairs), 1, 1000) / 30, dtype=np.float32),
+            "trips": np.log(trips / 30, dtype=np.float32),
             "cost": cost,
             "cost_squared": cost**2,
             "within": self.features.read("within", pairs),
@@ -97,35 +110,38 @@ class FieldShape:
 
     @cached_property
     def factors(self) -> tuple[Floats, Floats]:
-        """Factors of the correlation between origins, and of that between destinations."""
-        rows, columns = (np.arange(count) for count in self.expected.shape)
-        some_rows, some_columns = (
-            side[:: -(-len(side) // _MOST_PROFILE)] for side in (rows, columns)
-        )
+        """(zone, rank) factors of the correlation between origins, and between destinations."""
+        rows = np.arange(self.expected.shape[0])
+        columns = np.arange(self.expected.shape[1])
+        some_rows = rows[thinning(len(rows), _MOST_PROFILE)]
+        some_columns = columns[thinning(len(columns), _MOST_PROFILE)]
         # Relative costs are cut off, and would make all the distant zones of a country look alike.
         is_local = self.family != "relative"
-        name, unit = ("log_km", self._typical_cost) if is_local else ("cost", 0.0)
-        by_origin = self.features.read(name, (rows[:, None], some_columns[None])) - unit
-        by_destination = self.features.read(name, (some_rows[None], columns[:, None])) - unit
+        name = "log_km" if is_local else "cost"
+        log_unit = self._typical_log_km if is_local else 0.0
+        by_origin = self.features.read(name, (rows[:, None], some_columns[None])) - log_unit
+        by_destination = self.features.read(name, (some_rows[None], columns[:, None])) - log_unit
         return (
-            correlation_factor(by_origin, len(columns), by_density=is_local),
-            correlation_factor(by_destination, len(rows), by_density=is_local),
+            _correlation_factor(by_origin, len(columns), by_density=is_local),
+            _correlation_factor(by_destination, len(rows), by_density=is_local),
         )
 
     @property
-    def _typical_cost(self) -> float:
+    def _typical_log_km(self) -> float:
+        """The median, over all zones, of the mean log length of a zone's trips in kilometres."""
         lengths = [side["trip_length"] for side in self.features.of_zones.values()]
         return float(np.median(np.concatenate(lengths)))
 
     @cached_property
-    def _even(self) -> tuple[Floats, Floats]:
-        """Factors of the table that the margins would give if distance did not matter."""
-        sent, received = (self.expected.sum(axis, keepdims=True) + 1e-30 for axis in (1, 0))
+    def _independence_factors(self) -> tuple[Floats, Floats]:
+        """A column and a row whose product is the table of the margins with no deterrence."""
+        sent = self.expected.sum(1, keepdims=True) + 1e-30
+        received = self.expected.sum(0, keepdims=True) + 1e-30
         return sent / sent.sum(), received
 
 
 class FieldLaw:
-    """The prior's scatter around one expected table, with every standard deviation widened."""
+    """The prior's fitted scatter, applied to one expected table. `field` gives the result."""
 
     def __init__(
         self,
@@ -134,103 +150,133 @@ class FieldLaw:
         errors: tuple[Floats, Floats],
         widening: float = 1.0,
     ) -> None:
-        require(scatter.coefficients, TERMS)
-        self._shape, self._scatter, self._widening = shape, scatter, widening
+        """`errors` are the standard deviations of the origins' and destinations' log totals.
+
+        `widening` multiplies every standard deviation.
+        """
+        require_features(scatter.coefficients, TERMS)
+        self._shape = shape
+        self._scatter = scatter
+        self._widening = widening
         self.term_sizes = widening * np.array([scatter.coefficients[term] for term in TERMS])
-        self.smooth_parts = scatter.smooth_parts
         self.origin_factor, self.destination_factor = shape.factors
-        self.origin_errors, self.destination_errors = (
-            np.minimum(widening * side, LARGEST_NOISE) for side in errors
-        )
-        self.spreads = np.array(
-            [_COEFFICIENT_SPREAD, _CELL_SPREAD, scatter.smooth_spread, _SIZE_SPREAD]
-        )
-
-    def _noise_sizes(self, pairs: Pairs) -> tuple[Feature, Feature]:
-        """The standard deviations of the independent noise and of the smooth."""
-        covariates = self._shape.covariates(pairs)
-
-        def size(slopes: Mapping[str, float]) -> Feature:
-            require(covariates, slopes)
-            total = np.zeros(covariates["cost"].shape, np.float32)
-            for name, slope in slopes.items():
-                total += slope * covariates[name]
-            return np.minimum(self._widening * np.exp(total), LARGEST_NOISE)
-
-        return size(self._scatter.cell), size(self._scatter.smooth)
-
-    @cached_property
-    def bound(self) -> Bound:
-        """From the regression of each term on the deterrence, over some rows of a large table."""
-        expected = self._shape.expected
-        rows = slice(None, None, -(-expected.size // _BOUND_CELLS))
-        weights = expected[rows] * (1e6 / expected[rows].sum())
-        terms = Effects(weights, BOTH_MARGINS).centre(self._shape.terms(rows).astype(float))
-        products = np.einsum("tij,ij->t", terms, terms[TERMS.index("shape")] * weights)
-        # A table of one row or column has no deterrence to cancel.
-        slopes = products / max(products[TERMS.index("shape")], 1.0)
-        pulls = self.term_sizes**2 * slopes
-        limit = float(np.clip(2 * np.sqrt(pulls @ slopes), *_CHANGE_LIMITS))
-        limit = _ANY_TRIP_LIMIT if self._shape.family == "any_trip" else limit
-        return Bound(slopes, pulls / max(pulls @ slopes, 1e-12), limit)
+        self.origin_errors = np.minimum(widening * errors[0], LARGEST_NOISE)
+        self.destination_errors = np.minimum(widening * errors[1], LARGEST_NOISE)
 
     def field(self, listed: PairList | None = None) -> Field:
-        """The field over a list of pairs, or over every cell."""
-        expected = self._shape.expected
-        pairs = listed or EveryPair((len(expected), expected.shape[1]))
-        terms = np.empty((len(TERMS), *pairs.layout), np.float32)
-        sizes = np.empty((2, *pairs.layout), np.float32)
-        for start in range(0, pairs.layout[1], _PAIRS_AT_ONCE) if listed else [0]:
-            part = slice(start, start + _PAIRS_AT_ONCE) if listed else EVERY_PAIR
-            some = listed.ends(part) if listed else EVERY_PAIR
-            own = (0, part) if listed else (part,)
-            terms[:, *own], sizes[:, *own] = self._shape.terms(some), self._noise_sizes(some)
-        if listed:
-            # The independent noise of a group's many pairs averages out.
-            expected, sizes[0, 0, listed.grouped] = listed.expected[None], 0
-        term_sizes, is_two_way = self.term_sizes, self._shape.is_two_way and not listed
-        if "detour" in self._shape.features.of_pairs:  # it comes at the size of its coefficient
-            detours = pairs.pick(self._shape.features.read("detour"))
-            terms, term_sizes = np.concatenate([terms, detours[None]]), np.append(term_sizes, 1.0)
+        """The field over a short list of pairs, or else over every cell."""
+        shape = self._shape
+        pairs = listed or EveryPair((len(shape.expected), shape.expected.shape[1]))
+        expected = listed.expected[None] if listed else shape.expected
+        terms, noise_sizes = self._on_short_list(listed) if listed else self._on_every_pair()
+        term_sizes = self.term_sizes
+        if "detour" in shape.features.of_pairs:  # it comes at the size of its coefficient
+            detours = pairs.pick(shape.features.read("detour"))
+            terms = np.concatenate([terms, detours[None]])
+            term_sizes = np.append(term_sizes, 1.0)
+        is_two_way = shape.is_two_way and not listed
         if is_two_way:
-            terms, sizes = (terms + terms.mT) / 2, (sizes + sizes.mT) / 2
+            terms = (terms + terms.mT) / 2
+            noise_sizes = (noise_sizes + noise_sizes.mT) / 2
         # The terms lose what margins would absorb.
         effects = Effects(expected * (1e6 / expected.sum()), BOTH_MARGINS, pairs)
         for term in terms:
             term[:] = effects.centre(term.astype(float))
+        spreads = [_COEFFICIENT_SPREAD, _CELL_SPREAD, self._scatter.smooth_spread, _SIZE_SPREAD]
         return Field(
             pairs,
             terms,
             term_sizes,
-            sizes[0],
-            sizes[1],
-            self.smooth_parts,
-            self.origin_factor,
-            self.destination_factor,
-            self.origin_errors,
-            self.destination_errors,
-            self.spreads,
-            self.bound,
-            self._shape.family,
-            _RECIPROCITY * is_two_way,
+            cell=noise_sizes[0],
+            smooth=noise_sizes[1],
+            smooth_parts=self._scatter.smooth_parts,
+            origin_factor=self.origin_factor,
+            destination_factor=self.destination_factor,
+            origin_errors=self.origin_errors,
+            destination_errors=self.destination_errors,
+            spreads=np.array(spreads),
+            bound=self.bound,
+            family=shape.family,
+            reciprocity=_RECIPROCITY if is_two_way else 0.0,
         )
 
+    @cached_property
+    def bound(self) -> Bound:
+        """The limit on how much of the deterrence a draw's coefficients may add or remove.
 
-def correlation_factor(log_cost: Feature, width: int, *, by_density: bool) -> Floats:
-    """A factor of the correlation between the rows' zones, by pivoted Cholesky decomposition.
+        Each term's share in it is its weighted regression on the term `shape`, which stands for
+        the deterrence. A large table gives only some of its rows to this.
+        """
+        expected = self._shape.expected
+        rows = thinning(expected.size, _BOUND_CELLS)
+        weights = expected[rows] * (1e6 / expected[rows].sum())
+        terms = Effects(weights, BOTH_MARGINS).centre(self._shape.terms(rows).astype(float))
+        deterrence = TERMS.index("shape")
+        products = np.einsum("tij,ij->t", terms, terms[deterrence] * weights)
+        # A table of one row or column has no deterrence to cancel.
+        slopes = products / max(products[deterrence], 1.0)
+        covariances = self.term_sizes**2 * slopes  # of each coefficient with the share added
+        variance = covariances @ slopes
+        if self._shape.family == "any_trip":
+            limit = _ANY_TRIP_LIMIT
+        else:
+            limit = float(np.clip(2 * np.sqrt(variance), *_CHANGE_LIMITS))
+        return Bound(slopes, covariances / max(variance, 1e-12), limit)
 
-    Two zones are near if their costs to everywhere are alike, so no map is needed. `by_density`
-    spends the factor's columns where zones are crowded, and not on each of the remote ones.
+    def _on_every_pair(self) -> tuple[Feature, Feature]:
+        """The terms and the two sizes of noise, each stacked over (origin, destination)."""
+        layout = self._shape.expected.shape
+        terms = np.empty((len(TERMS), *layout), np.float32)
+        noise_sizes = np.empty((2, *layout), np.float32)
+        terms[:] = self._shape.terms()
+        noise_sizes[:] = self._noise_sizes(EVERY_PAIR)
+        return terms, noise_sizes
+
+    def _on_short_list(self, listed: PairList) -> tuple[Feature, Feature]:
+        """The terms and the two sizes of noise, each stacked over the list's (1, entry)."""
+        terms = np.empty((len(TERMS), *listed.layout), np.float32)
+        noise_sizes = np.empty((2, *listed.layout), np.float32)
+        for start in range(0, listed.layout[1], _PAIRS_AT_ONCE):
+            entries = slice(start, start + _PAIRS_AT_ONCE)
+            pairs = listed.ends(entries)
+            terms[:, 0, entries] = self._shape.terms(pairs)
+            noise_sizes[:, 0, entries] = self._noise_sizes(pairs)
+        noise_sizes[0, 0, listed.grouped] = 0  # the independent noise of many pairs averages out
+        return terms, noise_sizes
+
+    def _noise_sizes(self, pairs: PairIndex) -> tuple[Feature, Feature]:
+        """The standard deviations of these pairs' independent noise and of their smooth noise."""
+        covariates = self._shape.covariates(pairs)
+
+        def log_linear(slopes: Mapping[str, float]) -> Feature:
+            """The widened size whose log has these slopes on the covariates."""
+            require_features(covariates, slopes)
+            log_size = np.zeros(covariates["cost"].shape, np.float32)
+            for name, slope in slopes.items():
+                log_size += slope * covariates[name]
+            return np.minimum(self._widening * np.exp(log_size), LARGEST_NOISE)
+
+        return log_linear(self._scatter.cell), log_linear(self._scatter.smooth)
+
+
+def _correlation_factor(log_cost: Feature, other_zones: int, *, by_density: bool) -> Floats:
+    """(zone, rank): a factor of the correlation between zones, by pivoted Cholesky decomposition.
+
+    A row of `log_cost` is a zone's profile of costs to some of the `other_zones` of the other side.
+    The correlation falls exponentially with the distance between profiles, so no map is needed.
+    `by_density` spends the factor's columns where zones are crowded, and not on each remote one.
     """
     profiles = np.exp(np.atleast_2d(log_cost), dtype=float)  # a table of one cell gives one number
     profiles *= np.sqrt(2 / profiles.shape[1]) / _CORRELATION_LENGTH
+    zones = len(profiles)
     # The factor stays about the size of the table, however long and thin that is.
-    rank = min(len(profiles), _MOST_LANDMARKS, max(width, 2**22 // len(profiles)))
-    factor, unexplained = np.zeros((len(profiles), rank)), np.ones(len(profiles))
-    crowding = np.ones(len(profiles))
-    if by_density and rank < len(profiles):
-        step = -(-len(profiles) // _MOST_PROFILE)
-        crowding += step * np.exp(-cdist(profiles, profiles[::step])).sum(1)
+    rank = min(zones, _MOST_RANK, max(other_zones, 2**22 // zones))
+    factor = np.zeros((zones, rank))
+    unexplained = np.ones(zones)
+    crowding = np.ones(zones)
+    if by_density and rank < zones:
+        some = thinning(zones, _MOST_PROFILE)
+        crowding += some.step * np.exp(-cdist(profiles, profiles[some])).sum(1)
     for k in range(rank):
         pivot = np.argmax(unexplained.round(5) ** 2 * crowding)
         if unexplained[pivot] < 1e-4:
@@ -239,6 +285,6 @@ def correlation_factor(log_cost: Feature, width: int, *, by_density: bool) -> Fl
         factor[:, k] = (column - factor[:, :k] @ factor[pivot, :k]) / np.sqrt(unexplained[pivot])
         unexplained -= factor[:, k] ** 2
     # A zone that no column reaches takes a direction of its own, so that it keeps its variance.
-    lost = np.flatnonzero(unexplained > 0.99) if by_density else np.arange(0)
-    factor[lost] = np.random.default_rng(0).standard_normal((len(lost), rank))
+    unreached = np.flatnonzero(unexplained > 0.99) if by_density else np.arange(0)
+    factor[unreached] = np.random.default_rng(0).standard_normal((len(unreached), rank))
     return np.asarray(factor / np.maximum(np.linalg.norm(factor, axis=1, keepdims=True), 1e-12))

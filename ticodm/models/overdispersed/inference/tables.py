@@ -13,8 +13,8 @@ import numpy as np
 from numpy.random import Generator
 
 from ticodm.models.overdispersed.inference.conditioning import ConditionedField, FieldDraws
-from ticodm.models.overdispersed.inference.evidence import Data, LinearSums, scaled
-from ticodm.models.overdispersed.inference.solving import solver
+from ticodm.models.overdispersed.inference.evidence import Evidence, LinearSums, scaled
+from ticodm.models.overdispersed.inference.solving import inverse_operator
 from ticodm.models.overdispersed.prior.expectation import Expectation
 from ticodm.models.sampler import TABLE, Batch, Stage
 from ticodm.models.whole_numbers import WholeNumbers
@@ -29,13 +29,19 @@ from ticodm.tables.sum_moves import SumMoves
 FREE_MEANS = "free_means"  # the mean of the free trips, on the field's list of pairs
 SOURCES = "sources"  # of the errors that the sums share
 
-_MOST_STEPS = 20
-_LARGEST_STEP, _LARGEST_LEAN = 1.0, 3.0
+_MOST_STEPS = 20  # that correct a draw's intensity
+_LARGEST_STEP = 1.0  # of a log intensity, in one of those
+_LARGEST_LEAN = 3.0  # of a log intensity, towards the observed sums
 _SETTLED = 0.2  # of the sums' errors and scatter, as a root mean square
-# Of χ². Moves take long where trips are many, so more is let pass there.
-_MANY_TRIPS, _NEGLIGIBLE = (200_000, 500_000), (0.02, 0.1)
-_RENEWALS, _FEWEST_MOVES, _MOST_DOUBLINGS = 1.5, 1000, 5
-_PILOT_SUMS, _PILOT_TABLES = 2000, 16
+# The share of χ² that is not worth any moves, at these numbers of trips. Moves take long where
+# trips are many, so more is let pass there.
+_MANY_TRIPS = (200_000, 500_000)
+_NEGLIGIBLE = (0.02, 0.1)
+_RENEWALS = 1.5  # how often a table's moves should renew each trip
+_FEWEST_MOVES = 1000
+_MOST_DOUBLINGS = 5
+_PILOT_SUMS = 2000  # in all the pilot tables together
+_PILOT_TABLES = 16  # at most
 _UNSETTLED = (
     "The observed sums could not all be met within the limit of iterations, so some draws miss "
     "them by more than their errors. Look for sums that contradict each other or the totals."
@@ -51,102 +57,151 @@ class FreeTrips:
         window: Where the field's list of pairs lies in the whole table.
     """
 
-    def __init__(self, problem: Problem, expectation: Expectation, data: Data) -> None:
-        self.window = PairWindow(data.pairs, expectation.rows, expectation.columns, problem.shape)
+    def __init__(self, problem: Problem, expectation: Expectation, evidence: Evidence) -> None:
+        self.window = PairWindow(
+            evidence.pairs, expectation.rows, expectation.columns, problem.shape
+        )
         self.constraints = problem.constraints
         self.sampled: Ints | None = None
         sample = only(problem.select(Cells, Poisson))
-        if sample and data.surveyed and data.is_nested:
+        if sample and evidence.surveyed and evidence.holds_survey:
             sampled = (sample.values * sample.of.covered * self.constraints.free).astype(np.int64)
             self.constraints = self.constraints.less(sampled, problem.origins, problem.destinations)
             self.sampled = sampled
 
     def mean_table(self, intensity: Floats) -> Floats:
-        """(origin, destination): the fractional table of all trips, at this intensity of the free."""
-        constraints, fixed = self.constraints, self.constraints.fixed
+        """(origin, destination): the mean table of all trips, from the free trips' intensity.
+
+        That is balanced to the constraints, and the known cells and a survey's trips are added.
+        """
+        constraints = self.constraints
+        fixed = constraints.fixed
         totals = {
             axes: (sums - fixed.sum(axes, keepdims=True)).astype(float)
             for axes, sums in constraints.sums.items()
         }
         blocks = None
         if constraints.blocks:
-            left = constraints.blocks.sums - constraints.blocks.sums_of(fixed)
-            blocks = constraints.blocks.labels, left
+            free_sums = constraints.blocks.sums - constraints.blocks.sums_of(fixed)
+            blocks = constraints.blocks.labels, free_sums
         seed = self.window.expand(intensity) * constraints.free
         table = balance(seed, totals, blocks=blocks, tolerance=1e-9) + fixed
         return table if self.sampled is None else table + self.sampled
 
 
 class IntensitiesGivenSums:
-    """Draws of the field are right for linearised sums. This makes them right for the true ones."""
+    """Corrects draws of the field, which are right for linearised sums, for the true sums.
+
+    Attributes:
+        scatter_matters: Whether whole-number tables would miss the sums by notably more than their
+            errors, so that they need `MeetSums`.
+    """
 
     def __init__(
-        self, field: ConditionedField, median: Floats, warn: Callable[[str], None]
+        self, posterior: ConditionedField, median: Floats, warn: Callable[[str], None]
     ) -> None:
-        self._field, self._data, self._warn = field, field.contrasts.data, warn
-        self._median = median * field.contrasts.unseen
-        self._known = self._data.held_counts
-        covariance = field.contrasts.sum_covariance(0.0, shared=False)
-        self._spreads, self._solve = np.sqrt(covariance.diagonal()), solver(covariance)
-        # What each sum's χ² would gain if tables kept all their scatter.
-        own, shared = self._data.observed.errors**2, field.contrasts.shared
-        whole = own + shared[:, : field.contrasts.own_sources].power(2).sum(1)
-        excess = (self._spreads**2 - own) ** 2 / (self._spreads**2 * whole)
-        limit = np.interp(field.contrasts.weights.sum(), _MANY_TRIPS, _NEGLIGIBLE)
-        self.scatter_matters = any(excess[part].mean() > limit for part in self._data.parts)
+        """`median` is the prior's median intensity, from which departures are measured."""
+        self._posterior = posterior
+        self._readings = posterior.readings
+        self._evidence = posterior.readings.evidence
+        self._warn = warn
+        self._free_median = median * self._readings.unseen_share
+        self._counted = self._evidence.held_counts
+        # Of the sums at a given intensity: their independent errors, and the Poisson scatter.
+        covariance = self._readings.sum_covariance(0.0, shared=False)
+        self._spreads = np.sqrt(covariance.diagonal())
+        self._solve = inverse_operator(covariance)
+        self.scatter_matters = self._scatter_matters()
 
     def draw(self, rng: Generator, count: int) -> tuple[FieldDraws, Floats]:
-        """Quasi-Newton steps from each draw. Also gives the mean of its table's free trips."""
-        departures, coefficients, scales, sources = self._field.draw(rng, count)
-        wanted, contrasts = self._field.linear_sums(departures), self._field.contrasts
-        wanted += contrasts.errors_of(sources) - contrasts.own_errors(sources)
-        means, before = np.empty(departures.shape), np.zeros(wanted.shape)
-        lengths, own = np.ones(count), np.arange(count)  # `own` are those still to settle
-        for attempt in range(_MOST_STEPS + 1):
-            for k in own:
-                means[k] = self._data.free_trips(scaled(self._median, departures[k]), sources[k])
-            gaps = (wanted[own] - self._data.sums_of(means[own] + self._known)) / self._spreads
-            is_open = (misfits := np.mean(gaps**2, 1)) >= _SETTLED**2
-            own, gaps = own[is_open], gaps[is_open]
-            if not len(own) or attempt == _MOST_STEPS:
+        """Draws of the field, and the (draw, *layout) mean of the free trips at each.
+
+        Each draw takes quasi-Newton steps until the sums of its balanced table are those that the
+        linearisation gave it.
+        """
+        readings = self._readings
+        evidence = self._evidence
+        departures, coefficients, scales, sources = self._posterior.draw(rng, count)
+        targets = self._posterior.linearised_sums(departures)
+        targets += readings.errors_of(sources) - readings.measurement_errors_of(sources)
+        means = np.empty(departures.shape)
+        previous_gaps = np.zeros(targets.shape)
+        step_lengths = np.ones(count)
+        unconverged = np.arange(count)
+        for steps_taken in range(_MOST_STEPS + 1):
+            for k in unconverged:
+                means[k] = evidence.free_trips(scaled(self._free_median, departures[k]), sources[k])
+            sums = evidence.sums_of(means[unconverged] + self._counted)
+            gaps = (targets[unconverged] - sums) / self._spreads
+            misfits = np.mean(gaps**2, 1)
+            is_far = misfits >= _SETTLED**2
+            unconverged = unconverged[is_far]
+            gaps = gaps[is_far]
+            if not len(unconverged) or steps_taken == _MOST_STEPS:
                 break
-            if attempt:  # a draw's own slope is not that at the mode
-                closed = before[own] - gaps
-                ratios = np.vecdot(before[own], closed) / (np.vecdot(closed, closed) + 1e-300)
-                lengths[own] = np.clip(lengths[own] * np.clip(ratios, 0.3, 3), 0.03, 30)
-            before[own] = gaps
-            step, changes, multipliers = self._field.explain_sums(
-                gaps * self._spreads * lengths[own, None]
+            if steps_taken:  # a draw's own slope is not that at the mode
+                step_lengths[unconverged] = _secant_lengths(
+                    step_lengths[unconverged], previous_gaps[unconverged], gaps
+                )
+            previous_gaps[unconverged] = gaps
+            step, coefficient_step, multipliers = self._posterior.explain_sums(
+                gaps * self._spreads * step_lengths[unconverged, None]
             )
-            departures[own] += np.clip(step, -_LARGEST_STEP, _LARGEST_STEP)
-            coefficients[own] += changes
-            sources[own] += (moved := contrasts.sources_of(multipliers))
-            wanted[own] -= contrasts.sum_noise(multipliers) - contrasts.errors_of(moved)
-            wanted[own] -= contrasts.own_errors(moved)
+            source_step = readings.sources_of(multipliers)
+            departures[unconverged] += np.clip(step, -_LARGEST_STEP, _LARGEST_STEP)
+            coefficients[unconverged] += coefficient_step
+            sources[unconverged] += source_step
+            # The sums' noise explains a part of each gap, which the table need not close.
+            targets[unconverged] -= readings.sum_noise(multipliers) - readings.errors_of(
+                source_step
+            )
+            targets[unconverged] -= readings.measurement_errors_of(source_step)
         if misfits.max() > 1:
             self._warn(_UNSETTLED)
         return FieldDraws(departures, coefficients, scales, sources), means
 
     def mean_trips(self, intensity: Floats) -> Floats:
-        """The posterior mean of the free trips, from that of their intensity."""
-        means, contrasts = self._data.fit(intensity, self._known), self._field.contrasts
-        gaps = self._data.observed.values - self._data.sums_of(means + self._known)
-        sources = contrasts.sources_of(solver(contrasts.sum_covariance(0.0))(gaps[None]))
-        if ends := self._data.end_errors:
-            means = means * np.maximum(1 + ends.logs(sources[0, -len(ends) :]), 0.1)
+        """The posterior mean table of the free trips, from that of their intensity."""
+        evidence = self._evidence
+        means = evidence.balanced(intensity, self._counted)
+        gaps = evidence.observed.values - evidence.sums_of(means + self._counted)
+        multipliers = inverse_operator(self._readings.sum_covariance(0.0))(gaps[None])
+        sources = self._readings.sources_of(multipliers)
+        if evidence.end_errors:
+            changes = evidence.end_errors.logs(sources[0, -len(evidence.end_errors) :])
+            means = means * np.maximum(1 + changes, 0.1)
         return np.asarray(self.leaning(means[None], sources)[0])
 
     def shared_errors(self, sources: Floats) -> Floats:
-        return self._field.contrasts.own_errors(sources)
+        """(draw, sum): the shared errors of measuring each sum, at these (draw, source) values."""
+        return self._readings.measurement_errors_of(sources)
 
     def leaning(self, means: Floats, sources: Floats) -> Floats:
-        """The mean of the free trips given the sums too, which is where tables should start."""
-        data = self._data
-        gaps = (
-            data.observed.values - self.shared_errors(sources) - data.sums_of(means + self._known)
-        )
-        lean = self._field.contrasts.effects.centre(data.cells_of(self._solve(gaps)))
+        """Mean tables of the free trips, exponentially tilted towards the observed sums.
+
+        To first order this is the mean of a Poisson table given those sums, so tables start there.
+        """
+        evidence = self._evidence
+        corrected = evidence.observed.values - self.shared_errors(sources)
+        gaps = corrected - evidence.sums_of(means + self._counted)
+        lean = self._readings.effects.centre(evidence.weights_of(self._solve(gaps)))
         return means * np.exp(np.clip(lean, -_LARGEST_LEAN, _LARGEST_LEAN))
+
+    def _scatter_matters(self) -> bool:
+        """Whether any observation's χ² would rise notably if tables kept all Poisson scatter."""
+        readings = self._readings
+        independent = self._evidence.observed.errors**2
+        stated = independent + readings.shared_errors[:, : readings.sum_sources].power(2).sum(1)
+        rises = (self._spreads**2 - independent) ** 2 / (self._spreads**2 * stated)
+        limit = np.interp(readings.free_trips.sum(), _MANY_TRIPS, _NEGLIGIBLE)
+        return any(rises[place].mean() > limit for place in self._evidence.observation_slices)
+
+
+def _secant_lengths(lengths: Floats, previous_gaps: Floats, gaps: Floats) -> Floats:
+    """(draw,): the step lengths that would best have closed the (draw, sum) gaps, within limits."""
+    closed = previous_gaps - gaps
+    ratios = np.vecdot(previous_gaps, closed) / (np.vecdot(closed, closed) + 1e-300)
+    return np.clip(lengths * np.clip(ratios, 0.3, 3), 0.03, 30)
 
 
 class MeetSums(Stage):
@@ -157,13 +212,13 @@ class MeetSums(Stage):
 
     def __init__(
         self,
-        field: IntensitiesGivenSums,
+        intensities: IntensitiesGivenSums,
         free_trips: FreeTrips,
         whole_numbers: WholeNumbers,
         sums: LinearSums,
     ) -> None:
         """`sums` are over all the cells of the problem. `whole_numbers` draws the pilot tables."""
-        self._field = field
+        self._intensities = intensities
         self._free_trips = free_trips
         self._whole_numbers = whole_numbers
         self._sums = sums
@@ -171,11 +226,13 @@ class MeetSums(Stage):
         self._moves = 0  # for each table, once a pilot has chosen that
 
     def prepare(self) -> None:
+        """Choose the number of moves by a pilot, the first time that any thread asks."""
         with self._lock:
             if not self._moves:
                 self._moves = self._moves_needed(np.random.default_rng(0))
 
     def apply(self, rng: Generator, batch: Batch) -> None:
+        """Move the trips of each table of the batch, in place."""
         self.prepare()
         draws = (batch.arrays[name] for name in (TABLE, FREE_MEANS, SOURCES))
         for table, means, sources in zip(*draws, strict=True):
@@ -183,14 +240,19 @@ class MeetSums(Stage):
 
     @cached_property
     def _mover(self) -> SumMoves:
+        """The Metropolis sampler of the free trips, which is built only if a run draws."""
         return SumMoves(self._free_trips.constraints, self._sums.weights, self._sums.errors)
 
     def _move(
         self, rng: Generator, table: Ints, means: Floats, sources: Floats, moves: int
     ) -> tuple[float, float]:
-        """Move a table's trips in place. Returns how often each trip was renewed, and the χ²."""
+        """Try this many Metropolis moves on an (origin, destination) table, in place.
+
+        `means` and `sources` are its draw's mean free trips and shared errors. Returns how often
+        each trip was renewed, and the χ² of the table's sums.
+        """
         gaps = self._sums.weights @ table.ravel() - self._sums.values
-        gaps += self._field.shared_errors(sources[None])[0]
+        gaps += self._intensities.shared_errors(sources[None])[0]
         sampled = 0 if self._free_trips.sampled is None else self._free_trips.sampled
         table -= sampled
         renewals = self._mover.move(rng, table, self._free_trips.window.expand(means), gaps, moves)
@@ -203,22 +265,27 @@ class MeetSums(Stage):
         An error of a trip or less refuses most moves, and so takes longer.
         """
         sums = len(self._sums.values)
-        drawn, means = self._field.draw(rng, int(np.clip(_PILOT_SUMS // sums, 1, _PILOT_TABLES)))
-        tables = self._whole_numbers.draw(rng, self._field.leaning(means, drawn.sources))
+        drawn, means = self._intensities.draw(
+            rng, int(np.clip(_PILOT_SUMS // sums, 1, _PILOT_TABLES))
+        )
+        tables = self._whole_numbers.draw(rng, self._intensities.leaning(means, drawn.sources))
 
         def pilot(moves: int) -> Floats:
+            """Move the pilot tables further. Returns their mean renewals and their mean χ²."""
             pilots = zip(tables, means, drawn.sources, strict=True)
             return np.mean([self._move(rng, *draw, moves) for draw in pilots], 0)
 
         trial = max(int(means[0].sum()) // 4, _FEWEST_MOVES)
-        moves = max(math.ceil(trial * _RENEWALS / max(pilot(trial)[0], 0.002)), _FEWEST_MOVES)
-        misfit = pilot(moves)[1]
+        renewals = max(pilot(trial)[0], 0.002)
+        moves = max(math.ceil(trial * _RENEWALS / renewals), _FEWEST_MOVES)
+        chi_squared = pilot(moves)[1]
+        by_chance = 3 * math.sqrt(2 * sums / len(tables))  # three standard errors of the mean χ²
         for _ in range(_MOST_DOUBLINGS):
-            chance = 3 * math.sqrt(2 * sums / len(tables))
-            if misfit < sums + chance:
+            if chi_squared < sums + by_chance:
                 break
-            before, misfit = misfit, pilot(moves)[1]
-            if before - misfit < chance / 3:
+            previous = chi_squared
+            chi_squared = pilot(moves)[1]
+            if previous - chi_squared < by_chance / 3:
                 break
             moves *= 2
         return moves

@@ -1,4 +1,4 @@
-"""The fitted prior and its file."""
+"""The fitted prior and its JSON file. The names of these classes' fields are that file's format."""
 
 import hashlib
 import json
@@ -15,20 +15,24 @@ from ticodm.files.writing import write_text
 from ticodm.models.overdispersed.prior.separation import Variant
 
 SHIPPED = Path(__file__).with_name("prior.json")
-FIRST_PRIOR, SECOND_PRIOR = "england-wales-2011", "commuting-2026"
+FIRST_PRIOR = "england-wales-2011"  # the default of format 1
+SECOND_PRIOR = "commuting-2026"  # and of format 2
 NAMED = ("world", FIRST_PRIOR, SECOND_PRIOR)
 
-_DIGITS = 5
+_DIGITS = 5  # decimal places in a file
 
+# Of features: see `relative_features`, `local_features` and `trip_features`.
 Family = Literal["relative", "local", "any_trip"]
 Positive = Annotated[float, Field(gt=0)]
 
 
-class _Part(BaseModel):
+class PriorPart(BaseModel):
+    """A part of a prior's file: immutable, with no unknown keys and only finite numbers."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
-class Range(_Part):
+class Range(PriorPart):
     """Where a feature lay in the fitted tables. Beyond `low` and `high` it has no more effect."""
 
     centre: float
@@ -37,8 +41,8 @@ class Range(_Part):
     high: float
 
 
-class Network(_Part):
-    """Layers with a rectifier between each and the next, from the features to one number."""
+class Network(PriorPart):
+    """A multilayer perceptron with ReLU activations, from the features to one number."""
 
     weights: list[list[list[float]]]  # (layer, output, input)
     biases: list[list[float]]
@@ -50,7 +54,7 @@ class Network(_Part):
         return widths[-1] == 1 and wanted == [list(map(len, layer)) for layer in self.weights]
 
 
-class Surface(_Part):
+class Surface(PriorPart):
     """What log deterrence adds to its base curve, from the standardised features of `ranges`."""
 
     ranges: dict[str, Range]
@@ -60,6 +64,7 @@ class Surface(_Part):
 
     @model_validator(mode="after")
     def _matches_features(self) -> Self:
+        """Refuse coefficients or networks that do not fit the number of features."""
         count = len(self.ranges)
         is_triangle = [len(row) for row in self.quadratic] in ([], list(range(count, 0, -1)))
         joins_up = all(network.fits(count) for network in self.networks)
@@ -68,7 +73,7 @@ class Surface(_Part):
         return self
 
 
-class Scatter(_Part):
+class Scatter(PriorPart):
     """How true tables depart from the surface. Each number is a standard deviation or its log."""
 
     coefficients: dict[str, Positive]  # between areas
@@ -78,7 +83,7 @@ class Scatter(_Part):
     smooth_spread: Positive  # of its log size, between areas
 
 
-class SizeModel(_Part):
+class SizeModel(PriorPart):
     """The log totals of one side when they are not given: a regression and its error."""
 
     ranges: dict[str, Range]
@@ -89,13 +94,14 @@ class SizeModel(_Part):
 
     @model_validator(mode="after")
     def _matches_features(self) -> Self:
+        """Refuse slopes that are not for exactly the features that have ranges."""
         if self.slopes.keys() != self.ranges.keys():
             raise ValueError("the slopes do not match the features")
         return self
 
 
-class VariantPrior(_Part):
-    """The prior for one kind of input."""
+class VariantPrior(PriorPart):
+    """The prior for one variant of the inputs, such as polygons or a cost in no known unit."""
 
     surface: Surface
     scatter: Scatter
@@ -108,7 +114,7 @@ class VariantPrior(_Part):
     zone_radii: tuple[Positive, Positive] | None = None
 
 
-class Blend(_Part):
+class Blend(PriorPart):
     """The log deterrence of small zones: a weighted sum of those of two unlike surfaces."""
 
     surface: Surface  # of local features
@@ -116,7 +122,7 @@ class Blend(_Part):
     weights: tuple[float, float]
 
 
-class SmallZones(_Part):
+class SmallZones(PriorPart):
     """For zones of a few streets, whose trips are not those of larger zones in miniature."""
 
     codes: re.Pattern[str] | None = None  # what their ids look like
@@ -125,15 +131,15 @@ class SmallZones(_Part):
     areas: list[str]
 
 
-class Detours(_Part):
-    """How far a skim counts beside a map."""
+class Detours(PriorPart):
+    """How far a skim's detours lengthen the straight distances of a map."""
 
     noise: Positive  # the log detour that counts for half, between distant zones
     near_noise: Positive  # adds to it between neighbours, whose trips may end anywhere
-    doubt: Positive  # of the change in log intensity for each unit of log detour
+    doubt: Positive  # of the change in log intensity for item unit of log detour
 
 
-class Region(_Part):
+class Region(PriorPart):
     """A part of the world with enough tables of its own for a closer prior."""
 
     fitted_on: str  # completes "The prior is fitted on"
@@ -143,7 +149,7 @@ class Region(_Part):
     small_zones: SmallZones | None = None
 
 
-class Prior(_Part):
+class Prior(PriorPart):
     """All that the model knows before it sees a problem. Earlier formats lack some defaults."""
 
     format_version: Literal[1, 2, 3]
@@ -158,7 +164,7 @@ class Prior(_Part):
     def core(self) -> "Prior":
         """The parts that format 2 has: commuting alone, with no blend and no weight on detours."""
         plain = {"small_zones": None}
-        regions = {name: each.model_copy(update=plain) for name, each in self.regions.items()}
+        regions = {name: region.model_copy(update=plain) for name, region in self.regions.items()}
         version = min(self.format_version, 2)
         return Prior.model_validate(
             {"format_version": version, "areas": self.areas, "variants": self.variants}
@@ -167,12 +173,14 @@ class Prior(_Part):
 
     @property
     def digest(self) -> str:
+        """The SHA-256 of the prior's content, whatever the layout of its file."""
         return hashlib.sha256(self.model_dump_json(exclude_defaults=True).encode()).hexdigest()
 
 
 def load_prior(path: str | Path = SHIPPED) -> Prior:
     """Read a prior by its name or its file, by default the one that ships with ticodm."""
-    if (name := str(path)) in NAMED and not Path(path).is_file():
+    name = str(path)
+    if name in NAMED and not Path(path).is_file():
         if name == FIRST_PRIOR:
             return load_prior(SHIPPED.with_name(f"{FIRST_PRIOR}.json"))
         shipped = load_prior()
@@ -194,23 +202,25 @@ def load_prior(path: str | Path = SHIPPED) -> Prior:
 
 
 def save_prior(prior: Prior, path: str | Path) -> None:
-    """Write it with few enough digits that machines seldom differ in them."""
+    """Write a prior as JSON, with few enough digits that machines seldom differ in them."""
     rounded = json.loads(prior.model_dump_json(exclude_defaults=True), parse_float=_rounded)
     write_text(Path(path), _indented(rounded, 0) + "\n")
 
 
 def _rounded(text: str) -> float:
+    """A JSON number, rounded. A tiny positive one is kept whole, so that it stays positive."""
     value = float(text)
     return float(np.round(value, _DIGITS)) or (value if value > 0 else 0.0)
 
 
 def _indented(value: object, depth: int) -> str:
-    """JSON with one line for each innermost list or mapping."""
-    if isinstance(value, dict) and any(isinstance(each, dict | list) for each in value.values()):
-        lines = [f"{json.dumps(key)}: {_indented(each, depth + 1)}" for key, each in value.items()]
+    """JSON with one line for item innermost list or mapping."""
+    if isinstance(value, dict) and any(isinstance(item, dict | list) for item in value.values()):
+        lines = [f"{json.dumps(key)}: {_indented(item, depth + 1)}" for key, item in value.items()]
         brackets = "{}"
-    elif isinstance(value, list) and any(isinstance(each, list) for each in value):
-        lines, brackets = [_indented(each, depth + 1) for each in value], "[]"
+    elif isinstance(value, list) and any(isinstance(item, list) for item in value):
+        lines = [_indented(item, depth + 1) for item in value]
+        brackets = "[]"
     else:
         return json.dumps(value)
     inner = ",\n".join(" " * (depth + 1) + line for line in lines)

@@ -1,15 +1,20 @@
-"""The prior of an open area's table: a closed area's inside, and the crossing trips round it."""
+"""The prior of an open area's table: a closed area's inside, and the crossing trips round it.
+
+Where the surroundings have totals, the closed prior of the whole map says how many trips stay in
+the area. Where they do not, a regression on the area's own zones does. Its numbers have their own
+file.
+"""
 
 import hashlib
 import json
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import shapely
-from pydantic import BaseModel, ConfigDict
+from numpy.typing import NDArray
 from scipy.linalg import block_diag
 from scipy.optimize import brentq
 from scipy.spatial.distance import cdist
@@ -24,7 +29,7 @@ from ticodm.models.overdispersed.prior.expectation import (
     expected_table,
     mean_and_median,
 )
-from ticodm.models.overdispersed.prior.fitted import Prior
+from ticodm.models.overdispersed.prior.fitted import Prior, PriorPart
 from ticodm.problem.constraints import BOTH_MARGINS, Constraints
 from ticodm.problem.merging import summing
 from ticodm.problem.problem import Problem
@@ -33,19 +38,17 @@ from ticodm.support.arrays import Floats, Ints
 from ticodm.tables.balancing import balance, both_margins
 from ticodm.tables.pair_list import EveryPair
 
-# What the model knows of the trips that cross an area's boundary, and its file.
-
 SHIPPED_OPEN_PRIOR = Path(__file__).with_name("open_areas.json")
 
 # What is known of the surroundings: their totals, or nothing but (for some) the area's own map.
 Knowledge = Literal["surroundings", "map", "nothing"]
 
+_REACHES = (2, 6, 18)  # kilometres, at which a zone's surroundings are measured
+_MOST_ENCLOSED = 0.98  # the share of those that can lie in the area, so that its logit is finite
+_JOBS_LEVEL_ERROR = 0.2  # set: jobs and residents are seldom counted alike
 
-class _Part(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-
-class StayModel(_Part):
+class StayModel(PriorPart):
     """The log odds that a zone's trip has its other end in the area: a regression."""
 
     intercept: float
@@ -53,7 +56,7 @@ class StayModel(_Part):
     ranges: dict[str, tuple[float, float]]  # beyond which a feature has no more effect
 
 
-class Crossing(_Part):
+class Crossing(PriorPart):
     """Standard deviations of how true tables depart from the expected crossing trips."""
 
     level: float  # of the log odds ratio of inside to crossing trips, for the whole area
@@ -61,7 +64,9 @@ class Crossing(_Part):
     cell: float
 
 
-class OpenPrior(_Part):
+class OpenPrior(PriorPart):
+    """What the model knows of the trips that cross an area's boundary."""
+
     residents: dict[Knowledge, StayModel]
     workers: dict[Knowledge, StayModel]
     # The log of how much likelier a trip is, beyond its length, if it stays inside the boundary.
@@ -73,119 +78,20 @@ class OpenPrior(_Part):
 
     @property
     def digest(self) -> str:
+        """The SHA-256 of its numbers, for a run's settings."""
         return hashlib.sha256(self.model_dump_json(exclude={"fitted_around"}).encode()).hexdigest()
 
 
 def save_open_prior(prior: OpenPrior, path: Path) -> None:
+    """Write the prior of open areas as JSON, to four decimal places."""
     rounded = json.loads(prior.model_dump_json(), parse_float=lambda text: round(float(text), 4))
     write_text(path, json.dumps(rounded, indent=1) + "\n")
 
 
 @cache
 def load_open_prior(path: Path = SHIPPED_OPEN_PRIOR) -> OpenPrior:
+    """Read the prior of open areas, by default the one that ships with ticodm."""
     return OpenPrior.model_validate_json(path.read_bytes())
-
-
-# The share of each zone's trips that stay in an area whose surroundings are unknown.
-
-_REACHES = (2, 6, 18)  # kilometres
-_MOST_ENCLOSED = 0.98
-
-
-def stay_shares(
-    prior: OpenPrior, geometry: ZoneGeometry | None, residents: Floats, workers: Floats
-) -> tuple[Floats, Floats]:
-    """The shares of each zone's residents and of its workers. They come to the same trips."""
-    knowledge: Knowledge = "nothing" if geometry is None else "map"
-    of_residents, of_workers = stay_features(geometry, residents, workers)
-    starts = _log_odds(prior.residents[knowledge], of_residents)
-    ends = _log_odds(prior.workers[knowledge], of_workers)
-    shift = brentq(lambda x: expit(starts + x) @ residents - expit(ends - x) @ workers, -40, 40)
-    return expit(starts + shift), expit(ends - shift)
-
-
-def stay_features(
-    geometry: ZoneGeometry | None, residents: Floats, workers: Floats
-) -> tuple[dict[str, Floats], dict[str, Floats]]:
-    """Features of the origins and of the destinations. None depends on the unit of the counts."""
-    sizes, found = (residents, workers), []
-    for own, other in (sizes, sizes[::-1]):
-        log_ratio, shares = np.log(other.sum() / own.sum()), other / other.sum()
-        whole = {
-            "balance": log_ratio,
-            "imbalance": np.hypot(log_ratio, 0.1),
-            "zones": np.log(len(own) * len(other)) / 2,
-            "concentration": shares @ np.log(shares * len(other)),
-        }
-        found.append({name: np.full(len(own), value) for name, value in whole.items()})
-    if geometry is not None:
-        places = [points / 1000 for points in anchors(geometry)]
-        shapes = geometry.origin_shapes, geometry.destination_shapes
-        areas = [_areas(*pair) for pair in zip(shapes, places, strict=True)]
-        for side, step in enumerate((1, -1)):
-            found[side] |= _on_the_map(places[::step], areas[::step], sizes[::step])
-    return found[0], found[1]
-
-
-def _on_the_map(
-    places: list[Floats], areas: list[Floats], sizes: tuple[Floats, ...]
-) -> dict[str, Floats]:
-    """How enclosed the first side's zones are, and how the area competes with what lies beyond."""
-    (own, other), (own_areas, other_areas) = sizes, areas
-
-    def kernel(side: int, reach: float) -> Floats:
-        """A density over the plane, which is wider for wide zones."""
-        variance = reach**2 + np.add.outer(own_areas, areas[side]) / (4 * np.pi)
-        squares = cdist(places[0], places[side], "sqeuclidean")
-        return np.asarray(np.exp(-squares / (2 * variance)) / (2 * np.pi * variance))
-
-    # What lies beyond is probably as dense as the area's own edge.
-    edge = 1 - np.minimum(kernel(0, _REACHES[0]) @ own_areas, _MOST_ENCLOSED)
-    beyond = (edge @ own) / (edge @ own_areas)
-    shares, log_areas = own / own.sum(), np.log(own_areas)
-    density = shares @ np.log(own / own_areas)
-    lengths = np.sqrt(cdist(*places, "sqeuclidean") + other_areas / 6)
-    whole = {
-        "extent": np.log(own_areas.sum()),
-        "span": np.log(shares @ lengths @ other / other.sum()),
-        "usual_area": shares @ log_areas,
-        "large_area": np.log(own_areas @ own_areas / own_areas.sum()),
-        "edge_area": np.average(log_areas, weights=edge * own),
-        "edge_people": logit(np.clip(shares @ edge, 1 - _MOST_ENCLOSED, _MOST_ENCLOSED)),
-        "crowding": density - np.log(beyond),
-        "clustering": density - np.log(own.sum() / own_areas.sum()),
-    }
-    found = {"area": log_areas}
-    for reach in _REACHES:
-        to_others = kernel(1, reach)
-        enclosed = np.clip(to_others @ other_areas, 1 - _MOST_ENCLOSED, _MOST_ENCLOSED)
-        access, rivals = to_others @ other + 1e-9 * beyond, kernel(0, reach) @ own
-        found[f"enclosure_{reach}"] = logit(enclosed)
-        found[f"advantage_{reach}"] = np.log(access / beyond)
-        found[f"supply_{reach}"] = np.log(access / rivals)
-    for name in (
-        f"{what}_{reach}" for what in ("enclosure", "advantage") for reach in _REACHES[:2]
-    ):
-        whole[f"usual_{name}"] = shares @ found[name]
-    return found | {name: np.full(len(own), value) for name, value in whole.items()}
-
-
-def _areas(shapes: np.ndarray, places: Floats) -> Floats:
-    """Square kilometres. A point has the square of the distance to its nearest neighbours."""
-    gaps = np.sort(cdist(places, places), axis=1)[:, 1:3]
-    spacing = gaps.mean(1) if gaps.size else np.ones(len(places))
-    areas = shapely.area(shapes) / 1e6
-    return np.maximum(np.where(areas > 0, areas, spacing**2), 1e-3)
-
-
-def _log_odds(model: StayModel, features: dict[str, Floats]) -> Floats:
-    terms = [slope * np.clip(features[k], *model.ranges[k]) for k, slope in model.slopes.items()]
-    return np.asarray(model.intercept + np.sum(terms, 0))
-
-
-# The prior of an open area's table: a closed area's inside, and the crossing trips round it.
-
-_JOBS_LEVEL_ERROR = 0.2  # set: jobs and residents are seldom counted alike
 
 
 @dataclass(frozen=True)
@@ -203,72 +109,89 @@ class OpenTable:
 def expect_open(
     problem: Problem, prior: Prior, open_prior: OpenPrior, *, widening: float = 1.0
 ) -> Expectation:
-    """As `expect`, for a problem that has surroundings."""
+    """The prior of an area with external zones: its expected table, and the field around that.
+
+    `widening` multiplies every standard deviation.
+    """
     expected = open_table(problem, prior, open_prior, widening=widening)
     has_totals = problem.constraints.destination_totals is not None
     scatters = open_prior.with_totals if has_totals else open_prior.with_jobs
-    unlisted: Knowledge = "nothing" if problem.geometry is None else "map"
-    near, far = (
-        np.array([*scatters[key].model_dump().values()]) for key in ("surroundings", unlisted)
-    )
+    of_listed = np.array([*scatters["surroundings"].model_dump().values()])
+    knowledge: Knowledge = "nothing" if problem.geometry is None else "map"
+    of_unlisted = np.array([*scatters[knowledge].model_dump().values()])
     # Where the prior knows less of deterrence it knows less of what crosses. The root is set.
-    near *= np.sqrt(max(doubt(expected) / widening / open_prior.usual_doubt, 1))
-    sizes = widening * np.sqrt((1 - expected.unlisted) * near**2 + expected.unlisted * far**2)
+    of_listed *= np.sqrt(max(doubt(expected) / widening / open_prior.usual_doubt, 1))
+    variances = (1 - expected.unlisted) * of_listed**2 + expected.unlisted * of_unlisted**2
+    sizes = widening * np.sqrt(variances)
     field = open_field(expected, Crossing(**dict(zip(Crossing.model_fields, sizes, strict=True))))
     table, median = mean_and_median(field, expected.table, problem.constraints.summed_axes)
-    rows, columns = expected.rows, expected.columns
     return replace(
-        expected.inside, rows=rows, columns=columns, table=table, median=median, field=field
+        expected.inside,
+        rows=expected.rows,
+        columns=expected.columns,
+        table=table,
+        median=median,
+        field=field,
     )
 
 
 def doubt(expected: OpenTable) -> float:
-    """How unsure the prior is of the area's own deterrence."""
+    """The norm of the standard deviations of the area's own coefficients of deterrence."""
     return float(np.linalg.norm(expected.inside.field.term_sizes[: len(TERMS)]))
 
 
 def open_table(
     problem: Problem, prior: Prior, open_prior: OpenPrior, *, widening: float = 1.0
 ) -> OpenTable:
-    """The mean table, before any known cell or observation."""
+    """The mean table of an open area, before any known cell or observation.
+
+    The surroundings say how many trips stay in the area, and the closed prior where those go.
+    """
     table, errors = _whole_table(problem, prior, open_prior)
-    rows, columns = np.flatnonzero(table.sum(1)), np.flatnonzero(table.sum(0))
-    own = rows[rows < problem.space.origins.internal]
-    own_columns = columns[columns < problem.space.destinations.internal]
+    rows = np.flatnonzero(table.sum(1))
+    columns = np.flatnonzero(table.sum(0))
+    inside_rows = rows[rows < problem.space.origins.internal]
+    inside_columns = columns[columns < problem.space.destinations.internal]
+    height, width = len(inside_rows), len(inside_columns)
     table = table[np.ix_(rows, columns)]
-    block = table[: len(own), : len(own_columns)]
+    staying = table[:height, :width]  # a view
     if problem.finer:
-        margins = table.sum(1), table.sum(0)
-        block *= np.exp(open_prior.pull)
-        table[:] = balance(table, both_margins(*margins), tolerance=1e-7)
-    inside = expect(_closed(problem, own, own_columns, block), prior, widening=widening)
-    # The surroundings say how many trips stay, and the prior for closed areas where those go.
-    block[:] = balance(inside.table * (block > 0), both_margins(block.sum(1), block.sum(0)))
-    crossing = table[: len(own)].sum() + table[:, : len(own_columns)].sum() - 2 * block.sum()
-    beyond = table[: len(own), -1].sum() + table[-1, : len(own_columns)].sum()
-    unlisted = min(beyond / max(crossing, 1e-9), 1.0) if problem.space.has_outside else 0.0
+        margins = both_margins(table.sum(1), table.sum(0))
+        staying *= np.exp(open_prior.pull)
+        table[:] = balance(table, margins, tolerance=1e-7)
+    closed = _as_closed_area(problem, inside_rows, inside_columns, staying)
+    inside = expect(closed, prior, widening=widening)
+    staying[:] = balance(inside.table * (staying > 0), both_margins(staying.sum(1), staying.sum(0)))
+    unlisted = 0.0
+    if problem.space.has_outside:
+        crossing = table[:height].sum() + table[:, :width].sum() - 2 * staying.sum()
+        with_outside = table[:height, -1].sum() + table[-1, :width].sum()
+        unlisted = min(with_outside / max(crossing, 1e-9), 1.0)
     errors = widening * errors[0][rows], widening * errors[1][columns]
     return OpenTable(rows, columns, table, errors, inside, unlisted)
 
 
 def open_field(expected: OpenTable, crossing: Crossing) -> Field:
     """The inside field, with noise on the crossing trips and one more term for their level."""
-    inner, table = expected.inside.field, expected.table
+    inner = expected.inside.field
+    table = expected.table
     height, width = inner.cell.shape
-    margin = (0, len(table) - height), (0, table.shape[1] - width)
-    is_inside = np.pad(np.ones((height, width), bool), margin)
+    external_rows = len(table) - height
+    external_columns = table.shape[1] - width
+    padding = (0, external_rows), (0, external_columns)
+    is_inside = np.pad(np.ones((height, width), bool), padding)
     crosses = np.not_equal.outer(is_inside[:, 0], is_inside[0])
     level = Effects(table, BOTH_MARGINS).centre(is_inside * 1.0)
     return replace(
         inner,
         pairs=EveryPair((len(table), table.shape[1])),
-        terms=np.concatenate([np.pad(inner.terms, ((0, 0), *margin)), level[None]], dtype="f4"),
+        terms=np.concatenate([np.pad(inner.terms, ((0, 0), *padding)), level[None]], dtype="f4"),
         term_sizes=np.append(inner.term_sizes, crossing.level),
-        cell=np.pad(inner.cell, margin) + np.float32(crossing.cell) * crosses,
-        smooth=np.pad(inner.smooth, margin) + np.float32(crossing.zone) * crosses,
+        cell=np.pad(inner.cell, padding) + np.float32(crossing.cell) * crosses,
+        smooth=np.pad(inner.smooth, padding) + np.float32(crossing.zone) * crosses,
         # To the smooth field all external zones are one place, so a zone's trips to them share it.
-        origin_factor=block_diag(inner.origin_factor, np.ones((margin[0][1], 1))),
-        destination_factor=block_diag(inner.destination_factor, np.ones((margin[1][1], 1))),
+        origin_factor=block_diag(inner.origin_factor, np.ones((external_rows, 1))),
+        destination_factor=block_diag(inner.destination_factor, np.ones((external_columns, 1))),
         reciprocity=0.0,
         origin_errors=expected.errors[0],
         destination_errors=expected.errors[1],
@@ -278,70 +201,90 @@ def open_field(expected: OpenTable, crossing: Crossing) -> Field:
 def _whole_table(
     problem: Problem, prior: Prior, open_prior: OpenPrior
 ) -> tuple[Floats, tuple[Floats, Floats]]:
-    """The mean of every cell, and the error of each log total that is not given."""
-    finer = problem.finer
+    """The (origin, destination) mean table, and the errors of the origins' and destinations' logs.
+
+    A total that is given has no error. Merged external zones sum the table of the finer ones.
+    """
     if not problem.space.has_external_zones:
-        found, table = expected_table(problem, prior), np.zeros(problem.shape)
-        table[np.ix_(found.rows, found.columns)] = found.table
+        expected = expected_table(problem, prior)
+        table = np.zeros(problem.shape)
+        table[np.ix_(expected.rows, expected.columns)] = expected.table
         errors = np.zeros(problem.shape[0]), np.zeros(problem.shape[1])
-        errors[0][found.rows], errors[1][found.columns] = found.errors
+        errors[0][expected.rows] = expected.errors[0]
+        errors[1][expected.columns] = expected.errors[1]
         return table, errors
+    finer = problem.finer
     if finer is None:
-        return _with_outside(problem, prior, open_prior)
+        return _table_with_outside(problem, prior, open_prior)
     table, errors = _whole_table(finer.problem, prior, open_prior)
-    starts, ends = summing(finer.origin_groups), summing(finer.destination_groups)
+    merge_origins = summing(finer.origin_groups)
+    merge_destinations = summing(finer.destination_groups)
 
-    def pooled(sums: Floats, trips: Floats, error: Floats) -> Floats:
-        return np.sqrt(sums @ (trips * error) ** 2) / np.maximum(sums @ trips, 1e-300)
+    def pooled(merge: Floats, trips: Floats, error: Floats) -> Floats:
+        """The relative error of each merged zone's total, if its members' are independent."""
+        return np.sqrt(merge @ (trips * error) ** 2) / np.maximum(merge @ trips, 1e-300)
 
-    errors = pooled(starts, table.sum(1), errors[0]), pooled(ends, table.sum(0), errors[1])
-    return starts @ table @ ends.T, errors
+    origin_errors = pooled(merge_origins, table.sum(1), errors[0])
+    destination_errors = pooled(merge_destinations, table.sum(0), errors[1])
+    return merge_origins @ table @ merge_destinations.T, (origin_errors, destination_errors)
 
 
-def _with_outside(
+def _table_with_outside(
     problem: Problem, prior: Prior, open_prior: OpenPrior
 ) -> tuple[Floats, tuple[Floats, Floats]]:
-    """The same where only the last zone is external, and stands for all that is not listed."""
-    given = problem.constraints
-    assert given.origin_totals is not None
-    residents, listed = given.origin_totals[:-1], [np.arange(n - 1) for n in problem.shape]
-    errors = np.zeros(problem.shape[0]), np.zeros(problem.shape[1])
-    if given.destination_totals is None:
-        alone = Constraints(given.known[:-1, :-1], residents, total=int(residents.sum()))
-        guess, (_, errors[1][:-1]) = _whole_table(
-            _part(problem, listed[0], listed[1], alone), prior, open_prior
+    """The mean table and the errors of the log totals, where `outside` is the only external zone.
+
+    A regression says what share of each zone's trips stay among the listed zones.
+    """
+    constraints = problem.constraints
+    assert constraints.origin_totals is not None
+    residents = constraints.origin_totals[:-1]
+    destination_errors = np.zeros(problem.shape[1])
+    if constraints.destination_totals is None:
+        # Predict the workers as if the area were closed, and scale them to the row of `outside`.
+        origins_alone = Constraints(
+            constraints.known[:-1, :-1], residents, total=int(residents.sum())
         )
-        workers, errors[1][-1] = (
-            guess.sum(0) * given.origin_totals[-1] / guess.sum(),
-            _JOBS_LEVEL_ERROR,
-        )
+        listed_rows = np.arange(problem.shape[0] - 1)
+        listed_columns = np.arange(problem.shape[1] - 1)
+        listed = _subproblem(problem, listed_rows, listed_columns, origins_alone)
+        guess, guess_errors = _whole_table(listed, prior, open_prior)
+        workers = guess.sum(0) * constraints.origin_totals[-1] / guess.sum()
+        destination_errors = np.append(guess_errors[1], _JOBS_LEVEL_ERROR)
     else:
-        workers = given.destination_totals[:-1].astype(float)
-    rows, columns = np.flatnonzero(residents), np.flatnonzero(workers)
-    sent, received = residents[rows].astype(float), workers[columns]
+        workers = constraints.destination_totals[:-1].astype(float)
+    rows = np.flatnonzero(residents)
+    columns = np.flatnonzero(workers)
+    sent = residents[rows].astype(float)
+    received = workers[columns]
     geometry = problem.geometry and problem.geometry.of(rows, columns)
-    staying, local = stay_shares(open_prior, geometry, sent, received)
+    staying, local = _stay_shares(open_prior, geometry, sent, received)
     even = np.outer(staying * sent, local * received) / (staying @ sent)
-    inside = _whole_table(_closed(problem, rows, columns, even), prior, open_prior)[0]
+    inside = _whole_table(_as_closed_area(problem, rows, columns, even), prior, open_prior)[0]
     table = np.zeros(problem.shape)
     table[np.ix_(rows, columns)] = balance(inside, both_margins(even.sum(1), even.sum(0)))
-    table[rows, -1], table[-1, columns] = (1 - staying) * sent, (1 - local) * received
+    table[rows, -1] = (1 - staying) * sent
+    table[-1, columns] = (1 - local) * received
     table[-1, -1] = even.sum()
-    return table, errors
+    return table, (np.zeros(problem.shape[0]), destination_errors)
 
 
-def _closed(problem: Problem, rows: Ints, columns: Ints, table: Floats) -> Problem:
+def _as_closed_area(problem: Problem, rows: Ints, columns: Ints, table: Floats) -> Problem:
     """Some zones as a closed area, with about this table's margins and no zone left empty."""
-    sent, received = (np.ceil(table.sum(axis) + 1e-9).astype(np.int64) for axis in (1, 0))
+    sent = np.ceil(table.sum(1) + 1e-9).astype(np.int64)
+    received = np.ceil(table.sum(0) + 1e-9).astype(np.int64)
     excess = sent.sum() - received.sum()
     received[received.argmax()] += max(excess, 0)
     sent[sent.argmax()] += max(-excess, 0)
     known = problem.constraints.known[np.ix_(rows, columns)]
-    return _part(problem, rows, columns, Constraints(known, sent, received, int(sent.sum())))
+    return _subproblem(problem, rows, columns, Constraints(known, sent, received, int(sent.sum())))
 
 
-def _part(problem: Problem, rows: Ints, columns: Ints, constraints: Constraints) -> Problem:
-    """The support is left to the draws: a part's margins need not be feasible within it."""
+def _subproblem(problem: Problem, rows: Ints, columns: Ints, constraints: Constraints) -> Problem:
+    """The closed problem of some rows and columns, with these constraints and no observations.
+
+    It has no support, since its margins need not be feasible within that.
+    """
     return replace(
         problem,
         space=Space.between(
@@ -355,3 +298,116 @@ def _part(problem: Problem, rows: Ints, columns: Ints, constraints: Constraints)
         observations=(),
         finer=None,
     )
+
+
+# The share of each zone's trips that stay in an area whose surroundings are unknown.
+
+
+def _stay_shares(
+    prior: OpenPrior, geometry: ZoneGeometry | None, residents: Floats, workers: Floats
+) -> tuple[Floats, Floats]:
+    """The shares of each zone's residents, and of its workers, whose trips stay in the area.
+
+    Two logistic regressions give them. Their log odds are then shifted until both count the same
+    trips.
+    """
+    knowledge: Knowledge = "nothing" if geometry is None else "map"
+    of_residents, of_workers = stay_features(geometry, residents, workers)
+    starts = _log_odds(prior.residents[knowledge], of_residents)
+    ends = _log_odds(prior.workers[knowledge], of_workers)
+    shift = brentq(lambda x: expit(starts + x) @ residents - expit(ends - x) @ workers, -40, 40)
+    return expit(starts + shift), expit(ends - shift)
+
+
+def stay_features(
+    geometry: ZoneGeometry | None, residents: Floats, workers: Floats
+) -> tuple[dict[str, Floats], dict[str, Floats]]:
+    """The (zone,) features of the origins and of the destinations that a `StayModel` regresses on.
+
+    None depends on the unit of the counts.
+    """
+    of_origins = _size_features(residents, workers)
+    of_destinations = _size_features(workers, residents)
+    if geometry is not None:
+        starts, ends = (points / 1000 for points in anchors(geometry))
+        origins = _Side(residents, starts, _areas(geometry.origin_shapes, starts))
+        destinations = _Side(workers, ends, _areas(geometry.destination_shapes, ends))
+        of_origins |= _map_features(origins, destinations)
+        of_destinations |= _map_features(destinations, origins)
+    return of_origins, of_destinations
+
+
+class _Side(NamedTuple):
+    """The origins or the destinations, on the map."""
+
+    sizes: Floats  # residents or workers
+    places: Floats  # (zone, xy), in kilometres
+    areas: Floats  # square kilometres
+
+
+def _size_features(sizes: Floats, other_sizes: Floats) -> dict[str, Floats]:
+    """Features of the whole area from both sides' sizes alone, repeated for one side's zones."""
+    log_ratio = np.log(other_sizes.sum() / sizes.sum())
+    other_shares = other_sizes / other_sizes.sum()
+    of_area = {
+        "balance": log_ratio,
+        "imbalance": np.hypot(log_ratio, 0.1),
+        "zones": np.log(len(sizes) * len(other_sizes)) / 2,
+        "concentration": other_shares @ np.log(other_shares * len(other_sizes)),
+    }
+    return {name: np.full(len(sizes), value) for name, value in of_area.items()}
+
+
+def _map_features(side: _Side, other: _Side) -> dict[str, Floats]:
+    """(zone,) features: how enclosed one side's zones are, and how they rival what is beyond."""
+
+    def kernel(target: _Side, reach: float) -> Floats:
+        """(zone, target zone): a Gaussian density over the plane, which is wider for wide zones."""
+        variance = reach**2 + np.add.outer(side.areas, target.areas) / (4 * np.pi)
+        squares = cdist(side.places, target.places, "sqeuclidean")
+        return np.asarray(np.exp(-squares / (2 * variance)) / (2 * np.pi * variance))
+
+    # What lies beyond is probably as dense as the area's own edge.
+    edge = 1 - np.minimum(kernel(side, _REACHES[0]) @ side.areas, _MOST_ENCLOSED)
+    density_beyond = (edge @ side.sizes) / (edge @ side.areas)
+    shares = side.sizes / side.sizes.sum()
+    log_areas = np.log(side.areas)
+    log_density = shares @ np.log(side.sizes / side.areas)
+    lengths = np.sqrt(cdist(side.places, other.places, "sqeuclidean") + other.areas / 6)
+    of_area = {
+        "extent": np.log(side.areas.sum()),
+        "span": np.log(shares @ lengths @ other.sizes / other.sizes.sum()),
+        "usual_area": shares @ log_areas,
+        "large_area": np.log(side.areas @ side.areas / side.areas.sum()),
+        "edge_area": np.average(log_areas, weights=edge * side.sizes),
+        "edge_people": logit(np.clip(shares @ edge, 1 - _MOST_ENCLOSED, _MOST_ENCLOSED)),
+        "crowding": log_density - np.log(density_beyond),
+        "clustering": log_density - np.log(side.sizes.sum() / side.areas.sum()),
+    }
+    of_zones = {"area": log_areas}
+    for reach in _REACHES:
+        to_others = kernel(other, reach)
+        enclosed = np.clip(to_others @ other.areas, 1 - _MOST_ENCLOSED, _MOST_ENCLOSED)
+        access = to_others @ other.sizes + 1e-9 * density_beyond
+        rivals = kernel(side, reach) @ side.sizes
+        of_zones[f"enclosure_{reach}"] = logit(enclosed)
+        of_zones[f"advantage_{reach}"] = np.log(access / density_beyond)
+        of_zones[f"supply_{reach}"] = np.log(access / rivals)
+    for name in ("enclosure", "advantage"):
+        for reach in _REACHES[:2]:
+            of_area[f"usual_{name}_{reach}"] = shares @ of_zones[f"{name}_{reach}"]
+    return of_zones | {name: np.full(len(side.sizes), value) for name, value in of_area.items()}
+
+
+def _areas(shapes: NDArray[np.object_], places: Floats) -> Floats:
+    """(zone,): square kilometres. A point has the squared distance to its nearest neighbours."""
+    gaps = np.sort(cdist(places, places), axis=1)[:, 1:3]
+    spacing = gaps.mean(1) if gaps.size else np.ones(len(places))
+    areas = shapely.area(shapes) / 1e6
+    return np.maximum(np.where(areas > 0, areas, spacing**2), 1e-3)
+
+
+def _log_odds(model: StayModel, features: dict[str, Floats]) -> Floats:
+    """(zone,): the regression's log odds that a trip stays, with features held to their ranges."""
+    terms = [slope * np.clip(features[k], *model.ranges[k]) for k, slope in model.slopes.items()]
+    return np.asarray(model.intercept + np.sum(terms, 0))

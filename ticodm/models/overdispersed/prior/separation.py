@@ -1,4 +1,7 @@
-"""What the prior reads of each pair of zones: its distance, and whether they overlap."""
+"""What the prior reads of each pair of zones: its distance, and whether they overlap.
+
+With polygons, each zone is a set of weighted points, and distances are means over those.
+"""
 
 from collections.abc import Mapping
 from copy import copy
@@ -24,7 +27,16 @@ VARIANTS: tuple[Variant, ...] = ("cost", "distances", "polygons", "centroids")
 # Tables of features are kept in single precision, to halve their memory.
 Feature = NDArray[np.floating[Any]]
 
-_NEAREST_SHARPNESS = 4
+_NEAREST_SHARPNESS = 4  # the power of the cost by which a zone's likely parent is guessed
+_POINTS = 24  # that stand for each polygon
+_SLIVER = 0.02  # overlaps below this share are boundaries drawn twice
+_MOST_NEIGHBOURS = 2000  # the largest zones, towards which the people of others lean
+_CENTROID_REACH = 0.6  # how far people spread around a centroid, as a share of the zone's extent
+_SOFTENING = 0.15  # in radii: added in quadrature to a distance, which is then never zero
+# Beyond this many times two zones' spread, their points' moments give the distance to 0.02%.
+_NEAR = 12.0
+# The columns of a zone's moments: its centre, the covariance of its points, and its softening².
+_X, _Y, _XX, _XY, _YY, _FLOOR = range(6)
 
 
 @dataclass(frozen=True)
@@ -42,36 +54,71 @@ class Separation:
 def separation_from_costs(
     problem: Problem, rows: Ints, columns: Ints, unit: str | None = None
 ) -> Separation:
-    """For zones with no polygons."""
+    """The separation of these rows and columns from their costs alone, in kilometres if a `unit`.
+
+    If no pair is known to be intrazonal, it is guessed which zones lie within which.
+    """
     cost = Distances(problem, unit, (rows, columns)).table()
-    own, cost = cost == 0, fill_zeros(cost)
-    within = own.astype(np.float32) if own.any() else _likely_parents(cost)
-    named = np.full((1, 1), float(own.any()))
+    is_intrazonal = cost == 0
+    cost = fill_zeros(cost)
+    within = is_intrazonal.astype(np.float32) if is_intrazonal.any() else _likely_parents(cost)
+    named = np.full((1, 1), float(is_intrazonal.any()))
     return Separation("distances" if unit else "cost", cost, within, {"named": named})
 
 
+def separation_from_shapes(
+    geometry: ZoneGeometry, rows: Ints, columns: Ints, sizes: tuple[Floats, Floats]
+) -> Separation | None:
+    """The separation of these rows and columns, as mean distances between their likely people.
+
+    None means that the zones are mostly points. `sizes` are those of the origins and destinations.
+    """
+    shapes = geometry.origin_shapes[rows], geometry.destination_shapes[columns]
+    if any(np.median(shapely.area(side)) == 0 for side in shapes):
+        return None
+    starts = _ZonePoints(shapes[0])
+    is_one_system = _are_same(geometry.origin_shapes, geometry.destination_shapes)
+    is_same_list = is_one_system and np.array_equal(rows, columns)
+    ends = copy(starts) if is_same_list else _ZonePoints(shapes[1])
+    if is_one_system:
+        within = (rows[:, None] == columns).astype(np.float32)
+        nesting = np.zeros((1, 1), np.float32)
+    else:
+        within, nesting = _overlaps(starts, ends)
+    even_mean, even_harmonic = _distances(starts, ends)  # if people were spread evenly
+    variant: Variant = "polygons"
+    if geometry.origin_centroids is not None and geometry.destination_centroids is not None:
+        variant = "centroids"
+        starts.gather_around(geometry.origin_centroids[rows])
+        ends.gather_around(geometry.destination_centroids[columns])
+    else:
+        starts.lean_towards_neighbours(sizes[0])
+        ends.lean_towards_neighbours(sizes[1])
+    mean, harmonic = _distances(starts, ends)
+    # Each ratio takes the place of a table that is no longer needed.
+    ratios = {
+        "even_closeness": np.divide(even_mean, even_harmonic, out=even_harmonic),
+        "even_distance": np.divide(even_mean, mean, out=even_mean),
+        "closeness": np.divide(mean, harmonic, out=harmonic),
+    }
+    extras = {name: np.log(ratio, out=ratio) for name, ratio in ratios.items()}
+    extras["nesting"] = nesting
+    radii = starts.radii, ends.radii
+    centres = starts.centres, ends.centres
+    return Separation(variant, mean, within, extras, radii, centres)
+
+
 def _likely_parents(cost: Floats) -> Feature:
-    """For each zone of the finer side, the chance that it lies in each zone of the other."""
+    """(origin, destination): the chance that the finer side's zone lies in the other's, by cost."""
     axis = int(cost.shape[0] >= cost.shape[1])
     weights = (cost.min(axis, keepdims=True) / cost) ** _NEAREST_SHARPNESS
     return (weights / weights.sum(axis, keepdims=True)).astype(np.float32)
 
 
-# What polygons and centroids say about the separation of zones.
+class _ZonePoints:
+    """One side's polygons, as (zone, point, xy) kilometres weighted by their likely people."""
 
-_POINTS = 24
-_SLIVER = 0.02  # overlaps below this share are boundaries drawn twice
-_MOST_SOURCES = 2000
-_CENTROID_REACH = 0.6  # in radii
-_SOFTENING = 0.15  # in radii
-# Beyond this many times two zones' spread, their points' moments give the distance to 0.02%.
-_NEAR = 12.0
-
-
-class _Zones:
-    """One side's polygons, as points weighted by where its people probably are."""
-
-    def __init__(self, shapes: NDArray[Any]) -> None:
+    def __init__(self, shapes: NDArray[np.object_]) -> None:
         self.shapes = shapely.make_valid(shapes)
         self.areas = shapely.area(self.shapes)
         self.points = spread_points(self.shapes, _POINTS) / KILOMETRE
@@ -81,10 +128,14 @@ class _Zones:
 
     @property
     def centres(self) -> Floats:
+        """(zone, xy): the weighted mean of each zone's points, in kilometres."""
         return np.einsum("zp,zpa->za", self.weights, self.points)
 
-    def summary(self, middle: Floats) -> tuple[Feature, Floats]:
-        """The points as (zone, x y weight, point), and each zone's centre and second moments."""
+    def points_and_moments(self, middle: Floats) -> tuple[Feature, Floats]:
+        """The zones as `_fill_distances` takes them: (zone, x y weight, point), and (zone, moment).
+
+        The points are measured from `middle`, so that single precision is enough.
+        """
         centres = self.centres
         x, y = np.moveaxis(self.points - centres[:, None], -1, 0)
         second = [(self.weights * product).sum(1) for product in (x * x, x * y, y * y)]
@@ -93,9 +144,13 @@ class _Zones:
         return points.astype(np.float32), np.column_stack([centres, *second, floors])
 
     def lean_towards_neighbours(self, sizes: Floats) -> None:
-        """A large zone on the edge of a town has most of its people on the town's side."""
-        chosen = np.argsort(-sizes, kind="stable")[:_MOST_SOURCES]
-        centres, spreads = self.centres[chosen], self.radii[chosen] ** 2
+        """Weight each point by a kernel density of the zones' `sizes`.
+
+        A large zone on the edge of a town has most of its people on the town's side.
+        """
+        chosen = np.argsort(-sizes, kind="stable")[:_MOST_NEIGHBOURS]
+        centres = self.centres[chosen]
+        spreads = self.radii[chosen] ** 2
         self.weights = np.empty_like(self.weights)
         for zone, points in enumerate(self.points):
             kernel = spreads / (cdist(points, centres, "sqeuclidean") + spreads) ** 2
@@ -103,109 +158,104 @@ class _Zones:
         self.weights /= self.weights.sum(1, keepdims=True)
 
     def gather_around(self, centroids: Floats) -> None:
-        """Move the points, closer together, so that their centre is the centroid."""
+        """Pull each zone's points in, and centre them on its (zone, xy) centroid in metres."""
         offsets = self.points - self.points.mean(1, keepdims=True)
         self.points = centroids[:, None] / KILOMETRE + _CENTROID_REACH * offsets
 
 
-def separation_from_shapes(
-    geometry: ZoneGeometry, rows: Ints, columns: Ints, sizes: tuple[Floats, Floats]
-) -> Separation | None:
-    """Distances between where people probably are, or nothing if the zones are mostly points."""
-    shapes = geometry.origin_shapes[rows], geometry.destination_shapes[columns]
-    if any(np.median(shapely.area(side)) == 0 for side in shapes):
-        return None
-    starts = _Zones(shapes[0])
-    is_one_system = _are_same(geometry.origin_shapes, geometry.destination_shapes)
-    ends = copy(starts) if is_one_system and np.array_equal(rows, columns) else _Zones(shapes[1])
-    if is_one_system:
-        within, balance = (
-            (rows[:, None] == columns).astype(np.float32),
-            np.zeros((1, 1), np.float32),
-        )
-    else:
-        within, balance = _overlaps(starts, ends)
-    even, even_close = _distances(starts, ends)
-    variant: Variant = "polygons"
-    if geometry.origin_centroids is not None and geometry.destination_centroids is not None:
-        variant = "centroids"
-        starts.gather_around(geometry.origin_centroids[rows])
-        ends.gather_around(geometry.destination_centroids[columns])
-    else:
-        starts.lean_towards_neighbours(sizes[0])
-        ends.lean_towards_neighbours(sizes[1])
-    mean, close = _distances(starts, ends)
-    # Each ratio takes the place of a table that is no longer needed.
-    ratios = {
-        "even_closeness": np.divide(even, even_close, out=even_close),
-        "even_distance": np.divide(even, mean, out=even),
-        "closeness": np.divide(mean, close, out=close),
-    }
-    extras = {name: np.log(ratio, out=ratio) for name, ratio in ratios.items()}
-    extras["nesting"] = balance
-    radii, centres = (starts.radii, ends.radii), (starts.centres, ends.centres)
-    return Separation(variant, mean, within, extras, radii, centres)
-
-
-def _are_same(first: NDArray[Any], second: NDArray[Any]) -> bool:
+def _are_same(first: NDArray[np.object_], second: NDArray[np.object_]) -> bool:
+    """Whether two arrays hold exactly the same shapes, in the same order."""
     return len(first) == len(second) and bool(shapely.equals_exact(first, second).all())
 
 
-def _distances(starts: _Zones, ends: _Zones) -> tuple[Feature, Feature]:
-    """The mean distance and the harmonic mean, which is small across a shared boundary."""
-    mean, close = (np.empty((len(starts.radii), len(ends.radii)), np.float32) for _ in range(2))
+def _distances(starts: _ZonePoints, ends: _ZonePoints) -> tuple[Feature, Feature]:
+    """The (origin, destination) mean and harmonic mean kilometres between the zones' points.
+
+    The harmonic mean is small across a shared boundary.
+    """
+    mean = np.empty((len(starts.radii), len(ends.radii)), np.float32)
+    harmonic = np.empty_like(mean)
     middle = ends.points.mean((0, 1))
-    _fill_distances(*starts.summary(middle), *ends.summary(middle), mean, close)
-    return mean, close
+    start_points, start_moments = starts.points_and_moments(middle)
+    end_points, end_moments = ends.points_and_moments(middle)
+    _fill_distances(start_points, start_moments, end_points, end_moments, mean, harmonic)
+    return mean, harmonic
 
 
 @vector_kernel
 def _fill_distances(
-    starts: Feature, first: Floats, ends: Feature, second: Floats, mean: Feature, close: Feature
+    start_points: Feature,
+    start_moments: Floats,
+    end_points: Feature,
+    end_moments: Floats,
+    mean: Feature,
+    harmonic: Feature,
 ) -> None:
-    for i in range(len(starts)):
-        for j in range(len(ends)):
-            x, y = first[i, 0] - second[j, 0], first[i, 1] - second[j, 1]
-            xx, yy = first[i, 2] + second[j, 2], first[i, 4] + second[j, 4]
-            floor = first[i, 5] + second[j, 5]
-            square, spread = x * x + y * y, xx + yy + floor
+    """Fill in the mean and the harmonic mean distance between the points of every two zones.
+
+    Near zones sum over every pair of points. Far ones take a second-order Taylor expansion about
+    their centres.
+    """
+    for i in range(len(start_points)):
+        for j in range(len(end_points)):
+            x = start_moments[i, _X] - end_moments[j, _X]
+            y = start_moments[i, _Y] - end_moments[j, _Y]
+            xx = start_moments[i, _XX] + end_moments[j, _XX]
+            yy = start_moments[i, _YY] + end_moments[j, _YY]
+            floor = start_moments[i, _FLOOR] + end_moments[j, _FLOOR]
+            square = x * x + y * y
+            spread = xx + yy + floor
             if square < _NEAR**2 * spread:
-                start, end, least = starts[i], ends[j], np.float32(floor)
+                start = start_points[i]
+                end = end_points[j]
+                least = np.float32(floor)
                 total = inverse = np.float32(0)
                 for p in range(_POINTS):
                     for q in range(_POINTS):
-                        u, v = start[0, p] - end[0, q], start[1, p] - end[1, q]
-                        gap, weight = np.sqrt(u * u + v * v + least), start[2, p] * end[2, q]
+                        u = start[0, p] - end[0, q]
+                        v = start[1, p] - end[1, q]
+                        gap = np.sqrt(u * u + v * v + least)
+                        weight = start[2, p] * end[2, q]
                         total += weight * gap
                         inverse += weight / gap
-                mean[i, j], close[i, j] = total, 1 / inverse
+                mean[i, j] = total
+                harmonic[i, j] = 1 / inverse
                 continue
-            along = (xx * x * x + 2 * (first[i, 3] + second[j, 3]) * x * y + yy * y * y) / square
+            # The variance of the points along the line between the centres.
+            along = (
+                xx * x * x + 2 * (start_moments[i, _XY] + end_moments[j, _XY]) * x * y + yy * y * y
+            ) / square
             distance = np.sqrt(square)
             mean[i, j] = distance + (spread - along) / (2 * distance)
-            close[i, j] = distance + (spread - 3 * along) / (2 * distance)
+            harmonic[i, j] = distance + (spread - 3 * along) / (2 * distance)
 
 
-def _overlaps(starts: _Zones, ends: _Zones) -> tuple[Feature, Feature]:
-    """The share of the smaller zone inside the other, and that times their log ratio of areas."""
-    within, balance = np.zeros((2, len(starts.radii), len(ends.radii)), np.float32)
+def _overlaps(starts: _ZonePoints, ends: _ZonePoints) -> tuple[Feature, Feature]:
+    """Two (origin, destination) features of polygons that may overlap, `within` and `nesting`.
+
+    The first is the share of the smaller zone inside the other. The second is that share times the
+    absolute log ratio of their radii.
+    """
+    within, nesting = np.zeros((2, len(starts.radii), len(ends.radii)), np.float32)
     i, j = shapely.STRtree(ends.shapes).query(starts.shapes, predicate="intersects")
     smaller = np.minimum(starts.areas[i], ends.areas[j])
     share = np.zeros(len(i))
 
     def measure(pairs: Mask) -> None:
+        """Cut these of the intersecting pairs, and set their `share`."""
         shared = shapely.area(shapely.intersection(starts.shapes[i[pairs]], ends.shapes[j[pairs]]))
         share[pairs] = np.divide(
             shared, smaller[pairs], np.ones(len(shared)), where=smaller[pairs] > 0
         )
 
     # A zone that proves to lie in a larger one only touches the rest, which saves cutting them.
-    is_start = starts.areas[i] <= ends.areas[j]
-    inner = np.where(is_start, i, len(starts.radii) + j)
+    start_is_smaller = starts.areas[i] <= ends.areas[j]
+    inner = np.where(start_is_smaller, i, len(starts.radii) + j)
+    outer_shapes = np.where(start_is_smaller, ends.shapes[j], starts.shapes[i])
     x, y = np.concatenate([starts.points[:, 0], ends.points[:, 0]])[inner].T * KILOMETRE
-    holds = shapely.contains_xy(np.where(is_start, ends.shapes[j], starts.shapes[i]), x, y)
-    measure(holds)
-    measure(~holds & ~np.isin(inner, inner[share > 1 - _SLIVER]))
+    holds_a_point = shapely.contains_xy(outer_shapes, x, y)
+    measure(holds_a_point)
+    measure(~holds_a_point & ~np.isin(inner, inner[share > 1 - _SLIVER]))
     within[i, j] = np.where(share > _SLIVER, share, 0)
-    balance[i, j] = within[i, j] * np.abs(np.log(starts.radii[i] / ends.radii[j]))
-    return within, balance
+    nesting[i, j] = within[i, j] * np.abs(np.log(starts.radii[i] / ends.radii[j]))
+    return within, nesting
