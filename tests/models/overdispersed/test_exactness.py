@@ -90,7 +90,7 @@ def test_both_margins_agree_with_enumeration(cells, cost_error):
     assert_agree(parameters_of(draws), *exact, reference_draws=effective)
 
 
-def _enumerated(truth, logs):
+def enumerated(truth, logs):
     """Every table with the same margins, and its chance under each of the log intensities."""
     tables = three_by_three_tables(truth.sum(1), truth.sum(0)).reshape(-1, 9)
     return tables, softmax(logs.reshape(-1, 9) @ tables.T - gammaln(tables + 1).sum(1), axis=1)
@@ -117,7 +117,7 @@ def test_a_survey_agrees_with_enumeration(counts, cells):
     known[tuple(np.array(cells, int).reshape(-1, 2).T)] = True
     survey = Survey(counts, np.ones((3, 3), bool))
     problem = declare(town(3)[0], SMALL, known=known, observations=(survey,))
-    tables, joint = _enumerated(SMALL, prior_draws(problem, 3000, 2)[0])
+    tables, joint = enumerated(SMALL, prior_draws(problem, 3000, 2)[0])
     # The sample is drawn from the table's trips without replacement.
     ways = comb(tables, counts.ravel()).prod(1) * (tables == SMALL.ravel())[:, known.ravel()].all(1)
     assert_tables_agree(problem, tables, joint * ways)
@@ -137,8 +137,8 @@ def test_a_base_table_agrees_with_enumeration():
     for part, shared in enumerate(np.array(FIGURES.drift.correlations) ** 0.7**2):
         now, other = (field.draw(rng, scales * np.eye(4)[part])[0] for _ in range(2))
         logs += [now, shared * now + np.sqrt(1 - shared**2) * other]
-    others, chances = _enumerated(earlier, logs[1])
-    tables, joint = _enumerated(SMALL, logs[0])
+    others, chances = enumerated(earlier, logs[1])
+    tables, joint = enumerated(SMALL, logs[0])
     assert_tables_agree(problem, tables, joint * chances[:, (others == earlier.ravel()).all(1)])
 
 
@@ -148,9 +148,9 @@ def test_bands_agree_with_enumeration(rows):
     counts = counts.sum(0, keepdims=True) if rows is None else counts
     bands = Bands(counts, np.median(problem.cost)[None], False, ("near", "far"), rows)
     problem = declare(problem, SMALL, observations=(bands,))
-    tables, joint = _enumerated(SMALL, prior_draws(problem, 2000, 2)[0])
-    weights, values, errors, *_ = bands.sums(problem)
-    misfits = (((tables @ weights.T - values) / errors) ** 2).sum(1)
+    tables, joint = enumerated(SMALL, prior_draws(problem, 2000, 2)[0])
+    (seen,) = bands.sums(problem)
+    misfits = (((tables @ seen.of.weights.T - seen.values) / seen.error.deviations) ** 2).sum(1)
     assert_tables_agree(problem, tables, joint * np.exp(-misfits / 2))
 
 
@@ -222,7 +222,9 @@ def test_field_draws_have_the_covariance_that_conditioning_assumes():
     field = replace(expect(declare(problem, truth, "total"), load_prior()).field, bound=None)
     rng, scales, count = np.random.default_rng(0), np.array([2, 3, 1, 0.4]), 6000
     draws = np.array([field.draw(rng, scales)[0].ravel() for _ in range(count)])
-    stated = field.covariance(np.eye(16).reshape(16, 4, 4), scales).reshape(16, 16)
+    units = np.eye(16).reshape(16, 4, 4)
+    stated = sum(scales[k] ** 2 * field.part_covariance(k, units) for k in field.active_parts)
+    stated = stated.reshape(16, 16)
     error = np.sqrt((np.outer(stated.diagonal(), stated.diagonal()) + stated**2) / count)
     assert (np.abs(np.cov(draws.T) - stated) < 4.5 * error).all()
     from_factors = cell_covariances(field, np.arange(16))

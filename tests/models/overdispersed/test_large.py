@@ -11,17 +11,20 @@ from ticodm import InputError
 from ticodm.evidence.bands import Bands
 from ticodm.evidence.base_table import BaseTable
 from ticodm.evidence.survey import Survey
-from ticodm.models.overdispersed.model import Overdispersed
-from ticodm.models.overdispersed.prior import expectation as listing
+from ticodm.models.overdispersed.model import Overdispersed, prior_of
+from ticodm.models.overdispersed.prior import expectation
+from ticodm.models.overdispersed.prior.fitted import load_prior
+from ticodm.models.registry import make_sampler
 from ticodm.posterior.run import run_sampler
 from ticodm.problem.constraints import make_constraints
+from ticodm.remarks import texts
 from ticodm.tables import pair_list
 
 PROBLEM, TABLE = town(24, 2000, exponent=2.0)
 
 
 def force(monkeypatch):
-    monkeypatch.setattr(listing, "_MANY_CELLS", 0)
+    monkeypatch.setattr(expectation, "_MANY_CELLS", 0)
     monkeypatch.setattr(pair_list, "_LISTED_PAIRS", 0)
     monkeypatch.setattr(pair_list, "_GROUP_SIZE", 5)
 
@@ -54,10 +57,8 @@ def test_known_cells_a_support_and_empty_zones_hold(monkeypatch, tmp_path, kind)
     table = TABLE * support
     table[3], table[:, 5] = 0, 0
     known = np.eye(24, dtype=bool) | (np.arange(24) == 7)[:, None]
-    problem = declare(PROBLEM, table, kind, known & support, support=support)
-    result = run_sampler(
-        "overdispersed", Overdispersed(problem), problem, tmp_path, draws=8, seed=0
-    )
+    problem = declare(PROBLEM, table, kind, known & support).with_support(support)
+    result = run_sampler(make_sampler("overdispersed", problem), tmp_path, draws=8, seed=0)
     assert problem.constraints.admits(result.variable("table"))
     assert "The table is large" in " ".join(result.summary["notes"])
     check = result.summary["table_check"]
@@ -66,7 +67,7 @@ def test_known_cells_a_support_and_empty_zones_hold(monkeypatch, tmp_path, kind)
 
 def test_what_needs_every_cell_is_refused_at_once_if_memory_is_short(monkeypatch):
     force(monkeypatch)
-    monkeypatch.setattr(listing, "_BYTES_PER_LISTED_PAIR", 1e15)
+    monkeypatch.setattr(expectation, "_BYTES_PER_LISTED_PAIR", 1e15)
     Overdispersed(PROBLEM)
     with pytest.raises(InputError, match=r"With over 4 trips a cell, 576 cells .* GB"):
         Overdispersed(declare(PROBLEM, 2 * TABLE))
@@ -99,9 +100,10 @@ def test_every_kind_of_evidence_teaches_what_it_does_with_every_pair(monkeypatch
     )
     prior = Overdispersed(replace(PROBLEM, constraints=plain)).expected_table()
     force(monkeypatch)
-    model = Overdispersed(problem)
-    assert len(model._field.pairs.grouped) > 24
-    tables = model.advance(np.random.default_rng(0), {}, 100)["table"]
+    assert len(prior_of(problem, load_prior(), shorten=True).field.pairs.grouped) > 24
+    sampler = make_sampler("overdispersed", problem)
+    assert "The table is large" in " ".join(texts(sampler.remarks))
+    tables = sampler.advance(np.random.default_rng(0), {}, 100)["table"]
     assert given.admits(tables)
-    for mean in (tables.mean(0), model.expected_table()):
+    for mean in (tables.mean(0), sampler.fit.expected_table()):
         assert np.std((mean - dense)[given.free]) < 0.4 * np.std((prior - dense)[given.free])

@@ -12,8 +12,13 @@ from tests.oracles import STANDARD_ERRORS
 from ticodm.evidence.base_table import BaseTable
 from ticodm.evidence.survey import Survey
 from ticodm.models.overdispersed.inference import evidence, solving
-from ticodm.models.overdispersed.inference import solving as preconditioner
-from ticodm.models.overdispersed.model import Overdispersed
+from ticodm.models.overdispersed.inference.conditioning import ConditionedField
+from ticodm.models.overdispersed.inference.drift import TODAY, FieldOverTime
+from ticodm.models.overdispersed.model import Overdispersed, prior_of
+from ticodm.models.overdispersed.prior.fitted import load_prior
+from ticodm.models.registry import make_sampler
+from ticodm.problem.sums import Gaussian, Weighted
+from ticodm.remarks import texts
 from ticodm.support.cores import using_cores
 
 ZONES, SUMS = 36, 500
@@ -54,16 +59,16 @@ def test_draws_miss_many_sums_by_their_errors_and_cover_the_rest(
     problem = replace(PROBLEM, observations=(Counted(seen),))
     tables = sample(problem, 40, prior=NARROW)["table"]
     assert problem.constraints.admits(tables)
-    sums = tables.reshape(40, -1) @ seen.weights.T
-    covariance = np.diag(seen.errors**2)
-    covariance += (seen.shared_errors @ seen.shared_errors.T).toarray() if shared else 0
+    sums = tables.reshape(40, -1) @ seen.of.weights.T
+    covariance = np.diag(seen.error.deviations**2)
+    covariance += (seen.error.shared @ seen.error.shared.T).toarray() if shared else 0
     misfit = np.vecdot(sums - seen.values, np.linalg.solve(covariance, (sums - seen.values).T).T)
     assert misfit.mean() / SUMS == pytest.approx(1, abs=STANDARD_ERRORS * np.sqrt(2 / SUMS) / 2)
     unseen = tables.reshape(40, -1) @ others.T
     for true, drawn in (
         (truth, tables),
         (others @ truth.ravel(), unseen),
-        (seen.weights @ truth.ravel(), sums),
+        (seen.of.weights @ truth.ravel(), sums),
     ):
         # Neighbours err together, so they count as one in two.
         assert held(true, drawn) == pytest.approx(0.9, abs=3 * np.sqrt(0.09 * 2 / true.size))
@@ -81,11 +86,9 @@ def with_everything(kind="both"):
 @pytest.mark.parametrize("kind", ["both", "rows"])
 def test_the_expected_table_meets_the_constraints_and_is_the_mean_of_the_draws(kind):
     problem = with_everything(kind)
-    model, given = Overdispersed(problem, prior=NARROW), problem.constraints
-    expected, tables = (
-        model.expected_table(),
-        model.advance(np.random.default_rng(0), {}, 60)["table"],
-    )
+    sampler, given = make_sampler("overdispersed", problem, prior=NARROW), problem.constraints
+    expected = sampler.fit.expected_table()
+    tables = sampler.advance(np.random.default_rng(0), {}, 60)["table"]
     assert expected.sum(1) == pytest.approx(given.origin_totals)
     assert np.array_equal(expected[~given.free], given.known[~given.free])
     scores = (expected - tables.mean(0))[given.free] / (tables.std(0)[given.free] + 0.1)
@@ -100,23 +103,38 @@ def test_the_preconditioner_inverts_the_covariance_of_its_own_simpler_field(kind
     problem = with_everything(kind)
     if kept.stop == 1:
         problem = declare(PROBLEM, counted(2, 0.05)[0], kind, observations=problem.observations)
-    field = Overdispersed(replace(problem, observations=problem.observations[kept]), prior=NARROW)
-    readings, own = field._conditioned._readings, field._conditioned._precondition
+    problem = replace(problem, observations=problem.observations[kept])
+    prior = prior_of(problem, load_prior(NARROW))
+    sums = [evidence.linear_sums(seen) for seen in problem.select(Weighted, Gaussian)]
+    today = evidence.gather_evidence(problem, problem, prior, sums)
+    posterior = ConditionedField(prior.field, prior.table, prior.median, today, None, pytest.fail)
+    readings = solving.JointReadings(FieldOverTime(prior.field), [posterior.readings])
+    preconditioner = solving.Preconditioner(prior.field, [today], prior.table)
+    preconditioner.refresh(readings, np.exp(prior.field.log_scale_means), 0)
     values = readings.draw_noise(np.random.default_rng(0), 2)
-    departures, _, multipliers = own.explain(values, [0])
+    departures, _, multipliers = preconditioner.explain(values, [TODAY])
     left = values - readings.observe(departures) - readings.noise(multipliers)
     # It leaves out the noise of a survey's unseen trips from the effects.
     assert np.abs(left).mean() < (0.05 if kept.start == 2 else 0.02) * np.abs(values).mean()
 
 
+def test_conditioning_on_further_sums_is_fitting_with_them_and_leaves_the_first_fit_alone():
+    seen = counted(2, 0.05)[1]
+    first = Overdispersed(PROBLEM, prior=NARROW)
+    before = first.expected_table()
+    at_once = Overdispersed(replace(PROBLEM, observations=(Counted(seen),)), prior=NARROW)
+    assert np.array_equal(first.condition_on(seen).expected_table(), at_once.expected_table())
+    assert np.array_equal(first.expected_table(), before)
+
+
 def test_a_solver_that_stops_at_its_limit_warns(monkeypatch):
-    monkeypatch.setattr(preconditioner, "_MOST_PATTERNS", 1)
-    model = Overdispersed(with_everything(), prior=NARROW)
-    assert not model.warnings
+    monkeypatch.setattr(solving, "_MOST_PATTERNS", 1)
+    sampler = make_sampler("overdispersed", with_everything(), prior=NARROW)
+    assert not texts(sampler.remarks, "warning")
     monkeypatch.setattr(solving, "MOST_ITERATIONS", 2)
     with pytest.warns(UserWarning, match="limit of iterations"):
-        model.advance(np.random.default_rng(0), {}, 1)
-    assert "limit of iterations" in model.warnings[0]
+        sampler.advance(np.random.default_rng(0), {}, 1)
+    assert "limit of iterations" in texts(sampler.remarks, "warning")[0]
 
 
 def test_the_set_up_is_the_same_on_any_number_of_cores():

@@ -17,6 +17,7 @@ from ticodm.models.overdispersed.prior.fitted import SHIPPED, load_prior, save_p
 from ticodm.posterior.scores import srmse
 from ticodm.problem.constraints import make_constraints
 from ticodm.problem.problem import Problem
+from ticodm.problem.space import Space
 from ticodm.tables.balancing import balance, both_margins
 
 KINDS = ("both", "rows", "columns", "total", "none")
@@ -43,7 +44,9 @@ def test_draws_meet_the_constraints_of_awkward_problems(kind, shape):
     known = rng.random(shape) < 0.2
     if min(shape) > 1:
         table[1], table[:, 2], known[3] = 0, 0, True
-    problem = Problem(names(shape[0]), names(shape[1]), make_constraints(shape), cost)
+    problem = Problem(
+        Space.between(names(shape[0]), names(shape[1])), make_constraints(shape), cost
+    )
     problem = declare(problem, table, kind, known, jobs=table.sum(0))
     draws = sample(problem, 5)
     assert problem.constraints.admits(draws["table"])

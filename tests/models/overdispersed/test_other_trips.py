@@ -10,7 +10,7 @@ import pytest
 import shapely
 
 import ticodm
-from tests.models.overdispersed.towns import declare, mapped_town, names, sample, squares
+from tests.models.overdispersed.towns import declare, mapped_town, names, renamed, sample, squares
 from tests.oracles import STANDARD_ERRORS
 from ticodm.evidence.averages import observe_mean_cost
 from ticodm.geography.area import straight_costs
@@ -22,6 +22,7 @@ from ticodm.models.overdispersed.prior.expectation import expect
 from ticodm.models.overdispersed.prior.fitted import load_prior
 from ticodm.posterior.scores import cpc
 from ticodm.problem.space import ZoneGeometry
+from ticodm.remarks import texts
 from ticodm.tables.balancing import balance, both_margins
 
 OTHER_KINDS = [kind for kind in TRIP_NAMES if kind != "work"]
@@ -36,7 +37,8 @@ def town(rate, kind, *, two_way=False, side=6):
     table = rng.poisson(60_000 * means / means.sum() * rng.lognormal(0, 0.3, cost.shape))
     table = table + table.T if two_way else table
     place = {"cost": cost, "geometry": ZoneGeometry("", shapes, shapes)}
-    return declare(problem, table, destinations=problem.origins, trip_kind=kind, **place), table
+    problem = renamed(problem, problem.origins, problem.origins)
+    return declare(problem, table, trip_kind=kind, **place), table
 
 
 def told_length(problem, table):
@@ -63,16 +65,18 @@ def test_each_kind_has_wider_intervals_than_commuting_and_says_so(kind):
     own, commuting = (sample(x, 60)["table"] for x in (problem, replace(problem, trip_kind="work")))
     assert problem.constraints.admits(own)
     assert (own.std(0) / own.mean(0).clip(1)).mean() > (commuting.std(0) / commuting.mean(0)).mean()
-    assert TRIP_NAMES[kind] in Overdispersed(problem).notes[0]
+    assert TRIP_NAMES[kind] in texts(Overdispersed(problem).remarks)[0]
 
 
 def test_commuting_is_assumed_aloud_and_a_conflict_names_the_option():
     problem, table = town(3.0, None)
     ids = tuple(f"E020000{k:02}" for k in range(36))
-    problem = replace(problem, origins=ids, destinations=ids)
+    problem = renamed(problem, ids, ids)
     assumed, stated = (Overdispersed(replace(problem, trip_kind=x)) for x in (None, "work"))
     np.testing.assert_array_equal(assumed.expected_table(), stated.expected_table())
-    assert "--trips" in " ".join(assumed.notes) and "--trips" not in " ".join(stated.notes)
+    assert "--trips" in " ".join(texts(assumed.remarks)) and "--trips" not in " ".join(
+        texts(stated.remarks)
+    )
     with pytest.warns(UserWarning, match="conflicts.*--trips"):
         Overdispersed(told_length(problem, table))
 
@@ -81,7 +85,7 @@ def test_few_trips_end_at_the_station_where_they_start():
     zoned = town(0.3, "transit")[0]
     points = shapely.centroid(zoned.geometry.origin_shapes)
     stations = Overdispersed(replace(zoned, geometry=ZoneGeometry("", points, points)))
-    assert "stations" in " ".join(stations.notes)
+    assert "stations" in " ".join(texts(stations.remarks))
     assert stations.expected_table().trace() < 0.01 * zoned.trips
     assert Overdispersed(zoned).expected_table().trace() > 0.03 * zoned.trips
 
@@ -92,10 +96,10 @@ def test_a_whole_days_draws_are_nearly_symmetric():
         return np.abs(tables - tables.mT).sum() / tables.sum()
 
     both_ways = town(0.4, "all", two_way=True)[0]
-    renamed = replace(both_ways, destinations=tuple(f"to {x}" for x in both_ways.origins))
-    assert lopsidedness(both_ways) < 0.6 * lopsidedness(renamed)
-    assert "both directions" in " ".join(Overdispersed(both_ways).notes)
-    assert "both directions" not in " ".join(Overdispersed(town(0.4, "all")[0]).notes)
+    one_way = renamed(both_ways, both_ways.origins, [f"to {x}" for x in both_ways.origins])
+    assert lopsidedness(both_ways) < 0.6 * lopsidedness(one_way)
+    assert "both directions" in " ".join(texts(Overdispersed(both_ways).remarks))
+    assert "both directions" not in " ".join(texts(Overdispersed(town(0.4, "all")[0]).remarks))
 
 
 @pytest.mark.parametrize("part", [CELL, SMOOTH])

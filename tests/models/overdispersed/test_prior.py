@@ -7,14 +7,16 @@ import pytest
 import shapely
 from scipy.spatial.distance import cdist
 
-from tests.models.overdispersed.towns import declare, mapped_town, squares, town
+from tests.models.overdispersed.towns import declare, mapped_town, renamed, squares, town
+from ticodm.geography.area import spread_points
 from ticodm.models.overdispersed.field.effects import Effects
 from ticodm.models.overdispersed.field.gaussian import PARTS, draw_scales
 from ticodm.models.overdispersed.model import Overdispersed
-from ticodm.models.overdispersed.prior import separation as polygon_distances
 from ticodm.models.overdispersed.prior.expectation import expect, expected_table
 from ticodm.models.overdispersed.prior.fitted import SECOND_PRIOR, SHIPPED, load_prior
+from ticodm.models.overdispersed.prior.separation import separation_from_shapes
 from ticodm.problem.constraints import BOTH_MARGINS
+from ticodm.problem.space import ZoneGeometry
 from ticodm.tables import pair_list
 
 EARLIER = "england-wales-2011"
@@ -63,7 +65,7 @@ def test_a_region_is_known_by_its_coordinates_or_ids_and_says_so():
     assert (home.field.term_sizes < abroad.field.term_sizes).all()
     np.testing.assert_allclose(expect(midlands, load_prior("world")).table, abroad.table, rtol=1e-3)
     ids = tuple(f"E020000{k:02}" for k in range(8))
-    coded = replace(town()[0], origins=ids, destinations=ids, trip_kind="work")
+    coded = replace(renamed(town()[0], ids, ids), trip_kind="work")
     assert "ids the zones are in England and Wales" in expected_table(coded, prior).notes[0]
 
 
@@ -124,10 +126,17 @@ def test_the_field_of_some_pairs_is_that_of_the_whole_table(monkeypatch):
 
 
 def test_distant_zones_have_the_mean_distance_of_their_points():
-    zones = polygon_distances._Zones(squares(12)[::5])
-    zones.lean_towards_neighbours(np.arange(1.0, 30))
-    points, weights = zones.points.reshape(-1, 2), np.outer(zones.weights, zones.weights)
-    gaps = np.sqrt(cdist(points, points, "sqeuclidean") + 2 * (0.15 * zones.radii[0]) ** 2)
-    for found, power in zip(polygon_distances._distances(zones, zones), (1, -1), strict=True):
-        exact = (weights * gaps**power).reshape(29, 24, 29, 24).sum((1, 3)) ** power
-        np.testing.assert_allclose(found, exact, rtol=2e-4)
+    shapes, zones, sizes = squares(12)[::5], np.arange(29), np.arange(1.0, 30)
+    geometry = ZoneGeometry("EPSG:27700", shapes, shapes)
+    separation = separation_from_shapes(geometry, zones, zones, (sizes, sizes))
+    # Each zone is 24 points, which lean towards the larger zones near them.
+    points, radius = spread_points(shapes, 24) / 1000, separation.radii[0][0]
+    centres, points = points.mean(1), points.reshape(-1, 2)
+    weights = ((cdist(points, centres, "sqeuclidean") + radius**2) ** -2 @ sizes).reshape(29, 24)
+    weights /= weights.sum(1, keepdims=True)
+    gaps = np.sqrt(cdist(points, points, "sqeuclidean") + 2 * (0.15 * radius) ** 2)
+    harmonic = separation.cost / np.exp(separation.extras["closeness"])
+    for means, power in ((separation.cost, 1), (harmonic, -1)):
+        powers = np.outer(weights, weights) * gaps**power
+        exact = powers.reshape(29, 24, 29, 24).sum((1, 3)) ** power
+        np.testing.assert_allclose(means, exact, rtol=2e-4)

@@ -47,8 +47,7 @@ def simulated(setting):
     """True tables under the ids that a user knows, and draws that know only the trip ends."""
     problem = problem_of(setting)
     ids = list(problem.origins[problem.space.inside[0]])
-    if around := problem.surroundings:
-        ids += [zone for (zone,) in around.origin_members] + ["outside"] * around.is_open
+    ids += [zone for members in problem.space.origins.members for zone in members or ["outside"]]
     tables = sample(problem, TRUTHS * (1 + DRAWS), seed=1)["table"].astype(int)
     truths = [pd.DataFrame(table, ids, ids) for table in tables[:TRUTHS]]
     return problem, truths, tables[TRUTHS:].reshape(TRUTHS, DRAWS, *problem.shape)

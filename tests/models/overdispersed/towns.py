@@ -25,6 +25,10 @@ def squares(side, width=1000):
     return np.array([shapely.box(x, y, x + width, y + width) for x, y in corners])
 
 
+def renamed(problem, origins, destinations):
+    return replace(problem, space=Space.between(origins, destinations))
+
+
 def declare(problem, table, kind="both", known=False, **changes):
     """The problem with what `kind` and the mask `known` reveal of a table."""
     constraints = make_constraints(

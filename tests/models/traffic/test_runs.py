@@ -53,7 +53,7 @@ def test_counts_bring_the_table_and_the_other_links_nearer_to_the_truth(given, r
     misses = [(run.links()["mean"] - real["count"])[1::2].abs().mean() for run in (fitted, before)]
     assert misses[0] < 0.8 * misses[1]
     assert fitted.draw(3).sum(axis=1).to_dict() == ENDS["origins"].to_dict()
-    assert not fitted.problem.traffic.fit.checks.is_outlier.any()
+    assert not fitted.findings.traffic.checks.is_outlier.any()
 
 
 def test_links_csv_has_every_link_with_its_count_and_geh(real, fitted):
@@ -76,7 +76,7 @@ def test_the_pairs_that_use_a_link_add_up_to_its_assigned_flow(real, fitted):
     pairs = opened.select_link(link["link_id"])
     assert pairs.equals(opened.select_link((link["from_node"], link["to_node"])))
     assert pairs["mean"].sum() == pytest.approx(
-        fitted.problem.traffic.fit.checks.assigned[5], rel=0.03
+        fitted.findings.traffic.checks.assigned[5], rel=0.03
     )
     assert pairs["share"].between(0, 1 + 1e-9).all() and pairs["mean"].is_monotonic_decreasing
     with pytest.raises(InputError, match="no link 'nowhere'"):
@@ -112,7 +112,7 @@ def test_a_typo_does_not_set_the_factor(given, real):
         run = ticodm.reconstruct(
             **part | {"count_factor": None}, round=True, counts=counts, draws=0
         )
-    assert 2.5 < run.problem.traffic.factor < 4.5  # the prior's trips are a fifth too short
+    assert 2.5 < run.findings.traffic.factor < 4.5  # the prior's trips are a fifth too short
 
 
 def test_a_dead_counter_among_six_is_named(given, real):
@@ -121,7 +121,7 @@ def test_a_dead_counter_among_six_is_named(given, real):
         run = ticodm.reconstruct(
             **given, counts=counts.assign(count=counts["count"] * [0, 1, 1, 1, 1, 1]), draws=0
         )
-    assert run.problem.traffic.fit.route_error < 0.2
+    assert run.findings.traffic.route_error < 0.2
 
 
 def test_route_shares_stand_in_for_the_network_and_an_unused_count_is_accounted_for(real, fitted):
