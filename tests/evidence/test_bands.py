@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,14 +17,14 @@ from tests.evidence.region import (
 )
 from ticodm.building import external_zones
 from ticodm.errors import InputError
+from ticodm.inputs.reading import read_input
 from ticodm.models.overdispersed.model import Overdispersed
 
 pytestmark = pytest.mark.filterwarnings("error:.*conflicts with")
 COSTS = {"zones": None, "cost": frame(KM), "cost_unit": "kilometres"}
 CENSUS = {"Less than 2km": 30, "2km to less than 5km": 40, "5km and over": 35}
 CENSUS["Work mainly at or from home"] = 9
-COMPUTED = frame(KM)
-COMPUTED.attrs["is_computed"] = True
+COMPUTED = replace(read_input("cost", frame(KM)), is_computed=True)
 BINS = pd.DataFrame(
     {name: (TRUTH * (np.digitize(KM, [2, 4, 7]) == k)).sum(axis=1) for k, name in enumerate(BANDS)}
 )

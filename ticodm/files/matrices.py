@@ -183,9 +183,7 @@ def _read_emme(lines: list[str], request: _Request) -> PairRows:
             f"its default value, {entry.default:g}."
         )
     ids = [str(zone) for zone in zones]
-    others = tuple(
-        _emme_title(other, block_values) for other, block_values in entries.items() if other != key
-    )
+    others = [_emme_title(other, entries[other]) for other in entries if other != key]
     what = f"the Emme matrix {_emme_title(key, entry)}"
     return request.from_cells(what, values, ids, ids, notes=notes, others=others)
 

@@ -366,7 +366,7 @@ def _read_xml(path: str, choice: Choice) -> tuple[pd.DataFrame, Provenance]:
             f"{path} has no counts on links. Give SUMO's edgeData or MATSim's counts. "
             "Counts of turns or of lanes cannot be used."
         )
-    measure = choice.value or next((usual for usual in _USUAL if usual in elements.rows), None)
+    measure = choice.value or next((name for name in _USUAL if name in elements.rows), None)
     if measure not in elements.rows:
         raise InputError(
             f"{path} has no counts of {measure or ' or '.join(_USUAL)}, but has "
