@@ -26,7 +26,7 @@ from ticodm.study.steps.products import export_run
 
 @pytest.fixture(autouse=True)
 def several_batches(monkeypatch):
-    monkeypatch.setattr(population, "BATCH", 300)
+    monkeypatch.setattr(population, "_BATCH_SIZE", 300)
 
 
 def read_agents(name):
@@ -71,7 +71,7 @@ def test_the_seed_decides_the_bytes(export, form):
 
 
 def test_every_order_is_equally_likely_across_heaps(monkeypatch):
-    monkeypatch.setattr(population, "BATCH", 2)
+    monkeypatch.setattr(population, "_BATCH_SIZE", 2)
     rng, table = np.random.default_rng(0), np.array([[3, 0], [0, 2]])
     orders = Counter(
         tuple(np.concatenate(list(population.shuffled_cells(rng, table)))) for _ in range(3000)
@@ -81,7 +81,7 @@ def test_every_order_is_equally_likely_across_heaps(monkeypatch):
 
 
 def test_the_shuffle_never_holds_all_trips(monkeypatch):
-    monkeypatch.setattr(population, "BATCH", 10_000)
+    monkeypatch.setattr(population, "_BATCH_SIZE", 10_000)
     tracemalloc.start()
     batches = population.shuffled_cells(np.random.default_rng(0), np.full((2, 2), 500_000))
     assert sum(map(len, batches)) == 2_000_000

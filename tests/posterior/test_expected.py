@@ -15,6 +15,7 @@ from tests.models.segments.towns import NAMES, totals, town
 from tests.problems import build_problem
 from tests.runs import Poisson
 from ticodm.cli import main
+from ticodm.models.sampler import Sampler
 from ticodm.posterior.run import run_sampler
 
 ZONES, FLOWS = town()
@@ -48,6 +49,8 @@ def result(folder, monkeypatch):
 
 
 class Known(Poisson):
+    has_expected_table = True
+
     def expected_table(self):
         return self.means
 
@@ -121,8 +124,8 @@ def test_methods_and_models_that_need_draws_refuse(result):
 def test_a_large_table_lists_its_larger_flows_and_nothing_is_drawn(tmp_path, monkeypatch):
     monkeypatch.setattr("ticodm.posterior.posterior.MOST_LISTED_PAIRS", 100)
     means, problem = np.diag(np.arange(16.0) + 1) + 0.009, build_problem(total=138, zones=ZONES)
-    sampler = Known(means, problem.constraints, "table")
-    stored = run_sampler("known", sampler, problem, tmp_path, draws=0, seed=0)
+    sampler = Sampler("known", problem, Known(means, problem.constraints, "table"))
+    stored = run_sampler(sampler, tmp_path, draws=0, seed=0)
     assert np.array_equal(stored.cell_means(), means)
     assert len(pd.read_csv(tmp_path / "flows.csv")) == 16
     assert "They have 2 trips in all" in stored.summary["notes"][-1]

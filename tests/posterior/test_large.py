@@ -11,6 +11,7 @@ from tests.problems import build_problem
 from tests.runs import Poisson
 from ticodm import open_posterior
 from ticodm.exports.formats import ExportOptions, write_export
+from ticodm.models.sampler import Sampler
 from ticodm.posterior.posterior import highest_mass, interval_ends, sorted_by_cell
 from ticodm.posterior.problem_format import problem_digest
 from ticodm.posterior.run import run_chain, run_sampler
@@ -32,11 +33,11 @@ def run(folder, monkeypatch, *, is_large):
         monkeypatch.setattr("ticodm.problem.constraints.LARGE_CELLS", 100)
         monkeypatch.setattr("ticodm.posterior.problem_format.LARGE_CELLS", 100)
     problem = build_problem(total=100, zones=ZONES.set_crs("EPSG:27700"))
-    sampler = Poisson(MEANS, problem.constraints, "table")
-    run_chain("poisson", sampler, problem, folder, 0, draws=16, seed=0)
+    sampler = Sampler("poisson", problem, Poisson(MEANS, problem.constraints, "table"))
+    run_chain(sampler, folder, 0, draws=16, seed=0)
     with np.load(max(folder.glob("checkpoint/*/*.npz"))) as block:
         assert ("draws/table" not in block) == is_large
-    stored = run_sampler("poisson", sampler, problem, folder, draws=16, seed=0)
+    stored = run_sampler(sampler, folder, draws=16, seed=0)
     assert problem_digest(stored.problem) == problem_digest(problem)
     assert np.array_equal(stored.problem.cost, problem.cost)
     return stored

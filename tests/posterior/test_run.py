@@ -18,29 +18,27 @@ from ticodm import ConvergenceWarning, InputError, open_posterior, reconstruct
 from ticodm.errors import StorageError
 from ticodm.evidence.averages import MeanCost
 from ticodm.models.registry import make_sampler
-from ticodm.models.sampler import CELLS
+from ticodm.models.sampler import CELLS, Fit, Sampler
 from ticodm.posterior import checkpoint, posterior, store
 from ticodm.posterior.problem_format import load_problem, problem_digest, save_problem
 from ticodm.posterior.run import run_chain, run_sampler
 from ticodm.posterior.summary import convergence_verdict
-from ticodm.problem.space import ZoneGeometry
+from ticodm.problem.space import Space, ZoneGeometry
 from ticodm.support.diagnostics import rhat_and_ess
 
 pytestmark = pytest.mark.filterwarnings("ignore::ticodm.ConvergenceWarning")
 
 PROBLEM = replace(
     small_problem((3, 3), origins=[9, 14, 7], destinations=[6, 10, 14], cells={(0, 1): 4}),
-    origins=("007", "=1+1", "Ynys Môn, <b>"),
+    space=Space.between(("007", "=1+1", "Ynys Môn, <b>"), ("d0", "d1", "d2")),
 )
 
 
-class Walk:
-    """A sampler with a memory, whose draws are easy to make slow, stuck or broken."""
-
-    is_markov_chain = True
+class Walk(Fit):
+    """A fit with a memory, whose draws are easy to make slow, stuck or broken."""
 
     def __init__(self, shape=(3, 3), memory=0.3, pause=0.0, blocks_left=np.inf):
-        self.dimensions, self.coordinates, self.settings = {"table": CELLS, "level": ()}, {}, {}
+        self.dimensions = {"table": CELLS, "level": ()}
         self.shape, self.memory, self.pause, self.blocks_left = shape, memory, pause, blocks_left
 
     def start(self, rng):
@@ -72,9 +70,9 @@ class Afresh(Walk):
         return super().advance(rng, dict(state), draws)
 
 
-def run(folder, sampler=None, problem=PROBLEM, **options):
+def run(folder, fit=None, problem=PROBLEM, **options):
     options = {"draws": 800, "seed": 3} | options
-    return run_sampler("walk", sampler or Walk(), problem, folder, **options)
+    return run_sampler(Sampler("walk", problem, fit or Walk()), folder, **options)
 
 
 def same_draws(first, second):
@@ -95,10 +93,10 @@ def unbroken(tmp_path_factory):
 def test_the_draws_depend_on_the_seed_and_not_on_cores_or_jobs(tmp_path, form):
     quick = {"burn_in": 100, "thin": 2}
     sampler = make_sampler("harris-wilson", PROBLEM, noise="low", form=form, paper_settings=quick)
-    one_core = run(tmp_path / "a", sampler, draws=240)
-    run_chain("walk", sampler, PROBLEM, tmp_path / "b", 2, draws=240, seed=3)
-    assert same_draws(one_core, run(tmp_path / "b", sampler, draws=240, cores=3))
-    assert not same_draws(one_core, run(tmp_path / "c", sampler, draws=240, seed=4))
+    one_core = run_sampler(sampler, tmp_path / "a", draws=240, seed=3)
+    run_chain(sampler, tmp_path / "b", 2, draws=240, seed=3)
+    assert same_draws(one_core, run_sampler(sampler, tmp_path / "b", draws=240, seed=3, cores=3))
+    assert not same_draws(one_core, run_sampler(sampler, tmp_path / "c", draws=240, seed=4))
     assert PROBLEM.constraints.admits(one_core.variable("table"))
 
 

@@ -3,22 +3,18 @@ import pytest
 from scipy.stats import norm
 
 from tests.oracles import small_problem
-from ticodm.models.sampler import CELLS
+from ticodm.models.sampler import CELLS, Fit, Sampler
 from ticodm.posterior.posterior import highest_mass
 from ticodm.posterior.run import run_sampler
 from ticodm.posterior.scores import crps, score, ssi
 
 
-class Replay:
+class Replay(Fit):
     is_markov_chain = False
 
     def __init__(self, **draws):
         self.draws = {name: np.array(values) for name, values in draws.items()}
         self.dimensions = {name: CELLS if name == "table" else () for name in draws}
-        self.coordinates = self.settings = {}
-
-    def start(self, rng):
-        return {}
 
     def advance(self, rng, state, draws):
         return self.draws
@@ -29,7 +25,8 @@ TABLES = [[[1, 5, 2]], [[3, 3, 2]], [[2, 4, 2]]]
 
 def replayed(folder, **draws):
     problem = small_problem((1, 3), total=8, cells={(0, 2): 2})
-    return run_sampler("replay", Replay(table=TABLES, **draws), problem, folder, draws=3, seed=0)
+    sampler = Sampler("replay", problem, Replay(table=TABLES, **draws))
+    return run_sampler(sampler, folder, draws=3, seed=0)
 
 
 def test_scores_of_a_case_small_enough_to_work_out(tmp_path):

@@ -43,7 +43,7 @@ def test_a_jobs_log_has_it_in_the_keys_of_a_city(tmp_path, monkeypatch):
     monkeypatch.setattr(time_left, "_LEAST_EVIDENCE", 0)
     monkeypatch.setattr(time_left, "_WORTH_SAYING", 0)
     monkeypatch.setattr(time_left, "_LONG", 0)
-    monkeypatch.setattr(Walk, "expected_table", None, raising=False)
+    monkeypatch.setattr(Walk, "has_expected_table", True)
     monkeypatch.setattr("ticodm.study.job._call", lambda *_: run(tmp_path / "run"))
     assert run_step({}, {}, log=tmp_path / "log", threads=1) == 0
     text = (tmp_path / "log").read_text()

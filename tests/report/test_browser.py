@@ -171,7 +171,7 @@ def test_with_a_true_table_the_models_stand_side_by_side(visit, tmp_path):
 
 def test_a_point_estimate_shows_no_intervals(visit, tmp_path):
     problem = make_run(tmp_path / "first").problem
-    run = run_sampler("ipf", make_sampler("ipf", problem), problem, tmp_path, draws=4, seed=0)
+    run = run_sampler(make_sampler("ipf", problem), tmp_path, draws=4, seed=0)
     page = visit(report(run))
     expect(page.locator("#trust")).to_contain_text("No intervals")
     assert "90%" not in page.locator("main").inner_text()

@@ -18,7 +18,7 @@ YORK, BRISTOL = "E06000014", "E06000023"
 def test_scores_of_an_area_in_the_prior_carry_a_caution(tmp_path, model, district, is_warned):
     problem, table = town(4, 400)
     sampler = make_sampler(model, problem)
-    run = run_sampler(model, sampler, problem, tmp_path / "run", draws=16, seed=0)
+    run = run_sampler(sampler, tmp_path / "run", draws=16, seed=0)
     truth, metrics, page = (tmp_path / name for name in ("t.npy", "m.csv", "page"))
     np.save(truth, table)
     labels = {"model": model, "cost": "straight", "constraints": "both"}
