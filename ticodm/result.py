@@ -1,19 +1,42 @@
-"""The public face of a run's result: what people reach for in a notebook."""
+"""The public `Posterior`, and the ways to get one: open a folder, run a sampler, or forecast.
 
-from collections.abc import Sequence
+Opening a result must load neither Numba nor pandas, so whatever needs them is imported on use.
+"""
+
+import shutil
+import tempfile
+import time
+import weakref
+from collections.abc import Mapping, Sequence
 from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ticodm.errors import InputError
+from ticodm.errors import InputError, require_whole
 from ticodm.exports.formats import ExportOptions, require_geometry, with_facilities, write_export
+from ticodm.files.decoding import file_digest
+from ticodm.inputs.declaration import Scenario
+from ticodm.models.sampler import Sampler
 from ticodm.posterior.posterior import DEFAULT_LEVEL
 from ticodm.posterior.posterior import Posterior as StoredRun
 from ticodm.posterior.posterior import open_posterior as open_run
+from ticodm.support.cores import allowed_cores, using_cores
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
+
+
+# The export format that each suffix stands for.
+_SUFFIXES = {
+    ".csv": "agents",
+    ".parquet": "agents",
+    ".xml": "matsim",
+    ".omx": "omx",
+    ".gpkg": "gpkg",
+    ".fma": "visum",
+    ".mtx": "visum",
+}
 
 
 class Posterior(StoredRun):
@@ -38,7 +61,7 @@ class Posterior(StoredRun):
         Args:
             origins: A zone id or a list of them, which make one group; or a dictionary or Series
                 from zone to group, or from group to a list of zones. By default, all zones.
-            destinations: The same for the other end.
+            destinations: The groups of destinations, in any of those forms.
             level: The share of the draws that an interval holds.
 
         Returns:
@@ -116,21 +139,15 @@ class Posterior(StoredRun):
             format: "agents", "matsim", "omx", "gpkg" or "visum". By default the suffix decides.
             draw: The draw, from 0; omx and gpkg take several.
             homes: A file of the facilities at which agents live.
-            workplaces: The same for those at which they work.
+            workplaces: A file of the facilities at which they work.
             **options: The command's other options, such as `seed` and `square`.
         """
-        path, draws = Path(path), draw if isinstance(draw, Sequence) else [draw]
-        suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-        if (format := format or _SUFFIXES.get(suffix)) not in _SUFFIXES.values():
-            choices = ", ".join(dict.fromkeys(_SUFFIXES.values()))
-            raise InputError(f"Cannot tell which format {path} should have. Name one of {choices}.")
-        files = [None if each is None else Path(each) for each in (homes, workplaces)]
-        write_export(
-            str(format),
-            self,
-            with_facilities(str(format), ExportOptions(draws, **options), self, *files),
-            path,
-        )
+        path = Path(path)
+        format_name = _export_format(path, format)
+        draws = draw if isinstance(draw, Sequence) else [draw]
+        files = [None if file is None else Path(file) for file in (homes, workplaces)]
+        export_options = with_facilities(format_name, ExportOptions(draws, **options), self, *files)
+        write_export(format_name, self, export_options, path)
         return path
 
     def forecast(
@@ -159,9 +176,6 @@ class Posterior(StoredRun):
         Raises:
             InputError: Before any sampling, if the scenario cannot be used.
         """
-        from ticodm.api import forecast_run
-        from ticodm.inputs.declaration import Scenario
-
         return forecast_run(
             self, Scenario(**changes), prior=prior, draws=draws, seed=seed, cores=cores, out=out
         )
@@ -184,11 +198,11 @@ class Posterior(StoredRun):
         return change_frame(self, of)
 
     def _repr_html_(self) -> str:
+        """The table of the run's main facts that a notebook shows."""
         summary = self.summary
         checks = " ".join(summary["warnings"]) or "No check of the inputs or the sampling failed."
-        draws, methods = f"{self.draws:,}", "mean(), interval(), draw()"
-        if not self.draws:
-            draws, methods = "None: only the expected table", "mean()"
+        draws = f"{self.draws:,}" if self.draws else "None: only the expected table"
+        methods = "mean(), interval(), draw()" if self.draws else "mean()"
         facts = {
             "Table": f"{self.shape[0]:,} origins × {self.shape[1]:,} destinations",
             "Trips": f"{summary['trips']:,.0f}",
@@ -200,24 +214,82 @@ class Posterior(StoredRun):
         }
         cell = 'style="text-align: left; vertical-align: top"'
         rows = (
-            f"<tr><th {cell}>{k}</th><td {cell}>{escape(v)}</td></tr>"
-            for k, v in facts.items()
-            if v
+            f"<tr><th {cell}>{heading}</th><td {cell}>{escape(text)}</td></tr>"
+            for heading, text in facts.items()
+            if text
         )
         return f"<table><caption {cell}><b>ticodm.Posterior</b></caption>{''.join(rows)}</table>"
-
-
-_SUFFIXES = {
-    ".csv": "agents",
-    ".parquet": "agents",
-    ".xml": "matsim",
-    ".omx": "omx",
-    ".gpkg": "gpkg",
-    ".fma": "visum",
-    ".mtx": "visum",
-}
 
 
 def open_posterior(path: str | Path) -> Posterior:
     """Open the folder that a run wrote, or its posterior.nc."""
     return Posterior(open_run(path).path)
+
+
+def forecast_run(
+    base: StoredRun,
+    scenario: Scenario,
+    *,
+    prior: str | Path | None,
+    draws: int | None,
+    seed: int,
+    cores: int | None,
+    out: str | Path | None,
+    progress: bool = False,
+) -> Posterior:
+    """Pivot the `base` run to a scenario, and store the result. See `Posterior.forecast`."""
+    from ticodm.forecast.sampler import check_apart, forecast_draws, prepare_forecast
+    from ticodm.posterior.store import CHANGES, check_folder
+
+    files = scenario.inputs().files()
+    cpu_start = time.process_time()
+    if out is not None:
+        check_apart(base, out)
+        check_folder(out, files.values(), more=[CHANGES])
+    draws = forecast_draws(base, draws)
+    seed = require_whole(seed, "seed", least=0)
+    cores = allowed_cores(cores)
+    with using_cores(cores):
+        sampler = prepare_forecast(base, scenario, draws=draws, prior=prior)
+    settings = {"draws": draws, "seed": seed, "cores": cores, "progress": progress}
+    return draw_posterior(sampler, out, files, **settings, cpu_start=cpu_start)
+
+
+def draw_posterior(
+    sampler: Sampler, out: str | Path | None, files: Mapping[str, Path], **settings: Any
+) -> Posterior:
+    """Run a sampler into the folder `out`, or a temporary one that lasts as long as the result.
+
+    `files` are the input files by role, for the summary. `settings` go to `run_sampler`.
+    """
+    from ticodm.posterior.run import run_sampler
+
+    def run_in(folder: Path) -> Posterior:
+        digests = {name: file_digest(path) for name, path in files.items() if path.is_file()}
+        stored = run_sampler(sampler, folder, inputs=digests, **settings)
+        posterior = Posterior(stored.path)
+        # A large problem takes seconds to read back.
+        posterior.problem = sampler.problem
+        posterior.findings = sampler.findings
+        return posterior
+
+    if out is not None:
+        return run_in(Path(out))
+    scratch = Path(tempfile.mkdtemp(prefix="ticodm-"))
+    try:
+        posterior = run_in(scratch)
+    except BaseException:
+        shutil.rmtree(scratch, ignore_errors=True)
+        raise
+    weakref.finalize(posterior, shutil.rmtree, scratch, ignore_errors=True)
+    return posterior
+
+
+def _export_format(path: Path, chosen: str | None) -> str:
+    """The name of the format that the user chose, or else of the one that the suffix stands for."""
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    name = chosen or _SUFFIXES.get(suffix, "")
+    if name not in _SUFFIXES.values():
+        choices = ", ".join(dict.fromkeys(_SUFFIXES.values()))
+        raise InputError(f"Cannot tell which format {path} should have. Name one of {choices}.")
+    return name

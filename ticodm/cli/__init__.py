@@ -10,28 +10,27 @@ import click
 from ticodm import __version__
 from ticodm.errors import TicodmError
 
-# Each command, and the module of this package that defines it under that name.
-COMMANDS = {
-    "reconstruct": "commands",
-    "forecast": "commands",
-    "score": "commands",
-    "export": "commands",
-    "init": "commands",
-    "run": "commands",
-}
-BAD_INPUT, INTERRUPTED = 2, 130
+# The commands in the order of the help. Each is the function of that name in commands.py.
+COMMANDS = ("reconstruct", "forecast", "score", "export", "init", "run")
+
+# Exit statuses.
+_BAD_INPUT = 2
+_INTERRUPTED = 130
 
 
 class _Commands(click.Group):
+    """The group of commands. It loads them on demand, and shows errors without a traceback."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        return getattr(import_module(f"ticodm.cli.{COMMANDS[cmd_name]}"), cmd_name)
+        return getattr(import_module("ticodm.cli.commands"), cmd_name)
 
     def invoke(self, ctx: click.Context) -> Any:
+        """Run the command. Bad input, a lack of memory or an interrupt ends it with one message."""
         gc.set_threshold(100_000)  # loading and compiling make many objects and little garbage
         try:
             with warnings.catch_warnings():
@@ -39,16 +38,17 @@ class _Commands(click.Group):
                 return super().invoke(ctx)
         except TicodmError as error:
             click.echo(f"Error: {error}", err=True)
-            ctx.exit(BAD_INPUT)
+            ctx.exit(_BAD_INPUT)
         except MemoryError:
             click.echo("Error: Out of memory. Use fewer cores or larger zones.", err=True)
-            ctx.exit(BAD_INPUT)
+            ctx.exit(_BAD_INPUT)
         except KeyboardInterrupt:
             click.echo("\nInterrupted. Run the same command again to resume.", err=True)
-            ctx.exit(INTERRUPTED)
+            ctx.exit(_INTERRUPTED)
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    """Print a Python warning as a plain line, with no file name or line number."""
     click.secho(f"Warning: {message}", err=True, fg="yellow", bold=True)
 
 

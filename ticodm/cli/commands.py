@@ -1,4 +1,7 @@
-"""The commands. Each imports the heavy libraries only when it runs."""
+"""The commands. Each imports the heavy libraries only when it runs, so that `--help` is quick.
+
+A command's docstring is its help.
+"""
 
 import json
 import math
@@ -7,7 +10,7 @@ import shutil
 import sys
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -17,7 +20,17 @@ from ticodm.exports.formats import FORMATS, ExportOptions, with_facilities, writ
 from ticodm.inputs.declaration import CHANGES, OPTIONS, Inputs, Scenario
 from ticodm.study.home import HOME, SNAKEFILE
 
-# `ticodm reconstruct`.
+if TYPE_CHECKING:
+    from ticodm.result import Posterior
+
+
+# What `ticodm score` prints, in order.
+_SCORES = ("srmse", "ssi", "mbd", "cp90", "cp99", "crps", "cpc")
+
+_PATH = click.Path(path_type=Path)
+
+# What `ticodm init` copies from the installed package.
+_COPIED = ("config", "workflow/profiles", "resources/README.md")
 
 
 @click.command(
@@ -31,13 +44,13 @@ from ticodm.study.home import HOME, SNAKEFILE
 )
 @click.option(
     "--prior",
-    type=click.Path(path_type=Path),
+    type=_PATH,
     metavar="FILE",
     help="A prior for the overdispersed model: a file, world or england-wales-2011.",
 )
 @click.option("--prior-scale", type=float, metavar="X", help="Widen that model's prior X times.")
 @run_options("2000", "posterior.nc, flows.csv")
-def reconstruct(**given: Any) -> None:
+def reconstruct(**options: Any) -> None:
     """Draw whole-number tables that meet every total and known cell.
 
     Tables may be CSV, .xlsx or Parquet, and are joined by zone id. An interrupted run resumes when
@@ -52,76 +65,43 @@ def reconstruct(**given: Any) -> None:
     from ticodm.building.build import build_problem
     from ticodm.posterior.store import check_folder
 
-    inputs = Inputs(**{name: given[name] for name in OPTIONS})
-    paths = inputs.files() | ({"prior": given["prior"]} if given["prior"] else {})
-    check_folder(given["out"], paths.values(), with_report=True)
+    inputs = Inputs(**{name: options[name] for name in OPTIONS})
+    paths = inputs.files() | ({"prior": options["prior"]} if options["prior"] else {})
+    check_folder(options["out"], paths.values(), with_report=True)
     problem = build_problem(inputs)
     # Imported last, so that a bad file is refused without waiting for Numba.
     from ticodm.api import DEFAULT_DRAWS, DEFAULT_MODEL, sample_problem
 
-    telling()
+    _announce_waits()
     posterior = sample_problem(
         problem,
-        given["model"] or DEFAULT_MODEL,
-        {name: given[name] for name in ("prior", "prior_scale")},
-        draws=DEFAULT_DRAWS if given["draws"] is None else given["draws"],
-        seed=given["seed"],
-        cores=given["cores"],
-        out=given["out"],
+        options["model"] or DEFAULT_MODEL,
+        {name: options[name] for name in ("prior", "prior_scale")},
+        draws=DEFAULT_DRAWS if options["draws"] is None else options["draws"],
+        seed=options["seed"],
+        cores=options["cores"],
+        out=options["out"],
         files=paths,
         progress=True,
     )
-    finish(posterior, paths, given)
-
-
-def telling() -> None:
-    """Tell the user of long waits, until the command ends."""
-    from ticodm.remarks import showing_notices
-    from ticodm.support.compiled import announcing_compilation
-
-    context, say = click.get_current_context(), partial(click.echo, err=True)
-    context.with_resource(announcing_compilation(say))
-    context.with_resource(showing_notices(say))
-
-
-def finish(posterior: Any, paths: dict[str, Path], given: dict[str, Any]) -> None:
-    """Write a run's report, and show its notes."""
-    from ticodm.posterior.store import REPORT, check_folder
-    from ticodm.posterior.summary import remarks_of
-    from ticodm.report.html import write_report
-    from ticodm.support.cores import allowed_cores
-
-    cores = allowed_cores(given["cores"])
-    check_folder(posterior.folder, with_report=True)
-    page = posterior.folder / REPORT
-    write_report(posterior, page, title=posterior.folder.resolve().name, sources=paths, cores=cores)
-    # The warnings were given as they arose.
-    _, left_out, notes, readings = remarks_of(posterior.summary)
-    for note in (*left_out, *notes, *readings):
-        click.secho(f"Note: {note}", err=True, bold=note in left_out, dim=note in readings)
-    rows, columns = posterior.shape
-    held = f"{posterior.draws:,} tables" if posterior.draws else "the expected table"
-    click.echo(f"Wrote {held} of {rows:,} x {columns:,} to {given['out']}")
-
-
-# `ticodm forecast`.
+    _finish_run(posterior, paths, options)
 
 
 @click.command(
     cls=ByChange, no_args_is_help=True, short_help="Ask what a scenario would change in a run."
 )
-@click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+@click.argument("folder", metavar="DIR", type=_PATH)
 @change_options
 @click.option(
     "--prior",
-    type=click.Path(path_type=Path),
+    type=_PATH,
     metavar="FILE",
     help="The file of the base run's prior, if that was your own.",
 )
 @run_options(
     "the base run's, or half of them for a large table", "posterior.nc, flows.csv, change.csv"
 )
-def forecast(folder: Path, **given: Any) -> None:
+def forecast(folder: Path, **options: Any) -> None:
     """Pivot the run in DIR to new trip ends, jobs, costs, links or zones.
 
     List only what changes, as new values or, under the heading `factor`, as growth factors. The
@@ -132,28 +112,25 @@ def forecast(folder: Path, **given: Any) -> None:
         \b
         ticodm forecast run --origins estate.csv --balance destinations --out estate
     """
-    from ticodm.api import forecast_run
     from ticodm.posterior.posterior import open_posterior
     from ticodm.posterior.store import check_folder
+    from ticodm.result import forecast_run
 
-    scenario = Scenario(**{name: given[name] for name in CHANGES})
-    paths, base = scenario.inputs().files(), open_posterior(folder)
-    check_folder(given["out"], paths.values(), with_report=True)
-    telling()
-    settings = {name: given[name] for name in ("prior", "draws", "seed", "cores", "out")}
-    finish(forecast_run(base, scenario, **settings, progress=True), paths, given)
-
-
-# `ticodm score`.
-
-SCORES = ("srmse", "ssi", "mbd", "cp90", "cp99", "crps", "cpc")
+    scenario = Scenario(**{name: options[name] for name in CHANGES})
+    paths = scenario.inputs().files()
+    base = open_posterior(folder)
+    check_folder(options["out"], paths.values(), with_report=True)
+    _announce_waits()
+    settings = {name: options[name] for name in ("prior", "draws", "seed", "cores", "out")}
+    posterior = forecast_run(base, scenario, **settings, progress=True)
+    _finish_run(posterior, paths, options)
 
 
 @click.command(no_args_is_help=True, short_help="Compare a reconstruction with the true table.")
-@click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+@click.argument("folder", metavar="DIR", type=_PATH)
 @click.option(
     "--truth",
-    type=click.Path(path_type=Path),
+    type=_PATH,
     required=True,
     metavar="FILE",
     help="The true counts: origin, destination, value, or a matrix with ids.",
@@ -178,13 +155,13 @@ def score(folder: Path, truth: Path, column: dict[str, str] | None, round: bool)
 
     check_columns(column or {}, ["truth"])
     posterior = open_posterior(folder)
-    problem, (rows, columns) = posterior.problem, posterior.problem.space.inside
-    origins, destinations = problem.origins[rows], problem.destinations[columns]
+    problem = posterior.problem
+    rows, columns = problem.space.inside
     sent = problem.constraints.origin_totals
     table, notes = read_true_table(
         truth,
-        origins,
-        destinations,
+        problem.origins[rows],
+        problem.destinations[columns],
         sent=None if sent is None else sent[rows],
         columns=column,
         round=round,
@@ -193,12 +170,7 @@ def score(folder: Path, truth: Path, column: dict[str, str] | None, round: bool)
         click.echo(f"Note: {note}", err=True)
     scores = score_posterior(posterior, table)
     # JSON has no NaN.
-    click.echo(json.dumps({k: scores[k] if math.isfinite(scores[k]) else None for k in SCORES}))
-
-
-# `ticodm export`.
-
-_PATH = click.Path(path_type=Path)
+    click.echo(json.dumps({k: scores[k] if math.isfinite(scores[k]) else None for k in _SCORES}))
 
 
 @click.command(no_args_is_help=True, short_help="Write agents, matrices or map layers of a run.")
@@ -258,15 +230,10 @@ def export(
     from ticodm.posterior.posterior import open_posterior
 
     posterior = open_posterior(folder)
-    legs = dict(each.rpartition("=")[::2] for each in leg)
+    legs = dict(entry.rpartition("=")[::2] for entry in leg)
     options = ExportOptions(draws, seed, square, departures=departures, segment=segment, leg=legs)
     options = with_facilities(name, options, posterior, homes, workplaces)
     click.echo(f"Wrote {write_export(name, posterior, options, out)} to {out}")
-
-
-# `ticodm init` and `ticodm run`: the workflow, from an installed package.
-
-_COPIED = ("config", "workflow/profiles", "resources/README.md")
 
 
 @click.command(epilog="\b\nExample:\n  ticodm init study && cd study && ticodm run --cores 2")
@@ -279,7 +246,8 @@ def init(folder: Path) -> None:
         for path in [HOME / name, *sorted((HOME / name).rglob("*"))]
         if path.is_file()
     ]
-    if existing := [path for path in files if (folder / path).exists()]:
+    existing = [path for path in files if (folder / path).exists()]
+    if existing:
         raise InputError(f"{folder / existing[0]} exists already. Choose a new folder.")
     try:
         for path in files:
@@ -306,3 +274,38 @@ def run(options: tuple[str, ...], progress: bool) -> None:
         sys.exit(run_with_progress([*snakemake, "--rerun-incomplete"], options))
     # Replace this process, so that signals and the exit status are Snakemake's own.
     os.execv(sys.executable, [*snakemake, "--rerun-incomplete", *options])
+
+
+def _announce_waits() -> None:
+    """Print the notices of compilation and of the time left, until the command ends."""
+    from ticodm.remarks import showing_notices
+    from ticodm.support.compiled import announcing_compilation
+
+    context = click.get_current_context()
+    say = partial(click.echo, err=True)
+    context.with_resource(announcing_compilation(say))
+    context.with_resource(showing_notices(say))
+
+
+def _finish_run(posterior: "Posterior", paths: dict[str, Path], options: dict[str, Any]) -> None:
+    """Write a run's report.html, and print its notes and what was written.
+
+    `paths` are the input files by role, and `options` are the command's.
+    """
+    from ticodm.posterior.store import REPORT, check_folder
+    from ticodm.posterior.summary import LEFT_OUT, remarks_of
+    from ticodm.report.html import write_report
+    from ticodm.support.cores import allowed_cores
+
+    cores = allowed_cores(options["cores"])
+    check_folder(posterior.folder, with_report=True)
+    page = posterior.folder / REPORT
+    write_report(posterior, page, title=posterior.folder.resolve().name, sources=paths, cores=cores)
+    for remark in remarks_of(posterior.summary):
+        if remark.kind != "warning":  # those were shown as they arose
+            is_left_out = remark.topic == LEFT_OUT
+            is_reading = remark.kind == "reading"
+            click.secho(f"Note: {remark.text}", err=True, bold=is_left_out, dim=is_reading)
+    rows, columns = posterior.shape
+    held = f"{posterior.draws:,} tables" if posterior.draws else "the expected table"
+    click.echo(f"Wrote {held} of {rows:,} x {columns:,} to {options['out']}")

@@ -1,27 +1,32 @@
 """Options from the declared inputs, and help that is grouped by question."""
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, TypeAlias, get_args
 
 import click
 
 from ticodm.files.columns import parse_options
 from ticodm.inputs.declaration import CHANGES, MAY_BE_FACTORS, OPTIONS, TYPES, choices, flag
 
-_OTHERS = "The model and the run"
+_OTHERS = "The model and the run"  # the heading of the options that are not inputs
+
+Command: TypeAlias = Callable[..., Any]  # a command's function, as click's decorators take it
 
 
 class ByQuestion(click.Command):
+    """A command whose help groups its options under the question that each input answers."""
+
     declared = OPTIONS
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections: dict[str, list[tuple[str, str]]] = {}
-        for each in self.get_params(ctx):
-            option = self.declared.get(each.name or "")
+        for parameter in self.get_params(ctx):
+            option = self.declared.get(parameter.name or "")
             question = option.question if option else _OTHERS
-            if record := each.get_help_record(ctx):
+            record = parameter.get_help_record(ctx)
+            if record:
                 sections.setdefault(question, []).append(record)
         for question, records in sections.items():
             with formatter.section(question):
@@ -29,34 +34,42 @@ class ByQuestion(click.Command):
 
 
 class ByChange(ByQuestion):
+    """A command whose help groups the options of a scenario by the question that each answers."""
+
     declared = CHANGES
 
 
-def input_options(*names: str) -> Callable[[Any], Any]:
-    """Give a command the options of these inputs."""
+def input_options(*names: str) -> Callable[[Command], Command]:
+    """A decorator that gives a command the options of these declared inputs."""
 
-    def decorate(command: Any) -> Any:
+    def decorate(command: Command) -> Command:
         for name in reversed(names):
-            form: dict[str, Any] = {"help": OPTIONS[name].help} | _form(name)
+            form: dict[str, Any] = {"help": OPTIONS[name].help} | _click_settings(name)
             command = click.option(flag(name), **form)(command)
         return command
 
     return decorate
 
 
-def change_options(command: Any) -> Any:
+def change_options(command: Command) -> Command:
     """Give a command the options of a scenario."""
     for name, option in reversed(CHANGES.items()):
-        form: dict[str, Any] = {"type": float, "metavar": "X"}
-        if name == "factors":
+        if name in OPTIONS:
+            form = _click_settings(name)
+        elif name == "factors":
             form = {"type": click.Choice(MAY_BE_FACTORS), "multiple": True, "metavar": "INPUT"}
-        form = {"help": option.help} | (_form(name) if name in OPTIONS else form)
+        else:
+            form = {"type": float, "metavar": "X"}
+        form.setdefault("help", option.help)
         command = click.option(f"--{name.replace('_', '-')}", **form)(command)
     return command
 
 
-def run_options(draws: str, files: str) -> Callable[[Any], Any]:
-    """Those of any command that draws tables, with its default `draws` and its first `files`."""
+def run_options(draws: str, files: str) -> Callable[[Command], Command]:
+    """A decorator that adds --draws, --seed, --cores and --out to a command that draws tables.
+
+    For the help, `draws` describes the default and `files` lists the first files that it writes.
+    """
     options = [
         click.option(
             "--draws",
@@ -82,14 +95,21 @@ def run_options(draws: str, files: str) -> Callable[[Any], Any]:
             help=f"Gets {files}, summary.json and report.html.",
         ),
     ]
-    return lambda command: reduce(lambda own, option: option(own), reversed(options), command)
+
+    def decorate(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
 
 
-def _form(name: str) -> dict[str, Any]:
+def _click_settings(name: str) -> dict[str, Any]:
+    """The keyword arguments of `click.option` for a declared input, chosen by its type."""
     option = OPTIONS[name]
     if option.entry:
         text = f"{option.help} May be repeated."
-        parse = partial(_entries, name)
+        parse = partial(_parse_entries, name)
         return {"multiple": True, "metavar": option.entry, "callback": parse, "help": text}
     if option.reader:
         # The readers explain a missing file themselves, in the same form as any other bad input.
@@ -102,13 +122,15 @@ def _form(name: str) -> dict[str, Any]:
     return {"type": number, "metavar": "N" if number is int else "X"}
 
 
-def _entries(name: str, _: Any, __: Any, given: tuple[str, ...]) -> dict[str, Any] | None:
-    """A repeated KEY=VALUE as a dictionary, or None if it is not given."""
+def _parse_entries(
+    name: str, _: click.Context, __: click.Parameter, entries: tuple[str, ...]
+) -> dict[str, Any] | None:
+    """Click's callback for a repeated KEY=VALUE option: a dictionary, or None if it is absent."""
     if name == "column":
-        return parse_options(given) or None
+        return parse_options(entries) or None
     # A file's name may hold an equals sign, and so may a segment's.
     is_file = OPTIONS[name].reader is not None
-    pairs = [each.partition("=") if is_file else each.rpartition("=") for each in given]
+    pairs = [entry.partition("=") if is_file else entry.rpartition("=") for entry in entries]
     if not all(map(all, pairs)) or len({key for key, _, _ in pairs}) < len(pairs):
         raise click.BadParameter(f"give it as {OPTIONS[name].entry}, once for each.")
     return {key.strip(): Path(value) if is_file else value for key, _, value in pairs} or None

@@ -1,4 +1,4 @@
-"""The agents of one table, each with a home and a workplace, as rows or as MATSim plans."""
+"""The agents of one table, each with a place at both ends, as rows or as MATSim plans."""
 
 import json
 import math
@@ -29,11 +29,32 @@ from ticodm.geography.facilities import Facilities, read_facility_file
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints
 
-# The agents of one table, in random order, each with a place at both ends of its trip.
-
 # For each zone, in the problem's order, a row of x, y and weight for each of its facilities.
 Sites = Sequence[Floats]
-BATCH = 100_000
+_BATCH_SIZE = 100_000  # agents that are in memory at once
+# The purposes of a population's three random streams.
+_ORDER_AND_PLACES, _ASSUMED_TIMES, _PROFILE_TIMES = range(3)
+
+# The mean and spread, in hours, of leaving home and of the time from then until leaving work.
+# They are assumptions: a table of trips says nothing of times.
+_DEPARTURE = (8.0, 0.75)
+_ABSENCE = (9.0, 1.0)
+_OTHER_HOURS = (6, 22)  # within which any other kind of trip starts, at an even rate
+_CUT = 3  # spreads either side of the mean, which keeps every plan within its day
+_LAST_TIME = LATEST + round(3600 * (_ABSENCE[0] + _CUT * _ABSENCE[1]))
+_OTHER_TIMES = "The trips are assumed to start at an even rate from {:02}:00 to {}:00.".format(
+    *_OTHER_HOURS
+)
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_PROLOGUE = (
+    '<?xml version="1.0" encoding="utf-8"?>\n'
+    '<!DOCTYPE population SYSTEM "http://www.matsim.org/files/dtd/population_v6.dtd">\n'
+)
+
+_SITE_COLUMNS = ["x", "y", "weight"]
+
+
+# Where agents can be.
 
 
 @dataclass(frozen=True)
@@ -41,13 +62,13 @@ class Places:
     """Weighted triangles, zone after zone. A facility is a triangle whose corners coincide."""
 
     corners: Floats  # (triangle, corner, xy)
-    reach: Floats  # the zone's index, plus the share of its weight up to this triangle
-    last: Ints  # each zone's last triangle
+    reach: Floats  # (triangle,): its zone's index, plus the share of its weight up to this triangle
+    last: Ints  # (zone,): the index of its last triangle
 
     def draw(self, rng: Generator, zones: Ints) -> Floats:
         """A random point in each of these zones, as (point, xy)."""
-        found = np.searchsorted(self.reach, zones + rng.random(len(zones)), side="right")
-        corners = self.corners[np.minimum(found, self.last[zones])]
+        triangles = np.searchsorted(self.reach, zones + rng.random(len(zones)), side="right")
+        corners = self.corners[np.minimum(triangles, self.last[zones])]
         steps = rng.random((len(zones), 2))
         # The far half of the parallelogram folds back onto the triangle.
         steps = np.where(steps.sum(1, keepdims=True) > 1, 1 - steps, steps)
@@ -55,31 +76,72 @@ class Places:
 
 
 def find_places(shapes: NDArray[Any], sites: Sites | None = None) -> Places:
-    """Each zone's facilities by weight or, if it has none, its whole area evenly."""
-    corners, reach = [], []
+    """Where each zone's agents can be: its facilities by weight, or else evenly over its area."""
+    corners = []
+    reach = []
     for zone, shape in enumerate(shapes):
-        own = sites[zone] if sites else np.empty((0, 3))
-        triangles, weights = _points(own) if len(own) else _triangles(shape)
+        zone_sites = sites[zone] if sites else np.empty((0, 3))
+        triangles, weights = (
+            _point_triangles(zone_sites) if len(zone_sites) else _area_triangles(shape)
+        )
         corners.append(triangles)
-        running = weights.cumsum()
-        reach.append(zone + running / running[-1])
+        cumulative = weights.cumsum()
+        reach.append(zone + cumulative / cumulative[-1])
     last = np.cumsum([len(triangles) for triangles in corners]) - 1
     return Places(np.concatenate(corners), np.concatenate(reach), last)
 
 
-def _points(sites: Floats) -> tuple[Floats, Floats]:
+def _point_triangles(sites: Floats) -> tuple[Floats, Floats]:
+    """Rows of x, y and weight as (site, corner, xy) triangles of no size, and their weights."""
     return np.repeat(sites[:, None, :2], 3, axis=1), sites[:, 2]
 
 
-def _triangles(shape: shapely.Geometry) -> tuple[Floats, Floats]:
+def _area_triangles(shape: shapely.Geometry) -> tuple[Floats, Floats]:
+    """A shape's (triangle, corner, xy) triangles and their weights, or else one point in it."""
     land = shapely.make_valid(shape, method="structure", keep_collapsed=False)
     if land.area == 0:
         point = shape.representative_point()
-        return _points(np.array([[point.x, point.y, 1.0]]))
+        return _point_triangles(np.array([[point.x, point.y, 1.0]]))
     return triangulate(land)
 
 
-class Batch(NamedTuple):
+def sites_from_file(path: Path, zones: Sequence[str], shapes: NDArray[Any], crs: str) -> Sites:
+    """The facilities of a user's file that lie in each zone, with x and y in `crs`.
+
+    A zone with none gets a warning, and a file with none in any zone is refused.
+    """
+    sites = read_facility_file(path, CRS(crs))[_SITE_COLUMNS].to_numpy(float)
+    tree = shapely.STRtree(shapely.points(sites[:, :2]))
+    by_zone = [sites[np.sort(tree.query(shape, predicate="intersects"))] for shape in shapes]
+    bare = [zone for zone, zone_sites in zip(zones, by_zone, strict=True) if not len(zone_sites)]
+    if len(bare) == len(zones):
+        raise InputError(
+            f"{path}: none of its {len(sites):,} facilities lies in a zone. Check that it is for "
+            "this city and in the CRS it declares, and that the zones are polygons."
+        )
+    if bare:
+        message = f"{path} has nothing in {list_some(bare)}: agents are spread evenly there."
+        warnings.warn(message, stacklevel=2)
+    return by_zone
+
+
+def extracted_sites(facilities: Facilities, kind: str, zones: Sequence[str], crs: str) -> Sites:
+    """Each zone's facilities of one kind from the workflow's extraction, with x and y in `crs`.
+
+    All that are known are taken, not only the sample. Stand-ins spread over a shape are left out.
+    """
+    table = facilities.of_kind(kind).query("source != 'polygon' and weight > 0")
+    sites = table[_SITE_COLUMNS].to_numpy(float, copy=True)
+    project = Transformer.from_crs(facilities.crs, crs, always_xy=True)
+    sites[:, 0], sites[:, 1] = project.transform(sites[:, 0], sites[:, 1])
+    members = table.groupby("zone").indices
+    return [sites[members.get(zone, [])] for zone in zones]
+
+
+# The agents.
+
+
+class AgentBatch(NamedTuple):
     """Some agents. Zones are positions in the problem; points are None if it has no geometry."""
 
     numbers: Ints
@@ -111,12 +173,16 @@ class Population:
         return ("home", "work") if self.problem.is_commuting else ("origin", "destination")
 
     def stream(self, purpose: int) -> Generator:
-        """Random numbers of their own for each purpose, so that all formats list one population."""
+        """A separate random stream for each purpose, so that all formats list one population."""
         return np.random.default_rng([self.seed, self.draw, purpose])
 
-    def __iter__(self) -> Iterator[Batch]:
-        rng, places, listed = self.stream(0), self._places(), 0
-        occupied, times = np.flatnonzero(self.table), self.stream(2)
+    def __iter__(self) -> Iterator[AgentBatch]:
+        """The agents in batches, in random order and numbered from 1."""
+        rng = self.stream(_ORDER_AND_PLACES)
+        times = self.stream(_PROFILE_TIMES)
+        places = self._places()
+        listed = 0
+        occupied = np.flatnonzero(self.table)
         counts = self.table.ravel()[occupied, None] if self.split is None else self.split
         for picks in shuffled_cells(rng, counts):
             cells, segments = np.divmod(picks, counts.shape[1])
@@ -125,11 +191,13 @@ class Population:
             workplaces = places[1].draw(rng, ends) if places else None
             leaving = self.profile.draw(times, segments) if self.profile else None
             numbers = listed + 1 + np.arange(len(cells))
-            yield Batch(numbers, starts, ends, homes, workplaces, segments, leaving)
+            yield AgentBatch(numbers, starts, ends, homes, workplaces, segments, leaving)
             listed += len(cells)
 
     def _places(self) -> tuple[Places, Places] | None:
-        if (geometry := self.problem.geometry) is None:
+        """The places in the origins and in the destinations, or None with no zone shapes."""
+        geometry = self.problem.geometry
+        if geometry is None:
             return None
         return (
             find_places(geometry.origin_shapes, self.homes),
@@ -144,55 +212,42 @@ def shuffled_cells(rng: Generator, table: Ints) -> Iterator[Ints]:
     """
     cells = np.flatnonzero(table)
     left = table.ravel()[cells].astype(np.int64)
-    for heaps in range(math.ceil(left.sum() / max(BATCH, len(cells))), 0, -1):
+    for heaps in range(math.ceil(left.sum() / max(_BATCH_SIZE, len(cells))), 0, -1):
         dealt = rng.binomial(left, 1 / heaps)
         left -= dealt
         heap = rng.permutation(np.repeat(cells, dealt))
-        yield from (heap[start : start + BATCH] for start in range(0, len(heap), BATCH))
+        yield from (heap[start : start + _BATCH_SIZE] for start in range(0, len(heap), _BATCH_SIZE))
 
 
-# Agents as rows of CSV or Parquet, and as plans in MATSim's `population_v6` format.
-
-# The mean and spread, in hours, of leaving home and of the time from then until leaving work.
-# They are assumptions: a table of trips says nothing of times.
-_DEPARTURE, _ABSENCE = (8.0, 0.75), (9.0, 1.0)
-_OTHER_HOURS = (6, 22)  # within which any other kind of trip starts, at an even rate
-_CUT = 3  # spreads either side of the mean, which keeps every plan within its day
-_LAST_TIME = LATEST + round(3600 * (_ABSENCE[0] + _CUT * _ABSENCE[1]))
-_OTHER_TIMES = "The trips are assumed to start at an even rate from {:02}:00 to {}:00.".format(
-    *_OTHER_HOURS
-)
-_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
-_PROLOGUE = (
-    '<?xml version="1.0" encoding="utf-8"?>\n'
-    '<!DOCTYPE population SYSTEM "http://www.matsim.org/files/dtd/population_v6.dtd">\n'
-)
+# Rows of CSV or Parquet.
 
 
 def write_agents(population: Population, path: Path) -> None:
-    """Parquet if the name says so, else CSV."""
+    """Write a row for each agent: as Parquet if the path's suffix says so, and otherwise as CSV."""
     is_parquet = path.suffix.lower() in (".parquet", ".pq")
-    origins, destinations, segments = (
-        pa.array(names if is_parquet else map(as_text, names), pa.string())
-        for names in (
-            population.problem.origins,
-            population.problem.destinations,
-            population.segments,
-        )
-    )
+
+    def labels(names: Sequence[str]) -> pa.Array:
+        """The names as a column to pick from. For CSV they are made safe from spreadsheets."""
+        return pa.array(names if is_parquet else map(as_text, names), pa.string())
+
+    origins = labels(population.problem.origins)
+    destinations = labels(population.problem.destinations)
+    segments = labels(population.segments)
     schema = _schema(population)
     new_writer = pyarrow.parquet.ParquetWriter if is_parquet else pyarrow.csv.CSVWriter
     with new_stream(path) as file, new_writer(file, schema) as writer:
         for batch in population:
             zones = origins.take(batch.home_zones), destinations.take(batch.work_zones)
-            points = [each for each in (batch.homes, batch.workplaces) if each is not None]
-            columns = [batch.numbers, *zones, *(axis for each in points for axis in each.T)]
+            columns = [batch.numbers, *zones]
+            if batch.homes is not None and batch.workplaces is not None:
+                columns += [*batch.homes.T, *batch.workplaces.T]
             columns += [segments.take(batch.segments)] if population.segments else []
             columns += [batch.departures] if population.profile else []
             writer.write_batch(pa.record_batch(columns, schema=schema))
 
 
 def _schema(population: Population) -> pa.Schema:
+    """The columns of the agents' file, with the CRS, draw, seed and notes as its metadata."""
     geometry = population.problem.geometry
     fields = [("agent", pa.int64()), *((f"{end}_zone", pa.string()) for end in population.ends)]
     if geometry:
@@ -208,9 +263,16 @@ def _schema(population: Population) -> pa.Schema:
     return pa.schema(fields, metadata={"ticodm": json.dumps(facts)})
 
 
+# MATSim plans.
+
+
 def write_matsim(population: Population, crs: str, legs: list[str], note: str, path: Path) -> None:
-    """`legs` has the mode of each segment, and `note` says which were assumed."""
-    problem, rng = population.problem, population.stream(1)
+    """Write the agents' plans in MATSim's `population_v6` format.
+
+    `legs` has the mode of each segment, and `note` says which of those were assumed.
+    """
+    problem = population.problem
+    rng = population.stream(_ASSUMED_TIMES)
     start, end = population.ends
     if not (problem.is_commuting or population.profile):
         warnings.warn(f"{_OTHER_TIMES} Give their times with --departures.", stacklevel=1)
@@ -218,93 +280,88 @@ def write_matsim(population: Population, crs: str, legs: list[str], note: str, p
     facts = _attribute("coordinateReferenceSystem", _crs_name(crs))
     notes = filter(None, (f"ticodm draw {population.draw}.", note, *problem.remarks))
     facts += _attribute("notes", " ".join(notes))
-    labels = (
+    markup = _Markup(
         [_attribute(f"{start}_zone", zone) for zone in problem.origins],
         [_attribute(f"{end}_zone", zone) for zone in problem.destinations],
         [_attribute("segment", name) for name in population.segments] or [""],
         [f'<leg mode="{mode}"/>' for mode in legs],
+        [f"{t // 3600:02}:{t // 60 % 60:02}:{t % 60:02}" for t in range(_LAST_TIME + 1)],
     )
-    clock = [f"{t // 3600:02}:{t // 60 % 60:02}:{t % 60:02}" for t in range(_LAST_TIME + 1)]
     with new_stream(path) as file:
         file.write(f"{_PROLOGUE}<population>\n<attributes>{facts}</attributes>\n".encode())
         for batch in population:
-            file.write("".join(_persons(population, rng, batch, labels, clock)).encode())
+            file.write("".join(_persons(population, rng, batch, markup)).encode())
         file.write(b"</population>\n")
 
 
+class _Markup(NamedTuple):
+    """The pieces of XML that many persons share, made once."""
+
+    origins: list[str]  # an attribute for each zone
+    destinations: list[str]
+    segments: list[str]  # an attribute for each segment, or one blank in a run without any
+    legs: list[str]  # a leg for each segment
+    clock: list[str]  # hh:mm:ss for each second of the day
+
+
 def _persons(
-    population: Population,
-    rng: Generator,
-    batch: Batch,
-    labels: tuple[list[str], ...],
-    clock: list[str],
+    population: Population, rng: Generator, batch: AgentBatch, markup: _Markup
 ) -> Iterator[str]:
-    """Only commuters go back, since a table of other trips may hold the trips back already."""
+    """A line of XML for each agent: a MATSim person with one plan.
+
+    Only commuters go back, since a table of other trips may hold the trips back already.
+    """
     assert batch.homes is not None and batch.workplaces is not None
-    (first, second), goes_back = population.ends, population.problem.is_commuting
-    leaving, count = batch.departures, len(batch.numbers)
-    if leaving is None and goes_back:
-        leaving = _seconds(rng, *_DEPARTURE, count)
-    elif leaving is None:
-        leaving = rng.integers(3600 * _OTHER_HOURS[0], 3600 * _OTHER_HOURS[1], count)
-    returning = leaving + _seconds(rng, *_ABSENCE, count) if goes_back else leaving
-    columns = (*batch[:3], *batch.homes.T, *batch.workplaces.T, leaving, returning, batch.segments)
+    first, second = population.ends
+    goes_back = population.problem.is_commuting
+    leaving, returning = _plan_times(rng, batch, goes_back)
+    zones = batch.home_zones, batch.work_zones
+    points = *batch.homes.T, *batch.workplaces.T
+    columns = batch.numbers, *zones, *points, leaving, returning, batch.segments
     rows = zip(*(column.tolist() for column in columns), strict=True)
     for number, start, end, start_x, start_y, end_x, end_y, leaves, returns, segment in rows:
         origin = f'<activity type="{first}" x="{start_x:.2f}" y="{start_y:.2f}"'
-        facts, leg = labels[0][start] + labels[1][end] + labels[2][segment], labels[3][segment]
-        way_back = f' end_time="{clock[returns]}"/>{leg}{origin}' if goes_back else ""
+        attributes = markup.origins[start] + markup.destinations[end] + markup.segments[segment]
+        leg = markup.legs[segment]
+        way_back = f' end_time="{markup.clock[returns]}"/>{leg}{origin}' if goes_back else ""
         yield (
-            f'<person id="{number}"><attributes>{facts}</attributes>'
-            f'<plan selected="yes">{origin} end_time="{clock[leaves]}"/>{leg}'
+            f'<person id="{number}"><attributes>{attributes}</attributes>'
+            f'<plan selected="yes">{origin} end_time="{markup.clock[leaves]}"/>{leg}'
             f'<activity type="{second}" x="{end_x:.2f}" y="{end_y:.2f}"{way_back}/>'
             "</plan></person>\n"
         )
 
 
-def _seconds(rng: Generator, mean: float, spread: float, count: int) -> Ints:
+def _plan_times(rng: Generator, batch: AgentBatch, is_commuting: bool) -> tuple[Ints, Ints]:
+    """When each agent sets out and when it starts back, in seconds after midnight.
+
+    Times that the user's profile does not give are assumed. Only commuters have a later return.
+    """
+    count = len(batch.numbers)
+    if batch.departures is not None:
+        leaving = batch.departures
+    elif is_commuting:
+        leaving = _truncated_normal_seconds(rng, *_DEPARTURE, count)
+    else:
+        leaving = rng.integers(3600 * _OTHER_HOURS[0], 3600 * _OTHER_HOURS[1], count)
+    if not is_commuting:
+        return leaving, leaving
+    return leaving, leaving + _truncated_normal_seconds(rng, *_ABSENCE, count)
+
+
+def _truncated_normal_seconds(rng: Generator, mean: float, spread: float, count: int) -> Ints:
+    """Whole seconds from a normal distribution in hours, cut `_CUT` spreads from its mean."""
     deviates = ndtri(rng.uniform(ndtr(-_CUT), ndtr(_CUT), count))
     return np.rint(3600 * (mean + spread * deviates)).astype(np.int64)
 
 
 def _attribute(name: str, value: str) -> str:
+    """A MATSim attribute that holds any text, as XML."""
     # XML 1.0 cannot hold most control characters, even as references, so they are spelt out.
-    text = escape(_NOT_XML.sub(lambda found: ascii(found[0])[1:-1], value), {"\r": "&#13;"})
+    text = escape(_NOT_XML.sub(lambda match: ascii(match[0])[1:-1], value), {"\r": "&#13;"})
     return f'<attribute name="{name}" class="java.lang.String">{text}</attribute>'
 
 
 def _crs_name(crs: str) -> str:
-    """An EPSG code, or else the old form of WKT: MATSim takes no PROJ string."""
+    """A CRS as MATSim reads it: an EPSG code, or else WKT 1, since it takes no PROJ string."""
     return crs if crs.startswith("EPSG:") else CRS(crs).to_wkt("WKT1_GDAL")
-
-
-# The homes or workplaces of each zone, from a user's file or from the workflow's extraction.
-
-_COLUMNS = ["x", "y", "weight"]
-
-
-def sites_from_file(path: Path, zones: Sequence[str], shapes: NDArray[Any], crs: str) -> Sites:
-    """The file's facilities that lie in each zone."""
-    sites = read_facility_file(path, CRS(crs))[_COLUMNS].to_numpy(float)
-    tree = shapely.STRtree(shapely.points(sites[:, :2]))
-    found = [sites[np.sort(tree.query(shape, predicate="intersects"))] for shape in shapes]
-    bare = [zone for zone, own in zip(zones, found, strict=True) if not len(own)]
-    if len(bare) == len(zones):
-        raise InputError(
-            f"{path}: none of its {len(sites):,} facilities lies in a zone. Check that it is for "
-            "this city and in the CRS it declares, and that the zones are polygons."
-        )
-    if bare:
-        message = f"{path} has nothing in {list_some(bare)}: agents are spread evenly there."
-        warnings.warn(message, stacklevel=2)
-    return found
-
-
-def extracted_sites(facilities: Facilities, kind: str, zones: Sequence[str], crs: str) -> Sites:
-    """All that are known, not only the sample. Stand-ins spread over a shape are left out."""
-    table = facilities.of_kind(kind).query("source != 'polygon' and weight > 0")
-    sites = table[_COLUMNS].to_numpy(float, copy=True)
-    project = Transformer.from_crs(facilities.crs, crs, always_xy=True)
-    sites[:, 0], sites[:, 1] = project.transform(sites[:, 0], sites[:, 1])
-    members = table.groupby("zone").indices
-    return [sites[members.get(zone, [])] for zone in zones]

@@ -1,5 +1,7 @@
 """The export formats by name. Each imports its libraries only when it is asked for."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,26 +14,27 @@ if TYPE_CHECKING:
     from ticodm.posterior.posterior import Posterior
     from ticodm.problem.space import ZoneGeometry
 
-_OMX_DRAWS = 10
+
+_OMX_DRAWS = 10  # that an OMX file holds by default
 
 
 @dataclass(frozen=True)
 class ExportOptions:
-    """What a format may be told. No draws means the format's default."""
+    """The options of an export. An empty `draws` means the format's default."""
 
     draws: Sequence[int] = ()
     seed: int = 0
     square: bool = False
-    homes: "Sites | None" = None
-    workplaces: "Sites | None" = None
+    homes: Sites | None = None
+    workplaces: Sites | None = None
     inputs: Sequence[Path] = ()  # the files that those came from
     departures: str | Path | None = None  # a profile of the times of leaving home
     segment: str | None = None  # the one segment to export
     leg: Mapping[str, str] | None = None  # MATSim's mode for each of some segments
 
 
-def write_export(name: str, posterior: "Posterior", options: ExportOptions, path: Path) -> str:
-    """Write one file, and say in a few words what it holds."""
+def write_export(name: str, posterior: Posterior, options: ExportOptions, path: Path) -> str:
+    """Write a run to `path` in the format `name`. Returns a phrase for what the file holds."""
     from ticodm.exports.matrices import check_target
 
     if options.square and name != "omx":
@@ -53,18 +56,19 @@ def write_export(name: str, posterior: "Posterior", options: ExportOptions, path
 def with_facilities(
     name: str,
     options: ExportOptions,
-    posterior: "Posterior",
+    posterior: Posterior,
     homes: Path | None,
     workplaces: Path | None,
 ) -> ExportOptions:
-    """The options, with agents placed at the facilities of these files."""
+    """The options of an export in format `name`, with agents placed at these files' facilities."""
     if not (homes or workplaces):
         return options
     if name not in ("agents", "matsim"):
         raise InputError("Only agents and matsim take --homes and --workplaces. Leave them out.")
     from ticodm.exports.agents import sites_from_file
 
-    problem, geometry = posterior.problem, require_geometry(posterior, "placing facilities")
+    problem = posterior.problem
+    geometry = require_geometry(posterior, "placing facilities")
     starts = problem.origins, geometry.origin_shapes, geometry.crs
     ends = problem.destinations, geometry.destination_shapes, geometry.crs
     return replace(
@@ -75,7 +79,8 @@ def with_facilities(
     )
 
 
-def require_geometry(posterior: "Posterior", purpose: str) -> "ZoneGeometry":
+def require_geometry(posterior: Posterior, purpose: str) -> ZoneGeometry:
+    """The run's zone shapes. A run with none is refused, with `purpose` as what needs them."""
     if posterior.problem.geometry is None:
         raise InputError(
             f"The run in {posterior.folder} has no zone shapes, which {purpose} needs. "
@@ -84,70 +89,80 @@ def require_geometry(posterior: "Posterior", purpose: str) -> "ZoneGeometry":
     return posterior.problem.geometry
 
 
-def _agents(posterior: "Posterior", options: ExportOptions, path: Path) -> str:
+def _export_agents(posterior: Posterior, options: ExportOptions, path: Path) -> str:
+    """Write one draw as a row for each trip, and describe the file."""
     from ticodm.exports.agents import write_agents
 
     population = _population(posterior, options)
     write_agents(population, path)
-    return _describe(population)
+    return _describe_agents(population)
 
 
-def _matsim(posterior: "Posterior", options: ExportOptions, path: Path) -> str:
+def _export_matsim(posterior: Posterior, options: ExportOptions, path: Path) -> str:
+    """Write one draw as MATSim plans, and describe the file."""
     from ticodm.exports.agents import write_matsim
     from ticodm.exports.legs import choose_legs
 
     crs = require_geometry(posterior, "a MATSim population").crs
     population = _population(posterior, options)
     kind = population.problem.trip_kind
-    legs, note = choose_legs(population.segments, _modes(posterior), options.leg, kind)
+    legs, note = choose_legs(population.segments, _modes_by_segment(posterior), options.leg, kind)
     write_matsim(population, crs, legs, note, path)
-    return _describe(population, f"; legs by {', '.join(dict.fromkeys(legs))}")
+    return _describe_agents(population, f"; legs by {', '.join(dict.fromkeys(legs))}")
 
 
-def _omx(posterior: "Posterior", options: ExportOptions, path: Path) -> str:
+def _export_omx(posterior: Posterior, options: ExportOptions, path: Path) -> str:
+    """Write an OMX file, by default with ten evenly spaced draws, and describe it."""
     from ticodm.exports.matrices import codes_path, write_omx, write_square_omx
 
     count = min(_OMX_DRAWS, posterior.draws)
     draws = options.draws or [k * posterior.draws // count for k in range(count)]
-    (write_square_omx if options.square else write_omx)(posterior, draws, path)
+    write = write_square_omx if options.square else write_omx
+    write(posterior, draws, path)
     codes = f" (zone codes in {codes_path(path)})" if options.square else ""
     if not posterior.draws:
         return f"the expected table, as `mean`{codes}"
     return f"the mean, its bounds and {len(set(draws)):,} of the draws{codes}"
 
 
-def _visum(posterior: "Posterior", options: ExportOptions, path: Path) -> str:
+def _export_visum(posterior: Posterior, options: ExportOptions, path: Path) -> str:
+    """Write one draw, or the expected table, as a `$O` matrix, and describe the file."""
     from ticodm.exports.matrices import codes_path, write_visum
 
     draw, *others = options.draws or [0]
     if others:
         raise InputError("A $O matrix holds one draw. Give --draw once, and a file for each draw.")
-    codes = f" (zone codes in {codes_path(path)})" if write_visum(posterior, draw, path) else ""
+    is_renumbered = write_visum(posterior, draw, path)
+    codes = f" (zone codes in {codes_path(path)})" if is_renumbered else ""
     held = f"draw {draw}" if posterior.draws else "the expected table"
     return f"{held} as a $O matrix{codes}"
 
 
-def _gpkg(posterior: "Posterior", options: ExportOptions, path: Path) -> str:
+def _export_gpkg(posterior: Posterior, options: ExportOptions, path: Path) -> str:
+    """Write a GeoPackage, by default with the first draw, and name its layers."""
     from ticodm.exports.geopackage import LEFT_OUT, has_link_layers, write_geopackage
 
     if not has_link_layers(posterior):
         require_geometry(posterior, "a GeoPackage")
     draws = options.draws or ([0] if posterior.draws else [])
     layers, is_whole = write_geopackage(posterior, draws, path)
-    held = " and ".join(", ".join(layers).replace("_", " ").rsplit(", ", 1))
+    listed = ", ".join(layers).replace("_", " ")
+    held = " and ".join(listed.rsplit(", ", 1))
     return held + ("" if is_whole else f" ({LEFT_OUT})")
 
 
-FORMATS: dict[str, Callable[["Posterior", ExportOptions, Path], str]] = {
-    "agents": _agents,
-    "matsim": _matsim,
-    "omx": _omx,
-    "gpkg": _gpkg,
-    "visum": _visum,
+# Each format's writer, which returns a phrase for what the file holds.
+FORMATS: dict[str, Callable[[Posterior, ExportOptions, Path], str]] = {
+    "agents": _export_agents,
+    "matsim": _export_matsim,
+    "omx": _export_omx,
+    "gpkg": _export_gpkg,
+    "visum": _export_visum,
 }
 
 
-def _population(posterior: "Posterior", options: ExportOptions) -> "Population":
+def _population(posterior: Posterior, options: ExportOptions) -> Population:
+    """The agents of the one draw that the options choose, with any segments and departures."""
     import numpy as np
 
     from ticodm.exports.agents import Population
@@ -166,20 +181,22 @@ def _population(posterior: "Posterior", options: ExportOptions) -> "Population":
     names = [posterior.chosen_segment] if posterior.chosen_segment else posterior.segments
     parts = [posterior.segment(name).cell_draw(draw)[table > 0] for name in posterior.segments]
     split = np.column_stack(parts) if parts else None
-    modes = _modes(posterior)
+    modes = _modes_by_segment(posterior)
     profile = read_profile(Path(options.departures), names, modes) if options.departures else None
     sites = options.homes, options.workplaces
     return Population(posterior.problem, table, draw, seed, *sites, names, split, profile)
 
 
-def _modes(posterior: "Posterior") -> dict[str, tuple[str, ...]]:
+def _modes_by_segment(posterior: Posterior) -> dict[str, tuple[str, ...]]:
+    """The modes that each of the whole run's segments stands for. A type of person has none."""
     segments = posterior.problem.segments
     return (
         dict(zip(posterior.problem.space.layers, segments.modes, strict=True)) if segments else {}
     )
 
 
-def _describe(population: "Population", more: str = "") -> str:
+def _describe_agents(population: Population, more: str = "") -> str:
+    """A phrase for a file of agents, with `more` added inside its brackets."""
     geometry = population.problem.geometry
     where = (
         f"coordinates in {geometry.crs}" if geometry else "no coordinates, as the run has no zones"

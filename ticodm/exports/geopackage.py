@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
 
 from ticodm.evidence.traffic_counts import TrafficCounts
-from ticodm.exports.matrices import named_matrices, suffixes
+from ticodm.exports.matrices import named_matrices, segment_suffixes
 from ticodm.files.netcdf import Sparse
 from ticodm.files.writing import atomic_path
 from ticodm.models.sampler import LINK_FLOW
@@ -23,95 +23,72 @@ from ticodm.posterior.links import count_frame, link_frame, require_traffic
 from ticodm.posterior.posterior import Posterior
 from ticodm.problem.problem import Problem
 from ticodm.problem.space import ZoneGeometry, anchors
-from ticodm.support.arrays import Ints
-
-# A run's links and counts, as layers of a GeoPackage.
-
-Layer: TypeAlias = tuple[Any, str, str | None]  # its features, their kind of geometry, and its CRS
-
-
-def has_link_layers(posterior: Posterior) -> bool:
-    """Link flows belong to the whole run, and need positions to be drawn."""
-    if LINK_FLOW not in posterior.names or posterior.chosen_segment:
-        return False
-    return require_traffic(posterior).network.positions is not None
-
-
-def link_layers(posterior: Posterior, draws: Sequence[int]) -> dict[str, Layer]:
-    """A count that has no point of its own lies half way along its first link."""
-    traffic, links = require_traffic(posterior), link_frame(posterior)
-    network, lines = traffic.network, link_lines(traffic.network)
-    flows = posterior.variable(LINK_FLOW).reshape(-1, len(network))
-    links = links.assign(**{f"draw_{draw}": flows[draw] for draw in draws})
-    links["name"] = "" if network.names is None else network.names
-    layers = {"links": (_features(links, lines), "LineString", network.crs)}
-    if counts := posterior.problem.observation(TrafficCounts):
-        placed = counts.placed
-        firsts = lines[[own[0] for own in placed.links]]
-        points = shapely.line_interpolate_point(firsts, 0.5, normalized=True)
-        if placed.positions is not None:
-            is_point = np.isfinite(placed.positions).all(axis=1)
-            points[is_point] = shapely.points(placed.positions[is_point])
-        frame = count_frame(posterior, placed, links["mean"].to_numpy())
-        layers["counts"] = _features(frame, points), "Point", network.crs
-    return layers
-
-
-def _features(frame: pd.DataFrame, shapes: np.ndarray) -> pa.Table:
-    table = pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
-    return table.append_column("geometry", pa.array(shapely.to_wkb(shapes), pa.binary()))
-
-
-# Zones, desire lines, links and counts as a GeoPackage.
+from ticodm.support.arrays import Floats, Ints
 
 LEFT_OUT = (
     "the table is large, so a pair has a line only if its mean is 0.5 or more, or it has trips in "
     "an exported draw"
 )
-_MOST_LINES = 2_000_000
-_LINES_PER_BATCH = 100_000
+_MOST_LINES = 2_000_000  # beyond which the small flows are left out
+_LINES_PER_BATCH = 100_000  # that are in memory at once
 # Older releases of QGIS warn about 1.4, and nothing here needs it.
 _VERSION = "1.2"
+
+
+class _MapLayer(NamedTuple):
+    """One layer of a GeoPackage."""
+
+    features: pa.Table | pa.RecordBatchReader
+    geometry_type: str
+    crs: str | None
 
 
 def write_geopackage(
     posterior: Posterior, draws: Sequence[int], path: Path
 ) -> tuple[list[str], bool]:
-    """The names of the layers, and whether every pair that has a trip has a line."""
-    problem, is_whole = posterior.problem, True
-    layers: dict[str, Layer] = {}
-    if geometry := problem.geometry:
+    """Write a run's zones, desire lines, links and counts, with a field for each of these draws.
+
+    Returns the names of the layers, and whether every pair that has a trip has a line.
+    """
+    problem = posterior.problem
+    geometry = problem.geometry
+    is_whole = True
+    layers: dict[str, _MapLayer] = {}
+    if geometry:
         matrices = dict(named_matrices(posterior, draws))
         cells = _drawn_cells(matrices)
         is_whole = len(cells) == len(matrices["mean"].cells)
-        lines = _lines(problem, geometry, matrices, cells)
+        lines = _desire_lines(problem, geometry, matrices, cells)
         first = next(lines)
         stream = pa.RecordBatchReader.from_batches(first.schema, chain([first], lines))
-        layers["zones"] = *_zones(problem, geometry, matrices["mean"]), geometry.crs
-        layers["desire_lines"] = stream, "LineString", geometry.crs
-    layers |= link_layers(posterior, draws) if has_link_layers(posterior) else {}
+        layers["zones"] = _zone_layer(problem, geometry, matrices["mean"])
+        layers["desire_lines"] = _MapLayer(stream, "LineString", geometry.crs)
+    if has_link_layers(posterior):
+        layers |= _link_layers(posterior, draws)
     notes = " ".join(problem.remarks if is_whole else (*problem.remarks, f"Here {LEFT_OUT}."))
     with atomic_path(path) as partial:
         for name, layer in layers.items():
-            _write_layer(partial, name, *layer, notes, " ".join(suffixes(posterior)))
+            _write_layer(partial, name, layer, notes, " ".join(segment_suffixes(posterior)))
     return list(layers), is_whole
 
 
-def _write_layer(
-    path: Path, name: str, features: Any, kind: str, crs: str | None, notes: str, segments: str
-) -> None:
+def _write_layer(path: Path, name: str, layer: _MapLayer, notes: str, segments: str) -> None:
+    """Add a layer to the file, with the run's notes and its segments' suffixes as metadata.
+
+    Any failure of GDAL's is raised as an OSError.
+    """
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*extension")  # the name is the user's to choose
             warnings.filterwarnings("ignore", "'crs' was not")  # a network's own plane
             pyogrio.write_arrow(
-                features,
+                layer.features,
                 path,
                 layer=name,
                 driver="GPKG",
                 geometry_name="geometry",
-                geometry_type=kind,
-                crs=crs,
+                geometry_type=layer.geometry_type,
+                crs=layer.crs,
                 dataset_options={"VERSION": _VERSION},
                 layer_options={"DESCRIPTION": notes},
                 layer_metadata={"segments": segments} if segments else None,
@@ -124,38 +101,44 @@ def _write_layer(
         raise OSError(f"the index of {name} is missing")
 
 
-def _zones(problem: Problem, geometry: ZoneGeometry, mean: Sparse) -> tuple[pa.Table, str]:
-    """Each zone once, and their kind of geometry. Small zones come last, to be drawn on top."""
+def _zone_layer(problem: Problem, geometry: ZoneGeometry, mean: Sparse) -> _MapLayer:
+    """Each zone once, with its mean trips from and to it. Small zones come last, to lie on top."""
     shapes = dict(zip(problem.origins, geometry.origin_shapes, strict=True))
     shapes |= zip(problem.destinations, geometry.destination_shapes, strict=True)
     zones = sorted(shapes, key=lambda zone: -shapes[zone].area)
-    sides = zip(
-        (problem.origins, problem.destinations), np.divmod(mean.cells, mean.shape[1]), strict=True
-    )
-    sent, received = (
-        dict(zip(ids, np.bincount(ends, mean.values, len(ids)).astype(float), strict=True))
-        for ids, ends in sides
-    )
+    rows, columns = np.divmod(mean.cells, mean.shape[1])
+    sent = _trips_by_zone(problem.origins, rows, mean.values)
+    received = _trips_by_zone(problem.destinations, columns, mean.values)
     roles = {(True, True): "both", (True, False): "origin", (False, True): "destination"}
-    geometries = [_multiple(shapes[zone]) for zone in zones]
-    kinds = {geometry.geom_type for geometry in geometries}
-    columns = {
+    geometries = [_as_multipolygon(shapes[zone]) for zone in zones]
+    kinds = {shape.geom_type for shape in geometries}
+    fields = {
         "zone": zones,
         "role": [roles[zone in sent, zone in received] for zone in zones],
         "trips_from": [sent.get(zone) for zone in zones],
         "trips_to": [received.get(zone) for zone in zones],
         "geometry": shapely.to_wkb(geometries),
     }
-    return pa.table(columns), kinds.pop() if len(kinds) == 1 else "Unknown"
+    geometry_type = kinds.pop() if len(kinds) == 1 else "Unknown"
+    return _MapLayer(pa.table(fields), geometry_type, geometry.crs)
 
 
-def _multiple(shape: shapely.Geometry) -> shapely.Geometry:
+def _trips_by_zone(ids: Sequence[str], zones: Ints, trips: Floats) -> dict[str, float]:
+    """The sum of some cells' trips for each zone id. `zones` is each cell's index into `ids`."""
+    return dict(zip(ids, np.bincount(zones, trips, len(ids)).astype(float), strict=True))
+
+
+def _as_multipolygon(shape: shapely.Geometry) -> shapely.Geometry:
+    """The shape in two dimensions. A polygon becomes a multipolygon, so a layer has one type."""
     flat = shapely.force_2d(shape)
     return shapely.MultiPolygon([flat]) if flat.geom_type == "Polygon" else flat
 
 
 def _drawn_cells(matrices: Mapping[str, Sparse]) -> Ints:
-    """The pairs with a trip in any draw, smallest first, so that large flows are drawn on top."""
+    """The flat cells that get a line, smallest first, so that large flows are drawn on top.
+
+    They are the pairs with a trip in any draw. If those are too many, `LEFT_OUT` says which stay.
+    """
     _, cells, mean = matrices["mean"]
     if len(cells) > _MOST_LINES:
         kept = mean >= 0.5
@@ -166,11 +149,13 @@ def _drawn_cells(matrices: Mapping[str, Sparse]) -> Ints:
     return cells[np.argsort(mean, kind="stable")]
 
 
-def _lines(
+def _desire_lines(
     problem: Problem, geometry: ZoneGeometry, matrices: Mapping[str, Sparse], cells: Ints
 ) -> Iterator[pa.RecordBatch]:
+    """Batches of straight lines for these flat cells, with their cost and each matrix's trips."""
     starts, ends = anchors(geometry)
-    origins, destinations = pa.array(problem.origins), pa.array(problem.destinations)
+    origins = pa.array(problem.origins)
+    destinations = pa.array(problem.destinations)
     for batch in np.array_split(cells, len(cells) // _LINES_PER_BATCH + 1):
         rows, columns = np.divmod(batch, problem.shape[1])
         lines = shapely.linestrings(np.stack([starts[rows], ends[columns]], axis=1))
@@ -184,3 +169,41 @@ def _lines(
                 "geometry": pa.array(shapely.to_wkb(lines), pa.binary()),
             }
         )
+
+
+def has_link_layers(posterior: Posterior) -> bool:
+    """Whether a run has link flows to map, which needs the whole run and the nodes' positions."""
+    if LINK_FLOW not in posterior.names or posterior.chosen_segment:
+        return False
+    return require_traffic(posterior).network.positions is not None
+
+
+def _link_layers(posterior: Posterior, draws: Sequence[int]) -> dict[str, _MapLayer]:
+    """The layer `links`, with the flows of these draws, and `counts` if the run has any.
+
+    A count that has no point of its own lies half way along its first link.
+    """
+    network = require_traffic(posterior).network
+    links = link_frame(posterior)
+    lines = link_lines(network)
+    flows = posterior.variable(LINK_FLOW).reshape(-1, len(network))
+    links = links.assign(**{f"draw_{draw}": flows[draw] for draw in draws})
+    links["name"] = "" if network.names is None else network.names
+    layers = {"links": _MapLayer(_features(links, lines), "LineString", network.crs)}
+    counts = posterior.problem.observation(TrafficCounts)
+    if counts:
+        placed = counts.placed
+        firsts = lines[[counted_links[0] for counted_links in placed.links]]
+        points = shapely.line_interpolate_point(firsts, 0.5, normalized=True)
+        if placed.positions is not None:
+            is_point = np.isfinite(placed.positions).all(axis=1)
+            points[is_point] = shapely.points(placed.positions[is_point])
+        frame = count_frame(posterior, placed, links["mean"].to_numpy())
+        layers["counts"] = _MapLayer(_features(frame, points), "Point", network.crs)
+    return layers
+
+
+def _features(frame: pd.DataFrame, shapes: np.ndarray) -> pa.Table:
+    """A frame as an Arrow table, with a shape for each row in a `geometry` column of WKB."""
+    table = pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
+    return table.append_column("geometry", pa.array(shapely.to_wkb(shapes), pa.binary()))

@@ -17,35 +17,63 @@ from ticodm.inputs.declaration import TripKind
 from ticodm.inputs.modes import Modes, recognised_modes
 from ticodm.support.arrays import Floats, Ints
 
-# A user's profile of the times at which commuters leave home.
-
-LATEST = 30 * 3600  # a simulated day may run on past midnight
+LATEST = 30 * 3600  # seconds: a simulated day may run on past midnight
+# 7, 07:30, 07:30:15 or 7.5, in groups of hours, minutes, seconds and a decimal part.
 _TIME = r"(\d{1,2})(?::([0-5]\d)(?::([0-5]\d))?|(\.\d+))?"
 _PERIOD = re.compile(rf"{_TIME}(?:\s*(?:-|–|to)\s*{_TIME})?")
 _TIME_HEADINGS = ("time", "hour", "period", "start", "departure")
 
+# MATSim's default config routes car and teleports the rest of these. It stops at any other mode.
+_STOCK_LEGS = ("car", "pt", "walk", "ride", "bike")
+# A segment of several modes takes the first of them here.
+_LEGS = {
+    "car": "car",
+    "bus": "pt",
+    "train": "pt",
+    "light_rail": "pt",
+    "walk": "walk",
+    "passenger": "ride",
+    "bicycle": "bike",
+}
+# The legs that are assumed for the modes that MATSim lacks.
+_STAND_INS = {"taxi": "ride", "motorcycle": "car", "other": "ride"}
+# The leg of all trips of these kinds, in a run whose segments are not modes.
+_KIND_LEGS: dict[TripKind | None, str] = {"transit": "pt", "taxi": "ride"}
+# The words of a segment's name that say that its people have no car.
+_CAR = r"(cars?|veh(icles?)?|autos?|vans?)"
+_NO_CAR = re.compile(
+    rf"\b(0|no|non|zero|without) (an? |access to an? )?{_CAR}\b|\b{_CAR} (free|less|0|none)$"
+)
+
+
+# Departure times.
+
 
 class Profile(NamedTuple):
-    """Periods in seconds, and their cumulative shares as (segment, period)."""
+    """When agents leave home: periods of the day, and each segment's shares of them."""
 
-    starts: Ints
+    starts: Ints  # (period,), in seconds after midnight
     ends: Ints
-    shares: Floats
+    shares: Floats  # (segment, period), cumulative
 
     def draw(self, rng: Generator, segments: Ints) -> Ints:
-        """A time for each agent, spread evenly within a period."""
-        periods, chances = np.empty(len(segments), int), rng.random(len(segments))
-        for s, shares in enumerate(self.shares):
-            periods[segments == s] = np.searchsorted(shares, chances[segments == s], side="right")
+        """(agent,): a departure in seconds for agents of these segments, even within a period."""
+        periods = np.empty(len(segments), int)
+        chances = rng.random(len(segments))
+        for segment, shares in enumerate(self.shares):
+            periods[segments == segment] = np.searchsorted(
+                shares, chances[segments == segment], side="right"
+            )
         return rng.integers(self.starts[periods], self.ends[periods])
 
 
 def read_profile(
     path: Path, segments: Sequence[str], modes: Mapping[str, Modes] | None = None
 ) -> Profile:
-    """A time or a period, then one weight for everyone or a column for each segment.
+    """Read a file of departure times: a time or a period in each row, and then weights.
 
-    `modes` are those of all the run's segments, of which `segments` may be only one.
+    It has one column of weights for everyone, or one for each segment. `modes` are those of all the
+    run's segments, of which `segments` may be only one.
     """
     sheet = read_sheet(path)
     times = _time_columns(sheet)
@@ -58,13 +86,12 @@ def read_profile(
         raise InputError(f"{path} has a column of weights that are all zero. Correct it.")
     texts = ["-".join(cells) for cells in sheet.cells[:, times].tolist()]
     _check_decimals(sheet.source, texts)
-    periods = np.array([_period(text, sheet.place(row)) for row, text in enumerate(texts)])
+    periods = np.array([_parse_period(text, sheet.place(row)) for row, text in enumerate(texts)])
     order = np.argsort(periods[:, 0], kind="stable")
     starts, ends = periods[order].T
     # A lone time begins a period as long as the shortest gap, so a missing row is no departures.
-    ends = np.where(
-        ends < 0, starts + np.diff(starts).min(initial=LATEST if len(starts) > 1 else 3600), ends
-    )
+    shortest_gap = np.diff(starts).min(initial=LATEST if len(starts) > 1 else 3600)
+    ends = np.where(ends < 0, starts + shortest_gap, ends)
     if (ends <= starts).any() or (ends[:-1] > starts[1:]).any() or ends.max() > LATEST:
         raise InputError(
             f"{path}: the periods must not repeat, overlap or run past 30:00. Correct them."
@@ -75,7 +102,7 @@ def read_profile(
 
 
 def _time_columns(sheet: Sheet) -> list[int]:
-    """That of the periods, or those of their starts and their ends."""
+    """The index of the sheet's column of periods, or the indices of their starts and ends."""
     names = [name.casefold() for name in sheet.header or ()]
     clocks = [k for k, cell in enumerate(sheet.cells[0].tolist()) if re.search(r"\d:\d\d", cell)]
     return clocks[:2] or [k for k, name in enumerate(names) if name in _TIME_HEADINGS][:1] or [0]
@@ -84,6 +111,10 @@ def _time_columns(sheet: Sheet) -> list[int]:
 def _weight_columns(
     sheet: Sheet, times: list[int], segments: Sequence[str], modes: Mapping[str, Modes]
 ) -> list[int]:
+    """The index of the column of weights for each of `segments`, or of one column for everyone.
+
+    A segment takes the column of its name, or else that of its modes, or else the one named `all`.
+    """
     columns = [k for k in range(sheet.width) if k not in times]
     if len(columns) > 1:
         columns = [k for k in columns if not sheet.holds_text(k)]
@@ -92,33 +123,39 @@ def _weight_columns(
     is_named = any(name.casefold() in folded for name in segments)
     if len(columns) == 1 and not (is_named and len(segments) > 1):
         return columns
-    own = {name: folded.get(name.casefold(), _of_mode(names, each)) for name, each in modes.items()}
-    lacking = [name for name in segments if own[name] is None]
+    matched = {
+        name: folded.get(name.casefold(), _column_of_modes(names, segment_modes))
+        for name, segment_modes in modes.items()
+    }
+    lacking = [name for name in segments if matched[name] is None]
     if not segments or (lacking and "all" not in folded):
-        each = (
-            f", or one for each segment; it lacks {list_some(lacking)}, and `all` would serve those"
-        )
-        raise InputError(
-            f"{sheet.source} needs a column of times and one of weights{each if segments else ''}."
-        )
-    if unused := [name for k, name in names.items() if k not in (*own.values(), folded.get("all"))]:
+        message = f"{sheet.source} needs a column of times and one of weights"
+        if segments:
+            message += (
+                f", or one for each segment; it lacks {list_some(lacking)}, and `all` would serve "
+                "those"
+            )
+        raise InputError(f"{message}.")
+    unused = [name for k, name in names.items() if k not in (*matched.values(), folded.get("all"))]
+    if unused:
         warnings.warn(
             f"{sheet.source}: no segment takes the weights under {list_some(unused)}. "
             f"The segments are {list_some(modes, 12)}.",
             stacklevel=2,
         )
-    return [folded["all"] if (k := own[name]) is None else k for name in segments]
+    chosen = [matched[name] for name in segments]
+    return [folded["all"] if column is None else column for column in chosen]
 
 
-def _of_mode(names: Mapping[int, str], modes: Modes) -> int | None:
-    """The column that names these modes most narrowly: `bus` before `pt`."""
-    found = {k: set(recognised_modes(name)) for k, name in names.items()}
-    fitting = [k for k in found if modes and found[k] >= set(modes)]
-    return min(fitting, key=lambda k: len(found[k]), default=None)
+def _column_of_modes(headings: Mapping[int, str], modes: Modes) -> int | None:
+    """The column whose heading covers these modes most narrowly (`bus` before `pt`), or None."""
+    modes_of_column = {k: set(recognised_modes(name)) for k, name in headings.items()}
+    fitting = [k for k in modes_of_column if modes and modes_of_column[k] >= set(modes)]
+    return min(fitting, key=lambda k: len(modes_of_column[k]), default=None)
 
 
 def _check_decimals(source: str, texts: list[str]) -> None:
-    """Decimals are parts of an hour, unless they look like one of two other habits."""
+    """Refuse times whose decimals may not be parts of an hour, but minutes or parts of a day."""
     times = [time for text in texts for time in re.findall(r"\d+\.\d+", text)]
     hundredths = {round(100 * float(time), 6) % 100 for time in times}
     if times and all(re.fullmatch(r"0(\.\d+)?|1", text) for text in texts):
@@ -130,39 +167,31 @@ def _check_decimals(source: str, texts: list[str]) -> None:
     raise InputError(f"{source}: times such as {times[-1]} {fault}. Write them as 07:30.")
 
 
-def _period(text: str, place: str) -> tuple[int, int]:
-    """Its start and end, which is -1 if only a start is given."""
-    if not (match := _PERIOD.fullmatch(text)):
+def _parse_period(text: str, place: str) -> tuple[int, int]:
+    """The start and the end of a period in seconds. The end is -1 if only a start is given.
+
+    `place` says where the text is, for the error.
+    """
+    match = _PERIOD.fullmatch(text)
+    if not match:
         raise InputError(
             f"{place}: {text!r} is not a time. Write 7, 07:30 or 07:30-08:00, on the 24-hour clock."
         )
-    start, end = (
-        round(np.dot([float(part or 0) for part in parts], [3600, 60, 1, 3600])) if parts[0] else -1
-        for parts in (match.groups()[:4], match.groups()[4:])
-    )
-    return start, end + 24 * 3600 if 0 <= end < start else end
+    start = _seconds_of(match.groups()[:4])
+    end = _seconds_of(match.groups()[4:])
+    if 0 <= end < start:  # it runs past midnight
+        end += 24 * 3600
+    return start, end
+
+
+def _seconds_of(parts: Sequence[str | None]) -> int:
+    """The seconds after midnight of the four groups of a `_TIME`, or -1 if it is absent."""
+    if not parts[0]:
+        return -1
+    return round(np.dot([float(part or 0) for part in parts], [3600, 60, 1, 3600]))
 
 
 # The mode of each segment's legs in MATSim.
-
-# MATSim's default config routes car and teleports the rest of these. It stops at any other mode.
-STOCK_LEGS = ("car", "pt", "walk", "ride", "bike")
-# A segment of several modes takes the first of them here.
-_LEGS = {
-    "car": "car",
-    "bus": "pt",
-    "train": "pt",
-    "light_rail": "pt",
-    "walk": "walk",
-    "passenger": "ride",
-    "bicycle": "bike",
-}
-_STAND_INS = {"taxi": "ride", "motorcycle": "car", "other": "ride"}
-_KIND_LEGS: dict[TripKind | None, str] = {"transit": "pt", "taxi": "ride"}
-_CAR = r"(cars?|veh(icles?)?|autos?|vans?)"
-_NO_CAR = re.compile(
-    rf"\b(0|no|non|zero|without) (an? |access to an? )?{_CAR}\b|\b{_CAR} (free|less|0|none)$"
-)
 
 
 def choose_legs(
@@ -175,16 +204,21 @@ def choose_legs(
 
     `modes` are those of all the run's segments, and `chosen` the user's legs.
     """
-    chosen, are_modes = _checked(chosen or {}, modes), any(modes.values())
+    chosen = _checked_legs(chosen or {}, modes)
+    are_modes = any(modes.values())
     usual = _KIND_LEGS.get(kind, "car")
     if not names:
         return [usual], f"The run has no modes, so every leg is by {usual}."
-    legs, assumed = [], []
+    legs = []
+    assumed = []
     for name in names:
-        leg, is_assumed = _leg(name, modes[name] or ("other",) * are_modes)
-        leg = leg if are_modes or kind not in _KIND_LEGS else usual
+        segment_modes = ("other",) if are_modes and not modes[name] else modes[name]
+        leg, is_assumed = _default_leg(name, segment_modes)
+        if kind in _KIND_LEGS and not are_modes:
+            leg = usual
         legs.append(chosen.get(name, leg))
-        assumed += [f'"{name}" by {leg}'] if is_assumed and name not in chosen else []
+        if is_assumed and name not in chosen:
+            assumed.append(f'"{name}" by {leg}')
     if not assumed:
         return legs, ""
     cause = (
@@ -195,8 +229,12 @@ def choose_legs(
     return legs, sentence
 
 
-def _leg(name: str, modes: Modes) -> tuple[str, bool]:
-    """Types of person drive, as everyone does in a run without segments, if they have a car."""
+def _default_leg(name: str, modes: Modes) -> tuple[str, bool]:
+    """The MATSim mode of a segment with this name and these modes, and whether it is assumed.
+
+    A type of person drives, as everyone does in a run without segments, unless its name says that
+    it has no car.
+    """
     mode = next((mode for mode in (*_LEGS, *_STAND_INS) if mode in modes), "")
     leg = (_LEGS | _STAND_INS).get(mode, "car")
     words = re.findall(r"\d+|[A-Z]?[a-z]+|[A-Z]+", re.sub(r"(?i)(less|free)\b", r" \1", name))
@@ -205,7 +243,11 @@ def _leg(name: str, modes: Modes) -> tuple[str, bool]:
     return leg, mode not in _LEGS
 
 
-def _checked(chosen: Mapping[str, str], modes: Mapping[str, Modes]) -> dict[str, str]:
+def _checked_legs(chosen: Mapping[str, str], modes: Mapping[str, Modes]) -> dict[str, str]:
+    """The user's legs by the exact names of the segments, which may be given in any case.
+
+    An unknown segment is refused, and a leg that MATSim's default config lacks gets a warning.
+    """
     if not isinstance(chosen, Mapping):
         raise InputError(f"Give legs by segment, as {{'Taxi': 'car'}}, not {chosen!r}.")
     folded = {name.casefold(): name for name in modes} | {name: name for name in modes}
@@ -218,9 +260,10 @@ def _checked(chosen: Mapping[str, str], modes: Mapping[str, Modes]) -> dict[str,
         if not (isinstance(leg, str) and re.fullmatch(r"[\w.-]+", leg.strip())):
             raise InputError(f"The leg of {name} must be one word, such as car, not {leg!r}.")
         legs[name] = leg.strip()
-    if others := sorted(set(legs.values()) - set(STOCK_LEGS)):
+    others = sorted(set(legs.values()) - set(_STOCK_LEGS))
+    if others:
         warnings.warn(
-            f"MATSim's default config knows only {', '.join(STOCK_LEGS)}. Yours must route and "
+            f"MATSim's default config knows only {', '.join(_STOCK_LEGS)}. Yours must route and "
             f"score {list_some(others)}.",
             stacklevel=1,
         )

@@ -1,4 +1,4 @@
-"""Tables as OMX and `$O` matrices, with integer zones for the programs that need them."""
+"""Tables as Open Matrix (OMX) and `$O` files, and the guard on what any export may replace."""
 
 import csv
 import io
@@ -21,23 +21,47 @@ from ticodm.posterior.posterior import DEFAULT_LEVEL, Posterior
 from ticodm.posterior.store import REPORT, RESULT_FILES
 from ticodm.problem.problem import Problem
 
-# The named matrices that OMX and GeoPackage files hold.
+_WAY_OUT = "Move it, or choose another name."
+
+# How each of our text formats starts: agents, MATSim plans and `$O` matrices.
+_TEXT_STARTS = (
+    rb'"agent","(home|origin)_zone","(work|destination)_zone"(,"\1_x","\1_y","\2_x","\2_y")?'
+    rb'(,"segment")?(,"departure")?\n',
+    rb'<\?xml.*<attribute name="notes" class="java.lang.String">ticodm draw ',
+    rb"\$OR;D\d\n\* ticodm (draw |expected table)",
+)
+# The fields of each layer of our GeoPackages, besides those of the matrices.
+_LAYER_FIELDS = {
+    "zones": {"zone", "role", "trips_from", "trips_to"},
+    "desire_lines": {"origin", "destination", "cost"},
+    "links": {"link_id", "from_node", "to_node", "count", "geh", "name"},
+    "counts": {
+        *("name", "station", "screenline", "link_ids", "count", "error", "geh"),
+        *("assigned", "before", "held_out", "held_out_error", "status"),
+    },
+}
+
+_CELLS_PER_CHUNK = 2**15  # of a matrix in an OMX file
+
+
+# The matrices that OMX and GeoPackage files hold.
 
 
 def named_matrices(posterior: Posterior, draws: Sequence[int]) -> Iterator[tuple[str, Sparse]]:
-    """The mean and interval, as in flows.csv, and these draws, one after another.
+    """The name and table of `mean`, `lower` and `upper`, as in flows.csv, and of each `draw_K`.
 
-    Each segment then has the same, as in `mean_walk`. A run with no draws has only the means.
+    Each segment's follow, as in `mean_walk`. A run with no draws has only the means. They are made
+    one after another, to spare memory.
     """
-    yield from _estimates(posterior).items()
+    yield from _mean_and_bounds(posterior).items()
     for draw in dict.fromkeys(draws):
         yield f"draw_{draw}", Sparse.of(posterior.cell_draw(draw))
-    for segment, suffix in zip(posterior.segments, suffixes(posterior), strict=True):
+    for segment, suffix in zip(posterior.segments, segment_suffixes(posterior), strict=True):
         for name, matrix in named_matrices(posterior.segment(segment), draws):
             yield f"{name}_{suffix}", matrix
 
 
-def suffixes(posterior: Posterior) -> list[str]:
+def segment_suffixes(posterior: Posterior) -> list[str]:
     """The segments' names as words that any program takes, numbered if two come out alike."""
     words = [
         re.sub(r"\W+", "_", name.replace("+", " plus")).strip("_") for name in posterior.segments
@@ -46,7 +70,8 @@ def suffixes(posterior: Posterior) -> list[str]:
     return words if is_clear else [f"s{k + 1}_{word}".rstrip("_") for k, word in enumerate(words)]
 
 
-def _estimates(posterior: Posterior) -> dict[str, Sparse]:
+def _mean_and_bounds(posterior: Posterior) -> dict[str, Sparse]:
+    """The tables `mean`, `lower` and `upper`, on the cells that have trips in any draw."""
     kind = np.int32 if posterior.quantity == "table" else float
     names = ("mean", "lower", "upper") if posterior.draws else ("mean",)
     pieces = [(np.empty(0, np.int32), np.empty(0), *np.empty((len(names) - 1, 0), kind))]
@@ -59,129 +84,11 @@ def _estimates(posterior: Posterior) -> dict[str, Sparse]:
     return {name: Sparse(posterior.shape, cells, values) for name, values in named}
 
 
-# Telling an earlier export, which a new one may replace, from a user's file.
-
-WAY_OUT = "Move it, or choose another name."
-
-# How each text format starts.
-_TEXTS = (
-    rb'"agent","(home|origin)_zone","(work|destination)_zone"(,"\1_x","\1_y","\2_x","\2_y")?'
-    rb'(,"segment")?(,"departure")?\n',
-    rb'<\?xml.*<attribute name="notes" class="java.lang.String">ticodm draw ',
-    rb"\$OR;D\d\n\* ticodm (draw |expected table)",
-)
-_LAYERS = {
-    "zones": {"zone", "role", "trips_from", "trips_to"},
-    "desire_lines": {"origin", "destination", "cost"},
-    "links": {"link_id", "from_node", "to_node", "count", "geh", "name"},
-    "counts": {
-        *("name", "station", "screenline", "link_ids", "count", "error", "geh"),
-        *("assigned", "before", "held_out", "held_out_error", "status"),
-    },
-}
-
-
-def check_target(path: Path, posterior: Posterior, inputs: Iterable[object]) -> None:
-    """Refuse to write over anything but an export that is no input of this one or of its run."""
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Give the name of the file to write.")
-    own = [posterior.path, *(posterior.folder / name for name in (*RESULT_FILES, REPORT))]
-    if path.resolve() in [file.resolve() for file in own]:
-        raise InputError(f"{path} is one of the run's own files. Choose another name.")
-    check_replaceable(path, _is_export, inputs=inputs, way_out=WAY_OUT)
-    can_tell = path.exists() and (posterior.folder / "summary.json").exists()
-    if can_tell and file_digest(path) in posterior.summary["inputs"].values():
-        raise InputError(f"{path} would be replaced, but the run was made from it. {WAY_OUT}")
-
-
-def _is_export(path: Path) -> bool:
-    start = first_bytes(path, 4000)
-    if start.startswith(b"PAR1"):
-        import pyarrow.parquet
-
-        return b"ticodm" in (pyarrow.parquet.read_schema(path).metadata or {})
-    if start.startswith(b"\x89HDF"):
-        return _is_omx(path)
-    if start.startswith(b"SQLite"):
-        return _is_geopackage(path)
-    return any(re.match(pattern, start, re.DOTALL) for pattern in _TEXTS)
-
-
-def _is_omx(path: Path) -> bool:
-    """A matrix that another program has added makes the file the user's."""
-    with h5py.File(path) as file:
-        is_ours = "ticodm" in str(file.attrs["OMX_CREATED_WITH"])
-        return is_ours and not _other_names(file["data"], file.attrs.get("segments", b"").decode())
-
-
-def _is_geopackage(path: Path) -> bool:
-    """So does an added layer or field."""
-    import pyogrio
-
-    with warnings.catch_warnings(action="ignore"):  # of an unusual suffix
-        layers = {
-            name: pyogrio.read_info(path, layer=name) for name, _ in pyogrio.list_layers(path)
-        }
-    fields = {
-        name: _other_names(layer["fields"], (layer["layer_metadata"] or {}).get("segments", ""))
-        for name, layer in layers.items()
-    }
-    is_whole = "links" in fields or {"zones", "desire_lines"} <= fields.keys()
-    return is_whole and all(own == _LAYERS.get(name) for name, own in fields.items())
-
-
-def _other_names(names: Iterable[str], segments: str) -> set[str]:
-    """Those that are not our matrices, of all trips or of one of the segments in this list."""
-    endings = "".join(f"|_{re.escape(word)}" for word in segments.split())
-    return {
-        name for name in names if not re.fullmatch(rf"(mean|lower|upper|draw_\d+)({endings})", name)
-    }
-
-
-# Integer zones for the programs that need them, and the file that gives each one's code.
-
-
-def zone_numbers(problem: Problem) -> dict[str, int]:
-    """Zones that are all plain numbers keep them; any others count from 1."""
-    zones = list(dict.fromkeys(problem.origins + problem.destinations))
-    if all(re.fullmatch("[1-9][0-9]{0,8}", zone) for zone in zones):
-        return {zone: int(zone) for zone in sorted(zones, key=int)}
-    return {zone: number for number, zone in enumerate(zones, 1)}
-
-
-def codes_path(path: Path) -> Path:
-    """Where the codes of a matrix's zones go."""
-    return path.with_name(f"{path.stem}_codes.csv")
-
-
-@contextmanager
-def with_codes(
-    numbers: dict[str, int], matrix: Path, earlier: Callable[[Path], list[int]]
-) -> Iterator[None]:
-    """Write the codes once the matrix is written. `earlier` reads the numbers of an old matrix."""
-    lines = io.StringIO()
-    codes = [(number, as_text(zone)) for zone, number in numbers.items()]
-    csv.writer(lines).writerows([("zone", "code"), *codes])
-
-    def is_own(old: Path) -> bool:
-        if old.read_bytes() == lines.getvalue().encode():
-            return True
-        with old.open(encoding="utf-8", newline="") as text:
-            header, listed = text.readline(), [row[0] for row in csv.reader(text) if row]
-        return header == "zone,code\r\n" and listed == [str(k) for k in earlier(matrix)]
-
-    check_replaceable(codes_path(matrix), is_own, way_out=WAY_OUT)
-    yield
-    write_text(codes_path(matrix), lines.getvalue())
-
-
-# Open Matrix (OMX) files, which are HDF5 with chunked matrices and a lookup of zones.
-
-_CELLS_PER_CHUNK = 2**15
+# OMX files.
 
 
 def write_omx(posterior: Posterior, draws: Sequence[int], path: Path) -> None:
-    """Origins by destinations, with the ids as UTF-8 text of fixed width."""
+    """Write an OMX file of origins by destinations, with the ids as UTF-8 text of fixed width."""
     problem = posterior.problem
     with _new_omx(path, posterior, problem.shape) as file:
         for name, zones in (("origin", problem.origins), ("destination", problem.destinations)):
@@ -191,13 +98,17 @@ def write_omx(posterior: Posterior, draws: Sequence[int], path: Path) -> None:
 
 
 def write_square_omx(posterior: Posterior, draws: Sequence[int], path: Path) -> None:
-    """Every zone on both sides under an integer, with the codes in a table beside the file."""
+    """Write an OMX file with every zone on both sides, numbered, and their codes beside it."""
     problem = posterior.problem
-    numbers = zone_numbers(problem)
+    numbers = _zone_numbers(problem)
     position = {zone: k for k, zone in enumerate(numbers)}
-    rows, columns = (np.array([position[zone] for zone in ids]) for ids in posterior.zones)
+    rows = np.array([position[zone] for zone in problem.origins])
+    columns = np.array([position[zone] for zone in problem.destinations])
     shape = len(numbers), len(numbers)
-    with with_codes(numbers, path, _earlier_omx_numbers), _new_omx(path, posterior, shape) as file:
+    with (
+        _writing_codes(numbers, path, _earlier_omx_numbers),
+        _new_omx(path, posterior, shape) as file,
+    ):
         file["lookup"]["zone"] = np.array(list(numbers.values()), np.int32)
         for name, matrix in named_matrices(posterior, draws):
             starts, ends = np.divmod(matrix.cells, matrix.shape[1])
@@ -207,12 +118,14 @@ def write_square_omx(posterior: Posterior, draws: Sequence[int], path: Path) -> 
 
 
 def _earlier_omx_numbers(path: Path) -> list[int]:
+    """The zone numbers in an existing square OMX file."""
     with h5py.File(path) as file:
         return file["lookup/zone"][:].tolist()
 
 
 @contextmanager
 def _new_omx(path: Path, posterior: Posterior, shape: tuple[int, int]) -> Iterator[h5py.File]:
+    """Create an OMX 0.2 file with the run's notes, and yield it with no matrices or lookups yet."""
     with hdf5_stream(path) as stream, h5py.File(stream, "w") as file:
         file.attrs["OMX_VERSION"] = np.bytes_("0.2")
         file.attrs["OMX_CREATED_WITH"] = np.bytes_(f"ticodm {__version__}")
@@ -221,13 +134,14 @@ def _new_omx(path: Path, posterior: Posterior, shape: tuple[int, int]) -> Iterat
             file.attrs["interval_level"] = DEFAULT_LEVEL
         file.attrs["notes"] = np.bytes_(" ".join(posterior.problem.remarks).encode())
         if posterior.segments:
-            file.attrs["segments"] = np.bytes_(" ".join(suffixes(posterior)).encode())
+            file.attrs["segments"] = np.bytes_(" ".join(segment_suffixes(posterior)).encode())
         file.create_group("data")
         file.create_group("lookup")
         yield file
 
 
 def _add_matrix(file: h5py.File, name: str, matrix: Sparse) -> None:
+    """Add a table to an OMX file as compressed chunks of whole rows, never dense all at once."""
     height, width = matrix.shape
     kind = np.int32 if matrix.values.dtype.kind == "i" else np.float64
     shape = min(max(_CELLS_PER_CHUNK // width, 1), height), width
@@ -237,19 +151,23 @@ def _add_matrix(file: h5py.File, name: str, matrix: Sparse) -> None:
         dataset.id.write_direct_chunk((top, 0), chunk)
 
 
-# A table as a `$O` matrix, the list of pairs that PTV Visum and SUMO's od2trips read.
+# `$O` matrices.
 
 
 def write_visum(posterior: Posterior, draw: int, path: Path) -> bool:
-    """Write the pairs that have trips, and say whether the zones had to be numbered."""
-    problem, table = posterior.problem, posterior.stored_table(draw)
+    """Write one table as a `$O` matrix, the list of pairs that Visum and SUMO's od2trips read.
+
+    Returns whether the zones had to be numbered, in which case their codes are written beside it.
+    """
+    problem = posterior.problem
+    table = posterior.stored_table(draw)
     held = f"draw {draw}" if posterior.draws else "expected table"
-    numbers = zone_numbers(problem)
+    numbers = _zone_numbers(problem)
     is_renumbered = any(str(number) != zone for zone, number in numbers.items())
     decimals = 0 if table.dtype.kind in "iu" else 4
     ends = [numbers[zone] for zone in problem.destinations]
     with (
-        with_codes(numbers, path, _earlier_visum_numbers) if is_renumbered else nullcontext(),
+        _writing_codes(numbers, path, _earlier_visum_numbers) if is_renumbered else nullcontext(),
         atomic_path(path) as partial,
         partial.open("w", encoding="ascii", newline="\n") as file,
     ):
@@ -262,5 +180,114 @@ def write_visum(posterior: Posterior, draw: int, path: Path) -> bool:
 
 
 def _earlier_visum_numbers(path: Path) -> list[int]:
+    """The zone numbers of an existing `$O` export whose zones were numbered from 1."""
     count = re.search(rb"(\d+) zones", first_bytes(path, 100))
     return list(range(1, int(count[1]) + 1)) if count else []
+
+
+# Integer zones, for the programs that need them.
+
+
+def _zone_numbers(problem: Problem) -> dict[str, int]:
+    """An integer for each zone id: itself if all ids are plain numbers, or else counting from 1."""
+    zones = list(dict.fromkeys(problem.origins + problem.destinations))
+    if all(re.fullmatch("[1-9][0-9]{0,8}", zone) for zone in zones):
+        return {zone: int(zone) for zone in sorted(zones, key=int)}
+    return {zone: number for number, zone in enumerate(zones, 1)}
+
+
+def codes_path(path: Path) -> Path:
+    """The path of the CSV file, beside a matrix, that gives the id of each numbered zone."""
+    return path.with_name(f"{path.stem}_codes.csv")
+
+
+@contextmanager
+def _writing_codes(
+    numbers: dict[str, int], matrix: Path, read_numbers: Callable[[Path], list[int]]
+) -> Iterator[None]:
+    """A context in which to write a matrix, after which the file of its zones' codes is written.
+
+    A user's file in that place is refused first. `read_numbers` gives the zone numbers of the
+    matrix that is being replaced, by which its own file of codes is recognised.
+    """
+    lines = io.StringIO()
+    codes = [(number, as_text(zone)) for zone, number in numbers.items()]
+    csv.writer(lines).writerows([("zone", "code"), *codes])
+
+    def is_ours(old: Path) -> bool:
+        """Whether a file of codes is the same as the new one, or belongs to the old matrix."""
+        if old.read_bytes() == lines.getvalue().encode():
+            return True
+        with old.open(encoding="utf-8", newline="") as text:
+            header = text.readline()
+            listed = [row[0] for row in csv.reader(text) if row]
+        return header == "zone,code\r\n" and listed == [str(k) for k in read_numbers(matrix)]
+
+    check_replaceable(codes_path(matrix), is_ours, way_out=_WAY_OUT)
+    yield
+    write_text(codes_path(matrix), lines.getvalue())
+
+
+# Telling an earlier export, which a new one may replace, from a user's file.
+
+
+def check_target(path: Path, posterior: Posterior, inputs: Iterable[object]) -> None:
+    """Refuse to write over anything but an export that is no input of this one or of its run."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give the name of the file to write.")
+    run_files = [posterior.path, *(posterior.folder / name for name in (*RESULT_FILES, REPORT))]
+    if path.resolve() in [file.resolve() for file in run_files]:
+        raise InputError(f"{path} is one of the run's own files. Choose another name.")
+    check_replaceable(path, _is_export, inputs=inputs, way_out=_WAY_OUT)
+    can_tell = path.exists() and (posterior.folder / "summary.json").exists()
+    if can_tell and file_digest(path) in posterior.summary["inputs"].values():
+        raise InputError(f"{path} would be replaced, but the run was made from it. {_WAY_OUT}")
+
+
+def _is_export(path: Path) -> bool:
+    """Whether an existing file is an export of ticodm's, in any format."""
+    start = first_bytes(path, 4000)
+    if start.startswith(b"PAR1"):
+        import pyarrow.parquet
+
+        return b"ticodm" in (pyarrow.parquet.read_schema(path).metadata or {})
+    if start.startswith(b"\x89HDF"):
+        return _is_omx(path)
+    if start.startswith(b"SQLite"):
+        return _is_geopackage(path)
+    return any(re.match(pattern, start, re.DOTALL) for pattern in _TEXT_STARTS)
+
+
+def _is_omx(path: Path) -> bool:
+    """Whether an HDF5 file is an OMX export of ours, to which no matrix has been added."""
+    with h5py.File(path) as file:
+        is_ours = "ticodm" in str(file.attrs["OMX_CREATED_WITH"])
+        return is_ours and not _names_besides_matrices(
+            file["data"], file.attrs.get("segments", b"").decode()
+        )
+
+
+def _is_geopackage(path: Path) -> bool:
+    """Whether a GeoPackage is an export of ours, to which no layer or field has been added."""
+    import pyogrio
+
+    with warnings.catch_warnings(action="ignore"):  # of an unusual suffix
+        layers = {
+            name: pyogrio.read_info(path, layer=name) for name, _ in pyogrio.list_layers(path)
+        }
+    fields = {
+        name: _names_besides_matrices(
+            layer["fields"], (layer["layer_metadata"] or {}).get("segments", "")
+        )
+        for name, layer in layers.items()
+    }
+    is_whole = "links" in fields or {"zones", "desire_lines"} <= fields.keys()
+    return is_whole and all(names == _LAYER_FIELDS.get(name) for name, names in fields.items())
+
+
+def _names_besides_matrices(names: Iterable[str], segments: str) -> set[str]:
+    """The names that `named_matrices` would not give. `segments` are its suffixes, with spaces."""
+    endings = "".join(f"|_{re.escape(word)}" for word in segments.split())
+    return {
+        name for name in names if not re.fullmatch(rf"(mean|lower|upper|draw_\d+)({endings})", name)
+    }

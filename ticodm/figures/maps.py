@@ -1,4 +1,4 @@
-"""Maps of a city's streets, facilities and largest flows."""
+"""Maps of a run's largest flows, and figures for checking a city's geography by eye."""
 
 from pathlib import Path
 from typing import Any
@@ -33,12 +33,75 @@ from ticodm.problem.space import anchors
 from ticodm.report.explorer import mapped_geometry
 from ticodm.support.arrays import Floats
 
-# Figures for checking the geography by eye: streets, facilities, routes and edge correction.
-
+# The colour and the marker of each kind of facility.
 _MARKS = {"home": (style.BLUE, "o"), "work": (style.VERMILION, "s")}
-_ROUTES = 4
+_ROUTES = 4  # that are drawn as examples
 _SIMULATIONS = 39  # their range is a 95% envelope at each radius
 _MOST_POINTS = 500  # thinning a pattern at random leaves its K as it is
+
+_WIDEST = 6.0  # points, for the largest flow
+_BEND = 0.12  # how far a flow's curve strays from straight, as a share of its length
+
+
+def plot_flows(problem: Problem, mean: Floats, largest: int, axes: Axes | None) -> Axes:
+    """Map the `largest` flows between different zones of an (origin, destination) mean table.
+
+    Lines bend to the right of their direction, so that a flow and its reverse both show. Returns
+    the axes, which are a new figure's if none are given.
+    """
+    if axes is None:
+        import matplotlib.pyplot as plt
+
+        axes = plt.subplots(figsize=(7, 7), layout="constrained")[1]
+    geometry = mapped_geometry(problem)
+    assert geometry is not None
+    area = StudyArea(
+        gpd.GeoSeries(geometry.origin_shapes, crs=geometry.crs),
+        gpd.GeoSeries(geometry.destination_shapes, crs=geometry.crs),
+    )
+    _draw_shapes(axes, area.shapes[area.shapes.area > 0], facecolor="0.95", edgecolor="0.7", lw=0.5)
+    points = area.shapes[area.shapes.area == 0]
+    axes.scatter(points.x, points.y, s=12, c="0.6")
+
+    flat = np.where(problem.space.own_zone, 0, mean).ravel()
+    count = min(require_whole(largest, "largest", least=1), int(np.count_nonzero(flat)))
+    cells = np.argpartition(-flat, count - 1)[:count]
+    cells = cells[np.argsort(flat[cells])]
+    rows, columns = np.divmod(cells, mean.shape[1])
+    starts, ends = anchors(geometry)
+    crosses = problem.space.external_ends(rows, columns) > 0
+    top = flat.max() or 1
+    curves = _curves(starts[rows], ends[columns])
+    colours = np.where(crosses, ORANGE, BLUE)
+    widths = 0.2 + _WIDEST * flat[cells] / top
+    axes.add_collection(
+        LineCollection(
+            list(curves), colors=colours.tolist(), lw=widths, alpha=0.6, capstyle="round"
+        )
+    )
+    _frame_map(axes, area)
+
+    sizes = [float(f"{top / part:.1g}") for part in (1.5, 6)]
+    keys = [
+        Line2D([], [], color=BLUE, alpha=0.6, lw=0.2 + _WIDEST * n / top, label=f"{n:,g} trips")
+        for n in sizes
+    ]
+    if crosses.any():
+        keys.append(Line2D([], [], color=ORANGE, lw=2, label="across the boundary (not to scale)"))
+    axes.legend(handles=keys, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False)
+    axes.set_title(f"The {count:,} largest flows; each runs anticlockwise along its curve")
+    return axes
+
+
+def _curves(starts: Floats, ends: Floats) -> Floats:
+    """(flow, point, xy): a parabola from each start to its end, which bends to the right."""
+    along = np.linspace(0, 1, 17)[:, None]
+    gaps = (ends - starts)[:, None]
+    right = gaps[..., ::-1] * [1, -1]
+    return np.asarray(starts[:, None] + along * gaps + 4 * _BEND * along * (1 - along) * right)
+
+
+# A city's geography.
 
 
 def plot_geography(
@@ -50,12 +113,12 @@ def plot_geography(
     title: str,
     synthetic: bool = False,
 ) -> None:
-    """Draw every known facility faintly and the sample boldly, over the zones and the network."""
+    """Save a map of the zones, streets, a few routes and the facilities, with the sample bold."""
     with style.figure_style():
-        figure = style.new_figure(9, map_height(area, 9) + 1.1)
+        figure = style.new_figure(9, _map_height(area, 9) + 1.1)
         axes = figure.subplots()
-        draw_shapes(axes, area.origins, facecolor="#F4F1E8", edgecolor="#CDBF9A", linewidth=0.8)
-        draw_shapes(axes, area.destinations, facecolor="none", edgecolor="#7A6A3C", linewidth=0.8)
+        _draw_shapes(axes, area.origins, facecolor="#F4F1E8", edgecolor="#CDBF9A", linewidth=0.8)
+        _draw_shapes(axes, area.destinations, facecolor="none", edgecolor="#7A6A3C", linewidth=0.8)
         if network is not None:
             streets = list(network.connected.positions[network.connected.ends])
             axes.add_collection(
@@ -64,7 +127,7 @@ def plot_geography(
             _draw_routes(axes, facilities, network)
         for kind in KINDS:
             _draw_facilities(axes, facilities, kind)
-        frame_map(axes, area)
+        _frame_map(axes, area)
         figure.suptitle(title)
         figure.legend(loc="outside lower center", ncols=4, markerscale=1.8)
         if not synthetic and (network is not None or _any_from_osm(facilities)):
@@ -74,13 +137,17 @@ def plot_geography(
 
 
 def _any_from_osm(facilities: Facilities) -> bool:
+    """Whether any facility came from OpenStreetMap, which the map must then credit."""
     return not facilities.frame["source"].isin(["file", "polygon"]).all()
 
 
 def _draw_facilities(axes: Axes, facilities: Facilities, kind: str) -> None:
+    """Draw the homes or the workplaces: those not sampled, those sampled, and any stand-ins."""
     colour, marker = _MARKS[kind]
-    table, noun = facilities.of_kind(kind), NOUNS[kind]
-    sampled, stand_in = table["share"] > 0, table["source"].isin(["street", "polygon"])
+    table = facilities.of_kind(kind)
+    noun = NOUNS[kind]
+    sampled = table["share"] > 0
+    stand_in = table["source"].isin(["street", "polygon"])
     layers: dict[str, tuple[Any, dict[str, Any]]] = {
         f"Other {noun}": (~sampled, {"s": 2, "color": colour, "alpha": 0.35, "lw": 0}),
         f"Sampled {noun}": (sampled & ~stand_in, {"s": 16, "fc": colour, "ec": "w", "lw": 0.4}),
@@ -94,8 +161,9 @@ def _draw_facilities(axes: Axes, facilities: Facilities, kind: str) -> None:
 
 
 def _draw_routes(axes: Axes, facilities: Facilities, network: Streets) -> None:
-    """Trips across town, from outlying homes in four directions."""
-    homes, workplaces = (facilities.sample(kind)[["x", "y"]].to_numpy() for kind in KINDS)
+    """Draw the shortest routes of trips across town, from outlying homes in four directions."""
+    homes = facilities.sample("home")[["x", "y"]].to_numpy()
+    workplaces = facilities.sample("work")[["x", "y"]].to_numpy()
     angles = 0.4 + 2 * np.pi * np.arange(_ROUTES) / _ROUTES
     compass = np.stack([np.cos(angles), np.sin(angles)])
     starts = homes[np.argsort(homes @ compass, axis=0)[int(0.97 * (len(homes) - 1))]]
@@ -118,7 +186,7 @@ def plot_ripley(
     seed: int = 0,
     synthetic: bool = False,
 ) -> None:
-    """K of homes and of workplaces to twice the radius, beside K of random patterns."""
+    """Save Ripley's K of homes and of workplaces, out to twice the edge correction's radius."""
     rng = np.random.default_rng(seed)
     with style.figure_style():
         figure = style.new_figure(9, 4.2)
@@ -136,36 +204,17 @@ def plot_ripley(
         style.save_figure(figure, png, synthetic=synthetic)
 
 
-def plot_edge_factors(
-    area: StudyArea, factors: EdgeFactors, png: str | Path, *, title: str, synthetic: bool = False
-) -> None:
-    """Origins and destinations coloured by their factors, on one scale."""
-    sides = {"Origins": factors.origins, "Destinations": factors.destinations}
-    every = [0.9, 1, *factors.origins, *factors.destinations]
-    scale = ScalarMappable(Normalize(min(every), max(every)), style.SEQUENTIAL)
-    with style.figure_style():
-        figure = style.new_figure(9, map_height(area, 4.1) + 0.9)
-        panels = figure.subplots(1, 2)
-        for kind, axes, (name, values) in zip(KINDS, panels, sides.items(), strict=True):
-            zones = area.zones(kind)
-            colours = scale.to_rgba(values.loc[zones.index].to_numpy())
-            draw_shapes(axes, zones, facecolor=colours, edgecolor=style.GREY, linewidth=0.4)
-            dots = (zones.area == 0).to_numpy()
-            axes.scatter(zones.centroid.x[dots], zones.centroid.y[dots], c=colours[dots])
-            axes.set_title(name)
-            frame_map(axes, area)
-        label = f"Factor on costs (method: {factors.method})"
-        figure.colorbar(scale, ax=panels, label=label, shrink=0.85)
-        figure.suptitle(title)
-        style.save_figure(figure, png, synthetic=synthetic)
-
-
 def _draw_k(
     axes: Axes, rng: np.random.Generator, points: Floats, window: shapely.Geometry, radius: float
 ) -> None:
+    """Draw Ripley's K of (point, xy) points, over the envelope of random patterns in the window.
+
+    It is drawn with and without edge correction, out to twice `radius`, which is in metres.
+    """
     radii = ring_radii(2 * radius)
 
     def curve(pattern: Floats, *, corrected: bool = True) -> Floats:
+        """K in km², at zero and at each of the radii."""
         k = local_k(pattern, pattern, window, radii, corrected=corrected).mean(0)
         return np.append(0, k) / 1e6
 
@@ -182,26 +231,54 @@ def _draw_k(
     axes.set(xlim=(0, r[-1]), ylim=(0, None))
 
 
-def map_height(area: StudyArea, width: float) -> float:
+def plot_edge_factors(
+    area: StudyArea, factors: EdgeFactors, png: str | Path, *, title: str, synthetic: bool = False
+) -> None:
+    """Save maps of the origins and the destinations, coloured by their edge-correction factors."""
+    sides = {"Origins": factors.origins, "Destinations": factors.destinations}
+    every = [0.9, 1, *factors.origins, *factors.destinations]
+    scale = ScalarMappable(Normalize(min(every), max(every)), style.SEQUENTIAL)
+    with style.figure_style():
+        figure = style.new_figure(9, _map_height(area, 4.1) + 0.9)
+        panels = figure.subplots(1, 2)
+        for kind, axes, (name, values) in zip(KINDS, panels, sides.items(), strict=True):
+            zones = area.zones(kind)
+            colours = scale.to_rgba(values.loc[zones.index].to_numpy())
+            _draw_shapes(axes, zones, facecolor=colours, edgecolor=style.GREY, linewidth=0.4)
+            dots = (zones.area == 0).to_numpy()
+            axes.scatter(zones.centroid.x[dots], zones.centroid.y[dots], c=colours[dots])
+            axes.set_title(name)
+            _frame_map(axes, area)
+        label = f"Factor on costs (method: {factors.method})"
+        figure.colorbar(scale, ax=panels, label=label, shrink=0.85)
+        figure.suptitle(title)
+        style.save_figure(figure, png, synthetic=synthetic)
+
+
+# What all maps share.
+
+
+def _map_height(area: StudyArea, width: float) -> float:
     """The height in inches that suits a map of the area that is `width` wide."""
     left, bottom, right, top = _extent(area)
     return width * float(np.clip((top - bottom) / (right - left), 0.4, 1.3))
 
 
-def frame_map(axes: Axes, area: StudyArea) -> None:
+def _frame_map(axes: Axes, area: StudyArea) -> None:
     """Fit the axes to the area, and put a scale bar in place of their ticks."""
     left, bottom, right, top = _extent(area)
     axes.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
     axes.set_axis_off()
     unit = 10 ** np.floor(np.log10((right - left) / 5))
     length = max(step * unit for step in (1, 2, 5) if step * unit <= (right - left) / 5)
-    start, level = left + 0.02 * (right - left), bottom + 0.015 * (top - bottom)
+    start = left + 0.02 * (right - left)
+    level = bottom + 0.015 * (top - bottom)
     axes.plot([start, start + length], [level, level], color=BLACK, solid_capstyle="butt", zorder=9)
     label = f"{length / 1000:g} km" if length >= 1000 else f"{length:g} m"
     axes.annotate(label, (start, level), (0, 3), textcoords="offset points", zorder=9)
 
 
-def draw_shapes(axes: Axes, shapes: Any, **style: Any) -> PathCollection:
+def _draw_shapes(axes: Axes, shapes: gpd.GeoSeries, **look: Any) -> PathCollection:
     """Draw each polygon, holes and all, as one member of a collection."""
     paths = [
         Outline.make_compound_path(
@@ -212,68 +289,12 @@ def draw_shapes(axes: Axes, shapes: Any, **style: Any) -> PathCollection:
         )
         for shape in shapely.orient_polygons(np.asarray(shapes))
     ]
-    collection = PathCollection(paths, **style)
+    collection = PathCollection(paths, **look)
     axes.add_collection(collection, autolim=False)
     return collection
 
 
 def _extent(area: StudyArea) -> tuple[float, float, float, float]:
+    """The left, bottom, right and top of the area's map, with a margin, in metres."""
     left, bottom, right, top = area.shapes.total_bounds
     return area.bounds(max(0.05 * max(right - left, top - bottom), 100)).bounds
-
-
-# A map of the largest flows of a table.
-
-_WIDEST = 6.0  # points
-_BEND = 0.12
-
-
-def plot_flows(problem: Problem, mean: Floats, largest: int, axes: Axes | None) -> Axes:
-    """Lines bend to the right of their direction, so that a flow and its reverse both show."""
-    if axes is None:
-        import matplotlib.pyplot as plt
-
-        axes = plt.subplots(figsize=(7, 7), layout="constrained")[1]
-    geometry = mapped_geometry(problem)
-    assert geometry is not None
-    sides = [
-        gpd.GeoSeries(each, crs=geometry.crs)
-        for each in (geometry.origin_shapes, geometry.destination_shapes)
-    ]
-    area = StudyArea(*sides)
-    draw_shapes(axes, area.shapes[area.shapes.area > 0], facecolor="0.95", edgecolor="0.7", lw=0.5)
-    points = area.shapes[area.shapes.area == 0]
-    axes.scatter(points.x, points.y, s=12, c="0.6")
-
-    flat = np.where(problem.space.own_zone, 0, mean).ravel()
-    count = min(require_whole(largest, "largest", least=1), int(np.count_nonzero(flat)))
-    cells = np.argpartition(-flat, count - 1)[:count]
-    cells = cells[np.argsort(flat[cells])]
-    (rows, columns), (starts, ends) = np.divmod(cells, mean.shape[1]), anchors(geometry)
-    crosses = problem.space.external_ends(rows, columns) > 0
-    top = flat.max() or 1
-    curves, colours = _curves(starts[rows], ends[columns]), np.where(crosses, ORANGE, BLUE)
-    widths = 0.2 + _WIDEST * flat[cells] / top
-    axes.add_collection(
-        LineCollection(
-            list(curves), colors=colours.tolist(), lw=widths, alpha=0.6, capstyle="round"
-        )
-    )
-    frame_map(axes, area)
-
-    sizes = [float(f"{top / part:.1g}") for part in (1.5, 6)]
-    keys = [
-        Line2D([], [], color=BLUE, alpha=0.6, lw=0.2 + _WIDEST * n / top, label=f"{n:,g} trips")
-        for n in sizes
-    ]
-    if crosses.any():
-        keys.append(Line2D([], [], color=ORANGE, lw=2, label="across the boundary (not to scale)"))
-    axes.legend(handles=keys, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False)
-    axes.set_title(f"The {count:,} largest flows; each runs anticlockwise along its curve")
-    return axes
-
-
-def _curves(starts: Floats, ends: Floats) -> Floats:
-    along, gaps = np.linspace(0, 1, 17)[:, None], (ends - starts)[:, None]
-    right = gaps[..., ::-1] * [1, -1]
-    return np.asarray(starts[:, None] + along * gaps + 4 * _BEND * along * (1 - along) * right)

@@ -7,6 +7,7 @@ from typing import Any
 import matplotlib as mpl
 import matplotlib.style
 from cycler import cycler
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
@@ -37,7 +38,7 @@ _STYLE: dict[str, Any] = {
 
 
 def figure_style() -> AbstractContextManager[None]:
-    """Draw and save inside this, whatever the user's own Matplotlib settings are.
+    """A context to draw and save in, which overrides the user's own Matplotlib settings.
 
     Matplotlib labels logarithmic axes with mathtext, so pass those to `plain_log_ticks`.
     """
@@ -49,7 +50,7 @@ def new_figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
 
 
-def plain_log_ticks(axis: Any) -> None:
+def plain_log_ticks(axis: Axis) -> None:
     """Label a logarithmic axis with ordinary numbers."""
     axis.set_major_formatter("{x:,.10g}")
     axis.set_minor_formatter(mpl.ticker.NullFormatter())
@@ -67,7 +68,7 @@ def save_figure(figure: Figure, png_path: str | Path, *, synthetic: bool = False
 
 
 def _stamp(figure: Figure) -> Bbox:
-    """Label the figure in a strip below it, where nothing collides, and give the longer page."""
+    """Write SYNTHETIC DATA in a strip below the figure. Returns the longer page, in inches."""
     figure.draw_without_rendering()
     figure.set_layout_engine("none")
     width, height = figure.get_size_inches()

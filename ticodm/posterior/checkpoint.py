@@ -6,6 +6,7 @@ depend on the seed alone: not on the cores, the machines, or where a run was int
 
 import hashlib
 import json
+import math
 import shutil
 import zipfile
 import zlib
@@ -29,70 +30,14 @@ from ticodm.problem.problem import Problem
 
 FORMAT_VERSION = 2  # format 1 has the same blocks, in a folder named by another hash
 
-_CELLS_PER_BLOCK = 4_000_000
-_MOST_DRAWS_PER_BLOCK = 50
-_SPARSE_FROM_CELLS = 1_000_000
-
-
-def chain_count(draws: int) -> int:
-    """Four chains, or the nearest number that shares the draws equally."""
-    return next(n for n in (4, 5, 3, 6, 2, 7, 1) if draws % n == 0 and (draws >= 4 * n or n == 1))
-
-
-def bytes_to_draw(cells: int) -> int:
-    """About the most that a core holds: a block's tables, and the working arrays of one draw.
-
-    The work on a table of more cells than a block follows its trips.
-    """
-    block = max(min(cells * _MOST_DRAWS_PER_BLOCK, _CELLS_PER_BLOCK), cells)
-    return 16 * block + 200 * min(cells, _CELLS_PER_BLOCK)
-
-
-def run_settings(sampler: Sampler) -> dict[str, Any]:
-    """All that decides a run's draws but its problem, its length and its seed."""
-    return {"model": sampler.model, "variables": list(sampler.dimensions), **sampler.settings}
-
-
-def checkpoint_folder(
-    run: Path,
-    version: int,
-    digest: str | None,
-    settings: Mapping[str, Any],
-    *,
-    draws: int,
-    seed: int,
-) -> Path:
-    """Named by all that decides the draws, so one run never takes up or erases another's."""
-    identity = json.dumps([version, digest, settings, draws, seed], sort_keys=True)
-    return run / "checkpoint" / hashlib.sha256(identity.encode()).hexdigest()[:16]
-
-
-def as_parts(draws: Arrays) -> dict[str, Arrays]:
-    """A block's draws as they are saved: one large table as its occupied cells, if they are few.
-
-    Counts take the narrowest type that holds them, which is quicker to compress.
-    """
-    if (table := draws.get("table")) is None:
-        return {"draws": draws}
-    if (
-        len(table) != 1
-        or table.size < _SPARSE_FROM_CELLS
-        or np.count_nonzero(table) > table.size / 4
-    ):
-        return {"draws": {**draws, "table": _narrow(table)}}
-    shape, cells, trips = Sparse.of(table[0])
-    sparse = {"steps": _narrow(np.diff(cells, prepend=0)), "trips": _narrow(trips)}
-    others = {name: values for name, values in draws.items() if name != "table"}
-    return {"draws": others, "table": {**sparse, "shape": np.array(shape)}}
-
-
-def _narrow(counts: NDArray[Any]) -> NDArray[Any]:
-    return counts.astype(np.min_scalar_type(counts.max(initial=0)))
+_CELLS_PER_BLOCK = 4_000_000  # over all of a block's draws, which are in memory together
+_MOST_DRAWS_PER_BLOCK = 50  # so that an interruption loses little
+_SPARSE_FROM_CELLS = 1_000_000  # a table this large may be saved as its occupied cells
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """The blocks of one run. Block 0 is the warm-up and has no draws."""
+    """The saved blocks of one run, a file for each. Block 0 is the warm-up and has no draws."""
 
     folder: Path
     seed: int
@@ -112,18 +57,25 @@ class Checkpoint:
         seed: int,
         code: str,
     ) -> "Checkpoint":
-        named = partial(checkpoint_folder, folder, settings=settings, draws=draws, seed=seed)
-        own = named(FORMAT_VERSION, problem_digest(problem))
-        if own.parent.is_dir() and (earlier := named(1, format_1_digest(problem))).is_dir():
-            own = earlier
+        """The checkpoint of a run whose results go in `folder`, whether or not it is begun.
+
+        `settings` are from `run_settings`. A checkpoint that was begun in format 1 is taken up.
+        """
+        folder_for = partial(_checkpoint_folder, folder, settings=settings, draws=draws, seed=seed)
+        blocks_folder = folder_for(FORMAT_VERSION, problem_digest(problem))
+        if blocks_folder.parent.is_dir():
+            format_1_folder = folder_for(1, format_1_digest(problem))
+            if format_1_folder.is_dir():
+                blocks_folder = format_1_folder
         chains = chain_count(draws)
-        fitting = max(_CELLS_PER_BLOCK // problem.cost.size, 1)
-        per_block = min(fitting, _MOST_DRAWS_PER_BLOCK, max(draws // chains, 1))
-        return cls(own, seed, chains, draws // chains, per_block, code)
+        draws_that_fit = max(_CELLS_PER_BLOCK // problem.cost.size, 1)
+        per_block = min(draws_that_fit, _MOST_DRAWS_PER_BLOCK, max(draws // chains, 1))
+        return cls(blocks_folder, seed, chains, draws // chains, per_block, code)
 
     @property
     def blocks(self) -> range:
-        return range(1 + -(-self.draws_per_chain // self.draws_per_block))
+        """The numbers of each chain's blocks, with the warm-up first."""
+        return range(1 + math.ceil(self.draws_per_chain / self.draws_per_block))
 
     def span(self, block: int) -> range:
         """The draws of a chain that the block holds."""
@@ -131,10 +83,11 @@ class Checkpoint:
         return range(max(block - 1, 0) * self.draws_per_block, stop)
 
     def rng(self, chain: int, block: int) -> Generator:
+        """The block's own random stream, which depends on the seed, chain and block alone."""
         return Generator(SFC64(SeedSequence(self.seed, spawn_key=(chain, block))))
 
     def finished_blocks(self, chain: int) -> int:
-        """How many blocks, from the first, are present and undamaged."""
+        """How many of a chain's blocks, from the first, are present and undamaged."""
         for block in self.blocks:
             try:
                 with zipfile.ZipFile(self._path(chain, block)) as archive:
@@ -153,7 +106,7 @@ class Checkpoint:
         } - {self.code}
 
     def save(self, chain: int, block: int, **parts: Arrays) -> None:
-        """Write an .npz file, at a quicker compression than NumPy offers."""
+        """Write a block's named parts as one .npz file, at a quicker compression than NumPy's."""
         with (
             atomic_path(self._path(chain, block)) as scratch,
             zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
@@ -164,18 +117,21 @@ class Checkpoint:
                         np.save(entry, values, allow_pickle=False)
 
     def load(self, chain: int, block: int, part: str) -> Arrays:
+        """The arrays of one part of a saved block, such as "state", or none if it is absent."""
         prefix = f"{part}/"
         with np.load(self._path(chain, block)) as saved:
             return {key.removeprefix(prefix): saved[key] for key in saved if key.startswith(prefix)}
 
     def sparse_table(self, chain: int, block: int) -> Sparse | None:
-        """The table that `as_parts` took out of the block's draws, if it did."""
-        if not (saved := self.load(chain, block, "table")):
+        """The block's (origin, destination) table if it was saved as occupied cells, or None."""
+        saved = self.load(chain, block, "table")
+        if not saved:
             return None
         cells = saved["steps"].cumsum(dtype=np.int64)
         return Sparse(tuple(saved["shape"].tolist()), cells, saved["trips"].astype(np.int32))
 
     def remove(self) -> None:
+        """Delete the blocks, and the folder checkpoint/ too if that leaves it empty."""
         shutil.rmtree(self.folder, ignore_errors=True)
         with suppress(OSError):  # other runs' checkpoints stay
             self.folder.parent.rmdir()
@@ -184,21 +140,89 @@ class Checkpoint:
         return self.folder / f"chain-{chain}-block-{block:06}.npz"
 
 
-# Finishing a run that an earlier release began under a shipped prior that has since changed.
+def _checkpoint_folder(
+    run: Path,
+    version: int,
+    digest: str | None,
+    settings: Mapping[str, Any],
+    *,
+    draws: int,
+    seed: int,
+) -> Path:
+    """The folder of a run's blocks, inside the folder `run` of its results.
+
+    It is named by a hash of all that decides the draws, so one run never takes up or erases
+    another's. `digest` is the hash of the problem in that `version` of the format.
+    """
+    identity = json.dumps([version, digest, settings, draws, seed], sort_keys=True)
+    return run / "checkpoint" / hashlib.sha256(identity.encode()).hexdigest()[:16]
+
+
+def block_parts(draws: Arrays) -> dict[str, Arrays]:
+    """A block's draws as named parts for `Checkpoint.save`.
+
+    The part "draws" has every variable. Only a single large table with few occupied cells moves to
+    a part "table", as the steps between those cells and their trips.
+    """
+    table = draws.get("table")
+    if table is None:
+        return {"draws": draws}
+    if (
+        len(table) != 1
+        or table.size < _SPARSE_FROM_CELLS
+        or np.count_nonzero(table) > table.size / 4
+    ):
+        return {"draws": {**draws, "table": _narrow(table)}}
+    shape, cells, trips = Sparse.of(table[0])
+    sparse = {"steps": _narrow(np.diff(cells, prepend=0)), "trips": _narrow(trips)}
+    others = {name: values for name, values in draws.items() if name != "table"}
+    return {"draws": others, "table": {**sparse, "shape": np.array(shape)}}
+
+
+def _narrow(counts: NDArray[Any]) -> NDArray[Any]:
+    """The counts in the narrowest integer type that holds them, which is quicker to compress."""
+    return counts.astype(np.min_scalar_type(counts.max(initial=0)))
+
+
+def chain_count(draws: int) -> int:
+    """The number of chains: four, or the nearest number that shares the draws equally."""
+    return next(n for n in (4, 5, 3, 6, 2, 7, 1) if draws % n == 0 and (draws >= 4 * n or n == 1))
+
+
+def bytes_to_draw(cells: int) -> int:
+    """About the most bytes that a core holds: a block's tables, and one draw's working arrays.
+
+    `cells` is the size of the table. For a table of more cells than a block, the working arrays
+    grow with its trips and not with its cells.
+    """
+    block = max(min(cells * _MOST_DRAWS_PER_BLOCK, _CELLS_PER_BLOCK), cells)
+    return 16 * block + 200 * min(cells, _CELLS_PER_BLOCK)
+
+
+def run_settings(sampler: Sampler) -> dict[str, Any]:
+    """All that decides a run's draws besides its problem, length and seed, as JSON values."""
+    return {"model": sampler.model, "variables": list(sampler.dimensions), **sampler.settings}
+
+
+# Finishing a run that an earlier release began.
 
 
 def sampler_as_begun(
     model: str, problem: Problem, options: Mapping[str, Any], folder: Path, *, draws: int, seed: int
 ) -> Sampler:
-    """A run's sampler: under an earlier shipped prior, if the folder holds a run begun with that."""
+    """A run's sampler, under an earlier shipped prior if `folder` holds a run begun with that.
+
+    The shipped priors change between releases, and an interrupted run must still be able to finish.
+    """
     sampler = make_sampler(model, problem, **options)
     settings = run_settings(sampler)
 
     def is_begun(changes: Mapping[str, Any]) -> bool:
-        named = Checkpoint.for_run(
+        """Whether the folder has a checkpoint of this run, with these changes to its settings."""
+        checkpoint = Checkpoint.for_run(
             folder, problem, settings | dict(changes), draws=draws, seed=seed, code=""
         )
-        return named.folder.is_dir()
+        return checkpoint.folder.is_dir()
 
     if model != DEFAULT_MODEL or not (folder / "checkpoint").is_dir() or is_begun({}):
         return sampler
@@ -213,15 +237,19 @@ def sampler_as_begun(
     return sampler
 
 
-def _earlier_priors(named: object) -> Iterator[tuple[str, Any, dict[str, str]]]:
-    """What a name has stood for, and how each of those differed in a run's settings."""
+def _earlier_priors(prior_option: object) -> Iterator[tuple[str, Any, dict[str, str]]]:
+    """The priors that earlier releases meant by this value of the `prior` option.
+
+    Yields the name of each, the prior itself, and the keys in which a run's settings then differed.
+    """
     from ticodm.models.overdispersed.prior.fitted import FIRST_PRIOR, SECOND_PRIOR, load_prior
 
-    if str(named) == "world":
+    if str(prior_option) == "world":
         prior = load_prior("world").core
         yield f"{SECOND_PRIOR}, without its regions", prior, {"prior": prior.digest}
-    if named is None:
-        second, first = load_prior(SECOND_PRIOR), load_prior(FIRST_PRIOR)
+    if prior_option is None:
+        second = load_prior(SECOND_PRIOR)
+        first = load_prior(FIRST_PRIOR)
         yield SECOND_PRIOR, second, {"prior": second.digest}
         for variant in first.variants:
             yield FIRST_PRIOR, first, {"prior": first.digest, "prior_variant": variant}

@@ -1,10 +1,14 @@
-"""A run's flows and a forecast's changes, as CSV files and as pandas objects."""
+"""A run's flows and a forecast's changes, as CSV files and as pandas objects.
+
+The cells are diagnosed here too, so that one pass over the draws serves both flows.csv and R-hat.
+"""
 
 import csv
 import io
+import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -33,12 +37,6 @@ from ticodm.problem.space import ZoneGeometry, anchors
 from ticodm.support.arrays import Floats
 from ticodm.support.diagnostics import rhat_and_ess
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-
-# flows.csv and the diagnostics, from one pass over the draws.
-
 _LARGE_NOTE = (
     "The table is large, so flows.csv leaves out the pairs that have no trips in any draw, and "
     "R-hat and ESS cover the pairs that have trips in at least half of the draws."
@@ -46,31 +44,77 @@ _LARGE_NOTE = (
 # Independent draws have no slow cell to find, so about this many of their values are diagnosed.
 _DIAGNOSED_VALUES = 20_000_000
 
+# A zone id, a list of them, or a mapping from zone to group or from group to zones. None is all.
+ZoneGroups: TypeAlias = Any
+_MOST_SUMS = 200_000_000  # draws times pairs of groups, which are held in memory
 
-class Written(NamedTuple):
-    """The diagnostics of the cells, and the mean trips of all pairs in flows.csv."""
+_LINES_AT_ONCE = 500_000  # of change.csv, to bound the memory of their text
+_DECIMALS = 6  # of the trips in change.csv
 
-    rhat: Floats
-    ess: Floats
-    trips: float
+
+# flows.csv and the diagnostics.
+
+
+class WrittenFlows(NamedTuple):
+    """What the pass that wrote flows.csv learned of the cells."""
+
+    rhat: Floats  # (diagnosed pair,)
+    ess: Floats  # (diagnosed pair,): the effective sample size
+    trips: float  # the sum of the listed pairs' means
+
+
+def write_flows(path: Path, posterior: Posterior, *, step: int | None, cores: int) -> WrittenFlows:
+    """Write flows.csv, with each pair's mean and interval, and diagnose one pair in `step`.
+
+    With no `step`, nothing is diagnosed. A large table's diagnosed pairs are instead those with
+    trips in at least half of the draws.
+    """
+    origins, destinations = map(_id_fields, posterior.zones)
+
+    def summarise(cells: Cells) -> tuple[pa.Buffer, Floats, Floats, float]:
+        """A piece's lines of CSV, its R-hats, its effective sample sizes and its mean trips."""
+        rows, columns, values = cells
+        mean = posterior.average(values)
+        lower, upper = posterior.bounds(values, DEFAULT_LEVEL)
+        lines = _csv_lines(origins.take(rows), destinations.take(columns), mean, lower, upper)
+        if step is None:
+            values = values[..., :0]
+        elif posterior.is_large:
+            values = values[..., 2 * np.count_nonzero(values, (0, 1)) >= posterior.draws]
+        elif step > 1:  # along diagonals, which cross every origin and every destination
+            values = values[..., (rows - columns) % step == 0]
+        rhat, ess = rhat_and_ess(values) if values.size else (np.empty(0), np.empty(0))
+        return lines, rhat, ess, mean.sum()
+
+    rhats = [np.empty(0)]
+    effective_sizes = [np.empty(0)]
+    total_trips = 0.0
+    with new_stream(path) as file:
+        file.write(FLOWS_HEADER)
+        for lines, rhat, ess, trips in map_pieces(summarise, posterior.listed(), cores):
+            file.write(lines)
+            rhats.append(rhat)
+            effective_sizes.append(ess)
+            total_trips += trips
+    return WrittenFlows(np.concatenate(rhats), np.concatenate(effective_sizes), total_trips)
 
 
 def diagnosed_step(posterior: Posterior, *, are_independent: bool) -> int:
-    """R-hat and ESS cover one pair in so many."""
+    """The n such that one pair in n is diagnosed. It exceeds 1 only for independent draws."""
     values = posterior.shape[0] * posterior.shape[1] * posterior.draws
     is_sampled = are_independent and not posterior.is_large
     return max(values // _DIAGNOSED_VALUES, 1) if is_sampled else 1
 
 
-def diagnosed(posterior: Posterior, step: int) -> str:
-    """What R-hat and ESS cover, in words."""
+def diagnostics_cover(posterior: Posterior, step: int) -> str:
+    """The phrase that says what R-hat and ESS cover, if one pair in `step` is diagnosed."""
     if posterior.is_large:
         return "every parameter and every flow that has trips in at least half of the draws"
     return "every flow and parameter" if step == 1 else f"every parameter and one flow in {step}"
 
 
 def unlisted_notes(posterior: Posterior, unlisted: float) -> list[str]:
-    """What flows.csv leaves out. `unlisted` is the trips of those pairs."""
+    """The note on the pairs that flows.csv leaves out, if any. They have `unlisted` trips."""
     if not posterior.is_large:
         return []
     if posterior.draws:
@@ -81,139 +125,69 @@ def unlisted_notes(posterior: Posterior, unlisted: float) -> list[str]:
     ]
 
 
-def write_flows(path: Path, posterior: Posterior, *, step: int | None, cores: int) -> Written:
-    """Write each pair's mean and interval, and diagnose one pair in `step`, if there is one."""
-    origins, destinations = map(id_fields, posterior.zones)
-
-    def summarise(cells: Cells) -> tuple[pa.Buffer, Floats, Floats, float]:
-        rows, columns, values = cells
-        mean, (lower, upper) = posterior.average(values), posterior.bounds(values, DEFAULT_LEVEL)
-        lines = pair_lines(origins.take(rows), destinations.take(columns), mean, lower, upper)
-        if step is None:
-            values = values[..., :0]
-        elif posterior.is_large:
-            values = values[..., 2 * np.count_nonzero(values, (0, 1)) >= posterior.draws]
-        elif step > 1:  # along diagonals, which cross every origin and every destination
-            values = values[..., (rows - columns) % step == 0]
-        rhat, ess = rhat_and_ess(values) if values.size else (np.empty(0), np.empty(0))
-        return lines, rhat, ess, mean.sum()
-
-    rhats, sizes, total = [np.empty(0)], [np.empty(0)], 0.0
-    with new_stream(path) as file:
-        file.write(FLOWS_HEADER)
-        for lines, rhat, ess, trips in map_pieces(summarise, posterior.listed(), cores):
-            file.write(lines)
-            rhats.append(rhat)
-            sizes.append(ess)
-            total += trips
-    return Written(np.concatenate(rhats), np.concatenate(sizes), total)
+def diagnose(posterior: Posterior, flows: WrittenFlows) -> dict[str, tuple[Floats, Floats]]:
+    """The R-hat and the effective sample size of each parameter and of the cells, by variable."""
+    not_parameters = ("table", "intensity", "sign", SPLIT, LINK_FLOW)
+    parameters = [name for name in posterior.names if name not in not_parameters]
+    diagnostics = {name: rhat_and_ess(posterior.variable(name)) for name in parameters}
+    return diagnostics | {posterior.quantity: (flows.rhat, flows.ess)}
 
 
-def diagnose(posterior: Posterior, cells: Written) -> dict[str, tuple[Floats, Floats]]:
-    """R-hat and ESS of the cells and of each parameter."""
-    others = ("table", "intensity", "sign", SPLIT, LINK_FLOW)
-    parameters = [name for name in posterior.names if name not in others]
-    found = {name: rhat_and_ess(posterior.variable(name)) for name in parameters}
-    return found | {posterior.quantity: (cells.rhat, cells.ess)}
-
-
-def id_fields(zones: Sequence[str]) -> pa.Array:
-    """Each id as a field of CSV."""
+def _id_fields(zones: Sequence[str]) -> pa.Array:
+    """Each zone id as a field of CSV: quoted if need be, and safe from spreadsheet formulas."""
 
     def quoted(zone: str) -> str:
-        csv.writer(line := io.StringIO()).writerow([as_text(zone), ""])
+        line = io.StringIO()
+        csv.writer(line).writerow([as_text(zone), ""])
         return line.getvalue().removesuffix(",\r\n")
 
     return pa.array(map(quoted, zones), pa.string())
 
 
-def _numbers(values: NDArray[Any], end: str = "") -> pa.Array:
-    """Counts and their means repeat, so each distinct one is formatted once. NaN is blank."""
+def _number_fields(values: NDArray[Any], end: str = "") -> pa.Array:
+    """Each number as a field of CSV followed by `end`. NaN is blank.
+
+    Counts and their means repeat, so each distinct value is formatted once.
+    """
     coded = pa.array(values).dictionary_encode()
-    texts = [f"{v:.12g}{end}" if v == v else end for v in coded.dictionary.to_pylist()]
+    distinct = coded.dictionary.to_pylist()
+    texts = [end if math.isnan(value) else f"{value:.12g}{end}" for value in distinct]
     return pa.array(texts, pa.string()).take(coded.indices)
 
 
-def pair_lines(
+def _csv_lines(
     origins: pa.Array, destinations: pa.Array, mean: Floats, lower: Floats, upper: Floats
 ) -> pa.Buffer:
-    columns = origins, destinations, _numbers(mean), _numbers(lower), _numbers(upper, end="\n")
+    """The bytes of a CSV line for each pair, from ids that are already fields of CSV."""
+    columns = (
+        origins,
+        destinations,
+        _number_fields(mean),
+        _number_fields(lower),
+        _number_fields(upper, end="\n"),
+    )
     lines = pyarrow.compute.binary_join_element_wise(*columns, ",")
     _, offsets, text = lines.buffers()
     return text[: np.frombuffer(offsets, np.int32)[len(lines)]]
 
 
-# A run's flows as pandas objects: pair by pair, and summed over groups of zones.
-
-_MOST_SUMS = 200_000_000  # draws times pairs of groups, which are held in memory
-
-
-def group_sums(posterior: Posterior, origins: Any, destinations: Any, level: float) -> pd.DataFrame:
-    problem = posterior.problem
-    starts, rows = _groups(origins, problem.origins, "origins")
-    ends, columns = _groups(destinations, problem.destinations, "destinations")
-    if posterior.stored * len(starts) * len(ends) > _MOST_SUMS:
-        raise InputError(
-            f"{len(starts):,} x {len(ends):,} groups are too many. Use flows(), or fewer."
-        )
-    sums = np.zeros((posterior.stored, len(starts), len(ends)))
-    for (down, across), values in posterior.pieces():
-        used = np.flatnonzero(rows[:, down].sum(1))
-        by_end = values.reshape(-1, values.shape[-1]) @ columns[:, across].T
-        sums[:, used] += rows[used][:, down].toarray() @ by_end.reshape(
-            posterior.stored, -1, len(ends)
-        )
-    sums = sums.reshape(posterior.chains, -1, len(starts) * len(ends))
-    lower, upper = posterior.bounds(sums, level)
-    index = pd.MultiIndex.from_product([starts, ends], names=["origin", "destination"])
-    return pd.DataFrame({"mean": posterior.average(sums), "lower": lower, "upper": upper}, index)
-
-
-def _groups(given: Any, zones: Sequence[str], side: str) -> tuple[list[Any], csr_array]:
-    """The groups' names, and which zones each holds. A lookup may cover more zones than the run."""
-    is_lookup = False
-    if given is None:
-        pairs = [("all", zone) for zone in zones]
-    elif not pd.api.types.is_list_like(given):
-        pairs = [(id_text(given), given)]
-    elif not isinstance(given, Mapping | pd.Series) or _lists_zones(given):
-        pairs = [("chosen", zone) for zone in given]
-    elif any(map(pd.api.types.is_list_like, dict(given).values())):
-        pairs = [(name, zone) for name, members in given.items() for zone in np.ravel(members)]
-    else:
-        pairs, is_lookup = [(name, zone) for zone, name in given.items() if pd.notna(name)], True
-    pairs = list(dict.fromkeys((name, id_text(zone)) for name, zone in pairs))
-    places = pd.Index(zones).get_indexer([zone for _, zone in pairs])
-    missing = [zone for (_, zone), place in zip(pairs, places, strict=True) if place < 0]
-    if not pairs:
-        raise InputError(f"`{side}` holds no zones. Give some, or leave it out for all.")
-    if missing and (not is_lookup or len(missing) == len(pairs)):
-        raise unmatched(missing, source=f"`{side}`", lacking=f"the run's {side}", available=zones)
-    codes, names = pd.factorize(pd.Series([name for name, _ in pairs])[places >= 0])
-    members = np.ones(len(codes)), (codes, places[places >= 0])
-    return list(names), csr_array(members, shape=(len(names), len(zones)))
-
-
-def _lists_zones(given: Any) -> bool:
-    """A column of a frame, whose index is only its row numbers."""
-    return (
-        isinstance(given, pd.Series) and given.index.name is None and given.index.dtype.kind == "i"
-    )
+# Flows as pandas objects.
 
 
 def long_flows(posterior: Posterior, level: float, geometry: ZoneGeometry | None) -> pd.DataFrame:
+    """A row for each listed pair, with its mean trips and their interval.
+
+    With a `geometry`, it is a GeoDataFrame that has a straight line for each pair.
+    """
     check_level(level)
-    problem, kind = posterior.problem, np.int64 if posterior.quantity == "table" else float
-    pieces = [(np.empty(0, int), np.empty(0, int), np.empty(0), *np.empty((2, 0), kind))]
+    problem = posterior.problem
+    bound_type = np.int64 if posterior.quantity == "table" else float
+    pieces = [(np.empty(0, int), np.empty(0, int), np.empty(0), *np.empty((2, 0), bound_type))]
     for rows, columns, values in posterior.listed():
-        found = (
-            rows,
-            columns,
-            posterior.average(values),
-            *posterior.bounds(values, level).astype(kind),
-        )
-        listed = problem.space.reports(rows, columns)
-        pieces.append(tuple(each[listed] for each in found))
+        lower, upper = posterior.bounds(values, level).astype(bound_type)
+        fields = rows, columns, posterior.average(values), lower, upper
+        is_reported = problem.space.reports(rows, columns)
+        pieces.append(tuple(field[is_reported] for field in fields))
     rows, columns, mean, lower, upper = map(np.concatenate, zip(*pieces, strict=True))
     frame = pd.DataFrame(
         {
@@ -233,32 +207,107 @@ def long_flows(posterior: Posterior, level: float, geometry: ZoneGeometry | None
     return gpd.GeoDataFrame(frame, geometry=lines, crs=geometry.crs)
 
 
-# change.csv, and the frames of what a forecast's scenario changes.
+def group_sums(
+    posterior: Posterior, origins: ZoneGroups, destinations: ZoneGroups, level: float
+) -> pd.DataFrame:
+    """The `mean`, `lower` and `upper` trips from each group of origins to each of destinations.
 
-_LINES_AT_ONCE = 500_000
-_DECIMALS = 6
+    The cells are added up within each draw, since the ends of intervals cannot be added.
+    """
+    problem = posterior.problem
+    origin_groups, origin_members = _group_members(origins, problem.origins, "origins")
+    destination_groups, destination_members = _group_members(
+        destinations, problem.destinations, "destinations"
+    )
+    if posterior.stored * len(origin_groups) * len(destination_groups) > _MOST_SUMS:
+        raise InputError(
+            f"{len(origin_groups):,} x {len(destination_groups):,} groups are too many. "
+            "Use flows(), or fewer."
+        )
+    sums = np.zeros((posterior.stored, len(origin_groups), len(destination_groups)))
+    for (rows, columns), values in posterior.pieces():
+        used = np.flatnonzero(origin_members[:, rows].sum(1))
+        by_destination_group = (
+            values.reshape(-1, values.shape[-1]) @ destination_members[:, columns].T
+        )
+        by_destination_group = by_destination_group.reshape(
+            posterior.stored, -1, len(destination_groups)
+        )
+        sums[:, used] += origin_members[used][:, rows].toarray() @ by_destination_group
+    sums = sums.reshape(posterior.chains, -1, len(origin_groups) * len(destination_groups))
+    lower, upper = posterior.bounds(sums, level)
+    index = pd.MultiIndex.from_product(
+        [origin_groups, destination_groups], names=["origin", "destination"]
+    )
+    return pd.DataFrame({"mean": posterior.average(sums), "lower": lower, "upper": upper}, index)
+
+
+def _group_members(
+    groups: ZoneGroups, zones: Sequence[str], side: str
+) -> tuple[list[Any], csr_array]:
+    """The names of a user's groups, and a (group, zone) matrix with a one for each member.
+
+    A mapping from zone to group may cover more zones than the run. In any other form, an unknown
+    zone is refused. `side` is "origins" or "destinations", for messages.
+    """
+    is_lookup = False
+    if groups is None:
+        pairs = [("all", zone) for zone in zones]
+    elif not pd.api.types.is_list_like(groups):
+        pairs = [(id_text(groups), groups)]
+    elif not isinstance(groups, Mapping | pd.Series) or _lists_zones(groups):
+        pairs = [("chosen", zone) for zone in groups]
+    elif any(map(pd.api.types.is_list_like, dict(groups).values())):
+        pairs = [(name, zone) for name, members in groups.items() for zone in np.ravel(members)]
+    else:
+        is_lookup = True
+        pairs = [(name, zone) for zone, name in groups.items() if pd.notna(name)]
+    pairs = list(dict.fromkeys((name, id_text(zone)) for name, zone in pairs))
+    places = pd.Index(zones).get_indexer([zone for _, zone in pairs])
+    missing = [zone for (_, zone), place in zip(pairs, places, strict=True) if place < 0]
+    if not pairs:
+        raise InputError(f"`{side}` holds no zones. Give some, or leave it out for all.")
+    if missing and (not is_lookup or len(missing) == len(pairs)):
+        raise unmatched(missing, source=f"`{side}`", lacking=f"the run's {side}", available=zones)
+    codes, names = pd.factorize(pd.Series([name for name, _ in pairs])[places >= 0])
+    members = np.ones(len(codes)), (codes, places[places >= 0])
+    return list(names), csr_array(members, shape=(len(names), len(zones)))
+
+
+def _lists_zones(groups: ZoneGroups) -> bool:
+    """Whether a Series is a plain list of zones and no mapping, as its index is row numbers."""
+    return (
+        isinstance(groups, pd.Series)
+        and groups.index.name is None
+        and groups.index.dtype.kind == "i"
+    )
+
+
+# A forecast's changes.
 
 
 def write_changes(path: Path, problem: Problem, forecast: Forecast) -> None:
-    """It has the columns of flows.csv."""
-    origins, destinations = id_fields(problem.origins), id_fields(problem.destinations)
+    """Write change.csv: each pair's change in expected trips, under the headings of flows.csv."""
+    origins = _id_fields(problem.origins)
+    destinations = _id_fields(problem.destinations)
     flows = forecast.flows
-    values = np.round([flows.mean, flows.lower, flows.upper], _DECIMALS) + 0.0
+    values = np.round([flows.mean, flows.lower, flows.upper], _DECIMALS) + 0.0  # never -0
     with new_stream(path) as file:
         file.write(FLOWS_HEADER)
         for start in range(0, len(forecast.cells), _LINES_AT_ONCE):
             part = slice(start, start + _LINES_AT_ONCE)
             rows, columns = np.divmod(forecast.cells[part], problem.shape[1])
-            file.write(pair_lines(origins.take(rows), destinations.take(columns), *values[:, part]))
+            file.write(_csv_lines(origins.take(rows), destinations.take(columns), *values[:, part]))
 
 
 def forecast_summary(forecast: Forecast) -> dict[str, object]:
-    """For summary.json, which has null where there is no interval."""
+    """The `forecast` key of summary.json: the drift, elasticities and changes in the totals."""
 
     def numbers(values: dict[str, Any]) -> dict[str, float | None]:
+        """The values as JSON numbers, with None for the NaN of a missing interval."""
         return {name: None if np.isnan(value) else float(value) for name, value in values.items()}
 
-    columns = _columns(forecast.figures)
+    columns = _change_columns(forecast.figures)
     elasticity = (*forecast.elasticity, np.nan, np.nan)
     return {
         "drift": forecast.drift,
@@ -272,10 +321,10 @@ def forecast_summary(forecast: Forecast) -> dict[str, object]:
     }
 
 
-def change_frame(posterior: Posterior, of: str) -> "pd.DataFrame":
-    import pandas as pd
-
-    problem, forecast = posterior.problem, posterior.findings.forecast
+def change_frame(posterior: Posterior, of: str) -> pd.DataFrame:
+    """A forecast's changes, with a row for each of its "flows", "links" or "totals"."""
+    problem = posterior.problem
+    forecast = posterior.findings.forecast
     if forecast is None:
         raise InputError("This run is no forecast, so it has no change. Call `forecast` first.")
     if of == "flows":
@@ -284,17 +333,20 @@ def change_frame(posterior: Posterior, of: str) -> "pd.DataFrame":
             "origin": np.array(problem.origins, object)[rows],
             "destination": np.array(problem.destinations, object)[columns],
         }
-        return pd.DataFrame(ends | _columns(forecast.flows))
+        return pd.DataFrame(ends | _change_columns(forecast.flows))
     if of == "links":
         if not (forecast.links and problem.traffic):
             raise InputError("The base run has no link flows. Make it again with --assign.")
         network = problem.traffic.network
         names = network.link_ids, *network.node_ids[network.ends.T]
-        return pd.DataFrame(dict(zip(LINK_COLUMNS, names, strict=False)) | _columns(forecast.links))
+        return pd.DataFrame(
+            dict(zip(LINK_COLUMNS, names, strict=False)) | _change_columns(forecast.links)
+        )
     if of == "totals":
-        return pd.DataFrame(_columns(forecast.figures), pd.Index(forecast.figure_names))
+        return pd.DataFrame(_change_columns(forecast.figures), pd.Index(forecast.figure_names))
     raise InputError(f'A change is of "flows", "links" or "totals", not {of!r}.')
 
 
-def _columns(change: Change) -> dict[str, Any]:
+def _change_columns(change: Change) -> dict[str, Floats]:
+    """A change's arrays by column name: `mean`, `lower`, `upper` and `before`."""
     return {name: getattr(change, name) for name in ("mean", "lower", "upper", "before")}

@@ -1,4 +1,4 @@
-"""The result of a run: draws on disk, read in pieces."""
+"""A finished run on disk: its draws, read a piece at a time, and their highest-mass intervals."""
 
 import copy
 import json
@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ticodm.errors import InputError, list_some, require_whole
-from ticodm.files.netcdf import Sparse, read_labels, sparse_chunks
+from ticodm.files.netcdf import read_labels
 from ticodm.models.sampler import EXPECTED, EXPECTED_SPLIT, SPLIT
 from ticodm.posterior.problem_format import read_problem
 from ticodm.problem.findings import Findings
@@ -27,97 +27,15 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-# Highest-mass intervals.
-
-
-def interval_ends(draws: NDArray[Any], level: float) -> Floats:
-    """Turn (chain, draw, ...) into the lower and upper ends of each cell's interval, stacked."""
-    flat = draws.reshape(draws.shape[0] * draws.shape[1], -1)
-    ends = np.zeros((2, flat.shape[1]))
-    # Most cells of a large table are empty so often that their interval is zero, with no sorting.
-    zeros = len(flat) - (flat != 0).sum(0, dtype=np.int32)
-    varied = np.flatnonzero(zeros < max(level, 0.6) * len(flat))
-    series = np.ascontiguousarray(flat.T[varied], flat.dtype if flat.dtype.kind == "i" else float)
-    series.sort(axis=1)
-    ends[:, varied] = highest_mass(series, level)
-    return ends.reshape(2, *draws.shape[2:])
-
-
-def sorted_by_cell(draws: NDArray[Any]) -> Floats:
-    """Turn (chain, draw, ...) into one sorted row of all draws for each cell."""
-    series = draws.reshape(draws.shape[0] * draws.shape[1], -1).T.copy()
-    series.sort(axis=1)
-    return series.astype(float)
-
-
-def highest_mass(ordered: NDArray[Any], level: float) -> tuple[Floats, Floats]:
-    """The shortest interval that holds at least `level` of each sorted row, ends included."""
-    check_level(level)
-    return _shortest(ordered, max(math.ceil(level * ordered.shape[1] - 1e-9), 1))
-
-
-def check_level(level: float) -> None:
-    if not 0 < level <= 1:
-        raise InputError(f"The level must be a share between 0 and 1, such as 0.9, not {level}.")
-
-
-def _shortest(ordered: Floats, needed: int) -> tuple[Floats, Floats]:
-    tops = ordered[:, needed - 1 :]
-    places = np.arange(tops.shape[1], dtype=np.int32)
-    widths = tops - ordered[:, : len(places)]
-    # Whole numbers often tie on width; the interval that holds more draws then wins.
-    ends = np.full(tops.shape, places[-1])
-    np.copyto(ends[:, :-1], places[:-1], where=tops[:, :-1] != tops[:, 1:])
-    extra = np.minimum.accumulate(ends[:, ::-1], axis=1)[:, ::-1] - places
-    extra[widths > widths.min(1, keepdims=True)] = -1
-    cells, best = np.arange(len(ordered)), extra.argmax(1)
-    return ordered[cells, best], tops[cells, best]
-
-
-# `segment_table` on disk: written from the occupied cells, and read one segment at a time.
-
-
-def split_chunks(
-    tables: Sparse, counts: NDArray[Any], shape: tuple[int, ...]
-) -> Iterator[tuple[tuple[int, int], bytes]]:
-    """A block's chunks by segment and first row. `counts` follow the cells of its `tables`."""
-    (height, width), (draws, rows) = tables.shape[-2:], (shape[1], shape[3])
-    draw, place = np.divmod(tables.cells, height * width)
-    band, offset = np.divmod(place, rows * width)
-    # The chunks of a segment, end to end, are the rows of one matrix.
-    cells, bands = (band * draws + draw) * rows * width + offset, -(-height // rows)
-    order = np.argsort(cells, kind="stable")
-    for segment in range(counts.shape[1]):
-        stacked = Sparse((bands, draws * rows * width), cells[order], counts[order, segment])
-        for k, chunk in sparse_chunks(stacked, (1, stacked.shape[1])):
-            yield (segment, k * rows), chunk
-
-
-class Layer:
-    """One segment of the dataset, read as the dataset of a table is."""
-
-    def __init__(self, dataset: h5py.Dataset, segment: int) -> None:
-        self._dataset, self._segment = dataset, segment
-        self.chunks = dataset.chunks and (*dataset.chunks[:2], *dataset.chunks[3:])
-
-    def __getitem__(self, index: tuple[Any, ...]) -> NDArray[Any]:
-        return np.asarray(self._dataset[index[0], index[1], self._segment, *index[2:]])
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> NDArray[Any]:
-        return self[:, :]
-
-
-# The result of a run: draws on disk, read in pieces.
-
-FORMAT_VERSION = 2
-VALUES_PER_PIECE = 2_000_000
-DEFAULT_LEVEL = 0.9
+FORMAT_VERSION = 2  # of posterior.nc and summary.json
+VALUES_PER_PIECE = 2_000_000  # draws times cells that are read at once
+DEFAULT_LEVEL = 0.9  # the share of the draws that an interval holds
 MOST_LISTED_PAIRS = 1_000_000  # about what a spreadsheet holds
 LEAST_LISTED = 0.01  # expected trips, where a large table has no draws
 _MOST_CORES = 8  # HDF5 reads on one, and cannot keep more busy
 
-Window = tuple[slice, slice]
-Found = TypeVar("Found")
+Window = tuple[slice, slice]  # some rows and columns of a table
+Result = TypeVar("Result")
 
 
 class Cells(NamedTuple):
@@ -129,10 +47,20 @@ class Cells(NamedTuple):
 
 
 class Posterior:
-    """Draws of a table and its parameters. Get one from `reconstruct` or `open_posterior`.
+    """A run's posterior.nc, opened for reading. The public `ticodm.Posterior` extends this class.
 
-    The stable interface is `mean`, `interval`, `draw`, `draws`, `variable`, `summary`, `folder`
-    and `to_datatree`.
+    A table is origin × destination × layer, as in `Space`. Users call a layer a segment, so a
+    segment is a layer's name. The methods give the sum over the layers, unless `segment` chose one.
+
+    Attributes:
+        names: The variables that the file has draws of.
+        quantity: The variable that is the run's table: "table", or else the expected table, or
+            else "intensity".
+        shape: The numbers of origins and of destinations.
+        draws: The number of draws over all chains, which is 0 for an expected table.
+        stored: The number of stored tables, which is 1 for an expected table.
+        segments: The names of the layers that the table is split into, or none.
+        chosen_segment: The name of the one layer that this object reads, if it is from `segment`.
     """
 
     def __init__(self, path: Path) -> None:
@@ -142,18 +70,21 @@ class Posterior:
             version = int(np.ravel(file.attrs["format_version"])[0])
             if version > FORMAT_VERSION:
                 raise InputError(f"{path} has format version {version}. Upgrade ticodm to read it.")
-            self._run = _run_of(file)
+            self._run_mark = _run_mark(file)
             group = file["posterior"]
             self.names = tuple(name for name, values in group.items() if values.ndim >= 2)
             kinds = [name for name in ("table", EXPECTED) if name in self.names]
             self.quantity = kinds[0] if kinds else "intensity"
             self.chains, self._draws_per_chain, *shape = group[self.quantity].shape
-            self._split = EXPECTED_SPLIT if self.quantity == EXPECTED else SPLIT
-            self.segments = read_labels(group, "segment") if self._split in self.names else ()
+            self._layered_name = EXPECTED_SPLIT if self.quantity == EXPECTED else SPLIT
+            self.segments = (
+                read_labels(group, "segment") if self._layered_name in self.names else ()
+            )
         self.chosen_segment: str | None = None
-        self._layer: tuple[int, Posterior] | None = None
+        self._layer: int | None = None  # the chosen segment's index in `Space.layers`
+        self._whole_run: Posterior | None = None
         self.shape = (shape[0], shape[1])
-        self.stored = self.chains * self._draws_per_chain  # tables; an expected table is one
+        self.stored = self.chains * self._draws_per_chain
         self.draws = 0 if self.quantity == EXPECTED else self.stored
         with suppress(InputError):
             _ = self.summary  # read now, before another run can replace it
@@ -164,7 +95,7 @@ class Posterior:
 
     @cached_property
     def summary(self) -> dict[str, Any]:
-        """The run's settings, versions and diagnostics."""
+        """The contents of summary.json: the run's settings, notes, versions and diagnostics."""
         path = self.folder / "summary.json"
         try:
             summary = dict(json.loads(path.read_text(encoding="utf-8")))
@@ -179,6 +110,7 @@ class Posterior:
 
     @cached_property
     def problem(self) -> Problem:
+        """The problem that the run was fitted to, read from its file on first use."""
         return self._stored_problem[0]
 
     @cached_property
@@ -188,12 +120,13 @@ class Posterior:
 
     @cached_property
     def _stored_problem(self) -> tuple[Problem, Findings]:
+        """The problem and the findings, which are one record of the file."""
         with self._open() as file:
             return read_problem(file)
 
     @cached_property
     def zones(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        """The origins and the destinations, which are much quicker to read than the problem."""
+        """The ids of the origins and of the destinations, much quicker to read than the problem."""
         with self._open() as file:
             group = file["posterior"]
             return read_labels(group, "origin"), read_labels(group, "destination")
@@ -204,15 +137,16 @@ class Posterior:
         return self.shape[0] * self.shape[1] > MOST_LISTED_PAIRS
 
     def segment(self, name: str) -> Self:
-        """The trips of one of `segments` alone, with all the methods of the whole."""
+        """The run with one layer's trips in place of its table. `name` is one of `segments`."""
         if name not in self.segments:
             if self.problem.segments and not (self.segments or self.chosen_segment):
                 self.require_draws("segments")
             choices = list_some(self.segments, 12) or "none, as it was not given --segments"
             raise InputError(f"There is no segment {name!r}. The run has {choices}.")
         part = copy.copy(self)
-        # The whole is kept, since a temporary folder lasts only as long as it does.
-        part._layer, part.chosen_segment = (self.segments.index(name), self), name
+        part.chosen_segment = name
+        part._layer = self.segments.index(name)
+        part._whole_run = self  # a temporary folder lasts only as long as the whole run does
         part.segments = ()
         return part
 
@@ -242,7 +176,7 @@ class Posterior:
             return xr.open_datatree(self.path, engine="h5netcdf")
 
     def require_draws(self, wanted: str) -> None:
-        """Refuse what an expected table cannot give. `wanted` is plural."""
+        """Refuse a run that has only an expected table. `wanted` is a plural, such as "agents"."""
         if not self.draws:
             raise InputError(
                 f"The run in {self.folder} was made with --draws 0, so it has the expected table "
@@ -250,20 +184,26 @@ class Posterior:
             )
 
     def check_draw(self, index: int) -> None:
+        """Refuse an index that is not that of one of the run's draws."""
         self.require_draws("draws")
         if require_whole(index, "The draw", least=0) >= self.draws:
             raise InputError(f"There is no draw {index}: choose from 0 to {self.draws - 1}.")
 
     def cell_draw(self, index: int) -> NDArray[Any]:
+        """(origin, destination): one draw of the table, after a check that there is such a draw."""
         self.check_draw(index)
         return self.stored_table(index)
 
     def stored_table(self, index: int) -> NDArray[Any]:
+        """(origin, destination): one stored table, which is a draw or the expected table."""
         with self._open() as file:
             return np.asarray(self._dataset(file, None)[divmod(index, self._draws_per_chain)])
 
     def stored_range(self, start: int, stop: int, name: str | None = None) -> NDArray[Any]:
-        """Some draws in a row, which are much quicker to read together."""
+        """(draw, ...): draws `start` to `stop` of a variable, by default the table.
+
+        Draws are numbered chain after chain, and are much quicker to read together than singly.
+        """
         length = self._draws_per_chain
         with self._open() as file:
             dataset = self._dataset(file, name)
@@ -274,13 +214,14 @@ class Posterior:
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def cell_means(self, name: str | None = None) -> Floats:
+        """(origin, destination): the posterior mean of a variable, by default the table."""
         means = np.empty(self.shape)
         for window, values in self.pieces(name):
             means[window] = self.average(values)
         return means
 
     def cell_intervals(self, level: float, name: str | None = None) -> NDArray[Any]:
-        """The lower and upper ends, stacked."""
+        """(2, origin, destination): the lower and upper ends of each cell's interval."""
         self.require_draws("intervals")
         is_table = (name or self.quantity) == "table"
         ends = np.zeros((2, *self.shape), np.int64 if is_table else float)
@@ -290,14 +231,17 @@ class Posterior:
         return ends
 
     def bounds(self, values: NDArray[Any], level: float) -> Floats:
-        """The ends of the intervals of (chain, draw, ...), stacked. With no draws they are NaN."""
+        """(2, ...): the interval ends of (chain, draw, ...) values, or NaN with no draws."""
         check_level(level)
         if not self.draws:
             return np.full((2, *values.shape[2:]), np.nan)
         return interval_ends(values, level)
 
     def average(self, values: NDArray[Any]) -> Floats:
-        """The mean over chains and draws, weighted by Russian roulette's signs if there are any."""
+        """The mean of (chain, draw, ...) values over their first two axes.
+
+        Draws are weighted by the signs of Russian roulette estimates, if the run has any.
+        """
         if self._signs is None:
             return np.asarray(values.mean((0, 1), dtype=float))
         return np.tensordot(self._signs, values, 2) / self._signs.sum()
@@ -305,11 +249,15 @@ class Posterior:
     def pieces(
         self, name: str | None = None, *, inside: bool = False
     ) -> Iterator[tuple[Window, NDArray[Any]]]:
-        """Every draw of a few cells at a time: their (rows, columns) and (chain, draw, ...).
+        """Every draw of a variable, by default the table, a few cells at a time and row by row.
 
-        `inside` leaves out the external zones of an open area.
+        Yields each window and its (chain, draw, row, column) values. `inside` leaves out the
+        external zones of an open area.
         """
-        bottom, right = (side.stop for side in self.problem.space.inside) if inside else self.shape
+        bottom, right = self.shape
+        if inside:
+            bottom = self.problem.space.origins.internal
+            right = self.problem.space.destinations.internal
         with self._open() as file:
             dataset = self._dataset(file, name)
             height = dataset.chunks[2] if dataset.chunks else 1
@@ -331,7 +279,11 @@ class Posterior:
         inside: bool = False,
         above: float = 0,
     ) -> Iterator[Cells]:
-        """The same, row by row, for the cells that have trips in any draw, and for those `also`."""
+        """Every draw of the cells that exceed `above` in any draw, a piece at a time.
+
+        Cells come row by row. `also` keeps more of them: an (origin, destination) mask, or True for
+        all. `name` and `inside` are as in `pieces`.
+        """
         for window, values in self.pieces(name, inside=inside):
             flat = values.reshape(self.stored, -1)
             wanted = np.ravel(also if isinstance(also, bool) else also[window])
@@ -344,7 +296,7 @@ class Posterior:
                 yield Cells(rows + window[0].start, columns + window[1].start, by_chain)
 
     def listed(self) -> Iterator[Cells]:
-        """The same for the cells that a list of pairs holds."""
+        """Every draw of the cells that flows.csv lists: all, or a large table's occupied ones."""
         return self.occupied(also=not self.is_large, above=0 if self.draws else LEAST_LISTED)
 
     @contextmanager
@@ -357,44 +309,33 @@ class Posterior:
         if not self.path.exists():
             raise gone
         with h5py.File(self.path) as file:
-            if _run_of(file) != self._run:
+            if _run_mark(file) != self._run_mark:
                 raise gone
             yield file
 
     @cached_property
     def _signs(self) -> Floats | None:
+        """(chain, draw): the sign of each draw's Russian roulette estimate, or None."""
         return self.variable("sign") if "sign" in self.names else None
 
     def _dataset(self, file: h5py.File, name: str | None) -> h5py.Dataset:
+        """A variable's dataset. None names the table, which for a chosen segment is its layer."""
         if name == "table":
             self.require_draws("draws")
         if name is not None and name not in self.names:
             raise InputError(f"{self.path} has no {name!r}; it has {', '.join(self.names)}.")
-        if self._layer and name in (None, "table"):
-            return Layer(file["posterior"][self._split], self._layer[0])
+        if self._layer is not None and name in (None, "table"):
+            return _LayerDataset(file["posterior"][self._layered_name], self._layer)
         return file["posterior"][name or self.quantity]
 
     def _frame(self, values: NDArray[Any]) -> "pd.DataFrame":
+        """An (origin, destination) array as a frame labelled by zone id."""
         import pandas as pd
 
         origins, destinations = self.zones
-        labels = pd.Index(origins, name="origin"), pd.Index(destinations, name="destination")
-        return pd.DataFrame(values, *labels, copy=False)
-
-
-def map_pieces(
-    function: Callable[[Cells], Found], pieces: Iterator[Cells], cores: int
-) -> Iterator[Found]:
-    """In order, with about one piece for each core in memory."""
-    return map_in_order(function, pieces, cores=min(cores, _MOST_CORES))
-
-
-def _run_of(file: h5py.File) -> object:
-    """What tells one run's file from another's. Format 1 has no mark of its own."""
-    if "run" in file.attrs:
-        return file.attrs["run"]
-    status = Path(file.filename).stat()
-    return status.st_size, status.st_mtime_ns
+        index = pd.Index(origins, name="origin")
+        columns = pd.Index(destinations, name="destination")
+        return pd.DataFrame(values, index, columns, copy=False)
 
 
 def open_posterior(path: str | Path) -> Posterior:
@@ -408,3 +349,89 @@ def open_posterior(path: str | Path) -> Posterior:
         return Posterior(file.absolute())
     except (OSError, KeyError) as error:
         raise InputError(f"{file} is damaged, or was not written by ticodm.") from error
+
+
+class _LayerDataset:
+    """One layer of a (chain, draw, layer, origin, destination) dataset, indexed like a table's."""
+
+    def __init__(self, dataset: h5py.Dataset, layer: int) -> None:
+        self._dataset = dataset
+        self._layer = layer
+        self.chunks = dataset.chunks and (*dataset.chunks[:2], *dataset.chunks[3:])
+
+    def __getitem__(self, index: tuple[int | slice, ...]) -> NDArray[Any]:
+        return np.asarray(self._dataset[index[0], index[1], self._layer, *index[2:]])
+
+    def __array__(self, dtype: object = None, copy: object = None) -> NDArray[Any]:
+        return self[:, :]
+
+
+def map_pieces(
+    function: Callable[[Cells], Result], pieces: Iterator[Cells], cores: int
+) -> Iterator[Result]:
+    """Apply a function to each piece on threads, in order, with about one per core in memory."""
+    return map_in_order(function, pieces, cores=min(cores, _MOST_CORES))
+
+
+def _run_mark(file: h5py.File) -> object:
+    """A value that tells one run's file from another's. In format 1, its size and time."""
+    if "run" in file.attrs:
+        return file.attrs["run"]
+    status = Path(file.filename).stat()
+    return status.st_size, status.st_mtime_ns
+
+
+# Highest-mass intervals.
+
+
+def interval_ends(draws: NDArray[Any], level: float) -> Floats:
+    """(2, ...): the lower and upper ends of the highest-mass interval of (chain, draw, ...)."""
+    flat = draws.reshape(draws.shape[0] * draws.shape[1], -1)
+    ends = np.zeros((2, flat.shape[1]))
+    # Most cells of a large table are empty so often that their interval is zero, with no sorting.
+    zeros = len(flat) - (flat != 0).sum(0, dtype=np.int32)
+    varied = np.flatnonzero(zeros < max(level, 0.6) * len(flat))
+    series = np.ascontiguousarray(flat.T[varied], flat.dtype if flat.dtype.kind == "i" else float)
+    series.sort(axis=1)
+    ends[:, varied] = highest_mass(series, level)
+    return ends.reshape(2, *draws.shape[2:])
+
+
+def sorted_by_cell(draws: NDArray[Any]) -> Floats:
+    """(cell, draw): each cell's draws from all chains of (chain, draw, ...), in rising order."""
+    series = draws.reshape(draws.shape[0] * draws.shape[1], -1).T.copy()
+    series.sort(axis=1)
+    return series.astype(float)
+
+
+def highest_mass(ordered: NDArray[Any], level: float) -> tuple[Floats, Floats]:
+    """The (cell,) lower and upper ends of highest-mass intervals of sorted (cell, draw) rows.
+
+    Each is the shortest interval that holds at least the share `level` of the row, ends included.
+    """
+    check_level(level)
+    return _shortest_interval(ordered, max(math.ceil(level * ordered.shape[1] - 1e-9), 1))
+
+
+def check_level(level: float) -> None:
+    """Refuse an interval's level unless it is above 0 and at most 1."""
+    if not 0 < level <= 1:
+        raise InputError(f"The level must be a share between 0 and 1, such as 0.9, not {level}.")
+
+
+def _shortest_interval(ordered: Floats, needed: int) -> tuple[Floats, Floats]:
+    """The (cell,) ends of the narrowest run of `needed` values in each sorted (cell, draw) row.
+
+    Whole numbers often tie on width. The run whose upper end is repeated most often beyond it then
+    wins, since its interval holds the most draws.
+    """
+    uppers = ordered[:, needed - 1 :]
+    starts = np.arange(uppers.shape[1], dtype=np.int32)
+    widths = uppers - ordered[:, : len(starts)]
+    last_of_tie = np.full(uppers.shape, starts[-1])
+    np.copyto(last_of_tie[:, :-1], starts[:-1], where=uppers[:, :-1] != uppers[:, 1:])
+    extra_draws = np.minimum.accumulate(last_of_tie[:, ::-1], axis=1)[:, ::-1] - starts
+    extra_draws[widths > widths.min(1, keepdims=True)] = -1
+    best = extra_draws.argmax(1)
+    cells = np.arange(len(ordered))
+    return ordered[cells, best], uppers[cells, best]

@@ -1,4 +1,4 @@
-"""A whole run: from a sampler to the three files of a result."""
+"""A whole run: from a sampler, through its checkpoint, to the files of a result."""
 
 import hashlib
 import json
@@ -25,8 +25,8 @@ from ticodm.posterior.chains import fill_checkpoint
 from ticodm.posterior.checkpoint import Checkpoint, bytes_to_draw, run_settings
 from ticodm.posterior.flows import (
     diagnose,
-    diagnosed,
     diagnosed_step,
+    diagnostics_cover,
     forecast_summary,
     unlisted_notes,
     write_changes,
@@ -42,14 +42,13 @@ from ticodm.posterior.store import (
     write_expected,
     write_posterior,
 )
-from ticodm.posterior.summary import convergence_verdict, summarised
-from ticodm.problem.problem import Problem
+from ticodm.posterior.summary import convergence_verdict, summarise_remarks
 from ticodm.problem.sums import Lognormal, Margin
-from ticodm.remarks import Remark, texts, warning
+from ticodm.remarks import Remark, warning
 from ticodm.support.code_digest import source_digest
 from ticodm.support.cores import allowed_cores, cores_that_fit, using_cores
 
-DEFAULT_DRAWS = 2000
+DEFAULT_DRAWS = 2000  # over all chains
 
 _OTHER_CODE = (
     "This run was resumed from draws that another version of ticodm's code had made, so its draws "
@@ -88,10 +87,10 @@ def run_sampler(
         other_code = checkpoint.other_code(chains)
         if other_code:
             warnings.warn(_OTHER_CODE, stacklevel=3)
-        identity = " ".join([staged.name, checkpoint.code, *sorted(other_code)])
-        run = hashlib.sha256(identity.encode()).hexdigest()[:16]
+        run = _run_id(checkpoint, other_code)
 
-        account, path = sampler.account, staged / "posterior.nc"
+        account = sampler.account
+        path = staged / "posterior.nc"
         if draws:
             cpu_start -= fill_checkpoint(
                 sampler, checkpoint, chains, cores=cores, progress=progress
@@ -101,12 +100,13 @@ def run_sampler(
             trips, unused = _write_expected(path, sampler, run)
             account = account.without(unused)
         posterior = Posterior(path)
-        posterior.problem, posterior.findings = sampler.problem, sampler.findings
+        posterior.problem = sampler.problem
+        posterior.findings = sampler.findings
 
         listed_trips, verdict = _write_flows_and_judge(sampler, posterior, checkpoint, cores)
         if draws:
             trips = listed_trips
-        summary: dict[str, Any] = _describe(sampler, posterior, trips) | {
+        summary: dict[str, Any] = _describe_run(sampler, posterior, trips) | {
             "seed": checkpoint.seed,
             "run": run,
             "inputs": dict(inputs or {}),
@@ -119,7 +119,7 @@ def run_sampler(
         remarks += map(Remark, unlisted_notes(posterior, trips - listed_trips))
         if other_code:
             remarks.append(warning(_OTHER_CODE))
-        summary |= summarised(account, texts(remarks, "warning"), texts(remarks), terms)
+        summary |= summarise_remarks(account, remarks, terms)
         summary["warnings"] += verdict["warnings"]
         summary |= _write_findings(posterior)
         write_text(staged / "summary.json", json.dumps(summary, indent=2) + "\n")
@@ -137,17 +137,19 @@ def run_chain(sampler: Sampler, folder: str | Path, chain: int, *, draws: int, s
 
 
 def _checkpoint(sampler: Sampler, folder: Path, draws: int, seed: int) -> Checkpoint:
-    """The run's checkpoint, once its settings are checked and its draws are known to fit on disk."""
+    """The run's checkpoint, after checks of its settings and of the room for its draws."""
     draws = require_whole(draws, "draws", least=0)
     seed = require_whole(seed, "seed", least=0)
     if not draws and not sampler.fit.has_expected_table:
         require_expected_table(sampler.model)
-    settings, code = run_settings(sampler), _code(sampler.model)
+    settings = run_settings(sampler)
+    code = _code_version(sampler.model)
     checkpoint = Checkpoint.for_run(
         folder, sampler.problem, settings, draws=draws, seed=seed, code=code
     )
-    _check_room(sampler, sampler.problem, checkpoint, draws)
-    if message := sampler.fit.long_run(draws, checkpoint.chains):
+    _check_room(sampler, checkpoint, draws)
+    message = sampler.fit.long_run(draws, checkpoint.chains)
+    if message:
         warnings.warn(message, stacklevel=4)
     return checkpoint
 
@@ -164,7 +166,8 @@ def _write_flows_and_judge(
     sampler: Sampler, posterior: Posterior, checkpoint: Checkpoint, cores: int
 ) -> tuple[float, dict[str, Any]]:
     """Write flows.csv. Returns the trips that it lists, and the summary's keys on convergence."""
-    fit, draws = sampler.fit, posterior.draws
+    fit = sampler.fit
+    draws = posterior.draws
     is_diagnosed = bool(draws) and fit.is_markov_chain
     step = diagnosed_step(posterior, are_independent=fit.draws_are_independent)
     path = posterior.folder / "flows.csv"
@@ -177,7 +180,7 @@ def _write_flows_and_judge(
             check = fit.check_tables(Generator(SFC64(checkpoint.seed)), draws, posterior.variable)
     return flows.trips, {
         "independent_draws": fit.draws_are_independent,
-        "diagnostics_cover": diagnosed(posterior, step) if is_diagnosed else None,
+        "diagnostics_cover": diagnostics_cover(posterior, step) if is_diagnosed else None,
         **convergence_verdict(diagnostics, check, chains=checkpoint.chains, draws=draws),
     }
 
@@ -185,7 +188,8 @@ def _write_flows_and_judge(
 def _write_findings(posterior: Posterior) -> dict[str, Any]:
     """Write change.csv and links.csv if the run has them. Returns their keys of the summary."""
     keys: dict[str, Any] = {}
-    if forecast := posterior.findings.forecast:
+    forecast = posterior.findings.forecast
+    if forecast:
         write_changes(posterior.folder / CHANGES, posterior.problem, forecast)
         keys["change_sha256"] = file_digest(posterior.folder / CHANGES)
         keys["forecast"] = forecast_summary(forecast)
@@ -194,42 +198,54 @@ def _write_findings(posterior: Posterior) -> dict[str, Any]:
     return keys
 
 
-def _code(model_name: str) -> str:
+def _run_id(checkpoint: Checkpoint, other_code: set[str]) -> str:
+    """The hash that ties a run's files together: of its settings and all the code that drew it."""
+    identity = " ".join([checkpoint.folder.name, checkpoint.code, *sorted(other_code)])
+    return hashlib.sha256(identity.encode()).hexdigest()[:16]
+
+
+def _code_version(model_name: str) -> str:
     """The release, and a digest of all the source that decides this model's draws."""
     model = [MODELS[model_name].partition(":")[0]] if model_name in MODELS else []
     modules = "ticodm.posterior.chains", "ticodm.models.registry", *model
     return f"{__version__}+{source_digest(*modules)}"
 
 
-def _check_room(sampler: Sampler, problem: Problem, checkpoint: Checkpoint, draws: int) -> None:
+def _check_room(sampler: Sampler, checkpoint: Checkpoint, draws: int) -> None:
+    """Refuse a number of draws that cannot fit in memory, or on the checkpoint's disk."""
     if draws > _MOST_DRAWS:
         raise InputError(f"{draws:,} draws cannot fit in memory. Ask for {_MOST_DRAWS:,} or fewer.")
     # A low estimate, from the entropy of Poisson cells; the checkpoint and the result coexist.
+    problem = sampler.problem
     cells = problem.cost.size
-    bits = {"table": np.log2(1 + problem.trips / cells) / 2, "intensity": 16}
-    per_draw = sum(bits.get(n, 0) for n, shape in sampler.dimensions.items() if shape == CELLS)
-    needed = 2 * draws * cells * per_draw / 8
+    bits_per_cell = {"table": np.log2(1 + problem.trips / cells) / 2, "intensity": 16}
+    bits = sum(
+        bits_per_cell.get(name, 0) for name, axes in sampler.dimensions.items() if axes == CELLS
+    )
+    needed = 2 * draws * cells * bits / 8  # bytes
     needed -= sum(path.stat().st_size for path in checkpoint.folder.glob("*.npz"))
     existing = next(path for path in checkpoint.folder.absolute().parents if path.exists())
-    if needed > (free := shutil.disk_usage(existing).free):
+    free = shutil.disk_usage(existing).free
+    if needed > free:
         raise InputError(
             f"{draws:,} draws of {cells:,} cells need at least {needed / 1e6:,.1f} MB of disk, and "
             f"{existing} has {free / 1e6:,.1f} MB free. Ask for fewer draws or use another disk."
         )
 
 
-def _describe(sampler: Sampler, posterior: Posterior, trips: float) -> dict[str, Any]:
+def _describe_run(sampler: Sampler, posterior: Posterior, trips: float) -> dict[str, Any]:
     """The keys of summary.json that say what was run. `trips` is the sum of the mean table."""
-    model_name, problem = sampler.model, sampler.problem
+    model_name = sampler.model
+    problem = sampler.problem
     libraries = {name: version(name) for name in ("numpy", "scipy", "numba")}
-    is_fitted = problem.space.has_external_zones or problem.select(Margin, Lognormal)
+    is_total_estimated = problem.space.has_external_zones or problem.select(Margin, Lognormal)
     description = {
         "format_version": FORMAT_VERSION,
         "model": model_name,
         "settings": {"model": model_name, "draws": posterior.draws, **sampler.settings},
         "origins": problem.shape[0],
         "destinations": problem.shape[1],
-        "trips": float(round(trips)) if is_fitted else problem.trips,
+        "trips": float(round(trips)) if is_total_estimated else problem.trips,
         "constraints": problem.constraints.kind,
         "known_cells": int(np.count_nonzero(problem.known_cells)),
         "draws": posterior.draws,

@@ -1,4 +1,4 @@
-"""Scores of a posterior against the true table, which no other step may see."""
+"""Scores of a run against the true table, and the reading of that table. No other step sees it."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -18,6 +18,8 @@ from ticodm.posterior.posterior import Posterior, highest_mass, sorted_by_cell
 from ticodm.problem.constraints import FREE
 from ticodm.support.arrays import Floats, Ints, Mask
 
+_COVERAGE_LEVELS = (90, 99)  # per cent
+
 
 def score(
     posterior: Posterior,
@@ -26,7 +28,11 @@ def score(
     quantity: str | None = None,
     scored: Mask | None = None,
 ) -> dict[str, float]:
-    """SRMSE, SSI and CPC of the mean; the mean Markov basis distance of a draw; coverage; CRPS.
+    """A run's scores against an (origin, destination) true table, by name.
+
+    `srmse`, `ssi` and `cpc` score the mean table, and `crps` is the mean over cells. `mbd` is the
+    mean Markov basis distance of a draw, taken as half its absolute error. `cp90` and `cp99` are
+    the shares of the true counts that the intervals cover.
 
     Coverage counts all cells, as the paper does; its `_free` forms leave out the known cells.
     An open area is scored on the trips inside it. Cells outside `scored`, and those that are
@@ -40,39 +46,48 @@ def score(
     if not scored.any():
         raise InputError("The true table has none of the cells to be scored. Check its zones.")
     # A cell that is empty in the truth and in every draw has no error, and its intervals hold it.
-    count, free = np.count_nonzero(scored), free & scored
-    means, trues, distance, ranked = [np.zeros(0)], [np.zeros(0)], 0.0, 0.0
-    missed = {level: np.zeros(2) for level in (90, 99)}  # of all cells, and of the free ones
+    count = np.count_nonzero(scored)
+    free = free & scored
+    means = [np.zeros(0)]
+    true_counts = [np.zeros(0)]
+    absolute_error = 0.0  # summed over the cells, and averaged over the draws
+    crps_sum = 0.0
+    missed = {level: np.zeros(2) for level in _COVERAGE_LEVELS}  # of all cells, and of free ones
     for rows, columns, values in posterior.occupied(quantity, also=truth > 0, inside=True):
-        if not (kept := scored[rows, columns]).any():
+        kept = scored[rows, columns]
+        if not kept.any():
             continue
-        rows, columns, values = rows[kept], columns[kept], values.compress(kept, axis=2)
-        true, ordered = truth[rows, columns], sorted_by_cell(values)
-        means.append(posterior.average(values))
-        trues.append(true)
-        distance += posterior.average(np.abs(values - true).sum(2, keepdims=True))[0]
-        ranked += crps(ordered, true).sum()
+        cells = rows[kept], columns[kept]
+        draws = values.compress(kept, axis=2)
+        true = truth[cells]
+        ordered = sorted_by_cell(draws)
+        means.append(posterior.average(draws))
+        true_counts.append(true)
+        absolute_error += posterior.average(np.abs(draws - true).sum(2, keepdims=True))[0]
+        crps_sum += crps(ordered, true).sum()
         for level, misses in missed.items():
             lower, upper = highest_mass(ordered, level / 100)
-            outside = (true < lower) | (upper < true)
-            misses += outside.sum(), outside[free[rows, columns]].sum()
-    mean, true = np.concatenate(means), np.concatenate(trues)
-    share, free_count = len(mean) / count, max(np.count_nonzero(free), 1)
+            is_missed = (true < lower) | (upper < true)
+            misses += is_missed.sum(), is_missed[free[cells]].sum()
+    mean = np.concatenate(means)
+    true = np.concatenate(true_counts)
+    share = len(mean) / count  # of the scored cells that are not empty throughout
+    free_count = max(np.count_nonzero(free), 1)
     scores = {
         "srmse": srmse(mean, true) / np.sqrt(share) if share else 0.0,
         "ssi": 1 - share * (1 - ssi(mean, true)) if share else 1.0,
         "cpc": cpc(mean, true),
-        "mbd": distance / 2,
+        "mbd": absolute_error / 2,
         **{f"cp{level}": 1 - misses[0] / count for level, misses in missed.items()},
-        "crps": ranked / count,
+        "crps": crps_sum / count,
         **{f"cp{level}_free": 1 - misses[1] / free_count for level, misses in missed.items()},
     }
-    known = scores if posterior.draws else ("srmse", "ssi", "cpc")
-    return {name: float(value) if name in known else np.nan for name, value in scores.items()}
+    defined = scores if posterior.draws else ("srmse", "ssi", "cpc")
+    return {name: float(value) if name in defined else np.nan for name, value in scores.items()}
 
 
 def srmse(estimate: NDArray[Any], truth: NDArray[Any]) -> float:
-    """The root mean square error, over the mean cell of the estimate."""
+    """The standardised root mean square error: the RMSE over the mean cell of the estimate."""
     error = np.sqrt(np.mean((estimate - truth) ** 2.0))
     return float(error / estimate.mean()) if error else 0.0
 
@@ -91,13 +106,10 @@ def cpc(estimate: NDArray[Any], truth: NDArray[Any]) -> float:
 
 
 def crps(ordered: Floats, truth: NDArray[Any]) -> Floats:
-    """The continuous ranked probability score of each sorted row of draws, in trips."""
+    """(cell,): the continuous ranked probability score of sorted (cell, draw) rows, in trips."""
     draws = ordered.shape[1]
     half_spread = ordered @ (2 * np.arange(draws) - draws + 1) / draws**2
     return np.abs(ordered - truth[:, None]).mean(1) - half_spread
-
-
-# A true table that only scores a reconstruction, and may cover only some of its origins.
 
 
 def read_true_table(
@@ -105,29 +117,36 @@ def read_true_table(
     origins: Sequence[str],
     destinations: Sequence[str],
     *,
-    sent: Any = None,
+    sent: Floats | Ints | None = None,
     columns: Mapping[str, Any] | None = None,
     round: bool = False,
     zoning: Zoning | None = None,
     **levels: Any,
 ) -> tuple[Ints, list[str]]:
-    """The counts, with FREE for an origin that has no row, and notes on what was read.
+    """A file's (origin, destination) true counts, and notes on what was read.
 
+    The counts of an origin with no row, or a destination with no column, are FREE: not known.
     An origin that is known to send nothing (`sent`) needs no row. `levels` are for `read_flows`.
     A LODES file is summed to `zoning`, or else to the zones, by a crosswalk if one is beside it.
     """
-    choice, zones = choice_of("truth", columns), [*origins, *destinations]
-    own = zoning_of(zones, "the reconstruction") if block_headings(path) else None
-    if own is not None:
-        own = with_links(own, zoning) if zoning else crosswalk_beside(own, [path])[0]
-        flows = read_lodes_flows(path, own, choice)
+    choice = choice_of("truth", columns)
+    zones = [*origins, *destinations]
+    lodes_zoning = zoning_of(zones, "the reconstruction") if block_headings(path) else None
+    if lodes_zoning is not None:
+        lodes_zoning = (
+            with_links(lodes_zoning, zoning)
+            if zoning
+            else crosswalk_beside(lodes_zoning, [path])[0]
+        )
+        flows = read_lodes_flows(path, lodes_zoning, choice)
     else:
         sides: dict[str, Any] = {"origins": origins, "destinations": destinations}
         flows = read_flows(path, column=choice, whole=not round, partial=True, **sides, **levels)
     pairs = rounded_pairs(flows.pairs) if round else flows.pairs
     table = pairs.checked().on(origins, destinations, 0).astype(np.int64)
     unlisted = np.isin(origins, flows.origins_without_rows)
-    unlisted &= True if sent is None else np.asarray(sent) > 0
+    if sent is not None:
+        unlisted &= np.asarray(sent) > 0
     table[unlisted] = FREE
     notes = notes_on(pairs.provenance)
     if unlisted.any():
@@ -135,7 +154,8 @@ def read_true_table(
             f"{path.name} has no rows for {unlisted.sum():,} of the {len(origins):,} origins "
             f"({list_some(np.array(origins)[unlisted], 3)}), so they are left out of the scores."
         )
-    if absent := flows.destinations_without_columns:
+    absent = flows.destinations_without_columns
+    if absent:
         table[:, np.isin(destinations, absent)] = FREE
         notes.append(f"{path.name} has no column for {list_some(absent)}, which is not scored.")
     return table, notes

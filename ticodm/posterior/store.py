@@ -1,6 +1,10 @@
-"""Writing posterior.nc, in ArviZ's layout, from a finished checkpoint or an expected table."""
+"""Writing a run: posterior.nc in ArviZ's layout, and its files into the user's folder.
+
+A run replaces only files that a run wrote, so this module also tells those from a user's.
+"""
 
 import json
+import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -8,11 +12,12 @@ from dataclasses import replace
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5netcdf
 import h5py
 import numpy as np
+from numpy.typing import NDArray
 
 from ticodm import __version__
 from ticodm.errors import InputError
@@ -29,28 +34,48 @@ from ticodm.files.netcdf import (
 from ticodm.files.writing import check_replaceable, first_bytes, is_replaceable
 from ticodm.models.sampler import CELLS, EXPECTED, EXPECTED_SPLIT, LINK_FLOW, SPLIT, Arrays, Sampler
 from ticodm.posterior.checkpoint import Checkpoint
-from ticodm.posterior.posterior import FORMAT_VERSION, VALUES_PER_PIECE, split_chunks
+from ticodm.posterior.posterior import FORMAT_VERSION, VALUES_PER_PIECE
 from ticodm.posterior.problem_format import write_problem
 from ticodm.problem.problem import Problem
 from ticodm.support.cores import map_in_order
 
+# The type that each large variable is stored in. Any other is float64.
 CELL_TYPES = {"table": np.int32, "intensity": np.float32, SPLIT: np.int32, LINK_FLOW: np.float32}
+
+RESULT_FILES = ("posterior.nc", "flows.csv", "summary.json")  # that every run writes
+REPORT = "report.html"
+LINKS = "links.csv"
+CHANGES = "change.csv"
+FLOWS_HEADER = b"origin,destination,mean,lower,upper\n"
+LINK_COLUMNS = ("link_id", "from_node", "to_node", "mean", "lower", "upper", "count", "geh")
+
+# How our summary and report start, which tells them from a user's files of those names.
+_SUMMARY_START = re.compile(rb'\{\s*"format_version": \d+,\s*"model": ')
+_REPORT_START = re.compile(rb"script-src 'sha256-.*: reconstructed trips</title>", re.DOTALL)
+
+
+class _DrawAxes(NamedTuple):
+    """The lengths of a stored variable's first two axes, and how many draws a chunk spans."""
+
+    chains: int
+    draws_per_chain: int
+    draws_per_chunk: int
 
 
 def write_posterior(
     path: Path, sampler: Sampler, checkpoint: Checkpoint, *, run: str, cores: int
 ) -> None:
-    """Copy the draws over, a few blocks at a time. `run` tells the file from another run's."""
-    sizes = checkpoint.chains, checkpoint.draws_per_chain, checkpoint.draws_per_block
-    with _new_posterior(path, sampler, run, sampler.dimensions, sizes) as made:
-        _copy_draws(checkpoint, *made, cores)
+    """Write posterior.nc from a finished checkpoint. `run` tells the file from another run's."""
+    axes = _DrawAxes(checkpoint.chains, checkpoint.draws_per_chain, checkpoint.draws_per_block)
+    with _new_posterior(path, sampler, run, sampler.dimensions, axes) as (datasets, stream):
+        _copy_draws(checkpoint, datasets, stream, cores)
 
 
 def write_expected(path: Path, tables: Arrays, sampler: Sampler, *, run: str) -> None:
     """Store the expected table, and any segments and link flows, as one chain of one draw."""
     kinds = {EXPECTED: CELLS, EXPECTED_SPLIT: ("segment", *CELLS), LINK_FLOW: ("link",)}
     dimensions = {name: kinds[name] for name in tables}
-    with _new_posterior(path, sampler, run, dimensions, (1, 1, 1)) as (datasets, _):
+    with _new_posterior(path, sampler, run, dimensions, _DrawAxes(1, 1, 1)) as (datasets, _):
         for name, values in tables.items():
             datasets[name][0, 0] = values
 
@@ -61,9 +86,12 @@ def _new_posterior(
     sampler: Sampler,
     run: str,
     variables: Mapping[str, tuple[str, ...]],
-    sizes: tuple[int, int, int],
+    axes: _DrawAxes,
 ) -> Iterator[tuple[dict[str, h5py.Dataset], GuardedStream]]:
-    """Yield the empty variables. `sizes` are the chains, and the draws of a chain and a chunk."""
+    """Create posterior.nc with its problem, and yield its empty datasets and its stream.
+
+    `variables` gives the dimensions of each variable after chain and draw.
+    """
     problem = replace(sampler.problem, account=sampler.account)
     used = {dimension for dimensions in variables.values() for dimension in dimensions}
     coordinates = {name: labels for name, labels in sampler.coordinates.items() if name in used}
@@ -76,7 +104,7 @@ def _new_posterior(
                 node.attrs["format_version"] = FORMAT_VERSION
                 node.attrs["inference_library"] = "ticodm"
                 node.attrs["inference_library_version"] = __version__
-            _declare(group, problem, variables, coordinates, *sizes)
+            _declare_variables(group, problem, variables, coordinates, axes)
         stream.raise_failure()
         with h5py.File(stream, "r+") as file:
             yield {name: file["posterior"][name] for name in variables}, stream
@@ -85,27 +113,30 @@ def _new_posterior(
 def _copy_draws(
     checkpoint: Checkpoint, datasets: dict[str, h5py.Dataset], stream: GuardedStream, cores: int
 ) -> None:
-    shapes = {name: each.chunks for name, each in datasets.items() if each.chunks}
+    """Copy a checkpoint's draws into the datasets, compressing a block on each core."""
+    chunk_shapes = {name: dataset.chunks for name, dataset in datasets.items() if dataset.chunks}
 
-    def pack(place: tuple[int, int]) -> tuple[Arrays, dict[str, dict[Any, bytes]]]:
-        draws, table = checkpoint.load(*place, "draws"), checkpoint.sparse_table(*place)
+    def pack(chain_and_block: tuple[int, int]) -> tuple[Arrays, dict[str, dict[Any, bytes]]]:
+        """A block's small variables as arrays, and its tables as chunks by their first index."""
+        draws = checkpoint.load(*chain_and_block, "draws")
+        table = checkpoint.sparse_table(*chain_and_block)
         chunked: dict[str, dict[Any, bytes]] = {}
         if SPLIT in draws:
             tables = table or Sparse.of(draws["table"])
-            chunked[SPLIT] = dict(split_chunks(tables, draws.pop(SPLIT), shapes[SPLIT]))
-        for name in [name for name in shapes if name in draws]:
+            chunked[SPLIT] = dict(_layer_chunks(tables, draws.pop(SPLIT), chunk_shapes[SPLIT]))
+        for name in [name for name in chunk_shapes if name in draws]:
             chunked[name] = dict(
-                dense_chunks(draws.pop(name), shapes[name], CELL_TYPES.get(name, np.float64))
+                dense_chunks(draws.pop(name), chunk_shapes[name], CELL_TYPES.get(name, np.float64))
             )
         if table:
-            chunked["table"] = dict(sparse_chunks(table, shapes["table"]))
+            chunked["table"] = dict(sparse_chunks(table, chunk_shapes["table"]))
         return draws, chunked
 
-    places = list(product(range(checkpoint.chains), checkpoint.blocks[1:]))
-    packed = map_in_order(pack, places, cores=cores)
-    for (chain, block), (plain, chunked) in zip(places, packed, strict=True):
+    blocks = list(product(range(checkpoint.chains), checkpoint.blocks[1:]))
+    packed = map_in_order(pack, blocks, cores=cores)
+    for (chain, block), (unchunked, chunked) in zip(blocks, packed, strict=True):
         span = checkpoint.span(block)
-        for name, values in plain.items():
+        for name, values in unchunked.items():
             datasets[name][chain, span.start : span.stop] = values
         for name, chunks in chunked.items():
             for top, chunk in chunks.items():
@@ -113,16 +144,15 @@ def _copy_draws(
         stream.raise_failure()
 
 
-def _declare(
+def _declare_variables(
     group: h5netcdf.Group,
     problem: Problem,
     variables: Mapping[str, tuple[str, ...]],
     coordinates: Mapping[str, Sequence[str]],
-    chains: int,
-    per_chain: int,
-    per_chunk: int,
+    axes: _DrawAxes,
 ) -> None:
-    for name, size in (("chain", chains), ("draw", per_chain)):
+    """Create the group's dimensions, their labels, and an empty dataset for each variable."""
+    for name, size in (("chain", axes.chains), ("draw", axes.draws_per_chain)):
         group.dimensions[name] = size
         group.create_variable(name, (name,), data=np.arange(size))
     labels = {"origin": problem.origins, "destination": problem.destinations, **coordinates}
@@ -130,23 +160,38 @@ def _declare(
         write_labels(group, name, name, texts)
     # A chunk spans few draws and few rows, so one draw and one row's draws are both cheap to read.
     height, width = problem.shape
-    rows = int(np.clip(VALUES_PER_PIECE // (chains * per_chain * width), 1, height))
+    values_per_row = axes.chains * axes.draws_per_chain * width
+    rows = int(np.clip(VALUES_PER_PIECE // values_per_row, 1, height))
     for name, dimensions in variables.items():
-        chunks = (1, per_chunk, *[1] * (len(dimensions) - 2), rows, width)
+        chunks = (1, axes.draws_per_chunk, *[1] * (len(dimensions) - 2), rows, width)
         options = {"chunks": chunks, **FILTERS} if dimensions[-2:] == CELLS else {}
         kind = CELL_TYPES.get(name, np.float64)
         group.create_variable(name, ("chain", "draw", *dimensions), kind, **options)
 
 
-# The files in a run's folder: telling them from a user's, and putting new ones in their place.
+def _layer_chunks(
+    tables: Sparse, trips: NDArray[Any], chunk_shape: tuple[int, ...]
+) -> Iterator[tuple[tuple[int, int], bytes]]:
+    """The compressed chunks of a block's split tables, each after its layer and first row.
 
-RESULT_FILES = ("posterior.nc", "flows.csv", "summary.json")
-REPORT, LINKS, CHANGES = "report.html", "links.csv", "change.csv"
-FLOWS_HEADER = b"origin,destination,mean,lower,upper\n"
-LINK_COLUMNS = ("link_id", "from_node", "to_node", "mean", "lower", "upper", "count", "geh")
+    `trips` is (cell, layer), for the occupied cells of the block's `tables`. `chunk_shape` is
+    (chain, draw, layer, row, column). The rows of one chunk are called a band.
+    """
+    height, width = tables.shape[-2:]
+    _, draws, _, rows, _ = chunk_shape
+    draw, cell = np.divmod(tables.cells, height * width)
+    band, offset = np.divmod(cell, rows * width)
+    # The chunks of a layer, end to end, are the rows of one matrix.
+    stacked_shape = math.ceil(height / rows), draws * rows * width
+    stacked_cells = (band * draws + draw) * rows * width + offset
+    order = np.argsort(stacked_cells, kind="stable")
+    for layer in range(trips.shape[1]):
+        stacked = Sparse(stacked_shape, stacked_cells[order], trips[order, layer])
+        for index, chunk in sparse_chunks(stacked, (1, stacked_shape[1])):
+            yield (layer, index * rows), chunk
 
-_SUMMARY_START = re.compile(rb'\{\s*"format_version": \d+,\s*"model": ')
-_REPORT_START = re.compile(rb"script-src 'sha256-.*: reconstructed trips</title>", re.DOTALL)
+
+# The files in a run's folder.
 
 
 def check_folder(
@@ -156,23 +201,28 @@ def check_folder(
     with_report: bool = False,
     more: Iterable[str] = (),
 ) -> None:
-    """Refuse a folder in which a run would replace one of these inputs, or a user's file."""
-    folder, inputs = Path(folder), list(inputs)
+    """Refuse a folder in which a run would replace one of these inputs, or a user's file.
+
+    `more` names any files that the run will write besides `RESULT_FILES` and its report.
+    """
+    folder = Path(folder)
+    inputs = list(inputs)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Give a folder for the results.")
     way_out = "Move it, or choose another folder for the results."
     # An earlier run's are removed even if this one writes none.
-    stale = [name for name in (LINKS, CHANGES) if is_replaceable(folder / name, _IS_OWN[name])]
-    for name in (*RESULT_FILES, *[REPORT] * with_report, *more, *stale):
-        check_replaceable(folder / name, _IS_OWN[name], inputs=inputs, way_out=way_out)
+    stale = [name for name in (LINKS, CHANGES) if is_replaceable(folder / name, _IS_OURS[name])]
+    report = [REPORT] if with_report else []
+    for name in (*RESULT_FILES, *report, *more, *stale):
+        check_replaceable(folder / name, _IS_OURS[name], inputs=inputs, way_out=way_out)
 
 
 def publish(staged: Path, folder: Path) -> None:
-    """Move a finished result into the folder, where an earlier run's report must not outlive it."""
+    """Move a result's files from `staged` into `folder`, and delete an earlier run's others."""
     more = [name for name in (LINKS, CHANGES) if (staged / name).exists()]
     check_folder(folder, more=more)  # a file may have come while the chains ran
     for name in (REPORT, LINKS, CHANGES):
-        if is_replaceable(folder / name, _IS_OWN[name]):
+        if is_replaceable(folder / name, _IS_OURS[name]):
             (folder / name).unlink()
     # The summary goes first and comes last, so it never stands beside another run's files.
     for name in reversed(RESULT_FILES):
@@ -182,6 +232,7 @@ def publish(staged: Path, folder: Path) -> None:
 
 
 def _is_posterior(path: Path) -> bool:
+    """Whether the file is a posterior.nc that ticodm wrote, even if it is damaged."""
     try:
         with h5py.File(path) as file:
             return bool(file.attrs.get("inference_library") in ("ticodm", b"ticodm"))
@@ -191,40 +242,45 @@ def _is_posterior(path: Path) -> bool:
 
 
 def _is_flows(path: Path) -> bool:
+    """Whether the file is a run's flows.csv, with no edits that its summary can show."""
     if not first_bytes(path).startswith(FLOWS_HEADER):
         return False
     try:
-        return bool(_summary(path)["flows_sha256"] == file_digest(path))
+        return bool(_summary_beside(path)["flows_sha256"] == file_digest(path))
     except (OSError, ValueError, KeyError, TypeError):  # an older release's, or a killed run's
         others = (name for name in RESULT_FILES if name != path.name)
-        return any(is_replaceable(path.with_name(name), _IS_OWN[name]) for name in others)
+        return any(is_replaceable(path.with_name(name), _IS_OURS[name]) for name in others)
 
 
-def _is_listed(path: Path, header: bytes) -> bool:
-    """Whether the summary has this file's digest."""
+def _has_digest_in_summary(path: Path, header: bytes) -> bool:
+    """Whether the summary beside a CSV file has its digest. With no summary, its header decides."""
     try:
-        return bool(_summary(path).get(f"{path.stem}_sha256") == file_digest(path))
+        return bool(_summary_beside(path).get(f"{path.stem}_sha256") == file_digest(path))
     except (OSError, ValueError, TypeError):  # a killed run's
         return first_bytes(path).startswith(header)
 
 
-def _summary(beside: Path) -> dict[str, object]:
-    return dict(json.loads(beside.with_name("summary.json").read_bytes()))
+def _summary_beside(path: Path) -> dict[str, object]:
+    """The contents of the summary.json in the same folder as this file."""
+    return dict(json.loads(path.with_name("summary.json").read_bytes()))
 
 
 def _is_summary(path: Path) -> bool:
+    """Whether the file starts as a run's summary.json does."""
     return bool(_SUMMARY_START.match(first_bytes(path)))
 
 
 def _is_report(path: Path) -> bool:
+    """Whether the file starts as a run's report.html does."""
     return bool(_REPORT_START.search(first_bytes(path, 4000)))
 
 
-_IS_OWN: dict[str, Callable[[Path], bool]] = {
+# For each file of a run, the test of whether an existing file of that name is a run's.
+_IS_OURS: dict[str, Callable[[Path], bool]] = {
     "posterior.nc": _is_posterior,
     "flows.csv": _is_flows,
     "summary.json": _is_summary,
     REPORT: _is_report,
-    LINKS: partial(_is_listed, header=",".join(LINK_COLUMNS).encode()),
-    CHANGES: partial(_is_listed, header=FLOWS_HEADER),
+    LINKS: partial(_has_digest_in_summary, header=",".join(LINK_COLUMNS).encode()),
+    CHANGES: partial(_has_digest_in_summary, header=FLOWS_HEADER),
 }

@@ -11,11 +11,14 @@ from ticodm.problem.problem import Problem
 from ticodm.report.charts import Mark, Shading, round_step, street_map
 from ticodm.support.arrays import Floats, Ints, Mask
 
-_MAPPED, _LISTED = 120, 10
+_MAPPED = 120  # the largest changes of flows that are drawn
+_LISTED = 10  # the largest changes of flows, and of links, that are listed
 _WIDEST = 110  # in the units of the zones' map
 _BEND = 0.12  # of a flow's length, which parts the two directions
-_LEAST_VEHICLES = 0.5
-MORE, FEWER, MAYBE_MORE, MAYBE_FEWER = "#c2410c", "#0b62a8", "#f2b896", "#a3c6e6"
+_LEAST_VEHICLES = 0.5  # a link that changes by less is drawn as unchanged
+# The pale colours are for a change whose interval includes zero.
+_MORE, _MAYBE_MORE = "#c2410c", "#f2b896"
+_FEWER, _MAYBE_FEWER = "#0b62a8", "#a3c6e6"
 _UNCHANGED = "#cfd6dc"
 _FIGURES = {
     "trips": "Trips",
@@ -29,21 +32,27 @@ _FIGURES = {
 def change_view(
     problem: Problem, forecast: Forecast | None, zone_map: dict[str, Any] | None, unit: str | None
 ) -> dict[str, Any] | None:
-    """None for a run that is no forecast."""
+    """What page/changes.html.jinja shows of a forecast, or None for a run that is no forecast.
+
+    `zone_map` is from the explorer's function of that name, and `unit` is the unit of the costs.
+    """
     if forecast is None:
         return None
-    flows, has_intervals = forecast.flows, forecast.paired_draws > 0
-    order = _largest(flows, _MAPPED)
+    flows = forecast.flows
+    has_intervals = forecast.paired_draws > 0
+    order = _largest_changes(flows, _MAPPED)
     pairs = np.divmod(forecast.cells[order], problem.shape[1])
     rows = [
-        _row(flows, k) | {"name": f"{problem.origins[i]} to {problem.destinations[j]}"}
+        _change_row(flows, k) | {"name": f"{problem.origins[i]} to {problem.destinations[j]}"}
         for k, i, j in zip(order, *pairs, strict=True)
     ]
-    network = problem.traffic.network if problem.traffic else None
+    links = None
+    if problem.traffic and forecast.links:
+        links = _link_changes(problem.traffic.network, forecast.links, has_intervals)
     return {
         "has_intervals": has_intervals,
-        "figures": list(_figures(problem, forecast, unit)),
-        "elasticity": [_signed(each, 2) for each in forecast.elasticity],
+        "figures": list(_total_rows(problem, forecast, unit)),
+        "elasticity": [_signed(value, 2) for value in forecast.elasticity],
         "length_elasticity": _signed(forecast.length_elasticity, 2),
         "changes_costs": forecast.changes_costs,
         "untested": UNTESTED,
@@ -53,55 +62,71 @@ def change_view(
         "flows": rows[:_LISTED],
         "map": _flow_map(zone_map, rows, flows.mean[order], pairs) if zone_map and rows else None,
         "colours": _colours(has_intervals),
-        "links": _links(network, forecast.links, has_intervals)
-        if network and forecast.links
-        else None,
+        "links": links,
     }
 
 
 def _is_clear(change: Change) -> Mask:
-    """Whether the interval excludes zero."""
+    """For each quantity, whether the interval of its change excludes zero."""
     return (change.lower > 0) | (change.upper < 0)
 
 
-def _largest(change: Change, count: int) -> Ints:
+def _largest_changes(change: Change, count: int) -> Ints:
+    """The indices of up to `count` quantities that change, with the largest change first."""
     order = np.argsort(-np.abs(change.mean), kind="stable")[:count]
     return order[change.mean[order] != 0]
 
 
 def _colours(has_intervals: bool) -> dict[str, str]:
-    unclear = {"perhaps more": MAYBE_MORE, "perhaps fewer": MAYBE_FEWER}
-    return {"more": MORE, "fewer": FEWER} | (unclear if has_intervals else {})
+    """The colour of each kind of change, by its label in the key."""
+    unclear = {"perhaps more": _MAYBE_MORE, "perhaps fewer": _MAYBE_FEWER}
+    return {"more": _MORE, "fewer": _FEWER} | (unclear if has_intervals else {})
 
 
 def _signed(value: float, decimals: int) -> str:
+    """A change as text with its sign, "0" if it rounds to nothing, or blank if it is NaN."""
     if np.isnan(value):
         return ""
     return f"{value:+,.{decimals}f}".replace("-", "−") if round(value, decimals) else "0"
 
 
-def _row(change: Change, k: int, scale: float = 1, decimals: int | None = None) -> dict[str, Any]:
-    mean, lower, upper = (scale * each[k] for each in (change.mean, change.lower, change.upper))
+def _change_row(
+    change: Change, index: int, scale: float = 1, decimals: int | None = None
+) -> dict[str, Any]:
+    """One quantity's row of a table, as text: its value before, its change and the interval.
+
+    Values are multiplied by `scale`. By default a change below 10 has one decimal place.
+    """
+    mean = scale * change.mean[index]
+    lower = scale * change.lower[index]
+    upper = scale * change.upper[index]
     decimals = int(abs(mean) < 10) if decimals is None else decimals
+    interval = f"{_signed(lower, decimals)} to {_signed(upper, decimals)}"
     return {
-        "before": f"{scale * change.before[k]:,.{decimals}f}",
+        "before": f"{scale * change.before[index]:,.{decimals}f}",
         "mean": _signed(mean, decimals),
-        "interval": f"{_signed(lower, decimals)} to {_signed(upper, decimals)}"
-        * (lower == lower).item(),
+        "interval": "" if np.isnan(lower) else interval,
         "is_clear": bool(lower > 0 or upper < 0),
     }
 
 
-def _figures(problem: Problem, forecast: Forecast, unit: str | None) -> Iterator[dict[str, Any]]:
+def _total_rows(problem: Problem, forecast: Forecast, unit: str | None) -> Iterator[dict[str, Any]]:
+    """A row for each total of the whole table that applies to this run, such as its trips."""
     change = forecast.figures
     for k, name in enumerate(forecast.figure_names):
-        heading, scale, decimals = _FIGURES[name], 1.0, 0
+        heading = _FIGURES[name]
+        scale = 1.0
+        decimals = 0
         if name.endswith("share"):
-            heading, scale, decimals = f"{heading}, %", 100, 2
+            heading += ", %"
+            scale = 100
+            decimals = 2
         elif name != "trips":
-            scale, own = (1e-3, "km") if unit == "metres" else (1, unit or "in units of cost")
+            shown_unit = "km" if unit == "metres" else unit or "in units of cost"
+            heading += f", {shown_unit}"
+            scale = 1e-3 if unit == "metres" else 1
             size = max(scale * change.before[k], 1e-9)
-            heading, decimals = f"{heading}, {own}", max(3 - int(np.floor(np.log10(size))), 0)
+            decimals = max(3 - int(np.floor(np.log10(size))), 0)  # four significant digits
         elif problem.space.has_external_zones:
             heading = "Trips from or to the area"
         is_shown = {
@@ -110,16 +135,22 @@ def _figures(problem: Problem, forecast: Forecast, unit: str | None) -> Iterator
             "area_share": problem.space.has_external_zones,
         }
         if is_shown.get(name, True):
-            yield _row(change, k, scale, decimals) | {"name": heading}
+            yield _change_row(change, k, scale, decimals) | {"name": heading}
 
 
 def _flow_map(
     zones: dict[str, Any], rows: list[dict[str, Any]], means: Floats, pairs: tuple[Ints, Ints]
 ) -> dict[str, Any]:
-    """Curves that bend to the right, and rings for trips that stay. The largest lie on top."""
-    top, lines = round_step(float(np.abs(means).max())), []
+    """The SVG paths of the changed flows over the zones, with the largest on top.
+
+    A flow is a curve that bends to the right, or a ring if it stays in its zone. `rows`, `means`
+    and `pairs` describe the same flows, with the largest first.
+    """
+    top = round_step(float(np.abs(means).max()))
+    lines = []
     for row, mean, i, j in zip(rows, means, *pairs, strict=True):
-        start, end = np.array(zones["origins"][i][1:]), np.array(zones["destinations"][j][1:])
+        start = np.array(zones["origins"][i][1:])
+        end = np.array(zones["destinations"][j][1:])
         width = float(_WIDEST * np.sqrt(abs(mean) / top))
         if (start == end).all():
             radius = 60 + width
@@ -128,10 +159,11 @@ def _flow_map(
             bend = (start + end) / 2 + _BEND * (end - start)[::-1] * (-1, 1)
             path = "Q{:.0f} {:.0f} {} {}".format(*bend, *end)
         is_pale = bool(row["interval"]) and not row["is_clear"]
-        colour = (FEWER, MORE, MAYBE_FEWER, MAYBE_MORE)[int(mean > 0) + 2 * is_pale]
+        colour = (_FEWER, _MORE, _MAYBE_FEWER, _MAYBE_MORE)[int(mean > 0) + 2 * is_pale]
         drawn = {"path": "M{} {}".format(*start) + path, "width": round(width), "colour": colour}
         lines.append(row | drawn)
-    (width, height), margin = zones["size"], 400
+    width, height = zones["size"]
+    margin = 400
     return {
         "box": f"{-margin} {-margin} {width + 2 * margin:.0f} {height + 2 * margin:.0f}",
         "zones": zones["paths"],
@@ -144,7 +176,8 @@ def _flow_map(
     }
 
 
-def _links(network: LinkNetwork, change: Change, has_intervals: bool) -> dict[str, Any]:
+def _link_changes(network: LinkNetwork, change: Change, has_intervals: bool) -> dict[str, Any]:
+    """A street map of each link's change in vehicles, and rows for the largest changes."""
     is_pale = has_intervals & ~_is_clear(change)
     colours = _colours(has_intervals) | {"unchanged": _UNCHANGED}
     classes = (change.mean < 0) + 2 * is_pale
@@ -154,21 +187,25 @@ def _links(network: LinkNetwork, change: Change, has_intervals: bool) -> dict[st
         figures |= {"90% interval, lower": change.lower, "90% interval, upper": change.upper}
     closed = [] if network.closed is None else np.flatnonzero(network.closed).tolist()
     marks = [
-        Mark([link], "closed", "#ffffff", f"Closed: {_name(network, link)}", label="×")
+        Mark([link], "closed", "#ffffff", f"Closed: {_link_name(network, link)}", label="×")
         for link in closed
     ]
     shading = Shading("Vehicles", colours, classes)
     return {
         "map": street_map(network, np.abs(change.mean), "Change", shading, figures, marks),
-        "rows": [_row(change, k) | {"name": _name(network, k)} for k in _largest(change, _LISTED)],
+        "rows": [
+            _change_row(change, k) | {"name": _link_name(network, k)}
+            for k in _largest_changes(change, _LISTED)
+        ],
     }
 
 
-def _name(network: LinkNetwork, link: int) -> str:
+def _link_name(network: LinkNetwork, link: int) -> str:
+    """A link's id, with its street's name and its two nodes where it has them."""
     nodes = "{} to {}".format(*network.node_ids[network.ends[link]])
-    own = f"link {network.link_ids[link]}" + f", {nodes}" * (nodes != " to ")
-    return (
-        f"{network.names[link]} ({own})"
-        if network.names is not None and network.names[link]
-        else own
-    )
+    label = f"link {network.link_ids[link]}"
+    if nodes != " to ":
+        label += f", {nodes}"
+    if network.names is not None and network.names[link]:
+        return f"{network.names[link]} ({label})"
+    return label

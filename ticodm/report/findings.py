@@ -1,4 +1,4 @@
-"""What was reconstructed from what, and how far to trust it, in plain sentences."""
+"""What was reconstructed from what, how far to trust it, and how it compares with other runs."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,10 +12,11 @@ from ticodm.posterior.posterior import Posterior, open_posterior
 from ticodm.posterior.summary import convergence_warnings, remarks_of
 from ticodm.problem.constraints import TOTAL
 from ticodm.problem.problem import Problem
+from ticodm.remarks import texts
 from ticodm.report.charts import Axes
 from ticodm.support.arrays import Floats, Ints
 
-_POINT_ESTIMATES = ("ipf",)
+_POINT_ESTIMATES = ("ipf",)  # models that give no intervals
 _PREFER_TOTALS = ("overdispersed", "ipf")  # jobs have no effect on them beside destination totals
 
 _MODELS = {
@@ -34,8 +35,16 @@ _CONSTRAINTS = {
 # Below this share of true counts held, 90% intervals are called too narrow.
 _LEAST_COVERAGE = 0.8
 
+_SCORES = ("srmse", "ssi", "crps", "cp90_free", "cp99_free", "rhat_max", "ess_min")
+# Okabe and Ito's colours, as in the figures. The run that the page is about takes the first.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+# The levels of the intervals on the chart of calibration.
+LEVELS = np.array([0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
+
 
 class Finding(NamedTuple):
+    """One verdict at the top of the page."""
+
     grade: Literal["good", "caution", "bad"]
     heading: str
     text: str
@@ -48,61 +57,9 @@ SEEN_BY_PRIOR = Finding(
 )
 
 
-def partly_scored(unknown: int) -> Finding:
-    text = f"The true table has no rows for {unknown:,} of the origins, so those are not scored."
-    return Finding("caution", "Checked in part", text)
-
-
-def has_intervals(run: Mapping[str, Any]) -> bool:
-    """`run` is a summary, or a row of metrics.csv."""
-    return run["model"] not in _POINT_ESTIMATES and str(run["draws"]) != "0"
-
-
-def model_name(model: str, settings: Mapping[str, Any]) -> str:
-    details = [f"{settings[key]} {key}" for key in ("intensity", "noise") if settings.get(key)]
-    name = _MODELS.get(model, model)
-    return f"{name} ({', '.join(details)})" if details else name
-
-
-def given(
-    problem: Problem, model: str, *, is_split: bool = True, is_forecast: bool = False
-) -> Iterator[tuple[str, str]]:
-    """A heading and a phrase for each thing that the model was told."""
-    constraints, known = problem.constraints, int(problem.known_cells.sum())
-    exact = [_CONSTRAINTS[constraints.kind]] if constraints.kind in _CONSTRAINTS else []
-    if exact and problem.space.has_external_zones and constraints.summed_axes != (TOTAL,):
-        exact[0] += " in the area, wherever their other end is"
-    exact += ["the coarse flows between groups of zones"] if constraints.blocks else []
-    exact += [f"{known:,} of the {problem.cost.size:,} cells"] if known else []
-    if is_split and (segments := problem.segments):
-        ends = [
-            end
-            for end, totals in zip(("origin", "destination"), segments.totals, strict=True)
-            if totals is not None
-        ]
-        exact.append(
-            f"each {' and '.join(ends)}'s totals of {len(problem.space.layers):,} segments"
-        )
-    yield "Met exactly", "; ".join(exact) or "nothing: even the number of trips is estimated"
-    guides = ["straight-line distances" if problem.cost_from_geometry else "a cost for each pair"]
-    is_replaced = model in _PREFER_TOTALS and constraints.destination_totals is not None
-    guides[:0] = ["all that the base run learned"] if is_forecast else []
-    # Estimated trip ends stand in for the zones' sizes too, and describe themselves.
-    estimated = ends_given.sides if (ends_given := problem.observation(EstimatedEnds)) else {}
-    if problem.jobs is not None and not is_replaced and 1 not in estimated:
-        guides.append("jobs at each destination")
-    if problem.workers is not None and 0 not in estimated:
-        guides.append("workers at each origin")
-    if problem.space.origins.listed > problem.space.origins.internal:
-        guides.append("the same figures for the zones around the area")
-    if model == "overdispersed":
-        guides += [observation.describe(problem) for observation in problem.observations]
-    yield "Guided by", "; ".join(guides)
-
-
 def findings(summary: Mapping[str, Any], scores: Mapping[str, Any] | None) -> Iterator[Finding]:
     """The verdicts on the sampling and on the model. `scores` are against the true table."""
-    for text in remarks_of(summary).warnings:
+    for text in texts(remarks_of(summary), "warning"):
         yield Finding("bad", "Check the inputs", text)
     if not summary["draws"]:
         text = (
@@ -114,22 +71,25 @@ def findings(summary: Mapping[str, Any], scores: Mapping[str, Any] | None) -> It
         text = "Proportional fitting gives one table, and says nothing of how wrong it may be."
         yield Finding("caution", "No intervals", text)
     else:
-        yield from _sampling(summary)
-    yield _untested(summary["model"]) if scores is None else _tested(scores)
+        yield from _sampling_verdicts(summary)
+    yield _unscored_verdict(summary["model"]) if scores is None else _scored_verdict(scores)
 
 
-def _sampling(summary: Mapping[str, Any]) -> Iterator[Finding]:
+def _sampling_verdicts(summary: Mapping[str, Any]) -> Iterator[Finding]:
+    """The verdict on convergence, from the summary. A run that was not diagnosed has none."""
     if not summary["converged"]:
         yield Finding("bad", "Not shown to have converged", " ".join(convergence_warnings(summary)))
     elif summary["rhat_max"] is not None:
         covered = summary.get("diagnostics_cover", "every flow and parameter")
         enough = f"there are at least {summary['ess_min']:,.0f} effective draws of {covered}."
         if summary.get("independent_draws"):
-            title, text = "Enough independent draws", f"Each draw is made afresh, and {enough}"
+            title = "Enough independent draws"
+            text = f"Each draw is made afresh, and {enough}"
         else:
             title = "Converged"
             text = f"The chains agree: the worst R-hat is {summary['rhat_max']:.3f}, and {enough}"
-        if check := summary.get("table_check"):
+        check = summary.get("table_check")
+        if check:
             text += (
                 f" In {check['pairs']:,} trials, tables shuffled four times as long showed no "
                 "difference beyond chance, in a sample of flows or in sums of flows."
@@ -137,16 +97,19 @@ def _sampling(summary: Mapping[str, Any]) -> Iterator[Finding]:
         yield Finding("good", title, text)
 
 
-def _untested(model: str) -> Finding:
+def _unscored_verdict(model: str) -> Finding:
+    """The caution for a run that has no true table to be scored against."""
     text = "There is no true table here, so the flows are only as good as the model."
     if model == "harris-wilson":
         text += " Its intervals assume Poisson counts, and are too narrow for real commuting."
     return Finding("caution", "Not checked against observed flows", text)
 
 
-def _tested(scores: Mapping[str, Any]) -> Finding:
+def _scored_verdict(scores: Mapping[str, Any]) -> Finding:
+    """The verdict from a run's scores: its error, and how often its intervals hold the truth."""
     error = f"The root mean square error is {scores['srmse']:.0%} of the mean flow."
-    if (held := scores["cp90_free"]) is None:
+    held = scores["cp90_free"]
+    if held is None:
         return Finding("caution", "Checked against the true table", error)
     text = f"The 90% intervals hold {held:.0%} of the true counts that were not given. {error}"
     if held < _LEAST_COVERAGE:
@@ -154,12 +117,78 @@ def _tested(scores: Mapping[str, Any]) -> Finding:
     return Finding("good", "The intervals hold up", text)
 
 
-# The models side by side, where there is a true table.
+def partly_scored(unknown: int) -> Finding:
+    """The caution for a true table that has no rows for `unknown` of the origins."""
+    text = f"The true table has no rows for {unknown:,} of the origins, so those are not scored."
+    return Finding("caution", "Checked in part", text)
 
-_SCORES = ("srmse", "ssi", "crps", "cp90_free", "cp99_free", "rhat_max", "ess_min")
-# Okabe and Ito's colours, as in the figures. The run that the page is about takes the first.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-LEVELS = np.array([0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
+
+def has_intervals(run: Mapping[str, Any]) -> bool:
+    """Whether a run has intervals to show, from its summary or its row of metrics.csv."""
+    return run["model"] not in _POINT_ESTIMATES and str(run["draws"]) != "0"
+
+
+def model_name(model: str, settings: Mapping[str, Any]) -> str:
+    """The model's name for a reader, with any kind of intensity and noise from its settings."""
+    details = [f"{settings[key]} {key}" for key in ("intensity", "noise") if settings.get(key)]
+    name = _MODELS.get(model, model)
+    return f"{name} ({', '.join(details)})" if details else name
+
+
+# What the model was told.
+
+
+def given(
+    problem: Problem, model: str, *, is_split: bool = True, is_forecast: bool = False
+) -> Iterator[tuple[str, str]]:
+    """What the model was told, as two headings and their phrases: constraints, then guides.
+
+    `is_split` is whether the run split its trips among the problem's segments.
+    """
+    exact = "; ".join(_constraint_phrases(problem, is_split))
+    yield "Met exactly", exact or "nothing: even the number of trips is estimated"
+    yield "Guided by", "; ".join(_guide_phrases(problem, model, is_forecast))
+
+
+def _constraint_phrases(problem: Problem, is_split: bool) -> Iterator[str]:
+    """A phrase for each kind of total that every draw meets."""
+    constraints = problem.constraints
+    if constraints.kind in _CONSTRAINTS:
+        phrase = _CONSTRAINTS[constraints.kind]
+        if problem.space.has_external_zones and constraints.summed_axes != (TOTAL,):
+            phrase += " in the area, wherever their other end is"
+        yield phrase
+    if constraints.blocks:
+        yield "the coarse flows between groups of zones"
+    known = int(problem.known_cells.sum())
+    if known:
+        yield f"{known:,} of the {problem.cost.size:,} cells"
+    if is_split and problem.segments:
+        sides = zip(("origin", "destination"), problem.segments.totals, strict=True)
+        ends = [end for end, totals in sides if totals is not None]
+        yield f"each {' and '.join(ends)}'s totals of {len(problem.space.layers):,} segments"
+
+
+def _guide_phrases(problem: Problem, model: str, is_forecast: bool) -> Iterator[str]:
+    """A phrase for each input that shapes the model's table without binding it."""
+    if is_forecast:
+        yield "all that the base run learned"
+    yield "straight-line distances" if problem.cost_from_geometry else "a cost for each pair"
+    # Estimated trip ends stand in for the zones' sizes too, and describe themselves.
+    estimated_ends = problem.observation(EstimatedEnds)
+    estimated_axes = estimated_ends.sides if estimated_ends else {}
+    ignores_jobs = model in _PREFER_TOTALS and problem.constraints.destination_totals is not None
+    if problem.jobs is not None and not ignores_jobs and 1 not in estimated_axes:
+        yield "jobs at each destination"
+    if problem.workers is not None and 0 not in estimated_axes:
+        yield "workers at each origin"
+    if problem.space.origins.listed > problem.space.origins.internal:
+        yield "the same figures for the zones around the area"
+    if model == "overdispersed":
+        yield from (observation.describe(problem) for observation in problem.observations)
+
+
+# The runs side by side, where there is a true table.
 
 
 @dataclass(frozen=True)
@@ -171,11 +200,15 @@ class Scored:
     is_in_prior: bool = False  # the run's prior was fitted on this table, among others
 
 
-def compare(posterior: Posterior, scored: Scored) -> dict[str, Any]:
-    """Every run; those that were told the same as this one; and their calibration."""
+def compare_runs(posterior: Posterior, scored: Scored) -> dict[str, Any]:
+    """What page/comparison.html.jinja shows: the scored runs, best first, and calibration curves.
+
+    `main` is the page's own run, and `peers` are the runs with its costs and constraints. Only
+    peers that have intervals get a curve.
+    """
     # A run is scored on its tables, if it has any.
     rows = {row["run"]: row for row in sorted(scored.rows, key=lambda r: r["quantity"] == "table")}
-    runs = [_run(row, posterior.folder.name) for row in rows.values()]
+    runs = [_scored_run(row, posterior.folder.name) for row in rows.values()]
     runs.sort(key=lambda run: run["srmse"])
     main = next(run for run in runs if run["is_main"])
     peers = [run for run in runs if all(run[key] == main[key] for key in ("cost", "constraints"))]
@@ -194,7 +227,8 @@ def compare(posterior: Posterior, scored: Scored) -> dict[str, Any]:
     }
 
 
-def _run(row: Mapping[str, str], main: str) -> dict[str, Any]:
+def _scored_run(row: Mapping[str, str], main: str) -> dict[str, Any]:
+    """A row of metrics.csv with its scores as numbers. `main` names the page's own run."""
     scores = {key: float(row[key]) if row[key] else None for key in _SCORES}
     if not has_intervals(row):
         scores |= {"cp90_free": None, "cp99_free": None}
@@ -209,21 +243,27 @@ def _run(row: Mapping[str, str], main: str) -> dict[str, Any]:
 
 
 def coverage(posterior: Posterior, truth: Ints) -> Floats:
-    """The share of the unknown cells whose true count is in the central interval of each level.
+    """For each of `LEVELS`, the share of unknown cells whose central interval holds the truth.
 
     A true count that ties with draws is spread evenly over their ranks. Counts are often small,
-    and whole intervals would hold more than their level however good the model was.
+    and whole intervals would hold more than their level however good the model was. This is the
+    non-randomised probability integral transform of Czado, Gneiting and Held (2009).
     """
     scored = posterior.problem.constraints.free[posterior.problem.space.inside] & (truth >= 0)
     # Cells by how many draws lie below the truth, and how many below or on it.
     ranks = posterior.draws + 1
     counts = Counter({ranks - 1: int(scored.sum())})  # until read, as empty in truth and draws
     for rows, columns, values in posterior.occupied(also=truth > 0, inside=True):
-        true, used = truth[rows, columns], scored[rows, columns]
-        places = (values < true).sum((0, 1)) * ranks + (values <= true).sum((0, 1))
-        counts.update(dict(zip(*np.unique(places[used], return_counts=True), strict=True)))
-        counts[ranks - 1] -= used.sum()
+        true = truth[rows, columns]
+        is_scored = scored[rows, columns]
+        rank_codes = (values < true).sum((0, 1)) * ranks + (values <= true).sum((0, 1))
+        counts.update(dict(zip(*np.unique(rank_codes[is_scored], return_counts=True), strict=True)))
+        counts[ranks - 1] -= is_scored.sum()
     below, up_to = np.divmod(np.array(list(counts))[:, None], ranks)
-    first, last = below / ranks, (up_to + 1) / ranks
-    inside = np.minimum(last, (1 + LEVELS) / 2) - np.maximum(first, (1 - LEVELS) / 2)
-    return list(counts.values()) @ (np.maximum(inside, 0) / (last - first)) / max(scored.sum(), 1)
+    lowest_quantile = below / ranks
+    highest_quantile = (up_to + 1) / ranks
+    overlap = np.minimum(highest_quantile, (1 + LEVELS) / 2) - np.maximum(
+        lowest_quantile, (1 - LEVELS) / 2
+    )
+    shares_held = np.maximum(overlap, 0) / (highest_quantile - lowest_quantile)
+    return list(counts.values()) @ shares_held / max(scored.sum(), 1)
