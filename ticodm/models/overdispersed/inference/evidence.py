@@ -396,9 +396,9 @@ class Readings:
         self.has_free_trips = bool(self.free_trips.any())
         self.effects = evidence.effects(self.free_trips)
 
-        self.shared_errors = linear.shared_errors
-        if self.shared_errors is None:
-            self.shared_errors = csr_array((len(linear.values), 0))
+        self.shared_errors: csr_array = csr_array((len(linear.values), 0))
+        if linear.shared_errors is not None:
+            self.shared_errors = linear.shared_errors
         self.sum_sources = self.shared_errors.shape[1]  # how many are the sums' own
         if evidence.end_errors:
             free_in_sums = linear.weights @ diags_array(self.free_trips.ravel())
@@ -509,7 +509,7 @@ class Readings:
         if not (self.has_free_trips or self._has_sums):
             return of_cells
         normal = rng.standard_normal((count, *self.free_trips.shape), np.float32)
-        scatter = np.sqrt(self.free_trips) * normal  # Poisson's, of the free trips
+        scatter: Floats = np.sqrt(self.free_trips) * normal  # Poisson's, of the free trips
         of_cells -= self.evidence.at_cells(self.effects.absorb(scatter))
         if not self._has_sums:
             return of_cells
