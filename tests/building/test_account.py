@@ -48,11 +48,11 @@ def test_every_trip_of_every_input_is_used_or_reported(ids, seed, kind):
 
 
 def test_a_step_that_drops_trips_without_a_word_is_caught(monkeypatch):
-    def lossy(sent, received, *_):
-        sent.values[0] -= 40
-        return sent, received
+    def lossy(margins, *_, **__):
+        margins[0].values[0] -= 40
+        return margins
 
-    monkeypatch.setattr(trip_ends, "balanced", lossy)
+    monkeypatch.setattr(trip_ends, "_balanced", lossy)
     origins = TRUTH.sum(axis=1).astype(float)
     with pytest.warns(UserWarning, match="cannot account for 40 of the .* trips in --origins"):
         problem_of(origins=origins, destinations=None)

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import geopandas as gpd
@@ -12,6 +13,10 @@ from tests.forecast.towns import Town
 from ticodm import InputError, open_posterior, reconstruct
 from ticodm.cli import main
 from ticodm.files.decoding import file_digest
+from ticodm.forecast.base_run import BaseRun
+from ticodm.models.overdispersed.model import prior_of
+from ticodm.models.overdispersed.prior.fitted import load_prior
+from ticodm.posterior.problem_format import problem_digest
 from ticodm.research.validation import evidence as forecasts
 from ticodm.tables.balancing import balance, both_margins
 
@@ -141,6 +146,57 @@ def test_estimated_trip_ends_say_how_each_zone_grows(town):
     forecast = town.run(0, ends_error=0.1).forecast(origins={"Z004": 2 * town.origins["Z004"]})
     growth = flows(forecast).sum(axis=1) / flows(forecast, "before").sum(axis=1)
     assert growth["Z004"] == pytest.approx(1, abs=0.02) and abs(growth["Z000"]) < 0.02
+
+
+@pytest.mark.parametrize("told", ["closed", "open", "segments", "coarse flows", "all"])
+def test_a_forecast_of_estimated_trip_ends_has_the_prior_of_its_run(town, told):
+    cars = town.origins * 2 // 3
+    groups = {zone: f"group {k // 3}" for k, zone in enumerate(town.ids)}
+    flows_by_group = town.balanced(np.ones(town.minutes.shape)).reshape(3, 3, 3, 3).sum((1, 3))
+    names = sorted(set(groups.values()))
+    inputs = {
+        "closed": {},
+        "open": {"open": True, "area": town.ids[:6]},
+        "segments": {"segments": pd.DataFrame({"car": cars, "walk": town.origins - cars})},
+        "coarse flows": {
+            "coarse_flows": pd.DataFrame((0.9 * flows_by_group).round(), names, names),
+            "groups": groups,
+        },
+    }
+    inputs["all"] = inputs["open"] | inputs["segments"] | inputs["coarse flows"]
+    run = town.run(0, zones=town.zones, ends_error=0.2, **inputs[told])
+    same = run.forecast()
+    assert not same.change()["mean"].any()
+    base, prior = BaseRun(run), prior_of(run.problem, load_prior())
+    assert np.array_equal(base.expected, prior.table)
+    # Coarse flows, which reconcile the estimates in the run, are not carried over.
+    fields = [base.field]
+    if "groups" not in inputs[told]:
+        for_new_pairs = base.prior_for(same.problem)
+        assert np.array_equal(for_new_pairs.table, prior.table)
+        fields.append(for_new_pairs.field)
+    for field in fields:
+        for part in ("cell", "terms", "origin_errors", "destination_errors"):
+            assert np.array_equal(getattr(field, part), getattr(prior.field, part))
+    grown = run.forecast(origins={"Z004": 2 * town.origins["Z004"], "N": 500}, zones=ESTATE)
+    gained, before = (flows(grown, column).sum(axis=1) for column in ("mean", "before"))
+    assert gained["Z004"] / before["Z004"] == pytest.approx(1, abs=0.1)
+    assert gained["N"] == pytest.approx(500, rel=0.2)
+    assert grown.segments == run.segments
+
+
+def test_a_forbidden_pair_stays_forbidden_though_its_cost_is_the_largest(town, tmp_path):
+    minutes = town.minutes.copy()
+    minutes.loc["Z000", "Z001"] = np.inf
+    town.run(0, cost=minutes, cells={("Z000", "Z008"): 0}, out=tmp_path)
+    run = open_posterior(tmp_path)
+    problem = run.problem
+    assert problem.cost[0, 8] == problem.cost.max()
+    assert np.argwhere(problem.space.no_route).tolist() == [[0, 1]]
+    without = replace(problem, space=replace(problem.space, no_route=None))
+    assert problem_digest(without) == problem_digest(problem)
+    mean = run.forecast(cost={("Z000", "Z001"): 6.5, ("Z000", "Z008"): 12}).mean()
+    assert mean.loc["Z000", "Z001"] > 0 and mean.loc["Z000", "Z008"] == 0
 
 
 def test_an_open_area_with_modes():

@@ -1,15 +1,23 @@
-"""From a run's inputs to one validated problem, joined by id."""
+"""`build_problem`: from a run's inputs to one validated problem, joined by id.
+
+Every problem of a run or of a forecast is made here. Its steps follow it, in their order.
+"""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
-from ticodm.building.costs import OWN_COSTS, cost_matrix
-from ticodm.building.external_zones import Listed, open_notes, open_problem
-from ticodm.building.segments import SEGMENT_ENDS, segments_for
+from ticodm.building.audit import audit
+from ticodm.building.costs import OWN_COSTS, Skim, cost_matrix
+from ticodm.building.external_zones import (
+    Listed,
+    open_notes,
+    open_problem,
+    with_outside,
+    with_own_finer_zones,
+)
+from ticodm.building.segments import agreeing_ends, segments_for, shared_out
 from ticodm.building.traffic import (
     centroid_costs,
     centroid_geometry,
@@ -21,150 +29,73 @@ from ticodm.building.trip_ends import TripEnds, trip_ends
 from ticodm.building.zones import NO_COSTS, Side
 from ticodm.errors import InputError, list_some
 from ticodm.evidence.averages import observe_mean_cost, observe_within_share
-from ticodm.evidence.bands import Bands, observe_bands
+from ticodm.evidence.bands import observe_bands
 from ticodm.evidence.base_table import observe_base
 from ticodm.evidence.estimated_ends import EstimatedEnds
-from ticodm.evidence.pair_counts import BOTH_EXTERNAL, OTHER_ZONES
 from ticodm.evidence.survey import observe_survey
-from ticodm.files.omissions import omission
-from ticodm.files.values import Counts, Pairs
+from ticodm.files.values import Pairs
 from ticodm.inputs.account import MOST_ON_A_GUESS, AccountBook
 from ticodm.inputs.declaration import Inputs, TripKind
 from ticodm.inputs.reading import read_inputs
 from ticodm.network.reading import ReadNetwork
-from ticodm.problem.problem import Problem
+from ticodm.problem.problem import Problem, Segments
 from ticodm.problem.space import Space, ZoneGeometry
-from ticodm.support.arrays import Mask
-
-# Measuring how much of each input a finished problem holds, for its account.
-
-
-def audit(book: AccountBook, inputs: Inputs, ends: TripEnds, problem: Problem) -> None:
-    """A base and a survey measure themselves, as only they know their scales."""
-    zones = [pd.Index(list(problem.space.sides[axis].places)) for axis in (0, 1)]
-    _counts_by_zone(book, inputs, ends, problem, zones)
-    _known_trips(book, inputs, ends, problem)
-    if bands := problem.observation(Bands):
-        counts = inputs.bands.frame.sum(axis=1)
-        others = counts[~counts.index.isin(problem.origins[problem.space.inside[0]])]
-        if bands.rows is not None:
-            book.leave_out("bands", omission("zones outside the area", others.index, others.sum()))
-        book.measured("bands", held=counts.sum(), used=bands.counts.sum())
-    if ends.costs is not None and inputs.cost is not None:
-        _costs(book, "cost", ends.costs, zones)
-    for mode, costs in (inputs.mode_cost or {}).items():
-        _costs(book, f"mode_cost.{mode}", costs, zones)
-    _lists_of_zones(book, inputs, zones[0].union(zones[1], sort=False))
-    _settings(book, inputs, ends, problem)
+from ticodm.problem.traffic import Traffic
+from ticodm.support.arrays import Ints, Mask
 
 
-def _counts_by_zone(
-    book: AccountBook, inputs: Inputs, ends: TripEnds, problem: Problem, zones: list[pd.Index]
-) -> None:
-    given, split = problem.constraints, problem.segments
-    found: dict[str, tuple[Any, int, Any]] = {
-        "origins": (inputs.origins, 0, given.origin_totals),
-        "residents": (inputs.residents, 0, problem.workers),
-        "destinations": (inputs.destinations, 1, given.destination_totals),
-        "jobs": (inputs.jobs, 1, problem.jobs),
-    }
-    estimated = problem.observation(EstimatedEnds)
-    for axis, used in estimated.sides.items() if estimated else ():
-        name = ("origins", "destinations")[axis]
-        found[name] = getattr(inputs, name), axis, used
-        if axis and inputs.jobs is not None:
-            book.not_used("jobs", "the destination totals already say how large each zone is")
-            del found["jobs"]
-    if split and ends.segments:
-        for axis, name in enumerate(SEGMENT_ENDS):
-            found[name] = ends.segments.ends[axis], axis, split.totals[axis]
-    for name, (data, axis, used) in found.items():
-        if data is None:
-            continue
-        counts = (
-            data.to_series() if isinstance(data, Counts) else data.frame.astype(float).sum(axis=1)
-        )
-        others = counts[~counts.index.isin(zones[axis])]
-        book.leave_out(name, omission(OTHER_ZONES, others.index, others.sum()))
-        book.measured(
-            name, held=counts.sum(), used=used[: len(used) - problem.space.has_outside].sum()
-        )
+@dataclass(frozen=True, eq=False)
+class Settled:
+    """Inputs that an earlier run has worked out, each taken in place of the step that makes it.
+
+    All are on the zones of `space`, which include `outside` if the area is open.
+    """
+
+    # The zones in their order, with any external ones merged, the layers, and the pairs that are
+    # not forbidden. The trip ends are then given for these zones, apart from `outside`.
+    space: Space | None = None
+    geometry: ZoneGeometry | None = None
+    skim: Skim | None = None  # costs that are complete, in place of `Inputs.cost`
+    is_skim_straight: bool = False  # they are the geometry's straight-line metres
+    segments: Segments | None = None  # whose totals give only each zone's shares
+    traffic: Traffic | None = None  # a network, and where the zones join it
 
 
-def _known_trips(book: AccountBook, inputs: Inputs, ends: TripEnds, problem: Problem) -> None:
-    given, (rows, columns) = problem.constraints, problem.space.inside
-    if cells := ends.cells:
-        is_far = ~cells.origins.isin(problem.origins[rows])[cells.rows]
-        is_far &= ~cells.destinations.isin(problem.destinations[columns])[cells.columns]
-        names = map(cells.name, np.flatnonzero(is_far).tolist())
-        book.leave_out("cells", omission(BOTH_EXTERNAL, names, cells.values[is_far].sum()))
-        held = inputs.cells.values.sum()
-        book.measured("cells", held=held, used=given.fixed.sum())
-    if ends.coarse and (blocks := given.blocks):
-        sides = ends.coarse.origins, ends.coarse.destinations
-        trips = blocks.trips[
-            tuple(
-                slice(-1 if problem.space.has_outside or each.has_rest else None) for each in sides
-            )
-        ]
-        used = trips[trips > 0].sum()
-        if problem.space.has_external_zones:
-            own = ends.coarse.origins.of_zones[np.isin(ends.rows.ids, problem.origins[rows])]
-            is_inside = np.isin(ends.columns.ids, problem.destinations[columns])
-            pairs = ends.coarse.trips.tocoo()
-            is_far = ~np.isin(pairs.row, own)
-            is_far &= ~np.isin(pairs.col, ends.coarse.destinations.of_zones[is_inside])
-            book.leave_out("coarse_flows", omission(BOTH_EXTERNAL, (), pairs.data[is_far].sum()))
-        held = inputs.coarse_flows.values.sum()
-        book.measured("coarse_flows", held=held, used=used)
+_NOTHING_SETTLED = Settled()
 
 
-def _costs(book: AccountBook, name: str, costs: Pairs, zones: list[pd.Index]) -> None:
-    starts, ends = costs.origins.isin(zones[0]), costs.destinations.isin(zones[1])
-    used = int(np.count_nonzero(starts[costs.rows] & ends[costs.columns]))
-    others = [*costs.origins[~starts], *costs.destinations[~ends]]
-    book.leave_out(name, omission(OTHER_ZONES, others, len(costs.values) - used))
-    book.measured(name, held=len(costs.values), used=used)
+def build_problem(
+    given: Inputs,
+    *,
+    sides: tuple[Side, Side] | None = None,
+    settled: Settled = _NOTHING_SETTLED,
+    segments_are_shares: bool = False,
+    notes: Iterable[str] = (),
+    withheld: Mapping[str, str] | None = None,
+    network_gives_costs: bool = True,
+) -> Problem:
+    """Read, check and join the inputs, which are left unchanged. The zones come out sorted by id.
 
-
-def _lists_of_zones(book: AccountBook, inputs: Inputs, zones: pd.Index) -> None:
-    for name in ("zones", "centroids"):
-        if (shapes := getattr(inputs, name)) is not None:
-            others = pd.Index(shapes.ids(like=zones)).difference(zones, sort=False)
-            book.leave_out(name, omission(OTHER_ZONES, others, len(shapes.frame) - len(zones)))
-            book.measured(name, held=len(shapes.frame), used=len(zones))
-    if (lookup := inputs.groups) is not None:
-        is_used = lookup.frame.isin(set(zones)).any(axis=1).to_numpy()
-        is_used = is_used[int(lookup.is_file and not is_used[0]) :]  # less its heading
-        book.leave_out("groups", omission(OTHER_ZONES, (), (~is_used).sum()))
-        book.measured("groups", held=len(is_used), used=is_used.sum())
-
-
-def _settings(book: AccountBook, inputs: Inputs, ends: TripEnds, problem: Problem) -> None:
-    """Those that these inputs leave with nothing to do."""
-    counted = (inputs.origins, inputs.destinations, inputs.coarse_flows)
-    if (
-        inputs.total is not None
-        and not ends.estimated
-        and any(each is not None for each in counted)
-    ):
-        book.not_used("total", "the other totals add up to it already")
-    if inputs.area is not None and problem.space.inside == (
-        slice(0, len(ends.rows.ids)),
-        slice(0, len(ends.columns.ids)),
-    ):
-        book.not_used("area", "it holds every zone of the totals")
-    if inputs.no_intrazonal and set(ends.rows.ids).isdisjoint(ends.columns.ids):
-        book.not_used("no_intrazonal", "no origin has the id of a destination")
-    if inputs.cost_unit is not None and ends.costs is None:
-        book.not_used("cost_unit", "costs that come from zones or streets are always in metres")
-    if inputs.absent_costs is not None and ends.costs is not None:
-        is_absent = np.isnan(ends.costs.on(ends.rows.ids, ends.columns.ids, np.nan))
-        if not (is_absent & np.not_equal.outer(ends.rows.ids, ends.columns.ids)).any():
-            book.not_used("absent_costs", "every pair of different zones has a cost")
-
-
-# Which known zeros are a ban on a pair, and not a count of it.
+    `sides` are the zones to cut the inputs to, where a city or an earlier run has chosen them.
+    `withheld` are the city's keys that were kept from this problem, and why. A city may have
+    straight-line costs beside its network.
+    """
+    inputs = without_foreign_centroids(read_inputs(given))
+    is_routed = network_gives_costs and inputs.network is not None and inputs.cost is None
+    book = _opened_book(inputs, notes, withheld or {})
+    ends = _trip_ends(inputs, sides, settled, book, is_routed=is_routed)
+    listed = _with_costs(inputs, ends, settled, book, is_routed=is_routed)
+    listed = _without_forbidden_pairs(listed, inputs, ends, settled)
+    problem = _problem_of(listed, inputs, ends, settled, book)
+    _check_trips(problem, inputs, book)
+    problem = _with_segments(problem, ends, settled, book, are_shares=segments_are_shares)
+    problem = with_bans(problem)
+    has_routed_costs = is_routed and listed.cost is not None
+    problem = _with_observations(problem, inputs, book, has_routed_costs=has_routed_costs)
+    problem = with_traffic(problem, inputs, ends, book)
+    audit(book, inputs, ends, problem)
+    all_notes = tuple(dict.fromkeys([*book.notes, *problem.notes]))
+    return replace(problem, notes=all_notes, account=book.close())
 
 
 def with_bans(problem: Problem) -> Problem:
@@ -178,174 +109,70 @@ def with_bans(problem: Problem) -> Problem:
         return problem
     banned = known & (problem.constraints.known == 0)
     if not np.array_equal(banned, known):
-        own = problem.space.own_zone
-        banned &= own & (problem.constraints.known[own] == 0).all()
+        own_zone = problem.space.own_zone
+        banned &= own_zone & (problem.constraints.known[own_zone] == 0).all()
     if not banned.any():
         return problem
     note = (
         f"{banned.sum():,} known zeros are taken for forbidden pairs, because they are the whole "
         "diagonal or the only cells given. They say nothing about the other cells."
     )
-    support = ~banned if problem.support is None else problem.support & ~banned
+    support = problem.space.allowed & ~banned
     return replace(problem.with_support(support), notes=(*problem.notes, note))
 
 
-# From a run's inputs to one validated problem, joined by id.
-
-
-def build_problem(
-    given: Inputs,
-    *,
-    sides: tuple[Side, Side] | None = None,
-    segments_are_shares: bool = False,
-    notes: Iterable[str] = (),
-    withheld: Mapping[str, str] | None = None,
-    network_gives_costs: bool = True,
-) -> Problem:
-    """Read, check and join the inputs, which are left unchanged. The zones come out sorted by id.
-
-    `sides` are the zones to cut the inputs to, where a city has chosen them already. `withheld`
-    are the city's keys that were kept from this problem, and why. A city may have straight-line
-    costs beside its network.
-    """
-    inputs = without_foreign_centroids(read_inputs(given))
-    is_routed = network_gives_costs and inputs.network is not None and inputs.cost is None
+def _opened_book(inputs: Inputs, notes: Iterable[str], withheld: Mapping[str, str]) -> AccountBook:
+    """An account of the inputs that starts with the caller's notes and its unused inputs."""
     book = AccountBook(inputs)
     book.notes[:0] = notes
-    for name, why in (withheld or {}).items():
+    for name, why in withheld.items():
         book.not_used(name, why)
-    ends = trip_ends(inputs, sides, book, centroid_costs(inputs) if is_routed else None)
-    listed = _listed(inputs, ends, book, is_routed=is_routed)
-    if ends.estimated:
-        listed = _without_empty_zones(listed, ends.estimated, ends.cells)
-        listed = listed._replace(estimated_sides=tuple(ends.estimated.sides))
-    if inputs.no_intrazonal:
-        listed = _without_own_zones(listed, inputs, ends)
-    reaches_beyond = inputs.area is not None or inputs.open
-    if reaches_beyond:
-        zones = {*listed.origins, *listed.destinations}
-        area = None if inputs.area is None else inputs.area.among(zones, book.notes)
-        problem = open_problem(listed, area, is_open=inputs.open)
-    else:
-        problem = _closed_problem(listed, ends)
-    estimated = ends.estimated.on_zones_of(problem) if ends.estimated else None
-    if estimated:
-        problem = replace(problem, observations=(estimated,))
-    if reaches_beyond:
-        book.notes += open_notes(problem)
-    problem = _of_kind(problem, inputs.trips)
-    _require_size(problem, inputs)
-    if problem.trips == 0 or (ends.estimated and problem.trips <= 0.5):
-        raise InputError("There are no trips: the totals are all zero. Check the counts.")
-    if estimated and (moved := estimated.conflicts(problem)):
-        book.warn(
-            "To agree with each other, with the routes and with any --total or known cells, some "
-            f"trip ends move by more than their error: the trips {list_some(moved, 3)}."
-        )
-    if ends.segments is not None:
-        are_shares = segments_are_shares and not problem.space.has_external_zones
-        segments = segments_for(problem, ends.segments, book, are_shares=are_shares)
-        space = replace(problem.space, layers=tuple(ends.segments.modes))
-        problem = replace(problem, space=space, segments=segments)
-    problem = with_bans(problem)
-    is_computed = is_routed and listed.cost is not None
-    is_computed |= inputs.cost is not None and inputs.cost.is_computed
-    bands = inputs.bands
-    if bands and is_computed:  # they cannot be bins of costs that the user never saw
-        bands = replace(bands, are_lengths=True)
-    observations = (
-        *problem.observations,
-        *observe_mean_cost(inputs.mean_cost, inputs.mean_cost_error, problem.cost),
-        *observe_within_share(inputs.within_share, problem),
-        *observe_base(inputs.base, inputs.base_zones, inputs.base_drift, problem, book),
-        *observe_survey(inputs.survey, problem, book),
-        *observe_bands(bands, problem, book),
-    )
-    problem = with_traffic(replace(problem, observations=observations), inputs, ends, book)
-    audit(book, inputs, ends, problem)
-    remarks = tuple(dict.fromkeys([*book.notes, *problem.notes]))
-    return replace(problem, notes=remarks, account=book.close())
+    return book
 
 
-def _require_size(problem: Problem, inputs: Inputs) -> None:
-    """A table alone does not say how many trips there are, though a user may expect it to."""
-    try:
-        _ = problem.trips
-    except InputError as error:
-        if inputs.base is not None:
-            advice = "To take the base's own sums as estimates of the trip ends, give --ends-error."
-        elif inputs.cells is not None:
-            advice = "If the known cells hold every trip, give their sum as --total."
-        else:
-            raise
-        raise InputError(f"{error} {advice}") from None
+def _trip_ends(
+    inputs: Inputs,
+    sides: tuple[Side, Side] | None,
+    settled: Settled,
+    book: AccountBook,
+    *,
+    is_routed: bool,
+) -> TripEnds:
+    """The zones and their whole, agreeing margins. A settled `outside` zone is among them."""
+    if settled.space is None:
+        return trip_ends(inputs, sides, book, centroid_costs(inputs) if is_routed else None)
+    ends = trip_ends(inputs, sides, book, are_zones_settled=True)
+    return with_outside(ends) if settled.space.has_outside else ends
 
 
-def _of_kind(problem: Problem, kind: TripKind | None) -> Problem:
-    if kind is None:
-        return problem
-    finer = problem.finer
-    if finer:
-        finer = replace(finer, problem=_of_kind(finer.problem, kind))
-    return replace(problem, trip_kind=kind, finer=finer)
+# Places and costs
 
 
-def _without_own_zones(listed: Listed, inputs: Inputs, ends: TripEnds) -> Listed:
-    if inputs.within_share is not None:
-        raise InputError("--no-intrazonal and --within-share contradict each other. Give one.")
-    if cells := ends.cells:
-        starts = cells.origins[cells.rows]
-        if len(own := starts[(starts == cells.destinations[cells.columns]) & (cells.values > 0)]):
-            raise InputError(
-                f"{cells.source} has trips that stay in {list_some(own)}, which --no-intrazonal "
-                "forbids. Leave out those cells, or that option."
-            )
-    allowed = np.not_equal.outer(ends.rows.ids, ends.columns.ids)
-    return _within(listed, allowed)
+def _with_costs(
+    inputs: Inputs, ends: TripEnds, settled: Settled, book: AccountBook, *, is_routed: bool
+) -> Listed:
+    """The trip ends, with the places of their zones and the costs between them.
 
-
-def _without_empty_zones(listed: Listed, ends: EstimatedEnds, cells: Pairs | None) -> Listed:
-    """An estimate of zero has no error either."""
-    allowed = np.ones((len(listed.origins), len(listed.destinations)), bool)
-    for axis, values in ends.sides.items():
-        allowed &= np.expand_dims(values > 0, 1 - axis)
-    if cells:  # which are surer than an estimate
-        allowed |= cells.on(listed.origins, listed.destinations, 0) > 0
-    return _within(listed, allowed)
-
-
-def _within(listed: Listed, allowed: Mask) -> Listed:
-    if allowed.all():
-        return listed
-    return listed._replace(support=allowed if listed.support is None else allowed & listed.support)
-
-
-def _listed(inputs: Inputs, ends: TripEnds, book: AccountBook, *, is_routed: bool) -> Listed:
-    """The trip ends, with the places of their zones and the costs between them."""
-    costs, unit, geometry = ends.costs, inputs.cost_unit, _geometry(inputs, ends, book)
+    Its `cost` is None if the costs are to be straight lines, which wait until zones are merged.
+    """
+    costs = ends.costs
+    unit = inputs.cost_unit
+    geometry = settled.geometry or _geometry(inputs, ends, book)
     if isinstance(inputs.network, ReadNetwork):
         network = inputs.network.network
         geometry = geometry or centroid_geometry(network, ends)
-        unit = (network.time_unit or unit) if is_routed and costs else unit
+        if is_routed and costs:
+            unit = network.time_unit or unit
     elif inputs.network is not None and (geometry is None or (costs and not inputs.is_assigned)):
         raise InputError("--network gives the costs between --zones. Give those, and no --cost.")
     if is_routed and geometry and costs is None:
         costs, unit = routed_costs(inputs, geometry, ends, book) or (None, unit)
-    listed = Listed(ends.rows.ids, ends.columns.ids, *ends.margins, ends.total, ends.jobs, geometry)
-    listed = listed._replace(cells=ends.cells, residents=ends.residents, coarse_flows=ends.coarse)
-    if costs is not None:
-        # In an open area, a zone with no route to a listed zone can still reach the others.
-        absent, is_open = inputs.absent_costs, inputs.open
-        totals = (
-            (ends.estimated.origins, ends.estimated.destinations)
-            if ends.estimated
-            else ends.margins
-        )
-        skim = cost_matrix(costs, ends.rows, ends.columns, totals, absent=absent, is_open=is_open)
-        for remark in skim.remarks:
-            if not (inputs.no_intrazonal and remark.topic == OWN_COSTS):
-                book.notes.append(remark.text)
-        return listed._replace(cost=skim.finite, support=skim.support, cost_unit=unit)
+    listed = Listed.of(ends, geometry)
+    skim = settled.skim if costs is None else _completed(costs, inputs, ends, book)
+    if skim is not None:
+        routed = skim.support
+        no_route = None if routed is None else ~routed
+        return listed._replace(cost=skim.finite, support=routed, no_route=no_route, cost_unit=unit)
     if geometry is None:
         raise InputError(NO_COSTS)
     if unit not in (None, "metres"):
@@ -355,38 +182,240 @@ def _listed(inputs: Inputs, ends: TripEnds, book: AccountBook, *, is_routed: boo
     return listed
 
 
-def _closed_problem(listed: Listed, ends: TripEnds) -> Problem:
-    constraints, cost = ends.constraints(), listed.cost
+def _geometry(inputs: Inputs, ends: TripEnds, book: AccountBook) -> ZoneGeometry | None:
+    """The zones' shapes in metres, or None with no map. Warns of zones that lie inside others."""
+    if inputs.zones is None and inputs.centroids is None:
+        return None
+    from ticodm.building.placing import count_enclosed, place_zones
+
+    geometry = place_zones(inputs.zones, inputs.centroids, ends.rows.ids, ends.columns.ids, book)
+    for name, shapes, margin in (
+        ("origins", geometry.origin_shapes, ends.sent),
+        ("destinations", geometry.destination_shapes, ends.received),
+    ):
+        # A side without a margin takes every zone of the map, which may hold two levels.
+        enclosed = count_enclosed(shapes) if margin is None else 0
+        # Simplified boundaries may let the odd zone stray over its neighbour.
+        if enclosed > MOST_ON_A_GUESS * len(shapes):
+            book.warn(
+                f"The {name} overlap: {enclosed:,} of them lie inside others, so some places count "
+                f"twice. Keep one level of zones, or give --{name}."
+            )
+    return geometry
+
+
+def _completed(costs: Pairs, inputs: Inputs, ends: TripEnds, book: AccountBook) -> Skim:
+    """The costs as a checked matrix with no gaps, with notes on how any were filled."""
+    totals = ends.margins
+    if ends.estimated:
+        totals = ends.estimated.origins, ends.estimated.destinations
+    # In an open area, a zone with no route to a listed zone can still reach the others.
+    skim = cost_matrix(
+        costs, ends.rows, ends.columns, totals, absent=inputs.absent_costs, is_open=inputs.open
+    )
+    for remark in skim.remarks:
+        if not (inputs.no_intrazonal and remark.topic == OWN_COSTS):
+            book.notes.append(remark.text)
+    return skim
+
+
+# The support
+
+
+def _without_forbidden_pairs(
+    listed: Listed, inputs: Inputs, ends: TripEnds, settled: Settled
+) -> Listed:
+    """The listed zones, with the pairs that a rule allows no trips taken out of the support."""
+    if ends.estimated:
+        listed = _within(listed, _pairs_with_estimated_trips(listed, ends.estimated))
+    if inputs.no_intrazonal:
+        _check_no_intrazonal(inputs, ends.cells)
+        listed = _within(listed, np.not_equal.outer(ends.rows.ids, ends.columns.ids))
+    if settled.space is not None:
+        listed = _within(listed, settled.space.allowed)
+        _check_reach(listed, ends.rows.source)
+    return listed
+
+
+def _within(listed: Listed, allowed: Mask) -> Listed:
+    """The listed zones, with their support cut to these (origin, destination) pairs."""
+    if allowed.all():
+        return listed
+    return listed._replace(support=allowed if listed.support is None else allowed & listed.support)
+
+
+def _pairs_with_estimated_trips(listed: Listed, estimated: EstimatedEnds) -> Mask:
+    """(origin, destination): the pairs with no end estimated at zero, which has no error either."""
+    allowed = np.ones((len(listed.origins), len(listed.destinations)), bool)
+    for axis, estimates in estimated.sides.items():
+        allowed &= np.expand_dims(estimates > 0, 1 - axis)
+    if listed.cells:  # which are surer than an estimate
+        allowed |= listed.cells.on(listed.origins, listed.destinations, 0) > 0
+    return allowed
+
+
+def _check_no_intrazonal(inputs: Inputs, cells: Pairs | None) -> None:
+    """Refuse evidence of trips that stay in their zone, where --no-intrazonal forbids those."""
+    if inputs.within_share is not None:
+        raise InputError("--no-intrazonal and --within-share contradict each other. Give one.")
+    if cells is None:
+        return
+    origins = cells.origins[cells.rows]
+    with_stays = origins[(origins == cells.destinations[cells.columns]) & (cells.values > 0)]
+    if len(with_stays):
+        raise InputError(
+            f"{cells.source} has trips that stay in {list_some(with_stays)}, which --no-intrazonal "
+            "forbids. Leave out those cells, or that option."
+        )
+
+
+def _check_reach(listed: Listed, source: str) -> None:
+    """Refuse a zone whose margin has trips, but whose support has no zone with trips."""
+    if listed.support is None:
+        return
+    margins = listed.origin_totals, listed.destination_totals
+    usable = listed.support.copy()
+    for axis, margin in enumerate(margins):
+        if margin is not None:
+            usable &= np.expand_dims(margin > 0, 1 - axis)
+    for axis, margin in enumerate(margins):
+        if margin is None:
+            continue
+        ids = (listed.origins, listed.destinations)[axis]
+        stranded = np.flatnonzero((margin > 0) & ~usable.any(1 - axis))
+        if len(stranded):
+            raise InputError(
+                f"In {source}, zone {list_some(ids[k] for k in stranded)} has trips, but no route "
+                f"{('to', 'from')[axis]} any other zone with trips. Give it a cost or a link."
+            )
+
+
+# The problem
+
+
+def _problem_of(
+    listed: Listed, inputs: Inputs, ends: TripEnds, settled: Settled, book: AccountBook
+) -> Problem:
+    """The problem of the trip ends, costs and support, with any zones round an area merged."""
+    adds_external_zones = settled.space is None and (inputs.area is not None or inputs.open)
+    if adds_external_zones:
+        zones = {*listed.origins, *listed.destinations}
+        area = None if inputs.area is None else inputs.area.among(zones, book.notes)
+        problem = open_problem(listed, area, is_open=inputs.open)
+    else:
+        problem = with_own_finer_zones(_unmerged_problem(listed, ends, settled))
+    if ends.estimated:
+        problem = replace(problem, observations=(ends.estimated.on_zones_of(problem),))
+    if adds_external_zones:
+        book.notes += open_notes(problem)
+    return _of_kind(problem, inputs.trips)
+
+
+def _unmerged_problem(listed: Listed, ends: TripEnds, settled: Settled) -> Problem:
+    """The problem whose zones are those of the trip ends, one for one."""
+    # Trip ends on settled zones come from no one file.
+    constraints = ends.constraints(names_inputs=settled.space is None)
+    cost = listed.cost
     if cost is None:
         assert listed.geometry is not None
         cost = listed.geometry.straight_costs
+    space = settled.space or Space.between(listed.origins, listed.destinations)
     return Problem(
-        Space.between(listed.origins, listed.destinations, listed.support),
+        replace(space, support=listed.support, no_route=listed.no_route),
         constraints,
         cost,
         listed.jobs,
         listed.residents,
         geometry=listed.geometry,
-        cost_from_geometry=listed.cost is None,
+        cost_from_geometry=listed.cost is None or settled.is_skim_straight,
         cost_unit=listed.cost_unit,
+        traffic=settled.traffic,
     )
 
 
-def _geometry(inputs: Inputs, ends: TripEnds, book: AccountBook) -> ZoneGeometry | None:
-    if inputs.zones is None and inputs.centroids is None:
-        return None
-    from ticodm.building.placing import count_enclosed, place_zones
+def _of_kind(problem: Problem, kind: TripKind | None) -> Problem:
+    """The problem, and that of its finer zones, marked as holding this kind of trip."""
+    if kind is None:
+        return problem
+    finer = problem.finer
+    if finer:
+        finer = replace(finer, problem=_of_kind(finer.problem, kind))
+    return replace(problem, trip_kind=kind, finer=finer)
 
-    found = place_zones(inputs.zones, inputs.centroids, ends.rows.ids, ends.columns.ids, book)
-    # A side without a margin takes every zone of the map, which may hold two levels.
-    for name, shapes, margin in (
-        ("origins", found.origin_shapes, ends.sent),
-        ("destinations", found.destination_shapes, ends.received),
-    ):
-        # Simplified boundaries may let the odd zone stray over its neighbour.
-        if margin is None and (count := count_enclosed(shapes)) > MOST_ON_A_GUESS * len(shapes):
-            book.warn(
-                f"The {name} overlap: {count:,} of them lie inside others, so some places count "
-                f"twice. Keep one level of zones, or give --{name}."
-            )
-    return found
+
+def _check_trips(problem: Problem, inputs: Inputs, book: AccountBook) -> None:
+    """Refuse a problem with no trips, and warn of estimated ends that the rest contradicts."""
+    try:
+        trips = problem.trips
+    except InputError as error:
+        # A table alone does not say how many trips there are, though a user may expect it to.
+        if inputs.base is not None:
+            advice = "To take the base's own sums as estimates of the trip ends, give --ends-error."
+        elif inputs.cells is not None:
+            advice = "If the known cells hold every trip, give their sum as --total."
+        else:
+            raise
+        raise InputError(f"{error} {advice}") from None
+    estimated = problem.observation(EstimatedEnds)
+    if trips == 0 or (estimated and trips <= 0.5):
+        raise InputError("There are no trips: the totals are all zero. Check the counts.")
+    moved = estimated.conflicts(problem) if estimated else []
+    if moved:
+        book.warn(
+            "To agree with each other, with the routes and with any --total or known cells, some "
+            f"trip ends move by more than their error: the trips {list_some(moved, 3)}."
+        )
+
+
+def _with_segments(
+    problem: Problem, ends: TripEnds, settled: Settled, book: AccountBook, *, are_shares: bool
+) -> Problem:
+    """The problem with its layers, if it has any, and totals by layer that sum to its margins."""
+    if settled.segments is not None:
+        return replace(problem, segments=_refitted(settled.segments, problem, book))
+    if ends.segments is None:
+        return problem
+    are_shares = are_shares and not problem.space.has_external_zones
+    segments = segments_for(problem, ends.segments, book, are_shares=are_shares)
+    space = replace(problem.space, layers=tuple(ends.segments.modes))
+    return replace(problem, space=space, segments=segments)
+
+
+def _refitted(segments: Segments, problem: Problem, book: AccountBook) -> Segments:
+    """The segments, with each of the area's margins, or else sizes, shared as its totals were."""
+    totals: list[Ints | None] = []
+    for axis, shares in enumerate(segments.totals):
+        if shares is None:
+            totals.append(None)
+            continue
+        margin = problem.trip_ends(axis)
+        if margin is None:
+            margin = (problem.workers, problem.jobs)[axis]
+        inside = problem.space.inside[axis]
+        counts = shares.astype(float)
+        counts[inside] = shared_out(counts[inside], np.rint(margin)[inside].astype(np.int64))
+        totals.append(counts.astype(np.int64))
+    by_origin, by_destination = totals
+    must_agree = problem.constraints.has_both_margins and not problem.space.has_external_zones
+    if must_agree and by_origin is not None and by_destination is not None:
+        layers = list(problem.space.layers)
+        by_destination = agreeing_ends(by_destination, by_origin.sum(0), layers, book.notes)
+    return replace(segments, origin_segments=by_origin, destination_segments=by_destination)
+
+
+def _with_observations(
+    problem: Problem, inputs: Inputs, book: AccountBook, *, has_routed_costs: bool
+) -> Problem:
+    """The problem with the evidence that has errors, apart from traffic counts."""
+    bands = inputs.bands
+    if bands and (has_routed_costs or (inputs.cost is not None and inputs.cost.is_computed)):
+        bands = replace(bands, are_lengths=True)  # they cannot be bins of costs the user never saw
+    observations = (
+        *problem.observations,
+        *observe_mean_cost(inputs.mean_cost, inputs.mean_cost_error, problem.cost),
+        *observe_within_share(inputs.within_share, problem),
+        *observe_base(inputs.base, inputs.base_zones, inputs.base_drift, problem, book),
+        *observe_survey(inputs.survey, problem, book),
+        *observe_bands(bands, problem, book),
+    )
+    return replace(problem, observations=observations)

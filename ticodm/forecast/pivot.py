@@ -1,214 +1,178 @@
-"""The incremental model: from a draw's intensity to the scenario's, and to doing nothing's."""
+"""The incremental (pivot-point) model: from a base run's draw to the scenario's table and links.
 
+Wherever a `draw` may be None, that stands for the mean of the draws, with no drift.
+"""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from ticodm.errors import InputError, list_some
-from ticodm.forecast.base_run import BaseRun, Intensities
-from ticodm.forecast.new_pairs import NewPairs
-from ticodm.forecast.scenario import Future
+from ticodm.forecast.base_run import BaseRun
+from ticodm.forecast.intensities import Intensities, NewPairs
+from ticodm.forecast.patch import Future
 from ticodm.inputs.declaration import DEFAULT_DRIFT, DEFAULT_ELASTICITY_ERROR, Scenario
 from ticodm.models.overdispersed.field.effects import Effects
 from ticodm.models.overdispersed.field.gaussian import TERMS
+from ticodm.models.sampler import EXPECTED, LINK_FLOW, TABLE, Batch, Expected, Stage
+from ticodm.models.segments.splitting import Split
+from ticodm.models.traffic.link_flows import network_shares, vehicles_per_trip
+from ticodm.models.traffic.remarks import route_remarks
+from ticodm.models.traffic.route_error import load
 from ticodm.problem.constraints import BOTH_MARGINS, COLUMNS, ROWS
 from ticodm.problem.distances import fill_zeros
 from ticodm.problem.problem import Problem
-from ticodm.support.arrays import Floats
+from ticodm.remarks import texts
+from ticodm.support.arrays import Floats, Mask
 from ticodm.tables.balancing import balance
 
-# How a draw's trips respond to a change in costs, on the base year's scale.
-#
-# The deterrence of the prior's table, and of each of its terms, is summed up in one curve of the
-# base run's own costs: log deterrence = -a log(cost) - b log(cost + knee).
+TOLERANCE = 1e-6  # of balancing
+DO_NOTHING, WITH_SCENARIO = 0, 1  # the two states that a forecast compares
+_LEAST_SHARE = 1e-9  # of the prior's table: a pair that had no trips may still have to take some
+_KEPT_VALUES = 8_000_000  # cells of recovered intensities that stay in memory, 64 MB
 
+# The curve of deterrence
 _KNEE = 2.0  # mean trip costs
 _USUAL_POWERS = np.array([1.0, 1.0])  # for a table too small to show its own
-_RIDGE = 1e-5
-_LEAST_SLOPE, _LEAST_SHARE_OF_USUAL = 0.1, 0.1
+_RIDGE = 1e-5  # the pull towards those
+_LEAST_SLOPE, _LEAST_SHARE_OF_USUAL = 0.1, 0.1  # of the mean curve, and of a draw's beside that
 # Set: a pure power would not answer a general rise at all, since the totals would absorb it.
 _LEAST_BEND = 0.5
-_LARGEST_NORMAL = NormalDist().inv_cdf(0.995)
-_LARGEST_LOG = 30.0
+_LARGEST_NORMAL = NormalDist().inv_cdf(0.995)  # of the error of a draw's elasticity
+_LARGEST_LOG = 30.0  # of the factor by which costs change an intensity
 # Set from how far the prior's own table departs from the curve, when it is given changed costs.
 # The pairs of a zone whose other costs change depart too, as nearer opportunities compete.
 _UNEVENNESS, _FAR = 0.22, 2.0
 
-
-class Response:
-    def __init__(self, base: BaseRun, elasticity: float | None, error: float | None) -> None:
-        problem, self.base, self._elasticity = base.problem, base, elasticity
-        error = DEFAULT_ELASTICITY_ERROR if error is None else error
-        self._spread = float(np.sqrt(np.log1p(error**2)))
-        self.cost = cost = fill_zeros(problem.cost)[base.window]
-        weights = base.expected * (problem.space.external_ends(*base.window) < 2)
-        if problem.space.has_outside:  # the costs of the last zone are notional
-            weights[base.zones[0] == problem.shape[0] - 1] = 0
-            weights[:, base.zones[1] == problem.shape[1] - 1] = 0
-        weights = (weights + 1e-300) / (weights + 1e-300).sum()
-        self._knee = _KNEE * np.vdot(weights, cost)
-        self._bent = float(np.vdot(weights, cost / (cost + self._knee)))
-        # A zone's own cost is a matter of convention.
-        weights = weights * ~(problem.space.own_zone | (problem.cost == 0))[base.window]
-        basis = -np.log([cost, cost + self._knee])
-        basis = Effects(1e6 * weights, BOTH_MARGINS).centre(basis).reshape(2, -1)
-        weighted = basis * weights.ravel()
-        inverse = np.linalg.inv(weighted @ basis.T + _RIDGE * np.eye(2))
-        logs = np.log(np.maximum(base.expected, 1e-30)).ravel()
-        self._powers = inverse @ (weighted @ logs + _RIDGE * _USUAL_POWERS)
-        self._by_term = (
-            inverse @ weighted @ base.field.terms[: len(TERMS)].reshape(len(TERMS), -1).T
-        )
-        usual = self._powers + self._by_term @ base.mean_coefficients
-        self._usual_slope = max(usual[0] + usual[1] * self._bent, _LEAST_SLOPE)
-
-    def powers(self, draw: int | None) -> Floats:
-        """Those of a draw, or of the mean."""
-        base = self.base
-        coefficients = base.mean_coefficients if draw is None else base.parameters(draw)[0]
-        straight, bend = self._powers + self._by_term @ coefficients
-        slope = max(straight + bend * self._bent, _LEAST_SHARE_OF_USUAL * self._usual_slope)
-        bend = np.clip(bend / slope, _LEAST_BEND, 1 / self._bent)
-        if self._elasticity is not None:
-            slope = -self._elasticity
-        if draw is not None:
-            normal = base.rng(draw, "response").standard_normal()
-            normal = np.clip(normal, -_LARGEST_NORMAL, _LARGEST_NORMAL)
-            slope *= np.exp(self._spread * normal - self._spread**2 / 2)
-        return np.asarray(slope * np.array([1 - bend * self._bent, bend]))
-
-    def elasticity(self, draw: int | None) -> float:
-        """The mean over all trips, before any totals are met."""
-        return -float(self.powers(draw) @ (1, self._bent))
-
-    def steps(self, cost: Floats, ratios: Floats | float) -> Floats:
-        """What each power multiplies, when these costs change by these ratios."""
-        bent = (cost * ratios + self._knee) / (cost + self._knee)
-        return -np.log([np.broadcast_to(ratios, cost.shape), bent])
-
-
-class CostChange:
-    """The factors by which one change in costs multiplies a draw's intensities."""
-
-    def __init__(self, response: Response, cost: Floats, ratios: Floats, trips: Floats) -> None:
-        self._response = response
-        self._steps = response.steps(cost, ratios).astype(np.float32)
-        usual = np.tensordot(response.powers(None), self._steps, 1).clip(-_FAR, _FAR)
-        squares = Effects(trips * (1e6 / trips.sum()), BOTH_MARGINS).centre(usual) ** 2
-        around = (squares.mean(1, keepdims=True) + squares.mean(0) + squares.mean()) / 3
-        self._spreads = (_UNEVENNESS * np.sqrt(squares + around)).astype(np.float32)
-
-    def factors(self, draw: int | None) -> Floats:
-        logs = np.tensordot(self._response.powers(draw).astype(np.float32), self._steps, 1)
-        if draw is not None:
-            normal = self._response.base.rng(draw, "pairs").standard_normal(logs.shape, np.float32)
-            logs += self._spreads * (normal - self._spreads / 2)
-        return np.exp(np.clip(logs, -_LARGEST_LOG, _LARGEST_LOG))
-
-
-# The incremental model: from a draw's intensity to the scenario's, and to doing nothing's.
-
-TOLERANCE = 1e-6  # of balancing
-_LEAST_SHARE = 1e-9  # of the prior's table: a pair that had no trips may still have to take some
+_LEAST_ERROR = 0.2  # set: of the traffic that a link gains, which no count has checked
 
 
 class Pivot:
-    """A draw of None is the mean, with no drift. Threads may share it."""
+    """Turns a draw's intensity into a scenario's table, and into that of doing nothing.
+
+    An "intensity" is on the base run's window of zones. Threads may share a pivot.
+    """
 
     def __init__(self, base: BaseRun, future: Future, scenario: Scenario) -> None:
-        self.base, self.future, problem = base, future, future.problem
+        self.base = base
+        self.future = future
         self.drift = DEFAULT_DRIFT if scenario.drift is None else float(scenario.drift)
         self._intensities = Intensities(base, self.drift)
+        self._kept: dict[int, Floats] = {}  # by draw
         self.response = Response(base, scenario.elasticity, scenario.elasticity_error)
         self.mean = np.maximum(self._intensities.mean, _LEAST_SHARE * base.expected)
-        rows, columns = (future.zoning.places[k][base.zones[k]] for k in (0, 1))
-        self._old = np.ix_(rows, columns)
-        self.changes_costs, self._costs = bool((future.ratios != 1).any()), None
+        rows, columns = future.zoning.places
+        self._window = np.ix_(rows[base.zones[0]], columns[base.zones[1]])
+        self.changes_costs = bool((future.ratios != 1).any())
+        self._cost_change = None
         if self.changes_costs:
-            cost, trips = fill_zeros(problem.cost / future.ratios), self.placed(self.mean)
-            self._costs = CostChange(
-                self.response, cost, future.ratios, trips + 1e-6 * trips.mean()
-            )
-        allowed = (
-            np.ones(problem.shape, bool) if problem.support is None else problem.support.copy()
-        )
-        for sums in problem.constraints.sums.values():
-            allowed &= sums > 0
-        growth = np.outer(*future.growth)
-        is_old = (self.placed(base.support.astype(float)) > 0) & ~np.isnan(growth)
-        self._growth = np.where(allowed & is_old, growth, 0)
-        is_new, self._new = allowed & ~is_old & (growth != 0), None
-        for sizes, axis in ((problem.workers, 1), (problem.jobs, 0)):
-            has_totals = (COLUMNS, ROWS)[axis] in problem.constraints.sums
-            if sizes is not None and not has_totals:
-                is_new &= np.expand_dims(sizes > 0, axis)
+            cost = fill_zeros(future.problem.cost / future.ratios)
+            trips = self._placed(self.mean)
+            trips = trips + 1e-6 * trips.mean()
+            self._cost_change = _CostChange(self.response, cost, future.ratios, trips)
+        self._growth, is_new = self._old_and_new_pairs()
+        self._new = None
         if is_new.any():
-            self._new = NewPairs(base, future, is_new, self.placed(self.mean) * self._growth)
+            self._new = NewPairs(base, future, is_new, self._placed(self.mean) * self._growth)
         self._check_room()
 
     def intensities(self, start: int, stop: int, tables: Floats | None = None) -> list[Floats]:
-        """Those of some draws, on the base year's pairs."""
-        tables = self.base.tables(start, stop) if tables is None else tables
-        return list(self._intensities.of(start, tables))
+        """The intensities of a range of draws, whose `tables` are read unless they are given.
 
-    def placed(self, values: Floats) -> Floats:
-        """Values of the base year's pairs, among the scenario's."""
-        if values.shape == self.future.problem.shape:
-            return values
-        found = np.zeros(self.future.problem.shape)
-        found[self._old] = values
-        return found
+        The comparison, the draws and their check all ask for these, so the first few are kept.
+        """
+        draws = range(start, stop)
+        if all(draw in self._kept for draw in draws):
+            return [self._kept[draw] for draw in draws]
+        if tables is None:
+            tables = self.base.tables(start, stop)
+        intensities = list(self._intensities.of(start, tables))
+        if stop * self.mean.size <= _KEPT_VALUES:
+            self._kept.update(zip(draws, intensities, strict=True))
+        return intensities
 
     def seed(self, draw: int | None, intensity: Floats) -> Floats:
-        """The scenario's intensity, which still has to be scaled to any totals."""
-        problem, seed = self.future.problem, self.placed(intensity) * self._growth
+        """(origin, destination): the scenario's intensity, still to be scaled to any totals."""
+        seed = self._placed(intensity) * self._growth
         if self._new:
             seed[self._new.cells] = self._new.mean if draw is None else self._new.of(draw)
-        given = problem.constraints
-        is_held = bool(given.summed_axes) and given.kind != "total"
+        constraints = self.future.problem.constraints
+        has_margin = bool(constraints.summed_axes) and constraints.kind != "total"
         # With no margin, costs would otherwise decide how many trips an origin makes.
-        sent = None if is_held else self._sent(seed, intensity)
-        if self._costs:
-            seed *= self._costs.factors(draw)
+        sent = None if has_margin else self._trips_sent(seed, intensity)
+        if self._cost_change:
+            seed *= self._cost_change.factors(draw)
         if sent is not None:
             seed *= (sent / np.maximum(seed.sum(1), 1e-300))[:, None]
         return seed
 
     def with_scenario(self, draw: int | None, intensity: Floats) -> Floats:
-        """The scenario's expected table."""
+        """The scenario's expected table in one draw, on the scenario's zones."""
         return _balanced(self.seed(draw, intensity), self.future.problem)
 
     def do_nothing(self, intensity: Floats) -> Floats:
         """The expected table at the base year's totals and costs, on the base year's zones."""
-        return _balanced(self.base.whole(intensity), self.base.problem)
+        return _balanced(self.base.on_all_zones(intensity), self.base.problem)
 
     def length_elasticity(self) -> float:
-        """Of the mean trip, measured in the base year's costs, to a small rise in all of them."""
-        rise, cost, base = 1.01, self.response.cost, self.base
+        """The elasticity of the mean trip's length, in the base year's costs, to all the costs."""
+        rise = 1.01
+        problem = self.base.problem
         margins = {axes: self.mean.sum(axes, keepdims=True) for axes in BOTH_MARGINS}
-        if not base.problem.constraints.has_both_margins:
-            held = COLUMNS if base.problem.constraints.kind == "columns" else ROWS
+        if not problem.constraints.has_both_margins:
+            held = COLUMNS if problem.constraints.kind == "columns" else ROWS
             margins = {held: margins[held]}
-        seed = self.mean * np.exp(
-            np.tensordot(self.response.powers(None), self.response.steps(cost, rise), 1)
-        )
+        steps = self.response.steps(self.response.cost, rise)
+        seed = self.mean * np.exp(np.tensordot(self.response.powers(None), steps, 1))
         after = balance(seed, margins, tolerance=1e-9)
-        cost = cost * (base.problem.space.external_ends(*base.window) < 2)
-        return float(np.log(np.vdot(after, cost) / np.vdot(self.mean, cost)) / np.log(rise))
+        lengths = self.response.cost * problem.space.reports(*self.base.window)
+        return float(np.log(np.vdot(after, lengths) / np.vdot(self.mean, lengths)) / np.log(rise))
 
-    def _sent(self, seed: Floats, intensity: Floats) -> Floats:
-        problem, sent = self.future.problem, seed.sum(1)
+    def _placed(self, values: Floats) -> Floats:
+        """An array on the base run's window, widened to the scenario's zones with zeros."""
+        if values.shape == self.future.problem.shape:
+            return values
+        widened = np.zeros(self.future.problem.shape)
+        widened[self._window] = values
+        return widened
+
+    def _old_and_new_pairs(self) -> tuple[Floats, Mask]:
+        """Each pair's growth from its base intensity, and the pairs that need an intensity anew."""
+        problem = self.future.problem
+        allowed = problem.space.allowed.copy()
+        for sums in problem.constraints.sums.values():
+            allowed &= sums > 0
+        growth = np.outer(*self.future.growth)
+        is_old = (self._placed(self.base.support.astype(float)) > 0) & ~np.isnan(growth)
+        is_new = allowed & ~is_old & (growth != 0)
+        for sizes, summed in ((problem.workers, ROWS), (problem.jobs, COLUMNS)):
+            if sizes is not None and summed not in problem.constraints.sums:
+                is_new &= np.expand_dims(sizes > 0, summed)
+        return np.where(allowed & is_old, growth, 0), is_new
+
+    def _trips_sent(self, seed: Floats, intensity: Floats) -> Floats:
+        """(origin,): the trips from each zone of a table with no margin, before costs change."""
+        problem = self.future.problem
+        sent = seed.sum(1)
         if problem.workers is not None:  # then new jobs only draw trips from other destinations
-            own = self.placed(intensity).sum(1) * self.future.growth[0]
-            sent = np.where(own > 0, own, sent)
+            grown = self._placed(intensity).sum(1) * self.future.growth[0]
+            sent = np.where(grown > 0, grown, sent)
         level = intensity.sum() * (problem.trips / self.base.problem.trips)
         return np.asarray(sent * (level / sent.sum()))
 
     def _check_room(self) -> None:
-        problem, seed = self.future.problem, self.seed(None, self.mean)
+        """Refuse a zone whose margin has trips, but none of whose pairs has any intensity."""
+        problem = self.future.problem
+        seed = self.seed(None, self.mean)
         for axes, ids in ((ROWS, problem.origins), (COLUMNS, problem.destinations)):
             totals = problem.constraints.sums.get(axes, np.zeros(1)).ravel()
-            if len(stuck := np.flatnonzero((totals > 0) & (seed.sum(axes) == 0))):
+            stuck = np.flatnonzero((totals > 0) & (seed.sum(axes) == 0))
+            if len(stuck):
                 raise InputError(
                     f"Zone {list_some(ids[k] for k in stuck)} has trips in the scenario, but no "
                     "route to or from any zone with jobs or residents. Correct the scenario."
@@ -216,5 +180,193 @@ class Pivot:
 
 
 def _balanced(seed: Floats, problem: Problem) -> Floats:
-    totals = {axes: each.astype(float) for axes, each in problem.constraints.sums.items()}
+    """The seed scaled by Furness to the problem's margins or total, but to no other constraint."""
+    totals = {axes: sums.astype(float) for axes, sums in problem.constraints.sums.items()}
     return balance(seed, totals, tolerance=TOLERANCE)
+
+
+# The response to costs
+
+
+class Response:
+    """How a draw's trips respond to a change in costs, on the base year's scale.
+
+    The deterrence of the prior's table, and of each of its terms, is summed up by least squares in
+    one curve of the base run's costs: log deterrence = -a log(cost) - b log(cost + knee).
+    """
+
+    def __init__(self, base: BaseRun, elasticity: float | None, error: float | None) -> None:
+        """An `elasticity` replaces the curve's own, and `error` is its relative standard error."""
+        self.base = base
+        self._elasticity = elasticity
+        error = DEFAULT_ELASTICITY_ERROR if error is None else error
+        self._log_error = float(np.sqrt(np.log1p(error**2)))
+        space = base.problem.space
+        cost = fill_zeros(base.problem.cost)[base.window]
+        self.cost = cost
+        rows, columns = base.window
+        # The costs of `outside` are notional.
+        is_listed = (rows < space.origins.listed) & (columns < space.destinations.listed)
+        weights = base.expected * (space.reports(rows, columns) & is_listed)
+        weights = (weights + 1e-300) / (weights + 1e-300).sum()
+        self._knee = _KNEE * np.vdot(weights, cost)
+        self._mean_bend = float(np.vdot(weights, cost / (cost + self._knee)))
+        # A zone's own cost is a matter of convention.
+        weights = weights * ~(space.own_zone | (base.problem.cost == 0))[base.window]
+        basis = -np.log([cost, cost + self._knee])
+        basis = Effects(1e6 * weights, BOTH_MARGINS).centre(basis).reshape(2, -1)
+        weighted = basis * weights.ravel()
+        inverse = np.linalg.inv(weighted @ basis.T + _RIDGE * np.eye(2))
+        logs = np.log(np.maximum(base.expected, 1e-30)).ravel()
+        self._powers = inverse @ (weighted @ logs + _RIDGE * _USUAL_POWERS)
+        terms = base.field.terms[: len(TERMS)].reshape(len(TERMS), -1)
+        self._powers_by_term = inverse @ weighted @ terms.T
+        usual = self._powers + self._powers_by_term @ base.mean_coefficients
+        self._usual_slope = max(usual[0] + usual[1] * self._mean_bend, _LEAST_SLOPE)
+
+    def powers(self, draw: int | None) -> Floats:
+        """The curve's a and b at a draw's coefficients, with that draw's error of elasticity."""
+        base = self.base
+        coefficients = base.mean_coefficients if draw is None else base.parameters(draw)[0]
+        straight, bend = self._powers + self._powers_by_term @ coefficients
+        slope = max(straight + bend * self._mean_bend, _LEAST_SHARE_OF_USUAL * self._usual_slope)
+        bend = np.clip(bend / slope, _LEAST_BEND, 1 / self._mean_bend)
+        if self._elasticity is not None:
+            slope = -self._elasticity
+        if draw is not None:
+            normal = base.rng(draw, "response").standard_normal()
+            normal = np.clip(normal, -_LARGEST_NORMAL, _LARGEST_NORMAL)
+            slope *= np.exp(self._log_error * normal - self._log_error**2 / 2)
+        return np.asarray(slope * np.array([1 - bend * self._mean_bend, bend]))
+
+    def elasticity(self, draw: int | None) -> float:
+        """The mean over all trips of a pair's elasticity to its cost, before any totals are met."""
+        return -float(self.powers(draw) @ (1, self._mean_bend))
+
+    def steps(self, cost: Floats, ratios: Floats | float) -> Floats:
+        """(2, origin, destination): what a and b multiply, if the costs change by these ratios."""
+        bent = (cost * ratios + self._knee) / (cost + self._knee)
+        return -np.log([np.broadcast_to(ratios, cost.shape), bent])
+
+
+class _CostChange:
+    """The factors by which one change in costs multiplies a draw's intensities."""
+
+    def __init__(self, response: Response, cost: Floats, ratios: Floats, trips: Floats) -> None:
+        """The base year's `cost` changes by these `ratios`. All are on the scenario's zones."""
+        self._response = response
+        self._steps = response.steps(cost, ratios).astype(np.float32)
+        usual = np.tensordot(response.powers(None), self._steps, 1).clip(-_FAR, _FAR)
+        squares = Effects(trips * (1e6 / trips.sum()), BOTH_MARGINS).centre(usual) ** 2
+        around = (squares.mean(1, keepdims=True) + squares.mean(0) + squares.mean()) / 3
+        self._log_errors = (_UNEVENNESS * np.sqrt(squares + around)).astype(np.float32)
+
+    def factors(self, draw: int | None) -> Floats:
+        """(origin, destination): the curve's factors, with a draw's lognormal noise."""
+        logs = np.tensordot(self._response.powers(draw).astype(np.float32), self._steps, 1)
+        if draw is not None:
+            normal = self._response.base.rng(draw, "pairs").standard_normal(logs.shape, np.float32)
+            logs += self._log_errors * (normal - self._log_errors / 2)
+        return np.exp(np.clip(logs, -_LARGEST_LOG, _LARGEST_LOG))
+
+
+# Link flows
+
+
+class BaseFlows(NamedTuple):
+    """The (link,) vehicles of one draw of the base run, with zeros for any new links."""
+
+    assigned: Floats  # by its table on its routes
+    real: Floats  # as the run stored them, with the errors of the routes
+
+
+class PivotedLinks(Stage):
+    """The stage that gives a forecast's tables their link flows, by pivoting the base run's.
+
+    A link that loses traffic keeps its real flow's ratio to the assigned one. One that gains
+    adds the assigned gain, with an error of its own. Every draw takes the mean table's routes.
+    """
+
+    dimensions: Mapping[str, tuple[str, ...]] = {LINK_FLOW: ("link",)}
+
+    def __init__(self, pivot: Pivot, split: Split | None) -> None:
+        self._pivot = pivot
+        base = pivot.base.problem
+        base_fit = pivot.base.findings.traffic
+        problem, zoning, traffics = pivot.future.problem, pivot.future.zoning, pivot.future.traffics
+        assert traffics and base.traffic and base_fit
+        before = pivot.do_nothing(pivot.mean)
+        after = pivot.with_scenario(None, pivot.mean)
+        base_split = Split(base) if base.traffic.segments else None
+        base_shares = network_shares(base_split, base.traffic, before)
+        self._base_per_trip = vehicles_per_trip(base, base_fit.factor) * base_shares
+        shares = network_shares(split, traffics.after, after)
+        per_trip = vehicles_per_trip(problem, base_fit.factor) * shares
+        self._per_trip = zoning.across(self._base_per_trip), per_trip  # by state
+        vehicles_before = zoning.across(before) * self._per_trip[DO_NOTHING]
+        vehicles_after = after * per_trip
+        loaded = load(problem, vehicles_after)
+        self._base_routes = base.traffic.routes(base.shape, base_fit.assignment)
+        # Doing nothing is assigned as the scenario is, so that the two differ by no chance.
+        is_free = traffics.before.network.congestion is None
+        has_same_links = len(base.traffic.network) == len(traffics.after.network)
+        if traffics.before is traffics.after and (
+            is_free or np.array_equal(vehicles_before, vehicles_after)
+        ):
+            routes_before = loaded.routes
+        elif is_free and problem.shape == base.shape and has_same_links:
+            routes_before = self._base_routes
+        else:
+            routes_before = load(replace(problem, traffic=traffics.before), vehicles_before).routes
+        self._routes = routes_before, loaded.routes  # by state
+        self._log_error = max(base_fit.route_error, _LEAST_ERROR)
+        self.findings = replace(base_fit, assignment=loaded.assignment, checks=None)
+        self.traffic = traffics.after
+        self.coordinates = {"link": self.traffic.network.link_ids.tolist()}
+        self.remarks = route_remarks(problem, loaded, vehicles_after)
+        for message in texts(self.remarks, "warning"):
+            warnings.warn(message, stacklevel=2)
+
+    def apply(self, rng: Generator, batch: Batch) -> None:
+        assert batch.first is not None
+        draws = range(batch.first, batch.first + batch.count)
+        base_tables = self._pivot.base.tables(draws.start, draws.stop)
+        base_flows = self.base_flows(draws.start, draws.stop, base_tables)
+        flows = map(self.flows, draws, base_flows, batch.arrays[TABLE])
+        batch.arrays[LINK_FLOW] = np.array([*flows], np.float32)
+
+    def expect(self, expected: Expected) -> None:
+        table = expected.arrays[EXPECTED]
+        expected.arrays[LINK_FLOW] = self.flows(None, self.mean_base_flows(), table)
+
+    def base_flows(self, start: int, stop: int, tables: Floats) -> list[BaseFlows]:
+        """The flows to pivot from, for a range of the base run's draws with these tables."""
+        real = self._pivot.base.link_flows(start, stop)
+        return [self._base_flows(table, flows) for table, flows in zip(tables, real, strict=True)]
+
+    def mean_base_flows(self) -> BaseFlows:
+        """The flows to pivot from, for the mean of the base run's draws."""
+        pivot = self._pivot
+        real = pivot.base.link_flows(0, max(pivot.base.draws, 1)).mean(0, float)
+        return self._base_flows(pivot.do_nothing(pivot.mean)[pivot.base.window], real)
+
+    def flows(
+        self, draw: int | None, base: BaseFlows, table: Floats, *, state: int = WITH_SCENARIO
+    ) -> Floats:
+        """(link,): the vehicles of a table on the scenario's zones, in one state of the network."""
+        count = len(base.assigned)
+        assigned = self._routes[state].load(table * self._per_trip[state])
+        errors = np.ones(count)
+        if draw is not None:
+            normal = self._pivot.base.rng(draw, "added_traffic").standard_normal(count)
+            errors = np.exp(self._log_error * normal - self._log_error**2 / 2)
+        kept = np.divide(assigned, base.assigned, np.ones(count), where=assigned < base.assigned)
+        flows = base.real * kept + np.maximum(assigned - base.assigned, 0) * errors
+        closed = self.traffic.network.closed if state == WITH_SCENARIO else None
+        return flows if closed is None else flows * ~closed
+
+    def _base_flows(self, table: Floats, real: Floats) -> BaseFlows:
+        """The flows to pivot from, for one table on the base run's window and its `real` flows."""
+        vehicles = self._pivot.base.on_all_zones(table) * self._base_per_trip
+        added = 0, len(self.traffic.network) - len(real)
+        return BaseFlows(np.pad(self._base_routes.load(vehicles), added), np.pad(real, added))

@@ -1,4 +1,8 @@
-"""The sampler of a scenario's problem. Its draw k pivots from draw k of the base run."""
+"""From a stored run and a scenario to the sampler of a forecast.
+
+`prepare_forecast` joins the parts. `patch` makes the scenario's problem, `base_run` reads the run,
+`pivot` carries each draw into the future, and `comparison` sets that against doing nothing.
+"""
 
 import hashlib
 import os
@@ -15,9 +19,8 @@ from threadpoolctl import threadpool_limits
 from ticodm.errors import InputError, require_whole
 from ticodm.forecast.base_run import BaseRun, check_base
 from ticodm.forecast.comparison import compare
-from ticodm.forecast.link_flows import PivotedLinks
-from ticodm.forecast.pivot import Pivot
-from ticodm.forecast.scenario import build_future
+from ticodm.forecast.patch import apply_scenario
+from ticodm.forecast.pivot import Pivot, PivotedLinks
 from ticodm.inputs.declaration import Scenario
 from ticodm.models.overdispersed.model import Overdispersed
 from ticodm.models.registry import DEFAULT_MODEL
@@ -32,9 +35,66 @@ from ticodm.support.code_digest import source_digest
 from ticodm.support.cores import require_memory
 from ticodm.tables.mixing import TableCheck
 
+_MANY_CELLS = 50_000  # a larger table continues only half of the draws, unless asked
+_BYTES_PER_CELL = 400  # the memory that a forecast needs
+_DRAWS_FOR_DEMAND = 20  # whose mean gives the vehicles that congest a changed network
 
-class PivotedFit(Fit):
-    """The fit of a scenario. Its draw k is the intensity that pivots from draw k of the base run."""
+
+def prepare_forecast(
+    run: Posterior, scenario: Scenario, *, draws: int, prior: str | Path | None = None
+) -> Sampler:
+    """The sampler of a scenario, whose findings hold its changes in the first `draws` draws.
+
+    `prior` names the run's prior, if that is not one that ticodm ships.
+    """
+    check_base(run)
+    cells = run.problem.cost.size
+    require_memory(
+        _BYTES_PER_CELL * cells,
+        f"A forecast models all {cells:,} cells one by one, and they",
+        "Use larger zones, or reconstruct part of the map with --area.",
+    )
+    # One thread, as in the chains: sums then round alike whatever the number of cores.
+    with threadpool_limits(1):
+        future = apply_scenario(run.problem, scenario, partial(_vehicles, run))
+        pivot = Pivot(BaseRun(run, prior), future, scenario)
+        problem = future.problem
+        fit = _PivotedFit(pivot, scenario, run.summary["settings"])
+        split = Split(problem) if problem.segments else None
+        links = None
+        if problem.traffic and problem.traffic.is_assigned:
+            links = PivotedLinks(pivot, split)
+        forecast = compare(pivot, links, draws)
+        notes = (*_demo_label(run), *_notes(forecast, run, draws), *problem.notes)
+        stages = [stage for stage in (split, links) if stage]
+        findings = Findings(links.findings if links else None, forecast)
+        return Sampler(DEFAULT_MODEL, replace(problem, notes=notes), fit, stages, findings)
+
+
+def check_apart(run: Posterior, out: str | Path) -> None:
+    """Refuse to write a forecast into the folder of its base run."""
+    if os.path.realpath(out) == os.path.realpath(run.folder):
+        raise InputError(f"{out} holds the base run. Give the forecast a folder of its own.")
+
+
+def forecast_draws(run: Posterior, draws: int | None) -> int:
+    """How many of the base run's draws to continue: those asked for, or by default all of them.
+
+    A draw costs more than the base run's did, so by default a large table continues half.
+    """
+    if draws is None:
+        return -(-run.draws // 2) if run.shape[0] * run.shape[1] > _MANY_CELLS else run.draws
+    draws = require_whole(draws, "draws", least=0)
+    if draws > run.draws:
+        raise InputError(
+            f"Each draw of a forecast continues one of the base run, which has {run.draws:,}. Ask "
+            "for no more than that, or reconstruct it again with more."
+        )
+    return draws
+
+
+class _PivotedFit(Fit):
+    """A scenario's fit. Its draw k is the intensity that pivots from draw k of the base run."""
 
     draws_are_independent = True
     follows_draws = True
@@ -80,101 +140,54 @@ class PivotedFit(Fit):
         return self._whole_numbers.check(rng, intensities, draws)
 
     def _seeds(self, first: int, count: int) -> Floats:
-        """(draw, origin, destination): the scenario's intensities of some draws, not yet balanced."""
+        """(draw, origin, destination): the scenario's intensities in some draws, unbalanced."""
         intensities = enumerate(self._pivot.intensities(first, first + count), first)
         return np.array([self._pivot.seed(draw, intensity) for draw, intensity in intensities])
 
 
-# From a stored run and a scenario to the sampler and the problem of a forecast.
-
-_MANY_CELLS = 50_000
-_BYTES_PER_CELL, _DRAWS_FOR_DEMAND = 400, 20
-
-
-def check_apart(run: Posterior, out: str | Path) -> None:
-    if os.path.realpath(out) == os.path.realpath(run.folder):
-        raise InputError(f"{out} holds the base run. Give the forecast a folder of its own.")
-
-
-def forecast_draws(run: Posterior, draws: int | None) -> int:
-    """A draw costs more than the base run's did, so by default a large table continues half."""
-    if draws is None:
-        return -(-run.draws // 2) if run.shape[0] * run.shape[1] > _MANY_CELLS else run.draws
-    draws = require_whole(draws, "draws", least=0)
-    if draws > run.draws:
-        raise InputError(
-            f"Each draw of a forecast continues one of the base run, which has {run.draws:,}. Ask "
-            "for no more than that, or reconstruct it again with more."
-        )
-    return draws
-
-
-def prepare_forecast(
-    run: Posterior, scenario: Scenario, *, draws: int, prior: str | Path | None = None
-) -> Sampler:
-    check_base(run)
-    cells = run.problem.cost.size
-    require_memory(
-        _BYTES_PER_CELL * cells,
-        f"A forecast models all {cells:,} cells one by one, and they",
-        "Use larger zones, or reconstruct part of the map with --area.",
-    )
-    # One thread, as in the chains: sums then round alike whatever the number of cores.
-    with threadpool_limits(1):
-        future = build_future(run.problem, scenario, partial(_vehicles, run))
-        pivot = Pivot(BaseRun(run, prior), future, scenario)
-        problem = future.problem
-        fit = PivotedFit(pivot, scenario, run.summary["settings"])
-        split = Split(problem) if problem.segments else None
-        links = None
-        if problem.traffic and problem.traffic.is_assigned:
-            links = PivotedLinks(pivot, split)
-        forecast = compare(pivot, links, draws)
-        notes = (*_inherited(run), *_notes(forecast, run, draws), *problem.notes)
-        stages = [stage for stage in (split, links) if stage]
-        findings = Findings(links.findings if links else None, forecast)
-        return Sampler(DEFAULT_MODEL, replace(problem, notes=notes), fit, stages, findings)
-
-
 def _vehicles(run: Posterior) -> Floats:
-    """Near enough the mean of those that were assigned, but for any between external zones."""
+    """(origin, destination): the mean vehicles that a run assigned, in its first few draws.
+
+    Any between two external zones are missing, as they were not stored.
+    """
     traffic, fit = run.problem.traffic, run.findings.traffic
-    count = min(run.stored, _DRAWS_FOR_DEMAND)
     assert traffic and fit
+    count = min(run.stored, _DRAWS_FOR_DEMAND)
     names = [run.segments[k] for k in traffic.segments or ()] if run.segments else []
     parts = [*map(run.segment, names)] or [run]
     tables = (part.stored_table(draw) for part in parts for draw in range(count))
     return np.asarray(fit.factor * sum(tables) / count)
 
 
-def _inherited(run: Posterior) -> list[str]:
+def _demo_label(run: Posterior) -> list[str]:
+    """The note that a run's data are the demo's, if it has one, which its forecast inherits."""
     from ticodm.demo.names import LABEL
 
     return [note for note in run.problem.notes if note == f"{LABEL}."]
 
 
-def _notes(found: Forecast, run: Posterior, draws: int) -> list[str]:
+def _notes(forecast: Forecast, run: Posterior, draws: int) -> list[str]:
+    """What a reader must know of a forecast that continues so many of this run's draws."""
     notes = [
         "This is a forecast. A change is the scenario's expected trips less those of doing "
         "nothing, in the same draw."
     ]
-    if draws and found.drift:
+    if draws and forecast.drift:
         notes.append(
-            f"The pattern of trips drifts by {found.drift:g}, where 1 is the change in commuting "
-            "from 2011 to 2021, and by the same in every scenario. --drift sets this."
+            f"The pattern of trips drifts by {forecast.drift:g}, where 1 is the change in "
+            "commuting from 2011 to 2021, and by the same in every scenario. --drift sets this."
         )
-    if found.changes_costs:
-        mean, *ends = found.elasticity
-        interval = " ({:.2f} to {:.2f})".format(*ends) if ends else ""
+    if forecast.changes_costs:
+        mean, *bounds = forecast.elasticity
+        interval = f" ({bounds[0]:.2f} to {bounds[1]:.2f})" if bounds else ""
         notes.append(
             f"A typical pair's trips answer its own cost with an elasticity of {mean:.2f}"
             f"{interval}, before the totals are met. --elasticity sets this. {UNTESTED}"
         )
     if 0 < draws < run.draws:
         notes.append(f"It continues {draws:,} of the base run's {run.draws:,} draws.")
-    if found.paired_draws < draws:
-        notes.append(f"The table is large, so changes come from {found.paired_draws:,} draws.")
-    given = run.problem.constraints
-    if run.problem.known_cells.any() or given.blocks:
+    if forecast.paired_draws < draws:
+        notes.append(f"The table is large, so changes come from {forecast.paired_draws:,} draws.")
+    if run.problem.known_cells.any() or run.problem.constraints.blocks:
         notes.append("The base year's known flows inform the forecast, but do not bind it.")
     return notes

@@ -80,7 +80,7 @@ _LAYOUTS = {
         | {"observations": (), "geometry": None, "cost_from_geometry": False}
         | _none("cost_unit surroundings segments")
         | {"notes": ()}
-        | _none("trip_kind traffic forecast"),
+        | _none("trip_kind traffic forecast no_route"),
     ),
     "Surroundings": _Layout(
         None,
@@ -189,7 +189,12 @@ def load_problem(path: str | Path) -> Problem:
 
 def write_problem(file: h5netcdf.File, problem: Problem, findings: Findings = _NO_FINDINGS) -> None:
     """Add the group of a problem, and of what its run found, to an open file."""
-    tree, variables = _flatten(_problem_record(problem, findings))
+    record = _problem_record(problem, findings)
+    if problem.support is not None:
+        # Only a file holds this, so that it enters no hash. False is a mask with no pair in it.
+        no_route = problem.space.no_route
+        record.values["no_route"] = False if no_route is None else no_route
+    tree, variables = _flatten(record)
     group = file.create_group(GROUP)
     group.attrs["problem"] = json.dumps(tree)
     group.attrs["account"] = problem.account.to_json()
@@ -206,7 +211,10 @@ def read_problem(file: h5py.File) -> tuple[Problem, Findings]:
         tree = _format_1_tree(tree, group)
     record = _assemble(tree, group)
     account = Account.from_json(group.attrs["account"]) if "account" in group.attrs else Account()
-    return _problem_from(record, account), _findings_from(record)
+    problem = _problem_from(record, account)
+    if problem.support is not None and record.values["no_route"] is None:
+        problem = _with_guessed_routes(problem)
+    return problem, _findings_from(record)
 
 
 def save_record(part: LinkNetwork | PlacedCounts, facts: Any, path: str | Path) -> None:
@@ -302,6 +310,9 @@ def _problem_from(record: _Record, account: Account) -> Problem:
             members = (*members, ())
         sides.append(Zones(values.pop(f"{side}s"), members))
     space = Space(sides[0], sides[1], support=values.pop("support"))
+    no_route = values.pop("no_route")
+    if isinstance(no_route, np.ndarray):
+        space = replace(space, no_route=no_route)
     if around and around.values["detail"]:
         detail = _problem_from(around.values["detail"], Account())
         groups = around.values["origin_groups"], around.values["destination_groups"]
@@ -318,6 +329,15 @@ def _problem_from(record: _Record, account: Account) -> Problem:
     if values["cost"] is None:
         values["cost"] = values["geometry"].straight_costs
     return Problem(space, account=account, **values)
+
+
+def _with_guessed_routes(problem: Problem) -> Problem:
+    """The problem of a file that does not say which of the pairs out of its support have no route.
+
+    Such a pair was given the largest cost, whereas a forbidden one kept its own.
+    """
+    no_route = ~problem.space.allowed & (problem.cost == problem.cost.max())
+    return replace(problem, space=replace(problem.space, no_route=no_route))
 
 
 def _findings_from(record: _Record) -> Findings:
@@ -445,7 +465,7 @@ def _write_variables(group: h5netcdf.Group, variables: Variables, table: tuple[i
 
 
 def _dimensions(name: str, shape: tuple[int, ...], table: tuple[int, int]) -> tuple[str, ...]:
-    """A variable's NetCDF dimensions: origin or destination where it runs along them, for xarray."""
+    """A variable's NetCDF dimensions, with origin or destination where they apply, for xarray."""
     if shape == table and "centroids" not in name:
         return "origin", "destination"
     dimensions = [f"{name}_{axis}" for axis in range(len(shape))]

@@ -66,6 +66,9 @@ class Space:
     destinations: Zones
     layers: tuple[str, ...] = (ALL_TRIPS,)
     support: Mask | None = None  # (origin, destination): can it have trips? None allows every pair
+    # (origin, destination): the pairs that are out of the support because no route joins them, so
+    # that their costs only stand in. The rest are forbidden. None if no pair lacks a route.
+    no_route: Mask | None = None
 
     @classmethod
     def between(
