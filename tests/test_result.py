@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
@@ -67,3 +70,10 @@ def test_an_export_is_the_commands(result, tmp_path):
 def test_the_display_keeps_text_as_text(tmp_path):
     shown = ticodm.open_posterior(make_run(tmp_path, notes=("<b>x</b>",)).folder)._repr_html_()
     assert "4 origins × 2 destinations" in shown and "&lt;b&gt;x" in shown
+
+
+def test_opening_a_run_loads_neither_numba_nor_pandas(result):
+    script = "import sys, ticodm; ticodm.open_posterior(sys.argv[1]); print(*sys.modules)"
+    command = [sys.executable, "-c", script, result.folder]
+    loaded = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
+    assert "h5py" in loaded and not {"numba", "pandas"} & set(loaded)

@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 from ticodm.errors import InputError, list_some, require_whole
 from ticodm.files.netcdf import read_labels
 from ticodm.models.sampler import EXPECTED, EXPECTED_SPLIT, SPLIT
-from ticodm.posterior.problem_format import read_problem
 from ticodm.problem.findings import Findings
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints, Mask
@@ -121,6 +120,8 @@ class Posterior:
     @cached_property
     def _stored_problem(self) -> tuple[Problem, Findings]:
         """The problem and the findings, which are one record of the file."""
+        from ticodm.posterior.problem_format import read_problem  # its evidence loads pandas
+
         with self._open() as file:
             return read_problem(file)
 
