@@ -275,7 +275,8 @@ def _open_district(region: ModeTable, name: str, is_inside: Mask, *, is_alone: b
     segments = replace(whole.segments, origin_segments=totals, destination_segments=None)
     counts[size:, size:] = 0
     pairs = Pairs(*np.nonzero(counts.sum(2)))
-    return ModeTable(name, replace(problem, segments=segments), pairs, counts[pairs])
+    space = replace(problem.space, layers=whole.space.layers)
+    return ModeTable(name, replace(problem, space=space, segments=segments), pairs, counts[pairs])
 
 
 def comes_in(district: ModeTable) -> Mask:
