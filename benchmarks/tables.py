@@ -86,9 +86,11 @@ def merged_surroundings(_: Case) -> Iterator[Row]:
     intensities = cost**-2.5 * rng.lognormal(0, 0.4, (1000, 70, 70))
     margins = make_constraints(cost.shape, origin_totals=sizes, destination_totals=sizes)
     ConditionalTables(margins, intensities[0]).draw(rng, intensities[0])
-    _, seconds = timed(
-        lambda: ConditionalTables(margins, intensities[0]).draw_each(rng, intensities)
-    )
+
+    def draw_all() -> None:
+        ConditionalTables(margins, intensities[0]).draw_each(rng, intensities)
+
+    seconds = timed(draw_all)[1]
     measure = f"1,000 fresh tables of 70 x 70, {sizes.sum() / 1e6:.0f} million trips"
     yield Row(measure, f"{figure(seconds)} s")
 

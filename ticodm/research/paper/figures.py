@@ -356,7 +356,7 @@ def _colour_scale(truth: Ints, low: float, high: float) -> Normalize:
 
 def _colour_bar(figure: Figure, image: AxesImage, axes: list[Axes], label: str) -> None:
     """Add a colour bar with ticks at 1, 2 and 5 times the powers of ten, as far as they fit."""
-    norm = image.norm
+    norm: Any = image.norm  # Matplotlib's stubs allow for norms of several variables
     ticks = [0.0]
     gap = 0.07 if len(axes) > 1 else 0.14
     for tick in np.outer(10.0 ** np.arange(10), [1, 2, 5]).ravel():

@@ -77,9 +77,8 @@ TO_MSOAS = "LSOAs to MSOAs"
 TO_LSOAS = "LSOAs to LSOAs"
 _WITH_CENTROIDS = f"{TO_MSOAS}, with centroids"
 
-_Cases: TypeAlias = Mapping[
-    tuple[str, str], tuple[Problem, Ints]
-]  # by their inputs and constraints
+# Problems and their true tables, by the labels of their inputs and constraints.
+_Cases: TypeAlias = Mapping[tuple[str, str], tuple[Problem, Ints]]
 
 WITH_LENGTH = "zones and mean length"
 _TRIP_DRAWS = 100  # for a table of other trips
