@@ -48,7 +48,6 @@ _SCATTER_RANGE = (0.05, 1.0)  # of a standard deviation of log odds
 
 _FEWEST_ZONES = 5  # of a district
 
-REGIONS = ("manchester", "wales", "west_yorkshire")
 # The headings of WU03EW's ten modes, in the order of MODES.
 MODE_COLUMNS = (
     *("light_rail", "train", "bus", "taxi", "motorbike"),
