@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-import h5py
 import numpy as np
 import pandas as pd
 
@@ -307,6 +306,8 @@ def _fill_emme_cells(
 
 def _read_omx(stream: IO[bytes], request: _Request) -> PairRows:
     """The chosen matrix of an Open Matrix file: HDF5 with matrices in /data and ids in /lookup."""
+    import h5py  # late, as building a problem from other files does not need it
+
     source = request.source
     choice = request.choice
     try:
@@ -331,8 +332,10 @@ def _read_omx(stream: IO[bytes], request: _Request) -> PairRows:
     return request.from_cells(what, values, origins, destinations, others=others)
 
 
-def _datasets(file: h5py.File, name: str, dimensions: int) -> dict[str, Any]:
+def _datasets(file: Any, name: str, dimensions: int) -> dict[str, Any]:
     """The datasets of an HDF5 group that have this many dimensions, by name."""
+    import h5py
+
     group = file.get(name)
     if not isinstance(group, h5py.Group):
         return {}
