@@ -282,8 +282,8 @@ def _check_reach(listed: Listed, source: str) -> None:
         if margin is None:
             continue
         ids = (listed.origins, listed.destinations)[axis]
-        stranded = np.flatnonzero((margin > 0) & ~usable.any(1 - axis))
-        if len(stranded):
+        stranded = np.flatnonzero((margin > 0) & ~usable.any(1 - axis)).tolist()
+        if stranded:
             raise InputError(
                 f"In {source}, zone {list_some(ids[k] for k in stranded)} has trips, but no route "
                 f"{('to', 'from')[axis]} any other zone with trips. Give it a cost or a link."
@@ -391,6 +391,7 @@ def _refitted(segments: Segments, problem: Problem, book: AccountBook) -> Segmen
         margin = problem.trip_ends(axis)
         if margin is None:
             margin = (problem.workers, problem.jobs)[axis]
+        assert margin is not None
         inside = problem.space.inside[axis]
         counts = shares.astype(float)
         counts[inside] = shared_out(counts[inside], np.rint(margin)[inside].astype(np.int64))

@@ -1,7 +1,10 @@
 """The change that a scenario makes: its expected table less that of doing nothing, draw by draw."""
 
+from typing import Any
+
 import numpy as np
 import shapely
+from numpy.typing import NDArray
 
 from ticodm.forecast.pivot import (
     DO_NOTHING,
@@ -70,7 +73,7 @@ class _Comparison:
         With no draws, the one row of changes is that of the mean intensity.
         """
         pivot, links = self._pivot, self._links
-        changes = np.empty((max(draws, 1), size), np.float32)
+        changes: NDArray[Any] = np.empty((max(draws, 1), size), np.float32)
         if not draws:
             mean_flows = links.mean_base_flows() if links else None
             before, changes[0] = self._of_draw(None, pivot.mean, mean_flows)

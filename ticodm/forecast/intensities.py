@@ -8,9 +8,10 @@ A "spread" here is a variance divided by its squared mean.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ticodm.forecast.base_run import BaseRun
 from ticodm.forecast.patch import Future
@@ -191,7 +192,7 @@ def _surveyed(base: BaseRun) -> tuple[Floats | float, Floats | float, Mask | boo
     if not survey or not is_held(survey, as_if_exact(problem)):
         return 0.0, 1.0, False
     covered = (survey.of.covered & problem.constraints.free)[base.window]
-    seen = (survey.values[base.window] * covered).astype(np.float32)
+    seen: NDArray[Any] = (survey.values[base.window] * covered).astype(np.float32)
     share = seen.sum() / max(base.tables(0, 1)[0][covered].sum(), 1)
     if share > _NEARLY_EVERYONE:
         return 0.0, 1.0, covered
@@ -435,7 +436,7 @@ def _blended_with_nearest(means: Floats, old: Floats, misses: Floats, field: Fie
     gaps = misses - copy_misses
     share = np.clip(np.vdot(weights, gaps * misses) / (np.vdot(weights, gaps**2) + 1e-12), 0, 1)
     rows, columns = (
-        np.where(is_old, np.arange(len(is_old)), neighbours)
+        np.where(is_old, np.arange(len(neighbours)), neighbours)
         for is_old, neighbours in zip(are_old, nearest, strict=True)
     )
     copy = old[np.ix_(rows, columns)]

@@ -7,10 +7,11 @@ over. Observations, known cells and coarse flows are of the base year, and do no
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from ticodm.building.build import Settled, build_problem
 from ticodm.building.external_zones import outside_trips
@@ -355,10 +356,12 @@ def _total(
         None if side.sizes is None else side.sizes[: zones.listed]
         for side, zones in zip(sides, zoning.sides, strict=True)
     ]
-    trips = np.sum(sizes[axes[0]])
+    before, after = base.trip_ends(axes[0]), sizes[axes[0]]
+    assert before is not None and after is not None
+    trips = after.sum()
     if base.space.has_outside:
         trips += outside_trips((None, None), (sizes[0], sizes[1]))[axes[0]]
-    return round(total * trips / np.sum(base.trip_ends(axes[0])))
+    return round(total * trips / before.sum())
 
 
 # Segments
@@ -369,7 +372,7 @@ def _patched_segments(base: Problem, read: ReadScenario, zoning: Zoning) -> Segm
 
     Only their shares count, so a zone keeps its own, and a new one takes the area's.
     """
-    totals = []
+    totals: list[NDArray[Any] | None] = []
     for axis, before in enumerate(base.segments.totals if base.segments else (None, None)):
         name = BY_SIDE[axis][2]
         listed = getattr(read.inputs, name)
@@ -409,11 +412,12 @@ def _by_layer(totals: SegmentTotals, ids: tuple[str, ...], layers: tuple[str, ..
 def _segment_differences(problem: Problem, read: ReadScenario, axis: int) -> list[str]:
     """A note if the listed totals by segment do not sum to the margin. A large gap is refused."""
     listed = getattr(read.inputs, BY_SIDE[axis][2])
-    if listed is None or problem.segments is None:
+    totals = problem.segments.totals[axis] if problem.segments else None
+    if listed is None or totals is None:
         return []
     zones = problem.space.sides[axis]
     rows = _by_layer(listed, zones.ids[: zones.internal], problem.space.layers)
-    margin = np.sum(problem.segments.totals[axis], 1)[pd.Index(zones.ids).get_indexer(rows.index)]
+    margin = totals.sum(1)[pd.Index(zones.ids).get_indexer(rows.index)]
     side = ("origin", "destination")[axis]
     source = listed.provenance.source
     return differences(rows.to_numpy(float), margin, tuple(rows.index), source, side)

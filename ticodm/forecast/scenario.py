@@ -243,7 +243,7 @@ def _values_or_factors(
 def _new_zones(base: Problem, inputs: Inputs, axis: int) -> _NewZones:
     """The zones that the scenario's trip ends list on one side, and that the base run lacks."""
     known = {*base.space.sides[axis].ids, *members_of(base, axis)}
-    new = {}
+    new: _NewZones = {}
     for name in BY_SIDE[axis]:
         counts = getattr(inputs, name)
         if counts is not None:
