@@ -99,10 +99,15 @@ def test_warnings_are_plain_and_an_interrupt_says_how_to_resume(monkeypatch):
     assert "same command" in result.stderr
 
 
+class PromptBar(tqdm):
+    def __init__(self, **options):
+        super().__init__(**options | {"delay": 0})
+
+
 def test_a_long_run_shows_its_progress(monkeypatch):
     assert "Preparing" not in run(RUN).stderr
     monkeypatch.setattr(api, "_SLOW_TO_PREPARE", 9)
-    monkeypatch.setattr(chains, "tqdm", lambda **options: tqdm(**options | {"delay": 0}))
+    monkeypatch.setattr(chains, "tqdm", PromptBar)
     monkeypatch.setattr(time_left, "_LEAST_EVIDENCE", 0)
     monkeypatch.setattr(time_left, "_WORTH_SAYING", 0)
     pattern = "Preparing the model for 9 cells.*This run will take about.*40/40"
