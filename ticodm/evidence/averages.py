@@ -12,9 +12,10 @@ from ticodm.problem.problem import Comparison, Observation, Problem
 from ticodm.problem.sums import Gaussian, Sums, Weighted
 from ticodm.support.arrays import Floats
 
-# An observed mean cost per trip, in the unit of the costs.
-
-_DEFAULT_ERROR = 0.02  # as a share of the mean
+_MEAN_COST_ERROR = 0.02  # the default, as a share of the mean
+# A published share is rounded, and seldom for exactly the same year and people.
+_SHARE_ERROR = 0.02  # in log odds
+_LEAST_SHARE_ERROR = 0.002  # as a share of all trips
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,10 @@ class Average(Observation):
         return problem.space.inside[0], slice(None)
 
     def sums(self, problem: Problem) -> list[Sums]:
-        """One sum: the mean less the observed one, which is linear whatever the trips come to."""
+        """One sum, seen to be zero: the table's mean less the observed one.
+
+        Written as a difference, it is linear in the cells whatever the trips come to.
+        """
         cells = self.counted(problem)
         gaps = np.zeros(problem.shape)
         origin_totals = problem.constraints.origin_totals
@@ -46,17 +50,20 @@ class Average(Observation):
         return [Sums(Weighted(weights), np.zeros(1), Gaussian(np.array([self.error])))]
 
     def compare(self, problem: Problem, table: Floats) -> Comparison:
+        """The observed mean beside the table's."""
         cells = self.counted(problem)
         fitted = np.average(self.of_pairs(problem)[cells], weights=table[cells] + 1e-12)
         return Comparison(["Mean"], np.array([self.value]), np.array([fitted]), are_shares=False)
 
 
 class MeanCost(Average):
+    """The observed mean cost of a trip, in the unit of the costs."""
+
     def of_pairs(self, problem: Problem) -> Floats:
         return problem.cost
 
     def counted(self, problem: Problem) -> tuple[slice, slice]:
-        """Trips to places that are not listed have no real cost, and are left out."""
+        """The trips from the area to listed zones. Those to other places have no real cost."""
         return problem.space.inside[0], problem.space.listed[1]
 
     def describe(self, problem: Problem) -> str:
@@ -72,7 +79,10 @@ class MeanCost(Average):
 
 
 def observe_mean_cost(value: float | None, error: float | None, cost: Floats) -> list[MeanCost]:
-    """Check a user's figure, if there is one."""
+    """The user's mean cost as a list of one observation, or of none if it was not given.
+
+    It must lie within the range of `cost`, which is (origin, destination).
+    """
     if value is None:
         if error is not None:
             raise InputError("--mean-cost-error needs --mean-cost. Give both or neither.")
@@ -83,29 +93,28 @@ def observe_mean_cost(value: float | None, error: float | None, cost: Floats) ->
             f"The mean cost is {value:g}, but the costs run from {cost.min():g} to "
             f"{cost.max():g}. Give it in the unit of the costs (metres if they come from zones)."
         )
-    error = _DEFAULT_ERROR * value if error is None else require_number(error, "mean cost error")
+    error = _MEAN_COST_ERROR * value if error is None else require_number(error, "mean cost error")
     if not 0 < error < np.inf:
         raise InputError(f"The mean cost error must be above zero, not {error:g}.")
     return [MeanCost(value, error)]
 
 
-# An observed share of trips that end in the zone where they start.
-
-# A published share is rounded, and seldom for exactly the same year and people.
-_ERROR = 0.02  # in log odds
-_LEAST_ERROR = 0.002
-
-
 class WithinShare(Average):
+    """The observed share of trips that end in the zone where they start."""
+
     def of_pairs(self, problem: Problem) -> Floats:
-        """With two levels of zone, a trip stays if the smaller zone lies in the larger."""
-        own = problem.space.own_zone
-        if own.any() or (geometry := problem.geometry) is None:
-            return own.astype(float)
-        starts, ends = geometry.origin_shapes[:, None], geometry.destination_shapes
-        if len(starts) < len(ends):
-            return shapely.contains(starts, shapely.point_on_surface(ends)) * 1.0
-        return shapely.contains(ends, shapely.point_on_surface(starts)) * 1.0
+        """(origin, destination): 1 for an intrazonal pair and 0 for any other.
+
+        If the two sides share no ids, a trip stays if the smaller zone lies in the larger.
+        """
+        intrazonal = problem.space.own_zone
+        if intrazonal.any() or problem.geometry is None:
+            return intrazonal.astype(float)
+        origins = problem.geometry.origin_shapes[:, None]
+        destinations = problem.geometry.destination_shapes
+        if len(origins) < len(destinations):
+            return shapely.contains(origins, shapely.point_on_surface(destinations)) * 1.0
+        return shapely.contains(destinations, shapely.point_on_surface(origins)) * 1.0
 
     def describe(self, problem: Problem) -> str:
         return f"an observed {self.value:.1%} of trips that stay in their zone"
@@ -119,7 +128,10 @@ class WithinShare(Average):
 
 
 def observe_within_share(value: float | None, problem: Problem) -> list[WithinShare]:
-    """Check a user's figure, if there is one."""
+    """The user's intrazonal share as a list of one observation, or of none if it was not given.
+
+    A share that the margins cannot reach is refused.
+    """
     if value is None:
         return []
     value = require_number(value, "within-zone share")
@@ -128,17 +140,20 @@ def observe_within_share(value: float | None, problem: Problem) -> list[WithinSh
             f"The within-zone share must lie between 0 and 1, such as 0.25 for 25%, not {value:g}. "
             "To forbid such trips, give --no-intrazonal."
         )
-    share = WithinShare(value, max(_ERROR * value * (1 - value), _LEAST_ERROR))
-    within, given = share.of_pairs(problem), problem.constraints
+    share = WithinShare(value, max(_SHARE_ERROR * value * (1 - value), _LEAST_SHARE_ERROR))
+    within = share.of_pairs(problem)
     if not within.any():
         raise InputError(
             "--within-share needs origins and destinations that share their ids, or polygons that "
             "show which lie in which. Give those, or leave it out."
         )
-    if given.origin_totals is not None and given.destination_totals is not None:
+    origin_totals = problem.constraints.origin_totals
+    destination_totals = problem.constraints.destination_totals
+    if origin_totals is not None and destination_totals is not None:
         rows = problem.space.inside[0]
-        most = np.minimum(given.origin_totals, within @ given.destination_totals)[rows].sum()
-        if value > (most := most / given.origin_totals[rows].sum()):
+        most_trips = np.minimum(origin_totals, within @ destination_totals)[rows].sum()
+        most = most_trips / origin_totals[rows].sum()
+        if value > most:
             raise InputError(
                 f"The within-zone share is {value:.1%}, but the totals let at most {most:.1%} of "
                 "trips stay in their zone. Correct it."

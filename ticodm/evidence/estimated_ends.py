@@ -9,14 +9,16 @@ from ticodm.problem.problem import Comparison, Observation, Problem
 from ticodm.problem.sums import Lognormal, Margin, Sums
 from ticodm.support.arrays import Floats
 
-_LARGEST_MISS = 1.5  # of an estimate's error and scatter
+_LARGEST_MISS = 1.5  # before a warning, as a multiple of an estimate's error and Poisson scatter
 
 
 @dataclass(frozen=True, eq=False)
 class EstimatedEnds(Observation):
-    origins: Floats | None
-    destinations: Floats | None
-    error: float  # as a share of each
+    """Estimates of the trips from each origin, to each destination or both, with lognormal errors."""
+
+    origins: Floats | None  # (origin,), in trips
+    destinations: Floats | None  # (destination,)
+    error: float  # the standard deviation, as a share of each estimate
 
     @property
     def sides(self) -> dict[int, Floats]:
@@ -29,7 +31,7 @@ class EstimatedEnds(Observation):
         return [Sums(Margin.of_side(axis), ends, error) for axis, ends in self.sides.items()]
 
     def on_zones_of(self, problem: Problem) -> "EstimatedEnds":
-        """The estimates on a problem's zones, merged or not. Its sizes are the same figures."""
+        """The estimates on a problem's zones, merged or not, whose `workers` and `jobs` hold them."""
         return EstimatedEnds(
             None if self.origins is None else problem.workers,
             None if self.destinations is None else problem.jobs,
@@ -37,27 +39,33 @@ class EstimatedEnds(Observation):
         )
 
     def conflicts(self, problem: Problem) -> list[str]:
-        """The zones whose estimates the other inputs move further than their error explains."""
-        given = as_if_exact(replace(problem, observations=(self,))).constraints
-        named = []
+        """The zones whose estimates the constraints move further than their error explains.
+
+        Each is a phrase such as "from A (100 becomes 250)", and the worst comes first.
+        """
+        constraints = as_if_exact(replace(problem, observations=(self,))).constraints
+        ranked = []
         for axis, ends in self.sides.items():
-            totals = (given.origin_totals, given.destination_totals)[axis]
+            totals = (constraints.origin_totals, constraints.destination_totals)[axis]
             assert totals is not None
-            zones, side = (problem.origins, problem.destinations)[axis], ("from", "to")[axis]
+            ids = problem.space.sides[axis].ids
+            direction = ("from", "to")[axis]
             misses = np.abs(totals - ends) / (self.error * ends + np.sqrt(ends) + 1)
-            named += [
-                (-misses[k], f"{side} {zones[k]} ({ends[k]:,.0f} becomes {totals[k]:,})")
+            ranked += [
+                (-misses[k], f"{direction} {ids[k]} ({ends[k]:,.0f} becomes {totals[k]:,})")
                 for k in np.flatnonzero(misses > _LARGEST_MISS)
             ]
-        return [name for _, name in sorted(named)]
+        return [phrase for _, phrase in sorted(ranked)]
 
     def describe(self, problem: Problem) -> str:
         return f"estimated trip ends with an error of {100 * self.error:.3g}%"
 
     def compare(self, problem: Problem, table: Floats) -> Comparison:
+        """The estimated and the fitted trips of the smaller and the larger half of each side."""
         labels, observed, fitted = [], [], []
         for axis, ends in self.sides.items():
-            order, sums = np.argsort(ends), table.sum(1 - axis)
+            order = np.argsort(ends)
+            sums = table.sum(1 - axis)
             for size, zones in zip(("smaller", "larger"), np.array_split(order, 2), strict=True):
                 labels.append(f"{('From', 'To')[axis]} the {size} half of the zones")
                 observed.append(ends[zones].sum())

@@ -1,4 +1,7 @@
-"""What the censuses of England and Wales show of old matrices and of bands, and its file."""
+"""The fitted figures that interpret base tables and bands, and their file, `evidence.json`.
+
+They come from the censuses of England and Wales.
+"""
 
 import json
 from pathlib import Path
@@ -7,15 +10,17 @@ from pydantic import BaseModel, ConfigDict
 
 from ticodm.files.writing import write_text
 
-SHIPPED_FIGURES = Path(__file__).with_name("evidence.json")
+_SHIPPED_FIGURES = Path(__file__).with_name("evidence.json")
 
 
 class _Part(BaseModel):
+    """A part of the file: read-only, with no unknown keys and only finite numbers."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
 class Drift(_Part):
-    """How districts changed from 2011 to 2021."""
+    """How districts' commuting changed from 2011 to 2021, which a base table is taken to match."""
 
     correlations: tuple[float, float, float]  # of the field's first three parts
     size: float  # the standard deviation of the change in a zone's log total
@@ -25,14 +30,14 @@ class Drift(_Part):
 
 
 class BandFit(_Part):
-    """The fields of a `Spread` and of its `Errors`."""
+    """How trips spread over bands, and the errors of that: two classes of `bands.py`, by field."""
 
     spread: dict[str, float]
     errors: dict[str, float]
 
 
 class EvidenceFigures(_Part):
-    """Bands have one fit for zones with population centres, and one for bare polygons."""
+    """The whole file. Bands have one fit for zones with population centres, and one without."""
 
     drift: Drift
     bands_with_centres: BandFit
@@ -40,13 +45,14 @@ class EvidenceFigures(_Part):
     fitted_around: str  # the digest of a prior's core
 
     def bands(self, *, has_centres: bool) -> BandFit:
+        """The fit for zones with population centres, or for bare polygons."""
         return self.bands_with_centres if has_centres else self.bands_without
 
 
 def save_figures(figures: EvidenceFigures, path: Path) -> None:
-    """A few dozen districts support two digits."""
+    """Write the figures as JSON, to the two digits that a few dozen districts support."""
     rounded = json.loads(figures.model_dump_json(), parse_float=lambda x: float(f"{float(x):.2g}"))
     write_text(path, json.dumps(rounded, indent=1) + "\n")
 
 
-FIGURES = EvidenceFigures.model_validate_json(SHIPPED_FIGURES.read_bytes())
+FIGURES = EvidenceFigures.model_validate_json(_SHIPPED_FIGURES.read_bytes())

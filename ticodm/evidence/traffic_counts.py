@@ -10,10 +10,13 @@ from ticodm.support.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class TrafficCounts(Observation):
+    """Vehicles counted on sets of the links of the problem's network, with normal errors."""
+
     placed: PlacedCounts
 
     def describe(self, problem: Problem) -> str:
-        return f"{len(self.placed):,} traffic count{'s' * (len(self.placed) != 1)}"
+        noun = "count" if len(self.placed) == 1 else "counts"
+        return f"{len(self.placed):,} traffic {noun}"
 
     def sums(self, problem: Problem) -> list[Sums]:
         assert problem.traffic

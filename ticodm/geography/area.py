@@ -226,6 +226,8 @@ def fill_zero_costs(costs: Floats) -> Floats:
     """Replace each zero cost by half the least other cost in its row or column.
 
     This is the nearest-neighbour rule for intrazonal costs. With no other cost, it gives 1.
+    `problem.distances.fill_zeros` takes the geometric mean of the row's least and the column's, so
+    the rules differ wherever those do, as on asymmetric costs.
     """
     zero = costs < 1e-6
     if not zero.any():

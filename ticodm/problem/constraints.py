@@ -13,16 +13,26 @@ from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 from ticodm.errors import InputError, list_some
 from ticodm.support.arrays import Floats, Ints, Mask, frozen
 
-# Exact sums of blocks: the trips from each group of origins to each group of destinations.
+FREE = -1  # in `Constraints.known`: a cell whose count is not known
+POOLED = -1  # in `Blocks.trips`: a block that has no sum of its own
+MAX_TRIPS = 2**31 - 1  # tables are stored as 32-bit integers
+_MAX_CELLS = 100_000_000
+LARGE_CELLS = 4_000_000  # beyond this, what follows from little is neither held nor stored whole
+_CELLS_PER_FLOW = 1_000_000  # the most that join the graph before each search for a maximum flow
 
-POOLED = -1
+# The axes of a table that each fixed sum runs over.
+SummedAxes: TypeAlias = tuple[tuple[int, ...], ...]
+ROWS, COLUMNS, TOTAL = (-1,), (-2,), (-2, -1)
+BOTH_MARGINS: SummedAxes = (ROWS, COLUMNS)
+_KINDS = {(): "none", (TOTAL,): "total", (ROWS,): "rows", (COLUMNS,): "columns"}
 
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """The blocks between external zones are POOLED: only their joint sum is fixed.
+    """Coarse flows: the exact trips from each group of origins to each group of destinations.
 
-    They form a rectangle, and count as one more block after all the others.
+    The blocks between external zones are POOLED: only their joint sum is fixed. They form a
+    rectangle, and count as one more block after all the others.
     """
 
     origin_groups: Ints  # of each zone
@@ -34,32 +44,35 @@ class Blocks:
 
     @cached_property
     def sums(self) -> Ints:
-        """The trips of each block, in the order of `labels`."""
+        """(block,): the trips of each block, row by row, and last the pooled trips."""
         return frozen(np.append(np.maximum(self.trips, 0), self.pooled_trips))
 
     @cached_property
     def labels(self) -> Ints:
-        """The block of each cell."""
-        own = np.arange(self.trips.size).reshape(self.trips.shape)
-        own[self.trips == POOLED] = self.trips.size
-        return frozen(own[np.ix_(self.origin_groups, self.destination_groups)])
+        """(origin, destination): the block of each cell, as a position in `sums`."""
+        by_group = np.arange(self.trips.size).reshape(self.trips.shape)
+        by_group[self.trips == POOLED] = self.trips.size
+        return frozen(by_group[np.ix_(self.origin_groups, self.destination_groups)])
 
     def sums_of(self, table: NDArray[Any]) -> NDArray[Any]:
-        """What each block comes to in a table."""
+        """(block,): what each block comes to in an (origin, destination) table."""
         return np.bincount(self.labels.ravel(), table.ravel(), len(self.sums))
 
     def admits(self, tables: NDArray[Any]) -> bool:
         """Whether a table, or every table of a stack, has these sums."""
-        each = tables.reshape(-1, *self.labels.shape)
-        return all(np.array_equal(self.sums_of(table), self.sums) for table in each)
+        stack = tables.reshape(-1, *self.labels.shape)
+        return all(np.array_equal(self.sums_of(table), self.sums) for table in stack)
 
     def of(self, rows: Ints, columns: Ints) -> "Blocks":
-        """The same over fewer zones, where the others have no trips."""
+        """The blocks of the table that has only these rows and columns, with their sums unchanged.
+
+        The zones that are left out must have no trips.
+        """
         starts, ends = self.origin_groups[rows], self.destination_groups[columns]
         return replace(self, origin_groups=starts, destination_groups=ends)
 
     def less(self, table: Ints) -> "Blocks":
-        """The sums that are left once these trips are placed."""
+        """The blocks with the sums that are left once this table's trips are placed."""
         left = self.sums - self.sums_of(table).astype(np.int64)
         if left.min() < 0:
             raise InputError(f"Too many trips are placed from {self.name(int(left.argmin()))}.")
@@ -73,6 +86,7 @@ class Blocks:
         return Blocks(*groups, *names, self.trips.T, self.pooled_trips)
 
     def name(self, label: int) -> str:
+        """A block's name for messages, such as "North to South"."""
         if label == self.trips.size:
             return "the external zones to each other"
         origin, destination = divmod(label, self.trips.shape[1])
@@ -80,21 +94,22 @@ class Blocks:
 
     def check_margin(self, totals: Ints, side: str) -> None:
         """Refuse the totals of the "origin" or "destination" side if they contradict the blocks."""
-        groups, names = getattr(self, f"{side}_groups"), getattr(self, f"{side}_names")
-        trips = self.trips if side == "origin" else self.trips.T
-        given = np.bincount(groups, totals, len(names)).astype(np.int64)
+        blocks = self if side == "origin" else self.flipped()
+        names = blocks.origin_names
+        trips = blocks.trips
+        of_zones = np.bincount(blocks.origin_groups, totals, len(names)).astype(np.int64)
         coarse = np.maximum(trips, 0).sum(1)
-        faulty = np.where((trips == POOLED).any(1), coarse > given, coarse != given)
+        faulty = np.where((trips == POOLED).any(1), coarse > of_zones, coarse != of_zones)
         if faulty.any():
             culprits = list_some(
-                f"{names[k]} ({coarse[k]:,} in the coarse flows, {given[k]:,} in its zones' totals)"
+                f"{names[k]} ({coarse[k]:,} in the coarse flows, {of_zones[k]:,} in its zones' totals)"
                 for k in np.flatnonzero(faulty).tolist()
             )
-            guide = "--residents" if side == "origin" else "--jobs"
+            option = "--residents" if side == "origin" else "--jobs"
             raise InputError(
                 f"The coarse flows contradict the {side} totals in {faulty.sum():,} of "
                 f"{len(names):,} groups: {culprits}. Correct either, or give the totals as "
-                f"{guide}, which only guide the split. Totals that count trips to or from zones "
+                f"{option}, which only guide the split. Totals that count trips to or from zones "
                 "that are not listed need --open."
             )
 
@@ -116,26 +131,11 @@ class Blocks:
                 )
 
 
-# What a table must meet exactly: margins, a total, known cells and the sums of blocks.
-
-FREE = -1
-MAX_CELLS = 100_000_000
-LARGE_CELLS = 4_000_000  # beyond this, what follows from little is neither held nor stored whole
-MAX_TRIPS = 2**31 - 1
-_CELLS_PER_FLOW = 1_000_000
-
-# The axes of a table that each fixed sum runs over.
-SummedAxes: TypeAlias = tuple[tuple[int, ...], ...]
-ROWS, COLUMNS, TOTAL = (-1,), (-2,), (-2, -1)
-BOTH_MARGINS: SummedAxes = (ROWS, COLUMNS)
-_KINDS = {(): "none", (TOTAL,): "total", (ROWS,): "rows", (COLUMNS,): "columns"}
-
-
 @dataclass(frozen=True, eq=False)
 class Constraints:
     """Constraints that at least one table meets. Build them with `make_constraints`."""
 
-    known: Ints  # a count for each known cell, FREE elsewhere
+    known: Ints  # (origin, destination): a count for each known cell, FREE elsewhere
     origin_totals: Ints | None = None
     destination_totals: Ints | None = None
     total: int | None = None  # set whenever a margin or the blocks are
@@ -147,16 +147,22 @@ class Constraints:
 
     @property
     def sums(self) -> dict[tuple[int, ...], Ints]:
-        """The margins, or else the total, by the axes that they sum over. Each broadcasts."""
-        found: dict[tuple[int, ...], Ints] = {}
+        """The margins, or else the total, by the axes that they sum over: ROWS, COLUMNS or TOTAL.
+
+        Each has two axes, so that it broadcasts against a table.
+        """
+        margins: dict[tuple[int, ...], Ints] = {}
         if self.origin_totals is not None:
-            found[ROWS] = self.origin_totals[:, None]
+            margins[ROWS] = self.origin_totals[:, None]
         if self.destination_totals is not None:
-            found[COLUMNS] = self.destination_totals[None]
-        return found or ({} if self.total is None else {TOTAL: np.full((1, 1), self.total)})
+            margins[COLUMNS] = self.destination_totals[None]
+        if margins or self.total is None:
+            return margins
+        return {TOTAL: np.full((1, 1), self.total)}
 
     @property
     def summed_axes(self) -> SummedAxes:
+        """Which sums are fixed: the keys of `sums`."""
         return tuple(self.sums)
 
     @property
@@ -170,11 +176,12 @@ class Constraints:
 
     @cached_property
     def free(self) -> Mask:
+        """(origin, destination): the cells whose counts are not known."""
         return frozen(self.known == FREE)
 
     @cached_property
     def fixed(self) -> Ints:
-        """The known counts, with zero in the free cells."""
+        """(origin, destination): the known counts, with zero in the free cells."""
         if self.free.all():  # zeros take no memory until they are written to
             return frozen(np.zeros(self.shape, np.int64))
         return frozen(np.maximum(self.known, 0))
@@ -191,8 +198,12 @@ class Constraints:
     def within(
         self, support: Mask, origins: Sequence[str], destinations: Sequence[str]
     ) -> "Constraints":
-        """The same, with no trips outside the support."""
-        if len(used := np.argwhere(~support & (self.known > 0))):
+        """These constraints, with a known zero in every cell outside the support.
+
+        Raises `InputError` if no table then meets them. The ids serve the messages only.
+        """
+        used = np.argwhere(~support & (self.known > 0))
+        if len(used):
             pairs = list_some(f"{origins[i]} to {destinations[j]}" for i, j in used)
             raise InputError(f"Trips are known for pairs that have no route: {pairs}. Correct one.")
         if not (self.free & ~support).any():
@@ -241,7 +252,10 @@ class Constraints:
     def less(
         self, floor: Ints, origins: Sequence[str], destinations: Sequence[str]
     ) -> "Constraints":
-        """What the other trips must meet, once these are placed in free cells."""
+        """The constraints on the other trips, once those of `floor` are placed in free cells.
+
+        `floor` is (origin, destination). Raises `InputError` if no table has room for it.
+        """
         rows, columns = self.origin_totals, self.destination_totals
         return make_constraints(
             self.shape,
@@ -266,7 +280,7 @@ def make_constraints(
     origins: Sequence[str] | None = None,
     destinations: Sequence[str] | None = None,
 ) -> Constraints:
-    """Check that some table meets the constraints, or name the zones at fault.
+    """Checked constraints. If no table meets them, an `InputError` names the zones at fault.
 
     `known` holds FREE in the cells that are not known. The ids serve the messages only.
     Whether known cells, margins and blocks all agree is left to `tables/block_space.py`.
@@ -321,14 +335,15 @@ def check_size(shape: tuple[int, int]) -> None:
     """Refuse a table that is empty or past the limit, before anything of its size is made."""
     if min(shape) == 0:
         raise InputError("The table needs at least one origin and one destination.")
-    if shape[0] * shape[1] > MAX_CELLS:
+    if shape[0] * shape[1] > _MAX_CELLS:
         raise InputError(
             f"{shape[0]:,} origins x {shape[1]:,} destinations is past the limit of "
-            f"{MAX_CELLS:,} cells. Use larger zones or split the study area."
+            f"{_MAX_CELLS:,} cells. Use larger zones or split the study area."
         )
 
 
 def _counts(values: ArrayLike, names: Sequence[str], what: str) -> Ints:
+    """The values as whole numbers of trips, one for each name. `what` they are starts any refusal."""
     try:
         numbers = np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:
@@ -348,10 +363,12 @@ def _counts(values: ArrayLike, names: Sequence[str], what: str) -> Ints:
 
 
 def _margin(totals: ArrayLike | None, ids: Sequence[str], side: str) -> Ints | None:
+    """One side's totals as checked, read-only counts, or None if there are none."""
     return None if totals is None else frozen(_counts(totals, ids, f"The {side} totals"))
 
 
 def _common_total(rows: Ints | None, columns: Ints | None, total: float | None) -> int | None:
+    """The number of trips that the margins and the total agree on, or None if none is given."""
     if rows is not None and columns is not None and rows.sum() != columns.sum():
         raise InputError(
             f"The origin totals sum to {rows.sum():,} but the destination totals to "
@@ -371,6 +388,7 @@ def _common_total(rows: Ints | None, columns: Ints | None, total: float | None) 
 
 
 def _block_total(blocks: Blocks, rows: Ints | None, columns: Ints | None, total: int | None) -> int:
+    """The sum of the coarse flows, after checking them against any margins and total."""
     for totals, side in ((rows, "origin"), (columns, "destination")):
         if totals is not None:
             blocks.check_margin(totals, side)
@@ -386,7 +404,9 @@ def _block_total(blocks: Blocks, rows: Ints | None, columns: Ints | None, total:
 def _check_known_cells(
     constraints: Constraints, origins: Sequence[str], destinations: Sequence[str]
 ) -> None:
-    free, fixed = constraints.free, constraints.fixed
+    """Refuse known cells that leave no way to meet the margins, a block or the total."""
+    free = constraints.free
+    fixed = constraints.fixed
     if free.all():
         return
     rows, columns = constraints.origin_totals, constraints.destination_totals
@@ -404,6 +424,7 @@ def _check_known_cells(
 
 
 def _check_room(totals: Ints, fixed: Ints, free: Mask, names: Sequence[str]) -> None:
+    """Refuse known cells that overfill a row's total, or that leave its trips no free cell."""
     taken = fixed.sum(1)
     for faulty, fault in (
         (taken > totals, "exceed the total of"),
@@ -424,27 +445,33 @@ def fill_margins(
     origins: Sequence[str] = (),
     destinations: Sequence[str] = (),
 ) -> Ints:
-    """A table with these margins and trips in the free cells only, if there is one."""
-    n_rows, n_columns = free.shape
-    source, sink = n_rows + n_columns, n_rows + n_columns + 1
-    i = j = np.zeros(0, np.int64)
-    senders, unreached, rng = np.arange(n_rows), np.arange(n_columns), np.random.default_rng(0)
+    """A table with these margins and trips in the free cells only, found as a maximum flow.
+
+    If there is none, an `InputError` names the zones of the minimum cut, by these ids if given.
+    """
+    height, width = free.shape
+    source = height + width
+    sink = source + 1
+    rng = np.random.default_rng(0)
+    cell_rows = cell_columns = np.zeros(0, np.int64)  # the cells that are in the graph so far
+    senders = np.arange(height)  # the rows on the source's side of the cut
+    unreached = np.arange(width)  # the columns on the sink's side
     # A large table starts from a sample of its cells, and adds others only across a full cut.
-    while len(more := np.flatnonzero(free[np.ix_(senders, unreached)])):
-        if len(more) > _CELLS_PER_FLOW:
-            more = more[np.unique(rng.integers(len(more), size=_CELLS_PER_FLOW))]
-        i = np.append(i, senders[more // len(unreached)])
-        j = np.append(j, unreached[more % len(unreached)])
-        tails = np.concatenate([i, np.full(n_rows, source), n_rows + np.arange(n_columns)])
-        heads = np.concatenate([n_rows + j, np.arange(n_rows), np.full(n_columns, sink)])
-        capacities = np.concatenate([np.full(len(i), rows.sum()), rows, columns]).astype(np.int32)
-        graph = csr_array((capacities, (tails, heads)), shape=(sink + 1, sink + 1))
+    while True:
+        crossing = np.flatnonzero(free[np.ix_(senders, unreached)])
+        if not len(crossing):
+            break
+        if len(crossing) > _CELLS_PER_FLOW:
+            crossing = crossing[np.unique(rng.integers(len(crossing), size=_CELLS_PER_FLOW))]
+        cell_rows = np.append(cell_rows, senders[crossing // len(unreached)])
+        cell_columns = np.append(cell_columns, unreached[crossing % len(unreached)])
+        graph = _flow_graph(rows, columns, cell_rows, cell_columns)
         result = maximum_flow(graph, source, sink)
         if result.flow_value == rows.sum():
-            return np.asarray(result.flow[:n_rows, n_rows:source].astype(np.int64).toarray())
+            return np.asarray(result.flow[:height, height:source].astype(np.int64).toarray())
         reached = breadth_first_order((graph - result.flow) > 0, source, return_predecessors=False)
-        senders = np.sort(reached[reached < n_rows])
-        unreached = np.setdiff1d(np.arange(n_columns), reached - n_rows)
+        senders = np.sort(reached[reached < height])
+        unreached = np.setdiff1d(np.arange(width), reached - height)
     if not rows.any():
         return np.zeros(free.shape, np.int64)
 
@@ -457,3 +484,18 @@ def fill_margins(
         f"{list_some(destinations[k] if destinations else k for k in takers)}, with room for "
         f"{columns[takers].sum():,}. Correct or drop some known cells of these zones."
     )
+
+
+def _flow_graph(rows: Ints, columns: Ints, cell_rows: Ints, cell_columns: Ints) -> csr_array:
+    """The capacities of a network whose flows are tables within these margins, on these cells.
+
+    Its nodes are the rows, the columns, a source and a sink, in that order.
+    """
+    height, width = len(rows), len(columns)
+    source = height + width
+    sink = source + 1
+    tails = np.concatenate([cell_rows, np.full(height, source), height + np.arange(width)])
+    heads = np.concatenate([height + cell_columns, np.arange(height), np.full(width, sink)])
+    unlimited = np.full(len(cell_rows), rows.sum())
+    capacities = np.concatenate([unlimited, rows, columns]).astype(np.int32)
+    return csr_array((capacities, (tails, heads)), shape=(sink + 1, sink + 1))

@@ -1,5 +1,6 @@
 """Merging the zones around an area, the more the further they are from it."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,32 +13,37 @@ from scipy.spatial.distance import cdist
 from ticodm.problem.space import OUTSIDE
 from ticodm.support.arrays import Floats, Ints, Mask
 
-_MOST_LANDMARKS = 64
+_MOST_LANDMARKS = 64  # zones whose costs stand in for a map
 _OUTLINE_TOLERANCE = 0.01  # of a merged zone's width
-_SEARCH_STEPS = 10
+_SEARCH_STEPS = 10  # of bisection
+_REACH_SHARES = (0.01, 10.0)  # its bounds, as shares of a zone's distance from the area
 
 
 @dataclass(frozen=True)
 class ZoneGroups:
-    """One side of a table, with the area's zones first."""
+    """The origins or the destinations, with the area's zones first. Any other may be a merged one."""
 
     ids: list[str]
-    inside: int
-    members: list[tuple[str, ...]]
+    inside: int  # how many are the area's own
+    members: list[tuple[str, ...]]  # the listed zones that each stands for
     weights: Floats  # positive sizes, for means over a merged zone
     totals: Floats | None
     jobs: Floats | None  # or, of origins, residents
     shapes: NDArray[Any] | None
     centroids: Floats | None
     places: Floats  # coordinates or, with no map, costs to some landmarks
-    unmerged: Mask
+    unmerged: Mask  # the zones that must stay alone
     groups: Ints  # of the coarse flows, or all zero; a merged zone stays within one
 
 
 def cost_profiles(cost: Floats) -> Floats:
-    """Stand-ins for the rows' places: zones are near if their costs to everywhere are alike."""
-    some = cost[:, :: -(-cost.shape[1] // _MOST_LANDMARKS)]
-    return some / np.sqrt(some.shape[1])
+    """(row, landmark): stand-ins for the rows' coordinates, from their costs to some columns.
+
+    Zones are near to each other if their costs to everywhere are alike.
+    """
+    step = math.ceil(cost.shape[1] / _MOST_LANDMARKS)
+    to_landmarks = cost[:, ::step]
+    return to_landmarks / np.sqrt(to_landmarks.shape[1])
 
 
 def group(zones: ZoneGroups, *, nearest: int, others: int) -> Ints:
@@ -52,49 +58,65 @@ def group(zones: ZoneGroups, *, nearest: int, others: int) -> Ints:
     alone = zones.unmerged | (np.arange(len(places)) < zones.inside)
     alone[order[:nearest]] = True
     rest = order[~alone[order]]
-    leaders, kinds = np.arange(len(places)), zones.groups[rest]
-    others += max(len(np.unique(kinds)) - 1, 0)
-    low, high = (0.01, 10.0) if len(rest) > others else (0.0, 0.0)
-    for _ in range(_SEARCH_STEPS if high else 0):
-        share = np.sqrt(low * high)
-        found = _leaders(places[rest], kinds, share * away[rest], others)
-        low, high = (share, high) if found is None else (low, share)
-        leaders[rest] = leaders[rest] if found is None else rest[found]
+    coarse_groups = zones.groups[rest]
+    most = others + max(len(np.unique(coarse_groups)) - 1, 0)
+    leaders = np.arange(len(places))
+    if len(rest) > most:
+        low, high = _REACH_SHARES
+        for _ in range(_SEARCH_STEPS):
+            share = np.sqrt(low * high)
+            trial = _leaders(places[rest], coarse_groups, share * away[rest], most)
+            if trial is None:
+                low = share
+            else:
+                high = share
+                leaders[rest] = rest[trial]
     ranks = np.argsort(np.concatenate([np.arange(zones.inside), order]))
     return np.unique(ranks[leaders], return_inverse=True)[1]
 
 
-def _leaders(places: Floats, kinds: Ints, reaches: Floats, most: int) -> Ints | None:
-    """The zone that takes in each, or None if more than `most` would be needed."""
-    leaders, left = np.arange(len(places)), np.arange(len(places))
+def _leaders(places: Floats, coarse_groups: Ints, reaches: Floats, most: int) -> Ints | None:
+    """(zone,): the zone that takes in each, or None if more than `most` such would be needed.
+
+    This is leader clustering: the first zone left takes all of its coarse group within its reach.
+    """
+    leaders = np.arange(len(places))
+    left = np.arange(len(places))
     for _ in range(most):
-        taken = np.linalg.norm(places[left] - places[left[0]], axis=1) <= reaches[left[0]]
-        taken &= kinds[left] == kinds[left[0]]
-        leaders[left[taken]], left = left[0], left[~taken]
+        leader = left[0]
+        taken = np.linalg.norm(places[left] - places[leader], axis=1) <= reaches[leader]
+        taken &= coarse_groups[left] == coarse_groups[leader]
+        leaders[left[taken]] = leader
+        left = left[~taken]
         if not len(left):
             return leaders
     return None
 
 
 def summing(groups: Ints) -> csr_array:
-    """The matrix that sums zones into their groups."""
+    """(group, zone): the matrix that sums zones into their groups, given the group of each."""
     return csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
 
 
 def averaging(groups: Ints, weights: Floats) -> csr_array:
-    """The matrix that takes weighted means over groups."""
+    """(group, zone): the matrix that takes means over groups, with these weights of the zones."""
     shares = weights / np.bincount(groups, weights)[groups]
     return csr_array((shares, (groups, np.arange(len(groups)))))
 
 
 def merged(zones: ZoneGroups, groups: Ints, label: str) -> ZoneGroups:
-    """The groups as zones. An external one is named after its first member and how many more."""
-    sums, means = summing(groups), averaging(groups, zones.weights)
+    """The zones with each of these groups as one.
+
+    An external one is named after its first member and how many more, as in "outside-E12+3". The
+    `label`, such as "-from", goes after "outside".
+    """
+    sums = summing(groups)
+    means = averaging(groups, zones.weights)
     parts = np.split(sums.indices, sums.indptr[1:-1])
     members = [tuple(zone for k in part for zone in zones.members[k]) for part in parts]
     names = [
-        f"{OUTSIDE}{label}-{each[0]}" + (f"+{len(each) - 1}" if len(each) > 1 else "")
-        for each in members[zones.inside :]
+        f"{OUTSIDE}{label}-{ids[0]}" + (f"+{len(ids) - 1}" if len(ids) > 1 else "")
+        for ids in members[zones.inside :]
     ]
     shapes = zones.shapes
     return replace(
@@ -113,6 +135,7 @@ def merged(zones: ZoneGroups, groups: Ints, label: str) -> ZoneGroups:
 
 
 def _outline(shapes: NDArray[Any]) -> shapely.Geometry:
+    """One shape for a merged zone: the simplified union of polygons, or the centroid of points."""
     if len(shapes) == 1:
         return shapes[0]
     if not shapely.area(shapes).any():
