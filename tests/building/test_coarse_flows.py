@@ -19,12 +19,13 @@ from tests.models.overdispersed.towns import NARROW
 from tests.oracles import SIGNIFICANCE, STANDARD_ERRORS, fit_to_law, run_chains
 from tests.problems import build_problem
 from tests.tables.test_blocks import every_table
-from ticodm.building import external_zones as open_blocks
+from ticodm.building import external_zones
 from ticodm.cli import main
 from ticodm.errors import InputError
 from ticodm.models.overdispersed.prior.expectation import expect
 from ticodm.models.overdispersed.prior.fitted import load_prior
 from ticodm.models.registry import make_sampler
+from ticodm.models.sampler import LeaveOutUnreported
 from ticodm.posterior.problem_format import (
     format_1_digest,
     load_problem,
@@ -223,6 +224,15 @@ DISTRICTS = pd.Series([f"d{(x + 2) // 3}-{y // 2}" for x in range(SIDE) for y in
 WHOLE = DISTRICTS.index[DISTRICTS.isin(DISTRICTS[AREA])].tolist()
 
 
+def whole_tables(problem):
+    """Four drawn tables, with the trips between external zones that a result leaves out."""
+    sampler = make_sampler("overdispersed", problem)
+    sampler.stages = [
+        stage for stage in sampler.stages if not isinstance(stage, LeaveOutUnreported)
+    ]
+    return sampler.advance(np.random.default_rng(0), {}, 4)["table"]
+
+
 @pytest.mark.parametrize(
     ("listed", "names", "options"),
     [
@@ -235,20 +245,22 @@ WHOLE = DISTRICTS.index[DISTRICTS.isin(DISTRICTS[AREA])].tolist()
     ],
 )
 def test_an_open_area_meets_the_flows_of_its_groups(monkeypatch, listed, names, options):
-    monkeypatch.setattr(open_blocks, "_NEAREST", 8)
-    monkeypatch.setattr(open_blocks, "_FURTHER", 4)
+    monkeypatch.setattr(external_zones, "_NEAREST_GROUPS", 8)
+    monkeypatch.setattr(external_zones, "_FURTHER_GROUPS", 4)
     flows, inner = coarse(TRUTH, DISTRICTS), DISTRICTS[AREA].unique()
     touching = flows.stack()[lambda pairs: pairs.index.map(lambda pair: bool({*pair} & {*inner}))]
     counts = dict(zip(names, (RESIDENTS[listed], WORKERS[listed]), strict=True))
     problem = build_problem(
         **counts, **options, zones=ZONES, coarse_flows=touching, groups=DISTRICTS
     )
-    sampler = make_sampler("overdispersed", problem)._sampler
-    tables = sampler.advance(np.random.default_rng(0), {}, 4)["table"]
-    own, around = problem.origins[: problem.space.inside[0].stop], problem.surroundings
-    members = [*((zone,) for zone in own), *around.origin_members]
+    tables = whole_tables(problem)
+    origins = problem.space.origins
+    members = [
+        *((zone,) for zone in origins.ids[: origins.internal]),
+        *filter(None, origins.members),
+    ]
     blocks, checked = problem.constraints.blocks, set()
-    for k in range(len(blocks.origin_names) - around.is_open):
+    for k in range(len(blocks.origin_names) - problem.space.has_outside):
         zones = [zone for i in np.flatnonzero(blocks.origin_groups == k) for zone in members[i]]
         assert DISTRICTS.isin(DISTRICTS[zones]).sum() == len(zones)  # whole districts
         checked |= set(DISTRICTS[zones])
@@ -284,8 +296,7 @@ def test_flows_from_the_areas_own_groups_leave_the_rest_to_the_totals(
     entry = problem.account.entry("coarse_flows")
     assert entry.read == entry.used == flows.sum(axis=None) and not problem.account.warnings
     assert "origins around the area" in " ".join(problem.notes)
-    sampler = make_sampler("overdispersed", problem)._sampler
-    for table in sampler.advance(np.random.default_rng(0), {}, 4)["table"]:
+    for table in whole_tables(problem):
         drawn = pd.DataFrame(table, problem.origins, problem.destinations)
         assert (coarse(drawn.loc[WHOLE, WHOLE], DISTRICTS) == flows[flows.index]).all(axis=None)
         # The listed surroundings still send trips, which are not all put down to `outside`.

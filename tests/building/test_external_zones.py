@@ -59,8 +59,7 @@ def test_external_zones_share_out_the_surroundings_and_grow_with_distance(monkey
     monkeypatch.setattr(external_zones, "_NEAREST", 20)
     monkeypatch.setattr(external_zones, "_FURTHER", 40)
     problem = build_problem(**totals(IDS), zones=ZONES, area=AREA)
-    around = problem.surroundings
-    members = around.origin_members
+    members = problem.space.origins.members
     assert sorted(zone for each in members for zone in each) == sorted(set(IDS) - set(AREA))
     assert problem.constraints.origin_totals[9:].tolist() == [
         RESIDENTS[[*m]].sum() for m in members
@@ -68,9 +67,11 @@ def test_external_zones_share_out_the_surroundings_and_grow_with_distance(monkey
     for shape, each in zip(problem.geometry.origin_shapes[9:], members, strict=True):
         assert shape.symmetric_difference(ZONES[list(each)].union_all()).area < 0.05 * shape.area
     assert len(members[0]) < np.mean([len(each) for each in members[-10:]])
-    finer = around.detail.constraints.origin_totals
+    finer = problem.finer.problem.constraints.origin_totals
     assert len(problem.origins) < len(finer) < len(IDS)
-    assert (np.bincount(around.origin_groups, finer) == problem.constraints.origin_totals).all()
+    assert (
+        np.bincount(problem.finer.origin_groups, finer) == problem.constraints.origin_totals
+    ).all()
     save_problem(problem, tmp_path / "problem.nc")
     assert problem_digest(load_problem(tmp_path / "problem.nc")) == problem_digest(problem)
 

@@ -48,9 +48,8 @@ def problem_of(**changes):
 
 
 def tables_of(problem, draws=40):
-    return make_sampler("overdispersed", problem).advance(np.random.default_rng(0), {}, draws)[
-        "table"
-    ]
+    sampler = make_sampler("overdispersed", problem)
+    return sampler.advance(np.random.default_rng(0), {}, draws)["table"]
 
 
 def error_of(draws=40, **changes):

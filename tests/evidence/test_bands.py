@@ -32,12 +32,26 @@ BINS = pd.DataFrame(
 
 def pooled(problem):
     """The true table on a problem's zones."""
-    around, sums = problem.surroundings, np.eye(len(IDS))
-    if around:
-        groups = [*([zone] for zone in AREA), *around.origin_members]
-        groups += [sorted(set(IDS) - set(AREA))] * around.is_open
-        sums = np.array([np.isin(IDS, each) for each in groups]) * 1.0
+    zones = problem.space.origins
+    groups = [[zone] for zone in zones.ids[: zones.internal]]
+    groups += [members or sorted(set(IDS) - set(AREA)) for members in zones.members]
+    sums = np.array([np.isin(IDS, group) for group in groups]) * 1.0
     return sums @ TRUTH.to_numpy() @ sums.T
+
+
+def band_sums(problem):
+    (sums,) = problem.observations[0].sums(problem)
+    return sums
+
+
+def misses(problem):
+    """How far the true table is from each band, in standard deviations."""
+    sums = band_sums(problem)
+    true = sums.of.weights @ pooled(problem).ravel()
+    groups = sums.of.share_groups
+    if groups is not None:  # only the shares within each row are observed
+        true *= np.bincount(groups, sums.values)[groups] / np.bincount(groups, true)[groups]
+    return (true - sums.values) / sums.error.deviations
 
 
 @pytest.mark.parametrize(
@@ -56,15 +70,15 @@ def test_the_true_table_has_the_bands_of_its_trips_within_the_errors(given, monk
     monkeypatch.setattr(external_zones, "_FEWEST_DRAWN", 5)
     monkeypatch.setattr("ticodm.evidence.bands._SHARING_ORIGINS", 1)
     problem = problem_of(**{"bands": BANDS} | given)
-    weights, values, errors, *_ = problem.observations[0].sums(problem).linear_at(pooled(problem))
-    assert np.sqrt(np.mean(((weights @ pooled(problem).ravel() - values) / errors) ** 2)) < 1.3
+    assert np.sqrt(np.mean(misses(problem) ** 2)) < 1.3
 
 
 def test_in_an_open_area_bands_that_reach_the_edge_are_one(monkeypatch):
     monkeypatch.setattr("ticodm.evidence.bands._SHARING_ORIGINS", 1)
     totals = {"origins": TRUTH.sum(axis=1)[AREA], "destinations": TRUTH.sum()[AREA]}
     problem = problem_of(**totals, open=True, bands=BANDS)
-    weights, values, errors, *_ = problem.observations[0].sums(problem)
+    sums = band_sums(problem)
+    weights, values, errors = sums.of.weights, sums.values, sums.error.deviations
     # Only the middle zone is more than 2 km from the edge.
     assert values.tolist() == pytest.approx([BANDS.loc["z12", "0-2"], BANDS.loc["z12"][1:].sum()])
     assert (np.abs(weights @ pooled(problem).ravel() - values) < 2 * errors).all()
@@ -147,16 +161,16 @@ def test_a_cost_on_an_edge_is_in_the_band_above():
     bands = pd.Series({"0-0.7": 300, "0.7-3": 500, "3+": 400})
     cost = frame(np.where(KM < 2, 0.1, np.where(KM < 3, np.float32(0.7), 3)))
     problem = problem_of(cost=cost, bands=bands)
-    weights = problem.observations[0].sums(problem).weights.toarray()
+    weights = band_sums(problem).of.weights.toarray()
     assert (weights.argmax(0) == np.digitize(KM, [2, 3]).ravel()).all()
 
 
 def test_shares_are_not_taken_for_a_tiny_sample():
     shares = BINS.sum() / BINS.sum(axis=None)
     problems = (problem_of(**COSTS, bands=each) for each in (shares, 100 * shares))
-    first, second = (each.observations[0].sums(each) for each in problems)
-    assert first.errors == pytest.approx(second.errors)
-    assert (first.errors < 0.03 * first.values).all()
+    first, second = map(band_sums, problems)
+    assert first.error.deviations == pytest.approx(second.error.deviations)
+    assert (first.error.deviations < 0.03 * first.values).all()
 
 
 @pytest.mark.parametrize("ends", [AREA, IDS], ids=["listed trips", "all trips"])
@@ -172,7 +186,8 @@ def test_the_total_of_an_open_areas_bins_tells_which_trips_they_count(ends):
 def test_bins_allow_for_the_doubt_of_merged_zones(monkeypatch):
     monkeypatch.setattr(external_zones, "_FEWEST_DRAWN", 5)
     problem = problem_of(**COSTS, area=AREA, bands=BINS.loc[AREA].sum())
-    weights, values, errors, *_ = problem.observations[0].sums(problem)
+    sums = band_sums(problem)
+    weights, values, errors = sums.of.weights, sums.values, sums.error.deviations
     assert (np.abs(weights @ pooled(problem).ravel() - values) < 3 * errors).all()
     # No merged zone is in the first band.
     assert errors[0] < 0.015 * values[0]

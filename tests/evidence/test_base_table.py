@@ -16,6 +16,7 @@ from tests.evidence.region import (
 )
 from ticodm.errors import InputError
 from ticodm.models.overdispersed.model import Overdispersed
+from ticodm.remarks import texts
 
 pytestmark = pytest.mark.filterwarnings("error:.*conflicts with")
 
@@ -73,7 +74,8 @@ def test_a_lookup_carries_renamed_split_and_merged_zones():
 def test_a_modelled_base_is_trusted_less_than_a_counted_one():
     modelled = frame(np.outer(TRUTH.sum(axis=1), TRUTH.sum()) * KM**-1.3)
     counted, smooth = (Overdispersed(problem_of(base=each)) for each in (EARLIER, modelled))
-    assert "modelled" in " ".join(smooth.notes) and "modelled" not in " ".join(counted.notes)
+    assert "modelled" in " ".join(texts(smooth.remarks))
+    assert "modelled" not in " ".join(texts(counted.remarks))
 
 
 def test_in_an_open_area_unlisted_ends_belong_outside():

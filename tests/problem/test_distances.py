@@ -9,7 +9,7 @@ from ticodm.evidence.bands import band_chances
 from ticodm.models.overdispersed.prior.separation import separation_from_costs
 from ticodm.models.segments.odds import Pairs, Setting
 from ticodm.problem.distances import Distances, fill_zeros
-from ticodm.problem.space import ZoneGeometry
+from ticodm.problem.space import Space, ZoneGeometry
 
 TOWN, ZONES = town()[0], np.arange(8)
 IS_OWN = np.eye(8, dtype=bool)
@@ -43,7 +43,7 @@ def test_modes_ignore_the_convention_for_the_cost_within_a_zone():
 
 def test_ids_that_two_zone_systems_share_by_chance_name_no_own_cell():
     shared = replace(TOWN, cost=np.roll(TOWN.cost, 3, axis=1))
-    apart = replace(shared, destinations=names(8, "d"))
+    apart = replace(shared, space=Space.between(shared.origins, names(8, "d")))
     np.testing.assert_array_equal(Distances(shared, None).table(), shared.cost)
     edges, options = np.array([1.0, 3]), {"on_map": False, "are_bins": False}
     np.testing.assert_array_equal(*(band_chances(p, edges, **options) for p in (shared, apart)))

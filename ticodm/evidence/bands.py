@@ -60,7 +60,7 @@ class Spread(NamedTuple):
     def chances(self, gaps: Floats, radii: Floats, edges: Floats) -> Floats:
         """(band, *pairs): the share of each pair's trips in each band.
 
-        `gaps` are between the zones' centres, and `edges` between the bands, in the unit of `radii`.
+        `gaps` lie between the zones' centres and `edges` between bands, in the unit of `radii`.
         """
         radii = np.maximum(radii, 1e-9 * edges[0])
         log_median = np.log(np.hypot(gaps, self.floor * radii))
@@ -213,7 +213,7 @@ class Bands(Observation):
         return np.sqrt(_BIN_ERROR**2 + relative**2 * np.maximum(doubt, is_guessed))
 
     def _dispersion(self, trips: float, counted: float) -> float:
-        """The sampling variance of a band per trip in it, if `counted` of a row's `trips` were seen."""
+        """A band's sampling variance per trip, if `counted` of its row's `trips` were seen."""
         if not self.are_counts:
             return 1
         expansion = max(trips / counted, 1)
@@ -412,7 +412,7 @@ def band_chances(problem: Problem, edges: Floats, *, on_map: bool, are_bins: boo
 
 
 def _band_fit(problem: Problem, *, on_map: bool) -> BandFit:
-    """The fitted spread and errors that apply, by whether lengths run between population centres."""
+    """The fitted spread and errors, for lengths between population centres or for others."""
     has_centres = problem.geometry is not None and problem.geometry.origin_centroids is not None
     return FIGURES.bands(has_centres=on_map and has_centres)
 

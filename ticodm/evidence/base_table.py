@@ -1,7 +1,7 @@
 """A base table: earlier or modelled trips of the same kind, in any scale and perhaps other zones.
 
-A lookup says which of the base's old zones overlap which of the problem's new ones. The base is then
-counted between groups of zones that both zonings can make.
+A lookup says which of the base's old zones overlap which of the problem's new ones. The base is
+then counted between groups of zones that both zonings can make.
 """
 
 import re
@@ -168,7 +168,7 @@ def _report_groups(shares: csr_array, groups: Ints, problem: Problem, book: Acco
 
 
 def _covered_cells(table: Floats, problem: Problem, name: str, book: AccountBook) -> Mask:
-    """(origin, destination): the cells that the base speaks of, given its trips in each one's group.
+    """(origin, destination): the cells that the base counts, from the trips of their groups.
 
     A zone with no trips at all is taken to have been left out, and so is a long empty diagonal.
     """
@@ -476,7 +476,7 @@ def _factor_columns(
 
 
 def _as_numbers(column: pd.Series) -> pd.Series:
-    """A column of text as numbers, without any percent signs. All are NaN if one is not a number."""
+    """A column of text as numbers, less any percent signs. All are NaN if one is not a number."""
     cells = column.str.rstrip("% ").to_numpy(str)
     try:
         return pd.Series(parse_numbers(cells, whole=False, delimiter=",", place=str), column.index)
@@ -489,7 +489,7 @@ def _report_kept_ids(
 ) -> None:
     """Enter in the book the zones of the base that the lookup lacks, which keep their ids.
 
-    That is a guess if the lookup gives such an id to another zone, while a new zone gets no old one.
+    That is a guess if the lookup gives such an id to another zone while a new zone has no old one.
     """
     kept = {*base.origins, *base.destinations}.intersection(new_ids).difference(overlaps["old"])
     if not kept:

@@ -14,7 +14,7 @@ _LARGEST_MISS = 1.5  # before a warning, as a multiple of an estimate's error an
 
 @dataclass(frozen=True, eq=False)
 class EstimatedEnds(Observation):
-    """Estimates of the trips from each origin, to each destination or both, with lognormal errors."""
+    """Estimated trips from each origin, to each destination or both, with lognormal errors."""
 
     origins: Floats | None  # (origin,), in trips
     destinations: Floats | None  # (destination,)
@@ -31,7 +31,7 @@ class EstimatedEnds(Observation):
         return [Sums(Margin.of_side(axis), ends, error) for axis, ends in self.sides.items()]
 
     def on_zones_of(self, problem: Problem) -> "EstimatedEnds":
-        """The estimates on a problem's zones, merged or not, whose `workers` and `jobs` hold them."""
+        """The estimates on a problem's zones, merged or not: its `workers` and `jobs`."""
         return EstimatedEnds(
             None if self.origins is None else problem.workers,
             None if self.destinations is None else problem.jobs,

@@ -52,8 +52,8 @@ def rezoned_trips(
     """(origin place, destination place): the trips of the input `name`, moved to other zones.
 
     `shares` are (zone of `pairs`, place), for the origins and for the destinations. Trips that have
-    no place, or that join two unlisted places, are left out and entered in the book. `if_mismatched`
-    is the advice for when some place also gets no zone, which suggests that the ids differ.
+    no place, or that join two unlisted places, are left out and entered in the book.
+    `if_mismatched` is the advice for when some place also gets no zone, so the ids may differ.
     """
     shape = len(pairs.origins), len(pairs.destinations)
     trips = coo_array((pairs.values, (pairs.rows, pairs.columns)), shape).tocsr()
@@ -77,7 +77,7 @@ def rezoned_trips(
 
 
 def account_for_forbidden(name: str, table: Floats, is_allowed: Mask, book: AccountBook) -> float:
-    """Enter the trips of forbidden pairs in the book as left out, and return the sum of the rest."""
+    """Enter the trips of forbidden pairs in the book as left out. Returns the sum of the rest."""
     book.leave_out(name, omission("pairs that can have no trips", (), table[~is_allowed].sum()))
     return float(table[is_allowed].sum())
 

@@ -97,12 +97,12 @@ class Blocks:
         blocks = self if side == "origin" else self.flipped()
         names = blocks.origin_names
         trips = blocks.trips
-        of_zones = np.bincount(blocks.origin_groups, totals, len(names)).astype(np.int64)
+        fine = np.bincount(blocks.origin_groups, totals, len(names)).astype(np.int64)
         coarse = np.maximum(trips, 0).sum(1)
-        faulty = np.where((trips == POOLED).any(1), coarse > of_zones, coarse != of_zones)
+        faulty = np.where((trips == POOLED).any(1), coarse > fine, coarse != fine)
         if faulty.any():
             culprits = list_some(
-                f"{names[k]} ({coarse[k]:,} in the coarse flows, {of_zones[k]:,} in its zones' totals)"
+                f"{names[k]} ({coarse[k]:,} in the coarse flows, {fine[k]:,} in its zones' totals)"
                 for k in np.flatnonzero(faulty).tolist()
             )
             option = "--residents" if side == "origin" else "--jobs"
@@ -221,7 +221,7 @@ class Constraints:
     def cannot_hold(
         self, counts: Floats | Ints, origins: Sequence[str], destinations: Sequence[str]
     ) -> str | None:
-        """Why no table that meets the constraints holds all of a sample's trips, or None if one does.
+        """Why no table that meets the constraints holds all a sample's trips; None if one does.
 
         `counts` is (origin, destination), and the ids serve the answer only.
         """
@@ -343,7 +343,7 @@ def check_size(shape: tuple[int, int]) -> None:
 
 
 def _counts(values: ArrayLike, names: Sequence[str], what: str) -> Ints:
-    """The values as whole numbers of trips, one for each name. `what` they are starts any refusal."""
+    """The values as whole numbers of trips, one for each name. A refusal starts with `what`."""
     try:
         numbers = np.asarray(values, dtype=float)
     except (TypeError, ValueError) as error:

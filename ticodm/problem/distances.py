@@ -26,8 +26,8 @@ _CHEAP_RANK = 0.2  # the most of its row that is typically cheaper than an intra
 class Distances:
     """Straight-line kilometres between a problem's zones, from its map or from its costs.
 
-    The `unit` is "map", or that of the costs. With None the costs are not converted. `zones` are the
-    rows and the columns of `table`, which by default are all.
+    The `unit` is "map", or that of the costs. With None the costs are not converted. `zones` are
+    the rows and the columns of `table`, which by default are all.
     """
 
     def __init__(

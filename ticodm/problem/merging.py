@@ -21,7 +21,7 @@ _REACH_SHARES = (0.01, 10.0)  # its bounds, as shares of a zone's distance from 
 
 @dataclass(frozen=True)
 class ZoneGroups:
-    """The origins or the destinations, with the area's zones first. Any other may be a merged one."""
+    """The origins or the destinations, with the area's zones first. Others may be merged ones."""
 
     ids: list[str]
     inside: int  # how many are the area's own

@@ -150,7 +150,7 @@ class SegmentOdds:
             self._deviations["curve"] *= _UNSCALED_WIDENING
 
     def expected(self, pairs: Pairs, trips: Ints) -> Floats:
-        """(pair, segment): the expected log odds, given each pair's trips. Zero if none is a mode."""
+        """(pair, segment): the expected log odds, given the pairs' trips. Zero without modes."""
         log_odds = np.zeros((len(pairs.rows), len(self._modes)))
         if not self._segments.are_modes:
             return log_odds
@@ -161,7 +161,7 @@ class SegmentOdds:
         return log_odds
 
     def draw(self, rng: Generator, pairs: Pairs, trips: Ints, expected: Floats) -> Floats:
-        """(pair, segment): positive odds, from the `expected` log odds and one draw of the noise."""
+        """(pair, segment): positive odds, from the `expected` log odds and a draw of the noise."""
         count = len(self._modes)
         kilometres, breadth = self.setting.distances(pairs)
         centrality = self.setting.zones[1][pairs.columns, _CENTRALITY]
@@ -328,7 +328,7 @@ class Setting:
         return np.clip(np.log((trips + _FEW) / (usual + _FEW)), -2, 2) * self._is_listed(pairs)
 
     def headings(self, pairs: Pairs) -> Floats:
-        """(6, pair): how a trip's direction lies to the way to the jobs, as transit lines are radial.
+        """(6, pair): how a trip's direction lies to the way to jobs, as transit is radial.
 
         For each end there is the part along that way, its size, and the size of the part across it.
         All are zero if there is no map.
@@ -358,7 +358,7 @@ class Setting:
         return np.asarray((pairs.rows < origins.listed) & (pairs.columns < destinations.listed))
 
     def _way_to_jobs(self, places: Floats) -> Floats:
-        """(place, xy): the mean direction to the jobs around it. It is short if they surround it."""
+        """(place, xy): the mean direction to the jobs near it, short if they lie all around."""
         ways = []
         for block in np.array_split(places, len(places) // _ROWS_PER_BLOCK + 1):
             steps = self._apart.places[1] - block[:, None]
@@ -472,7 +472,7 @@ def _deterrence(kilometres: Floats) -> Floats:
 
 
 def _size_shares(problem: Problem) -> list[Floats]:
-    """Each origin's and each destination's positive share of its side. `outside` has almost none."""
+    """For each side, every zone's positive share of its size. `outside` has almost none."""
     shares = []
     for sizes, zones in zip(
         (problem.origin_sizes, problem.destination_sizes), problem.space.sides, strict=True

@@ -1,7 +1,7 @@
 """Splitting each table of a problem among its segments.
 
-`Split` is the stage that a sampler runs. For each table it draws odds, balances them to the totals by
-segment, and then draws whole numbers that meet those totals and the table exactly.
+`Split` is the stage that a sampler runs. For each table it draws odds, balances them to the totals
+by segment, and then draws whole numbers that meet those totals and the table exactly.
 """
 
 from collections.abc import Mapping, Sequence
@@ -81,7 +81,7 @@ class Split(Stage):
             self.apply(np.random.default_rng(0), trial)
 
     def apply(self, rng: Generator, batch: Batch) -> None:
-        """Add the split of the batch's tables, as (occupied cell, layer), one draw after another."""
+        """Add the split of the batch's tables, as (occupied cell, layer), draw after draw."""
         splits = [self._split(rng, batch, draw) for draw in range(batch.count)]
         batch.arrays[SPLIT] = np.concatenate(splits)
 
