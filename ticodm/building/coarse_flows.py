@@ -21,89 +21,21 @@ from ticodm.problem.constraints import Blocks
 from ticodm.problem.space import OUTSIDE
 from ticodm.support.arrays import Ints
 
-# Which group each zone is in, from a lookup of any number of columns.
-
-
-def groups_of(
-    lookup: Lookup, side: Side, end: str, groups: set[str], groups_source: str, notes: list[str]
-) -> dict[str, str]:
-    """The group of each zone of one `end`, and of the lookup's other zones of that level.
-
-    Unless the user named them, the columns are those that hold these zones and these `groups`.
-    """
-    frame, choice = lookup.frame, lookup.choice
-    source, zones = lookup.provenance.source, set(side.ids)
-    columns = [frame.iloc[:, k] for k in range(frame.shape[1])]
-    held = [set(column.unique()) for column in columns]
-    named = column_named(lookup, getattr(choice, end) or choice.value)
-    candidates = [k for k in range(len(columns)) if k != named]
-    place = column_named(lookup, choice.zone)
-    if place is None or not zones & held[place]:
-        place = max(candidates, key=lambda k: len(zones & held[k]))
-    missing = [zone for zone in side.ids if zone not in held[place]]
-    if missing and zones <= groups:
-        notes.append(f"The {end}s are groups of the coarse flows themselves.")
-        return {zone: zone for zone in side.ids}
-    if missing:
-        raise unmatched(missing, source=side.source, lacking=source, available=sorted(held[place]))
-    own = frame[columns[place].isin(zones).to_numpy()]
-    if named is None:
-        named = _group_column(own, place, groups, lookup)
-    if not own.iloc[:, named].isin(groups).any():
-        if zones & groups:
-            notes.append(f"The {end}s are groups of the coarse flows themselves.")
-            return {zone: zone for zone in side.ids}
-        wanted = list(own.iloc[:, named].unique())
-        raise unmatched(wanted, source=source, lacking=groups_source, available=sorted(groups))
-    links = pd.DataFrame({"zone": columns[place], "group": columns[named]}).drop_duplicates()
-    links = links[(links["group"] != "") & (links["zone"] != "")]
-    _check_links(links[links["zone"].isin(zones)], side, source)
-    names = [_label(lookup, k, zones) for k in (place, named)]
-    notes.append(f"In {Path(source).name}, the {end}s are {names[0]} and their groups {names[1]}.")
-    return dict(zip(links["zone"], links["group"], strict=True))
-
-
-def _group_column(own: pd.DataFrame, place: int, groups: set[str], lookup: Lookup) -> int:
-    """The column that puts most of the zones in one of the groups."""
-    others = [k for k in range(own.shape[1]) if k != place]
-    hits = {k: own.iloc[:, k].isin(groups).sum() for k in others}
-    best = [k for k in others if hits[k] == max(hits.values())]
-    differ = any((own.iloc[:, k] != own.iloc[:, best[0]]).any() for k in best)
-    if differ and hits[best[0]]:
-        raise InputError(
-            f"{lookup.provenance.source} has several columns that could be the groups: "
-            f"{list_some(own.columns[best])}. Name one with {lookup.choice.option()}."
-        )
-    return best[0]
-
-
-def _check_links(links: pd.DataFrame, side: Side, source: str) -> None:
-    if (split := links["zone"].duplicated()).any():
-        raise InputError(
-            f"{source} puts {list_some(links['zone'][split].unique())} in more than one group. "
-            "Each zone must lie in one: use an exact-fit or best-fit lookup."
-        )
-    if blank := sorted(set(side.ids) - set(links["zone"])):
-        raise InputError(f"{source} gives no group for {list_some(blank)}. Put each in one.")
-
-
-def _label(lookup: Lookup, k: int, zones: set[str]) -> str:
-    has_heading = not (lookup.is_file and zones & set(lookup.frame.columns))
-    return f"`{lookup.frame.columns[k]}`" if has_heading else f"column {k + 1}"
-
-
-# A user's coarse flows and lookup of groups, joined to the zones.
-
 
 class Grouping(NamedTuple):
     """The groups of one side."""
 
-    of_zones: Ints
+    of_zones: Ints  # (zone,): the position of each zone's group in `names`
     names: tuple[str, ...]
     has_rest: bool = False  # its last group is the surroundings, of which the flows say nothing
 
+    @property
+    def names_in_flows(self) -> tuple[str, ...]:
+        """The names of the groups that the flows give trips for: all but the surroundings."""
+        return self.names[:-1] if self.has_rest else self.names
+
     def joined(self, larger: Ints) -> "Grouping":
-        """With each group in a `larger` one, which is named after its first and how many more."""
+        """The larger groups, given that of each group. One is named after its first member."""
         _, firsts, counts = np.unique(larger, return_index=True, return_counts=True)
         names = (
             self.names[k] + (f" and {count - 1:,} more" if count > 1 else "")
@@ -119,15 +51,22 @@ class CoarseFlows:
     source: str
     origins: Grouping
     destinations: Grouping
-    trips: csr_array
+    trips: csr_array  # (origin group, destination group)
 
     def blocks(self) -> Blocks:
-        (starts, start_names, _), (ends, end_names, _) = self.origins, self.destinations
-        return Blocks(starts, ends, start_names, end_names, self.trips.toarray())
+        """The flows as constraints on the table of the listed zones, with no block pooled."""
+        return Blocks(
+            self.origins.of_zones,
+            self.destinations.of_zones,
+            self.origins.names,
+            self.destinations.names,
+            self.trips.toarray(),
+        )
 
     def joined(self, rows: Ints, columns: Ints) -> "CoarseFlows":
         """The flows between larger groups, given the larger group of each."""
-        pairs, shape = self.trips.tocoo(), (rows.max() + 1, columns.max() + 1)
+        pairs = self.trips.tocoo()
+        shape = rows.max() + 1, columns.max() + 1
         return replace(
             self,
             origins=self.origins.joined(rows),
@@ -146,103 +85,149 @@ def join_coarse_flows(
     is_open: bool,
     area: Collection[str] = (),
 ) -> tuple[CoarseFlows, Side, Side]:
-    """The flows, and the zones: a side without totals keeps only those that the flows speak of."""
+    """The coarse flows between the groups of these zones, and the origins and destinations kept.
+
+    A side that has no totals keeps only the zones whose groups the flows have.
+    """
     if pairs is None or lookup is None:
         raise InputError(
             "--coarse-flows and --groups go together: the trips between groups of zones, and the "
             "group of each zone. Give both or neither."
         )
-    name, listed = Path(pairs.source).name, {*pairs.origins, *pairs.destinations}
-    groupings, kept, named = [], [], []
+    groupings, kept = [], []
     for end, side, is_fixed in zip(("origin", "destination"), sides, has_totals, strict=True):
-        own = getattr(pairs, f"{end}s")
         # Without totals, nothing would say how many trips the surroundings have.
-        rest = _rest(pairs, lookup, side, end, area) if any(has_totals) else set()
-        spoken = side._replace(ids=[zone for zone in side.ids if zone not in rest])
-        found = groups_of(lookup, spoken, end, set(own), pairs.source, book.notes)
-        ids = [zone for zone in spoken.ids if is_fixed or found[zone] in listed]
-        if rest:
-            book.notes.append(
-                f"{name} has no group for the {len(rest):,} {end}s around the area, so their trips "
-                "follow from the totals."
-            )
-        if len(ids) < len(spoken.ids):
-            book.notes.append(
-                f"{len(spoken.ids) - len(ids):,} zones are left out of the {end}s, because {name} "
-                "does not have their groups."
-            )
-        names = pd.Index(in_order({found[zone] for zone in ids}))
-        _check_spelling(names, own, listed, lookup, pairs.source)
-        if is_open or not is_fixed:
-            _check_whole(found, ids, names, side, is_open, book)
-        places = dict(zip(ids, names.get_indexer([found[zone] for zone in ids]), strict=True))
-        ids = [zone for zone in side.ids if zone in places or zone in rest]
-        of_zones = np.array([places.get(zone, len(names)) for zone in ids], np.int64)
-        groupings.append(Grouping(of_zones, (*names, *[OUTSIDE] * bool(rest)), bool(rest)))
+        rest = _zones_without_flows(pairs, lookup, side, end, area) if any(has_totals) else set()
+        grouping, ids = _group_side(
+            pairs, lookup, side, end, rest, book, has_totals=is_fixed, is_open=is_open
+        )
+        groupings.append(grouping)
         kept.append(Side(ids, side.source))
-        named.append(tuple(names))
-    trips = _cut(pairs, named[0], named[1], book)
-    trips.resize([len(each.names) for each in groupings])
-    return CoarseFlows(pairs.source, groupings[0], groupings[1], trips), kept[0], kept[1]
+    origins, destinations = groupings
+    trips = _trips_between(pairs, origins.names_in_flows, destinations.names_in_flows, book)
+    trips.resize((len(origins.names), len(destinations.names)))
+    return CoarseFlows(pairs.source, origins, destinations, trips), kept[0], kept[1]
 
 
-def _rest(pairs: Pairs, lookup: Lookup, side: Side, end: str, area: Collection[str]) -> set[str]:
+def _group_side(
+    pairs: Pairs,
+    lookup: Lookup,
+    side: Side,
+    end: str,
+    rest: set[str],
+    book: AccountBook,
+    *,
+    has_totals: bool,
+    is_open: bool,
+) -> tuple[Grouping, list[str]]:
+    """The groups of the "origin" or the "destination" end, and the ids of the zones that are kept.
+
+    The zones in `rest` form one last group, of which the flows say nothing.
+    """
+    name = Path(pairs.source).name
+    at_either_end = {*pairs.origins, *pairs.destinations}
+    at_this_end = getattr(pairs, f"{end}s")
+    grouped = side._replace(ids=[zone for zone in side.ids if zone not in rest])
+    group_of = _groups_of(lookup, grouped, end, set(at_this_end), pairs.source, book.notes)
+    ids = [zone for zone in grouped.ids if has_totals or group_of[zone] in at_either_end]
+    if rest:
+        book.notes.append(
+            f"{name} has no group for the {len(rest):,} {end}s around the area, so their trips "
+            "follow from the totals."
+        )
+    if len(ids) < len(grouped.ids):
+        book.notes.append(
+            f"{len(grouped.ids) - len(ids):,} zones are left out of the {end}s, because {name} "
+            "does not have their groups."
+        )
+    names = pd.Index(in_order({group_of[zone] for zone in ids}))
+    _check_spelling(names, at_this_end, at_either_end, lookup, pairs.source)
+    if is_open or not has_totals:
+        _check_whole_groups(group_of, ids, names, side, is_open, book)
+    places = dict(zip(ids, names.get_indexer([group_of[zone] for zone in ids]), strict=True))
+    kept = [zone for zone in side.ids if zone in places or zone in rest]
+    of_zones = np.array([places.get(zone, len(names)) for zone in kept], np.int64)
+    return Grouping(of_zones, (*names, OUTSIDE) if rest else tuple(names), bool(rest)), kept
+
+
+def _zones_without_flows(
+    pairs: Pairs, lookup: Lookup, side: Side, end: str, area: Collection[str]
+) -> set[str]:
     """The zones beyond the area's own groups, if the flows speak of none of them at this end."""
-    inner, groups = [zone for zone in side.ids if zone in area], set(getattr(pairs, f"{end}s"))
+    inner = [zone for zone in side.ids if zone in area]
+    groups = set(getattr(pairs, f"{end}s"))
     if 0 < len(inner) < len(side.ids):
         with suppress(InputError):  # it is raised again when the lookup is read for good
-            found = groups_of(lookup, Side(inner, side.source), end, groups, pairs.source, [])
-            own = {found[zone] for zone in inner}
-            others = {zone for zone in side.ids if found.get(zone) not in own}
-            if groups.isdisjoint(found.get(zone, zone) for zone in others):
+            group_of = _groups_of(lookup, Side(inner, side.source), end, groups, pairs.source, [])
+            inner_groups = {group_of[zone] for zone in inner}
+            others = {zone for zone in side.ids if group_of.get(zone) not in inner_groups}
+            if groups.isdisjoint(group_of.get(zone, zone) for zone in others):
                 return others
     return set()
 
 
 def _check_spelling(
-    names: pd.Index, own: pd.Index, listed: Collection[str], lookup: Lookup, source: str
+    names: pd.Index,
+    at_this_end: pd.Index,
+    at_either_end: Collection[str],
+    lookup: Lookup,
+    source: str,
 ) -> None:
-    """A group that differs from one of the flows only in case or zeros would silently lose them."""
+    """Refuse a group that differs from one of the flows' only in case or leading zeros.
+
+    It would silently lose its trips. `names` are the zones' groups, and the others the flows'.
+    """
 
     def plain(group: str) -> str:
         return group.casefold().lstrip("0")
 
-    spare = {plain(group) for group in own.difference(names)}
-    if missing := [group for group in names if group not in listed and plain(group) in spare]:
+    spare = {plain(group) for group in at_this_end.difference(names)}
+    missing = [group for group in names if group not in at_either_end and plain(group) in spare]
+    if missing:
         groups = lookup.provenance.source
-        raise unmatched(missing, source=groups, lacking=source, available=list(own))
+        raise unmatched(missing, source=groups, lacking=source, available=list(at_this_end))
 
 
-def _check_whole(
-    found: dict[str, str],
+def _check_whole_groups(
+    group_of: dict[str, str],
     ids: Sequence[str],
     names: pd.Index,
     side: Side,
     is_open: bool,
     book: AccountBook,
 ) -> None:
-    """Closed totals would show that a group lacks zones; nothing else does."""
-    used, kinds = set(names), {zone[:3] for zone in ids}
+    """Warn if a group has zones in the lookup that are not among `ids`, or refuse it if open.
+
+    The totals of a closed area would show that a group lacks zones, but nothing else does.
+    """
+    used = set(names)
     # A lookup may stack two levels, whose census codes differ in their first letters.
+    prefixes = {zone[:3] for zone in ids}
     is_coded = all(len(zone) == 9 and zone[:1].isalpha() for zone in ids)
     absent = [
         zone
-        for zone in in_order(found.keys() - set(ids))
-        if found[zone] in used and zone != found[zone] and (not is_coded or zone[:3] in kinds)
+        for zone in in_order(group_of.keys() - set(ids))
+        if group_of[zone] in used
+        and zone != group_of[zone]
+        and (not is_coded or zone[:3] in prefixes)
     ]
     if not absent:
         return
-    groups = list_some(dict.fromkeys(found[zone] for zone in absent))
+    groups = list_some(dict.fromkeys(group_of[zone] for zone in absent))
     fault = f"{Path(side.source).name} lacks {list_some(absent)}, of the groups {groups}."
     if is_open:
         raise InputError(f"{fault} With --open, list every zone of a group or none.")
     book.warn(f"{fault} All the trips of those groups are given to their other zones.")
 
 
-def _cut(pairs: Pairs, starts: Sequence[str], ends: Sequence[str], book: AccountBook) -> csr_array:
+def _trips_between(
+    pairs: Pairs, starts: Sequence[str], ends: Sequence[str], book: AccountBook
+) -> csr_array:
+    """(origin group, destination group): the flows between these groups. The book gets the rest."""
     rows = pd.Index(starts).get_indexer(pairs.origins)[pairs.rows]
     columns = pd.Index(ends).get_indexer(pairs.destinations)[pairs.columns]
-    inside, name = (rows >= 0) & (columns >= 0), Path(pairs.source).name
+    inside = (rows >= 0) & (columns >= 0)
+    name = Path(pairs.source).name
     book.notes.append(
         f"{name} gives the trips from {len(starts):,} groups of origins to {len(ends):,} of "
         f"destinations: {pairs.values[inside].sum():,.0f} in all."
@@ -250,10 +235,96 @@ def _cut(pairs: Pairs, starts: Sequence[str], ends: Sequence[str], book: Account
     others = [*pairs.origins.difference(starts), *pairs.destinations.difference(ends)]
     cut = omission("groups with none of the zones", others, pairs.values[~inside].sum())
     book.leave_out("coarse_flows", cut)
-    if absent := len(starts) * len(ends) - inside.sum():
+    absent = len(starts) * len(ends) - inside.sum()
+    if absent:
         book.notes.append(
             f"The {absent:,} pairs of groups that it leaves out are taken to have none."
         )
     values = pairs.values[inside]
     values = values if (values % 1).any() else values.astype(np.int64)
     return csr_array((values, (rows[inside], columns[inside])), (len(starts), len(ends)))
+
+
+# Which group each zone is in, from a lookup of any number of columns
+
+
+def _groups_of(
+    lookup: Lookup, side: Side, end: str, groups: set[str], groups_source: str, notes: list[str]
+) -> dict[str, str]:
+    """The group of each zone of one `end`, and of the lookup's other zones of that level.
+
+    Unless the user named them, the columns are those that hold these zones and these `groups`.
+    """
+    frame = lookup.frame
+    source = lookup.provenance.source
+    zones = set(side.ids)
+    columns = [frame.iloc[:, k] for k in range(frame.shape[1])]
+    held = [set(column.unique()) for column in columns]
+    group_column = column_named(lookup, getattr(lookup.choice, end) or lookup.choice.value)
+    zone_column = column_named(lookup, lookup.choice.zone)
+    if zone_column is None or not zones & held[zone_column]:
+        candidates = [k for k in range(len(columns)) if k != group_column]
+        zone_column = max(candidates, key=lambda k: len(zones & held[k]))
+
+    def ungrouped() -> dict[str, str]:
+        notes.append(f"The {end}s are groups of the coarse flows themselves.")
+        return {zone: zone for zone in side.ids}
+
+    missing = [zone for zone in side.ids if zone not in held[zone_column]]
+    if missing and zones <= groups:
+        return ungrouped()
+    if missing:
+        available = sorted(held[zone_column])
+        raise unmatched(missing, source=side.source, lacking=source, available=available)
+    rows = frame[columns[zone_column].isin(zones).to_numpy()]
+    if group_column is None:
+        group_column = _guess_group_column(rows, zone_column, groups, lookup)
+    if not rows.iloc[:, group_column].isin(groups).any():
+        if zones & groups:
+            return ungrouped()
+        wanted = list(rows.iloc[:, group_column].unique())
+        raise unmatched(wanted, source=source, lacking=groups_source, available=sorted(groups))
+    members = pd.DataFrame({"zone": columns[zone_column], "group": columns[group_column]})
+    members = members[(members["group"] != "") & (members["zone"] != "")].drop_duplicates()
+    _check_one_group_each(members[members["zone"].isin(zones)], side, source)
+    names = [_column_label(lookup, k, zones) for k in (zone_column, group_column)]
+    notes.append(f"In {Path(source).name}, the {end}s are {names[0]} and their groups {names[1]}.")
+    return dict(zip(members["zone"], members["group"], strict=True))
+
+
+def _guess_group_column(
+    rows: pd.DataFrame, zone_column: int, groups: set[str], lookup: Lookup
+) -> int:
+    """The column of the lookup's `rows` that puts most zones in one of the groups.
+
+    A tie between columns that differ is refused.
+    """
+    others = [k for k in range(rows.shape[1]) if k != zone_column]
+    hits = {k: rows.iloc[:, k].isin(groups).sum() for k in others}
+    best = [k for k in others if hits[k] == max(hits.values())]
+    differ = any((rows.iloc[:, k] != rows.iloc[:, best[0]]).any() for k in best)
+    if differ and hits[best[0]]:
+        raise InputError(
+            f"{lookup.provenance.source} has several columns that could be the groups: "
+            f"{list_some(rows.columns[best])}. Name one with {lookup.choice.option()}."
+        )
+    return best[0]
+
+
+def _check_one_group_each(members: pd.DataFrame, side: Side, source: str) -> None:
+    """Refuse rows of `zone` and `group` that give a zone of this side several groups, or none."""
+    split = members["zone"].duplicated()
+    if split.any():
+        raise InputError(
+            f"{source} puts {list_some(members['zone'][split].unique())} in more than one group. "
+            "Each zone must lie in one: use an exact-fit or best-fit lookup."
+        )
+    blank = sorted(set(side.ids) - set(members["zone"]))
+    if blank:
+        raise InputError(f"{source} gives no group for {list_some(blank)}. Put each in one.")
+
+
+def _column_label(lookup: Lookup, k: int, zones: set[str]) -> str:
+    """Column `k` for a message: by its heading, or by its number if the first row holds zones."""
+    has_heading = not (lookup.is_file and zones & set(lookup.frame.columns))
+    return f"`{lookup.frame.columns[k]}`" if has_heading else f"column {k + 1}"

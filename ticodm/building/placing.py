@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
 from numpy.typing import NDArray
+from pyproj import CRS
 
 from ticodm.errors import InputError, list_some
 from ticodm.files.values import Shapes
@@ -21,7 +22,10 @@ from ticodm.network.loading import Gateways, extent_of, gateways
 from ticodm.problem.space import OUTSIDE, ZoneGeometry
 from ticodm.support.arrays import Floats, Ints, Mask
 
-# Placing a problem's zones on the map. Only problems with zones pay for importing GeoPandas.
+# Kinds of link on which no trip starts or ends.
+_NO_FRONTAGE = re.compile("motorway|freeway|interstate|expressway|ramp|connector", re.IGNORECASE)
+_FARTHEST = 5000  # metres from a zone of the area to the network
+_NEAR = 500  # metres from a street, within which an external zone is on the network
 
 
 def place_zones(
@@ -31,25 +35,30 @@ def place_zones(
     destinations: Sequence[str],
     book: AccountBook,
 ) -> ZoneGeometry:
-    """The shapes in metres. Without zones, the centroids stand for them."""
+    """The shapes of the origins and destinations, and any centroids, in a CRS of metres.
+
+    Without zones, the centroids stand for them.
+    """
     ids = list(dict.fromkeys([*origins, *destinations]))
     mapped = zones or centroids
     assert mapped is not None
     selected = _select(mapped, ids, book)
     crs = metric_crs(selected.frame, selected.source)
-    sides = [list(origins), list(destinations)]
     shapes = _project(selected, crs)
-    first, second = (shapes.loc[side].to_numpy() for side in sides)
+    origin_shapes = shapes.loc[list(origins)].to_numpy()
+    destination_shapes = shapes.loc[list(destinations)].to_numpy()
     if centroids is None:
-        return ZoneGeometry(crs.to_string(), first, second)
+        return ZoneGeometry(crs.to_string(), origin_shapes, destination_shapes)
     points = _project(_select(centroids, ids, book), crs)
-    if (others := points.geom_type != "Point").any():
+    others = points.geom_type != "Point"
+    if others.any():
         raise InputError(
             f"{centroids.provenance.source} must hold points, but zone "
             f"{list_some(points.index[others])} is not one. Give polygons as zones."
         )
-    starts, ends = (shapely.get_coordinates(points.loc[side].to_numpy()) for side in sides)
-    return ZoneGeometry(crs.to_string(), first, second, starts, ends)
+    starts = shapely.get_coordinates(points.loc[list(origins)].to_numpy())
+    ends = shapely.get_coordinates(points.loc[list(destinations)].to_numpy())
+    return ZoneGeometry(crs.to_string(), origin_shapes, destination_shapes, starts, ends)
 
 
 def projected_zones(shapes: Shapes, ids: list[str], crs: str, book: AccountBook) -> gpd.GeoSeries:
@@ -57,7 +66,7 @@ def projected_zones(shapes: Shapes, ids: list[str], crs: str, book: AccountBook)
     return _project(_select(shapes, ids, book), crs)
 
 
-def count_enclosed(shapes: Any) -> int:
+def count_enclosed(shapes: NDArray[Any]) -> int:
     """How many zones have their inner point in a larger one, as in a map of two levels."""
     areas = shapely.area(shapes)
     outer, inner = shapely.STRtree(shapely.point_on_surface(shapes)).query(shapes, "contains")
@@ -65,6 +74,7 @@ def count_enclosed(shapes: Any) -> int:
 
 
 def _select(shapes: Shapes, ids: list[str], book: AccountBook) -> Shapes:
+    """The shapes of these zones only. The book is told how they were read."""
     frame = shapes.frame
     if not isinstance(frame, gpd.GeoDataFrame | gpd.GeoSeries):
         raise InputError(
@@ -76,7 +86,8 @@ def _select(shapes: Shapes, ids: list[str], book: AccountBook) -> Shapes:
     return selected
 
 
-def _project(shapes: Shapes, crs: Any) -> gpd.GeoSeries:
+def _project(shapes: Shapes, crs: CRS | str) -> gpd.GeoSeries:
+    """The shapes in this CRS. Coordinates that cannot be projected are refused."""
     projected = shapes.frame.to_crs(crs)
     if not np.isfinite(projected.total_bounds).all():
         raise InputError(
@@ -88,13 +99,14 @@ def _project(shapes: Shapes, crs: Any) -> gpd.GeoSeries:
 
 # Where trips join a network that has no centroids for the zones: at places on the map.
 
-_NO_FRONTAGE = re.compile("motorway|freeway|interstate|expressway|ramp|connector", re.IGNORECASE)
-_FARTHEST = 5000  # metres from a zone of the area to the network
-_NEAR = 500  # metres from a street, within which an external zone is on the network
 
-Place = tuple[
-    int, float, Ints, Floats
-]  # its zone and its share, and its entrances with their times
+class _Place(NamedTuple):
+    """Where some of a zone's trips start or end, and the nodes where they join the network."""
+
+    zone: int
+    share: float  # of the zone's trips
+    nodes: Ints
+    times: Floats  # to reach each node
 
 
 def zone_loadings(
@@ -105,9 +117,10 @@ def zone_loadings(
     facilities: Facilities | None = None,
     notes: list[str] | None = None,
 ) -> tuple[Loading, Loading]:
-    """The first `inside` zones of each side are the area's, and the others are external.
+    """Where the trips of the origins and of the destinations join a network with no centroids.
 
-    The area's zones load at their `facilities`, or else at points spread over them.
+    The first `inside` zones of each side are the area's. They load at their `facilities`, or else
+    at points spread over them. The others are external, and may load where roads leave the network.
     """
     if network.positions is None or network.crs is None:
         raise InputError(
@@ -120,42 +133,58 @@ def zone_loadings(
         from ticodm.geography.facilities import find_facilities
 
         facilities = find_facilities(area, FacilitySettings())
-    streets, notes = _Streets(network), [] if notes is None else notes
+    if notes is None:
+        notes = []
+    streets = _Streets(network)
     loadings = []
     for side, (kind, zones) in enumerate(zip(KINDS, sides, strict=True)):
-        own, external = zones.iloc[: inside[side]], zones.iloc[inside[side] :]
-        places = _own_places(streets, own.index.astype(str), facilities, kind, notes)
+        internal = zones.iloc[: inside[side]]
+        external = zones.iloc[inside[side] :]
+        places = _internal_places(streets, internal.index.astype(str), facilities, kind, notes)
         if len(external):
-            outline = own.union_all().convex_hull if area.outline.is_empty else own.union_all()
+            outline = internal.union_all()
+            if area.outline.is_empty:  # the zones are points
+                outline = outline.convex_hull
             gates = gateways(network, streets.reach[side], side, outline, streets.lengths)
-            places += _external_places(streets, external, len(own), gates, side)
+            places += _external_places(streets, external, len(internal), gates, side)
             way = ("enter", "leave")[side]
             notes.append(
                 f"Trips of the external zones {way} the network by {len(gates.nodes):,} roads."
             )
-        numbers, shares, nodes, times = zip(*places, strict=True)
-        owners = np.repeat(np.arange(len(places)), list(map(len, nodes)))
-        entrances = np.concatenate(nodes), np.concatenate(times)
-        loadings.append(Loading(np.array(numbers), np.array(shares), owners, *entrances))
+        loadings.append(_as_loading(places))
     return loadings[0], loadings[1]
+
+
+def _as_loading(places: list[_Place]) -> Loading:
+    """The places of one side as arrays, with an item for each place or for each of its nodes."""
+    zones, shares, nodes, times = zip(*places, strict=True)
+    owners = np.repeat(np.arange(len(places)), list(map(len, nodes)))
+    entrances = np.concatenate(nodes), np.concatenate(times)
+    return Loading(np.array(zones), np.array(shares), owners, *entrances)
 
 
 class _Streets:
     """The links on which a trip can start or end, and from there reach all the others."""
 
     def __init__(self, network: LinkNetwork) -> None:
-        self.network, self.lines = network, _lines(network)
+        self.network = network
+        self.lines = _lines(network)
         self.lengths = np.where(shapely.is_empty(self.lines), np.nan, shapely.length(self.lines))
-        self.reach, self.extent = reach(network, np.nan_to_num(self.lengths)), extent_of(network)
+        self.reach = reach(network, np.nan_to_num(self.lengths))
+        self.extent = extent_of(network)
         usable = self.reach.core & ~np.isnan(self.lengths)
         hosts = usable & _has_frontage(network)
         self.hosts = np.flatnonzero(hosts if hosts.any() else usable)
         self.tree = shapely.STRtree(self.lines[self.hosts])
-        pairs = network.ends @ (len(network.node_ids), 1), network.ends @ (1, len(network.node_ids))
-        self.is_two_way = np.isin(*pairs)
+        forwards = network.ends @ (len(network.node_ids), 1)  # one number for each pair of nodes
+        backwards = network.ends @ (1, len(network.node_ids))
+        self.is_two_way = np.isin(forwards, backwards)
 
     def joins(self, points: NDArray[Any], side: int) -> tuple[Ints, Floats, Floats]:
-        """The node for each point, the time along its nearest link to that, and the gap to it."""
+        """For each point: a node of its nearest link, the time to that, and the gap to the link.
+
+        The points are origins if `side` is 0, and destinations if it is 1.
+        """
         links = self.hosts[self.tree.nearest(points)]
         along = np.nan_to_num(shapely.line_locate_point(self.lines[links], points, normalized=True))
         # On a one-way street, a trip starts at the next junction and ends at the last.
@@ -165,6 +194,7 @@ class _Streets:
 
 
 def _lines(network: LinkNetwork) -> NDArray[Any]:
+    """(link,): each link's shape, or else the line between its nodes, empty if one is unplaced."""
     assert network.positions is not None
     if network.shapes is not None:
         return network.shapes
@@ -175,22 +205,29 @@ def _lines(network: LinkNetwork) -> NDArray[Any]:
 
 
 def _has_frontage(network: LinkNetwork) -> Mask:
+    """(link,): whether trips can start and end on it, as they cannot on a motorway."""
     if network.frontage is not None:
         return network.frontage
     kinds = [""] * len(network) if network.kinds is None else network.kinds
     return np.array([not _NO_FRONTAGE.search(kind) for kind in kinds])
 
 
-def _own_places(
+def _internal_places(
     streets: _Streets, zones: pd.Index, facilities: Facilities, kind: str, notes: list[str]
-) -> list[Place]:
+) -> list[_Place]:
+    """The places of the area's zones: the junctions by their sampled facilities of this `kind`.
+
+    Facilities of one zone at one junction are joined. A zone far from every link is refused.
+    """
     sample = facilities.sample(kind)
     sample = sample[sample["zone"].isin(zones)]
     points = gpd.points_from_xy(sample["x"], sample["y"], crs=facilities.crs)
-    found = streets.joins(np.asarray(points.to_crs(streets.network.crs)), KINDS.index(kind))
-    sample = sample.assign(node=found[0], time=found[1] * sample["share"], gap=found[2])
-    gaps = sample.groupby("zone")["gap"].min()
-    if len(far := gaps[gaps > _FARTHEST]):
+    projected = np.asarray(points.to_crs(streets.network.crs))
+    nodes, times, gaps = streets.joins(projected, KINDS.index(kind))
+    sample = sample.assign(node=nodes, time=times * sample["share"], gap=gaps)
+    least_gaps = sample.groupby("zone")["gap"].min()
+    far = least_gaps[least_gaps > _FARTHEST]
+    if len(far):
         raise InputError(
             f"The network does not reach {list_some(far.index)}: its connected links end "
             f"{far.min() / 1000:,.0f} km or more away. Check that it is of this place and in its "
@@ -203,25 +240,30 @@ def _own_places(
     )
     merged = sample.groupby([zones.get_indexer(sample["zone"]), "node"])[["share", "time"]].sum()
     return [
-        (zone, share, np.array([node]), np.array([time / share]))
+        _Place(zone, share, np.array([node]), np.array([time / share]))
         for (zone, node), share, time in merged.itertuples()
     ]
 
 
 def _external_places(
     streets: _Streets, zones: gpd.GeoSeries, first: int, gates: Gateways, side: int
-) -> list[Place]:
+) -> list[_Place]:
+    """The places of the external zones, which are numbered from `first`.
+
+    A zone on the network joins it at its nearest link, and any other by the gateways that face it.
+    `outside` is shared among all the gateways, by their weights.
+    """
     points = zones.representative_point().to_numpy()
     nodes, times, gaps = streets.joins(points, side)
     is_on_network = (gaps < _NEAR) | shapely.contains(streets.extent, points)
-    places: list[Place] = []
+    places: list[_Place] = []
     for k, zone in enumerate(zones.index):
         if zone == OUTSIDE:
             shares = zip(gates.weights / gates.weights.sum(), gates.nodes[:, None], strict=True)
-            places += [(first + k, share, node, np.zeros(1)) for share, node in shares]
+            places += [_Place(first + k, share, node, np.zeros(1)) for share, node in shares]
         elif is_on_network[k]:
-            places.append((first + k, 1.0, nodes[[k]], times[[k]]))
+            places.append(_Place(first + k, 1.0, nodes[[k]], times[[k]]))
         else:
             entrances = gates.facing(shapely.get_coordinates(points[k])[0], streets.extent)
-            places.append((first + k, 1.0, *entrances))
+            places.append(_Place(first + k, 1.0, *entrances))
     return places

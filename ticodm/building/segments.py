@@ -21,10 +21,12 @@ from ticodm.support.furness import furness_factors
 
 # The census's totals by mode count people with no fixed workplace, and its flows do not. In 2021
 # that made them 27% larger over all, and 61% in one zone.
-_MOST_OVERALL, _MOST_IN_A_ZONE, _FEW = 1.4, 1.75, 10
+_MOST_OVERALL = 1.4  # the ratio of the segments' sum and the margin's, either way
+_MOST_IN_A_ZONE = 1.75
+_FEW = 10  # trips, by which a zone may differ besides
 _MOST_BETWEEN_ENDS = 0.1  # of all trips, in another segment at the other end
 _ENDS = ("origin", "destination")
-SEGMENT_ENDS = ("segments", "destination_segments")
+SEGMENT_ENDS = ("segments", "destination_segments")  # the inputs, by axis
 
 
 class Given(NamedTuple):
@@ -41,8 +43,11 @@ def read_segments(
     costs: Mapping[str, Pairs] | None,
     book: AccountBook,
 ) -> Given | None:
-    """Check the totals, if there are any, and drop the segments that make no trip."""
-    if all(data is None for data in ends):
+    """The checked totals by segment, less the segments that make no trip, or None if none is given.
+
+    `mapping` names the modes of segments, and `costs` are those of single modes.
+    """
+    if all(totals is None for totals in ends):
         if mapping or costs:
             raise InputError("--segment-mode and --mode-cost describe --segments. Give that too.")
         return None
@@ -54,10 +59,12 @@ def read_segments(
     modes = modes_of(list(dict.fromkeys(respelt.values())), mapping, book.notes)
 
     def travelling(totals: SegmentTotals | None, name: str) -> SegmentTotals | None:
+        """One end's columns of those who travel, entered in the book as the input `name`."""
         if totals is None:
             return None
         frame = totals.frame.rename(columns=respelt)
-        if lacking := [segment for segment in modes if segment not in frame]:
+        lacking = [segment for segment in modes if segment not in frame]
+        if lacking:
             raise InputError(
                 f"{totals.provenance.source} lacks the segments {list_some(lacking)}. "
                 "Give both ends the same columns, under the same headings."
@@ -67,12 +74,13 @@ def read_segments(
         book.open(name, provenance)
         return SegmentTotals(provenance, frame[list(modes)])
 
-    starts, finishes = map(travelling, ends, SEGMENT_ENDS)
-    return Given((starts, finishes), modes, costs or {})
+    at_origins = travelling(ends[0], SEGMENT_ENDS[0])
+    at_destinations = travelling(ends[1], SEGMENT_ENDS[1])
+    return Given((at_origins, at_destinations), modes, costs or {})
 
 
 def implied_margins(
-    given: Given,
+    segments: Given,
     margins: tuple[Counts | None, Counts | None],
     cells: Pairs | None,
     total: float | None,
@@ -80,74 +88,107 @@ def implied_margins(
     *,
     must_agree: bool,
 ) -> tuple[Counts | None, Counts | None]:
-    """An end with totals by segment needs a margin: that of a whole known table, or their sums."""
-    found = list(margins)
-    sizes = [margin.values.sum() for margin in margins if margin] + ([total] if total else [])
-    for axis, totals in enumerate(given.ends):
-        if totals is None or found[axis] is not None:
+    """The `margins`, with one added at any end that has totals by segment but no margin.
+
+    It is that of the known cells if they are the whole table, and else the sums of the segments. If
+    the two ends `must_agree`, those are rescaled to any other total that is near.
+    """
+    completed = list(margins)
+    stated_totals = [margin.values.sum() for margin in margins if margin]
+    if total:
+        stated_totals.append(total)
+    for axis, totals in enumerate(segments.ends):
+        if totals is None or completed[axis] is not None:
             continue
-        source, sums = totals.provenance.source, totals.frame.sum(axis=1)
-        if cells is not None and must_agree and _is_whole(cells, sums, axis, sizes):
+        sums = totals.frame.sum(axis=1)
+        if cells is not None and must_agree and _is_whole_table(cells, sums, stated_totals):
             notes.append(
                 f"{Path(cells.source).name} is taken as the whole table, so a pair that it does "
                 f"not list has no trips. If it is only a part, give --{_ENDS[axis]}s too."
             )
-            return found[0] or _margin_of(cells, given, 0), found[1] or _margin_of(cells, given, 1)
-        sums, size = sums.sort_index(), float(sums.sum())
-        wanted = sizes[0] if sizes and must_agree and _is_near(size, sizes[0]) else round(size)
-        values = round_keeping_sum(sums.to_numpy(float) * (wanted / max(size, 1)), int(wanted))
-        found[axis] = Counts(Provenance(source), sums.index, values)
-        scaled = f", rescaled from {size:,.0f} to {wanted:,.0f} trips" * bool(wanted != size)
+            origins = completed[0] or _margin_of(cells, segments, 0)
+            destinations = completed[1] or _margin_of(cells, segments, 1)
+            return origins, destinations
+        trips = float(sums.sum())
+        is_rescaled = stated_totals and must_agree and _is_near(trips, stated_totals[0])
+        wanted = stated_totals[0] if is_rescaled else round(trips)
+        by_id = sums.sort_index()
+        values = round_keeping_sum(by_id.to_numpy(float) * (wanted / max(trips, 1)), int(wanted))
+        source = totals.provenance.source
+        completed[axis] = Counts(Provenance(source), by_id.index, values)
+        scaled = "" if wanted == trips else f", rescaled from {trips:,.0f} to {wanted:,.0f} trips"
         notes.append(f"The {_ENDS[axis]} totals are the sums of {Path(source).name}{scaled}.")
-        sizes.append(wanted)
-    return found[0], found[1]
+        stated_totals.append(wanted)
+    return completed[0], completed[1]
 
 
-def _is_whole(cells: Pairs, sums: pd.Series, axis: int, sizes: list[float]) -> bool:
+def _is_whole_table(cells: Pairs, sums: pd.Series, stated_totals: list[float]) -> bool:
+    """Whether the known cells seem to hold every trip.
+
+    They must have no blank, and equal any stated totals, or else be near the segments' `sums`.
+    """
     trips = cells.values.sum()
-    if cells.blank or sizes:
-        return not cells.blank and all(size == trips for size in sizes)
+    if cells.blank or stated_totals:
+        return not cells.blank and all(size == trips for size in stated_totals)
     if set(cells.origins) == set(cells.destinations):  # a district, beside totals for more
         sums = sums[sums.index.isin(cells.origins)]
     return _is_near(sums.sum(), trips)
 
 
-def _margin_of(cells: Pairs, given: Given, axis: int) -> Counts:
+def _margin_of(cells: Pairs, segments: Given, axis: int) -> Counts:
+    """The row (axis 0) or column sums of the cells, and any zone whose segments are all zero."""
     ids, places = (cells.destinations, cells.columns) if axis else (cells.origins, cells.rows)
     sums = pd.Series(np.bincount(places, cells.values, len(ids)), ids)
-    if totals := given.ends[axis]:
+    totals = segments.ends[axis]
+    if totals:
         frame = totals.frame
         sums = sums.reindex(ids.union(frame.index[frame.sum(axis=1) == 0]), fill_value=0)
     return Counts(Provenance(cells.source), sums.index, sums.to_numpy(float))
 
 
 def _is_near(one: float, other: float) -> bool:
+    """Whether two numbers of trips are close enough to count the same people."""
     return bool(max(one, other) <= _MOST_OVERALL * min(one, other))
 
 
 def segments_for(
-    problem: Problem, given: Given, book: AccountBook, *, are_shares: bool = False
+    problem: Problem, segments: Given, book: AccountBook, *, are_shares: bool = False
 ) -> Segments:
-    """The totals on the problem's zones. If they `are_shares`, they may be of more people."""
-    notes = book.notes
-    starts, ends = (
-        None if totals is None else _on_zones(totals, problem, axis, book, are_shares)
-        for axis, totals in enumerate(given.ends)
-    )
+    """The totals by segment on the problem's zones, fitted to its margins and to each other.
+
+    If they `are_shares`, they may count more people than the margins do.
+    """
+    at_origins = _on_zones(segments.ends[0], problem, 0, book, are_shares)
+    at_destinations = _on_zones(segments.ends[1], problem, 1, book, are_shares)
     must_agree = problem.constraints.has_both_margins and not problem.space.has_external_zones
-    if starts is not None and ends is not None and must_agree:
-        ends = agreeing_ends(ends, starts.sum(0), list(given.modes), notes)
-    modes = tuple(given.modes.values())
-    starts, ends = (None if totals is None else frozen(totals) for totals in (starts, ends))
-    return Segments(modes, starts, ends, *_costs(given.costs, modes, problem, notes))
+    if at_origins is not None and at_destinations is not None and must_agree:
+        names = list(segments.modes)
+        at_destinations = agreeing_ends(at_destinations, at_origins.sum(0), names, book.notes)
+    modes = tuple(segments.modes.values())
+    mode_costs = _mode_costs(segments.costs, modes, problem, book.notes)
+    return Segments(
+        modes,
+        None if at_origins is None else frozen(at_origins),
+        None if at_destinations is None else frozen(at_destinations),
+        tuple(mode_costs),
+        tuple(mode_costs.values()),
+    )
 
 
 def _on_zones(
-    segments: SegmentTotals, problem: Problem, axis: int, book: AccountBook, are_shares: bool
-) -> Ints:
-    frame, source = segments.frame, segments.provenance.source
-    side, inside = _ENDS[axis], problem.space.inside[axis]
-    ids = getattr(problem, f"{side}s")
+    segments: SegmentTotals | None, problem: Problem, axis: int, book: AccountBook, are_shares: bool
+) -> Ints | None:
+    """(zone, segment): one end's totals in whole numbers, or None if it has none.
+
+    A zone of the area has its margin, shared out. An external zone has the sums of its members.
+    """
+    if segments is None:
+        return None
+    frame = segments.frame
+    source = segments.provenance.source
+    side = _ENDS[axis]
+    inside = problem.space.inside[axis]
+    ids = problem.space.sides[axis].ids
     margin = np.rint(np.asarray(problem.trip_ends(axis))[inside]).astype(np.int64)
     used = [zone for zone, trips in zip(ids, margin, strict=False) if trips]
     positions(frame.index, used, source, f"the {side}s")
@@ -160,10 +201,12 @@ def _on_zones(
         )
     else:
         book.notes += differences(counts, margin, ids, source, side)
-    totals[inside], before = shared_out(counts, margin), counts.sum()
+    totals[inside] = shared_out(counts, margin)
+    before = counts.sum()
     for k, members in enumerate(problem.space.sides[axis].members):
-        totals[inside.stop + k] = (own := frame.reindex(members).sum()).round()
-        before += own.sum()
+        of_members = frame.reindex(members).sum()
+        totals[inside.stop + k] = of_members.round()
+        before += of_members.sum()
     book.rescaled(SEGMENT_ENDS[axis], f"fitting to the {side} totals", before, totals.sum())
     return totals
 
@@ -171,7 +214,10 @@ def _on_zones(
 def differences(
     counts: Floats, margin: Ints, ids: tuple[str, ...], source: str, side: str
 ) -> list[str]:
-    """A note of any small ones. Large ones are refused."""
+    """A note on how the (zone, segment) counts differ from the margin, or no note if they agree.
+
+    Differences that are too large for them to count the same people are refused.
+    """
     sums = counts.sum(1)
     if (sums == margin).all() and not (counts % 1).any():
         return []
@@ -196,7 +242,10 @@ def differences(
 
 
 def shared_out(counts: Floats, margin: Ints) -> Floats:
-    """Each zone's margin, shared as its counts are. A zone with none takes the overall shares."""
+    """(zone, segment): each zone's margin, shared as its counts are, by largest remainders.
+
+    A zone with no counts takes the overall shares.
+    """
     counts = np.where(counts.any(1, keepdims=True), counts, counts.sum(0) + 1e-9)
     shares = counts / counts.sum(1, keepdims=True)
     rows = zip(shares, margin.tolist(), strict=True)
@@ -204,12 +253,18 @@ def shared_out(counts: Floats, margin: Ints) -> Floats:
 
 
 def agreeing_ends(ends: Ints, wanted: Ints, names: list[str], notes: list[str]) -> Ints:
-    """The destinations' totals, fitted in proportion to the origins' sum of each segment."""
-    found, margin = ends.sum(0), ends.sum(1)
-    if (found == wanted).all():
+    """The destinations' (zone, segment) totals, fitted by Furness to each segment's `wanted` sum.
+
+    Each zone keeps its own sum, in whole numbers. Ends that differ too much are refused.
+    """
+    sums = ends.sum(0)
+    margin = ends.sum(1)
+    if (sums == wanted).all():
         return ends
-    moved, worst = np.abs(found - wanted).sum() // 2, int(np.abs(found - wanted).argmax())
-    example = f'"{names[worst]}" has {wanted[worst]:,} at the origins and {found[worst]:,} there'
+    gaps = np.abs(sums - wanted)
+    moved = gaps.sum() // 2
+    worst = int(gaps.argmax())
+    example = f'"{names[worst]}" has {wanted[worst]:,} at the origins and {sums[worst]:,} there'
     if moved > _MOST_BETWEEN_ENDS * wanted.sum() + 1:
         raise InputError(
             f"The segments at the destinations differ too much from those at the origins: "
@@ -226,11 +281,16 @@ def agreeing_ends(ends: Ints, wanted: Ints, names: list[str], notes: list[str]) 
 
 
 def _rounded_both_ways(values: Floats, rows: Ints, columns: Ints) -> Ints:
-    """Round each value down or up, the nearer way if it can be, to give these sums: a flow."""
-    low, (height, width) = np.floor(values).astype(np.int64), values.shape
-    source, sink = height + width, height + width + 1
+    """A table with each value rounded down or up so that it has these row and column sums.
+
+    This is controlled rounding, by a maximum flow. A small fraction goes up only if need be.
+    """
+    low = np.floor(values).astype(np.int64)
+    height, width = values.shape
+    source = height + width
+    sink = source + 1
     spare = np.maximum(np.concatenate([rows - low.sum(1), columns - low.sum(0)]), 0)
-    for least in (0.3, 0.01, 0):
+    for least in (0.3, 0.01, 0):  # the fraction that a value needs, to be rounded up
         i, j = np.nonzero(values - low >= least)
         tails = np.concatenate([i, np.full(height, source), height + np.arange(width)])
         heads = np.concatenate([height + j, np.arange(height), np.full(width, sink)])
@@ -242,19 +302,21 @@ def _rounded_both_ways(values: Floats, rows: Ints, columns: Ints) -> Ints:
     raise InputError("The segments at the two ends cannot be made to agree. Give one end only.")
 
 
-def _costs(
+def _mode_costs(
     costs: Mapping[str, Pairs], modes: tuple[Modes, ...], problem: Problem, notes: list[str]
-) -> tuple[tuple[Modes, ...], tuple[Floats, ...]]:
-    found: dict[Modes, Floats] = {}
+) -> dict[Modes, Floats]:
+    """The (origin, destination) costs of each mode that has its own, with NaN where not given."""
+    matrices: dict[Modes, Floats] = {}
     for name, pairs in costs.items():
-        own = parse_mode(name)
-        if own == (NO_TRIP,) or not any(set(own) & set(each) for each in modes):
+        costed = parse_mode(name)
+        if costed == (NO_TRIP,) or not any(set(costed) & set(members) for members in modes):
             raise InputError(f"There are costs for {name}, but no segment is that mode. Drop them.")
-        found[own] = matrix = frozen(pairs.on(problem.origins, problem.destinations, np.nan))
+        matrix = frozen(pairs.on(problem.origins, problem.destinations, np.nan))
+        matrices[costed] = matrix
         if (matrix < 0).any() or not (np.isfinite(matrix) & (matrix > 0)).any():
             raise InputError(
                 f"{pairs.source} must hold costs of zero or more between the zones of the table. "
                 "Check its ids, and write inf for a pair with no route."
             )
         notes.append(f"The mode {name} has its own costs, from {Path(pairs.source).name}.")
-    return tuple(found), tuple(found.values())
+    return matrices

@@ -1,7 +1,7 @@
 """Joining a network, its counts and any route shares to a problem's zones."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,10 +25,14 @@ from ticodm.problem.space import ZoneGeometry, anchors
 from ticodm.problem.traffic import RouteShares, Traffic
 from ticodm.support.arrays import Floats, Ints
 
+if TYPE_CHECKING:
+    from geopandas import GeoSeries
+
+# The modes of segments that travel on each kind of network.
 _ON_NETWORK = {"drive": {"car", "taxi", "motorcycle"}, "cycle": {"bicycle"}, "walk": {"walk"}}
 
 
-class Members(NamedTuple):
+class _Members(NamedTuple):
     """The listed zones of one side, the problem's zone that each is in, and its share of that."""
 
     ids: pd.Index
@@ -37,8 +41,12 @@ class Members(NamedTuple):
 
 
 def without_foreign_centroids(inputs: Inputs) -> Inputs:
-    """A model's network serves as plain streets for zones that are on a map and not its own."""
-    read, has_map = inputs.network, inputs.zones is not None or inputs.centroids is not None
+    """The inputs, less the network's centroids if the zones are on a map and none is among them.
+
+    A model's network then serves as plain streets.
+    """
+    read = inputs.network
+    has_map = inputs.zones is not None or inputs.centroids is not None
     if not (isinstance(read, ReadNetwork) and has_map) or read.network.centroid_zones is None:
         return inputs
     sides = (inputs.origins, inputs.destinations, inputs.jobs, inputs.residents)
@@ -55,8 +63,12 @@ def without_foreign_centroids(inputs: Inputs) -> Inputs:
 def routed_costs(
     inputs: Inputs, geometry: ZoneGeometry, ends: TripEnds, book: AccountBook
 ) -> tuple[Pairs, CostUnit | None] | None:
-    """The costs between zones that have no centroids, and their unit."""
-    read, sides = inputs.network, geometry.series(ends.rows.ids, ends.columns.ids)
+    """The least costs over the network between zones that have no centroids, and their unit.
+
+    None means that straight lines are to serve, as the network covers only the area.
+    """
+    read = inputs.network
+    sides = geometry.series(ends.rows.ids, ends.columns.ids)
     if inputs.area is not None and inputs.is_assigned:
         book.notes.append(
             "The network is used only around the area, so the costs are straight lines."
@@ -70,14 +82,15 @@ def routed_costs(
     from ticodm.network.routes import skim
 
     shape = len(sides[0]), len(sides[1])
-    times = skim(read.network, zone_loadings(read.network, *sides, shape, notes=book.notes), shape)
+    loadings = zone_loadings(read.network, *sides, shape, notes=book.notes)
+    times = skim(read.network, loadings, shape)
     provenance = Provenance(read.provenance.source)
     costs = Pairs.from_matrix(provenance, ends.rows.ids, ends.columns.ids, fill_zero_costs(times))
     return costs, read.network.time_unit
 
 
 def centroid_costs(inputs: Inputs) -> Pairs | None:
-    """Free-flow times between the zones of a model's network."""
+    """Free-flow times between a network's centroids, blank within a zone. None if it has none."""
     read = inputs.network
     if not isinstance(read, ReadNetwork) or read.network.centroid_zones is None:
         return None
@@ -90,16 +103,16 @@ def centroid_costs(inputs: Inputs) -> Pairs | None:
 
 
 def centroid_geometry(network: LinkNetwork, ends: TripEnds) -> ZoneGeometry | None:
-    """The zones as points, if the network says where on earth they all are."""
+    """The zones as points at their centroids, or None unless the network places them all."""
     import shapely
 
     if network.crs is None or network.positions is None:
         return None
     points = []
-    for side, own in zip(
-        ends[:2], centroid_loadings(network, ends.rows.ids, ends.columns.ids), strict=True
-    ):
-        places = pd.DataFrame(network.positions[own.nodes]).groupby(own.zones[own.places]).mean()
+    loadings = centroid_loadings(network, ends.rows.ids, ends.columns.ids)
+    for side, loading in zip((ends.rows, ends.columns), loadings, strict=True):
+        positions = pd.DataFrame(network.positions[loading.nodes])
+        places = positions.groupby(loading.zones[loading.places]).mean()
         if len(places.dropna()) < len(side.ids):
             return None
         points.append(shapely.points(places.to_numpy()))
@@ -112,60 +125,69 @@ def with_traffic(problem: Problem, inputs: Inputs, ends: TripEnds, book: Account
         if name in inputs.given() and not isinstance(inputs.network, ReadNetwork):
             book.not_used(name, "it is for a TNTP or GMNS network")
     if inputs.network is None and not inputs.is_assigned:
-        _unassigned(inputs, book)
+        _report_unassigned(inputs, book)
         return problem
     members = _members(problem, ends, 0), _members(problem, ends, 1)
-    traffic = _traffic(problem, inputs, members, book)
+    traffic = _joined_network(problem, inputs, members, book)
     if not inputs.is_assigned:
-        _unassigned(inputs, book)
+        _report_unassigned(inputs, book)
         return replace(problem, traffic=traffic)
     if traffic is None:
         name = "--assign" if inputs.counts is None else "--counts"
         raise InputError(f"{name} needs routes. Give --network, or your own --route-shares.")
     if inputs.assign and (inputs.counts is not None or inputs.route_shares is not None):
         book.not_used("assign", "a run with counts or route shares is assigned in any case")
-    factor = (
-        1.0 if inputs.count_factor is None else require_number(inputs.count_factor, "count factor")
-    )
-    if not 0 < factor < np.inf:
-        raise InputError(f"The count factor must be above zero, not {factor:g}.")
     traffic = replace(
         traffic,
         is_assigned=True,
-        factor=factor,
+        factor=_count_factor(inputs),
         has_factor=inputs.count_factor is not None,
-        segments=_segments(problem, inputs.assign_mode, book),
+        segments=_assigned_segments(problem, inputs.assign_mode or "drive", book),
     )
-    counts = [] if inputs.counts is None else [_counts(inputs.counts, traffic.network, book)]
+    counts = (
+        [] if inputs.counts is None else [_observe_counts(inputs.counts, traffic.network, book)]
+    )
     return replace(problem, traffic=traffic, observations=(*problem.observations, *counts))
 
 
-def _unassigned(inputs: Inputs, book: AccountBook) -> None:
+def _count_factor(inputs: Inputs) -> float:
+    """The user's checked --count-factor, which turns trips into counted vehicles, or else 1."""
+    if inputs.count_factor is None:
+        return 1.0
+    factor = require_number(inputs.count_factor, "count factor")
+    if not 0 < factor < np.inf:
+        raise InputError(f"The count factor must be above zero, not {factor:g}.")
+    return factor
+
+
+def _report_unassigned(inputs: Inputs, book: AccountBook) -> None:
+    """Enter in the book the options that have no use when no trips are assigned."""
     if inputs.count_factor is not None:
         book.not_used("count_factor", "there are no counts, and no --assign")
     if inputs.assign_mode is not None and not isinstance(inputs.network, ReadNetwork):
         book.not_used("assign_mode", "there are no counts, and no --assign")
 
 
-def _traffic(
-    problem: Problem,
-    inputs: Inputs,
-    members: tuple[Members, Members],
-    book: AccountBook,
+def _joined_network(
+    problem: Problem, inputs: Inputs, members: tuple[_Members, _Members], book: AccountBook
 ) -> Traffic | None:
-    read, mode, facilities = inputs.network, inputs.assign_mode or "drive", None
+    """The network, and how trips get onto it: by route shares, by places on a map, or by centroids.
+
+    None means that there are no links, as when streets only give the costs.
+    """
+    read = inputs.network
+    mode = inputs.assign_mode or "drive"
+    facilities = None
     if read is not None and inputs.is_assigned and not isinstance(read, ReadNetwork):
-        own = (
-            side.iloc[part]
-            for side, part in zip(_shapes(problem), problem.space.inside, strict=True)
-        )
-        read, facilities = read.links(*own, mode)
+        origins, destinations = _zone_shapes(problem)
+        rows, columns = problem.space.inside
+        read, facilities = read.links(origins.iloc[rows], destinations.iloc[columns], mode)
         book.open("network", read.provenance)
         book.notes += facilities.notes
     if isinstance(read, ReadNetwork):
         book.measured("network", held=read.used, used=read.used)
     if inputs.route_shares is not None:
-        network = read.network if read else _bare(inputs.route_shares.frame, mode)
+        network = read.network if read else _network_of_shares(inputs.route_shares.frame, mode)
         shares = _route_shares(inputs.route_shares, network, members, problem.shape[1], book)
         return Traffic(network, None, shares, has_through_trips=True)
     if not isinstance(read, ReadNetwork):
@@ -173,25 +195,37 @@ def _traffic(
     if read.network.centroid_zones is None and problem.geometry:
         from ticodm.building.placing import zone_loadings
 
-        sides = _shapes(problem)
-        inside = problem.space.inside[0].stop, problem.space.inside[1].stop
-        loadings = zone_loadings(read.network, sides[0], sides[1], inside, facilities, book.notes)
-        return Traffic(read.network, loadings, is_assigned=False)
-    loadings = centroid_loadings(read.network, members[0].ids, members[1].ids)
-    loadings = _merged(loadings[0], members[0]), _merged(loadings[1], members[1])
-    if not (len(loadings[0].zones) and len(loadings[1].zones)):
-        raise InputError(
-            f"{read.provenance.source} has no centroid for any zone, such as "
-            f"{list_some(members[0].ids, 3)}. Give its nodes the ids of these zones, or give "
-            "their shapes as --zones."
+        origins, destinations = _zone_shapes(problem)
+        inside = problem.space.origins.internal, problem.space.destinations.internal
+        loadings = zone_loadings(
+            read.network, origins, destinations, inside, facilities, book.notes
         )
-    assert read.network.centroid_zones is not None
-    if others := sorted(set(read.network.centroid_zones) - {*members[0].ids, *members[1].ids}):
-        book.leave_out("network", omission(OTHER_ZONES, others))
+        return Traffic(read.network, loadings, is_assigned=False)
+    loadings = _at_centroids(read, members, book)
     return Traffic(read.network, loadings, is_assigned=False, has_through_trips=True)
 
 
-def _shapes(problem: Problem) -> list[Any]:
+def _at_centroids(
+    read: ReadNetwork, members: tuple[_Members, _Members], book: AccountBook
+) -> tuple[Loading, Loading]:
+    """The loadings of the origins and of the destinations at the network's own centroids."""
+    origins, destinations = members
+    starts, ends = centroid_loadings(read.network, origins.ids, destinations.ids)
+    loadings = _merged_loading(starts, origins), _merged_loading(ends, destinations)
+    if not (len(starts.zones) and len(ends.zones)):
+        raise InputError(
+            f"{read.provenance.source} has no centroid for any zone, such as "
+            f"{list_some(origins.ids, 3)}. Give its nodes the ids of these zones, or give "
+            "their shapes as --zones."
+        )
+    assert read.network.centroid_zones is not None
+    others = sorted(set(read.network.centroid_zones) - {*origins.ids, *destinations.ids})
+    if others:
+        book.leave_out("network", omission(OTHER_ZONES, others))
+    return loadings
+
+
+def _zone_shapes(problem: Problem) -> list["GeoSeries"]:
     """The zones of each side, with an external one as the point that its trips come from."""
     import shapely
 
@@ -204,26 +238,33 @@ def _shapes(problem: Problem) -> list[Any]:
     return sides
 
 
-def _members(problem: Problem, ends: TripEnds, axis: int) -> Members:
-    places, side = problem.space.sides[axis].places, (ends.rows, ends.columns)[axis]
-    given = (ends.margins[axis], (ends.residents, ends.jobs)[axis], np.ones(len(side.ids)))
-    sizes = next(each for each in given if each is not None) + 1e-9
-    zones = np.array([places[zone] for zone in side.ids])
-    return Members(pd.Index(side.ids), zones, sizes / np.bincount(zones, sizes)[zones])
+def _members(problem: Problem, ends: TripEnds, axis: int) -> _Members:
+    """The listed origins (axis 0) or destinations, with shares by their totals or else sizes."""
+    ids = (ends.rows, ends.columns)[axis].ids
+    candidates = ends.margins[axis], (ends.residents, ends.jobs)[axis], np.ones(len(ids))
+    sizes = next(values for values in candidates if values is not None) + 1e-9
+    places = problem.space.sides[axis].places
+    zones = np.array([places[zone] for zone in ids])
+    return _Members(pd.Index(ids), zones, sizes / np.bincount(zones, sizes)[zones])
 
 
-def _merged(loading: Loading, members: Members) -> Loading:
-    """An external zone loads at the centroids of the zones that it stands for."""
-    zones, shares = members.zones[loading.zones], members.shares[loading.zones] * loading.shares
+def _merged_loading(loading: Loading, members: _Members) -> Loading:
+    """A loading of the listed zones as one of the problem's, where some of them are merged.
+
+    An external zone loads at the centroids of the zones that it stands for.
+    """
+    zones = members.zones[loading.zones]
+    shares = members.shares[loading.zones] * loading.shares
     return replace(loading, zones=zones, shares=shares / np.bincount(zones, shares)[zones])
 
 
 def _link_keys(frame: pd.DataFrame) -> list[str]:
+    """The columns by which rows of route shares name their links."""
     return [name for name in ("link_id", "from_node", "to_node") if name in frame]
 
 
-def _bare(shares: pd.DataFrame, mode: TravelMode) -> LinkNetwork:
-    """The links that route shares name, of which nothing else is known."""
+def _network_of_shares(shares: pd.DataFrame, mode: TravelMode) -> LinkNetwork:
+    """A network of the links that route shares name, of which nothing else is known."""
     links = shares[_link_keys(shares)].drop_duplicates()
     links = links.reindex(columns=["link_id", "from_node", "to_node"], fill_value="").to_numpy(str)
     nodes, ends = np.unique(links[:, 1:], return_inverse=True)
@@ -233,33 +274,29 @@ def _bare(shares: pd.DataFrame, mode: TravelMode) -> LinkNetwork:
 def _route_shares(
     route_shares: RouteShareRows,
     network: LinkNetwork,
-    members: tuple[Members, Members],
+    members: tuple[_Members, _Members],
     width: int,
     book: AccountBook,
 ) -> RouteShares:
-    frame, source = route_shares.frame, route_shares.provenance.source
-    keys = _link_keys(frame)
-    starts, finishes = network.node_ids[network.ends.T]
-    known = pd.DataFrame({"link_id": network.link_ids, "from_node": starts, "to_node": finishes})
-    known = known[keys].assign(link=np.arange(len(network)))
-    if len(shared := known[known.duplicated(keys)].merge(frame[keys].drop_duplicates())):
-        raise InputError(
-            f"{source} names the link {' '.join(shared[keys].iloc[0])}, which the network has more "
-            "than once, as it may for the two directions of a road. Add from_node and to_node."
-        )
-    links = frame[keys].merge(known.drop_duplicates(keys), how="left")["link"].to_numpy()
-    rows, columns = (
-        side.ids.get_indexer(frame[end])
-        for side, end in zip(members, ("origin", "destination"), strict=True)
-    )
-    is_placed, has_zones = ~np.isnan(links), (rows >= 0) & (columns >= 0)
+    """The user's share of each pair's trips on each link, by the cells of a table this wide.
+
+    Rows for other zones or links are entered in the book as left out.
+    """
+    frame = route_shares.frame
+    source = route_shares.provenance.source
+    links = _link_positions(frame, network, source)
+    rows = members[0].ids.get_indexer(frame["origin"])
+    columns = members[1].ids.get_indexer(frame["destination"])
+    is_placed = ~np.isnan(links)
+    has_zones = (rows >= 0) & (columns >= 0)
     others = [*frame["origin"][rows < 0], *frame["destination"][columns < 0]]
     option = "Give the shares for the zones and links of this run"
     book.leave_out("route_shares", omission(OTHER_ZONES, others, (~has_zones).sum(), option=option))
-    absent = frame[keys[0]][has_zones & ~is_placed]
-    found = omission("links that the network lacks", absent, len(absent), option=option)
-    book.leave_out("route_shares", found)
-    if not (used := is_placed & has_zones).any():
+    absent = frame[_link_keys(frame)[0]][has_zones & ~is_placed]
+    unplaced = omission("links that the network lacks", absent, len(absent), option=option)
+    book.leave_out("route_shares", unplaced)
+    used = is_placed & has_zones
+    if not used.any():
         raise InputError(f"{source} has no share for these zones and links. Check its ids.")
     book.measured("route_shares", held=len(frame), used=used.sum())
     rows, columns = rows[used], columns[used]
@@ -268,28 +305,45 @@ def _route_shares(
     return RouteShares(links[used].astype(np.int64), cells, shares)
 
 
-def _segments(
-    problem: Problem, mode: TravelMode | None, book: AccountBook
+def _link_positions(frame: pd.DataFrame, network: LinkNetwork, source: str) -> Floats:
+    """(row,): the position in the network of the link that each row names, or else NaN."""
+    keys = _link_keys(frame)
+    starts, finishes = network.node_ids[network.ends.T]
+    known = pd.DataFrame({"link_id": network.link_ids, "from_node": starts, "to_node": finishes})
+    known = known[keys].assign(link=np.arange(len(network)))
+    ambiguous = known[known.duplicated(keys)].merge(frame[keys].drop_duplicates())
+    if len(ambiguous):
+        raise InputError(
+            f"{source} names the link {' '.join(ambiguous[keys].iloc[0])}, which the network has "
+            "more than once, as it may for the two directions of a road. Add from_node and to_node."
+        )
+    return frame[keys].merge(known.drop_duplicates(keys), how="left")["link"].to_numpy()
+
+
+def _assigned_segments(
+    problem: Problem, mode: TravelMode, book: AccountBook
 ) -> tuple[int, ...] | None:
-    """Those that travel on the network."""
-    split, wanted = problem.segments, _ON_NETWORK[mode or "drive"]
-    if not (split and split.are_modes):
+    """The layers that travel on this mode's network, or None for all trips if none is a mode."""
+    segments = problem.segments
+    if not (segments and segments.are_modes):
         book.notes.append(
-            f"All trips are assigned to the {mode or 'drive'} network. To assign only those of "
+            f"All trips are assigned to the {mode} network. To assign only those of "
             "that mode, give totals by mode as --segments."
         )
         return None
-    if not (chosen := [k for k, modes in enumerate(split.modes) if wanted & set(modes)]):
+    chosen = [k for k, modes in enumerate(segments.modes) if _ON_NETWORK[mode] & set(modes)]
+    if not chosen:
         raise InputError(
-            f"None of the segments {list_some(problem.space.layers)} uses the {mode or 'drive'} network. "
+            f"None of the segments {list_some(problem.space.layers)} uses the {mode} network. "
             "Choose another --assign-mode, or name their modes with --segment-mode."
         )
     names = ", ".join(f'"{problem.space.layers[k]}"' for k in chosen)
-    book.notes.append(f"The {mode or 'drive'} network carries the trips of {names}.")
+    book.notes.append(f"The {mode} network carries the trips of {names}.")
     return tuple(chosen)
 
 
 def on_links(counts: CountRows, network: LinkNetwork) -> ReadCounts:
+    """The user's counts placed on the network's links, with a record of any that were left out."""
     from ticodm.network.placing import place_counts
 
     placed, used, omissions, notes = place_counts(counts, network)
@@ -299,9 +353,10 @@ def on_links(counts: CountRows, network: LinkNetwork) -> ReadCounts:
     return ReadCounts(provenance, placed, used)
 
 
-def _counts(
+def _observe_counts(
     counts: CountRows | ReadCounts, network: LinkNetwork, book: AccountBook
 ) -> TrafficCounts:
+    """The counts as an observation, placed on links unless an earlier step has done that."""
     if isinstance(counts, CountRows):
         counts = on_links(counts, network)
     book.open("counts", counts.provenance)
