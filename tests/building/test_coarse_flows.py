@@ -15,6 +15,7 @@ from tests.building.test_external_zones import (
     WORKERS,
     ZONES,
 )
+from tests.evidence.region import tables_of
 from tests.models.overdispersed.towns import NARROW
 from tests.oracles import SIGNIFICANCE, STANDARD_ERRORS, fit_to_law, run_chains
 from tests.problems import build_problem
@@ -25,7 +26,6 @@ from ticodm.errors import InputError
 from ticodm.models.overdispersed.prior.expectation import expect
 from ticodm.models.overdispersed.prior.fitted import load_prior
 from ticodm.models.registry import make_sampler
-from ticodm.models.sampler import LeaveOutUnreported
 from ticodm.posterior.problem_format import (
     format_1_digest,
     load_problem,
@@ -224,15 +224,6 @@ DISTRICTS = pd.Series([f"d{(x + 2) // 3}-{y // 2}" for x in range(SIDE) for y in
 WHOLE = DISTRICTS.index[DISTRICTS.isin(DISTRICTS[AREA])].tolist()
 
 
-def whole_tables(problem):
-    """Four drawn tables, with the trips between external zones that a result leaves out."""
-    sampler = make_sampler("overdispersed", problem)
-    sampler.stages = [
-        stage for stage in sampler.stages if not isinstance(stage, LeaveOutUnreported)
-    ]
-    return sampler.advance(np.random.default_rng(0), {}, 4)["table"]
-
-
 @pytest.mark.parametrize(
     ("listed", "names", "options"),
     [
@@ -253,7 +244,7 @@ def test_an_open_area_meets_the_flows_of_its_groups(monkeypatch, listed, names, 
     problem = build_problem(
         **counts, **options, zones=ZONES, coarse_flows=touching, groups=DISTRICTS
     )
-    tables = whole_tables(problem)
+    tables = tables_of(problem, 4)
     origins = problem.space.origins
     members = [
         *((zone,) for zone in origins.ids[: origins.internal]),
@@ -296,7 +287,7 @@ def test_flows_from_the_areas_own_groups_leave_the_rest_to_the_totals(
     entry = problem.account.entry("coarse_flows")
     assert entry.read == entry.used == flows.sum(axis=None) and not problem.account.warnings
     assert "origins around the area" in " ".join(problem.notes)
-    for table in whole_tables(problem):
+    for table in tables_of(problem, 4):
         drawn = pd.DataFrame(table, problem.origins, problem.destinations)
         assert (coarse(drawn.loc[WHOLE, WHOLE], DISTRICTS) == flows[flows.index]).all(axis=None)
         # The listed surroundings still send trips, which are not all put down to `outside`.

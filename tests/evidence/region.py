@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from tests.models.overdispersed.towns import squares
 from tests.problems import build_problem
 from ticodm.models.registry import make_sampler
+from ticodm.models.sampler import LeaveOutUnreported
 
 SIDE, WIDTH = 5, 2000
 IDS = [f"z{k:02}" for k in range(SIDE**2)]
@@ -48,7 +49,11 @@ def problem_of(**changes):
 
 
 def tables_of(problem, draws=40):
+    """Drawn tables, with the trips between external zones that a result leaves out."""
     sampler = make_sampler("overdispersed", problem)
+    sampler.stages = [
+        stage for stage in sampler.stages if not isinstance(stage, LeaveOutUnreported)
+    ]
     return sampler.advance(np.random.default_rng(0), {}, draws)["table"]
 
 

@@ -65,7 +65,7 @@ def test_a_lookup_carries_renamed_split_and_merged_zones():
     rows = [("z00", "whole"), ("z01", "whole"), ("z02", "renamed"), ("z03", "a"), ("z03", "b")]
     lookup = pd.DataFrame(rows, columns=["new", "old"])
     (found,) = problem_of(base=base, base_zones=lookup).observations
-    counts, shares = found.split(np.ones((25, 25)))
+    counts, shares = found.cells.share_out(found.counts, np.ones((25, 25)))
     assert counts[:2, 5].sum() == pytest.approx(EARLIER.iloc[:2, 5].sum()) and shares[0, 1] == 0.25
     assert (counts[2, 5], counts[3, 5]) == (EARLIER.iloc[2, 5], EARLIER.iloc[3, 5] + 1)
     assert error_of(base=base, base_zones=lookup) < 0.8 * error_of()

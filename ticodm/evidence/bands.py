@@ -70,7 +70,7 @@ class Spread(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """The relative errors of the trips that a `Spread` puts in a band. See `ERROR_FLOOR`."""
+    """The relative errors of the trips that are put in a band. See `ERROR_FLOOR`."""
 
     of_origin: float  # in the bands of one origin
     of_area: float  # in those of the whole area

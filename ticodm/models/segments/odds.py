@@ -82,7 +82,7 @@ class ModeCurve(_Part):
 
     pair: list[float]  # of `pair_features`
     habit: list[float]  # of `habit_features`
-    origin: list[float]  # of the origins' features, `Setting.zones[0]`
+    origin: list[float]  # of the origin's own features
     scatter: Scatter
 
 
