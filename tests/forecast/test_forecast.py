@@ -258,7 +258,8 @@ def test_runs_of_earlier_releases(stored):
         with pytest.raises(InputError, match="again with `ticodm reconstruct`"):
             run.forecast()
         return
-    forecast = run.forecast(cost_factor=1.5, cores=1)
+    prior = stored.parents[2] / "prior.json" if stored.parent.name == "own_prior" else None
+    forecast = run.forecast(cost_factor=1.5, prior=prior, cores=1)
     assert forecast.change()["mean"].any() and forecast.draws == run.draws
 
 
