@@ -341,7 +341,8 @@ def _total(
 ) -> int | None:
     """The scenario's --total or, for a table with no exact margin, any total of the base run.
 
-    That stays as it was. But one that only followed from coarse flows grows with any trip ends.
+    One that the user stated stays as it was. One that the base year's evidence only implied grows
+    with the trip ends, if the run has any.
     """
     total = base.constraints.total
     if read.inputs.total is not None:
@@ -349,7 +350,7 @@ def _total(
     if total is None or any(side.totals is not None for side in sides):
         return None
     axes = [axis for axis in (0, 1) if base.trip_ends(axis) is not None]
-    if not (axes and base.constraints.blocks):
+    if base.account.entry("total") or not axes:
         read.book.notes.append(f"The total stays at {total:,} trips. Give --total to change it.")
         return total
     sizes = [
