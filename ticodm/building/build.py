@@ -362,8 +362,8 @@ def _check_trips(problem: Problem, inputs: Inputs, book: AccountBook) -> None:
     moved = estimated.conflicts(problem) if estimated else []
     if moved:
         book.warn(
-            "To agree with each other, with the routes and with any --total or known cells, some "
-            f"trip ends move by more than their error: the trips {list_some(moved, 3)}."
+            "To agree with each other, with the routes and with any --total, coarse flows or known "
+            f"cells, some trip ends move by more than their error: the trips {list_some(moved, 3)}."
         )
 
 

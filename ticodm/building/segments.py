@@ -160,10 +160,13 @@ def segments_for(
     """
     at_origins = _on_zones(segments.ends[0], problem, 0, book, are_shares)
     at_destinations = _on_zones(segments.ends[1], problem, 1, book, are_shares)
-    must_agree = problem.constraints.has_both_margins and not problem.space.has_external_zones
-    if at_origins is not None and at_destinations is not None and must_agree:
-        names = list(segments.modes)
-        at_destinations = agreeing_ends(at_destinations, at_origins.sum(0), names, book.notes)
+    is_closed = not problem.space.has_external_zones
+    if at_origins is not None and at_destinations is not None and is_closed:
+        # Estimated ends need not have the same sum, but their shares of each segment must agree.
+        origin_shares = at_origins.sum(0) / max(at_origins.sum(), 1)
+        trips = int(at_destinations.sum())
+        wanted = round_keeping_sum((origin_shares * trips).round(6), trips).astype(np.int64)
+        at_destinations = agreeing_ends(at_destinations, wanted, list(segments.modes), book.notes)
     modes = tuple(segments.modes.values())
     mode_costs = _mode_costs(segments.costs, modes, problem, book.notes)
     return Segments(

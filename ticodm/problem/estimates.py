@@ -11,7 +11,7 @@ import numpy as np
 
 from ticodm.errors import InputError
 from ticodm.inputs.labelled import round_keeping_sum
-from ticodm.problem.constraints import Constraints, make_constraints
+from ticodm.problem.constraints import COLUMNS, ROWS, Constraints, make_constraints
 from ticodm.problem.problem import Problem
 from ticodm.problem.sums import Lognormal, Margin
 from ticodm.support.arrays import Floats
@@ -29,8 +29,13 @@ def as_if_exact(problem: Problem) -> Problem:
     if not estimates:
         return problem
     sides = {sums.of.side: np.asarray(sums.values, float) for sums in estimates}
-    error = max(sums.error.relative for sums in estimates)
-    return _with_margins(problem, sides, error)
+    has_exact_margin = bool({ROWS, COLUMNS} & {*problem.constraints.summed_axes})
+    errors = {sums.error.relative for sums in estimates}
+    if has_exact_margin or len(errors) > 1 or len(sides) < len(estimates):
+        raise NotImplementedError(
+            "Estimated margins must be one to a side, with one error, and beside no exact margin."
+        )
+    return _with_margins(problem, sides, errors.pop())
 
 
 def _with_margins(problem: Problem, estimates: Mapping[int, Floats], error: float) -> Problem:

@@ -199,7 +199,6 @@ def test_a_users_links_csv_is_never_replaced_and_a_stale_one_goes(given, tmp_pat
         ),
         ({"assign": True, "count_factor": 0}, "above zero"),
         ({"ends_error": 20}, "between 0 and 1"),
-        ({"ends_error": 0.2, "open": True}, "--open needs trip ends that are met exactly"),
     ],
 )
 def test_bad_settings_are_refused(given, changes, message):

@@ -132,11 +132,23 @@ class EndErrors:
     """
 
     def __init__(
-        self, estimates: Sequence[Sums[Margin, Lognormal]], field: Field, table: Floats
+        self,
+        estimates: Sequence[Sums[Margin, Lognormal]],
+        field: Field,
+        table: Floats,
+        exact_groups: Ints | None,
     ) -> None:
-        """Size the sources so that the margins of draws near `table` have the stated error."""
+        """Size the sources so that the margins of draws near `table` have the stated error.
+
+        `exact_groups` labels each entry by the exact sum that it is part of, if a total or coarse
+        flows give any. The errors then only move trips within each group.
+        """
         self._layout = table.shape
-        log_variance = np.log1p(max(ends.error.relative for ends in estimates) ** 2)
+        self._exact_groups = None
+        if exact_groups is not None:
+            entries = np.arange(table.size)
+            self._exact_groups = csr_array((np.ones(table.size), (exact_groups.ravel(), entries)))
+        log_variance = np.log1p(estimates[0].error.relative ** 2)
         margins = [Effects(table, (ends.of.axes,), field.pairs).design for ends in estimates]
         trips = [margin @ diags_array(table.ravel()) for margin in margins]  # (zone, entry)
         # A zone of a two-way table has one error for both its ends.
@@ -163,6 +175,25 @@ class EndErrors:
     def factors(self, sources: Floats) -> Floats:
         """The table of factors on the intensity at these sources. Their prior mean is one."""
         return np.exp(self.logs(sources) - self._variances / 2)
+
+    def apply(self, trips: Floats, factors: Floats) -> Floats:
+        """A table of trips times a table of factors, scaled back to its sum in each exact group."""
+        changed = trips * factors
+        groups = self._exact_groups
+        if groups is None:
+            return changed
+        ratios = (groups @ trips.ravel()) / np.maximum(groups @ changed.ravel(), 1e-300)
+        return changed * np.reshape(ratios @ groups, self._layout)
+
+    def on_sums(self, weights: csr_array, trips: Floats) -> csr_array:
+        """(sum, source): the slope of some (sum, entry) weighted sums of a table in each source."""
+        by_entry = diags_array(trips.ravel())
+        slopes = weights @ by_entry @ self.design.T
+        groups = self._exact_groups
+        if groups is not None:  # each group gives back the mean change of its entries
+            shares = diags_array(1 / np.maximum(groups @ trips.ravel(), 1e-300)) @ groups @ by_entry
+            slopes = slopes - (weights @ by_entry @ groups.T) @ (shares @ self.design.T)
+        return csr_array(slopes)
 
 
 @dataclass(frozen=True)
@@ -263,7 +294,8 @@ class Evidence:
         means = self.balanced(intensity, self.held_counts)
         if not self.end_errors:
             return means
-        return means * self.end_errors.factors(sources[-len(self.end_errors) :])
+        factors = self.end_errors.factors(sources[-len(self.end_errors) :])
+        return self.end_errors.apply(means, factors)
 
     @cached_property
     def _counts_every_entry(self) -> bool:
@@ -302,8 +334,14 @@ def gather_evidence(
 
     edges = np.cumsum([0, *(len(observation.values) for observation in sums)])
     coarse_flows = only(balanced.select(Blocks, Exact))
+    blocks = coarse_flows.of.of(expectation.rows, expectation.columns) if coarse_flows else None
+    end_errors = None
     estimates = problem.select(Margin, Lognormal)
-    end_errors = EndErrors(estimates, expectation.field, expectation.table) if estimates else None
+    if estimates:
+        exact_groups = blocks.labels if blocks else None
+        if exact_groups is None and problem.constraints.total is not None:
+            exact_groups = np.zeros(free.shape, np.int64)
+        end_errors = EndErrors(estimates, expectation.field, expectation.table, exact_groups)
     return Evidence(
         pairs,
         _fixed_margins(balanced, expectation),
@@ -315,7 +353,7 @@ def gather_evidence(
         conflicts=[observation.conflict for observation in sums],
         surveyed=surveyed,
         holds_survey=is_held(survey, balanced) if survey else True,
-        blocks=coarse_flows.of.of(expectation.rows, expectation.columns) if coarse_flows else None,
+        blocks=blocks,
         end_errors=end_errors,
     )
 
@@ -401,8 +439,7 @@ class Readings:
             self.shared_errors = linear.shared_errors
         self.sum_sources = self.shared_errors.shape[1]  # how many are the sums' own
         if evidence.end_errors:
-            free_in_sums = linear.weights @ diags_array(self.free_trips.ravel())
-            of_ends = free_in_sums @ evidence.end_errors.design.T
+            of_ends = evidence.end_errors.on_sums(linear.weights, self.free_trips)
             self.shared_errors = hstack([self.shared_errors, of_ends], "csr")
         self.misfit = self._misfit()
 

@@ -169,7 +169,7 @@ class IntensitiesGivenSums:
         sources = self._readings.sources_of(multipliers)
         if evidence.end_errors:
             changes = evidence.end_errors.logs(sources[0, -len(evidence.end_errors) :])
-            means = means * np.maximum(1 + changes, 0.1)
+            means = evidence.end_errors.apply(means, np.maximum(1 + changes, 0.1))
         return np.asarray(self.leaning(means[None], sources)[0])
 
     def shared_errors(self, sources: Floats) -> Floats:
