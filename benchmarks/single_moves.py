@@ -16,7 +16,7 @@ from ticodm.errors import InputError
 from ticodm.problem.constraints import Constraints
 from ticodm.support.arrays import Floats, Ints
 from ticodm.tables.moves import draw_cycle, draw_pair, gibbs_step, metropolis_step
-from ticodm.tables.space import Groups, TableSpace, cell_groups, table_space
+from ticodm.tables.space import CellGroups, TableSpace, cell_groups, table_space
 
 
 class MarkovBasisChain:
@@ -44,7 +44,7 @@ class MarkovBasisChain:
 def _run(
     rng: Generator,
     space: TableSpace | None,
-    groups: Groups | None,
+    groups: CellGroups | None,
     intensity: Floats,
     gibbs: bool,
     table: Ints,

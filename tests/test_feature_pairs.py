@@ -20,6 +20,8 @@ DRAWS = 24
 GROWN, GROWTH = "5", 1.6
 GROUPS = {name: [z for z in IDS if town.GROUPS[z] == name] for name in town.COARSE.index}
 CROSSING = {"origins": RESIDENTS + 40, "destinations": WORKERS + 55}
+# It has trips to and from other places, which a closed area leaves out.
+BASE = town.BASE.assign(outside=32).reindex([*IDS, "outside"], fill_value=44)
 BANDS = town.bands(town.KILOMETRES, (1.5, 3))
 STRAIGHT = town.ZONES.centroid.apply(town.ZONES.centroid.distance).to_numpy()
 
@@ -116,7 +118,7 @@ FEATURES = {
     "counts": Feature(
         {"route_shares": town.SHARES, "counts": town.CROSSINGS, "count_factor": 1}, check_counts
     ),
-    "base": Feature({"base": town.BASE}, check_base),
+    "base": Feature({"base": BASE}, check_base),
     "survey": Feature({"survey": town.SURVEY}, check_survey),
     "known cells": Feature({"cells": town.CELLS}, check_known_cells),
     "mean cost": Feature({"mean_cost": np.average(METRES, weights=FLOWS)}, check_mean_cost),

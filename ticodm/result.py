@@ -17,9 +17,7 @@ from ticodm.exports.formats import ExportOptions, require_geometry, with_facilit
 from ticodm.files.decoding import file_digest
 from ticodm.inputs.declaration import Scenario
 from ticodm.models.sampler import Sampler
-from ticodm.posterior.posterior import DEFAULT_LEVEL
-from ticodm.posterior.posterior import Posterior as StoredRun
-from ticodm.posterior.posterior import open_posterior as open_run
+from ticodm.posterior.posterior import DEFAULT_LEVEL, StoredRun, open_run
 from ticodm.support.cores import allowed_cores, using_cores
 
 if TYPE_CHECKING:

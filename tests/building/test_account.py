@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from tests.evidence.region import AREA, IDS, KM, SURVEY, TRUTH, frame, problem_of
 from tests.problems import build_problem
 from ticodm.building import trip_ends
-from ticodm.files.omissions import omission
+from ticodm.files.provenance import omission
 from ticodm.inputs.account import Entry
 from ticodm.posterior.problem_format import load_problem, problem_digest, save_problem
 

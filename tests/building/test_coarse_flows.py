@@ -23,7 +23,7 @@ from tests.tables.test_blocks import every_table
 from ticodm.building import external_zones
 from ticodm.cli import main
 from ticodm.errors import InputError
-from ticodm.models.overdispersed.prior.expectation import expect
+from ticodm.models.overdispersed.prior.expectation import expect_closed
 from ticodm.models.overdispersed.prior.fitted import load_prior
 from ticodm.models.registry import make_sampler
 from ticodm.posterior.problem_format import (
@@ -85,7 +85,7 @@ def test_a_narrow_prior_gives_the_exact_law():
         make_sampler("overdispersed", problem, prior=NARROW, prior_scale=0.01), 2000
     )["table"]
     tables = every_table(table.to_numpy(), [0, 0, 1], [0, 0, 1], "both", None, None)
-    expected = expect(problem, load_prior(NARROW)).table
+    expected = expect_closed(problem, load_prior(NARROW)).table
     assert fit_to_law(draws.reshape(-1, 3, 3), tables, expected) > SIGNIFICANCE
 
 

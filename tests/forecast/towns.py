@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from tests.problems import build_problem
 from ticodm import reconstruct, sample_tables
 from ticodm.models.overdispersed.field.gaussian import draw_scales
-from ticodm.models.overdispersed.prior.expectation import expect
+from ticodm.models.overdispersed.prior.expectation import expect_closed
 from ticodm.models.overdispersed.prior.fitted import load_prior
 from ticodm.tables.balancing import balance, both_margins
 
@@ -41,7 +41,7 @@ class Town:
     def intensity(self, **inputs):
         """The model's own, for these inputs. The town keeps its coefficients and its noise."""
         problem = build_problem(**(self.ends | self.skim | inputs))
-        law = expect(problem, load_prior())
+        law = expect_closed(problem, load_prior())
         if self._sources is None:
             self._sources = law.field.draw_sources(
                 self.rng, draw_scales(self.rng, law.field.spreads, 1)[0]

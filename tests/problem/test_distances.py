@@ -7,7 +7,7 @@ import shapely
 from tests.models.overdispersed.towns import mapped_town, names, town
 from ticodm.evidence.bands import band_chances
 from ticodm.models.overdispersed.prior.separation import separation_from_costs
-from ticodm.models.segments.odds import Pairs, Setting
+from ticodm.models.segments.odds import PairIndices, ZoneSetting
 from ticodm.problem.distances import Distances, fill_zeros
 from ticodm.problem.space import Space, ZoneGeometry
 
@@ -30,15 +30,15 @@ def test_costs_become_straight_kilometres(unit, cost, kilometres):
 
 def test_modes_and_the_table_read_a_skim_of_minutes_alike():
     problem = replace(TOWN, cost=20 * TOWN.cost, cost_unit="minutes")
-    kilometres, breadth = Setting(problem).distances(Pairs(*np.nonzero(~IS_OWN)))
+    kilometres, breadth = ZoneSetting(problem).distances(PairIndices(*np.nonzero(~IS_OWN)))
     of_table = separation_from_costs(problem, ZONES, ZONES, "minutes").cost[~IS_OWN]
     np.testing.assert_allclose(kilometres * np.sqrt(1 - breadth), of_table)
 
 
 def test_modes_ignore_the_convention_for_the_cost_within_a_zone():
     blank = replace(TOWN, cost=TOWN.cost * ~IS_OWN, cost_unit="kilometres")
-    given, every = replace(blank, cost=TOWN.cost), Pairs(ZONES[:, None], ZONES)
-    np.testing.assert_array_equal(*(Setting(each).distances(every) for each in (blank, given)))
+    given, every = replace(blank, cost=TOWN.cost), PairIndices(ZONES[:, None], ZONES)
+    np.testing.assert_array_equal(*(ZoneSetting(each).distances(every) for each in (blank, given)))
 
 
 def test_ids_that_two_zone_systems_share_by_chance_name_no_own_cell():

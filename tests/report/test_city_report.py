@@ -4,7 +4,7 @@ import pytest
 from tests.models.overdispersed.towns import declare, town
 from ticodm.models.registry import make_sampler
 from ticodm.posterior.run import run_sampler
-from ticodm.report.findings import given
+from ticodm.report.findings import model_inputs
 from ticodm.study.steps.products import report_city, score_runs
 
 YORK, BRISTOL = "E06000014", "E06000023"
@@ -52,5 +52,5 @@ def test_scores_of_an_area_in_the_prior_carry_a_caution(tmp_path, model, distric
 )
 def test_jobs_are_named_as_a_guide_only_where_they_are_one(model, kind, is_named):
     problem, table = town(4, 400)
-    facts = dict(given(declare(problem, table, kind, jobs=table.sum(0)), model))
+    facts = dict(model_inputs(declare(problem, table, kind, jobs=table.sum(0)), model))
     assert ("jobs" in facts["Guided by"]) == is_named

@@ -11,7 +11,7 @@ from tests.oracles import STANDARD_ERRORS
 from tests.runs import make_plain_run
 from ticodm.posterior import posterior
 from ticodm.report import explorer
-from ticodm.report.findings import LEVELS, coverage, findings
+from ticodm.report.findings import LEVELS, coverage, verdicts_on
 from ticodm.report.tally import tally
 
 RNG = np.random.default_rng(0)
@@ -91,4 +91,4 @@ def test_the_verdict_follows_the_diagnostics_and_the_coverage(changes, held, gra
     summary = {"model": "m", "converged": True, "warnings": [], "rhat_max": 1.0, "ess_min": 900}
     summary |= {"draws": 2000, "notes": []}
     scores = held and {"srmse": 0.3, "cp90_free": held}
-    assert [finding.grade for finding in findings(summary | changes, scores)] == grades
+    assert [finding.grade for finding in verdicts_on(summary | changes, scores)] == grades

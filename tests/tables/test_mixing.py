@@ -17,7 +17,7 @@ from ticodm import sample_tables
 from ticodm.errors import ConvergenceWarning
 from ticodm.models.registry import make_sampler
 from ticodm.posterior.run import run_sampler
-from ticodm.report.findings import findings
+from ticodm.report.findings import verdicts_on
 from ticodm.tables import fisher, mixing
 from ticodm.tables.balancing import balance, both_margins
 from ticodm.tables.conditional import ConditionalTables
@@ -180,7 +180,7 @@ def test_a_run_checks_its_tables_and_fails_without_sweeps(model, tmp_path, monke
     sampler = make_sampler(model, problem)
     summary = run_sampler(sampler, tmp_path / "sound", draws=1000, seed=0).summary
     assert summary["table_check"]["passed"] and summary["converged"]
-    said = next(iter(findings(summary, None))).text
+    said = next(iter(verdicts_on(summary, None))).text
     assert "four times as long" in said and ("R-hat" in said) == (model == "harris-wilson")
 
     built[-1].sweeps = 0

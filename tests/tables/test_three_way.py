@@ -7,7 +7,7 @@ from scipy.stats import nchypergeom_fisher
 
 from tests.oracles import SIGNIFICANCE, STANDARD_ERRORS, fit_to_law
 from ticodm.tables import three_way
-from ticodm.tables.three_way import Layout, UnsplittableError, balanced_shares, draw_split
+from ticodm.tables.three_way import SplitLayout, UnsplittableError, balanced_shares, draw_split
 
 
 def layout_of(counts, *, both_ends=True):
@@ -15,8 +15,8 @@ def layout_of(counts, *, both_ends=True):
     rows, columns = np.divmod(np.flatnonzero(counts.sum(2)), counts.shape[1])
     trips = counts.sum(2)[rows, columns]
     if both_ends:
-        return Layout(rows, columns, trips, counts.sum(1), counts.sum(0))
-    return Layout(rows, 0 * columns, trips, counts.sum(1), counts.sum((0, 1))[None])
+        return SplitLayout(rows, columns, trips, counts.sum(1), counts.sum(0))
+    return SplitLayout(rows, 0 * columns, trips, counts.sum(1), counts.sum((0, 1))[None])
 
 
 def every_split(layout):
@@ -110,7 +110,9 @@ def test_a_sparse_table_that_has_a_split_gets_one(seed):
 
 def test_a_table_with_no_split_names_its_zones():
     # The first origin's walker could only go where nobody walks to.
-    layout = Layout(*map(np.array, ([0, 1], [0, 1], [3, 3], [[1, 2], [0, 3]], [[0, 3], [1, 2]])))
+    layout = SplitLayout(
+        *map(np.array, ([0, 1], [0, 1], [3, 3], [[1, 2], [0, 3]], [[0, 3], [1, 2]]))
+    )
     with pytest.raises(UnsplittableError) as caught:
         draws_of(layout, np.ones((2, 2)), 1)
     assert caught.value.is_certain and caught.value.segment == 0

@@ -9,7 +9,7 @@ from ticodm.building.trip_ends import TripEnds
 from ticodm.evidence.bands import Bands
 from ticodm.evidence.estimated_ends import EstimatedEnds
 from ticodm.evidence.pair_counts import BOTH_EXTERNAL, OTHER_ZONES
-from ticodm.files.omissions import omission
+from ticodm.files.provenance import omission
 from ticodm.files.values import Counts, Pairs
 from ticodm.inputs.account import AccountBook
 from ticodm.inputs.declaration import Inputs

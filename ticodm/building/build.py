@@ -17,7 +17,7 @@ from ticodm.building.external_zones import (
     with_outside,
     with_own_finer_zones,
 )
-from ticodm.building.segments import agreeing_ends, segments_for, shared_out
+from ticodm.building.segments import agreeing_ends, segments_for, share_out_margin
 from ticodm.building.traffic import (
     centroid_costs,
     centroid_geometry,
@@ -394,7 +394,7 @@ def _refitted(segments: Segments, problem: Problem, book: AccountBook) -> Segmen
         assert margin is not None
         inside = problem.space.inside[axis]
         counts = shares.astype(float)
-        counts[inside] = shared_out(counts[inside], np.rint(margin)[inside].astype(np.int64))
+        counts[inside] = share_out_margin(counts[inside], np.rint(margin)[inside].astype(np.int64))
         totals.append(counts.astype(np.int64))
     by_origin, by_destination = totals
     must_agree = problem.constraints.has_both_margins and not problem.space.has_external_zones

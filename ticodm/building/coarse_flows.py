@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from ticodm.building.zones import Side
 from ticodm.errors import InputError, list_some
 from ticodm.files.ids import in_order, unmatched
-from ticodm.files.omissions import omission
+from ticodm.files.provenance import omission
 from ticodm.files.values import Pairs
 from ticodm.inputs.account import AccountBook
 from ticodm.inputs.labelled import Lookup, column_named

@@ -19,7 +19,14 @@ from ticodm.errors import InputError
 from ticodm.files.values import Counts, Pairs
 from ticodm.geography.area import straight_costs
 from ticodm.problem.constraints import FREE, POOLED, Blocks, check_size, make_constraints
-from ticodm.problem.merging import ZoneGroups, averaging, cost_profiles, group, merged, summing
+from ticodm.problem.merging import (
+    ZoneGroups,
+    averaging,
+    cost_profiles,
+    group_zones,
+    merge_zones,
+    summing,
+)
 from ticodm.problem.problem import FinerZones, Problem
 from ticodm.problem.space import OUTSIDE, Space, ZoneGeometry, Zones, anchors
 from ticodm.support.arrays import Floats, Ints, Mask
@@ -306,20 +313,20 @@ def _merge(zones: _ZoneSystem, *, nearest: int, others: int) -> tuple[_ZoneSyste
     Returns the new zones, and the new row of each old origin and column of each old destination.
     Costs are weighted means, and a merged pair is allowed, or has a route, if any part of it does.
     """
-    rows = group(zones.origins, nearest=nearest, others=others)
+    rows = group_zones(zones.origins, nearest=nearest, others=others)
     if _are_alike(zones.origins, zones.destinations):
         columns = rows
-        origins = merged(zones.origins, rows, "")
+        origins = merge_zones(zones.origins, rows, "")
         # The same zones lie in the same places, whichever end of a trip they are.
         destinations = replace(
-            merged(replace(zones.destinations, shapes=None), rows, ""),
+            merge_zones(replace(zones.destinations, shapes=None), rows, ""),
             shapes=origins.shapes,
             centroids=origins.centroids,
         )
     else:
-        columns = group(zones.destinations, nearest=nearest, others=others)
-        origins = merged(zones.origins, rows, "-from")
-        destinations = merged(zones.destinations, columns, "-to")
+        columns = group_zones(zones.destinations, nearest=nearest, others=others)
+        origins = merge_zones(zones.origins, rows, "-from")
+        destinations = merge_zones(zones.destinations, columns, "-to")
     cost, support, no_route = zones.cost, zones.support, zones.no_route
     if cost is not None:
         by_row = averaging(rows, zones.origins.weights)
@@ -408,9 +415,9 @@ def _larger_groups(zones: ZoneGroups) -> Ints:
     """(group,): the new group of each, merged round those that reach into the area as zones are."""
     is_inner = np.bincount(zones.groups[: zones.inside], minlength=zones.groups.max() + 1) > 0
     ranks = np.argsort(np.argsort(~is_inner, kind="stable"))
-    whole = merged(replace(zones, shapes=None), ranks[zones.groups], "")
+    whole = merge_zones(replace(zones, shapes=None), ranks[zones.groups], "")
     whole = replace(whole, inside=int(is_inner.sum()), groups=np.zeros(len(ranks), np.int64))
-    return group(whole, nearest=_NEAREST_GROUPS, others=_FURTHER_GROUPS)[ranks]
+    return group_zones(whole, nearest=_NEAREST_GROUPS, others=_FURTHER_GROUPS)[ranks]
 
 
 def _blocks(

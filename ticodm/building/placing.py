@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pyproj import CRS
 
 from ticodm.errors import InputError, list_some
-from ticodm.files.values import Shapes
+from ticodm.files.vector import Shapes
 from ticodm.geography.area import KINDS, NOUNS, metric_crs, study_area
 from ticodm.geography.facilities import Facilities
 from ticodm.geography.settings import FacilitySettings

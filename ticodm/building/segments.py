@@ -29,7 +29,7 @@ _ENDS = ("origin", "destination")
 SEGMENT_ENDS = ("segments", "destination_segments")  # the inputs, by axis
 
 
-class Given(NamedTuple):
+class SegmentInputs(NamedTuple):
     """Totals by segment at each end as they were read, with the same columns."""
 
     ends: tuple[SegmentTotals | None, SegmentTotals | None]
@@ -42,7 +42,7 @@ def read_segments(
     mapping: Mapping[str, Any] | None,
     costs: Mapping[str, Pairs] | None,
     book: AccountBook,
-) -> Given | None:
+) -> SegmentInputs | None:
     """The checked totals by segment, less the segments that make no trip, or None if none is given.
 
     `mapping` names the modes of segments, and `costs` are those of single modes.
@@ -76,11 +76,11 @@ def read_segments(
 
     at_origins = travelling(ends[0], SEGMENT_ENDS[0])
     at_destinations = travelling(ends[1], SEGMENT_ENDS[1])
-    return Given((at_origins, at_destinations), modes, costs or {})
+    return SegmentInputs((at_origins, at_destinations), modes, costs or {})
 
 
 def implied_margins(
-    segments: Given,
+    segments: SegmentInputs,
     margins: tuple[Counts | None, Counts | None],
     cells: Pairs | None,
     total: float | None,
@@ -135,7 +135,7 @@ def _is_whole_table(cells: Pairs, sums: pd.Series, stated_totals: list[float]) -
     return _is_near(sums.sum(), trips)
 
 
-def _margin_of(cells: Pairs, segments: Given, axis: int) -> Counts:
+def _margin_of(cells: Pairs, segments: SegmentInputs, axis: int) -> Counts:
     """The row (axis 0) or column sums of the cells, and any zone whose segments are all zero."""
     ids, places = (cells.destinations, cells.columns) if axis else (cells.origins, cells.rows)
     sums = pd.Series(np.bincount(places, cells.values, len(ids)), ids)
@@ -152,7 +152,7 @@ def _is_near(one: float, other: float) -> bool:
 
 
 def segments_for(
-    problem: Problem, segments: Given, book: AccountBook, *, are_shares: bool = False
+    problem: Problem, segments: SegmentInputs, book: AccountBook, *, are_shares: bool = False
 ) -> Segments:
     """The totals by segment on the problem's zones, fitted to its margins and to each other.
 
@@ -203,8 +203,8 @@ def _on_zones(
             "shares are used. Trips inside it are shorter, so more of them are really walked."
         )
     else:
-        book.notes += differences(counts, margin, ids, source, side)
-    totals[inside] = shared_out(counts, margin)
+        book.notes += note_differences(counts, margin, ids, source, side)
+    totals[inside] = share_out_margin(counts, margin)
     before = counts.sum()
     for k, members in enumerate(problem.space.sides[axis].members):
         of_members = frame.reindex(members).sum()
@@ -214,7 +214,7 @@ def _on_zones(
     return totals
 
 
-def differences(
+def note_differences(
     counts: Floats, margin: Ints, ids: tuple[str, ...], source: str, side: str
 ) -> list[str]:
     """A note on how the (zone, segment) counts differ from the margin, or no note if they agree.
@@ -244,7 +244,7 @@ def differences(
     ]
 
 
-def shared_out(counts: Floats, margin: Ints) -> Floats:
+def share_out_margin(counts: Floats, margin: Ints) -> Floats:
     """(zone, segment): each zone's margin, shared as its counts are, by largest remainders.
 
     A zone with no counts takes the overall shares.

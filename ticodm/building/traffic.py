@@ -10,8 +10,7 @@ from ticodm.building.trip_ends import TripEnds
 from ticodm.errors import InputError, list_some, require_number
 from ticodm.evidence.pair_counts import OTHER_ZONES
 from ticodm.evidence.traffic_counts import TrafficCounts
-from ticodm.files.omissions import omission
-from ticodm.files.provenance import Provenance
+from ticodm.files.provenance import Provenance, omission
 from ticodm.files.values import Pairs
 from ticodm.geography.area import fill_zero_costs
 from ticodm.inputs.account import AccountBook
@@ -342,7 +341,7 @@ def _assigned_segments(
     return tuple(chosen)
 
 
-def on_links(counts: CountRows, network: LinkNetwork) -> ReadCounts:
+def counts_on_links(counts: CountRows, network: LinkNetwork) -> ReadCounts:
     """The user's counts placed on the network's links, with a record of any that were left out."""
     from ticodm.network.placing import place_counts
 
@@ -358,7 +357,7 @@ def _observe_counts(
 ) -> TrafficCounts:
     """The counts as an observation, placed on links unless an earlier step has done that."""
     if isinstance(counts, CountRows):
-        counts = on_links(counts, network)
+        counts = counts_on_links(counts, network)
     book.open("counts", counts.provenance)
     book.measured("counts", held=counts.used, used=counts.used)
     return TrafficCounts(counts.placed)

@@ -13,7 +13,7 @@ import pandas as pd
 from scipy.sparse import block_array, csr_array, eye_array
 
 from ticodm.building.coarse_flows import CoarseFlows, join_coarse_flows
-from ticodm.building.segments import SEGMENT_ENDS, Given, implied_margins, read_segments
+from ticodm.building.segments import SEGMENT_ENDS, SegmentInputs, implied_margins, read_segments
 from ticodm.building.zones import Side, choose_zones
 from ticodm.errors import InputError, require_number
 from ticodm.evidence.estimated_ends import EstimatedEnds
@@ -47,7 +47,7 @@ class TripEnds(NamedTuple):
     jobs: Floats | None  # (destination,)
     cells: Pairs | None
     coarse: CoarseFlows | None
-    segments: Given | None
+    segments: SegmentInputs | None
     costs: Pairs | None  # as they were given
     estimated: EstimatedEnds | None = None  # the same figures are then the residents and jobs
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from ticodm.errors import InputError
 from ticodm.files.ids import in_order
-from ticodm.files.values import Counts, Pairs, Shapes
+from ticodm.files.values import Counts, Pairs
+from ticodm.files.vector import Shapes
 
 NO_COSTS = "Nothing says how far apart the zones are. Give costs (--cost) or zones (--zones)."
 

@@ -22,8 +22,7 @@ from ticodm.census.lodes_years import PLANNING_REGIONS
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.decoding import archive_names, open_bytes
-from ticodm.files.omissions import Omission, omission
-from ticodm.files.provenance import Provenance
+from ticodm.files.provenance import Omission, Provenance, omission
 from ticodm.files.values import Counts, Pairs, TrueFlows, unique_ids
 
 # For each level: its column in the crosswalk, and the digits of a block's code that name it.

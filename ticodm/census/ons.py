@@ -15,7 +15,6 @@ from ticodm.files.columns import Choice, as_choice
 from ticodm.files.decoding import archive_names, open_bytes
 from ticodm.files.ids import check_covered, ids_from_cells, is_new_in_2021, unmatched
 from ticodm.files.matrices import is_matrix_format
-from ticodm.files.omissions import Omission, omission
 from ticodm.files.pair_rows import (
     Kind,
     PairRows,
@@ -24,6 +23,7 @@ from ticodm.files.pair_rows import (
     drop_non_places,
     trips_in,
 )
+from ticodm.files.provenance import Omission, omission
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.counts import sheet_counts
 from ticodm.files.tabular.grid import SPACES, decode_grid, read_grid

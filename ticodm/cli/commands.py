@@ -112,13 +112,13 @@ def forecast(folder: Path, **options: Any) -> None:
         \b
         ticodm forecast run --origins estate.csv --balance destinations --out estate
     """
-    from ticodm.posterior.posterior import open_posterior
+    from ticodm.posterior.posterior import open_run
     from ticodm.posterior.store import check_folder
     from ticodm.result import forecast_run
 
     scenario = Scenario(**{name: options[name] for name in CHANGES})
     paths = scenario.inputs().files()
-    base = open_posterior(folder)
+    base = open_run(folder)
     check_folder(options["out"], paths.values(), with_report=True)
     _announce_waits()
     settings = {name: options[name] for name in ("prior", "draws", "seed", "cores", "out")}
@@ -149,12 +149,12 @@ def score(folder: Path, truth: Path, column: dict[str, str] | None, round: bool)
         ticodm score run --truth flows.csv
     """
     from ticodm.inputs.reading import check_columns
-    from ticodm.posterior.posterior import open_posterior
+    from ticodm.posterior.posterior import open_run
     from ticodm.posterior.scores import read_true_table
     from ticodm.posterior.scores import score as score_posterior
 
     check_columns(column or {}, ["truth"])
-    posterior = open_posterior(folder)
+    posterior = open_run(folder)
     problem = posterior.problem
     rows, columns = problem.space.inside
     sent = problem.constraints.origin_totals
@@ -227,9 +227,9 @@ def export(
         \b
         ticodm export run --format agents --draw 7 --out agents.csv
     """
-    from ticodm.posterior.posterior import open_posterior
+    from ticodm.posterior.posterior import open_run
 
-    posterior = open_posterior(folder)
+    posterior = open_run(folder)
     legs = dict(entry.rpartition("=")[::2] for entry in leg)
     options = ExportOptions(draws, seed, square, departures=departures, segment=segment, leg=legs)
     options = with_facilities(name, options, posterior, homes, workplaces)

@@ -47,7 +47,7 @@ _DECAY = 2.0  # the power by which trips fall with distance, to weigh the member
 _ROUNDING = 1e-6  # a cost on an edge stays on it in single precision or another unit
 
 
-class Spread(NamedTuple):
+class LengthSpread(NamedTuple):
     """The lognormal law of the length of a trip between two zones.
 
     Each figure is a multiple of the zones' combined radius.
@@ -69,7 +69,7 @@ class Spread(NamedTuple):
         return np.diff(below, axis=0, prepend=0, append=1)
 
 
-class Errors(NamedTuple):
+class BandErrors(NamedTuple):
     """The relative errors of the trips that are put in a band. See `ERROR_FLOOR`."""
 
     of_origin: float  # in the bands of one origin
@@ -202,7 +202,7 @@ class Bands(Observation):
 
         `weights` is (band, cell): the share of each of the row's cells that is put in each band.
         """
-        errors = Errors(**_band_fit(problem, on_map=self.on_map).errors)
+        errors = BandErrors(**_band_fit(problem, on_map=self.on_map).errors)
         relative = errors.of_area if self.rows is None else errors.of_origin
         relative *= np.sqrt(min(len(self.counts), _SHARING_ORIGINS))
         if not self.are_bins:
@@ -402,7 +402,9 @@ def band_chances(problem: Problem, edges: Floats, *, on_map: bool, are_bins: boo
         bins = np.searchsorted(edges * (1 - _ROUNDING), fine.cost[rows], "right")
         chances = np.equal.outer(np.arange(len(edges) + 1), bins).astype(float)
     else:
-        chances = Spread(**_band_fit(problem, on_map=on_map).spread).chances(gaps, radii, edges)
+        chances = LengthSpread(**_band_fit(problem, on_map=on_map).spread).chances(
+            gaps, radii, edges
+        )
     if problem.finer is None:
         return chances
     sizes = 1.0 if fine.destination_sizes is None else fine.destination_sizes + 1e-3
@@ -458,5 +460,5 @@ def _gaps_and_radii(problem: Problem, rows: slice, *, on_map: bool) -> tuple[Flo
     radii = np.hypot.outer(*neighbour_radii(gaps))
     # A cost within a zone that the user gave is a mean length already.
     cost = problem.cost[rows]
-    floor = Spread(**FIGURES.bands_without.spread).floor
+    floor = LengthSpread(**FIGURES.bands_without.spread).floor
     return gaps, np.where(cost > gaps, cost / floor, radii)

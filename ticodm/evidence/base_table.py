@@ -27,7 +27,7 @@ from ticodm.evidence.pair_counts import (
     whole_shares,
 )
 from ticodm.files.ids import in_order
-from ticodm.files.omissions import OTHER_COLUMNS, omission
+from ticodm.files.provenance import OTHER_COLUMNS, omission
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.grid import parse_numbers
 from ticodm.files.values import Pairs

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.sparse import coo_array, csr_array
 
 from ticodm.errors import InputError, list_some
-from ticodm.files.omissions import omission
+from ticodm.files.provenance import omission
 from ticodm.files.values import Pairs
 from ticodm.inputs.account import AccountBook
 from ticodm.problem.problem import Comparison, Problem

@@ -16,7 +16,7 @@ from ticodm.evidence.pair_counts import (
     rezoned_trips,
     whole_shares,
 )
-from ticodm.files.omissions import omission
+from ticodm.files.provenance import omission
 from ticodm.files.values import Pairs
 from ticodm.inputs.account import AccountBook
 from ticodm.problem.problem import Comparison, Observation, Problem

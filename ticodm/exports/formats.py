@@ -11,7 +11,7 @@ from ticodm.errors import InputError, require_whole
 
 if TYPE_CHECKING:
     from ticodm.exports.agents import Population, Sites
-    from ticodm.posterior.posterior import Posterior
+    from ticodm.posterior.posterior import StoredRun
     from ticodm.problem.space import ZoneGeometry
 
 
@@ -33,7 +33,7 @@ class ExportOptions:
     leg: Mapping[str, str] | None = None  # MATSim's mode for each of some segments
 
 
-def write_export(name: str, posterior: Posterior, options: ExportOptions, path: Path) -> str:
+def write_export(name: str, posterior: StoredRun, options: ExportOptions, path: Path) -> str:
     """Write a run to `path` in the format `name`. Returns a phrase for what the file holds."""
     from ticodm.exports.matrices import check_target
 
@@ -56,7 +56,7 @@ def write_export(name: str, posterior: Posterior, options: ExportOptions, path: 
 def with_facilities(
     name: str,
     options: ExportOptions,
-    posterior: Posterior,
+    posterior: StoredRun,
     homes: Path | None,
     workplaces: Path | None,
 ) -> ExportOptions:
@@ -79,7 +79,7 @@ def with_facilities(
     )
 
 
-def require_geometry(posterior: Posterior, purpose: str) -> ZoneGeometry:
+def require_geometry(posterior: StoredRun, purpose: str) -> ZoneGeometry:
     """The run's zone shapes. A run with none is refused, with `purpose` as what needs them."""
     if posterior.problem.geometry is None:
         raise InputError(
@@ -89,7 +89,7 @@ def require_geometry(posterior: Posterior, purpose: str) -> ZoneGeometry:
     return posterior.problem.geometry
 
 
-def _export_agents(posterior: Posterior, options: ExportOptions, path: Path) -> str:
+def _export_agents(posterior: StoredRun, options: ExportOptions, path: Path) -> str:
     """Write one draw as a row for each trip, and describe the file."""
     from ticodm.exports.agents import write_agents
 
@@ -98,7 +98,7 @@ def _export_agents(posterior: Posterior, options: ExportOptions, path: Path) -> 
     return _describe_agents(population)
 
 
-def _export_matsim(posterior: Posterior, options: ExportOptions, path: Path) -> str:
+def _export_matsim(posterior: StoredRun, options: ExportOptions, path: Path) -> str:
     """Write one draw as MATSim plans, and describe the file."""
     from ticodm.exports.agents import write_matsim
     from ticodm.exports.legs import choose_legs
@@ -111,7 +111,7 @@ def _export_matsim(posterior: Posterior, options: ExportOptions, path: Path) -> 
     return _describe_agents(population, f"; legs by {', '.join(dict.fromkeys(legs))}")
 
 
-def _export_omx(posterior: Posterior, options: ExportOptions, path: Path) -> str:
+def _export_omx(posterior: StoredRun, options: ExportOptions, path: Path) -> str:
     """Write an OMX file, by default with ten evenly spaced draws, and describe it."""
     from ticodm.exports.matrices import codes_path, write_omx, write_square_omx
 
@@ -125,7 +125,7 @@ def _export_omx(posterior: Posterior, options: ExportOptions, path: Path) -> str
     return f"the mean, its bounds and {len(set(draws)):,} of the draws{codes}"
 
 
-def _export_visum(posterior: Posterior, options: ExportOptions, path: Path) -> str:
+def _export_visum(posterior: StoredRun, options: ExportOptions, path: Path) -> str:
     """Write one draw, or the expected table, as a `$O` matrix, and describe the file."""
     from ticodm.exports.matrices import codes_path, write_visum
 
@@ -138,7 +138,7 @@ def _export_visum(posterior: Posterior, options: ExportOptions, path: Path) -> s
     return f"{held} as a $O matrix{codes}"
 
 
-def _export_gpkg(posterior: Posterior, options: ExportOptions, path: Path) -> str:
+def _export_gpkg(posterior: StoredRun, options: ExportOptions, path: Path) -> str:
     """Write a GeoPackage, by default with the first draw, and name its layers."""
     from ticodm.exports.geopackage import LEFT_OUT, has_link_layers, write_geopackage
 
@@ -152,7 +152,7 @@ def _export_gpkg(posterior: Posterior, options: ExportOptions, path: Path) -> st
 
 
 # Each format's writer, which returns a phrase for what the file holds.
-FORMATS: dict[str, Callable[[Posterior, ExportOptions, Path], str]] = {
+FORMATS: dict[str, Callable[[StoredRun, ExportOptions, Path], str]] = {
     "agents": _export_agents,
     "matsim": _export_matsim,
     "omx": _export_omx,
@@ -161,7 +161,7 @@ FORMATS: dict[str, Callable[[Posterior, ExportOptions, Path], str]] = {
 }
 
 
-def _population(posterior: Posterior, options: ExportOptions) -> Population:
+def _population(posterior: StoredRun, options: ExportOptions) -> Population:
     """The agents of the one draw that the options choose, with any segments and departures."""
     import numpy as np
 
@@ -187,7 +187,7 @@ def _population(posterior: Posterior, options: ExportOptions) -> Population:
     return Population(posterior.problem, table, draw, seed, *sites, names, split, profile)
 
 
-def _modes_by_segment(posterior: Posterior) -> dict[str, tuple[str, ...]]:
+def _modes_by_segment(posterior: StoredRun) -> dict[str, tuple[str, ...]]:
     """The modes that each of the whole run's segments stands for. A type of person has none."""
     segments = posterior.problem.segments
     return (

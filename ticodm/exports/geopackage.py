@@ -20,7 +20,7 @@ from ticodm.files.writing import atomic_path
 from ticodm.models.sampler import LINK_FLOW
 from ticodm.network.matching import link_lines
 from ticodm.posterior.links import count_frame, link_frame, require_traffic
-from ticodm.posterior.posterior import Posterior
+from ticodm.posterior.posterior import StoredRun
 from ticodm.problem.problem import Problem
 from ticodm.problem.space import ZoneGeometry, anchors
 from ticodm.support.arrays import Floats, Ints
@@ -44,7 +44,7 @@ class _MapLayer(NamedTuple):
 
 
 def write_geopackage(
-    posterior: Posterior, draws: Sequence[int], path: Path
+    posterior: StoredRun, draws: Sequence[int], path: Path
 ) -> tuple[list[str], bool]:
     """Write a run's zones, desire lines, links and counts, with a field for each of these draws.
 
@@ -171,14 +171,14 @@ def _desire_lines(
         )
 
 
-def has_link_layers(posterior: Posterior) -> bool:
+def has_link_layers(posterior: StoredRun) -> bool:
     """Whether a run has link flows to map, which needs the whole run and the nodes' positions."""
     if LINK_FLOW not in posterior.names or posterior.chosen_segment:
         return False
     return require_traffic(posterior).network.positions is not None
 
 
-def _link_layers(posterior: Posterior, draws: Sequence[int]) -> dict[str, _MapLayer]:
+def _link_layers(posterior: StoredRun, draws: Sequence[int]) -> dict[str, _MapLayer]:
     """The layer `links`, with the flows of these draws, and `counts` if the run has any.
 
     A count that has no point of its own lies half way along its first link.

@@ -17,7 +17,7 @@ from ticodm.files.decoding import file_digest
 from ticodm.files.ids import as_text
 from ticodm.files.netcdf import FILTERS, Sparse, hdf5_stream, sparse_chunks
 from ticodm.files.writing import atomic_path, check_replaceable, first_bytes, write_text
-from ticodm.posterior.posterior import DEFAULT_LEVEL, Posterior
+from ticodm.posterior.posterior import DEFAULT_LEVEL, StoredRun
 from ticodm.posterior.store import REPORT, RESULT_FILES
 from ticodm.problem.problem import Problem
 
@@ -47,7 +47,7 @@ _CELLS_PER_CHUNK = 2**15  # of a matrix in an OMX file
 # The matrices that OMX and GeoPackage files hold.
 
 
-def named_matrices(posterior: Posterior, draws: Sequence[int]) -> Iterator[tuple[str, Sparse]]:
+def named_matrices(posterior: StoredRun, draws: Sequence[int]) -> Iterator[tuple[str, Sparse]]:
     """The name and table of `mean`, `lower` and `upper`, as in flows.csv, and of each `draw_K`.
 
     Each segment's follow, as in `mean_walk`. A run with no draws has only the means. They are made
@@ -61,7 +61,7 @@ def named_matrices(posterior: Posterior, draws: Sequence[int]) -> Iterator[tuple
             yield f"{name}_{suffix}", matrix
 
 
-def segment_suffixes(posterior: Posterior) -> list[str]:
+def segment_suffixes(posterior: StoredRun) -> list[str]:
     """The segments' names as words that any program takes, numbered if two come out alike."""
     words = [
         re.sub(r"\W+", "_", name.replace("+", " plus")).strip("_") for name in posterior.segments
@@ -70,7 +70,7 @@ def segment_suffixes(posterior: Posterior) -> list[str]:
     return words if is_clear else [f"s{k + 1}_{word}".rstrip("_") for k, word in enumerate(words)]
 
 
-def _mean_and_bounds(posterior: Posterior) -> dict[str, Sparse]:
+def _mean_and_bounds(posterior: StoredRun) -> dict[str, Sparse]:
     """The tables `mean`, `lower` and `upper`, on the cells that have trips in any draw."""
     kind = np.int32 if posterior.quantity == "table" else float
     names = ("mean", "lower", "upper") if posterior.draws else ("mean",)
@@ -87,7 +87,7 @@ def _mean_and_bounds(posterior: Posterior) -> dict[str, Sparse]:
 # OMX files.
 
 
-def write_omx(posterior: Posterior, draws: Sequence[int], path: Path) -> None:
+def write_omx(posterior: StoredRun, draws: Sequence[int], path: Path) -> None:
     """Write an OMX file of origins by destinations, with the ids as UTF-8 text of fixed width."""
     problem = posterior.problem
     with _new_omx(path, posterior, problem.shape) as file:
@@ -97,7 +97,7 @@ def write_omx(posterior: Posterior, draws: Sequence[int], path: Path) -> None:
             _add_matrix(file, name, matrix)
 
 
-def write_square_omx(posterior: Posterior, draws: Sequence[int], path: Path) -> None:
+def write_square_omx(posterior: StoredRun, draws: Sequence[int], path: Path) -> None:
     """Write an OMX file with every zone on both sides, numbered, and their codes beside it."""
     problem = posterior.problem
     numbers = _zone_numbers(problem)
@@ -124,7 +124,7 @@ def _earlier_omx_numbers(path: Path) -> list[int]:
 
 
 @contextmanager
-def _new_omx(path: Path, posterior: Posterior, shape: tuple[int, int]) -> Iterator[h5py.File]:
+def _new_omx(path: Path, posterior: StoredRun, shape: tuple[int, int]) -> Iterator[h5py.File]:
     """Create an OMX 0.2 file with the run's notes, and yield it with no matrices or lookups yet."""
     with hdf5_stream(path) as stream, h5py.File(stream, "w") as file:
         file.attrs["OMX_VERSION"] = np.bytes_("0.2")
@@ -154,7 +154,7 @@ def _add_matrix(file: h5py.File, name: str, matrix: Sparse) -> None:
 # `$O` matrices.
 
 
-def write_visum(posterior: Posterior, draw: int, path: Path) -> bool:
+def write_visum(posterior: StoredRun, draw: int, path: Path) -> bool:
     """Write one table as a `$O` matrix, the list of pairs that Visum and SUMO's od2trips read.
 
     Returns whether the zones had to be numbered, in which case their codes are written beside it.
@@ -231,7 +231,7 @@ def _writing_codes(
 # Telling an earlier export, which a new one may replace, from a user's file.
 
 
-def check_target(path: Path, posterior: Posterior, inputs: Iterable[object]) -> None:
+def check_target(path: Path, posterior: StoredRun, inputs: Iterable[object]) -> None:
     """Refuse to write over anything but an export that is no input of this one or of its run."""
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the name of the file to write.")

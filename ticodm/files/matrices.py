@@ -15,9 +15,8 @@ from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.decoding import decode_text
 from ticodm.files.ids import id_text
-from ticodm.files.omissions import omission
 from ticodm.files.pair_rows import Kind, PairRows, checked_trips, trips_in
-from ticodm.files.provenance import Provenance
+from ticodm.files.provenance import Provenance, omission
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.pair_columns import chosen_rows
 from ticodm.support.arrays import Floats

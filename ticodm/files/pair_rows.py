@@ -15,8 +15,7 @@ import pandas as pd
 
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
-from ticodm.files.omissions import PEOPLE, Omission, omission
-from ticodm.files.provenance import Provenance
+from ticodm.files.provenance import PEOPLE, Omission, Provenance, omission
 from ticodm.files.values import ENDS, OR_ROUND, Pairs, SampleSize, check_counts
 from ticodm.support.arrays import Floats, Ints
 

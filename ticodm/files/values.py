@@ -1,6 +1,6 @@
-"""Values by zone, values by pair of zones and maps of zones, each with its provenance."""
+"""Values by zone and values by pair of zones, each with its provenance."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -8,14 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ticodm.errors import InputError, list_some
-from ticodm.files.columns import Choice
 from ticodm.files.ids import id_texts, unmatched
 from ticodm.files.provenance import Provenance
 from ticodm.support.arrays import Floats, Ints, Mask
 
 ENDS = ["origin", "destination"]  # the columns of ids in a long frame, whose third is `value`
 OR_ROUND = "Correct it or use --round"  # the usual advice for a fractional count
-_ZONES = Choice("zones")
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,34 +159,6 @@ class TrueFlows:
     pairs: Pairs
     origins_without_rows: tuple[str, ...] = ()
     destinations_without_columns: tuple[str, ...] = ()  # only a matrix has any
-
-
-@dataclass(frozen=True, eq=False)
-class Shapes:
-    """A map of zones, as polygons or points. Its ids are found by matching the wanted zones.
-
-    The libraries for maps are slow to import, so they are loaded only when a method needs them.
-    """
-
-    provenance: Provenance
-    frame: Any  # a GeoDataFrame or GeoSeries; anything else is refused where it is used
-    choice: Choice = _ZONES  # the input that it is, and any column named for its ids
-
-    @property
-    def source(self) -> str:
-        return self.provenance.source
-
-    def ids(self, like: Collection[str] = ()) -> list[str]:
-        """Every zone's id, from the column that best matches `like` or is headed as ids."""
-        from ticodm.files.vector import zone_ids
-
-        return zone_ids(self, like)
-
-    def select(self, ids: Iterable[object]) -> "Shapes":
-        """These zones as a GeoSeries indexed by id, with a remark on where their ids were."""
-        from ticodm.files.vector import select_zones
-
-        return select_zones(self, ids)
 
 
 def check_counts(

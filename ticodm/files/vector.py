@@ -3,7 +3,8 @@
 import io
 import json
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -21,13 +22,34 @@ from ticodm.files.decoding import archive_names, decode_text, is_western, open_b
 from ticodm.files.ids import id_text, id_texts, unmatched
 from ticodm.files.provenance import Provenance
 from ticodm.files.tabular import headings
-from ticodm.files.values import Shapes
 from ticodm.files.writing import atomic_path
 
 _INDEX = "the index"  # what messages call it among the columns
 _LAYER_SUFFIXES = (".shp", ".gpkg", ".geojson", ".json", ".fgb")
 
 _KEY = b"ticodm"  # of the facts in a GeoParquet file's metadata
+_ZONES = Choice("zones")
+
+
+@dataclass(frozen=True, eq=False)
+class Shapes:
+    """A map of zones, as polygons or points. Its ids are found by matching the wanted zones."""
+
+    provenance: Provenance
+    frame: Any  # a GeoDataFrame or GeoSeries; anything else is refused where it is used
+    choice: Choice = _ZONES  # the input that it is, and any column named for its ids
+
+    @property
+    def source(self) -> str:
+        return self.provenance.source
+
+    def ids(self, like: Collection[str] = ()) -> list[str]:
+        """Every zone's id, from the column that best matches `like` or is headed as ids."""
+        return zone_ids(self, like)
+
+    def select(self, ids: Iterable[object]) -> "Shapes":
+        """These zones as a GeoSeries indexed by id, with a remark on where their ids were."""
+        return select_zones(self, ids)
 
 
 def is_vector_file(path: str | Path) -> bool:

@@ -12,13 +12,13 @@ from ticodm.errors import InputError
 from ticodm.evidence.estimated_ends import EstimatedEnds
 from ticodm.models.overdispersed.field.effects import Effects
 from ticodm.models.overdispersed.field.gaussian import PARTS, TERMS
-from ticodm.models.overdispersed.inference.evidence import scaled
+from ticodm.models.overdispersed.inference.evidence import intensity_at
 from ticodm.models.overdispersed.model import prior_of
 from ticodm.models.overdispersed.prior.expectation import Expectation
 from ticodm.models.overdispersed.prior.fitted import NAMED, SHIPPED, Prior, load_prior
 from ticodm.models.registry import DEFAULT_MODEL
 from ticodm.models.sampler import LINK_FLOW
-from ticodm.posterior.posterior import Posterior
+from ticodm.posterior.posterior import StoredRun
 from ticodm.posterior.problem_format import problem_digest
 from ticodm.problem.constraints import BOTH_MARGINS, COLUMNS, ROWS
 from ticodm.problem.problem import Problem
@@ -30,7 +30,7 @@ _VALUES_AT_ONCE = 4_000_000  # cells in one batch of stored tables
 _NEWTON_STEPS, _LONGEST_STEP = 8, 0.5  # for the coefficients of a run with no draws
 
 
-def check_base(run: Posterior) -> None:
+def check_base(run: StoredRun) -> None:
     """Refuse a run that no forecast can start from: another model's, or one segment of a run."""
     model = run.summary["model"]
     if model != DEFAULT_MODEL:
@@ -49,7 +49,7 @@ class BaseRun:
     the trips between external zones too.
     """
 
-    def __init__(self, run: Posterior, prior: str | Path | None = None) -> None:
+    def __init__(self, run: StoredRun, prior: str | Path | None = None) -> None:
         """`prior` names the run's prior, if that is not one that ticodm ships."""
         self._run = run
         self.problem = run.problem
@@ -128,7 +128,9 @@ class BaseRun:
 
     def tilted(self, coefficients: Floats, like: Floats) -> Floats:
         """The prior's table at these coefficients, balanced to the margins of the table `like`."""
-        seed = scaled(self.expected, np.tensordot(coefficients, self.field.terms[: len(TERMS)], 1))
+        seed = intensity_at(
+            self.expected, np.tensordot(coefficients, self.field.terms[: len(TERMS)], 1)
+        )
         # A zone that happens to have no trips in the one table may have some in the future.
         like = like + 1e-3 * self.expected
         return balance(seed, both_margins(like.sum(1), like.sum(0)), tolerance=1e-4)
@@ -180,7 +182,7 @@ class BaseRun:
         return coefficients
 
 
-def _fitted_prior(run: Posterior, digest: str | None, named: str | Path | None) -> Prior:
+def _fitted_prior(run: StoredRun, digest: str | None, named: str | Path | None) -> Prior:
     """The prior with the digest that a run recorded: the `named` one, or else a shipped one."""
     if named is not None:
         prior = load_prior(named)

@@ -15,8 +15,7 @@ from ticodm.building.costs import Skim, sentinels
 from ticodm.errors import InputError
 from ticodm.evidence.pair_counts import OTHER_ZONES
 from ticodm.files.ids import unmatched
-from ticodm.files.omissions import omission
-from ticodm.files.provenance import Provenance
+from ticodm.files.provenance import Provenance, omission
 from ticodm.files.values import Pairs
 from ticodm.forecast.scenario import ReadScenario, Zoning, check_factors, if_factors, members_of
 from ticodm.inputs.account import AccountBook

@@ -27,7 +27,7 @@ from ticodm.models.overdispersed.field.gaussian import (
     centred_variance,
 )
 from ticodm.models.overdispersed.inference.drift import FieldOverTime
-from ticodm.models.overdispersed.inference.evidence import is_held, scaled
+from ticodm.models.overdispersed.inference.evidence import intensity_at, is_held
 from ticodm.problem.constraints import COLUMNS, ROWS, SummedAxes
 from ticodm.problem.estimates import as_if_exact
 from ticodm.problem.problem import Problem
@@ -331,7 +331,7 @@ class NewPairs:
         window = np.ix_(expectation.rows, expectation.columns)
         field = expectation.field
         tilt = np.tensordot(base.mean_coefficients, field.terms[: len(TERMS)], 1)
-        guess = scaled(expectation.table, tilt)
+        guess = intensity_at(expectation.table, tilt)
         means = _like_old_pairs(guess, old[window], future.problem.space.own_zone[window], field)
         rows, columns = np.nonzero(is_new[window])
         self._base = base
@@ -350,7 +350,9 @@ class NewPairs:
         sources[COEFFICIENTS][:] = 0
         sources[COEFFICIENTS][: len(TERMS)] = coefficients - self._base.mean_coefficients
         variances = self._term_variances + scales[[CELL, SMOOTH]] ** 2 @ self._noises
-        return scaled(self.mean, self._field.departure(sources)[self._in_window] - variances / 2)
+        return intensity_at(
+            self.mean, self._field.departure(sources)[self._in_window] - variances / 2
+        )
 
 
 def _at_base_costs(future: Future, base: Problem) -> Problem:

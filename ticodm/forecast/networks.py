@@ -14,8 +14,7 @@ import shapely
 from numpy.typing import NDArray
 
 from ticodm.errors import InputError, list_some
-from ticodm.files.omissions import OTHER_COLUMNS, omission
-from ticodm.files.provenance import Provenance
+from ticodm.files.provenance import OTHER_COLUMNS, Provenance, omission
 from ticodm.files.tabular.frames import as_sheet
 from ticodm.files.tabular.grid import Grid, read_grid
 from ticodm.files.tabular.headed import Headed, fixed_headings

@@ -15,12 +15,11 @@ from numpy.typing import NDArray
 
 from ticodm.building.build import Settled, build_problem
 from ticodm.building.external_zones import outside_trips
-from ticodm.building.segments import differences
+from ticodm.building.segments import note_differences
 from ticodm.building.zones import Side
 from ticodm.errors import InputError, list_some
 from ticodm.evidence.pair_counts import OTHER_ZONES
-from ticodm.files.omissions import omission
-from ticodm.files.provenance import Provenance
+from ticodm.files.provenance import Provenance, omission
 from ticodm.files.values import Counts
 from ticodm.forecast.costs import PatchedCosts, patched_costs
 from ticodm.forecast.scenario import (
@@ -421,4 +420,4 @@ def _segment_differences(problem: Problem, read: ReadScenario, axis: int) -> lis
     margin = totals.sum(1)[pd.Index(zones.ids).get_indexer(rows.index)]
     side = ("origin", "destination")[axis]
     source = listed.provenance.source
-    return differences(rows.to_numpy(float), margin, tuple(rows.index), source, side)
+    return note_differences(rows.to_numpy(float), margin, tuple(rows.index), source, side)

@@ -23,7 +23,7 @@ from ticodm.models.sampler import EXPECTED, LINK_FLOW, TABLE, Batch, Expected, S
 from ticodm.models.segments.splitting import Split
 from ticodm.models.traffic.link_flows import network_shares, vehicles_per_trip
 from ticodm.models.traffic.remarks import route_remarks
-from ticodm.models.traffic.route_error import load
+from ticodm.models.traffic.route_error import load_on_network
 from ticodm.problem.constraints import BOTH_MARGINS, COLUMNS, ROWS
 from ticodm.problem.distances import fill_zeros
 from ticodm.problem.problem import Problem
@@ -305,7 +305,7 @@ class PivotedLinks(Stage):
         self._per_trip = zoning.across(self._base_per_trip), per_trip  # by state
         vehicles_before = zoning.across(before) * self._per_trip[DO_NOTHING]
         vehicles_after = after * per_trip
-        loaded = load(problem, vehicles_after)
+        loaded = load_on_network(problem, vehicles_after)
         self._base_routes = base.traffic.routes(base.shape, base_fit.assignment)
         # Doing nothing is assigned as the scenario is, so that the two differ by no chance.
         is_free = traffics.before.network.congestion is None
@@ -317,7 +317,9 @@ class PivotedLinks(Stage):
         elif is_free and problem.shape == base.shape and has_same_links:
             routes_before = self._base_routes
         else:
-            routes_before = load(replace(problem, traffic=traffics.before), vehicles_before).routes
+            routes_before = load_on_network(
+                replace(problem, traffic=traffics.before), vehicles_before
+            ).routes
         self._routes = routes_before, loaded.routes  # by state
         self._log_error = max(base_fit.route_error, _LEAST_ERROR)
         self.findings = replace(base_fit, assignment=loaded.assignment, checks=None)

@@ -27,7 +27,7 @@ from ticodm.models.registry import DEFAULT_MODEL
 from ticodm.models.sampler import FIRST_DRAW, INTENSITY, Arrays, Fit, Sampler
 from ticodm.models.segments.splitting import Split
 from ticodm.models.whole_numbers import WholeNumbers
-from ticodm.posterior.posterior import Posterior
+from ticodm.posterior.posterior import StoredRun
 from ticodm.problem.findings import UNTESTED, Findings, Forecast
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats
@@ -41,7 +41,7 @@ _DRAWS_FOR_DEMAND = 20  # whose mean gives the vehicles that congest a changed n
 
 
 def prepare_forecast(
-    run: Posterior, scenario: Scenario, *, draws: int, prior: str | Path | None = None
+    run: StoredRun, scenario: Scenario, *, draws: int, prior: str | Path | None = None
 ) -> Sampler:
     """The sampler of a scenario, whose findings hold its changes in the first `draws` draws.
 
@@ -71,13 +71,13 @@ def prepare_forecast(
         return Sampler(DEFAULT_MODEL, replace(problem, notes=notes), fit, stages, findings)
 
 
-def check_apart(run: Posterior, out: str | Path) -> None:
+def check_apart(run: StoredRun, out: str | Path) -> None:
     """Refuse to write a forecast into the folder of its base run."""
     if os.path.realpath(out) == os.path.realpath(run.folder):
         raise InputError(f"{out} holds the base run. Give the forecast a folder of its own.")
 
 
-def forecast_draws(run: Posterior, draws: int | None) -> int:
+def forecast_draws(run: StoredRun, draws: int | None) -> int:
     """How many of the base run's draws to continue: those asked for, or by default all of them.
 
     A draw costs more than the base run's did, so by default a large table continues half.
@@ -145,7 +145,7 @@ class _PivotedFit(Fit):
         return np.array([self._pivot.seed(draw, intensity) for draw, intensity in intensities])
 
 
-def _vehicles(run: Posterior) -> Floats:
+def _vehicles(run: StoredRun) -> Floats:
     """(origin, destination): the mean vehicles that a run assigned, in its first few draws.
 
     Any between two external zones are missing, as they were not stored.
@@ -159,14 +159,14 @@ def _vehicles(run: Posterior) -> Floats:
     return np.asarray(fit.factor * sum(tables) / count)
 
 
-def _demo_label(run: Posterior) -> list[str]:
+def _demo_label(run: StoredRun) -> list[str]:
     """The note that a run's data are the demo's, if it has one, which its forecast inherits."""
     from ticodm.demo.names import LABEL
 
     return [note for note in run.problem.notes if note == f"{LABEL}."]
 
 
-def _notes(forecast: Forecast, run: Posterior, draws: int) -> list[str]:
+def _notes(forecast: Forecast, run: StoredRun, draws: int) -> list[str]:
     """What a reader must know of a forecast that continues so many of this run's draws."""
     notes = [
         "This is a forecast. A change is the scenario's expected trips less those of doing "

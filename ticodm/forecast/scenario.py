@@ -14,7 +14,7 @@ from ticodm.building.external_zones import check_not_external
 from ticodm.errors import InputError, list_some, require_number
 from ticodm.evidence.pair_counts import OTHER_ZONES
 from ticodm.files.ids import in_order
-from ticodm.files.omissions import omission
+from ticodm.files.provenance import omission
 from ticodm.files.tabular import headings
 from ticodm.files.values import Counts
 from ticodm.inputs.account import AccountBook

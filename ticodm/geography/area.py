@@ -94,7 +94,7 @@ def study_area(
     sides = [zones.geometry.to_crs(crs).force_2d() for zones in (origins, destinations)]
     for side in sides:
         broken = ~side.is_valid
-        side[broken] = side[broken].make_valid(method="structure", keep_collapsed=False)
+        side[broken] = shapely.make_valid(side[broken], method="structure", keep_collapsed=False)
         side.index = side.index.astype(str).rename(None)
     return StudyArea(
         sides[0],

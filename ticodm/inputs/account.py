@@ -6,8 +6,14 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from ticodm.files.omissions import OTHER_COLUMNS, Omission, omission, omissions_from_rows
-from ticodm.files.provenance import Provenance, provenance_of
+from ticodm.files.provenance import (
+    OTHER_COLUMNS,
+    Omission,
+    Provenance,
+    omission,
+    omissions_from_rows,
+    provenance_of,
+)
 from ticodm.inputs.declaration import OPTIONS, Inputs, flag
 
 MOST_ON_A_GUESS = 0.01  # the share of an input that may be left out or moved without a warning

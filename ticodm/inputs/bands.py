@@ -15,8 +15,7 @@ from ticodm.census import ons as ons_categories
 from ticodm.census.ons import category, observations
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice, as_choice
-from ticodm.files.omissions import PEOPLE
-from ticodm.files.provenance import source_of
+from ticodm.files.provenance import PEOPLE, source_of
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.frames import as_sheet
 from ticodm.files.tabular.grid import is_number, read_grid

@@ -12,13 +12,13 @@ import pandas as pd
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.ids import check_covered, id_texts, unmatched
-from ticodm.files.omissions import omission
-from ticodm.files.provenance import Provenance, source_of
+from ticodm.files.provenance import Provenance, omission, source_of
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.frames import without_geometry
 from ticodm.files.tabular.grid import read_zone_list
 from ticodm.files.tabular.pairs import read_pairs
-from ticodm.files.values import ENDS, Counts, Pairs, Shapes
+from ticodm.files.values import ENDS, Counts, Pairs
+from ticodm.files.vector import Shapes
 from ticodm.support.arrays import Floats, Ints, Labels
 
 _LOOKUP_ENDS = {"groups": ("zone", "group"), "base_zones": ("old zone", "new zone")}

@@ -31,7 +31,8 @@ from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice, choice_of
 from ticodm.files.ids import id_texts
 from ticodm.files.provenance import Provenance
-from ticodm.files.values import Counts, Pairs, Shapes
+from ticodm.files.values import Counts, Pairs
+from ticodm.files.vector import Shapes
 
 _ROWS_COMPARED = 20_000  # of a file, whose blocks a crosswalk must have to be of its census
 

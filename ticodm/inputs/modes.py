@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 from ticodm.errors import InputError, list_some
-from ticodm.files.omissions import PEOPLE, Omission, omission
+from ticodm.files.provenance import PEOPLE, Omission, omission
 
 # The census's ten modes, which the prior knows. A segment is one or several of them.
 MODES = (

@@ -13,7 +13,8 @@ from ticodm.files.provenance import Provenance, provenance_of, source_of
 
 if TYPE_CHECKING:
     from ticodm.files.pair_rows import Kind
-    from ticodm.files.values import Counts, Pairs, Shapes
+    from ticodm.files.values import Counts, Pairs
+    from ticodm.files.vector import Shapes
     from ticodm.inputs.labelled import BandTable, Lookup, RouteShareRows, SegmentTotals, ZoneList
     from ticodm.network.links import CountRows
 
@@ -74,8 +75,7 @@ def _mode_costs(sources: Any, choice: Choice, round: bool) -> Any:
 
 def _shapes(source: Any, choice: Choice, round: bool) -> "Shapes":
     """A map from a file, or a user's object as it is, which is checked where it is used."""
-    from ticodm.files.values import Shapes
-    from ticodm.files.vector import read_zones
+    from ticodm.files.vector import Shapes, read_zones
 
     if isinstance(source, str | PathLike):
         return Shapes(Provenance(str(source)), read_zones(fspath(source)), choice)

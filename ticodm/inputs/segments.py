@@ -11,8 +11,7 @@ from scipy.optimize import nnls
 from ticodm.census.ons import whole_areas
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
-from ticodm.files.omissions import omission
-from ticodm.files.provenance import source_of
+from ticodm.files.provenance import omission, source_of
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.frames import as_sheet
 from ticodm.files.tabular.sheet import Sheet, read_sheet

@@ -16,8 +16,7 @@ import shapely
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.decoding import open_bytes
-from ticodm.files.omissions import Omission, omission
-from ticodm.files.provenance import Provenance, source_of
+from ticodm.files.provenance import Omission, Provenance, omission, source_of
 from ticodm.files.tabular.grid import Grid, read_grid
 from ticodm.files.tabular.headed import Headed, headed, plain
 from ticodm.files.vector import is_vector_file, read_zones

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from ticodm.files.omissions import Omission
+from ticodm.files.provenance import Omission
 from ticodm.inputs.account import Account
-from ticodm.problem.constraints import compact
+from ticodm.problem.constraints import as_int32_tables
 from ticodm.problem.findings import Findings
 from ticodm.problem.problem import Problem
 from ticodm.problem.space import Space
@@ -218,7 +218,7 @@ class Sampler:
         for done in range(0, draws, size):
             arrays = self._draw(rng, _at_draw(state, done), min(size, draws - done), self.stages)
             if TABLE in arrays:
-                arrays[TABLE] = compact(arrays[TABLE])
+                arrays[TABLE] = as_int32_tables(arrays[TABLE])
             batches.append({name: arrays[name] for name in self.dimensions})
         if len(batches) == 1:
             return batches[0]

@@ -29,7 +29,7 @@ _SAME_SPOT = 1e-6  # metres: points closer than this differ only by rounding
 
 
 @dataclass(frozen=True)
-class Costs:
+class ZoneCosts:
     """Positive costs, origins by destinations, labelled by id."""
 
     matrix: pd.DataFrame
@@ -37,13 +37,13 @@ class Costs:
     notes: tuple[str, ...] = ()
 
 
-def zone_costs(area: StudyArea) -> Costs:
+def zone_costs(area: StudyArea) -> ZoneCosts:
     """Straight-line metres between points spread over the zones."""
     note = "Costs are mean straight-line distances between points spread evenly over the zones."
     return _labelled(straight_costs(area.origins, area.destinations), area, "metres", [note])
 
 
-def facility_costs(facilities: Facilities, area: StudyArea) -> Costs:
+def facility_costs(facilities: Facilities, area: StudyArea) -> ZoneCosts:
     """Straight-line metres between the sampled homes and workplaces."""
     homes = facilities.sample("home")[["x", "y"]].to_numpy()
     workplaces = facilities.sample("work")[["x", "y"]].to_numpy()
@@ -59,7 +59,7 @@ def facility_costs(facilities: Facilities, area: StudyArea) -> Costs:
 
 def network_costs(
     streets: Streets, facilities: Facilities, area: StudyArea, settings: NetworkSettings
-) -> Costs:
+) -> ZoneCosts:
     """Mean metres or minutes along the best routes from the sampled homes to the workplaces.
 
     A route's cost includes the straight walk between each of its ends and the street.
@@ -255,8 +255,8 @@ def _check_snaps(places: pd.DataFrame, settings: NetworkSettings) -> list[str]:
     return notes
 
 
-def _labelled(means: Floats, area: StudyArea, unit: str, notes: list[str]) -> Costs:
+def _labelled(means: Floats, area: StudyArea, unit: str, notes: list[str]) -> ZoneCosts:
     """Mean costs (origin, destination) under the zones' ids, with every zero made positive."""
     index = area.origins.index.rename("origin")
     matrix = pd.DataFrame(fill_zero_costs(means), index=index, columns=area.destinations.index)
-    return Costs(matrix, unit, tuple(notes))
+    return ZoneCosts(matrix, unit, tuple(notes))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ticodm.errors import InputError, list_some
-from ticodm.files.omissions import Omission, omission
+from ticodm.files.provenance import Omission, omission
 from ticodm.network.links import CountRows, LinkNetwork, PlacedCounts, counting_errors
 from ticodm.network.matching import (
     BACKWARD,

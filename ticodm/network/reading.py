@@ -13,8 +13,7 @@ from pyproj import CRS, Transformer
 
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
-from ticodm.files.omissions import Omission, omission
-from ticodm.files.provenance import Provenance, reading_note
+from ticodm.files.provenance import Omission, Provenance, omission, reading_note
 from ticodm.files.tabular.headed import Headed, part_name
 from ticodm.geography.area import metric_crs
 from ticodm.network.links import Congestion, LinkNetwork, TravelMode

@@ -16,8 +16,7 @@ import shapely
 from pyproj import CRS
 
 from ticodm.files.columns import Choice
-from ticodm.files.omissions import Omission, omission
-from ticodm.files.provenance import Provenance, reading_note
+from ticodm.files.provenance import Omission, Provenance, omission, reading_note
 from ticodm.geography.network import Streets, WayLabel
 from ticodm.geography.osm.parsers import Restriction
 from ticodm.geography.osm.road_tags import turn_rule

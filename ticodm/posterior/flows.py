@@ -26,7 +26,7 @@ from ticodm.posterior.posterior import (
     DEFAULT_LEVEL,
     LEAST_LISTED,
     Cells,
-    Posterior,
+    StoredRun,
     check_level,
     map_pieces,
 )
@@ -63,7 +63,7 @@ class WrittenFlows(NamedTuple):
     trips: float  # the sum of the listed pairs' means
 
 
-def write_flows(path: Path, posterior: Posterior, *, step: int | None, cores: int) -> WrittenFlows:
+def write_flows(path: Path, posterior: StoredRun, *, step: int | None, cores: int) -> WrittenFlows:
     """Write flows.csv, with each pair's mean and interval, and diagnose one pair in `step`.
 
     With no `step`, nothing is diagnosed. A large table's diagnosed pairs are instead those with
@@ -99,21 +99,21 @@ def write_flows(path: Path, posterior: Posterior, *, step: int | None, cores: in
     return WrittenFlows(np.concatenate(rhats), np.concatenate(effective_sizes), total_trips)
 
 
-def diagnosed_step(posterior: Posterior, *, are_independent: bool) -> int:
+def diagnosed_step(posterior: StoredRun, *, are_independent: bool) -> int:
     """The n such that one pair in n is diagnosed. It exceeds 1 only for independent draws."""
     values = posterior.shape[0] * posterior.shape[1] * posterior.draws
     is_sampled = are_independent and not posterior.is_large
     return max(values // _DIAGNOSED_VALUES, 1) if is_sampled else 1
 
 
-def diagnostics_cover(posterior: Posterior, step: int) -> str:
+def diagnostics_cover(posterior: StoredRun, step: int) -> str:
     """The phrase that says what R-hat and ESS cover, if one pair in `step` is diagnosed."""
     if posterior.is_large:
         return "every parameter and every flow that has trips in at least half of the draws"
     return "every flow and parameter" if step == 1 else f"every parameter and one flow in {step}"
 
 
-def unlisted_notes(posterior: Posterior, unlisted: float) -> list[str]:
+def unlisted_notes(posterior: StoredRun, unlisted: float) -> list[str]:
     """The note on the pairs that flows.csv leaves out, if any. They have `unlisted` trips."""
     if not posterior.is_large:
         return []
@@ -125,7 +125,7 @@ def unlisted_notes(posterior: Posterior, unlisted: float) -> list[str]:
     ]
 
 
-def diagnose(posterior: Posterior, flows: WrittenFlows) -> dict[str, tuple[Floats, Floats]]:
+def diagnose(posterior: StoredRun, flows: WrittenFlows) -> dict[str, tuple[Floats, Floats]]:
     """The R-hat and the effective sample size of each parameter and of the cells, by variable."""
     not_parameters = ("table", "intensity", "sign", SPLIT, LINK_FLOW)
     parameters = [name for name in posterior.names if name not in not_parameters]
@@ -174,7 +174,7 @@ def _csv_lines(
 # Flows as pandas objects.
 
 
-def long_flows(posterior: Posterior, level: float, geometry: ZoneGeometry | None) -> pd.DataFrame:
+def long_flows(posterior: StoredRun, level: float, geometry: ZoneGeometry | None) -> pd.DataFrame:
     """A row for each listed pair, with its mean trips and their interval.
 
     With a `geometry`, it is a GeoDataFrame that has a straight line for each pair.
@@ -208,7 +208,7 @@ def long_flows(posterior: Posterior, level: float, geometry: ZoneGeometry | None
 
 
 def group_sums(
-    posterior: Posterior, origins: ZoneGroups, destinations: ZoneGroups, level: float
+    posterior: StoredRun, origins: ZoneGroups, destinations: ZoneGroups, level: float
 ) -> pd.DataFrame:
     """The `mean`, `lower` and `upper` trips from each group of origins to each of destinations.
 
@@ -321,7 +321,7 @@ def forecast_summary(forecast: Forecast) -> dict[str, object]:
     }
 
 
-def change_frame(posterior: Posterior, of: str) -> pd.DataFrame:
+def change_frame(posterior: StoredRun, of: str) -> pd.DataFrame:
     """A forecast's changes, with a row for each of its "flows", "links" or "totals"."""
     problem = posterior.problem
     forecast = posterior.findings.forecast

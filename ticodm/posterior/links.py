@@ -13,13 +13,13 @@ from ticodm.files.ids import as_text
 from ticodm.files.writing import write_text
 from ticodm.models.sampler import LINK_FLOW
 from ticodm.network.links import PlacedCounts
-from ticodm.posterior.posterior import DEFAULT_LEVEL, Posterior
+from ticodm.posterior.posterior import DEFAULT_LEVEL, StoredRun
 from ticodm.posterior.store import LINK_COLUMNS
 from ticodm.problem.traffic import Traffic
 from ticodm.support.arrays import Floats, Mask
 
 
-def link_frame(posterior: Posterior, level: float = DEFAULT_LEVEL) -> pd.DataFrame:
+def link_frame(posterior: StoredRun, level: float = DEFAULT_LEVEL) -> pd.DataFrame:
     """A row for each link in the network's order, with its vehicles, and any count and GEH."""
     network = require_traffic(posterior).network
     flows = posterior.variable(LINK_FLOW)
@@ -51,7 +51,7 @@ def _counts_by_link(counts: TrafficCounts | None, mean_flows: Floats) -> tuple[F
     return counted, scores
 
 
-def write_links(path: Path, posterior: Posterior) -> str:
+def write_links(path: Path, posterior: StoredRun) -> str:
     """Write links.csv, with a forecast's changes if there are any. Returns the file's digest."""
     frame = link_frame(posterior)
     forecast = posterior.findings.forecast
@@ -66,7 +66,7 @@ def write_links(path: Path, posterior: Posterior) -> str:
     return file_digest(path)
 
 
-def select_link(posterior: Posterior, link: object, level: float) -> pd.DataFrame:
+def select_link(posterior: StoredRun, link: object, level: float) -> pd.DataFrame:
     """Select-link analysis: the vehicles that each pair puts on a link, with the largest first.
 
     `link` is an id, a tuple of two nodes, or a list of those, which gives their sum.
@@ -118,7 +118,7 @@ def _matching_links(traffic: Traffic, link: object) -> Mask:
     return is_match
 
 
-def count_frame(posterior: Posterior, placed: PlacedCounts, flows: Floats) -> pd.DataFrame:
+def count_frame(posterior: StoredRun, placed: PlacedCounts, flows: Floats) -> pd.DataFrame:
     """A row for each traffic count, beside the run's estimates of it in vehicles.
 
     `flows` is (link,), the mean flow of each link. `CountChecks` explains the other estimates.
@@ -151,7 +151,7 @@ def count_frame(posterior: Posterior, placed: PlacedCounts, flows: Floats) -> pd
     return frame
 
 
-def require_traffic(posterior: Posterior) -> Traffic:
+def require_traffic(posterior: StoredRun) -> Traffic:
     """The run's network and routing. A run with no link flows, or one segment, is refused."""
     traffic = posterior.problem.traffic
     if LINK_FLOW not in posterior.names or not traffic:

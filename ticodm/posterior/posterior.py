@@ -45,7 +45,7 @@ class Cells(NamedTuple):
     values: NDArray[Any]
 
 
-class Posterior:
+class StoredRun:
     """A run's posterior.nc, opened for reading. The public `ticodm.Posterior` extends this class.
 
     A table is origin × destination × layer, as in `Space`. Users call a layer a segment, so a
@@ -81,7 +81,7 @@ class Posterior:
             )
         self.chosen_segment: str | None = None
         self._layer: int | None = None  # the chosen segment's index in `Space.layers`
-        self._whole_run: Posterior | None = None
+        self._whole_run: StoredRun | None = None
         self.shape = (shape[0], shape[1])
         self.stored = self.chains * self._draws_per_chain
         self.draws = 0 if self.quantity == EXPECTED else self.stored
@@ -339,7 +339,7 @@ class Posterior:
         return pd.DataFrame(values, index, columns, copy=False)
 
 
-def open_posterior(path: str | Path) -> Posterior:
+def open_run(path: str | Path) -> StoredRun:
     """Open the folder that a run wrote, or its posterior.nc."""
     file = Path(path) if Path(path).is_file() else Path(path) / "posterior.nc"
     if not file.is_file():
@@ -347,7 +347,7 @@ def open_posterior(path: str | Path) -> Posterior:
             raise InputError(f"The run in {path} has not finished. Run it again to resume it.")
         raise InputError(f"{file} does not exist. Give the folder that a reconstruction wrote.")
     try:
-        return Posterior(file.absolute())
+        return StoredRun(file.absolute())
     except (OSError, KeyError) as error:
         raise InputError(f"{file} is damaged, or was not written by ticodm.") from error
 

@@ -33,7 +33,7 @@ from ticodm.posterior.flows import (
     write_flows,
 )
 from ticodm.posterior.links import write_links
-from ticodm.posterior.posterior import DEFAULT_LEVEL, FORMAT_VERSION, Posterior, open_posterior
+from ticodm.posterior.posterior import DEFAULT_LEVEL, FORMAT_VERSION, StoredRun, open_run
 from ticodm.posterior.store import (
     CHANGES,
     LINKS,
@@ -69,7 +69,7 @@ def run_sampler(
     progress: bool = False,
     cpu_start: float | None = None,
     terms: Callable[[str], str] = str,
-) -> Posterior:
+) -> StoredRun:
     """Draw whatever the checkpoint lacks, then write the result. An older result stays until then.
 
     With no `draws`, the result is the expected table. `inputs` are the digests of the input files.
@@ -99,7 +99,7 @@ def run_sampler(
         else:
             trips, unused = _write_expected(path, sampler, run)
             account = account.without(unused)
-        posterior = Posterior(path)
+        posterior = StoredRun(path)
         posterior.problem = sampler.problem
         posterior.findings = sampler.findings
 
@@ -127,7 +127,7 @@ def run_sampler(
         checkpoint.remove()
     for message in verdict["warnings"]:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return open_posterior(folder)
+    return open_run(folder)
 
 
 def run_chain(sampler: Sampler, folder: str | Path, chain: int, *, draws: int, seed: int) -> None:
@@ -163,7 +163,7 @@ def _write_expected(path: Path, sampler: Sampler, run: str) -> tuple[float, dict
 
 
 def _write_flows_and_judge(
-    sampler: Sampler, posterior: Posterior, checkpoint: Checkpoint, cores: int
+    sampler: Sampler, posterior: StoredRun, checkpoint: Checkpoint, cores: int
 ) -> tuple[float, dict[str, Any]]:
     """Write flows.csv. Returns the trips that it lists, and the summary's keys on convergence."""
     fit = sampler.fit
@@ -185,7 +185,7 @@ def _write_flows_and_judge(
     }
 
 
-def _write_findings(posterior: Posterior) -> dict[str, Any]:
+def _write_findings(posterior: StoredRun) -> dict[str, Any]:
     """Write change.csv and links.csv if the run has them. Returns their keys of the summary."""
     keys: dict[str, Any] = {}
     forecast = posterior.findings.forecast
@@ -233,7 +233,7 @@ def _check_room(sampler: Sampler, checkpoint: Checkpoint, draws: int) -> None:
         )
 
 
-def _describe_run(sampler: Sampler, posterior: Posterior, trips: float) -> dict[str, Any]:
+def _describe_run(sampler: Sampler, posterior: StoredRun, trips: float) -> dict[str, Any]:
     """The keys of summary.json that say what was run. `trips` is the sum of the mean table."""
     model_name = sampler.model
     problem = sampler.problem

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ticodm.census.lodes import Zoning, block_headings, read_lodes_flows, zoning_of
 from ticodm.census.ons import read_flows
@@ -14,7 +14,7 @@ from ticodm.files.columns import choice_of
 from ticodm.inputs.account import notes_on
 from ticodm.inputs.labelled import rounded_pairs
 from ticodm.inputs.lodes import crosswalk_beside, with_links
-from ticodm.posterior.posterior import Posterior, highest_mass, sorted_by_cell
+from ticodm.posterior.posterior import StoredRun, highest_mass, sorted_by_cell
 from ticodm.problem.constraints import FREE
 from ticodm.support.arrays import Floats, Ints, Mask
 
@@ -22,7 +22,7 @@ _COVERAGE_LEVELS = (90, 99)  # per cent
 
 
 def score(
-    posterior: Posterior,
+    posterior: StoredRun,
     truth: NDArray[Any],
     *,
     quantity: str | None = None,
@@ -117,7 +117,7 @@ def read_true_table(
     origins: Sequence[str],
     destinations: Sequence[str],
     *,
-    sent: Floats | Ints | None = None,
+    sent: ArrayLike | None = None,
     columns: Mapping[str, Any] | None = None,
     round: bool = False,
     zoning: Zoning | None = None,

@@ -321,7 +321,7 @@ def known_from_cells(shape: tuple[int, int], cells: Mapping[tuple[int, int], flo
     return known
 
 
-def compact(tables: NDArray[Any]) -> NDArray[np.int32]:
+def as_int32_tables(tables: NDArray[Any]) -> NDArray[np.int32]:
     """Tables as 32-bit integers. With no total to bound a cell, a bare cast could wrap it."""
     if tables.max() > MAX_TRIPS:
         raise InputError(

@@ -46,7 +46,7 @@ def cost_profiles(cost: Floats) -> Floats:
     return to_landmarks / np.sqrt(to_landmarks.shape[1])
 
 
-def group(zones: ZoneGroups, *, nearest: int, others: int) -> Ints:
+def group_zones(zones: ZoneGroups, *, nearest: int, others: int) -> Ints:
     """A group for each zone: one each for the area's and the `nearest`, and about `others` more.
 
     From the area outwards, each zone that is still alone takes in those within a set share of its
@@ -104,7 +104,7 @@ def averaging(groups: Ints, weights: Floats) -> csr_array:
     return csr_array((shares, (groups, np.arange(len(groups)))))
 
 
-def merged(zones: ZoneGroups, groups: Ints, label: str) -> ZoneGroups:
+def merge_zones(zones: ZoneGroups, groups: Ints, label: str) -> ZoneGroups:
     """The zones with each of these groups as one.
 
     An external one is named after its first member and how many more, as in "outside-E12+3". The

@@ -209,8 +209,8 @@ class Problem:
         ]
 
     def trip_ends(self, axis: int) -> Floats | Ints | None:
-        """(zone,): the trips from each origin (axis 0) or to each destination, exact or estimated."""
-        margins = [*self.select(Margin, Exact), *self.select(Margin, Lognormal)]
+        """(zone,): the exact or estimated trips of each origin (axis 0) or destination (1)."""
+        margins: list[Sums] = [*self.select(Margin, Exact), *self.select(Margin, Lognormal)]
         return next((sums.values for sums in margins if sums.of == Margin.of_side(axis)), None)
 
     def observation(self, kind: type[Kind]) -> Kind | None:

@@ -48,8 +48,8 @@ class Margin:
 class Cells:
     """Each covered cell by itself. Values are (origin, destination).
 
-    The cells of an earlier table on coarser zones are sums of ours. `groups` then gives the coarser zone of
-    each origin and of each destination, and values are (origin group, destination group).
+    The cells of an earlier table on coarser zones are sums of ours. `groups` then gives the coarser
+    zone of each origin and of each destination, and values are (origin group, destination group).
     """
 
     covered: Mask  # (origin, destination)

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
-from ticodm.posterior.posterior import Posterior
+from ticodm.posterior.posterior import StoredRun
 from ticodm.problem.constraints import FREE
 from ticodm.problem.problem import Problem
 from ticodm.problem.space import ZoneGeometry, anchors
@@ -124,7 +124,7 @@ def _svg_ring(points: NDArray[Any]) -> str:
     return f"M{points[0, 0]} {points[0, 1]}l{steps}z".replace(" -", "-")
 
 
-def segment_views(posterior: Posterior, unit: str | None, cores: int) -> dict[str, Any]:
+def segment_views(posterior: StoredRun, unit: str | None, cores: int) -> dict[str, Any]:
     """What the page shows of each segment: its flows, its lengths, and its share by length.
 
     Shares are per cent of each bin of length. `unit` is the unit of the costs.

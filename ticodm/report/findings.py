@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from ticodm.evidence.estimated_ends import EstimatedEnds
-from ticodm.posterior.posterior import Posterior, open_posterior
+from ticodm.posterior.posterior import StoredRun, open_run
 from ticodm.posterior.summary import convergence_warnings, remarks_of
 from ticodm.problem.constraints import TOTAL
 from ticodm.problem.problem import Problem
@@ -57,7 +57,7 @@ SEEN_BY_PRIOR = Finding(
 )
 
 
-def findings(summary: Mapping[str, Any], scores: Mapping[str, Any] | None) -> Iterator[Finding]:
+def verdicts_on(summary: Mapping[str, Any], scores: Mapping[str, Any] | None) -> Iterator[Finding]:
     """The verdicts on the sampling and on the model. `scores` are against the true table."""
     for text in texts(remarks_of(summary), "warning"):
         yield Finding("bad", "Check the inputs", text)
@@ -138,7 +138,7 @@ def model_name(model: str, settings: Mapping[str, Any]) -> str:
 # What the model was told.
 
 
-def given(
+def model_inputs(
     problem: Problem, model: str, *, is_split: bool = True, is_forecast: bool = False
 ) -> Iterator[tuple[str, str]]:
     """What the model was told, as two headings and their phrases: constraints, then guides.
@@ -200,7 +200,7 @@ class Scored:
     is_in_prior: bool = False  # the run's prior was fitted on this table, among others
 
 
-def compare_runs(posterior: Posterior, scored: Scored) -> dict[str, Any]:
+def compare_runs(posterior: StoredRun, scored: Scored) -> dict[str, Any]:
     """What page/comparison.html.jinja shows: the scored runs, best first, and calibration curves.
 
     `main` is the page's own run, and `peers` are the runs with its costs and constraints. Only
@@ -216,7 +216,7 @@ def compare_runs(posterior: Posterior, scored: Scored) -> dict[str, Any]:
     drawn.sort(key=lambda run: not run["is_main"])
     axes = Axes(100, 100)
     for run, colour in zip(drawn, _COLOURS, strict=False):
-        held = coverage(open_posterior(posterior.folder.parent / run["run"]), scored.truth)
+        held = coverage(open_run(posterior.folder.parent / run["run"]), scored.truth)
         run |= {"colour": colour, "curve": axes.points(100 * LEVELS, 100 * held)}
     return {
         "main": main,
@@ -242,7 +242,7 @@ def _scored_run(row: Mapping[str, str], main: str) -> dict[str, Any]:
     }
 
 
-def coverage(posterior: Posterior, truth: Ints) -> Floats:
+def coverage(posterior: StoredRun, truth: Ints) -> Floats:
     """For each of `LEVELS`, the share of unknown cells whose central interval holds the truth.
 
     A true count that ties with draws is spread evenly over their ranks. Counts are often small,

@@ -12,7 +12,7 @@ from markupsafe import Markup, escape
 from ticodm.demo.names import LABEL
 from ticodm.files.writing import write_text
 from ticodm.inputs.account import amount_text
-from ticodm.posterior.posterior import Posterior
+from ticodm.posterior.posterior import StoredRun
 from ticodm.posterior.summary import LEFT_OUT, remarks_of
 from ticodm.remarks import texts
 from ticodm.report import charts
@@ -22,11 +22,11 @@ from ticodm.report.findings import (
     SEEN_BY_PRIOR,
     Scored,
     compare_runs,
-    findings,
-    given,
     has_intervals,
+    model_inputs,
     model_name,
     partly_scored,
+    verdicts_on,
 )
 from ticodm.report.tally import crossing_view, evidence_view, flows_per_zone, length_chart, tally
 from ticodm.report.traffic import traffic_view
@@ -45,7 +45,7 @@ _SCRIPTS = (
 
 
 def write_report(
-    posterior: Posterior,
+    posterior: StoredRun,
     path: Path,
     *,
     title: str,
@@ -65,7 +65,7 @@ def write_report(
     unscored_origins = 0 if truth is None else int((truth.min(1) < 0).sum())
     cells, lengths = tally(posterior, truth, cores=cores)
     comparison = compare_runs(posterior, scored) if scored else None
-    verdicts = list(findings(summary, comparison["main"] if comparison else None))
+    verdicts = list(verdicts_on(summary, comparison["main"] if comparison else None))
     traffic = traffic_view(posterior)
     if traffic and traffic["verdict"]:
         verdicts.append(traffic["verdict"])
@@ -84,7 +84,7 @@ def write_report(
     crossing = None
     if problem.space.has_external_zones:
         crossing = crossing_view(posterior, None if unscored_origins else truth)
-    told = given(
+    told = model_inputs(
         problem,
         summary["model"],
         is_split=bool(posterior.segments),

@@ -14,7 +14,7 @@ from ticodm.posterior.posterior import (
     DEFAULT_LEVEL,
     LEAST_LISTED,
     Cells,
-    Posterior,
+    StoredRun,
     interval_ends,
     map_pieces,
 )
@@ -70,7 +70,7 @@ class Lengths:
 
 
 def tally(
-    posterior: Posterior, truth: Ints | None, *, whole: Posterior | None = None, cores: int = 1
+    posterior: StoredRun, truth: Ints | None, *, whole: StoredRun | None = None, cores: int = 1
 ) -> tuple[Flows, Lengths]:
     """The estimates of the page's cells, and of the lengths of the trips inside the area.
 
@@ -206,7 +206,7 @@ def _true_lengths(
     return by_bin, float(trips @ costs / max(trips.sum(), 1))
 
 
-def _estimate(posterior: Posterior, values: NDArray[Any]) -> Estimate:
+def _estimate(posterior: StoredRun, values: NDArray[Any]) -> Estimate:
     """The mean and the interval of (chain, draw, ...) values."""
     lower, upper = interval_ends(values, DEFAULT_LEVEL)
     return Estimate(posterior.average(values), lower, upper)
@@ -249,7 +249,7 @@ def length_chart(lengths: Lengths, unit: str | None) -> dict[str, Any]:
     }
 
 
-def evidence_view(posterior: Posterior, flows: Flows) -> list[dict[str, Any]]:
+def evidence_view(posterior: StoredRun, flows: Flows) -> list[dict[str, Any]]:
     """A titled table for each observation that can `compare` itself with the mean table.
 
     Only the overdispersed model uses observations, so any other has none.
@@ -286,7 +286,7 @@ def _comparison_rows(comparison: Comparison) -> list[dict[str, Any]]:
     ]
 
 
-def crossing_view(posterior: Posterior, truth: Ints | None) -> dict[str, Any]:
+def crossing_view(posterior: StoredRun, truth: Ints | None) -> dict[str, Any]:
     """The trips that stay in an open area, leave it and come into it, with their intervals.
 
     It also has the per cent of each origin's trips that stay. Each draw is added up on its own.

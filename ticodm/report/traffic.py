@@ -13,7 +13,7 @@ from ticodm.models.sampler import LINK_FLOW
 from ticodm.network.links import LinkNetwork, PlacedCounts, counting_errors
 from ticodm.network.matching import is_connector
 from ticodm.posterior.links import count_frame, geh, link_frame, require_traffic
-from ticodm.posterior.posterior import Posterior
+from ticodm.posterior.posterior import StoredRun
 from ticodm.problem.merging import summing
 from ticodm.problem.problem import Problem
 from ticodm.report.charts import Axes, Mark, Shading, number, street_map
@@ -64,7 +64,7 @@ _STATUS = {
 _BUSIEST = 10  # links that are listed
 
 
-def traffic_view(posterior: Posterior) -> dict[str, Any] | None:
+def traffic_view(posterior: StoredRun) -> dict[str, Any] | None:
     """What page/traffic.html.jinja shows of a run's links, or None if it has no link flows."""
     if LINK_FLOW not in posterior.names:
         return None
@@ -150,7 +150,8 @@ def _count_fit(counts: pd.DataFrame) -> dict[str, Any]:
     is_held = (used["held_out"] - used["count"]).abs() <= _INTERVAL * used["held_out_error"]
     top = 1.05 * np.nanmax(used[["count", *_ESTIMATES]].to_numpy(), initial=1)
     lines = counts[counts["screenline"] != ""].groupby("screenline", sort=False)
-    totals = lines[["count", "mean", "held_out"]].sum(skipna=False).assign(size=lines.size())
+    sums = lines[["count", "mean", "held_out"]].agg(lambda column: column.sum(skipna=False))
+    totals = sums.assign(size=lines.size())
     return {
         "size": len(counts),
         "scores": scores,

@@ -29,9 +29,9 @@ from ticodm.census.ons import AreaLookup, Level, district_zones, read_flows, rea
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import choice_of
 from ticodm.files.ids import in_order, unmatched
-from ticodm.files.omissions import omission
-from ticodm.files.provenance import Provenance
-from ticodm.files.values import Counts, Pairs, Shapes, TrueFlows, positions
+from ticodm.files.provenance import Provenance, omission
+from ticodm.files.values import Counts, Pairs, TrueFlows, positions
+from ticodm.files.vector import Shapes
 from ticodm.inputs.declaration import READERS, Inputs
 from ticodm.inputs.labelled import BandTable, rounded_pairs
 from ticodm.inputs.lodes import with_shapeless

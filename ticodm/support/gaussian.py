@@ -15,7 +15,7 @@ def kalman_gain(cross_covariance: Floats, observed_covariance: Floats) -> Floats
     With C their (unknown, observed) cross-covariance and S the covariance of y, K is C S⁻¹. Given
     y, the unknowns have the mean K y, and their covariance falls by K C'.
     """
-    return np.linalg.solve(observed_covariance, cross_covariance.T).T
+    return np.asarray(np.linalg.solve(observed_covariance, cross_covariance.T).T, float)
 
 
 class DenseGaussian:

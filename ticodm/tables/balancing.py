@@ -14,7 +14,7 @@ from ticodm.problem.constraints import BOTH_MARGINS, COLUMNS, ROWS
 from ticodm.support.arrays import Floats, Indices, Ints
 from ticodm.support.compiled import kernel, vector_kernel
 from ticodm.tables.block_space import BlockSpace
-from ticodm.tables.pair_list import EveryPair, Listing, PairList, Values
+from ticodm.tables.pair_list import EntryValues, EveryPair, PairList, PairListing
 
 _MOST_STEPS = 400  # of the column factors, by Furness or by Newton
 _MOST_PASSES = 10_000  # over the cells, by conjugate gradients
@@ -31,10 +31,10 @@ _SMALLEST = 1e-60  # keeps odds ratios finite; no trip is ever drawn at such a m
 
 def balance(
     seed: ArrayLike,
-    sums: Mapping[tuple[int, ...], Values],
+    sums: Mapping[tuple[int, ...], EntryValues],
     *,
-    blocks: tuple[Ints, Values] | None = None,
-    pairs: Listing | None = None,
+    blocks: tuple[Ints, EntryValues] | None = None,
+    pairs: PairListing | None = None,
     column_factors: Floats | None = None,
     tolerance: float = 1e-9,
 ) -> Floats:
@@ -99,7 +99,9 @@ def balance_block_space(space: BlockSpace, intensity: Floats) -> Floats:
     return fitted
 
 
-def _scale_once(seed: Floats, sums: Mapping[tuple[int, ...], Values], pairs: Listing) -> Floats:
+def _scale_once(
+    seed: Floats, sums: Mapping[tuple[int, ...], EntryValues], pairs: PairListing
+) -> Floats:
     """The seed scaled to each of the `sums` in turn, which is exact for one margin or a total."""
     for axes, wanted in sums.items():
         seed = seed * pairs.pick(wanted / np.maximum(pairs.sums(seed, axes), 1e-200))
@@ -254,7 +256,7 @@ def _newton_step(
 
 
 def _balance_with_blocks(
-    seed: Floats, sums: Mapping[tuple[int, ...], Values], labels: Ints, block_sums: Values
+    seed: Floats, sums: Mapping[tuple[int, ...], EntryValues], labels: Ints, block_sums: EntryValues
 ) -> Floats:
     """The seed scaled in turn to `block_sums` and `sums`. `labels` are the cells' blocks."""
     fitted = np.array(seed, float, order="C")

@@ -15,7 +15,7 @@ from ticodm.support.arrays import Floats, Indices, Ints
 from ticodm.tables.balancing import balance, both_margins
 from ticodm.tables.fisher import ROUGH_BALANCE
 from ticodm.tables.mixing import SweptTables, TableCheck, watch_entries
-from ticodm.tables.pair_list import PairList, PairWindow, Values
+from ticodm.tables.pair_list import EntryValues, PairList, PairWindow
 from ticodm.tables.worms import (
     FAILED,
     AliasTables,
@@ -58,7 +58,9 @@ class WindowTables:
         The tables are of 32-bit integers, as they may be very large.
         """
         drawn = [self._free_tables.draw(rng, means * self._is_free) for means in intensities]
-        stack: Values = np.stack(drawn) if len(drawn) > 1 else drawn[0][None]  # one needs no copy
+        stack: EntryValues = (
+            np.stack(drawn) if len(drawn) > 1 else drawn[0][None]
+        )  # one needs no copy
         tables = self._window.place(stack)
         tables[:, self._known_rows, self._known_columns] = self._known_trips
         return tables

@@ -14,7 +14,7 @@ from numpy.random import Generator
 from ticodm.problem.constraints import Constraints
 from ticodm.support.arrays import Floats, Ints
 from ticodm.support.compiled import kernel
-from ticodm.tables.space import Groups, TableSpace
+from ticodm.tables.space import CellGroups, TableSpace
 
 _CHANCE_OF_CLOSING = 0.8  # that a random walk closes its cycle when it can
 _NEGLIGIBLE = 1e-17  # of the mode's probability: where a Gibbs step stops summing its tails
@@ -35,7 +35,7 @@ def _two_of(rng: Generator, values: Ints) -> tuple[int, int]:
 
 
 @kernel
-def draw_pair(rng: Generator, groups: Groups, move: Ints) -> int:
+def draw_pair(rng: Generator, groups: CellGroups, move: Ints) -> int:
     """Write into `move` two free cells of a random group, between which trips can move.
 
     That keeps the group's sum. Returns the move's length: 2, or 0 if the group has no two.

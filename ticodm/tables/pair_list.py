@@ -30,7 +30,7 @@ _SAMPLED_CELLS = 2**22  # from which the least mean that is listed is estimated
 _CELLS_PER_BLOCK = 2**20  # that are listed at a time, to bound memory
 
 
-Values: TypeAlias = NDArray[Any]  # counts or means, in any precision
+EntryValues: TypeAlias = NDArray[Any]  # counts or means, in any precision
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class EveryPair:
         flat = np.arange(np.prod(self.shape))[entries] if isinstance(entries, slice) else entries
         return np.divmod(flat, self.shape[1])
 
-    def sums(self, values: Values, axes: tuple[int, ...]) -> Values:
+    def sums(self, values: EntryValues, axes: tuple[int, ...]) -> EntryValues:
         """The row sums, column sums or total of values, shaped to broadcast on the table."""
         if axes == ROWS:  # a product is several times as quick as a sum
             return np.asarray(values @ np.ones((self.shape[1], 1), values.dtype))
@@ -57,15 +57,15 @@ class EveryPair:
             return np.asarray(np.ones((1, self.shape[0]), values.dtype) @ values)
         return np.asarray(values.sum(axes, keepdims=True))
 
-    def pick(self, table: Values) -> Values:
+    def pick(self, table: EntryValues) -> EntryValues:
         """The entries' values in a table, or in a margin from `sums`: here, unchanged."""
         return table
 
-    def gather(self, table: Values) -> Values:
+    def gather(self, table: EntryValues) -> EntryValues:
         """The trips of a table in each entry: here, the table itself."""
         return table
 
-    def expand(self, trips: Values) -> Values:
+    def expand(self, trips: EntryValues) -> EntryValues:
         """The table that has these trips in its entries: here, the same array."""
         return trips
 
@@ -73,15 +73,17 @@ class EveryPair:
         """Weights (sum, cell) as the weights (sum, entry) of one trip: here, unchanged."""
         return weights
 
-    def matrix(self, values: Values) -> Values:
+    def matrix(self, values: EntryValues) -> EntryValues:
         """The entries' values as a matrix (origin, destination): here, unchanged."""
         return values
 
-    def products(self, left: Values, right: Values) -> Values:
+    def products(self, left: EntryValues, right: EntryValues) -> EntryValues:
         """`left @ right.T` at each entry, for (..., origin, k) and (..., destination, k)."""
         return np.asarray(left @ right.mT)
 
-    def projections(self, values: Values, left: Values, right: Values) -> tuple[Values, Values]:
+    def projections(
+        self, values: EntryValues, left: EntryValues, right: EntryValues
+    ) -> tuple[EntryValues, EntryValues]:
         """`values.T @ left` and `values @ right`: (..., destination, k) and (..., origin, k)."""
         return values.mT @ left, values @ right
 
@@ -121,7 +123,7 @@ class PairList:
         """The row and the column of some entries. A group gives the column that stands for it."""
         return self.rows[entries].astype(np.int64), self.columns[entries].astype(np.int64)
 
-    def sums(self, values: Values, axes: tuple[int, ...]) -> Values:
+    def sums(self, values: EntryValues, axes: tuple[int, ...]) -> EntryValues:
         """The row sums, column sums or total of values, shaped to broadcast on the table.
 
         A group counts in the column that stands for it; `column_sums` spreads it out instead.
@@ -135,7 +137,7 @@ class PairList:
         )
         return np.expand_dims(sums.reshape(*values.shape[:-2], size), axes)
 
-    def pick(self, table: Values) -> Values:
+    def pick(self, table: EntryValues) -> EntryValues:
         """The entries' values (..., 1, entry) in a table, or in a margin from `sums`.
 
         A group takes the value of the column that stands for it.
@@ -148,7 +150,7 @@ class PairList:
             return flat.repeat(np.diff(self.starts), -1)
         return flat if width == 1 else flat.take(self._long_columns, -1, mode="clip")
 
-    def gather(self, table: Values) -> Values:
+    def gather(self, table: EntryValues) -> EntryValues:
         """The trips (1, entry) of a table in each entry. A group sums those of its pairs."""
         is_pair = self.places >= 0
         trips = np.zeros(len(is_pair), table.dtype)
@@ -159,7 +161,7 @@ class PairList:
         trips[self.grouped] = of_groups.ravel()[self._group_slots]
         return trips[None]
 
-    def expand(self, trips: Values) -> Values:
+    def expand(self, trips: EntryValues) -> EntryValues:
         """Tables (..., origin, destination) from the entries' trips, with groups shared out."""
         if trips.ndim > 2:
             return np.stack([self.expand(layer) for layer in trips])
@@ -179,11 +181,11 @@ class PairList:
         by_entry.sum_duplicates()
         return by_entry
 
-    def matrix(self, values: Values) -> csr_array:
+    def matrix(self, values: EntryValues) -> csr_array:
         """Values (1, entry) as a sparse matrix. A group is in the column that stands for it."""
         return csr_array((values[0], self.columns, self.starts), self.shape)
 
-    def products(self, left: Values, right: Values) -> Values:
+    def products(self, left: EntryValues, right: EntryValues) -> EntryValues:
         """`left @ right.T` at each entry, in single precision: (..., 1, entry).
 
         The factors are (..., origin, k) and (..., destination, k).
@@ -196,7 +198,9 @@ class PairList:
             _products(one, other, self.starts, self.columns, products[k][0])
         return products
 
-    def projections(self, values: Values, left: Values, right: Values) -> tuple[Values, Values]:
+    def projections(
+        self, values: EntryValues, left: EntryValues, right: EntryValues
+    ) -> tuple[EntryValues, EntryValues]:
         """`V.T @ left` and `V @ right` for the `matrix` V of the values, in single precision.
 
         They are (..., destination, k) and (..., origin, k).
@@ -261,7 +265,7 @@ class PairList:
         return entries, shares
 
 
-Listing: TypeAlias = EveryPair | PairList
+PairListing: TypeAlias = EveryPair | PairList
 
 
 @dataclass(frozen=True)
@@ -271,16 +275,16 @@ class PairWindow:
     The zones that it leaves out have no trips.
     """
 
-    pairs: Listing
+    pairs: PairListing
     rows: Ints
     columns: Ints
     shape: tuple[int, int]
 
-    def expand(self, trips: Values) -> Values:
+    def expand(self, trips: EntryValues) -> EntryValues:
         """Whole tables (..., origin, destination) from the trips of the listing's entries."""
         return self.place(self.pairs.expand(trips))
 
-    def place(self, tables: Values) -> Values:
+    def place(self, tables: EntryValues) -> EntryValues:
         """Whole tables from tables of the window alone, with zero in every other cell."""
         if tables.shape[-2:] == self.shape:
             return tables
@@ -353,7 +357,7 @@ def _neighbours_together(positions: Floats) -> Ints:
     return np.concatenate([half[_neighbours_together(positions[half])] for half in halves])
 
 
-def _flat_stack(values: Values, dtype: DTypeLike) -> Values:
+def _flat_stack(values: EntryValues, dtype: DTypeLike) -> EntryValues:
     """Values (..., 1, entry) as a contiguous, writable array (layer, entry), as kernels need."""
     return np.require(values, dtype, ["C", "W"]).reshape(-1, values.shape[-1])
 
@@ -385,7 +389,7 @@ def _column_sums(values: Floats, columns: Indices, width: int) -> Floats:
 
 @vector_kernel
 def _products(
-    left: Values, right: Values, starts: Ints, columns: Indices, products: Values
+    left: EntryValues, right: EntryValues, starts: Ints, columns: Indices, products: EntryValues
 ) -> None:
     """Write into `products` each entry's dot product of `left[row]` and `right[column]`."""
     for i in range(len(left)):
@@ -399,13 +403,13 @@ def _products(
 
 @vector_kernel
 def _projections(
-    values: Values,
+    values: EntryValues,
     starts: Ints,
     columns: Indices,
-    left: Values,
-    right: Values,
-    by_column: Values,
-    by_row: Values,
+    left: EntryValues,
+    right: EntryValues,
+    by_column: EntryValues,
+    by_row: EntryValues,
 ) -> None:
     """Add `V.T @ left` to `by_column` and `V @ right` to `by_row`, for V in compressed rows."""
     for i in range(len(left)):

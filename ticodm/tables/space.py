@@ -1,6 +1,6 @@
 """The cells that can vary under a set of constraints, and exact draws where there are any.
 
-With at most one margin the cells form `Groups`, which are Poisson or multinomial and are drawn
+With at most one margin the cells form `CellGroups`, which are Poisson or multinomial and are drawn
 here. With both they form a `TableSpace`, in which the chains of `fisher` and `moves` run.
 """
 
@@ -26,7 +26,7 @@ _GUIDE_STEPS = 8  # entries of a guide table for each of its look-up table
 _DRAWS_PER_ENTRY = 4  # what an entry of a look-up table costs to build, in draws of a cell
 
 
-class Groups(NamedTuple):
+class CellGroups(NamedTuple):
     """With at most one margin, the cells fall into groups that are drawn independently."""
 
     members: Ints  # (group, member) flat cell indices; each group's free cells come first
@@ -48,7 +48,7 @@ class TableSpace(NamedTuple):
     neighbours: Ints
 
 
-def cell_groups(constraints: Constraints) -> Groups:
+def cell_groups(constraints: Constraints) -> CellGroups:
     """Group the cells by the sum that binds them: their row's, their column's or the total.
 
     Given both margins, the groups are the rows.
@@ -66,7 +66,7 @@ def cell_groups(constraints: Constraints) -> Groups:
     trips = totals - constraints.fixed.ravel()[cells].sum(1)
     if constraints.total is None:
         trips[:] = UNLIMITED
-    return Groups(np.ascontiguousarray(members), free.sum(1), trips)
+    return CellGroups(np.ascontiguousarray(members), free.sum(1), trips)
 
 
 def table_space(constraints: Constraints) -> TableSpace:
@@ -223,7 +223,7 @@ def _find_augmenting_path(
 
 
 @kernel
-def draw_closed_form(rng: Generator, groups: Groups, intensity: Floats, table: Ints) -> None:
+def draw_closed_form(rng: Generator, groups: CellGroups, intensity: Floats, table: Ints) -> None:
     """Overwrite the free cells of the flat `table` with an exact draw at the flat `intensity`.
 
     A group's cells are multinomial given its trips, or independent Poisson if those are UNLIMITED.
@@ -285,7 +285,7 @@ def draw_multinomial(rng: Generator, trips: int, cells: Ints, weights: Floats, t
 
 @kernel
 def draw_each_closed_form(
-    rng: Generator, groups: Groups, intensities: Floats, tables: Ints
+    rng: Generator, groups: CellGroups, intensities: Floats, tables: Ints
 ) -> None:
     """Run `draw_closed_form` on each flat table of a stack. One intensity may serve them all."""
     for draw in range(len(tables)):
@@ -293,7 +293,7 @@ def draw_each_closed_form(
 
 
 def draw_repeatedly(
-    rng: Generator, groups: Groups, intensity: Floats, fixed: Ints, draws: int
+    rng: Generator, groups: CellGroups, intensity: Floats, fixed: Ints, draws: int
 ) -> Ints:
     """`draws` tables: the `fixed` counts, with the free cells drawn at `intensity`.
 

@@ -32,7 +32,7 @@ _EXCURSIONS = 400  # in a round
 _MOST_CELLS_FOR_EXCURSIONS = 100  # beyond which their number falls
 
 
-class Layout(NamedTuple):
+class SplitLayout(NamedTuple):
     """A table to be split, as a list of its occupied cells, and each segment's totals.
 
     Zones that have no totals of their own are pooled: one column means none at that end.
@@ -55,7 +55,9 @@ class UnsplittableError(Exception):
         self.is_certain = is_certain  # or else the search may have missed a split
 
 
-def draw_split(rng: Generator, layout: Layout, shares: Floats, *, rounds: int = _ROUNDS) -> Ints:
+def draw_split(
+    rng: Generator, layout: SplitLayout, shares: Floats, *, rounds: int = _ROUNDS
+) -> Ints:
     """Counts (cell, segment) that keep each cell's trips and meet every total of the layout.
 
     A first split is mixed by Metropolis swaps for some `rounds`. Any positive `shares` (cell,
@@ -160,7 +162,7 @@ class _Seats(NamedTuple):
 
 
 def _run_cycles(
-    rng: Generator, layout: Layout, shares: Floats, seats: _Seats, sizes: Ints, rounds: int
+    rng: Generator, layout: SplitLayout, shares: Floats, seats: _Seats, sizes: Ints, rounds: int
 ) -> None:
     """Mix a split that has totals at both ends: in each round, excursions and then worms.
 
@@ -178,7 +180,7 @@ def _run_cycles(
             _run_segment_worms(rng, layout, shares, seats, segment, partners, _SWEEPS_PER_ROUND)
 
 
-def _seat_trips(layout: Layout, counts: Ints) -> _Seats:
+def _seat_trips(layout: SplitLayout, counts: Ints) -> _Seats:
     """The seats of a split with these counts (cell, segment)."""
     segments = counts.shape[1]
     edges = np.zeros(len(layout.row_totals) * segments + 1, np.int64)
@@ -250,7 +252,7 @@ def _run_swaps(rng: Generator, shares: Floats, seats: _Seats, sweeps: int) -> No
 @kernel
 def _run_segment_worms(
     rng: Generator,
-    layout: Layout,
+    layout: SplitLayout,
     shares: Floats,
     seats: _Seats,
     segment: int,
@@ -309,7 +311,7 @@ def _run_segment_worms(
 
 
 @kernel
-def _seats_by_column(layout: Layout, seats: _Seats, segment: int) -> tuple[Ints, Indices]:
+def _seats_by_column(layout: SplitLayout, seats: _Seats, segment: int) -> tuple[Ints, Indices]:
     """Where each column starts in a list of a segment's seats sorted by column, and that list."""
     segments = layout.row_totals.shape[1]
     edges = seats.edges
@@ -331,7 +333,7 @@ def _seats_by_column(layout: Layout, seats: _Seats, segment: int) -> tuple[Ints,
 
 @kernel
 def run_excursions(
-    rng: Generator, layout: Layout, shares: Floats, seats: _Seats, count: int
+    rng: Generator, layout: SplitLayout, shares: Floats, seats: _Seats, count: int
 ) -> None:
     """Make `count` runs of Metropolis swaps in any rows, each until the columns are right again.
 
@@ -409,7 +411,7 @@ class _ZoneGraph(NamedTuple):
     members: Ints
 
 
-def _first_split(rng: Generator, layout: Layout, shares: Floats) -> Ints:
+def _first_split(rng: Generator, layout: SplitLayout, shares: Floats) -> Ints:
     """Counts (cell, segment) that meet every total, or an `UnsplittableError`.
 
     Rare segments are placed first. One that finds no room goes before the others at the next
@@ -430,7 +432,7 @@ def _first_split(rng: Generator, layout: Layout, shares: Floats) -> Ints:
     raise UnsplittableError(segment, zones[is_row], zones[~is_row] - graph.rows, is_certain)
 
 
-def _zone_graph(layout: Layout) -> _ZoneGraph:
+def _zone_graph(layout: SplitLayout) -> _ZoneGraph:
     """The graph of a layout's occupied cells."""
     rows = len(layout.row_totals)
     ends = np.stack([layout.rows, rows + layout.columns], axis=1)
@@ -440,7 +442,7 @@ def _zone_graph(layout: Layout) -> _ZoneGraph:
 
 
 def _try_split(
-    rng: Generator, layout: Layout, graph: _ZoneGraph, shares: Floats, order: Ints
+    rng: Generator, layout: SplitLayout, graph: _ZoneGraph, shares: Floats, order: Ints
 ) -> tuple[Ints, tuple[int, Ints] | None]:
     """Place the segments one by one in this `order`; the last takes the trips that are left.
 

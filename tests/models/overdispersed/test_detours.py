@@ -7,7 +7,7 @@ import pytest
 
 from tests.models.overdispersed.towns import mapped_town
 from ticodm.models.overdispersed.prior.choice import with_detours
-from ticodm.models.overdispersed.prior.expectation import separate
+from ticodm.models.overdispersed.prior.expectation import measure_separation
 from ticodm.models.overdispersed.prior.fitted import SECOND_PRIOR, load_prior
 from ticodm.posterior.scores import srmse
 from ticodm.research.validation.held_out import river_town
@@ -30,7 +30,7 @@ def test_a_river_counts():
 def test_a_toll_on_half_the_pairs_is_not_taken_for_the_scale_of_the_costs(power):
     problem, is_west = mapped_town(6, 6)[0], np.arange(36) < 18
     across, sizes = np.not_equal.outer(is_west, is_west), (np.ones(36), np.ones(36))
-    straight = separate(problem, np.arange(36), np.arange(36), sizes)
+    straight = measure_separation(problem, np.arange(36), np.arange(36), sizes)
     cost = (straight.cost * np.where(across, 3, 1)) ** power
     lengthened = with_detours(straight, cost, load_prior().detours).cost / straight.cost
     np.testing.assert_allclose(lengthened[~across], 1, atol=0.02)

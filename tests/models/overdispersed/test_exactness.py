@@ -15,7 +15,7 @@ from ticodm.evidence.survey import Survey
 from ticodm.models.overdispersed.field.effects import Effects
 from ticodm.models.overdispersed.inference import conditioning
 from ticodm.models.overdispersed.inference.scales import cell_covariances
-from ticodm.models.overdispersed.prior.expectation import expect
+from ticodm.models.overdispersed.prior.expectation import expect_closed
 from ticodm.models.overdispersed.prior.fitted import load_prior
 from ticodm.problem.constraints import BOTH_MARGINS, COLUMNS, ROWS, TOTAL
 
@@ -27,7 +27,7 @@ MEAN_SLACK, SPREAD_SLACK = 0.1, 0.1
 
 def prior_draws(problem, count, widening):
     """Log intensities, coefficients and scales from the prior, which ignores known cells."""
-    prior = expect(problem, load_prior(NARROW), widening=widening)
+    prior = expect_closed(problem, load_prior(NARROW), widening=widening)
     field, rng = prior.field, np.random.default_rng(1)
     scales = np.exp(rng.normal(field.log_scale_means, field.spreads, (count, 4)))
     departures, coefficients = zip(*(field.draw(rng, each) for each in scales), strict=True)
@@ -128,7 +128,7 @@ def test_a_base_table_agrees_with_enumeration():
     base = BaseTable(earlier * 1.0, np.arange(3), np.arange(3), np.ones((3, 3), bool), 0.7)
     problem = declare(town(3)[0], SMALL, observations=(base,))
     prior, rng, count = (
-        expect(problem, load_prior(NARROW), widening=2),
+        expect_closed(problem, load_prior(NARROW), widening=2),
         np.random.default_rng(1),
         4000,
     )
@@ -219,7 +219,7 @@ def test_effects_are_weighted_least_squares(kind, shape):
 
 def test_field_draws_have_the_covariance_that_conditioning_assumes():
     problem, truth = town(4)
-    field = replace(expect(declare(problem, truth, "total"), load_prior()).field, bound=None)
+    field = replace(expect_closed(declare(problem, truth, "total"), load_prior()).field, bound=None)
     rng, scales, count = np.random.default_rng(0), np.array([2, 3, 1, 0.4]), 6000
     draws = np.array([field.draw(rng, scales)[0].ravel() for _ in range(count)])
     units = np.eye(16).reshape(16, 4, 4)

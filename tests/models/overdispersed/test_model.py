@@ -12,7 +12,7 @@ from ticodm.evidence.averages import MeanCost
 from ticodm.models.ipf import fit_and_round
 from ticodm.models.overdispersed.field.gaussian import PARTS
 from ticodm.models.overdispersed.model import Overdispersed
-from ticodm.models.overdispersed.prior.expectation import expect, separate
+from ticodm.models.overdispersed.prior.expectation import expect_closed, measure_separation
 from ticodm.models.overdispersed.prior.fitted import SHIPPED, load_prior, save_prior
 from ticodm.posterior.scores import srmse
 from ticodm.problem.constraints import make_constraints
@@ -28,12 +28,12 @@ def mean_costs(problem, tables):
 
 
 def expected_table(problem, prior=SHIPPED):
-    return expect(problem, load_prior(prior)).table
+    return expect_closed(problem, load_prior(prior)).table
 
 
 def separation_of(problem):
     sizes = [np.ones(count) for count in problem.shape]
-    return separate(problem, *(np.arange(count) for count in problem.shape), sizes)
+    return measure_separation(problem, *(np.arange(count) for count in problem.shape), sizes)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -18,7 +18,7 @@ from ticodm.inputs.declaration import TRIP_NAMES
 from ticodm.models.overdispersed.field.gaussian import CELL, PARTS, SMOOTH
 from ticodm.models.overdispersed.inference.scales import cell_covariances
 from ticodm.models.overdispersed.model import Overdispersed
-from ticodm.models.overdispersed.prior.expectation import expect
+from ticodm.models.overdispersed.prior.expectation import expect_closed
 from ticodm.models.overdispersed.prior.fitted import load_prior
 from ticodm.posterior.scores import cpc
 from ticodm.problem.space import ZoneGeometry
@@ -104,7 +104,10 @@ def test_a_whole_days_draws_are_nearly_symmetric():
 
 @pytest.mark.parametrize("part", [CELL, SMOOTH])
 def test_mirrored_noise_has_the_covariance_that_conditioning_uses(part):
-    field, count = expect(town(0.4, "all", two_way=True, side=2)[0], load_prior()).field, 40_000
+    field, count = (
+        expect_closed(town(0.4, "all", two_way=True, side=2)[0], load_prior()).field,
+        40_000,
+    )
     scales = np.tile(np.eye(len(PARTS))[part], (count, 1))
     drawn = field.draw(np.random.default_rng(0), scales)[0].reshape(count, -1)
     stated = cell_covariances(field, np.arange(16))[part]

@@ -12,7 +12,7 @@ from ticodm.geography.area import spread_points
 from ticodm.models.overdispersed.field.effects import Effects
 from ticodm.models.overdispersed.field.gaussian import PARTS, draw_scales
 from ticodm.models.overdispersed.model import Overdispersed
-from ticodm.models.overdispersed.prior.expectation import expect, expected_table
+from ticodm.models.overdispersed.prior.expectation import expect_closed, expected_table
 from ticodm.models.overdispersed.prior.fitted import SECOND_PRIOR, SHIPPED, load_prior
 from ticodm.models.overdispersed.prior.separation import separation_from_shapes
 from ticodm.problem.constraints import BOTH_MARGINS
@@ -59,11 +59,13 @@ def test_a_region_is_known_by_its_coordinates_or_ids_and_says_so():
         moved(problem, (450_000, 300_000)),
         moved(problem, (440_000, 4_470_000), 1, "EPSG:25830"),
     )
-    home, abroad = expect(midlands, prior), expect(spain, prior)
+    home, abroad = expect_closed(midlands, prior), expect_closed(spain, prior)
     assert "coordinates the zones are in England and Wales" in home.notes[0]
     assert "how countries differ" in abroad.notes[0]
     assert (home.field.term_sizes < abroad.field.term_sizes).all()
-    np.testing.assert_allclose(expect(midlands, load_prior("world")).table, abroad.table, rtol=1e-3)
+    np.testing.assert_allclose(
+        expect_closed(midlands, load_prior("world")).table, abroad.table, rtol=1e-3
+    )
     ids = tuple(f"E020000{k:02}" for k in range(8))
     coded = replace(renamed(town()[0], ids, ids), trip_kind="work")
     assert "ids the zones are in England and Wales" in expected_table(coded, prior).notes[0]
@@ -71,9 +73,9 @@ def test_a_region_is_known_by_its_coordinates_or_ids_and_says_so():
 
 def test_zones_unlike_any_fitted_get_wider_intervals_and_a_reason():
     problem, prior = mapped_town()[0], load_prior()
-    usual, tiny = (expect(moved(problem, (450_000, 300_000), x), prior) for x in (1, 0.05))
+    usual, tiny = (expect_closed(moved(problem, (450_000, 300_000), x), prior) for x in (1, 0.05))
     assert "radius of 0.0282 km" in tiny.notes[-1] and len(usual.notes) == 1
-    assert (tiny.field.term_sizes > 1.5 * expect(problem, prior).field.term_sizes).all()
+    assert (tiny.field.term_sizes > 1.5 * expect_closed(problem, prior).field.term_sizes).all()
 
 
 def test_a_stated_unit_gives_the_scale_that_costs_alone_lack():
@@ -98,7 +100,7 @@ def test_a_sample_gives_the_same_shares_as_a_census():
 
 @pytest.mark.parametrize("name", [EARLIER, "world"])
 def test_no_draw_comes_near_cancelling_the_deterrence(name):
-    prior, rng = expect(mapped_town()[0], load_prior(name)), np.random.default_rng(0)
+    prior, rng = expect_closed(mapped_town()[0], load_prior(name)), np.random.default_rng(0)
     effects = Effects(prior.table, BOTH_MARGINS)
     deterrence = effects.centre(np.log(prior.table))
     weights = prior.table * deterrence / np.vdot(prior.table, deterrence**2)
@@ -114,7 +116,9 @@ def test_no_draw_comes_near_cancelling_the_deterrence(name):
 def test_the_field_of_some_pairs_is_that_of_the_whole_table(monkeypatch):
     monkeypatch.setattr(pair_list, "_GROUP_SIZE", 3)
     problem = mapped_town(6, 3, trips=300)[0]
-    whole, some = (expect(problem, load_prior(), shorten=each).field for each in (False, True))
+    whole, some = (
+        expect_closed(problem, load_prior(), shorten=each).field for each in (False, True)
+    )
     pairs, is_pair = some.pairs, some.pairs.places >= 0
     assert 0 < is_pair.mean() < 1
     np.testing.assert_allclose(some.smooth, pairs.pick(whole.smooth), rtol=1e-5)

@@ -6,7 +6,7 @@ import pytest
 
 import ticodm
 from ticodm.errors import InputError
-from ticodm.report.findings import given
+from ticodm.report.findings import model_inputs
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 ZONES = [*"123456"]
@@ -101,7 +101,7 @@ def test_only_real_trips_of_an_open_table_are_said_to_have_no_route(run):
 def test_a_run_from_estimated_ends_reports_its_own_trips_and_inputs(run):
     result = run(destinations=FINISHES * 1.2, ends_error=0.2)
     assert result.summary["trips"] == 2200
-    guides = dict(given(result.problem, "overdispersed"))["Guided by"]
+    guides = dict(model_inputs(result.problem, "overdispersed"))["Guided by"]
     assert guides == "a cost for each pair; estimated trip ends with an error of 20%"
 
 

@@ -20,7 +20,7 @@ from ticodm.evidence.traffic_counts import TrafficCounts
 from ticodm.models.overdispersed.inference.scales import ScalePosterior
 from ticodm.models.registry import make_sampler
 from ticodm.models.traffic.estimation import learn_errors
-from ticodm.models.traffic.route_error import RouteError, load, on_typical_link
+from ticodm.models.traffic.route_error import RouteError, load_on_network, on_typical_link
 from ticodm.network.links import PlacedCounts
 from ticodm.problem.traffic import Traffic
 
@@ -50,7 +50,7 @@ def test_a_count_on_a_small_network_agrees_with_enumeration():
     drawn = sampler.advance(rng, sampler.start(rng), DRAWS)
 
     # The posterior is that at the size of the routes' error which the run settled on.
-    error = load(problem, sampler.fit.expected_table()).error
+    error = load_on_network(problem, sampler.fit.expected_table()).error
     route_variance = error.variances(np.array(sampler.findings.traffic.route_errors))[0]
     tables, joint = enumerated(truth, prior_draws(replace(problem, observations=()), 3000, 2)[0])
     flows, before = tables @ USES[0], moments(tables @ USES[0], joint.mean(0))

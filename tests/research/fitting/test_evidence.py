@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from tests.models.overdispersed.towns import NARROW, declare, mapped_town
-from ticodm.evidence.bands import Spread
+from ticodm.evidence.bands import LengthSpread
 from ticodm.models.overdispersed.field.gaussian import CELL, SMOOTH
-from ticodm.models.overdispersed.prior.expectation import expect
+from ticodm.models.overdispersed.prior.expectation import expect_closed
 from ticodm.models.overdispersed.prior.fitted import load_prior
 from ticodm.research.fitting.evidence import (
     BandedTrips,
@@ -22,7 +22,7 @@ def test_the_correlations_of_the_noise_over_time_are_recovered():
     problem, prior = mapped_town(trips=100_000)[0], load_prior(NARROW)
     # Its own independent noise is too slight beside the smooth for a correlation to show.
     prior.variants["polygons"].scatter.cell["constant"] += np.log(7)
-    found, rng, shared = expect(problem, prior), np.random.default_rng(0), [0.5, 0.9, 0.4, 0]
+    found, rng, shared = expect_closed(problem, prior), np.random.default_rng(0), [0.5, 0.9, 0.4, 0]
 
     def change():
         old, fresh = (found.field.draw_sources(rng, np.ones(4)) for _ in range(2))
@@ -43,7 +43,11 @@ def test_the_drifts_of_sizes_and_of_the_level_are_recovered():
 
 
 def test_the_spread_of_trip_lengths_and_the_error_of_bands_are_recovered():
-    rng, origins, true = np.random.default_rng(0), np.arange(300).repeat(12), Spread(0.3, 0.6, 0.7)
+    rng, origins, true = (
+        np.random.default_rng(0),
+        np.arange(300).repeat(12),
+        LengthSpread(0.3, 0.6, 0.7),
+    )
     gaps = rng.exponential(3000, len(origins)) * (np.arange(len(origins)) % 12 > 0)
     radii, edges = rng.uniform(500, 3000, 300)[origins], np.array([1000.0, 2000, 5000])
     data = BandedTrips(

@@ -10,7 +10,7 @@ from tests.research.fitting.countries import invent
 from ticodm.errors import InputError
 from ticodm.evidence.fitted import FIGURES
 from ticodm.models.overdispersed.prior.choice import fitted_areas
-from ticodm.models.overdispersed.prior.expectation import expect, expected_table
+from ticodm.models.overdispersed.prior.expectation import expect_closed, expected_table
 from ticodm.models.overdispersed.prior.fitted import SECOND_PRIOR, load_prior
 from ticodm.models.overdispersed.prior.open_areas import load_open_prior
 from ticodm.posterior.scores import srmse
@@ -55,7 +55,7 @@ def test_a_surveys_noise_is_not_taken_for_the_models_error():
     problem = replace(counts[0].problem("polygons"), trip_kind="all")
 
     def noise(examples):
-        return np.median(expect(problem, with_trips(examples)).field.cell)
+        return np.median(expect_closed(problem, with_trips(examples)).field.cell)
 
     true = noise(counts)
     assert noise([replace(x, expansion=500) for x in surveys]) == pytest.approx(true, rel=0.15)

@@ -6,7 +6,7 @@ import pytest
 from tests.models.segments.towns import totals, town
 from tests.problems import build_problem
 from ticodm.inputs.modes import MODES
-from ticodm.models.segments.odds import Incoming, Pairs, carried, load_mode_prior
+from ticodm.models.segments.odds import Incoming, PairIndices, incoming_log_factors, load_mode_prior
 from ticodm.research.fitting.modes import (
     ModeTable,
     comes_in,
@@ -27,7 +27,9 @@ def region(seed):
         cells=flows.sum(axis=1), segments=starts, destination_segments=ends, zones=zones
     )
     counts = np.ascontiguousarray(flows[flows.sum(axis=1) > 0])
-    return ModeTable(str(seed), problem, Pairs(*np.nonzero(problem.constraints.fixed)), counts)
+    return ModeTable(
+        str(seed), problem, PairIndices(*np.nonzero(problem.constraints.fixed)), counts
+    )
 
 
 def test_a_prior_fitted_on_one_town_beats_flat_shares_and_the_shipped_one_on_its_like():
@@ -84,5 +86,5 @@ def test_people_who_come_in_are_learnt_to_lack_the_habits_of_a_citys_residents()
 def test_a_habit_is_lost_only_in_part_and_only_among_known_modes():
     incoming, own = Incoming(lost_above=0.6, lost_below=0.2), np.array([1, 1.5, 9, 0.5, 4])
     modes = (("car",), ("bus",), ("bicycle",), ("train",), ())
-    assert carried(own, modes, incoming) == pytest.approx([1, 1.2, 8.4, 0.6, 4])
-    assert (carried(own[1:], modes[1:], incoming) == own[1:]).all()
+    assert incoming_log_factors(own, modes, incoming) == pytest.approx([1, 1.2, 8.4, 0.6, 4])
+    assert (incoming_log_factors(own[1:], modes[1:], incoming) == own[1:]).all()

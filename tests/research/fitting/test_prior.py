@@ -10,7 +10,7 @@ import shapely
 from tests.models.overdispersed.towns import declare, mapped_town, names, sample, squares
 from tests.research.fitting.countries import JOBS_ERROR, NOISE, invent, write_set
 from ticodm.errors import InputError
-from ticodm.models.overdispersed.prior.expectation import expect, expected_table
+from ticodm.models.overdispersed.prior.expectation import expect_closed, expected_table
 from ticodm.models.overdispersed.prior.fitted import load_prior, save_prior
 from ticodm.models.overdispersed.prior.surface import activations, standardise
 from ticodm.posterior.problem_format import save_problem
@@ -49,14 +49,16 @@ def test_the_fit_recovers_the_deterrence_on_a_new_area(prior):
     example, means = invent(100)
     means = balance(means, both_margins(example.table.sum(1), example.table.sum(0)))
     problem = example.problem("polygons")
-    fitted, shipped = (srmse(expect(problem, each).table, means) for each in (prior, load_prior()))
+    fitted, shipped = (
+        srmse(expect_closed(problem, each).table, means) for each in (prior, load_prior())
+    )
     assert fitted < 0.15 < shipped / 2
 
 
 def test_the_fit_recovers_the_noise(prior):
     example, _ = invent(100)
     problem, fitted = example.problem("polygons"), prior.variants["polygons"]
-    assert np.median(expect(problem, prior).field.cell) == pytest.approx(NOISE, rel=0.15)
+    assert np.median(expect_closed(problem, prior).field.cell) == pytest.approx(NOISE, rel=0.15)
     assert fitted.destinations_from_jobs.error == pytest.approx(JOBS_ERROR, rel=0.25)
     low, high = np.quantile(sample(problem, 200, prior=prior)["table"], [0.05, 0.95], axis=0)
     inside = (low <= example.table) & (example.table <= high)
@@ -66,8 +68,8 @@ def test_the_fit_recovers_the_noise(prior):
 def test_a_saved_prior_gives_the_same_table(prior, tmp_path):
     save_prior(prior, tmp_path / "prior.json")
     problem = invent(100)[0].problem("polygons")
-    saved = expect(problem, load_prior(tmp_path / "prior.json")).table
-    np.testing.assert_allclose(saved, expect(problem, prior).table, rtol=2e-3)
+    saved = expect_closed(problem, load_prior(tmp_path / "prior.json")).table
+    np.testing.assert_allclose(saved, expect_closed(problem, prior).table, rtol=2e-3)
 
 
 def test_merging_zones_keeps_trips_jobs_and_area():
@@ -122,7 +124,7 @@ def test_three_countries_give_wide_intervals_anywhere_and_a_region_its_own(tmp_p
     prior = fit_prior(cases, {each.name: each.outline for each in sets})
     assert list(prior.regions) == ["land0"]
     home, abroad = (
-        expect(each.problem("polygons"), prior) for each in (unseen, replace(unseen, crs=""))
+        expect_closed(each.problem("polygons"), prior) for each in (unseen, replace(unseen, crs=""))
     )
     assert "land0" in home.notes[-1] and "how countries differ" in abroad.notes[-1]
     assert srmse(home.table, unseen.table) < srmse(abroad.table, unseen.table)

@@ -27,7 +27,7 @@ from ticodm.census.downloads.services import (
 from ticodm.census.ons import level_of
 from ticodm.errors import InputError, list_some
 from ticodm.files.ids import unmatched, write_csv
-from ticodm.files.omissions import omission
+from ticodm.files.provenance import omission
 from ticodm.files.tabular.grid import read_grid
 from ticodm.files.values import Counts
 from ticodm.files.writing import atomic_path, write_text

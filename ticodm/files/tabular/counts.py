@@ -12,8 +12,7 @@ import pandas as pd
 
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice, as_choice
-from ticodm.files.omissions import BY_SUM
-from ticodm.files.provenance import source_of
+from ticodm.files.provenance import BY_SUM, source_of
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.frames import (
     FrameSheet,

@@ -17,8 +17,7 @@ from numpy.typing import NDArray
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.ids import ids_from_cells
-from ticodm.files.omissions import OTHER_COLUMNS, omission
-from ticodm.files.provenance import Provenance
+from ticodm.files.provenance import OTHER_COLUMNS, Provenance, omission
 from ticodm.files.tabular.frames import as_sheet
 from ticodm.files.tabular.grid import MISSING, Grid, parse_numbers
 from ticodm.files.tabular.sheet import Sheet, find_sheet

@@ -17,7 +17,6 @@ from ticodm.files.columns import Choice, as_choice
 from ticodm.files.decoding import open_bytes
 from ticodm.files.ids import id_texts, ids_from_cells
 from ticodm.files.matrices import is_matrix_format, read_matrix
-from ticodm.files.omissions import Omission, omission
 from ticodm.files.pair_rows import (
     Kind,
     PairRows,
@@ -29,7 +28,7 @@ from ticodm.files.pair_rows import (
     summed_by_pair,
     trips_in,
 )
-from ticodm.files.provenance import Provenance, source_of
+from ticodm.files.provenance import Omission, Provenance, omission, source_of
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.frames import FrameSheet, frame_sheet
 from ticodm.files.tabular.grid import decode_grid

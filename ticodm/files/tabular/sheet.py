@@ -13,8 +13,7 @@ from numpy.typing import NDArray
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.ids import ids_from_cells
-from ticodm.files.omissions import OTHER_COLUMNS, Omission, omission
-from ticodm.files.provenance import Provenance
+from ticodm.files.provenance import OTHER_COLUMNS, Omission, Provenance, omission
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.data_rows import find_records, find_rows, label_first, rows_under
 from ticodm.files.tabular.grid import MISSING, Grid, is_number, parse_numbers, read_grid

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ticodm.errors import InputError, list_some
-from ticodm.files.omissions import BY_SUM, Omission, omission
+from ticodm.files.provenance import BY_SUM, Omission, omission
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.sheet import Sheet
 from ticodm.files.values import ENDS

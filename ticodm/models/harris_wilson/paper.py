@@ -40,7 +40,7 @@ from ticodm.support.arrays import Floats, Ints
 from ticodm.support.compiled import kernel, vector_kernel
 from ticodm.tables.conditional import ConditionalTables
 from ticodm.tables.moves import draw_cycle, gibbs_step
-from ticodm.tables.space import Groups, TableSpace, cell_groups, draw_closed_form, table_space
+from ticodm.tables.space import CellGroups, TableSpace, cell_groups, draw_closed_form, table_space
 
 _LEAPFROG_STEPS = 10
 # Target acceptance rates: the middles of the ranges that the paper reports.
@@ -55,7 +55,7 @@ class _Setup(NamedTuple):
     """What the paper's chain keeps fixed: the model, the admissible tables and how to find 1/Z."""
 
     model: Interaction
-    groups: Groups  # used without both margins only
+    groups: CellGroups  # used without both margins only
     space: TableSpace  # used with both margins only
     particles: int  # zero for Laplace's method
     temperatures: int

@@ -22,8 +22,8 @@ from ticodm.models.overdispersed.inference.drift import MODELLED_NOTE, gather_ba
 from ticodm.models.overdispersed.inference.evidence import (
     LinearSums,
     gather_evidence,
+    intensity_at,
     linear_sums,
-    scaled,
     stack_sums,
 )
 from ticodm.models.overdispersed.inference.scales import ScalePosterior, last_sums_law
@@ -37,7 +37,7 @@ from ticodm.models.overdispersed.inference.tables import (
 from ticodm.models.overdispersed.prior.choice import ASSUMED_COMMUTING, borrowed_from_commuting
 from ticodm.models.overdispersed.prior.expectation import (
     Expectation,
-    expect,
+    expect_closed,
     listing_note,
     suits_short_list,
 )
@@ -71,7 +71,7 @@ def prior_of(
     balanced = as_if_exact(problem)
     if balanced.space.has_external_zones:
         return expect_open(balanced, prior, load_open_prior(), widening=widening)
-    return expect(balanced, prior, widening=widening, shorten=shorten)
+    return expect_closed(balanced, prior, widening=widening, shorten=shorten)
 
 
 class Overdispersed(Fit):
@@ -246,7 +246,7 @@ class Overdispersed(Fit):
 
     def _intensities(self, rng: Generator, drawn: FieldDraws) -> Floats:
         """The intensity of the free trips at each draw of the field, on its list of pairs."""
-        intensities = scaled(self._free_median, drawn.departures)
+        intensities = intensity_at(self._free_median, drawn.departures)
         end_errors = self._evidence.end_errors
         if not end_errors:
             return intensities

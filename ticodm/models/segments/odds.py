@@ -52,7 +52,7 @@ _WIDEST_HABIT = 1.0
 _SHIPPED_MODE_PRIOR = Path(__file__).with_name("modes.json")
 
 
-class Pairs(NamedTuple):
+class PairIndices(NamedTuple):
     """Some cells of a table, as two arrays of positions that broadcast together."""
 
     rows: Ints
@@ -68,7 +68,7 @@ class _Part(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
-class Scatter(_Part):
+class SegmentScatter(_Part):
     """Standard deviations of a segment's log odds about their expected values."""
 
     origin: float
@@ -83,7 +83,7 @@ class ModeCurve(_Part):
     pair: list[float]  # of `pair_features`
     habit: list[float]  # of `habit_features`
     origin: list[float]  # of the origin's own features
-    scatter: Scatter
+    scatter: SegmentScatter
 
 
 class Incoming(_Part):
@@ -109,8 +109,8 @@ class ModePrior(_Part):
 
 
 # Assumed, not fitted. Types of person differ far less in where they go than modes do.
-_PERSON_SCATTER = Scatter(origin=0.3, destination=0.25, cell=0.15, curve=0.15)
-_UNKNOWN_MODE_SCATTER = Scatter(origin=0.7, destination=0.6, cell=0.5, curve=0.7)
+_PERSON_SCATTER = SegmentScatter(origin=0.3, destination=0.25, cell=0.15, curve=0.15)
+_UNKNOWN_MODE_SCATTER = SegmentScatter(origin=0.7, destination=0.6, cell=0.5, curve=0.7)
 
 
 @cache
@@ -129,7 +129,7 @@ class SegmentOdds:
         segments = problem.segments
         assert segments
         self._segments = segments
-        self.setting = Setting(problem)
+        self.setting = ZoneSetting(problem)
         self._curves = [prior.modes[mode] for mode in MODES]
         self._modes = _without_singled_out(segments.modes)
         totals = segments.origin_segments
@@ -144,23 +144,23 @@ class SegmentOdds:
         # For each part of the noise, its (segment,) standard deviations.
         self._deviations = {
             part: np.array([getattr(scatter, part) for scatter in scatters])
-            for part in Scatter.model_fields
+            for part in SegmentScatter.model_fields
         }
         if segments.are_modes and not self.setting.has_scale:
             self._deviations["curve"] *= _UNSCALED_WIDENING
 
-    def expected(self, pairs: Pairs, trips: Ints) -> Floats:
+    def expected(self, pairs: PairIndices, trips: Ints) -> Floats:
         """(pair, segment): the expected log odds, given the pairs' trips. Zero without modes."""
         log_odds = np.zeros((len(pairs.rows), len(self._modes)))
         if not self._segments.are_modes:
             return log_odds
         for first in range(0, len(log_odds), _PAIRS_PER_BLOCK):
             block = slice(first, first + _PAIRS_PER_BLOCK)
-            block_pairs = Pairs(pairs.rows[block], pairs.columns[block])
+            block_pairs = PairIndices(pairs.rows[block], pairs.columns[block])
             log_odds[block] = self._segment_log_odds(block_pairs, trips[block]).T
         return log_odds
 
-    def draw(self, rng: Generator, pairs: Pairs, trips: Ints, expected: Floats) -> Floats:
+    def draw(self, rng: Generator, pairs: PairIndices, trips: Ints, expected: Floats) -> Floats:
         """(pair, segment): positive odds, from the `expected` log odds and a draw of the noise."""
         count = len(self._modes)
         kilometres, breadth = self.setting.distances(pairs)
@@ -178,7 +178,7 @@ class SegmentOdds:
             log_odds[self._lacks_totals[pairs.rows]] += shared
         return as_odds(log_odds)
 
-    def _segment_log_odds(self, pairs: Pairs, trips: Ints) -> Floats:
+    def _segment_log_odds(self, pairs: PairIndices, trips: Ints) -> Floats:
         """(segment, pair): the log of the summed odds of a segment's modes, or 0 if it has none.
 
         The usual shares are changed by any costs that a mode has, and by the residents' habits.
@@ -205,7 +205,9 @@ class SegmentOdds:
             log_odds[segment] = np.logaddexp.reduce(parts)
         return log_odds
 
-    def _log_shares(self, pairs: Pairs, trips: Ints, kilometres: Floats, breadth: Floats) -> Floats:
+    def _log_shares(
+        self, pairs: PairIndices, trips: Ints, kilometres: Floats, breadth: Floats
+    ) -> Floats:
         """(mode, pair): the logit's log shares of all `MODES`, for residents with usual habits."""
         features = pair_features(self.setting, pairs, trips, kilometres, breadth)
         log_odds = np.array([curve.pair for curve in self._curves]) @ features
@@ -216,7 +218,7 @@ class SegmentOdds:
 
     def _log_detours(self, cost: Floats) -> Floats:
         """(origin, destination): the log of a mode's `cost` over what is usual for the distance."""
-        everywhere = Pairs(np.arange(len(cost))[:, None], np.arange(cost.shape[1]))
+        everywhere = PairIndices(np.arange(len(cost))[:, None], np.arange(cost.shape[1]))
         kilometres, breadth = self.setting.distances(everywhere)
         with np.errstate(divide="ignore"):
             ratios = np.log(cost / kilometres)
@@ -227,7 +229,7 @@ class SegmentOdds:
         detours = np.clip(np.where(cost > 0, ratios, 0), *np.log(_DETOURS)) * (1 - breadth)
         return np.asarray(detours, np.float32)
 
-    def _scatter(self, prior: ModePrior, modes: Modes) -> Scatter:
+    def _scatter(self, prior: ModePrior, modes: Modes) -> SegmentScatter:
         """The noise of a segment with these modes: that of the commonest on a typical trip."""
         if not modes:
             return _UNKNOWN_MODE_SCATTER if self._segments.are_modes else _PERSON_SCATTER
@@ -261,7 +263,7 @@ def _without_singled_out(segment_modes: tuple[Modes, ...]) -> list[Modes]:
 # How people travel from zones that have no totals by segment, as those who enter an area do
 
 
-def levels(odds: Floats, trips: Ints, is_guided: Mask, wanted: Floats) -> Floats:
+def resident_log_factors(odds: Floats, trips: Ints, is_guided: Mask, wanted: Floats) -> Floats:
     """(segment,): the log factors of the odds that give the guided pairs the `wanted` totals.
 
     `odds` is (pair, segment), and the factors are found by Furness's method.
@@ -273,7 +275,9 @@ def levels(odds: Floats, trips: Ints, is_guided: Mask, wanted: Floats) -> Floats
     return np.log(by_segment)
 
 
-def carried(resident_levels: Floats, modes: tuple[Modes, ...], incoming: Incoming) -> Floats:
+def incoming_log_factors(
+    resident_levels: Floats, modes: tuple[Modes, ...], incoming: Incoming
+) -> Floats:
     """(segment,): the log factors of the odds of people from outside, from those of the residents.
 
     A city's leaning to or from each mode, as against driving, stops in part at its edge.
@@ -291,7 +295,7 @@ def carried(resident_levels: Floats, modes: tuple[Modes, ...], incoming: Incomin
 # The features on which the odds of a mode depend
 
 
-class Setting:
+class ZoneSetting:
     """The zones of one problem, from which any list of pairs gets its features.
 
     Sizes enter as shares, so a survey's counts and a census's give the same features.
@@ -309,7 +313,7 @@ class Setting:
         self._ways_to_jobs = [self._way_to_jobs(side) for side in self._apart.places]
         self._row_factors, self._column_factors = self._gravity_factors()
 
-    def distances(self, pairs: Pairs) -> tuple[Floats, Floats]:
+    def distances(self, pairs: PairIndices) -> tuple[Floats, Floats]:
         """The length of each pair's trips in kilometres, and its breadth.
 
         The breadth is the share of the squared length that comes from the zones' own extent. It is
@@ -320,14 +324,14 @@ class Setting:
         squared = within + (self._unit * self._apart.between(rows, columns)) ** 2
         return np.sqrt(squared), within / squared
 
-    def excess(self, pairs: Pairs, trips: Ints) -> Floats:
+    def excess(self, pairs: PairIndices, trips: Ints) -> Floats:
         """(pair,): the log of each flow over a gravity model's. A large one shows a good link."""
         kilometres, _ = self.distances(pairs)
         usual = self._row_factors[pairs.rows] * self._column_factors[pairs.columns]
         usual *= _deterrence(kilometres)
         return np.clip(np.log((trips + _FEW) / (usual + _FEW)), -2, 2) * self._is_listed(pairs)
 
-    def headings(self, pairs: Pairs) -> Floats:
+    def headings(self, pairs: PairIndices) -> Floats:
         """(6, pair): how a trip's direction lies to the way to jobs, as transit is radial.
 
         For each end there is the part along that way, its size, and the size of the part across it.
@@ -352,7 +356,7 @@ class Setting:
             total += weights.T @ np.column_stack([values[rows], np.ones(len(rows))])
         return total[:, :-1] / total[:, -1:]
 
-    def _is_listed(self, pairs: Pairs) -> Mask:
+    def _is_listed(self, pairs: PairIndices) -> Mask:
         """Whether neither end of each pair is `outside`, which has no size and no direction."""
         origins, destinations = self._problem.space.sides
         return np.asarray((pairs.rows < origins.listed) & (pairs.columns < destinations.listed))
@@ -384,7 +388,7 @@ class Setting:
         height, width = self._problem.shape
         for top in range(0, height, _ROWS_PER_BLOCK):
             rows = np.arange(top, min(top + _ROWS_PER_BLOCK, height))
-            yield rows, self.distances(Pairs(rows[:, None], np.arange(width)))[0]
+            yield rows, self.distances(PairIndices(rows[:, None], np.arange(width)))[0]
 
     def _zone_features(self) -> tuple[Floats, Floats]:
         """The centred features of the origins, (origin, 3), and the destinations, (destination, 4).
@@ -413,7 +417,7 @@ class Setting:
 
 
 def pair_features(
-    setting: Setting, pairs: Pairs, trips: Ints, kilometres: Floats, breadth: Floats
+    setting: ZoneSetting, pairs: PairIndices, trips: Ints, kilometres: Floats, breadth: Floats
 ) -> Floats:
     """(feature, pair): what `ModeCurve.pair` multiplies, for trips of these lengths.
 
@@ -454,7 +458,7 @@ def habit_features(starts: Floats, ends: Floats, length: Floats, breadth: Floats
     return np.stack([ends, ends * length, starts * length, starts * ends, starts * breadth])
 
 
-def habits(setting: Setting, totals: Ints) -> tuple[Floats, Floats]:
+def habits(setting: ZoneSetting, totals: Ints) -> tuple[Floats, Floats]:
     """The log of a zone's residents' share in each segment over the share in all zones.
 
     From (origin, segment) totals, it returns that of each origin and the mean around each

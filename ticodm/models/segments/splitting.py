@@ -26,19 +26,19 @@ from ticodm.models.sampler import (
 )
 from ticodm.models.segments.odds import (
     ModePrior,
-    Pairs,
+    PairIndices,
     SegmentOdds,
     as_odds,
-    carried,
-    levels,
+    incoming_log_factors,
     load_mode_prior,
+    resident_log_factors,
 )
 from ticodm.problem.problem import Problem
 from ticodm.problem.sums import Exact, Margin
 from ticodm.remarks import Remark
 from ticodm.support.arrays import Floats, Ints, Mask
 from ticodm.support.furness import furness_factors
-from ticodm.tables.three_way import Layout, UnsplittableError, balanced_shares, draw_split
+from ticodm.tables.three_way import SplitLayout, UnsplittableError, balanced_shares, draw_split
 
 _MOST_ATTEMPTS = 50  # tables that are drawn in turn, to find one that can be split
 _TOLERANCE = 0.1  # trips, by which the shares that a draw starts from may miss a total
@@ -74,7 +74,7 @@ class Split(Stage):
         self._known_log_odds = None  # the expected ones, if every draw has the same table
         if problem.is_known:
             table = problem.constraints.fixed
-            pairs = Pairs(*np.nonzero(table))
+            pairs = PairIndices(*np.nonzero(table))
             self._known_log_odds = self._splitter.odds.expected(pairs, table[table > 0])
             # A known table that cannot be split is refused now, before the run starts.
             trial = Batch({TABLE: table[None]}, count=1, first=None, redraw=lambda _: None)
@@ -110,7 +110,7 @@ class Split(Stage):
             raise _NoExpectedSplitError(
                 "with --draws 0 every pair has trips, which are too many to split; ask for draws"
             )
-        pairs = Pairs(*np.nonzero(table))
+        pairs = PairIndices(*np.nonzero(table))
         trips: Any = table[pairs]  # fractions serve as well as counts
         odds = as_odds(self._splitter.odds.expected(pairs, trips))
         parts = trips[:, None] * self._splitter.shares(pairs, trips, odds, _WIDEST_GAP / 1e4)
@@ -127,7 +127,7 @@ class Split(Stage):
         is_known = self._known_log_odds is not None
         for _ in range(_MOST_ATTEMPTS):
             table = batch.arrays[TABLE][draw]
-            pairs = Pairs(*np.divmod(np.flatnonzero(table), table.shape[1]))
+            pairs = PairIndices(*np.divmod(np.flatnonzero(table), table.shape[1]))
             trips = table[pairs].astype(np.int64)
             log_odds = self._known_log_odds
             if log_odds is None:
@@ -186,7 +186,7 @@ class Splitter:
         for margin in problem.select(Margin, Exact, by_layer=True):
             self._binding[margin.of.side] = problem.space.sides[margin.of.side].internal
 
-    def split(self, rng: Generator, pairs: Pairs, trips: Ints, odds: Floats) -> Ints:
+    def split(self, rng: Generator, pairs: PairIndices, trips: Ints, odds: Floats) -> Ints:
         """(pair, segment): a whole-number split of the pairs that touch the area, in their order.
 
         `pairs` are all the table's occupied cells, with their `trips` and (pair, segment) `odds`.
@@ -200,7 +200,7 @@ class Splitter:
             raise _NoSplitError(self._name_fault(error), error.is_certain) from None
 
     def shares(
-        self, pairs: Pairs, trips: Ints, odds: Floats, tolerance: float = _TOLERANCE
+        self, pairs: PairIndices, trips: Ints, odds: Floats, tolerance: float = _TOLERANCE
     ) -> Floats:
         """(pair, segment): the odds as shares, balanced to the totals within `tolerance` trips.
 
@@ -215,8 +215,8 @@ class Splitter:
         is_guided = ~np.isnan(row_targets[rows, 0])
         # A zone with no totals takes after the others, apart from what the prior says of its trips.
         if not is_guided.all():
-            of_residents = levels(odds, trips, is_guided, np.nansum(row_targets, 0))
-            of_others = carried(of_residents, self._modes, self._incoming)
+            of_residents = resident_log_factors(odds, trips, is_guided, np.nansum(row_targets, 0))
+            of_others = incoming_log_factors(of_residents, self._modes, self._incoming)
             odds = odds * np.where(is_guided[:, None], np.exp(of_residents), np.exp(of_others))
         targets = row_targets, column_targets
         return balanced_shares(odds, trips, (rows, columns), targets, tolerance)
@@ -250,8 +250,8 @@ class Splitter:
         return np.asarray(shares * np.bincount(zones, trips, size)[:, None])
 
     def _layout(
-        self, rng: Generator, pairs: Pairs, trips: Ints, shares: Floats, is_kept: Mask
-    ) -> tuple[Layout, Floats]:
+        self, rng: Generator, pairs: PairIndices, trips: Ints, shares: Floats, is_kept: Mask
+    ) -> tuple[SplitLayout, Floats]:
         """The kept pairs as cells with exact totals at both ends, and their (cell, segment) shares.
 
         The zones whose totals do not bind are pooled into one last row and one last column. The
@@ -268,7 +268,7 @@ class Splitter:
         if height and not self._problem.space.has_external_zones:  # there is nothing to pool
             if not width:
                 column_totals = row_totals.sum(0, keepdims=True)
-            return Layout(rows, columns, trips, row_totals, column_totals), shares
+            return SplitLayout(rows, columns, trips, row_totals, column_totals), shares
         trips, shares = trips[is_kept], shares[is_kept]
         if width:
             # One more cell joins the two pools, so that their totals leave the area's trips free.
@@ -283,7 +283,7 @@ class Splitter:
         _cover_shortfalls(row_pool, column_pool)
         row_totals = np.vstack([row_totals, row_pool])
         column_totals = np.vstack([column_totals, column_pool])
-        return Layout(rows, columns, trips, row_totals, column_totals), shares
+        return SplitLayout(rows, columns, trips, row_totals, column_totals), shares
 
     def _name_fault(self, error: UnsplittableError) -> str:
         """A phrase for the totals that could not be met, with their segment and their zones."""

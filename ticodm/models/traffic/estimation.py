@@ -10,7 +10,13 @@ from scipy.special import ndtri
 from ticodm.errors import InputError
 from ticodm.models.overdispersed.inference.scales import ScalePosterior
 from ticodm.models.overdispersed.model import Overdispersed
-from ticodm.models.traffic.route_error import LEVEL, LOG_SPREADS, USUAL_SIZES, Loaded, load
+from ticodm.models.traffic.route_error import (
+    LEVEL,
+    LOG_SPREADS,
+    USUAL_SIZES,
+    Loaded,
+    load_on_network,
+)
 from ticodm.problem.findings import CountChecks
 from ticodm.problem.problem import Problem
 from ticodm.problem.sums import Gaussian, Links, Sums, Weighted
@@ -75,7 +81,7 @@ def fit_to_counts(
     vehicles = vehicles * scale
     counted = np.asarray(counts.values, float)
     every_count = counts.of.incidence
-    loaded = load(problem, model.expected_table() * vehicles, loose_gap=True)
+    loaded = load_on_network(problem, model.expected_table() * vehicles, loose_gap=True)
     before = every_count @ loaded.error.flows
     may_be_partial = problem.is_commuting and not problem.traffic.has_factor and scale == 1
     level = None if scale == 1 else _SCALED_LEVEL
@@ -87,7 +93,7 @@ def fit_to_counts(
     for done in range(rounds):
         if done:
             table = fitted.expected_table() * vehicles
-            loaded = load(problem, table, loaded, loose_gap=done < rounds - 2)
+            loaded = load_on_network(problem, table, loaded, loose_gap=done < rounds - 2)
         is_used = _is_on_a_route(counts, loaded)
         incidence = every_count[is_used]
         values = counted[is_used]

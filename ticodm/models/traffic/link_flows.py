@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import log_ndtr
 
-from ticodm.files.omissions import omission
+from ticodm.files.provenance import omission
 from ticodm.models.overdispersed.model import Overdispersed
 from ticodm.models.sampler import (
     EXPECTED,
@@ -24,7 +24,12 @@ from ticodm.models.sampler import (
 from ticodm.models.segments.splitting import Split
 from ticodm.models.traffic.estimation import CountEstimate, fit_to_counts
 from ticodm.models.traffic.remarks import count_remarks, route_remarks
-from ticodm.models.traffic.route_error import UNCHECKED_SIZES, RouteError, load, on_typical_link
+from ticodm.models.traffic.route_error import (
+    UNCHECKED_SIZES,
+    RouteError,
+    load_on_network,
+    on_typical_link,
+)
 from ticodm.network.routes import Routes
 from ticodm.problem.findings import TrafficFit
 from ticodm.problem.problem import Problem
@@ -59,7 +64,7 @@ def fit_traffic(fit: Fit, problem: Problem, split: Split | None) -> tuple[Fit, "
     else:
         counted = None
         scale = 1.0
-        loaded = load(problem, table * (per_trip * shares))
+        loaded = load_on_network(problem, table * (per_trip * shares))
     vehicles = table * (per_trip * shares * scale)
     real = RealFlows(loaded.error, counted)
     checks = None

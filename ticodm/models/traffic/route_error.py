@@ -41,7 +41,7 @@ class Loaded(NamedTuple):
         return self.assignment is not None and self.assignment.is_congested
 
 
-def load(
+def load_on_network(
     problem: Problem, table: Floats, earlier: Loaded | None = None, *, loose_gap: bool = False
 ) -> Loaded:
     """Assign an (origin, destination) table of vehicles to the problem's network.

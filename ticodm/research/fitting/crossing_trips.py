@@ -17,7 +17,7 @@ from ticodm.models.overdispersed.prior.open_areas import (
     Knowledge,
     OpenPrior,
     StayModel,
-    doubt,
+    deterrence_doubt,
     open_field,
     open_table,
     stay_features,
@@ -115,7 +115,7 @@ def fit_open_prior(nation: Nation, abroad: Sequence[Example], prior: Prior) -> O
     }
     first = [(open_table(pair[0], prior, means), window) for window, pair in cases["surroundings"]]
     pull = np.mean([_pull(expected.table, window.truth) for expected, window in first])
-    usual = np.median([doubt(expected) for expected, _ in first])
+    usual = np.median([deterrence_doubt(expected) for expected, _ in first])
     means = means.model_copy(update={"pull": float(pull), "usual_doubt": float(usual)})
     crossings: dict[str, dict[Knowledge, Crossing]] = {"with_totals": {}, "with_jobs": {}}
     for place, by_knowledge in enumerate(crossings.values()):

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, null_space
 from scipy.optimize import minimize
 
-from ticodm.evidence.bands import ERROR_FLOOR, Errors, Spread
+from ticodm.evidence.bands import ERROR_FLOOR, BandErrors, LengthSpread
 from ticodm.models.overdispersed.inference.scales import cell_covariances
-from ticodm.models.overdispersed.prior.expectation import expect
+from ticodm.models.overdispersed.prior.expectation import expect_closed
 from ticodm.models.overdispersed.prior.fitted import Prior
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints
@@ -81,7 +81,7 @@ def fit_level_drift(sums: Floats) -> float:
 
 def _log_contrasts(area: TwoCensuses, prior: Prior) -> _LogContrasts:
     """Both years' log counts over the prior's in a random block, less row and column effects."""
-    expected = expect(area.problem, prior)
+    expected = expect_closed(area.problem, prior)
     rng = np.random.default_rng(0)
     tables = np.stack([area.earlier, area.later])[:, expected.rows][:, :, expected.columns]
     medians = np.stack(
@@ -118,7 +118,7 @@ class BandedTrips(NamedTuple):
     edges: Floats  # metres, between the bands
     areas: Ints  # of each origin
 
-    def implied(self, spread: Spread) -> Floats:
+    def implied(self, spread: LengthSpread) -> Floats:
         """(origin, band): the trips in each band, if their lengths have this spread."""
         chances = spread.chances(self.gaps, self.radii, self.edges) * self.trips
         return np.stack(
@@ -126,7 +126,7 @@ class BandedTrips(NamedTuple):
         )
 
 
-def fit_bands(trips: BandedTrips) -> tuple[Spread, Errors]:
+def fit_bands(trips: BandedTrips) -> tuple[LengthSpread, BandErrors]:
     """Fit the spread of trips' lengths to published bands, by least relative squares.
 
     Return it with the relative error that remains, for an origin and for a whole area.
@@ -137,12 +137,12 @@ def fit_bands(trips: BandedTrips) -> tuple[Spread, Errors]:
         return float(np.sqrt(np.mean(((counts - implied) / sizes) ** 2)))
 
     optimum = minimize(
-        lambda logs: error(trips.counts, trips.implied(Spread(*np.exp(logs)))),
+        lambda logs: error(trips.counts, trips.implied(LengthSpread(*np.exp(logs)))),
         np.log([0.4, 0.4, 0.5]),
         tol=1e-4,
     )
-    spread = Spread(*np.exp(optimum.x).tolist())
+    spread = LengthSpread(*np.exp(optimum.x).tolist())
     members = np.equal.outer(np.unique(trips.areas), trips.areas)
-    return spread, Errors(
+    return spread, BandErrors(
         optimum.fun, error(members @ trips.counts, members @ trips.implied(spread))
     )

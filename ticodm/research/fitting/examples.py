@@ -21,7 +21,7 @@ from scipy.spatial.distance import cdist
 
 from ticodm.errors import InputError
 from ticodm.models.overdispersed.prior.choice import median_radius
-from ticodm.models.overdispersed.prior.expectation import separate
+from ticodm.models.overdispersed.prior.expectation import measure_separation
 from ticodm.models.overdispersed.prior.features import Features, local_features
 from ticodm.models.overdispersed.prior.fitted import Range
 from ticodm.models.overdispersed.prior.separation import Feature, Separation, Variant
@@ -345,7 +345,7 @@ def example_features(
     sizes = sizes or example.margins
     rows = np.arange(problem.shape[0])
     columns = np.arange(problem.shape[1])
-    separation = separate(problem, rows, columns, sizes, problem.unit_of_costs)
+    separation = measure_separation(problem, rows, columns, sizes, problem.unit_of_costs)
     return separation, local_features(separation, sizes)
 
 

@@ -25,7 +25,7 @@ from ticodm.inputs.declaration import TRIP_NAMES
 from ticodm.models.overdispersed.field.effects import Effects
 from ticodm.models.overdispersed.field.gaussian import TERMS
 from ticodm.models.overdispersed.field.law import FieldShape
-from ticodm.models.overdispersed.prior.choice import STATIONS, general
+from ticodm.models.overdispersed.prior.choice import STATIONS, general_prior
 from ticodm.models.overdispersed.prior.features import Features, relative_features
 from ticodm.models.overdispersed.prior.fitted import (
     FIRST_PRIOR,
@@ -183,7 +183,7 @@ def trip_tables(examples: Iterable[Example], variant: Variant, core: Prior) -> l
         zonings.append(example)
     described = (example_features(example, variant) for example in zonings)
     return [
-        TripTable(example, trip_features(features, general(core, separation.variant).surface))
+        TripTable(example, trip_features(features, general_prior(core, separation.variant).surface))
         for example, (separation, features) in zip(zonings, described, strict=True)
     ]
 

@@ -20,18 +20,18 @@ from ticodm.models.segments.odds import (
     Incoming,
     ModeCurve,
     ModePrior,
-    Pairs,
-    Scatter,
+    PairIndices,
     SegmentOdds,
-    Setting,
+    SegmentScatter,
+    ZoneSetting,
     as_odds,
-    carried,
     cell_noise,
     habit_features,
     habits,
-    levels,
+    incoming_log_factors,
     pair_features,
     relative_length,
+    resident_log_factors,
 )
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints, Mask
@@ -60,7 +60,7 @@ class ModeTable(NamedTuple):
 
     name: str
     problem: Problem
-    pairs: Pairs
+    pairs: PairIndices
     counts: Ints
 
 
@@ -95,7 +95,7 @@ def fit_mode_prior(regions: Sequence[ModeTable]) -> ModePrior:
             pair=slopes[m, :width].round(3).tolist(),
             habit=slopes[m, width:].round(3).tolist(),
             origin=origin_slopes[m, 1:].round(3).tolist(),
-            scatter=Scatter(
+            scatter=SegmentScatter(
                 origin=sizes[0, m], destination=sizes[1, m], cell=sizes[2, m], curve=_CURVE_ERROR
             ),
         )
@@ -109,7 +109,7 @@ def _stack_pairs(regions: Sequence[ModeTable]) -> _StackedPairs:
     parts = []
     offsets = np.zeros(2, int)
     for _, problem, pairs, counts in regions:
-        setting = Setting(problem)
+        setting = ZoneSetting(problem)
         kilometres, breadth = setting.distances(pairs)
         starts, ends = habits(
             setting, _sums_by_zone(pairs.rows, counts, problem.shape[0]).astype(int)
@@ -273,7 +273,7 @@ def _open_district(region: ModeTable, name: str, is_inside: Mask, *, is_alone: b
     totals = counts.sum(1) * (np.arange(len(counts)) < size)[:, None]
     segments = replace(whole.segments, origin_segments=totals, destination_segments=None)
     counts[size:, size:] = 0
-    pairs = Pairs(*np.nonzero(counts.sum(2)))
+    pairs = PairIndices(*np.nonzero(counts.sum(2)))
     space = replace(problem.space, layers=whole.space.layers)
     return ModeTable(name, replace(problem, space=space, segments=segments), pairs, counts[pairs])
 
@@ -296,7 +296,11 @@ def with_incoming(prior: ModePrior, districts: Sequence[ModeTable]) -> ModePrior
         enters = comes_in(district)
         odds = as_odds(SegmentOdds(problem, prior).expected(pairs, trips))
         cases.append(
-            (odds[enters], trips[enters], levels(odds, trips, ~enters, counts[~enters].sum(0)))
+            (
+                odds[enters],
+                trips[enters],
+                resident_log_factors(odds, trips, ~enters, counts[~enters].sum(0)),
+            )
         )
     true = np.array([district.counts[comes_in(district)].sum(0) for district in districts])
     true = true / true.sum(1, keepdims=True)
@@ -306,7 +310,7 @@ def with_incoming(prior: ModePrior, districts: Sequence[ModeTable]) -> ModePrior
         incoming = Incoming(lost_above=lost[0], lost_below=lost[1])
         by_district = []
         for odds, trips, residents_levels in cases:
-            tilted = odds * np.exp(carried(residents_levels, modes, incoming))
+            tilted = odds * np.exp(incoming_log_factors(residents_levels, modes, incoming))
             by_district.append(trips / tilted.sum(1) @ tilted / trips.sum())
         return np.array(by_district)
 
@@ -349,7 +353,7 @@ def read_regions(
             centroids=points,
         )
         problem = build_problem(inputs)
-        pairs = Pairs(*np.nonzero(problem.constraints.fixed))
+        pairs = PairIndices(*np.nonzero(problem.constraints.fixed))
         regions.append(ModeTable(name, problem, pairs, np.ascontiguousarray(counts)))
     return regions
 

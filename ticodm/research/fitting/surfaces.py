@@ -11,12 +11,12 @@ import numpy as np
 from numpy.random import Generator
 
 from ticodm.models.overdispersed.prior.expectation import stand_in_shares
-from ticodm.models.overdispersed.prior.fitted import Network, Range, SizeModel, Surface
+from ticodm.models.overdispersed.prior.fitted import NeuralNetwork, Range, SizeModel, Surface
 from ticodm.models.overdispersed.prior.separation import Feature
 from ticodm.models.overdispersed.prior.surface import (
-    Layers,
+    NetworkArrays,
     activations,
-    layers_of,
+    network_arrays,
     smallness,
     standardise,
 )
@@ -71,7 +71,7 @@ def fit_surface(
     ranges: Mapping[str, Range],
     training: Training,
     rng: Generator,
-    start: Network | None = None,
+    start: NeuralNetwork | None = None,
     *,
     cores: int = 1,
 ) -> Surface:
@@ -84,7 +84,7 @@ def fit_surface(
     shape = (training.steps, training.tables)
     plans = [
         (
-            layers_of(start) if start else _new_layers(widths, rng),
+            network_arrays(start) if start else _new_layers(widths, rng),
             rng.choice(len(cases), shape, p=chances / chances.sum()),
         )
         for _ in range(training.networks)
@@ -98,11 +98,11 @@ def _fit_network(
     cases: Sequence[Case],
     ranges: Mapping[str, Range],
     training: Training,
-    layers: Layers,
+    layers: NetworkArrays,
     picks: Ints,
     *,
     is_new: bool,
-) -> Network:
+) -> NeuralNetwork:
     """Train these layers in place by Adam with decoupled weight decay, and return them rounded.
 
     `picks` is (step, table): the cases of each step. The weights decay to zero if the network
@@ -135,7 +135,7 @@ def _fit_network(
         optimiser.step(gradients, rate)
         for weights, anchor in zip(parameters[::2], anchors[::2], strict=True):
             weights -= rate * training.decay * (weights - anchor)
-    return Network(
+    return NeuralNetwork(
         weights=[weights.astype(float).round(_DIGITS).tolist() for weights, _ in layers],
         biases=[biases[:, 0].astype(float).round(_DIGITS).tolist() for _, biases in layers],
     )
@@ -145,7 +145,7 @@ def _sample_cpc(sample: PairSample, surface: Surface) -> float:
     """The common part of commuters between a sample and a surface balanced to its margins."""
     inputs = standardise(sample.features.__getitem__, surface.ranges)
     added = np.mean(
-        [activations(layers_of(network), inputs)[-1][0] for network in surface.networks], 0
+        [activations(network_arrays(network), inputs)[-1][0] for network in surface.networks], 0
     )
     return float(1 - np.abs(_deviance_gradient(sample, added, np.ones(sample.width))).sum() / 2)
 
@@ -180,7 +180,7 @@ def _deviance_gradient(sample: PairSample, added: Feature, column_factors: Float
 
 
 def _backpropagate(
-    layers: Layers,
+    layers: NetworkArrays,
     outputs: Sequence[Feature],
     errors: Feature,
     gradients: list[Feature],

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ticodm.figures import style
 from ticodm.models.harris_wilson.interaction import Interaction, make_interaction
-from ticodm.posterior.posterior import Posterior, open_posterior
+from ticodm.posterior.posterior import StoredRun, open_run
 from ticodm.support.arrays import Ints, Mask
 
 _NOISES = {"low": "Low noise", "high": "High noise", "learned": "Learned noise"}
@@ -46,7 +46,7 @@ _MARKERS = {"low": "o", "high": "^", "learned": "s", "ipf": "P"}
 class ShownRun:
     """A posterior, and its labels in metrics.csv."""
 
-    posterior: Posterior
+    posterior: StoredRun
     model: str
     constraints: str
     intensity: str = ""
@@ -56,7 +56,7 @@ class ShownRun:
     def labelled(cls, path: Path, labels: Mapping[str, str]) -> Self:
         """Open a posterior file, and label it from its run's row of metrics.csv."""
         keys = ("model", "constraints", "intensity", "noise")
-        return cls(open_posterior(path), *(labels[key] for key in keys))
+        return cls(open_run(path), *(labels[key] for key in keys))
 
     @property
     def series(self) -> str:

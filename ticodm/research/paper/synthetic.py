@@ -19,7 +19,7 @@ from ticodm.support.arrays import Floats, Ints
 from ticodm.support.compiled import kernel
 from ticodm.tables.balancing import balance, both_margins
 from ticodm.tables.moves import draw_cycle, draw_pair, gibbs_step, metropolis_step
-from ticodm.tables.space import Groups, TableSpace, cell_groups, table_space
+from ticodm.tables.space import CellGroups, TableSpace, cell_groups, table_space
 
 _SMALLEST = 1e-100  # an intensity that underflowed must still take the trips of its row
 
@@ -196,7 +196,7 @@ def markov_means(
 def _run_chain(
     rng: Generator,
     space: TableSpace | None,
-    groups: Groups | None,
+    groups: CellGroups | None,
     intensity: Floats,
     is_gibbs: bool,
     table: Ints,

@@ -23,7 +23,7 @@ from ticodm.files.columns import Choice
 from ticodm.files.tabular.pairs import read_pairs
 from ticodm.forecast.sampler import prepare_forecast
 from ticodm.inputs.declaration import Inputs, Scenario
-from ticodm.models.overdispersed.prior.expectation import expect
+from ticodm.models.overdispersed.prior.expectation import expect_closed
 from ticodm.models.overdispersed.prior.fitted import Prior
 from ticodm.models.registry import make_sampler
 from ticodm.models.sampler import FIRST_DRAW
@@ -188,7 +188,7 @@ def fit_drift(nation: Nation, later: LaterCensus, prior: Prior) -> Drift:
             TwoCensuses(problem, example.frame.loc[ids, ids].to_numpy(), truth.to_numpy())
         )
         sums.append(_crossing_sums(nation, later, example.origins.ids))
-    fields = [expect(change.problem, prior).field for change in changes]
+    fields = [expect_closed(change.problem, prior).field for change in changes]
     return Drift(
         correlations=fit_correlations(changes, prior).tolist(),
         size=fit_size_drift(changes),

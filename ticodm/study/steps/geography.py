@@ -23,7 +23,7 @@ from ticodm.geography.network import load_streets, read_streets, save_streets
 from ticodm.geography.settings import EdgeSettings, FacilitySettings, Mode, NetworkSettings
 from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.reading import read_input, read_network_input
-from ticodm.network.costs import Costs, facility_costs, network_costs, zone_costs
+from ticodm.network.costs import ZoneCosts, facility_costs, network_costs, zone_costs
 from ticodm.network.links import TravelMode
 from ticodm.network.reading import ReadNetwork
 from ticodm.network.streets import street_links
@@ -112,7 +112,7 @@ def zone_distances(*, zones: Path, matrix: Path, notes: Path) -> None:
 
 
 def _save_costs(
-    costs: Costs, area: StudyArea, earlier: Iterable[str], matrix: Path, notes: Path
+    costs: ZoneCosts, area: StudyArea, earlier: Iterable[str], matrix: Path, notes: Path
 ) -> None:
     """Write computed costs with their remarks: the area's, the `earlier` steps' and their own."""
     remarks = (*area.remarks, *map(Remark, [*earlier, *costs.notes]))
@@ -262,7 +262,7 @@ def place_counts(
     *, file: Path, links: Path, columns: dict[str, str] | None = None, counts: Path
 ) -> None:
     """Write the city's traffic counts, each matched to its links."""
-    from ticodm.building.traffic import on_links
+    from ticodm.building.traffic import counts_on_links
 
     traffic_counts = read_input("counts", file, columns)
-    save_with_provenance(on_links(traffic_counts, load_links(links).network), counts)
+    save_with_provenance(counts_on_links(traffic_counts, load_links(links).network), counts)

@@ -15,7 +15,7 @@ from ticodm.errors import ConvergenceWarning, InputError, list_some
 from ticodm.exports.formats import ExportOptions, require_geometry, write_export
 from ticodm.models.sampler import EXPECTED
 from ticodm.posterior.links import write_links
-from ticodm.posterior.posterior import Posterior, open_posterior
+from ticodm.posterior.posterior import StoredRun, open_run
 from ticodm.posterior.scores import score
 from ticodm.problem.constraints import FREE
 from ticodm.study.intermediates import Row, read_rows, write_rows
@@ -33,7 +33,7 @@ def report_main_run(*, posterior: Path, title: str, sources: dict[str, str], pag
     """Write the report without scores, which `report_city` replaces once every run is done."""
     from ticodm.report.html import write_report
 
-    write_report(open_posterior(posterior), page, title=title, sources=sources)
+    write_report(open_run(posterior), page, title=title, sources=sources)
 
 
 def report_city(
@@ -55,7 +55,7 @@ def report_city(
     from ticodm.report.findings import Scored
     from ticodm.report.html import write_report
 
-    run = open_posterior(posterior)
+    run = open_run(posterior)
     scored = None
     if truth is not None:
         is_seen = _prior_has_seen(run, prior or SHIPPED, areas)
@@ -63,7 +63,7 @@ def report_city(
     write_report(run, page, title=title, sources=sources, scored=scored)
 
 
-def _prior_has_seen(run: Posterior, prior_file: Path, areas: list[str]) -> bool:
+def _prior_has_seen(run: StoredRun, prior_file: Path, areas: list[str]) -> bool:
     """Whether the run's prior was fitted to any of these areas, which flatters its scores.
 
     The run's prior is found by its digest, in `prior_file` or among the named priors.
@@ -96,7 +96,7 @@ def export_run(
 
     `draw` is as the file's name has it: `-7`, or empty for the format's default.
     """
-    run = open_posterior(posterior)
+    run = open_run(posterior)
     options = ExportOptions([int(draw[1:])] if draw else [], seed, square, departures=departures)
     if facilities is not None and run.problem.is_commuting:  # they are homes and workplaces
         options = _with_sites(options, run, facilities)
@@ -105,10 +105,10 @@ def export_run(
 
 def export_links(*, posterior: Path, file: Path) -> None:
     """Write the flows of an assigned run on the links of its network."""
-    write_links(file, open_posterior(posterior))
+    write_links(file, open_run(posterior))
 
 
-def _with_sites(options: ExportOptions, run: Posterior, path: Path) -> ExportOptions:
+def _with_sites(options: ExportOptions, run: StoredRun, path: Path) -> ExportOptions:
     """The options, with the homes and workplaces of a file of facilities to place agents at."""
     from ticodm.exports.agents import extracted_sites
     from ticodm.geography.facilities import load_facilities
@@ -143,12 +143,12 @@ def score_runs(
     rows = [
         {**run, **shared, "run": path.parent.name, **row}
         for path, run in zip(posteriors, labels, strict=True)
-        for row in _metric_rows(open_posterior(path.parent), true_table)
+        for row in _metric_rows(open_run(path.parent), true_table)
     ]
     write_rows(rows, table)
 
 
-def _metric_rows(posterior: Posterior, truth: Ints | None) -> Iterator[Row]:
+def _metric_rows(posterior: StoredRun, truth: Ints | None) -> Iterator[Row]:
     """A run's diagnostics and scores: a row for its intensity, and one for its table."""
     constraints = posterior.problem.constraints
     is_open = posterior.problem.space.has_external_zones
@@ -167,7 +167,7 @@ def _metric_rows(posterior: Posterior, truth: Ints | None) -> Iterator[Row]:
         yield row if quantity == "table" else row | {"mbd": None}
 
 
-def _total_error(posterior: Posterior, truth: Ints, quantity: str) -> float:
+def _total_error(posterior: StoredRun, truth: Ints, quantity: str) -> float:
     """How far the mean number of trips inside the area is from the true one, as a share of it."""
     is_known = truth != FREE
     pieces = posterior.pieces(quantity, inside=True)

@@ -17,7 +17,7 @@ from ticodm.inputs.declaration import Scenario
 from ticodm.models.registry import make_sampler
 from ticodm.models.sampler import Sampler
 from ticodm.posterior.checkpoint import sampler_as_begun
-from ticodm.posterior.posterior import open_posterior
+from ticodm.posterior.posterior import open_run
 from ticodm.posterior.problem_format import load_problem
 from ticodm.posterior.run import run_chain, run_sampler
 from ticodm.problem.constraints import known_from_cells, make_constraints
@@ -140,7 +140,7 @@ def forecast_scenario(
     from ticodm.report.html import write_report
 
     began = time.process_time()
-    base = open_posterior(posterior)
+    base = open_run(posterior)
     scenario = Scenario(**changes)
     draws = forecast_draws(base, draws)
     with using_cores(threads):

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array, diags_array, issparse, sparray, vstack
 from ticodm.problem.constraints import COLUMNS, ROWS, TOTAL, SummedAxes
 from ticodm.support.arrays import Floats, Ints
 from ticodm.support.gaussian import positive_inverse
-from ticodm.tables.pair_list import EveryPair, Listing
+from ticodm.tables.pair_list import EveryPair, PairListing
 
 # A prior precision that is all but flat. It leaves a row with no weight free to take any level.
 _RIDGE = 1e-3
@@ -32,7 +32,7 @@ class Effects:
         self,
         weights: Floats,
         summed: SummedAxes,
-        pairs: Listing | None = None,
+        pairs: PairListing | None = None,
         labels: Ints | None = None,
     ) -> None:
         """`weights` are the trips of each entry of `pairs`, which by default is the whole table.
@@ -115,7 +115,7 @@ class Effects:
 class _MarginEffects:
     """An effect for each row, for each column, or for the whole table."""
 
-    def __init__(self, pairs: Listing, axes: tuple[int, ...]) -> None:
+    def __init__(self, pairs: PairListing, axes: tuple[int, ...]) -> None:
         self._pairs = pairs
         self.axes = axes
         self._shape = {ROWS: (pairs.shape[0], 1), COLUMNS: (1, pairs.shape[1]), TOTAL: (1, 1)}[axes]

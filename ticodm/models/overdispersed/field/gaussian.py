@@ -22,7 +22,7 @@ from ticodm.problem.constraints import COLUMNS, ROWS
 from ticodm.support.arrays import Floats, Ints
 from ticodm.support.compiled import vector_kernel
 from ticodm.support.cores import in_parallel
-from ticodm.tables.pair_list import Listing, Values
+from ticodm.tables.pair_list import EntryValues, PairListing
 
 PARTS = ("coefficients", "cell", "smooth", "sizes")
 COEFFICIENTS, CELL, SMOOTH, SIZES = range(len(PARTS))
@@ -47,7 +47,7 @@ class Field:
     normal numbers, the smooth noise of unit size is a·UX + b·YV' + c·UZV'.
     """
 
-    pairs: Listing
+    pairs: PairListing
     terms: Feature  # (term, *layout): those of `TERMS`, and then any others
     term_sizes: Floats  # (term,): the standard deviation of each coefficient
     cell: Feature  # the standard deviation of each entry's independent noise
@@ -102,7 +102,7 @@ class Field:
         sources = self.draw_sources(rng, scales)
         return self.departure(sources), sources[COEFFICIENTS]
 
-    def draw_sources(self, rng: Generator, scales: Floats) -> list[Values]:
+    def draw_sources(self, rng: Generator, scales: Floats) -> list[EntryValues]:
         """For each part, the (..., source) independent normal numbers behind a draw of the field.
 
         They are already scaled, and `departure` is a linear function of them.
@@ -112,7 +112,7 @@ class Field:
         stack = scales.shape[:-1]
         coefficients = rng.standard_normal((*stack, len(self.terms))) * self.term_sizes
         coefficients *= scales[..., COEFFICIENTS, None]
-        sources: list[Values] = [self._bounded(coefficients)]
+        sources: list[EntryValues] = [self._bounded(coefficients)]
         counts = {
             CELL: self.cell.size,
             SMOOTH: destinations * origin_rank + (origins + origin_rank) * destination_rank,
@@ -124,7 +124,7 @@ class Field:
             sources.append(normal)
         return sources
 
-    def departure(self, sources: list[Values]) -> Floats:
+    def departure(self, sources: list[EntryValues]) -> Floats:
         """The table of departures of log intensity that the numbers of `draw_sources` make."""
         departure = self.combine(sources[COEFFICIENTS], self._unit_smooth_noise(sources[SMOOTH]))
         departure += self.cell * self._mirrored(CELL, sources[CELL].reshape(departure.shape))
@@ -134,7 +134,7 @@ class Field:
             departure += self.pairs.pick((self.destination_errors * of_columns)[..., None, :])
         return departure
 
-    def combine(self, coefficients: Floats, smooth: Values | None = None) -> Floats:
+    def combine(self, coefficients: Floats, smooth: EntryValues | None = None) -> Floats:
         """The table that sums the terms times these (..., term) coefficients.
 
         `smooth` is a table of smooth noise of unit size, to add at each entry's own size.
@@ -147,7 +147,7 @@ class Field:
         )
         return tables
 
-    def split(self, weights: Floats) -> tuple[Floats, Values]:
+    def split(self, weights: Floats) -> tuple[Floats, EntryValues]:
         """The transpose of `combine`, for a table of weights.
 
         Returns each term's weighted sum as (..., term), and the weights times the smooth's sizes.
@@ -160,7 +160,7 @@ class Field:
         _split(terms, sizes, flat, sums.reshape(len(flat), -1), weighted.reshape(-1, size))
         return sums, weighted
 
-    def part_covariance(self, part: int, weights: Floats) -> Values:
+    def part_covariance(self, part: int, weights: Floats) -> EntryValues:
         """The covariance of every entry with a weighted sum of entries, in one part at unit scale.
 
         This is that part's covariance matrix times the table of weights.
@@ -178,7 +178,7 @@ class Field:
             return np.asarray(self.pairs.pick(rows) + self.pairs.pick(columns))
         return self.smooth * self.smooth_covariance(self.split(weights)[1])
 
-    def smooth_covariance(self, weights: Values) -> Values:
+    def smooth_covariance(self, weights: EntryValues) -> EntryValues:
         """The covariance matrix of the smooth noise of unit size, times a table of weights."""
         origin_factor, destination_factor = self._single_factors
         over_origins, over_destinations, over_both = np.square(self.smooth_parts).tolist()
@@ -219,12 +219,12 @@ class Field:
         return self._bounded(np.concatenate([half, -half]))
 
     @cached_property
-    def _single_factors(self) -> tuple[Values, Values]:
+    def _single_factors(self) -> tuple[EntryValues, EntryValues]:
         """The origins' and destinations' factors in single precision, which is twice as quick."""
         return self.origin_factor.astype(np.float32), self.destination_factor.astype(np.float32)
 
     @cached_property
-    def _flat_terms_and_sizes(self) -> tuple[Values, Values]:
+    def _flat_terms_and_sizes(self) -> tuple[EntryValues, EntryValues]:
         """The (term, entry) terms and the (entry,) sizes of the smooth noise, for the kernels."""
         terms = np.require(self.terms, np.float32, "C").reshape(len(self.terms), -1)
         return terms, np.require(self.smooth, np.float32, "C").ravel()
@@ -233,11 +233,11 @@ class Field:
         """The (..., term) coefficients within the field's `Bound`, if it has one."""
         return coefficients if self.bound is None else self.bound.apply(coefficients)
 
-    def _mirrored(self, part: int, noise: Values) -> Values:
+    def _mirrored(self, part: int, noise: EntryValues) -> EntryValues:
         """A table of one part's noise, mixed with its transpose if opposite pairs share it."""
         return self.mirrors[part](noise) if self.reciprocity else noise
 
-    def _unit_smooth_noise(self, normal: Values) -> Values:
+    def _unit_smooth_noise(self, normal: EntryValues) -> EntryValues:
         """The table of smooth noise of unit size, from its (..., source) normal numbers."""
         origins, origin_rank = self.origin_factor.shape
         destinations, destination_rank = self.destination_factor.shape
@@ -251,7 +251,7 @@ class Field:
         by_row = over_destinations * of_rows.reshape(*stack, origins, -1)
         return self._smooth_table(by_column, by_row)
 
-    def _smooth_table(self, by_column: Values, by_row: Values) -> Values:
+    def _smooth_table(self, by_column: EntryValues, by_row: EntryValues) -> EntryValues:
         """The table U·by_column' + by_row·V', for the origins' factor U and the destinations' V.
 
         The arguments are (..., destination, rank of U) and (..., origin, rank of V).
@@ -290,8 +290,8 @@ class Mirror:
     is its own transpose.
     """
 
-    same: Values  # (origin, destination): the weight of the cell's own noise
-    opposite: Values  # and of the opposite cell's
+    same: EntryValues  # (origin, destination): the weight of the cell's own noise
+    opposite: EntryValues  # and of the opposite cell's
 
     @classmethod
     def of(cls, reciprocity: float, correlations: Floats) -> "Mirror":
@@ -305,7 +305,7 @@ class Mirror:
         opposite = np.sin(angle) / norms
         return cls(same.astype(np.float32), opposite.astype(np.float32))
 
-    def __call__(self, noise: Values) -> Values:
+    def __call__(self, noise: EntryValues) -> EntryValues:
         """Each (..., origin, destination) table of noise, mixed with its transpose."""
         return np.asarray(self.same * noise + self.opposite * noise.mT)
 
@@ -365,7 +365,11 @@ def _as_rows(values: Floats) -> Floats:
 
 @vector_kernel
 def _combine(
-    terms: Values, sizes: Values, coefficients: Floats, smooth: Values, tables: Floats
+    terms: EntryValues,
+    sizes: EntryValues,
+    coefficients: Floats,
+    smooth: EntryValues,
+    tables: Floats,
 ) -> None:
     """Fill (draw, entry) `tables` with `coefficients @ terms + sizes * smooth`.
 
@@ -390,7 +394,9 @@ def _combine(
 
 
 @vector_kernel
-def _split(terms: Values, sizes: Values, weights: Floats, sums: Floats, weighted: Values) -> None:
+def _split(
+    terms: EntryValues, sizes: EntryValues, weights: Floats, sums: Floats, weighted: EntryValues
+) -> None:
     """Add `weights @ terms.T` to (draw, term) `sums`, and set `weighted` to `sizes * weights`."""
     for draw in range(len(weights)):
         for start in range(0, len(sizes), _PIECE):

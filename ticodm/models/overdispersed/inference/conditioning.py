@@ -25,7 +25,7 @@ from ticodm.models.overdispersed.inference.drift import (
     BaseEvidence,
     FieldOverTime,
 )
-from ticodm.models.overdispersed.inference.evidence import Evidence, Readings, scaled
+from ticodm.models.overdispersed.inference.evidence import Evidence, Readings, intensity_at
 from ticodm.models.overdispersed.inference.scales import (
     ScalePosterior,
     block_scale_posterior,
@@ -152,7 +152,7 @@ class ConditionedField:
             self._fit_scales_and_mode(median)
         if not self._is_settled:
             warn(_STOPPED)
-        self.mean = evidence.balanced(scaled(self._centres[TODAY], self._modes[TODAY]))
+        self.mean = evidence.balanced(intensity_at(self._centres[TODAY], self._modes[TODAY]))
         if not mean_only:
             self._prepare_draws()
 
@@ -301,7 +301,7 @@ class ConditionedField:
 
     def _linearise(self) -> None:
         """Linearise each time's evidence at the current modes, and set the readings' values y."""
-        intensities = scaled(self._centres, self._modes)
+        intensities = intensity_at(self._centres, self._modes)
         self._readings_by_time = [
             Readings(evidence, evidence.balanced(intensity)) if evidence.size else self.readings
             for evidence, intensity in zip(self._evidence_by_time, intensities, strict=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ticodm.models.overdispersed.field.gaussian import PARTS, Field
 from ticodm.models.overdispersed.inference.drift import BaseEvidence
-from ticodm.models.overdispersed.inference.evidence import Evidence, Readings, scaled
+from ticodm.models.overdispersed.inference.evidence import Evidence, Readings, intensity_at
 from ticodm.problem.problem import Problem
 from ticodm.problem.sums import Cells, Poisson, Sums, only
 from ticodm.support.arrays import Floats, Ints
@@ -141,7 +141,7 @@ def _odd_aspects(evidence: Evidence, counted: slice, field: Field, mean: Floats)
         """The distances of Poisson counts from one draw of the widened prior."""
         rng = np.random.default_rng([0, seed])
         departure = field.draw(rng, np.full(len(PARTS), _WIDENING))[0]
-        return distances(rng.poisson(expected_counts(scaled(mean, departure))))
+        return distances(rng.poisson(expected_counts(intensity_at(mean, departure))))
 
     count = int(np.clip(_PILOT_CELLS // mean.size, *_PILOT_DRAWS))
     simulated = [*in_parallel(simulate, range(count))]

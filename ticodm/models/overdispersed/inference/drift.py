@@ -29,7 +29,7 @@ from ticodm.problem.constraints import TOTAL
 from ticodm.problem.problem import Problem
 from ticodm.problem.sums import Cells, Poisson, Sums, only
 from ticodm.support.arrays import Floats, Mask
-from ticodm.tables.pair_list import Values
+from ticodm.tables.pair_list import EntryValues
 
 TODAY, EARLIER = 0, 1  # the places on an axis of times
 MODELLED_DRIFT = 2.5  # set: for a base that is smoother than any count
@@ -142,7 +142,7 @@ class FieldOverTime:
         of_coefficients = np.einsum("ktr,rdk->tdk", between, field.term_sizes**2 * term_sums)
         of_coefficients *= scales[:, COEFFICIENTS, None] ** 2
 
-        def across_times(part: int, covariances: Values) -> Values:
+        def across_times(part: int, covariances: EntryValues) -> EntryValues:
             """A part's covariances within each weighted time, scaled and carried to `times`."""
             correlations = self.correlations[part][np.ix_(times, weighted_times)]
             factors = correlations[..., None] * scales[:, part] ** 2

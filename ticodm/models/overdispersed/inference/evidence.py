@@ -35,7 +35,7 @@ from ticodm.problem.sums import (
 )
 from ticodm.support.arrays import Floats, Ints, Mask
 from ticodm.tables.balancing import balance
-from ticodm.tables.pair_list import Listing, PairList
+from ticodm.tables.pair_list import PairList, PairListing
 
 # An observation's warning for values far from the prior's means and standard deviations of them.
 Conflict: TypeAlias = Callable[[Floats, Floats], str]
@@ -204,7 +204,7 @@ class Evidence:
     observed sums. The first two kinds are the *counted* cells.
     """
 
-    pairs: Listing
+    pairs: PairListing
     totals: dict[tuple[int, ...], Floats]  # as `Constraints.sums`
     free: Mask  # the entries that are neither known nor forbidden
     cells: Ints  # (counted cell,): their flat entries
@@ -364,7 +364,7 @@ def is_held(sample: Sums[Cells, Poisson], problem: Problem) -> bool:
     return sample.error.is_subset and not problem.constraints.cannot_hold(sample.values, *ids)
 
 
-def scaled(intensity: Floats, departure: Floats) -> Floats:
+def intensity_at(intensity: Floats, departure: Floats) -> Floats:
     """The intensity after a departure of its log, which is clipped against overflow."""
     return intensity * np.exp(np.clip(departure, -_LARGEST_LOG, _LARGEST_LOG))
 

@@ -23,7 +23,7 @@ from ticodm.problem.constraints import COLUMNS, ROWS
 from ticodm.support.arrays import Floats, Ints
 from ticodm.support.compiled import vector_kernel
 from ticodm.support.gaussian import positive_inverse
-from ticodm.tables.pair_list import Values
+from ticodm.tables.pair_list import EntryValues
 
 Operator: TypeAlias = Callable[[Floats], Floats]  # a matrix, applied to each row of an array
 
@@ -443,7 +443,7 @@ def _leading_axes(factor: Floats, weights: Floats, most: int) -> tuple[Floats, F
     return factor @ rotation[:count].T / singular_values[:count], singular_values[:count] ** 2
 
 
-def _axis_products(axes: Values) -> tuple[Floats, Ints]:
+def _axis_products(axes: EntryValues) -> tuple[Floats, Ints]:
     """The (zone, product) products of every two columns once, and each pair's place among them."""
     first, second = np.triu_indices(axes.shape[1])
     places = np.empty((axes.shape[1],) * 2, np.int64)
@@ -462,8 +462,8 @@ def _add_products(
     origins: Ints,
     destinations: Ints,
     weights: Floats,
-    of_origins: Values,
-    of_destinations: Values,
+    of_origins: EntryValues,
+    of_destinations: EntryValues,
     sums: Floats,
 ) -> None:
     """Add to (row, pattern) `sums` each sparse row's weighted sum of each smooth pattern.

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ticodm.models.overdispersed.inference.conditioning import ConditionedField, FieldDraws
-from ticodm.models.overdispersed.inference.evidence import Evidence, LinearSums, scaled
+from ticodm.models.overdispersed.inference.evidence import Evidence, LinearSums, intensity_at
 from ticodm.models.overdispersed.inference.solving import inverse_operator
 from ticodm.models.overdispersed.prior.expectation import Expectation
 from ticodm.models.sampler import TABLE, Batch, Stage
@@ -130,7 +130,9 @@ class IntensitiesGivenSums:
         unconverged = np.arange(count)
         for steps_taken in range(_MOST_STEPS + 1):
             for k in unconverged:
-                means[k] = evidence.free_trips(scaled(self._free_median, departures[k]), sources[k])
+                means[k] = evidence.free_trips(
+                    intensity_at(self._free_median, departures[k]), sources[k]
+                )
             sums = evidence.sums_of(means[unconverged] + self._counted)
             gaps = (targets[unconverged] - sums) / self._spreads
             misfits = np.mean(gaps**2, 1)

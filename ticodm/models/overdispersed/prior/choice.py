@@ -95,7 +95,7 @@ def fitted_areas(prior: Prior, problem: Problem) -> set[str]:
     return areas
 
 
-def general(prior: Prior, variant: Variant) -> VariantPrior:
+def general_prior(prior: Prior, variant: Variant) -> VariantPrior:
     """The part of a prior for commuting anywhere, with this variant of the inputs."""
     fitted = _for_variant(prior.variants, variant)
     if not fitted:
@@ -152,7 +152,7 @@ def _for_commuting(prior: Prior, problem: Problem, separation: Separation) -> Pr
                 f"{region.fitted_on}{', in its form for small zones' if blend else ''}."
             )
             return PriorChoice(fitted, (note,), blend=blend, is_regional=True)
-    fitted = general(prior, variant)
+    fitted = general_prior(prior, variant)
     notes = []
     if fitted.between_countries:
         notes.append(

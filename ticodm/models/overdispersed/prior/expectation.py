@@ -13,7 +13,7 @@ from ticodm.models.overdispersed.field.law import FieldLaw, FieldShape
 from ticodm.models.overdispersed.prior.choice import (
     PriorChoice,
     choose_prior,
-    general,
+    general_prior,
     with_detours,
 )
 from ticodm.models.overdispersed.prior.features import Features, local_features, relative_features
@@ -87,7 +87,7 @@ class Expectation:
     notes: tuple[str, ...] = ()
 
 
-def expect(
+def expect_closed(
     problem: Problem, prior: Prior, *, widening: float = 1.0, shorten: bool = False
 ) -> Expectation:
     """The prior of a closed area: its expected table, and the field around that table.
@@ -129,7 +129,7 @@ def expected_table(problem: Problem, prior: Prior) -> ExpectedTable:
     )
     shares = origins, destinations
     unit = problem.unit_of_costs if "distances" in prior.variants else None
-    separation = separate(problem, rows, columns, shares, unit, prior.detours)
+    separation = measure_separation(problem, rows, columns, shares, unit, prior.detours)
     choice = choose_prior(prior, problem, separation)
     family = choice.fitted.features
     features = _features(family, prior, separation, shares)
@@ -179,7 +179,7 @@ def mean_and_median(field: Field, table: Floats, summed: SummedAxes) -> tuple[Fl
     return balance(np.asarray(mean), totals, pairs=field.pairs, tolerance=1e-6), median
 
 
-def separate(
+def measure_separation(
     problem: Problem,
     rows: Ints,
     columns: Ints,
@@ -217,7 +217,7 @@ def _features(
     local = local_features(separation, sizes)
     if family == "local":
         return local
-    return trip_features(local, general(prior, separation.variant).surface)
+    return trip_features(local, general_prior(prior, separation.variant).surface)
 
 
 def _is_two_way(problem: Problem, rows: Ints, columns: Ints) -> bool:

@@ -41,7 +41,7 @@ class Range(PriorPart):
     high: float
 
 
-class Network(PriorPart):
+class NeuralNetwork(PriorPart):
     """A multilayer perceptron with ReLU activations, from the features to one number."""
 
     weights: list[list[list[float]]]  # (layer, output, input)
@@ -60,7 +60,7 @@ class Surface(PriorPart):
     ranges: dict[str, Range]
     linear: list[float]
     quadratic: list[list[float]] = []  # the upper triangle, row by row
-    networks: list[Network] = []  # their mean is added
+    networks: list[NeuralNetwork] = []  # their mean is added
 
     @model_validator(mode="after")
     def _matches_features(self) -> Self:

@@ -25,7 +25,7 @@ from ticodm.models.overdispersed.field.effects import Effects
 from ticodm.models.overdispersed.field.gaussian import TERMS, Field
 from ticodm.models.overdispersed.prior.expectation import (
     Expectation,
-    expect,
+    expect_closed,
     expected_table,
     mean_and_median,
 )
@@ -71,7 +71,7 @@ class OpenPrior(PriorPart):
     workers: dict[Knowledge, StayModel]
     # The log of how much likelier a trip is, beyond its length, if it stays inside the boundary.
     pull: float = 0.0
-    usual_doubt: float = 1.0  # `doubt` in the districts that the sizes below were fitted on
+    usual_doubt: float = 1.0  # `deterrence_doubt` where the sizes below were fitted
     with_totals: dict[Knowledge, Crossing]
     with_jobs: dict[Knowledge, Crossing]
     fitted_around: str = ""  # the digest of a prior's core
@@ -120,7 +120,7 @@ def expect_open(
     knowledge: Knowledge = "nothing" if problem.geometry is None else "map"
     of_unlisted = np.array([*scatters[knowledge].model_dump().values()])
     # Where the prior knows less of deterrence it knows less of what crosses. The root is set.
-    of_listed *= np.sqrt(max(doubt(expected) / widening / open_prior.usual_doubt, 1))
+    of_listed *= np.sqrt(max(deterrence_doubt(expected) / widening / open_prior.usual_doubt, 1))
     variances = (1 - expected.unlisted) * of_listed**2 + expected.unlisted * of_unlisted**2
     sizes = widening * np.sqrt(variances)
     field = open_field(expected, Crossing(**dict(zip(Crossing.model_fields, sizes, strict=True))))
@@ -135,7 +135,7 @@ def expect_open(
     )
 
 
-def doubt(expected: OpenTable) -> float:
+def deterrence_doubt(expected: OpenTable) -> float:
     """The norm of the standard deviations of the area's own coefficients of deterrence."""
     return float(np.linalg.norm(expected.inside.field.term_sizes[: len(TERMS)]))
 
@@ -160,7 +160,7 @@ def open_table(
         staying *= np.exp(open_prior.pull)
         table[:] = balance(table, margins, tolerance=1e-7)
     closed = _as_closed_area(problem, inside_rows, inside_columns, staying)
-    inside = expect(closed, prior, widening=widening)
+    inside = expect_closed(closed, prior, widening=widening)
     staying[:] = balance(inside.table * (staying > 0), both_margins(staying.sum(1), staying.sum(0)))
     unlisted = 0.0
     if problem.space.has_outside:

@@ -17,13 +17,13 @@ from ticodm.models.overdispersed.prior.features import (
     require_features,
     row_blocks,
 )
-from ticodm.models.overdispersed.prior.fitted import Blend, Network, Range, SizeModel, Surface
+from ticodm.models.overdispersed.prior.fitted import Blend, NeuralNetwork, Range, SizeModel, Surface
 from ticodm.models.overdispersed.prior.separation import Feature, Separation
 from ticodm.support.arrays import Floats, Mask
 from ticodm.support.cores import in_parallel
 from ticodm.tables.balancing import balance, both_margins
 
-Layers: TypeAlias = Sequence[tuple[Feature, Feature]]  # the weights and the biases of each
+NetworkArrays: TypeAlias = Sequence[tuple[Feature, Feature]]  # the weights and the biases of each
 
 # Set: in kilometres, what starting and ending a trip of any kind add to its length. A power of the
 # sum is like an exponential in a town and like a power in a country.
@@ -50,7 +50,7 @@ def standardise(read: Callable[[str], Feature], ranges: Mapping[str, Range]) -> 
     return np.stack(np.broadcast_arrays(*parts), dtype=np.float32)
 
 
-def layers_of(network: Network) -> Layers:
+def network_arrays(network: NeuralNetwork) -> NetworkArrays:
     """A neural network's (output, input) weights and (output, 1) biases, in single precision."""
     return [
         (np.array(weights, np.float32), np.array(biases, np.float32)[:, None])
@@ -58,7 +58,7 @@ def layers_of(network: Network) -> Layers:
     ]
 
 
-def activations(layers: Layers, inputs: Feature) -> list[Feature]:
+def activations(layers: NetworkArrays, inputs: Feature) -> list[Feature]:
     """The forward pass of a ReLU network: its (feature, pair) inputs, and each layer's outputs."""
     outputs = [inputs]
     for weights, biases in layers:
@@ -75,7 +75,7 @@ def log_deterrence(features: Features, surface: Surface) -> Floats:
     It is the feature `base`, plus the surface's linear and quadratic terms and its mean network.
     """
     count = len(surface.linear)
-    networks = [layers_of(network) for network in surface.networks]
+    networks = [network_arrays(network) for network in surface.networks]
     linear = np.array(surface.linear, np.float32)
     quadratic = np.zeros((count, count))
     if surface.quadratic:
