@@ -14,9 +14,6 @@ import pandas as pd
 import pytest
 import shapely
 
-import ticodm
-from ticodm.report.html import write_report
-
 ROOT = Path(__file__).parents[1]
 RESIDENTS, WORKERS = {"007": 620, "008": 410, "009": 770}, {"007": 300, "008": 1150, "009": 350}
 
@@ -107,12 +104,11 @@ def test_links_lead_somewhere(page):
 def test_the_manuals_own_kind_of_evidence_is_met_stored_and_reported(own_files):
     names = {}
     exec(example("python", "docs/architecture.md", "## Add a kind of evidence"), names)
-    stored = ticodm.open_posterior("river")
-    tables = np.concatenate(stored.variable("table"))
+    tables = np.concatenate(names["result"].variable("table"))
     crossings = tables[:, 0, 1:].sum(1) + tables[:, 1:, 0].sum(1)
     assert crossings.mean() == pytest.approx(600, abs=2) and 3.5 < crossings.std() < 6.5
-    write_report(stored, Path("report.html"), title="River")
-    assert "600 trips across the river" in Path("report.html").read_text("utf-8")
+    report = Path("river/report.html").read_text("utf-8")
+    assert "600 trips across the river" in report and "Across the river" in report
 
 
 def imports():

@@ -14,7 +14,7 @@ from ticodm.study.intermediates import CostMatrix, load_matrix, save_matrix
 from ticodm.study.job import refusals, run_step, run_with_progress, step
 from ticodm.study.steps.problems import constrained, declare_true_cells
 from ticodm.study.steps.products import compare_corrections
-from ticodm.study.totals import Totals, load_totals
+from ticodm.study.totals import CityTotals, load_totals
 from ticodm.support import code_digest
 from ticodm.support.code_digest import source_files
 
@@ -127,7 +127,7 @@ def test_a_cost_matrix_is_read_back_to_the_last_bit(tmp_path):
     costs = pd.DataFrame(np.random.default_rng(0).lognormal(0, 9, (5, 5)), ids, ids)
     files = tmp_path / "cost.csv", tmp_path / "cost.json"
     save_matrix(CostMatrix(costs), *files)
-    assert load_matrix(*files, Totals(ids, ids, "", "", None, None, None)).matrix.equals(costs)
+    assert load_matrix(*files, CityTotals(ids, ids, "", "", None, None, None)).matrix.equals(costs)
 
 
 def test_constraints_hold_what_their_name_declares_and_no_more(call, tmp_path):

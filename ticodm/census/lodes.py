@@ -47,7 +47,7 @@ class Crosswalk(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Zoning:
+class BlockZoning:
     """The zones that blocks are summed to. Without `links`, a zone's code starts its blocks'."""
 
     level: str
@@ -110,11 +110,11 @@ def _in_regions(ids: pd.Index) -> np.ndarray:
     return ids.str[:5].isin(PLANNING_REGIONS)
 
 
-def zoning_of(ids: Collection[str], source: str) -> Zoning | None:
+def zoning_of(ids: Collection[str], source: str) -> BlockZoning | None:
     """The zoning whose codes these are, if they are all of one level."""
     for level, (_, digits) in LEVELS.items():
         if len(ids) and all(len(zone) == digits and zone.isdecimal() for zone in ids):
-            return Zoning(level, pd.Index(sorted(set(ids))), source)
+            return BlockZoning(level, pd.Index(sorted(set(ids))), source)
     return None
 
 
@@ -147,7 +147,7 @@ def read_crosswalk(path: str | Path) -> Crosswalk:
     return Crosswalk(str(path), blocks)
 
 
-def state_zoning(crosswalk: Crosswalk, level: str) -> Zoning:
+def state_zoning(crosswalk: Crosswalk, level: str) -> BlockZoning:
     """Every zone of the state at a level, less those that are all water."""
     source, blocks = crosswalk
     column, digits = LEVELS[level]
@@ -157,10 +157,10 @@ def state_zoning(crosswalk: Crosswalk, level: str) -> Zoning:
     links = links.where(links // 10 ** (digits - 2) == by_code // 10 ** (digits - 2), by_code)
     zones = pd.Index(np.unique(links)).astype(str).str.zfill(digits)
     basis = f" by {Path(source).name}, which is of the {str(blocks.index.name)[-4:]} census"
-    return Zoning(level, zones[~zones.str.fullmatch(_WATER)], source, links, basis)
+    return BlockZoning(level, zones[~zones.str.fullmatch(_WATER)], source, links, basis)
 
 
-def county_zones(zoning: Zoning, counties: Collection[str]) -> list[str]:
+def county_zones(zoning: BlockZoning, counties: Collection[str]) -> list[str]:
     """The zones of these counties. A former county has those that its blocks are now in."""
     zone_counties = zoning.zones.str[:5]
     former = sorted(set(counties) - set(zone_counties))
@@ -200,7 +200,7 @@ def gaps_of(zones: pd.Index, listed: pd.Index) -> pd.Index:
     return lacking if is_whole else lacking[:0]
 
 
-def read_lodes_flows(path: str | Path, zoning: Zoning, choice: Choice) -> TrueFlows:
+def read_lodes_flows(path: str | Path, zoning: BlockZoning, choice: Choice) -> TrueFlows:
     """The jobs by pair of zones in an OD file, with both ends in the zones.
 
     The origins without rows are the zones of states whose residents the file does not cover.
@@ -221,7 +221,7 @@ def read_lodes_flows(path: str | Path, zoning: Zoning, choice: Choice) -> TrueFl
 def read_trip_ends(
     path: str | Path,
     end: str,
-    zoning: Zoning,
+    zoning: BlockZoning,
     choice: Choice,
     *,
     aux: Path | None = None,
@@ -271,7 +271,7 @@ def aux_beside(path: str | Path) -> Path | None:
 
 
 def _summed(
-    path: str | Path, ends: list[str], zoning: Zoning, choice: Choice
+    path: str | Path, ends: list[str], zoning: BlockZoning, choice: Choice
 ) -> tuple[pd.DataFrame, str]:
     """The jobs by the zones of these ends, and the heading of the column that they come from.
 
@@ -325,7 +325,7 @@ def read_pieces(
             ) from error
 
 
-def _check_codes(listed: pd.Index, zoning: Zoning, path: str | Path) -> None:
+def _check_codes(listed: pd.Index, zoning: BlockZoning, path: str | Path) -> None:
     """Refuse a file whose zones, those `listed`, are of another state or census than the zoning.
 
     The sign of another census is zones with no rows beside rows with no zone, in the same counties.
@@ -350,7 +350,7 @@ def _check_codes(listed: pd.Index, zoning: Zoning, path: str | Path) -> None:
         )
 
 
-def _counties(ids: pd.Index, zoning: Zoning) -> pd.Index:
+def _counties(ids: pd.Index, zoning: BlockZoning) -> pd.Index:
     """Each id's county.
 
     Connecticut is one county when its regions cannot be told from its blocks.
@@ -359,7 +359,7 @@ def _counties(ids: pd.Index, zoning: Zoning) -> pd.Index:
 
 
 def _with_account(
-    provenance: Provenance, jobs: pd.DataFrame, ends: list[str], zoning: Zoning
+    provenance: Provenance, jobs: pd.DataFrame, ends: list[str], zoning: BlockZoning
 ) -> Provenance:
     """Add the sum of all the jobs, and those left out for one of these `ends` or moved."""
     listed = pd.Index(pd.unique(jobs[ends].to_numpy().ravel()))
@@ -395,7 +395,7 @@ def _reading(
     choice: Choice,
     what: str,
     columns: tuple[str, ...],
-    zoning: Zoning,
+    zoning: BlockZoning,
     listed: pd.Index,
 ) -> Provenance:
     """Remarks on how blocks were joined to zones, and where a crosswalk might have joined more."""

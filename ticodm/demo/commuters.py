@@ -179,7 +179,7 @@ def _size_shares(buildings: list[Building]) -> Floats:
 # Who commutes across the town's boundary
 
 
-class Places(NamedTuple):
+class TownPlaces(NamedTuple):
     """Homes or workplaces in the settlements."""
 
     positions: Floats  # (place, 2), in metres
@@ -191,8 +191,8 @@ class Settlements(NamedTuple):
     """The villages and small towns around the town: a zone for each, and their places."""
 
     zones: gpd.GeoDataFrame
-    homes: Places
-    workplaces: Places
+    homes: TownPlaces
+    workplaces: TownPlaces
 
 
 def place_settlements(rng: np.random.Generator, town: gpd.GeoDataFrame) -> Settlements:
@@ -226,11 +226,11 @@ def place_settlements(rng: np.random.Generator, town: gpd.GeoDataFrame) -> Settl
 
 def _scatter_places(
     rng: np.random.Generator, centres: Floats, codes: NDArray[np.object_], sizes: Floats
-) -> Places:
+) -> TownPlaces:
     """Random homes or workplaces around each settlement's centre, which share out its size."""
     positions = centres.repeat(_PLACES, 0) + rng.normal(0, 200, (_SETTLEMENTS * _PLACES, 2))
     weights = sizes.repeat(_PLACES) * rng.lognormal(0, 0.6, len(positions))
-    return Places(positions, weights / weights.sum(), codes.repeat(_PLACES))
+    return TownPlaces(positions, weights / weights.sum(), codes.repeat(_PLACES))
 
 
 def commute_across(

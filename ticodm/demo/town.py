@@ -14,7 +14,7 @@ from pyproj import Transformer
 
 from ticodm.demo.commuters import (
     DRIVER,
-    Places,
+    TownPlaces,
     choose_modes,
     commute_across,
     count_cars,
@@ -110,7 +110,7 @@ def _zoned_town(rng: np.random.Generator, blocks: list[Block]) -> _Town:
 
 
 def _trip_ends(
-    buildings: list[Building], zones: pd.Categorical, outside: Places, chosen: Ints
+    buildings: list[Building], zones: pd.Categorical, outside: TownPlaces, chosen: Ints
 ) -> _TripEnds:
     """One end of each trip. `chosen` indexes the town's `buildings`, then the places `outside`."""
     return _TripEnds(

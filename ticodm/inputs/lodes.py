@@ -12,8 +12,8 @@ from ticodm.census.lodes import (
     HOME,
     LEVELS,
     WORK,
+    BlockZoning,
     Crosswalk,
-    Zoning,
     are_few,
     aux_beside,
     block_headings,
@@ -82,8 +82,8 @@ def read_lodes_inputs(
 
 
 def _fill_gaps(
-    zoning: Zoning, crosswalk: Crosswalk, others: Mapping[str, Any]
-) -> tuple[Zoning, dict[str, Any]]:
+    zoning: BlockZoning, crosswalk: Crosswalk, others: Mapping[str, Any]
+) -> tuple[BlockZoning, dict[str, Any]]:
     """The zones with those that the maps lack, and the maps with a point for each of these."""
     assert zoning.links is not None
     known = zoning.ids(zoning.links.unique())
@@ -100,7 +100,7 @@ def _fill_gaps(
     return whole if placed else zoning, placed
 
 
-def _read_counts(path: Path, zoning: Zoning, choice: Choice, is_open: bool) -> Counts | Pairs:
+def _read_counts(path: Path, zoning: BlockZoning, choice: Choice, is_open: bool) -> Counts | Pairs:
     """A LODES file summed to the zones: pairs or trip ends, as its input needs."""
     if choice.input in _PAIRS:
         return read_lodes_flows(path, zoning, choice).pairs
@@ -142,7 +142,7 @@ def _chosen_level(choice: Choice) -> str:
 # What a crosswalk adds to a user's own zones: their blocks, and a point for each
 
 
-def with_links(zoning: Zoning, state: Zoning, *, borders: bool = True) -> Zoning:
+def with_links(zoning: BlockZoning, state: BlockZoning, *, borders: bool = True) -> BlockZoning:
     """The same zones, with the blocks of the state's crosswalk. A retired zone keeps its own.
 
     Without `borders`, a block moves only from a retired code, or to a zone that has a new one.
@@ -160,7 +160,9 @@ def with_links(zoning: Zoning, state: Zoning, *, borders: bool = True) -> Zoning
     )
 
 
-def crosswalk_beside(zoning: Zoning, files: Iterable[Path]) -> tuple[Zoning, Crosswalk | None]:
+def crosswalk_beside(
+    zoning: BlockZoning, files: Iterable[Path]
+) -> tuple[BlockZoning, Crosswalk | None]:
     """The zoning with a crosswalk that lies beside these files, and that crosswalk.
 
     It must be of their state and census. If none is, the zoning only gains notes on why, and the
@@ -186,7 +188,7 @@ def crosswalk_beside(zoning: Zoning, files: Iterable[Path]) -> tuple[Zoning, Cro
     return zoning, None
 
 
-def _zone_centres(crosswalk: Crosswalk, zoning: Zoning, homes: str | Path | None) -> Any:
+def _zone_centres(crosswalk: Crosswalk, zoning: BlockZoning, homes: str | Path | None) -> Any:
     """Each zone's point: the mean of its blocks, weighted by the workers of `homes`."""
     import geopandas as gpd
 
@@ -206,7 +208,7 @@ def _zone_centres(crosswalk: Crosswalk, zoning: Zoning, homes: str | Path | None
     return gpd.GeoSeries.from_xy(centres["blklondd"], centres["blklatdd"], crs=4269)
 
 
-def with_shapeless(shapes: Shapes, crosswalk: Crosswalk, zoning: Zoning) -> Shapes:
+def with_shapeless(shapes: Shapes, crosswalk: Crosswalk, zoning: BlockZoning) -> Shapes:
     """The map with a point for each zone of `zoning` that it has no shape for, and a note of them.
 
     A map that lacks more than a few is of another place or census. It is returned as it is, to be

@@ -25,7 +25,7 @@ from ticodm.models.sampler import LINK_FLOW, SPLIT
 from ticodm.posterior.posterior import (
     DEFAULT_LEVEL,
     LEAST_LISTED,
-    Cells,
+    CellDraws,
     StoredRun,
     check_level,
     map_pieces,
@@ -71,7 +71,7 @@ def write_flows(path: Path, posterior: StoredRun, *, step: int | None, cores: in
     """
     origins, destinations = map(_id_fields, posterior.zones)
 
-    def summarise(cells: Cells) -> tuple[pa.Buffer, Floats, Floats, float]:
+    def summarise(cells: CellDraws) -> tuple[pa.Buffer, Floats, Floats, float]:
         """A piece's lines of CSV, its R-hats, its effective sample sizes and its mean trips."""
         rows, columns, values = cells
         mean = posterior.average(values)

@@ -37,7 +37,7 @@ Window = tuple[slice, slice]  # some rows and columns of a table
 Result = TypeVar("Result")
 
 
-class Cells(NamedTuple):
+class CellDraws(NamedTuple):
     """Some cells, and their values as (chain, draw, cell)."""
 
     rows: Ints
@@ -279,7 +279,7 @@ class StoredRun:
         also: Mask | bool = False,
         inside: bool = False,
         above: float = 0,
-    ) -> Iterator[Cells]:
+    ) -> Iterator[CellDraws]:
         """Every draw of the cells that exceed `above` in any draw, a piece at a time.
 
         Cells come row by row. `also` keeps more of them: an (origin, destination) mask, or True for
@@ -294,9 +294,9 @@ class StoredRun:
             if len(cells):
                 rows, columns = np.divmod(cells, values.shape[3])
                 by_chain = flat.reshape(self.chains, -1, len(cells))
-                yield Cells(rows + window[0].start, columns + window[1].start, by_chain)
+                yield CellDraws(rows + window[0].start, columns + window[1].start, by_chain)
 
-    def listed(self) -> Iterator[Cells]:
+    def listed(self) -> Iterator[CellDraws]:
         """Every draw of the cells that flows.csv lists: all, or a large table's occupied ones."""
         return self.occupied(also=not self.is_large, above=0 if self.draws else LEAST_LISTED)
 
@@ -368,7 +368,7 @@ class _LayerDataset:
 
 
 def map_pieces(
-    function: Callable[[Cells], Result], pieces: Iterator[Cells], cores: int
+    function: Callable[[CellDraws], Result], pieces: Iterator[CellDraws], cores: int
 ) -> Iterator[Result]:
     """Apply a function to each piece on threads, in order, with about one per core in memory."""
     return map_in_order(function, pieces, cores=min(cores, _MOST_CORES))

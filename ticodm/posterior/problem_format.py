@@ -128,7 +128,7 @@ _LAYOUTS = {
     "Sums": _Layout(sums.Sums, "of values error", {"earlier": None, "by_layer": False}),
     "Margin": _Layout(sums.Margin, "axes"),
     "Cells": _Layout(sums.Cells, "covered", {"groups": None}),
-    "Weighted": _Layout(sums.Weighted, "weights", {"share_groups": None}),
+    "Weighted": _Layout(sums.Weighted, "weights", {"share_groups": None, "labels": ()}),
     "Links": _Layout(sums.Links, "incidence names stations"),
     "Gaussian": _Layout(sums.Gaussian, "deviations", {"shared": None}),
     "Lognormal": _Layout(sums.Lognormal, "relative"),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ticodm.census.lodes import Zoning, block_headings, read_lodes_flows, zoning_of
+from ticodm.census.lodes import BlockZoning, block_headings, read_lodes_flows, zoning_of
 from ticodm.census.ons import read_flows
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import choice_of
@@ -120,7 +120,7 @@ def read_true_table(
     sent: ArrayLike | None = None,
     columns: Mapping[str, Any] | None = None,
     round: bool = False,
-    zoning: Zoning | None = None,
+    zoning: BlockZoning | None = None,
     **levels: Any,
 ) -> tuple[Ints, list[str]]:
     """A file's (origin, destination) true counts, and notes on what was read.

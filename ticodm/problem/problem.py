@@ -73,7 +73,9 @@ class Observation(ABC):
             return None
         observed = np.concatenate([sums.values for sums in linear], dtype=float)
         fitted = np.concatenate([sums.of.weights @ table.ravel() for sums in linear])
-        labels = [f"Sum {number + 1}" for number in range(len(observed))]
+        labels = [label for sums in linear for label in sums.of.labels]
+        if len(labels) != len(observed):
+            labels = [f"Sum {number + 1}" for number in range(len(observed))]
         return Comparison(labels, observed, fitted, are_shares=False)
 
 
@@ -188,10 +190,11 @@ class Problem:
     @cached_property
     def observed_sums(self) -> tuple[Sums, ...]:
         """The sums of each observation in turn. One that no model could take is refused."""
+        has_routes = self.traffic is not None and self.traffic.is_assigned
         observed = []
         for observation in self.observations:
             for sums in observation.sums(self):
-                check_observable(sums)
+                check_observable(sums, self.shape, has_routes=has_routes)
                 observed.append(replace(sums, conflict=partial(observation.conflict, self)))
         return tuple(observed)
 

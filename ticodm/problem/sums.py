@@ -78,6 +78,7 @@ class Weighted:
     weights: csr_array  # (sum, cell), where a cell is row × destinations + column
     # (sum,). Sums with the same number above zero tell only their shares of each other.
     share_groups: Ints | None = None
+    labels: tuple[str, ...] = ()  # (sum,): names for the report, if they have any
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,8 +147,11 @@ class Sums(Generic[Of, WithError]):
 _OBSERVABLE = {(Margin, Lognormal), (Cells, Poisson), (Weighted, Gaussian), (Links, Gaussian)}
 
 
-def check_observable(sums: Sums) -> None:
-    """Refuse an observation's sums that the default model would pass over in silence."""
+def check_observable(sums: Sums, shape: tuple[int, int], *, has_routes: bool) -> None:
+    """Refuse an observation's sums that the default model would pass over or misread.
+
+    `shape` is that of the table, and `has_routes` says whether it is assigned to a network.
+    """
     kind = type(sums.of), type(sums.error)
     is_total = isinstance(sums.of, Margin) and sums.of.axes == TOTAL
     is_counted = kind == (Cells, Poisson)
@@ -158,6 +162,20 @@ def check_observable(sums: Sums) -> None:
             f"No model takes these {kind[0].__name__} sums with {kind[1].__name__} errors as an "
             "observation. See the table in ticodm/problem/sums.py."
         )
+    if isinstance(sums.of, Links) and not has_routes:
+        raise ValueError("Sums of links need a problem that is assigned to a network.")
+    if not np.isfinite(sums.values).all():
+        raise ValueError(f"The values of {kind[0].__name__} sums must all be finite.")
+    if isinstance(sums.of, Weighted) and isinstance(sums.error, Gaussian):
+        deviations = sums.error.deviations
+        wanted = len(sums.values), shape[0] * shape[1]
+        if sums.of.weights.shape != wanted or len(deviations) != len(sums.values):
+            raise ValueError(
+                f"{wanted[0]} sums of this table need weights of shape {wanted} and as many "
+                f"deviations, not {sums.of.weights.shape} and {len(deviations)}."
+            )
+        if not (deviations > 0).all():
+            raise ValueError("The deviations of Weighted sums must be above zero.")
 
 
 def constraints_as_sums(constraints: Constraints, known_cells: Mask | None) -> list[Sums]:

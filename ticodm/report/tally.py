@@ -13,7 +13,7 @@ from scipy.sparse import csc_array
 from ticodm.posterior.posterior import (
     DEFAULT_LEVEL,
     LEAST_LISTED,
-    Cells,
+    CellDraws,
     StoredRun,
     interval_ends,
     map_pieces,
@@ -85,7 +85,7 @@ def tally(
     sent, received = map(np.zeros, posterior.shape)
     shown = _ShownCells(per_zone, posterior.shape[1])
 
-    def summarise(cells: Cells) -> tuple[Ints, Ints, Floats, Floats, Floats]:
+    def summarise(cells: CellDraws) -> tuple[Ints, Ints, Floats, Floats, Floats]:
         """A piece's rows, columns and means, its candidates for the page, and its sums by bin."""
         rows, columns, values = cells
         mean = posterior.average(values)
@@ -153,7 +153,7 @@ class _ShownCells:
         self._parts = [np.empty((5, 0))]
         self._floors = np.zeros(width)  # what a cell must pass to be among its column's largest
 
-    def candidates(self, cells: Cells, mean: Floats) -> Floats:
+    def candidates(self, cells: CellDraws, mean: Floats) -> Floats:
         """(5, cell): the row, column, mean, lower and upper of a piece's cells that may show.
 
         Threads call it while `add` raises the columns' floors. Ties all pass, so a late floor

@@ -16,7 +16,7 @@ from ticodm.files.ids import write_csv
 from ticodm.files.provenance import Provenance
 from ticodm.files.writing import write_text
 from ticodm.remarks import Remark, texts
-from ticodm.study.totals import Totals
+from ticodm.study.totals import CityTotals
 
 Row: TypeAlias = dict[str, Any]
 
@@ -51,7 +51,7 @@ def save_matrix(costs: CostMatrix, path: Path, notes: Path) -> None:
     write_text(notes, json.dumps(facts, indent=1) + "\n")
 
 
-def load_matrix(path: Path, notes: Path, totals: Totals) -> CostMatrix:
+def load_matrix(path: Path, notes: Path, totals: CityTotals) -> CostMatrix:
     """Read what `save_matrix` wrote, to the last bit. Its order is that of the totals."""
     columns = range(1, totals.shape[1] + 1)
     with path.open(encoding="utf-8", newline="") as lines:

@@ -18,7 +18,7 @@ from ticodm.census.downloads.ons import carried
 from ticodm.census.lodes import (
     HOME,
     WORK,
-    Zoning,
+    BlockZoning,
     block_headings,
     county_zones,
     read_crosswalk,
@@ -36,7 +36,7 @@ from ticodm.inputs.declaration import READERS, Inputs
 from ticodm.inputs.labelled import BandTable, rounded_pairs
 from ticodm.inputs.lodes import with_shapeless
 from ticodm.inputs.reading import read_input
-from ticodm.study.totals import Totals
+from ticodm.study.totals import CityTotals
 from ticodm.support.arrays import Floats
 
 AREA = "the city's area"  # how messages name the source of the zones that a city's keys select
@@ -92,7 +92,7 @@ class CityReader:
         self._area = area
         self._columns = columns
         self._round = round
-        self.zoning: Zoning | None = None  # the zones of a county's whole state
+        self.zoning: BlockZoning | None = None  # the zones of a county's whole state
         self.lookup: AreaLookup | None = None  # ONS's
         self.origins: list[str] | None
         self.destinations: list[str] | None
@@ -238,12 +238,12 @@ def fill_inputs(
     return Inputs(**{**options, **unread, **typed}, column=unread_columns)
 
 
-def sides_of(city: Totals) -> tuple[Side, Side]:
+def sides_of(city: CityTotals) -> tuple[Side, Side]:
     """The city's origins and destinations, each with the source that messages name for it."""
     return Side(city.origins, city.origin_source), Side(city.destinations, city.destination_source)
 
 
-def margins_of(city: Totals) -> dict[str, Counts]:
+def margins_of(city: CityTotals) -> dict[str, Counts]:
     """The `origins` and `destinations` inputs of a city whose totals came from its true table."""
     assert city.flows is not None
     provenance = Provenance.from_dict(city.flows)
@@ -279,7 +279,7 @@ def counts_in_area(typed: Mapping[str, Any], area: list[str]) -> dict[str, Count
     return {role: _counts_inside(by_zone, area) for role, by_zone in counts.items()}
 
 
-def cells_in_city(cells: Pairs, city: Totals) -> Pairs:
+def cells_in_city(cells: Pairs, city: CityTotals) -> Pairs:
     """The known cells with both ends among the city's zones."""
     is_kept = cells.origins.isin(city.origins)[cells.rows]
     is_kept &= cells.destinations.isin(city.destinations)[cells.columns]

@@ -12,7 +12,7 @@ from ticodm.files.writing import write_text
 
 
 @dataclass(frozen=True)
-class Totals:
+class CityTotals:
     """Zone ids in the order of every matrix, and the totals that are known."""
 
     origins: list[str]
@@ -30,11 +30,11 @@ class Totals:
         return len(self.origins), len(self.destinations)
 
 
-def save_totals(totals: Totals, path: Path) -> None:
+def save_totals(totals: CityTotals, path: Path) -> None:
     """Write the totals as JSON."""
     write_text(path, json.dumps(asdict(totals)))
 
 
-def load_totals(path: Path) -> Totals:
+def load_totals(path: Path) -> CityTotals:
     """The totals that `save_totals` wrote."""
-    return Totals(**json.loads(path.read_bytes()))
+    return CityTotals(**json.loads(path.read_bytes()))

@@ -31,7 +31,7 @@ from ticodm.remarks import Remark
 from ticodm.study.intermediates import CostMatrix, load_matrix, save_matrix
 from ticodm.study.links import load_links, save_with_provenance
 from ticodm.study.reading import sides_of
-from ticodm.study.totals import Totals, load_totals
+from ticodm.study.totals import CityTotals, load_totals
 
 
 def build_graph(*, osm: Path, zones: Path, settings: NetworkSettings, network: Path) -> None:
@@ -153,7 +153,7 @@ def correct_edges(
 def _read_costs(
     path: Path,
     notes: Path | None,
-    totals: Totals,
+    totals: CityTotals,
     columns: dict[str, str] | None,
     absent: str | None,
     *,

@@ -33,7 +33,7 @@ from ticodm.inputs.reading import read_input, read_inputs
 from ticodm.problem.constraints import check_size
 from ticodm.study.links import load_links
 from ticodm.study.reading import AREA, Area, CityReader, fill_inputs, side_in_area
-from ticodm.study.totals import Totals, load_totals, save_totals
+from ticodm.study.totals import CityTotals, load_totals, save_totals
 
 # The ONS downloads that are asked for a list of zones.
 _FETCH_BY_ZONE = {
@@ -77,7 +77,7 @@ def read_truth(
     if unlisted:
         note = f"{flows.name} has no rows for {list_some(unlisted)}, so they send no trips."
         provenance = provenance.extended(notes=[note])
-    city = Totals(
+    city = CityTotals(
         origins,
         destinations,
         origin_source=str(flows),
@@ -162,7 +162,7 @@ def read_margins(
         listed = _trip_ends(lenient, None)
         origins = side_in_area(listed.rows, reader.origins)
         destinations = side_in_area(listed.columns, reader.origins)
-    city = Totals(
+    city = CityTotals(
         origins.ids, destinations.ids, origins.source, destinations.source, None, None, None
     )
     if is_closed:

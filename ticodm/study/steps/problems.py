@@ -27,7 +27,7 @@ from ticodm.study.reading import (
     margins_of,
     sides_of,
 )
-from ticodm.study.totals import Totals, load_totals
+from ticodm.study.totals import CityTotals, load_totals
 from ticodm.support.arrays import Ints
 
 _UNDECLARED = "are not among this run's constraints, but they shape it"
@@ -79,7 +79,7 @@ def assemble_problem(
 
 
 def _inputs_in_area(
-    files: dict[str, Path], settings: ProblemSettings, closed_city: Totals | None
+    files: dict[str, Path], settings: ProblemSettings, closed_city: CityTotals | None
 ) -> dict[str, Any]:
     """The inputs that depend on the city's area and levels, by name.
 
@@ -103,7 +103,7 @@ def _inputs_in_area(
 
 
 def _inputs_from_earlier_steps(
-    files: dict[str, Path], settings: ProblemSettings, city: Totals | None
+    files: dict[str, Path], settings: ProblemSettings, city: CityTotals | None
 ) -> dict[str, Any]:
     """The costs, network and traffic counts that other jobs have made, by the name of the input."""
     typed: dict[str, Any] = {}
