@@ -263,6 +263,7 @@ def draw_posterior(
     from ticodm.posterior.run import run_sampler
 
     def run_in(folder: Path) -> Posterior:
+        """Run the sampler into `folder`, with the input files' digests, and open the result."""
         digests = {name: file_digest(path) for name, path in files.items() if path.is_file()}
         stored = run_sampler(sampler, folder, inputs=digests, **settings)
         posterior = Posterior(stored.path)

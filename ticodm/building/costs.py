@@ -76,6 +76,13 @@ class _Completion:
     def __init__(
         self, costs: Pairs, rows: Side, columns: Side, needed: Mask, absent: str | None
     ) -> None:
+        """Lay the costs out as `values` (origin, destination), on the zones `rows` and `columns`.
+
+        `needed` is the mask of the pairs that must have a cost, since both their ends have trips.
+        `absent` is the choice of --absent-costs for a pair with no cost: "no-route" allows it no
+        trips, "reverse" gives it the cost of the opposite direction, and None leaves
+        `refuse_absent` to judge it.
+        """
         if absent == "reverse":
             costs = costs.both_ways()
         _check_zones(costs, rows, columns, needed)

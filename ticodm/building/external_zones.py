@@ -218,6 +218,7 @@ def _sides_with_outside(
         point = shapely.get_coordinates(ring.representative_point())
 
     def extended(zones: ZoneGroups, trips: float) -> ZoneGroups:
+        """One side with `outside` appended, in a group of its own and with these `trips`."""
         return replace(
             zones,
             ids=[*zones.ids, OUTSIDE],

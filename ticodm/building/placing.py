@@ -167,6 +167,11 @@ class _Streets:
     """The links on which a trip can start or end, and from there reach all the others."""
 
     def __init__(self, network: LinkNetwork) -> None:
+        """Index the links on which places may lie, whose positions are `hosts`.
+
+        They are the network's core links with frontage, or all its core links if none has any. A
+        link with no line is never a host.
+        """
         self.network = network
         self.lines = _lines(network)
         self.lengths = np.where(shapely.is_empty(self.lines), np.nan, shapely.length(self.lines))

@@ -57,7 +57,10 @@ class TripEnds(NamedTuple):
         return _on(self.sent, self.rows), _on(self.received, self.columns)
 
     def constraints(self, *, names_inputs: bool = True) -> Constraints:
-        """The constraints of a table on just these zones. A refusal starts with their sources."""
+        """The constraints of a table on just these zones.
+
+        With `names_inputs`, a refusal starts with the sources of the totals and cells.
+        """
         origin_totals, destination_totals = self.margins
         origins, destinations = self.rows.ids, self.columns.ids
         cells = self.cells
@@ -302,7 +305,11 @@ def _sizes(counts: Counts | None, side: Side) -> Floats | None:
 
 
 def _as_estimates(ends: TripEnds, error: float, book: AccountBook, *, must_agree: bool) -> TripEnds:
-    """The trip ends with their margins made estimates, which also serve as the zones' sizes."""
+    """The trip ends with their margins made estimates, which also serve as the zones' sizes.
+
+    `error` is each zone's relative error. If the two sides `must_agree`, as in a closed area, a gap
+    between their sums that it cannot explain gives a warning.
+    """
     sent, received = ends.margins
     if must_agree and sent is not None and received is not None:
         error_of_gap = error * np.sqrt(sent @ sent + received @ received)
@@ -334,6 +341,7 @@ def _rounded(sent: Counts | None, received: Counts | None, book: AccountBook) ->
         common = round(whole_sums[0] if whole_sums else sum(sums) / len(sums))
 
     def whole(margin: Counts | None, name: str) -> Counts | None:
+        """One margin in whole numbers. Any rounding is entered in the book under `name`."""
         if margin is None or not (margin.values % 1).any():
             return margin
         ids = in_order(margin.ids)  # so that the order of the rows breaks no tie

@@ -252,7 +252,10 @@ def read_jobs(
     level: Level | None = None,
     year: int | None = None,
 ) -> Counts:
-    """Jobs by zone, summed to `level`. Of several years, the nearest to `year`, or the first."""
+    """Jobs by zone, summed to `level`. Of several years, the nearest to `year`, or the first.
+
+    `lookup` gives each zone's parent at that level. With `whole`, fractions are refused.
+    """
     sheet = read_sheet(path)
     choice = as_choice(column, "jobs")
     years = sorted(name for name in sheet.header or () if headings.is_year(name))
@@ -376,7 +379,10 @@ def _choose_member(path: str | Path, finest: Level | None) -> str | None:
 def _flow_pieces(
     path: str | Path, choice: Choice, *, member: str | None = None, kind: Kind = "counts"
 ) -> Iterator[PairRows]:
-    """The rows of a file of flows: in pieces if it is large, long and plain, or else whole."""
+    """The rows of a file of flows: in pieces if it is large, long and plain, or else whole.
+
+    `member` names the file to read inside a zip archive.
+    """
     with open_bytes(path, member=member) as stream:
         start = stream.read(LARGE_BYTES)
     head = start[:_HEAD_BYTES].rpartition(b"\n")[0]

@@ -21,6 +21,7 @@ class ByQuestion(click.Command):
     declared = OPTIONS
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Write the options' help in sections, one for each question that they answer."""
         sections: dict[str, list[tuple[str, str]]] = {}
         for parameter in self.get_params(ctx):
             option = self.declared.get(parameter.name or "")

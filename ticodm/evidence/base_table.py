@@ -92,7 +92,11 @@ def observe_base(
     problem: Problem,
     book: AccountBook,
 ) -> list[BaseTable]:
-    """The user's base table as a list of one observation, or of none if it was not given."""
+    """The user's base table as a list of one observation, or of none if it was not given.
+
+    `lookup` (--base-zones) relates its zones to today's. `drift` (--base-drift) scales how far the
+    pattern may have changed since, where 1 is commuting's change from 2011 to 2021.
+    """
     if pairs is None:
         for option, value in (("--base-zones", lookup), ("--base-drift", drift)):
             if value is not None:

@@ -363,5 +363,8 @@ def _attribute(name: str, value: str) -> str:
 
 
 def _crs_name(crs: str) -> str:
-    """A CRS as MATSim reads it: an EPSG code, or else WKT 1, since it takes no PROJ string."""
+    """A CRS as MATSim reads it: a name such as "EPSG:27700" stays, and any other becomes WKT 1.
+
+    MATSim takes no PROJ string.
+    """
     return crs if crs.startswith("EPSG:") else CRS(crs).to_wkt("WKT1_GDAL")

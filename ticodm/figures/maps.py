@@ -113,7 +113,10 @@ def plot_geography(
     title: str,
     synthetic: bool = False,
 ) -> None:
-    """Save a map of the zones, streets, a few routes and the facilities, with the sample bold."""
+    """Save a map of the zones, streets, a few routes and the facilities, with the sample bold.
+
+    `synthetic` stamps the figure as made-up data, and leaves out the credit to OpenStreetMap.
+    """
     with style.figure_style():
         figure = style.new_figure(9, _map_height(area, 9) + 1.1)
         axes = figure.subplots()
@@ -186,7 +189,10 @@ def plot_ripley(
     seed: int = 0,
     synthetic: bool = False,
 ) -> None:
-    """Save Ripley's K of homes and of workplaces, out to twice the edge correction's radius."""
+    """Save Ripley's K of homes and of workplaces, out to twice the edge correction's radius.
+
+    `synthetic` stamps the figure as made-up data.
+    """
     rng = np.random.default_rng(seed)
     with style.figure_style():
         figure = style.new_figure(9, 4.2)
@@ -234,7 +240,10 @@ def _draw_k(
 def plot_edge_factors(
     area: StudyArea, factors: EdgeFactors, png: str | Path, *, title: str, synthetic: bool = False
 ) -> None:
-    """Save maps of the origins and the destinations, coloured by their edge-correction factors."""
+    """Save maps of the origins and the destinations, coloured by their edge-correction factors.
+
+    `synthetic` stamps the figure as made-up data.
+    """
     sides = {"Origins": factors.origins, "Destinations": factors.destinations}
     every = [0.9, 1, *factors.origins, *factors.destinations]
     scale = ScalarMappable(Normalize(min(every), max(every)), style.SEQUENTIAL)

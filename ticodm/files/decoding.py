@@ -42,7 +42,10 @@ _ALPHABETS = (
 
 @contextmanager
 def open_bytes(path: str | Path, *, member: str | None = None) -> Iterator[IO[bytes]]:
-    """Stream a file, or the one table inside an archive. A workbook is left as it is."""
+    """Stream a file, or the one table inside an archive. A workbook is left as it is.
+
+    `member` names the file to take from a zip archive, which may then hold several tables.
+    """
     with _plain_failures(path), ExitStack() as stack:
         stream: Any = stack.enter_context(Path(path).open("rb"))
         start = stream.peek(8)

@@ -279,7 +279,10 @@ def _fill_emme_cells(
     *,
     is_summed: bool,
 ) -> None:
-    """Enter cells in the matrix `values` in order, so that each replaces what `all` gave it."""
+    """Enter cells in the matrix `values` in order, so that each replaces what `all` gave it.
+
+    With `is_summed` (Emme's incr), they are added to it instead, and a pair may be repeated.
+    """
     places = np.searchsorted(zones, pairs)
     is_wide = (pairs == _ALL).any(1)
     repeated = pd.Index(places[~is_wide] @ [len(zones), 1]).duplicated()

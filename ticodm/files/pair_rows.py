@@ -83,6 +83,7 @@ class PairRows:
         frame = pd.DataFrame({**ends, "value": matrix[~is_blank]}).set_axis(cell_lines[~is_blank])
 
         def name_of_first(cells: np.ndarray) -> str | None:
+            """The line and zones of the first cell in this mask, or None if it has none."""
             if not cells.any():
                 return None
             row, column = np.argwhere(cells)[0]

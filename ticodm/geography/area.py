@@ -197,6 +197,7 @@ def _true_to_scale(crs: CRS, longitudes: Floats, latitudes: Floats) -> bool:
 
 
 def _crs_name(crs: CRS) -> str:
+    """A CRS's name for a message. One with no name is taken to be centred on the zones."""
     return "a projection centred on the zones" if crs.name == "unknown" else crs.name
 
 

@@ -41,7 +41,10 @@ def edge_factors(
     *,
     file: str | Path | None = None,
 ) -> EdgeFactors:
-    """The factors of the chosen method; zones that it does not correct get 1."""
+    """The factors of the chosen method; zones that it does not correct get 1.
+
+    `file` holds the factors of the method "file", and no other method reads it.
+    """
     unknown = sorted(set(settings.uncorrected) - set(area.shapes.index))
     if unknown:
         raise InputError(
@@ -99,7 +102,10 @@ def _factors(
     settings: EdgeSettings,
     file: str | Path | None,
 ) -> tuple[pd.Series, list[str]]:
-    """The factor of each of `zones` by the chosen method, and notes on it."""
+    """The factor of each of `zones` by the chosen method, and notes on it.
+
+    `kind` is "home" for origins or "work" for destinations. Only the method "file" reads `file`.
+    """
     if zones.empty:
         return pd.Series(dtype=float), []
     if settings.method == "share":

@@ -132,6 +132,7 @@ class Account:
         """With these inputs, and those that describe them, marked as not used."""
 
         def marked(entry: Entry) -> Entry:
+            """The entry, marked unused if `reasons` names its input or the one it describes."""
             parent = OPTIONS[entry.input].describes if entry.input in OPTIONS else None
             why = reasons.get(entry.input) or reasons.get(parent or "")
             if entry.not_used or not why:
@@ -172,6 +173,10 @@ class AccountBook:
     """
 
     def __init__(self, inputs: Inputs) -> None:
+        """Open an entry for each input that was given.
+
+        A mapping of files, such as the costs by mode, gets one for each key instead, as `name.key`.
+        """
         self.notes: list[str] = []
         self._entries: dict[str, Entry] = {}
         self._doubts: list[str] = []

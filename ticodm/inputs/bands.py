@@ -156,7 +156,11 @@ def _table(sheet: Sheet, choice: Choice) -> tuple[CategoryTable, str | None]:
 def _set_others_aside(
     table: CategoryTable, bands: dict[int, Band], others: list[int], choice: Choice, is_census: bool
 ) -> list[int]:
-    """Account for the numbers that are in no band, and return those that count people."""
+    """Account for the numbers that are in no band, and return those that count people.
+
+    `others` and the result are columns of the table. If it `is_census`, ONS's distance statistics,
+    totals and people with no distance are known by their headings, and are not returned.
+    """
     names = table.names
     values = table.values
     numbered = [
@@ -365,6 +369,11 @@ def _from_both_edges(sheet: Sheet) -> _Labels | None:
         return f"{low}-{high}" if re.search(r"\d", high) else f"{low}+"
 
     def fitness(pair: tuple[int, int]) -> tuple[bool, float, bool]:
+        """A sort key for two columns as the bands' lower and upper edges: higher is better.
+
+        It holds whether they can be edges at all, how many of their bands join up (plus one if they
+        are headed as edges), and whether the columns are adjacent.
+        """
         rows = {(low, high) for low, high in sheet.cells[:_SAMPLE, list(pair)].tolist()}
         bands = list(filter(None, (parse_band(label(*row)) for row in rows)))
         lows, highs = (headings.words(sheet.heading(k)) for k in pair)

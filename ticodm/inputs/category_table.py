@@ -104,7 +104,10 @@ class CategoryTable:
         return sorted(set(columns))
 
     def counts(self, columns: list[int], *, whole: bool) -> pd.DataFrame:
-        """The checked (zone, category) counts of these columns. A lone row is never a total."""
+        """The checked (zone, category) counts of these columns. A lone row is never a total.
+
+        With `whole`, fractions are refused and the counts are integers.
+        """
         sheet = self.sheet
         if self.long:  # so that a refusal names the very line
             long = self.long.sheet
@@ -219,6 +222,7 @@ def value_column(
         return bool(len(set(zip(codes[key], codes[k], strict=True))) == kinds < len(codes[k]))
 
     def fitness(k: int) -> tuple[bool, ...]:
+        """A sort key for column `k` as the counts, mostly by its heading: higher is better."""
         name = sheet.heading(k)
         is_fixed = any(describes(k, key) for key in keys) or sheet.counts_rows(k)
         is_counted = not says_share(name) and bool(headings.words(name) & headings.COUNT)
@@ -393,6 +397,7 @@ def measures(table: CategoryTable, columns: Sequence[int], counts: Sequence[int]
     )
 
     def is_no_count(k: int) -> bool:
+        """Whether column `k` holds a year, row numbers, percentages or values no count has."""
         column = values[k]
         is_year = np.ptp(column) == 0 and headings.is_year(f"{column[0]:g}")
         is_odd = (column < 0).any() or (are_peers_whole and is_fractional(column))

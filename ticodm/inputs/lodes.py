@@ -101,7 +101,12 @@ def _fill_gaps(
 
 
 def _read_counts(path: Path, zoning: BlockZoning, choice: Choice, is_open: bool) -> Counts | Pairs:
-    """A LODES file summed to the zones: pairs or trip ends, as its input needs."""
+    """A LODES file summed to the zones: `Pairs` of jobs for an input by pair, or else `Counts`.
+
+    Trip ends from an OD file count only the jobs with both ends in the zones, unless `is_open` or
+    the input is `jobs` or `residents`. Then the other end may lie anywhere, and workplaces also
+    count the workers from other states, if the `aux` file lies beside this one.
+    """
     if choice.input in _PAIRS:
         return read_lodes_flows(path, zoning, choice).pairs
     end = _ENDS[choice.input]

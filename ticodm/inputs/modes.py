@@ -45,7 +45,11 @@ _NO_TRIP = re.compile(
 def modes_of(
     names: Sequence[str], mapping: Mapping[str, Any] | None, notes: list[str]
 ) -> dict[str, Modes]:
-    """The modes of each segment that makes trips; none for a segment that is not a mode."""
+    """The modes of each segment that makes trips; none for a segment that is not a mode.
+
+    `mapping` is the user's choice of modes by segment, which overrides what the names suggest. How
+    the segments were read is appended to `notes`.
+    """
     chosen = _chosen(names, mapping)
     by_segment = _recognised([name for name in names if name not in chosen])
     are_modes = any(modes not in ((NO_TRIP,), ("other",)) for modes in chosen.values())
@@ -102,7 +106,10 @@ def _are_modes(by_segment: Mapping[str, Modes]) -> bool:
 def no_trip_omissions(
     sizes: Mapping[str, float], modes: Mapping[str, Modes], mapping: Mapping[str, Any] | None
 ) -> list[Omission]:
-    """The segments that `modes_of` left out, and any that it kept that may stay at home."""
+    """The segments that `modes_of` left out, and any that it kept that may stay at home.
+
+    `sizes` are the people in each segment. One that the user's `mapping` names is not doubted.
+    """
     chosen = {str(key).casefold() for key in mapping or ()}
     omissions = []
     for name, size in sizes.items():

@@ -37,6 +37,7 @@ def read_inputs(inputs: Inputs) -> Inputs:
     by_block = lodes_files(sources)
 
     def read_all(names: Iterable[str]) -> dict[str, Any]:
+        """These inputs as read, by name. Estimated trip ends may have fractions."""
         estimates = ("origins", "destinations") if inputs.ends_error is not None else ()
         return {
             name: read_input(name, sources[name], columns, round=inputs.round or name in estimates)

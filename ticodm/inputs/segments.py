@@ -46,7 +46,10 @@ class _Columns(NamedTuple):
 
 
 def read_segment_totals(totals: Any, choice: Choice, *, whole: bool) -> SegmentTotals:
-    """From a file or a frame: counts by zone id, with a column for each segment and no total."""
+    """From a file or a frame: counts by zone id, with a column for each segment and no total.
+
+    With `whole`, the counts must be whole numbers.
+    """
     if isinstance(totals, str | PathLike):
         sheet = read_sheet(fspath(totals))
     else:
@@ -146,7 +149,11 @@ def _segments_option(
 def _without_measures(
     table: CategoryTable, choice: Choice, whole: bool
 ) -> tuple[list[int], list[int]]:
-    """The columns that could be counts, and those of them whose headings say otherwise."""
+    """The columns that could be counts, and those of them whose headings say otherwise.
+
+    If counts must be `whole`, any column may be set aside for its values. Otherwise only one with a
+    suspect heading may.
+    """
     names = table.names
     values = table.values
     sheet = table.sheet

@@ -231,6 +231,7 @@ def _names(frame: pd.DataFrame) -> list[str]:
     """What messages call each row: its link, nodes, station or position, and its direction."""
 
     def name(row: Any) -> str:
+        """A count's link, nodes, station or point, with any road and direction, for messages."""
         if row.link_id or row.from_node or row.to_node:
             nodes = f"{row.from_node} to {row.to_node}"
             place = f"link {row.link_id}" if row.link_id else nodes
@@ -303,6 +304,7 @@ class _Elements:
     """Gathers each measure's counts from SUMO's or MATSim's XML. The formats share no element."""
 
     def __init__(self) -> None:
+        """Start with no counts, and take the file for MATSim's until an element shows otherwise."""
         self.rows: dict[str, list[tuple[str, str, str, str]]] = {}
         self.turns: list[str] = []
         self.program = "MATSim"

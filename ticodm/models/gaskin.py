@@ -245,6 +245,10 @@ class Gaskin(Fit):
         kappa: float | None = None,
         delta: float | None = None,
     ) -> None:
+        """Set up the gravity model, with the options of `make_interaction`. Nothing is trained yet.
+
+        With learned noise, the model is built as for high noise.
+        """
         self._model = make_interaction(
             problem,
             intensity=intensity,

@@ -151,6 +151,7 @@ class LeaveOutUnreported(Stage):
     """The last stage: it empties the pairs between two external zones, if there are any."""
 
     def __init__(self, space: Space, variables: Sequence[str]) -> None:
+        """`variables` names the draws by origin and destination, whose pairs it empties."""
         rows, columns = space.inside
         self._unreported = ..., slice(rows.stop, None), slice(columns.stop, None)
         self._variables = variables

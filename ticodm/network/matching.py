@@ -69,6 +69,7 @@ class Roads:
     """
 
     def __init__(self, network: LinkNetwork) -> None:
+        """Index every link that has a length and is not a connector."""
         self.network = network
         self.lines = link_lines(network)
         self.lengths = np.nan_to_num(shapely.length(self.lines))

@@ -87,6 +87,7 @@ class _LinkIndex:
     """A network's links by their ids and by their nodes."""
 
     def __init__(self, network: LinkNetwork, roads: Roads | None) -> None:
+        """`roads` is the network's spatial index, or None if it has no positions."""
         self.roads = roads
         self.ends = [tuple(pair) for pair in np.asarray(network.node_ids)[network.ends].tolist()]
         self.by_id: dict[str, list[int]] = defaultdict(list)
@@ -156,6 +157,7 @@ def _locate(
         findings += filter(None, [finding])
 
     def find(row: Any) -> LinkMatch:
+        """One count's links by its link id, its nodes or else its point, or why it has none."""
         if row.link_id:
             return index.named(row)
         if row.from_node or row.to_node:

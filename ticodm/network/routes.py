@@ -35,6 +35,11 @@ class PathGraph:
     """
 
     def __init__(self, network: LinkNetwork, loadings: tuple[Loading, Loading]) -> None:
+        """Build the arcs, sorted by tail for searches and by head for tracing paths back.
+
+        `loadings` say where the origins' and the destinations' trips join the network. An arc
+        between a place and its entrance has a fixed cost, the entrance's time, and no link.
+        """
         self.loadings = loadings
         origins, destinations = loadings
         tails, heads, links, nodes = _link_arcs(network)

@@ -59,7 +59,11 @@ def read_model_network(
     toll_weight: float | None = None,
     distance_weight: float | None = None,
 ) -> ReadNetwork | None:
-    """A TNTP or GMNS network, or None for a map of streets, which is read around the zones."""
+    """A TNTP or GMNS network, or None for a map of streets, which is read around the zones.
+
+    `units` is the unit of the links' lengths. The two weights turn a link's toll and its length
+    into time, for a generalised cost.
+    """
     kind = model_format(source)
     if kind is None:
         return None

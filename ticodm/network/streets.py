@@ -213,6 +213,7 @@ class _Junctions:
     """The links of each way, and those that leave and arrive at each node, by OSM's ids."""
 
     def __init__(self, network: LinkNetwork, way_ids: Sequence[str]) -> None:
+        """`way_ids` holds the OSM way of each of the network's links."""
         self.way_ids = way_ids
         self.ends = network.node_ids[network.ends].tolist()
         self.of_way: dict[str, list[int]] = defaultdict(list)

@@ -63,6 +63,10 @@ class StoredRun:
     """
 
     def __init__(self, path: Path) -> None:
+        """Read the names and shapes in the posterior.nc at `path`, and its summary, but no draws.
+
+        A file of a newer format is refused.
+        """
         self.path = path
         self.folder = path.parent
         with h5py.File(path) as file:

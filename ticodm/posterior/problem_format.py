@@ -363,6 +363,7 @@ def _flatten(root: Any) -> tuple[Any, Variables]:
     variables: Variables = {}
 
     def describe(value: Any, name: str) -> Any:
+        """`value` as JSON can hold it. Its arrays go into `variables`, named after `name`."""
         if is_dataclass(value):
             value = _Record(_NAMES[type(value)], _field_values(value))
         if isinstance(value, _Record):

@@ -111,7 +111,10 @@ def _change_row(
 
 
 def _total_rows(problem: Problem, forecast: Forecast, unit: str | None) -> Iterator[dict[str, Any]]:
-    """A row for each total of the whole table that applies to this run, such as its trips."""
+    """A row for each total of the whole table that applies to this run, such as its trips.
+
+    `unit` is that of the costs, or None if it is unknown. Metres are shown as kilometres.
+    """
     change = forecast.figures
     for k, name in enumerate(forecast.figure_names):
         heading = _FIGURES[name]
@@ -177,7 +180,10 @@ def _flow_map(
 
 
 def _link_changes(network: LinkNetwork, change: Change, has_intervals: bool) -> dict[str, Any]:
-    """A street map of each link's change in vehicles, and rows for the largest changes."""
+    """A street map of each link's change in vehicles, and rows for the largest changes.
+
+    If the run `has_intervals`, the map gives them, and is pale where a change is not clear.
+    """
     is_pale = has_intervals & ~_is_clear(change)
     colours = _colours(has_intervals) | {"unchanged": _UNCHANGED}
     classes = (change.mean < 0) + 2 * is_pale

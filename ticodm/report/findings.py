@@ -151,7 +151,10 @@ def model_inputs(
 
 
 def _constraint_phrases(problem: Problem, is_split: bool) -> Iterator[str]:
-    """A phrase for each kind of total that every draw meets."""
+    """A phrase for each kind of total that every draw meets.
+
+    The totals by segment are among them only if the run's tables are split (`is_split`).
+    """
     constraints = problem.constraints
     if constraints.kind in _CONSTRAINTS:
         phrase = _CONSTRAINTS[constraints.kind]

@@ -149,6 +149,7 @@ class _ShownCells:
     """Gathers the page's cells: all, or the `count` largest of each row and of each column."""
 
     def __init__(self, count: int | None, width: int) -> None:
+        """A `count` of None keeps every cell. `width` is the number of destinations."""
         self._count = count
         self._parts = [np.empty((5, 0))]
         self._floors = np.zeros(width)  # what a cell must pass to be among its column's largest

@@ -89,6 +89,10 @@ class CityReader:
     def __init__(
         self, area: Area, lookup: Path | None, columns: Mapping[str, Any] | None, round: bool
     ) -> None:
+        """Read the `lookup`, and select the area's zones.
+
+        `columns` holds the city's choice of columns in its files, by input.
+        """
         self._area = area
         self._columns = columns
         self._round = round
@@ -166,7 +170,11 @@ class CityReader:
         return any(key.partition(".")[0] == name for key in self._columns or ())
 
     def _counts(self, role: str, files: Mapping[str, Path], is_open: bool) -> Counts:
-        """The origins, destinations or jobs of `files`, summed to the zones of their side."""
+        """The origins, destinations or jobs of `files`, summed to the zones of their side.
+
+        With `is_open`, LODES destinations count workers from anywhere, if there is a `lodes_aux`
+        file.
+        """
         path = files[role]
         whole = not self._round
         is_published = role == "jobs" and "own_jobs" in files  # `columns` is for the city's own

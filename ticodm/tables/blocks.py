@@ -49,6 +49,10 @@ class StripTables(SweptTables):
     """
 
     def __init__(self, constraints: Constraints, typical: Floats) -> None:
+        """Find one table that meets the constraints, and tune `sweeps` by a pilot run.
+
+        `typical` (origin, destination) is an intensity like those that tables will be drawn at.
+        """
         assert constraints.blocks is not None
         self._fixed = constraints.fixed
         self._space = block_space(constraints)
@@ -119,6 +123,10 @@ class SplitTables:
     """
 
     def __init__(self, constraints: Constraints, typical: Floats) -> None:
+        """Sort the free cells into parts, and with a margin set up the narrower table's sampler.
+
+        `typical` (origin, destination) is the intensity at which that sampler is tuned.
+        """
         blocks = constraints.blocks
         self._fixed = constraints.fixed
         assert blocks is not None

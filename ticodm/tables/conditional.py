@@ -103,6 +103,7 @@ class ConditionalTables:
     def __init__(
         self, constraints: Constraints, typical_intensity: Floats, window: PairWindow | None = None
     ) -> None:
+        """Choose `sampler`: for a short list of pairs, for blocks, for both margins, or direct."""
         self._to_expand = window
         self.sampler: _DirectTables | FisherTables | StripTables | SplitTables | WindowTables
         # A short list is held by rows, so it cannot serve destination totals alone.

@@ -54,6 +54,10 @@ class FisherTables(SweptTables):
     """Draws tables with both margins. A pilot run sets how many sweeps separate two draws."""
 
     def __init__(self, constraints: Constraints, typical_intensity: Floats) -> None:
+        """Set `sweeps` for intensities like `typical_intensity` (origin, destination).
+
+        A large table with few trips in each cell gets one sweep, with no tuning.
+        """
         self._space = table_space(constraints)
         self.sweeps = 0
         self._warm_up_share = 0.5

@@ -37,6 +37,7 @@ class WindowTables:
     """Whole tables, known cells included, whose free trips are drawn by `ListedTables`."""
 
     def __init__(self, constraints: Constraints, window: PairWindow) -> None:
+        """Take the known cells off the totals. `window` places a `PairList` in the whole table."""
         pairs = window.pairs
         assert isinstance(pairs, PairList)
         self._window = window
@@ -91,6 +92,7 @@ class ListedTables(SweptTables):
     def __init__(
         self, pairs: PairList, rows: Ints | None, columns: Ints | None, total: int | None
     ) -> None:
+        """`rows`, `columns` and `total` are the sums to meet, each None if it is not fixed."""
         self._pairs = pairs
         self._rows = rows
         self._columns = columns

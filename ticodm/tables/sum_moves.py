@@ -37,6 +37,7 @@ class SumMoves:
     """
 
     def __init__(self, constraints: Constraints, weights: csr_array, errors: Floats) -> None:
+        """Store the weights by cell in units of the errors, and group the free cells for moves."""
         self._constraints = constraints
         self._errors = errors
         by_cell = (diags_array(1 / errors) @ weights).tocsc()

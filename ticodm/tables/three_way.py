@@ -49,6 +49,7 @@ class UnsplittableError(Exception):
     """No room was found for a segment in these rows and columns."""
 
     def __init__(self, segment: int, rows: Ints, columns: Ints, is_certain: bool) -> None:
+        """All are given by index. It `is_certain` if no split exists, and not merely none found."""
         self.segment = segment
         self.rows = rows
         self.columns = columns

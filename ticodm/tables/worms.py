@@ -147,7 +147,10 @@ def _resolve_groups(rng: Generator, groups: GroupMembers | None, row: int, out: 
 
 @vector_kernel
 def _column_in_group(rng: Generator, groups: GroupMembers | None, row: int, place: int) -> int:
-    """`place` if it is a column, or else a member of group ~place, drawn by share × factor."""
+    """`place` if it is a column, or else a member of group ~place, drawn by share × factor.
+
+    `groups` is None for a list with no groups, in which every place is a column.
+    """
     if groups is None:
         return int(place)
     if place >= 0:

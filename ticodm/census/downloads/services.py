@@ -99,6 +99,7 @@ def fetch_geofabrik(region: str, path: str | Path, *, services: Services = PUBLI
     url = f"{services.geofabrik.rstrip('/')}/{region.strip('/')}-latest.osm.pbf"
 
     def check(extract: Path) -> None:
+        """Raise `BadAnswer` unless the extract has the MD5 checksum published beside it."""
         stated = ask(f"{url}.md5", lambda response: response.text, attempts=1).split()
         with extract.open("rb") as file:
             digest = hashlib.file_digest(file, lambda: hashlib.md5(usedforsecurity=False))
@@ -235,6 +236,7 @@ def download(
     """
 
     def save(response: requests.Response) -> None:
+        """Write the answer to `path`, where it appears only if it passes every check."""
         with atomic_path(path) as partial:
             digest = _save_body(response, partial)
             _check_not_an_error(partial)
@@ -296,7 +298,10 @@ def _ask_once(
     query: Query | None,
     form: Query | None,
 ) -> Result:
-    """What `read` makes of the answer to one request. Any failure raises `BadAnswer`."""
+    """What `read` makes of the answer to one request. Any failure raises `BadAnswer`.
+
+    `query` goes in the URL. The request is a POST of `form` if there is one, and else a GET.
+    """
     try:
         with requests.request(
             "GET" if form is None else "POST",

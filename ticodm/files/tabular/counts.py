@@ -134,7 +134,10 @@ def _set_totals_aside(sheet: Sheet, ids: Labels, values: Floats) -> tuple[Mask, 
 
 
 def _check_lines(sheet: Sheet, ids: Labels, values: Floats, rows: Ints, whole: bool) -> None:
-    """Refuse, by its line, a blank or repeated id or a faulty count among these rows of a file."""
+    """Refuse, by its line, a blank or repeated id or a faulty count among these rows of a file.
+
+    With `whole`, a fraction is faulty too.
+    """
     if not len(rows):
         raise InputError(f"{sheet.source} has a total but no zones. Add a row for each zone.")
     first_rows: dict[str, int] = {}

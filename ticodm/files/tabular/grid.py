@@ -97,6 +97,7 @@ def _find_delimiter(text: str) -> str:
     """The delimiter that puts a number after a label in the most rows; a comma loses ties."""
 
     def score(delimiter: str) -> tuple[int, int]:
+        """Of the first rows: how many have a number after their first cell, and how many split."""
         try:
             rows = [row for _, row in islice(_text_rows(text[:100_000], delimiter), 200)]
         except csv.Error:

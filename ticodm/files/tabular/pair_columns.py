@@ -401,7 +401,11 @@ def value_column(
     costs: bool,
     among: list[int] | None = None,
 ) -> int:
-    """The column that the user named, or the only one whose heading suits trips, or costs."""
+    """The column that the user named, or the only one whose heading suits trips, or costs.
+
+    `ends` are the origin and destination columns. `among` lists the candidates, which by default
+    are all the others.
+    """
     if choice.value is not None:
         return named_value(sheet, ends, choice)
     others = among or [k for k in range(sheet.width) if k not in ends]

@@ -368,6 +368,7 @@ class Ledger:
     """
 
     def __init__(self, whole: Sheet) -> None:
+        """Start with nothing read of `whole`, the sheet with all its rows and columns."""
         self._whole = whole
         self._columns = {int(place): k for k, place in enumerate(whole.positions)}
         self._values: dict[int, Floats] = {}

@@ -106,6 +106,7 @@ class _Town:
     """
 
     def __init__(self, features: MapFeatures, rules: TagRules) -> None:
+        """Mark the features as homes, workplaces or land for them, by the tag `rules`."""
         self.features = features
         self.areas = shapely.area(features.shapes)
         self.centres = shapely.point_on_surface(features.shapes)

@@ -235,6 +235,7 @@ class _NodePositions:
     """Node positions by id, at 24 bytes a node."""
 
     def __init__(self, ids: Ints, positions: Floats) -> None:
+        """`ids` (node,) may be in any order, and `positions` are their (node, 2) coordinates."""
         order = np.argsort(ids)
         self._ids = np.append(ids[order], np.iinfo(np.int64).max)
         self._positions = np.vstack([positions[order], _NO_POSITION])

@@ -428,6 +428,7 @@ def _climb(target: ParameterDensity, start: Floats) -> tuple[float, Floats]:
     unit = observation_noise(len(start) - 2)
 
     def objective(scaled: Floats) -> tuple[float, Floats]:
+        """Minus the log density and its gradient, at a position in multiples of `unit`."""
         gradient = np.empty(len(scaled))
         value = log_marginal(target, scaled * unit, gradient)
         if not np.isfinite(value):

@@ -280,6 +280,7 @@ class PooledPrior:
     """
 
     def __init__(self, model: Interaction, shares: Floats, power: int) -> None:
+        """Compute `log_z`. `shares` (destination,) are the shareⱼ of the density."""
         self._model = model
         self._terms, self._sums = _convolve(model, shares, power)
         self.log_z = float(self._sums[-1, -1]) + math.lgamma(power + 1)

@@ -48,6 +48,11 @@ class _InteractionFit(Fit):
         delta: float | None = None,
         log_z: LogZTable | None = None,
     ) -> None:
+        """Build the gravity model, and refuse a `log_z` that was made for another.
+
+        `intensity` defaults to "rows" if the origin totals are the only margin, and else to
+        "total".
+        """
         # The paper's best choice for each constraint set.
         intensity = intensity or ("rows" if problem.constraints.summed_axes == (ROWS,) else "total")
         self._model = make_interaction(
@@ -112,6 +117,7 @@ class HarrisWilson(_InteractionFit):
         paper_settings: Mapping[str, int] | None = None,
         **prior: Any,
     ) -> None:
+        """Set up the chain of the chosen `form`. `prior` holds the options of `_InteractionFit`."""
         super().__init__(problem, **prior)
         self.settings["form"] = form
         self.dimensions: dict[str, tuple[str, ...]] = dict(_PARAMETERS)

@@ -90,6 +90,7 @@ class PaperChain:
         particles: int = 100,
         temperatures: int = 50,
     ) -> None:
+        """Prepare the compiled chain's inputs. Low noise needs no `particles`, and ignores them."""
         self._constraints = constraints
         self._trips = trips
         self._burn_in = burn_in

@@ -48,6 +48,11 @@ class ParameterChain:
     def __init__(
         self, model: Interaction, constraints: Constraints, trips: float, log_z: LogZTable
     ) -> None:
+        """Build the posterior density with the table summed out, and find its peaks.
+
+        `log_z` is the prior's log normalising constant on a grid of α and β, which a bicubic spline
+        interpolates. In low noise it is then refined.
+        """
         surface = fit_bicubic(log_z.alphas, log_z.betas, log_z.values)
         self._target = ParameterDensity(
             model=model,

@@ -126,6 +126,7 @@ class SegmentOdds:
     """The odds of a problem's segments, before they are balanced to any totals."""
 
     def __init__(self, problem: Problem, prior: ModePrior) -> None:
+        """Gather each segment's modes, detours and scatter. The problem must have segments."""
         segments = problem.segments
         assert segments
         self._segments = segments
@@ -302,6 +303,10 @@ class ZoneSetting:
     """
 
     def __init__(self, problem: Problem) -> None:
+        """Compute the zones' features, and the distances and gravity factors that pairs need.
+
+        With no map and no unit of cost, the kilometres in a unit of cost are assumed.
+        """
         self._problem = problem
         self._sizes = _size_shares(problem)
         # Whether distances are known in kilometres, and not merely assumed.

@@ -60,6 +60,10 @@ class Split(Stage):
     dimensions: Mapping[str, tuple[str, ...]] = {SPLIT: ("segment", *CELLS)}
 
     def __init__(self, problem: Problem, prior: ModePrior | None = None) -> None:
+        """Prepare to split the problem's tables, with the packaged mode prior if `prior` is None.
+
+        A fully known table is split once as a trial, so that an impossible one is refused at once.
+        """
         assert problem.segments
         prior = prior or load_mode_prior()
         self._splitter = Splitter(problem, prior)
@@ -172,6 +176,7 @@ class Splitter:
     """
 
     def __init__(self, problem: Problem, prior: ModePrior) -> None:
+        """Build the segments' odds from `prior`, and note which zones' totals by segment bind."""
         assert problem.segments
         self._problem = problem
         self._names = problem.space.layers

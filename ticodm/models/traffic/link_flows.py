@@ -141,6 +141,10 @@ class RealFlows:
     """
 
     def __init__(self, error: RouteError, counted: CountEstimate | None) -> None:
+        """Compute the counts' Kalman gains, and each link's remaining spread in vehicles.
+
+        `counted` is the fit to traffic counts. With None, the error has its `UNCHECKED_SIZES`.
+        """
         self._error = error
         self._counted = counted
         self.sizes = counted.sizes if counted else UNCHECKED_SIZES

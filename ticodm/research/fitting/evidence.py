@@ -51,6 +51,7 @@ def fit_correlations(areas: Sequence[TwoCensuses], prior: Prior) -> Floats:
         conditionals.append((values[1], values[0] @ pulls, total + noise[1], products))
 
     def loss(correlations: Floats) -> float:
+        """The mean over areas of the later table's negative log likelihood, up to a constant."""
         total_loss = 0.0
         for later, means, total, products in conditionals:
             factor = cho_factor(

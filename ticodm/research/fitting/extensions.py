@@ -270,6 +270,10 @@ class _Hierarchy:
     """
 
     def __init__(self, tables: Sequence[TripTable]) -> None:
+        """Start from shared values of 0 and `variances` of 1.
+
+        A table that lacks some of the others' features gets no weight.
+        """
         self._tables = tables
         self.variances = np.ones(len(_SLOPES))
         # Points lack the features of polygons, so their other slopes mean something else.
@@ -470,6 +474,7 @@ def _blend_weights(trials: Sequence[_BlendTrial]) -> tuple[float, float]:
     """The two surfaces' weights with the most Poisson likelihood. Each table counts alike."""
 
     def loss(weights: Floats) -> tuple[float, Floats]:
+        """The negative log likelihood per trip, summed over the tables, and its (2,) gradient."""
         value = 0.0
         slope = np.zeros(2)
         for example, logs in trials:

@@ -78,7 +78,10 @@ def latex_table(
 
 
 def rounded(value: str, digits: int) -> str:
-    """A number from a CSV file as text with `digits` decimal places. A blank stays blank."""
+    """A number from a CSV file as text with thousands separators and `digits` decimal places.
+
+    So "1234.56" with one digit is "1,234.6". A blank stays blank.
+    """
     return f"{float(value):,.{digits}f}" if value else ""
 
 

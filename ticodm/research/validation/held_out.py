@@ -427,7 +427,10 @@ def _variant(example: Example) -> Variant:
 
 
 def _trip_area_rows(example: Example, prior: Prior, *, is_drawn: bool) -> Iterator[ScoreRow]:
-    """Score one table of trips without and with its mean length, and gravity models with it."""
+    """Score one table of trips without and with its mean length, and gravity models with it.
+
+    The model's expected table is always scored, and with `is_drawn` its draws are too.
+    """
     truth = example.table
     kind = trip_source(example.source).kind
     blind = replace(mapped_problem(example), trip_kind=kind)

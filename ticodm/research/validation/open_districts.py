@@ -137,6 +137,7 @@ def _local_gravity(fitted: Sequence[AreaWindow], scored: Sequence[AreaWindow]) -
     usual = np.median([window.truth.sum() / min(map(sum, ends(window))) for window in fitted])
 
     def trial(window: AreaWindow) -> Trial:
+        """A district's closed gravity model, which keeps the usual share, with its true table."""
         residents, workers = ends(window)
         trips = usual * min(residents.sum(), workers.sum())
         closed = window.country.cut(window.members, window.members).problem("centroids")

@@ -213,9 +213,13 @@ def calibrate(*sets: Sequence[Trial]) -> Curves:
         return -float(np.mean(means))
 
     def search(used: list[int], start: Floats, meets_jobs: bool) -> tuple[float, DeterrenceCurve]:
-        """The least loss over the `used` coefficients, and its curve."""
+        """The least loss over the `used` coefficients, and its curve.
+
+        The Nelder-Mead search begins at `start`. `meets_jobs` is as in `DeterrenceCurve`.
+        """
 
         def curve(steps: Floats) -> DeterrenceCurve:
+            """The curve whose `used` coefficients are `steps` from `start`. The others are 0."""
             values = np.zeros(3)
             values[used] = start[used] + steps * _STEPS[used]
             return DeterrenceCurve(

@@ -130,6 +130,10 @@ class City:
         run_lists: Mapping[str, Sequence[RunLine]],
         raw: RawFiles,
     ) -> None:
+        """Complete a city's `settings` with the files that its census or county implies.
+
+        `run_lists` are the configuration's lists of runs by name, and `raw` locates the raw files.
+        """
         self.name = name
         self.written = settings  # as its file has them
         self.settings = with_county_files(with_census_files(settings, raw), raw)

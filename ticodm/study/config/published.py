@@ -92,6 +92,7 @@ class RawFiles:
     """Raw files by name: under $TICODM_DATA, which is only read, and else under resources/."""
 
     def __init__(self, tables: Iterable[Path]) -> None:
+        """`tables` are sources.tsv files. Of two rows for one file, the later is kept."""
         shared = os.environ.get("TICODM_DATA")
         if shared and not Path(shared).is_dir():
             raise InputError(

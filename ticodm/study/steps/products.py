@@ -149,7 +149,10 @@ def score_runs(
 
 
 def _metric_rows(posterior: StoredRun, truth: Ints | None) -> Iterator[Row]:
-    """A run's diagnostics and scores: a row for its intensity, and one for its table."""
+    """A run's diagnostics and scores: a row for its intensity, and one for its table.
+
+    Scores need `truth`, the true (origin, destination) table.
+    """
     constraints = posterior.problem.constraints
     is_open = posterior.problem.space.has_external_zones
     has_basis = constraints.total is not None and not (is_open or constraints.blocks)

@@ -116,6 +116,7 @@ class _MarginEffects:
     """An effect for each row, for each column, or for the whole table."""
 
     def __init__(self, pairs: PairListing, axes: tuple[int, ...]) -> None:
+        """`axes` are those that the constraint sums over: `ROWS`, `COLUMNS` or `TOTAL`."""
         self._pairs = pairs
         self.axes = axes
         self._shape = {ROWS: (pairs.shape[0], 1), COLUMNS: (1, pairs.shape[1]), TOTAL: (1, 1)}[axes]
@@ -140,6 +141,7 @@ class _BlockEffects:
     """An effect for each block of cells whose sum is fixed by a coarse flow."""
 
     def __init__(self, labels: Ints) -> None:
+        """`labels` is the table of each entry's block, numbered from 0."""
         self._layout = labels.shape
         self.labels = labels.ravel()
         self.size = int(labels.max()) + 1

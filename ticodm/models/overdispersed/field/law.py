@@ -164,7 +164,7 @@ class FieldLaw:
         self.destination_errors = np.minimum(widening * errors[1], LARGEST_NOISE)
 
     def field(self, listed: PairList | None = None) -> Field:
-        """The field over a short list of pairs, or else over every cell."""
+        """The field over the short list of pairs `listed`, or over every cell if that is None."""
         shape = self._shape
         pairs = listed or EveryPair((len(shape.expected), shape.expected.shape[1]))
         expected = listed.expected[None] if listed else shape.expected

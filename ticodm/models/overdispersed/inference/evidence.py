@@ -417,6 +417,7 @@ class Readings:
     """
 
     def __init__(self, evidence: Evidence, working: Floats) -> None:
+        """Linearise the evidence at `working`, a table of expected trips on its pairs."""
         linear = evidence.observed.linear_at(working)
         if linear is not evidence.observed:
             evidence = replace(evidence, observed=linear)

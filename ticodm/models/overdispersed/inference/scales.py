@@ -126,6 +126,7 @@ def scale_posterior(
     batch_size = max(_CELLS_PER_BATCH // field.cell.size, 1)
 
     def fill_rows(start: int) -> None:
+        """Fill one batch of rows, from `start`, of the noise's and each part's covariance."""
         batch = slice(start, start + batch_size)
         units = (chosen[batch, None] == np.arange(len(values))).astype(float)
         matrices[0, batch] = readings.noise(units)[:, chosen]

@@ -51,6 +51,7 @@ class JointReadings:
     """
 
     def __init__(self, over_time: FieldOverTime, every_time: Sequence[Readings]) -> None:
+        """Join the readings of `every_time`, which is indexed by time, skipping the empty ones."""
         self.over_time = over_time
         self.times = [time for time, readings in enumerate(every_time) if readings.evidence.size]
         self.by_time = [every_time[time] for time in self.times]
@@ -224,6 +225,10 @@ class _WoodburyInverse:
     def __init__(
         self, field: Field, readings: Readings, patterns: "_Patterns", scales: Floats
     ) -> None:
+        """Compute the posterior covariance of the patterns' amounts, which each solve uses.
+
+        `scales` (part,) multiply the standard deviations of the field's parts.
+        """
         self.readings = readings
         self.patterns = patterns
         self._scales = scales

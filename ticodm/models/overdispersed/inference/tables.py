@@ -58,6 +58,7 @@ class FreeTrips:
     """
 
     def __init__(self, problem: Problem, expectation: Expectation, evidence: Evidence) -> None:
+        """Take a survey's trips on free cells off the constraints, if every table holds them."""
         self.window = PairWindow(
             evidence.pairs, expectation.rows, expectation.columns, problem.shape
         )

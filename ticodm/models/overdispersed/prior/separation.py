@@ -119,6 +119,7 @@ class _ZonePoints:
     """One side's polygons, as (zone, point, xy) kilometres weighted by their likely people."""
 
     def __init__(self, shapes: NDArray[np.object_]) -> None:
+        """Spread points, at first of equal weight, over the (zone,) polygons `shapes` in metres."""
         self.shapes = shapely.make_valid(shapes)
         self.areas = shapely.area(self.shapes)
         self.points = spread_points(self.shapes, _POINTS) / KILOMETRE

@@ -84,6 +84,7 @@ def log_deterrence(features: Features, surface: Surface) -> Floats:
 
     @np.errstate(invalid="ignore")  # OpenBLAS can flag a single-precision product wrongly
     def fill(rows: slice) -> None:
+        """Write these rows of `logs`: the base curve plus the surface's corrections."""
         logs[rows] = features.read("base", rows)
         standard = standardise(partial(features.read, pairs=rows), surface.ranges)
         flat = standard.reshape(count, -1)
