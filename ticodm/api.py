@@ -101,7 +101,7 @@ def street_graph(osm: str | Path, zones: Any, *, mode: str = "drive") -> Any:
 
     read = read_input("zones", zones)
     shapes = read.frame.geometry
-    area = study_area(shapes, shapes)
+    area = study_area(shapes, shapes, read.source)
     settings = validated(NetworkSettings, {"mode": mode}, "street_graph")
     return as_graph(read_network(osm, area, settings), area.crs)
 

@@ -12,6 +12,7 @@ from ticodm.problem.sums import (
     Earlier,
     Exact,
     Gaussian,
+    Links,
     Lognormal,
     Margin,
     Poisson,
@@ -23,6 +24,7 @@ ENDS = Sums(Margin.of_side(0), np.array([4.0, 6.0]), Lognormal(0.1))
 SAMPLE = Sums(Cells(np.ones((2, 2), bool)), np.ones((2, 2)), Poisson())
 LINEAR = Sums(Weighted(csr_array(np.ones((1, 4)))), np.array([10.0]), Gaussian(np.ones(1)))
 GROUPED = Sums(Cells(SAMPLE.of.covered, (np.zeros(2, int),) * 2), np.ones((1, 1)), Poisson())
+NAME = np.array(["a"])
 
 TAKEN = {
     "estimated ends": ENDS,
@@ -53,6 +55,14 @@ class Seen(Observation):
         return [self.seen]
 
 
+MALFORMED = {
+    "need a problem that is assigned": replace(LINEAR, of=Links(csr_array((1, 1)), NAME, NAME)),
+    "must all be finite": replace(LINEAR, values=np.array([np.nan])),
+    "need weights of shape": replace(LINEAR, of=Weighted(csr_array(np.ones((1, 3))))),
+    "must be above zero": replace(LINEAR, error=Gaussian(np.zeros(1))),
+}
+
+
 def problem_of(sums):
     constraints = make_constraints((2, 2), total=10)
     space = Space.between("ab", "ab")
@@ -69,4 +79,11 @@ def test_sums_that_a_model_takes_are_passed_on(name):
 def test_sums_that_no_model_takes_are_refused(name):
     problem = problem_of(REFUSED[name])
     with pytest.raises(NotImplementedError, match="No model takes these"):
+        _ = problem.observed_sums
+
+
+@pytest.mark.parametrize("message", MALFORMED)
+def test_malformed_sums_are_refused(message):
+    problem = problem_of(MALFORMED[message])
+    with pytest.raises(ValueError, match=message):
         _ = problem.observed_sums

@@ -2,14 +2,12 @@
 
 import zlib
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from numpy.random import SFC64, Generator, SeedSequence
 
 from ticodm.errors import InputError
-from ticodm.evidence.estimated_ends import EstimatedEnds
 from ticodm.models.overdispersed.field.effects import Effects
 from ticodm.models.overdispersed.field.gaussian import PARTS, TERMS
 from ticodm.models.overdispersed.inference.evidence import intensity_at
@@ -76,13 +74,7 @@ class BaseRun:
         self.usual_scales = np.sqrt(np.mean(self._scales**2, 0))
 
     def prior_for(self, problem: Problem) -> Expectation:
-        """This run's prior, applied to the problem of a scenario.
-
-        Where this run's trip ends were estimates, the prior takes the scenario's sizes as such.
-        """
-        estimated = self.problem.observation(EstimatedEnds)
-        if estimated:
-            problem = replace(problem, observations=(estimated.on_zones_of(problem),))
+        """This run's prior, applied to the problem of a scenario."""
         return prior_of(problem, self._prior, widening=self._widening)
 
     def parameters(self, draw: int) -> tuple[Floats, Floats]:

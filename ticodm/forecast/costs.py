@@ -21,6 +21,7 @@ from ticodm.forecast.scenario import ReadScenario, Zoning, check_factors, if_fac
 from ticodm.inputs.account import AccountBook
 from ticodm.problem.problem import Problem
 from ticodm.problem.space import Space, ZoneGeometry, anchors
+from ticodm.problem.sums import Lognormal, Margin
 from ticodm.support.arrays import Floats, Mask
 
 # The median ratios of listed costs to the base run's that suggest another unit, and that show it.
@@ -99,7 +100,10 @@ def _base_costs(base: Problem, zoning: Zoning, own_zone: Mask) -> tuple[Floats, 
     for axis, sizes in enumerate((base.origin_sizes, base.destination_sizes)):
         if sizes is not None:
             cost[np.expand_dims(sizes == 0, 1 - axis) & no_route] = np.nan
-    is_forbidden = zoning.across(~space.allowed & ~no_route, False)
+    was_forbidden = ~space.allowed & ~no_route
+    for estimates in base.select(Margin, Lognormal):  # a zero there bound only the base year
+        was_forbidden &= np.expand_dims(estimates.values > 0, 1 - estimates.of.side)
+    is_forbidden = zoning.across(was_forbidden, False)
     if space.own_zone.any() and not space.allowed[space.own_zone].any():
         is_forbidden |= own_zone
     return zoning.across(cost, np.nan), is_forbidden

@@ -17,10 +17,11 @@ from ticodm.building.build import Settled, build_problem
 from ticodm.building.external_zones import outside_trips
 from ticodm.building.segments import note_differences
 from ticodm.building.zones import Side
-from ticodm.errors import InputError, list_some
+from ticodm.errors import InputError, list_some, require_number
+from ticodm.evidence.estimated_ends import EstimatedEnds
 from ticodm.evidence.pair_counts import OTHER_ZONES
 from ticodm.files.provenance import Provenance, omission
-from ticodm.files.values import Counts
+from ticodm.files.values import Counts, check_counts
 from ticodm.forecast.costs import PatchedCosts, patched_costs
 from ticodm.forecast.scenario import (
     BY_SIDE,
@@ -91,7 +92,7 @@ def apply_scenario(base: Problem, scenario: Scenario, demand: Callable[[], Float
         settled=settled,
         notes=read.book.notes,
     )
-    problem = _with_scenario_account(problem, read)
+    problem = _with_scenario_account(_with_estimates(problem, base), read)
     return Future(problem, zoning, costs.ratios(problem), _growth(base, problem, sides), traffics)
 
 
@@ -116,14 +117,20 @@ def _trip_end_inputs(
     return Inputs(
         origins=origins,
         destinations=destinations,
-        residents=None if origins else counts(0, sides[0].sizes, _SCENARIO),
-        jobs=counts(1, sides[1].sizes, _SCENARIO),
+        residents=None if origins else counts(0, sides[0].sizes, _sizes_source(read, 0)),
+        jobs=counts(1, sides[1].sizes, _sizes_source(read, 1)),
         balance=_side_to_rescale(base, read, sides),  # type: ignore[arg-type]
         total=_total(base, read, zoning, sides),
         round=read.inputs.round or has_fractions,
         open=base.space.has_outside,
         trips=base.trip_kind,
     )
+
+
+def _sizes_source(read: ReadScenario, axis: int) -> str:
+    """The name for one side's sizes in a message: that of the input that changed them, if any."""
+    listed = (getattr(read.inputs, name) for name in reversed(BY_SIDE[axis][:2]))
+    return next((counts.source for counts in listed if counts is not None), _BASE_RUN)
 
 
 def _with_costs(inputs: Inputs, costs: PatchedCosts, base: Problem, read: ReadScenario) -> Inputs:
@@ -134,6 +141,17 @@ def _with_costs(inputs: Inputs, costs: PatchedCosts, base: Problem, read: ReadSc
         cost_unit=base.cost_unit if costs.are_straight else base.unit_of_costs,  # type: ignore[arg-type]
         absent_costs="no-route" if read.inputs.absent_costs == "no-route" else None,
     )
+
+
+def _with_estimates(problem: Problem, base: Problem) -> Problem:
+    """The problem whose sizes are estimates of its trip ends, if the base run's were.
+
+    It then has the same kind of prior as the base run, for new pairs and for its own forecasts.
+    """
+    estimated = base.observation(EstimatedEnds)
+    if not estimated or any(problem.trip_ends(axis) is not None for axis in (0, 1)):
+        return problem
+    return replace(problem, observations=(estimated.on_zones_of(problem),))
 
 
 def _with_scenario_account(problem: Problem, read: ReadScenario) -> Problem:
@@ -345,6 +363,11 @@ def _total(
     """
     total = base.constraints.total
     if read.inputs.total is not None:
+        if base.space.has_outside:
+            raise InputError("An open run takes no --total. Give the trips of its zones instead.")
+        if not read.inputs.round:  # the margins' own rounding must not hide a fraction here
+            stated = require_number(read.inputs.total, "total")
+            check_counts(np.array([stated]), lambda _: "The total")
         return read.inputs.total
     if total is None or any(side.totals is not None for side in sides):
         return None

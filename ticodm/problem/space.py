@@ -67,7 +67,7 @@ class Space:
     layers: tuple[str, ...] = (ALL_TRIPS,)
     support: Mask | None = None  # (origin, destination): can it have trips? None allows every pair
     # (origin, destination): the pairs that are out of the support because no route joins them, so
-    # that their costs only stand in. The rest are forbidden. None if no pair lacks a route.
+    # that their costs only stand in. The rest are forbidden. None says that of no pair.
     no_route: Mask | None = None
 
     @classmethod
