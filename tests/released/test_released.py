@@ -37,6 +37,9 @@ THIRD_CALLS = {
         for name, (base, scenario) in THIRD["FORECASTS"].items()
     },
 }
+# 94da898 forecast from estimated trip ends under another prior than the run's. These are the
+# changes that it gives when made to use the run's prior. They replace those in its answers.json.
+CORRECTED_CHANGES = json.loads((HERE / "corrected_changes.json").read_text())
 WITHOUT_DRAWS = ("expected", "expected_change")
 WITH_LINKS = (
     *("counts", "route_shares", "estimated_ends_and_counts", "streets", "new_links"),
@@ -247,7 +250,7 @@ def test_a_run_of_94da898_is_forecast_from_and_reported(tmp_path, monkeypatch, n
         name == "own_prior"
     )
     THIRD["command"](f"{line} --drift 0 --draws 0 --out expected")
-    then = np.array(answers(name)["change_if_costs_rise"])
+    then = np.array(CORRECTED_CHANGES.get(name, answers(name)["change_if_costs_rise"]))
     change = open_posterior("expected").change()["mean"]
     np.testing.assert_allclose(change, then, atol=0.01 * np.abs(then).max())
 

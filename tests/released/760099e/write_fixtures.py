@@ -18,9 +18,9 @@ import numpy as np
 import pandas as pd
 import shapely
 from program import RUNS, reconstruct
-from ticodm.study.steps.priors import example_of, fit_prior, make_cases, save_prior
 
 from ticodm.posterior.checkpoint import Checkpoint
+from ticodm.study.steps.priors import example_of, fit_prior, make_cases, save_prior
 
 
 def made_up_town(seed):

@@ -23,11 +23,11 @@ import numpy as np
 import pandas as pd
 import shapely
 from program import FORECASTS, RUNS, forecast, reconstruct, write_files
-from ticodm.study.steps.priors import example_of, extended, fit_prior, make_cases, save_prior
-from ticodm.support.record import Record
 
 from ticodm import open_posterior
 from ticodm.posterior.checkpoint import Checkpoint
+from ticodm.study.steps.priors import example_of, extended, fit_prior, make_cases, save_prior
+from ticodm.support.record import Record
 
 
 def made_up_town(seed):
