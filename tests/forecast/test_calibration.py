@@ -11,7 +11,7 @@ from ticodm.inputs.declaration import Scenario
 
 
 def changes(run, **scenario):
-    return prepare_forecast(run, Scenario(**scenario), draws=run.draws)[1].forecast.flows
+    return prepare_forecast(run, Scenario(**scenario), draws=run.draws).findings.forecast.flows
 
 
 def coverages(seed, *, side=4, draws=60, sampled=0.0, drift=0):

@@ -4,8 +4,8 @@ import pytest
 
 from tests.oracles import small_problem
 from ticodm.models.harris_wilson import model
+from ticodm.models.harris_wilson.duration import long_tuned_run, warn_of_long_table
 from ticodm.models.harris_wilson.interaction import make_interaction
-from ticodm.models.harris_wilson.paper import long_tuned_run, warn_of_long_table
 from ticodm.models.registry import make_sampler
 from ticodm.posterior import run
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ticodm.errors import InputError
+from ticodm.models.harris_wilson.duration import long_tuned_run, warn_of_long_table
 from ticodm.models.harris_wilson.interaction import (
     Intensity,
     Noise,
@@ -15,7 +16,7 @@ from ticodm.models.harris_wilson.interaction import (
     within_support,
 )
 from ticodm.models.harris_wilson.log_z import LogZTable, fingerprint, tabulate
-from ticodm.models.harris_wilson.paper import PaperChain, long_tuned_run, warn_of_long_table
+from ticodm.models.harris_wilson.paper import PaperChain
 from ticodm.models.harris_wilson.tuned import ParameterChain
 from ticodm.models.sampler import CELLS, Arrays, Fit
 from ticodm.models.whole_numbers import WholeNumbers

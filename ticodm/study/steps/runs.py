@@ -171,9 +171,9 @@ def tabulate_log_z(
     table: Path,
 ) -> None:
     """Write the table of the Harris-Wilson model's log normalising constant, over α and β."""
+    from ticodm.models.harris_wilson.duration import warn_of_long_table
     from ticodm.models.harris_wilson.interaction import make_interaction
     from ticodm.models.harris_wilson.log_z import save_log_z, tabulate
-    from ticodm.models.harris_wilson.paper import warn_of_long_table
 
     model = make_interaction(load_problem(problem), intensity=intensity, noise=noise, **constants)
     warn_of_long_table(model)
