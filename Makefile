@@ -49,10 +49,10 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "ticodm needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 
-$(FLOORS)/.installed: requirements.txt pyproject.toml | $(BIN)/python
-	$(INSTALL) uv
-	$(BIN)/python -m venv --clear --without-pip $(FLOORS)
-	$(BIN)/uv pip install --quiet --python $(FLOORS)/bin/python --resolution lowest-direct \
+$(FLOORS)/.installed: requirements.txt pyproject.toml
+	$(PYTHON) -m venv --clear $(FLOORS)
+	$(FLOORS)/bin/python -m pip install --quiet --disable-pip-version-check uv
+	$(FLOORS)/bin/uv pip install --quiet --python $(FLOORS)/bin/python --resolution lowest-direct \
 		--requirements pyproject.toml $$(grep '^pytest==' requirements.txt)
 	@touch $@
 
