@@ -60,7 +60,12 @@ def with_facilities(
     homes: Path | None,
     workplaces: Path | None,
 ) -> ExportOptions:
-    """The options of an export in format `name`, with agents placed at these files' facilities."""
+    """The options of an export in format `name`, with agents placed at these files' facilities.
+
+    Either file may be None, and with neither the options are unchanged. The files are read here,
+    against the shapes of the run's zones, and added to `inputs`. Only the formats "agents" and
+    "matsim" take them: any other raises an InputError.
+    """
     if not (homes or workplaces):
         return options
     if name not in ("agents", "matsim"):

@@ -253,7 +253,13 @@ class _CostChange:
     """The factors by which one change in costs multiplies a draw's intensities."""
 
     def __init__(self, response: Response, cost: Floats, ratios: Floats, trips: Floats) -> None:
-        """The base year's `cost` changes by these `ratios`. All are on the scenario's zones."""
+        """Work out the curve's steps, and the standard deviation of each pair's log factor.
+
+        The arrays are (origin, destination), on the scenario's zones. `cost` is the base year's,
+        and `ratios` are new costs over old. `trips` is the base run's mean table, used only as
+        weights to remove the part of the change that margins would absorb. The noise grows with
+        what is left, in the pair itself, its row, its column and the whole table.
+        """
         self._response = response
         self._steps = response.steps(cost, ratios).astype(np.float32)
         usual = np.tensordot(response.powers(None), self._steps, 1).clip(-_FAR, _FAR)

@@ -65,7 +65,11 @@ _BUSIEST = 10  # links that are listed
 
 
 def traffic_view(posterior: StoredRun) -> dict[str, Any] | None:
-    """What page/traffic.html.jinja shows of a run's links, or None if it has no link flows."""
+    """What page/traffic.html.jinja shows of a run's traffic, or None if it has no link flows.
+
+    That is a map of mean flows, the busiest links and the links most worth counting next. With
+    counts it gives the fit to them, and with a base table, how far the mean table moved from it.
+    """
     if LINK_FLOW not in posterior.names:
         return None
     problem = posterior.problem

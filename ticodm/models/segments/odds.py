@@ -267,7 +267,9 @@ def _without_singled_out(segment_modes: tuple[Modes, ...]) -> list[Modes]:
 def resident_log_factors(odds: Floats, trips: Ints, is_guided: Mask, wanted: Floats) -> Floats:
     """(segment,): the log factors of the odds that give the guided pairs the `wanted` totals.
 
-    `odds` is (pair, segment), and the factors are found by Furness's method.
+    `odds` is (pair, segment), `trips` and `is_guided` are (pair,), and `wanted` is (segment,)
+    trips. A pair is guided if its zone has totals by segment, as the area's residents do. The
+    factors are found by Furness's method.
     """
     start = np.ones(len(wanted))
     _, by_segment = furness_factors(

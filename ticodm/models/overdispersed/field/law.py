@@ -150,9 +150,10 @@ class FieldLaw:
         errors: tuple[Floats, Floats],
         widening: float = 1.0,
     ) -> None:
-        """`errors` are the standard deviations of the origins' and destinations' log totals.
+        """`errors` are standard deviations of the log totals: (origin,) and (destination,).
 
-        `widening` multiplies every standard deviation.
+        `widening` multiplies those, the sizes of the terms and the sizes of the noise. The errors
+        and the noise are then capped at `LARGEST_NOISE`. The scales' spreads are not widened.
         """
         require_features(scatter.coefficients, TERMS)
         self._shape = shape
