@@ -152,7 +152,7 @@ def _join_places(network: LinkNetwork, positions: Floats) -> _JoinedPlaces:
     # Places at one spot share a node, so that they reach each other even on a one-way street.
     spots = np.column_stack([links, np.round(offsets / _SAME_SPOT)]).astype(np.int64)
     cuts, cut_numbers = np.unique(spots[is_cut], axis=0, return_inverse=True)
-    nodes[is_cut] = len(network.node_ids) + cut_numbers
+    nodes[is_cut] = len(network.node_ids) + cut_numbers.ravel()  # (n, 1) in NumPy 2.0.0
     pieces, parents, spans = _cut_links(network, cuts[:, 0], cuts[:, 1].astype(float) * _SAME_SPOT)
     entrances = np.unique(np.column_stack([places, nodes]), axis=0)
     return _JoinedPlaces(pieces, parents, spans, entrances, walks)

@@ -93,9 +93,10 @@ def _cache_folder(module: str) -> Path | None:
     """The folder for a module's machine code, or None if it cannot be written to.
 
     It lies outside the install, and is named by the digest of the module and all that it imports.
+    Two versions of Numba would overwrite each other's code in one folder.
     """
     root = Path(os.environ.get("NUMBA_CACHE_DIR") or user_cache_path("ticodm"))
-    folder = root / f"{module}-{source_digest(module)}"
+    folder = root / f"{module}-{source_digest(module)}-{numba.__version__}"
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
