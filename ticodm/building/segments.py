@@ -162,11 +162,8 @@ def segments_for(
     at_destinations = _on_zones(segments.ends[1], problem, 1, book, are_shares)
     is_closed = not problem.space.has_external_zones
     if at_origins is not None and at_destinations is not None and is_closed:
-        # Estimated ends need not have the same sum, but their shares of each segment must agree.
-        origin_shares = at_origins.sum(0) / max(at_origins.sum(), 1)
-        trips = int(at_destinations.sum())
-        wanted = round_keeping_sum((origin_shares * trips).round(6), trips).astype(np.int64)
-        at_destinations = agreeing_ends(at_destinations, wanted, list(segments.modes), book.notes)
+        names = list(segments.modes)
+        at_destinations = agreeing_ends(at_destinations, at_origins.sum(0), names, book.notes)
     modes = tuple(segments.modes.values())
     mode_costs = _mode_costs(segments.costs, modes, problem, book.notes)
     return Segments(
@@ -255,19 +252,26 @@ def share_out_margin(counts: Floats, margin: Ints) -> Floats:
     return np.array([round_keeping_sum((row * trips).round(6), trips) for row, trips in rows])
 
 
-def agreeing_ends(ends: Ints, wanted: Ints, names: list[str], notes: list[str]) -> Ints:
-    """The destinations' (zone, segment) totals, fitted by Furness to each segment's `wanted` sum.
+def agreeing_ends(ends: Ints, sent: Ints, names: list[str], notes: list[str]) -> Ints:
+    """The destinations' (zone, segment) totals, fitted by Furness to the shares in `sent`.
 
-    Each zone keeps its own sum, in whole numbers. Ends that differ too much are refused.
+    `sent` is (segment,): the origins' trips, whose sum may differ if the ends are estimates. Each
+    zone keeps its own sum, in whole numbers. Ends that differ too much are refused.
     """
     sums = ends.sum(0)
     margin = ends.sum(1)
+    trips = int(margin.sum())
+    shares = sent / max(sent.sum(), 1)
+    wanted = round_keeping_sum((shares * trips).round(6), trips).astype(np.int64)
     if (sums == wanted).all():
         return ends
     gaps = np.abs(sums - wanted)
     moved = gaps.sum() // 2
     worst = int(gaps.argmax())
-    example = f'"{names[worst]}" has {wanted[worst]:,} at the origins and {sums[worst]:,} there'
+    figures = f"{sent[worst]:,}", f"{sums[worst]:,}"
+    if sent.sum() != trips:
+        figures = f"{shares[worst]:.1%} of the trips", f"{sums[worst] / trips:.1%}"
+    example = f'"{names[worst]}" has {figures[0]} at the origins and {figures[1]} there'
     if moved > _MOST_BETWEEN_ENDS * wanted.sum() + 1:
         raise InputError(
             f"The segments at the destinations differ too much from those at the origins: "

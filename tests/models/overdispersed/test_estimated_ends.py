@@ -43,6 +43,9 @@ def test_segments_whose_shares_differ_between_the_ends_are_refused():
     ends = {"segments": town.modes(1), "destination_segments": swapped}
     with pytest.raises(InputError, match="differ too much from those at the origins"):
         build_problem(Inputs(**ESTIMATED, **ends))
+    more_jobs = {"destinations": 2 * ESTIMATED["destinations"], "destination_segments": 2 * swapped}
+    with pytest.raises(InputError, match=r"% of the trips at the origins and [\d.]+% there"):
+        build_problem(Inputs(**ESTIMATED | ends | more_jobs))
 
 
 def test_segments_need_not_have_the_same_sum_at_both_ends():
