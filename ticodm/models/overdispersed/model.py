@@ -65,8 +65,8 @@ def prior_of(
 ) -> Expectation:
     """A problem's prior: its expected table, and the field around that table.
 
-    A run and its forecasts both take it from here. `widening` multiplies every standard deviation,
-    and `shorten` allows a large table to be modelled on a short list of its pairs.
+    A run and its forecasts both take it from here. `widening` multiplies the spreads that were
+    fitted, and `shorten` allows a large table to be modelled on a short list of its pairs.
     """
     balanced = as_if_exact(problem)
     if balanced.space.has_external_zones:
