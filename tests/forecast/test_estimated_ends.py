@@ -23,6 +23,17 @@ def test_a_zone_that_was_estimated_at_zero_can_gain_trips():
     assert base.forecast().mean().loc["5"].sum() == 0
 
 
+def test_a_ban_outlasts_an_estimate_of_zero(tmp_path):
+    origins = town.RESIDENTS.where(town.RESIDENTS.index != "5", 0)
+    banned = ESTIMATED | {"cells": {("5", "4"): 0}}
+    ticodm.reconstruct(**banned | {"origins": origins}, out=tmp_path)
+    emptied = ticodm.reconstruct(**banned).forecast(origins={"5": 0})
+    for base in (ticodm.open_posterior(tmp_path), emptied):
+        sent = base.forecast(origins={"5": 300}).mean().loc["5"]
+        assert sent["4"] == 0
+        assert (sent.drop("4") > 0).all()
+
+
 def test_a_forecast_is_forecast_from_under_the_same_prior():
     base = ticodm.reconstruct(**ESTIMATED)
     unchanged = base.forecast()

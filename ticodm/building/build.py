@@ -87,9 +87,10 @@ def build_problem(
     listed = _with_costs(inputs, ends, settled, book, is_routed=is_routed)
     listed = _without_forbidden_pairs(listed, inputs, ends, settled)
     problem = _problem_of(listed, inputs, ends, settled, book)
+    problem = with_bans(problem)
+    problem = _with_estimates(problem, ends.estimated)
     _check_trips(problem, inputs, book)
     problem = _with_segments(problem, ends, settled, book, are_shares=segments_are_shares)
-    problem = with_bans(problem)
     has_routed_costs = is_routed and listed.cost is not None
     problem = _with_observations(problem, inputs, book, has_routed_costs=has_routed_costs)
     problem = with_traffic(problem, inputs, ends, book)
@@ -226,8 +227,6 @@ def _without_forbidden_pairs(
     listed: Listed, inputs: Inputs, ends: TripEnds, settled: Settled
 ) -> Listed:
     """The listed zones, with the pairs that a rule allows no trips taken out of the support."""
-    if ends.estimated:
-        listed = _within(listed, _pairs_with_estimated_trips(listed, ends.estimated))
     if inputs.no_intrazonal:
         _check_no_intrazonal(inputs, ends.cells)
         listed = _within(listed, np.not_equal.outer(ends.rows.ids, ends.columns.ids))
@@ -242,16 +241,6 @@ def _within(listed: Listed, allowed: Mask) -> Listed:
     if allowed.all():
         return listed
     return listed._replace(support=allowed if listed.support is None else allowed & listed.support)
-
-
-def _pairs_with_estimated_trips(listed: Listed, estimated: EstimatedEnds) -> Mask:
-    """(origin, destination): the pairs with no end estimated at zero, which has no error either."""
-    allowed = np.ones((len(listed.origins), len(listed.destinations)), bool)
-    for axis, estimates in estimated.sides.items():
-        allowed &= np.expand_dims(estimates > 0, 1 - axis)
-    if listed.cells:  # which are surer than an estimate
-        allowed |= listed.cells.on(listed.origins, listed.destinations, 0) > 0
-    return allowed
 
 
 def _check_no_intrazonal(inputs: Inputs, cells: Pairs | None) -> None:
@@ -297,17 +286,13 @@ def _problem_of(
     listed: Listed, inputs: Inputs, ends: TripEnds, settled: Settled, book: AccountBook
 ) -> Problem:
     """The problem of the trip ends, costs and support, with any zones round an area merged."""
-    adds_external_zones = settled.space is None and (inputs.area is not None or inputs.open)
-    if adds_external_zones:
+    if settled.space is None and (inputs.area is not None or inputs.open):
         zones = {*listed.origins, *listed.destinations}
         area = None if inputs.area is None else inputs.area.among(zones, book.notes)
         problem = open_problem(listed, area, is_open=inputs.open)
+        book.notes += open_notes(problem)
     else:
         problem = with_own_finer_zones(_unmerged_problem(listed, ends, settled))
-    if ends.estimated:
-        problem = replace(problem, observations=(ends.estimated.on_zones_of(problem),))
-    if adds_external_zones:
-        book.notes += open_notes(problem)
     return _of_kind(problem, inputs.trips)
 
 
@@ -341,6 +326,27 @@ def _of_kind(problem: Problem, kind: TripKind | None) -> Problem:
     if finer:
         finer = replace(finer, problem=_of_kind(finer.problem, kind))
     return replace(problem, trip_kind=kind, finer=finer)
+
+
+def _with_estimates(problem: Problem, estimated: EstimatedEnds | None) -> Problem:
+    """The problem that observes these trip ends, with no trips at an end estimated at zero."""
+    if estimated is None:
+        return problem
+    finer = problem.finer
+    if finer:
+        finer = replace(finer, problem=_without_empty_ends(finer.problem, estimated))
+    problem = _without_empty_ends(problem, estimated)
+    return replace(problem, observations=(estimated.on_zones_of(problem),), finer=finer)
+
+
+def _without_empty_ends(problem: Problem, estimated: EstimatedEnds) -> Problem:
+    """The problem without the pairs that have an end estimated at zero, which has no error."""
+    empty_end = estimated.on_zones_of(problem).empty_pairs(problem.shape) & problem.space.allowed
+    empty_end &= problem.constraints.fixed == 0  # known trips are surer than an estimate
+    if not empty_end.any():
+        return problem
+    support = problem.space.allowed & ~empty_end
+    return replace(problem, space=replace(problem.space, support=support, empty_end=empty_end))
 
 
 def _check_trips(problem: Problem, inputs: Inputs, book: AccountBook) -> None:

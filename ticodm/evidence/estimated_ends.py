@@ -7,7 +7,7 @@ import numpy as np
 from ticodm.problem.estimates import as_if_exact
 from ticodm.problem.problem import Comparison, Observation, Problem
 from ticodm.problem.sums import Lognormal, Margin, Sums
-from ticodm.support.arrays import Floats
+from ticodm.support.arrays import Floats, Mask
 
 _LARGEST_MISS = 1.5  # before a warning, as a multiple of an estimate's error and Poisson scatter
 
@@ -37,6 +37,13 @@ class EstimatedEnds(Observation):
             None if self.destinations is None else problem.jobs,
             self.error,
         )
+
+    def empty_pairs(self, shape: tuple[int, int]) -> Mask:
+        """(origin, destination): the pairs that have an end estimated at zero."""
+        is_empty = np.zeros(shape, bool)
+        for axis, ends in self.sides.items():
+            is_empty |= np.expand_dims(ends == 0, 1 - axis)
+        return is_empty
 
     def conflicts(self, problem: Problem) -> list[str]:
         """The zones whose estimates the constraints move further than their error explains.

@@ -21,7 +21,6 @@ from ticodm.forecast.scenario import ReadScenario, Zoning, check_factors, if_fac
 from ticodm.inputs.account import AccountBook
 from ticodm.problem.problem import Problem
 from ticodm.problem.space import Space, ZoneGeometry, anchors
-from ticodm.problem.sums import Lognormal, Margin
 from ticodm.support.arrays import Floats, Mask
 
 # The median ratios of listed costs to the base run's that suggest another unit, and that show it.
@@ -100,9 +99,9 @@ def _base_costs(base: Problem, zoning: Zoning, own_zone: Mask) -> tuple[Floats, 
     for axis, sizes in enumerate((base.origin_sizes, base.destination_sizes)):
         if sizes is not None:
             cost[np.expand_dims(sizes == 0, 1 - axis) & no_route] = np.nan
-    was_forbidden = ~space.allowed & ~no_route
-    for estimates in base.select(Margin, Lognormal):  # a zero there bound only the base year
-        was_forbidden &= np.expand_dims(estimates.values > 0, 1 - estimates.of.side)
+    was_forbidden = space.forbidden
+    if space.no_route is not None:
+        was_forbidden |= space.no_route & space.own_zone
     is_forbidden = zoning.across(was_forbidden, False)
     if space.own_zone.any() and not space.allowed[space.own_zone].any():
         is_forbidden |= own_zone

@@ -43,6 +43,7 @@ from ticodm.support.arrays import frozen
 GROUP = "constant_data"
 Variables: TypeAlias = dict[str, NDArray[Any]]
 _NO_FINDINGS = Findings()
+_REASONS = ("no_route", "empty_end")  # the masks of a `Space` that say why a pair has no trips
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +81,7 @@ _LAYOUTS = {
         | {"observations": (), "geometry": None, "cost_from_geometry": False}
         | _none("cost_unit surroundings segments")
         | {"notes": ()}
-        | _none("trip_kind traffic forecast no_route"),
+        | _none("trip_kind traffic forecast no_route empty_end"),
     ),
     "Surroundings": _Layout(
         None,
@@ -191,9 +192,10 @@ def write_problem(file: h5netcdf.File, problem: Problem, findings: Findings = _N
     """Add the group of a problem, and of what its run found, to an open file."""
     record = _problem_record(problem, findings)
     if problem.support is not None:
-        # Only a file holds this, so that it enters no hash. False is a mask with no pair in it.
-        no_route = problem.space.no_route
-        record.values["no_route"] = False if no_route is None else no_route
+        # Only a file holds these, so that they enter no hash. False is a mask with no pair in it.
+        for reason in _REASONS:
+            mask = getattr(problem.space, reason)
+            record.values[reason] = False if mask is None else mask
     tree, variables = _flatten(record)
     group = file.create_group(GROUP)
     group.attrs["problem"] = json.dumps(tree)
@@ -213,7 +215,7 @@ def read_problem(file: h5py.File) -> tuple[Problem, Findings]:
     account = Account.from_json(group.attrs["account"]) if "account" in group.attrs else Account()
     problem = _problem_from(record, account)
     if problem.support is not None and record.values["no_route"] is None:
-        problem = _with_guessed_routes(problem)
+        problem = _with_guessed_reasons(problem)
     return problem, _findings_from(record)
 
 
@@ -309,10 +311,9 @@ def _problem_from(record: _Record, account: Account) -> Problem:
         if around and around.values["is_open"]:
             members = (*members, ())
         sides.append(Zones(values.pop(f"{side}s"), members))
-    space = Space(sides[0], sides[1], support=values.pop("support"))
-    no_route = values.pop("no_route")
-    if isinstance(no_route, np.ndarray):
-        space = replace(space, no_route=no_route)
+    masks = {name: values.pop(name) for name in ("support", *_REASONS)}
+    masks = {name: mask for name, mask in masks.items() if mask is not False}
+    space = Space(sides[0], sides[1], **masks)
     if around and around.values["detail"]:
         detail = _problem_from(around.values["detail"], Account())
         groups = around.values["origin_groups"], around.values["destination_groups"]
@@ -331,13 +332,19 @@ def _problem_from(record: _Record, account: Account) -> Problem:
     return Problem(space, account=account, **values)
 
 
-def _with_guessed_routes(problem: Problem) -> Problem:
-    """The problem of a file that does not say which of the pairs out of its support have no route.
+def _with_guessed_reasons(problem: Problem) -> Problem:
+    """The problem of a file that does not say why a pair is out of its support.
 
-    Such a pair was given the largest cost, whereas a forbidden one kept its own.
+    A pair with no route was given the largest cost, whereas a forbidden one kept its own. Any other
+    pair with an end estimated at zero is taken to be out for that reason alone.
     """
-    no_route = ~problem.space.allowed & (problem.cost == problem.cost.max())
-    return replace(problem, space=replace(problem.space, no_route=no_route))
+    space = problem.space
+    no_route = ~space.allowed & (problem.cost == problem.cost.max())
+    space = replace(space, no_route=no_route)
+    estimated = problem.observation(EstimatedEnds)
+    if estimated:
+        space = replace(space, empty_end=estimated.empty_pairs(space.shape) & space.forbidden)
+    return replace(problem, space=space)
 
 
 def _findings_from(record: _Record) -> Findings:

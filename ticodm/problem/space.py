@@ -66,9 +66,10 @@ class Space:
     destinations: Zones
     layers: tuple[str, ...] = (ALL_TRIPS,)
     support: Mask | None = None  # (origin, destination): can it have trips? None allows every pair
-    # (origin, destination): the pairs that are out of the support because no route joins them, so
-    # that their costs only stand in. The rest are forbidden. None says that of no pair.
-    no_route: Mask | None = None
+    # Two reasons for a pair to be out of the support that a scenario can lift. Any other such pair
+    # is forbidden. Both are (origin, destination), and None marks no pair.
+    no_route: Mask | None = None  # no route joins it, so its cost only stands in
+    empty_end: Mask | None = None  # it is out only because an end was estimated to have no trips
 
     @classmethod
     def between(
@@ -90,6 +91,15 @@ class Space:
     def allowed(self) -> Mask:
         """(origin, destination): the support, as a read-only array even if it allows every pair."""
         return np.broadcast_to(True if self.support is None else self.support, self.shape)
+
+    @property
+    def forbidden(self) -> Mask:
+        """(origin, destination): the pairs that are out of the support by the user's own rule."""
+        forbidden = ~self.allowed
+        for liftable in (self.no_route, self.empty_end):
+            if liftable is not None:
+                forbidden &= ~liftable
+        return forbidden
 
     @property
     def inside(self) -> tuple[slice, slice]:
