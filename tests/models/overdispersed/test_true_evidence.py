@@ -22,6 +22,9 @@ KINDS = [
     *("mean cost", "within share", "known cells", "coarse flows"),
 ]
 LIMIT = 3.5  # standard errors, so that all the checks together seldom fail by chance
+# Here the sum of inside trips is too low, as docs/evidence.md says. That bias lies near the bound
+# on it, so that it takes more true tables to tell on which side.
+MORE_TRUTHS = {("area", "bands by origin"): 36}
 ZONES, LISTED = 12, 8
 IDS = [f"z{k:02}" for k in range(ZONES)]
 _RNG = np.random.default_rng(0)
@@ -43,14 +46,14 @@ def problem_of(setting, **evidence):
 
 
 @cache
-def simulated(setting):
+def simulated(setting, count):
     """True tables under the ids that a user knows, and draws that know only the trip ends."""
     problem = problem_of(setting)
     ids = list(problem.origins[problem.space.inside[0]])
     ids += [zone for members in problem.space.origins.members for zone in members or ["outside"]]
-    tables = sample(problem, TRUTHS * (1 + DRAWS), seed=1)["table"].astype(int)
-    truths = [pd.DataFrame(table, ids, ids) for table in tables[:TRUTHS]]
-    return problem, truths, tables[TRUTHS:].reshape(TRUTHS, DRAWS, *problem.shape)
+    tables = sample(problem, count * (1 + DRAWS), seed=1)["table"].astype(int)
+    truths = [pd.DataFrame(table, ids, ids) for table in tables[:count]]
+    return problem, truths, tables[count:].reshape(count, DRAWS, *problem.shape)
 
 
 def evidence_of(kind, truth, own, rng):
@@ -84,10 +87,10 @@ def held(draws, truth, rng):
 
 
 @cache
-def outcomes(setting, kind):
+def outcomes(setting, kind, count):
     """For each truth: the log ratio of squared errors, the share of cells held, and the error of
     the sum of inside trips in standard deviations."""
-    problem, truths, without = simulated(setting)
+    problem, truths, without = simulated(setting, count)
     own, rng, found = list(problem.origins[problem.space.inside[0]]), np.random.default_rng(2), []
     for seed, (table, plain) in enumerate(zip(truths, without, strict=True), 3):
         informed = problem_of(setting, **evidence_of(kind, table, own, rng))
@@ -106,14 +109,14 @@ def outcomes(setting, kind):
 @cache
 def coverage_spread(setting):
     """How the share of cells held varies between true tables, where the model is exactly right."""
-    problem, _, without = simulated(setting)
+    problem, _, without = simulated(setting, TRUTHS)
     tables, rng = without[..., *problem.space.inside], np.random.default_rng(2)
     return np.std([held(tables[k - 1], t, rng).mean() for k in range(TRUTHS) for t in tables[k]])
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_true_evidence_lowers_the_error(kind):
-    changes = np.array([outcomes(setting, kind)[0] for setting in SETTINGS])
+    changes = np.array([outcomes(setting, kind, TRUTHS)[0] for setting in SETTINGS])
     spread = np.sqrt(changes.var(1, ddof=1).mean())
     assert changes.mean() < 0
     assert changes.mean(1).max() < LIMIT * spread / np.sqrt(TRUTHS)
@@ -122,13 +125,13 @@ def test_true_evidence_lowers_the_error(kind):
 @pytest.mark.parametrize("setting", SETTINGS)
 @pytest.mark.parametrize("kind", KINDS)
 def test_intervals_still_hold_the_truth(kind, setting):
-    _, coverage, gaps = outcomes(setting, kind)
+    _, coverage, gaps = outcomes(setting, kind, MORE_TRUTHS.get((setting, kind), TRUTHS))
     assert coverage.mean() > 0.9 - LIMIT * coverage_spread(setting) / np.sqrt(TRUTHS)
     assert abs(gaps.mean()) < LIMIT / np.sqrt(TRUTHS)
 
 
 def test_intervals_hold_nine_in_ten_over_all_kinds():
-    coverage = [outcomes(setting, kind)[1] for setting in SETTINGS for kind in KINDS[1:]]
+    coverage = [outcomes(setting, kind, TRUTHS)[1] for setting in SETTINGS for kind in KINDS[1:]]
     # The kinds share their true tables, so only those count as independent.
     error = max(map(coverage_spread, SETTINGS)) / np.sqrt(TRUTHS * len(SETTINGS))
     assert np.mean(coverage) == pytest.approx(0.9, abs=LIMIT * error)
