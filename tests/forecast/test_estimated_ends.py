@@ -1,6 +1,7 @@
 """Forecasts of a run whose trip ends were estimates."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import ticodm
@@ -32,6 +33,43 @@ def test_a_ban_outlasts_an_estimate_of_zero(tmp_path):
         sent = base.forecast(origins={"5": 300}).mean().loc["5"]
         assert sent["4"] == 0
         assert (sent.drop("4") > 0).all()
+
+
+def test_a_ban_outlasts_the_loss_of_its_route():
+    places = np.arange(len(town.RESIDENTS))
+    zones = town.RESIDENTS.index
+    cost = pd.DataFrame(1.0 + abs(np.subtract.outer(places, places)), zones, zones)
+    banned = town.ENDS | {"ends_error": 0.2, "draws": 0, "cells": {("5", "4"): 0}}
+    cut_off = ticodm.reconstruct(**banned, cost=cost).forecast(cost={("5", "4"): np.inf})
+    empty_site = ticodm.reconstruct(
+        **banned | {"origins": town.RESIDENTS.where(zones != "5", 0)}, cost=cost.drop("5")
+    )
+    for base in (cut_off, empty_site):
+        sent = base.forecast(origins={"5": 300}, cost=cost).mean().loc["5"]
+        assert sent["4"] == 0
+        assert (sent.drop("4") > 0).all()
+
+
+@pytest.mark.parametrize("no_intrazonal", [False, True])
+def test_only_a_rule_forbids_trips_within_zones_that_each_lacked_an_end(no_intrazonal):
+    has_homes = np.arange(len(town.RESIDENTS)) % 2 == (town.RESIDENTS.index.get_loc("5") + 1) % 2
+    ends = {"origins": town.RESIDENTS * has_homes, "destinations": town.RESIDENTS * ~has_homes}
+    base = ticodm.reconstruct(**ESTIMATED | ends, no_intrazonal=no_intrazonal)
+    stays = base.forecast(origins={"5": 300}).mean().loc["5", "5"]
+    assert (stays == 0) == no_intrazonal
+
+
+def test_zeros_fill_the_diagonal_without_the_zone_that_is_estimated_at_zero():
+    zones = town.RESIDENTS.index
+    cells = {(zone, zone): 0 for zone in zones.drop("5")} | {("4", "3"): 20}
+    origins = town.RESIDENTS.where(zones != "5", 0)
+    base = ticodm.reconstruct(**ESTIMATED | {"origins": origins}, cells=cells)
+    assert not np.diag(base.forecast(origins={"5": 300}).mean()).any()
+
+
+def test_estimated_destinations_are_not_said_to_be_jobs():
+    base = ticodm.reconstruct(**ESTIMATED, open=True)
+    assert not [note for note in base.problem.notes if "as they have jobs" in note]
 
 
 def test_a_forecast_is_forecast_from_under_the_same_prior():

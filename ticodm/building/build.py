@@ -87,10 +87,9 @@ def build_problem(
     listed = _with_costs(inputs, ends, settled, book, is_routed=is_routed)
     listed = _without_forbidden_pairs(listed, inputs, ends, settled)
     problem = _problem_of(listed, inputs, ends, settled, book)
-    problem = with_bans(problem)
-    problem = _with_estimates(problem, ends.estimated)
     _check_trips(problem, inputs, book)
     problem = _with_segments(problem, ends, settled, book, are_shares=segments_are_shares)
+    problem = _with_hidden_bans(with_bans(problem), ends.cells, settled)
     has_routed_costs = is_routed and listed.cost is not None
     problem = _with_observations(problem, inputs, book, has_routed_costs=has_routed_costs)
     problem = with_traffic(problem, inputs, ends, book)
@@ -118,8 +117,9 @@ def with_bans(problem: Problem) -> Problem:
         f"{banned.sum():,} known zeros are taken for forbidden pairs, because they are the whole "
         "diagonal or the only cells given. They say nothing about the other cells."
     )
-    support = problem.space.allowed & ~banned
-    return replace(problem.with_support(support), notes=(*problem.notes, note))
+    space = problem.space
+    space = replace(space, support=space.allowed & ~banned, bans=space.forbidden | banned)
+    return replace(problem, space=space, notes=(*problem.notes, note))
 
 
 def _opened_book(inputs: Inputs, notes: Iterable[str], withheld: Mapping[str, str]) -> AccountBook:
@@ -243,6 +243,27 @@ def _within(listed: Listed, allowed: Mask) -> Listed:
     return listed._replace(support=allowed if listed.support is None else allowed & listed.support)
 
 
+def _with_hidden_bans(problem: Problem, cells: Pairs | None, settled: Settled) -> Problem:
+    """The problem that also records the bans on pairs which are out of its support anyway.
+
+    Such a pair has no route or an end estimated at zero, and a scenario may change either. Zeros
+    among the `cells` are bans by the rule of `with_bans`, which sees only the support.
+    """
+    space = problem.space
+    if space.support is None:
+        return problem
+    bans = space.forbidden
+    if settled.space is not None:
+        bans = bans | ~settled.space.allowed
+    if cells is not None:
+        is_zero = cells.on(problem.origins, problem.destinations, 1) == 0
+        if not (cells.values > 0).any():
+            bans = bans | (is_zero & ~space.allowed)
+        elif is_zero[space.own_zone].all():
+            bans = bans | (space.own_zone & ~space.allowed)
+    return replace(problem, space=replace(space, bans=bans))
+
+
 def _check_no_intrazonal(inputs: Inputs, cells: Pairs | None) -> None:
     """Refuse evidence of trips that stay in their zone, where --no-intrazonal forbids those."""
     if inputs.within_share is not None:
@@ -286,13 +307,16 @@ def _problem_of(
     listed: Listed, inputs: Inputs, ends: TripEnds, settled: Settled, book: AccountBook
 ) -> Problem:
     """The problem of the trip ends, costs and support, with any zones round an area merged."""
-    if settled.space is None and (inputs.area is not None or inputs.open):
+    adds_external_zones = settled.space is None and (inputs.area is not None or inputs.open)
+    if adds_external_zones:
         zones = {*listed.origins, *listed.destinations}
         area = None if inputs.area is None else inputs.area.among(zones, book.notes)
         problem = open_problem(listed, area, is_open=inputs.open)
-        book.notes += open_notes(problem)
     else:
         problem = with_own_finer_zones(_unmerged_problem(listed, ends, settled))
+    problem = _with_estimates(problem, ends.estimated)
+    if adds_external_zones:
+        book.notes += open_notes(problem)
     return _of_kind(problem, inputs.trips)
 
 
@@ -345,8 +369,9 @@ def _without_empty_ends(problem: Problem, estimated: EstimatedEnds) -> Problem:
     empty_end &= problem.constraints.fixed == 0  # known trips are surer than an estimate
     if not empty_end.any():
         return problem
-    support = problem.space.allowed & ~empty_end
-    return replace(problem, space=replace(problem.space, support=support, empty_end=empty_end))
+    space = problem.space
+    space = replace(space, support=space.allowed & ~empty_end, bans=space.forbidden)
+    return replace(problem, space=space)
 
 
 def _check_trips(problem: Problem, inputs: Inputs, book: AccountBook) -> None:

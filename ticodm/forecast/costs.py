@@ -90,7 +90,8 @@ def patched_costs(
 def _base_costs(base: Problem, zoning: Zoning, own_zone: Mask) -> tuple[Floats, Mask]:
     """The base run's costs, which a zone with no trips may lack, and its forbidden pairs.
 
-    A pair within a zone that could have no trips counts as forbidden. If all were, so is a new one.
+    A pair within a zone that had no route counts as forbidden. If some of those pairs were
+    forbidden and none could have trips, then all are forbidden, and so is that of a new zone.
     """
     space = base.space
     no_route = np.zeros(base.shape, bool) if space.no_route is None else space.no_route
@@ -101,9 +102,9 @@ def _base_costs(base: Problem, zoning: Zoning, own_zone: Mask) -> tuple[Floats, 
             cost[np.expand_dims(sizes == 0, 1 - axis) & no_route] = np.nan
     was_forbidden = space.forbidden
     if space.no_route is not None:
-        was_forbidden |= space.no_route & space.own_zone
+        was_forbidden = was_forbidden | (space.no_route & space.own_zone)
     is_forbidden = zoning.across(was_forbidden, False)
-    if space.own_zone.any() and not space.allowed[space.own_zone].any():
+    if was_forbidden[space.own_zone].any() and not space.allowed[space.own_zone].any():
         is_forbidden |= own_zone
     return zoning.across(cost, np.nan), is_forbidden
 

@@ -43,7 +43,7 @@ from ticodm.support.arrays import frozen
 GROUP = "constant_data"
 Variables: TypeAlias = dict[str, NDArray[Any]]
 _NO_FINDINGS = Findings()
-_REASONS = ("no_route", "empty_end")  # the masks of a `Space` that say why a pair has no trips
+_REASONS = ("no_route", "bans")  # the masks of a `Space` that say why a pair has no trips
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,7 @@ _LAYOUTS = {
         | {"observations": (), "geometry": None, "cost_from_geometry": False}
         | _none("cost_unit surroundings segments")
         | {"notes": ()}
-        | _none("trip_kind traffic forecast no_route empty_end"),
+        | _none("trip_kind traffic forecast no_route bans"),
     ),
     "Surroundings": _Layout(
         None,
@@ -192,7 +192,7 @@ def write_problem(file: h5netcdf.File, problem: Problem, findings: Findings = _N
     """Add the group of a problem, and of what its run found, to an open file."""
     record = _problem_record(problem, findings)
     if problem.support is not None:
-        # Only a file holds these, so that they enter no hash. False is a mask with no pair in it.
+        # Only a file holds these, so that they enter no hash. False stands for None.
         for reason in _REASONS:
             mask = getattr(problem.space, reason)
             record.values[reason] = False if mask is None else mask
@@ -336,14 +336,18 @@ def _with_guessed_reasons(problem: Problem) -> Problem:
     """The problem of a file that does not say why a pair is out of its support.
 
     A pair with no route was given the largest cost, whereas a forbidden one kept its own. Any other
-    pair with an end estimated at zero is taken to be out for that reason alone.
+    pair with an end estimated at zero is taken to be out for that reason alone, unless it lies
+    within a zone and no such pair can have trips.
     """
     space = problem.space
     no_route = ~space.allowed & (problem.cost == problem.cost.max())
     space = replace(space, no_route=no_route)
     estimated = problem.observation(EstimatedEnds)
     if estimated:
-        space = replace(space, empty_end=estimated.empty_pairs(space.shape) & space.forbidden)
+        is_liftable = estimated.empty_pairs(space.shape)
+        if not space.allowed[space.own_zone].any():
+            is_liftable &= ~space.own_zone
+        space = replace(space, bans=space.forbidden & ~is_liftable)
     return replace(problem, space=space)
 
 

@@ -66,10 +66,10 @@ class Space:
     destinations: Zones
     layers: tuple[str, ...] = (ALL_TRIPS,)
     support: Mask | None = None  # (origin, destination): can it have trips? None allows every pair
-    # Two reasons for a pair to be out of the support that a scenario can lift. Any other such pair
-    # is forbidden. Both are (origin, destination), and None marks no pair.
-    no_route: Mask | None = None  # no route joins it, so its cost only stands in
-    empty_end: Mask | None = None  # it is out only because an end was estimated to have no trips
+    # Why a pair is out of the support, as (origin, destination). Both reasons may hold, or neither,
+    # as for a pair with an end that is estimated at zero. A scenario can lift all but a ban.
+    no_route: Mask | None = None  # no route joins it, so its cost only stands in; None marks none
+    bans: Mask | None = None  # the user's rule forbids it; None marks all that are out but routed
 
     @classmethod
     def between(
@@ -95,11 +95,9 @@ class Space:
     @property
     def forbidden(self) -> Mask:
         """(origin, destination): the pairs that are out of the support by the user's own rule."""
-        forbidden = ~self.allowed
-        for liftable in (self.no_route, self.empty_end):
-            if liftable is not None:
-                forbidden &= ~liftable
-        return forbidden
+        if self.bans is not None:
+            return self.bans
+        return ~self.allowed if self.no_route is None else ~self.allowed & ~self.no_route
 
     @property
     def inside(self) -> tuple[slice, slice]:
