@@ -11,6 +11,7 @@ import ticodm
 from tests.runs import DESTINATIONS, ORIGINS, make_run
 from ticodm.cli import main
 from ticodm.posterior import posterior
+from ticodm.study.home import HOME
 
 mpl.use("agg")
 
@@ -77,3 +78,15 @@ def test_opening_a_run_loads_neither_numba_nor_pandas(result):
     command = [sys.executable, "-c", script, result.folder]
     loaded = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
     assert "h5py" in loaded and not {"numba", "pandas"} & set(loaded)
+
+
+def test_a_run_on_zones_loads_nothing_for_streets_or_research():
+    script = (
+        "import sys, ticodm; from tests.recorded import cases as town; "
+        "ticodm.reconstruct(**town.ENDS, **town.MAP, draws=0); print(*sys.modules)"
+    )
+    command = [sys.executable, "-c", script]
+    done = subprocess.run(command, cwd=HOME, capture_output=True, text=True, check=True)
+    loaded = set(done.stdout.split())
+    assert "ticodm.building.placing" in loaded
+    assert not {"sklearn", "osmium", "networkx", "ticodm.research"} & loaded

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import geopandas as gpd
 import numpy as np
@@ -14,13 +14,15 @@ from pyproj import CRS
 from ticodm.errors import InputError, list_some
 from ticodm.files.vector import Shapes
 from ticodm.geography.area import KINDS, NOUNS, metric_crs, study_area
-from ticodm.geography.facilities import Facilities
 from ticodm.geography.settings import FacilitySettings
 from ticodm.inputs.account import AccountBook
 from ticodm.network.links import LinkNetwork, Loading, reach
 from ticodm.network.loading import Gateways, extent_of, gateways
 from ticodm.problem.space import OUTSIDE, ZoneGeometry
 from ticodm.support.arrays import Floats, Ints, Mask
+
+if TYPE_CHECKING:  # which imports the readers of OpenStreetMap, and most runs have no streets
+    from ticodm.geography.facilities import Facilities
 
 # Kinds of link on which no trip starts or ends.
 _NO_FRONTAGE = re.compile("motorway|freeway|interstate|expressway|ramp|connector", re.IGNORECASE)
@@ -114,7 +116,7 @@ def zone_loadings(
     origins: gpd.GeoSeries,
     destinations: gpd.GeoSeries,
     inside: tuple[int, int],
-    facilities: Facilities | None = None,
+    facilities: "Facilities | None" = None,
     notes: list[str] | None = None,
 ) -> tuple[Loading, Loading]:
     """Where the trips of the origins and of the destinations join a network with no centroids.
@@ -218,7 +220,7 @@ def _has_frontage(network: LinkNetwork) -> Mask:
 
 
 def _internal_places(
-    streets: _Streets, zones: pd.Index, facilities: Facilities, kind: str, notes: list[str]
+    streets: _Streets, zones: pd.Index, facilities: "Facilities", kind: str, notes: list[str]
 ) -> list[_Place]:
     """The places of the area's zones: the junctions by their sampled facilities of this `kind`.
 

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 import shapely
 from pyproj import CRS
-from sklearn.cluster import KMeans
 from threadpoolctl import threadpool_limits
 
 from ticodm.errors import InputError, list_some
@@ -221,15 +220,13 @@ def _sample_zones(
     """
     members = facilities.groupby("zone").indices
     frames = []
-    # k-means adds up in an order that depends on the number of threads.
-    with threadpool_limits(1):
-        for zone, shape in zones.items():
-            # Seeded by id, so that a zone's sample does not depend on the other zones.
-            zone_seed = zlib.crc32(f"{seed} {zone}".encode())
-            frame = _sample_zone(
-                facilities.iloc[members.get(zone, [])], shape, streets, count, zone_seed
-            )
-            frames.append(frame.assign(zone=zone))
+    for zone, shape in zones.items():
+        # Seeded by id, so that a zone's sample does not depend on the other zones.
+        zone_seed = zlib.crc32(f"{seed} {zone}".encode())
+        frame = _sample_zone(
+            facilities.iloc[members.get(zone, [])], shape, streets, count, zone_seed
+        )
+        frames.append(frame.assign(zone=zone))
     frames.append(facilities[facilities["zone"].isna()].assign(share=0.0))
     return pd.concat(frames, ignore_index=True).astype({"zone": zones.index.dtype})
 
@@ -251,9 +248,13 @@ def _sample_zone(
 
 def _representatives(points: Floats, weights: Floats, count: int, seed: int) -> tuple[Ints, Floats]:
     """Cluster by weighted k-means; give the member nearest each centre and the cluster's weight."""
+    from sklearn.cluster import KMeans  # slow to import, and most callers only load facilities
+
     if len(points) <= count:
         return np.arange(len(points)), weights
-    model = KMeans(count, n_init=1, random_state=seed).fit(points, sample_weight=weights)
+    # k-means adds up in an order that depends on the number of threads.
+    with threadpool_limits(1):
+        model = KMeans(count, n_init=1, random_state=seed).fit(points, sample_weight=weights)
     labels = model.labels_
     order = np.argsort(np.linalg.norm(points - model.cluster_centers_[labels], axis=1), stable=True)
     clusters, first = np.unique(labels[order], return_index=True)
