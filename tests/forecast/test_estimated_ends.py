@@ -35,6 +35,17 @@ def test_a_ban_outlasts_an_estimate_of_zero(tmp_path):
         assert (sent.drop("4") > 0).all()
 
 
+@pytest.mark.parametrize("stray", [{}, {("1", "2"): 20}], ids=["alone", "beside an unused cell"])
+def test_a_ban_across_the_boundary_outlasts_an_estimate_of_zero(stray):
+    origins = town.RESIDENTS.where(town.RESIDENTS.index != "5", 0)
+    inputs = {"origins": origins, "area": ["4", "5", "6"], "cells": {("5", "3"): 0} | stray}
+    forecast = ticodm.reconstruct(**ESTIMATED | inputs).forecast(origins={"5": 300})
+    sent = forecast.mean().loc["5"]
+    banned = sent.index[forecast.problem.space.destinations.places["3"]]
+    assert sent[banned] == 0
+    assert (sent.drop(banned) > 0).all()
+
+
 def test_a_ban_outlasts_the_loss_of_its_route():
     places = np.arange(len(town.RESIDENTS))
     zones = town.RESIDENTS.index

@@ -256,8 +256,9 @@ def _with_hidden_bans(problem: Problem, cells: Pairs | None, settled: Settled) -
     if settled.space is not None:
         bans = bans | ~settled.space.allowed
     if cells is not None:
-        is_zero = cells.on(problem.origins, problem.destinations, 1) == 0
-        if not (cells.values > 0).any():
+        # A zone with a known cell is never merged, so its first member stands for it.
+        is_zero = cells.on(space.origins.first_members, space.destinations.first_members, 1) == 0
+        if not problem.constraints.fixed.any():
             bans = bans | (is_zero & ~space.allowed)
         elif is_zero[space.own_zone].all():
             bans = bans | (space.own_zone & ~space.allowed)

@@ -174,7 +174,7 @@ class Problem:
 
     def with_support(self, support: Mask) -> "Problem":
         """The problem in which only these (origin, destination) pairs can have trips."""
-        return replace(self, space=replace(self.space, support=support))
+        return replace(self, space=replace(self.space, support=support, bans=None))
 
     @cached_property
     def exact_sums(self) -> tuple[Sums, ...]:

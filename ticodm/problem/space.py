@@ -46,6 +46,12 @@ class Zones:
         return len(self.ids) - self.members.count(())
 
     @property
+    def first_members(self) -> list[str]:
+        """An id that the user knows for each zone: its own, or that of its first member."""
+        external = (members[0] if members else OUTSIDE for members in self.members)
+        return [*self.ids[: self.internal], *external]
+
+    @property
     def places(self) -> dict[str, int]:
         """The row or column of each zone that the user listed, by its id."""
         places = {zone: place for place, zone in enumerate(self.ids[: self.internal])}
