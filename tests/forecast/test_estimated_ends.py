@@ -46,6 +46,28 @@ def test_a_ban_across_the_boundary_outlasts_an_estimate_of_zero(stray):
     assert (sent.drop(banned) > 0).all()
 
 
+def test_a_zero_between_external_zones_bans_nothing():
+    origins = town.RESIDENTS.where(town.RESIDENTS.index != "1", 0)
+    inputs = ESTIMATED | {"origins": origins, "area": ["4", "5", "6"]}
+    plain = ticodm.reconstruct(**inputs).forecast(origins={"1": 300})
+    with_zero = ticodm.reconstruct(**inputs, cells={("1", "2"): 0}).forecast(origins={"1": 300})
+    np.testing.assert_allclose(with_zero.mean(), plain.mean())
+
+
+@pytest.mark.parametrize("is_open", [False, True])
+@pytest.mark.parametrize("area", [None, ["4", "5", "6"]])
+def test_a_diagonal_of_zeros_is_a_ban_whatever_lies_outside(area, is_open):
+    zones = town.RESIDENTS.index
+    cells = {(zone, zone): 0 for zone in zones} | {("4", "6"): 5}
+    inputs = {"origins": town.RESIDENTS.where(zones != "5", 0), "area": area, "open": is_open}
+    base = ticodm.reconstruct(**ESTIMATED | inputs, cells=cells)
+    table = base.forecast(origins={"5": 300}).mean()
+    assert [table.loc[zone, zone] for zone in "456"] == [0, 0, 0]
+    # Only the area's diagonal is banned: trips still stay within the external zones.
+    space = base.forecast().problem.space
+    np.testing.assert_array_equal(space.forbidden, space.own_zone & space.reported)
+
+
 def test_a_ban_outlasts_the_loss_of_its_route():
     places = np.arange(len(town.RESIDENTS))
     zones = town.RESIDENTS.index
@@ -96,3 +118,17 @@ def test_a_total_is_refused_as_in_a_run():
         ticodm.reconstruct(**ESTIMATED, open=True).forecast(total=5000)
     with pytest.raises(InputError, match=r"The total.* not a whole number"):
         ticodm.reconstruct(**ESTIMATED).forecast(origins=town.factors({"5": 1.6}), total=2500.5)
+
+
+@pytest.mark.parametrize("is_open", [False, True])
+def test_a_ban_on_the_diagonal_covers_a_new_zone(is_open):
+    zones = [*town.RESIDENTS.index, "new"]
+    places = np.arange(len(zones))
+    cost = pd.DataFrame(1.0 + abs(np.subtract.outer(places, places)), zones, zones)
+    inputs = town.ENDS | {"cost": cost.iloc[:-1, :-1], "open": is_open, "draws": 0}
+    cells = {(zone, zone): 0 for zone in zones[:-1]}
+    base = ticodm.reconstruct(**inputs, ends_error=0.2, cells=cells)
+    ends = {"origins": {"new": 300}, "destinations": {"new": 300}}
+    sent = base.forecast(**ends, cost=cost, absent_costs="no-route").mean().loc["new"]
+    assert sent["new"] == 0
+    assert (sent[zones[:-1]] > 0).all()

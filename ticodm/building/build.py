@@ -109,8 +109,8 @@ def with_bans(problem: Problem) -> Problem:
         return problem
     banned = known & (problem.constraints.known == 0)
     if not np.array_equal(banned, known):
-        own_zone = problem.space.own_zone
-        banned &= own_zone & (problem.constraints.known[own_zone] == 0).all()
+        diagonal = problem.space.diagonal
+        banned &= diagonal & (problem.constraints.known[diagonal] == 0).all()
     if not banned.any():
         return problem
     note = (
@@ -256,12 +256,13 @@ def _with_hidden_bans(problem: Problem, cells: Pairs | None, settled: Settled) -
     if settled.space is not None:
         bans = bans | ~settled.space.allowed
     if cells is not None:
-        # A zone with a known cell is never merged, so its first member stands for it.
+        # Only cells that touch the area count, and their zones are never merged.
         is_zero = cells.on(space.origins.first_members, space.destinations.first_members, 1) == 0
+        is_zero &= space.reported
         if not problem.constraints.fixed.any():
             bans = bans | (is_zero & ~space.allowed)
-        elif is_zero[space.own_zone].all():
-            bans = bans | (space.own_zone & ~space.allowed)
+        elif is_zero[space.diagonal].all():
+            bans = bans | (space.diagonal & ~space.allowed)
     return replace(problem, space=replace(space, bans=bans))
 
 

@@ -62,7 +62,7 @@ def patched_costs(
     and destination are both marked in `has_trips` need a cost.
     """
     own_zone = Space(*zoning.sides).own_zone
-    before, is_forbidden = _base_costs(base, zoning, own_zone)
+    before, is_forbidden = _base_costs(base, zoning)
     geometry = zoning.geometry
     unchanged = before
     if base.cost_from_geometry and geometry is not None and geometry is not base.geometry:
@@ -87,7 +87,7 @@ def patched_costs(
     return PatchedCosts(pairs, None, False, ~is_forbidden, before, cost, factor)
 
 
-def _base_costs(base: Problem, zoning: Zoning, own_zone: Mask) -> tuple[Floats, Mask]:
+def _base_costs(base: Problem, zoning: Zoning) -> tuple[Floats, Mask]:
     """The base run's costs, which a zone with no trips may lack, and its forbidden pairs.
 
     A pair within a zone that had no route counts as forbidden. If some of those pairs were
@@ -104,8 +104,8 @@ def _base_costs(base: Problem, zoning: Zoning, own_zone: Mask) -> tuple[Floats, 
     if space.no_route is not None:
         was_forbidden = was_forbidden | (space.no_route & space.own_zone)
     is_forbidden = zoning.across(was_forbidden, False)
-    if was_forbidden[space.own_zone].any() and not space.allowed[space.own_zone].any():
-        is_forbidden |= own_zone
+    if was_forbidden[space.diagonal].any() and not space.allowed[space.diagonal].any():
+        is_forbidden |= Space(*zoning.sides).diagonal
     return zoning.across(cost, np.nan), is_forbidden
 
 

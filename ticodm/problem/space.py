@@ -146,6 +146,11 @@ class Space:
         column_of_origin = np.array([columns.get(zone, -1) for zone in self.origins.ids])
         return np.equal.outer(column_of_origin, np.arange(len(self.destinations)))
 
+    @property
+    def diagonal(self) -> Mask:
+        """(origin, destination): the intrazonal pairs that the result holds, the area's own."""
+        return self.own_zone & self.reported
+
 
 @dataclass(frozen=True, eq=False)
 class ZoneGeometry:
