@@ -54,6 +54,7 @@ class LinkNetwork:
     # The zones that the file itself has, and the node of each. A zone may be listed with several.
     centroid_zones: Labels | None = None
     centroid_nodes: Ints | None = None
+    external_stations: Labels | None = None  # the zones that it marks as roads across its edge
     mode: TravelMode = "drive"
     frontage: Mask | None = None  # the links beside which a trip can start, if the map says
     closed: Mask | None = None  # by a scenario; they are still listed, with no flow
