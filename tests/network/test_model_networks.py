@@ -160,6 +160,29 @@ def test_gmns_refusals(tmp_path, tables, message):
         read(gmns(tmp_path, **tables))
 
 
+@pytest.mark.parametrize(
+    ("node", "kind", "stations"),
+    [
+        ("e,10.04,50,9,External,", "local", ["9"]),
+        ("e,10.04,50,9,,true", "local", ["9"]),
+        ("e,10.04,50,9,centroid,", "External Station Connector", ["9"]),
+        ("e,10.04,50,,,", "external_station_connector", ["e"]),
+        ("e,10.04,50,,external,", "connector", ["e"]),
+        ("e,10.04,50,9,centroid,0", "connector", None),
+        ("e,10.04,50,,external,", "local", None),  # the end of a road, and no zone
+        ("e,10.04,50,2,external,", "local", None),  # its zone has an ordinary node too
+    ],
+)
+def test_external_stations(tmp_path, node, kind, stations):
+    nodes = "node_id,x_coord,y_coord,zone_id,node_type,is_external\nc,10.028,50,2,,\nd,10,50,,,\n"
+    links = "from_node_id,to_node_id,directed,vdf_fftt1,facility_type\nc,d,false,1,local\n"
+    gmns(tmp_path, node=f"{nodes}{node}\n", link=f"{links}d,e,false,1,{kind}\n")
+    provenance, network, _ = read(tmp_path)
+    marked = network.external_stations
+    assert (None if marked is None else list(marked)) == stations
+    assert ("as external stations" in " ".join(provenance.notes)) == bool(stations)
+
+
 def test_maps_are_left_for_later(tmp_path):
     (path := tmp_path / "streets.txt").write_text('<?xml version="1.0"?><osm/>')
     assert read(path) is None and read(object()) is None

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
-from ticodm.errors import InputError
+from ticodm.errors import InputError, list_some
 from ticodm.files.tabular.grid import Grid
 from ticodm.files.tabular.headed import Headed, fixed_headings
 from ticodm.network.links import Congestion, LinkNetwork
@@ -29,7 +29,7 @@ from ticodm.network.reading import (
     positions_of,
     to_metres,
 )
-from ticodm.support.arrays import Floats, Ints, Mask
+from ticodm.support.arrays import Floats, Ints, Labels, Mask
 
 _KM_PER_HOUR = {"drive": 50.0, "cycle": 15.0, "walk": 5.0}  # where the links give none
 # The metres an hour in each unit of speed.
@@ -80,7 +80,9 @@ def read_gmns(
     link_ids = _link_ids(links, reading)
     ends = np.column_stack([positions_of(links.ids(name), node_ids) for name in ENDS])
     links.refuse_row(ends.min(1) < 0, f"a node of this link is not in {nodes.source}")
-    zones, centroids, terminal = _centroids(nodes, node_ids, ends, links, reading)
+    is_external = _external_nodes(nodes, ends, links)
+    zones, centroids, terminal = _centroids(nodes, node_ids, ends, links, is_external, reading)
+    stations = _external_stations(zones, is_external[centroids], reading)
 
     groups = table("use_group", "use_group", "uses")
     is_open = _allows(links, groups, reading.mode)
@@ -112,6 +114,7 @@ def read_gmns(
         crs=crs,
         centroid_zones=zones.astype(str) if len(zones) else None,
         centroid_nodes=centroids if len(zones) else None,
+        external_stations=stations,
         mode=reading.mode,
     )
     network = _with_times(network, links, settings, reading)
@@ -158,8 +161,34 @@ def _of_kind(links: Headed, word: str) -> Mask:
     return np.array([word in kind for kind in links.words(*_KINDS)], bool)
 
 
+def _external_nodes(nodes: Headed, ends: Ints, links: Headed) -> Mask:
+    """Which nodes are marked as external, by their own type or by the class of their connectors."""
+    every = np.arange(len(nodes))
+    is_on_road = np.isin(every, ends[~_are_connectors(links)])
+    by_links = np.isin(every, ends[_of_kind(links, "external")]) & ~is_on_road
+    by_type = np.array(["external" in kind for kind in nodes.words("node_type", "type")], bool)
+    return by_links | by_type | np.isin(nodes.words("is_external", "external"), _YES)
+
+
+def _external_stations(
+    zones: NDArray[Any], is_external: Mask, reading: NetworkReading
+) -> Labels | None:
+    """The zones whose entrances are all external, or None. Both arrays are by entrance."""
+    internal = set(zones[~is_external])
+    stations = [zone for zone in dict.fromkeys(zones) if zone not in internal]
+    if not stations:
+        return None
+    reading.remark(f"it marks {len(stations):,} zones as external stations ({list_some(stations)})")
+    return np.array(stations, str)
+
+
 def _centroids(
-    nodes: Headed, node_ids: NDArray[Any], ends: Ints, links: Headed, reading: NetworkReading
+    nodes: Headed,
+    node_ids: NDArray[Any],
+    ends: Ints,
+    links: Headed,
+    is_external: Mask,
+    reading: NetworkReading,
 ) -> tuple[NDArray[Any], Ints, Mask]:
     """The zone and node of each entrance, and a mask of the nodes closed to through routes."""
     zones = nodes.ids("zone_id")
@@ -172,8 +201,7 @@ def _centroids(
     is_connector = _are_connectors(links)
     is_off_road = np.isin(every, ends[is_connector]) & ~np.isin(every, ends[~is_connector])
     terminal = is_marked | (is_off_road & (zones != ""))
-    # An external station often has no zone_id, and only the class of its connectors shows it.
-    is_station = is_off_road & np.isin(every, ends[_of_kind(links, "external")])
+    is_station = is_off_road & is_external  # which often has no zone_id
     is_free = positions_of(node_ids, set(zones)) < 0
     unnamed = (zones == "") & is_free & (is_marked | is_station)
     if unnamed.any():
