@@ -21,7 +21,7 @@ class TrafficCounts(Observation):
     def sums(self, problem: Problem) -> list[Sums]:
         assert problem.traffic
         placed = self.placed
-        links = Links(placed.incidence(len(problem.traffic.network)), placed.names, placed.stations)
+        links = Links(placed.incidence(problem.traffic.network), placed.names, placed.stations)
         return [Sums(links, placed.values, Gaussian(placed.errors))]
 
     def conflict(self, problem: Problem, expected: Floats, spread: Floats) -> str:

@@ -4,6 +4,7 @@ Beside it are the values that refer to its links: where zones load, an assignmen
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -28,6 +29,18 @@ class Congestion:
     capacities: Floats  # of the whole link, for the period of the table; infinite if it has none
     growth: Floats
     powers: Floats
+
+
+class Turns(NamedTuple):
+    """Every way from a link into a link that starts at its end, allowed or not, in that order."""
+
+    links: Ints  # (turn, 2): from a link, into a link
+    firsts: Ints  # (link,): the number of the first turn out of it
+    ranks: Ints  # (link,): its place among the links that start at the same node
+
+    def number(self, from_links: Ints, into_links: Ints) -> Ints:
+        """The position of each of these turns among all."""
+        return np.asarray(self.firsts[from_links] + self.ranks[into_links])
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +79,25 @@ class LinkNetwork:
     def free_costs(self) -> Floats:
         """Each link's generalised cost in free flow: its time, and any penalty."""
         return self.times if self.penalties is None else self.times + self.penalties
+
+    @cached_property
+    def turns(self) -> Turns:
+        """The turns between its links."""
+        starts, ends = self.ends.T
+        links = np.column_stack(equal_pairs(ends, starts))
+        order = np.argsort(starts, kind="stable")
+        ranks = np.empty(len(self), np.int64)
+        ranks[order] = np.arange(len(self)) - np.searchsorted(starts[order], starts[order])
+        return Turns(links, np.searchsorted(links[:, 0], np.arange(len(self))), ranks)
+
+
+def equal_pairs(left: Ints, right: Ints) -> tuple[Ints, Ints]:
+    """Every (i, j) with `left[i] == right[j]`, as the i and the j, in order of i and then of j."""
+    order = np.argsort(right, kind="stable")
+    low = np.searchsorted(right[order], left, "left")
+    counts = np.searchsorted(right[order], left, "right") - low
+    first = np.repeat(np.arange(len(left)), counts)
+    return first, order[np.arange(len(first)) - (np.cumsum(counts) - counts - low)[first]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,27 +179,52 @@ def counting_errors(counts: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class PlacedCounts:
-    """Each count is the sum of the flows on some links, such as the two directions of a road."""
+    """Each count is the sum of the flows on some links or turns, such as a road's two directions."""
 
     names: Labels  # as messages and the report give them, in the user's own ids
     values: Floats
-    errors: Floats  # standard deviations of the counting alone; the routes' error is added later
+    errors: Floats  # standard deviations of the counting alone
     members: Ints  # (member, 2): a count, and one of its links
     stations: Labels  # counts with the same station are left out together when the fit is checked
     screenlines: Labels  # blank for a count that is in none
     positions: Floats | None = None  # (count, xy) in the network's plane; NaN if it is no point
+    turns: Ints | None = None  # (member, 3): a count, the link that it leaves, and the next link
+    is_held_out: Mask | None = None  # (count,): kept for validation, so that no fit sees it
 
     def __len__(self) -> int:
         return len(self.values)
 
-    def incidence(self, links: int) -> csr_array:
-        """(count, link): one where a count includes a link, in a network of so many `links`."""
-        return csr_array((np.ones(len(self.members)), tuple(self.members.T)), (len(self), links))
+    def incidence(self, network: LinkNetwork) -> csr_array:
+        """(count, movement): one where a count includes a link, or a turn.
+
+        The movements are the links, and then all the network's `turns` if any turn is counted.
+        """
+        counts, movements = self.members.T
+        width = len(network)
+        if self.turns is not None:
+            counts = np.append(counts, self.turns[:, 0])
+            turns = network.turns.number(self.turns[:, 1], self.turns[:, 2])
+            movements = np.append(movements, width + turns)
+            width += len(network.turns.links)
+        return csr_array((np.ones(len(counts)), (counts, movements)), (len(self), width))
+
+    @property
+    def is_turn(self) -> Mask:
+        """(count,): whether each count is of turns, and so has no `members`."""
+        return ~np.isin(np.arange(len(self)), self.members[:, 0])
+
+    @property
+    def is_fitted(self) -> Mask:
+        """(count,): whether each count is for calibration, and not held out."""
+        return np.full(len(self), True) if self.is_held_out is None else ~self.is_held_out
 
     @property
     def links(self) -> list[Ints]:
-        """The links of each count, by their positions in the network."""
-        counts, links = self.members[np.argsort(self.members[:, 0], kind="stable")].T
+        """The links of each count, by their positions in the network. A turn has both of its."""
+        members = self.members
+        if self.turns is not None:
+            members = np.vstack([members, self.turns[:, [0, 1]], self.turns[:, [0, 2]]])
+        counts, links = members[np.argsort(members[:, 0], kind="stable")].T
         return np.split(links, np.flatnonzero(np.diff(counts)) + 1)
 
 

@@ -127,7 +127,7 @@ def count_frame(posterior: StoredRun, placed: PlacedCounts, flows: Floats) -> pd
     fit = posterior.findings.traffic
     assert fit and fit.checks
     checks = fit.checks
-    mean = placed.incidence(len(flows)) @ flows
+    mean = placed.incidence(traffic.network) @ flows
     status = np.select([checks.is_unused, checks.is_outlier], ["unused", "outlier"], "used")
     columns = {
         "name": placed.names,

@@ -37,7 +37,7 @@ from ticodm.problem.constraints import LARGE_CELLS, Blocks, Constraints, nothing
 from ticodm.problem.findings import Change, CountChecks, Findings, Forecast, TrafficFit
 from ticodm.problem.problem import FinerZones, Observation, Problem, Segments
 from ticodm.problem.space import Space, ZoneGeometry, Zones
-from ticodm.problem.traffic import RouteShares, Traffic
+from ticodm.problem.traffic import RouteShares, Stations, Traffic
 from ticodm.support.arrays import frozen
 
 GROUP = "constant_data"
@@ -81,7 +81,7 @@ _LAYOUTS = {
         | {"observations": (), "geometry": None, "cost_from_geometry": False}
         | _none("cost_unit surroundings segments")
         | {"notes": ()}
-        | _none("trip_kind traffic forecast no_route bans"),
+        | _none("trip_kind traffic forecast no_route bans stations"),
     ),
     "Surroundings": _Layout(
         None,
@@ -122,7 +122,9 @@ _LAYOUTS = {
     "Survey": _Layout(Survey, "counts covered", {"is_weighted": False}),
     "TrafficCounts": _Layout(TrafficCounts, "placed"),
     "PlacedCounts": _Layout(
-        PlacedCounts, "names values errors members stations screenlines", {"positions": None}
+        PlacedCounts,
+        "names values errors members stations screenlines",
+        _none("positions turns is_held_out"),
     ),
     # Any other observation
     "StoredSums": _Layout(StoredSums, "description seen"),
@@ -140,17 +142,18 @@ _LAYOUTS = {
         None,
         "network loadings",
         {"route_shares": None, "is_assigned": True, "factor": 1.0, "has_factor": False}
-        | {"segments": None, "has_through_trips": False, "fit": None},
+        | {"segments": None, "has_through_trips": False, "fit": None, "reports_turns": False},
     ),
     "LinkNetwork": _Layout(
         LinkNetwork,
         "link_ids node_ids ends times",
         _none("time_unit lengths length_unit penalties congestion kinds names terminal")
         | _none("banned_turns positions shapes crs centroid_zones centroid_nodes")
-        | {"mode": "drive", "frontage": None, "closed": None},
+        | {"mode": "drive", "frontage": None, "closed": None, "external_stations": None},
     ),
     "Congestion": _Layout(Congestion, "capacities growth powers"),
     "Loading": _Layout(Loading, "zones shares places nodes times"),
+    "Stations": _Layout(Stations, "zones", {"through": None}),
     "RouteShares": _Layout(RouteShares, "links cells shares"),
     # Findings
     "TrafficFit": _Layout(None, "assignment route_errors route_error", {"checks": None}),

@@ -25,7 +25,7 @@ from ticodm.problem.sums import (
     check_observable,
     constraints_as_sums,
 )
-from ticodm.problem.traffic import Traffic
+from ticodm.problem.traffic import Stations, Traffic
 from ticodm.support.arrays import Floats, Ints, Mask, frozen
 
 
@@ -140,6 +140,7 @@ class Problem:
     segments: Segments | None = None
     trip_kind: TripKind | None = None  # if the user said
     traffic: Traffic | None = None  # the network, if the run was given one with links of its own
+    stations: Stations | None = None
     notes: tuple[str, ...] = ()  # what a reader must know: fallbacks and assumptions
     account: Account = field(default=Account(), compare=False)  # no model's draws depend on it
 

@@ -20,6 +20,15 @@ class RouteShares:
 
 
 @dataclass(frozen=True, eq=False)
+class Stations:
+    """External stations: the zones that stand for roads across the edge of the modelled area."""
+
+    zones: tuple[str, ...]
+    # (station,): the trips that enter there and leave by another station. NaN is not given.
+    through: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Traffic:
     """A network, where the zones join it, and which of the table's trips it carries."""
 
@@ -31,6 +40,7 @@ class Traffic:
     has_factor: bool = False  # whether the user gave that
     segments: tuple[int, ...] | None = None  # the layers that use the network, if not all do
     has_through_trips: bool = False  # whether those between two external zones are assigned
+    reports_turns: bool = False  # whether the run gives the flow of each turn at a junction
 
     def routes(self, shape: tuple[int, int], assignment: Assignment | None) -> "Routes":
         """The routes of a table of this shape: the user's own, or else those of the assignment."""

@@ -347,5 +347,5 @@ def _count_shares(problem: Problem, table: Floats) -> tuple[csr_array, Floats]:
     traffic = problem.traffic
     counts = problem.observation(TrafficCounts)
     assert traffic and counts
-    incidence = counts.placed.incidence(len(traffic.network))
+    incidence = counts.placed.incidence(traffic.network)
     return _assigned_routes(problem, table).shares(incidence), counts.placed.values
