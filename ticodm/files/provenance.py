@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ticodm.files.columns import Choice
-from ticodm.remarks import Remark
+from ticodm.remarks import Kind, Remark, texts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -110,6 +110,7 @@ class Provenance:
             "omissions": self.omissions,
             "notes": self.notes,
             "readings": [remark.text for remark in self.remarks if remark.kind == "reading"],
+            "warnings": texts(self.remarks, "warning"),
             "columns": self.columns,
             "heading": self.heading,
             "is_rounded": self.is_rounded,
@@ -118,14 +119,14 @@ class Provenance:
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any], name: str = "") -> "Provenance":
         """Undo `to_dict`. Fields may be absent; without a source, it is the input `name`."""
-        readings = fields.get("readings", ())
+        kinds: dict[str, Kind] = dict.fromkeys(fields.get("readings", ()), "reading")
+        kinds |= dict.fromkeys(fields.get("warnings", ()), "warning")
         return cls(
             source=str(fields.get("source", f"`{name}`")),
             read=fields.get("read"),
             omissions=omissions_from_rows(fields.get("omissions") or ()),
             remarks=tuple(
-                Remark(note, "reading" if note in readings else "note")
-                for note in fields.get("notes", ())
+                Remark(note, kinds.get(note, "note")) for note in fields.get("notes", ())
             ),
             columns=tuple(fields.get("columns", ())),
             heading=str(fields.get("heading") or ""),

@@ -15,6 +15,7 @@ from ticodm.files.provenance import (
     provenance_of,
 )
 from ticodm.inputs.declaration import OPTIONS, Inputs, flag
+from ticodm.remarks import texts
 
 MOST_ON_A_GUESS = 0.01  # the share of an input that may be left out or moved without a warning
 _SINGULAR = {"people": "person"}  # any other unit just loses its s
@@ -77,12 +78,12 @@ class Entry(NamedTuple):
             # A rescaling has a note of its own, which gives the sums before and after.
             if not (omitted.is_rescaling or self.is_doubtful(omitted) or omitted in told):
                 groups.setdefault((_verb(omitted), omitted.option), []).append(omitted)
-        texts = [
+        parts = [
             f"{self.text(*alike)} {option}." if option else self.text(*alike)
             for (_, option), alike in groups.items()
         ]
         name = f"{self.name}, as {self.input.replace('_', ' ')}" if told else self.name
-        return f"{name}. {' '.join(texts)}" if texts else None
+        return f"{name}. {' '.join(parts)}" if parts else None
 
     def warnings(self) -> Iterator[str]:
         """A warning for each doubtful guess, unless the input is not used."""
@@ -206,7 +207,8 @@ class AccountBook:
 
     def record_reading(self, provenance: Provenance) -> None:
         """Keep a reader's remarks, and which columns of its file it read."""
-        self.notes += provenance.notes
+        self.notes += texts(provenance.remarks, "reading", "note")
+        self._doubts += texts(provenance.remarks, "warning")
         if provenance.file and provenance.reading:
             self._readings.setdefault(provenance.file, provenance.reading)
             self._columns.setdefault(provenance.file, set()).update(provenance.columns)
