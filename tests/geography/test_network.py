@@ -248,3 +248,58 @@ def test_straight_costs_average_pairs_and_stay_positive_within_zones():
     facilities = facilities_at(area, [(0, 0), (0, 400), (300, 0)], [(0, 0), (300, 0)])
     expected = np.array([[200, 400], [300, 150]])
     assert facility_costs(facilities, area).matrix.to_numpy() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("mode", "tags", "expected"),
+    [
+        ("drive", {"motor_vehicle:forward": "no"}, (False, True)),
+        ("drive", {"access:backward": "private"}, (True, False)),
+        ("drive", {"motor_vehicle": "no", "motor_vehicle:forward": "yes"}, (True, False)),
+        ("drive", {"vehicle:backward": "no", "motorcar": "yes"}, (True, True)),
+        ("drive", {"oneway:motor_vehicle": "yes"}, (True, False)),
+        ("drive", {"oneway": "yes", "motorcar:forward": "no"}, (False, False)),
+        ("drive", {"oneway": "yes", "access:backward": "yes"}, (True, False)),
+        ("cycle", {"motor_vehicle:forward": "no"}, (True, True)),
+        ("cycle", {"vehicle:forward": "no"}, (False, True)),
+        ("cycle", {"oneway": "yes", "bicycle:backward": "yes"}, (True, True)),
+        ("walk", {"access:forward": "no"}, (True, True)),
+        ("all", {"access:forward": "no"}, (True, True)),
+    ],
+)
+def test_access_tags_for_one_direction(mode, tags, expected):
+    tags = {"highway": "tertiary", **tags}
+    assert road_tags.is_open(tags, mode)
+    assert road_tags.directions(tags, NetworkSettings(mode=mode)) == expected
+
+
+def with_short_cut(**tags):
+    """The ring, with a street across it from south to north and a public dead end off that."""
+    drawn = Map()
+    corners = (0, 0), (500, 0), (1000, 0), (1000, 1000), (500, 1000), (0, 1000), (0, 0)
+    drawn.way(*corners, highway="residential")
+    drawn.way((500, 0), (500, 500), (500, 1000), highway="residential", **tags)
+    drawn.way((500, 500), (700, 500), highway="residential")
+    return drawn
+
+
+@pytest.mark.parametrize(
+    ("home", "work", "tags", "metres"),
+    [
+        ((400, 0), (400, 1000), {"access": "destination"}, 1800),
+        ((400, 0), (400, 1000), {"motor_vehicle": "delivery;destination"}, 1800),
+        ((400, 0), (400, 1000), {"access": "destination", "motorcar": "yes"}, 1200),
+        ((400, 0), (400, 1000), {"vehicle:backward": "destination"}, 1200),
+        ((400, 1000), (400, 0), {"vehicle:backward": "destination"}, 1800),
+        ((400, 1000), (400, 0), {"vehicle:backward": "destination", "oneway": "-1"}, 1800),
+        # Trips that start or end there take their shortest way, at its true length.
+        ((400, 0), (500, 900), {"access": "destination"}, 1000),
+        ((500, 100), (400, 1000), {"access": "destination"}, 1000),
+        ((500, 100), (500, 900), {"access": "destination"}, 800),
+        ((400, 1000), (650, 500), {"access": "destination"}, 750),
+    ],
+)
+def test_no_route_passes_through_a_street_that_is_only_for_access(
+    tmp_path, home, work, tags, metres
+):
+    assert cost(with_short_cut(**tags), tmp_path, home, work) == pytest.approx(metres, abs=0.5)

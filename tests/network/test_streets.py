@@ -172,3 +172,16 @@ def test_a_graph_keeps_its_own_ids():
         for name, ends in zip(network.link_ids, network.ends, strict=True)
     )
     assert network.names[0] == "King's Way;Mill Rd"
+
+
+def test_only_a_way_through_streets_for_access_has_a_penalty(tmp_path):
+    drawn, _ = grid()
+    for_access = {"highway": "residential", "access": "destination"}
+    drawn.way((0, 0), (300, 300), **for_access)
+    assert links_of(drawn.write(tmp_path / "m.osm")).network.penalties is None
+    drawn.way((1000, 1000), (1500, 1500), **for_access)
+    drawn.way((1500, 1500), (2000, 2000), **for_access)
+    network = links_of(drawn.write(tmp_path / "m.osm")).network
+    entries = network.ends[network.penalties > 0, 0]
+    assert sorted(places(network, entries)) == [(1000, 1000), (2000, 2000)]
+    assert links_of(tmp_path / "m.osm", "cycle").network.penalties is None

@@ -48,12 +48,14 @@ class StreetSegments:
 
 
 class WayLabel(NamedTuple):
-    """What the links along one way are called."""
+    """What the links along one way are called, and whether cars may pass through on them."""
 
     id: str
     reverse_id: str  # of the way back, if a street graph gives it an id of its own; else blank
     kind: str  # the highway class, or "ferry"
     name: str  # the road's number and name
+    is_access_only: bool = False  # for cars that go along its segments
+    is_access_only_back: bool = False
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,7 @@ def read_streets(osm_path: str | Path, area: StudyArea, settings: NetworkSetting
         extract.source,
         replace(whole, notes=notes),
         is_connected,
-        [_label(way) for way in ways],
+        [_label(way, settings) for way in ways],
         segment_ways,
         node_ids,
         _graph_node_ids(ways),
@@ -180,9 +182,10 @@ def _size_note(segments: StreetSegments, is_connected: Mask, mode: str) -> str:
     return note
 
 
-def _label(way: Way) -> WayLabel:
+def _label(way: Way, settings: NetworkSettings) -> WayLabel:
     name = " ".join(filter(None, map(way.tags.get, ("ref", "name"))))
-    return WayLabel(way.id, way.reverse_id, way.tags.get("highway", "ferry"), name)
+    kind = way.tags.get("highway", "ferry")
+    return WayLabel(way.id, way.reverse_id, kind, name, *road_tags.access_only(way.tags, settings))
 
 
 def _graph_node_ids(ways: list[Way]) -> dict[int, str]:

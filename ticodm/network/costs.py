@@ -1,6 +1,7 @@
 """Zone-to-zone costs, in straight lines or along streets: means over homes and workplaces.
 
 Street costs use the links and the router of assignment, so they obey the same turn bans.
+No route passes through a street that is only for access.
 """
 
 from dataclasses import dataclass, replace
@@ -20,12 +21,14 @@ from ticodm.geography.network import Streets
 from ticodm.geography.osm.road_tags import WALKING_SPEED
 from ticodm.geography.settings import NetworkSettings
 from ticodm.network.links import LinkNetwork, Loading
+from ticodm.network.reading import turns_at_nodes
 from ticodm.network.routes import PathGraph, skim
 from ticodm.network.streets import core_links
-from ticodm.support.arrays import Floats, Ints
+from ticodm.support.arrays import Floats, Ints, Mask
 
 _HOMES_AT_ONCE = 256  # limits the memory of a block of straight-line distances
 _SAME_SPOT = 1e-6  # metres: points closer than this differ only by rounding
+_LEAVING, _PASSING, _ARRIVING = range(3)  # the stages of a route, in their order
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,7 @@ def network_costs(
     homes = facilities.sample("home")
     workplaces = facilities.sample("work")
     places = pd.concat([homes, workplaces], ignore_index=True)
-    joined = _join_places(core_links(streets), places[["x", "y"]].to_numpy())
+    joined = _join_places(*core_links(streets), places[["x", "y"]].to_numpy())
     notes = _check_snaps(places.assign(snap=joined.walks), settings)
     if settings.measure == "time":
         unit, link_costs = "minutes", joined.network.times
@@ -95,9 +98,9 @@ def network_costs(
 
 def shortest_routes(streets: Streets, starts: Floats, ends: Floats) -> list[Floats]:
     """The shortest route from each start to its own end, as (point, xy), with the walks."""
-    network = core_links(streets)
+    network, is_local = core_links(streets)
     assert network.shapes is not None
-    joined = _join_places(network, np.concatenate([starts, ends]))
+    joined = _join_places(network, is_local, np.concatenate([starts, ends]))
     trips = np.arange(len(starts))
     origins = joined.loading(0, trips, np.ones(len(trips)), joined.walks)
     destinations = joined.loading(len(trips), trips, np.ones(len(trips)), joined.walks)
@@ -139,10 +142,11 @@ class _JoinedPlaces(NamedTuple):
         return Loading(zones, shares, chosen - first, nodes[is_chosen], walk_costs[chosen])
 
 
-def _join_places(network: LinkNetwork, positions: Floats) -> _JoinedPlaces:
+def _join_places(network: LinkNetwork, is_local: Mask, positions: Floats) -> _JoinedPlaces:
     """Join each place (place, xy) to the nearest point of the nearest link, and cut the link there.
 
     Each direction of a road gets a node of its own, so that no route can turn round at a place.
+    A route may use the links that are marked `is_local` only at its start and at its end.
     """
     assert network.lengths is not None
     places, links, offsets, walks = _nearest_points(network, positions)
@@ -155,7 +159,34 @@ def _join_places(network: LinkNetwork, positions: Floats) -> _JoinedPlaces:
     nodes[is_cut] = len(network.node_ids) + cut_numbers.ravel()  # (n, 1) in NumPy 2.0.0
     pieces, parents, spans = _cut_links(network, cuts[:, 0], cuts[:, 1].astype(float) * _SAME_SPOT)
     entrances = np.unique(np.column_stack([places, nodes]), axis=0)
+    if is_local.any():
+        pieces, originals = _without_through_routes(pieces, is_local[parents])
+        parents, spans = parents[originals], spans[originals]
     return _JoinedPlaces(pieces, parents, spans, entrances, walks)
+
+
+def _without_through_routes(network: LinkNetwork, is_local: Mask) -> tuple[LinkNetwork, Ints]:
+    """A network in which no route passes through local links, and the original of each link.
+
+    A local link serves the routes that start on such links, and a copy of it serves those that
+    arrive from the others. Banned turns keep the two apart, so no cost is changed.
+    """
+    originals = np.append(np.arange(len(network)), np.flatnonzero(is_local))
+    stages = np.append(np.where(is_local, _LEAVING, _PASSING), np.full(is_local.sum(), _ARRIVING))
+    ends = network.ends[originals]
+    turns = turns_at_nodes(ends)[["link_in", "link_out"]].to_numpy(np.int64)
+    is_banned = ~np.isin(np.diff(stages[turns])[:, 0], (0, 1))
+    if network.banned_turns is not None:
+        codes = len(network), 1  # to give each turn one number
+        is_banned |= np.isin(originals[turns] @ codes, network.banned_turns @ codes)
+    staged = LinkNetwork(
+        network.link_ids[originals],
+        network.node_ids,
+        ends,
+        network.times[originals],
+        banned_turns=turns[is_banned],
+    )
+    return staged, originals
 
 
 def _nearest_points(network: LinkNetwork, positions: Floats) -> tuple[Ints, Ints, Floats, Floats]:

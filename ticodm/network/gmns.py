@@ -1,10 +1,10 @@
 """Networks in the General Modeling Network Specification: tables of links, nodes and movements.
 
-A network may not state its units or its CRS, so these are inferred, with a note.
+It covers the dialects of AequilibraE and osm2gmns. An unstated CRS is inferred, with a note.
 """
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -12,34 +12,24 @@ import numpy as np
 import pandas as pd
 import shapely
 from numpy.typing import NDArray
-from pyproj import CRS
-from pyproj.exceptions import CRSError
 
 from ticodm.errors import InputError, list_some
-from ticodm.files.tabular.grid import Grid
-from ticodm.files.tabular.headed import Headed, fixed_headings
-from ticodm.network.links import Congestion, LinkNetwork
+from ticodm.files.provenance import OTHER_COLUMNS, omission
+from ticodm.files.tabular.headed import Headed
+from ticodm.network.gmns_tables import GmnsTables
+from ticodm.network.gmns_times import link_columns, link_congestion, with_times
+from ticodm.network.links import LinkNetwork
 from ticodm.network.reading import (
-    METRES,
     NetworkReading,
     ReadNetwork,
-    bpr,
-    length_unit,
+    configured_crs,
     look_like_degrees,
     positions_of,
     to_metres,
+    turns_at_nodes,
+    unique_ids,
 )
 from ticodm.support.arrays import Floats, Ints, Labels, Mask
-
-_KM_PER_HOUR = {"drive": 50.0, "cycle": 15.0, "walk": 5.0}  # where the links give none
-# The metres an hour in each unit of speed.
-_SPEEDS = {"mph": 1609.344, "mi/h": 1609.344, "m/s": 3600.0} | dict.fromkeys(
-    ("kph", "kmph", "km/h", "kmh", "km/hr"), 1000.0
-)
-_MOST_MISMATCH = 1.25  # between stated and drawn lengths; a mile is 1.6 km
-_LONGEST_USUAL_LINK = 30  # in miles or km; above it, lengths are in a smaller unit
-_BPR_GROWTH = 0.15  # the usual alpha and beta, for a link that states none
-_BPR_POWER = 4.0
 
 ENDS = ("from_node_id", "to_node_id")
 _YES = ("1", "1.0", "true", "t", "yes", "y")
@@ -51,62 +41,52 @@ _USES = {
     "walk": {"walk", "ped", "pedestrian", "foot", "p", "w"},
 }
 _OTHER_USES = {"all", "bus", "truck", "hov", "transit", "rail"}
+_USUAL_LETTERS = set("acbpwt")  # those of `_USES`, and t for transit or trucks
 _KINDS = ("facility_type", "link_type_name", "link_type")  # the columns of a link's class
+# The columns of links that are read, beside those that `link_columns` chooses.
+_READ = (
+    *(*ENDS, *_KINDS, "link_id", "name", "directed", "dir_flag", "allowed_uses"),
+    *("geometry", "wkt", "geometry_id", "lanes", "capacity", "toll"),
+)
 
 
-def read_gmns(
-    links: Headed, beside: Callable[[str], Grid | None], reading: NetworkReading
-) -> ReadNetwork:
-    """The directed links that the mode may use, with their zones, times and banned turns.
-
-    `beside` gives another of the network's tables by its name, such as `node`, or None.
-    """
-
-    def table(name: str, *needed: str) -> Headed | None:
-        grid = beside(name)
-        return None if grid is None else fixed_headings(grid, *needed)
-
+def read_gmns(reading: NetworkReading) -> ReadNetwork:
+    """The directed links that the mode may use, with their zones, times and banned turns."""
+    tables = GmnsTables(reading.source)
+    links = tables.links(*ENDS)
     rows = len(links)
-    nodes = table("node", "node_id")
-    config = table("config")
+    nodes = tables.table("node", "node_id")
     if nodes is None:
         raise InputError(f"{reading.source} has no node.csv beside it. Put it in the same folder.")
-    settings = (
-        {}
-        if config is None
-        else dict(zip(config.headings, config.sheet.cells[:1].ravel(), strict=False))
-    )
-    node_ids = _unique_ids(nodes, "node_id")
+    settings = tables.settings()
+    node_ids = unique_ids(nodes, "node_id")
     link_ids = _link_ids(links, reading)
     ends = np.column_stack([positions_of(links.ids(name), node_ids) for name in ENDS])
     links.refuse_row(ends.min(1) < 0, f"a node of this link is not in {nodes.source}")
     is_external = _external_nodes(nodes, ends, links)
     zones, centroids, terminal = _centroids(nodes, node_ids, ends, links, is_external, reading)
-    stations = _external_stations(zones, is_external[centroids], reading)
+    is_road = ~_are_connectors(links) & ~terminal[ends].any(1)
+    tool = _writing_tool(links, nodes)
 
-    groups = table("use_group", "use_group", "uses")
-    is_open = _allows(links, groups, reading.mode)
-    if rows and not is_open.any():
-        raise InputError(
-            f"{reading.source}: allowed_uses opens no link to the mode {reading.mode}. "
-            "Write auto, bike or walk there, or leave it blank for all."
-        )
-    reading.leave_out(f"links that are closed to the mode {reading.mode}", link_ids[~is_open])
-    kept, is_reversed = _directions(links, ends, is_open)
+    uses = _Uses(tables, reading.mode)
+    is_open = _open_links(links, link_ids, uses, reading)
+    if reading.mode == "drive":
+        is_laneless = is_open & is_road & _lack_lanes(links, ends, centroids)
+        reading.leave_out("links that have no lane for cars", link_ids[is_laneless])
+        is_open &= ~is_laneless
+    kept, is_reversed = _directions(links, link_ids, ends, is_open, reading)
     links = links.rows(kept)
     ends = np.where(is_reversed[:, None], ends[kept, ::-1], ends[kept])
 
-    lines = _link_shapes(links, table("geometry", "geometry_id", "geometry"))
+    lines = _link_shapes(links, tables.table("geometry", "geometry_id", "geometry"))
     positions, shapes, crs = _geometry(nodes, lines, ends, settings.get("crs", ""), reading)
+    kind = next(filter(links.has_values, _KINDS), None)
     network = LinkNetwork(
         link_ids[kept].astype(str),
         node_ids.astype(str),
         ends,
         np.zeros(len(ends)),
-        congestion=_congestion(links, reading),
-        kinds=next(
-            (links.ids(name).astype(str) for name in _KINDS if links.has_values(name)), None
-        ),
+        kinds=links.ids(kind).astype(str) if kind else None,
         names=links.cells("name").astype(object).astype(str) if links.has_values("name") else None,
         terminal=terminal,
         positions=positions,
@@ -114,25 +94,38 @@ def read_gmns(
         crs=crs,
         centroid_zones=zones.astype(str) if len(zones) else None,
         centroid_nodes=centroids if len(zones) else None,
-        external_stations=stations,
+        external_stations=_external_stations(zones, is_external[centroids], reading),
         mode=reading.mode,
     )
-    network = _with_times(network, links, settings, reading)
-    movements = table("movement", "ib_link_id", "ob_link_id")
-    if movements is not None and reading.mode != "walk":
-        allowed = _allows(movements, groups, reading.mode)
-        banned = _banned_turns(network, movements, allowed, _are_connectors(links))
-        reading.remark(f"{len(banned):,} turns that its movements do not allow are banned")
-        network = replace(network, banned_turns=banned)
+    columns = link_columns(links, reading, is_aequilibrae=tool == "AequilibraE")
+    congestion = link_congestion(network, links, columns, is_road[kept], tool, reading)
+    network = with_times(replace(network, congestion=congestion), links, columns, settings, reading)
+    if reading.mode != "walk":
+        network = _with_movements(network, tables, uses, _are_connectors(links), reading)
+    _name_unread(tables, links, {*_READ, *columns}, reading)
     return reading.finished(network, "a GMNS network", rows)
 
 
-def _unique_ids(table: Headed, name: str) -> NDArray[Any]:
-    """The ids in the column `name`. One that is blank or repeated is refused."""
-    ids = table.ids(name)
-    table.refuse_row(ids == "", f"{name} is blank")
-    table.refuse_row(pd.Index(ids).duplicated(), f"this {name} is on an earlier line too")
-    return ids
+def _writing_tool(links: Headed, nodes: Headed) -> str | None:
+    """AequilibraE or osm2gmns (from its version 1.0), if the tables have that tool's headings."""
+    if {"is_centroid", "modes", "link_types"} <= set(nodes.headings):
+        return "AequilibraE"
+    if {"osm_way_id", "directed", "facility_type", "link_type", "notes"} <= set(links.headings):
+        return "osm2gmns"
+    return None
+
+
+def _name_unread(
+    tables: GmnsTables, links: Headed, read: Collection[str | None], reading: NetworkReading
+) -> None:
+    """Name the network's tables, and the filled columns of its links, that play no part."""
+    unread = tables.unread()
+    if unread:
+        reading.remark(f"these tables are not read as part of the network: {', '.join(unread)}")
+    others = [name for name in links.headings if name and name not in read]
+    filled = list(filter(links.has_values, others))
+    if filled:
+        reading.omissions.append(omission(OTHER_COLUMNS, filled))
 
 
 def _link_ids(links: Headed, reading: NetworkReading) -> NDArray[Any]:
@@ -142,7 +135,8 @@ def _link_ids(links: Headed, reading: NetworkReading) -> NDArray[Any]:
         return np.arange(1, len(links) + 1).astype(str).astype(object)
     ids = links.ids("link_id")
     links.refuse_row(ids == "", "link_id is blank")
-    keys = pd.MultiIndex.from_arrays([ids, *map(links.ids, ENDS)])
+    # Only dir_flag tells the two directions of a loop apart.
+    keys = pd.MultiIndex.from_arrays([ids, *map(links.ids, ENDS), links.numbers("dir_flag") == -1])
     links.refuse_row(keys.duplicated(), "this link is on an earlier line too")
     return ids
 
@@ -216,49 +210,166 @@ def _centroids(
             f"{on_roads:,} zones have no centroid. Their trips start and end at the nodes that "
             "have their zone_id, which other routes may pass through"
         )
+    if terminal[ends].all() and len(np.unique(ends)) > 2:
+        reading.remark("every node is a centroid, so routes may pass through centroids")
+        terminal[:] = False
     return zones[is_entrance], np.flatnonzero(is_entrance), terminal
 
 
-def _allows(table: Headed, groups: Headed | None, mode: str) -> Mask:
-    """Which links or movements are open to the mode, by allowed_uses and any use `groups`.
-
-    Uses are words such as "auto, bike", or letters such as "cpb". A blank allows all.
-    """
-    wanted = _USES[mode] | {"all"}
-    members = (
-        {}
-        if groups is None
-        else dict(zip(groups.words("use_group"), groups.words("uses"), strict=True))
-    )
-    for _ in members:  # a group may hold groups
-        wanted |= {group for group, uses in members.items() if wanted & _listed_uses(uses)}
-    codes, cells = pd.factorize(table.words("allowed_uses"))
-    known = {word for word in set(members).union(_OTHER_USES, *_USES.values()) if len(word) > 1}
-    are_letters = all(
-        len(set(cell)) == len(cell) and not _listed_uses(cell) & known for cell in cells
-    )
-    uses = [set(cell) if are_letters else _listed_uses(cell) for cell in cells]
-    return np.array([not allowed or bool(allowed & wanted) for allowed in uses], bool)[codes]
+# Who may use a link, and in which direction
 
 
-def _listed_uses(cell: str) -> set[str]:
+class _Uses:
+    """What the cells of allowed_uses mean for one mode, by the network's own tables of uses."""
+
+    def __init__(self, tables: GmnsTables, mode: str) -> None:
+        """Read use_group.csv, and use_definition.csv, in which AequilibraE gives each a letter."""
+        groups = tables.table("use_group", "use_group", "uses")
+        definitions = tables.table("use_definition")
+        members = {}
+        if groups is not None:
+            members = dict(zip(groups.words("use_group"), groups.words("uses"), strict=True))
+        self._wanted = _USES[mode] | {"all"}
+        for _ in members:  # a group may hold groups
+            self._wanted |= {name for name, uses in members.items() if self._wanted & _listed(uses)}
+        self.known = set(members).union(_OTHER_USES, *_USES.values())
+        self._by_letter: dict[str, str] = {}
+        if definitions is not None:
+            names = definitions.words("use")
+            letters = definitions.cells("mode_id").tolist()
+            # If the mode's name is not understood, as Pkw is not, it is known by its letter.
+            is_named = not self._wanted.isdisjoint(names)
+            self._by_letter = {
+                letter: name if is_named or name in self.known else letter
+                for letter, name in zip(letters, names, strict=True)
+                if letter
+            }
+            self.known |= {*names, *self._by_letter}
+
+    def listed(self, table: Headed) -> tuple[Ints, list[set[str]]]:
+        """The distinct sets of uses in a table's allowed_uses, after the set of each row."""
+        codes, cells = pd.factorize(table.cells("allowed_uses").astype(object))
+        if self._by_letter and set("".join(cells)) <= self._by_letter.keys():
+            return codes, [{self._by_letter[letter] for letter in cell} for cell in cells]
+        words = [cell.lower() for cell in cells]
+        in_letters = _strings_of_letters(words, {name for name in self.known if len(name) > 1})
+        return codes, [set(word) if word in in_letters else _listed(word) for word in words]
+
+    def allow(self, table: Headed) -> Mask:
+        """Which links or movements are open to the mode. A blank allows every mode."""
+        codes, uses = self.listed(table)
+        return np.array([not listed or bool(listed & self._wanted) for listed in uses], bool)[codes]
+
+
+def _listed(cell: str) -> set[str]:
     """The words of a list of uses, however it is punctuated."""
     return set(re.findall(r"[^\s,;|/'\"\[\]]+", cell))
 
 
-def _directions(links: Headed, ends: Ints, is_open: Mask) -> tuple[Ints, Mask]:
+def _strings_of_letters(cells: list[str], names: set[str]) -> set[str]:
+    """The cells that give each use by one letter, as `cpb` does, and are not a word, like `tram`.
+
+    A column that has any of the `names` of uses is in words. In another, a cell is in letters if it
+    could be no word, or if it has only the usual letters and those of such cells.
+    """
+    if any(_listed(cell) & names for cell in cells):
+        return set()
+    candidates = [cell for cell in cells if cell.isalpha() and len(set(cell)) == len(cell)]
+    no_words = [
+        cell
+        for cell in candidates
+        if len(cell) < 3 or not set(cell) & set("aeiouy") or list(cell) == sorted(cell)
+    ]
+    alphabet = _USUAL_LETTERS.union(*no_words)
+    return {cell for cell in candidates if set(cell) <= alphabet}
+
+
+def _open_links(
+    links: Headed, link_ids: NDArray[Any], uses: _Uses, reading: NetworkReading
+) -> Mask:
+    """Which rows allowed_uses opens to the mode. The others are entered as left out."""
+    is_open = uses.allow(links)
+    if len(links) and not is_open.any():
+        raise InputError(
+            f"{reading.source}: allowed_uses opens no link to the mode {reading.mode}. "
+            "Write auto, bike or walk there, or leave it blank for all."
+        )
+    codes, listed = uses.listed(links)
+    strange = [{use for use in each if len(use) > 1} - uses.known for each in listed]
+    is_strange = ~is_open & np.array([bool(words) for words in strange], bool)[codes]
+    words = sorted(set().union(*(strange[code] for code in np.unique(codes[is_strange]))))
+    closed = f"links that are closed to the mode {reading.mode}"
+    reading.leave_out(closed, link_ids[~is_open & ~is_strange])
+    reading.leave_out(
+        f"links for uses that are not known, namely {list_some(words)}",
+        link_ids[is_strange],
+        "Write auto, bike or walk for those modes, and list any other use in use_definition.csv",
+    )
+    return is_open
+
+
+def _lack_lanes(links: Headed, ends: Ints, entrances: Ints) -> Mask:
+    """Which rows have no lane for motor vehicles, and do not say that these may use them anyway.
+
+    Models often give a connector no lanes, so the only links of a zone's entrance do not count.
+    """
+    # Some signal models put marks among the lanes, as in *2.
+    lanes = np.asarray(pd.to_numeric(links.words("lanes"), errors="coerce"), float)
+    if ((lanes == 0) | (links.cells("lanes") == "")).all():
+        return np.zeros(len(links), bool)
+    off_road = np.setdiff1d(entrances, ends[lanes != 0])
+    return (lanes == 0) & (links.cells("allowed_uses") == "") & ~np.isin(ends, off_road).any(1)
+
+
+def _directions(
+    links: Headed, link_ids: NDArray[Any], ends: Ints, is_open: Mask, reading: NetworkReading
+) -> tuple[Ints, Mask]:
     """The row of each directed link, and whether it runs against that row."""
     if links.has_values("directed"):
         words = links.words("directed")
         links.refuse_row(~np.isin(words, (*_YES, *_NO, "")), "directed must be true or false")
-        is_two_way = np.isin(words, _NO)
+        is_undirected = np.isin(words, _NO)
+        is_two_way = is_undirected & ~_have_way_back(ends, link_ids)
+        # Other ids may be parallel roads, unless the whole file is written that way.
+        has_twin = _have_way_back(ends, links.cells("length").astype(object))
+        if has_twin[is_two_way].all():
+            is_two_way[:] = False
+        listed_twice = (is_open & is_undirected & ~is_two_way).sum()
+        if listed_twice:
+            reading.remark(
+                f"{listed_twice:,} rows are not directed, but the way back has its own row, so "
+                "each is read in one direction"
+            )
     else:
         # A dir_flag of 0 also stands for a link with no shape, whose way back has its own row.
-        node_count = ends.max(initial=0) + 1
-        has_way_back = np.isin(ends @ (node_count, 1), ends @ (1, node_count))
+        has_way_back = _have_way_back(ends, np.zeros(len(ends)))
         is_two_way = np.isin(links.numbers("dir_flag"), (0, 2)) & ~has_way_back
     rows = np.repeat(np.arange(len(links)), is_open * (1 + is_two_way))
     return rows, np.diff(rows, prepend=-1) == 0
+
+
+def _have_way_back(ends: Ints, labels: NDArray[Any]) -> Mask:
+    """Which rows have another that runs the opposite way between their nodes, with their label."""
+    starts, finishes = ends.T
+    forwards = pd.MultiIndex.from_arrays([starts, finishes, labels])
+    backwards = pd.MultiIndex.from_arrays([finishes, starts, labels])
+    return np.where(starts == finishes, forwards.duplicated(keep=False), backwards.isin(forwards))
+
+
+def _with_movements(
+    network: LinkNetwork,
+    tables: GmnsTables,
+    uses: _Uses,
+    is_connector: Mask,
+    reading: NetworkReading,
+) -> LinkNetwork:
+    """The network with a ban on each turn that movement.csv, if there is one, does not allow."""
+    movements = tables.table("movement", "ib_link_id", "ob_link_id")
+    if movements is None:
+        return network
+    banned = _banned_turns(network, movements, uses.allow(movements), is_connector)
+    reading.remark(f"{len(banned):,} turns that its movements do not allow are banned")
+    return replace(network, banned_turns=banned)
 
 
 def _banned_turns(
@@ -268,11 +379,9 @@ def _banned_turns(
 
     Only a link that has movements at a node has bans there, and never into a connector.
     """
-    links = pd.DataFrame({"id": network.link_ids, "link": np.arange(len(network))})
-    turns = links.assign(node=network.ends[:, 1]).merge(
-        links.assign(node=network.ends[:, 0])[~is_connector], on="node", suffixes=("_in", "_out")
-    )
-    keys = [turns["id_in"], turns["id_out"]]
+    turns = turns_at_nodes(network.ends)
+    turns = turns[~is_connector[turns["link_out"]]]
+    keys = [network.link_ids[turns["link_in"]], network.link_ids[turns["link_out"]]]
     listed = [movements.ids("ib_link_id"), movements.ids("ob_link_id")]
     if movements.has_values("node_id"):  # a link that runs both ways has turns at both ends
         keys.insert(0, network.node_ids[turns["node"]])
@@ -291,7 +400,7 @@ def _link_shapes(links: Headed, geometries: Headed | None) -> NDArray[Any]:
     """Each link's line, from its own WKT or the table of `geometries`, or None if it has none."""
     texts = links.cells("geometry", "wkt").astype(object)
     if geometries is not None:
-        rows = positions_of(links.ids("geometry_id"), _unique_ids(geometries, "geometry_id"))
+        rows = positions_of(links.ids("geometry_id"), unique_ids(geometries, "geometry_id"))
         shared = np.append(geometries.cells("geometry").astype(object), "")[rows]
         texts = np.where(texts == "", shared, texts)
     lines = shapely.force_2d(shapely.from_wkt(texts, on_invalid="ignore"))
@@ -317,13 +426,7 @@ def _geometry(
     if np.isnan(points).all():
         reading.remark("its nodes have no x_coord and y_coord, so its links cannot be drawn")
         return None, None, None
-    try:
-        crs = CRS(stated) if stated else 4326 if look_like_degrees(points) else None
-    except CRSError as error:
-        raise InputError(
-            f"The config.csv of {reading.source} has the crs {stated!r}, which is not known. "
-            "Give an EPSG code, such as 4326."
-        ) from error
+    crs = configured_crs(stated, reading.source) or (4326 if look_like_degrees(points) else None)
     if not stated:
         plane = "degrees of longitude and latitude" if crs else "a plane with no known CRS"
         reading.remark(f"no config.csv gives a crs, so positions are read as {plane}")
@@ -342,151 +445,3 @@ def _geometry(
     lines[is_backward] = shapely.reverse(lines[is_backward])
     lines[~is_drawn & np.isnan(positions[ends]).any((1, 2))] = shapely.LineString()
     return positions, lines, metric
-
-
-# Lengths, times and capacities
-
-
-def _with_times(
-    network: LinkNetwork, links: Headed, config: Mapping[str, str], reading: NetworkReading
-) -> LinkNetwork:
-    """The network with its lengths, free-flow times and penalties. `links` has a row for each.
-
-    A time comes from the column that the user named, or a column of free-flow times, or else from
-    length over speed. `config` is the row of config.csv.
-    """
-    stated = links.non_negative("length")
-    drawn = _drawn_lengths(network)
-    unit = _length_unit(stated, drawn, config, reading)
-    metres = METRES.get(unit or "")
-    lengths = stated if metres is None else np.where(np.isnan(stated), drawn / metres, stated)
-    unstated = np.isnan(stated).sum()
-    if 0 < unstated < len(stated) and metres:
-        reading.remark(f"{unstated:,} links have no length, and are measured on the map")
-    times = reading.named_times(links)
-    if times is None:
-        times = links.non_negative("vdf_fftt1", "vdf_fftt", "free_flow_time")
-        if reading.mode != "drive" or not np.nansum(times):
-            times = np.full(len(links), np.nan)
-    is_minutes = True
-    is_missing = np.isnan(times)
-    if is_missing.any():
-        links.refuse_row(is_missing & np.isnan(lengths), "the link has neither a length nor a time")
-        speeds = _speeds(links, unit, config, reading)
-        times = np.where(is_missing, 60 * lengths / speeds, times)
-        is_minutes = bool(unit or np.nanmedian(lengths) < _LONGEST_USUAL_LINK)
-        if not unit:
-            finding = "is taken as hours" if is_minutes else "gives times in no known unit"
-            reading.remark(f"length over speed {finding}")
-    links.refuse_row(np.isinf(times), "the link takes an infinite time")
-    has_lengths = not np.isnan(lengths).any()
-    return replace(
-        network,
-        times=times,
-        time_unit="minutes" if is_minutes else None,
-        lengths=lengths * (metres or 1) if has_lengths else None,
-        length_unit="metres" if metres and has_lengths else None,
-        penalties=reading.penalties(
-            links.non_negative("toll") * (reading.mode == "drive"), lengths
-        ),
-    )
-
-
-def _congestion(links: Headed, reading: NetworkReading) -> Congestion | None:
-    """The links' BPR functions for cars, or None for another mode or if no link has a capacity."""
-    lanes = links.non_negative("lanes")
-    whole = links.non_negative("vdf_cap1", "vdf_cap")
-    by_lane = links.non_negative("capacity") * np.where(lanes > 0, lanes, 1)
-    capacities = np.where(whole > 0, whole, by_lane)
-    if reading.mode != "drive" or not (capacities > 0).any():
-        return None
-    column = "VDF_cap" if (whole > 0).any() else "capacity × lanes"
-    reading.remark(
-        f"a link's capacity is {column}. In GMNS that is for one hour, so a table of a longer "
-        "period meets too much congestion. For such a table, give the period's capacity as VDF_cap1"
-    )
-    growth = np.nan_to_num(links.non_negative("vdf_alpha1", "vdf_alpha"), nan=_BPR_GROWTH)
-    powers = np.nan_to_num(links.non_negative("vdf_beta1", "vdf_beta"), nan=_BPR_POWER)
-    return bpr(capacities, growth, powers)
-
-
-def _drawn_lengths(network: LinkNetwork) -> Floats:
-    """Each link's length on the map in metres, or NaN where it cannot be measured."""
-    if network.crs is None or network.positions is None:
-        return np.full(len(network), np.nan)
-    if network.shapes is not None:
-        return np.where(shapely.is_empty(network.shapes), np.nan, shapely.length(network.shapes))
-    return np.hypot(*np.diff(network.positions[network.ends], axis=1)[:, 0].T)
-
-
-def _length_unit(
-    stated: Floats, drawn: Floats, config: Mapping[str, str], reading: NetworkReading
-) -> str | None:
-    """The unit of the `stated` lengths, as a key of `METRES`, or None if it cannot be told.
-
-    It is the user's or config.csv's, or else the one that fits the lengths `drawn` on the map.
-    """
-    both = (stated > 0) & (drawn > 0)
-    ratio = np.median(drawn[both] / stated[both]) if both.any() else np.nan
-    fitting = [
-        u for u, size in METRES.items() if abs(np.log(ratio / size)) < np.log(_MOST_MISMATCH)
-    ]
-    word = reading.units or config.get("long_length")
-    if word:
-        unit = length_unit(word)
-        if unit is None:
-            raise InputError(
-                f"The config.csv of {reading.source} has the long_length {word!r}. "
-                "Write mile, km, meter or foot."
-            )
-        if fitting and unit not in fitting:
-            reading.remark(
-                f"lengths are read as {unit}, as stated, but the map suggests {fitting[0]}"
-            )
-        return unit
-    if np.isnan(stated).all() and not np.isnan(drawn).all():
-        reading.remark("it has no lengths, so they are measured on the map")
-        return "metres"
-    finding = f"which fit the map as {fitting[0]}" if fitting else "which are kept as they are"
-    reading.remark(
-        f"no config.csv gives the unit of its lengths, {finding}. --network-units states it"
-    )
-    return fitting[0] if fitting else None
-
-
-def _speeds(
-    links: Headed, unit: str | None, config: Mapping[str, str], reading: NetworkReading
-) -> Floats:
-    """Each link's free-flow speed, in `unit`s of length an hour.
-
-    A gap takes the median of its class. Cyclists and walkers have one speed on every link.
-    """
-    speeds = links.non_negative("free_speed")
-    usual = _KM_PER_HOUR[reading.mode]
-    if reading.mode != "drive" or not (speeds > 0).any():
-        if unit is None:
-            raise InputError(
-                f"{reading.source} has no speeds for the mode {reading.mode}, and its lengths have "
-                "no unit. Give that as --network-units, or as long_length in config.csv."
-            )
-        reading.remark(f"every link is taken at {usual:g} km/h")
-        return np.full(len(links), 1000 * usual / METRES[unit])
-    is_missing = ~(speeds > 0)
-    if is_missing.any():
-        known = pd.Series(speeds).mask(is_missing)
-        typical = known.groupby(links.words("facility_type")).transform("median")
-        speeds = known.fillna(typical).fillna(known.median()).to_numpy()
-        reading.remark(
-            f"{is_missing.sum():,} links have no free_speed, and get the median of their class"
-        )
-    if unit is None:
-        return speeds
-    word = config.get("speed", "").strip().lower()
-    if not word:
-        word = "mph" if unit in ("miles", "feet") else "km/h"
-        reading.remark(f"free_speed is taken as {word}. The speed in a config.csv states it")
-    if word not in _SPEEDS:
-        raise InputError(
-            f"The config.csv of {reading.source} has the speed {word!r}. Write mph or kph."
-        )
-    return speeds * _SPEEDS[word] / METRES[unit]

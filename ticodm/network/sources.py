@@ -1,53 +1,24 @@
-"""Telling the networks of transport models from maps of streets, and reading them.
-
-GMNS is read by `gmns.py`. TNTP, the format of Transportation Networks for Research, is read here.
-"""
+"""Telling the networks of transport models from maps of streets, and choosing their readers."""
 
 import re
-from collections.abc import Callable
-from functools import partial
 from os import PathLike
-from pathlib import Path, PurePosixPath
-from typing import Any
+from pathlib import Path
 
-import numpy as np
-import shapely
-from numpy.typing import NDArray
-from pyproj import CRS
-
-from ticodm.errors import InputError, list_some
+from ticodm.errors import InputError
 from ticodm.files.columns import Choice
-from ticodm.files.decoding import archive_names, decode_text, open_bytes
-from ticodm.files.ids import id_texts
-from ticodm.files.matrices import number
-from ticodm.files.tabular.grid import Grid, is_number, read_grid
-from ticodm.files.tabular.headed import Headed, fixed_headings, with_header
-from ticodm.files.vector import read_zones
-from ticodm.network.gmns import ENDS, read_gmns
-from ticodm.network.links import LinkNetwork, TravelMode
-from ticodm.network.reading import (
-    METRES,
-    LengthUnit,
-    NetworkReading,
-    ReadNetwork,
-    bpr,
-    length_unit,
-    look_like_degrees,
-    positions_of,
-    to_metres,
-)
-from ticodm.support.arrays import Floats, Ints
-
-_TNTP_COLUMNS: tuple[str, ...] = (
-    *("init_node", "term_node", "capacity", "length", "free_flow_time"),
-    *("b", "power", "speed", "toll", "link_type"),
-)
-_MINUTES = {"min": 1.0, "h": 60.0, "s": 1 / 60}  # by how the unit's name starts
-_LEAST_COMPLETE = 0.99  # of its stated links; a file that lists fewer may be cut short
+from ticodm.files.decoding import open_bytes
+from ticodm.network.gmns import read_gmns
+from ticodm.network.gmns_tables import TABLE_FILE, is_bundle
+from ticodm.network.links import TravelMode
+from ticodm.network.reading import LengthUnit, NetworkReading, ReadNetwork
+from ticodm.network.simulators import read_matsim, read_sumo
+from ticodm.network.tntp import read_tntp
 
 __all__ = ["ReadNetwork", "model_format", "read_model_network"]
 
-_TABLE_FILE = re.compile(r"(.*)\.(csv|tsv|txt|xlsx|parquet)(\.(gz|bz2|xz|zip))?", re.IGNORECASE)
+_READERS = {"TNTP": read_tntp, "GMNS": read_gmns, "SUMO": read_sumo, "MATSim": read_matsim}
+_XML_ROOTS = {b"net": "SUMO", b"network": "MATSim"}
+_LONGEST_PREAMBLE = 2**16  # bytes; SUMO writes all its settings as a comment before the root
 
 
 def read_model_network(
@@ -59,7 +30,7 @@ def read_model_network(
     toll_weight: float | None = None,
     distance_weight: float | None = None,
 ) -> ReadNetwork | None:
-    """A TNTP or GMNS network, or None for a map of streets, which is read around the zones.
+    """A model's network, or None for a map of streets, which is read around the zones.
 
     `units` is the unit of the links' lengths. The two weights turn a link's toll and its length
     into time, for a generalised cost.
@@ -68,22 +39,28 @@ def read_model_network(
     if kind is None:
         return None
     reading = NetworkReading(str(source), column, mode, units, toll_weight, distance_weight)
-    if kind == "TNTP":
-        return _read_tntp(reading)
-    return _read_gmns_files(reading)
+    return _READERS[kind](reading)
 
 
 def model_format(source: object) -> str | None:
-    """The format of a model network, TNTP or GMNS, by its content; or None for a street map.
+    """The format of a model network by its content: TNTP, GMNS, SUMO, MATSim, or None for a map.
 
     Any table is taken for GMNS, and refused later if it is not.
     """
     if not isinstance(source, str | PathLike):
         return None
-    if Path(source).is_dir() or _is_bundle(Path(source)):
+    if Path(source).is_dir() or is_bundle(Path(source)):
         return "GMNS"
     with open_bytes(Path(source)) as stream:
-        start = stream.read(4096).replace(b"\0", b"").lower()
+        preamble = stream.read(_LONGEST_PREAMBLE).replace(b"\0", b"").lower()
+    root = _xml_root(preamble)
+    if root in _XML_ROOTS:
+        return _XML_ROOTS[root]
+    if root in (b"edges", b"nodes"):
+        raise InputError(
+            f"{source} is one of SUMO's plain files. Give the .net.xml that netconvert makes of it."
+        )
+    start = preamble[:4096]
     if re.search(rb"<(number of (links|nodes)|first thru node)>|init.node", start):
         return "TNTP"
     if re.search(rb"<number of zones>", start):
@@ -91,248 +68,12 @@ def model_format(source: object) -> str | None:
     if ".tntp" in Path(source).suffixes:
         return "TNTP"
     is_map = re.match(rb"[^\w<{]*[<{]", start) or b"osmheader" in start[:32]
-    is_table = _TABLE_FILE.fullmatch(Path(source).name) or ENDS[0].encode() in start
+    is_table = TABLE_FILE.fullmatch(Path(source).name) or b"from_node" in start
     return "GMNS" if is_table and not is_map else None
 
 
-def _read_gmns_files(reading: NetworkReading) -> ReadNetwork:
-    """Read a GMNS network from a folder, an archive, or a file of links and those beside it."""
-    source = reading.source
-    path = Path(source)
-    tables = _table_readers(path)
-    if path.is_dir() or _is_bundle(path):
-        stems = [stem for stem in tables if re.fullmatch(r"(.*[\W_])?links?", stem)]
-        stems = [stem for stem in stems if stem in ("link", "links")] or stems
-        if len(stems) != 1:
-            raise InputError(
-                f"{source} should hold one link.csv, as a GMNS network does, but holds "
-                f"{list_some(stems) or 'none'}. Give the network's own file."
-            )
-        stem = stems[0]
-        grid = tables[stem]()
-    else:
-        stem = path.name.lower().partition(".")[0]
-        grid = read_grid(path)
-
-    def beside(name: str) -> Grid | None:
-        """The network's table of this name. For city_links.csv, city_nodes is tried first."""
-        plain_names = (name, f"{name}s")
-        like_links = [re.sub("links?", plain, stem) for plain in plain_names]
-        for candidate in (*like_links, *plain_names):
-            if candidate in tables and candidate != stem:
-                return tables[candidate]()
-        return None
-
-    return read_gmns(fixed_headings(grid, *ENDS), beside, reading)
-
-
-def _is_bundle(path: Path) -> bool:
-    """Whether the file is an archive of several tables."""
-    return sum(bool(_TABLE_FILE.fullmatch(name)) for name in archive_names(path)) > 1
-
-
-def _table_readers(path: Path) -> dict[str, Callable[[], Grid]]:
-    """A reader for each table of a folder or an archive, or beside a file, by its plain name."""
-    if _is_bundle(path):
-        readers = {
-            PurePosixPath(name).name: partial(read_grid, path, member=name)
-            for name in archive_names(path)
-        }
-    else:
-        files = sorted((path if path.is_dir() else path.parent).iterdir(), reverse=True)
-        readers = {file.name: partial(read_grid, file) for file in files}
-    matches = [(_TABLE_FILE.fullmatch(name), read) for name, read in readers.items()]
-    return {match[1].lower(): read for match, read in matches if match}
-
-
-# TNTP
-
-
-def _read_tntp(reading: NetworkReading) -> ReadNetwork:
-    """Read a TNTP `_net` file. Its links are numbered from 1, and its zones are its first nodes."""
-    tags, header, table = _split_tntp(reading.source)
-    rows = len(table)
-
-    def stated(tag: str) -> float | None:
-        """The number after a tag such as <NUMBER OF ZONES>, or None if the file lacks it."""
-        return (
-            number(tags[tag][1].split()[0], reading.source, tags[tag][0]) if tag in tags else None
-        )
-
-    _check_size(rows, stated("NUMBER OF LINKS"), reading)
-    if reading.mode != "drive":
-        reading.remark(f"TNTP has no modes, so its links and times are used to {reading.mode} too")
-    chosen = reading.named_times(table)
-    times = table.non_negative("free_flow_time") if chosen is None else chosen
-    table.refuse_row(np.isnan(times), "a link needs its two nodes, capacity, length and time")
-    link_ids = np.arange(1, rows + 1).astype(str)
-    is_open = np.isfinite(times)
-    reading.leave_out("links that take an infinite time", link_ids[~is_open])
-    table, times = table.rows(is_open), times[is_open]
-
-    pairs = np.column_stack([table.non_negative(name) for name in _TNTP_COLUMNS[:2]])
-    table.refuse_row(~(pairs % 1 == 0).all(1), "a node is not a whole number")
-    node_numbers, ends = np.unique(pairs.astype(np.int64), return_inverse=True)
-    centroids = _centroids(node_numbers, int(stated("NUMBER OF ZONES") or 0), reading)
-    if reading.toll_weight is None:
-        reading.toll_weight = stated("TOLL FACTOR")
-    if reading.distance_weight is None:
-        reading.distance_weight = stated("DISTANCE FACTOR")
-    lengths = table.non_negative("length")
-    penalties = reading.penalties(table.non_negative("toll"), lengths)
-    minutes, metres = _units(header, reading)
-    node_ids = np.array(node_numbers.astype(str).tolist(), str)
-    positions, crs = _positions(node_ids, reading)
-    network = LinkNetwork(
-        link_ids[is_open],
-        node_ids,
-        ends.reshape(-1, 2),
-        times * (minutes or 1),
-        "minutes" if minutes else None,
-        lengths * (metres or 1),
-        "metres" if metres else None,
-        None if penalties is None else penalties * (minutes or 1),
-        bpr(*map(table.non_negative, ("capacity", "b", "power"))),
-        kinds=table.ids("link_type").astype(str) if table.has_values("link_type") else None,
-        terminal=node_numbers < (stated("FIRST THRU NODE") or 0),
-        positions=positions,
-        crs=crs,
-        centroid_zones=node_ids[centroids] if len(centroids) else None,
-        centroid_nodes=centroids if len(centroids) else None,
-        mode=reading.mode,
-    )
-    return reading.finished(network, "a TNTP network", rows)
-
-
-def _split_tntp(path: str) -> tuple[dict[str, tuple[int, str]], str, Headed]:
-    """The line and value of each <TAG>, the comments above the links, and the table of links."""
-    rows: dict[int, list[str]] = {}
-    tags = {}
-    comments = []
-    headings = _TNTP_COLUMNS
-    for line, whole in enumerate(_lines(path), 1):
-        text, _, comment = whole.partition("~")
-        tag = re.match(r'\s*"?<(.*?)>([^<]*)', text)
-        cells = _cells(text)
-        if tag:
-            value = tag[2].strip(' \t,;"')
-            if value:
-                tags[" ".join(tag[1].upper().split())] = line, value
-        elif cells and (rows or is_number(cells[0])):
-            rows[line] = cells
-        else:
-            names = _cells(whole.lower().replace("~", " "))
-            if "init_node" in names:
-                headings = tuple(names)  # some networks have other columns after the speed
-        if not rows:
-            comments.append(comment or text)
-    return tags, " ".join(comments), _headed_rows(rows, path, headings)
-
-
-def _lines(path: str | Path) -> list[str]:
-    """The lines of a text file, which may be compressed."""
-    with open_bytes(path) as stream:
-        return decode_text(stream.read(), str(path))[0].splitlines()
-
-
-def _cells(text: str) -> list[str]:
-    """The cells of a TNTP row. Tabs or spaces part them, or else commas; a semicolon ends it."""
-    cells = text.replace(";", " ").split()
-    return cells if len(cells) > 2 else text.replace(";", " ").replace(",", " ").split()
-
-
-def _headed_rows(rows: dict[int, list[str]], source: str, headings: tuple[str, ...]) -> Headed:
-    """A table of rows, given by line number, each padded or cut to the width of `headings`."""
-    width = len(headings)
-    padded = [(row + [""] * width)[:width] for row in rows.values()]
-    cells = np.array(padded, np.dtypes.StringDType()).reshape(-1, width)
-    return with_header(Grid(source, cells, np.array(list(rows), np.int64), "\t"), headings)
-
-
-def _check_size(rows: int, stated: float | None, reading: NetworkReading) -> None:
-    """Note a number of links that is not the `stated` one, and refuse one that is far short."""
-    if stated is None or stated == rows:
-        return
-    finding = f"it states {stated:,.0f} links, but lists {rows:,}"
-    if rows < _LEAST_COMPLETE * stated:
-        raise InputError(
-            f"{reading.source}: {finding}. It may be cut short: get it again, or correct "
-            "<NUMBER OF LINKS>."
-        )
-    reading.remark(finding)
-
-
-def _centroids(numbers: Ints, zones: int, reading: NetworkReading) -> Ints:
-    """The positions of the zones among the nodes: those numbered 1 to `zones`, or every node."""
-    centroids = np.flatnonzero((zones == len(numbers)) | ((numbers >= 1) & (numbers <= zones)))
-    if len(centroids) < zones:
-        reading.remark(f"{zones - len(centroids):,} of its {zones:,} zones are on no link")
-    return centroids
-
-
-def _units(header: str, reading: NetworkReading) -> tuple[float | None, float | None]:
-    """The minutes in the file's unit of time, and the metres in its unit of length, or None.
-
-    The units are read from headings such as `Length (ft)`.
-    """
-    time = _unit_after("(?:time|fftt)", header)
-    length = _unit_after("length", header)
-    minutes = next((size for start, size in _MINUTES.items() if time.startswith(start)), None)
-    metres = METRES.get(reading.units or length_unit(length) or "")
-    unknown = [name for name, size in (("times", minutes), ("lengths", metres)) if not size]
-    if unknown:
-        reading.remark(
-            f"it states no unit for its {' or '.join(unknown)}, which are kept as they are"
-        )
-    return minutes, metres
-
-
-def _unit_after(heading: str, header: str) -> str:
-    """The word in brackets after the pattern `heading`, in lower case, or a blank."""
-    match = re.search(rf"{heading}\s*[(\[](\w+)", header.lower())
-    return match[1] if match else ""
-
-
-def _positions(node_ids: NDArray[Any], reading: NetworkReading) -> tuple[Floats | None, str | None]:
-    """The nodes' positions (node, xy), and the name of their metric CRS if it is known.
-
-    They come from the file beside the network that has `node` or `nodes` in place of `net`.
-    """
-    path = Path(reading.source)
-    stem = re.sub(r"[_-]?net(work)?$", "", path.name.lower().partition(".")[0])
-    pattern = re.compile(rf"{re.escape(stem)}[_-]?nodes?\.(tntp|txt|csv|geojson)(\.\w+)?")
-    files = sorted(
-        sibling for sibling in path.parent.iterdir() if pattern.fullmatch(sibling.name.lower())
-    )
-    if not files:
-        reading.remark("no file of nodes lies beside it, so its links cannot be drawn")
-        return None, None
-    file = min(files, key=lambda sibling: ".geojson" not in sibling.name.lower())
-    read_nodes = _geojson_nodes if ".geojson" in file.name.lower() else _listed_nodes
-    ids, points, crs = read_nodes(file)
-    ids, first = np.unique(ids, return_index=True)
-    points = np.vstack([points[first], [np.nan, np.nan]])[positions_of(node_ids, ids)]
-    move, metric = to_metres(points, crs, str(file))
-    plane = "degrees of longitude and latitude" if metric else "a plane with no known CRS"
-    reading.remark(f"the nodes' positions are from {file.name}, in {plane}")
-    return move(points), metric
-
-
-def _listed_nodes(file: Path) -> tuple[NDArray[Any], Floats, CRS | int | None]:
-    """The ids, positions and likely CRS of the nodes in a text file of node, x and y."""
-    rows = {line: _cells(text.partition("~")[0]) for line, text in enumerate(_lines(file), 1)}
-    rows = {line: cells for line, cells in rows.items() if cells and is_number(cells[0])}
-    table = _headed_rows(rows, str(file), ("node", "x", "y"))
-    points = np.column_stack([table.numbers(axis) for axis in "xy"])
-    return table.ids("node"), points, 4326 if look_like_degrees(points) else None
-
-
-def _geojson_nodes(file: Path) -> tuple[NDArray[Any], Floats, CRS | int | None]:
-    """The ids, positions and CRS of the nodes in a GeoJSON file."""
-    nodes = read_zones(file)
-    names = [name for name in nodes if name.lower() in ("id", "node", "node_id")]
-    if not names:
-        raise InputError(f"{file} needs the number of each node in a property named id. Add it.")
-    points = nodes.geometry.representative_point().to_numpy()
-    xy = np.column_stack([shapely.get_x(points), shapely.get_y(points)])
-    return id_texts(nodes[names[0]]), xy, nodes.crs
+def _xml_root(start: bytes) -> bytes:
+    """The name of the first element in the `start` of an XML file, or a blank for other text."""
+    without_comments = re.sub(rb"<!--.*?-->", b"", start, flags=re.DOTALL)
+    root = re.match(rb"[^\w<]*(?:<[?!][^>]*>\s*)*<(\w+)", without_comments)
+    return root[1] if root else b""

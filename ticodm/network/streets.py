@@ -1,6 +1,7 @@
 """The streets of OpenStreetMap or of an OSMnx graph, as links between junctions.
 
-OpenStreetMap's turn restrictions become banned turns between those links.
+OpenStreetMap's turn restrictions become banned turns between those links, and its streets that
+are only for access are closed to through routes.
 """
 
 from collections import defaultdict
@@ -14,6 +15,8 @@ import numpy as np
 import pandas as pd
 import shapely
 from pyproj import CRS
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from ticodm.files.columns import Choice
 from ticodm.files.provenance import Omission, Provenance, omission, reading_note
@@ -23,18 +26,19 @@ from ticodm.geography.osm.road_tags import turn_rule
 from ticodm.network.links import LinkNetwork, Reach, TravelMode, reach
 from ticodm.network.reading import ReadNetwork
 from ticodm.remarks import Remark
-from ticodm.support.arrays import Ints, Labels, Mask
+from ticodm.support.arrays import Floats, Ints, Labels, Mask
 
 _Turn: TypeAlias = tuple[int, int]  # from a link, into a link
 # The restrictions that are not obeyed in full, as the account lists them.
 _TIMED = "turn restrictions that hold only at some times"
 _UNFIT = "turn restrictions whose members do not meet on the streets"
 _LONG = "turn restrictions through a way that other traffic joins and leaves"
+_ENTRY_PENALTY = 10.0  # minutes: the most that a route goes round to avoid streets only for access
 
 
 def street_links(streets: Streets, crs: CRS, mode: TravelMode) -> ReadNetwork:
     """The links to assign trips to: the connected streets, and the roads into or out of them."""
-    network, reachable, bans = _restricted_links(streets)
+    network, reachable, bans, is_local = _restricted_links(streets)
     kept = reachable.to_core | reachable.from_core
     omissions = list(bans.omissions)
     if not kept.all():
@@ -49,15 +53,27 @@ def street_links(streets: Streets, crs: CRS, mode: TravelMode) -> ReadNetwork:
             else "no turn is restricted"
         )
         remarks.append(Remark(f"{Path(streets.source).name}: {finding}."))
-    provenance = Provenance(streets.source, len(network), tuple(omissions), tuple(remarks))
     usable = replace(_subset(network, kept), crs=crs.to_string(), mode=mode)
+    if is_local.any():
+        usable = replace(usable, penalties=_entry_penalties(usable, is_local[kept]))
+        remarks.append(
+            Remark(
+                f"{Path(streets.source).name}: {is_local.sum():,} directed links are only for "
+                "access, or lie behind such links. Cars do not pass through them, unless the way "
+                f"round is over {_ENTRY_PENALTY:g} minutes longer."
+            )
+        )
+    provenance = Provenance(streets.source, len(network), tuple(omissions), tuple(remarks))
     return ReadNetwork(provenance, usable, int(kept.sum()))
 
 
-def core_links(streets: Streets) -> LinkNetwork:
-    """The links to find costs on: those that can all reach each other without a banned turn."""
-    network, reachable, _ = _restricted_links(streets)
-    return _subset(network, reachable.core)
+def core_links(streets: Streets) -> tuple[LinkNetwork, Mask]:
+    """The links to find costs on, and which of them are closed to through routes.
+
+    They are those that can all reach each other without a banned turn.
+    """
+    network, reachable, _, is_local = _restricted_links(streets)
+    return _subset(network, reachable.core), is_local[reachable.core]
 
 
 class _Bans(NamedTuple):
@@ -68,20 +84,25 @@ class _Bans(NamedTuple):
     omissions: list[Omission]  # the others
 
 
-def _restricted_links(streets: Streets) -> tuple[LinkNetwork, Reach, _Bans]:
-    """All the links with their banned turns, how each stands to the core, and the bans' account."""
-    network, segments = _links(streets)
+def _restricted_links(streets: Streets) -> tuple[LinkNetwork, Reach, _Bans, Mask]:
+    """All the links with their banned turns, how each stands to the core, and the bans' account.
+
+    Last comes the mask of the core's links that are closed to through routes.
+    """
+    network, segments, is_access_only = _links(streets)
     way_ids = [streets.ways[way].id for way in streets.segment_ways[segments]]
     bans = _banned_turns(network, way_ids, streets.restrictions)
     network = replace(network, banned_turns=bans.turns)
     assert network.lengths is not None
-    return network, reach(network, network.lengths * streets.is_connected[segments]), bans
+    reachable = reach(network, network.lengths * streets.is_connected[segments])
+    return network, reachable, bans, _local_links(network, reachable.core, is_access_only)
 
 
-def _links(streets: Streets) -> tuple[LinkNetwork, Ints]:
-    """The directed links, and one segment of each. A link runs along one way, between junctions.
+def _links(streets: Streets) -> tuple[LinkNetwork, Ints, Mask]:
+    """The directed links, one segment of each, and which of them are only for access.
 
-    The two directions of a two-way stretch are consecutive links.
+    A link runs along one way, between junctions. The two directions of a two-way stretch are
+    consecutive links.
     """
     whole = streets.whole
     order = _in_travel_order(streets)
@@ -121,7 +142,11 @@ def _links(streets: Streets) -> tuple[LinkNetwork, Ints]:
         shapes=lines,
         frontage=whole.frontage[segments],
     )
-    return network, segments
+    is_access_only = [
+        way.is_access_only_back if back else way.is_access_only
+        for way, back in zip(ways, is_back, strict=True)
+    ]
+    return network, segments, np.array(is_access_only, bool)
 
 
 def _in_travel_order(streets: Streets) -> Ints:
@@ -171,6 +196,39 @@ def _subset(network: LinkNetwork, kept: Mask) -> LinkNetwork:
         ends=ends.reshape(-1, 2),
         banned_turns=(kept.cumsum() - 1)[turns] if len(turns) else None,
     )
+
+
+# Streets that are only for access
+
+
+def _local_links(network: LinkNetwork, core: Mask, is_access_only: Mask) -> Mask:
+    """The `core` links that are only for access, or that traffic can reach or leave only by those.
+
+    The rest of the core is strongly connected, so no route need pass through these.
+    """
+    is_public = core & ~is_access_only
+    if not (is_public.any() and (core & is_access_only).any()):
+        return np.zeros(len(network), bool)
+    public = _subset(network, is_public)
+    assert public.lengths is not None
+    is_local = core.copy()
+    is_local[is_public] = ~reach(public, public.lengths).core
+    return is_local
+
+
+def _entry_penalties(network: LinkNetwork, is_local: Mask) -> Floats | None:
+    """The minutes added to each link that leads from the other streets into the local ones.
+
+    A group of local links with one gate is no short cut, and gets none. None means that none has.
+    """
+    node_count = len(network.node_ids)
+    local_ends = network.ends[is_local]
+    graph = coo_array((np.ones(len(local_ends)), local_ends.T), shape=(node_count, node_count))
+    groups = connected_components(graph, directed=False)[1]
+    is_gate = np.isin(np.arange(node_count), network.ends[~is_local])
+    has_way_through = np.bincount(groups, is_gate)[groups] > 1
+    is_entry = is_local & (is_gate & has_way_through)[network.ends[:, 0]]
+    return _ENTRY_PENALTY * is_entry if is_entry.any() else None
 
 
 # Turn restrictions

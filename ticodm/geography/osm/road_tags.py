@@ -39,6 +39,8 @@ _GENERAL_KEYS = ("access", "vehicle")
 _INVITED = {"yes", "designated", "permissive"}
 _BARRED = {"no", "private", "permit", "agricultural", "forestry", "delivery", "emergency"}
 _BARRED |= {"military", "bus", "psv", "use_sidepath"}
+_ACCESS_ONLY = {"destination", "customers"}  # open only to trips that start or end there
+_DIRECTIONS = ("forward", "backward")  # as a way is drawn, and against that
 _NO_THROUGH_SERVICE = {"parking_aisle", "driveway", "drive-through", "emergency_access"}
 # Whom a barrier stops if no tag says otherwise. Any other kind, such as a bollard, stops cars.
 _OPENINGS = {"gate", "lift_gate", "swing_gate", "sliding_gate", "sliding_beam", "bump_gate"}
@@ -66,16 +68,21 @@ def _way_class(tags: OsmTags) -> str:
 
 
 def is_open(tags: OsmTags, mode: str) -> bool:
-    """Whether this mode may travel along the way."""
+    """Whether this mode may travel along the way, in at least one direction."""
+    return any(_is_open_towards(tags, mode, direction) for direction in _DIRECTIONS)
+
+
+def _is_open_towards(tags: OsmTags, mode: str, direction: str) -> bool:
+    """Whether the way's class and access tags let this mode go in one of the `_DIRECTIONS`."""
     kind = _way_class(tags)
     if kind not in _EVERY_CLASS or tags.get("area") == "yes":
         return False
     if mode == "all":
         return True
-    key, access = _access(tags, mode)
+    key, access = _access(tags, mode, direction)
     if access == "no":
         return False
-    if access == "yes" and key not in _GENERAL_KEYS:
+    if access == "yes" and key.partition(":")[0] not in _GENERAL_KEYS:
         return True
     if mode == "drive":
         return kind in _CLASSES[mode] and tags.get("service") not in _NO_THROUGH_SERVICE
@@ -105,12 +112,40 @@ def directions(tags: OsmTags, settings: NetworkSettings) -> tuple[bool, bool]:
         tags.get("junction") in ("roundabout", "circular") or tags.get("highway") == "motorway"
     )
     one_way = tags.get("oneway", "yes" if implied else "no")
-    if settings.mode == "cycle":
-        contraflow = tags.get("cycleway", "").startswith("opposite")
-        one_way = tags.get("oneway:bicycle", "no" if contraflow else one_way)
+    if settings.mode == "cycle" and tags.get("cycleway", "").startswith("opposite"):
+        one_way = "no"
+    for key in reversed(_ACCESS_KEYS.get(settings.mode, ())):
+        one_way = tags.get(f"oneway:{key}", one_way)
     if one_way == "reversible":  # its direction depends on the hour, so no route may count on it
         return False, False
-    return one_way not in ("-1", "reverse"), one_way not in ("yes", "true", "1")
+    with_flow = one_way not in ("-1", "reverse"), one_way not in ("yes", "true", "1")
+    forward, backward = (
+        _is_open_towards(tags, settings.mode, direction)
+        and (is_with_flow or _is_contraflow(tags, settings.mode, direction))
+        for direction, is_with_flow in zip(_DIRECTIONS, with_flow, strict=True)
+    )
+    return forward, backward
+
+
+def _is_contraflow(tags: OsmTags, mode: str, direction: str) -> bool:
+    """Whether a tag such as `bicycle:backward=yes` invites the mode to go in this direction."""
+    if mode == "all":
+        return False
+    key, access = _access(tags, mode, direction)
+    return access == "yes" and key.endswith(direction) and not key.startswith(_GENERAL_KEYS)
+
+
+def access_only(tags: OsmTags, settings: NetworkSettings) -> tuple[bool, bool]:
+    """Whether cars may not pass through, as with `access=destination`: along the way, and back.
+
+    The first is for the direction in which it is drawn, unless cars may only go against that.
+    """
+    if settings.mode != "drive":
+        return False, False
+    forward, backward = (_access(tags, "drive", way)[1] == "destination" for way in _DIRECTIONS)
+    if forward == backward or directions(tags, settings)[0]:
+        return forward, backward
+    return backward, forward
 
 
 def speed(tags: OsmTags, settings: NetworkSettings) -> float:
@@ -146,14 +181,20 @@ def turn_rule(tags: OsmTags) -> str | None:
     return "conditional" if any(f"{key}:conditional" in tags for key in keys) else None
 
 
-def _access(tags: OsmTags, mode: str) -> tuple[str, str]:
-    """The access key that decides for this mode, and its verdict: yes, no, or blank for neither.
+def _access(tags: OsmTags, mode: str, direction: str = "") -> tuple[str, str]:
+    """The access key that decides for this mode, and its verdict: yes, destination, no, or blank.
 
-    Of a list of values, the most open one counts.
+    A key for this `direction`, such as `vehicle:forward`, comes before the same key for both. Of a
+    list of values, the most open one counts.
     """
-    key = next((key for key in _ACCESS_KEYS[mode] if key in tags), "")
+    keys = (key for general in _ACCESS_KEYS[mode] for key in (f"{general}:{direction}", general))
+    key = next((key for key in keys if key in tags), "")
     values = _values(tags.get(key, ""))
-    return key, "yes" if values & _INVITED else "no" if values and values <= _BARRED else ""
+    if values & _INVITED:
+        return key, "yes"
+    if values and values <= _BARRED | _ACCESS_ONLY:
+        return key, "destination" if values & _ACCESS_ONLY else "no"
+    return key, ""
 
 
 def _values(text: str) -> set[str]:

@@ -109,9 +109,9 @@ def _load_city(name: str, path: Path | None, config: Config, raw: RawFiles) -> C
     if name in RESERVED:
         raise InputError(f"{source}: The workflow uses the name `{name}` itself. Rename {what}.")
     values = config.model_dump(include=set(Defaults.model_fields))
-    values = _merged(values, _with_network_file(_read_yaml(path)) if path else {})
+    values = _merged(values, _with_network_file(_read_yaml(path), raw) if path else {})
     if name in config.overrides:
-        values = _merged(values, _with_network_file(config.overrides[name]))
+        values = _merged(values, _with_network_file(config.overrides[name], raw))
         source += f" with `overrides.{name}`" if path else ""
     city = City(name, validated(CitySettings, values, source), config.run_lists, raw)
     fault = first_fault(city, config.run_lists)
@@ -120,7 +120,7 @@ def _load_city(name: str, path: Path | None, config: Config, raw: RawFiles) -> C
     return city
 
 
-def _with_network_file(keys: Mapping[str, Any]) -> Mapping[str, Any]:
+def _with_network_file(keys: Mapping[str, Any], raw: RawFiles) -> Mapping[str, Any]:
     """A city's keys, with a `network` that names a file moved to `osm` or `network_file`.
 
     `network` may name a file, as `--network` does, or else hold the settings for streets.
@@ -129,8 +129,18 @@ def _with_network_file(keys: Mapping[str, Any]) -> Mapping[str, Any]:
     if not isinstance(name, str):
         return keys
     others = {key: value for key, value in keys.items() if key != "network"}
-    is_osm = _MAP.search(name.lower()) and "osm" not in keys
+    is_osm = _is_map(name, raw) and "osm" not in keys
     return others | {"osm" if is_osm else "network_file": name}
+
+
+def _is_map(name: str, raw: RawFiles) -> bool:
+    """Whether a file is a map of streets. Only the content tells that XML from a simulator's."""
+    ending = _MAP.search(name.lower())
+    if not (ending and ending[1] == "xml" and raw.has(name)):
+        return bool(ending)
+    from ticodm.network.sources import model_format
+
+    return model_format(raw.path(name)) is None
 
 
 def _read_yaml(path: Path) -> dict[str, Any]:
