@@ -87,6 +87,7 @@ USED = {
     "trips": (MAPPED, "school"),
     "area": (MAPPED, IDS[:5]),
     "open": (MAPPED, True),
+    "external_stations": (MAPPED, (SENT[IDS[::4]] // 4).rename("through")),
     "no_intrazonal": (MAPPED, True),
     "balance": (MAPPED | {"origins": SENT + 3}, "origins"),
     "zones": (SKIMMED, ZONES),

@@ -3,7 +3,7 @@
 Every problem of a run or of a forecast is made here. Its steps follow it, in their order.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +18,7 @@ from ticodm.building.external_zones import (
     with_own_finer_zones,
 )
 from ticodm.building.segments import agreeing_ends, segments_for, share_out_margin
+from ticodm.building.stations import choose_stations, with_stations
 from ticodm.building.traffic import (
     centroid_costs,
     centroid_geometry,
@@ -33,6 +34,7 @@ from ticodm.evidence.bands import observe_bands
 from ticodm.evidence.base_table import observe_base
 from ticodm.evidence.estimated_ends import EstimatedEnds
 from ticodm.evidence.survey import observe_survey
+from ticodm.evidence.through_trips import observe_through_trips
 from ticodm.files.values import Pairs
 from ticodm.inputs.account import MOST_ON_A_GUESS, AccountBook
 from ticodm.inputs.declaration import Inputs, TripKind
@@ -40,7 +42,7 @@ from ticodm.inputs.reading import read_inputs
 from ticodm.network.reading import ReadNetwork
 from ticodm.problem.problem import Problem, Segments
 from ticodm.problem.space import Space, ZoneGeometry
-from ticodm.problem.traffic import Traffic
+from ticodm.problem.traffic import Stations, Traffic
 from ticodm.support.arrays import Ints, Mask
 
 
@@ -85,9 +87,13 @@ def build_problem(
     book = _opened_book(inputs, notes, withheld or {})
     ends = _trip_ends(inputs, sides, settled, book, is_routed=is_routed)
     listed = _with_costs(inputs, ends, settled, book, is_routed=is_routed)
-    listed = _without_forbidden_pairs(listed, inputs, ends, settled)
+    if is_routed and settled.space is None and not inputs.open:
+        _check_cut_off(listed, inputs, book)
+    stations = choose_stations(inputs, ends, book, is_cut=sides is not None)
+    listed = _without_forbidden_pairs(listed, inputs, ends, settled, stations)
     problem = _problem_of(listed, inputs, ends, settled, book)
     _check_trips(problem, inputs, book)
+    problem = with_stations(problem, stations, inputs, book)
     problem = _with_segments(problem, ends, settled, book, are_shares=segments_are_shares)
     problem = _with_hidden_bans(with_bans(problem), ends.cells, settled)
     has_routed_costs = is_routed and listed.cost is not None
@@ -224,16 +230,36 @@ def _completed(costs: Pairs, inputs: Inputs, ends: TripEnds, book: AccountBook) 
 
 
 def _without_forbidden_pairs(
-    listed: Listed, inputs: Inputs, ends: TripEnds, settled: Settled
+    listed: Listed, inputs: Inputs, ends: TripEnds, settled: Settled, stations: Stations | None
 ) -> Listed:
     """The listed zones, with the pairs that a rule allows no trips taken out of the support."""
     if inputs.no_intrazonal:
-        _check_no_intrazonal(inputs, ends.cells)
-        listed = _within(listed, np.not_equal.outer(ends.rows.ids, ends.columns.ids))
+        if inputs.within_share is not None:
+            raise InputError("--no-intrazonal and --within-share contradict each other. Give one.")
+        rule = "which --no-intrazonal forbids. Leave out those cells, or that option."
+        listed = _without_stays(listed, ends, ends.rows.ids, rule)
+    if stations:
+        rule = "but an external station sends no trip to itself. Leave out those cells."
+        listed = _without_stays(listed, ends, stations.zones, rule)
     if settled.space is not None:
         listed = _within(listed, settled.space.allowed)
         _check_reach(listed, ends.rows.source)
     return listed
+
+
+def _without_stays(listed: Listed, ends: TripEnds, zones: Sequence[str], rule: str) -> Listed:
+    """The listed zones, with no trips that stay in these. `rule` ends the refusal of any known."""
+    cells = ends.cells
+    if cells is not None:
+        origins = cells.origins[cells.rows]
+        stays = (origins == cells.destinations[cells.columns]) & (cells.values > 0)
+        with_stays = origins[stays & origins.isin(zones)]
+        if len(with_stays):
+            raise InputError(
+                f"{cells.source} has trips that stay in {list_some(with_stays)}, {rule}"
+            )
+    may_stay = ~np.isin(ends.rows.ids, zones)
+    return _within(listed, np.not_equal.outer(ends.rows.ids, ends.columns.ids) | may_stay[:, None])
 
 
 def _within(listed: Listed, allowed: Mask) -> Listed:
@@ -266,19 +292,30 @@ def _with_hidden_bans(problem: Problem, cells: Pairs | None, settled: Settled) -
     return replace(problem, space=replace(space, bans=bans))
 
 
-def _check_no_intrazonal(inputs: Inputs, cells: Pairs | None) -> None:
-    """Refuse evidence of trips that stay in their zone, where --no-intrazonal forbids those."""
-    if inputs.within_share is not None:
-        raise InputError("--no-intrazonal and --within-share contradict each other. Give one.")
-    if cells is None:
+def _check_cut_off(listed: Listed, inputs: Inputs, book: AccountBook) -> None:
+    """Name each zone that has trips, but that the network joins to no other zone.
+
+    It is refused, unless its trips can all stay inside it.
+    """
+    if listed.no_route is None:
         return
-    origins = cells.origins[cells.rows]
-    with_stays = origins[(origins == cells.destinations[cells.columns]) & (cells.values > 0)]
-    if len(with_stays):
-        raise InputError(
-            f"{cells.source} has trips that stay in {list_some(with_stays)}, which --no-intrazonal "
-            "forbids. Leave out those cells, or that option."
+    routed = ~listed.no_route & np.not_equal.outer(listed.origins, listed.destinations)
+    sides = (listed.origins, listed.origin_totals), (listed.destinations, listed.destination_totals)
+    trips = [{} if totals is None else dict(zip(ids, totals, strict=True)) for ids, totals in sides]
+    for axis, (ids, _) in enumerate(sides):
+        unrouted = [ids[k] for k in np.flatnonzero(~routed.any(1 - axis)).tolist()]
+        cut_off = [zone for zone in unrouted if trips[axis].get(zone)]
+        if not cut_off:
+            continue
+        finding = (
+            f"Zone {list_some(cut_off)} has trips, but no route {('to', 'from')[axis]} any other "
+            "zone on the network"
         )
+        room = trips[1 - axis]
+        overflows = room and any(trips[axis][zone] > room.get(zone, 0) for zone in cut_off)
+        if inputs.no_intrazonal or overflows:
+            raise InputError(f"{finding}. Add the links that join it, or leave it out.")
+        book.warn(f"{finding}, so those trips all stay inside it. Check the links that join it.")
 
 
 def _check_reach(listed: Listed, source: str) -> None:
@@ -446,6 +483,7 @@ def _with_observations(
         bands = replace(bands, are_lengths=True)  # they cannot be bins of costs the user never saw
     observations = (
         *problem.observations,
+        *observe_through_trips(problem),
         *observe_mean_cost(inputs.mean_cost, inputs.mean_cost_error, problem.cost),
         *observe_within_share(inputs.within_share, problem),
         *observe_base(inputs.base, inputs.base_zones, inputs.base_drift, problem, book),

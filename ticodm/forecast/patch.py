@@ -92,7 +92,8 @@ def apply_scenario(base: Problem, scenario: Scenario, demand: Callable[[], Float
         settled=settled,
         notes=read.book.notes,
     )
-    problem = _with_scenario_account(_with_estimates(problem, base), read)
+    problem = _with_stations(_with_estimates(problem, base), base)
+    problem = _with_scenario_account(problem, read)
     return Future(problem, zoning, costs.ratios(problem), _growth(base, problem, sides), traffics)
 
 
@@ -152,6 +153,22 @@ def _with_estimates(problem: Problem, base: Problem) -> Problem:
     if not estimated or any(problem.trip_ends(axis) is not None for axis in (0, 1)):
         return problem
     return replace(problem, observations=(estimated.on_zones_of(problem),))
+
+
+def _with_stations(problem: Problem, base: Problem) -> Problem:
+    """The problem with the base run's external stations, each with the through share that it had.
+
+    Through totals only shape its prior, since the pivot keeps to the base run's draws.
+    """
+    stations = base.stations
+    if stations is None or stations.through is None:
+        return replace(problem, stations=stations)
+    before, after = (
+        pd.Series(run.origin_sizes, run.origins, float).reindex(stations.zones)
+        for run in (base, problem)
+    )
+    growth = (after / before.where(before > 0)).fillna(1).to_numpy()
+    return replace(problem, stations=replace(stations, through=stations.through * growth))
 
 
 def _with_scenario_account(problem: Problem, read: ReadScenario) -> Problem:

@@ -89,6 +89,15 @@ class Inputs:
     open: Annotated[
         bool, Option(COUNTED, "The totals count trips to and from places that are not listed.")
     ] = False
+    external_stations: Annotated[
+        Source,
+        Option(
+            COUNTED,
+            "The zones that are roads across the area's edge: zone, and optionally through, the "
+            "trips that enter there and leave by another. By default, those that a network marks.",
+            readers.STATIONS,
+        ),
+    ] = None
     no_intrazonal: Annotated[
         bool, Option(COUNTED, "No trip stays in its zone, as in most road and rail matrices.")
     ] = False

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ticodm.files.values import Counts, Pairs
     from ticodm.files.vector import Shapes
     from ticodm.inputs.labelled import BandTable, Lookup, RouteShareRows, SegmentTotals, ZoneList
+    from ticodm.inputs.stations import StationRows
     from ticodm.network.links import CountRows
 
 
@@ -106,6 +107,12 @@ def _segments(source: Any, choice: Choice, round: bool) -> "SegmentTotals":
     return read_segment_totals(source, choice, whole=not round)
 
 
+def _stations(source: Any, choice: Choice, round: bool) -> "StationRows":
+    from ticodm.inputs.stations import read_stations
+
+    return read_stations(source, choice)
+
+
 def _traffic_counts(source: Any, choice: Choice, round: bool) -> "CountRows":
     from ticodm.inputs.traffic_counts import read_traffic_counts
 
@@ -130,6 +137,7 @@ SAMPLE = Reader(_sample, (*PARTS, "weight"))
 COSTS = Reader(_costs, PARTS, "pairs")
 MODE_COSTS = Reader(_mode_costs, PARTS, "pairs")
 ZONE_LIST = Reader(_zone_list, ("zone",), "zones")
+STATIONS = Reader(_stations, ("zone",), "stations")
 GROUPS = Reader(_lookup, PARTS, "rows")
 LINKS = Reader(_lookup, ("old", "new"), "rows")
 _LINK = ("link_id", "from_node", "to_node")

@@ -19,8 +19,9 @@ from ticodm.models.overdispersed.prior.features import (
 )
 from ticodm.models.overdispersed.prior.fitted import Family, Scatter
 from ticodm.models.overdispersed.prior.separation import Feature
+from ticodm.models.overdispersed.prior.stations import StationLayout
 from ticodm.problem.constraints import BOTH_MARGINS
-from ticodm.support.arrays import Floats
+from ticodm.support.arrays import Floats, Mask
 from ticodm.tables.pair_list import EveryPair, PairList
 
 _CORRELATION_LENGTH = 0.8  # in typical trip costs
@@ -69,6 +70,7 @@ class FieldShape:
     features: Features
     expected: Floats  # (origin, destination): the prior's table
     is_two_way: bool = False  # whether the table holds both directions of travel
+    stations: StationLayout | None = None
 
     def terms(self, pairs: PairIndex = EVERY_PAIR) -> Feature:
         """(term, *pairs): the `TERMS`, whose coefficients differ between areas, not yet centred."""
@@ -175,6 +177,11 @@ class FieldLaw:
             detours = pairs.pick(shape.features.read("detour"))
             terms = np.concatenate([terms, detours[None]])
             term_sizes = np.append(term_sizes, 1.0)
+        if shape.stations:
+            _confine(terms, pairs.pick(shape.stations.inside_pairs), expected)
+            for term, size in shape.stations.terms(shape.features, shape.expected):
+                terms = np.concatenate([terms, pairs.pick(term)[None]], dtype=np.float32)
+                term_sizes = np.append(term_sizes, self._widening * size)
         is_two_way = shape.is_two_way and not listed
         if is_two_way:
             terms = (terms + terms.mT) / 2
@@ -210,7 +217,10 @@ class FieldLaw:
         """
         expected = self._shape.expected
         rows = thinning(expected.size, _BOUND_CELLS)
-        weights = expected[rows] * (1e6 / expected[rows].sum())
+        weights = expected[rows]
+        if self._shape.stations:  # whose pairs these terms leave alone
+            weights = weights * np.where(self._shape.stations.inside_pairs[rows], 1, 1e-6)
+        weights = weights * (1e6 / weights.sum())
         terms = Effects(weights, BOTH_MARGINS).centre(self._shape.terms(rows).astype(float))
         deterrence = TERMS.index("shape")
         products = np.einsum("tij,ij->t", terms, terms[deterrence] * weights)
@@ -258,6 +268,17 @@ class FieldLaw:
             return np.minimum(self._widening * np.exp(log_size), LARGEST_NOISE)
 
         return log_linear(self._scatter.cell), log_linear(self._scatter.smooth)
+
+
+def _confine(terms: Feature, kept: Mask, expected: Floats) -> None:
+    """Make (term, *layout) terms zero outside the `kept` entries, and zero on average within them.
+
+    The average is over the `expected` trips, so a term does not move trips into or out of those.
+    """
+    weights = expected * kept
+    for term in terms:
+        term -= np.vdot(weights, term) / max(weights.sum(), 1e-300)
+        term *= kept
 
 
 def _correlation_factor(log_cost: Feature, other_zones: int, *, by_density: bool) -> Floats:

@@ -24,6 +24,7 @@ from ticodm.models.overdispersed.prior.separation import (
     separation_from_costs,
     separation_from_shapes,
 )
+from ticodm.models.overdispersed.prior.stations import StationLayout
 from ticodm.models.overdispersed.prior.surface import (
     blended_deterrence,
     fit_table,
@@ -132,15 +133,19 @@ def expected_table(problem: Problem, prior: Prior) -> ExpectedTable:
     separation = measure_separation(problem, rows, columns, shares, unit, prior.detours)
     choice = choose_prior(prior, problem, separation)
     family = choice.fitted.features
-    features = _features(family, prior, separation, shares)
+    stations = StationLayout.of(problem, rows, columns)
+    sizes = stations.sizes_for_features(shares) if stations else shares
+    features = _features(family, prior, separation, sizes)
     errors = np.zeros(len(rows)), np.zeros(len(columns))
     if not constraints.has_both_margins:
-        shares, errors = _predict_missing_totals(problem, choice, features, shares)
+        predicted, errors = _predict_missing_totals(problem, choice, features, shares)
+        shares = stations.with_own_shares(predicted, shares) if stations else predicted
+        sizes = stations.sizes_for_features(shares) if stations else shares
         del features  # so that two sets are never held at once
-        features = _features(family, prior, separation, shares)
+        features = _features(family, prior, separation, sizes)
 
     if choice.blend:
-        logs = blended_deterrence(choice.blend, features, separation, shares)
+        logs = blended_deterrence(choice.blend, features, separation, sizes)
     else:
         logs = log_deterrence(features, choice.fitted.surface)
     notes = choice.notes
@@ -150,8 +155,13 @@ def expected_table(problem: Problem, prior: Prior) -> ExpectedTable:
         notes = (*notes, _TWO_WAY_NOTE)
     trips = max(problem.trips, 1)
     support = None if problem.support is None else problem.support[np.ix_(rows, columns)]
-    table = fit_table(logs, trips * shares[0], trips * shares[1], support)
-    shape = FieldShape(family, features, table, is_two_way)
+    margins = trips * shares[0], trips * shares[1]
+    if stations:
+        table = stations.fit_table(logs, features, margins, support, is_two_way=is_two_way)
+        notes = (*notes, *stations.notes(table))
+    else:
+        table = fit_table(logs, *margins, support)
+    shape = FieldShape(family, features, table, is_two_way, stations)
     scatter = choice.fitted.scatter
     return ExpectedTable(
         rows, columns, separation.variant, table, notes, shape, scatter, errors, choice.novelty
@@ -312,6 +322,9 @@ def _short_list(
     for base in problem.select(Cells, Poisson, earlier=True):
         is_notable = base.values >= _NOTABLE_TRIPS
         wanted = wanted | (is_notable[np.ix_(*base.of.groups)] if base.of.groups else is_notable)
+    if problem.stations:
+        ends = (np.isin(side.ids, problem.stations.zones) for side in problem.space.sides)
+        wanted = wanted | (np.outer(*ends) & problem.space.allowed)
     # With no support, a broadcast saves the memory of a whole table.
     allowed = (
         np.broadcast_to(True, expected.shape) if problem.support is None else problem.support[cells]
