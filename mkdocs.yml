@@ -36,6 +36,7 @@ nav:
       - evidence.md
       - networks.md
       - counts.md
+      - validation.md
       - coarse-flows.md
       - segments.md
       - other-trips.md

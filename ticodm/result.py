@@ -34,6 +34,7 @@ _SUFFIXES = {
     ".gpkg": "gpkg",
     ".fma": "visum",
     ".mtx": "visum",
+    ".xlsx": "xlsx",
 }
 
 
@@ -134,7 +135,8 @@ class Posterior(StoredRun):
 
         Args:
             path: The file to write.
-            format: "agents", "matsim", "omx", "gpkg" or "visum". By default the suffix decides.
+            format: "agents", "matsim", "omx", "gpkg", "visum" or "xlsx". By default the suffix
+                decides.
             draw: The draw, from 0; omx and gpkg take several.
             homes: A file of the facilities at which agents live.
             workplaces: A file of the facilities at which they work.

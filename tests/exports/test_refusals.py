@@ -22,6 +22,7 @@ from tests.runs import MEANS, box, make_plain_run, make_run
         ("--format agents --draw 1 --draw 2", {}, "one draw"),
         ("--format agents --seed -1", {}, "seed"),
         ("--format agents --square", {}, "Only --format omx"),
+        ("--format xlsx --draw 1", {}, "whole run"),
         ("--format omx --homes h.csv", {}, "Only agents"),
         ("--format agents --homes absent.geojson", {}, "absent.geojson"),
         ("--format agents --workplaces ../far.csv", {}, "lies in a zone"),
@@ -58,6 +59,7 @@ def files_of_at_most(size):
         ("matsim", "f.xml.gz"),
         ("omx", "f.omx"),
         ("gpkg", "f.gpkg"),
+        ("xlsx", "f.xlsx"),
     ],
 )
 def test_a_full_disk_leaves_the_older_file(export, form, name, share):
@@ -69,7 +71,7 @@ def test_a_full_disk_leaves_the_older_file(export, form, name, share):
     assert [path.read_bytes() for path in Path().iterdir()] == [older]
 
 
-@pytest.mark.parametrize("form", ["agents", "matsim", "omx", "gpkg"])
+@pytest.mark.parametrize("form", ["agents", "matsim", "omx", "gpkg", "xlsx"])
 def test_a_users_file_is_never_replaced(export, form):
     Path("mine").write_text(text := "agent,home_zone,work_zone\n1,a,b\n")
     assert "did not write" in export(f"--format {form} --out mine", status=2).stderr

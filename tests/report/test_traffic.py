@@ -1,15 +1,13 @@
-from dataclasses import replace
-
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
 
 from tests.report.grid_town import OUTLIER, grid_run
-from ticodm.evidence.base_table import BaseTable
 from ticodm.network.links import counting_errors
+from ticodm.posterior.validation import count_frame
 from ticodm.report.html import write_report
-from ticodm.report.traffic import base_change, next_counts, traffic_view
+from ticodm.report.traffic import next_counts, traffic_view
 
 
 @pytest.fixture(scope="module")
@@ -40,42 +38,20 @@ def test_few_draws_do_not_inflate_a_gain():
 
 
 def test_the_scores_are_those_of_the_counts(run):
-    view, links = traffic_view(run), run.links().dropna(subset="count").query("link_id != 'spur'")
+    view, links = traffic_view(run), run.links().dropna(subset="count")
     fit = view["fit"]
-    rest = links[links["link_id"] != OUTLIER]
-    error = np.sqrt(np.mean((rest["mean"] - rest["count"]) ** 2)) / rest["count"].mean()
-    assert fit["scores"]["mean"]["of_rest"] == pytest.approx(error)
-    assert fit["scores"]["mean"]["good"] == pytest.approx((links["geh"] < 5).mean())
+    (scores,) = fit["overall"]
+    counts = count_frame(run)
+    error = np.sqrt(np.mean((counts["assigned"] - counts["count"]) ** 2)) / links["count"].mean()
+    assert scores["rmse"] == pytest.approx(error)
+    assert scores["geh_under_5"] == pytest.approx((counts["geh"] < 5).mean())
     assert [(row["name"], row["status"]) for row in fit["doubts"]] == [
         (f"link {OUTLIER}", "outlier"),
         ("link spur", "unused"),
     ]
-    assert fit["screenlines"][0]["size"] == 2
+    assert fit["screenlines"][0]["counts"] == 2
     assert view["next"]
     assert not {row["link_id"] for row in view["next"]} & set(links["link_id"])
-
-
-def test_changes_from_the_base_ignore_its_scale_and_find_a_real_one(run):
-    problem, table = run.problem, run.cell_means()
-    base = problem.observation(BaseTable)
-
-    def criteria(base, table):
-        return {each.measure: each for each in base_change(problem, base, table)["criteria"]}
-
-    same = criteria(replace(base, counts=table * 7), table)
-    assert all(each.is_met is not False for each in same.values())
-    assert same["Cells: slope"].value == same["Cells: R²"].value == "1.000"
-    longer = table * problem.cost
-    moved = criteria(replace(base, counts=table), longer)
-    means = [np.average(problem.cost, weights=each) for each in (longer, table)]
-    assert moved["Trip length: mean"][1:] == (f"{means[0] / means[1] - 1:+.1%}", "within 5%", False)
-    scaled = table * longer.sum() / table.sum()
-    slope = np.polyfit(scaled.sum(1), longer.sum(1), 1)[0]
-    assert moved["Origin totals: slope"].value == f"{slope:.3f}"
-    groups = np.arange(len(table)) // 3
-    merged = pd.DataFrame(table).groupby(groups).sum().T.groupby(groups).sum().T.to_numpy()
-    coarse = replace(base, counts=merged, origin_groups=groups, destination_groups=groups)
-    assert criteria(coarse, table)["Cells: R²"].value == "1.000"
 
 
 @pytest.mark.parametrize("has_positions", [True, False])

@@ -11,7 +11,7 @@ from ticodm import __version__
 from ticodm.errors import TicodmError
 
 # The commands in the order of the help. Each is the function of that name in commands.py.
-COMMANDS = ("reconstruct", "forecast", "score", "export", "init", "run")
+COMMANDS = ("reconstruct", "forecast", "score", "export", "select-link", "init", "run")
 
 # Exit statuses.
 _BAD_INPUT = 2
@@ -27,7 +27,7 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        return getattr(import_module("ticodm.cli.commands"), cmd_name)
+        return getattr(import_module("ticodm.cli.commands"), cmd_name.replace("-", "_"))
 
     def invoke(self, ctx: click.Context) -> Any:
         """Run the command. Bad input, a lack of memory or an interrupt ends it with one message."""

@@ -173,7 +173,7 @@ def score(folder: Path, truth: Path, column: dict[str, str] | None, round: bool)
     click.echo(json.dumps({k: scores[k] if math.isfinite(scores[k]) else None for k in _SCORES}))
 
 
-@click.command(no_args_is_help=True, short_help="Write agents, matrices or map layers of a run.")
+@click.command(no_args_is_help=True, short_help="Write agents, matrices, map layers or a workbook.")
 @click.argument("folder", metavar="DIR", type=_PATH)
 @click.option("--format", "name", type=click.Choice(list(FORMATS)), required=True)
 @click.option(
@@ -211,7 +211,7 @@ def export(
     square: bool,
     out: Path,
 ) -> None:
-    """Write the run in DIR for a simulation or a map.
+    """Write the run in DIR for a simulation, a map or a reviewer.
 
         \b
         agents  one row for each trip (.csv, .csv.gz or .parquet)
@@ -219,6 +219,7 @@ def export(
         omx     the mean, its 90% bounds and draws, as Open Matrix
         gpkg    zones and desire lines, for QGIS
         visum   one draw as a $O matrix, for Visum and SUMO (.fma or .mtx)
+        xlsx    a workbook of the validation against counts, and the link flows
 
     A run made with --draws 0 has no agents, and its other formats hold the expected table alone.
 
@@ -234,6 +235,53 @@ def export(
     options = ExportOptions(draws, seed, square, departures=departures, segment=segment, leg=legs)
     options = with_facilities(name, options, posterior, homes, workplaces)
     click.echo(f"Wrote {write_export(name, posterior, options, out)} to {out}")
+
+
+@click.command("select-link", no_args_is_help=True, short_help="List the pairs that use a link.")
+@click.argument("folder", metavar="DIR", type=_PATH)
+@click.option("--link", "links", multiple=True, metavar="ID", help="A link's id; may be repeated.")
+@click.option(
+    "--nodes",
+    nargs=2,
+    multiple=True,
+    metavar="FROM TO",
+    help="A link in one direction, by its two nodes; may be repeated.",
+)
+@click.option(
+    "--out", type=_PATH, metavar="FILE", help="The CSV file to write.  [default: standard output]"
+)
+def select_link(
+    folder: Path, links: tuple[str, ...], nodes: tuple[tuple[str, str], ...], out: Path | None
+) -> None:
+    """List the pairs of zones whose trips use a link of the run in DIR, with the largest first.
+
+    The columns are origin, destination, the share of that pair's trips on the link, and the mean,
+    lower and upper of its vehicles there. Several links give their sum.
+
+    Example:
+
+        \b
+        ticodm select-link run --link 7 --link 9 --out bridges.csv
+    """
+    if not (links or nodes):
+        raise InputError("Say which link to select, with --link ID or --nodes FROM TO.")
+    from ticodm.exports.matrices import check_target
+    from ticodm.files.ids import as_text
+    from ticodm.files.writing import write_text
+    from ticodm.result import open_posterior
+
+    posterior = open_posterior(folder)
+    if out:
+        check_target(out, posterior, ())
+    pairs = posterior.select_link([*links, *nodes])
+    for side in ("origin", "destination"):
+        pairs[side] = pairs[side].map(as_text)
+    text = pairs.to_csv(index=False, float_format="%.7g", lineterminator="\n")
+    if out:
+        write_text(out, text)
+        click.echo(f"Wrote {len(pairs):,} pair{'s' * (len(pairs) != 1)} to {out}")
+    else:
+        click.echo(text, nl=False)
 
 
 @click.command(epilog="\b\nExample:\n  ticodm init study && cd study && ticodm run --cores 2")

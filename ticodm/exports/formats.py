@@ -151,9 +151,21 @@ def _export_gpkg(posterior: StoredRun, options: ExportOptions, path: Path) -> st
         require_geometry(posterior, "a GeoPackage")
     draws = options.draws or ([0] if posterior.draws else [])
     layers, is_whole = write_geopackage(posterior, draws, path)
-    listed = ", ".join(layers).replace("_", " ")
-    held = " and ".join(listed.rsplit(", ", 1))
-    return held + ("" if is_whole else f" ({LEFT_OUT})")
+    return _listed(layers).replace("_", " ") + ("" if is_whole else f" ({LEFT_OUT})")
+
+
+def _export_xlsx(posterior: StoredRun, options: ExportOptions, path: Path) -> str:
+    """Write the workbook of a run's validation, and name its sheets."""
+    from ticodm.exports.workbook import write_validation
+
+    if options.draws or options.segment is not None:
+        raise InputError("A workbook is of the whole run. Leave out --draw and --segment.")
+    return f"the {_listed(write_validation(posterior, path)).lower()}"
+
+
+def _listed(names: Sequence[str]) -> str:
+    """Names as a phrase, such as "a, b and c"."""
+    return " and ".join(", ".join(names).rsplit(", ", 1))
 
 
 # Each format's writer, which returns a phrase for what the file holds.
@@ -163,6 +175,7 @@ FORMATS: dict[str, Callable[[StoredRun, ExportOptions, Path], str]] = {
     "omx": _export_omx,
     "gpkg": _export_gpkg,
     "visum": _export_visum,
+    "xlsx": _export_xlsx,
 }
 
 

@@ -19,8 +19,9 @@ from ticodm.files.netcdf import Sparse
 from ticodm.files.writing import atomic_path
 from ticodm.models.sampler import LINK_FLOW
 from ticodm.network.matching import link_lines
-from ticodm.posterior.links import count_frame, link_frame, require_traffic
+from ticodm.posterior.links import link_frame, require_traffic
 from ticodm.posterior.posterior import StoredRun
+from ticodm.posterior.validation import count_frame
 from ticodm.problem.problem import Problem
 from ticodm.problem.space import ZoneGeometry, anchors
 from ticodm.support.arrays import Floats, Ints
@@ -181,7 +182,8 @@ def has_link_layers(posterior: StoredRun) -> bool:
 def _link_layers(posterior: StoredRun, draws: Sequence[int]) -> dict[str, _MapLayer]:
     """The layer `links`, with the flows of these draws, and `counts` if the run has any.
 
-    A count that has no point of its own lies half way along its first link.
+    A turning count lies at its junction. Any other that has no point of its own lies half way
+    along its first link.
     """
     network = require_traffic(posterior).network
     links = link_frame(posterior)
@@ -191,14 +193,15 @@ def _link_layers(posterior: StoredRun, draws: Sequence[int]) -> dict[str, _MapLa
     links["name"] = "" if network.names is None else network.names
     layers = {"links": _MapLayer(_features(links, lines), "LineString", network.crs)}
     counts = posterior.problem.observation(TrafficCounts)
-    if counts:
+    frame = count_frame(posterior)
+    if counts and frame is not None:
         placed = counts.placed
         firsts = lines[[counted_links[0] for counted_links in placed.links]]
         points = shapely.line_interpolate_point(firsts, 0.5, normalized=True)
         if placed.positions is not None:
             is_point = np.isfinite(placed.positions).all(axis=1)
             points[is_point] = shapely.points(placed.positions[is_point])
-        frame = count_frame(posterior, placed, links["mean"].to_numpy())
+        points[placed.is_turn] = shapely.get_point(firsts[placed.is_turn], -1)
         layers["counts"] = _MapLayer(_features(frame, points), "Point", network.crs)
     return layers
 

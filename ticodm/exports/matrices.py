@@ -23,12 +23,13 @@ from ticodm.problem.problem import Problem
 
 _WAY_OUT = "Move it, or choose another name."
 
-# How each of our text formats starts: agents, MATSim plans and `$O` matrices.
+# How each of our text formats starts: agents, MATSim plans, `$O` matrices and selected links.
 _TEXT_STARTS = (
     rb'"agent","(home|origin)_zone","(work|destination)_zone"(,"\1_x","\1_y","\2_x","\2_y")?'
     rb'(,"segment")?(,"departure")?\n',
     rb'<\?xml.*<attribute name="notes" class="java.lang.String">ticodm draw ',
     rb"\$OR;D\d\n\* ticodm (draw |expected table)",
+    rb"origin,destination,share,mean,lower,upper\n",
 )
 # The fields of each layer of our GeoPackages, besides those of the matrices.
 _LAYER_FIELDS = {
@@ -40,6 +41,7 @@ _LAYER_FIELDS = {
         *("assigned", "before", "held_out", "held_out_error", "status"),
     },
 }
+_LATER_FIELDS = {"counts": {"use", "kind", "road_class"}}  # which earlier releases did not write
 
 _CELLS_PER_CHUNK = 2**15  # of a matrix in an OMX file
 
@@ -255,6 +257,10 @@ def _is_export(path: Path) -> bool:
         return _is_omx(path)
     if start.startswith(b"SQLite"):
         return _is_geopackage(path)
+    if start.startswith(b"PK"):
+        from ticodm.exports.sheets import is_untouched_workbook
+
+        return is_untouched_workbook(path)
     return any(re.match(pattern, start, re.DOTALL) for pattern in _TEXT_STARTS)
 
 
@@ -282,7 +288,10 @@ def _is_geopackage(path: Path) -> bool:
         for name, layer in layers.items()
     }
     is_whole = "links" in fields or {"zones", "desire_lines"} <= fields.keys()
-    return is_whole and all(names == _LAYER_FIELDS.get(name) for name, names in fields.items())
+    return is_whole and all(
+        names - _LATER_FIELDS.get(name, set()) == _LAYER_FIELDS.get(name)
+        for name, names in fields.items()
+    )
 
 
 def _names_besides_matrices(names: Iterable[str], segments: str) -> set[str]:

@@ -91,3 +91,24 @@ rule export_square:
         square=True,
     script:
         "../scripts/step.py"
+
+
+rule export_workbook:
+    """Write the validation against counts and the base, and the link flows, as a workbook."""
+    input:
+        posterior=lambda w: exported_run(city_of(w), w.of_run),
+    output:
+        file=f"results/{EXPORTS}validation.xlsx",
+    log:
+        f"logs/{EXPORTS}validation.log",
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=demand("mem_mb", "scores"),
+        runtime=demand("runtime", "scores"),
+    params:
+        step=step("ticodm/study/steps/products.py::export_run"),
+        form="xlsx",
+        draw="",
+    script:
+        "../scripts/step.py"
