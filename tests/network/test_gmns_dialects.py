@@ -51,7 +51,8 @@ def test_aequilibraes_export(tmp_path, car):
 
 
 def test_a_letter_means_what_the_network_defines(tmp_path):
-    assert "4" not in read(gmns(tmp_path, **AEQUILIBRAE)).network.link_ids
+    with_a_word = AEQUILIBRAE | {"link": AEQUILIBRAE["link"].replace(",tc,", ",car,")}
+    assert "".join(read(gmns(tmp_path, **with_a_word)).network.link_ids) == "12313"
 
 
 @pytest.mark.parametrize(

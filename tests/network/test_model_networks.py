@@ -149,6 +149,10 @@ def test_movements_ban_the_other_turns_from_their_links(tmp_path):
     [
         ({"link": LINKS.replace("3,c,d", "3,c,e")}, "line 4: a node of this link is not in"),
         ({"link": LINKS + "3,c,d,true,1,,,,,\n"}, "line 6: this link is on an earlier line"),
+        (
+            {"link": LINKS.replace("true,1.0", "true,inf")},
+            "line 4: the link has an infinite length",
+        ),
         ({"link": "a,b\n1,2\n"}, "needs the columns from_node_id, to_node_id"),
         ({"node": NODES + "d,1,1,,\n"}, "line 6: this node_id"),
         ({"config": "long_length,speed\nfurlong,mph\n"}, "furlong"),

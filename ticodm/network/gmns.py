@@ -249,11 +249,15 @@ class _Uses:
     def listed(self, table: Headed) -> tuple[Ints, list[set[str]]]:
         """The distinct sets of uses in a table's allowed_uses, after the set of each row."""
         codes, cells = pd.factorize(table.cells("allowed_uses").astype(object))
-        if self._by_letter and set("".join(cells)) <= self._by_letter.keys():
-            return codes, [{self._by_letter[letter] for letter in cell} for cell in cells]
-        words = [cell.lower() for cell in cells]
-        in_letters = _strings_of_letters(words, {name for name in self.known if len(name) > 1})
-        return codes, [set(word) if word in in_letters else _listed(word) for word in words]
+        names = {name for name in self.known if len(name) > 1}
+        in_letters = _strings_of_letters([cell.lower() for cell in cells], names)
+
+        def uses_in(cell: str) -> set[str]:
+            if cell.lower() not in names and set(cell) <= self._by_letter.keys():
+                return {self._by_letter[letter] for letter in cell}
+            return set(cell.lower()) if cell.lower() in in_letters else _listed(cell.lower())
+
+        return codes, list(map(uses_in, cells))
 
     def allow(self, table: Headed) -> Mask:
         """Which links or movements are open to the mode. A blank allows every mode."""

@@ -108,6 +108,7 @@ def with_times(
     length over speed. `config` is the row of config.csv.
     """
     stated = links.non_negative(columns.length)
+    links.refuse_row(np.isinf(stated), "the link has an infinite length")
     drawn = drawn_lengths(network)
     unit = _length_unit(stated, drawn, columns.length_unit or config.get("long_length"), reading)
     metres = METRES.get(unit or "")
