@@ -74,6 +74,7 @@ MODES = MAPPED | {"segments": split(SENT, ["walk", "car"])}
 LINKED = ENDS | {"network": model_network()}
 STREETS = MAPPED | {"network": streets(), "assign": True}
 COUNTS = pd.DataFrame({"from_node": [1, 4], "to_node": [4, 1], "count": [300, 250]})
+MORE_COUNTS = pd.DataFrame({"from_node": [1, 4, 0], "to_node": [4, 5, 3], "count": [300, 250, 200]})
 SHARES = ONE_WAY.drop(columns="km").query("origin < destination").assign(link_id="a", share=0.5)
 
 # The other inputs, and the value that then changes the run.
@@ -114,7 +115,9 @@ USED = {
     "ends_error": (LINKED | {"origins": SENT + 0.5}, 0.2),
     "counts": (LINKED, COUNTS),
     "count_factor": (MAPPED | {"network": streets(), "counts": COUNTS}, 0.5),
+    "hold_out": (LINKED | {"counts": MORE_COUNTS}, 0.3),
     "route_shares": (MAPPED, SHARES),
+    "turns": (LINKED, True),
     "assign": (STREETS | {"area": IDS[:6], "open": True}, True),
     "assign_mode": (STREETS, "walk"),
     "network_units": (LINKED | {"assign": True, "assign_mode": "cycle"}, "miles"),
@@ -137,6 +140,7 @@ IDLE = {
     "cost_unit": (MAPPED | SKIMMED, "minutes"),
     "absent_costs": (SKIMMED, "no-route"),
     "count_factor": (LINKED, 0.5),
+    "hold_out": (LINKED | {"counts": MORE_COUNTS.assign(use=["validation", "", ""])}, 0.7),
     "assign_mode": (MAPPED, "walk"),
     "toll_weight": (MAPPED, 3.0),
 }

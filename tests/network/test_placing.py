@@ -31,7 +31,7 @@ def place(tmp_path):
 
 
 def links_of(placing):
-    return [np.flatnonzero(row).tolist() for row in placing.placed.incidence(5).toarray()]
+    return [np.flatnonzero(row).tolist() for row in placing.placed.incidence(NETWORK).toarray()]
 
 
 @pytest.mark.parametrize(

@@ -19,9 +19,12 @@ from ticodm.inputs.labelled import RouteShareRows
 from ticodm.network.links import CountRows, LinkNetwork, Loading, ReadCounts, TravelMode
 from ticodm.network.loading import centroid_loadings
 from ticodm.network.sources import ReadNetwork
+from ticodm.network.turning import is_turn
+from ticodm.problem.constraints import check_size
 from ticodm.problem.problem import Problem
 from ticodm.problem.space import ZoneGeometry, anchors
 from ticodm.problem.traffic import RouteShares, Traffic
+from ticodm.remarks import Remark
 from ticodm.support.arrays import Floats, Ints
 
 if TYPE_CHECKING:
@@ -29,6 +32,7 @@ if TYPE_CHECKING:
 
 # The modes of segments that travel on each kind of network.
 _ON_NETWORK = {"drive": {"car", "taxi", "motorcycle"}, "cycle": {"bicycle"}, "walk": {"walk"}}
+_USES = "uses"  # the topic of the remark that the counts' own column chose those held out
 
 
 class _Members(NamedTuple):
@@ -96,6 +100,9 @@ def centroid_costs(inputs: Inputs) -> Pairs | None:
     from ticodm.network.routes import skim
 
     zones = list(dict.fromkeys(read.network.centroid_zones.tolist()))
+    sides = inputs.origins or inputs.residents, inputs.destinations or inputs.jobs
+    rows, columns = (len(side.ids if side else zones) for side in sides)
+    check_size((rows, columns))
     times = skim(read.network, centroid_loadings(read.network, zones, zones), (len(zones),) * 2)
     np.fill_diagonal(times, np.nan)
     return Pairs.from_matrix(Provenance(read.provenance.source), zones, zones, times)
@@ -122,7 +129,15 @@ def with_traffic(problem: Problem, inputs: Inputs, ends: TripEnds, book: Account
     """The problem with its network, and with the counts among its observations."""
     for name in OF_MODEL_NETWORK:
         if name in inputs.given() and not isinstance(inputs.network, ReadNetwork):
-            book.not_used(name, "it is for a TNTP or GMNS network")
+            book.not_used(name, "it is for a TNTP, GMNS, SUMO or MATSim network")
+    if inputs.hold_out is not None and inputs.counts is None:
+        book.not_used("hold_out", "there are no counts")
+    if inputs.route_shares is not None and (inputs.turns or _has_turns(inputs.counts)):
+        what = "--turns" if inputs.turns else "A turning count"
+        raise InputError(
+            f"{what} needs whole routes, but --route-shares tells only which links each pair uses. "
+            "Give --network in its place."
+        )
     if inputs.network is None and not inputs.is_assigned:
         _report_unassigned(inputs, book)
         return problem
@@ -132,10 +147,14 @@ def with_traffic(problem: Problem, inputs: Inputs, ends: TripEnds, book: Account
         _report_unassigned(inputs, book)
         return replace(problem, traffic=traffic)
     if traffic is None:
+        if inputs.turns or _has_turns(inputs.counts):
+            raise InputError("Turns need routes. Give --network.")
         name = "--assign" if inputs.counts is None else "--counts"
         raise InputError(f"{name} needs routes. Give --network, or your own --route-shares.")
     if inputs.assign and (inputs.counts is not None or inputs.route_shares is not None):
         book.not_used("assign", "a run with counts or route shares is assigned in any case")
+    elif inputs.assign and inputs.turns:
+        book.not_used("assign", "a run with --turns is assigned in any case")
     traffic = replace(
         traffic,
         is_assigned=True,
@@ -143,10 +162,19 @@ def with_traffic(problem: Problem, inputs: Inputs, ends: TripEnds, book: Account
         has_factor=inputs.count_factor is not None,
         segments=_assigned_segments(problem, inputs.assign_mode or "drive", book),
     )
-    counts = (
-        [] if inputs.counts is None else [_observe_counts(inputs.counts, traffic.network, book)]
-    )
+    counts = [] if inputs.counts is None else [_observe_counts(inputs, traffic.network, book)]
+    counts_turns = any(counted.placed.turns is not None for counted in counts)
+    if inputs.turns and counts_turns:
+        book.not_used("turns", "a run with turning counts gives the turns in any case")
+    traffic = replace(traffic, reports_turns=inputs.turns or counts_turns)
     return replace(problem, traffic=traffic, observations=(*problem.observations, *counts))
+
+
+def _has_turns(counts: CountRows | ReadCounts | None) -> bool:
+    """Whether any of the counts, placed or not, is of a turn."""
+    if isinstance(counts, ReadCounts):
+        return counts.placed.turns is not None
+    return counts is not None and bool(is_turn(counts.frame).any())
 
 
 def _count_factor(inputs: Inputs) -> float:
@@ -341,23 +369,35 @@ def _assigned_segments(
     return tuple(chosen)
 
 
-def counts_on_links(counts: CountRows, network: LinkNetwork) -> ReadCounts:
-    """The user's counts placed on the network's links, with a record of any that were left out."""
+def counts_on_links(
+    counts: CountRows, network: LinkNetwork, hold_out: float | None = None
+) -> ReadCounts:
+    """The user's counts placed on the network's links, with a record of any that were left out.
+
+    `hold_out` is the share of their stations to keep for validation.
+    """
     from ticodm.network.placing import place_counts
 
-    placed, used, omissions, notes = place_counts(counts, network)
+    if hold_out is not None and not 0 < require_number(hold_out, "share held out") < 1:
+        raise InputError(f"--hold-out is a share between 0 and 1, such as 0.2, not {hold_out:g}.")
+    placed, used, omissions, notes = place_counts(counts, network, hold_out)
     provenance = counts.provenance.extended(notes=notes, omissions=omissions)
+    if (counts.frame["use"] != "").any():
+        remark = Remark("The counts' column `use` chooses those kept for validation.", topic=_USES)
+        provenance = replace(provenance, remarks=(*provenance.remarks, remark))
     if provenance.read is None:
         provenance = replace(provenance, read=len(counts.frame))
     return ReadCounts(provenance, placed, used)
 
 
-def _observe_counts(
-    counts: CountRows | ReadCounts, network: LinkNetwork, book: AccountBook
-) -> TrafficCounts:
+def _observe_counts(inputs: Inputs, network: LinkNetwork, book: AccountBook) -> TrafficCounts:
     """The counts as an observation, placed on links unless an earlier step has done that."""
+    counts = inputs.counts
     if isinstance(counts, CountRows):
-        counts = counts_on_links(counts, network)
+        counts = counts_on_links(counts, network, inputs.hold_out)
+    has_uses = any(remark.topic == _USES for remark in counts.provenance.remarks)
+    if has_uses and inputs.hold_out is not None:
+        book.not_used("hold_out", "the counts have a column `use`, which chooses in its place")
     book.open("counts", counts.provenance)
     book.measured("counts", held=counts.used, used=counts.used)
     return TrafficCounts(counts.placed)

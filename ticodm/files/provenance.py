@@ -111,6 +111,7 @@ class Provenance:
             "notes": self.notes,
             "readings": [remark.text for remark in self.remarks if remark.kind == "reading"],
             "warnings": texts(self.remarks, "warning"),
+            "topics": {remark.text: remark.topic for remark in self.remarks if remark.topic},
             "columns": self.columns,
             "heading": self.heading,
             "is_rounded": self.is_rounded,
@@ -121,12 +122,14 @@ class Provenance:
         """Undo `to_dict`. Fields may be absent; without a source, it is the input `name`."""
         kinds: dict[str, Kind] = dict.fromkeys(fields.get("readings", ()), "reading")
         kinds |= dict.fromkeys(fields.get("warnings", ()), "warning")
+        topics = fields.get("topics", {})
         return cls(
             source=str(fields.get("source", f"`{name}`")),
             read=fields.get("read"),
             omissions=omissions_from_rows(fields.get("omissions") or ()),
             remarks=tuple(
-                Remark(note, kinds.get(note, "note")) for note in fields.get("notes", ())
+                Remark(note, kinds.get(note, "note"), topics.get(note))
+                for note in fields.get("notes", ())
             ),
             columns=tuple(fields.get("columns", ())),
             heading=str(fields.get("heading") or ""),

@@ -255,13 +255,23 @@ class Inputs:
         Source,
         Option(
             ROADS,
-            "Vehicles counted: count, and a link, two nodes or a position.",
+            "Vehicles counted: count, and a link, two nodes, a position or a turn.",
             readers.TRAFFIC_COUNTS,
         ),
     ] = None
     count_factor: Annotated[
         float | None,
         Option(ROADS, "Vehicles counted for each trip of the table.", between=(0, None)),
+    ] = None
+    hold_out: Annotated[
+        float | None,
+        Option(
+            ROADS,
+            "The share of the count stations to keep for validation, such as 0.2. A column use of "
+            "the counts, calibration or validation, chooses them instead.",
+            between=(0, 1),
+            describes="counts",
+        ),
     ] = None
     route_shares: Annotated[
         Source,
@@ -273,6 +283,9 @@ class Inputs:
     ] = None
     assign: Annotated[
         bool, Option(ROADS, "Give the flow on every link of the network, even with no counts.")
+    ] = False
+    turns: Annotated[
+        bool, Option(ROADS, "Give the flow of every turn at a junction, as well as of every link.")
     ] = False
     assign_mode: Annotated[
         Literal["drive", "cycle", "walk"] | None,
@@ -312,7 +325,8 @@ class Inputs:
     @property
     def is_assigned(self) -> bool:
         """Whether the run loads its trips on the links of a network."""
-        return self.assign or self.counts is not None or self.route_shares is not None
+        has_files = self.counts is not None or self.route_shares is not None
+        return self.assign or self.turns or has_files
 
     def given(self) -> dict[str, Any]:
         """The inputs that are not at their defaults."""

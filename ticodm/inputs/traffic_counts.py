@@ -21,7 +21,9 @@ from ticodm.files.tabular.grid import Grid, read_grid
 from ticodm.files.tabular.headed import Headed, headed, plain
 from ticodm.files.vector import is_vector_file, read_zones
 from ticodm.inputs.labelled import RouteShareRows
+from ticodm.network.hold_out import CALIBRATION, VALIDATION
 from ticodm.network.links import CountRows
+from ticodm.network.turning import is_turn
 
 _USUAL = ("entered", "count", "car")  # SUMO's attributes, and MATSim's mode
 
@@ -41,6 +43,13 @@ _HEADINGS = {
         "vehicles|traffic|value|total",
     ),
     **LINK_HEADINGS,
+    "via_node": (f"(via|through|at){_NODE}", "(node|junction|intersection)(id|no)?|intid"),
+    "third_node": (f"c{_NODE}|nodec",),  # of a turn from A through B to C
+    "from_link": ("(from|ib|in|inbound|entry)(link|edge)(id|no)?",),
+    "to_link": ("(to|ob|out|outbound|exit)(link|edge)(id|no)?",),
+    "movement": ("(turn(ing)?)?(movement|mvmt)(code)?", "turn"),
+    "lane": ("lane(id|no|num|number)?",),
+    "use": ("(count)?use",),
     "x": ("lon|long|lng|longitude", "easting|srefe", "x(coord)?"),
     "y": ("lat|latitude", "northing|srefn", "y(coord)?"),
     "direction": ("direction(oftravel)?|i?dir", "bearing|heading", "directed|dirflag"),
@@ -56,7 +65,9 @@ _HEADINGS = {
     "type": ("measurementtype",),
     "upper_bound": ("upperboundflag",),
 }
-_PLACE = ["link_id", "from_node", "to_node", "x", "y"]
+_IDS = ["link_id", "from_node", "to_node", "via_node", "from_link", "to_link"]
+_PLACE = [*_IDS, "x", "y"]
+_WHOLE = ("all", "total")  # in place of a lane or a movement
 _TRUE = ("1", "true", "yes", "t", "y")
 
 _ZONE = "(zone|taz)?(id|no)?"
@@ -77,7 +88,8 @@ def read_traffic_counts(counted: Any, choice: Choice) -> CountRows:
     table, provenance, shapes = _table(counted, choice)
     frame = _columns(table)
     crs = _add_positions(frame, table, shapes)
-    if not ("link_id" in table or "from_node" in table or frame["x"].notna().any()):
+    has_ids = any(part in table for part in ("link_id", "from_node", "from_link"))
+    if not (has_ids or frame["x"].notna().any()):
         raise table.lacks("link_id, or from_node and to_node, or a position", "link_id")
     findings = _add_errors(frame, table)
     frame["name"] = _names(frame)
@@ -96,7 +108,7 @@ def read_traffic_counts(counted: Any, choice: Choice) -> CountRows:
 
 def has_place(counts: pd.DataFrame) -> pd.Series:
     """Whether each row of counts has a link, a node or a position."""
-    return (counts[_PLACE[:3]] != "").any(axis=1) | counts["x"].notna()
+    return (counts[_IDS] != "").any(axis=1) | counts["x"].notna()
 
 
 def _table(counted: Any, choice: Choice) -> tuple[Headed, Provenance, gpd.GeoSeries | None]:
@@ -119,18 +131,33 @@ def _table(counted: Any, choice: Choice) -> tuple[Headed, Provenance, gpd.GeoSer
     table = headed(counted, source, choice, _HEADINGS)
     if "value" not in table:
         raise table.lacks("a column headed count")
-    for pair in (("from_node", "to_node"), ("x", "y")):
+    for pair in (("from_node", "to_node"), ("from_link", "to_link"), ("x", "y")):
         for part, other in (pair, pair[::-1]):
             if part in table and other not in table:
                 if choice.named(part):
                     raise table.lacks(f'{other} beside "{table.heading(part)}"', other)
                 del table.columns[part]
+    _settle_via_node(table)
     if choice.value or not re.fullmatch(_ALL_MOTOR_VEHICLES, plain(table.heading("value"))):
         table.columns.pop("cycles", None)
     provenance = table.provenance("counts")
     if of_xml is not None:
         provenance = replace(of_xml, read=provenance.read)
     return table, provenance, points
+
+
+def _settle_via_node(table: Headed) -> None:
+    """Take the columns A, B and C for a turn's nodes, and drop a via node that is of no turn."""
+    columns = table.columns
+    third = columns.pop("third_node", None)
+    if third is not None and "to_node" in table and "via_node" not in table:
+        is_second = re.fullmatch(f"b{_NODE}|nodeb", plain(table.heading("to_node")))
+        if is_second and not table.choice.named("to_node"):
+            columns["via_node"], columns["to_node"] = columns["to_node"], third
+    if "via_node" in table and not ("from_node" in table or "from_link" in table):
+        if table.choice.named("via_node"):
+            raise table.lacks(f'from_node beside "{table.heading("via_node")}"', "from_node")
+        del columns["via_node"]
 
 
 def _is_xml(path: str) -> bool:
@@ -165,9 +192,16 @@ def _as_frame(counted: Any, source: str) -> Grid | pd.DataFrame:
 
 def _columns(table: Headed) -> pd.DataFrame:
     """Each row's labels, count, cycles, year and flags, with blanks for columns that are absent."""
-    texts = (*_PLACE[:3], "direction", "road", "station", "screenline", "period", "date", "type")
+    texts = (*_IDS, "direction", "road", "station", "screenline", "period", "date", "type")
     frame = pd.DataFrame({part: table.texts(part) for part in texts})
     frame[["station", "screenline"]] = frame[["station", "screenline"]].replace("0", "")
+    # A count of an approach may name the junction at its end.
+    is_end = (frame["via_node"] == frame["from_node"]) | (frame["via_node"] == frame["to_node"])
+    frame.loc[is_end, "via_node"] = ""
+    frame["part"] = _parts(table)
+    frame["use"] = uses = pd.Series(table.texts("use")).str.lower()
+    advice = f"is neither {CALIBRATION} nor {VALIDATION}. Correct it, or rename the column"
+    table.refuse(~uses.isin(["", CALIBRATION, VALIDATION]), "use", advice)
     for column, part in (("count", "value"), ("cycles", "cycles")):
         frame[column] = values = table.numbers(part)
         table.refuse((values < 0) | np.isinf(values), part, "is no count. Leave a gap blank")
@@ -177,6 +211,12 @@ def _columns(table: Headed) -> pd.DataFrame:
         is_two_way = frame["direction"].str.lower().isin(["0", "false"])  # in a GMNS link file
         frame["direction"] = np.where(is_two_way, "both", "")
     return frame
+
+
+def _parts(table: Headed) -> pd.Series:
+    """What part of its place's traffic each row counts: its movement and lane, or blank for all."""
+    movements, lanes = (pd.Series(table.texts(part)).str.lower() for part in ("movement", "lane"))
+    return (movements.replace(_WHOLE, "") + " " + lanes.replace(_WHOLE, "")).str.strip()
 
 
 def _add_positions(
@@ -230,8 +270,12 @@ def _add_errors(frame: pd.DataFrame, table: Headed) -> list[str]:
 def _names(frame: pd.DataFrame) -> list[str]:
     """What messages call each row: its link, nodes, station or position, and its direction."""
 
-    def name(row: Any) -> str:
+    def name(row: Any, is_of_turn: bool) -> str:
         """A count's link, nodes, station or point, with any road and direction, for messages."""
+        if is_of_turn:
+            by_links = f"link {row.from_link} to link {row.to_link}"
+            ends = by_links if row.from_link or row.to_link else f"{row.from_node} to {row.to_node}"
+            return f"{ends} via {row.via_node}" if row.via_node else ends
         if row.link_id or row.from_node or row.to_node:
             nodes = f"{row.from_node} to {row.to_node}"
             place = f"link {row.link_id}" if row.link_id else nodes
@@ -243,7 +287,7 @@ def _names(frame: pd.DataFrame) -> list[str]:
                 place += f" on {row.road}"
         return f"{place or f'row {row.Index + 1}'} {row.direction}".strip()
 
-    return [name(row) for row in frame.itertuples()]
+    return [*map(name, frame.itertuples(), is_turn(frame))]
 
 
 def _periods_added(frame: pd.DataFrame) -> tuple[pd.DataFrame, int]:
@@ -255,7 +299,7 @@ def _periods_added(frame: pd.DataFrame) -> tuple[pd.DataFrame, int]:
     periods = frame["period"][frame["count"].notna()].nunique()
     if periods < 2:
         return frame, 1
-    keys = [*_PLACE, "direction", "station", "screenline", "type", "year", "date"]
+    keys = [*_PLACE, "direction", "station", "screenline", "type", "year", "date", "part"]
     # A period that comes again at a place is taken for another day's.
     repeat = frame.groupby([*keys, "period"], dropna=False).cumcount()
     groups = frame.assign(repeat=repeat).groupby([*keys, "repeat"], dropna=False, sort=False)
@@ -265,8 +309,20 @@ def _periods_added(frame: pd.DataFrame) -> tuple[pd.DataFrame, int]:
         return frame, 1
     for column in ("count", "cycles", "error"):
         added[column] = groups[column].sum(min_count=1).to_numpy()
+    if (frame["use"] != "").any():
+        added["use"] = groups["use"].agg(_one_use).to_numpy()
     added["is_short"] = (sizes > 0) & (sizes < sizes.max())
     return added, int(sizes.max())
+
+
+def _one_use(uses: pd.Series) -> str:
+    """The use of a count, from those of its periods, of which some may be blank."""
+    if uses[uses != ""].nunique() > 1:
+        raise InputError(
+            f"The periods of one count are added up, so they cannot be for both {CALIBRATION} and "
+            f"{VALIDATION}, as is that of row {uses.index[0] + 1:,}. Give each station one use."
+        )
+    return str(uses.max())
 
 
 def _usable_rows(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[Omission]]:
@@ -284,15 +340,24 @@ def _usable_rows(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[Omission]]:
     frame = without(frame["upper_bound"], "upper bounds", "name")
     is_total = frame["count"].notna() & ~has_place(frame) & (frame["screenline"] != "")
     is_part = frame["screenline"].isin(frame["screenline"][is_total])
-    frame = without(frame["count"].isna() & ~is_part, "rows with no count")
+    frame = without(_lacks_a_part(frame), "counts that lack some of their lanes", "name")
+    frame = without(frame["count"].isna() & ~is_part[frame.index], "rows with no count")
     frame = without(frame["is_short"], "counts that lack some of the periods", "name")
     frame = without(_is_outdated(frame), "years before each place's latest")
     return frame, omissions
 
 
+def _lacks_a_part(frame: pd.DataFrame) -> pd.Series:
+    """Whether each row is a whole count of a lane or a movement, beside one that has a gap."""
+    is_part = frame["part"] != ""
+    has_gap = frame["count"].isna() | frame["is_short"]
+    places = [frame[key] for key in (*_PLACE, "direction", "year", "date")]
+    return is_part & ~has_gap & (is_part & has_gap).groupby(places, dropna=False).transform("any")
+
+
 def _is_outdated(frame: pd.DataFrame) -> pd.Series:
     """Whether each row's place has a later year. A station is one place, even if it moves."""
-    is_point = (frame[_PLACE[:3]] == "").all(axis=1) & (frame["station"] != "")
+    is_point = (frame[_IDS] == "").all(axis=1) & (frame["station"] != "")
     place = frame["station"].where(is_point, frame["name"] + frame["from_node"])
     return frame["year"] < frame["year"].groupby(place).transform("max")
 
@@ -305,10 +370,10 @@ class _Elements:
 
     def __init__(self) -> None:
         """Start with no counts, and take the file for MATSim's until an element shows otherwise."""
-        self.rows: dict[str, list[tuple[str, str, str, str]]] = {}
-        self.turns: list[str] = []
+        self.rows: dict[str, list[tuple[str, ...]]] = {}
         self.program = "MATSim"
-        self._link = self._station = self._period = ""
+        self._place = ("", "", "")  # a link, or the two links of a turn
+        self._station = self._period = ""
         self._measure = "car"
 
     def open(self, name: str, attributes: dict[str, str]) -> None:
@@ -318,13 +383,15 @@ class _Elements:
             self.program = "SUMO"
             self._period = f"{attributes.get('begin')}-{attributes.get('end')}"
         elif name == "edge" and self._period:
-            self._link = attributes.get("id", "")
+            self._place = attributes.get("id", ""), "", ""
             for measure in attributes.keys() - {"id"}:
                 self._add(measure, self._period, attributes[measure])
-        elif name == "edgeRelation":
-            self.turns.append(f"{attributes.get('from')} to {attributes.get('to')}")
+        elif name == "edgeRelation" and self._period:
+            self._place = "", attributes.get("from", ""), attributes.get("to", "")
+            for measure in attributes.keys() - {"from", "to"}:
+                self._add(measure, self._period, attributes[measure])
         elif name in ("count", "location"):
-            self._link = attributes.get("loc_id") or attributes.get("refId", "")
+            self._place = attributes.get("loc_id") or attributes.get("refId", ""), "", ""
             self._station = attributes.get("cs_id") or attributes.get("name", "")
         elif name == "measurements":
             kind = attributes.get("type", "volumes")
@@ -338,12 +405,12 @@ class _Elements:
             )
 
     def _add(self, measure: str, period: str, value: str) -> None:
-        """Add a count of one measure at the current link and station."""
-        self.rows.setdefault(measure, []).append((self._link, self._station, period, value))
+        """Add a count of one measure at the current place and station."""
+        self.rows.setdefault(measure, []).append((*self._place, self._station, period, value))
 
 
 def _read_xml(path: str, choice: Choice) -> tuple[pd.DataFrame, Provenance]:
-    """Rows of link_id, station, period and count from SUMO's edgeData or MATSim's counts.
+    """Rows of links or turns, station, period and count from SUMO's edgeData or MATSim's counts.
 
     `choice.value` names one of SUMO's attributes, or one of MATSim's modes.
     """
@@ -365,7 +432,7 @@ def _read_xml(path: str, choice: Choice) -> tuple[pd.DataFrame, Provenance]:
     if not elements.rows:
         raise InputError(
             f"{path} has no counts on links. Give SUMO's edgeData or MATSim's counts. "
-            "Counts of turns or of lanes cannot be used."
+            "Counts of lanes cannot be used."
         )
     measure = choice.value or next((name for name in _USUAL if name in elements.rows), None)
     if measure not in elements.rows:
@@ -373,10 +440,12 @@ def _read_xml(path: str, choice: Choice) -> tuple[pd.DataFrame, Provenance]:
             f"{path} has no counts of {measure or ' or '.join(_USUAL)}, but has "
             f"{list_some(sorted(elements.rows), 12)}. Name one with {choice.option()}."
         )
-    frame = pd.DataFrame(elements.rows[measure], columns=["link_id", "station", "period", "count"])
-    others = {"other measures": sorted(elements.rows.keys() - {measure}), "turns": elements.turns}
-    omissions = [omission(what, names) for what, names in others.items() if names]
-    reading = f'{elements.program}\'s "{measure}" on each link'
+    headings = ["link_id", "from_link", "to_link", "station", "period", "count"]
+    frame = pd.DataFrame(elements.rows[measure], columns=headings)
+    others = sorted(elements.rows.keys() - {measure})
+    omissions = [omission("other measures", others)] if others else []
+    turns = " or turn" if (frame["to_link"] != "").any() else ""
+    reading = f'{elements.program}\'s "{measure}" on each link{turns}'
     return frame, Provenance.from_reading(path, choice, reading).extended(omissions=omissions)
 
 

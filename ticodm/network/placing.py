@@ -1,6 +1,10 @@
-"""From the rows of a file of counts to the links that each one counts."""
+"""From the rows of a file of counts to the links or the turns that each one counts.
+
+A row's `links` are numbers of movements: a link's position, or a turn's after those of all links.
+"""
 
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,6 +13,7 @@ import pandas as pd
 
 from ticodm.errors import InputError, list_some
 from ticodm.files.provenance import Omission, omission
+from ticodm.network.hold_out import held_out_by_share, held_out_by_use
 from ticodm.network.links import CountRows, LinkNetwork, PlacedCounts, counting_errors
 from ticodm.network.matching import (
     BACKWARD,
@@ -19,6 +24,7 @@ from ticodm.network.matching import (
     in_plane,
     sense,
 )
+from ticodm.network.turning import TurnIndex, is_turn
 
 _NO_PLACE = "counts with no link, nodes or position"
 _LEAST_ERROR = 0.5  # that of rounding, so that no count is exact
@@ -33,12 +39,15 @@ class Placing(NamedTuple):
     notes: list[str]
 
 
-def place_counts(counts: CountRows, network: LinkNetwork) -> Placing:
-    """Place each count by link id, or else by nodes, or else by position."""
+def place_counts(counts: CountRows, network: LinkNetwork, hold_out: float | None = None) -> Placing:
+    """Place each count on its turn, or else by link id, or by nodes, or by position.
+
+    `hold_out` is the share of the stations to keep for validation, unless the rows have a `use`.
+    """
     source = counts.provenance.source
     rows, findings = _with_errors(counts, network)
     rows["links"], rows["fault"] = _locate(rows, counts.crs, network, findings)
-    _place_totals(rows)
+    _place_totals(rows, len(network))
     is_count = (rows["fault"] == "") & rows["count"].notna()
     latest = rows["year"].where(is_count).groupby(rows["links"]).transform("max")
     rows.loc[is_count & (rows["year"] < latest), "fault"] = "links that have a later count"
@@ -58,8 +67,25 @@ def place_counts(counts: CountRows, network: LinkNetwork) -> Placing:
         years = kept["year"].value_counts().sort_index(ascending=False)
         listed = list_some((f"{size:,} from {year:.0f}" for year, size in years.items()), 6)
         findings.append(f"the counts are of different years, and are not adjusted: {listed}")
+    added = int((kept[kept["part"] != ""].groupby("links")["part"].nunique() > 1).sum())
+    if added:
+        findings.append(f"the lanes or movements of one place are added up ({added:,} counts)")
+    has_uses = (counts.frame["use"] != "").any()
+    placed = _merged(kept, network, has_roles=has_uses or hold_out is not None)
+    is_held_out = None
+    if has_uses:
+        uses = kept["use"].set_axis(pd.factorize(kept["links"])[0])
+        is_held_out = held_out_by_use(uses, placed.stations, source)
+    elif hold_out is not None:
+        is_held_out = held_out_by_share(placed.stations, hold_out, source)
+    if is_held_out is not None and is_held_out.any():
+        placed = replace(placed, is_held_out=is_held_out)
+        findings.append(
+            f"{len(set(placed.stations[is_held_out])):,} of the {len(set(placed.stations)):,} "
+            "count stations are kept for validation, and no fit sees them"
+        )
     notes = [f"{Path(source).name}: {finding}." for finding in findings]
-    return Placing(_merged(kept, network), len(used), omissions + _repeats(kept), notes)
+    return Placing(placed, len(used), omissions + _repeats(kept), notes)
 
 
 def _with_errors(counts: CountRows, network: LinkNetwork) -> tuple[pd.DataFrame, list[str]]:
@@ -144,10 +170,17 @@ def _locate(
     has_points = rows["x"].notna().any()
     has_nodes = rows["from_node"].isin(network.node_ids).any()
     has_ids = rows["link_id"].isin(network.link_ids).any()
+    has_turns = rows[["from_link", "to_link"]].isin(set(network.link_ids)).any(axis=None)
+    with_via = rows[rows["via_node"] != ""]
+    has_junctions = with_via["via_node"].isin(network.node_ids).any()
+    outer_nodes = zip(with_via["from_node"], with_via["to_node"], strict=True)
+    are_links = all(ends in index.by_ends for ends in outer_nodes)
     # Beside another way to place the counts, ids may well be those of some other system.
     for columns, what, is_foreign in (
         (["link_id"], "link ids", not has_ids and (has_nodes or has_points)),
-        (["from_node", "to_node"], "nodes", not has_nodes and has_points),
+        (["from_node", "to_node"], "nodes", not has_nodes and has_points and with_via.empty),
+        (["from_link", "to_link"], "turns' links", not has_turns and has_nodes and has_junctions),
+        (["via_node"], "junctions", not has_junctions and (are_links or has_turns)),
     ):
         if is_foreign and (rows[columns[0]] != "").any():
             rows[columns] = ""
@@ -156,8 +189,13 @@ def _locate(
         rows[["x", "y"]], finding = in_plane(rows[["x", "y"]].to_numpy(), crs, roads)
         findings += filter(None, [finding])
 
+    rows["is_turn"] = is_turn(rows)
+    turns = TurnIndex(network) if rows["is_turn"].any() else None
+
     def find(row: Any) -> LinkMatch:
-        """One count's links by its link id, its nodes or else its point, or why it has none."""
+        """One count's turns, or its links by its id, its nodes or its point, or why it has none."""
+        if turns and row.is_turn:
+            return turns.match(row)
         if row.link_id:
             return index.named(row)
         if row.from_node or row.to_node:
@@ -169,7 +207,9 @@ def _locate(
         return roads.match((row.x, row.y), row.direction, row.road)
 
     matches = [find(row) for row in rows.itertuples()]
-    rows.loc[(rows["link_id"] != "") | (rows["from_node"] != ""), ["x", "y"]] = np.nan
+    rows.loc[rows["is_turn"], "link_id"] = ""
+    is_named = (rows["link_id"] != "") | (rows["from_node"] != "") | rows["is_turn"]
+    rows.loc[is_named, ["x", "y"]] = np.nan
     links = [() if isinstance(match, str) else tuple(sorted(set(match))) for match in matches]
     is_shared = (
         np.array([len(row_links) > 1 for row_links in links])
@@ -184,7 +224,7 @@ def _locate(
     ]
 
 
-def _place_totals(rows: pd.DataFrame) -> None:
+def _place_totals(rows: pd.DataFrame, link_count: int) -> None:
     """Turn each screenline's total into a count of its links that have none, changing `rows`.
 
     That count is the total less the parts that were counted. Any other row with no count is marked
@@ -193,13 +233,15 @@ def _place_totals(rows: pd.DataFrame) -> None:
     is_total = (rows["fault"] == _NO_PLACE) & (rows["screenline"] != "") & rows["count"].notna()
     for total in rows.index[is_total]:
         parts = rows[(rows["screenline"] == rows.at[total, "screenline"]) & ~is_total]
-        counted = parts[parts["count"].notna()].groupby("links")[["count", "error"]].mean()
+        counted = _combined(parts[parts["count"].notna()], "links")
         rest = set().union(*parts["links"]) - set().union(*counted.index)
         remainder = rows["count"][total] - counted["count"].sum()
         if parts.empty or (parts["fault"] != "").any():
             fault = "totals of screenlines whose links are not all known"
         elif not rest:
             fault = "totals of screenlines whose links all have their own counts"
+        elif max(rest) >= link_count:
+            fault = "totals of screenlines with turns that have no count"
         elif remainder < 0:
             fault = "totals of screenlines that are less than their own counts"
         else:
@@ -221,50 +263,85 @@ def _repeats(rows: pd.DataFrame) -> list[Omission]:
 
     Rows that name one place twice may be parts of a count, so their mean is only a guess.
     """
-    is_again = rows.duplicated(["links", "name"])
+    is_repeat = rows.duplicated(["links", "part"])
+    is_again = rows.duplicated(["links", "part", "name"]) | (is_repeat & rows["is_turn"])
     advice = "If they are parts of one count, such as its lanes, add them up first"
     kinds = (
         ("repeated counts", is_again, advice),
-        ("counts on the same links as another", rows.duplicated("links") & ~is_again, None),
+        ("counts on the same links as another", is_repeat & ~is_again, None),
     )
     return [
-        omission(what, rows["name"][is_repeat], option=option, moved_to="one mean")
-        for what, is_repeat, option in kinds
-        if is_repeat.any()
+        omission(what, rows["name"][is_of_kind], option=option, moved_to="one mean")
+        for what, is_of_kind, option in kinds
+        if is_of_kind.any()
     ]
 
 
-def _merged(rows: pd.DataFrame, network: LinkNetwork) -> PlacedCounts:
-    """One count for each set of links: the mean of its rows, with the mean of their errors.
+def _combined(rows: pd.DataFrame, place: str) -> pd.DataFrame:
+    """The count and the error of each value of the column `place`, in order of those values.
 
-    The mean is no surer than one row, as days and neighbouring counters share most of their error.
+    The rows of each part, such as a lane, give their mean, and the parts are added up. That sum and
+    the mean of any rows of the whole place then give their mean. Errors are treated alike: a mean
+    is no surer than one row, as days and neighbouring counters share most of their error.
+    """
+    of_parts = rows.groupby([place, "part"], as_index=False)[["count", "error"]].mean()
+    of_parts["is_whole"] = of_parts["part"] == ""
+    return of_parts.groupby([place, "is_whole"])[["count", "error"]].sum().groupby(place).mean()
+
+
+def _merged(rows: pd.DataFrame, network: LinkNetwork, *, has_roles: bool) -> PlacedCounts:
+    """One count for each set of links or of turns, `_combined` from its rows.
+
+    It takes its first row's station. If stations are to have roles in the fit, as `has_roles` says,
+    it takes the first by name, so that the order of the rows has no say.
     """
     codes, links = pd.factorize(rows["links"])
     first = rows[~rows["links"].duplicated()]
+    named = rows["station"].groupby(codes).agg(_first_by_name) if has_roles else first["station"]
     stations = [
         station or _default_station(count_links, network)
-        for station, count_links in zip(first["station"], links, strict=True)
+        for station, count_links in zip(named, links, strict=True)
     ]
+    combined = _combined(rows.assign(code=codes), "code")
+    members = np.array(
+        [(k, link) for k, count_links in enumerate(links) for link in count_links], np.int64
+    )
+    of_turns = members[members[:, 1] >= len(network)]
+    turns = None
+    if len(of_turns):
+        turn_links = network.turns.links[of_turns[:, 1] - len(network)]
+        turns = np.column_stack([of_turns[:, 0], turn_links])
+    leading = [_first_link(count_links, network) for count_links in links]
     names = first["name"].where(
         ~first["name"].duplicated(keep=False),
-        first["name"] + [f" ({_link_label(count_links[0], network)})" for count_links in links],
+        first["name"] + [f" ({_link_label(link, network)})" for link in leading],
     )
     positions = first[["x", "y"]].to_numpy(float)
     if network.names is not None:  # a point's own number says little of where it is
-        roads = pd.Series([network.names[count_links[0]] for count_links in links], first.index)
+        roads = pd.Series([network.names[link] for link in leading], first.index)
         is_bare = first["x"].notna() & (first["road"].str.len() < 2) & (roads != "")
         names = names.where(~is_bare, names + " (" + roads + ")")
     return PlacedCounts(
         names=np.array(names, str),
-        values=rows["count"].groupby(codes).mean().to_numpy(),
-        errors=rows["error"].groupby(codes).mean().to_numpy(),
-        members=np.array(
-            [(k, link) for k, count_links in enumerate(links) for link in count_links], np.int64
-        ),
+        values=combined["count"].to_numpy(),
+        errors=combined["error"].to_numpy(),
+        members=members[members[:, 1] < len(network)],
         stations=np.array(stations, str),
         screenlines=np.array(rows["screenline"].groupby(codes).max(), str),
         positions=positions if np.isfinite(positions).any() else None,
+        turns=turns,
     )
+
+
+def _first_by_name(stations: pd.Series) -> str:
+    """The first in alphabetical order of those that are not blank, or else a blank."""
+    return str(min(filter(None, stations), default=""))
+
+
+def _first_link(movements: tuple[int, ...], network: LinkNetwork) -> int:
+    """A count's first link, or the link that its first turn leaves."""
+    turn = movements[0] - len(network)
+    return movements[0] if turn < 0 else int(network.turns.links[turn, 0])
 
 
 def _link_label(link: int, network: LinkNetwork) -> str:
@@ -273,6 +350,8 @@ def _link_label(link: int, network: LinkNetwork) -> str:
 
 
 def _default_station(links: tuple[int, ...], network: LinkNetwork) -> str:
-    """The station of a count that names none: its nodes, which a road's two directions share."""
+    """The station of a count that names none: a turn's junction, or the two nodes of a road."""
+    if links[0] >= len(network):
+        return f"junction {network.node_ids[network.ends[_first_link(links, network), 1]]}"
     nodes = sorted(network.node_ids[node] for node in network.ends[links[0]])
     return " and ".join(nodes) if all(nodes) else f"link {network.link_ids[links[0]]}"

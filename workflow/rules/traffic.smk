@@ -75,6 +75,7 @@ rule place_counts:
     params:
         step=step("ticodm/study/steps/geography.py::place_counts"),
         columns=columns_of("counts"),
+        hold_out=lambda w: city_of(w).settings.hold_out,
     script:
         "../scripts/step.py"
 

@@ -31,7 +31,7 @@ _SEGMENTS = ("segments", "destination_segments", "segment_mode", "mode_cost")
 _PLACES = ("jobs", "zones", "centroids")
 # These are over all the trips of a run, so they are true of only one kind of totals.
 _AVERAGES = ("bands", "within_share", "mean_cost", "mean_cost_error")
-_TRAFFIC = ("counts", "route_shares", "count_factor", "assign")
+_TRAFFIC = ("counts", "route_shares", "count_factor", "hold_out", "assign", "turns")
 # Raw files that are no input themselves, but that one is read with or made from.
 _AIDS = ("lookup", "zone_changes", "lodes_aux", "destination_zones")
 # The files that a TNTP or GMNS network may have beside its links.
@@ -337,10 +337,12 @@ def is_split(city: City, run: Run) -> bool:
 def is_assigned(city: City, run: Run) -> bool:
     """Whether a run is assigned to the network, which only the main run can be.
 
-    It is if the city has `assign` or `route_shares`, or has `counts` and runs the default model.
+    It is if the city has `assign`, `turns` or `route_shares`, or has `counts` and runs the default
+    model.
     """
     is_counted = city.has("counts") and run.model == DEFAULT_MODEL
-    is_wanted = is_counted or city.settings.assign or city.has("route_shares")
+    is_asked = city.settings.assign or city.settings.turns
+    is_wanted = is_counted or is_asked or city.has("route_shares")
     return is_wanted and bool(city.runs) and run.name == main_run(city).name
 
 

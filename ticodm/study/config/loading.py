@@ -278,6 +278,8 @@ def _network_faults(city: City) -> Iterator[str]:
         yield "`osm` and `network` both name a network. Keep one."
     if re.search(r"\.(tntp|csv)(\.\w+)?$", (settings.osm or "").lower()):
         yield "`osm` is for maps of streets. Give a TNTP or GMNS network as `network`."
+    if settings.turns and not city.has("osm", "network_file"):
+        yield "`turns` needs routes. Give `network` or `osm`."
     for key in ("counts", "assign"):
         if getattr(settings, key) and not city.has("osm", "network_file", "route_shares"):
             yield f"`{key}` needs routes. Give `network`, `osm` or your own `route_shares`."

@@ -259,10 +259,16 @@ def read_links(
 
 
 def place_counts(
-    *, file: Path, links: Path, columns: dict[str, str] | None = None, counts: Path
+    *,
+    file: Path,
+    links: Path,
+    columns: dict[str, str] | None = None,
+    hold_out: float | None = None,
+    counts: Path,
 ) -> None:
-    """Write the city's traffic counts, each matched to its links."""
+    """Write the city's traffic counts, each matched to its links, and marked if it is held out."""
     from ticodm.building.traffic import counts_on_links
 
     traffic_counts = read_input("counts", file, columns)
-    save_with_provenance(counts_on_links(traffic_counts, load_links(links).network), counts)
+    placed = counts_on_links(traffic_counts, load_links(links).network, hold_out)
+    save_with_provenance(placed, counts)

@@ -1,0 +1,52 @@
+"""Which count stations are kept for validation, and so are hidden from the fit."""
+
+import hashlib
+
+import numpy as np
+import pandas as pd
+
+from ticodm.errors import InputError, list_some
+from ticodm.support.arrays import Labels, Mask
+
+CALIBRATION, VALIDATION = "calibration", "validation"
+
+
+def held_out_by_share(stations: Labels, share: float, source: str) -> Mask:
+    """(count,): whether each count's station is in a random `share` of the stations.
+
+    They are ranked by a hash of their names, so nothing else has a say, and a larger share holds a
+    smaller one. At least one is held out, and at least one is not.
+    """
+    names = sorted(set(stations.tolist()), key=lambda name: hashlib.sha256(name.encode()).digest())
+    if len(names) < 2:
+        raise InputError(
+            f"--hold-out needs two count stations or more, but all the usable counts of {source} "
+            f"are at one ({names[0]}). Leave it out, or tell them apart by a column `station`."
+        )
+    held = int(np.clip(np.floor(share * len(names) + 0.5), 1, len(names) - 1))
+    return np.isin(stations, names[:held])
+
+
+def held_out_by_use(uses: pd.Series, stations: Labels, source: str) -> Mask:
+    """(count,): whether each count's station is marked for validation.
+
+    `uses` has the use of each row, indexed by its count. A blank follows the rest of its station,
+    and a station with only blanks is for calibration.
+    """
+    of_rows = stations[uses.index]
+    validating = set(of_rows[uses == VALIDATION].tolist())
+    mixed = sorted(validating.intersection(of_rows[uses == CALIBRATION].tolist()))
+    if mixed:
+        raise InputError(
+            f"{source} uses the station {list_some(mixed)} for both calibration and validation, "
+            "so the fit would see what it is tested on. Give each station one use. Unless a "
+            "column `station` says otherwise, a road's two directions are one, and so are a "
+            "junction's turns."
+        )
+    is_held_out = np.isin(stations, list(validating))
+    if is_held_out.all():
+        raise InputError(
+            f"Every usable count of {source} is for validation, so none is left to fit. Mark some "
+            "as calibration."
+        )
+    return is_held_out
