@@ -47,6 +47,7 @@ nav:
   - Reference:
       - inputs.md
       - count-files.md
+      - external-stations.md
       - outputs.md
       - configuration.md
       - commands.md

@@ -106,6 +106,14 @@ def check_bands(result):
     assert row["not_used"] is None and row["used"] == BANDS.loc[own_zones(result)].sum(axis=None)
 
 
+def check_stations(result):
+    if own_zones(result) == AREA:  # the stations are then merged into its surroundings
+        assert "otherwise an ordinary zone" in " ".join(result.problem.notes)
+    else:
+        table = result.mean()
+        assert table.loc["1", "1"] == table.loc["12", "12"] == 0 < table.loc["1", "12"]
+
+
 METRES = np.where(STRAIGHT > 0, STRAIGHT, 700)
 FEATURES = {
     "estimated ends": Feature({"ends_error": 0.2}, check_estimated_ends),
@@ -123,6 +131,7 @@ FEATURES = {
     "known cells": Feature({"cells": town.CELLS}, check_known_cells),
     "mean cost": Feature({"mean_cost": np.average(METRES, weights=FLOWS)}, check_mean_cost),
     "bands": Feature({"bands": BANDS}, check_bands),
+    "external stations": Feature({"external_stations": ["1", "12"]}, check_stations),
 }
 # Estimated ends also meet the features that divide a table, all at once.
 COMBINATIONS = [

@@ -134,7 +134,7 @@ def test_tempes_turns(data_dir):
     read = read_inputs(Inputs(network=folder, counts=folder / "turns.csv.gz"))
     placed = counts_on_links(read.counts, read.network.network).placed
     rows = pd.read_csv(folder / "turns.csv.gz")
-    roads = pd.read_csv(folder / "links.csv.gz").query("lanes > 0")
+    roads = pd.read_csv(folder / "links.csv.gz", dtype={"lanes": str}).query("lanes != '0'")
     links = set(roads.set_index(["from_node", "to_node"]).index)
     is_there = [{(r.from_node, r.node), (r.node, r.to_node)} <= links for r in rows.itertuples()]
     assert placed.values.tolist() == rows["count"][is_there].tolist()
