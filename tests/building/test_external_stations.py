@@ -150,6 +150,22 @@ def test_in_an_open_area_a_station_only_has_its_ban():
     assert "otherwise an ordinary zone" in " ".join(problem.notes)
 
 
+@pytest.mark.filterwarnings("error:The observed sums")
+def test_every_draw_meets_roanokes_through_totals(data_dir):
+    folder = data_dir / "counts" / "roanoke"
+    zones = pd.read_csv(folder / "zones.csv.gz").dropna(subset="HH").set_index("Z")
+    cordon = pd.read_csv(folder / "externals.csv.gz", index_col="ZONE") / 2
+    ends = pd.concat([3.2 * zones["HH"] + 2 * zones["EMP"], cordon["EXTTOTAL"]])
+    ends = ends.rename(index=lambda zone: str(int(zone)))
+    inputs = {"origins": ends, "destinations": ends, "round": True, "trips": "all"}
+    result = ticodm.reconstruct(
+        **inputs, network=folder, external_stations=cordon["EE"], draws=16, cores=1
+    )
+    stations = cordon.index.astype(str)
+    through = [result.draw(k).loc[stations, stations].sum(axis=None) for k in range(16)]
+    np.testing.assert_allclose(through, cordon["EE"].sum(), rtol=0.03)
+
+
 FEW_INSIDE = ENDS.where(ENDS.index.isin(STATIONS), 10)
 
 

@@ -26,7 +26,7 @@ _NEAR = 0.6
 _NEAR_POWER = 4  # of the cost, by which the trips between nearer ones fall away
 # The largest balancing factor of a through total that is estimated, and of one that is given.
 _LARGEST_FACTORS = (2.0, 1e6)
-_THROUGH_ERROR = 0.8  # of the log intensity of all the estimated through trips
+_THROUGH_ERROR = 0.8  # of the log intensity of all the through trips
 _STATION_ERROR = 0.6  # and of those of each large station
 _LARGE_STATIONS = 4
 _SIZE_IN_FEATURES = 0.1  # the most that a station counts for, as a share of the median inside zone
@@ -139,8 +139,9 @@ class StationLayout:
     def terms(self, features: Features, table: Floats) -> Iterator[tuple[Floats | Mask, float]]:
         """Further (origin, destination) terms of the field, and each coefficient's deviation.
 
-        They are the deterrence of the crossing trips, and the levels of any through trips that are
-        estimated: of them all, and of each of the largest stations. `table` is the prior's.
+        They are the deterrence of the crossing trips, and the levels of the through trips: of those
+        that are estimated, of those that are given, and of each of the largest stations with no
+        total. `table` is the prior's.
         """
         base = features.read("base")
         deterrence = np.zeros(table.shape)
@@ -154,11 +155,12 @@ class StationLayout:
         rows = np.flatnonzero(self.entries)
         columns = np.flatnonzero(self.exits)
         is_estimated = np.isnan(self.through)
-        if not is_estimated.any():
-            return
-        level = np.zeros(table.shape, bool)
-        level[np.ix_(rows[is_estimated], columns)] = True
-        yield level, _THROUGH_ERROR
+        # Given totals need a level too: it undoes what a draw's other terms do to them.
+        for is_in_group in (is_estimated, ~is_estimated):
+            if is_in_group.any():
+                level = np.zeros(table.shape, bool)
+                level[np.ix_(rows[is_in_group], columns)] = True
+                yield level, _THROUGH_ERROR
         by_size = np.argsort(-table[rows].sum(1).round(3), kind="stable")
         for entry in by_size[is_estimated[by_size]][:_LARGE_STATIONS]:
             own = np.zeros(table.shape, bool)
