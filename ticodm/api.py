@@ -13,6 +13,7 @@ from ticodm.errors import InputError, require_whole
 from ticodm.inputs.declaration import DEFAULTS, OPTIONS, TYPES, Inputs
 from ticodm.inputs.reading import read_input
 from ticodm.models.registry import DEFAULT_MODEL, make_sampler, require_expected_table
+from ticodm.models.set_up import SetUp
 from ticodm.posterior.checkpoint import sampler_as_begun
 from ticodm.posterior.run import DEFAULT_DRAWS
 from ticodm.posterior.store import check_folder
@@ -136,10 +137,10 @@ def sample_problem(
     cpu_start = time.process_time()
     with using_cores(cores):
         if out is None:
-            sampler = make_sampler(model, problem, **model_options)
+            sampler = make_sampler(model, problem, SetUp(progress=progress), **model_options)
         else:
             sampler = sampler_as_begun(
-                model, problem, model_options, Path(out), draws=draws, seed=seed
+                model, problem, model_options, Path(out), draws=draws, seed=seed, progress=progress
             )
     settings = {"draws": draws, "seed": seed, "cores": cores, "progress": progress}
     return draw_posterior(sampler, out, files, **settings, cpu_start=cpu_start)

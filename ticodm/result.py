@@ -94,6 +94,16 @@ class Posterior(StoredRun):
 
         return link_frame(self, level)
 
+    def turns(self, level: float = DEFAULT_LEVEL) -> "pd.DataFrame":
+        """A row for each turn at a junction, with the columns of turns.csv.
+
+        Args:
+            level: The share of the draws that an interval holds.
+        """
+        from ticodm.posterior.links import turn_frame
+
+        return turn_frame(self, level)
+
     def select_link(self, link: Any, level: float = DEFAULT_LEVEL) -> "pd.DataFrame":
         """The pairs whose routes use a link, with the largest flow first.
 
@@ -103,9 +113,9 @@ class Posterior(StoredRun):
 
         Returns:
             `origin`, `destination`, the `share` of that pair's trips on the link, and the `mean`,
-            `lower` and `upper` of their vehicles. These leave out the error of the routes.
+            `lower` and `upper` of their vehicles. The means add up to the link's.
         """
-        from ticodm.posterior.links import select_link
+        from ticodm.posterior.select_link import select_link
 
         return select_link(self, link, level)
 

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array, eye_array
 
 from ticodm.network.assignment import assign, link_costs
 from ticodm.network.links import Assignment, Congestion, LinkNetwork, Loading
-from ticodm.network.routes import skim
+from ticodm.network.paths import skim
 from ticodm.problem.traffic import Traffic
 from ticodm.research.validation.counts import NETWORKS, TntpCase, network_rows
 

@@ -16,7 +16,14 @@ from ticodm.geography.area import fill_zero_costs
 from ticodm.inputs.account import AccountBook
 from ticodm.inputs.declaration import OF_MODEL_NETWORK, CostUnit, Inputs
 from ticodm.inputs.labelled import RouteShareRows
-from ticodm.network.links import CountRows, LinkNetwork, Loading, ReadCounts, TravelMode
+from ticodm.network.links import (
+    CountRows,
+    LinkNetwork,
+    Loading,
+    PlacedCounts,
+    ReadCounts,
+    TravelMode,
+)
 from ticodm.network.loading import centroid_loadings
 from ticodm.network.sources import ReadNetwork
 from ticodm.network.turning import is_turn
@@ -32,6 +39,10 @@ if TYPE_CHECKING:
 
 # The modes of segments that travel on each kind of network.
 _ON_NETWORK = {"drive": {"car", "taxi", "motorcycle"}, "cycle": {"bicycle"}, "walk": {"walk"}}
+# Set: delays, as shares of the free time, at a quantile of the counted links.
+_BUSY = 0.75
+_IMPOSSIBLE_DELAY = 10.0
+_USUAL_DELAY = 0.15
 _USES = "uses"  # the topic of the remark that the counts' own column chose those held out
 
 
@@ -82,7 +93,7 @@ def routed_costs(
         book.notes += routed.provenance.notes
         return routed, "metres"
     from ticodm.building.placing import zone_loadings
-    from ticodm.network.routes import skim
+    from ticodm.network.paths import skim
 
     shape = len(sides[0]), len(sides[1])
     loadings = zone_loadings(read.network, *sides, shape, notes=book.notes)
@@ -97,7 +108,7 @@ def centroid_costs(inputs: Inputs) -> Pairs | None:
     read = inputs.network
     if not isinstance(read, ReadNetwork) or read.network.centroid_zones is None:
         return None
-    from ticodm.network.routes import skim
+    from ticodm.network.paths import skim
 
     zones = list(dict.fromkeys(read.network.centroid_zones.tolist()))
     sides = inputs.origins or inputs.residents, inputs.destinations or inputs.jobs
@@ -167,6 +178,8 @@ def with_traffic(problem: Problem, inputs: Inputs, ends: TripEnds, book: Account
     if inputs.turns and counts_turns:
         book.not_used("turns", "a run with turning counts gives the turns in any case")
     traffic = replace(traffic, reports_turns=inputs.turns or counts_turns)
+    for counted in counts:
+        traffic = replace(traffic, capacity_factor=_capacity_factor(traffic, counted.placed, book))
     return replace(problem, traffic=traffic, observations=(*problem.observations, *counts))
 
 
@@ -175,6 +188,38 @@ def _has_turns(counts: CountRows | ReadCounts | None) -> bool:
     if isinstance(counts, ReadCounts):
         return counts.placed.turns is not None
     return counts is not None and bool(is_turn(counts.frame).any())
+
+
+def _capacity_factor(traffic: Traffic, counts: PlacedCounts, book: AccountBook) -> float:
+    """The factor that brings the capacities to the period of the counts, with a warning, or else 1.
+
+    Hourly capacities beside daily counts would give delays of hundreds of times the free time.
+    """
+    from ticodm.network.assignment import Delays
+
+    numbers, links = counts.members[counts.is_fitted[counts.members[:, 0]]].T
+    flows = np.zeros(len(traffic.network))
+    flows[links] = counts.values[numbers] / np.bincount(numbers)[numbers]
+    law = Delays(traffic.network)
+    flows, times = flows[law.links], traffic.network.times[law.links]
+    if traffic.route_shares or not flows.any():
+        return 1.0
+
+    def busy_delay(factor: float) -> float:
+        """The delay over the free time on a busy counted link, which one wrong count cannot set."""
+        delays = law.at(flows / factor) / times
+        return float(np.quantile(delays[flows > 0], _BUSY, method="lower"))
+
+    if busy_delay(1) < _IMPOSSIBLE_DELAY:
+        return 1.0
+    factor = next((k for k in range(2, 1000) if busy_delay(k) < _USUAL_DELAY), 1000)
+    book.warn(
+        "At the counted flows, a quarter of the counted links would take over "
+        f"{1 + busy_delay(1):,.0f} times as long as in free flow. So the capacities are taken to be "
+        f"for a shorter period than the counts, and are multiplied by {factor}. Give capacities "
+        "for the table's period if you have them."
+    )
+    return float(factor)
 
 
 def _count_factor(inputs: Inputs) -> float:

@@ -21,7 +21,8 @@ class TrafficCounts(Observation):
     def sums(self, problem: Problem) -> list[Sums]:
         assert problem.traffic
         placed = self.placed
-        links = Links(placed.incidence(problem.traffic.network), placed.names, placed.stations)
+        incidence = placed.incidence(problem.traffic.network)
+        links = Links(incidence, placed.names, placed.stations, placed.is_fitted)
         return [Sums(links, placed.values, Gaussian(placed.errors))]
 
     def conflict(self, problem: Problem, expected: Floats, spread: Floats) -> str:

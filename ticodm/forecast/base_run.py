@@ -15,7 +15,7 @@ from ticodm.models.overdispersed.model import prior_of
 from ticodm.models.overdispersed.prior.expectation import Expectation
 from ticodm.models.overdispersed.prior.fitted import NAMED, SHIPPED, Prior, load_prior
 from ticodm.models.registry import DEFAULT_MODEL
-from ticodm.models.sampler import LINK_FLOW
+from ticodm.models.sampler import ROUTING, Arrays
 from ticodm.posterior.posterior import StoredRun
 from ticodm.posterior.problem_format import problem_digest
 from ticodm.problem.constraints import BOTH_MARGINS, COLUMNS, ROWS
@@ -106,9 +106,13 @@ class BaseRun:
                 self._put_back_external(table)
         return tables
 
-    def link_flows(self, start: int, stop: int) -> Floats:
-        """(draw, link): the stored vehicles on each link in a range of draws."""
-        return self._run.stored_range(start, stop, LINK_FLOW)
+    def routing(self, draw: int | None) -> Arrays:
+        """The stored `ROUTING` variables of one draw, or with None their means. It may lack any."""
+        run = self._run
+        names = [name for name in ROUTING if name in run.names]
+        if draw is None:
+            return {name: run.average(run.variable(name)) for name in names}
+        return {name: run.stored_range(draw, draw + 1, name)[0].astype(float) for name in names}
 
     def on_all_zones(self, values: Floats) -> Floats:
         """An array on the `window`, widened to all the problem's zones with zeros."""

@@ -6,13 +6,12 @@ import numpy as np
 import shapely
 from numpy.typing import NDArray
 
+from ticodm.forecast.links import ForecastLinks
 from ticodm.forecast.pivot import (
     DO_NOTHING,
     TOLERANCE,
     WITH_SCENARIO,
-    BaseFlows,
     Pivot,
-    PivotedLinks,
 )
 from ticodm.posterior.posterior import DEFAULT_LEVEL, LEAST_LISTED, MOST_LISTED_PAIRS
 from ticodm.problem.findings import Change, Forecast
@@ -28,7 +27,7 @@ _CELLS_AT_ONCE = 4096  # whose changes are sorted together
 _NOISE = 10 * TOLERANCE  # the share of a flow that balancing alone may change
 
 
-def compare(pivot: Pivot, links: PivotedLinks | None, draws: int) -> Forecast:
+def compare(pivot: Pivot, links: ForecastLinks | None, draws: int) -> Forecast:
     """The changes in flows, figures and any links, with intervals from up to `draws` draws."""
     comparison = _Comparison(pivot, links)
     cells = comparison.cells
@@ -57,7 +56,7 @@ def compare(pivot: Pivot, links: PivotedLinks | None, draws: int) -> Forecast:
 class _Comparison:
     """The quantities that a forecast compares: the flows of `cells`, the figures, and any links."""
 
-    def __init__(self, pivot: Pivot, links: PivotedLinks | None) -> None:
+    def __init__(self, pivot: Pivot, links: ForecastLinks | None) -> None:
         self._pivot = pivot
         self._links = links
         self._weights = _figure_weights(pivot)
@@ -72,30 +71,25 @@ class _Comparison:
 
         With no draws, the one row of changes is that of the mean intensity.
         """
-        pivot, links = self._pivot, self._links
+        pivot = self._pivot
         changes: NDArray[Any] = np.empty((max(draws, 1), size), np.float32)
         if not draws:
-            mean_flows = links.mean_base_flows() if links else None
-            before, changes[0] = self._of_draw(None, pivot.mean, mean_flows)
+            before, changes[0] = self._of_draw(None, pivot.mean)
             return before, changes
 
         def compare_batch(batch: range) -> Floats:
             tables = pivot.base.tables(batch.start, batch.stop)
-            base_flows = links.base_flows(batch.start, batch.stop, tables) if links else None
             intensities = pivot.intensities(batch.start, batch.stop, tables)
             total = np.zeros(size)
             for k, draw in enumerate(batch):
-                flows = base_flows[k] if base_flows else None
-                before, changes[draw] = self._of_draw(draw, intensities[k], flows)
+                before, changes[draw] = self._of_draw(draw, intensities[k])
                 total += before
             return total
 
         totals = in_parallel(compare_batch, pivot.base.batches(draws))
         return np.asarray(sum(totals)) / draws, changes
 
-    def _of_draw(
-        self, draw: int | None, intensity: Floats, base_flows: BaseFlows | None
-    ) -> tuple[Floats, Floats]:
+    def _of_draw(self, draw: int | None, intensity: Floats) -> tuple[Floats, Floats]:
         """(quantity,): one draw's values if nothing is done, and their changes."""
         table_before, table_after = self._tables(draw, intensity)
         before, change = _changed(table_before.ravel(), table_after.ravel())
@@ -104,10 +98,8 @@ class _Comparison:
         if len(self.cells) < len(change):
             before, change = before[self.cells], change[self.cells]
         parts = [(before, change), _changed(figures_before, figures_after)]
-        if self._links and base_flows:
-            links_before = self._links.flows(draw, base_flows, table_before, state=DO_NOTHING)
-            links_after = self._links.flows(draw, base_flows, table_after, state=WITH_SCENARIO)
-            parts.append(_changed(links_before, links_after))
+        if self._links:
+            parts.append(_changed(*self._links.compared(draw, table_before, table_after)))
         befores, changes = zip(*parts, strict=True)
         return np.concatenate(befores), np.concatenate(changes)
 

@@ -3,14 +3,9 @@
 Wherever a `draw` may be None, that stands for the mean of the draws, with no drift.
 """
 
-import warnings
-from collections.abc import Mapping
-from dataclasses import replace
 from statistics import NormalDist
-from typing import NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 
 from ticodm.errors import InputError, list_some
 from ticodm.forecast.base_run import BaseRun
@@ -19,15 +14,9 @@ from ticodm.forecast.patch import Future
 from ticodm.inputs.declaration import DEFAULT_DRIFT, DEFAULT_ELASTICITY_ERROR, Scenario
 from ticodm.models.overdispersed.field.effects import Effects
 from ticodm.models.overdispersed.field.gaussian import TERMS
-from ticodm.models.sampler import EXPECTED, LINK_FLOW, TABLE, Batch, Expected, Stage
-from ticodm.models.segments.splitting import Split
-from ticodm.models.traffic.link_flows import network_shares, vehicles_per_trip
-from ticodm.models.traffic.remarks import route_remarks
-from ticodm.models.traffic.route_error import load_on_network
 from ticodm.problem.constraints import BOTH_MARGINS, COLUMNS, ROWS
 from ticodm.problem.distances import fill_zeros
 from ticodm.problem.problem import Problem
-from ticodm.remarks import texts
 from ticodm.support.arrays import Floats, Mask
 from ticodm.tables.balancing import balance
 
@@ -48,8 +37,6 @@ _LARGEST_LOG = 30.0  # of the factor by which costs change an intensity
 # Set from how far the prior's own table departs from the curve, when it is given changed costs.
 # The pairs of a zone whose other costs change depart too, as nearer opportunities compete.
 _UNEVENNESS, _FAR = 0.22, 2.0
-
-_LEAST_ERROR = 0.2  # set: of the traffic that a link gains, which no count has checked
 
 
 class Pivot:
@@ -274,107 +261,3 @@ class _CostChange:
             normal = self._response.base.rng(draw, "pairs").standard_normal(logs.shape, np.float32)
             logs += self._log_errors * (normal - self._log_errors / 2)
         return np.exp(np.clip(logs, -_LARGEST_LOG, _LARGEST_LOG))
-
-
-# Link flows
-
-
-class BaseFlows(NamedTuple):
-    """The (link,) vehicles of one draw of the base run, with zeros for any new links."""
-
-    assigned: Floats  # by its table on its routes
-    real: Floats  # as the run stored them, with the errors of the routes
-
-
-class PivotedLinks(Stage):
-    """The stage that gives a forecast's tables their link flows, by pivoting the base run's.
-
-    A link that loses traffic keeps its real flow's ratio to the assigned one. One that gains
-    adds the assigned gain, with an error of its own. Every draw takes the mean table's routes.
-    """
-
-    dimensions: Mapping[str, tuple[str, ...]] = {LINK_FLOW: ("link",)}
-
-    def __init__(self, pivot: Pivot, split: Split | None) -> None:
-        self._pivot = pivot
-        base = pivot.base.problem
-        base_fit = pivot.base.findings.traffic
-        problem, zoning, traffics = pivot.future.problem, pivot.future.zoning, pivot.future.traffics
-        assert traffics and base.traffic and base_fit
-        before = pivot.do_nothing(pivot.mean)
-        after = pivot.with_scenario(None, pivot.mean)
-        base_split = Split(base) if base.traffic.segments else None
-        base_shares = network_shares(base_split, base.traffic, before)
-        self._base_per_trip = vehicles_per_trip(base, base_fit.factor) * base_shares
-        shares = network_shares(split, traffics.after, after)
-        per_trip = vehicles_per_trip(problem, base_fit.factor) * shares
-        self._per_trip = zoning.across(self._base_per_trip), per_trip  # by state
-        vehicles_before = zoning.across(before) * self._per_trip[DO_NOTHING]
-        vehicles_after = after * per_trip
-        loaded = load_on_network(problem, vehicles_after)
-        self._base_routes = base.traffic.routes(base.shape, base_fit.assignment)
-        # Doing nothing is assigned as the scenario is, so that the two differ by no chance.
-        is_free = traffics.before.network.congestion is None
-        has_same_links = len(base.traffic.network) == len(traffics.after.network)
-        if traffics.before is traffics.after and (
-            is_free or np.array_equal(vehicles_before, vehicles_after)
-        ):
-            routes_before = loaded.routes
-        elif is_free and problem.shape == base.shape and has_same_links:
-            routes_before = self._base_routes
-        else:
-            routes_before = load_on_network(
-                replace(problem, traffic=traffics.before), vehicles_before
-            ).routes
-        self._routes = routes_before, loaded.routes  # by state
-        self._log_error = max(base_fit.route_error, _LEAST_ERROR)
-        self.findings = replace(base_fit, assignment=loaded.assignment, checks=None)
-        self.traffic = traffics.after
-        self.coordinates = {"link": self.traffic.network.link_ids.tolist()}
-        self.remarks = route_remarks(problem, loaded, vehicles_after)
-        for message in texts(self.remarks, "warning"):
-            warnings.warn(message, stacklevel=2)
-
-    def apply(self, rng: Generator, batch: Batch) -> None:
-        assert batch.first is not None
-        draws = range(batch.first, batch.first + batch.count)
-        base_tables = self._pivot.base.tables(draws.start, draws.stop)
-        base_flows = self.base_flows(draws.start, draws.stop, base_tables)
-        flows = map(self.flows, draws, base_flows, batch.arrays[TABLE])
-        batch.arrays[LINK_FLOW] = np.array([*flows], np.float32)
-
-    def expect(self, expected: Expected) -> None:
-        table = expected.arrays[EXPECTED]
-        expected.arrays[LINK_FLOW] = self.flows(None, self.mean_base_flows(), table)
-
-    def base_flows(self, start: int, stop: int, tables: Floats) -> list[BaseFlows]:
-        """The flows to pivot from, for a range of the base run's draws with these tables."""
-        real = self._pivot.base.link_flows(start, stop)
-        return [self._base_flows(table, flows) for table, flows in zip(tables, real, strict=True)]
-
-    def mean_base_flows(self) -> BaseFlows:
-        """The flows to pivot from, for the mean of the base run's draws."""
-        pivot = self._pivot
-        real = pivot.base.link_flows(0, max(pivot.base.draws, 1)).mean(0, float)
-        return self._base_flows(pivot.do_nothing(pivot.mean)[pivot.base.window], real)
-
-    def flows(
-        self, draw: int | None, base: BaseFlows, table: Floats, *, state: int = WITH_SCENARIO
-    ) -> Floats:
-        """(link,): the vehicles of a table on the scenario's zones, in one state of the network."""
-        count = len(base.assigned)
-        assigned = self._routes[state].load(table * self._per_trip[state])
-        errors = np.ones(count)
-        if draw is not None:
-            normal = self._pivot.base.rng(draw, "added_traffic").standard_normal(count)
-            errors = np.exp(self._log_error * normal - self._log_error**2 / 2)
-        kept = np.divide(assigned, base.assigned, np.ones(count), where=assigned < base.assigned)
-        flows = base.real * kept + np.maximum(assigned - base.assigned, 0) * errors
-        closed = self.traffic.network.closed if state == WITH_SCENARIO else None
-        return flows if closed is None else flows * ~closed
-
-    def _base_flows(self, table: Floats, real: Floats) -> BaseFlows:
-        """The flows to pivot from, for one table on the base run's window and its `real` flows."""
-        vehicles = self._pivot.base.on_all_zones(table) * self._base_per_trip
-        added = 0, len(self.traffic.network) - len(real)
-        return BaseFlows(np.pad(self._base_routes.load(vehicles), added), np.pad(real, added))

@@ -19,8 +19,9 @@ from threadpoolctl import threadpool_limits
 from ticodm.errors import InputError, require_whole
 from ticodm.forecast.base_run import BaseRun, check_base
 from ticodm.forecast.comparison import compare
+from ticodm.forecast.links import ForecastLinks
 from ticodm.forecast.patch import apply_scenario
-from ticodm.forecast.pivot import Pivot, PivotedLinks
+from ticodm.forecast.pivot import Pivot
 from ticodm.inputs.declaration import Scenario
 from ticodm.models.overdispersed.model import Overdispersed
 from ticodm.models.registry import DEFAULT_MODEL
@@ -63,7 +64,7 @@ def prepare_forecast(
         split = Split(problem) if problem.segments else None
         links = None
         if problem.traffic and problem.traffic.is_assigned:
-            links = PivotedLinks(pivot, split)
+            links = ForecastLinks(pivot, split)
         forecast = compare(pivot, links, draws)
         notes = (*_demo_label(run), *_notes(forecast, run, draws), *problem.notes)
         stages = [stage for stage in (split, links) if stage]

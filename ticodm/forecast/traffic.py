@@ -19,11 +19,12 @@ from ticodm.forecast.networks import (
 )
 from ticodm.forecast.scenario import ReadScenario, Zoning
 from ticodm.inputs.reading import read_network_input
-from ticodm.network.assignment import assign, link_costs
+from ticodm.models.traffic.loading import empty_routes
+from ticodm.network.assignment import assign
 from ticodm.network.links import LinkNetwork, Loading
 from ticodm.network.loading import centroid_loadings
+from ticodm.network.paths import skim
 from ticodm.network.reading import ReadNetwork
-from ticodm.network.routes import skim
 from ticodm.problem.problem import Problem
 from ticodm.problem.traffic import Traffic
 from ticodm.support.arrays import Floats
@@ -112,8 +113,7 @@ def _skim(traffic: Traffic, shape: tuple[int, int], vehicles: Floats | None) -> 
     assert loadings
     costs = None
     if vehicles is not None:
-        routes = traffic.routes(shape, assign(network, loadings, vehicles))
-        costs = link_costs(network, routes.load(vehicles))
+        costs = assign(empty_routes(traffic, vehicles > 0), vehicles).costs
     return skim(network, loadings, shape, costs)
 
 

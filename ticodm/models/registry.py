@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from ticodm.errors import InputError
 from ticodm.models.sampler import TABLE, Fit, Sampler, Stage
+from ticodm.models.set_up import SetUp
 from ticodm.problem.findings import Findings
 from ticodm.problem.problem import Problem
 from ticodm.problem.sums import Gaussian, Links
@@ -25,12 +26,18 @@ WITH_BLOCKS = ("overdispersed", "ipf")
 WITH_EXPECTED_TABLE = ("overdispersed",)
 
 
-def make_sampler(name: str, problem: Problem, **options: Any) -> Sampler:
-    """Fit the named model to a problem, and add the stages for its layers and its network."""
+def make_sampler(
+    name: str, problem: Problem, set_up: SetUp | None = None, /, **options: Any
+) -> Sampler:
+    """Fit the named model to a problem, and add the stages for its layers and its network.
+
+    `set_up` shows the progress of slow work, and saves it. By default it does neither.
+    """
+    set_up = set_up or SetUp()
     model = _model_class(name, problem, options)
     # One thread, as in the chains: sums then round alike whatever the number of cores.
     with threadpool_limits(1):
-        # Counts need the model even for a known table, to learn the error of the routes.
+        # Counts need the model even for a known table, to learn the routes.
         if problem.segments and problem.is_known and not problem.select(Links, Gaussian):
             from ticodm.models.segments.splitting import KnownTable
 
@@ -48,12 +55,12 @@ def make_sampler(name: str, problem: Problem, **options: Any) -> Sampler:
             split = Split(problem)
             stages.append(split)
         if problem.traffic and problem.traffic.is_assigned:
-            from ticodm.models.traffic.link_flows import fit_traffic
+            from ticodm.models.traffic.fitting import fit_traffic
 
-            fit, link_flows = fit_traffic(fit, problem, split)
+            fit, link_flows = fit_traffic(fit, problem, split, set_up)
             stages.append(link_flows)
             findings = Findings(traffic=link_flows.findings)
-        return Sampler(name, problem, fit, stages, findings)
+        return Sampler(name, problem, fit, stages, findings, set_up)
 
 
 def require_expected_table(name: str) -> None:

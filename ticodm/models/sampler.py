@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from ticodm.files.provenance import Omission
 from ticodm.inputs.account import Account
+from ticodm.models.set_up import SetUp
 from ticodm.problem.constraints import as_int32_tables
 from ticodm.problem.findings import Findings
 from ticodm.problem.problem import Problem
@@ -34,6 +35,13 @@ TABLE = "table"
 # Unlike other variables, it is drawn as (cell, segment), for the occupied cells of the tables.
 SPLIT = "segment_table"
 LINK_FLOW = "link_flow"
+TURN_FLOW = "turn_flow"
+# What a draw's routes follow from: each link's cost in free flow and its delay, and the vehicles
+# that are assigned though the table does not hold them.
+LINK_COST = "link_cost"
+LINK_DELAY = "link_delay"
+THROUGH = "through_table"
+ROUTING = (LINK_COST, LINK_DELAY, THROUGH)
 # What a run with no draws has in place of TABLE and SPLIT.
 EXPECTED = "expected_table"
 EXPECTED_SPLIT = "expected_segment_table"
@@ -80,6 +88,8 @@ class Stage(Part, ABC):
 
     uses: Sequence[str] = ()  # inputs that it uses, even if the model does not
     omissions: Mapping[str, Omission] = {}  # by input, a part that it has no use for
+    # By variable, what stands for a draw of it in a checkpoint of a release that did not draw it.
+    stand_ins: Mapping[str, NDArray[Any]] = {}
 
     def prepare(self) -> None:
         """Do any slow set-up that only a run with draws needs. It may be called many times."""
@@ -175,8 +185,10 @@ class Sampler:
         fit: Fit,
         stages: Sequence[Stage] = (),
         findings: Findings | None = None,
+        set_up: SetUp | None = None,
     ) -> None:
-        """`stages` follow the fit's own, and `findings` are what setting them all up found."""
+        """`stages` follow the fit's own. `findings` are what the `set_up` of them all found."""
+        self.set_up = set_up or SetUp()
         self.model = model
         self.problem = problem
         self.fit = fit

@@ -1,152 +1,258 @@
-"""Assigning a table to a network: which link costs its trips take their quickest routes at.
+"""Assigning a table to a network: a logit stochastic user equilibrium over a set of routes.
 
-Links with capacities give a user equilibrium, or successive averages if zones load at several
-places. Without capacities, trips are spread over routes by perturbing the link times.
+One model serves every network. Trips choose among their routes by the links' costs, and a link with
+a capacity is delayed by its flow. With no capacities, the equilibrium is reached at once.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.linalg import solve_triangular
-from scipy.optimize import brentq, nnls
-from scipy.special import ndtri
 
-from ticodm.network.links import Assignment, LinkNetwork, Loading
-from ticodm.network.routes import ROUNDS, PathGraph, find_routes
+from ticodm.network.links import LinkNetwork
+from ticodm.network.road_times import RoadTimes
+from ticodm.network.routes import Routes, RouteSet
 from ticodm.support.arrays import Floats
 
-# Relative gaps to stop at: the share of all travel time that the quickest routes would still save.
+# Relative gaps to stop at: a bound on how far the equilibrium's objective is from its least value,
+# as a share of all travel time.
 GAP = 3e-5
 ROUGH_GAP = 3e-4
-_MOST_ROUNDS = 150
-_MOST_NEWTON_STEPS = 4  # in each round
-_TIME_SPREAD = 0.3  # set: of the log time that a traveller takes a link of typical length to have
-_LEAST_DELAY = 0.01  # of all travel time; with less, another table would take the same routes
+# Set: the dispersion as a share of the mean trip's cost, until counts say otherwise. In free flow it
+# spreads trips over routes of much the same cost. Congestion does that by itself, so the dispersion
+# narrows as the delays grow, and a congested network is all but at Wardrop's equilibrium.
+FREE_DISPERSION = 0.04
+LEAST_DISPERSION = 2e-4
+_NARROWING_DELAY = 0.005  # the share of all travel time that makes it e times narrower
 
-# All-or-nothing loading: the link flows of one round, from its link costs and its number.
-_AllOrNothing: TypeAlias = Callable[[Floats, int], Floats]
+MOST_ROUNDS = 40  # at the equilibrium's own costs
+_VARIED_ROUNDS = (4, 24)  # the fewest and the most, at varied costs
+_VARIED_VERTICES = 2**26  # in all the searches of those rounds, within these limits
+_MOST_STEPS = 300  # of L-BFGS
+_MEMORY = 12  # of its steps
+_MOST_HALVINGS = 12
+_SETTLING_ROUNDS = 8  # of those, before each of which the delays are brought up to date
+_EARLY_STEPS = 6  # of L-BFGS, that do so
+_FIRST_CHOOSING = 0.1  # the share of a link's flow that is first taken to have another route
+
+
+class Equilibrium(NamedTuple):
+    """A table of vehicles on a set of routes. Arrays are (link,)."""
+
+    routes: Routes
+    table: Floats  # (origin, destination)
+    free_costs: Floats
+    delays: Floats  # that trips chose their routes by
+    dispersion: float
+    flows: Floats
+    gap: float
+
+    @property
+    def costs(self) -> Floats:
+        return self.free_costs + self.delays
+
+    def movements(self, width: int) -> Floats:
+        """(movement,): the flows on the links, and then on the turns if `width` has room for them."""
+        return self.flows if width == len(self.flows) else self.routes.load(self.table, width)
 
 
 def assign(
-    network: LinkNetwork, loadings: tuple[Loading, Loading], table: Floats, gap: float = GAP
-) -> Assignment:
-    """Find the rounds of link costs, and their weights, by which the trips choose routes.
+    route_set: RouteSet,
+    table: Floats,
+    gap: float = GAP,
+    tick: Callable[[], object] = bool,
+) -> Equilibrium:
+    """Find the routes of an (origin, destination) table of vehicles, and its equilibrium on them.
 
-    `table` is (origin, destination), in vehicles for the period of the capacities. An equilibrium
-    stops at the relative `gap`.
+    The set starts empty. Its first rounds are at varied costs, so that trips have a choice.
+    `tick` is called after each round.
     """
-    perturbations = _perturbations(network)
-    if network.congestion is None:
-        costs = (network.free_costs * perturbations).astype(np.float32)
-        return Assignment(costs, np.full(len(costs), 1 / len(costs)))
-    paths = PathGraph(network, loadings)
-    shape = len(table), table.shape[1]
+    network = route_set.network
+    free_costs = network.free_costs
+    if not route_set.paths:  # another program's shares
+        return equilibrium(route_set, table, free_costs, 1.0, np.zeros(len(network)), gap)
+    route_set = route_set.extended(free_costs)
+    trip_cost = mean_trip_cost(route_set, table, free_costs)
+    assert route_set.paths
+    searched = route_set.paths.size * sum(len(search.places) for search in route_set.searches)
+    count = int(np.clip(_VARIED_VERTICES // max(searched, 1), *_VARIED_ROUNDS))
+    delays = np.zeros(len(network))
+    wide = FREE_DISPERSION * trip_cost  # which settles in few steps
+    for done, variation in enumerate(RoadTimes(network).variations(count)):
+        if network.congestion and done < _SETTLING_ROUNDS:
+            rough = equilibrium(route_set, table, free_costs, wide, delays, ROUGH_GAP, _EARLY_STEPS)
+            delays = rough.delays
+        route_set = route_set.extended(free_costs + variation + delays)
+        tick()
+    rough = equilibrium(route_set, table, free_costs, wide, delays, ROUGH_GAP)
+    narrowing = np.exp(-added_by_congestion(network, rough.flows) / _NARROWING_DELAY)
+    dispersion = trip_cost * max(FREE_DISPERSION * narrowing, LEAST_DISPERSION)
+    return reassign(route_set, table, free_costs, dispersion, rough.delays, gap, tick)
 
-    def quickest(costs: Floats, number: int) -> Floats:
-        return find_routes(paths, shape, costs[None], np.ones(1), number).load(table)
 
-    has_several_places = any(len(np.unique(side.zones)) < len(side.zones) for side in loadings)
-    if has_several_places:
-        return _successive_averages(network, quickest, perturbations)
-    return _equilibrium(network, quickest, gap)
+def reassign(
+    route_set: RouteSet,
+    table: Floats,
+    free_costs: Floats,
+    dispersion: float,
+    delays: Floats,
+    gap: float = GAP,
+    tick: Callable[[], object] = bool,
+) -> Equilibrium:
+    """The equilibrium from these (link,) `delays`, with any quicker routes added to the set.
+
+    This is column generation. The gap includes the time that routes outside the set would save. It
+    is above the wanted `gap` if the rounds ran out.
+    """
+    trips = route_set.trips_of(table)
+    inner_gap = max(gap, ROUGH_GAP)
+    for _ in range(MOST_ROUNDS):
+        settled = equilibrium(route_set, table, free_costs, dispersion, delays, inner_gap / 2)
+        delays = settled.delays
+        if not route_set.paths:
+            return settled
+        wider = route_set.extended(settled.costs)
+        least = settled.routes.total_costs(trips)[0]
+        saving = least - wider.choose(settled.costs, dispersion).total_costs(trips)[0]
+        saving /= max(least, 1e-300)
+        tick()
+        if settled.gap + saving <= gap:
+            break
+        inner_gap = max(min(inner_gap, saving), gap)
+        if saving > gap / 2:
+            route_set = wider
+    return settled._replace(gap=settled.gap + saving)
 
 
-def link_costs(network: LinkNetwork, flows: Floats) -> Floats:
-    """Each link's cost at these flows, by the BPR function, in the network's unit of time."""
-    bpr = network.congestion
-    if bpr is None:
-        return network.free_costs
-    return network.free_costs + network.times * bpr.growth * (flows / bpr.capacities) ** bpr.powers
+def mean_trip_cost(route_set: RouteSet, table: Floats, costs: Floats) -> float:
+    """The mean cost, on the links, of the trips that use any. It is 1 if none has a cost."""
+    flows = route_set.choose(costs, 1e-9).load(table)
+    return float(flows @ costs / (np.vdot(table, route_set.coverage()[1]) + 1e-300)) or 1.0
 
 
-def delay(network: LinkNetwork, flows: Floats) -> float:
-    """What congestion adds to the cost of these flows, as a share of that in free flow."""
+class Delays:
+    """The BPR function of the links that can be congested, which are listed in `links`."""
+
+    def __init__(self, network: LinkNetwork) -> None:
+        bpr = network.congestion
+        self.links = np.zeros(0, np.int64)
+        self._at_capacity = self._capacities = self._powers = np.zeros(0)
+        if bpr:
+            at_capacity = network.times * bpr.growth
+            self.links = np.flatnonzero(
+                np.isfinite(bpr.capacities) & (at_capacity * bpr.powers > 0)
+            )
+            self._at_capacity = at_capacity[self.links]
+            self._capacities = bpr.capacities[self.links]
+            self._powers = bpr.powers[self.links]
+
+    def at(self, flows: Floats) -> Floats:
+        """The delays of those links at these flows, in the network's unit of time."""
+        return np.asarray(self._at_capacity * (flows / self._capacities) ** self._powers)
+
+    def slopes(self, flows: Floats) -> Floats:
+        """The derivative of each delay at these flows."""
+        return np.asarray(self._powers * self.at(flows) / np.maximum(flows, 1e-300))
+
+    def flows_for(self, delays: Floats) -> Floats:
+        """The inverse of `at`, which is continued below zero as an odd function."""
+        loads = (np.abs(delays) / self._at_capacity) ** (1 / self._powers)
+        return np.asarray(np.sign(delays) * self._capacities * loads)
+
+    def integral(self, flows: Floats) -> float:
+        """The sum of the integrals of the delays up to these flows, as in Beckmann's objective."""
+        return float(self.at(flows) @ (flows / (self._powers + 1)))
+
+    def conjugate(self, delays: Floats) -> float:
+        """The sum of the integrals of `flows_for` up to these delays."""
+        return float(self.flows_for(delays) @ (delays * self._powers / (self._powers + 1)))
+
+
+def added_by_congestion(network: LinkNetwork, flows: Floats) -> float:
+    """What congestion adds to the cost of these (link,) flows, as a share of that in free flow."""
+    law = Delays(network)
     free = flows @ network.free_costs
-    return float(flows @ link_costs(network, flows) / free - 1) if free else 0.0
+    return float(flows[law.links] @ law.at(flows[law.links]) / free) if free else 0.0
 
 
-def _perturbations(network: LinkNetwork) -> Floats:
-    """(round, link): lognormal factors on link costs, with a mean of one.
+def equilibrium(
+    route_set: RouteSet,
+    table: Floats,
+    free_costs: Floats,
+    dispersion: float,
+    delays: Floats,
+    gap: float,
+    most_steps: int = _MOST_STEPS,
+) -> Equilibrium:
+    """The equilibrium on a fixed set of routes, from these (link,) `delays`, to a relative `gap`.
 
-    Their variance falls with a link's cost, so that it adds up along a route. Each link takes the
-    same evenly spread quantiles, in an order of its own, so none is favoured.
+    L-BFGS minimises the dual of Fisk's objective, which is convex in the delays. Its gradient is
+    the flow that would cause each delay, less the flow that chooses the link at those delays.
     """
-    times = network.free_costs
-    typical = np.average(times, weights=times + 1e-12)
-    variances = np.log1p(_TIME_SPREAD**2 * np.minimum(typical / (times + 1e-12), 10))
-    quantiles = ndtri((np.arange(ROUNDS) + 0.5) / ROUNDS)
-    normal = np.random.default_rng(0).permuted(np.tile(quantiles, (len(times), 1)), axis=1).T
-    return np.asarray(np.exp(normal * np.sqrt(variances) - variances / 2))
+    law = Delays(route_set.network)
+    trips = route_set.trips_of(table)
 
+    def evaluate(link_delays: Floats) -> tuple[float, Floats, Equilibrium]:
+        """The dual objective, its gradient and the loading, at some delays of the law's links."""
+        every_delay = np.zeros(len(free_costs))
+        every_delay[law.links] = link_delays
+        routes = route_set.choose(free_costs + every_delay, dispersion)
+        flows = routes.load_journeys(trips)
+        congested = flows[law.links]
+        conjugate = law.conjugate(link_delays)
+        least, logsum = routes.total_costs(trips)
+        duality_gap = law.integral(congested) + conjugate - link_delays @ congested
+        relative_gap = max(float(duality_gap), 0) / max(abs(least), 1e-300)
+        loading = Equilibrium(
+            routes, table, free_costs, every_delay, dispersion, flows, relative_gap
+        )
+        return conjugate - logsum, law.flows_for(link_delays) - congested, loading
 
-def _equilibrium(network: LinkNetwork, quickest: _AllOrNothing, wanted_gap: float) -> Assignment:
-    """Wardrop's user equilibrium by simplicial decomposition, to a relative gap of `wanted_gap`.
-
-    Each round adds an all-or-nothing loading, and the weights of all loadings are then optimised.
-    """
-    costs: list[NDArray[Any]] = [network.free_costs.astype(np.float32)]
-    loads = quickest(costs[0], 0)[None]
-    weights = np.ones(1)
-    for _ in range(_MOST_ROUNDS):
-        flows = weights @ loads
-        current_costs = link_costs(network, flows)
-        best_flows = quickest(current_costs.astype(np.float32).astype(float), 0)
-        gap = 1 - (best_flows @ current_costs + 1e-12) / (flows @ current_costs + 1e-12)
-        if gap < wanted_gap:
+    current = delays[law.links]
+    height, gradient, loading = evaluate(current)
+    best = loading
+    history: deque[tuple[Floats, Floats]] = deque(maxlen=_MEMORY)
+    choosing = _FIRST_CHOOSING
+    for _ in range(most_steps):
+        if best.gap <= gap:
             break
-        costs.append(current_costs.astype(np.float32))
-        loads = np.vstack([loads, best_flows])
-        weights = _reweighed(network, loads, np.append(weights, 0))
-    used = weights > 1e-6
-    kept = weights[used] / weights[used].sum()
-    return Assignment(np.array(costs)[used], kept, max(float(gap), 0.0), is_congested=True)
-
-
-def _reweighed(network: LinkNetwork, loads: Floats, weights: Floats) -> Floats:
-    """Better weights for the `loads` (round, link), by Newton steps on Beckmann's objective.
-
-    Each step is a non-negative least-squares problem and a line search. The weights sum to one.
-    """
-    for _ in range(_MOST_NEWTON_STEPS):
-        flows = weights @ loads
-        costs = link_costs(network, flows)
-        nudge = 1e-4 * (flows + flows.mean())  # for the costs' slopes, by finite differences
-        changes = loads - flows
-        curvature = changes * ((link_costs(network, flows + nudge) - costs) / nudge) @ changes.T
-        scale = costs @ flows
-        # The large constant is a penalty that holds the sum of the weights.
-        curvature = curvature / scale + 1e-6 * np.eye(len(weights)) + 1e3
-        root = np.linalg.cholesky(curvature + 1e-9 * np.diag(curvature.diagonal()))
-        target = root.T @ weights - solve_triangular(root, changes @ costs / scale, lower=True)
-        newton_weights = nnls(root.T, target, maxiter=100 * len(weights))[0]
-        step = newton_weights / newton_weights.sum() - weights
-
-        def slope(length: float, start: Floats = flows, change: Floats = step @ loads) -> float:
-            """The derivative of the objective, this far along the step."""
-            return float(link_costs(network, np.maximum(start + length * change, 0)) @ change)
-
-        if slope(0) >= 0:
+        flows = loading.flows[law.links]
+        # The curvature of each link alone: its own function's, and that of its trips' choices.
+        own = np.abs(gradient) / np.maximum(np.abs(current - law.at(flows)), 1e-300)
+        exposed = (np.maximum(flows, np.abs(flows + gradient)) + flows.mean() / 100) / dispersion
+        step = -_inverse_hessian_times(gradient, history, 1 / (own + choosing * exposed))
+        for _ in range(_MOST_HALVINGS):
+            new_height, new_gradient, new_loading = evaluate(current + step)
+            if new_height < height:
+                break
+            step /= 3
+        else:
             break
-        length = 1 if slope(1) <= 0 else brentq(slope, 0, 1)
-        weights = np.maximum(weights + step * length, 0)
-    return weights
+        moved = -step @ (new_loading.flows[law.links] - flows)
+        choosing = float(np.clip(moved / (step**2 @ exposed), choosing / 4, 1))
+        if step @ (new_gradient - gradient) > 0:
+            history.append((step, new_gradient - gradient))
+        current = current + step
+        height, gradient, loading = new_height, new_gradient, new_loading
+        best = min(best, loading, key=lambda reached: reached.gap)  # it need not fall at every step
+    return best
 
 
-def _successive_averages(
-    network: LinkNetwork, quickest: _AllOrNothing, perturbations: Floats
-) -> Assignment:
-    """Assign by the method of successive averages, with equal weights on the final rounds.
+def _inverse_hessian_times(
+    gradient: Floats, history: Sequence[tuple[Floats, Floats]], diagonal: Floats
+) -> Floats:
+    """The two-loop recursion of L-BFGS, from pairs of a step and its change of the gradient.
 
-    This suits zones with several places, where each round loads other places. The rounds are run
-    twice, and the first pass only warms up the flows.
+    `diagonal` is the first guess of the inverse Hessian. SciPy's L-BFGS takes none, and links'
+    curvatures differ by many powers of ten.
     """
-    flows = np.zeros(len(network))
-    costs = np.empty(perturbations.shape, np.float32)
-    for done in range(2 * len(perturbations)):
-        number = done % len(perturbations)
-        costs[number] = link_costs(network, flows) * perturbations[number]
-        flows += (quickest(costs[number], number) - flows) * 2 / (done + 2)
-    is_congested = delay(network, flows) >= _LEAST_DELAY
-    return Assignment(costs, np.full(len(costs), 1 / len(costs)), None, is_congested)
+    result = gradient.copy()
+    amounts = []
+    for step, change in reversed(history):
+        amounts.append(step @ result / (step @ change))
+        result -= amounts[-1] * change
+    result *= diagonal
+    for (step, change), amount in zip(history, reversed(amounts), strict=True):
+        result += (amount - change @ result / (step @ change)) * step
+    return result

@@ -21,8 +21,8 @@ from ticodm.geography.network import Streets
 from ticodm.geography.osm.road_tags import WALKING_SPEED
 from ticodm.geography.settings import NetworkSettings
 from ticodm.network.links import LinkNetwork, Loading
+from ticodm.network.paths import PathGraph, skim
 from ticodm.network.reading import turns_at_nodes
-from ticodm.network.routes import PathGraph, skim
 from ticodm.network.streets import core_links
 from ticodm.support.arrays import Floats, Ints, Mask
 

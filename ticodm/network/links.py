@@ -118,11 +118,13 @@ class Loading:
 
 @dataclass(frozen=True, eq=False)
 class Assignment:
-    """Each round sends a share of every pair's trips by its quickest route at some link costs."""
+    """The rounds that found a run's routes. Each added every pair's quickest at some link costs."""
 
     costs: NDArray[Any]  # (round, link), in single precision
-    weights: Floats  # of each round
-    gap: float | None = None  # the relative gap of an equilibrium
+    # (round,): in a run of an earlier release, the fixed share of the trips on each round's routes.
+    # It is empty if trips choose among the routes.
+    weights: Floats
+    gap: float | None = None  # the relative gap of the expected table's equilibrium
     is_congested: bool = False  # another table would then take other routes
 
 

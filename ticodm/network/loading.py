@@ -59,6 +59,7 @@ class Gateways(NamedTuple):
     positions: Floats
     weights: Floats  # by the class of road
     paces: Floats  # the time for each metre of a straight line beyond the network
+    are_main: bool  # or else no main road crosses the edge, and they are the outermost nodes
 
     def facing(self, place: Floats, extent: shapely.Geometry) -> tuple[Ints, Floats]:
         """The gateway nodes on the same side of the network as `place` (xy), and the time to each.
@@ -96,7 +97,8 @@ def gateways(
     radii = np.hypot(*(network.positions - extent.centroid.coords[0]).T)[network.ends]
     is_outer_end = is_loose[nodes] | (radii[:, side] > radii[:, 1 - side])
     chosen = usable & is_main & is_cut[nodes] & is_outer_end
-    if not chosen.any():
+    are_main = bool(chosen.any())
+    if not are_main:
         rim = shapely.multipoints(network.positions[nodes[usable]]).convex_hull
         corners = shapely.multipoints(shapely.get_coordinates(rim))
         chosen = usable & shapely.intersects_xy(corners, *network.positions[nodes].T)
@@ -112,7 +114,8 @@ def gateways(
         _DETOUR * (by_class["time"] / by_class["length"].clip(lower=1))[gateway_weights].to_numpy()
     )
     positive_weights = np.maximum(gateway_weights, min(_CLASSES.values()))
-    return Gateways(gateway_nodes, network.positions[gateway_nodes], positive_weights, paces)
+    positions = network.positions[gateway_nodes]
+    return Gateways(gateway_nodes, positions, positive_weights, paces, are_main)
 
 
 def extent_of(network: LinkNetwork) -> shapely.Geometry:

@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from ticodm.models.sampler import FIRST_DRAW, Arrays, Sampler
+from ticodm.models.set_up import progress_bar
 from ticodm.posterior.checkpoint import Checkpoint, block_parts
 from ticodm.posterior.store import CELL_TYPES
 from ticodm.remarks import NOTICES
@@ -47,7 +48,7 @@ def fill_checkpoint(
     strands = _strands(sampler, checkpoint, finished)
     workers = min(cores, sum(strand.blocks[-1] > 0 for strand in strands) or 1)
     time_left = TimeLeft(total - done, workers, has_expected_table=sampler.fit.has_expected_table)
-    with _progress_bar(total, done, is_shown=progress) as bar:
+    with progress_bar(None, "draws", total, done, is_shown=progress) as bar:
         drawer = _BlockDrawer(sampler, checkpoint, seconds, time_left, bar)
         listening = event.install_listener("numba:compiler_lock", drawer.compiling)
         with listening, threadpool_limits(1):
@@ -144,19 +145,6 @@ def _draw_strands(drawer: _BlockDrawer, strands: Sequence[_Strand], workers: int
             stop.set()
         for future in futures:
             future.result()
-
-
-def _progress_bar(total: int, done: int, *, is_shown: bool) -> tqdm:
-    """A bar of draws, which appears only once the run has taken a few seconds."""
-    pause = 2 if sys.stderr.isatty() else 10  # a log wants fewer updates than a terminal
-    return tqdm(
-        total=total,
-        initial=done,
-        unit=" draws",
-        disable=not is_shown,
-        delay=pause,
-        mininterval=pause,
-    )
 
 
 def _strands(

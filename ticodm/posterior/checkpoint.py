@@ -24,7 +24,8 @@ from numpy.typing import NDArray
 from ticodm.files.netcdf import Sparse
 from ticodm.files.writing import atomic_path
 from ticodm.models.registry import DEFAULT_MODEL, make_sampler
-from ticodm.models.sampler import Arrays, Sampler
+from ticodm.models.sampler import ROUTING, Arrays, Sampler
+from ticodm.models.set_up import SetUp
 from ticodm.posterior.problem_format import format_1_digest, problem_digest
 from ticodm.problem.problem import Problem
 
@@ -201,20 +202,31 @@ def bytes_to_draw(cells: int) -> int:
 
 def run_settings(sampler: Sampler) -> dict[str, Any]:
     """All that decides a run's draws besides its problem, length and seed, as JSON values."""
-    return {"model": sampler.model, "variables": list(sampler.dimensions), **sampler.settings}
+    # The problem decides whether there are those of routing, which earlier releases did not draw.
+    variables = [name for name in sampler.dimensions if name not in ROUTING]
+    return {"model": sampler.model, "variables": variables, **sampler.settings}
 
 
 # Finishing a run that an earlier release began.
 
 
 def sampler_as_begun(
-    model: str, problem: Problem, options: Mapping[str, Any], folder: Path, *, draws: int, seed: int
+    model: str,
+    problem: Problem,
+    options: Mapping[str, Any],
+    folder: Path,
+    *,
+    draws: int,
+    seed: int,
+    progress: bool = False,
 ) -> Sampler:
     """A run's sampler, under an earlier shipped prior if `folder` holds a run begun with that.
 
     The shipped priors change between releases, and an interrupted run must still be able to finish.
+    A slow set-up is saved beside the checkpoint.
     """
-    sampler = make_sampler(model, problem, **options)
+    set_up = SetUp(folder / "checkpoint", partial(problem_digest, problem), progress=progress)
+    sampler = make_sampler(model, problem, set_up, **options)
     settings = run_settings(sampler)
 
     def is_begun(changes: Mapping[str, Any]) -> bool:
@@ -233,7 +245,7 @@ def sampler_as_begun(
                 "under that prior. A run that starts afresh gets today's."
             )
             problem = replace(problem, notes=(*problem.notes, note))
-            return make_sampler(model, problem, **{**options, "prior": prior})
+            return make_sampler(model, problem, set_up, **{**options, "prior": prior})
     return sampler
 
 

@@ -1,54 +1,131 @@
-"""A run's flows on its network: links.csv, the pairs that use a link, and the fit to counts."""
+"""A run's flows on its network: links.csv, turns.csv, and the times that the counts have changed."""
 
 from pathlib import Path
+from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array, eye_array
 
-from ticodm.errors import InputError, list_some
+from ticodm.errors import InputError
 from ticodm.evidence.traffic_counts import TrafficCounts
 from ticodm.files.decoding import file_digest
 from ticodm.files.ids import as_text
 from ticodm.files.writing import write_text
-from ticodm.models.sampler import LINK_FLOW
+from ticodm.models.sampler import LINK_COST, LINK_FLOW, TURN_FLOW
+from ticodm.models.traffic.link_flows import reported_turns
+from ticodm.models.traffic.unexplained import Unexplained
 from ticodm.network.links import PlacedCounts
+from ticodm.network.road_times import RoadTimes, membership
 from ticodm.posterior.posterior import DEFAULT_LEVEL, StoredRun
-from ticodm.posterior.store import LINK_COLUMNS
+from ticodm.posterior.store import LINK_COLUMNS, TURN_COLUMNS
 from ticodm.problem.traffic import Traffic
-from ticodm.support.arrays import Floats, Mask
+from ticodm.support.arrays import Floats, Ints
+
+ROAD_TIME_COLUMNS = ("what", "name", "link_ids", "coded_time", "learned_time", "ratio")
+_WIDEST_LEVEL = 0.999  # at which the unexplained error enters an interval
+_NOTABLE_RATIO = 1.25  # between a learned time and the coded one
+_NOTABLE_TIME = 0.2  # the least such change, as a share of a typical road's time
+_CLEAR = 1.0  # standard deviations over the draws, from which a change is not by chance
 
 
 def link_frame(posterior: StoredRun, level: float = DEFAULT_LEVEL) -> pd.DataFrame:
     """A row for each link in the network's order, with its vehicles, and any count and GEH."""
     network = require_traffic(posterior).network
-    flows = posterior.variable(LINK_FLOW)
-    mean = posterior.average(flows)
-    lower, upper = posterior.bounds(flows, level).astype(float)
-    counted, scores = _counts_by_link(posterior.problem.observation(TrafficCounts), mean)
-    from_nodes, to_nodes = network.node_ids[network.ends.T]
-    columns = network.link_ids, from_nodes, to_nodes, mean, lower, upper, counted, scores
-    return pd.DataFrame(dict(zip(LINK_COLUMNS, columns, strict=True)))
+    labels = network.link_ids, *network.node_ids[network.ends.T]
+    columns = _flow_columns(posterior, np.arange(len(network)), level)
+    return pd.DataFrame(dict(zip(LINK_COLUMNS, (*labels, *columns), strict=True)))
 
 
-def _counts_by_link(counts: TrafficCounts | None, mean_flows: Floats) -> tuple[Floats, Floats]:
-    """Each link's counted vehicles and their GEH, as two (link,) arrays, with NaN if uncounted.
+def turn_frame(posterior: StoredRun, level: float = DEFAULT_LEVEL) -> pd.DataFrame:
+    """A row for each turn at a junction, with its vehicles, and any count and GEH."""
+    network = require_traffic(posterior).network
+    if TURN_FLOW not in posterior.names:
+        raise InputError(
+            f"The run in {posterior.folder} has no turning flows. Make it again with --turns, on a "
+            "network that has junctions."
+        )
+    turns = reported_turns(posterior.problem)
+    from_links, into_links = network.turns.links[turns].T
+    nodes = network.node_ids[[*network.ends[from_links].T, network.ends[into_links, 1]],]
+    columns = _flow_columns(posterior, len(network) + turns, level)
+    return pd.DataFrame(dict(zip(TURN_COLUMNS, (*nodes, *columns), strict=True)))
 
-    A count of several links is shared among them by their mean flows, and each has the GEH of the
-    whole count. A link that is in several counts takes the one with the fewest links.
+
+def mean_movements(posterior: StoredRun) -> Floats:
+    """(movement,): the mean flow on each link, and then on all turns if any is counted."""
+    counts = posterior.problem.observation(TrafficCounts)
+    flows = _Movements(posterior).means
+    has_turns = counts is not None and counts.placed.turns is not None
+    return flows if has_turns else flows[: len(require_traffic(posterior).network)]
+
+
+def count_bounds(
+    posterior: StoredRun, placed: PlacedCounts, level: float = DEFAULT_LEVEL
+) -> Floats:
+    """(2, count): the interval of the real flow at each count, or NaN with no draws."""
+    return _Movements(posterior).bounds(placed.incidence(require_traffic(posterior).network), level)
+
+
+class _Movements:
+    """The stored flows of a run, as those of all its movements. Turns that it lacks have none."""
+
+    def __init__(self, posterior: StoredRun) -> None:
+        self._posterior = posterior
+        self._network = network = require_traffic(posterior).network
+        self._draws = posterior.variable(LINK_FLOW)
+        self._stored = np.arange(len(network))
+        width = len(network)
+        if TURN_FLOW in posterior.names:
+            self._draws = np.concatenate([self._draws, posterior.variable(TURN_FLOW)], -1)
+            self._stored = np.append(self._stored, width + reported_turns(posterior.problem))
+            width += len(network.turns.links)
+        self.means = np.zeros(width)
+        self.means[self._stored] = posterior.average(self._draws)
+
+    def bounds(self, incidence: csr_array, level: float) -> Floats:
+        """(2, sum): the intervals of the real flows of some (sum, movement) sums.
+
+        Each end is that of the draws, moved out in quadrature by the unexplained error.
+        """
+        posterior = self._posterior
+        incidence = incidence.copy()
+        incidence.resize((incidence.shape[0], len(self.means)))
+        flat = self._draws.reshape(-1, len(self._stored))
+        sums = flat @ incidence[:, self._stored].T.astype(np.float32)
+        ends = posterior.bounds(sums.reshape(*self._draws.shape[:2], -1), level).astype(float)
+        fit = posterior.findings.traffic
+        if not (fit and fit.add_up):  # its draws have that error already
+            return ends
+        error = Unexplained(RoadTimes(self._network), self.means)
+        variances = error.variances(np.array(fit.route_errors), incidence)
+        reach = NormalDist().inv_cdf((1 + min(level, _WIDEST_LEVEL)) / 2) * np.sqrt(variances)
+        mean = incidence @ self.means
+        below, above = np.hypot(np.maximum([mean - ends[0], ends[1] - mean], 0), reach)
+        return np.array([np.maximum(mean - below, 0), mean + above])
+
+
+def _flow_columns(posterior: StoredRun, chosen: Ints, level: float) -> tuple[Floats, ...]:
+    """The mean, lower, upper, count and GEH of some movements.
+
+    A count of several is shared among them by their mean flows, and each has the GEH of the whole
+    count. A movement that is in several counts takes the one with the fewest.
     """
-    counted, scores = np.full((2, len(mean_flows)), np.nan)
-    if counts is None:
-        return counted, scores
-    vehicles = counts.placed.values
-    count_of_member, links = counts.placed.members.T
-    sizes = np.bincount(count_of_member)
-    fitted = np.bincount(count_of_member, mean_flows[links]).astype(float)
-    shares = (mean_flows[links] + 1e-9) / (fitted + 1e-9 * sizes)[count_of_member]
-    order = np.argsort(-sizes[count_of_member], kind="stable")  # the last to be written wins
-    counted[links[order]] = (vehicles[count_of_member] * shares)[order]
-    scores[links[order]] = geh(fitted, vehicles)[count_of_member[order]]
-    return counted, scores
+    movements = _Movements(posterior)
+    means = movements.means
+    lower, upper = movements.bounds(eye_array(len(means), format="csr")[chosen], level)
+    counted, scores = np.full((2, len(means)), np.nan)
+    counts = posterior.problem.observation(TrafficCounts)
+    if counts:
+        vehicles = counts.placed.values
+        numbers, members = counts.placed.incidence(require_traffic(posterior).network).nonzero()
+        sizes = np.bincount(numbers)
+        fitted = np.bincount(numbers, means[members]).astype(float)
+        shares = (means[members] + 1e-9) / (fitted + 1e-9 * sizes)[numbers]
+        order = np.argsort(-sizes[numbers], kind="stable")  # the last to be written wins
+        counted[members[order]] = (vehicles[numbers] * shares)[order]
+        scores[members[order]] = geh(fitted, vehicles)[numbers[order]]
+    return means[chosen], lower, upper, counted[chosen], scores[chosen]
 
 
 def write_links(path: Path, posterior: StoredRun) -> str:
@@ -60,95 +137,60 @@ def write_links(path: Path, posterior: StoredRun) -> str:
         frame = frame.assign(
             change=change.mean, change_lower=change.lower, change_upper=change.upper
         )
-    for name in LINK_COLUMNS[:3]:
-        frame[name] = frame[name].map(as_text)
-    write_text(path, frame.to_csv(index=False, float_format="%.7g", lineterminator="\n"))
+    return _write(path, frame)
+
+
+def write_turns(path: Path, posterior: StoredRun) -> str:
+    """Write turns.csv. Returns the file's digest."""
+    return _write(path, turn_frame(posterior))
+
+
+def _write(path: Path, frame: pd.DataFrame) -> str:
+    """Write flows whose first three columns are the user's ids. Returns the file's digest."""
+    ids = {name: frame[name].map(as_text) for name in frame.columns[:3]}
+    write_text(
+        path, frame.assign(**ids).to_csv(index=False, float_format="%.7g", lineterminator="\n")
+    )
     return file_digest(path)
 
 
-def select_link(posterior: StoredRun, link: object, level: float) -> pd.DataFrame:
-    """Select-link analysis: the vehicles that each pair puts on a link, with the largest first.
+def road_time_frame(posterior: StoredRun) -> pd.DataFrame:
+    """A row for each class, road and connector that the counts made much quicker or slower.
 
-    `link` is an id, a tuple of two nodes, or a list of those, which gives their sum.
+    A road is one direction between two junctions, and is listed if it has moved apart from its
+    class. Times are in free flow, and those of a class are sums. The largest changes come first.
     """
-    traffic = require_traffic(posterior)
-    references = link if isinstance(link, list) else [link]
-    is_chosen = np.any([_matching_links(traffic, reference) for reference in references], 0)
+    network = require_traffic(posterior).network
     fit = posterior.findings.traffic
-    assert fit
-    routes = traffic.routes(posterior.shape, fit.assignment)
-    shares = routes.shares(csr_array(is_chosen[None].astype(float)))
-    share_table = shares.toarray().reshape(posterior.shape)
-    assigned = [posterior]
-    if traffic.segments:
-        assigned = [posterior.segment(posterior.segments[layer]) for layer in traffic.segments]
-    origins, destinations = map(np.array, posterior.zones)
-    frames = []
-    for pieces in zip(*(part.pieces() for part in assigned), strict=True):
-        window = pieces[0][0]
-        trips = np.sum([values for _, values in pieces], 0)
-        rows, columns = np.nonzero((share_table[window] > 0) & trips.any((0, 1)))
-        pair_shares = share_table[window][rows, columns]
-        vehicles = trips[..., rows, columns] * pair_shares * fit.factor
-        lower, upper = posterior.bounds(vehicles, level)
-        fields = {
-            "origin": origins[window[0]][rows],
-            "destination": destinations[window[1]][columns],
-            "share": pair_shares,
-            "mean": posterior.average(vehicles),
-            "lower": lower,
-            "upper": upper,
-        }
-        frames.append(pd.DataFrame(fields))
-    return pd.concat(frames).sort_values("mean", ascending=False, kind="stable", ignore_index=True)
-
-
-def _matching_links(traffic: Traffic, link: object) -> Mask:
-    """(link,): the links that have this id, or this tuple of two nodes. None at all is refused."""
-    network = traffic.network
-    if isinstance(link, tuple) and len(link) == 2:
-        is_match = (network.node_ids[network.ends] == [*map(str, link)]).all(1)
-    else:
-        is_match = network.link_ids == str(link)
-    if not is_match.any():
-        raise InputError(
-            f"The network has no link {link!r}. Give a tuple of two nodes, or an id such as "
-            f"{list_some(network.link_ids[:3])}."
+    if not (fit and fit.checks and LINK_COST in posterior.names):
+        return pd.DataFrame(columns=ROAD_TIME_COLUMNS)
+    times = RoadTimes(network)
+    changes = posterior.variable(LINK_COST).reshape(-1, len(network)) - network.free_costs
+    kinds = np.full(len(network), "") if network.kinds is None else network.kinds
+    names = kinds if network.names is None else np.where(network.names != "", network.names, kinds)
+    in_class = diags_array(1.0 * ~times.is_connector) @ membership(times.classes)
+    class_shares = changes @ in_class / (network.times @ in_class + 1e-12)
+    apart = changes - network.times * (class_shares @ in_class.T)
+    rows = []
+    for groups, moved in ((in_class, changes), (membership(times.directions), apart)):
+        coded, learned = network.times @ groups, (network.times + changes.mean(0)) @ groups
+        by_draw = moved @ groups
+        change = by_draw.mean(0)
+        ratios = np.maximum(coded + change, 1e-9) / np.maximum(coded, 1e-9)
+        is_notable = np.abs(np.log(ratios)) > np.log(_NOTABLE_RATIO)
+        is_notable &= np.abs(change) > np.maximum(
+            _NOTABLE_TIME * times.typical_time, _CLEAR * by_draw.std(0)
         )
-    return is_match
-
-
-def count_frame(posterior: StoredRun, placed: PlacedCounts, flows: Floats) -> pd.DataFrame:
-    """A row for each traffic count, beside the run's estimates of it in vehicles.
-
-    `flows` is (link,), the mean flow of each link. `CountChecks` explains the other estimates.
-    """
-    traffic = require_traffic(posterior)
-    fit = posterior.findings.traffic
-    assert fit and fit.checks
-    checks = fit.checks
-    mean = placed.incidence(traffic.network) @ flows
-    status = np.select([checks.is_unused, checks.is_outlier], ["unused", "outlier"], "used")
-    columns = {
-        "name": placed.names,
-        "station": placed.stations,
-        "screenline": placed.screenlines,
-        "link_ids": [
-            " ".join(dict.fromkeys(traffic.network.link_ids[links])) for links in placed.links
-        ],
-        "count": placed.values,
-        "error": placed.errors,
-        "mean": mean,
-        "geh": geh(mean, placed.values),
-        "assigned": checks.assigned,
-        "before": checks.before,
-        "held_out": checks.held_out,
-        "held_out_error": checks.held_out_errors,
-        "status": status,
-    }
-    frame = pd.DataFrame(columns)
-    frame.loc[status == "unused", ["held_out", "held_out_error"]] = np.nan
-    return frame
+        members = groups.T.tocsr()
+        for group in sorted(np.flatnonzero(is_notable), key=lambda k: -abs(change[k])):  # noqa: B023
+            links = members[[group]].indices
+            what = "connector" if times.is_connector[links[0]] else "road"
+            row = what, names[links[0]], " ".join(dict.fromkeys(network.link_ids[np.sort(links)]))
+            if groups is in_class:
+                row = "class", kinds[links[0]] or "all roads", ""
+            ratio = learned[group] / coded[group] if coded[group] else np.nan
+            rows.append((*row, coded[group], learned[group], ratio))
+    return pd.DataFrame(rows, columns=ROAD_TIME_COLUMNS)
 
 
 def require_traffic(posterior: StoredRun) -> Traffic:

@@ -132,7 +132,7 @@ _LAYOUTS = {
     "Margin": _Layout(sums.Margin, "axes"),
     "Cells": _Layout(sums.Cells, "covered", {"groups": None}),
     "Weighted": _Layout(sums.Weighted, "weights", {"share_groups": None, "labels": ()}),
-    "Links": _Layout(sums.Links, "incidence names stations"),
+    "Links": _Layout(sums.Links, "incidence names stations", {"is_fitted": None}),
     "Gaussian": _Layout(sums.Gaussian, "deviations", {"shared": None}),
     "Lognormal": _Layout(sums.Lognormal, "relative"),
     "Poisson": _Layout(sums.Poisson, "", {"is_subset": False}),
@@ -142,7 +142,8 @@ _LAYOUTS = {
         None,
         "network loadings",
         {"route_shares": None, "is_assigned": True, "factor": 1.0, "has_factor": False}
-        | {"segments": None, "has_through_trips": False, "fit": None, "reports_turns": False},
+        | {"segments": None, "has_through_trips": False, "fit": None, "reports_turns": False}
+        | {"capacity_factor": 1.0},
     ),
     "LinkNetwork": _Layout(
         LinkNetwork,
@@ -156,7 +157,9 @@ _LAYOUTS = {
     "Stations": _Layout(Stations, "zones", {"through": None}),
     "RouteShares": _Layout(RouteShares, "links cells shares"),
     # Findings
-    "TrafficFit": _Layout(None, "assignment route_errors route_error", {"checks": None}),
+    "TrafficFit": _Layout(
+        None, "assignment route_errors route_error", _none("checks dispersion gateways")
+    ),
     "Assignment": _Layout(Assignment, "costs weights", {"gap": None, "is_congested": False}),
     "CountChecks": _Layout(
         CountChecks, "before held_out held_out_errors is_outlier is_unused", {"assigned": None}

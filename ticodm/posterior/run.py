@@ -20,7 +20,7 @@ from ticodm.errors import ConvergenceWarning, InputError, require_whole
 from ticodm.files.decoding import file_digest
 from ticodm.files.writing import sole_writer, write_text
 from ticodm.models.registry import MODELS, require_expected_table
-from ticodm.models.sampler import CELLS, EXPECTED, LINK_FLOW, Sampler
+from ticodm.models.sampler import CELLS, EXPECTED, LINK_FLOW, TURN_FLOW, Sampler
 from ticodm.posterior.chains import fill_checkpoint
 from ticodm.posterior.checkpoint import Checkpoint, bytes_to_draw, run_settings
 from ticodm.posterior.flows import (
@@ -32,11 +32,13 @@ from ticodm.posterior.flows import (
     write_changes,
     write_flows,
 )
-from ticodm.posterior.links import write_links
+from ticodm.posterior.links import write_links, write_turns
 from ticodm.posterior.posterior import DEFAULT_LEVEL, FORMAT_VERSION, StoredRun, open_run
 from ticodm.posterior.store import (
     CHANGES,
+    FLOW_FILES,
     LINKS,
+    TURNS,
     check_folder,
     publish,
     write_expected,
@@ -80,7 +82,9 @@ def run_sampler(
     folder = Path(folder)
     cores = cores_that_fit(allowed_cores(cores), bytes_to_draw(sampler.problem.cost.size))
     checkpoint = _checkpoint(sampler, folder, draws, seed)
-    check_folder(folder, more=[LINKS] if LINK_FLOW in sampler.dimensions else [])
+    check_folder(
+        folder, more=[name for drawn, name in FLOW_FILES.items() if drawn in sampler.dimensions]
+    )
     with sole_writer(folder):
         staged = checkpoint.folder
         chains = range(checkpoint.chains if draws else 0)
@@ -124,6 +128,7 @@ def run_sampler(
         summary |= _write_findings(posterior)
         write_text(staged / "summary.json", json.dumps(summary, indent=2) + "\n")
         publish(staged, folder)
+        sampler.set_up.remove()
         checkpoint.remove()
     for message in verdict["warnings"]:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -186,7 +191,7 @@ def _write_flows_and_judge(
 
 
 def _write_findings(posterior: StoredRun) -> dict[str, Any]:
-    """Write change.csv and links.csv if the run has them. Returns their keys of the summary."""
+    """Write change.csv, links.csv and turns.csv if the run has them. Returns their keys of the summary."""
     keys: dict[str, Any] = {}
     forecast = posterior.findings.forecast
     if forecast:
@@ -195,6 +200,8 @@ def _write_findings(posterior: StoredRun) -> dict[str, Any]:
         keys["forecast"] = forecast_summary(forecast)
     if LINK_FLOW in posterior.names:
         keys["links_sha256"] = write_links(posterior.folder / LINKS, posterior)
+    if TURN_FLOW in posterior.names:
+        keys["turns_sha256"] = write_turns(posterior.folder / TURNS, posterior)
     return keys
 
 

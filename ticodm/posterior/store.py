@@ -32,7 +32,17 @@ from ticodm.files.netcdf import (
     write_labels,
 )
 from ticodm.files.writing import check_replaceable, first_bytes, is_replaceable
-from ticodm.models.sampler import CELLS, EXPECTED, EXPECTED_SPLIT, LINK_FLOW, SPLIT, Arrays, Sampler
+from ticodm.models.sampler import (
+    CELLS,
+    EXPECTED,
+    EXPECTED_SPLIT,
+    LINK_FLOW,
+    ROUTING,
+    SPLIT,
+    TURN_FLOW,
+    Arrays,
+    Sampler,
+)
 from ticodm.posterior.checkpoint import Checkpoint
 from ticodm.posterior.posterior import FORMAT_VERSION, VALUES_PER_PIECE
 from ticodm.posterior.problem_format import write_problem
@@ -40,14 +50,19 @@ from ticodm.problem.problem import Problem
 from ticodm.support.cores import map_in_order
 
 # The type that each large variable is stored in. Any other is float64.
-CELL_TYPES = {"table": np.int32, "intensity": np.float32, SPLIT: np.int32, LINK_FLOW: np.float32}
+CELL_TYPES = {"table": np.int32, "intensity": np.float32, SPLIT: np.int32}
+CELL_TYPES |= dict.fromkeys((LINK_FLOW, TURN_FLOW, *ROUTING), np.float32)
 
 RESULT_FILES = ("posterior.nc", "flows.csv", "summary.json")  # that every run writes
 REPORT = "report.html"
 LINKS = "links.csv"
+TURNS = "turns.csv"
 CHANGES = "change.csv"
+FLOW_FILES = {LINK_FLOW: LINKS, TURN_FLOW: TURNS}  # by the variable that each sums up
+_OPTIONAL_FILES = (LINKS, TURNS, CHANGES)
 FLOWS_HEADER = b"origin,destination,mean,lower,upper\n"
 LINK_COLUMNS = ("link_id", "from_node", "to_node", "mean", "lower", "upper", "count", "geh")
+TURN_COLUMNS = ("from_node", "via_node", "to_node", *LINK_COLUMNS[3:])
 
 # How our summary and report start, which tells them from a user's files of those names.
 _SUMMARY_START = re.compile(rb'\{\s*"format_version": \d+,\s*"model": ')
@@ -68,12 +83,13 @@ def write_posterior(
     """Write posterior.nc from a finished checkpoint. `run` tells the file from another run's."""
     axes = _DrawAxes(checkpoint.chains, checkpoint.draws_per_chain, checkpoint.draws_per_block)
     with _new_posterior(path, sampler, run, sampler.dimensions, axes) as (datasets, stream):
-        _copy_draws(checkpoint, datasets, stream, cores)
+        stand_ins = {name: row for stage in sampler.stages for name, row in stage.stand_ins.items()}
+        _copy_draws(checkpoint, datasets, stand_ins, stream, cores)
 
 
 def write_expected(path: Path, tables: Arrays, sampler: Sampler, *, run: str) -> None:
     """Store the expected table, and any segments and link flows, as one chain of one draw."""
-    kinds = {EXPECTED: CELLS, EXPECTED_SPLIT: ("segment", *CELLS), LINK_FLOW: ("link",)}
+    kinds = {EXPECTED: CELLS, EXPECTED_SPLIT: ("segment", *CELLS), **sampler.dimensions}
     dimensions = {name: kinds[name] for name in tables}
     with _new_posterior(path, sampler, run, dimensions, _DrawAxes(1, 1, 1)) as (datasets, _):
         for name, values in tables.items():
@@ -111,9 +127,16 @@ def _new_posterior(
 
 
 def _copy_draws(
-    checkpoint: Checkpoint, datasets: dict[str, h5py.Dataset], stream: GuardedStream, cores: int
+    checkpoint: Checkpoint,
+    datasets: dict[str, h5py.Dataset],
+    stand_ins: Arrays,
+    stream: GuardedStream,
+    cores: int,
 ) -> None:
-    """Copy a checkpoint's draws into the datasets, compressing a block on each core."""
+    """Copy a checkpoint's draws into the datasets, compressing a block on each core.
+
+    A block that lacks a variable takes its item of `stand_ins` for every draw.
+    """
     chunk_shapes = {name: dataset.chunks for name, dataset in datasets.items() if dataset.chunks}
 
     def pack(chain_and_block: tuple[int, int]) -> tuple[Arrays, dict[str, dict[Any, bytes]]]:
@@ -136,7 +159,7 @@ def _copy_draws(
     packed = map_in_order(pack, blocks, cores=cores)
     for (chain, block), (unchunked, chunked) in zip(blocks, packed, strict=True):
         span = checkpoint.span(block)
-        for name, values in unchunked.items():
+        for name, values in (stand_ins | unchunked).items():
             datasets[name][chain, span.start : span.stop] = values
         for name, chunks in chunked.items():
             for top, chunk in chunks.items():
@@ -211,7 +234,7 @@ def check_folder(
         raise InputError(f"{folder} is a file. Give a folder for the results.")
     way_out = "Move it, or choose another folder for the results."
     # An earlier run's are removed even if this one writes none.
-    stale = [name for name in (LINKS, CHANGES) if is_replaceable(folder / name, _IS_OURS[name])]
+    stale = [name for name in _OPTIONAL_FILES if is_replaceable(folder / name, _IS_OURS[name])]
     report = [REPORT] if with_report else []
     for name in (*RESULT_FILES, *report, *more, *stale):
         check_replaceable(folder / name, _IS_OURS[name], inputs=inputs, way_out=way_out)
@@ -219,9 +242,9 @@ def check_folder(
 
 def publish(staged: Path, folder: Path) -> None:
     """Move a result's files from `staged` into `folder`, and delete an earlier run's others."""
-    more = [name for name in (LINKS, CHANGES) if (staged / name).exists()]
+    more = [name for name in _OPTIONAL_FILES if (staged / name).exists()]
     check_folder(folder, more=more)  # a file may have come while the chains ran
-    for name in (REPORT, LINKS, CHANGES):
+    for name in (REPORT, *_OPTIONAL_FILES):
         if is_replaceable(folder / name, _IS_OURS[name]):
             (folder / name).unlink()
     # The summary goes first and comes last, so it never stands beside another run's files.
@@ -282,5 +305,6 @@ _IS_OURS: dict[str, Callable[[Path], bool]] = {
     "summary.json": _is_summary,
     REPORT: _is_report,
     LINKS: partial(_has_digest_in_summary, header=",".join(LINK_COLUMNS).encode()),
+    TURNS: partial(_has_digest_in_summary, header=",".join(TURN_COLUMNS).encode()),
     CHANGES: partial(_has_digest_in_summary, header=FLOWS_HEADER),
 }

@@ -16,22 +16,29 @@ class CountChecks:
     """How each traffic count compares with the rest. Arrays are (count,), in vehicles."""
 
     before: Floats  # the flow that was expected from all but the counts
-    held_out: Floats  # the flow that was expected with its station left out
+    held_out: Floats  # the flow that was expected with its station left out; NaN if not fitted
     held_out_errors: Floats  # the standard deviation of the count around that
     is_outlier: Mask  # it disagrees with the rest, and so was given next to no weight
     is_unused: Mask  # no route passes it, so it played no part
-    assigned: Floats | None = None  # the flow of the fitted table, with no error of the routes
+    assigned: Floats | None = None  # of the fitted table, in a run whose flows do not `add_up`
 
 
 @dataclass(frozen=True, eq=False)
 class TrafficFit:
-    """The routes that a run's tables take, and how wrong those are taken to be."""
+    """The routes that a run's tables choose from, and how far real flows may be from theirs."""
 
     assignment: Assignment | None  # None with a user's own route shares
     factor: float  # vehicles for each trip: the user's, or what the counts showed
-    route_errors: tuple[float, ...]  # the size of each part of the routes' error
+    route_errors: tuple[float, ...]  # the size of each part of what no table and routes explain
     route_error: float  # all of them together on a typical link, as a share of its flow
     checks: CountChecks | None = None
+    dispersion: float | None = None  # of the logit choice of routes, in the unit of the costs
+    gateways: tuple[Ints, Ints] | None = None  # the nodes where through traffic enters and leaves
+
+    @property
+    def add_up(self) -> bool:
+        """Whether the stored flows are assigned ones. Earlier releases added an error to each."""
+        return self.dispersion is not None
 
 
 @dataclass(frozen=True, eq=False)

@@ -83,11 +83,12 @@ class Weighted:
 
 @dataclass(frozen=True, eq=False)
 class Links:
-    """The vehicles on some sets of a network's links. Values are (count,)."""
+    """The vehicles on some sets of a network's links or turns. Values are (count,)."""
 
-    incidence: csr_array  # (count, link): one where the count includes the link
+    incidence: csr_array  # (count, movement): one where the count includes the link or turn
     names: Labels  # (count,): for messages
     stations: Labels  # (count,): counts at one station are held out together
+    is_fitted: Mask | None = None  # (count,): the others are only for validation. None marks all
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,9 @@
 """What a problem knows of the network that its trips travel on."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
-from ticodm.network.links import Assignment, LinkNetwork, Loading
+from ticodm.network.links import LinkNetwork, Loading
 from ticodm.support.arrays import Floats, Ints
-
-if TYPE_CHECKING:
-    from ticodm.network.routes import Routes
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +37,5 @@ class Traffic:
     segments: tuple[int, ...] | None = None  # the layers that use the network, if not all do
     has_through_trips: bool = False  # whether those between two external zones are assigned
     reports_turns: bool = False  # whether the run gives the flow of each turn at a junction
-
-    def routes(self, shape: tuple[int, int], assignment: Assignment | None) -> "Routes":
-        """The routes of a table of this shape: the user's own, or else those of the assignment."""
-        from ticodm.network.routes import PathGraph, find_routes, given_routes
-
-        if shares := self.route_shares:
-            size = shape[0] * shape[1], len(self.network)
-            return given_routes(shares.links, shares.cells, shares.shares, size)
-        assert assignment and self.loadings
-        paths = PathGraph(self.network, self.loadings)
-        return find_routes(paths, shape, assignment.costs, assignment.weights)
+    # On the capacities, where the counts show that those are for a shorter period than the table.
+    capacity_factor: float = 1.0

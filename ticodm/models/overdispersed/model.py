@@ -20,13 +20,18 @@ from ticodm.models.overdispersed.inference.conditioning import ConditionedField,
 from ticodm.models.overdispersed.inference.conflicts import conflicts
 from ticodm.models.overdispersed.inference.drift import MODELLED_NOTE, gather_base
 from ticodm.models.overdispersed.inference.evidence import (
+    Evidence,
     LinearSums,
     gather_evidence,
     intensity_at,
     linear_sums,
     stack_sums,
 )
-from ticodm.models.overdispersed.inference.scales import ScalePosterior, last_sums_law
+from ticodm.models.overdispersed.inference.scales import (
+    ScalePosterior,
+    last_sums_law,
+    misfits_without,
+)
 from ticodm.models.overdispersed.inference.tables import (
     FREE_MEANS,
     SOURCES,
@@ -123,19 +128,25 @@ class Overdispersed(Fit):
         fit._condition([*self._sums, linear_sums(sums)], mean_only=mean_only)
         return fit
 
-    def predict(self, sums: Sums[Weighted, Gaussian], near: "Overdispersed") -> ScalePosterior:
-        """The Gaussian law of some further sums' misfits, given this fit's evidence.
+    @property
+    def intensity(self) -> Floats:
+        """The mean intensity of all trips, on the field's list of pairs."""
+        return self._intensity
 
-        The sums are linearised at the mean intensity of the fit `near`.
-        """
-        every_sum = [*self._sums, linear_sums(sums)]
-        evidence = gather_evidence(self._problem, self._balanced, self._prior, every_sum)
+    def misfits(self, sums: Sums[Weighted, Gaussian], near: Floats) -> Floats:
+        """(sum,): some further sums less this fit's, linearised at another fit's `intensity`."""
+        values = misfits_without(self._evidence_with(sums), near, self._intensity)[1]
+        return values[-len(sums.values) :]
+
+    def predict(self, sums: Sums[Weighted, Gaussian], near: Floats) -> ScalePosterior:
+        """The Gaussian law of some further sums' `misfits`, given this fit's evidence."""
+        evidence = self._evidence_with(sums)
         pilots = None
         if len(evidence.cells) or self._has_base:
             streams = [np.random.default_rng([0, k]) for k in range(_PILOT_DRAWS)]
             drawn = in_parallel(lambda rng: self._draw_field(rng, 1).departures, streams)
             pilots = np.concatenate([*drawn])
-        return last_sums_law(self._prior.field, evidence, near._intensity, self._intensity, pilots)
+        return last_sums_law(self._prior.field, evidence, near, self._intensity, pilots)
 
     def expected_table(self) -> Floats:
         """(origin, destination): the posterior mean of the tables, with no draws."""
@@ -212,8 +223,10 @@ class Overdispersed(Fit):
         self._posterior: ConditionedField | None = None
         self._given_sums: IntensitiesGivenSums | None = None
         if evidence.size or base:
+            # If the known cells hold every trip, no draw depends on how well the field settles.
+            warn = (lambda _: None) if problem.is_known else self._warn
             posterior = ConditionedField(
-                field, mean, median, evidence, base, self._warn, mean_only=mean_only
+                field, mean, median, evidence, base, warn, mean_only=mean_only
             )
             if posterior.base_is_modelled:
                 self.remarks.append(Remark(MODELLED_NOTE))
@@ -236,6 +249,11 @@ class Overdispersed(Fit):
                 every_sum = every_sum.linear_at(working)
             moves = MeetSums(self._given_sums, free_trips, self._whole_numbers, every_sum)
             self.stages = [self._whole_numbers, moves]
+
+    def _evidence_with(self, sums: Sums[Weighted, Gaussian]) -> Evidence:
+        """The problem's evidence, with these further sums last."""
+        every_sum = [*self._sums, linear_sums(sums)]
+        return gather_evidence(self._problem, self._balanced, self._prior, every_sum)
 
     def _draw_field(self, rng: Generator, count: int) -> FieldDraws:
         """Draws of the field: from its posterior, or from its prior if nothing informs it."""

@@ -1,193 +1,163 @@
-"""The stage that loads each table on the network, and the fit of its routes to any counts."""
+"""The stage that loads each table on the network, at road times of its own."""
 
 import warnings
-from collections.abc import Mapping
-from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import log_ndtr
 
-from ticodm.files.provenance import omission
-from ticodm.models.overdispersed.model import Overdispersed
 from ticodm.models.sampler import (
-    EXPECTED,
+    EXPECTED_SPLIT,
+    LINK_COST,
+    LINK_DELAY,
     LINK_FLOW,
+    ROUTING,
     SPLIT,
     TABLE,
+    THROUGH,
+    TURN_FLOW,
+    Arrays,
     Batch,
     Expected,
-    Fit,
-    Sampler,
     Stage,
 )
 from ticodm.models.segments.splitting import Split
-from ticodm.models.traffic.estimation import CountEstimate, fit_to_counts
-from ticodm.models.traffic.remarks import count_remarks, route_remarks
-from ticodm.models.traffic.route_error import (
-    UNCHECKED_SIZES,
-    RouteError,
-    load_on_network,
-    on_typical_link,
-)
-from ticodm.network.routes import Routes
+from ticodm.models.traffic.loading import through_block, vehicles_per_trip, zone_names
+from ticodm.network.assignment import Equilibrium
+from ticodm.network.links import Assignment
 from ticodm.problem.findings import TrafficFit
 from ticodm.problem.problem import Problem
-from ticodm.problem.sums import Gaussian, Links, only
+from ticodm.problem.sums import Gaussian, Links
 from ticodm.problem.traffic import Traffic
-from ticodm.remarks import texts
-from ticodm.support.arrays import Floats
-from ticodm.support.gaussian import kalman_gain
-
-_PILOT_DRAWS = 8  # that stand for the expected table of a model with none
-_LARGEST_LOG_SPREAD = 1.0  # of a link's lognormal flow
-_LOWEST = -10.0  # standard deviations below zero, for a link's corrected flow
+from ticodm.remarks import Remark, texts
+from ticodm.support.arrays import Floats, Ints
 
 
-def fit_traffic(fit: Fit, problem: Problem, split: Split | None) -> tuple[Fit, "LinkFlows"]:
-    """The fit given any counts too, and the stage that gives its tables their link flows.
+class Routing(Protocol):
+    """What gives each table of vehicles its equilibrium."""
 
-    `split` is the problem's stage of layers, which says how many trips use the network.
-    """
-    traffic = problem.traffic
-    assert traffic
-    table = _typical_table(fit, problem)
-    shares = network_shares(split, traffic, table)
-    per_trip = vehicles_per_trip(problem, traffic.factor)
-    counts = only(problem.select(Links, Gaussian))
-    if counts and isinstance(fit, Overdispersed):
-        counted = fit_to_counts(fit, problem, counts, per_trip * shares)
-        fit = counted.model
-        loaded = counted.loaded
-        scale = counted.scale
-        table = fit.expected_table()
-    else:
-        counted = None
-        scale = 1.0
-        loaded = load_on_network(problem, table * (per_trip * shares))
-    vehicles = table * (per_trip * shares * scale)
-    real = RealFlows(loaded.error, counted)
-    checks = None
-    if counts and counted:
-        checks = replace(
-            counted.checks, assigned=counts.of.incidence @ loaded.routes.load(vehicles)
-        )
-    sizes = real.sizes
-    findings = TrafficFit(
-        loaded.assignment,
-        traffic.factor * scale,
-        tuple(sizes.tolist()),
-        on_typical_link(sizes),
-        checks,
-    )
-    stage = LinkFlows(problem, loaded.routes, real, findings, shares)
-    stage.remarks = [
-        *route_remarks(problem, loaded, vehicles),
-        *count_remarks(problem, counts, findings),
-    ]
-    for message in texts(stage.remarks, "warning"):
-        warnings.warn(message, stacklevel=2)
-    if counts and checks and checks.is_unused.any():
-        unused = counts.of.names[checks.is_unused]
-        stage.omissions = {"counts": omission("counts that no route passes", unused, len(unused))}
-    return fit, stage
+    @property
+    def reference(self) -> Equilibrium:
+        """The equilibrium of the expected table."""
+
+    def draw(self, rng: Generator, vehicles: Floats, number: int | None) -> Equilibrium:
+        """That of one draw's (origin, destination) vehicles. `number` is as in `Batch.first`."""
 
 
 class LinkFlows(Stage):
-    """The stage that gives each table its flow on every link, by the expected table's routes."""
-
-    dimensions: Mapping[str, tuple[str, ...]] = {LINK_FLOW: ("link",)}
+    """The stage that assigns each table. Its flows are nothing but that table on its routes."""
 
     def __init__(
-        self,
-        problem: Problem,
-        routes: Routes,
-        real: "RealFlows",
-        findings: TrafficFit,
-        shares: Floats | float,
+        self, problem: Problem, routing: Routing, findings: TrafficFit, shares: Floats | float
     ) -> None:
         """`shares` is the share of each pair's trips that is expected to use the network."""
-        assert problem.traffic
+        traffic = problem.traffic
+        assert traffic
         self.findings = findings
-        self.coordinates = {"link": problem.traffic.network.link_ids.tolist()}
-        self._routes = routes
-        self._real = real
+        self._routing = routing
         self._shares = shares
-        self._layers = problem.traffic.segments
+        self._layers = traffic.segments
         self._per_trip = vehicles_per_trip(problem, findings.factor)
         self._is_reported = problem.space.reported
+        self._through = through_block(problem)
+        self._turns = reported_turns(problem)
+        network = traffic.network
+        dimensions: dict[str, tuple[str, ...]] = {LINK_FLOW: ("link",)}
+        coordinates = {"link": network.link_ids.tolist()}
+        if len(self._turns):
+            dimensions[TURN_FLOW] = ("turn",)
+            links = network.link_ids[network.turns.links[self._turns]]
+            coordinates["turn"] = [f"{one} to {other}" for one, other in links]
+        if not traffic.route_shares:
+            dimensions[LINK_COST] = ("link",)
+            dimensions |= {LINK_DELAY: ("link",)} if network.congestion else {}
+        if findings.gateways or (traffic.has_through_trips and not self._is_reported.all()):
+            dimensions[THROUGH] = ("entry", "exit")
+            origins, destinations = zone_names(problem, findings.gateways)
+            coordinates |= {
+                "entry": origins[self._through[0]],
+                "exit": destinations[self._through[1]],
+            }
+        self.dimensions = dimensions
+        self.coordinates = coordinates
+        expected = self._variables(routing.reference)
+        self.stand_ins = {name: expected[name] for name in ROUTING if name in expected}
+
+    def tell(self, *remarks: Remark) -> None:
+        """Keep these remarks for the run's summary, and give their warnings now."""
+        self.remarks = remarks
+        for message in texts(remarks, "warning"):
+            warnings.warn(message, stacklevel=3)
 
     def apply(self, rng: Generator, batch: Batch) -> None:
-        """Add the (draw, link) real flows of the batch's tables, in vehicles."""
+        """Add the flows of the batch's tables, in vehicles, and what their routes follow from."""
         trips = tables = batch.arrays[TABLE]
         if self._layers is not None:
             # Only the pairs that are reported are split. The others take their expected shares.
             trips = tables * self._shares
             trips[(tables > 0) & self._is_reported] = batch.arrays[SPLIT][:, self._layers].sum(1)
-        assigned = (self._routes.load(table * self._per_trip) for table in trips)
-        real = [self._real.draw(rng, flows) for flows in assigned]
-        batch.arrays[LINK_FLOW] = np.array(real, np.float32)
+        draws = []
+        for k, table in enumerate(trips):
+            number = None if batch.first is None else batch.first + k
+            draws.append(self._variables(self._routing.draw(rng, table * self._per_trip, number)))
+        for name in self.dimensions:
+            batch.arrays[name] = np.array([draw[name] for draw in draws], np.float32)
 
     def expect(self, expected: Expected) -> None:
-        """Add the (link,) mean real flows of the expected table, in vehicles."""
-        assigned = self._routes.load(expected.arrays[EXPECTED] * self._per_trip * self._shares)
-        expected.arrays[LINK_FLOW] = self._real.mean(assigned)
+        """Add the same for the expected table, at the likeliest road times."""
+        settled = self._routing.reference
+        if self._layers is not None and EXPECTED_SPLIT in expected.arrays:
+            # Its split may differ a little from the one that the routes were found with.
+            trips = expected.arrays[EXPECTED_SPLIT][list(self._layers)].sum(0)
+            table = settled.table.copy()
+            np.copyto(
+                table[: len(trips), : trips.shape[1]],
+                trips * self._per_trip,
+                where=self._is_reported,
+            )
+            settled = settled._replace(table=table, flows=settled.routes.load(table))
+        expected.arrays |= self._variables(settled)
+
+    def _variables(self, settled: Equilibrium) -> Arrays:
+        """The stored variables of one equilibrium."""
+        arrays = {LINK_FLOW: settled.flows, LINK_COST: settled.free_costs}
+        arrays |= {LINK_DELAY: settled.delays, THROUGH: settled.table[self._through]}
+        if len(self._turns):
+            links = len(settled.flows)
+            width = links + len(settled.routes.route_set.network.turns.links)
+            arrays[TURN_FLOW] = settled.movements(width)[links + self._turns]
+        return {name: arrays[name] for name in self.dimensions}
 
 
-class RealFlows:
-    """The real flow on each link given its assigned flow: that, plus the error of the routes.
+def reported_turns(problem: Problem) -> Ints:
+    """The numbers of the turns that a run reports: those allowed at junctions, and any counted."""
+    traffic = problem.traffic
+    assert traffic
+    if not traffic.reports_turns:
+        return np.zeros(0, np.int64)
+    network = traffic.network
+    turns = network.turns
+    nodes = network.ends[turns.links[:, 0], 1]
+    neighbours = np.bincount(np.unique(np.sort(network.ends), axis=0).ravel())
+    is_reported = neighbours[nodes] > 2
+    if network.terminal is not None:
+        is_reported &= ~network.terminal[nodes]
+    if network.banned_turns is not None:
+        is_reported[turns.number(*network.banned_turns.T)] = False
+    for counts in problem.select(Links, Gaussian):
+        movements = counts.of.incidence.indices
+        is_reported[movements[movements >= len(network)] - len(network)] = True
+    return np.flatnonzero(is_reported)
 
-    Any counts tell that error on their own links, and by a Kalman update on those that share it.
-    """
 
-    def __init__(self, error: RouteError, counted: CountEstimate | None) -> None:
-        """Compute the counts' Kalman gains, and each link's remaining spread in vehicles.
-
-        `counted` is the fit to traffic counts. With None, the error has its `UNCHECKED_SIZES`.
-        """
-        self._error = error
-        self._counted = counted
-        self.sizes = counted.sizes if counted else UNCHECKED_SIZES
-        variances = error.variances(self.sizes)
-        if counted:
-            with_counts = error.with_links(counted.incidence, self.sizes)
-            among_counts = counted.incidence @ with_counts + np.diag(counted.errors**2)
-            self._gains = kalman_gain(with_counts, among_counts)  # (link, count)
-            variances = variances - np.vecdot(self._gains, with_counts)
-        self._spreads = np.sqrt(np.maximum(variances, 1e-12))
-
-    def mean(self, assigned: Floats) -> Floats:
-        """(link,): the mean real flows at these assigned flows, in vehicles."""
-        return self._moments(assigned)[0]
-
-    def draw(self, rng: Generator, assigned: Floats) -> Floats:
-        """(link,): one draw of the real flows at these assigned flows, in vehicles.
-
-        A draw of the routes' error is conditioned on the counts by Matheron's rule. Flows are never
-        negative, so each is then made lognormal, with the mean and spread that it should have.
-        """
-        mean, spreads = self._moments(assigned)
-        errors = self._error.draw(rng, self.sizes)
-        counted = self._counted
-        if counted:
-            errors -= self._gains @ (counted.incidence @ errors + rng.normal(0, counted.errors))
-        log_spreads = np.sqrt(np.log1p((spreads / np.maximum(mean, 1e-12)) ** 2))
-        log_spreads = np.minimum(log_spreads, _LARGEST_LOG_SPREAD)
-        return np.asarray(mean * np.exp(log_spreads * errors / self._spreads - log_spreads**2 / 2))
-
-    def _moments(self, assigned: Floats) -> tuple[Floats, Floats]:
-        """The mean and the standard deviation of each link's real flow, at these assigned flows.
-
-        With counts they are those of a normal truncated at zero. An unused link stays empty.
-        """
-        counted = self._counted
-        if not counted:
-            return assigned, self._spreads
-        centres = assigned + self._gains @ (counted.values - counted.incidence @ assigned)
-        heights = np.maximum(centres / self._spreads, _LOWEST)
-        inverse_mills = np.exp(-(heights**2) / 2 - log_ndtr(heights)) / np.sqrt(2 * np.pi)
-        mean = np.where(self._error.flows > 0, self._spreads * (heights + inverse_mills), assigned)
-        return mean, self._spreads * np.sqrt(1 - inverse_mills * (heights + inverse_mills))
+def assignment_of(settled: Equilibrium) -> Assignment | None:
+    """What a run stores of its set of routes, or None if they are a user's own."""
+    route_set = settled.routes.route_set
+    if not route_set.paths:
+        return None
+    return Assignment(
+        np.array(route_set.rounds), np.zeros(0), settled.gap, bool(settled.delays.any())
+    )
 
 
 def network_shares(split: Split | None, traffic: Traffic, table: Floats) -> Floats | float:
@@ -195,18 +165,3 @@ def network_shares(split: Split | None, traffic: Traffic, table: Floats) -> Floa
     if split is None or traffic.segments is None:
         return 1.0
     return split.share_of(traffic.segments, table)
-
-
-def vehicles_per_trip(problem: Problem, factor: float) -> Floats:
-    """(origin, destination): the `factor`, or zero for a pair whose trips are not assigned."""
-    assert problem.traffic
-    return np.asarray(factor * (problem.space.reported | problem.traffic.has_through_trips), float)
-
-
-def _typical_table(fit: Fit, problem: Problem) -> Floats:
-    """(origin, destination): the fit's expected table, or else the mean of a few of its draws."""
-    if fit.has_expected_table:
-        return fit.expected_table()
-    pilot = Sampler("pilot", problem, fit)
-    rng = np.random.default_rng(0)
-    return np.asarray(pilot.advance(rng, pilot.start(rng), _PILOT_DRAWS)[TABLE].mean(0))

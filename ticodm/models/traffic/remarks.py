@@ -7,19 +7,18 @@ import numpy as np
 from ticodm.errors import list_some
 from ticodm.inputs.account import MOST_ON_A_GUESS
 from ticodm.models.traffic.estimation import count_ratio
-from ticodm.models.traffic.route_error import Loaded
-from ticodm.network.assignment import delay
-from ticodm.problem.findings import CountChecks, TrafficFit
+from ticodm.network.assignment import GAP, Equilibrium, added_by_congestion
+from ticodm.problem.findings import TrafficFit
 from ticodm.problem.problem import Problem
 from ticodm.problem.sums import Gaussian, Links, Sums
 from ticodm.remarks import Remark, warning
-from ticodm.support.arrays import Floats
+from ticodm.support.arrays import Floats, Ints
 
 _WORST_DELAY = 2.0  # times the free time
-_WIDEST_GAP = 0.002  # the relative gap of an assignment that counts as an equilibrium
 _LARGEST_RATIO = 1.5  # between the counts and the flows that were expected on their links
-_MET_RATIO = 1.2  # between the counts and the flows of the fitted table
-_LARGEST_ROUTE_ERROR = 0.6
+_MET_RATIO = 1.15  # between the counts and the flows of the fitted table
+_LARGEST_UNEXPLAINED = 0.6  # of a typical link's flow
+_NOT_SMALL = 0.25  # of the mean count
 _MANY_UNUSED = 0.2  # a share of the counts
 _NO_WAY_OUT = (
     "A network with centroids has no place for `outside`, so give its external stations trip ends "
@@ -27,93 +26,113 @@ _NO_WAY_OUT = (
 )
 
 
-def route_remarks(problem: Problem, loaded: Loaded, vehicles: Floats) -> list[Remark]:
-    """Remarks on the assignment of an (origin, destination) table of vehicles."""
-    return [*_on_assignment(problem, loaded), *_on_unassigned(problem, loaded, vehicles)]
+def route_remarks(problem: Problem, settled: Equilibrium, fit: TrafficFit) -> list[Remark]:
+    """Remarks on the equilibrium of the expected table."""
+    return [*_on_assignment(settled), *_on_unassigned(problem, settled, fit)]
 
 
 def count_remarks(
-    problem: Problem, counts: Sums[Links, Gaussian] | None, fit: TrafficFit
+    problem: Problem, counts: Sums[Links, Gaussian] | None, fit: TrafficFit, settled: Equilibrium
 ) -> Iterator[Remark]:
-    """Remarks on the error of the routes, and on the counts that it was learned from."""
+    """Remarks on the counts, and on what the expected table's equilibrium leaves unexplained."""
     size = f"{fit.route_error:.0%} on a typical link"
     checks = fit.checks
     if not (counts and checks):
-        yield Remark(f"With no counts to check them, the routes are taken to be off by {size}.")
+        yield Remark(f"With no counts to check them, assigned flows are taken to be off by {size}.")
         return
-    learned = f"The counts put the error of the routes at {size}."
-    if fit.route_error > _LARGEST_ROUTE_ERROR:
+    if problem.is_known:
+        yield Remark("The known cells hold every trip, so the counts change only the routes.")
+    values = np.asarray(counts.values, float)
+    incidence = counts.of.incidence
+    assigned = incidence @ settled.movements(incidence.shape[1])
+    learned = f"What no table and routes can explain of the counts is {size}."
+    if fit.route_error > _LARGEST_UNEXPLAINED:
+        worst = np.argsort(-np.abs(assigned - values), kind="stable")[:3]
         yield warning(
-            f"{learned} They therefore change the table little, however well the links meet them. "
-            "Check the network, and that the counts are for the period of the table."
+            f"{learned} The link flows are therefore not to be relied on. The largest gaps are at "
+            f"{_named(counts, worst, assigned, 'assigned')}. Check the network, and that the counts "
+            "are for the period of the table."
         )
     else:
         yield Remark(learned)
-    if problem.is_known:
-        yield Remark("The known cells hold every trip, so the counts change only the link flows.")
-    values = np.asarray(counts.values, float)
-    yield from _on_level(problem, values, checks, fit.factor)
+    # A count that is named as wrong says nothing of the level of the others.
+    is_fitted = np.full(len(values), True) if counts.of.is_fitted is None else counts.of.is_fitted
+    trusted = is_fitted & ~checks.is_outlier
+    trusted = trusted if (trusted & ~checks.is_unused).any() else is_fitted
+    before = count_ratio(values[trusted], checks.before[trusted])
+    after = count_ratio(values[trusted], assigned[trusted])
+    yield from _on_level(problem, before, after, fit.factor, are_zero=not values[is_fitted].any())
     if checks.is_outlier.any():
-        named = [
-            f"{counts.of.names[k]} ({values[k]:,.0f} counted, {checks.held_out[k]:,.0f} expected)"
-            for k in np.flatnonzero(checks.is_outlier)
-        ]
+        named = _named(counts, np.flatnonzero(checks.is_outlier), checks.held_out, "expected")
         rest = "all the rest" if len(values) > 1 else "the other inputs"
         yield warning(
             f"These counts disagree with {rest}, and were given next to no weight: "
-            f"{list_some(named, 10)}. Check each count, its link and the routes near it."
+            f"{named}. Check each count, its link and the routes near it."
         )
     if np.mean(checks.is_unused & (values > 0)) > _MANY_UNUSED:  # a zero agrees with no route
         yield warning(
             f"No route passes {checks.is_unused.sum():,} of the {len(values):,} counts. Check that "
             "they are in the area, and that the network is joined up."
         )
-
-
-def _on_assignment(problem: Problem, loaded: Loaded) -> Iterator[Remark]:
-    """How the routes were found, and whether congestion or a wide gap puts them in doubt."""
-    assignment = loaded.assignment
-    if not (problem.traffic and assignment):
-        return
-    network = problem.traffic.network
-    if not assignment.is_congested:
-        why = "has no capacities" if network.congestion is None else "is far below its capacities"
-        yield Remark(
-            f"The network {why}, so each pair is spread over its quickest routes at "
-            f"{len(assignment.weights)} sets of randomly varied link times."
+    elif (is_lost := checks.is_unused & (values > _NOT_SMALL * values[is_fitted].mean())).any():
+        yield warning(
+            "No route passes these large counts, even if their roads are made ten times quicker: "
+            f"{list_some(counts.of.names[is_lost], 10)}. Check that those roads are joined up."
         )
-        return
-    added, gap = delay(network, loaded.error.flows), assignment.gap
-    if gap is None:
-        reached = "is spread by successive averages"
-    else:
-        reached = f"is in equilibrium, with a relative gap of {gap:.1e}"
-    yield Remark(
-        f"The expected table {reached}. Congestion adds {added:.0%} to its travel times. Every "
-        "draw takes the same routes."
+
+
+def _named(counts: Sums[Links, Gaussian], chosen: Ints, flows: Floats, kind: str) -> str:
+    """A list of some counts, each with its value and its item of these (count,) flows."""
+    names, values = counts.of.names, counts.values
+    return list_some(
+        (f"{names[k]} ({values[k]:,.0f} counted, {flows[k]:,.0f} {kind})" for k in chosen), 10
     )
+
+
+def _on_assignment(settled: Equilibrium) -> Iterator[Remark]:
+    """How the routes were found, and whether congestion or a wide gap puts them in doubt."""
+    route_set = settled.routes.route_set
+    if not route_set.paths:
+        return
+    network = route_set.network
+    unit = " minutes" if network.time_unit else ""
+    yield Remark(
+        f"Each pair chooses among its quickest routes at {len(route_set.rounds)} sets of link times. "
+        f"A route that takes {_two_figures(settled.dispersion)}{unit} longer than another has 37% "
+        "as many trips."
+    )
+    added = added_by_congestion(network, settled.flows)
+    if settled.gap > GAP:
+        yield warning(
+            f"The assignment stopped at its limit of rounds, short of equilibrium, with a relative "
+            f"gap of {settled.gap:.1e} in place of {GAP:.0e}."
+        )
+    elif network.congestion:
+        yield Remark(
+            f"The expected table is in equilibrium, with a relative gap of {settled.gap:.1e}."
+        )
     if added > _WORST_DELAY:
         yield warning(
             f"Congestion makes trips take {1 + added:,.1f} times as long as in free flow. Check "
             "that the capacities are for the period of the table, and not for an hour of its day."
         )
-    elif gap is not None and gap > _WIDEST_GAP:
-        yield warning(
-            f"The assignment stopped at a relative gap of {gap:.1%}, short of equilibrium."
-        )
+    elif network.congestion:
+        yield Remark(f"Congestion adds {added:.0%} to its travel times.")
 
 
-def _on_unassigned(problem: Problem, loaded: Loaded, vehicles: Floats) -> Iterator[Remark]:
+def _on_unassigned(problem: Problem, settled: Equilibrium, fit: TrafficFit) -> Iterator[Remark]:
     """The shares of the vehicles that are on no link, and why."""
     assert problem.traffic
-    space, routes = problem.space, loaded.routes
-    vehicles = vehicles.copy()
+    space = problem.space
+    of_problem = slice(space.shape[0]), slice(space.shape[1])
+    vehicles = settled.table[of_problem].copy()
     vehicles[space.origins.listed :, space.destinations.listed :] = 0  # a mirror, and no real trips
     total = max(vehicles.sum(), 1e-300)
-    unrouted = routes.unrouted.reshape(space.shape)
-    off_network = (1 - routes.choices.sum(1)).reshape(space.shape) - unrouted
+    routed, on_links = (shares[of_problem] for shares in settled.routes.route_set.coverage())
+    unrouted = (1 - routed).round(6)
+    off_network = routed - on_links
     if problem.traffic.route_shares:
-        share = np.vdot(vehicles, off_network == 1) / total
+        share = np.vdot(vehicles, on_links == 0) / total
         yield Remark(f"{share:.1%} of the trips have no route share, and so are on no link.")
         return
     share = np.vdot(vehicles, off_network) / total
@@ -132,24 +151,31 @@ def _on_unassigned(problem: Problem, loaded: Loaded, vehicles: Floats) -> Iterat
         if space.has_outside and unrouted[-1].all():
             text = f"{text} {_NO_WAY_OUT}"
         yield warning(text) if share > MOST_ON_A_GUESS else Remark(text)
-    if space.has_external_zones and not problem.traffic.has_through_trips:
+    if fit.gateways:
+        through = settled.table[space.shape[0] :, space.shape[1] :].sum()
+        yield Remark(
+            f"The counts put through traffic at {through:,.0f} vehicles, which enter by "
+            f"{len(fit.gateways[0])} main roads across the edge of the map. The table does not hold it."
+        )
+    elif space.has_external_zones and not problem.traffic.has_through_trips:
         yield Remark(
             "Trips between two external zones are on no link, so through traffic is missing."
         )
 
 
 def _on_level(
-    problem: Problem, counts: Floats, checks: CountChecks, factor: float
+    problem: Problem, ratio: float, fitted_ratio: float, factor: float, *, are_zero: bool
 ) -> Iterator[Remark]:
-    """Warnings for counts whose level is not the table's. `factor` is the vehicles of a trip."""
+    """Warnings for counts whose level is not the table's. `factor` is the vehicles of a trip.
+
+    The ratios are of the counts to the flows on their links, before the fit and after it.
+    """
     assert problem.traffic
-    # A count that is named as wrong says nothing of the level of the others.
-    trusted = ~checks.is_outlier if (~checks.is_outlier & ~checks.is_unused).any() else slice(None)
-    ratio = count_ratio(counts[trusted], checks.before[trusted])
+    is_met = abs(np.log(fitted_ratio)) < np.log(_MET_RATIO)
     level = f"The counts are {ratio:.2f} times the flows that were expected on their links."
-    fitting_factor = _two_figures(ratio * factor)
+    fitting_factor = _two_figures(ratio * problem.traffic.factor)
     advice = f"If all the traffic is like it, --count-factor {fitting_factor} fits."
-    if not counts.any():
+    if are_zero:
         yield warning("Every count is zero. Check that the right column was read.")
         advice = "No factor can be told from them."
     if problem.is_commuting and not problem.traffic.has_factor:
@@ -163,9 +189,8 @@ def _on_level(
             "Counts are of all traffic, and this table is taken to hold only journeys to work. "
             f"{level} {advice} If the table holds all the traffic, give --trips all."
         )
-    elif abs(np.log(max(ratio, 1e-9))) > np.log(_LARGEST_RATIO):
-        fitted = checks.before if checks.assigned is None else checks.assigned
-        if abs(np.log(count_ratio(counts[trusted], fitted[trusted]))) < np.log(_MET_RATIO):
+    elif abs(np.log(ratio)) > np.log(_LARGEST_RATIO) or not is_met:
+        if is_met:
             way = "longer" if ratio > 1 else "shorter"
             level += f" The table was moved to meet them, which is right if its trips are {way}."
             advice = f"If it holds another amount of traffic, --count-factor {fitting_factor} fits."

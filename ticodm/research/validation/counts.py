@@ -24,6 +24,7 @@ from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.reading import read_input, read_inputs
 from ticodm.models.registry import make_sampler
 from ticodm.models.sampler import LINK_FLOW
+from ticodm.models.traffic.loading import empty_routes
 from ticodm.network.assignment import GAP, ROUGH_GAP, assign
 from ticodm.network.links import LinkNetwork, Loading
 from ticodm.network.routes import Routes
@@ -221,7 +222,7 @@ def _assigned_routes(problem: Problem, table: Floats, gap: float = ROUGH_GAP) ->
     """The routes at user equilibrium, to this relative gap, of a table on the problem's network."""
     traffic = problem.traffic
     assert traffic and traffic.loadings
-    return traffic.routes(problem.shape, assign(traffic.network, traffic.loadings, table, gap))
+    return assign(empty_routes(traffic, table > 0), table, gap).routes
 
 
 def _furness(problem: Problem, seed: Floats) -> Floats:

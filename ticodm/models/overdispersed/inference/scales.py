@@ -47,6 +47,12 @@ class ScalePosterior:
         """The posterior if each reading had independent noise of this further variance."""
         return replace(self, noise=self.noise + np.diag(variances))
 
+    def of_readings(self, chosen: Ints) -> "ScalePosterior":
+        """The posterior given only some of the readings."""
+        rows, columns = np.ix_(chosen, chosen)
+        noise, parts = self.noise[rows, columns], self.parts[:, rows, columns]
+        return replace(self, values=self.values[chosen], noise=noise, parts=parts)
+
     def solve(self, values: Floats, scales: Floats) -> Floats:
         """Each row of (draw, reading) values, times the inverse covariance at its row of scales."""
         solutions = np.empty(values.shape)
@@ -162,6 +168,15 @@ def block_scale_posterior(
     return ScalePosterior(values[chosen], noise, parts, field.log_scale_means, field.spreads)
 
 
+def misfits_without(
+    evidence: Evidence, working: Floats, without: Floats
+) -> tuple[Readings, Floats]:
+    """The readings at the intensity `working`, and their misfits from the intensity `without`."""
+    readings = Readings(evidence, evidence.balanced(working))
+    change = np.log((readings.working + 1e-12) / (evidence.balanced(without) + 1e-12))
+    return readings, readings.misfit + readings.observe(change)
+
+
 def last_sums_law(
     field: Field, evidence: Evidence, working: Floats, without: Floats, pilots: Floats | None
 ) -> ScalePosterior:
@@ -172,14 +187,12 @@ def last_sums_law(
     many for that, so they only shrink the field, to the spread of `pilots`: departures drawn given
     them.
     """
-    readings = Readings(evidence, evidence.balanced(working))
+    readings, values = misfits_without(evidence, working, without)
     first_sum = len(evidence.cells)
     last_slice = evidence.observation_slices[-1]
     last = first_sum + np.arange(last_slice.start, last_slice.stop)
     others = np.arange(first_sum, last[0])
     others = others[thinning(len(others), _MOST_OTHER_SUMS)]
-    change = np.log((readings.working + 1e-12) / (evidence.balanced(without) + 1e-12))
-    values = readings.misfit + readings.observe(change)
     joint = scale_posterior(field, readings, values, np.append(others, last))
     matrices = np.concatenate([joint.noise[None], joint.parts])
     if len(others):
