@@ -5,7 +5,6 @@ import pytest
 
 from tests.report.grid_town import OUTLIER, grid_run
 from ticodm.network.links import counting_errors
-from ticodm.posterior.validation import count_frame
 from ticodm.report.html import write_report
 from ticodm.report.traffic import next_counts, traffic_view
 
@@ -41,10 +40,11 @@ def test_the_scores_are_those_of_the_counts(run):
     view, links = traffic_view(run), run.links().dropna(subset="count")
     fit = view["fit"]
     (scores,) = fit["overall"]
-    counts = count_frame(run)
-    error = np.sqrt(np.mean((counts["assigned"] - counts["count"]) ** 2)) / links["count"].mean()
+    error = np.sqrt(np.mean((links["mean"] - links["count"]) ** 2)) / links["count"].mean()
     assert scores["rmse"] == pytest.approx(error)
-    assert scores["geh_under_5"] == pytest.approx((counts["geh"] < 5).mean())
+    assert scores["geh_under_5"] == pytest.approx((links["geh"] < 5).mean())
+    is_held = links["count"].between(links["lower"], links["upper"])
+    assert scores["coverage"] == pytest.approx(is_held.mean())
     assert [(row["name"], row["status"]) for row in fit["doubts"]] == [
         (f"link {OUTLIER}", "outlier"),
         ("link spur", "unused"),

@@ -7,12 +7,13 @@ import pandas as pd
 
 from ticodm.evidence.base_table import BaseTable
 from ticodm.exports.sheets import Block, Column, write_workbook
-from ticodm.models.sampler import LINK_FLOW
-from ticodm.posterior.links import link_frame
+from ticodm.models.sampler import LINK_FLOW, TURN_FLOW
+from ticodm.posterior.links import link_frame, road_time_frame, turn_frame
 from ticodm.posterior.posterior import StoredRun
 from ticodm.posterior.validation import (
     ABOUT_CRITERIA,
     ABOUT_GEH,
+    ABOUT_ROAD_TIMES,
     ABOUT_SCORES,
     ABOUT_USES,
     BaseChange,
@@ -90,7 +91,12 @@ def write_validation(posterior: StoredRun, path: Path) -> list[str]:
     if change:
         sheets["Changes from the base"] = list(_base_blocks(change))
     if LINK_FLOW in posterior.names:
+        road_times = road_time_frame(posterior)
+        if len(road_times):
+            sheets["Road times"] = [road_times, ABOUT_ROAD_TIMES]
         sheets["Links"] = [link_frame(posterior)]
+    if TURN_FLOW in posterior.names:
+        sheets["Turns"] = [turn_frame(posterior)]
     write_workbook(sheets, _COLUMNS, path)
     return list(sheets)
 

@@ -13,8 +13,7 @@ import pandas as pd
 from ticodm.evidence.base_table import BaseTable
 from ticodm.evidence.estimated_ends import EstimatedEnds
 from ticodm.evidence.traffic_counts import TrafficCounts
-from ticodm.models.sampler import LINK_FLOW
-from ticodm.posterior.links import geh, require_traffic
+from ticodm.posterior.links import count_bounds, geh, mean_movements, require_traffic
 from ticodm.posterior.posterior import StoredRun
 from ticodm.problem.merging import summing
 from ticodm.problem.problem import Problem
@@ -42,6 +41,10 @@ ABOUT_GEH = (
     "The guidance wants it under 5 on 85% of counts, but that is for hourly flows: the same "
     "percentage gap on a daily flow has about three times the GEH."
 )
+ABOUT_ROAD_TIMES = (
+    "The counts are best explained if drivers find these roads much quicker or slower than the "
+    "network says. They are often coding errors, such as a wrong speed or length, so check them."
+)
 
 _VOLUME_EDGES = (100, 500, 1000, 2500, 5000, 10_000, 25_000, 50_000)  # in counted vehicles
 _NO_CLASS = "no class"
@@ -60,7 +63,8 @@ def count_frame(posterior: StoredRun) -> pd.DataFrame | None:
     `use` is calibration or validation, and `kind` is link or turn. A turn has the `road_class` of
     its approach. `geh` is of `assigned`, the mean table on its routes, and `lower` and `upper` are
     the 90% interval of the real flow. `mean` is the flow in links.csv, which differs from
-    `assigned` only if the run `has_fitted_link_errors`. `CountChecks` explains the other columns.
+    `assigned` only if the run `has_fitted_link_errors`, and the interval is then NaN.
+    `CountChecks` explains the other columns.
     """
     counts = posterior.problem.observation(TrafficCounts)
     fit = posterior.findings.traffic
@@ -68,9 +72,13 @@ def count_frame(posterior: StoredRun) -> pd.DataFrame | None:
         return None
     placed, checks = counts.placed, fit.checks
     network = require_traffic(posterior).network
-    mean = placed.incidence(network) @ posterior.average(posterior.variable(LINK_FLOW))
-    assigned = mean if checks.assigned is None else checks.assigned
-    lower, upper = np.full((2, len(placed)), np.nan)
+    mean = placed.incidence(network) @ mean_movements(posterior)
+    if checks.assigned is None:
+        assigned = mean
+        lower, upper = count_bounds(posterior, placed)
+    else:
+        assigned = checks.assigned
+        lower, upper = np.full((2, len(placed)), np.nan)
     links = placed.links
     kinds = np.full(len(network), "") if network.kinds is None else network.kinds
     has_estimate = placed.is_fitted & ~checks.is_unused

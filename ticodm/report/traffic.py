@@ -16,7 +16,7 @@ from ticodm.posterior.posterior import StoredRun
 from ticodm.posterior.validation import count_frame, has_fitted_link_errors
 from ticodm.report.charts import Mark, Shading, street_map
 from ticodm.report.findings import has_intervals
-from ticodm.report.validation import base_change_view, count_view
+from ticodm.report.validation import base_change_view, count_view, road_time_view
 from ticodm.support.arrays import Floats, Mask
 
 # Limits on the search for the links that are most worth counting.
@@ -90,6 +90,7 @@ def traffic_view(posterior: StoredRun) -> dict[str, Any] | None:
         "has_enough_draws": shows_intervals and len(flows) >= _FEWEST_DRAWS,
         "fit": fit,
         "verdict": fit and fit["verdict"],
+        "road_times": road_time_view(posterior),
         "change": base_change_view(posterior),
     }
 

@@ -1,4 +1,4 @@
-"""The page's view of a run's validation: counts, screenlines, and changes from the base."""
+"""The page's view of a run's validation: counts, screenlines, road times and the base."""
 
 from typing import Any
 
@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 from ticodm.evidence.base_table import BaseTable
+from ticodm.posterior.links import require_traffic, road_time_frame
 from ticodm.posterior.posterior import StoredRun
 from ticodm.posterior.validation import (
     ABOUT_CRITERIA,
     ABOUT_GEH,
+    ABOUT_ROAD_TIMES,
     ABOUT_SCORES,
     ABOUT_USES,
     LEAST_GOOD_GEH,
@@ -22,7 +24,7 @@ from ticodm.posterior.validation import (
 from ticodm.report.charts import Axes
 from ticodm.report.findings import Finding
 
-_MOST_ROWS = 2000  # in a table of counts
+_MOST_ROWS = 2000  # in a table of counts or of roads
 _INTERVAL = 1.645  # standard deviations each side of a 90% interval
 # What a good verdict needs of the validation counts.
 _FEWEST_CHECKS = 20
@@ -118,6 +120,19 @@ def _score_sentence(row: dict[str, Any]) -> str:
     if row["use"] == "validation" and row["coverage"] is not None:
         text += f" The 90% intervals hold {row['coverage']:.0%} of them."
     return text
+
+
+def road_time_view(posterior: StoredRun) -> dict[str, Any] | None:
+    """What page/road_times.html.jinja shows, or None if the counts changed no road's time much."""
+    roads = road_time_frame(posterior)
+    if roads.empty:
+        return None
+    return {
+        "size": len(roads),
+        "rows": _records(roads.head(_MOST_ROWS)),
+        "unit": require_traffic(posterior).network.time_unit,
+        "about": ABOUT_ROAD_TIMES,
+    }
 
 
 def base_change_view(posterior: StoredRun) -> dict[str, Any] | None:
