@@ -18,6 +18,7 @@ from ticodm.support.arrays import Floats
 # Relative gaps to stop at: a bound on how far the equilibrium's objective is from its least value,
 # as a share of all travel time.
 GAP = 3e-5
+FITTED_GAP = 1e-4  # for a table and road times that are themselves fitted to counts
 ROUGH_GAP = 3e-4
 # Set: the dispersion as a share of the mean trip's cost, until counts say otherwise. In free flow it
 # spreads trips over routes of much the same cost. Congestion does that by itself, so the dispersion
@@ -30,6 +31,8 @@ MOST_ROUNDS = 40  # at the equilibrium's own costs
 _VARIED_ROUNDS = (4, 24)  # the fewest and the most, at varied costs
 _VARIED_VERTICES = 2**26  # in all the searches of those rounds, within these limits
 _MOST_STEPS = 300  # of L-BFGS
+_ROUND_STEPS = 20  # of those, in a round that will not be the last
+_OF_GAP = 0.15  # the share of a gap that is left to the equilibrium on a fixed set of routes
 _MEMORY = 12  # of its steps
 _MOST_HALVINGS = 12
 _SETTLING_ROUNDS = 8  # of those, before each of which the delays are brought up to date
@@ -85,9 +88,9 @@ def assign(
             delays = rough.delays
         route_set = route_set.extended(free_costs + variation + delays)
         tick()
-    rough = equilibrium(route_set, table, free_costs, wide, delays, ROUGH_GAP)
+    rough = equilibrium(route_set, table, free_costs, wide, delays, ROUGH_GAP, _ROUND_STEPS)
     narrowing = np.exp(-added_by_congestion(network, rough.flows) / _NARROWING_DELAY)
-    dispersion = trip_cost * max(FREE_DISPERSION * narrowing, LEAST_DISPERSION)
+    dispersion = trip_cost * max(FREE_DISPERSION * narrowing, LEAST_DISPERSION * gap / GAP)
     return reassign(route_set, table, free_costs, dispersion, rough.delays, gap, tick)
 
 
@@ -106,23 +109,28 @@ def reassign(
     is above the wanted `gap` if the rounds ran out.
     """
     trips = route_set.trips_of(table)
-    inner_gap = max(gap, ROUGH_GAP)
-    for _ in range(MOST_ROUNDS):
-        settled = equilibrium(route_set, table, free_costs, dispersion, delays, inner_gap / 2)
-        delays = settled.delays
-        if not route_set.paths:
-            return settled
-        wider = route_set.extended(settled.costs)
-        least = settled.routes.total_costs(trips)[0]
-        saving = least - wider.choose(settled.costs, dispersion).total_costs(trips)[0]
-        saving /= max(least, 1e-300)
+    settled = equilibrium(route_set, table, free_costs, dispersion, delays, gap, 0)
+    if not route_set.paths:
+        return settled
+    for rounds_left in range(MOST_ROUNDS, -1, -1):
+        extended = route_set.extended(settled.costs)
+        least = settled.routes.total_costs(trips)[0] + 1e-300
+        saving = (
+            1 - (extended.choose(settled.costs, dispersion).total_costs(trips)[0] + 1e-300) / least
+        )
         tick()
-        if settled.gap + saving <= gap:
+        if not rounds_left or (settled.dispersion == dispersion and settled.gap + saving <= gap):
             break
-        inner_gap = max(min(inner_gap, saving), gap)
         if saving > gap / 2:
-            route_set = wider
-    return settled._replace(gap=settled.gap + saving)
+            route_set = extended
+        del extended  # which may be large
+        stop = dispersion, gap * _OF_GAP, _MOST_STEPS
+        if saving > gap and rounds_left > 1 and route_set.network.congestion:
+            # While new routes still save much, a wider and rougher equilibrium serves as well.
+            wider = min(saving, FREE_DISPERSION) * least / table.sum()
+            stop = max(dispersion, wider), saving * _OF_GAP, _ROUND_STEPS
+        settled = equilibrium(route_set, table, free_costs, stop[0], settled.delays, *stop[1:])
+    return settled._replace(gap=settled.gap + max(saving, 0))
 
 
 def mean_trip_cost(route_set: RouteSet, table: Floats, costs: Floats) -> float:

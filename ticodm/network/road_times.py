@@ -29,6 +29,7 @@ class RoadTimes:
 
     Attributes:
         design: (link, effect): what each effect adds to each link's time, as a share of it.
+        largest_weights: (effect,): the largest entry in each column of the design.
         parts: (effect,): which of the `PARTS` each is in.
         roads: (link,): the number of its road.
         directions: (link,): the number of its direction of that road.
@@ -63,6 +64,7 @@ class RoadTimes:
             _effects(self.roads, spreads * self.is_connector),
         ]
         self.design = hstack(blocks, "csr")
+        self.largest_weights = self.design.max(axis=0).toarray().ravel()
         self.parts = np.repeat(np.arange(len(PARTS)), [block.shape[1] for block in blocks])
 
     def costs(self, effects: Floats) -> Floats:

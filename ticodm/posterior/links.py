@@ -158,7 +158,7 @@ def road_time_frame(posterior: StoredRun) -> pd.DataFrame:
     """A row for each class, road and connector that the counts made much quicker or slower.
 
     A road is one direction between two junctions, and is listed if it has moved apart from its
-    class. Times are in free flow, and those of a class are sums. The largest changes come first.
+    class, as a class is if it has moved apart from the rest. Times are in free flow, and those of a class are sums. The largest changes come first.
     """
     network = require_traffic(posterior).network
     fit = posterior.findings.traffic
@@ -171,8 +171,13 @@ def road_time_frame(posterior: StoredRun) -> pd.DataFrame:
     in_class = diags_array(1.0 * ~times.is_connector) @ membership(times.classes)
     class_shares = changes @ in_class / (network.times @ in_class + 1e-12)
     apart = changes - network.times * (class_shares @ in_class.T)
+    # If all roads change alike, only the dispersion does.
+    road_times = network.times * ~times.is_connector
+    from_all = changes - np.outer(
+        changes @ ~times.is_connector / (road_times.sum() + 1e-12), road_times
+    )
     rows = []
-    for groups, moved in ((in_class, changes), (membership(times.directions), apart)):
+    for groups, moved in ((in_class, from_all), (membership(times.directions), apart)):
         coded, learned = network.times @ groups, (network.times + changes.mean(0)) @ groups
         by_draw = moved @ groups
         change = by_draw.mean(0)

@@ -11,14 +11,18 @@ from scipy.sparse import csr_array
 from scipy.special import ndtri
 
 from ticodm.models.overdispersed.inference.scales import ScalePosterior
+from ticodm.network.route_trees import Singles
 from ticodm.problem.sums import Gaussian
 from ticodm.support.arrays import Floats, Ints, Mask
-from ticodm.support.gaussian import DenseGaussian
+from ticodm.support.gaussian import DenseGaussian, positive_inverse
 
 _FULL_WEIGHT = 3.0  # standard deviations from what the other counts imply
 _FALSE_ALARM = 0.01  # the chance that any of a set of good counts is named as an outlier
 _LEAST_OUTLIER = 3.5  # standard deviations
 _OUTLIER_ERROR = 30.0  # times its miss
+_LEAST_EVIDENCE = 5.0  # the log Bayes factor for an error of coding, which one road in 150 may have
+_BEYOND_ONE_COUNT = 4.0  # in χ²
+_MOST_SUSPECTS = 20  # at a time
 _MOST_FITTED = 600  # counts that decide the sizes, at a cost that grows with their cube
 _MOST_REWEIGHTINGS = 4
 _SETTLED = 0.1  # the change of a log size that ends them
@@ -89,6 +93,38 @@ def cross_check(
         spread = misses[worst] * (_OUTLIER_ERROR if is_outlier[worst] else 1 / _FULL_WEIGHT)
         extra_variances[worst] = spread**2 - variances[worst]
         gaussian.add_noise(worst, extra_variances[worst])
+
+
+def suspect_effects(covariance: Floats, values: Floats, slopes: Singles, spreads: Floats) -> Mask:
+    """(effect,): the few that explain some Gaussian (count,) values far better with a wide spread.
+
+    `slopes` is (count, effect), and `spreads` are those wide standard deviations. This is forward
+    selection by Bayes factors. An effect must also explain more than any one wrong count would.
+    """
+    is_suspect = np.zeros(len(spreads), bool)
+    precision = positive_inverse(covariance.copy())
+    information = np.einsum("ce,ce->e", slopes, precision.astype(np.float32) @ slopes) * spreads**2
+    for _ in range(_MOST_SUSPECTS if len(spreads) else 0):
+        multipliers = precision @ values
+        scores = (multipliers.astype(np.float32) @ slopes) * spreads
+        gains = scores**2 / (1 + information)  # in χ²
+        evidence = (gains - np.log1p(information)) / 2 * ~is_suspect
+        best = int(evidence.argmax())
+        column = slopes[:, best] * spreads[best]
+        solved = precision @ column
+        # The wrong count that could stand in for this effect: how much of the same gain it has.
+        rivals = multipliers**2 / precision.diagonal()
+        left = (multipliers - solved * scores[best] / (1 + information[best])) ** 2
+        rival = (rivals - left / precision.diagonal()).max()
+        if evidence[best] < _LEAST_EVIDENCE or gains[best] < rival + _BEYOND_ONE_COUNT:
+            break
+        is_suspect[best] = True
+        solved /= np.sqrt(1 + column @ solved)
+        precision -= np.outer(solved, solved)
+        information = np.maximum(
+            information - ((solved.astype(np.float32) @ slopes) * spreads) ** 2, 0
+        )
+    return is_suspect
 
 
 def as_error(covariance: Floats) -> Gaussian:

@@ -17,18 +17,18 @@ from ticodm.errors import InputError
 from ticodm.models.overdispersed.inference.scales import ScalePosterior
 from ticodm.models.overdispersed.model import Overdispersed
 from ticodm.models.traffic import route_model, unexplained
-from ticodm.models.traffic.count_errors import as_error, cross_check, fit_scales
+from ticodm.models.traffic.count_errors import as_error, cross_check, fit_scales, suspect_effects
 from ticodm.models.traffic.route_model import LinearCounts, RouteModel, RoutePosterior
 from ticodm.models.traffic.unexplained import LEVEL, Unexplained
 from ticodm.network.assignment import (
-    GAP,
+    FITTED_GAP,
     LEAST_DISPERSION,
     Equilibrium,
     equilibrium,
     mean_trip_cost,
     reassign,
 )
-from ticodm.network.road_times import DIRECTION, ROAD
+from ticodm.network.road_times import CLASS, DIRECTION, ROAD
 from ticodm.network.road_times import PARTS as TIME_PARTS
 from ticodm.network.route_trees import Singles
 from ticodm.network.routes import RouteSet
@@ -42,7 +42,7 @@ E = lambda k, d: type(d)(os.environ.get(k, d))
 ROUNDS = E("R", 4)
 _NEWTON_STEPS = E("GN", 2)  # in each round
 _STEP_LENGTHS = (1.0, 0.4, 0.15)
-_SOLVER_GAP, _SOLVER_STEPS = E("SG", 1e-4), 30  # at which each equilibrium along the way stops
+_SOLVER_STEPS = 30  # at most, in each equilibrium along the way
 _LEAST_GAIN = 0.05  # in χ² for each count, that a step must promise
 _FIRST_ERROR = 0.3  # the relative error that counts take while the table is first brought near
 _LEAST_FLOW = 1e-6  # vehicles, below which no route is taken to pass a count
@@ -56,7 +56,7 @@ _DISPERSIONS = (LEAST_DISPERSION, 0.002, 0.01, 0.04, 0.08, 0.16)
 _SMOOTH_DISPERSION = 0.02
 _TOLERATED_ERROR = E("TOL", 0.06)  # of a typical road's time, which is no sign that it is wrong
 _KEPT_ERROR = E("KEPT", 0.05)  # the share of such an error that the times then have
-_SHARPEST = E("KAP", 0.25)  # the least dispersion, over any larger error of a typical road's time
+_SHARPEST = E("KAP", 0.15)  # the least dispersion, over any larger error of a typical road's time
 
 # The usual size and the log spread of the error in the level of all links.
 _UNKNOWN_LEVEL = (0.01, 1.5)  # for a table that may lack some of the traffic
@@ -67,7 +67,10 @@ _WRONG_LEVEL = 0.25  # the learned size from which they are scaled
 # A road is shunned if it has a small share of a count that is not small beside the mean count.
 _SHUNNED, _NOT_SMALL = 0.05, 0.25
 _QUICKENINGS = (-0.3, -0.6, -1.2, -2.4)  # the logs of the factors that are tried on its time
-_TAILS = E("NU", 4.0)  # the degrees of freedom of the Student's t law of each road's effects
+_SMOOTHING = 0.5  # the dispersion that slopes are taken at, over the uncertainty of a road's time
+_MISCODED = (
+    0.7  # set: the standard deviation of the effect on a road whose time seems wrongly coded
+)
 
 
 @dataclass
@@ -151,9 +154,9 @@ class Estimator:
         state = self.state
         model, is_outlier, noise = self._round(mean_only=False)
         inputs = self._routing.inputs(self._vehicles(), state.parameters)
-        reference = reassign(self._route_set, *inputs, state.dispersion, state.delays, GAP)
+        reference = reassign(self._route_set, *inputs, state.dispersion, state.delays, FITTED_GAP)
         self._route_set = reference.routes.route_set
-        spreads = self._spreads()
+        spreads = state.spreads
         linear = LinearCounts.of(self._jacobian(reference), spreads, noise)
         counts = self._incidence, self._values, linear
         routes = RoutePosterior(
@@ -240,7 +243,7 @@ class Estimator:
         changed = np.zeros(len(state.parameters), bool)
         effects = np.flatnonzero(times.parts == ROAD)
         design = times.design[:, effects]
-        weights = design.max(axis=0).toarray().ravel() if len(effects) else np.zeros(0)
+        weights = times.largest_weights[effects]
 
         def shunned_roads() -> Mask:
             """(road,): those on which a large count has next to no flow."""
@@ -355,8 +358,11 @@ class Estimator:
             noise = (
                 state.table_covariance + state.stray_covariance + np.tensordot(sizes**2, parts, 1)
             )
-            linear = LinearCounts.of(self._jacobian(settled), self._spreads(), noise)
+            linear = LinearCounts.of(self._jacobian(settled), state.spreads, noise)
             values = gaps + linear.change(state.parameters)
+            if step == 0 and mean_only and self._move_suspects(settled, linear, values):
+                settled = self._settle()
+                continue
             check = cross_check(linear.covariance, values, self._stations)
             extra = np.diag(check.extra_variances + state.is_unused * 1e6 * (1 + self._values**2))
             linear = linear.with_noise(extra)
@@ -432,14 +438,29 @@ class Estimator:
         )
         return np.asarray(np.maximum(sizes, fit_scales(law, self._stations)))
 
-    def _spreads(self) -> Floats:
-        """(parameter,): the prior's spreads, widened for a road whose effect is far out.
+    def _move_suspects(self, settled: Equilibrium, linear: LinearCounts, values: Floats) -> bool:
+        """Move the time of any road that seems wrongly coded, and give it a wide prior from now on.
 
-        This reweighting gives those effects Student's t law, as errors of coding are few but large.
+        Its traffic may have left it already, so the slopes are those over a wide range of times.
+        Returns whether there was any such road.
         """
         state = self.state
-        widened = np.sqrt((_TAILS * state.spreads**2 + state.parameters**2) / (_TAILS + 1))
-        return np.asarray(np.maximum(state.spreads, widened))
+        times = self._routing.times
+        wide = _MISCODED / times.largest_weights * (times.parts != CLASS)
+        wide *= wide > state.spreads[: len(wide)]
+        slopes = self._jacobian(settled, _SMOOTHING * _MISCODED * times.typical_time)[
+            :, : len(wide)
+        ]
+        suspects = np.flatnonzero(suspect_effects(linear.covariance, values, slopes, wide))
+        if not len(suspects):
+            return False
+        if E("DBG", 0):
+            print("   suspects", len(suspects))
+        alone = LinearCounts.of(slopes[:, suspects], wide[suspects], linear.covariance)
+        state.parameters[suspects] += alone.explained(alone.solve(values))
+        state.spreads[suspects] = wide[suspects]
+        self._add_routes(state.parameters)
+        return True
 
     # What the rounds share.
 
@@ -460,7 +481,7 @@ class Estimator:
             *inputs,
             dispersion or state.dispersion,
             state.delays,
-            _SOLVER_GAP,
+            FITTED_GAP,
             _SOLVER_STEPS,
         )
         if parameters is None and dispersion is None:
@@ -484,7 +505,7 @@ class Estimator:
         over the parameters' uncertainty. This is statistical linearisation.
         """
         state = self.state
-        dispersion = dispersion or E("KJ", 1.0) * self._road_error()
+        dispersion = dispersion or _SMOOTHING * self._road_error()
         if dispersion > settled.dispersion:
             routes = self._route_set.choose(settled.costs, dispersion)
             settled = settled._replace(routes=routes, dispersion=dispersion)

@@ -7,7 +7,7 @@ import numpy as np
 from ticodm.errors import list_some
 from ticodm.inputs.account import MOST_ON_A_GUESS
 from ticodm.models.traffic.estimation import count_ratio
-from ticodm.network.assignment import GAP, Equilibrium, added_by_congestion
+from ticodm.network.assignment import FITTED_GAP, GAP, Equilibrium, added_by_congestion
 from ticodm.problem.findings import TrafficFit
 from ticodm.problem.problem import Problem
 from ticodm.problem.sums import Gaussian, Links, Sums
@@ -28,7 +28,10 @@ _NO_WAY_OUT = (
 
 def route_remarks(problem: Problem, settled: Equilibrium, fit: TrafficFit) -> list[Remark]:
     """Remarks on the equilibrium of the expected table."""
-    return [*_on_assignment(settled), *_on_unassigned(problem, settled, fit)]
+    return [
+        *_on_assignment(settled, FITTED_GAP if fit.checks else GAP),
+        *_on_unassigned(problem, settled, fit),
+    ]
 
 
 def count_remarks(
@@ -89,7 +92,7 @@ def _named(counts: Sums[Links, Gaussian], chosen: Ints, flows: Floats, kind: str
     )
 
 
-def _on_assignment(settled: Equilibrium) -> Iterator[Remark]:
+def _on_assignment(settled: Equilibrium, wanted_gap: float) -> Iterator[Remark]:
     """How the routes were found, and whether congestion or a wide gap puts them in doubt."""
     route_set = settled.routes.route_set
     if not route_set.paths:
@@ -102,10 +105,10 @@ def _on_assignment(settled: Equilibrium) -> Iterator[Remark]:
         "as many trips."
     )
     added = added_by_congestion(network, settled.flows)
-    if settled.gap > GAP:
+    if settled.gap > wanted_gap:
         yield warning(
             f"The assignment stopped at its limit of rounds, short of equilibrium, with a relative "
-            f"gap of {settled.gap:.1e} in place of {GAP:.0e}."
+            f"gap of {settled.gap:.1e} in place of {wanted_gap:.0e}."
         )
     elif network.congestion:
         yield Remark(
