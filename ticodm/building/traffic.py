@@ -215,8 +215,8 @@ def _capacity_factor(traffic: Traffic, counts: PlacedCounts, book: AccountBook) 
     factor = next((k for k in range(2, 1000) if busy_delay(k) < _USUAL_DELAY), 1000)
     book.warn(
         "At the counted flows, a quarter of the counted links would take over "
-        f"{1 + busy_delay(1):,.0f} times as long as in free flow. So the capacities are taken to be "
-        f"for a shorter period than the counts, and are multiplied by {factor}. Give capacities "
+        f"{1 + busy_delay(1):,.0f} times as long as in free flow. So the capacities are taken to "
+        f"be for a shorter period than the counts, and are multiplied by {factor}. Give capacities "
         "for the table's period if you have them."
     )
     return float(factor)

@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from ticodm.forecast.pivot import DO_NOTHING, WITH_SCENARIO, Pivot
 from ticodm.models.sampler import LINK_COST, LINK_DELAY, THROUGH, Arrays
@@ -12,14 +14,16 @@ from ticodm.models.segments.splitting import Split
 from ticodm.models.traffic.link_flows import LinkFlows, assignment_of, network_shares
 from ticodm.models.traffic.loading import empty_routes, vehicles_per_trip, with_gateways
 from ticodm.models.traffic.remarks import route_remarks
-from ticodm.models.traffic.route_model import DRAW_STEPS, routes_in_use
+from ticodm.models.traffic.route_model import routes_in_use
 from ticodm.models.traffic.unexplained import UNCHECKED_SIZES, on_typical_link
-from ticodm.network.assignment import GAP, Equilibrium, assign, equilibrium, reassign
+from ticodm.network.assignment import Equilibrium, assign, equilibrium, reassign
 from ticodm.network.road_times import RoadTimes
 from ticodm.network.routes import RouteSet
 from ticodm.remarks import Remark, warning
 from ticodm.support.arrays import Floats
 
+# The duality gap and the most steps of a draw's equilibria, whose differences are reported.
+_DRAW_GAP, _DRAW_STEPS = 1e-5, 40
 _EARLIER_RELEASE = (
     "The base run is of an earlier release, whose link flows had an error added to each link. This "
     "forecast assigns its tables at the network's own times, so its flows add up, but they are "
@@ -141,9 +145,9 @@ class _States:
             )
         route_set = routes_in_use(reference.routes.route_set, table)
         costs = self._carried(routing.get(LINK_COST), state)
-        return equilibrium(route_set, table, costs, self.dispersion, delays, GAP, 2 * DRAW_STEPS)
+        return equilibrium(route_set, table, costs, self.dispersion, delays, _DRAW_GAP, _DRAW_STEPS)
 
-    def _replayed(self, empty: RouteSet, rounds: Floats, state: int) -> RouteSet:
+    def _replayed(self, empty: RouteSet, rounds: NDArray[Any], state: int) -> RouteSet:
         """An empty set of routes, after the base run's rounds are carried to a state's network."""
         return reduce(RouteSet.extended, (self._carried(costs, state) for costs in rounds), empty)
 

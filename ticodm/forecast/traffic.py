@@ -120,6 +120,7 @@ def _skim(traffic: Traffic, shape: tuple[int, int], vehicles: Floats | None) -> 
 def _with_whole_network(base: Problem, old: LinkNetwork, read: ReadScenario) -> Networks:
     """The `old` network beside a whole new one, which the scenario gives in its place."""
     new = read_network_input(replace(read.inputs, assign_mode=old.mode))
+    is_model = isinstance(new, ReadNetwork)  # or else it is a map, whose penalties are its own
     if not isinstance(new, ReadNetwork):
         if base.geometry is None:
             raise InputError("A map of streets needs a base run with --zones. Give a network.")
@@ -137,7 +138,7 @@ def _with_whole_network(base: Problem, old: LinkNetwork, read: ReadScenario) -> 
             f"{len(old):,} links. Keep the ids of its nodes. If it lists only some changes, give "
             "it a column `change` that says close, add or set."
         )
-    if old.penalties is not None and new.network.penalties is None:
+    if is_model and old.penalties is not None and new.network.penalties is None:
         raise InputError(
             "The base run's routes count tolls or distance. Give the same --toll-weight and "
             "--distance-weight for the new network."

@@ -148,7 +148,8 @@ class Inputs:
         Source,
         Option(
             APART,
-            "A TNTP or GMNS network, whose times are the costs; or an OSM extract or OSMnx graph, "
+            "A TNTP, GMNS, SUMO or MATSim network, whose times are the costs; or an OSM extract "
+            "or OSMnx graph, "
             "along whose streets the costs are measured.",
             readers.STREETS,
             city_key="network",

@@ -15,16 +15,15 @@ from ticodm.network.road_times import RoadTimes
 from ticodm.network.routes import Routes, RouteSet
 from ticodm.support.arrays import Floats
 
-# Relative gaps to stop at: a bound on how far the equilibrium's objective is from its least value,
-# as a share of all travel time.
+# Relative gaps to stop at: the share of all travel time that the quickest routes would still save,
+# apart from what the logit choice itself gives up.
 GAP = 3e-5
-FITTED_GAP = 1e-4  # for a table and road times that are themselves fitted to counts
-ROUGH_GAP = 3e-4
-# Set: the dispersion as a share of the mean trip's cost, until counts say otherwise. In free flow it
-# spreads trips over routes of much the same cost. Congestion does that by itself, so the dispersion
-# narrows as the delays grow, and a congested network is all but at Wardrop's equilibrium.
+ROUGH_GAP = 5e-4  # for a table and road times that are themselves fitted to counts
+# Set: the dispersion as a share of the mean trip's cost, until counts say otherwise. In free flow
+# it spreads trips over routes of much the same cost. Congestion does that by itself, so the
+# dispersion narrows as delays grow, and a congested network is all but at Wardrop's equilibrium.
 FREE_DISPERSION = 0.04
-LEAST_DISPERSION = 2e-4
+LEAST_DISPERSION = 1e-4
 _NARROWING_DELAY = 0.005  # the share of all travel time that makes it e times narrower
 
 MOST_ROUNDS = 40  # at the equilibrium's own costs
@@ -32,9 +31,10 @@ _VARIED_ROUNDS = (4, 24)  # the fewest and the most, at varied costs
 _VARIED_VERTICES = 2**26  # in all the searches of those rounds, within these limits
 _MOST_STEPS = 300  # of L-BFGS
 _ROUND_STEPS = 20  # of those, in a round that will not be the last
-_OF_GAP = 0.15  # the share of a gap that is left to the equilibrium on a fixed set of routes
+_DUAL_PER_SQUARE = 30.0  # the duality gap that goes with a relative gap, over the square of that
 _MEMORY = 12  # of its steps
 _MOST_HALVINGS = 12
+_EARLY_GAP = 3e-4  # the duality gap of the equilibria among those
 _SETTLING_ROUNDS = 8  # of those, before each of which the delays are brought up to date
 _EARLY_STEPS = 6  # of L-BFGS, that do so
 _FIRST_CHOOSING = 0.1  # the share of a link's flow that is first taken to have another route
@@ -49,14 +49,15 @@ class Equilibrium(NamedTuple):
     delays: Floats  # that trips chose their routes by
     dispersion: float
     flows: Floats
-    gap: float
+    duality_gap: float  # on its own set of routes, as a share of all travel time
+    gap: float = np.inf  # the relative gap, which only `reassign` measures
 
     @property
     def costs(self) -> Floats:
         return self.free_costs + self.delays
 
     def movements(self, width: int) -> Floats:
-        """(movement,): the flows on the links, and then on the turns if `width` has room for them."""
+        """(movement,): the flows on the links, and on the turns too if `width` has room."""
         return self.flows if width == len(self.flows) else self.routes.load(self.table, width)
 
 
@@ -74,7 +75,7 @@ def assign(
     network = route_set.network
     free_costs = network.free_costs
     if not route_set.paths:  # another program's shares
-        return equilibrium(route_set, table, free_costs, 1.0, np.zeros(len(network)), gap)
+        return reassign(route_set, table, free_costs, 1.0, np.zeros(len(network)))
     route_set = route_set.extended(free_costs)
     trip_cost = mean_trip_cost(route_set, table, free_costs)
     assert route_set.paths
@@ -84,11 +85,13 @@ def assign(
     wide = FREE_DISPERSION * trip_cost  # which settles in few steps
     for done, variation in enumerate(RoadTimes(network).variations(count)):
         if network.congestion and done < _SETTLING_ROUNDS:
-            rough = equilibrium(route_set, table, free_costs, wide, delays, ROUGH_GAP, _EARLY_STEPS)
+            rough = equilibrium(
+                route_set, table, free_costs, wide, delays, _EARLY_GAP, _EARLY_STEPS
+            )
             delays = rough.delays
         route_set = route_set.extended(free_costs + variation + delays)
         tick()
-    rough = equilibrium(route_set, table, free_costs, wide, delays, ROUGH_GAP, _ROUND_STEPS)
+    rough = equilibrium(route_set, table, free_costs, wide, delays, _EARLY_GAP, _ROUND_STEPS)
     narrowing = np.exp(-added_by_congestion(network, rough.flows) / _NARROWING_DELAY)
     dispersion = trip_cost * max(FREE_DISPERSION * narrowing, LEAST_DISPERSION * gap / GAP)
     return reassign(route_set, table, free_costs, dispersion, rough.delays, gap, tick)
@@ -105,32 +108,54 @@ def reassign(
 ) -> Equilibrium:
     """The equilibrium from these (link,) `delays`, with any quicker routes added to the set.
 
-    This is column generation. The gap includes the time that routes outside the set would save. It
-    is above the wanted `gap` if the rounds ran out.
+    This is column generation. The result's gap is above the wanted `gap` if the rounds ran out.
     """
-    trips = route_set.trips_of(table)
-    settled = equilibrium(route_set, table, free_costs, dispersion, delays, gap, 0)
+    settled = equilibrium(route_set, table, free_costs, dispersion, delays, np.inf)
     if not route_set.paths:
-        return settled
+        return settled._replace(gap=0.0)
+    trips = route_set.trips_of(table)
+    duality_gap = _DUAL_PER_SQUARE * gap**2
     for rounds_left in range(MOST_ROUNDS, -1, -1):
         extended = route_set.extended(settled.costs)
         least = settled.routes.total_costs(trips)[0] + 1e-300
-        saving = (
-            1 - (extended.choose(settled.costs, dispersion).total_costs(trips)[0] + 1e-300) / least
-        )
+        saving = 1 - (_least_cost(extended, trips, settled.costs) + 1e-300) / least
+        reached = max(saving, 0) + _unsettled(settled, trips) / least
         tick()
-        if not rounds_left or (settled.dispersion == dispersion and settled.gap + saving <= gap):
+        if not rounds_left or (settled.dispersion == dispersion and reached <= gap):
             break
         if saving > gap / 2:
             route_set = extended
+        elif settled.duality_gap <= duality_gap:
+            duality_gap = settled.duality_gap / 10
         del extended  # which may be large
-        stop = dispersion, gap * _OF_GAP, _MOST_STEPS
         if saving > gap and rounds_left > 1 and route_set.network.congestion:
             # While new routes still save much, a wider and rougher equilibrium serves as well.
-            wider = min(saving, FREE_DISPERSION) * least / table.sum()
-            stop = max(dispersion, wider), saving * _OF_GAP, _ROUND_STEPS
-        settled = equilibrium(route_set, table, free_costs, stop[0], settled.delays, *stop[1:])
-    return settled._replace(gap=settled.gap + max(saving, 0))
+            wider = max(min(saving, FREE_DISPERSION) * least / table.sum(), dispersion)
+            settled = equilibrium(
+                route_set, table, free_costs, wider, settled.delays, saving / 8, _ROUND_STEPS
+            )
+        else:
+            settled = equilibrium(
+                route_set, table, free_costs, dispersion, settled.delays, duality_gap
+            )
+    return settled._replace(gap=reached)
+
+
+def _least_cost(route_set: RouteSet, trips: Sequence[Floats], costs: Floats) -> float:
+    """The total cost if every journey took its quickest route at these (link,) costs."""
+    return route_set.choose(costs, 1e-9).total_costs(trips)[0]
+
+
+def _unsettled(settled: Equilibrium, trips: Sequence[Floats]) -> float:
+    """What more the quickest routes would save, at the delays that the flows really cause."""
+    route_set = settled.routes.route_set
+    law = Delays(route_set.network)
+    if not len(law.links):
+        return 0.0
+    caused = settled.free_costs.copy()
+    caused[law.links] += law.at(settled.flows[law.links])
+    fall = settled.routes.total_costs(trips)[0] - _least_cost(route_set, trips, caused)
+    return abs(float(settled.flows @ (caused - settled.costs)) + fall)
 
 
 def mean_trip_cost(route_set: RouteSet, table: Floats, costs: Floats) -> float:
@@ -190,10 +215,10 @@ def equilibrium(
     free_costs: Floats,
     dispersion: float,
     delays: Floats,
-    gap: float,
+    duality_gap: float,
     most_steps: int = _MOST_STEPS,
 ) -> Equilibrium:
-    """The equilibrium on a fixed set of routes, from these (link,) `delays`, to a relative `gap`.
+    """The equilibrium on a fixed set of routes, from these (link,) `delays`, to a `duality_gap`.
 
     L-BFGS minimises the dual of Fisk's objective, which is convex in the delays. Its gradient is
     the flow that would cause each delay, less the flow that chooses the link at those delays.
@@ -210,8 +235,8 @@ def equilibrium(
         congested = flows[law.links]
         conjugate = law.conjugate(link_delays)
         least, logsum = routes.total_costs(trips)
-        duality_gap = law.integral(congested) + conjugate - link_delays @ congested
-        relative_gap = max(float(duality_gap), 0) / max(abs(least), 1e-300)
+        excess = law.integral(congested) + conjugate - link_delays @ congested
+        relative_gap = max(float(excess), 0) / max(abs(least), 1e-300)
         loading = Equilibrium(
             routes, table, free_costs, every_delay, dispersion, flows, relative_gap
         )
@@ -223,7 +248,7 @@ def equilibrium(
     history: deque[tuple[Floats, Floats]] = deque(maxlen=_MEMORY)
     choosing = _FIRST_CHOOSING
     for _ in range(most_steps):
-        if best.gap <= gap:
+        if best.duality_gap <= duality_gap:
             break
         flows = loading.flows[law.links]
         # The curvature of each link alone: its own function's, and that of its trips' choices.
@@ -243,7 +268,9 @@ def equilibrium(
             history.append((step, new_gradient - gradient))
         current = current + step
         height, gradient, loading = new_height, new_gradient, new_loading
-        best = min(best, loading, key=lambda reached: reached.gap)  # it need not fall at every step
+        best = min(
+            best, loading, key=lambda reached: reached.duality_gap
+        )  # it need not fall at every step
     return best
 
 

@@ -181,7 +181,7 @@ def counting_errors(counts: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class PlacedCounts:
-    """Each count is the sum of the flows on some links or turns, such as a road's two directions."""
+    """Each count is the sum of the flows on some links or turns, such as both ways of a road."""
 
     names: Labels  # as messages and the report give them, in the user's own ids
     values: Floats

@@ -1,8 +1,8 @@
 """How a network's times may be wrong: by class of road, by road, and at each zone's connectors.
 
-A *road* is the links between two junctions, in both directions. An *effect* adds a share to the times
-of some links, and effects are independent and normal. A sum of them that is below zero is taken as a
-log, so that no road's time falls to nothing.
+A *road* is the links between two junctions, in both directions. An *effect* adds a share to the
+times of some links, and effects are independent and normal. A sum of them that is below zero is
+taken as a log, so that no road's time falls to nothing.
 """
 
 from collections.abc import Iterator
@@ -89,7 +89,7 @@ class RoadTimes:
 
 
 def positive_factors(effects: Floats) -> Floats:
-    """1 + x for each effect x above zero, and exp(x) below. The slope is the least of that and 1."""
+    """1 + x for each effect x above zero, and exp(x) below. The slope is that, or 1 if less."""
     return np.asarray(np.exp(np.minimum(effects, 0)) + np.maximum(effects, 0))
 
 
@@ -122,7 +122,7 @@ def _roads(network: LinkNetwork, is_connector: Mask) -> tuple[Ints, Ints]:
         is_junction[network.centroid_nodes] = True
     is_junction[network.ends[is_connector]] = True
     one, other = network.turns.links.T
-    continues = ~is_junction[ends[one]] & (section_of[one] != section_of[other])
+    continues = ~is_junction[ends[one]] & (ends[other] != starts[one])
     if network.kinds is not None:
         continues &= network.kinds[one] == network.kinds[other]
     one, other = one[continues], other[continues]
@@ -131,6 +131,6 @@ def _roads(network: LinkNetwork, is_connector: Mask) -> tuple[Ints, Ints]:
 
 
 def _components(one: Ints, other: Ints, size: int) -> Ints:
-    """(item,): the number of the group that each of so many items is in, if these pairs are joined."""
+    """(item,): the number of the group of each of so many items, if these pairs are joined."""
     joins = coo_array((np.ones(len(one)), (one, other)), (size, size))
     return np.asarray(connected_components(joins, directed=False)[1], np.int64)

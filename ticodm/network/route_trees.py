@@ -22,7 +22,7 @@ _NEGLIGIBLE = 16.0  # dispersions behind the quickest route, at which a share is
 
 
 class Trees(NamedTuple):
-    """The routes from some origin places, with a tree for each. Steps are numbered within a tree."""
+    """The routes from some origin places, with a tree for each. Each tree numbers its steps."""
 
     first_steps: Indices  # (tree + 1,)
     links: Indices  # (step,)
@@ -133,7 +133,7 @@ def add_paths(
 
 @kernel
 def keep_routes(trees: Trees, is_kept: Mask) -> Trees:
-    """The trees with only the (route,) that are kept, and the journeys and steps that those need."""
+    """The trees with only the (route,) that are kept, and their journeys and steps."""
     count = len(trees.first_steps) - 1
     first_steps = np.zeros(count + 1, np.int32)
     first_journeys = np.zeros(count + 1, np.int32)

@@ -133,7 +133,7 @@ class RouteSet:
         return [cells[trees.cells] * trees.portions for trees in self.batches]
 
     def coverage(self) -> tuple[Floats, Floats]:
-        """The (origin, destination) shares of trips that have a route, and whose route has a link."""
+        """The (origin, destination) shares of trips that have a route, and that use a link."""
         routed, on_links = np.zeros((2, self.shape[0] * self.shape[1]))
         for trees in self.batches:
             has_route = np.diff(trees.first_routes) > 0
@@ -220,7 +220,7 @@ class Routes:
         )
 
     def swaps(self, table: Floats, width: int) -> csr_array:
-        """(swap, movement): a factor B of the covariance B'B of the flows, if trips chose by chance.
+        """(swap, movement): a factor B of the covariance B'B of the flows, as trips choose.
 
         In a logit model that covariance, over the dispersion, is how fast flows fall as costs rise.
         It is estimated from a sample of the pairs of routes between which trips could swap.

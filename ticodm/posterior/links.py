@@ -1,4 +1,4 @@
-"""A run's flows on its network: links.csv, turns.csv, and the times that the counts have changed."""
+"""A run's flows on its network: links.csv, turns.csv, and the times that counts have changed."""
 
 from pathlib import Path
 from statistics import NormalDist
@@ -158,7 +158,8 @@ def road_time_frame(posterior: StoredRun) -> pd.DataFrame:
     """A row for each class, road and connector that the counts made much quicker or slower.
 
     A road is one direction between two junctions, and is listed if it has moved apart from its
-    class, as a class is if it has moved apart from the rest. Times are in free flow, and those of a class are sums. The largest changes come first.
+    class, as a class is if it has moved apart from the rest. Times are in free flow, and those of a
+    class are sums. The largest changes come first.
     """
     network = require_traffic(posterior).network
     fit = posterior.findings.traffic
@@ -187,7 +188,7 @@ def road_time_frame(posterior: StoredRun) -> pd.DataFrame:
             _NOTABLE_TIME * times.typical_time, _CLEAR * by_draw.std(0)
         )
         members = groups.T.tocsr()
-        for group in sorted(np.flatnonzero(is_notable), key=lambda k: -abs(change[k])):  # noqa: B023
+        for group in sorted(np.flatnonzero(is_notable), key=lambda k: -abs(change[k])):
             links = members[[group]].indices
             what = "connector" if times.is_connector[links[0]] else "road"
             row = what, names[links[0]], " ".join(dict.fromkeys(network.link_ids[np.sort(links)]))

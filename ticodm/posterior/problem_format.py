@@ -132,7 +132,7 @@ _LAYOUTS = {
     "Margin": _Layout(sums.Margin, "axes"),
     "Cells": _Layout(sums.Cells, "covered", {"groups": None}),
     "Weighted": _Layout(sums.Weighted, "weights", {"share_groups": None, "labels": ()}),
-    "Links": _Layout(sums.Links, "incidence names stations", {"is_fitted": None}),
+    "Links": _Layout(sums.Links, "incidence names stations", {"is_held_out": None}),
     "Gaussian": _Layout(sums.Gaussian, "deviations", {"shared": None}),
     "Lognormal": _Layout(sums.Lognormal, "relative"),
     "Poisson": _Layout(sums.Poisson, "", {"is_subset": False}),

@@ -191,7 +191,7 @@ def _write_flows_and_judge(
 
 
 def _write_findings(posterior: StoredRun) -> dict[str, Any]:
-    """Write change.csv, links.csv and turns.csv if the run has them. Returns their keys of the summary."""
+    """Write any change.csv, links.csv and turns.csv. Returns their keys of the summary."""
     keys: dict[str, Any] = {}
     forecast = posterior.findings.forecast
     if forecast:

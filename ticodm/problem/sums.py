@@ -88,7 +88,12 @@ class Links:
     incidence: csr_array  # (count, movement): one where the count includes the link or turn
     names: Labels  # (count,): for messages
     stations: Labels  # (count,): counts at one station are held out together
-    is_fitted: Mask | None = None  # (count,): the others are only for validation. None marks all
+    is_held_out: Mask | None = None  # (count,): only for validation. None marks none
+
+    @property
+    def is_fitted(self) -> Mask:
+        """(count,): whether a fit may see each count."""
+        return np.full(len(self.names), True) if self.is_held_out is None else ~self.is_held_out
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ rule street_links:
 
 
 rule model_links:
-    """Read a TNTP or GMNS network."""
+    """Read a transport model's network."""
     input:
         file=raw("network_file"),
         beside=lambda w: network_files(city_of(w)),

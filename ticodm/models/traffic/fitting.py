@@ -1,15 +1,18 @@
 """Setting up a run's traffic: finding the routes, and fitting them and the table to any counts."""
 
-from typing import Any
+from dataclasses import fields
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ticodm.files.provenance import omission
 from ticodm.models.overdispersed.model import Overdispersed
-from ticodm.models.sampler import TABLE, Fit, Sampler
+from ticodm.models.sampler import TABLE, Arrays, Fit, Sampler
 from ticodm.models.segments.splitting import Split
 from ticodm.models.set_up import SetUp
-from ticodm.models.traffic.estimation import ROUNDS, CountEstimate, Estimator, FitState
+from ticodm.models.traffic.count_fit import CountFit, FitState, Sizes
+from ticodm.models.traffic.estimation import CountEstimate, last_round, middle_round
+from ticodm.models.traffic.first_round import first_round
 from ticodm.models.traffic.link_flows import LinkFlows, assignment_of, network_shares
 from ticodm.models.traffic.loading import empty_routes, vehicles_per_trip
 from ticodm.models.traffic.remarks import count_remarks, route_remarks
@@ -33,9 +36,12 @@ from ticodm.problem.sums import Gaussian, Links, Sums, only
 from ticodm.support.arrays import Floats
 from ticodm.support.code_digest import source_digest
 
+Saved = TypeVar("Saved", FitState, Sizes)
+
+ROUNDS = 4  # of a fit to counts
 _PILOT_DRAWS = 8  # that stand for the expected table of a model with none
-# Of the mean trip's cost: the least dispersion of draws whose road times no count has checked. Their
-# times vary far more than this, so a sharper choice would only take longer to settle.
+# Of the mean trip's cost: the least dispersion of draws whose road times no count has checked.
+# Those vary far more than this, so a sharper choice would only take longer to settle.
 _UNCHECKED_DISPERSION = 0.01
 _BUSY = 0.9  # a quantile of the counted flows
 
@@ -83,7 +89,7 @@ def fit_traffic(
 def _unchecked_routes(
     fit: Fit, problem: Problem, vehicles: Floats, per_trip: Floats, set_up: SetUp
 ) -> RoutePosterior:
-    """The prior of the routes, around the equilibrium of the expected `vehicles` at the coded times."""
+    """The prior of the routes, around the equilibrium of the `vehicles` at the coded times."""
     traffic = problem.traffic
     assert traffic
     wanted = vehicles > 0 if fit.has_expected_table else (per_trip > 0) & problem.space.allowed
@@ -93,7 +99,7 @@ def _unchecked_routes(
     if saved:
         route_set = _replayed(route_set, saved["rounds"], set_up)
         dispersion = float(saved["dispersion"])
-        settled = equilibrium(route_set, vehicles, free_costs, dispersion, saved["delays"], 0, 0)
+        settled = equilibrium(route_set, vehicles, free_costs, dispersion, saved["delays"], np.inf)
         settled = settled._replace(gap=float(saved["gap"]))
     else:
         settled = _assigned(route_set, vehicles, GAP, set_up)
@@ -113,50 +119,61 @@ def _fit_to_counts(
     per_trip: Floats,
     set_up: SetUp,
 ) -> CountEstimate:
-    """Run the rounds of the fit that are not saved yet, and save each."""
+    """Run the rounds of the fit that are not saved yet, and save each but the last."""
+    saved = set_up.resume(_settings(model))
+    fit = _begun_fit(model, problem, counts, per_trip, saved, set_up)
+    state = fit.state
+    sizes = _restored(Sizes, saved) if state.done else None
+    with set_up.bar("Fitting the counts", "rounds", ROUNDS, state.done) as bar:
+        while True:
+            rounds = {"rounds": np.array(fit.route_set.rounds)}
+            set_up.save(rounds | vars(state) | (vars(sizes) if sizes else {}))
+            if sizes is None:
+                sizes = first_round(fit, problem)
+            elif state.done < ROUNDS - 1:
+                middle_round(fit, sizes)
+            else:
+                estimate = last_round(fit, sizes)
+                bar.update()
+                return estimate
+            state.done += 1
+            bar.update()
+
+
+def _begun_fit(
+    model: Overdispersed,
+    problem: Problem,
+    counts: Sums[Links, Gaussian],
+    per_trip: Floats,
+    saved: Arrays,
+    set_up: SetUp,
+) -> CountFit:
+    """The fit as it was `saved`, or else at the equilibrium of the table that has seen no count."""
     traffic = problem.traffic
     assert traffic
-    fitted = slice(None) if counts.of.is_fitted is None else counts.of.is_fitted
-    busy_flow = float(np.quantile((counts.values / counts.of.incidence.sum(1))[fitted], _BUSY))
-    through = through_traffic(problem, busy_flow)
+    on_each_link = counts.values / counts.of.incidence.sum(1)
+    through = through_traffic(problem, float(np.quantile(on_each_link[counts.of.is_fitted], _BUSY)))
     routing = RouteModel(RoadTimes(traffic.network), through)
     parameters = np.zeros(len(routing.parts))
     table = model.expected_table()
     vehicles = routing.inputs(table * per_trip, parameters)[0]
     route_set = empty_routes(traffic, vehicles > 0, through.gateways if through else None)
-    saved = set_up.resume(_settings(model))
     if saved:
-        fields: dict[str, Any] = {name: x if x.ndim else x.item() for name, x in saved.items()}
-        state = FitState(**fields)
-        route_set = _replayed(route_set, state.rounds, set_up)
-    else:
-        settled = _assigned(route_set, vehicles, ROUGH_GAP, set_up)
-        route_set = settled.routes.route_set
-        before = settled.movements(counts.of.incidence.shape[1])
-        rounds = np.array(route_set.rounds)
-        state = FitState(
-            0,
-            rounds,
-            settled.delays,
-            settled.dispersion,
-            table,
-            model.intensity,
-            parameters,
-            before,
-        )
-        del settled  # it would keep these routes alive beside the later ones
-    estimator = Estimator(model, problem, counts, per_trip, routing, route_set, state)
-    del route_set
-    with set_up.bar("Fitting the counts", "rounds", ROUNDS, state.done) as bar:
-        while True:
-            set_up.save({name: value for name, value in vars(state).items() if value is not None})
-            if state.done == ROUNDS - 1:
-                break
-            estimator.advance()
-            bar.update()
-        estimate = estimator.finish()
-        bar.update()
-    return estimate
+        route_set = _replayed(route_set, saved["rounds"], set_up)
+        return CountFit(model, counts, per_trip, routing, route_set, _restored(FitState, saved))
+    settled = _assigned(route_set, vehicles, ROUGH_GAP, set_up)
+    before = settled.movements(counts.of.incidence.shape[1])
+    state = FitState(
+        0, settled.delays, settled.dispersion, table, model.intensity, parameters, before
+    )
+    return CountFit(model, counts, per_trip, routing, settled.routes.route_set, state)
+
+
+def _restored(kind: type[Saved], saved: Arrays) -> Saved:
+    """A dataclass, from the saved arrays that have the names of its fields."""
+    arrays = {field.name: saved[field.name] for field in fields(kind)}
+    values: dict[str, Any] = {name: x if x.ndim else x.item() for name, x in arrays.items()}
+    return kind(**values)
 
 
 def _assigned(route_set: RouteSet, vehicles: Floats, gap: float, set_up: SetUp) -> Equilibrium:

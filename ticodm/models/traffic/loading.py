@@ -75,7 +75,7 @@ def empty_routes(
 
 
 def stored_routes(traffic: Traffic, fit: TrafficFit, wanted: Mask) -> RouteSet:
-    """The set of routes that a finished run had, for the `wanted` cells of its table of vehicles."""
+    """The routes that a finished run had, for the `wanted` cells of its table of vehicles."""
     assignment = fit.assignment
     if assignment is not None and not fit.add_up:
         return _with_fixed_shares(traffic, assignment, wanted)

@@ -6,8 +6,9 @@ import numpy as np
 
 from ticodm.errors import list_some
 from ticodm.inputs.account import MOST_ON_A_GUESS
-from ticodm.models.traffic.estimation import count_ratio
-from ticodm.network.assignment import FITTED_GAP, GAP, Equilibrium, added_by_congestion
+from ticodm.models.traffic.count_fit import count_ratio
+from ticodm.models.traffic.first_round import NOT_SMALL
+from ticodm.network.assignment import GAP, ROUGH_GAP, Equilibrium, added_by_congestion
 from ticodm.problem.findings import TrafficFit
 from ticodm.problem.problem import Problem
 from ticodm.problem.sums import Gaussian, Links, Sums
@@ -18,7 +19,6 @@ _WORST_DELAY = 2.0  # times the free time
 _LARGEST_RATIO = 1.5  # between the counts and the flows that were expected on their links
 _MET_RATIO = 1.15  # between the counts and the flows of the fitted table
 _LARGEST_UNEXPLAINED = 0.6  # of a typical link's flow
-_NOT_SMALL = 0.25  # of the mean count
 _MANY_UNUSED = 0.2  # a share of the counts
 _NO_WAY_OUT = (
     "A network with centroids has no place for `outside`, so give its external stations trip ends "
@@ -29,7 +29,7 @@ _NO_WAY_OUT = (
 def route_remarks(problem: Problem, settled: Equilibrium, fit: TrafficFit) -> list[Remark]:
     """Remarks on the equilibrium of the expected table."""
     return [
-        *_on_assignment(settled, FITTED_GAP if fit.checks else GAP),
+        *_on_assignment(settled, ROUGH_GAP if fit.checks else GAP),
         *_on_unassigned(problem, settled, fit),
     ]
 
@@ -50,16 +50,16 @@ def count_remarks(
     assigned = incidence @ settled.movements(incidence.shape[1])
     learned = f"What no table and routes can explain of the counts is {size}."
     if fit.route_error > _LARGEST_UNEXPLAINED:
-        worst = np.argsort(-np.abs(assigned - values), kind="stable")[:3]
+        worst = np.argsort(-np.abs(assigned - values) * counts.of.is_fitted, kind="stable")[:3]
         yield warning(
             f"{learned} The link flows are therefore not to be relied on. The largest gaps are at "
-            f"{_named(counts, worst, assigned, 'assigned')}. Check the network, and that the counts "
-            "are for the period of the table."
+            f"{_named(counts, worst, assigned, 'assigned')}. Check the network, and that the "
+            "counts are for the period of the table."
         )
     else:
         yield Remark(learned)
     # A count that is named as wrong says nothing of the level of the others.
-    is_fitted = np.full(len(values), True) if counts.of.is_fitted is None else counts.of.is_fitted
+    is_fitted = counts.of.is_fitted
     trusted = is_fitted & ~checks.is_outlier
     trusted = trusted if (trusted & ~checks.is_unused).any() else is_fitted
     before = count_ratio(values[trusted], checks.before[trusted])
@@ -77,7 +77,7 @@ def count_remarks(
             f"No route passes {checks.is_unused.sum():,} of the {len(values):,} counts. Check that "
             "they are in the area, and that the network is joined up."
         )
-    elif (is_lost := checks.is_unused & (values > _NOT_SMALL * values[is_fitted].mean())).any():
+    elif (is_lost := checks.is_unused & (values > NOT_SMALL * values[is_fitted].mean())).any():
         yield warning(
             "No route passes these large counts, even if their roads are made ten times quicker: "
             f"{list_some(counts.of.names[is_lost], 10)}. Check that those roads are joined up."
@@ -100,8 +100,8 @@ def _on_assignment(settled: Equilibrium, wanted_gap: float) -> Iterator[Remark]:
     network = route_set.network
     unit = " minutes" if network.time_unit else ""
     yield Remark(
-        f"Each pair chooses among its quickest routes at {len(route_set.rounds)} sets of link times. "
-        f"A route that takes {_two_figures(settled.dispersion)}{unit} longer than another has 37% "
+        f"Each pair chooses among its quickest routes at {len(route_set.rounds)} sets of link "
+        f"times. A route that takes {_two_figures(settled.dispersion)}{unit} longer than another has 37% "
         "as many trips."
     )
     added = added_by_congestion(network, settled.flows)
@@ -158,7 +158,8 @@ def _on_unassigned(problem: Problem, settled: Equilibrium, fit: TrafficFit) -> I
         through = settled.table[space.shape[0] :, space.shape[1] :].sum()
         yield Remark(
             f"The counts put through traffic at {through:,.0f} vehicles, which enter by "
-            f"{len(fit.gateways[0])} main roads across the edge of the map. The table does not hold it."
+            f"{len(fit.gateways[0])} main roads across the edge of the map. The table does not "
+            "hold it."
         )
     elif space.has_external_zones and not problem.traffic.has_through_trips:
         yield Remark(

@@ -28,8 +28,8 @@ PARTS = (*road_times.PARTS, "through")
 USUAL_SIZES = np.array([0.1, 0.1, 0.04, 0.2, through.SPREAD])
 LOG_SPREADS = np.array([1.0, 1.5, 1.5, 1.0, 0.3])
 
-DRAW_GAP = 4e-4  # the relative gap at which the equilibrium of a draw stops
-DRAW_STEPS = 20  # and the most steps that it takes
+_DRAW_GAP = 4e-4  # the duality gap at which the equilibrium of a draw stops
+_DRAW_STEPS = 20  # and the most steps that it takes
 _MOST_CORRECTIONS = 4  # of a draw
 _SETTLED = 0.2  # the mean squared gap of a draw's counts, in variances of their errors
 _FEW_CELLS = 0.4  # the share of cells with trips below which the others' routes are put aside
@@ -49,7 +49,7 @@ class RouteModel:
         return np.append(self.times.parts, np.full(of_through, len(PARTS) - 1))
 
     def inputs(self, vehicles: Floats, parameters: Floats) -> tuple[Floats, Floats]:
-        """The table to assign and the (link,) free costs, from the vehicles of a problem's table."""
+        """The table to assign and the (link,) free costs, from the vehicles of the table."""
         of_times, of_through = np.split(parameters, [len(self.times.parts)])
         between_gateways = self.through.table(of_through) if self.through else None
         return with_gateways(vehicles, between_gateways), self.times.costs(of_times)
@@ -150,7 +150,7 @@ class RoutePosterior:
 
         def settle(parameters: Floats, delays: Floats) -> Equilibrium:
             inputs = self.model.inputs(vehicles, parameters)
-            return equilibrium(route_set, *inputs, self.dispersion, delays, DRAW_GAP, DRAW_STEPS)
+            return equilibrium(route_set, *inputs, self.dispersion, delays, _DRAW_GAP, _DRAW_STEPS)
 
         if not self.counts:
             return settle(prior, reference.delays)
@@ -159,7 +159,7 @@ class RoutePosterior:
         targets = values + linear.draw_noise(rng)
 
         def attempt(multipliers: Floats, delays: Floats) -> tuple[Equilibrium, Floats]:
-            """The equilibrium at these multipliers, and the gaps that the noise does not explain."""
+            """The equilibrium at these multipliers, and the gaps that the noise leaves."""
             settled = settle(prior + linear.explained(multipliers), delays)
             counted = incidence @ settled.movements(width)
             return settled, targets - counted - linear.noise @ multipliers

@@ -19,7 +19,7 @@ from ticodm.support.arrays import Floats, Ints
 SPREAD = 1.5  # set: the standard deviation of each effect
 # Set: the through traffic of the largest gateway, as a share of the flow on a busy counted link.
 _USUAL_SHARE = 0.1
-# Nobody drives through between gateways that are so near, as a share of the farthest two's distance.
+# Nobody drives between gateways that are so near, as a share of the farthest two's distance.
 _NEAREST = 0.25
 
 

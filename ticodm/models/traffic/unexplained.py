@@ -1,4 +1,4 @@
-"""How far a real flow may be from an assigned one, for reasons that no table and road times explain.
+"""How far a real flow may be from an assigned one, for reasons that no table and routes explain.
 
 This error is never added to a flow. It says how closely counts are to be followed, and it widens
 the interval of each real flow.
@@ -51,7 +51,7 @@ class Unexplained:
         self._factors = [csr_array(diags_array(vehicles) @ factor) for factor, vehicles in parts]
 
     def variances(self, sizes: Floats, incidence: csr_array | None = None) -> Floats:
-        """The variance on each movement at these (part,) sizes, or of (sum, movement) sums of them."""
+        """The variance on each movement, or of (sum, movement) sums, at these (part,) sizes."""
         factors = self._factors if incidence is None else [incidence @ f for f in self._factors]
         return np.asarray(sizes**2 @ np.array([factor.power(2).sum(1) for factor in factors]))
 

@@ -362,7 +362,7 @@ class City:
         return (is_ready or self.is_skimmed(name)) and not cost.normalise
 
     def is_skimmed(self, name: str) -> bool:
-        """Whether a cost is the times of a TNTP or GMNS network, which a problem finds itself."""
+        """Whether a cost is the times of a model's network, which a problem finds itself."""
         cost = self.cost(name)
         return self.has("network_file") and cost.source == "network" and not cost.file
 

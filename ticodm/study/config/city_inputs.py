@@ -34,7 +34,7 @@ _AVERAGES = ("bands", "within_share", "mean_cost", "mean_cost_error")
 _TRAFFIC = ("counts", "route_shares", "count_factor", "hold_out", "assign", "turns")
 # Raw files that are no input themselves, but that one is read with or made from.
 _AIDS = ("lookup", "zone_changes", "lodes_aux", "destination_zones")
-# The files that a TNTP or GMNS network may have beside its links.
+# The files that a model's network may have beside its links.
 _BESIDE = re.compile(r"[^{}]*(node|config|movement|geometry|use_group)s?\.[\w.]+")
 
 _PREFERRED = ("overdispersed", "harris-wilson", "ipf")  # for the main run, the best first
@@ -137,7 +137,7 @@ def _has_links(city: City, recipe: Recipe) -> bool:
 
 
 def network_files(city: City) -> list[str]:
-    """The files that may be read with the city's TNTP or GMNS network, such as its nodes."""
+    """The files that may be read with the city's model's network, such as its nodes."""
     return _files_beside(str(city.file("network_file")))
 
 

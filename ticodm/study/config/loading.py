@@ -277,7 +277,7 @@ def _network_faults(city: City) -> Iterator[str]:
     if city.has("osm") and city.has("network_file"):
         yield "`osm` and `network` both name a network. Keep one."
     if re.search(r"\.(tntp|csv)(\.\w+)?$", (settings.osm or "").lower()):
-        yield "`osm` is for maps of streets. Give a TNTP or GMNS network as `network`."
+        yield "`osm` is for maps of streets. Give a model's network as `network`."
     if settings.turns and not city.has("osm", "network_file"):
         yield "`turns` needs routes. Give `network` or `osm`."
     for key in ("counts", "assign"):

@@ -301,7 +301,7 @@ class CitySettings(_InputKeys, BaseModel):
     cell_positions: dict[Annotated[int, Field(gt=0, lt=100)], RawFile] = {}
     destination_zones: RawFile | None = None
     osm: RawFile | None = None
-    network_file: RawFile | None = None  # where `network: FILE` puts a TNTP or GMNS network
+    network_file: RawFile | None = None  # where `network: FILE` puts a model's network
     osm_source: OsmSource | None = None
     homes: RawFile | None = None
     workplaces: RawFile | None = None

@@ -247,14 +247,14 @@ def read_links(
     columns: dict[str, str] | None = None,
     links: Path,
 ) -> None:
-    """Write a TNTP or GMNS network as a network of links.
+    """Write a model's network as a network of links.
 
     The files `beside` it only tell the workflow when to run this again, as the reader finds them
     for itself.
     """
     read = read_network_input(Inputs(network=file, column=columns, **options))
     if not isinstance(read, ReadNetwork):
-        raise InputError(f"{file} is no TNTP or GMNS network. Give a map of streets as `osm`.")
+        raise InputError(f"{file} is no model's network. Give a map of streets as `osm`.")
     save_with_provenance(read, links)
 
 

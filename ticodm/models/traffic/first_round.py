@@ -1,0 +1,198 @@
+"""The first round of a fit to counts: the dispersion, and the size of each source of misfit.
+
+Both are found before the road times are bent to the counts. Afterwards the counts would seem easier
+to predict than they are, and the sizes would come out too small.
+"""
+
+import numpy as np
+
+from ticodm.errors import InputError
+from ticodm.models.overdispersed.inference.scales import ScalePosterior
+from ticodm.models.traffic import route_model, unexplained
+from ticodm.models.traffic.count_errors import cross_check, fit_scales
+from ticodm.models.traffic.count_fit import LEAST_FLOW, CountFit, Sizes, count_ratio
+from ticodm.models.traffic.route_model import LinearCounts
+from ticodm.models.traffic.unexplained import LEVEL
+from ticodm.network import road_times
+from ticodm.network.assignment import LEAST_DISPERSION, mean_trip_cost
+from ticodm.network.road_times import DIRECTION, ROAD
+from ticodm.problem.problem import Problem
+from ticodm.problem.sums import Gaussian, Lognormal, Margin
+from ticodm.support.arrays import Floats, Mask
+
+_FIRST_ERROR = 0.3  # the relative error that counts take while the table is first brought near
+
+# Dispersions, as shares of the mean trip's cost: those that are tried, and the least at which the
+# sizes are fitted, since sharper choices are too far from linear.
+_DISPERSIONS = np.array([LEAST_DISPERSION, 0.002, 0.01, 0.04, 0.08, 0.16])
+_SMOOTH_DISPERSION = 0.02
+_TRIAL_ERROR = 0.05  # the relative error by which counts judge a dispersion, besides their own
+_SHARPEST = 0.15  # the least dispersion, over the error of a typical road's time
+# In a sharp equilibrium an error of the table moves the delays, and so the routes, as small errors
+# of the times would. Errors below this share of a road's time are put down to that.
+_TOLERATED_ERROR = 0.06
+_KEPT_ERROR = 0.05  # the share of such an error that the times then keep
+
+# The usual size and the log spread of the error in the level of all links.
+_UNKNOWN_LEVEL = (0.01, 1.5)  # for a table that may lack some of the traffic
+_SCALED_LEVEL = (0.2, 0.5)  # once its vehicles have been scaled to the counts
+_NO_LEVEL = (0.001, 0.01)  # if estimated trip ends have a level of their own
+_WRONG_LEVEL = 0.25  # the learned size from which they are scaled
+
+NOT_SMALL = 0.25  # of the mean count
+_SHUNNED = 0.05  # of a count that is not small: a road with less is made quicker
+_QUICKENINGS = (-0.3, -0.6, -1.2, -2.4)  # the logs of the factors that are tried on its time
+
+
+def first_round(fit: CountFit, problem: Problem) -> Sizes:
+    """Bring the table near the counts, choose the dispersion, and fit the sizes of all the parts.
+
+    If a table of commuters proves to be a small part of the traffic, it starts again at that scale.
+    """
+    state = fit.state
+    settled = fit.settle()
+    if not (fit.counted(settled) > LEAST_FLOW).any():
+        raise InputError(
+            "No route passes any of the counts. Check that they are on this network's links "
+            "and in their direction, and that the zones join the network."
+        )
+    # The table may be too far off yet to tell its error from the routes'.
+    loose = _FIRST_ERROR * (fit.values + fit.values.mean() / 2) + fit.deviations
+    fit.condition(fit.sums(settled, Gaussian(loose)), mean_only=True)
+    trip_cost = mean_trip_cost(fit.route_set, settled.table, settled.free_costs)
+    del settled  # which may be large
+    is_quickened = np.zeros(len(state.parameters), bool)
+    if fit.route_set.paths:
+        state.dispersion = _best_dispersion(fit, trip_cost * _DISPERSIONS)
+        is_quickened = _quicken_shunned_roads(fit)
+    level = _level_prior(problem, state.scale)
+    sizes, is_trusted = _fit_sizes(fit, _SMOOTH_DISPERSION * trip_cost, is_quickened, level)
+    if level is _UNKNOWN_LEVEL and sizes.unexplained[LEVEL] > _WRONG_LEVEL:
+        # Counts of several times the traffic would else move the table several times too far.
+        is_trusted |= ~is_trusted.any()
+        before = fit.incidence @ state.before
+        state.scale = count_ratio(fit.values[is_trusted], before[is_trusted]) + 1e-9
+        state.table = fit.model.expected_table()
+        state.intensity = fit.model.intensity
+        state.parameters = np.zeros(len(state.parameters))
+        return first_round(fit, problem)
+    if fit.route_set.paths and not sizes.shift_covariance.any():
+        state.dispersion = max(state.dispersion, _SHARPEST * sizes.road_error)
+    return sizes
+
+
+def _best_dispersion(fit: CountFit, dispersions: Floats) -> float:
+    """The one of some rising dispersions whose flows best meet the counts, by a Student's t loss.
+
+    The search goes out from the current one, and moves only for a clear gain.
+    """
+    sizes = np.sqrt(fit.values * (fit.values + fit.values.mean()))
+    errors = np.hypot(fit.deviations, _TRIAL_ERROR * sizes)
+
+    def loss(dispersion: float) -> float:
+        gaps = fit.counted(fit.trial(fit.state.parameters, dispersion)) - fit.values
+        return float(2.5 * np.log1p((gaps / errors) ** 2 / 4).sum())  # with 4 degrees of freedom
+
+    best = fit.state.dispersion
+    least = loss(best)
+    for trials in (
+        dispersions[dispersions > 1.5 * best],
+        dispersions[dispersions < best / 1.5][::-1],
+    ):
+        for dispersion in trials:
+            reached = loss(dispersion)
+            if reached > 1.05 * least + 1:
+                break
+            if reached < least - 1:
+                best, least = float(dispersion), reached
+    return best
+
+
+def _quicken_shunned_roads(fit: CountFit) -> Mask:
+    """Make each counted road that routes shun quicker until it has traffic, so its count can act.
+
+    Returns the (parameter,) effects that were changed. A road that stays empty is left as it was.
+    """
+    parameters = fit.state.parameters
+    times = fit.routing.times
+    effects = np.flatnonzero(times.parts == ROAD)
+    is_large = fit.values > NOT_SMALL * fit.values.mean()
+
+    def shunned_roads() -> Mask:
+        """(road,): those on which a large count has next to no flow."""
+        is_shunned = is_large & (fit.counted(fit.settle()) < _SHUNNED * fit.values)
+        on_links = (is_shunned @ fit.incidence)[: len(times.network)]
+        return np.asarray(on_links @ times.design[:, effects] > 0)
+
+    is_waiting = shunned_roads()
+    for log_factor in _QUICKENINGS:
+        if not is_waiting.any():
+            break
+        waiting = effects[is_waiting]
+        parameters[waiting] = log_factor / times.largest_weights[waiting]
+        fit.add_routes(parameters)
+        is_waiting &= shunned_roads()
+    parameters[effects[is_waiting]] = 0
+    return parameters != 0
+
+
+def _level_prior(problem: Problem, scale: float) -> tuple[float, float]:
+    """The usual size and the log spread of the error in the level of all the counts."""
+    assert problem.traffic
+    if scale != 1:
+        return _SCALED_LEVEL
+    if problem.is_commuting and not problem.traffic.has_factor:
+        return _UNKNOWN_LEVEL
+    if problem.select(Margin, Lognormal):
+        return _NO_LEVEL
+    return unexplained.USUAL_SIZES[LEVEL], unexplained.LOG_SPREADS[LEVEL]
+
+
+def _fit_sizes(
+    fit: CountFit, smooth_dispersion: float, is_quickened: Mask, level: tuple[float, float]
+) -> tuple[Sizes, Mask]:
+    """Fit the sizes of the parts of the table, the routes and the unexplained error, by REML.
+
+    A parameter that `is_quickened` has a spread as large as its change. `level` is the prior of the
+    level's error. Also returns the (count,) counts that are neither outliers nor unused.
+    """
+    state = fit.state
+    settled = fit.settle()
+    jacobian = fit.jacobian(settled, smooth_dispersion)
+    of_table = fit.model.predict(fit.sums(settled), state.intensity)
+    quickened_spreads = np.abs(state.parameters) * is_quickened
+    quickened = LinearCounts.of(jacobian, quickened_spreads, of_table.noise)
+    usual_sizes = np.append(route_model.USUAL_SIZES, unexplained.USUAL_SIZES)
+    log_spreads = np.append(route_model.LOG_SPREADS, unexplained.LOG_SPREADS)
+    usual_sizes[-1], log_spreads[-1] = level
+    of_routes = fit.routing.covariances(jacobian)
+    law = ScalePosterior(
+        of_table.values + quickened.change(state.parameters),
+        quickened.covariance,
+        np.concatenate([of_table.parts, of_routes, fit.unexplained_parts(settled)]),
+        np.append(of_table.prior_means, np.log(usual_sizes)),
+        np.append(of_table.prior_spreads, log_spreads),
+    )
+    scales = fit_scales(law, fit.stations)
+    check = cross_check(law.covariance(scales), law.values, fit.stations)
+    edges = np.cumsum([len(of_table.parts), len(of_routes)])
+    field_scales, route_sizes, unexplained_sizes = np.split(scales, edges)
+
+    shift_covariance = np.zeros(law.noise.shape)
+    is_small = np.hypot(route_sizes[ROAD], route_sizes[DIRECTION]) < _TOLERATED_ERROR
+    if is_small and state.dispersion < smooth_dispersion:
+        of_times = slice(len(road_times.PARTS))
+        shift_covariance = np.tensordot(route_sizes[of_times] ** 2, of_routes[of_times], 1)
+        route_sizes[of_times] *= _KEPT_ERROR
+    road_error = np.hypot(route_sizes[ROAD], route_sizes[DIRECTION])
+    sizes = Sizes(
+        np.maximum(route_sizes[fit.routing.parts], quickened_spreads),
+        float(road_error * fit.routing.times.typical_time),
+        unexplained_sizes,
+        of_table.covariance(field_scales),
+        shift_covariance,
+        np.maximum(fit.values - check.misses, 0),
+        np.sqrt(np.maximum(check.variances, fit.deviations**2)),
+        fit.counted(settled) <= LEAST_FLOW,
+    )
+    return sizes, ~(check.is_outlier | sizes.is_unused)
