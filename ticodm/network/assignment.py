@@ -115,6 +115,8 @@ def reassign(
         return settled._replace(gap=0.0)
     trips = route_set.trips_of(table)
     duality_gap = _DUAL_PER_SQUARE * gap**2
+    # From equilibrium, roughly. It falls by steps, and the dispersion narrows with it.
+    distance = 5 * min(settled.duality_gap, FREE_DISPERSION)
     for rounds_left in range(MOST_ROUNDS, -1, -1):
         extended = route_set.extended(settled.costs)
         least = settled.routes.total_costs(trips)[0] + 1e-300
@@ -128,11 +130,12 @@ def reassign(
         elif settled.duality_gap <= duality_gap:
             duality_gap = settled.duality_gap / 10
         del extended  # which may be large
-        if saving > gap and rounds_left > 1 and route_set.network.congestion:
-            # While new routes still save much, a wider and rougher equilibrium serves as well.
-            wider = max(min(saving, FREE_DISPERSION) * least / table.sum(), dispersion)
+        distance = max(saving, distance / 5)
+        if distance > gap and rounds_left > 1 and route_set.network.congestion:
+            # While it is still far off, a wider and rougher equilibrium serves as well.
+            wider = max(min(distance, FREE_DISPERSION) * least / table.sum(), dispersion)
             settled = equilibrium(
-                route_set, table, free_costs, wider, settled.delays, saving / 8, _ROUND_STEPS
+                route_set, table, free_costs, wider, settled.delays, distance / 8, _ROUND_STEPS
             )
         else:
             settled = equilibrium(

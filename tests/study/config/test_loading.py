@@ -62,7 +62,7 @@ def test_a_fault_in_the_config_is_named(config, message):
         (MARGINS + "facilities: {tags: {home: {}}}", "Did you mean `homes`?"),
         (MARGINS + "costs: [network]", "The cost `network` needs `osm`"),
         (MARGINS + "counts: t/c.csv", "`counts` needs routes"),
-        (MARGINS + "osm: t/a_net.tntp", "Give a TNTP or GMNS network as `network`"),
+        (MARGINS + "osm: t/a_net.tntp", "Give a model's network as `network`"),
         (MARGINS + "osm: t/m.pbf\nnetwork: t/link.csv", "Keep one"),
         (MARGINS + "costs: [minutes]", "The cost `minutes` needs `file`"),
         (MARGINS + "costs: ['../x']", "expected lower-case letters and digits"),

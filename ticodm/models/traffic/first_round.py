@@ -31,6 +31,7 @@ _SHARPEST = 0.15  # the least dispersion, over the error of a typical road's tim
 # In a sharp equilibrium an error of the table moves the delays, and so the routes, as small errors
 # of the times would. Errors below this share of a road's time are put down to that.
 _TOLERATED_ERROR = 0.06
+_ENOUGH_COUNTS = 100  # to show that the errors are so small
 _KEPT_ERROR = 0.05  # the share of such an error that the times then keep
 
 # The usual size and the log spread of the error in the level of all links.
@@ -180,7 +181,7 @@ def _fit_sizes(
 
     shift_covariance = np.zeros(law.noise.shape)
     is_small = np.hypot(route_sizes[ROAD], route_sizes[DIRECTION]) < _TOLERATED_ERROR
-    if is_small and state.dispersion < smooth_dispersion:
+    if is_small and len(fit.values) >= _ENOUGH_COUNTS and state.dispersion < smooth_dispersion:
         of_times = slice(len(road_times.PARTS))
         shift_covariance = np.tensordot(route_sizes[of_times] ** 2, of_routes[of_times], 1)
         route_sizes[of_times] *= _KEPT_ERROR

@@ -65,7 +65,7 @@ def count_remarks(
     before = count_ratio(values[trusted], checks.before[trusted])
     after = count_ratio(values[trusted], assigned[trusted])
     yield from _on_level(problem, before, after, fit.factor, are_zero=not values[is_fitted].any())
-    if checks.is_outlier.any():
+    if checks.is_outlier.any() and fit.route_error <= _LARGEST_UNEXPLAINED:  # or else all disagree
         named = _named(counts, np.flatnonzero(checks.is_outlier), checks.held_out, "expected")
         rest = "all the rest" if len(values) > 1 else "the other inputs"
         yield warning(
@@ -101,8 +101,8 @@ def _on_assignment(settled: Equilibrium, wanted_gap: float) -> Iterator[Remark]:
     unit = " minutes" if network.time_unit else ""
     yield Remark(
         f"Each pair chooses among its quickest routes at {len(route_set.rounds)} sets of link "
-        f"times. A route that takes {_two_figures(settled.dispersion)}{unit} longer than another has 37% "
-        "as many trips."
+        f"times. A route that takes {_two_figures(settled.dispersion)}{unit} longer than another "
+        "has 37% as many trips."
     )
     added = added_by_congestion(network, settled.flows)
     if settled.gap > wanted_gap:

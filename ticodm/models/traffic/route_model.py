@@ -158,28 +158,31 @@ class RoutePosterior:
         width = incidence.shape[1]
         targets = values + linear.draw_noise(rng)
 
-        def attempt(multipliers: Floats, delays: Floats) -> tuple[Equilibrium, Floats]:
-            """The equilibrium at these multipliers, and the gaps that the noise leaves."""
-            settled = settle(prior + linear.explained(multipliers), delays)
-            counted = incidence @ settled.movements(width)
-            return settled, targets - counted - linear.noise @ multipliers
+        def attempt(multipliers: Floats, delays: Floats) -> tuple[Equilibrium, Floats, float]:
+            """The equilibrium at some multipliers, the gaps that the noise leaves, and the loss."""
+            move = linear.explained(multipliers)
+            settled = settle(prior + move, delays)
+            gaps = targets - incidence @ settled.movements(width)
+            loss = np.sum((move / self.spreads) ** 2) + linear.misfit(gaps)
+            return settled, gaps - linear.noise @ multipliers, float(loss)
 
         at_mode = incidence @ reference.routes.load(table, width)
         multipliers = linear.solve(targets - at_mode - linear.change(prior - self.mode))
-        settled, gaps = attempt(multipliers, reference.delays)
+        settled, gaps, loss = attempt(multipliers, reference.delays)
         length = 1.0
         for _ in range(_MOST_CORRECTIONS):
             misfit = linear.misfit(gaps)
             if misfit < _SETTLED * len(gaps):
                 break
             moved = multipliers + length * linear.solve(gaps)
-            new_settled, new_gaps = attempt(moved, settled.delays)
+            new_settled, new_gaps, new_loss = attempt(moved, settled.delays)
             # The length that would have done best, if the gaps changed along a line.
-            new_misfit = linear.misfit(new_gaps)
             closed = linear.misfit(gaps - new_gaps)
-            length *= float(np.clip((misfit - new_misfit + closed) / (2 * closed + 1e-300), 0.2, 2))
-            if new_misfit < misfit:
-                multipliers, settled, gaps = moved, new_settled, new_gaps
+            best = (misfit - linear.misfit(new_gaps) + closed) / (2 * closed + 1e-300)
+            # The loss keeps a time from running off where it can win no more traffic.
+            length *= float(np.clip(best, 0.2, 2 if new_loss < loss else 0.5))
+            if new_loss < loss:
+                multipliers, settled, gaps, loss = moved, new_settled, new_gaps, new_loss
         return settled
 
 
