@@ -32,7 +32,8 @@ _VARIED_VERTICES = 2**26  # in all the searches of those rounds, within these li
 _MOST_STEPS = 300  # of L-BFGS
 _ROUND_STEPS = 20  # of those, in a round that will not be the last
 _DUAL_PER_SQUARE = 30.0  # the duality gap that goes with a relative gap, over the square of that
-_MEMORY = 12  # of its steps
+_LEAST_PROGRESS = 0.95  # the share of its gap that a round with no new routes may leave
+_MEMORY = 30  # of its steps
 _MOST_HALVINGS = 12
 _EARLY_GAP = 3e-4  # the duality gap of the equilibria among those
 _SETTLING_ROUNDS = 8  # of those, before each of which the delays are brought up to date
@@ -92,8 +93,11 @@ def assign(
         route_set = route_set.extended(free_costs + variation + delays)
         tick()
     rough = equilibrium(route_set, table, free_costs, wide, delays, _EARLY_GAP, _ROUND_STEPS)
-    narrowing = np.exp(-added_by_congestion(network, rough.flows) / _NARROWING_DELAY)
-    dispersion = trip_cost * max(FREE_DISPERSION * narrowing, LEAST_DISPERSION * gap / GAP)
+    added = added_by_congestion(network, rough.flows)
+    narrowing = np.exp(-added / _NARROWING_DELAY)
+    dispersion = trip_cost * max(
+        FREE_DISPERSION * narrowing, LEAST_DISPERSION * (1 + added) * gap / GAP
+    )
     return reassign(route_set, table, free_costs, dispersion, rough.delays, gap, tick)
 
 
@@ -108,7 +112,8 @@ def reassign(
 ) -> Equilibrium:
     """The equilibrium from these (link,) `delays`, with any quicker routes added to the set.
 
-    This is column generation. The result's gap is above the wanted `gap` if the rounds ran out.
+    This is column generation. The result's gap is above the wanted `gap` if the rounds ran out, or
+    ceased to gain.
     """
     settled = equilibrium(route_set, table, free_costs, dispersion, delays, np.inf)
     if not route_set.paths:
@@ -117,14 +122,18 @@ def reassign(
     duality_gap = _DUAL_PER_SQUARE * gap**2
     # From equilibrium, roughly. It falls by steps, and the dispersion narrows with it.
     distance = 5 * min(settled.duality_gap, FREE_DISPERSION)
+    previous = np.inf  # the gap of the last round that had no new routes
     for rounds_left in range(MOST_ROUNDS, -1, -1):
         extended = route_set.extended(settled.costs)
         least = settled.routes.total_costs(trips)[0] + 1e-300
         saving = 1 - (_least_cost(extended, trips, settled.costs) + 1e-300) / least
         reached = max(saving, 0) + _unsettled(settled, trips) / least
         tick()
-        if not rounds_left or (settled.dispersion == dispersion and reached <= gap):
+        is_stuck = saving <= gap / 2 and reached > previous * _LEAST_PROGRESS
+        if settled.dispersion == dispersion and (reached <= gap or is_stuck or not rounds_left):
             break
+        is_final = settled.dispersion == dispersion and distance <= gap and saving <= gap / 2
+        previous = reached if is_final else np.inf
         if saving > gap / 2:
             route_set = extended
         elif settled.duality_gap <= duality_gap:
@@ -265,8 +274,9 @@ def equilibrium(
             step /= 3
         else:
             break
-        moved = -step @ (new_loading.flows[law.links] - flows)
-        choosing = float(np.clip(moved / (step**2 @ exposed), choosing / 4, 1))
+        shift = flows - new_loading.flows[law.links]
+        if step @ shift > 0:
+            choosing = min(float(shift @ (shift / exposed) / (step @ shift)), 1.0)
         if step @ (new_gradient - gradient) > 0:
             history.append((step, new_gradient - gradient))
         current = current + step
