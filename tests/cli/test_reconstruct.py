@@ -15,7 +15,7 @@ from tqdm import tqdm
 import ticodm
 from ticodm import api
 from ticodm.cli import COMMANDS, main
-from ticodm.posterior import chains
+from ticodm.models import set_up
 from ticodm.posterior import chains as time_left
 
 pytestmark = pytest.mark.filterwarnings("ignore::ticodm.ConvergenceWarning")
@@ -107,7 +107,7 @@ class PromptBar(tqdm):
 def test_a_long_run_shows_its_progress(monkeypatch):
     assert "Preparing" not in run(RUN).stderr
     monkeypatch.setattr(api, "_SLOW_TO_PREPARE", 9)
-    monkeypatch.setattr(chains, "tqdm", PromptBar)
+    monkeypatch.setattr(set_up, "tqdm", PromptBar)
     monkeypatch.setattr(time_left, "_LEAST_EVIDENCE", 0)
     monkeypatch.setattr(time_left, "_WORTH_SAYING", 0)
     pattern = "Preparing the model for 9 cells.*This run will take about.*40/40"

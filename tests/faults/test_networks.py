@@ -9,7 +9,7 @@ import pytest
 import ticodm
 from tests.faults.test_joins import doubts
 from ticodm.errors import InputError
-from ticodm.network import routes
+from ticodm.network import paths
 
 pytestmark = pytest.mark.filterwarnings("ignore::ticodm.ConvergenceWarning")
 
@@ -78,7 +78,7 @@ def test_too_many_zones_are_refused_before_any_routing(tmp_path, monkeypatch, ha
     rows = "".join(f"{zone} {zone % len(zones) + 1} 900 1 1 0.15 4 ;\n" for zone in zones)
     (network := tmp_path / "big_net.tntp").write_text(f"<NUMBER OF ZONES> {len(zones)}\n{rows}")
     network.write_text(f"<NUMBER OF LINKS> {len(zones)}\n{network.read_text()}")
-    monkeypatch.setattr(routes, "skim", lambda *_: pytest.fail("routes were measured"))
+    monkeypatch.setattr(paths, "skim", lambda *_: pytest.fail("routes were measured"))
     ends = pd.Series(10, [str(zone) for zone in zones])
     sides = {"origins": ends} | ({"destinations": ends} if has_destinations else {})
     with pytest.raises(InputError, match="10,100 destinations is past the limit"):

@@ -9,7 +9,7 @@ from ticodm.errors import InputError
 from ticodm.geography.network import load_streets, read_streets, save_streets
 from ticodm.geography.osm import road_tags
 from ticodm.geography.settings import NetworkSettings
-from ticodm.network import routes
+from ticodm.network import paths
 from ticodm.network.costs import facility_costs, network_costs, shortest_routes
 
 AREA = area_of(town=(-50, -50, 1050, 1050))
@@ -33,7 +33,7 @@ def cost(drawn, tmp_path, home, work, **options):
 @pytest.mark.parametrize("measure", ["distance", "time"])
 @pytest.mark.parametrize("homes", [6, 30])
 def test_zone_costs_agree_with_networkx(tmp_path, monkeypatch, measure, homes):
-    monkeypatch.setattr(routes, "_SKIM_VERTICES_AT_ONCE", 500)
+    monkeypatch.setattr(paths, "_SKIM_VERTICES_AT_ONCE", 500)
     rng, drawn, graph = np.random.default_rng(homes), Map(), nx.MultiDiGraph()
     spot = {ij: tuple(140 * np.array(ij) + rng.uniform(0, 60, 2)) for ij in np.ndindex(8, 8)}
     for first, second in [*nx.grid_2d_graph(8, 8).edges] * 2:
