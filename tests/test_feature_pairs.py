@@ -8,6 +8,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import ticodm
@@ -22,7 +23,11 @@ GROUPS = {name: [z for z in IDS if town.GROUPS[z] == name] for name in town.COAR
 CROSSING = {"origins": RESIDENTS + 40, "destinations": WORKERS + 55}
 # It has trips to and from other places, which a closed area leaves out.
 BASE = town.BASE.assign(outside=32).reindex([*IDS, "outside"], fill_value=44)
-BANDS = town.bands(town.KILOMETRES, (1.5, 3))
+BANDS = town.bands(town.KILOMETRES, (1.5, 3)).add_suffix("km")
+COUNTS = pd.DataFrame(
+    [*((*count, "calibration") for count in town.CROSSINGS.items()), ("ford", 9000, "validation")],
+    columns=["link_id", "count", "use"],
+)
 STRAIGHT = town.ZONES.centroid.apply(town.ZONES.centroid.distance).to_numpy()
 
 
@@ -76,8 +81,18 @@ def check_coarse_flows(result):
 
 def check_counts(result):
     links = result.links().dropna(subset="count")
-    assert len(links) == len(town.CROSSINGS)
-    np.testing.assert_allclose(links["mean"], links["count"], rtol=0.25)
+    assert len(links) == len(COUNTS)
+    held_out = links["link_id"] == "ford"
+    np.testing.assert_allclose(links["mean"][~held_out], links["count"][~held_out], rtol=0.25)
+    assert "ford" not in " ".join(result.summary["warnings"])  # as it would be, if it were fitted
+
+
+def check_turns(result):
+    """The turns onto a link from a junction add up to it."""
+    links = result.links().set_index(["from_node", "to_node"])["mean"]
+    onto = result.turns().groupby(["via_node", "to_node"])["mean"].sum()
+    assert len(onto) == 2 * len(town.ROADS) + len(IDS) and onto.sum() > 500
+    np.testing.assert_allclose(onto, links[onto.index], rtol=1e-4, atol=1e-3)
 
 
 def check_base(result):
@@ -123,8 +138,13 @@ FEATURES = {
     "coarse flows": Feature(
         {"coarse_flows": town.COARSE, "groups": town.GROUPS}, check_coarse_flows
     ),
-    "counts": Feature(
-        {"route_shares": town.SHARES, "counts": town.CROSSINGS, "count_factor": 1}, check_counts
+    "counts with a hold-out": Feature(
+        {"route_shares": town.SHARES, "counts": COUNTS, "count_factor": 1}, check_counts
+    ),
+    "turns": Feature(
+        {"network": "gmns", "turns": True}
+        | {"cost": pd.DataFrame(METRES, IDS, IDS), "cost_unit": "metres"},
+        check_turns,
     ),
     "base": Feature({"base": BASE}, check_base),
     "survey": Feature({"survey": town.SURVEY}, check_survey),
@@ -135,18 +155,24 @@ FEATURES = {
 }
 # Estimated ends also meet the features that divide a table, all at once.
 COMBINATIONS = [
-    *combinations(FEATURES, 2),
+    # Route shares hold no turns, so that pair is refused.
+    *(pair for pair in combinations(FEATURES, 2) if pair != ("counts with a hold-out", "turns")),
     ("estimated ends", "open", "area", "segments", "coarse flows"),
 ]
 
 
 @pytest.mark.parametrize("names", COMBINATIONS, ids=" and ".join)
-def test_features_work_together_in_a_run_and_its_forecast(names):
+def test_features_work_together_in_a_run_and_its_forecast(names, tmp_path, monkeypatch):
+    town.write_model_networks(tmp_path)
+    monkeypatch.chdir(tmp_path)
     inputs = {"origins": RESIDENTS, "destinations": WORKERS, "zones": town.ZONES}
     for name in names:
         inputs |= FEATURES[name].inputs
     if "segments" in inputs:  # they must count the same people as the origins do
         inputs["segments"] = inputs["segments"].mul(inputs["origins"] / RESIDENTS, axis=0).round()
+        if "counts" in inputs:  # and only the cars are on the roads
+            cars = inputs["segments"]["car"].sum() / inputs["origins"].sum()
+            inputs["counts"] = COUNTS.assign(count=cars * COUNTS["count"])
     result = ticodm.reconstruct(**inputs, draws=DRAWS, cores=1)
     for name in names:
         FEATURES[name].check(result)
@@ -160,6 +186,8 @@ def test_features_work_together_in_a_run_and_its_forecast(names):
         balance="destinations" if must_balance else None,
         cores=1,
     )
+    if "turns" in names:
+        check_turns(future)
     assert future.zones == result.zones and future.segments == result.segments
     # Poisson scatter leaves the ratio of two means of 24 draws an error of under 2%.
     assert trips_from(future, GROWN).mean() / sent.mean() == pytest.approx(GROWTH, rel=0.08)

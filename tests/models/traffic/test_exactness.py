@@ -1,11 +1,13 @@
-"""Tables and link flows given counts, against enumeration and against the law they came from."""
+"""Tables, link flows and road times given counts, against enumeration and quadrature."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
 from scipy.sparse import eye_array
-from scipy.stats import multivariate_normal
+from scipy.special import expit, softmax
+from scipy.stats import multivariate_normal, norm
 
 from tests.models.overdispersed.test_exactness import (
     DRAWS,
@@ -15,13 +17,17 @@ from tests.models.overdispersed.test_exactness import (
     prior_draws,
 )
 from tests.models.overdispersed.towns import NARROW, declare, town
-from tests.network.test_assignment import at_nodes, grid, network_of, routes_for
+from tests.network.test_assignment import assigned, at_nodes, grid, network_of
+from tests.oracles import STANDARD_ERRORS
 from ticodm.evidence.traffic_counts import TrafficCounts
 from ticodm.models.overdispersed.inference.scales import ScalePosterior
 from ticodm.models.registry import make_sampler
-from ticodm.models.traffic.estimation import learn_errors
-from ticodm.models.traffic.route_error import RouteError, load_on_network, on_typical_link
+from ticodm.models.traffic import unexplained
+from ticodm.models.traffic.count_errors import as_error, cross_check, fit_scales
+from ticodm.models.traffic.link_flows import LinkFlows
+from ticodm.models.traffic.unexplained import Unexplained, on_typical_link
 from ticodm.network.links import PlacedCounts
+from ticodm.network.road_times import RoadTimes
 from ticodm.problem.traffic import Traffic
 
 pytestmark = pytest.mark.filterwarnings("ignore:The counts are")
@@ -30,76 +36,139 @@ RING = network_of([(0, 1), (1, 2), (2, 0)], [1, 1, 1])
 USES = np.array(
     [[0, 1, 1, 0, 0, 0, 0, 1, 0], [0, 0, 1, 1, 0, 1, 0, 0, 0], [0, 0, 0, 1, 0, 0, 1, 1, 0]]
 )
+TRUTH = np.array([[13, 5, 4], [3, 11, 5], [5, 4, 12]])
+# The same with two roads side by side from the first zone to the second. They are links 0 and 1.
+TWINS = network_of([(0, 1), (0, 1), (1, 2), (2, 0)], [10, 10.5, 10, 10])
 
 
-def counts_on(links, values, errors):
-    names, members = np.array(links).astype(str), np.c_[np.arange(len(links)), links]
-    placed = PlacedCounts(names, np.array(values, float), errors, members, names, names)
-    return TrafficCounts(placed)
+def counted(network, table, count, error, known=False):
+    """The problem with a table's margins, or all its cells, and a count on the first link."""
+    names, members = np.array(["0"]), np.zeros((1, 2), int)
+    placed = PlacedCounts(names, np.array([float(count)]), np.array([error]), members, names, names)
+    problem = declare(town(3)[0], table, known=known, observations=(TrafficCounts(placed),))
+    network = replace(network, centroid_nodes=np.arange(3))
+    return replace(problem, traffic=Traffic(network, at_nodes([0, 1, 2]), has_factor=True))
+
+
+def sampled(problem):
+    """The law of the routes that the run settled on, and its draws."""
+    sampler = make_sampler("overdispersed", problem, prior=NARROW, prior_scale=2)
+    (stage,) = (stage for stage in sampler.stages if isinstance(stage, LinkFlows))
+    rng = np.random.default_rng(0)
+    return stage._routing, sampler.advance(rng, sampler.start(rng), DRAWS)
+
+
+def count_error(routes):
+    """The count's standard deviation given its flow, at the sizes that the run settled on."""
+    return np.sqrt(routes.counts[2].noise.item())
+
+
+@cache
+def prior_tables():
+    """Every table with the margins, and its chance under each of some draws of the prior."""
+    return enumerated(TRUTH, prior_draws(declare(town(3)[0], TRUTH), 3000, 2)[0])
+
+
+def twin_roads(routes):
+    """At nodes of quadrature, the second road's time less the first's, and the weights."""
+    design = routes.model.times.design[:2].toarray() * routes.spreads
+    covariance = design @ design.T
+    effects = np.stack(np.meshgrid(*[np.linspace(-6, 6, 201)] * 2), -1).reshape(-1, 2)
+    effects *= np.sqrt(covariance.diagonal())
+    times = TWINS.times[:2] * np.where(effects > 0, 1 + effects, np.exp(effects))
+    return times[:, 1] - times[:, 0], softmax(multivariate_normal(cov=covariance).logpdf(effects))
+
+
+def flow_and_difference(drawn):
+    return np.column_stack([drawn["link_flow"][:, 0], np.diff(drawn["link_cost"][:, :2])])
 
 
 def test_a_count_on_a_small_network_agrees_with_enumeration():
-    truth = np.array([[13, 5, 4], [3, 11, 5], [5, 4, 12]])
-    counts = counts_on([0], [16], np.array([1.5]))
-    problem = declare(town(3)[0], truth, observations=(counts,))
-    problem = replace(problem, traffic=Traffic(RING, at_nodes([0, 1, 2]), has_factor=True))
-    sampler, rng = (
-        make_sampler("overdispersed", problem, prior=NARROW, prior_scale=2),
-        np.random.default_rng(0),
-    )
-    drawn = sampler.advance(rng, sampler.start(rng), DRAWS)
+    problem = counted(RING, TRUTH, 16, 1.5)
+    routes, drawn = sampled(problem)
+    assert 1.5 < count_error(routes) < 2.5
 
-    # The posterior is that at the size of the routes' error which the run settled on.
-    error = load_on_network(problem, sampler.fit.expected_table()).error
-    route_variance = error.variances(np.array(sampler.findings.traffic.route_errors))[0]
-    tables, joint = enumerated(truth, prior_draws(replace(problem, observations=()), 3000, 2)[0])
+    tables, joint = prior_tables()
     flows, before = tables @ USES[0], moments(tables @ USES[0], joint.mean(0))
-    joint = joint * multivariate_normal(16, route_variance + 1.5**2).pdf(flows)
+    joint = joint * norm(16, count_error(routes)).pdf(flows)
     joint /= joint.sum()
     effective, chances = 1 / np.sum(joint.sum(1) ** 2), joint.sum(0)
     assert abs(chances @ flows - before[0]) > 0.5 * before[1]  # so the count matters
-    assert_agree(
-        drawn["table"].reshape(-1, 9), *moments(tables, chances), reference_draws=effective
-    )
-    gain = route_variance / (route_variance + 1.5**2)
-    mean, spread = moments((flows + gain * (16 - flows))[:, None], chances)
-    spread = np.sqrt(spread**2 + route_variance * (1 - gain))
-    assert_agree(drawn["link_flow"][:, :1], mean, spread, reference_draws=effective)
+    cells = drawn["table"].reshape(-1, 9)
+    assert_agree(cells, *moments(tables, chances), reference_draws=effective)
+    assert (drawn["link_flow"] == cells @ USES.T).all()
+    assert_agree(drawn["link_flow"], *moments(tables @ USES.T, chances), reference_draws=effective)
+
+
+@pytest.mark.parametrize("count", [260, 650, 1170], ids=["a fifth", "a half", "nine tenths"])
+def test_a_count_on_one_of_two_roads_agrees_with_quadrature(count):
+    """The table is known, and puts 1,300 trips on the two."""
+    routes, drawn = sampled(counted(TWINS, 100 * TRUTH, count, 0.05 * count, known=True))
+    differences, weights = twin_roads(routes)
+    flows = 100 * (USES[0] @ TRUTH.ravel()) * expit(differences / routes.dispersion)
+    weights *= norm(count, count_error(routes)).pdf(flows)
+    exact = moments(np.column_stack([flows, differences]), weights / weights.sum())
+    assert_agree(flow_and_difference(drawn), *exact, reference_draws=np.inf)
+
+
+@pytest.mark.parametrize("count", [4, 8, 14])
+def test_a_table_and_two_roads_agree_with_enumeration_and_quadrature(count):
+    problem = counted(TWINS, TRUTH, count, 1.0)
+    routes, drawn = sampled(problem)
+    tables, joint = prior_tables()
+    differences, weights = twin_roads(routes)
+    trips = tables @ USES[0]
+    # These are (trips on the two roads, node).
+    flows = np.outer(np.arange(trips.max() + 1), expit(differences / routes.dispersion))
+    weights = weights * norm(count, count_error(routes)).pdf(flows)
+
+    of_tables = joint * weights.sum(1)[trips]
+    of_tables /= of_tables.sum()
+    effective = 1 / np.sum(of_tables.sum(1) ** 2)
+    weights *= np.bincount(trips, joint.sum(0))[:, None]
+    nodes = np.stack(np.broadcast_arrays(flows, differences), -1).reshape(-1, 2)
+    exact = moments(nodes, weights.ravel() / weights.sum())
+    cells = drawn["table"].reshape(-1, 9)
+    assert_agree(cells, *moments(tables, of_tables.sum(0)), reference_draws=effective)
+    assert_agree(flow_and_difference(drawn), *exact, reference_draws=effective)
 
 
 @pytest.fixture(scope="module")
-def error():
+def loaded_grid():
+    """The flows on the links of a grid that have any, and the parts of their unexplained error."""
     rng, zones = np.random.default_rng(0), np.arange(0, 100, 3)
     network, table = grid(10, rng), rng.uniform(10, 90, (len(zones),) * 2)
     network = replace(network, kinds=rng.choice(["a", "b"], len(network)))
-    routes = routes_for(network, at_nodes(zones), table)
-    return RouteError(network, routes, table, table, np.ones(len(network), bool))
-
-
-def test_draws_of_the_routes_error_have_its_covariance(error):
-    rng, sizes, some = np.random.default_rng(0), np.full(6, 0.1), eye_array(12, len(error.flows))
-    drawn = np.array([error.draw(rng, sizes) for _ in range(1500)])[:, :12]
-    covariance = np.tensordot(sizes**2, error.parts(some.tocsr()), 1)
-    assert covariance == pytest.approx(error.with_links(some.tocsr(), sizes)[:12])
-    assert covariance.diagonal() == pytest.approx(error.variances(sizes)[:12])
-    spreads = np.sqrt(covariance.diagonal())
-    assert np.abs(
-        (np.cov(drawn.T) - covariance) / np.outer(spreads, spreads)
-    ).max() < 4.5 * np.sqrt(2 / 1500)
+    flows = assigned(network, zones, table).flows
+    incidence = eye_array(len(network), format="csr")[flows > 0]
+    error = Unexplained(RoadTimes(network), flows)
+    sizes, parts = unexplained.USUAL_SIZES, error.parts(incidence)
+    diagonal = np.tensordot(sizes**2, parts, 1).diagonal()
+    assert error.variances(sizes)[flows > 0] == pytest.approx(diagonal)
+    return flows[flows > 0], parts
 
 
 @pytest.mark.parametrize("size", [0.03, 0.2])
-def test_the_size_of_the_routes_error_is_learned_and_a_wrong_count_is_named(error, size):
-    rng, links = np.random.default_rng(1), np.flatnonzero(error.flows > 0)
-    sizes, counting = size * np.array([1, 1, 0.3, 0.1, 0.05, 1]), 0.02 * error.flows[links] + 5
-    misses = error.draw(rng, sizes)[links] + rng.normal(0, counting)
-    misses[wrong := error.flows[links].argmax()] += 5 * error.flows.max()
-    none = np.zeros((0, len(links), len(links)))
-    law = ScalePosterior(misses, np.diag(counting**2), none, np.zeros(0), np.zeros(0))
-    parts = error.parts(eye_array(len(error.flows), format="csr")[links])
-    found = learn_errors(law, parts, links.astype(str))
-    assert np.flatnonzero(found.is_outlier).tolist() == [wrong]
+def test_the_size_of_the_unexplained_error_is_learned_and_a_wrong_count_is_named(loaded_grid, size):
+    (flows, parts), rng = loaded_grid, np.random.default_rng(1)
+    sizes, counting = size * np.array([1, 1, 0.3, 0.05]), np.diag((0.02 * flows + 5) ** 2)
+    root = np.linalg.cholesky(counting + np.tensordot(sizes**2, parts, 1))
+    misses = root @ rng.standard_normal(len(flows))
+    misses[wrong := flows.argmax()] += 5 * flows.max()
+    prior = np.log(unexplained.USUAL_SIZES), unexplained.LOG_SPREADS
+    law, stations = ScalePosterior(misses, counting, parts, *prior), np.arange(len(flows))
+    found = fit_scales(law, stations)
+    check = cross_check(law.covariance(found), misses, stations)
+    assert np.flatnonzero(check.is_outlier).tolist() == [wrong]
     # About 350 counts tell a standard deviation to 4%, and its parts less well.
-    assert on_typical_link(found.sizes) == pytest.approx(on_typical_link(sizes), rel=0.25)
-    scores = np.delete(found.misses / found.spreads, wrong)
-    assert scores.std() == pytest.approx(1, abs=4.5 / np.sqrt(2 * len(scores)))
+    assert on_typical_link(found) == pytest.approx(on_typical_link(sizes), rel=0.25)
+    scores = np.delete(check.misses / np.sqrt(check.variances), wrong)
+    assert scores.std() == pytest.approx(1, abs=STANDARD_ERRORS / np.sqrt(2 * len(scores)))
+
+
+def test_an_error_keeps_its_covariance_when_it_is_split_into_own_and_shared_parts():
+    factor = np.random.default_rng(0).normal(size=(6, 9)) * np.geomspace(1, 100, 6)[:, None]
+    error = as_error(factor @ factor.T)
+    deviations, shared = error.deviations, error.shared.toarray()
+    assert np.diag(deviations**2) + shared @ shared.T == pytest.approx(factor @ factor.T)
+    assert (deviations > 0).all()

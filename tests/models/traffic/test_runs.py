@@ -71,13 +71,11 @@ def test_links_csv_has_every_link_with_its_count_and_geh(real, fitted):
     assert (links["lower"] < links["mean"]).all() and (links["mean"] < links["upper"]).all()
 
 
-def test_the_pairs_that_use_a_link_add_up_to_its_assigned_flow(real, fitted):
+def test_the_pairs_that_use_a_link_add_up_to_its_flow(real, fitted):
     opened, link = ticodm.open_posterior(fitted.folder), real.iloc[10]
     pairs = opened.select_link(link["link_id"])
     assert pairs.equals(opened.select_link((link["from_node"], link["to_node"])))
-    assert pairs["mean"].sum() == pytest.approx(
-        fitted.findings.traffic.checks.assigned[5], rel=0.03
-    )
+    assert pairs["mean"].sum() == pytest.approx(fitted.links()["mean"][10], rel=1e-4)
     assert pairs["share"].between(0, 1 + 1e-9).all() and pairs["mean"].is_monotonic_decreasing
     with pytest.raises(InputError, match="no link 'nowhere'"):
         opened.select_link("nowhere")
