@@ -1,7 +1,7 @@
 """Through traffic on a map of streets, whose stations are the main roads that cross its edge.
 
 No total describes this traffic, so only counts can size it. Its table is a seed times a factor,
-which has one effect for all of it and one for each gateway.
+which has one effect for all of it, one for each gateway and one for each pair of them.
 """
 
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from ticodm.support.arrays import Floats, Ints
 
 SPREAD = 1.5  # set: the standard deviation of each effect
 # Set: the through traffic of the largest gateway, as a share of the flow on a busy counted link.
-_USUAL_SHARE = 0.1
+_USUAL_SHARE = 0.3
 # Nobody drives between gateways that are so near, as a share of the farthest two's distance.
 _NEAREST = 0.25
 
@@ -37,7 +37,8 @@ class ThroughTraffic:
         nodes = membership(np.append(entries, exits))
         rows, columns = np.indices(self.seed.shape).reshape(2, -1)
         of_gateways = nodes[rows] + nodes[len(entries) + columns]
-        return hstack([csr_array(np.ones((self.seed.size, 1))), of_gateways], "csr")
+        of_pairs = membership(np.sort([entries[rows], exits[columns]], 0).T @ (2**31, 1))
+        return hstack([csr_array(np.ones((self.seed.size, 1))), of_gateways, of_pairs], "csr")
 
     def table(self, effects: Floats) -> Floats:
         """(entry, exit): the vehicles at these (effect,) values."""
