@@ -39,10 +39,9 @@ if TYPE_CHECKING:
 
 # The modes of segments that travel on each kind of network.
 _ON_NETWORK = {"drive": {"car", "taxi", "motorcycle"}, "cycle": {"bicycle"}, "walk": {"walk"}}
-# Set: delays, as shares of the free time, at a quantile of the counted links.
-_BUSY = 0.75
-_IMPOSSIBLE_DELAY = 10.0
-_USUAL_DELAY = 0.15
+# Set: delays, as shares of the free time, each with its quantile of the counted links.
+_IMPOSSIBLE_DELAY, _BUSY = 10.0, 0.75
+_USUAL_DELAY, _BUSIEST = 0.15, 0.95
 _USES = "uses"  # the topic of the remark that the counts' own column chose those held out
 
 
@@ -205,14 +204,14 @@ def _capacity_factor(traffic: Traffic, counts: PlacedCounts, book: AccountBook) 
     if traffic.route_shares or not flows.any():
         return 1.0
 
-    def busy_delay(factor: float) -> float:
+    def busy_delay(factor: float, quantile: float = _BUSY) -> float:
         """The delay over the free time on a busy counted link, which one wrong count cannot set."""
         delays = law.at(flows / factor) / times
-        return float(np.quantile(delays[flows > 0], _BUSY, method="lower"))
+        return float(np.quantile(delays[flows > 0], quantile, method="lower"))
 
     if busy_delay(1) < _IMPOSSIBLE_DELAY:
         return 1.0
-    factor = next((k for k in range(2, 1000) if busy_delay(k) < _USUAL_DELAY), 1000)
+    factor = next((k for k in range(2, 1000) if busy_delay(k, _BUSIEST) < _USUAL_DELAY), 1000)
     book.warn(
         "At the counted flows, a quarter of the counted links would take over "
         f"{1 + busy_delay(1):,.0f} times as long as in free flow. So the capacities are taken to "
