@@ -7,7 +7,17 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import commands, counts, joint, many_sums, model_sized, national, segments, tables
+from benchmarks import (
+    assignment,
+    commands,
+    counts,
+    joint,
+    many_sums,
+    model_sized,
+    national,
+    segments,
+    tables,
+)
 from benchmarks.cases import cambridge
 
 SECTIONS = {
@@ -29,6 +39,9 @@ SECTIONS = {
     "2000-zones": model_sized.two_thousand_zones,
     "sums": many_sums.counts_on_a_grid,
     "counts": counts.chicago,
+    "many-counts": counts.winnipeg,
+    "regional-counts": counts.chicago_regional,
+    "equilibrium": assignment.berlin,
     "london-cells": commands.london_cells,
     "segments": segments.west_yorkshire,
 }

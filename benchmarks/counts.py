@@ -4,36 +4,117 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+
 from benchmarks.cases import DATA, Case
 from benchmarks.commands import reconstruct
-from benchmarks.measure import Row, figure
+from benchmarks.measure import Row, figure, timed
 from ticodm import open_posterior
+from ticodm.models.registry import DEFAULT_MODEL, make_sampler
 from ticodm.posterior.scores import cpc
-from ticodm.research.validation.counts import TntpCase
+from ticodm.research.validation.count_runs import flow_scores
+from ticodm.research.validation.counts import WEIGHTS, TntpCase
+from ticodm.support.cores import using_cores
 
-_NETWORK = "counts/tntp/ChicagoSketch_net.tntp.gz"
+TNTP = DATA / "counts" / "tntp"
+
+
+def missing(*names: str) -> list[Row]:
+    """A row for each of these TNTP networks that is not on disk."""
+    files = (f"counts/tntp/{name}_net.tntp.gz" for name in names)
+    absent = (file for file in files if not (DATA / file).exists())
+    return [Row(f"Skipped: set TICODM_DATA to a folder that holds {file}") for file in absent]
 
 
 def chicago(_: Case) -> Iterator[Row]:
     """Time a run on Chicago's sketch network from its trip ends and 500 counts, and score it."""
-    network = DATA / _NETWORK
-    if not network.exists():
-        yield Row(f"Skipped: set TICODM_DATA to a folder that holds {_NETWORK}")
+    if skipped := missing("ChicagoSketch"):
+        yield from skipped
         return
-    case = TntpCase.read(network.parent, "ChicagoSketch")
+    case = TntpCase.read(TNTP, "ChicagoSketch")
     with tempfile.TemporaryDirectory() as scratch:
-        counts = Path(scratch, "counts.csv")
-        case.counts(0, 500).to_csv(counts, index=False)
         ends = case.table.sum(axis=1), case.table.sum(axis=0)
-        options = "--network", network, "--toll-weight", 0.02, "--distance-weight", 0.04, "--round"
-        seconds, gigabytes = reconstruct(
-            Path(scratch), *ends, *options, "--counts", counts, "--count-factor", 1, "--draws", 200
-        )
-        posterior = open_posterior(scratch)
-        mean = posterior.mean().loc[case.table.index, case.table.columns].to_numpy()
-    cpu = posterior.summary["cpu_seconds"]
-    yield Row(
-        "Chicago, 387 zones with 500 counts, 200 draws",
-        f"{figure(seconds)} s, {figure(cpu)} CPU s, {gigabytes:.1f} GB",
-        result=f"CPC {cpc(mean, case.table.to_numpy()):.2f}",
+        cost = _command(Path(scratch), case, ends, case.counts(0, 500), "--draws", 200)
+        mean = open_posterior(scratch).mean().loc[case.table.index, case.table.columns].to_numpy()
+    result = f"CPC {cpc(mean, case.table.to_numpy()):.2f}"
+    yield Row("Chicago, 387 zones with 500 counts, 200 draws", cost, result=result)
+
+
+def chicago_regional(_: Case) -> Iterator[Row]:
+    """Time a run on Chicago's regional network with 1,000 counts, and score its other links."""
+    yield from missing("ChicagoRegional") or [
+        from_connectors(TntpCase.read(TNTP, "ChicagoRegional"), count=1000, draws=100)
+    ]
+
+
+def from_connectors(case: TntpCase, *, count: int, draws: int) -> Row:
+    """Time a run with so many counts, whose trip ends are the published flows of the connectors."""
+    ends, counts = connector_ends(case), case.counts(0, count)
+    with tempfile.TemporaryDirectory() as scratch:
+        cost = _command(Path(scratch), case, ends, counts, "--no-intrazonal", "--draws", draws)
+        flows = open_posterior(scratch).links()[["mean", "lower", "upper"]].drop(counts.index)
+    scores = flow_scores(flows.to_numpy().T, case.flows[flows.index])
+    return Row(
+        f"{case.name}, {len(ends[0]):,} zones with {count:,} counts, {draws} draws",
+        cost,
+        result=f"Other links: error {scores['reported_link_error']:.2f}, "
+        f"coverage {scores['cp90_links']:.0%}",
     )
+
+
+def connector_ends(case: TntpCase) -> tuple[pd.Series, pd.Series]:
+    """By zone: the published vehicles that leave its centroid, and those that arrive."""
+    network = case.network.network
+    leaving, arriving = (
+        np.bincount(nodes, case.flows, len(network.node_ids)) for nodes in network.ends.T
+    )
+    nodes, zones = network.centroid_nodes, network.centroid_zones
+    return pd.Series(leaving[nodes], zones), pd.Series(arriving[nodes], zones)
+
+
+def _command(
+    folder: Path,
+    case: TntpCase,
+    ends: tuple[pd.Series, pd.Series],
+    counts: pd.DataFrame,
+    *more: object,
+) -> str:
+    """Run `ticodm reconstruct` on trip ends and counts in `folder`, and say what it cost."""
+    counts.to_csv(folder / "counts.csv", index=False)
+    options = ["--network", TNTP / f"{case.name}_net.tntp.gz", "--round", *more]
+    options += ["--counts", folder / "counts.csv", "--count-factor", 1]
+    for name, weight in WEIGHTS.get(case.name, {}).items():
+        options += [f"--{name.replace('_', '-')}", weight]
+    seconds, gigabytes = reconstruct(folder, *ends, *options)
+    cpu = open_posterior(folder).summary["cpu_seconds"]
+    return f"{figure(seconds)} s, {figure(cpu)} CPU s, {gigabytes:.1f} GB"
+
+
+def winnipeg(_: Case) -> Iterator[Row]:
+    """Time Winnipeg's set-up and draws as its counts double."""
+    skipped = missing("Winnipeg", "SiouxFalls")
+    yield from skipped or growth_rows(TntpCase.read(TNTP, "Winnipeg"), (500, 1000, 2000))
+
+
+def growth_rows(case: TntpCase, numbers: tuple[int, ...], draws: int = 20) -> Iterator[Row]:
+    """Time a run with each of these `numbers` of counts, as a ratio to that with the first."""
+    _cpu_seconds(TntpCase.read(TNTP, "SiouxFalls"), 30, 1)  # loads the kernels
+    first = 0.0
+    for count in numbers:
+        set_up, drawing = _cpu_seconds(case, count, draws)
+        first = first or set_up + drawing
+        yield Row(
+            f"{case.name} with {count:,} counts",
+            f"{figure(set_up)} CPU s to set up, {figure(drawing)} for {draws} draws",
+            result=f"{figure((set_up + drawing) / first)}x the time of {numbers[0]:,} counts",
+        )
+
+
+def _cpu_seconds(case: TntpCase, count: int, draws: int) -> tuple[float, float]:
+    """The CPU seconds, on one core, of the set-up with so many counts and then of the draws."""
+    problem = case.problem(counts=case.counts(0, count).reset_index(drop=True), count_factor=1.0)
+    rng = np.random.default_rng(0)
+    with using_cores(1):
+        sampler, set_up = timed(lambda: make_sampler(DEFAULT_MODEL, problem))
+        return set_up, timed(lambda: sampler.advance(rng, sampler.start(rng), draws))[1]

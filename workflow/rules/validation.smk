@@ -15,7 +15,10 @@ ROUTED_PROBLEM = lambda name: (
 COUNT_FILES = {
     name: STUDY.raw.matching(f"counts/tntp/{name}_*")
     for name in ("SiouxFalls", "Anaheim", "Winnipeg", "ChicagoSketch")
-} | {"roanoke": STUDY.raw.matching("counts/roanoke/*")}
+} | {
+    name: STUDY.raw.matching(f"counts/{name}/*")
+    for name in ("arterials", "roanoke", "winchester", "oahu")
+}
 COUNT_CASES = [name for name, files in COUNT_FILES.items() if files]
 
 
@@ -220,8 +223,8 @@ rule validate_network:
     conda:
         ENVIRONMENT
     resources:
-        mem_mb=3000,
-        runtime=60,
+        mem_mb=6000,
+        runtime=240,
     params:
         step=step("ticodm/research/steps/validation.py::score_counts", DEFAULT_MODEL),
         case=lambda w: w.case,

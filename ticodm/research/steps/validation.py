@@ -21,7 +21,8 @@ from ticodm.posterior.problem_format import load_problem
 from ticodm.research.fitting.districts import read_nation
 from ticodm.research.fitting.true_tables import read_set, read_trips
 from ticodm.research.steps.priors import folders_of, read_lsoa_tables, read_sets
-from ticodm.research.validation.counts import TntpCase, network_rows, roanoke_rows
+from ticodm.research.validation.arterials import CORRIDORS, arterial_rows
+from ticodm.research.validation.counts import NETWORKS, TntpCase, network_rows
 from ticodm.research.validation.held_out import (
     STREETS,
     TO_LSOAS,
@@ -36,6 +37,7 @@ from ticodm.research.validation.held_out import (
     trip_rows,
 )
 from ticodm.research.validation.open_districts import open_area_rows, summarise_open_areas
+from ticodm.research.validation.real_counts import RealCase, region_rows
 from ticodm.research.validation.scoring import MODEL, Curves, DeterrenceCurve
 from ticodm.research.validation.summary import accuracy_figure, summarise_scores
 from ticodm.study.config.schema import split_constraints
@@ -142,16 +144,20 @@ def score_trips(*, shipped: Path, trips: tuple[Path, ...] = (), table: Path) -> 
 
 
 def score_counts(*, files: list[Path], case: str, table: Path) -> None:
-    """Score a TNTP network or Roanoke, beside the usual ways of correcting a matrix to counts."""
+    """Score a TNTP network, the arterials or a region's real counts, beside the usual methods."""
     folder = files[0].parent
-    rows = roanoke_rows(folder) if case == "roanoke" else network_rows(TntpCase.read(folder, case))
-    _write(rows, table)
+    if case in NETWORKS:
+        _write(network_rows(TntpCase.read(folder, case)), table)
+    elif case == "arterials":
+        _write((row for name in CORRIDORS for row in arterial_rows(folder, name)), table)
+    else:
+        _write(region_rows(RealCase.read(folder, case)), table)
 
 
 def report_counts(*, parts: list[Path], table: Path) -> None:
     """Join the networks' scores of estimates from counts, as means over their seeds."""
     if not parts:
-        raise InputError("There is no network under counts/tntp/ or counts/roanoke/ to score on.")
+        raise InputError("There is no network under counts/, such as counts/tntp/, to score on.")
     rows = pd.concat(map(pd.read_csv, parts)).groupby(["case", "inputs", "model"], sort=False)
     means = rows.mean().drop(columns="seed", errors="ignore")
     _write(means.reset_index().to_dict("records"), table)
