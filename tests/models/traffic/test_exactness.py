@@ -100,19 +100,25 @@ def test_a_count_on_a_small_network_agrees_with_enumeration():
     assert_agree(drawn["link_flow"], *moments(tables @ USES.T, chances), reference_draws=effective)
 
 
-@pytest.mark.parametrize("count", [260, 650, 1170], ids=["a fifth", "a half", "nine tenths"])
-def test_a_count_on_one_of_two_roads_agrees_with_quadrature(count):
-    """The table is known, and puts 1,300 trips on the two."""
+def given_known_table(count):
+    """Draws of the flow and the time difference, and their exact moments. The two carry 1,300."""
     routes, drawn = sampled(counted(TWINS, 100 * TRUTH, count, 0.05 * count, known=True))
     differences, weights = twin_roads(routes)
     flows = 100 * (USES[0] @ TRUTH.ravel()) * expit(differences / routes.dispersion)
     weights *= norm(count, count_error(routes)).pdf(flows)
     exact = moments(np.column_stack([flows, differences]), weights / weights.sum())
-    assert_agree(flow_and_difference(drawn), *exact, reference_draws=np.inf)
+    return flow_and_difference(drawn), exact
 
 
-@pytest.mark.parametrize("count", [4, 8, 14])
-def test_a_table_and_two_roads_agree_with_enumeration_and_quadrature(count):
+@pytest.mark.parametrize("count", [260, 650], ids=["a fifth", "a half"])
+def test_a_count_on_one_of_two_roads_agrees_with_quadrature(count):
+    draws, exact = given_known_table(count)
+    assert_agree(draws, *exact, reference_draws=np.inf)
+
+
+def given_margins(count):
+    """Draws of the cells, the flow and the time difference, their exact moments, and the effective
+    number of prior draws behind those. The two roads expect 11 trips, give or take 5."""
     problem = counted(TWINS, TRUTH, count, 1.0)
     routes, drawn = sampled(problem)
     tables, joint = prior_tables()
@@ -129,8 +135,23 @@ def test_a_table_and_two_roads_agree_with_enumeration_and_quadrature(count):
     nodes = np.stack(np.broadcast_arrays(flows, differences), -1).reshape(-1, 2)
     exact = moments(nodes, weights.ravel() / weights.sum())
     cells = drawn["table"].reshape(-1, 9)
-    assert_agree(cells, *moments(tables, of_tables.sum(0)), reference_draws=effective)
-    assert_agree(flow_and_difference(drawn), *exact, reference_draws=effective)
+    exact = [*map(np.append, moments(tables, of_tables.sum(0)), exact)]
+    return np.hstack([cells, flow_and_difference(drawn)]), exact, effective
+
+
+def test_a_table_and_two_roads_agree_with_enumeration_and_quadrature():
+    draws, exact, effective = given_margins(4)
+    assert_agree(draws, *exact, reference_draws=effective)
+
+
+@pytest.mark.parametrize(
+    ("case", "count"), [(given_known_table, 1170), (given_margins, 8), (given_margins, 14)]
+)
+def test_a_count_near_all_the_traffic_has_no_more_bias_than_the_manual_says(case, count):
+    """The choice of road saturates there, so the linearised posterior is not the exact one."""
+    draws, (mean, spread), *_ = case(count)
+    assert np.abs((draws.mean(0) - mean) / spread).max() < 1 + 3.5 * 2.5 / np.sqrt(len(draws))
+    assert np.abs(np.log(draws.std(0) / spread)).max() < np.log(2.5)
 
 
 @pytest.fixture(scope="module")
