@@ -108,6 +108,33 @@ def test_a_column_that_only_names_a_junction_leaves_counts_on_their_links(place)
     assert placed.turns is None and "none of its junctions" in " ".join(provenance.notes)
 
 
+@pytest.mark.parametrize("rows", ["W,J,Cross,5\nE,J,Cross,6\nQ,J,Cross,7", "W,J,S,5\nE,J,W,6"])
+def test_it_does_so_beside_a_missing_link_or_with_the_ids_of_nodes(place, rows):
+    placed, _ = place(f"from_node,to_node,intersection_id,count\n{rows}\n")
+    assert placed.turns is None and placed.values.tolist() == [5, 6]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        ["a,1,60", "a,2,40", "a,All lanes,100"],
+        ["a,1,60", "a,2,40", "a,both,100"],
+        ["a,1,60", "a,2,40", "a,App. Total,100"],
+        ["a,a1,60", "a,a2,30", "b,b1,70", "b,b2,40"],
+        ["a,1,60", "b,2,40"],
+        ["a,1,50", "a,2,30", "b,3,20"],
+    ],
+)
+def test_no_lane_is_added_twice(place, rows):
+    lines = ["from_node,to_node,station,lane,count", *(f"W,J,{row}" for row in rows)]
+    assert place("\n".join(lines))[0].values.tolist() == [100]
+
+
+def test_the_account_names_the_lanes_of_a_second_station(place):
+    _, provenance = place("from,to,station,lane,count\nW,J,a,1,6\nW,J,a,2,3\nW,J,b,3,7\nW,J,b,4,4")
+    assert [gone.what for gone in provenance.omissions] == ["counts on the same links as another"]
+
+
 TURN = pd.DataFrame({"from_node": [100], "via_node": [110], "to_node": [120], "count": [50]})
 ENDS = {"origins": TOWN / "ends.csv", "destinations": TOWN / "ends.csv"}
 SHARES = pd.DataFrame({"link_id": ["1"], "origin": [1], "destination": [2], "share": [1]})

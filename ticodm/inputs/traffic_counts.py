@@ -67,7 +67,7 @@ _HEADINGS = {
 }
 _IDS = ["link_id", "from_node", "to_node", "via_node", "from_link", "to_link"]
 _PLACE = [*_IDS, "x", "y"]
-_WHOLE = ("all", "total")  # in place of a lane or a movement
+_WHOLE = r"(all|both|sum)\b.*|.*total.*"  # in place of a lane or a movement
 _TRUE = ("1", "true", "yes", "t", "y")
 
 _ZONE = "(zone|taz)?(id|no)?"
@@ -215,8 +215,9 @@ def _columns(table: Headed) -> pd.DataFrame:
 
 def _parts(table: Headed) -> pd.Series:
     """What part of its place's traffic each row counts: its movement and lane, or blank for all."""
-    movements, lanes = (pd.Series(table.texts(part)).str.lower() for part in ("movement", "lane"))
-    return (movements.replace(_WHOLE, "") + " " + lanes.replace(_WHOLE, "")).str.strip()
+    labels = (pd.Series(table.texts(part)).str.lower() for part in ("movement", "lane"))
+    movements, lanes = (label.mask(label.str.fullmatch(_WHOLE), "") for label in labels)
+    return (movements + " " + lanes).str.strip()
 
 
 def _add_positions(

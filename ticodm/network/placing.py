@@ -173,14 +173,13 @@ def _locate(
     has_turns = rows[["from_link", "to_link"]].isin(set(network.link_ids)).any(axis=None)
     with_via = rows[rows["via_node"] != ""]
     has_junctions = with_via["via_node"].isin(network.node_ids).any()
-    outer_nodes = zip(with_via["from_node"], with_via["to_node"], strict=True)
-    are_links = all(ends in index.by_ends for ends in outer_nodes)
+    are_links = _are_of_links(with_via, index)
     # Beside another way to place the counts, ids may well be those of some other system.
     for columns, what, is_foreign in (
         (["link_id"], "link ids", not has_ids and (has_nodes or has_points)),
         (["from_node", "to_node"], "nodes", not has_nodes and has_points and with_via.empty),
         (["from_link", "to_link"], "turns' links", not has_turns and has_nodes and has_junctions),
-        (["via_node"], "junctions", not has_junctions and (are_links or has_turns)),
+        (["via_node"], "junctions", are_links or (has_turns and not has_junctions)),
     ):
         if is_foreign and (rows[columns[0]] != "").any():
             rows[columns] = ""
@@ -224,6 +223,18 @@ def _locate(
     ]
 
 
+def _are_of_links(rows: pd.DataFrame, index: _LinkIndex) -> bool:
+    """Whether rows that have a via node are of links after all, so that it is only a label.
+
+    They are if none is a turn, and most join their other two nodes by a link.
+    """
+    links = index.by_ends
+    nodes = rows[["from_node", "via_node", "to_node"]].to_numpy().tolist()
+    if any((start, via) in links and (via, end) in links for start, via, end in nodes):
+        return False
+    return 2 * sum((start, end) in links for start, _, end in nodes) > len(nodes)
+
+
 def _place_totals(rows: pd.DataFrame, link_count: int) -> None:
     """Turn each screenline's total into a count of its links that have none, changing `rows`.
 
@@ -265,6 +276,8 @@ def _repeats(rows: pd.DataFrame) -> list[Omission]:
     """
     is_repeat = rows.duplicated(["links", "part"])
     is_again = rows.duplicated(["links", "part", "name"]) | (is_repeat & rows["is_turn"])
+    sites = _sites(rows, "links")
+    is_repeat |= sites != sites.groupby([rows["links"], rows["part"] == ""]).transform("first")
     advice = "If they are parts of one count, such as its lanes, add them up first"
     kinds = (
         ("repeated counts", is_again, advice),
@@ -277,6 +290,17 @@ def _repeats(rows: pd.DataFrame) -> list[Omission]:
     ]
 
 
+def _sites(rows: pd.DataFrame, place: str) -> pd.Series:
+    """The station of each row of a part, if its `place` has several at every station; else a blank.
+
+    Each such station counts the whole place, and may have its own names for the same lanes.
+    """
+    parts = rows[rows["part"] != ""]
+    sizes = parts.groupby([place, "station"], sort=False)["part"].transform("nunique")
+    has_several = sizes.groupby(parts[place], sort=False).transform("min") > 1
+    return parts["station"].where(has_several, "").reindex(rows.index, fill_value="")
+
+
 def _combined(rows: pd.DataFrame, place: str) -> pd.DataFrame:
     """The count and the error of each value of the column `place`, in order of those values.
 
@@ -284,9 +308,10 @@ def _combined(rows: pd.DataFrame, place: str) -> pd.DataFrame:
     the mean of any rows of the whole place then give their mean. Errors are treated alike: a mean
     is no surer than one row, as days and neighbouring counters share most of their error.
     """
-    of_parts = rows.groupby([place, "part"], as_index=False)[["count", "error"]].mean()
-    of_parts["is_whole"] = of_parts["part"] == ""
-    return of_parts.groupby([place, "is_whole"])[["count", "error"]].sum().groupby(place).mean()
+    labelled = rows.assign(is_whole=rows["part"] == "", site=_sites(rows, place))
+    sums = [place, "is_whole", "site"]
+    of_parts = labelled.groupby([*sums, "part"], as_index=False)[["count", "error"]].mean()
+    return of_parts.groupby(sums)[["count", "error"]].sum().groupby(place).mean()
 
 
 def _merged(rows: pd.DataFrame, network: LinkNetwork, *, has_roles: bool) -> PlacedCounts:
