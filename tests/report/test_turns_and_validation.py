@@ -10,6 +10,7 @@ from tests.report.pages import table_rows
 from ticodm import reconstruct
 from ticodm.exports import workbook
 from ticodm.posterior.links import ROAD_TIME_COLUMNS, turn_frame
+from ticodm.posterior.validation import count_frame
 from ticodm.report import traffic, validation
 from ticodm.report.html import write_report
 
@@ -55,6 +56,7 @@ def test_the_report_scores_them_apart_and_lists_road_times(run, tmp_path, monkey
     }
     assert table_rows(page, "screenlines")["west"][0] == "validation"
     assert "It covers the 43 calibration counts" in page
+    assert "51 traffic counts, less 8 kept for validation" in page
     assert "often coding errors" in page
     assert table_rows(page, "learned-times") == {
         "Row 1": ["road", "19 20", "4.80", "2.40", "-50%"],
@@ -71,6 +73,22 @@ def test_the_turns_of_a_junction_share_one_mark(run, monkeypatch):
     assert len(junction.text.splitlines()) == 3
     assert sorted(network.link_ids[junction.links]) == ["17", "19", "21", "5"]
     assert sum(mark.kind == "validation count" for mark in marks) == 8
+
+
+def test_a_junction_that_is_held_out_has_the_mark_of_validation(run, monkeypatch):
+    monkeypatch.setattr(traffic, "count_frame", lambda _: count_frame(run).assign(use="validation"))
+    monkeypatch.setattr(traffic, "street_map", lambda *arguments: arguments[-1])
+    (junction,) = (mark for mark in traffic.traffic_view(run)["map"] if "counted" in mark.text)
+    assert junction.kind == "validation count"
+
+
+def test_an_unused_count_that_has_traffic_is_not_said_to_have_no_route(run, tmp_path, monkeypatch):
+    counts = count_frame(run)
+    counts.loc[[2, 3], ["status", "assigned"]] = [["unused", 0.0], ["unused", 500.0]]
+    monkeypatch.setattr(traffic, "count_frame", lambda _: counts)
+    write_report(run, tmp_path / "page.html", title="Grid", sources={})
+    doubts = table_rows((tmp_path / "page.html").read_text(), "doubtful-counts")
+    assert {"100 to 101 no route", "101 to 100 no route at first"} <= doubts.keys()
 
 
 def test_the_workbook_has_the_flows_of_the_run(run, tmp_path, monkeypatch):

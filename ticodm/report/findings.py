@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from ticodm.evidence.estimated_ends import EstimatedEnds
+from ticodm.evidence.traffic_counts import TrafficCounts
 from ticodm.posterior.posterior import StoredRun, open_run
 from ticodm.posterior.summary import convergence_warnings, remarks_of
 from ticodm.problem.constraints import TOTAL
@@ -188,7 +189,11 @@ def _guide_phrases(problem: Problem, model: str, is_forecast: bool) -> Iterator[
     if problem.space.origins.listed > problem.space.origins.internal:
         yield "the same figures for the zones around the area"
     if model == "overdispersed":
-        yield from (observation.describe(problem) for observation in problem.observations)
+        for observation in problem.observations:
+            phrase = observation.describe(problem)
+            if isinstance(observation, TrafficCounts) and not observation.placed.is_fitted.all():
+                phrase += f", less {(~observation.placed.is_fitted).sum():,} kept for validation"
+            yield phrase
 
 
 # The runs side by side, where there is a true table.

@@ -132,7 +132,9 @@ def _junction_marks(
         ]
         if len(rows) > _MOST_TURNS:
             lines.append(f"and {len(rows) - _MOST_TURNS} more")
-        style = _MARKS["outlier"] if (rows["status"] == "outlier").any() else _JUNCTION
+        style = _MARKS["validation"] if (rows["use"] == "validation").all() else _JUNCTION
+        if (rows["status"] == "outlier").any():
+            style = _MARKS["outlier"]
         arms = np.unique(np.concatenate([links[count] for count in rows.index]))
         point = network.positions[node]
         position = point if np.isfinite(point).all() else None
