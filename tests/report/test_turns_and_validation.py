@@ -82,15 +82,6 @@ def test_a_junction_that_is_held_out_has_the_mark_of_validation(run, monkeypatch
     assert junction.kind == "validation count"
 
 
-def test_an_unused_count_that_has_traffic_is_not_said_to_have_no_route(run, tmp_path, monkeypatch):
-    counts = count_frame(run)
-    counts.loc[[2, 3], ["status", "assigned"]] = [["unused", 0.0], ["unused", 500.0]]
-    monkeypatch.setattr(traffic, "count_frame", lambda _: counts)
-    write_report(run, tmp_path / "page.html", title="Grid", sources={})
-    doubts = table_rows((tmp_path / "page.html").read_text(), "doubtful-counts")
-    assert {"100 to 101 no route", "101 to 100 no route at first"} <= doubts.keys()
-
-
 def test_the_workbook_has_the_flows_of_the_run(run, tmp_path, monkeypatch):
     monkeypatch.setattr(workbook, "road_time_frame", lambda _: ROADS)
     book = pd.read_excel(run.export(tmp_path / "f.xlsx"), sheet_name=None)

@@ -199,6 +199,10 @@ def _capacity_factor(traffic: Traffic, counts: PlacedCounts, book: AccountBook) 
     numbers, links = counts.members[counts.is_fitted[counts.members[:, 0]]].T
     flows = np.zeros(len(traffic.network))
     flows[links] = counts.values[numbers] / np.bincount(numbers)[numbers]
+    if counts.turns is not None:
+        numbers, approaches, _ = counts.turns[counts.is_fitted[counts.turns[:, 0]]].T
+        shares = counts.values[numbers] / np.bincount(numbers)[numbers]
+        flows = np.maximum(flows, np.bincount(approaches, shares, len(flows)))
     law = Delays(traffic.network)
     flows, times = flows[law.links], traffic.network.times[law.links]
     if traffic.route_shares or not flows.any():

@@ -77,7 +77,7 @@ _COLUMNS = {
     "to_node": Column("To node"),
     "mean": Column("Flow", _WHOLE),
 }
-_DOUBTS = {"used": "", "outlier": "outlier", "unused": "no route at first"}  # by status
+_DOUBTS = {"used": "", "outlier": "outlier", "unused": "no route"}  # by status
 
 
 def write_validation(posterior: StoredRun, path: Path) -> list[str]:

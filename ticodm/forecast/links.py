@@ -45,6 +45,7 @@ class ForecastLinks(LinkFlows):
             assignment=assignment_of(states.reference),
             checks=None,
             dispersion=states.dispersion,
+            draw_dispersion=None,
         )
         remarks: list[Remark] = []
         if not base_fit.add_up:
@@ -104,8 +105,9 @@ class _States:
         wanted = (tables[DO_NOTHING] + tables[WITH_SCENARIO]) > 0
         empty = [empty_routes(traffic, wanted, self._gateways) for traffic in traffics]
         is_one_network = traffics.before is traffics.after
-        if base_fit.dispersion is not None and base_fit.assignment:
-            self.dispersion, rounds = base_fit.dispersion, base_fit.assignment.costs
+        dispersion = base_fit.stored_dispersion(pivot.base.draws)
+        if dispersion is not None and base_fit.assignment:
+            self.dispersion, rounds = dispersion, base_fit.assignment.costs
             route_set = self._replayed(empty[DO_NOTHING], rounds, DO_NOTHING)
             delays = self._padded(self._mean.get(LINK_DELAY))
         else:
@@ -167,8 +169,9 @@ class _States:
         )
         of_class = of_class / (np.bincount(times.classes[old], base.times, len(of_class)) + 1e-12)
         carried = network.times * of_class[times.classes]
-        carried[old] = changes * np.divide(
-            network.times[old], base.times, np.ones(len(base)), where=base.times > 0
+        least = np.where(times.is_connector[old], times.typical_time, 1e-9)  # as in `RoadTimes`
+        carried[old] = (
+            changes * np.maximum(network.times[old], least) / np.maximum(base.times, least)
         )
         return np.asarray(network.free_costs + carried)
 

@@ -5,6 +5,7 @@ import json
 import sys
 import zipfile
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -51,9 +52,11 @@ class SetUp:
                 np.savez(scratch, **arrays)
 
     def remove(self) -> None:
-        """Delete what was saved, once the run is finished."""
+        """Delete what was saved, and its folder too if that leaves it empty."""
         if self._path:
             self._path.unlink(missing_ok=True)
+            with suppress(OSError):
+                self._path.parent.rmdir()
 
     def bar(self, title: str, unit: str, total: int | None = None, done: int = 0) -> tqdm:
         """A bar of progress, which appears only once the work has taken a few seconds."""

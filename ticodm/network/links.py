@@ -84,7 +84,8 @@ class LinkNetwork:
     def turns(self) -> Turns:
         """The turns between its links."""
         starts, ends = self.ends.T
-        links = np.column_stack(equal_pairs(ends, starts))
+        is_known = self.node_ids[ends] != ""  # route shares may name links and no nodes
+        links = np.column_stack(equal_pairs(np.where(is_known, ends, -1), starts))
         order = np.argsort(starts, kind="stable")
         ranks = np.empty(len(self), np.int64)
         ranks[order] = np.arange(len(self)) - np.searchsorted(starts[order], starts[order])

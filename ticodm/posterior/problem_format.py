@@ -158,7 +158,9 @@ _LAYOUTS = {
     "RouteShares": _Layout(RouteShares, "links cells shares"),
     # Findings
     "TrafficFit": _Layout(
-        None, "assignment route_errors route_error", _none("checks dispersion gateways")
+        None,
+        "assignment route_errors route_error",
+        _none("checks dispersion gateways draw_dispersion"),
     ),
     "Assignment": _Layout(Assignment, "costs weights", {"gap": None, "is_congested": False}),
     "CountChecks": _Layout(

@@ -34,10 +34,11 @@ def select_link(posterior: StoredRun, link: object, level: float) -> pd.DataFram
     route_set = route_set.for_cells(may_use.reshape(shape))
     cells = np.flatnonzero(may_use)
 
+    dispersion = fit.stored_dispersion(posterior.draws) or 1.0  # older routes leave no choice
     on_link = np.empty((posterior.stored, len(cells)), np.float32)
     in_all = np.zeros(len(cells))
     for draw, (vehicles, costs) in enumerate(_draws(posterior, shape)):
-        shares = route_set.choose(costs, fit.dispersion or 1.0).shares(incidence).toarray()[0]
+        shares = route_set.choose(costs, dispersion).shares(incidence).toarray()[0]
         on_link[draw] = (shares * vehicles.ravel())[cells]
         in_all += vehicles.ravel()[cells]
     is_used = on_link.any(0)

@@ -34,11 +34,16 @@ class TrafficFit:
     checks: CountChecks | None = None
     dispersion: float | None = None  # of the logit choice of routes, in the unit of the costs
     gateways: tuple[Ints, Ints] | None = None  # the nodes where through traffic enters and leaves
+    draw_dispersion: float | None = None  # that of the draws, if it is not the expected table's
 
     @property
     def add_up(self) -> bool:
         """Whether the stored flows are assigned ones. Earlier releases added an error to each."""
         return self.dispersion is not None
+
+    def stored_dispersion(self, draws: int) -> float | None:
+        """The dispersion of the stored flows, in a run of so many draws."""
+        return self.draw_dispersion if draws and self.draw_dispersion else self.dispersion
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ import numpy as np
 from ticodm.models.overdispersed.inference.scales import ScalePosterior
 from ticodm.models.overdispersed.model import Overdispersed
 from ticodm.models.traffic.count_errors import as_error, cross_check, fit_scales, suspect_effects
-from ticodm.models.traffic.count_fit import CountFit, Sizes
+from ticodm.models.traffic.count_fit import LEAST_FLOW, CountFit, Sizes
 from ticodm.models.traffic.route_model import LinearCounts, RoutePosterior
 from ticodm.models.traffic.unexplained import LEVEL
 from ticodm.network.assignment import ROUGH_GAP, Equilibrium, reassign
@@ -47,7 +47,7 @@ class _Linearised(NamedTuple):
 
 def middle_round(fit: CountFit, sizes: Sizes) -> None:
     """Move any roads that seem wrongly coded, then all the parameters, and then the table."""
-    offsets = _offsets(fit)
+    offsets = _offsets(fit, sizes)
     _move_suspects(fit, sizes, offsets)
     _fit_table(fit, sizes, offsets, _fit_parameters(fit, sizes, offsets), mean_only=True)
 
@@ -55,7 +55,7 @@ def middle_round(fit: CountFit, sizes: Sizes) -> None:
 def last_round(fit: CountFit, sizes: Sizes) -> CountEstimate:
     """Move the parameters and the table once more, and make both ready to draw."""
     state = fit.state
-    offsets = _offsets(fit)
+    offsets = _offsets(fit, sizes)
     settled = _fit_parameters(fit, sizes, offsets)
     # Draws do not follow the shifts of a sharp equilibrium closely, so intervals allow for them.
     unexplained = _sizes_left(fit, sizes, offsets, settled, sizes.table_covariance)
@@ -72,12 +72,14 @@ def last_round(fit: CountFit, sizes: Sizes) -> CountEstimate:
     return CountEstimate(model, routes, unexplained, _checks(fit, sizes, is_outlier), state.scale)
 
 
-def _offsets(fit: CountFit) -> Floats:
+def _offsets(fit: CountFit, sizes: Sizes) -> Floats:
     """(count,): the counts, plus what the table has gained on them by being fitted to them.
 
-    Less the flows at any parameters, these are the misfits from the table before the fit.
+    Less the flows at any parameters, these are the misfits from the table before the fit. A count
+    that routes have come to pass is used from now on.
     """
     settled = fit.settle()
+    sizes.is_unused &= fit.counted(settled) <= LEAST_FLOW
     return fit.model.misfits(fit.sums(settled), fit.state.intensity) + fit.counted(settled)
 
 

@@ -41,8 +41,10 @@ _NO_LEVEL = (0.001, 0.01)  # if estimated trip ends have a level of their own
 _WRONG_LEVEL = 0.25  # the learned size from which they are scaled
 
 NOT_SMALL = 0.25  # of the mean count
-_SHUNNED = 0.05  # of a count that is not small: a road with less is made quicker
-_QUICKENINGS = (-0.3, -0.6, -1.2, -2.4)  # the logs of the factors that are tried on its time
+# Of a count that is not small: a road with less is made quicker, until it has up to the second.
+_SHUNNED, _SWAMPED = 0.05, 1.5
+_QUICKENINGS = (0.3, 0.6, 1.2, 2.4)  # the logs of the factors that are tried on its speed
+_BISECTIONS = 8
 
 
 def first_round(fit: CountFit, problem: Problem) -> Sizes:
@@ -52,11 +54,6 @@ def first_round(fit: CountFit, problem: Problem) -> Sizes:
     """
     state = fit.state
     settled = fit.settle()
-    if not (fit.counted(settled) > LEAST_FLOW).any():
-        raise InputError(
-            "No route passes any of the counts. Check that they are on this network's links "
-            "and in their direction, and that the zones join the network."
-        )
     # The table may be too far off yet to tell its error from the routes'.
     loose = _FIRST_ERROR * (fit.values + fit.values.mean() / 2) + fit.deviations
     fit.condition(fit.sums(settled, Gaussian(loose)), mean_only=True)
@@ -66,6 +63,11 @@ def first_round(fit: CountFit, problem: Problem) -> Sizes:
     if fit.route_set.paths:
         state.dispersion = _best_dispersion(fit, trip_cost * _DISPERSIONS)
         is_quickened = _quicken_shunned_roads(fit)
+    if not (fit.counted(fit.settle()) > LEAST_FLOW).any():
+        raise InputError(
+            "No route passes any of the counts. Check that they are on this network's links "
+            "and in their direction, and that the zones join the network."
+        )
     level = _level_prior(problem, state.scale)
     sizes, is_trusted = _fit_sizes(fit, _SMOOTH_DISPERSION * trip_cost, is_quickened, level)
     if level is _UNKNOWN_LEVEL and sizes.unexplained[LEVEL] > _WRONG_LEVEL:
@@ -112,6 +114,7 @@ def _best_dispersion(fit: CountFit, dispersions: Floats) -> float:
 def _quicken_shunned_roads(fit: CountFit) -> Mask:
     """Make each counted road that routes shun quicker until it has traffic, so its count can act.
 
+    Bisection finds a time at which the choice is not all or nothing, where it would have no slope.
     Returns the (parameter,) effects that were changed. A road that stays empty is left as it was.
     """
     parameters = fit.state.parameters
@@ -119,21 +122,30 @@ def _quicken_shunned_roads(fit: CountFit) -> Mask:
     effects = np.flatnonzero(times.parts == ROAD)
     is_large = fit.values > NOT_SMALL * fit.values.mean()
 
-    def shunned_roads() -> Mask:
-        """(road,): those on which a large count has next to no flow."""
-        is_shunned = is_large & (fit.counted(fit.settle()) < _SHUNNED * fit.values)
-        on_links = (is_shunned @ fit.incidence)[: len(times.network)]
+    def roads_with(is_chosen: Mask) -> Mask:
+        """(road,): those that have any of these (count,) counts, if it is large."""
+        on_links = ((is_chosen & is_large) @ fit.incidence)[: len(times.network)]
         return np.asarray(on_links @ times.design[:, effects] > 0)
 
-    is_waiting = shunned_roads()
-    for log_factor in _QUICKENINGS:
+    # The logs of the factors on each road's speed at which it was last shunned, and swamped.
+    too_slow, too_quick = np.zeros(len(effects)), np.full(len(effects), np.inf)
+    is_waiting = roads_with(fit.counted(fit.settle()) < _SHUNNED * fit.values)
+    for bolder in (*_QUICKENINGS, *[None] * _BISECTIONS):
+        is_open = np.isinf(too_quick)
+        if bolder is None:
+            parameters[effects[is_waiting & is_open]] = 0
+            is_waiting &= ~is_open
         if not is_waiting.any():
             break
-        waiting = effects[is_waiting]
-        parameters[waiting] = log_factor / times.largest_weights[waiting]
-        fit.add_routes(parameters)
-        is_waiting &= shunned_roads()
-    parameters[effects[is_waiting]] = 0
+        logs = np.where(is_open, bolder or 0, (too_slow + too_quick) / 2)
+        parameters[effects[is_waiting]] = -(logs / times.largest_weights[effects])[is_waiting]
+        if (is_waiting & is_open).any():
+            fit.add_routes(parameters)
+        counted = fit.counted(fit.settle())
+        is_swamped = is_waiting & roads_with(counted > _SWAMPED * fit.values)
+        is_shunned = is_waiting & ~is_swamped & roads_with(counted < _SHUNNED * fit.values)
+        too_quick[is_swamped], too_slow[is_shunned] = logs[is_swamped], logs[is_shunned]
+        is_waiting = is_swamped | is_shunned
     return parameters != 0
 
 

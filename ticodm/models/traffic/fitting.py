@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ticodm.errors import InputError
 from ticodm.files.provenance import omission
 from ticodm.models.overdispersed.model import Overdispersed
 from ticodm.models.sampler import TABLE, Arrays, Fit, Sampler
@@ -61,7 +62,13 @@ def fit_traffic(
     counts = only(problem.select(Links, Gaussian))
     factor, sizes, checks = traffic.factor, UNCHECKED_SIZES, None
     if counts and isinstance(fit, Overdispersed):
-        fit, routes, sizes, checks, scale = _fit_to_counts(fit, problem, counts, per_trip, set_up)
+        try:
+            fit, routes, sizes, checks, scale = _fit_to_counts(
+                fit, problem, counts, per_trip, set_up
+            )
+        except InputError:  # a refused run has nothing to resume
+            set_up.remove()
+            raise
         factor *= scale
     else:
         routes = _unchecked_routes(fit, problem, table * per_trip, per_trip, set_up)
@@ -72,8 +79,9 @@ def fit_traffic(
         tuple(sizes.tolist()),
         on_typical_link(sizes),
         checks,
-        routes.dispersion,
+        routes.reference.dispersion,
         through.gateways if through else None,
+        routes.dispersion,
     )
     stage = LinkFlows(problem, routes, findings, shares)
     stage.tell(

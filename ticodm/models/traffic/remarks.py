@@ -79,7 +79,7 @@ def count_remarks(
         )
     elif (is_lost := checks.is_unused & (values > NOT_SMALL * values[is_fitted].mean())).any():
         yield warning(
-            "No route passes these large counts, even if their roads are made ten times quicker: "
+            "No route passes these large counts: "
             f"{list_some(counts.of.names[is_lost], 10)}. Check that those roads are joined up."
         )
 
@@ -107,8 +107,8 @@ def _on_assignment(settled: Equilibrium, wanted_gap: float) -> Iterator[Remark]:
     added = added_by_congestion(network, settled.flows)
     if settled.gap > wanted_gap:
         yield warning(
-            f"The assignment stopped at its limit of rounds, short of equilibrium, with a relative "
-            f"gap of {settled.gap:.1e} in place of {wanted_gap:.0e}."
+            f"The assignment stopped short of equilibrium, at its limit of rounds or of "
+            f"precision, with a relative gap of {settled.gap:.1e} in place of {wanted_gap:.0e}."
         )
     elif network.congestion:
         yield Remark(
