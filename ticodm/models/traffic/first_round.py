@@ -4,6 +4,8 @@ Both are found before the road times are bent to the counts. Afterwards the coun
 to predict than they are, and the sizes would come out too small.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ticodm.errors import InputError
@@ -31,8 +33,11 @@ _SHARPEST = 0.15  # the least dispersion, over the error of a typical road's tim
 # In a sharp equilibrium an error of the table moves the delays, and so the routes, as small errors
 # of the times would. Errors below this share of a road's time are put down to that.
 _TOLERATED_ERROR = 0.06
-_ENOUGH_COUNTS = 100  # to show that the errors are so small
+_ENOUGH_COUNTS = 100  # to tell the size of those errors
 _KEPT_ERROR = 0.05  # the share of such an error that the times then keep
+# Larger errors flip some choices whole, which no slope describes. Set: the least sizes of the
+# unexplained error that allow for this, over the error of a road's time.
+_FLIP_SIZES = np.array([0.1, 0.15, 0.06, 0.0])
 
 # The usual size and the log spread of the error in the level of all links.
 _UNKNOWN_LEVEL = (0.01, 1.5)  # for a table that may lack some of the traffic
@@ -186,14 +191,21 @@ def _fit_sizes(
         np.append(of_table.prior_means, np.log(usual_sizes)),
         np.append(of_table.prior_spreads, log_spreads),
     )
-    scales = fit_scales(law, fit.stations)
-    check = cross_check(law.covariance(scales), law.values, fit.stations)
     edges = np.cumsum([len(of_table.parts), len(of_routes)])
+    scales = fit_scales(law, fit.stations)
+    first_error = np.hypot(*scales[edges[0] + np.array([ROAD, DIRECTION])])
+    is_small = first_error < _TOLERATED_ERROR
+    has_enough = len(fit.values) >= _ENOUGH_COUNTS
+    if has_enough and not is_small:
+        least_sizes = _FLIP_SIZES * first_error
+        flips = np.tensordot(least_sizes**2, law.parts[edges[1] :], 1)
+        scales = fit_scales(replace(law, noise=law.noise + flips), fit.stations)
+        scales[edges[1] :] = np.hypot(scales[edges[1] :], least_sizes)
+    check = cross_check(law.covariance(scales), law.values, fit.stations)
     field_scales, route_sizes, unexplained_sizes = np.split(scales, edges)
 
     shift_covariance = np.zeros(law.noise.shape)
-    is_small = np.hypot(route_sizes[ROAD], route_sizes[DIRECTION]) < _TOLERATED_ERROR
-    if is_small and len(fit.values) >= _ENOUGH_COUNTS and state.dispersion < smooth_dispersion:
+    if has_enough and is_small and state.dispersion < smooth_dispersion:
         of_times = slice(len(road_times.PARTS))
         shift_covariance = np.tensordot(route_sizes[of_times] ** 2, of_routes[of_times], 1)
         route_sizes[of_times] *= _KEPT_ERROR
