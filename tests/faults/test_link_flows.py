@@ -28,7 +28,7 @@ def test_an_assignment_is_called_an_equilibrium_only_if_it_reached_its_gap(run, 
     assert float(gap) <= 3e-5 and not doubts(result)
     monkeypatch.setattr(assignment, "MOST_ROUNDS", 1)
     result = run(fault)
-    assert "stopped at its limit of rounds" in doubts(result)[0]
+    assert "stopped short of equilibrium, at its limit of rounds" in doubts(result)[0]
     assert "is in equilibrium" not in result.stderr
 
 

@@ -36,7 +36,7 @@ TEXT = st.text(
 )
 HEADINGS = st.lists(st.sampled_from(WORDS) | TEXT, min_size=1, max_size=3).map(" ".join)
 HEADINGS = HEADINGS.filter(lambda name: not name.replace(" ", "").isdigit())
-TOTALS = ("total", "all", "sum")
+TOTALS = ("total", "totals", "all", "sum")  # a row with such an id is no zone
 IDS = st.lists(
     TEXT.filter(lambda zone: zone.lower() not in TOTALS), min_size=2, max_size=5, unique=True
 )
