@@ -33,10 +33,10 @@ _MOST_STEPS = 300  # of L-BFGS
 _ROUND_STEPS = 20  # of those, in a round that will not be the last
 _DUAL_PER_SQUARE = 30.0  # the duality gap that goes with a relative gap, over the square of that
 _LEAST_PROGRESS = 0.95  # the share of its gap that a round with no new routes may leave
-_MEMORY = 30  # of its steps
-_MOST_HALVINGS = 12
-_EARLY_GAP = 3e-4  # the duality gap of the equilibria among those
-_SETTLING_ROUNDS = 8  # of those, before each of which the delays are brought up to date
+_MEMORY = 30  # steps that L-BFGS remembers
+_MOST_BACKTRACKS = 12
+_EARLY_GAP = 3e-4  # the duality gap of the equilibria between the rounds at varied costs
+_SETTLING_ROUNDS = 8  # of those rounds, before each of which the delays are brought up to date
 _EARLY_STEPS = 6  # of L-BFGS, that do so
 _FIRST_CHOOSING = 0.1  # the share of a link's flow that is first taken to have another route
 
@@ -264,10 +264,10 @@ def equilibrium(
             break
         flows = loading.flows[law.links]
         # The curvature of each link alone: its own function's, and that of its trips' choices.
-        own = np.abs(gradient) / np.maximum(np.abs(current - law.at(flows)), 1e-300)
+        of_delay = np.abs(gradient) / np.maximum(np.abs(current - law.at(flows)), 1e-300)
         exposed = (np.maximum(flows, np.abs(flows + gradient)) + flows.mean() / 100) / dispersion
-        step = -_inverse_hessian_times(gradient, history, 1 / (own + choosing * exposed))
-        for _ in range(_MOST_HALVINGS):
+        step = -_inverse_hessian_times(gradient, history, 1 / (of_delay + choosing * exposed))
+        for _ in range(_MOST_BACKTRACKS):
             new_height, new_gradient, new_loading = evaluate(current + step)
             if new_height < height:
                 break
@@ -281,9 +281,8 @@ def equilibrium(
             history.append((step, new_gradient - gradient))
         current = current + step
         height, gradient, loading = new_height, new_gradient, new_loading
-        best = min(
-            best, loading, key=lambda reached: reached.duality_gap
-        )  # it need not fall at every step
+        # The gap need not fall at every step.
+        best = min(best, loading, key=lambda reached: reached.duality_gap)
     return best
 
 

@@ -86,10 +86,16 @@ class LinkNetwork:
         starts, ends = self.ends.T
         is_known = self.node_ids[ends] != ""  # route shares may name links and no nodes
         links = np.column_stack(equal_pairs(np.where(is_known, ends, -1), starts))
-        order = np.argsort(starts, kind="stable")
-        ranks = np.empty(len(self), np.int64)
-        ranks[order] = np.arange(len(self)) - np.searchsorted(starts[order], starts[order])
-        return Turns(links, np.searchsorted(links[:, 0], np.arange(len(self))), ranks)
+        firsts = np.searchsorted(links[:, 0], np.arange(len(self)))
+        return Turns(links, firsts, ranks_among_equals(starts))
+
+
+def ranks_among_equals(keys: Ints) -> Ints:
+    """(item,): how many earlier items have the same key."""
+    order = np.argsort(keys, kind="stable")
+    ranks = np.empty(len(keys), np.int64)
+    ranks[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    return ranks
 
 
 def equal_pairs(left: Ints, right: Ints) -> tuple[Ints, Ints]:

@@ -12,7 +12,7 @@ from scipy.sparse import coo_array, csr_array, diags_array, hstack
 from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtri
 
-from ticodm.network.links import LinkNetwork
+from ticodm.network.links import LinkNetwork, ranks_among_equals
 from ticodm.support.arrays import Floats, Ints, Labels, Mask
 
 # Each effect is shared by a class of road, by a road, by one direction of it, or by a connector.
@@ -109,10 +109,7 @@ def _roads(network: LinkNetwork, is_connector: Mask) -> tuple[Ints, Ints]:
     """(link,): the number of each link's road, and that of its direction of that road."""
     starts, ends = network.ends.T.astype(np.int64)
     # Two links between the same nodes, in the same direction, are two roads side by side.
-    keys = starts * len(network.node_ids) + ends
-    order = np.argsort(keys, kind="stable")
-    twin = np.empty(len(network), np.int64)
-    twin[order] = np.arange(len(network)) - np.searchsorted(keys[order], keys[order])
+    twin = ranks_among_equals(starts * len(network.node_ids) + ends)
     sections, section_of = np.unique(
         np.column_stack([np.sort(network.ends), twin]), axis=0, return_inverse=True
     )

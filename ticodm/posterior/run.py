@@ -32,7 +32,6 @@ from ticodm.posterior.flows import (
     write_changes,
     write_flows,
 )
-from ticodm.posterior.links import write_links, write_turns
 from ticodm.posterior.posterior import DEFAULT_LEVEL, FORMAT_VERSION, StoredRun, open_run
 from ticodm.posterior.store import (
     CHANGES,
@@ -199,9 +198,11 @@ def _write_findings(posterior: StoredRun) -> dict[str, Any]:
         keys["change_sha256"] = file_digest(posterior.folder / CHANGES)
         keys["forecast"] = forecast_summary(forecast)
     if LINK_FLOW in posterior.names:
+        from ticodm.posterior.links import write_links, write_turns  # which load the routing
+
         keys["links_sha256"] = write_links(posterior.folder / LINKS, posterior)
-    if TURN_FLOW in posterior.names:
-        keys["turns_sha256"] = write_turns(posterior.folder / TURNS, posterior)
+        if TURN_FLOW in posterior.names:
+            keys["turns_sha256"] = write_turns(posterior.folder / TURNS, posterior)
     return keys
 
 
