@@ -39,6 +39,7 @@ _EARLY_GAP = 3e-4  # the duality gap of the equilibria between the rounds at var
 _SETTLING_ROUNDS = 8  # of those rounds, before each of which the delays are brought up to date
 _EARLY_STEPS = 6  # of L-BFGS, that do so
 _FIRST_CHOOSING = 0.1  # the share of a link's flow that is first taken to have another route
+_LEAST_KEPT = 0.2  # the share of a delay that is left after any one step
 
 
 class Equilibrium(NamedTuple):
@@ -118,39 +119,60 @@ def reassign(
     settled = equilibrium(route_set, table, free_costs, dispersion, delays, np.inf)
     if not route_set.paths:
         return settled._replace(gap=0.0)
-    trips = route_set.trips_of(table)
+    search = _search(settled, gap, tick)
+    if search.gap <= gap:
+        return settled._replace(gap=search.gap)
+    rounds_left = MOST_ROUNDS
+
+    # While it is far from equilibrium, a wider and rougher one serves as well to find the routes.
+    distance = max(search.saving, min(settled.duality_gap, FREE_DISPERSION))  # a relative gap
+    while route_set.network.congestion and distance > gap and rounds_left > 1:
+        wider = max(min(distance, FREE_DISPERSION) * search.trip_cost, dispersion)
+        settled = equilibrium(
+            search.route_set, table, free_costs, wider, settled.delays, distance / 8, _ROUND_STEPS
+        )
+        search = _search(settled, gap, tick)
+        distance = max(search.saving, distance / 5)
+        rounds_left -= 1
+
     duality_gap = _DUAL_PER_SQUARE * gap**2
-    # From equilibrium, roughly. It falls by steps, and the dispersion narrows with it.
-    distance = 5 * min(settled.duality_gap, FREE_DISPERSION)
-    previous = np.inf  # the gap of the last round that had no new routes
-    for rounds_left in range(MOST_ROUNDS, -1, -1):
-        extended = route_set.extended(settled.costs)
-        least = settled.routes.total_costs(trips)[0] + 1e-300
-        saving = 1 - (_least_cost(extended, trips, settled.costs) + 1e-300) / least
-        reached = max(saving, 0) + _unsettled(settled, trips) / least
-        tick()
-        is_stuck = saving <= gap / 2 and reached > previous * _LEAST_PROGRESS
-        if settled.dispersion == dispersion and (reached <= gap or is_stuck or not rounds_left):
+    gap_to_beat = np.inf
+    for _ in range(rounds_left):
+        route_set = search.route_set
+        settled = equilibrium(route_set, table, free_costs, dispersion, settled.delays, duality_gap)
+        search = _search(settled, gap, tick)
+        has_new_routes = search.route_set is not route_set
+        if search.gap <= gap or (search.gap > gap_to_beat and not has_new_routes):
             break
-        is_final = settled.dispersion == dispersion and distance <= gap and saving <= gap / 2
-        previous = reached if is_final else np.inf
-        if saving > gap / 2:
-            route_set = extended
-        elif settled.duality_gap <= duality_gap:
+        gap_to_beat = np.inf if has_new_routes else _LEAST_PROGRESS * search.gap
+        if not has_new_routes and settled.duality_gap <= duality_gap:
             duality_gap = settled.duality_gap / 10
-        del extended  # which may be large
-        distance = max(saving, distance / 5)
-        if distance > gap and rounds_left > 1 and route_set.network.congestion:
-            # While it is still far off, a wider and rougher equilibrium serves as well.
-            wider = max(min(distance, FREE_DISPERSION) * least / table.sum(), dispersion)
-            settled = equilibrium(
-                route_set, table, free_costs, wider, settled.delays, distance / 8, _ROUND_STEPS
-            )
-        else:
-            settled = equilibrium(
-                route_set, table, free_costs, dispersion, settled.delays, duality_gap
-            )
-    return settled._replace(gap=reached)
+    return settled._replace(gap=search.gap)
+
+
+class _Search(NamedTuple):
+    """What a round at an equilibrium's own costs found."""
+
+    route_set: RouteSet  # to go on with: it has the new routes only if they are worth having
+    saving: float  # by those routes, as a share of all travel time
+    gap: float  # the equilibrium's relative gap
+    trip_cost: float  # the mean
+
+
+def _search(settled: Equilibrium, gap: float, tick: Callable[[], object]) -> _Search:
+    """Seek quicker routes than an equilibrium has, and keep them if they save half the `gap`."""
+    route_set = settled.routes.route_set
+    trips = route_set.trips_of(settled.table)
+    extended = route_set.extended(settled.costs)
+    least = settled.routes.total_costs(trips)[0] + 1e-300
+    saving = max(1 - (_least_cost(extended, trips, settled.costs) + 1e-300) / least, 0)
+    tick()
+    return _Search(
+        extended if saving > gap / 2 else route_set,
+        saving,
+        saving + _unsettled(settled, trips) / least,
+        least / (settled.table.sum() + 1e-300),
+    )
 
 
 def _least_cost(route_set: RouteSet, trips: Sequence[Floats], costs: Floats) -> float:
@@ -201,9 +223,8 @@ class Delays:
         return np.asarray(self._powers * self.at(flows) / np.maximum(flows, 1e-300))
 
     def flows_for(self, delays: Floats) -> Floats:
-        """The inverse of `at`, which is continued below zero as an odd function."""
-        loads = (np.abs(delays) / self._at_capacity) ** (1 / self._powers)
-        return np.asarray(np.sign(delays) * self._capacities * loads)
+        """The inverse of `at`."""
+        return np.asarray(self._capacities * (delays / self._at_capacity) ** (1 / self._powers))
 
     def integral(self, flows: Floats) -> float:
         """The sum of the integrals of the delays up to these flows, as in Beckmann's objective."""
@@ -254,29 +275,31 @@ def equilibrium(
         )
         return conjugate - logsum, law.flows_for(link_delays) - congested, loading
 
-    current = delays[law.links]
+    current = np.maximum(delays[law.links], 0)
     height, gradient, loading = evaluate(current)
     best = loading
     history: deque[tuple[Floats, Floats]] = deque(maxlen=_MEMORY)
-    choosing = _FIRST_CHOOSING
+    choices = _ChoiceCurvatures(len(current), dispersion)
     for _ in range(most_steps):
         if best.duality_gap <= duality_gap:
             break
         flows = loading.flows[law.links]
         # The curvature of each link alone: its own function's, and that of its trips' choices.
         of_delay = np.abs(gradient) / np.maximum(np.abs(current - law.at(flows)), 1e-300)
-        exposed = (np.maximum(flows, np.abs(flows + gradient)) + flows.mean() / 100) / dispersion
-        step = -_inverse_hessian_times(gradient, history, 1 / (of_delay + choosing * exposed))
-        for _ in range(_MOST_BACKTRACKS):
+        of_choices = choices.at(np.maximum(flows, flows + gradient) + flows.mean() / 100)
+        direction = -_inverse_hessian_times(gradient, history, 1 / (of_delay + of_choices))
+        for backtracks in range(_MOST_BACKTRACKS):
+            # A delay that passed below zero would be very slow to come back.
+            step = np.maximum(direction / 3**backtracks, (_LEAST_KEPT - 1) * current)
             new_height, new_gradient, new_loading = evaluate(current + step)
             if new_height < height:
                 break
-            step /= 3
         else:
-            break
-        shift = flows - new_loading.flows[law.links]
-        if step @ shift > 0:
-            choosing = min(float(shift @ (shift / exposed) / (step @ shift)), 1.0)
+            if not history:
+                break
+            history.clear()  # the diagonal alone goes downhill, however its step is cut
+            continue
+        choices.learn(step, flows - new_loading.flows[law.links])
         if step @ (new_gradient - gradient) > 0:
             history.append((step, new_gradient - gradient))
         current = current + step
@@ -284,6 +307,33 @@ def equilibrium(
         # The gap need not fall at every step.
         best = min(best, loading, key=lambda reached: reached.duality_gap)
     return best
+
+
+class _ChoiceCurvatures:
+    """Guesses of how fast each link's flow falls as its own delay rises, learned step by step.
+
+    The fall is the flow over the dispersion, times the share of that flow which has another route.
+    That share is one figure for the network, and less on links whose flows have hardly moved.
+    """
+
+    def __init__(self, links: int, dispersion: float) -> None:
+        self._dispersion = dispersion
+        self._choosing = _FIRST_CHOOSING
+        self._reliefs = np.ones(links)  # each link's share, over the network's
+        self._utmost = np.ones(links)  # the curvatures if every trip had another route
+
+    def at(self, flows: Floats) -> Floats:
+        """The curvatures, if these flows are on the links or wait to join them."""
+        self._utmost = flows / self._dispersion
+        return self._choosing * self._reliefs * self._utmost
+
+    def learn(self, step: Floats, falls: Floats) -> None:
+        """Take account of the `falls` of the flows after a `step` of the delays, made from `at`."""
+        if step @ falls > 0:
+            self._choosing = min(float(falls @ (falls / self._utmost) / (step @ falls)), 1.0)
+        expected = self._choosing * self._utmost * np.abs(step) + 1e-300
+        # A fall also comes of the other links' steps, so a guess has a margin, and at most halves.
+        self._reliefs = np.clip(3 * np.abs(falls) / expected, self._reliefs / 2 + 1e-9, 1)
 
 
 def _inverse_hessian_times(

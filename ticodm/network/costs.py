@@ -105,12 +105,12 @@ def shortest_routes(streets: Streets, starts: Floats, ends: Floats) -> list[Floa
     origins = joined.loading(0, trips, np.ones(len(trips)), joined.walks)
     destinations = joined.loading(len(trips), trips, np.ones(len(trips)), joined.walks)
     paths = PathGraph(joined.network, (origins, destinations))
-    graph = paths.at(joined.lengths)
+    weights = paths.weights(joined.lengths)
     routes = []
     for trip in range(len(trips)):
         lines = [
             substring(network.shapes[joined.parents[piece]], *joined.spans[piece])
-            for piece in paths.links_between(graph, trip, trip)
+            for piece in paths.links_between(weights, trip, trip)
         ]
         along_streets = shapely.get_coordinates(lines)
         routes.append(np.vstack([starts[trip], along_streets, ends[trip]]))

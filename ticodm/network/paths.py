@@ -1,9 +1,9 @@
-"""Quickest paths through a network, by Dijkstra's algorithm, and their mean costs."""
+"""Quickest paths through a network, between its zones' places, and their mean costs."""
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
 
+from ticodm.network.dijkstra import NO_ARC, Arcs, search
 from ticodm.network.links import LinkNetwork, Loading, equal_pairs
 from ticodm.support.arrays import Floats, Indices, Ints
 
@@ -17,13 +17,16 @@ class PathGraph:
     Its first vertices are the nodes, from which every link may be taken. A link that ends at a
     terminal node, or before a banned turn, leads instead to a vertex of its own, which has only the
     links that may follow it. Each place is a vertex too, listed in `origins` or `destinations`.
+
+    Attributes:
+        links: (arc,): the link that each of the `arcs` follows, or `NO_LINK`.
+        fixed_costs: (arc,): the cost of one that follows none, and otherwise zero.
     """
 
     def __init__(self, network: LinkNetwork, loadings: tuple[Loading, Loading]) -> None:
-        """Build the arcs, sorted by tail for searches and by head for tracing paths back.
+        """`loadings` say where the origins' and the destinations' trips join the network.
 
-        `loadings` say where the origins' and the destinations' trips join the network. An arc
-        between a place and its entrance has a fixed cost, the entrance's time, and no link.
+        An arc between a place and its entrance has the entrance's time as its fixed cost.
         """
         self.loadings = loadings
         origins, destinations = loadings
@@ -43,48 +46,39 @@ class PathGraph:
         )
         links = np.append(links, np.full(len(tails) - len(links), NO_LINK))
 
-        # A path is known by its vertices, so a second arc between two goes by way of a third.
-        is_second = np.ones(len(tails), bool)
-        is_second[np.unique(tails * self.size + heads, return_index=True)[1]] = False
-        count = int(is_second.sum())
-        between = self.size + np.arange(count)
-        tails = np.append(tails, between)
-        heads = np.append(heads, heads[is_second])
-        heads[np.flatnonzero(is_second)] = between
-        links = np.append(links, [NO_LINK] * count).astype(int)
-        fixed_costs = np.pad(fixed_costs, (0, count))
-        self.size += count
+        by_tail = np.argsort(tails, kind="stable")
+        firsts = np.append(0, np.cumsum(np.bincount(tails, minlength=self.size)))
+        self.arcs = Arcs(*(x.astype(np.int32) for x in (firsts, tails[by_tail], heads[by_tail])))
+        self.links = links[by_tail].astype(np.int32)
+        self.fixed_costs = fixed_costs[by_tail]
 
-        by_tail = np.lexsort((heads, tails))
-        self._links = links[by_tail]
-        self._fixed_costs = fixed_costs[by_tail]
-        self._arcs = heads[by_tail].astype(np.int32), _row_starts(tails, self.size).astype(np.int32)
-        by_head = np.argsort(heads, kind="stable")
-        # Where the arcs into each vertex start, and then each arc's tail, link and fixed cost.
-        starts = _row_starts(heads, self.size)
-        self.arriving = starts, tails[by_head], links[by_head], fixed_costs[by_head]
+    def weights(self, costs: Floats) -> Floats:
+        """(arc,): the cost of each arc, with these (link,) costs."""
+        return np.where(self.links == NO_LINK, self.fixed_costs, np.append(costs, 0)[self.links])
 
-    def at(self, costs: Floats) -> csr_array:
-        """(vertex, vertex): the graph as SciPy takes it, with these costs on its links."""
-        weights = np.where(self._links == NO_LINK, self._fixed_costs, costs[self._links])
-        return csr_array((weights, *self._arcs), (self.size, self.size))
-
-    def previous(self, graph: csr_array, places: Ints) -> Indices:
-        """(origin place, vertex): the vertex before it on the quickest path, or below zero."""
-        return np.asarray(
-            dijkstra(graph, indices=self.origins[places], return_predecessors=True)[1]
+    def search(
+        self, weights: Floats, places: Ints, first_ends: Ints | Indices, ends: Ints | Indices
+    ) -> tuple[Indices, Floats]:
+        """`dijkstra.search`, from some origin places."""
+        sources, first_ends, ends = (
+            np.asarray(x, np.int32) for x in (self.origins[places], first_ends, ends)
         )
+        return search(self.arcs, weights, sources, first_ends, ends)
 
-    def links_between(self, graph: csr_array, origin: int, destination: int) -> list[int]:
+    def place_costs(self, weights: Floats, places: Ints) -> Floats:
+        """(some origin places, destination place): the least costs, infinite if there is no path."""
+        first_ends = np.arange(len(places) + 1) * len(self.destinations)
+        costs = self.search(weights, places, first_ends, np.tile(self.destinations, len(places)))[1]
+        return costs.reshape(len(places), len(self.destinations))
+
+    def links_between(self, weights: Floats, origin: int, destination: int) -> list[int]:
         """The links of the quickest path from an origin place to a destination place, in order."""
-        starts, tails, links, _ = self.arriving
-        previous = self.previous(graph, np.array([origin]))[0]
         vertex = self.destinations[destination]
+        arrivals = self.search(weights, np.array([origin]), np.arange(2), np.array([vertex]))[0][0]
         path = []
-        while previous[vertex] >= 0:
-            arcs = slice(starts[vertex], starts[vertex + 1])
-            vertex = previous[vertex]
-            path.append(int(links[arcs][tails[arcs] == vertex][0]))
+        while (arc := arrivals[vertex]) != NO_ARC:
+            path.append(int(self.links[arc]))
+            vertex = self.arcs.tails[arc]
         return [link for link in reversed(path) if link != NO_LINK]
 
 
@@ -100,7 +94,7 @@ def skim(
     out of the mean. It is infinite where none has one, and for a zone with no place.
     """
     paths = PathGraph(network, loadings)
-    graph = paths.at(network.free_costs if costs is None else costs)
+    weights = paths.weights(network.free_costs if costs is None else costs)
     rows = _zone_shares(loadings[0], shape[0])
     columns = _zone_shares(loadings[1], shape[1])
     sums = np.zeros(shape)
@@ -108,7 +102,7 @@ def skim(
     step = max(_SKIM_VERTICES_AT_ONCE // paths.size, 1)
     for first in range(0, len(paths.origins), step):
         batch = slice(first, first + step)
-        place_costs = dijkstra(graph, indices=paths.origins[batch])[:, paths.destinations]
+        place_costs = paths.place_costs(weights, np.arange(len(paths.origins))[batch])
         has_route = np.isfinite(place_costs)
         sums += rows[:, batch] @ (np.where(has_route, place_costs, 0) @ columns.T)
         reached += rows[:, batch] @ (has_route.astype(float) @ columns.T)
@@ -143,8 +137,3 @@ def _link_arcs(network: LinkNetwork) -> tuple[Ints, Ints, Ints, Ints]:
         is_open = ~network.closed[links]
         tails, links = tails[is_open], links[is_open]
     return tails, heads[links], links, np.append(np.arange(node_count), ends[restricted])
-
-
-def _row_starts(vertices: Ints, size: int) -> Ints:
-    """The row pointers of a CSR matrix with `size` rows, whose entries are in rows `vertices`."""
-    return np.append(0, np.cumsum(np.bincount(vertices, minlength=size)))

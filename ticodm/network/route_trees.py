@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ticodm.network.dijkstra import NO_ARC
 from ticodm.network.paths import NO_LINK
 from ticodm.support.arrays import Floats, Indices, Ints, Mask
 from ticodm.support.compiled import kernel
@@ -38,18 +39,18 @@ class Trees(NamedTuple):
 @kernel
 def add_paths(
     trees: Trees,
-    arriving: tuple[Ints, Ints, Ints, Floats],
-    previous: Indices,
+    arcs: tuple[Indices, Indices, Floats],
+    arrivals: Indices,
     sources: Indices,
     ends: Indices,
 ) -> Trees:
     """The trees with each journey's shortest path among its routes, if it was not there already.
 
-    `arriving` is that of `PathGraph`, and `previous` is (tree, vertex), from Dijkstra's algorithm.
+    `arcs` is each arc's tail, link and fixed cost, and `arrivals` is from `dijkstra.search`.
     `sources` is the vertex at which each tree starts, and `ends` that at which each journey ends.
     """
-    arc_starts, tails, arc_links, arc_costs = arriving
-    count, size = previous.shape
+    tails, arc_links, arc_costs = arcs
+    count, size = arrivals.shape
     first_steps = np.zeros(count + 1, np.int32)
     links = np.empty(len(trees.links) + count * size, np.int32)
     before = np.empty(len(links), np.int32)
@@ -80,17 +81,15 @@ def add_paths(
         reached[sources[tree]] = ROOT
         for journey in range(trees.first_journeys[tree], trees.first_journeys[tree + 1]):
             vertex = ends[journey]
-            is_new = previous[tree, vertex] >= 0
+            is_new = arrivals[tree, vertex] != NO_ARC
             length = 0
             while is_new and reached[vertex] == _UNSEEN:
                 trail[length] = vertex
-                vertex = previous[tree, vertex]
+                vertex = tails[arrivals[tree, vertex]]
                 length += 1
             step = reached[vertex]
             for back in range(length - 1, -1, -1):
-                arc = arc_starts[trail[back]]
-                while tails[arc] != vertex:
-                    arc += 1
+                arc = arrivals[tree, trail[back]]
                 spent[trail[back]] = spent[vertex] + arc_costs[arc]
                 vertex = trail[back]
                 if arc_links[arc] != NO_LINK:

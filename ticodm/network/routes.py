@@ -99,12 +99,14 @@ class RouteSet:
         paths = self.paths
         assert paths
         round_costs = np.maximum(costs, 0).astype(np.float32)  # as they are stored
-        graph = paths.at(round_costs.astype(float))
+        weights = paths.weights(round_costs.astype(float))
+        arcs = paths.arcs.tails, paths.links, paths.fixed_costs
 
         def extend(trees: Trees, searches: _Searches) -> Trees:
-            previous = paths.previous(graph, searches.places)
-            sources = paths.origins[searches.places].astype(np.int32)
-            return route_trees.add_paths(trees, paths.arriving, previous, sources, searches.ends)
+            places, ends = searches
+            arrivals = paths.search(weights, places, trees.first_journeys, ends)[0]
+            sources = paths.origins[places].astype(np.int32)
+            return route_trees.add_paths(trees, arcs, arrivals, sources, ends)
 
         batches = tuple(self.by_batch(extend, self.searches))
         return replace(self, batches=batches, rounds=(*self.rounds, round_costs))
