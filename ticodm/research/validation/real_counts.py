@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ import pandas as pd
 from ticodm.building.build import build_problem
 from ticodm.evidence.traffic_counts import TrafficCounts
 from ticodm.inputs.declaration import Inputs
+from ticodm.models.traffic.loading import empty_routes
 from ticodm.network.hold_out import CALIBRATION, VALIDATION
 from ticodm.network.links import PlacedCounts
 from ticodm.posterior.links import count_bounds, link_frame
@@ -26,7 +28,7 @@ from ticodm.research.validation.count_rivals import (
 )
 from ticodm.research.validation.count_runs import DRAWS, finished_run, flow_scores, relative_rmse
 from ticodm.research.validation.scoring import MODEL, ScoreRow
-from ticodm.support.arrays import Floats
+from ticodm.support.arrays import Floats, Mask
 
 FOLDS = range(5)
 _SEEDS = {"roanoke": 3, "winchester": 3, "oahu": 1}  # choices of the folds
@@ -48,7 +50,7 @@ class RealCase:
     ends: pd.Series  # by zone: the vehicles that start there, and as many that end there
     through: pd.Series  # by external station: the through trips that enter; NaN is not given
     counts: pd.DataFrame  # `link_id`, `count`, `station`, and any `direction`
-    agency_flows: Floats | None = None  # (count,): those of the region's own model
+    agency_flows: pd.Series | None = None  # by counted link: those of the region's own model
 
     @classmethod
     def read(cls, folder: Path, name: str) -> "RealCase":
@@ -81,19 +83,48 @@ class RealCase:
         uses = np.where(is_held, VALIDATION, CALIBRATION)
         return self.problem(counts=self.counts.assign(use=uses))
 
+    @cached_property
+    def is_edge_road(self) -> Mask:
+        """(link,): whether it carries all the trips into or out of one station, and no others.
+
+        A station's total comes from the count on such a road, so that count is never truly unseen.
+        """
+        problem = self.problem(assign=True)
+        assert problem.traffic
+        network = problem.traffic.network
+        table = 1.0 - np.equal.outer(problem.origins, problem.destinations)
+        route_set = empty_routes(problem.traffic, table > 0).extended(network.free_costs)
+        table *= route_set.coverage()[0]
+        routes = route_set.choose(network.free_costs, 1.0)
+        flows = routes.load(table)
+        is_edge_road = np.zeros(len(network), bool)
+        for zone in self.through.index:
+            is_origin, is_destination = (
+                np.array(side) == zone for side in (problem.origins, problem.destinations)
+            )
+            for trips in (table * is_origin[:, None], table * is_destination):
+                is_edge_road |= (routes.load(trips) == flows) & (flows == trips.sum()) & (flows > 0)
+        return is_edge_road
+
+    def is_scored(self, problem: Problem) -> Mask:
+        """(count,): the counts of a problem that are not on an edge road."""
+        assert problem.traffic
+        return np.asarray(
+            _placed(problem).incidence(problem.traffic.network) @ self.is_edge_road == 0
+        )
+
 
 def _read_roanoke(folder: Path) -> RealCase:
     """Roanoke, whose counts and modelled flows are columns of its links."""
     zones = pd.read_csv(folder / "zones.csv.gz").dropna(subset="HH").set_index("Z")
-    ends = _trip_ends(
-        zones["HH"], zones["EMP"], pd.read_csv(folder / "externals.csv.gz", index_col="ZONE")
-    )
+    both_ways = pd.read_csv(folder / "externals.csv.gz", index_col="ZONE")
+    ends = _trip_ends(zones["HH"], zones["EMP"], both_ways / 2)
     network = folder / "links.csv.gz"
     links = pd.read_csv(network, dtype={"link_id": str}).query("count_aawdt > 0")
     counts = links[["link_id", "count_aawdt", "count_station"]].set_axis(
         ["link_id", "count", "station"], axis=1
     )
-    return RealCase("roanoke", network, *ends, counts, links["mpo_vol_total"].to_numpy(float))
+    return RealCase("roanoke", network, *ends, counts, links.set_index("link_id")["mpo_vol_total"])
 
 
 def _read_region(folder: Path, name: str) -> RealCase:
@@ -114,10 +145,10 @@ def _trip_ends(
 ) -> tuple[pd.Series, pd.Series]:
     """Each zone's trips one way, and each station's through trips, by id.
 
-    The stations' totals, `EXTTOTAL` and `EE`, are for both directions together.
+    The stations' totals, `EXTTOTAL` and `EE`, are for one direction.
     """
-    ends = pd.concat([_PER_HOUSEHOLD * households + _PER_JOB * jobs, stations["EXTTOTAL"] / 2])
-    ends, through = (x.rename(lambda zone: str(int(zone))) for x in (ends, stations["EE"] / 2))
+    ends = pd.concat([_PER_HOUSEHOLD * households + _PER_JOB * jobs, stations["EXTTOTAL"]])
+    ends, through = (x.rename(lambda zone: str(int(zone))) for x in (ends, stations["EE"]))
     return ends, through
 
 
@@ -140,9 +171,8 @@ def model_row(
     results = []
     for fold in folds:
         problem = case.fold(seed, fold)
-        placed = _placed(problem)
-        results.append((placed, _reported(problem, placed, draws)))
-    return case.labels | {"seed": seed, "model": MODEL} | _pooled_scores(results)
+        results.append((problem, _reported(problem, _placed(problem), draws)))
+    return case.labels | {"seed": seed, "model": MODEL} | _pooled_scores(case, results)
 
 
 def rival_rows(case: RealCase, seed: int, folds: Sequence[int] = FOLDS) -> Iterator[ScoreRow]:
@@ -155,22 +185,29 @@ def rival_rows(case: RealCase, seed: int, folds: Sequence[int] = FOLDS) -> Itera
         incidence = placed.incidence(problem.traffic.network)
         no_bounds = np.full((2, len(placed)), np.nan)
         for name, flows in _rival_flows(problem):
-            results[name].append((placed, np.vstack([incidence @ flows, no_bounds])))
+            results[name].append((problem, np.vstack([incidence @ flows, no_bounds])))
     for name, by_fold in results.items():
-        yield case.labels | {"seed": seed, "model": name} | _pooled_scores(by_fold)
+        yield case.labels | {"seed": seed, "model": name} | _pooled_scores(case, by_fold)
 
 
 def no_counts_row(case: RealCase, draws: int = DRAWS) -> ScoreRow:
-    """Score a run that is given no counts, on all of them."""
-    placed = _placed(case.problem(counts=case.counts))
+    """Score a run that is given no counts, on all those away from the edge roads."""
+    counted = case.problem(counts=case.counts)
+    placed, is_scored = _placed(counted), case.is_scored(counted)
     flows = _reported(case.problem(assign=True), placed, draws)
-    return case.labels | {"model": "no counts"} | flow_scores(flows, placed.values)
+    scores = flow_scores(flows[:, is_scored], placed.values[is_scored])
+    return case.labels | {"model": "no counts"} | scores
 
 
 def agency_row(case: RealCase) -> ScoreRow:
-    """Score the region's own model on all the counts, which it was probably calibrated to."""
+    """Score the region's own model on the same counts, which it was probably calibrated to."""
     assert case.agency_flows is not None
-    error = relative_rmse(case.agency_flows, case.counts["count"].to_numpy())
+    counted = case.problem(counts=case.counts)
+    assert counted.traffic
+    placed, is_scored = _placed(counted), case.is_scored(counted)
+    network = counted.traffic.network
+    flows = placed.incidence(network) @ case.agency_flows.reindex(network.link_ids).to_numpy()
+    error = relative_rmse(flows[is_scored], placed.values[is_scored])
     return case.labels | {"model": "the agency's", "reported_link_error": error}
 
 
@@ -202,10 +239,17 @@ def _rival_flows(problem: Problem) -> Iterator[tuple[str, Floats]]:
                 yield f"{name}, {done * SPIESS_STEPS} steps", loaded.flows
 
 
-def _pooled_scores(folds: Sequence[tuple[PlacedCounts, Floats]]) -> ScoreRow:
-    """The scores of each fold's (3, count) flows on its held-out counts, and on its fitted ones."""
+def _pooled_scores(case: RealCase, folds: Sequence[tuple[Problem, Floats]]) -> ScoreRow:
+    """The scores of each fold's (3, count) flows on its held-out counts, and on its fitted ones.
+
+    Only `error_with_edge_roads` includes the counts that the stations' totals give away.
+    """
     flows = np.hstack([flows for _, flows in folds])
-    values = np.concatenate([placed.values for placed, _ in folds])
-    is_fitted = np.concatenate([placed.is_fitted for placed, _ in folds])
-    fitted_error = relative_rmse(flows[0, is_fitted], values[is_fitted])
-    return flow_scores(flows[:, ~is_fitted], values[~is_fitted]) | {"fitted_error": fitted_error}
+    values = np.concatenate([_placed(problem).values for problem, _ in folds])
+    is_fitted = np.concatenate([_placed(problem).is_fitted for problem, _ in folds])
+    is_scored = np.concatenate([case.is_scored(problem) for problem, _ in folds])
+    held_out, fitted = is_scored & ~is_fitted, is_scored & is_fitted
+    return flow_scores(flows[:, held_out], values[held_out]) | {
+        "fitted_error": relative_rmse(flows[0, fitted], values[fitted]),
+        "error_with_edge_roads": relative_rmse(flows[0, ~is_fitted], values[~is_fitted]),
+    }
