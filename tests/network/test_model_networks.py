@@ -100,6 +100,67 @@ def test_tntp_refusals(tmp_path, text, message):
         read(path)
 
 
+def headed_tntp(folder, headings, row="1800 5280 2 0.15 4 30 0 7 3"):
+    rows = "".join(f"{ends} {row} ;\n" for ends in ("1 2", "2 1"))
+    (path := folder / "a_net.tntp").write_text(f"<NUMBER OF NODES> 2\n~ {headings} ;\n{rows}")
+    return path
+
+
+@pytest.mark.parametrize("gap", ["\t", " ", ", "])
+@pytest.mark.parametrize(
+    "first_seven",
+    [
+        "init_node|term_node|capacity (per lane)|length (ft)|free_flow_time (min)|b|power",
+        "init_node|term_node|capacity_per_lane|length[ft]|fftt(min)|alpha|beta",
+        "Init node|Term node|Capacity (per lane)|Length (ft)|Free Flow Time (min)|B|Power",
+        "Tail|Head|Capacity per lane|Length (ft)|Time (min)|coefficient|exponent",
+    ],
+)
+def test_tntp_headings_in_any_form(tmp_path, first_seven, gap):
+    headings = f"{first_seven}|Speed limit|Toll|Link type|No. of lanes".replace("|", gap)
+    network = read(headed_tntp(tmp_path, headings)).network
+    law = network.congestion
+    assert (network.times[0], network.time_unit, network.kinds[0]) == (2, "minutes", "7")
+    assert network.lengths[0] == pytest.approx(1609.344)
+    assert (law.capacities[0], law.growth[0], law.powers[0]) == (5400, 0.15, 4)
+
+
+def test_tntp_columns_in_another_order_or_named_by_the_user(tmp_path):
+    headings = "init_node term_node\tfftt\tlength\tcapacity\tpeak time\tbeta\talpha"
+    path = headed_tntp(tmp_path, headings, "2 5280 1800 9 4 0.15")
+    with pytest.raises(InputError, match="no values in a column named 'night'"):
+        read(path, "night")
+    assert [read(path, name).network.times[0] for name in (None, "fftt", "peak time")] == [2, 2, 9]
+    law = read(path).network.congestion
+    assert (law.capacities[0], law.growth[0], law.powers[0]) == (1800, 0.15, 4)
+
+
+def test_a_tntp_comment_is_no_line_of_headings(tmp_path):
+    path = headed_tntp(tmp_path, "From the model of 2005, to which init node 1 was added")
+    assert read(path).network.times.tolist() == [2, 2]
+
+
+@pytest.mark.parametrize(
+    ("headings", "message"),
+    [
+        ("capacity length ft free_flow_time min b power speed toll type lanes", "13 headings"),
+        ("capacity length (ft) length (km) fftt b power", "columns 4 and 5 could both"),
+        ("length capacity minutes b power", "no column headed free_flow_time"),
+    ],
+)
+def test_tntp_headings_that_leave_a_doubt(tmp_path, headings, message):
+    with pytest.raises(InputError, match=message):
+        read(headed_tntp(tmp_path, f"init_node term_node {headings}"))
+
+
+@pytest.mark.parametrize(("nodes", "zones"), [(4, "12"), (3, "124"), (None, "124")])
+def test_a_tntp_zone_on_no_link_makes_no_other_node_a_zone(tmp_path, nodes, zones):
+    tags = "<NUMBER OF ZONES> 3\n" + (f"<NUMBER OF NODES> {nodes}\n" if nodes else "")
+    rows = "".join(f"{ends} 900 1 1 0.15 4 ;\n" for ends in ("1 4", "4 2", "2 4", "4 1"))
+    (path := tmp_path / "a_net.tntp").write_text(f"{tags}~ init_node term_node ;\n{rows}")
+    assert "".join(read(path).network.centroid_zones) == zones
+
+
 def test_gmns_without_a_config(tmp_path):
     provenance, network, used = read(gmns(tmp_path))
     assert pairs(network) == ["ab", "ba", "bc", "cb", "cd"] and "".join(network.link_ids) == "11223"

@@ -1,6 +1,8 @@
 """Networks in TNTP, the format of Transportation Networks for Research."""
 
 import re
+from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,7 @@ from ticodm.files.decoding import decode_text, open_bytes
 from ticodm.files.ids import id_texts
 from ticodm.files.matrices import number
 from ticodm.files.tabular.grid import Grid, is_number
-from ticodm.files.tabular.headed import Headed, with_header
+from ticodm.files.tabular.headed import Headed, part_name, plain, with_header
 from ticodm.files.vector import read_zones
 from ticodm.network.links import LinkNetwork
 from ticodm.network.reading import (
@@ -33,17 +35,32 @@ _TNTP_COLUMNS: tuple[str, ...] = (
     *("init_node", "term_node", "capacity", "length", "free_flow_time"),
     *("b", "power", "speed", "toll", "link_type"),
 )
+_FIXED_COLUMNS = _TNTP_COLUMNS[:7]  # networks differ in the columns after these
+# The `plain` headings that each column may have. No speed is read.
+_HEADINGS = {
+    "init_node": "(init|tail|from)(node)?",
+    "term_node": "(term|head|to)(node)?",
+    "capacity": "capacity(perlane)?",
+    "length": "length",
+    "free_flow_time": "freeflow(travel)?time|fftt?|ff?time",
+    "b": "b|alpha",
+    "power": "power|beta",
+    "speed": "(freeflow|ff|critical)?speed(limit)?",
+    "toll": "tolls?",
+    "link_type": "(link)?type",
+    "lanes": "((n|no|num|number)(of)?)?lanes",
+}
+_MOST_WORDS = 4  # in one of those headings
 _MINUTES = {"min": 1.0, "h": 60.0, "s": 1 / 60}  # by how the unit's name starts
 _PER_LANE = re.compile(
-    r"capacity\s*(?:[(\[][^)\]]*)?(?:per.|/\s*)(?:lane|ln)|p[ch]?hpl", re.IGNORECASE
+    r"capacity[\s_]*(?:[(\[][^)\]]*)?(?:per.|/\s*)(?:lane|ln)|p[ch]?hpl", re.IGNORECASE
 )
-_LANES = re.compile(r"((n|no|num|number)_?(of_)?)?lanes")
 _LEAST_COMPLETE = 0.99  # of its stated links; a file that lists fewer may be cut short
 
 
 def read_tntp(reading: NetworkReading) -> ReadNetwork:
     """Read a TNTP `_net` file. Its links are numbered from 1, and its zones are its first nodes."""
-    tags, header, table = _split_tntp(reading.source)
+    tags, header, table = _split_tntp(reading)
     rows = len(table)
 
     def stated(tag: str) -> float | None:
@@ -67,7 +84,8 @@ def read_tntp(reading: NetworkReading) -> ReadNetwork:
     node_numbers, ends = np.unique(pairs[is_open].astype(np.int64), return_inverse=True)
     ends = ends.reshape(-1, 2)
     zones = int(stated("NUMBER OF ZONES") or 0)
-    are_all_zones = zones in (stated("NUMBER OF NODES"), len(np.unique(pairs)), len(node_numbers))
+    nodes = stated("NUMBER OF NODES")
+    are_all_zones = zones in ((nodes,) if nodes else (len(np.unique(pairs)), len(node_numbers)))
     centroids = _centroids(node_numbers, zones, reading, are_all_zones=are_all_zones)
     terminal = node_numbers < (stated("FIRST THRU NODE") or 0)
     table, times, link_ids = table.rows(is_open), times[is_open], link_ids[is_open]
@@ -108,13 +126,13 @@ def read_tntp(reading: NetworkReading) -> ReadNetwork:
     return reading.finished(network, "a TNTP network", rows)
 
 
-def _split_tntp(path: str) -> tuple[dict[str, tuple[int, str]], str, Headed]:
+def _split_tntp(reading: NetworkReading) -> tuple[dict[str, tuple[int, str]], str, Headed]:
     """The line and value of each <TAG>, the comments above the links, and the table of links."""
     rows: dict[int, list[str]] = {}
     tags = {}
     comments = []
-    headings = _TNTP_COLUMNS
-    for line, whole in enumerate(_lines(path), 1):
+    other_lines = []
+    for line, whole in enumerate(_lines(reading.source), 1):
         text, _, comment = whole.partition("~")
         tag = re.match(r'\s*"?<(.*?)>([^<]*)', text)
         cells = _cells(text)
@@ -125,12 +143,107 @@ def _split_tntp(path: str) -> tuple[dict[str, tuple[int, str]], str, Headed]:
         elif cells and (rows or is_number(cells[0])):
             rows[line] = cells
         else:
-            names = _cells(whole.lower().replace("~", " "))
-            if "init_node" in names:
-                headings = tuple(names)  # some networks have other columns after the speed
+            other_lines.append(whole)
         if not rows:
             comments.append(comment or text)
-    return tags, " ".join(comments), _headed_rows(rows, path, headings)
+    return tags, " ".join(comments), _link_table(rows, _link_headings(other_lines), reading)
+
+
+def _link_headings(lines: list[str]) -> tuple[str, ...]:
+    """The headings of the links among these lines of comment, or else the standard ones.
+
+    A file may keep its original headings beside a line with `init_node`, which then counts.
+    """
+    standard = [line for line in lines if "init_node" in line.lower()]
+    for line in reversed(lines + standard):
+        headings = _headings(line)
+        if (
+            (line in standard and "init_node" in headings)
+            or ("init_node", "term_node") in pairwise(headings)
+            or [*map(_column_of, headings[:2])] == ["init_node", "term_node"]
+        ):
+            return headings
+    return _TNTP_COLUMNS
+
+
+def _column_of(heading: str) -> str | None:
+    """The key of `_HEADINGS` that a heading stands for, or None if it is not known."""
+    name = plain(heading)
+    return next((key for key, pattern in _HEADINGS.items() if re.fullmatch(pattern, name)), None)
+
+
+def _headings(line: str) -> tuple[str, ...]:
+    """A line as headings such as `free_flow_time`, without any text in brackets.
+
+    Tabs part them, or else commas, or else spaces.
+    """
+    text = re.sub(r"\(.*?\)|\[.*?\]|[~;]", " ", line).strip()
+    cells = text.split("\t" if "\t" in text else ",")
+    headings = []
+    for cell in cells:
+        phrases = _phrases(cell.replace(",", " ").split())
+        is_several = len(cells) < 3 or all(map(_column_of, phrases))
+        headings += phrases if is_several else [cell]
+    return tuple(map(part_name, headings))
+
+
+def _phrases(words: list[str]) -> list[str]:
+    """The words, with those joined that make one known heading, such as `Free Flow Time`."""
+    phrases = []
+    while words:
+        sizes = range(_MOST_WORDS, 1, -1)
+        size = next((size for size in sizes if _column_of(" ".join(words[:size]))), 1)
+        phrases.append(" ".join(words[:size]))
+        words = words[size:]
+    return phrases
+
+
+def _link_table(
+    rows: dict[int, list[str]], headings: tuple[str, ...], reading: NetworkReading
+) -> Headed:
+    """The rows of links, whose columns go by the keys of `_HEADINGS` as well as by their headings.
+
+    One of the first seven that no heading names is at its standard position, unless another is.
+    """
+    width = max(map(len, rows.values()), default=len(headings))
+    positions = _named_positions(headings, reading.source)
+    unknown = [k for k, heading in enumerate(headings) if not _column_of(heading)]
+    if len(headings) > width and unknown and unknown[0] < max(positions.values()):
+        raise InputError(
+            f"{reading.source} has {len(headings)} headings over {width} columns, and "
+            f'"{headings[unknown[0]]}" may be a part of another. Put tabs between the headings, '
+            "and any units in brackets."
+        )
+    is_in_order = all(positions.get(name, k) == k for k, name in enumerate(_FIXED_COLUMNS))
+    for k, name in enumerate(_FIXED_COLUMNS):
+        if name in positions or not (k in unknown or len(headings) <= k < width):
+            continue
+        if not is_in_order:
+            raise InputError(
+                f"{reading.source} has no column headed {name}, and its columns are not in the "
+                f"standard order ({', '.join(_FIXED_COLUMNS)}). Give each of these its heading."
+            )
+        positions[name] = k
+        reading.remark(f"no column is headed {name}, so column {k + 1} is taken for it")
+    table = _headed_rows(rows, reading.source, headings + ("",) * (width - len(headings)))
+    return replace(table, columns=table.columns | positions)
+
+
+def _named_positions(headings: tuple[str, ...], source: str) -> dict[str, int]:
+    """The position of each column that is read and has a heading. Its standard name comes first."""
+    positions = {}
+    for name in _HEADINGS:
+        exact = [k for k, heading in enumerate(headings) if heading == name]
+        matches = exact or [k for k, heading in enumerate(headings) if _column_of(heading) == name]
+        if name == "speed" or not matches:
+            continue
+        if len(matches) > 1:
+            raise InputError(
+                f"{source}: columns {matches[0] + 1} and {matches[1] + 1} could both be its "
+                f"{name}. Change the heading of one."
+            )
+        positions[name] = matches[0]
+    return positions
 
 
 def _lines(path: str | Path) -> list[str]:
@@ -177,7 +290,7 @@ def _centroids(numbers: Ints, zones: int, reading: NetworkReading, *, are_all_zo
 def _capacities(table: Headed, header: str, reading: NetworkReading) -> Floats:
     """Each link's whole capacity. The `header` may say that the file's are for one lane."""
     capacities = table.non_negative("capacity")
-    lanes = table.non_negative(next(filter(_LANES.fullmatch, table.headings), "lanes"))
+    lanes = table.non_negative("lanes")
     if not _PER_LANE.search(header):
         if (lanes > 1).any():
             reading.remark("capacity is taken as that of the whole link, whatever its lanes")
