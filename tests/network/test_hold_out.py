@@ -82,3 +82,31 @@ HOURS = pd.DataFrame(
 def test_refusals(counts, share, message):
     with pytest.raises(InputError, match=message):
         built(counts, hold_out=share)
+
+
+def with_total(total_use="", part_use=""):
+    """Link 1 has 300 of the river's 700, and link 3 has the rest. Link 4 shares its station."""
+    rows = [("1", 300, "river", "s0", part_use), ("3", None, "river", "", "")]
+    rows += [("", 700, "river", "s1", total_use), ("4", 50, "", "s1", ""), ("5", 60, "", "s2", "")]
+    return pd.DataFrame(rows, columns=["link_id", "count", "screenline", "station", "use"])
+
+
+def fitted(counts, **more):
+    placed = built(counts, **more).observation(TrafficCounts).placed
+    return placed.values[placed.is_fitted].tolist()
+
+
+def test_a_total_less_a_validation_count_is_not_fitted():
+    assert fitted(with_total()) == [300, 400, 50, 60]
+    assert fitted(with_total(part_use="validation")) == [60]
+    assert fitted(with_total(total_use="validation")) == [300, 60]
+    assert "its station: the rest of s1" in str(built(with_total(part_use="validation")).notes)
+    for counts in (with_total("calibration", "validation"), with_total(part_use="validation")[:4]):
+        with pytest.raises(InputError, match="a total less a count that is kept for validation"):
+            built(counts)
+
+
+def test_nor_is_it_when_a_share_holds_that_count_out():
+    (first,) = held(NAMED[:6], hold_out=0.3)
+    counts = with_total().replace({"station": {"s0": first, first: "s0"}})
+    assert fitted(counts, hold_out=0.3) == [60]

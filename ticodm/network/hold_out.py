@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ticodm.errors import InputError, list_some
+from ticodm.network.links import PlacedCounts
 from ticodm.support.arrays import Labels, Mask
 
 CALIBRATION, VALIDATION = "calibration", "validation"
@@ -49,4 +50,29 @@ def held_out_by_use(uses: pd.Series, stations: Labels, source: str) -> Mask:
             f"Every usable count of {source} is for validation, so none is left to fit. Mark some "
             "as calibration."
         )
+    return is_held_out
+
+
+def with_remainders(
+    is_chosen: Mask,
+    remainders: list[tuple[int, int]],
+    uses: pd.Series,
+    placed: PlacedCounts,
+    source: str,
+) -> Mask:
+    """(count,): the chosen counts, and the station of any that is worked out from a held-out one.
+
+    Each of `remainders` is a count that is a screenline's total less some others, and one of
+    those others. `uses` is as in `held_out_by_use`.
+    """
+    is_held_out = is_chosen.copy()
+    while exposed := [rest for rest, part in remainders if is_held_out[part] > is_held_out[rest]]:
+        is_held_out |= np.isin(placed.stations, placed.stations[exposed])
+        if is_held_out.all() or (uses[is_held_out[uses.index]] == CALIBRATION).any():
+            raise InputError(
+                f"{source}: {list_some(placed.names[exposed])} is a total less a count that is "
+                "kept for validation, so no fit may see it. But its station is marked for "
+                "calibration, or no other is left. Give all the rows of that screenline one use, "
+                "or delete its total."
+            )
     return is_held_out

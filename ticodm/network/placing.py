@@ -13,7 +13,7 @@ import pandas as pd
 
 from ticodm.errors import InputError, list_some
 from ticodm.files.provenance import Omission, omission
-from ticodm.network.hold_out import held_out_by_share, held_out_by_use
+from ticodm.network.hold_out import held_out_by_share, held_out_by_use, with_remainders
 from ticodm.network.links import CountRows, LinkNetwork, PlacedCounts, counting_errors
 from ticodm.network.matching import (
     BACKWARD,
@@ -47,7 +47,7 @@ def place_counts(counts: CountRows, network: LinkNetwork, hold_out: float | None
     source = counts.provenance.source
     rows, findings = _with_errors(counts, network)
     rows["links"], rows["fault"] = _locate(rows, counts.crs, network, findings)
-    _place_totals(rows, len(network))
+    subtracted = _place_totals(rows, len(network))
     is_count = (rows["fault"] == "") & rows["count"].notna()
     latest = rows["year"].where(is_count).groupby(rows["links"]).transform("max")
     rows.loc[is_count & (rows["year"] < latest), "fault"] = "links that have a later count"
@@ -72,13 +72,26 @@ def place_counts(counts: CountRows, network: LinkNetwork, hold_out: float | None
         findings.append(f"the lanes or movements of one place are added up ({added:,} counts)")
     has_uses = (counts.frame["use"] != "").any()
     placed = _merged(kept, network, has_roles=has_uses or hold_out is not None)
-    is_held_out = None
+    codes, places = pd.factorize(kept["links"])
+    numbers = {links: number for number, links in enumerate(places)}  # of the counts
+    uses = kept["use"].set_axis(codes)
+    is_chosen = np.zeros(len(placed), bool)
     if has_uses:
-        uses = kept["use"].set_axis(pd.factorize(kept["links"])[0])
-        is_held_out = held_out_by_use(uses, placed.stations, source)
+        is_chosen = held_out_by_use(uses, placed.stations, source)
     elif hold_out is not None:
-        is_held_out = held_out_by_share(placed.stations, hold_out, source)
-    if is_held_out is not None and is_held_out.any():
+        is_chosen = held_out_by_share(placed.stations, hold_out, source)
+    if is_chosen.any():
+        remainders = [
+            (numbers[rows["links"][total]], numbers[part])
+            for total, part in subtracted
+            if total in kept.index
+        ]
+        is_held_out = with_remainders(is_chosen, remainders, uses, placed, source)
+        if (is_held_out != is_chosen).any():
+            findings.append(
+                "a screenline's total less a validation count is kept for validation too, with "
+                f"its station: {list_some(placed.names[is_held_out != is_chosen])}"
+            )
         placed = replace(placed, is_held_out=is_held_out)
         findings.append(
             f"{len(set(placed.stations[is_held_out])):,} of the {len(set(placed.stations)):,} "
@@ -235,12 +248,13 @@ def _are_of_links(rows: pd.DataFrame, index: _LinkIndex) -> bool:
     return 2 * sum((start, end) in links for start, _, end in nodes) > len(nodes)
 
 
-def _place_totals(rows: pd.DataFrame, link_count: int) -> None:
+def _place_totals(rows: pd.DataFrame, link_count: int) -> list[tuple[int, tuple[int, ...]]]:
     """Turn each screenline's total into a count of its links that have none, changing `rows`.
 
     That count is the total less the parts that were counted. Any other row with no count is marked
-    as a fault.
+    as a fault. Returns the row of a total and the links of a count, for each that was subtracted.
     """
+    subtracted = []
     is_total = (rows["fault"] == _NO_PLACE) & (rows["screenline"] != "") & rows["count"].notna()
     for total in rows.index[is_total]:
         parts = rows[(rows["screenline"] == rows.at[total, "screenline"]) & ~is_total]
@@ -260,6 +274,7 @@ def _place_totals(rows: pd.DataFrame, link_count: int) -> None:
             rows.at[total, "links"] = tuple(sorted(rest))
             rows.at[total, "count"] = remainder
             rows.at[total, "error"] = np.linalg.norm([rows["error"][total], *counted["error"]])
+            subtracted += [(total, links) for links in counted.index]
             if len(counted):
                 rows.at[total, "name"] = "the rest of " + rows["name"][total]
         rows.at[total, "fault"] = fault
@@ -267,6 +282,7 @@ def _place_totals(rows: pd.DataFrame, link_count: int) -> None:
     rows.loc[rows["count"].isna() & ~is_whole & (rows["fault"] == ""), "fault"] = (
         "rows with no count"
     )
+    return subtracted
 
 
 def _repeats(rows: pd.DataFrame) -> list[Omission]:
