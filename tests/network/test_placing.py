@@ -6,6 +6,7 @@ from ticodm.errors import InputError
 from ticodm.inputs.reading import read_input
 from ticodm.network.links import LinkNetwork
 from ticodm.network.placing import place_counts
+from ticodm.posterior.validation import screenline_frame
 
 # A two-way road east from 1 to 2 under one id, and one north from 2 to 3 under two.
 NETWORK = LinkNetwork(
@@ -98,6 +99,48 @@ def test_a_screenline_may_have_only_a_total(place):
     assert placing.placed.screenlines.tolist() == ["river", ""]
     partly = place("link_id,screenline,count\nb,river,200\nd,river,\n,river,900\n")
     assert (links_of(partly), partly.placed.values.tolist()) == ([[2], [4]], [200, 700])
+
+
+def screenlines_of(placing):
+    """Each screenline's counted sum, verdict and flaw, if every count is met exactly."""
+    placed = placing.placed
+    counts = pd.DataFrame({"use": "calibration", "count": placed.values, "assigned": placed.values})
+    lines = screenline_frame(counts, placed).fillna({"count": -1})
+    return {
+        row["screenline"]: (row["count"], row["is_met"], row["flaw"]) for _, row in lines.iterrows()
+    }
+
+
+def test_a_link_may_be_on_two_screenlines(place):
+    placing = place("link_id,screenline,count\nb,river,300\nc,river,350\nb,ring,300\nd,ring,400\n")
+    assert placing.placed.values.tolist() == [300, 350, 400]
+    assert screenlines_of(placing) == {"river": (650, True, ""), "ring": (700, True, "")}
+
+
+@pytest.mark.parametrize(
+    ("rows", "verdict"),
+    [
+        ("z,,,river,5000", (200, None, "incomplete")),
+        ("d,,,river,", (200, None, "incomplete")),
+        ("d,,,river,\n,,,river,150", (200, None, "incomplete")),
+        ("d,,,river,\n,,,river,900", (900, True, "")),
+        (",,,river,200", (200, True, "")),
+        ("b,,2020,river,", (200, True, "")),
+        ("b,,2019,river,170", (200, True, "")),
+        ("b,both,,river,600", (-1, None, "overlapping")),
+    ],
+)
+def test_only_a_whole_screenline_with_no_overlap_is_judged(place, rows, verdict):
+    placing = place(f"link_id,direction,year,screenline,count\nb,,2020,river,200\n{rows}\n")
+    assert screenlines_of(placing) == {"river": verdict}
+
+
+@pytest.mark.parametrize(
+    ("row", "verdict"), [("3,,1", (12, True, "")), ("1,,2", (-1, None, "overlapping"))]
+)
+def test_a_turn_overlaps_its_own_links(place, row, verdict):
+    placing = place(f"from_node,via_node,to_node,screenline,count\n1,2,3,ring,5\n{row},ring,7\n")
+    assert screenlines_of(placing) == {"ring": verdict}
 
 
 def test_a_total_with_an_unknown_part_is_not_used(place):

@@ -7,6 +7,7 @@ import pytest
 from ticodm import open_posterior
 from ticodm.building.build import build_problem
 from ticodm.inputs.declaration import Inputs
+from ticodm.network.links import PlacedCounts
 from ticodm.posterior.validation import base_change, count_frame, score_frame, screenline_frame
 
 COUNTS = pd.DataFrame(
@@ -23,6 +24,13 @@ COUNTS = pd.DataFrame(
 ZONES = list("abcdefghi")
 STEPS = np.abs(np.arange(9) - np.arange(9)[:, None])
 TABLE = 20 * np.rint(np.outer(3 + np.arange(9), 3 + np.arange(9)) * 0.8**STEPS)
+
+
+def on_links_of_their_own(counts, **more):
+    """The `PlacedCounts` of a frame of counts."""
+    names, values = counts["screenline"].to_numpy(str), counts["count"].to_numpy(float)
+    members = np.column_stack([np.arange(len(counts))] * 2)
+    return PlacedCounts(names, values, values, members, names, names, **more)
 
 
 def test_the_scores_of_each_use_and_kind_are_apart():
@@ -54,14 +62,16 @@ def test_the_parts_add_up_to_the_whole(by, groups):
 
 
 def test_a_screenline_says_which_use_it_holds():
-    lines = screenline_frame(COUNTS.assign(assigned=[100, 380, 1040, 1400, 8]))
+    lines = screenline_frame(
+        COUNTS.assign(assigned=[100, 380, 1040, 1400, 8]), on_links_of_their_own(COUNTS)
+    )
     assert lines[["screenline", "use", "is_met"]].to_numpy().tolist() == [
         ["river", "calibration", True],
         ["ring", "mixed", False],
         ["shut", "validation", False],
     ]
     assert lines["gap"].tolist() == pytest.approx([-0.04, -560 / 3000, np.nan], nan_ok=True)
-    assert screenline_frame(COUNTS.assign(screenline="")).empty
+    assert screenline_frame(COUNTS, on_links_of_their_own(COUNTS.assign(screenline=""))).empty
 
 
 def test_an_earlier_run_is_judged_without_the_errors_that_it_fitted():

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from tests.report.pages import table_rows
-from ticodm import reconstruct
+from ticodm import open_posterior, reconstruct
 from ticodm.exports import workbook
 from ticodm.posterior.links import ROAD_TIME_COLUMNS, turn_frame
 from ticodm.posterior.validation import count_frame
@@ -106,3 +106,21 @@ def test_a_turning_count_lies_at_its_junction(run, tmp_path):
     network = run.problem.traffic.network
     points = counts[counts["kind"] == "turn"].get_coordinates().to_numpy()
     assert points.tolist() == 3 * network.positions[network.node_ids == "111"].tolist()
+
+
+def test_screenlines_keep_their_links_and_flaws_in_a_stored_run(tmp_path):
+    rows = [("1", 300, "west"), ("13", 350, "west"), ("1", 300, "ring"), ("7", 400, "ring")]
+    rows += [("999", 5000, "ring"), ("998", 10, "lost")]
+    counts = pd.DataFrame(rows, columns=["link_id", "count", "screenline"])
+    ends = NETWORK.parent / "ends.csv"
+    given = {"origins": ends, "destinations": ends, "trips": "all", "cores": 1, "draws": 0}
+    reconstruct(**given, network=NETWORK, counts=counts, out=tmp_path / "run")
+    stored = open_posterior(tmp_path / "run")
+    write_report(stored, tmp_path / "page.html", title="Grid", sources={})
+    shown = table_rows((tmp_path / "page.html").read_text(), "screenlines")
+    assert shown["west"][1:3] == ["2", "650"] and shown["west"][-1] in ("yes", "no")
+    assert shown["ring"][1:3] == ["2", "700"] and shown["ring"][-1] == "incomplete"
+    book = pd.read_excel(stored.export(tmp_path / "f.xlsx"), sheet_name=None)
+    assert book["Counts"]["Screenline"].tolist() == ["ring; west", "west", "ring"]
+    unjudged = book["Screenlines"].dropna(subset="Not judged")
+    assert unjudged["Screenline"].tolist() == ["ring", "lost"] and unjudged["Met"].isna().all()

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.posterior.test_validation import on_links_of_their_own
 from ticodm.report.validation import count_view
 
 
@@ -39,5 +40,15 @@ def perfect(use, size, **changes):
 )
 def test_only_validation_counts_earn_a_tick(more, grade, words):
     counts = pd.concat([perfect("calibration", 100), *more], ignore_index=True)
-    verdict = count_view(counts)["verdict"]
+    verdict = count_view(counts, on_links_of_their_own(counts))["verdict"]
     assert verdict.grade == grade and words in f"{verdict.heading}. {verdict.text}"
+
+
+def test_an_incomplete_screenline_is_no_miss():
+    counts = pd.concat(
+        [perfect("validation", 20), perfect("calibration", 1, screenline="a", assigned=9.0)],
+        ignore_index=True,
+    )
+    placed = on_links_of_their_own(counts, incomplete_screenlines=("a",))
+    verdict = count_view(counts, placed)["verdict"]
+    assert verdict.grade == "good" and "cannot be judged: 1 of 1" in verdict.text

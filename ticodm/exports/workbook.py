@@ -6,8 +6,10 @@ from pathlib import Path
 import pandas as pd
 
 from ticodm.evidence.base_table import BaseTable
+from ticodm.evidence.traffic_counts import TrafficCounts
 from ticodm.exports.sheets import Block, Column, write_workbook
 from ticodm.models.sampler import LINK_FLOW, TURN_FLOW
+from ticodm.network.links import PlacedCounts
 from ticodm.posterior.links import link_frame, road_time_frame, turn_frame
 from ticodm.posterior.posterior import StoredRun
 from ticodm.posterior.validation import (
@@ -15,6 +17,7 @@ from ticodm.posterior.validation import (
     ABOUT_GEH,
     ABOUT_ROAD_TIMES,
     ABOUT_SCORES,
+    ABOUT_SCREENLINES,
     ABOUT_USES,
     BaseChange,
     base_change,
@@ -55,6 +58,7 @@ _COLUMNS = {
     "coverage": Column("In 90% interval", _SHARE),
     "gap": Column("Gap", _CHANGE),
     "is_met": Column("Met"),
+    "flaw": Column("Not judged"),
     # Changes from the base
     "measure": Column("Measure"),
     "base": Column("Base", _HUNDREDTHS),
@@ -84,9 +88,10 @@ def write_validation(posterior: StoredRun, path: Path) -> list[str]:
     """Write a run's validation and link flows as a workbook. Returns the titles of its sheets."""
     counts = count_frame(posterior)
     sheets = {"Summary": list(_summary(posterior, counts))}
-    if counts is not None:
-        sheets |= _count_sheets(counts)
     problem = posterior.problem
+    observed = problem.observation(TrafficCounts)
+    if observed and counts is not None:
+        sheets |= _count_sheets(counts, observed.placed)
     change = problem.observation(BaseTable) and base_change(problem, posterior.cell_means())
     if change:
         sheets["Changes from the base"] = list(_base_blocks(change))
@@ -117,7 +122,7 @@ def _summary(posterior: StoredRun, counts: pd.DataFrame | None) -> Iterator[Bloc
         yield from (ABOUT_USES, ABOUT_SCORES, ABOUT_GEH, ABOUT_CRITERIA)
         yield (
             '"Station left out" is an estimate by algebra from the other calibration counts, and '
-            'is no validation. A screenline is "Met" if it is within 5%.'
+            f'is no validation. A screenline is "Met" if it is within 5%. {ABOUT_SCREENLINES}'
         )
     if has_fitted_link_errors(posterior):
         yield (
@@ -129,13 +134,13 @@ def _summary(posterior: StoredRun, counts: pd.DataFrame | None) -> Iterator[Bloc
     yield from (f"Note: {note}" for note in summary["notes"] if note not in warnings)
 
 
-def _count_sheets(counts: pd.DataFrame) -> dict[str, list[Block]]:
-    """The sheets of a `count_frame`: its rows, its scores, and any screenlines."""
+def _count_sheets(counts: pd.DataFrame, placed: PlacedCounts) -> dict[str, list[Block]]:
+    """The sheets of the `count_frame` of `placed`: its rows, its scores, and any screenlines."""
     listed = counts.drop(columns=["mean", "held_out_error"]).replace({"status": _DOUBTS})
     frames = {"Counts": listed, "By volume": score_frame(counts, "volume")}
     if has_road_classes(counts):
         frames["By class"] = score_frame(counts, "road_class")
-    frames["Screenlines"] = screenline_frame(counts)
+    frames["Screenlines"] = screenline_frame(counts, placed)
     return {title: [frame] for title, frame in frames.items() if len(frame)}
 
 

@@ -97,13 +97,15 @@ def read_traffic_counts(counted: Any, choice: Choice) -> CountRows:
     if periods > 1:
         findings.append(f"the {periods:,} periods of each count are added up")
         provenance = replace(provenance, read=float(len(frame)))
+    listed = _screenline_places(frame)
     frame, omissions = _usable_rows(frame)
+    incomplete = {screenline for screenline, *_ in listed - _screenline_places(frame)}
     if frame["count"].isna().all():
         raise InputError(f"{provenance.source} has no count on a link. Check the file.")
     notes = [f"{Path(provenance.source).name}: {finding}." for finding in findings]
     frame = frame.drop(columns=["type", "upper_bound", "is_short", "period", "date"])
     provenance = provenance.extended(notes=notes, omissions=omissions)
-    return CountRows(provenance, frame.reset_index(drop=True), crs)
+    return CountRows(provenance, frame.reset_index(drop=True), crs, tuple(sorted(incomplete)))
 
 
 def has_place(counts: pd.DataFrame) -> pd.Series:
@@ -357,10 +359,20 @@ def _lacks_a_part(frame: pd.DataFrame) -> pd.Series:
 
 
 def _is_outdated(frame: pd.DataFrame) -> pd.Series:
-    """Whether each row's place has a later year. A station is one place, even if it moves."""
+    """Whether each row's place has a later year."""
+    return frame["year"] < frame["year"].groupby(_places(frame)).transform("max")
+
+
+def _places(frame: pd.DataFrame) -> pd.Series:
+    """A label for each row's place. A station is one place, even if it moves."""
     is_point = (frame[_IDS] == "").all(axis=1) & (frame["station"] != "")
-    place = frame["station"].where(is_point, frame["name"] + frame["from_node"])
-    return frame["year"] < frame["year"].groupby(place).transform("max")
+    return frame["station"].where(is_point, frame["name"] + frame["from_node"])
+
+
+def _screenline_places(frame: pd.DataFrame) -> set[tuple[str, str, str]]:
+    """The screenline, the place and the direction of each row that has the first two."""
+    rows = frame[has_place(frame) & (frame["screenline"] != "")]
+    return set(zip(rows["screenline"], _places(rows), rows["direction"], strict=True))
 
 
 # SUMO's edgeData and MATSim's counts, as rows of a link, a period and a count

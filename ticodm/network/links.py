@@ -195,10 +195,12 @@ class PlacedCounts:
     errors: Floats  # standard deviations of the counting alone
     members: Ints  # (member, 2): a count, and one of its links
     stations: Labels  # counts with the same station are left out together when the fit is checked
-    screenlines: Labels  # blank for a count that is in none
+    screenlines: Labels  # one that each count is in, or a blank
     positions: Floats | None = None  # (count, xy) in the network's plane; NaN if it is no point
     turns: Ints | None = None  # (member, 3): a count, the link that it leaves, and the next link
     is_held_out: Mask | None = None  # (count,): kept for validation, so that no fit sees it
+    more_screenlines: tuple[tuple[int, str], ...] = ()  # a count, and another that it is in
+    incomplete_screenlines: tuple[str, ...] = ()  # those with a place that has no count
 
     def __len__(self) -> int:
         return len(self.values)
@@ -228,6 +230,25 @@ class PlacedCounts:
         return np.full(len(self), True) if self.is_held_out is None else ~self.is_held_out
 
     @property
+    def screenline_counts(self) -> dict[str, list[int]]:
+        """The counts of each screenline, by its name. One that is incomplete may have none."""
+        counts: dict[str, list[int]] = {}
+        for count, name in sorted([*enumerate(self.screenlines.tolist()), *self.more_screenlines]):
+            if name:
+                counts.setdefault(name, []).append(count)
+        return counts | {name: [] for name in self.incomplete_screenlines if name not in counts}
+
+    def have_overlap(self, counts: list[int]) -> bool:
+        """Whether two of these counts share a link or a turn, or are of a turn and its link."""
+        links = self.members[np.isin(self.members[:, 0], counts), 1]
+        turns = np.zeros((0, 3), np.int64) if self.turns is None else self.turns
+        turn_links = turns[np.isin(turns[:, 0], counts), 1:]
+        has_repeats = any(
+            len(np.unique(parts, axis=0)) < len(parts) for parts in (links, turn_links)
+        )
+        return has_repeats or bool(np.isin(turn_links, links).any())
+
+    @property
     def links(self) -> list[Ints]:
         """The links of each count, by their positions in the network. A turn has both of its."""
         members = self.members
@@ -244,6 +265,7 @@ class CountRows:
     provenance: Provenance
     frame: "pd.DataFrame"  # a row for each count, with the columns of `read_traffic_counts`
     crs: tuple[str | None, ...] = ()  # those that x and y may be in; None is the network's
+    incomplete_screenlines: tuple[str, ...] = ()  # those that lost a place in the reading
 
 
 class ReadCounts(NamedTuple):

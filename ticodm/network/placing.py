@@ -74,6 +74,7 @@ def place_counts(counts: CountRows, network: LinkNetwork, hold_out: float | None
     placed = _merged(kept, network, has_roles=has_uses or hold_out is not None)
     codes, places = pd.factorize(kept["links"])
     numbers = {links: number for number, links in enumerate(places)}  # of the counts
+    placed = _with_screenlines(placed, rows, numbers, counts.incomplete_screenlines)
     uses = kept["use"].set_axis(codes)
     is_chosen = np.zeros(len(placed), bool)
     if has_uses:
@@ -256,6 +257,7 @@ def _place_totals(rows: pd.DataFrame, link_count: int) -> list[tuple[int, tuple[
     """
     subtracted = []
     is_total = (rows["fault"] == _NO_PLACE) & (rows["screenline"] != "") & rows["count"].notna()
+    rows["is_total"] = is_total
     for total in rows.index[is_total]:
         parts = rows[(rows["screenline"] == rows.at[total, "screenline"]) & ~is_total]
         counted = _combined(parts[parts["count"].notna()], "links")
@@ -283,6 +285,33 @@ def _place_totals(rows: pd.DataFrame, link_count: int) -> list[tuple[int, tuple[
         "rows with no count"
     )
     return subtracted
+
+
+def _with_screenlines(
+    placed: PlacedCounts,
+    rows: pd.DataFrame,
+    numbers: dict[tuple[int, ...], int],
+    known_incomplete: tuple[str, ...],
+) -> PlacedCounts:
+    """The counts with every screenline that each is in, and with those that are incomplete.
+
+    `rows` are all the rows, used or not, and `numbers` has the count of each tuple of links. A
+    screenline is incomplete if it has a row that is not placed, or links that its counts lack.
+    """
+    more = []
+    incomplete = set(known_incomplete)
+    for name, listed in rows[rows["screenline"] != ""].groupby("screenline"):
+        counted = {links for links in listed["links"][listed["count"].notna()] if links in numbers}
+        members = [numbers[links] for links in counted]
+        more += [(count, str(name)) for count in members if placed.screenlines[count] != name]
+        is_lost = (listed["links"].map(len) == 0) & ~listed["is_total"]
+        if not counted or is_lost.any() or set().union(*listed["links"]) - set().union(*counted):
+            incomplete.add(str(name))
+    return replace(
+        placed,
+        more_screenlines=tuple(sorted(more)),
+        incomplete_screenlines=tuple(sorted(incomplete)),
+    )
 
 
 def _repeats(rows: pd.DataFrame) -> list[Omission]:

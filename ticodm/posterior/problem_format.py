@@ -124,7 +124,8 @@ _LAYOUTS = {
     "PlacedCounts": _Layout(
         PlacedCounts,
         "names values errors members stations screenlines",
-        _none("positions turns is_held_out"),
+        _none("positions turns is_held_out")
+        | {"more_screenlines": (), "incomplete_screenlines": ()},
     ),
     # Any other observation
     "StoredSums": _Layout(StoredSums, "description seen"),

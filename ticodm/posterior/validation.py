@@ -13,6 +13,7 @@ import pandas as pd
 from ticodm.evidence.base_table import BaseTable
 from ticodm.evidence.estimated_ends import EstimatedEnds
 from ticodm.evidence.traffic_counts import TrafficCounts
+from ticodm.network.links import PlacedCounts
 from ticodm.posterior.links import count_bounds, geh, mean_movements, require_traffic
 from ticodm.posterior.posterior import StoredRun
 from ticodm.problem.merging import summing
@@ -40,6 +41,10 @@ ABOUT_GEH = (
     "GEH is the gap between a flow and its count, divided by the square root of their average. "
     "The guidance wants it under 5 on 85% of counts, but that is for hourly flows: the same "
     "percentage gap on a daily flow has about three times the GEH."
+)
+ABOUT_SCREENLINES = (
+    "A screenline is not judged if it is incomplete, because one of its rows has no usable count, "
+    "or if it is overlapping, because two of its counts share a link."
 )
 ABOUT_ROAD_TIMES = (
     "The counts are best explained if drivers find these roads much quicker or slower than the "
@@ -88,7 +93,7 @@ def count_frame(posterior: StoredRun) -> pd.DataFrame | None:
         "kind": np.where(placed.is_turn, "turn", "link"),
         "road_class": [str(kinds[counted[0]]) or _NO_CLASS for counted in links],
         "station": placed.stations,
-        "screenline": placed.screenlines,
+        "screenline": _screenline_labels(placed),
         "link_ids": [" ".join(dict.fromkeys(network.link_ids[counted])) for counted in links],
         "count": placed.values,
         "error": placed.errors,
@@ -103,6 +108,15 @@ def count_frame(posterior: StoredRun) -> pd.DataFrame | None:
         "status": np.select([checks.is_unused, checks.is_outlier], ["unused", "outlier"], "used"),
     }
     return pd.DataFrame(columns)
+
+
+def _screenline_labels(placed: PlacedCounts) -> list[str]:
+    """The names of each count's screenlines, with semicolons between them."""
+    names: list[list[str]] = [[] for _ in range(len(placed))]
+    for name, members in placed.screenline_counts.items():
+        for count in members:
+            names[count].append(name)
+    return ["; ".join(sorted(of_count)) for of_count in names]
 
 
 def has_fitted_link_errors(posterior: StoredRun) -> bool:
@@ -166,24 +180,31 @@ def _coverage(counts: pd.DataFrame) -> float:
     return float(counts["count"].between(counts["lower"], counts["upper"]).mean())
 
 
-def screenline_frame(counts: pd.DataFrame) -> pd.DataFrame:
-    """A row for each screenline of a `count_frame`, with its counted and assigned vehicles.
+def screenline_frame(counts: pd.DataFrame, placed: PlacedCounts) -> pd.DataFrame:
+    """A row for each screenline, with its counted and assigned vehicles.
 
-    `use` is that of its counts, or "mixed". `gap` is a share of the counted sum, and `is_met` says
-    whether that is within 5%.
+    `counts` is the `count_frame` of `placed`. `use` is that of a screenline's counts, or "mixed".
+    `gap` is a share of the counted sum, and `is_met` says whether that is within 5%. It is None if
+    there is a `flaw`: "incomplete", or "overlapping", which leaves the sums NaN too.
     """
-    lines = counts[counts["screenline"] != ""].groupby("screenline", sort=False)
-    frame = lines.agg(
-        use=("use", lambda uses: uses.iloc[0] if uses.nunique() == 1 else "mixed"),
-        counts=("count", "size"),
-        count=("count", "sum"),
-        assigned=("assigned", "sum"),
-    )
-    counted, assigned = frame["count"].to_numpy(), frame["assigned"].to_numpy()
-    return frame.reset_index().assign(
+    rows = []
+    for name, members in placed.screenline_counts.items():
+        line = counts.iloc[members]
+        use = "mixed" if line["use"].nunique() > 1 else "".join(line["use"][:1])
+        sums = line["count"].sum(), line["assigned"].sum()
+        flaw = "incomplete" if name in placed.incomplete_screenlines else ""
+        if placed.have_overlap(members):
+            sums, flaw = (np.nan, np.nan), "overlapping"
+        rows.append((name, use, len(line), *sums, flaw))
+    frame = pd.DataFrame(rows, columns=["screenline", "use", "counts", "count", "assigned", "flaw"])
+    flaws = frame.pop("flaw")
+    counted, assigned = frame[["count", "assigned"]].to_numpy(float).T
+    is_close = np.abs(assigned - counted) <= _MOST_GAP * counted
+    return frame.assign(
         gap=_change(counted, assigned),
         geh=geh(assigned, counted),
-        is_met=np.abs(assigned - counted) <= _MOST_GAP * counted,
+        is_met=pd.Series(is_close, dtype=object).where(flaws == "", None),
+        flaw=flaws,
     )
 
 

@@ -67,7 +67,7 @@ def traffic_view(posterior: StoredRun) -> dict[str, Any] | None:
     if counts and frame is not None:
         marks += _link_count_marks(counts.placed, frame)
         marks += _junction_marks(network, counts.placed, frame)
-        fit = count_view(frame)
+        fit = count_view(frame, counts.placed)
     is_countable = ~is_connector(network) & links["count"].isna().to_numpy()
     flows = posterior.variable(LINK_FLOW).reshape(-1, len(network))
     chosen = next_counts(flows, is_countable) if shows_intervals else []

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ticodm.evidence.base_table import BaseTable
+from ticodm.network.links import PlacedCounts
 from ticodm.posterior.links import require_traffic, road_time_frame
 from ticodm.posterior.posterior import StoredRun
 from ticodm.posterior.validation import (
@@ -13,6 +14,7 @@ from ticodm.posterior.validation import (
     ABOUT_GEH,
     ABOUT_ROAD_TIMES,
     ABOUT_SCORES,
+    ABOUT_SCREENLINES,
     ABOUT_USES,
     LEAST_GOOD_GEH,
     base_change,
@@ -34,10 +36,10 @@ _MOST_ERROR = 0.4  # their RMSE, as a share of their mean
 _ESTIMATES = {"before": "Before any count", "held_out": "With its station left out"}
 
 
-def count_view(counts: pd.DataFrame) -> dict[str, Any]:
-    """What page/counts.html.jinja shows of a `count_frame`, and the verdict on it."""
+def count_view(counts: pd.DataFrame, placed: PlacedCounts) -> dict[str, Any]:
+    """What page/counts.html.jinja shows of the `count_frame` of `placed`, and its verdict."""
     overall = score_frame(counts)
-    screenlines = screenline_frame(counts)
+    screenlines = screenline_frame(counts, placed)
     left_out = _left_out_view(counts)
     top = 1.05 * np.nanmax(counts[["count", "assigned", *_ESTIMATES]].to_numpy(), initial=1)
     doubts = counts[counts["status"] != "used"].sort_values("status", kind="stable")
@@ -57,6 +59,7 @@ def count_view(counts: pd.DataFrame) -> dict[str, Any]:
         "rows": _records(counts.nlargest(_MOST_ROWS, "geh")),
         "doubts": _records(doubts.head(_MOST_ROWS)),
         "least_good_geh": LEAST_GOOD_GEH,
+        "about_screenlines": ABOUT_SCREENLINES,
         "about_uses": ABOUT_USES,
         "notes": [ABOUT_SCORES, f"{ABOUT_GEH} {ABOUT_CRITERIA}"],
         "verdict": _verdict(overall, screenlines, left_out),
@@ -93,9 +96,12 @@ def _verdict(
     """
     tests = overall[overall["use"] == "validation"]
     sentences = [_score_sentence(row) for row in _records(overall if tests.empty else tests)]
-    missed = int((~screenlines["is_met"]).sum())
+    judged = screenlines["is_met"].dropna().astype(bool)
+    missed = int((~judged).sum())
     if missed:
-        sentences.append(f"Screenlines that are not within 5%: {missed} of {len(screenlines)}.")
+        sentences.append(f"Screenlines that are not within 5%: {missed} of {len(judged)}.")
+    if flawed := len(screenlines) - len(judged):
+        sentences.append(f"Screenlines that cannot be judged: {flawed} of {len(screenlines)}.")
     if tests.empty:
         error = left_out and left_out["scores"]["held_out"]["rmse"]
         if error is not None:
