@@ -113,7 +113,8 @@ class Posterior(StoredRun):
 
         Returns:
             `origin`, `destination`, the `share` of that pair's trips on the link, and the `mean`,
-            `lower` and `upper` of their vehicles. The means add up to the link's.
+            `lower` and `upper` of their vehicles. The means add up to the link's. A trip
+            counts once for each of the links that it uses, so with several `share` can be above 1.
         """
         from ticodm.posterior.select_link import select_link
 

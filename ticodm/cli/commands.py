@@ -256,7 +256,8 @@ def select_link(
     """List the pairs of zones whose trips use a link of the run in DIR, with the largest first.
 
     The columns are origin, destination, the share of that pair's trips on the link, and the mean,
-    lower and upper of its vehicles there. Several links give their sum.
+    lower and upper of its vehicles there. Several links give their sum: a trip counts once for
+    each that it uses, so the share can be above 1.
 
     Example:
 

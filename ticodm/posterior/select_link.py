@@ -18,7 +18,8 @@ from ticodm.support.arrays import Floats, Mask
 def select_link(posterior: StoredRun, link: object, level: float) -> pd.DataFrame:
     """The pairs that use a link, with the largest flow first. Their means add up to the link's.
 
-    `link` is an id, a tuple of two nodes, or a list of those, which gives their sum.
+    `link` is an id, a tuple of two nodes, or a list of those, which gives their sum. `share` is
+    the crossings for each of a pair's trips, so with several links it can be above 1.
     """
     traffic = require_traffic(posterior)
     fit = posterior.findings.traffic
