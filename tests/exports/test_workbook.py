@@ -29,6 +29,15 @@ def test_an_earlier_run_is_scored_on_its_assigned_table(tmp_path):
     assert book["Summary"].iloc[:, 0].str.contains("An earlier release").any()
 
 
+def test_a_forecast_has_the_changes_of_its_links_in_vehicles(tmp_path):
+    path = open_posterior(EARLIER / "new_links").export(tmp_path / "f.xlsx")
+    shown = pd.read_excel(path, "Links")[["Change", "Change, 90% lower", "Change, 90% upper"]]
+    written = pd.read_csv(EARLIER / "new_links/links.csv").filter(like="change")
+    np.testing.assert_allclose(shown, written, rtol=1e-5, atol=1e-6)
+    first_link = openpyxl.load_workbook(path)["Links"][2]
+    assert {cell.number_format for cell in first_link[-3:]} == {"+#,##0;-#,##0;0"}
+
+
 def test_a_workbook_is_replaced_until_someone_saves_it(export):
     export("--format xlsx --out f.xlsx")
     export("--format xlsx --out f.xlsx")

@@ -10,7 +10,7 @@ from ticodm.evidence.traffic_counts import TrafficCounts
 from ticodm.exports.sheets import Block, Column, write_workbook
 from ticodm.models.sampler import LINK_FLOW, TURN_FLOW
 from ticodm.network.links import PlacedCounts
-from ticodm.posterior.links import link_frame, road_time_frame, turn_frame
+from ticodm.posterior.links import link_frame_with_changes, road_time_frame, turn_frame
 from ticodm.posterior.posterior import StoredRun
 from ticodm.posterior.validation import (
     ABOUT_CRITERIA,
@@ -30,6 +30,7 @@ from ticodm.posterior.validation import (
 
 _WHOLE, _TENTHS, _HUNDREDTHS, _THOUSANDTHS = "#,##0", "#,##0.0", "#,##0.00", "#,##0.000"
 _SHARE, _CHANGE = "0.0%", "+0.0%;-0.0%;0.0%"
+_WHOLE_CHANGE = "+#,##0;-#,##0;0"
 _COLUMNS = {
     # Counts
     "name": Column("Name"),
@@ -80,6 +81,9 @@ _COLUMNS = {
     "via_node": Column("Via node"),
     "to_node": Column("To node"),
     "mean": Column("Flow", _WHOLE),
+    "flow_change": Column("Change", _WHOLE_CHANGE),  # in vehicles, whereas `change` is a share
+    "change_lower": Column("Change, 90% lower", _WHOLE_CHANGE),
+    "change_upper": Column("Change, 90% upper", _WHOLE_CHANGE),
 }
 _DOUBTS = {"used": "", "outlier": "outlier", "unused": "no route"}  # by status
 
@@ -99,7 +103,8 @@ def write_validation(posterior: StoredRun, path: Path) -> list[str]:
         road_times = road_time_frame(posterior)
         if len(road_times):
             sheets["Road times"] = [road_times, ABOUT_ROAD_TIMES]
-        sheets["Links"] = [link_frame(posterior)]
+        links = link_frame_with_changes(posterior)
+        sheets["Links"] = [links.rename(columns={"change": "flow_change"})]
     if TURN_FLOW in posterior.names:
         sheets["Turns"] = [turn_frame(posterior)]
     write_workbook(sheets, _COLUMNS, path)

@@ -37,6 +37,16 @@ def link_frame(posterior: StoredRun, level: float = DEFAULT_LEVEL) -> pd.DataFra
     return pd.DataFrame(dict(zip(LINK_COLUMNS, (*labels, *columns), strict=True)))
 
 
+def link_frame_with_changes(posterior: StoredRun) -> pd.DataFrame:
+    """The rows of links.csv: the `link_frame`, and a forecast's changes in vehicles."""
+    frame = link_frame(posterior)
+    forecast = posterior.findings.forecast
+    if not (forecast and forecast.links):
+        return frame
+    change = forecast.links
+    return frame.assign(change=change.mean, change_lower=change.lower, change_upper=change.upper)
+
+
 def turn_frame(posterior: StoredRun, level: float = DEFAULT_LEVEL) -> pd.DataFrame:
     """A row for each turn at a junction, with its vehicles, and any count and GEH."""
     network = require_traffic(posterior).network
@@ -129,15 +139,8 @@ def _flow_columns(posterior: StoredRun, chosen: Ints, level: float) -> tuple[Flo
 
 
 def write_links(path: Path, posterior: StoredRun) -> str:
-    """Write links.csv, with a forecast's changes if there are any. Returns the file's digest."""
-    frame = link_frame(posterior)
-    forecast = posterior.findings.forecast
-    if forecast and forecast.links:
-        change = forecast.links
-        frame = frame.assign(
-            change=change.mean, change_lower=change.lower, change_upper=change.upper
-        )
-    return _write(path, frame)
+    """Write links.csv. Returns the file's digest."""
+    return _write(path, link_frame_with_changes(posterior))
 
 
 def write_turns(path: Path, posterior: StoredRun) -> str:
