@@ -47,7 +47,8 @@ def test_turns_csv_has_every_turn_at_a_junction_with_its_count_and_geh(turning):
     assert [*turns] == [*NODES, "mean", "lower", "upper", "count", "geh"]
     pd.testing.assert_frame_equal(turns, result.turns(), check_dtype=False)
     arms = 1 + np.bincount(np.ravel(town.ROADS))[1:]  # with the connector
-    assert len(turns) == (arms**2).sum() and not turns.duplicated(NODES).any()
+    assert len(turns) == (arms**2 - 1).sum() and not turns.duplicated(NODES).any()
+    assert not turns.query("from_node == to_node")["from_node"].isin(town.IDS).any()
     counted = turns.dropna(subset="count")
     assert len(counts) > 3 and counted[[*counts]].to_numpy().tolist() == counts.to_numpy().tolist()
     mean, count = counted["mean"], counted["count"]

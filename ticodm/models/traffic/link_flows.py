@@ -24,13 +24,13 @@ from ticodm.models.sampler import (
 from ticodm.models.segments.splitting import Split
 from ticodm.models.traffic.loading import through_block, vehicles_per_trip, zone_names
 from ticodm.network.assignment import Equilibrium
-from ticodm.network.links import Assignment
+from ticodm.network.links import Assignment, LinkNetwork
 from ticodm.problem.findings import TrafficFit
 from ticodm.problem.problem import Problem
 from ticodm.problem.sums import Gaussian, Links
 from ticodm.problem.traffic import Traffic
 from ticodm.remarks import Remark, texts
-from ticodm.support.arrays import Floats, Ints
+from ticodm.support.arrays import Floats, Ints, Mask
 
 
 class Routing(Protocol):
@@ -130,7 +130,10 @@ class LinkFlows(Stage):
 
 
 def reported_turns(problem: Problem) -> Ints:
-    """The numbers of the turns that a run reports: those allowed at junctions, and any counted."""
+    """The numbers of the turns that a run reports: those allowed at junctions, and any counted.
+
+    A U-turn from a centroid back to itself is left out, unless a trip could make it.
+    """
     traffic = problem.traffic
     assert traffic
     if not traffic.reports_turns:
@@ -139,7 +142,7 @@ def reported_turns(problem: Problem) -> Ints:
     turns = network.turns
     nodes = network.ends[turns.links[:, 0], 1]
     neighbours = np.bincount(np.unique(np.sort(network.ends), axis=0).ravel())
-    is_reported = neighbours[nodes] > 2
+    is_reported = (neighbours[nodes] > 2) & ~_returns_to_centroid(network)
     if network.terminal is not None:
         is_reported &= ~network.terminal[nodes]
     if network.banned_turns is not None:
@@ -148,6 +151,23 @@ def reported_turns(problem: Problem) -> Ints:
         movements = counts.of.incidence.indices
         is_reported[movements[movements >= len(network)] - len(network)] = True
     return np.flatnonzero(is_reported)
+
+
+def _returns_to_centroid(network: LinkNetwork) -> Mask:
+    """(turn,): whether each leads from a centroid back to it, where no route has a reason to.
+
+    A route that may pass through a centroid could do so to get round a turn that is banned there.
+    """
+    is_centroid = np.zeros(len(network.node_ids), bool)
+    if network.centroid_nodes is not None:
+        is_centroid[network.centroid_nodes] = True
+    if network.banned_turns is not None:
+        is_centroid[network.ends[network.banned_turns[:, 0], 1]] = False
+    if network.terminal is not None:
+        is_centroid |= network.terminal
+    from_links, into_links = network.turns.links.T
+    starts, ends = network.ends[from_links, 0], network.ends[into_links, 1]
+    return np.asarray((starts == ends) & is_centroid[starts])
 
 
 def assignment_of(settled: Equilibrium) -> Assignment | None:
