@@ -154,7 +154,7 @@ def reach(network: LinkNetwork, weights: Floats) -> Reach:
 
     The core is the strongly connected set of links, by allowed turns, with the most of `weights`.
     """
-    turns = _turns(network)
+    turns = _allowed_turns(network)
     _, parts = connected_components(turns, connection="strong")
     seed = int(np.argmax(parts == np.bincount(parts, weights).argmax()))
     to_core = np.zeros(len(network), bool)
@@ -164,18 +164,16 @@ def reach(network: LinkNetwork, weights: Floats) -> Reach:
     return Reach(to_core, from_core)
 
 
-def _turns(network: LinkNetwork) -> csr_array:
+def _allowed_turns(network: LinkNetwork) -> csr_array:
     """(link, link): whether the second link may be taken straight after the first."""
-    links = np.arange(len(network))
-    shape = len(network), len(network.node_ids)
     starts, ends = network.ends.T
-    is_through = np.ones(len(links)) if network.terminal is None else ~network.terminal[ends]
-    arriving = csr_array((is_through.astype(float), (links, ends)), shape)
-    turns = arriving @ csr_array((np.ones(len(links)), (links, starts)), shape).T
-    banned = network.banned_turns
-    if banned is not None:
-        turns = turns - csr_array((np.ones(len(banned)), tuple(banned.T)), turns.shape)
-    return csr_array(turns > 0)
+    turns = np.column_stack(equal_pairs(ends, starts))
+    if network.terminal is not None:
+        turns = turns[~network.terminal[ends[turns[:, 0]]]]
+    if network.banned_turns is not None:
+        codes = len(network), 1  # to give each turn one number
+        turns = turns[~np.isin(turns @ codes, network.banned_turns @ codes)]
+    return csr_array((np.ones(len(turns), bool), tuple(turns.T)), (len(network), len(network)))
 
 
 # Traffic counts

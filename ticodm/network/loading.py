@@ -88,9 +88,9 @@ def gateways(
     extent = extent_of(network)
     is_at_edge = ~shapely.contains_xy(extent.buffer(-_EDGE), *x_and_y)
     # An extract that follows a boundary is cut well within its outermost junctions.
-    is_loose = _neighbour_counts(network, np.ones(len(network), bool)) == 1
+    is_loose = neighbour_counts(network) == 1
     is_cut = is_at_edge | (is_loose & ~shapely.contains_xy(area.buffer(-_EDGE), *x_and_y))
-    is_cut &= _neighbour_counts(network, is_main) == 1
+    is_cut &= neighbour_counts(network, is_main) == 1
     usable = usable & ~np.isnan(drawn)
     nodes = network.ends[:, side]
     # A main road that starts at the edge and leads away from it is cut off only at its far end.
@@ -122,7 +122,7 @@ def extent_of(network: LinkNetwork) -> shapely.Geometry:
     """The convex hull of the network's junctions. Roads that were cut off trail beyond it."""
     assert network.positions is not None
     is_known = ~np.isnan(network.positions[:, 0])
-    is_junction = is_known & (_neighbour_counts(network, np.ones(len(network), bool)) > 2)
+    is_junction = is_known & (neighbour_counts(network) > 2)
     nodes = is_junction if is_junction.sum() > 2 else is_known
     return shapely.multipoints(network.positions[nodes]).convex_hull
 
@@ -139,7 +139,8 @@ def _class_weights(network: LinkNetwork) -> Floats:
     return np.array(weights)[codes] if any(weights) else np.ones(len(network))
 
 
-def _neighbour_counts(network: LinkNetwork, links: Mask) -> Ints:
-    """How many other nodes each node is joined to by these links."""
-    pairs = np.unique(np.sort(network.ends[links]), axis=0)
+def neighbour_counts(network: LinkNetwork, links: Mask | None = None) -> Ints:
+    """(node,): how many other nodes each is joined to by these links, or by any."""
+    ends = network.ends if links is None else network.ends[links]
+    pairs = np.unique(np.sort(ends), axis=0)
     return np.bincount(pairs.ravel(), minlength=len(network.node_ids))

@@ -18,7 +18,7 @@ from ticodm.files.columns import Choice
 from ticodm.files.provenance import Omission, Provenance, omission, reading_note
 from ticodm.files.tabular.headed import Headed, part_name
 from ticodm.geography.area import metric_crs
-from ticodm.network.links import Congestion, LinkNetwork, TravelMode
+from ticodm.network.links import Congestion, LinkNetwork, TravelMode, equal_pairs
 from ticodm.remarks import Remark, warning
 from ticodm.support.arrays import Floats, Ints, Mask
 
@@ -283,10 +283,8 @@ def to_metres(
 
 def turns_at_nodes(ends: Ints) -> pd.DataFrame:
     """Every turn among links with these `ends` (link, 2), as its node, link_in and link_out."""
-    links = pd.DataFrame({"link": np.arange(len(ends))})
-    return links.assign(node=ends[:, 1]).merge(
-        links.assign(node=ends[:, 0]), on="node", suffixes=("_in", "_out")
-    )
+    link_in, link_out = equal_pairs(ends[:, 1], ends[:, 0])
+    return pd.DataFrame({"node": ends[link_in, 1], "link_in": link_in, "link_out": link_out})
 
 
 def unique_ids(table: Headed, name: str) -> NDArray[Any]:

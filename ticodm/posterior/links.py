@@ -62,23 +62,19 @@ def turn_frame(posterior: StoredRun, level: float = DEFAULT_LEVEL) -> pd.DataFra
     return pd.DataFrame(dict(zip(TURN_COLUMNS, (*nodes, *columns), strict=True)))
 
 
-def mean_movements(posterior: StoredRun) -> Floats:
-    """(movement,): the mean flow on each link, and then on all turns if any is counted."""
-    counts = posterior.problem.observation(TrafficCounts)
-    flows = _Movements(posterior).means
-    has_turns = counts is not None and counts.placed.turns is not None
-    return flows if has_turns else flows[: len(require_traffic(posterior).network)]
-
-
 def count_bounds(
     posterior: StoredRun, placed: PlacedCounts, level: float = DEFAULT_LEVEL
 ) -> Floats:
     """(2, count): the interval of the real flow at each count, or NaN with no draws."""
-    return _Movements(posterior).bounds(placed.incidence(require_traffic(posterior).network), level)
+    return Movements(posterior).bounds(placed.incidence(require_traffic(posterior).network), level)
 
 
-class _Movements:
-    """The stored flows of a run, as those of all its movements. Turns that it lacks have none."""
+class Movements:
+    """The stored flows of a run, as those of all its movements. Turns that it lacks have none.
+
+    Attributes:
+        means: (movement,): the mean flow on each link, and then on all turns if any is stored.
+    """
 
     def __init__(self, posterior: StoredRun) -> None:
         self._posterior = posterior
@@ -121,7 +117,7 @@ def _flow_columns(posterior: StoredRun, chosen: Ints, level: float) -> tuple[Flo
     A count of several is shared among them by their mean flows, and each has the GEH of the whole
     count. A movement that is in several counts takes the one with the fewest.
     """
-    movements = _Movements(posterior)
+    movements = Movements(posterior)
     means = movements.means
     lower, upper = movements.bounds(eye_array(len(means), format="csr")[chosen], level)
     counted, scores = np.full((2, len(means)), np.nan)
@@ -170,36 +166,54 @@ def road_time_frame(posterior: StoredRun) -> pd.DataFrame:
         return pd.DataFrame(columns=ROAD_TIME_COLUMNS)
     times = RoadTimes(network)
     changes = posterior.variable(LINK_COST).reshape(-1, len(network)) - network.free_costs
+    learned_times = network.times + changes.mean(0)
+    classes = diags_array(1.0 * ~times.is_connector) @ membership(times.classes)
+    all_roads = csr_array(1.0 * ~times.is_connector[:, None])
     kinds = np.full(len(network), "") if network.kinds is None else network.kinds
     names = kinds if network.names is None else np.where(network.names != "", network.names, kinds)
-    in_class = diags_array(1.0 * ~times.is_connector) @ membership(times.classes)
-    class_shares = changes @ in_class / (network.times @ in_class + 1e-12)
-    apart = changes - network.times * (class_shares @ in_class.T)
-    # If all roads change alike, only the dispersion does.
-    road_times = network.times * ~times.is_connector
-    from_all = changes - np.outer(
-        changes @ ~times.is_connector / (road_times.sum() + 1e-12), road_times
-    )
+
     rows = []
-    for groups, moved in ((in_class, from_all), (membership(times.directions), apart)):
-        coded, learned = network.times @ groups, (network.times + changes.mean(0)) @ groups
-        by_draw = moved @ groups
-        change = by_draw.mean(0)
-        ratios = np.maximum(coded + change, 1e-9) / np.maximum(coded, 1e-9)
-        is_notable = np.abs(np.log(ratios)) > np.log(_NOTABLE_RATIO)
-        is_notable &= np.abs(change) > np.maximum(
-            _NOTABLE_TIME * times.typical_time, _CLEAR * by_draw.std(0)
-        )
-        members = groups.T.tocsr()
-        for group in sorted(np.flatnonzero(is_notable), key=lambda k: -abs(change[k])):
-            links = members[[group]].indices
-            what = "connector" if times.is_connector[links[0]] else "road"
-            row = what, names[links[0]], " ".join(dict.fromkeys(network.link_ids[np.sort(links)]))
-            if groups is in_class:
-                row = "class", kinds[links[0]] or "all roads", ""
-            ratio = learned[group] / coded[group] if coded[group] else np.nan
-            rows.append((*row, coded[group], learned[group], ratio))
+    # If all roads change alike, only the dispersion does, so a class is compared with them all.
+    for links in _notable_groups(times, _apart_from(all_roads, changes, times), classes):
+        labels = "class", kinds[links[0]] or "all roads", ""
+        rows.append((*labels, *_time_columns(network.times[links], learned_times[links])))
+    roads = membership(times.directions)
+    for links in _notable_groups(times, _apart_from(classes, changes, times), roads):
+        what = "connector" if times.is_connector[links[0]] else "road"
+        labels = what, names[links[0]], " ".join(dict.fromkeys(network.link_ids[links]))
+        rows.append((*labels, *_time_columns(network.times[links], learned_times[links])))
     return pd.DataFrame(rows, columns=ROAD_TIME_COLUMNS)
+
+
+def _apart_from(groups: csr_array, changes: Floats, times: RoadTimes) -> Floats:
+    """(draw, link): the changes in time, less each link's part of its group's, by its coded time.
+
+    `groups` is (link, group), with a one where a link is in a group.
+    """
+    coded = times.network.times
+    shares = changes @ groups / (coded @ groups + 1e-12)
+    return np.asarray(changes - coded * (shares @ groups.T))
+
+
+def _notable_groups(times: RoadTimes, changes: Floats, groups: csr_array) -> list[Ints]:
+    """The links of each group whose time has changed much and clearly, the largest change first.
+
+    `changes` is (draw, link), and `groups` is (link, group).
+    """
+    coded = times.network.times @ groups
+    by_draw = changes @ groups
+    change = by_draw.mean(0)
+    ratios = np.maximum(coded + change, 1e-9) / np.maximum(coded, 1e-9)
+    least_change = np.maximum(_NOTABLE_TIME * times.typical_time, _CLEAR * by_draw.std(0))
+    is_notable = (np.abs(np.log(ratios)) > np.log(_NOTABLE_RATIO)) & (np.abs(change) > least_change)
+    members = groups.T.tocsr()
+    largest_first = sorted(np.flatnonzero(is_notable), key=lambda group: -abs(change[group]))
+    return [np.sort(members[[group]].indices) for group in largest_first]
+
+
+def _time_columns(coded: Floats, learned: Floats) -> tuple[float, float, float]:
+    """The sums of some links' coded and learned times, and their ratio, or NaN if there is none."""
+    return coded.sum(), learned.sum(), learned.sum() / coded.sum() if coded.any() else np.nan
 
 
 def require_traffic(posterior: StoredRun) -> Traffic:

@@ -14,8 +14,8 @@ from ticodm.evidence.base_table import BaseTable
 from ticodm.evidence.estimated_ends import EstimatedEnds
 from ticodm.evidence.traffic_counts import TrafficCounts
 from ticodm.network.links import PlacedCounts
-from ticodm.posterior.links import count_bounds, geh, mean_movements, require_traffic
-from ticodm.posterior.posterior import StoredRun
+from ticodm.posterior.links import Movements, geh, require_traffic
+from ticodm.posterior.posterior import DEFAULT_LEVEL, StoredRun
 from ticodm.problem.merging import summing
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints
@@ -77,11 +77,14 @@ def count_frame(posterior: StoredRun) -> pd.DataFrame | None:
         return None
     placed, checks = counts.placed, fit.checks
     network = require_traffic(posterior).network
-    mean = placed.incidence(network) @ mean_movements(posterior)
-    if checks.assigned is None:
+    movements = Movements(posterior)
+    incidence = placed.incidence(network)
+    mean = incidence @ movements.means[: incidence.shape[1]]
+    if fit.add_up:
         assigned = mean
-        lower, upper = count_bounds(posterior, placed)
+        lower, upper = movements.bounds(incidence, DEFAULT_LEVEL)
     else:
+        assert checks.assigned is not None
         assigned = checks.assigned
         lower, upper = np.full((2, len(placed)), np.nan)
     links = placed.links
@@ -125,7 +128,7 @@ def has_fitted_link_errors(posterior: StoredRun) -> bool:
     Such flows and their intervals match the counts whatever the table is, so they check nothing.
     """
     fit = posterior.findings.traffic
-    return bool(fit and fit.checks and fit.checks.assigned is not None)
+    return bool(fit and fit.checks and not fit.add_up)
 
 
 def scores(counts: pd.DataFrame, flow: str = "assigned") -> dict[str, float]:

@@ -25,6 +25,7 @@ from ticodm.models.segments.splitting import Split
 from ticodm.models.traffic.loading import through_block, vehicles_per_trip, zone_names
 from ticodm.network.assignment import Equilibrium
 from ticodm.network.links import Assignment, LinkNetwork
+from ticodm.network.loading import neighbour_counts
 from ticodm.problem.findings import TrafficFit
 from ticodm.problem.problem import Problem
 from ticodm.problem.sums import Gaussian, Links
@@ -141,8 +142,7 @@ def reported_turns(problem: Problem) -> Ints:
     network = traffic.network
     turns = network.turns
     nodes = network.ends[turns.links[:, 0], 1]
-    neighbours = np.bincount(np.unique(np.sort(network.ends), axis=0).ravel())
-    is_reported = (neighbours[nodes] > 2) & ~_returns_to_centroid(network)
+    is_reported = (neighbour_counts(network)[nodes] > 2) & ~_returns_to_centroid(network)
     if network.terminal is not None:
         is_reported &= ~network.terminal[nodes]
     if network.banned_turns is not None:

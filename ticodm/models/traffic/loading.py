@@ -18,7 +18,7 @@ from ticodm.problem.problem import Problem
 from ticodm.problem.traffic import Traffic
 from ticodm.support.arrays import Floats, Ints, Mask
 
-Gateways = tuple[Ints, Ints] | None  # the nodes of entry and of exit
+GatewayNodes = tuple[Ints, Ints] | None  # the nodes of entry and of exit
 
 
 def vehicles_per_trip(problem: Problem, factor: float) -> Floats:
@@ -42,7 +42,7 @@ def through_block(problem: Problem) -> tuple[slice, slice]:
     return slice(rows.stop, None), slice(columns.stop, None)
 
 
-def zone_names(problem: Problem, gateways: Gateways) -> tuple[list[str], list[str]]:
+def zone_names(problem: Problem, gateways: GatewayNodes) -> tuple[list[str], list[str]]:
     """The ids of the rows and of the columns of a table of vehicles."""
     assert problem.traffic
     nodes = problem.traffic.network.node_ids
@@ -53,7 +53,7 @@ def zone_names(problem: Problem, gateways: Gateways) -> tuple[list[str], list[st
 
 
 def empty_routes(
-    traffic: Traffic, wanted: Mask, gateways: Gateways = None, weights: Floats | None = None
+    traffic: Traffic, wanted: Mask, gateways: GatewayNodes = None, weights: Floats | None = None
 ) -> RouteSet:
     """The set of routes for the `wanted` cells of a table of vehicles, before its first round.
 
