@@ -16,11 +16,12 @@ from ticodm.network.links import LinkNetwork, ranks_among_equals
 from ticodm.support.arrays import Floats, Ints, Labels, Mask
 
 # Each effect is shared by a class of road, by a road, by one direction of it, or by a connector.
-PARTS = ("class", "road", "direction", "connector")
-CLASS, ROAD, DIRECTION, CONNECTOR = range(len(PARTS))
+# One more is the share of the coded differences between roads' two directions that is error.
+PARTS = ("class", "road", "direction", "connector", "asymmetry")
+CLASS, ROAD, DIRECTION, CONNECTOR, ASYMMETRY = range(len(PARTS))
 
 # Set: the sizes of the parts at which routes are sought. They are wide, so that few are missed.
-_SEARCH_SIZES = np.array([0.2, 0.25, 0.15, 0.4])
+_SEARCH_SIZES = np.array([0.2, 0.25, 0.15, 0.4, 0.5])
 _MOST_VARIANCE = 6.0  # of a short road's effect, over that of a typical road's
 
 
@@ -62,6 +63,7 @@ class RoadTimes:
             _effects(self.roads, on_roads),
             _effects(directions, is_road.astype(float)),
             _effects(self.roads, spreads * self.is_connector),
+            _evening_out(self.roads, directions, road_times * is_road),
         ]
         self.design = hstack(blocks, "csr")
         self.largest_weights = self.design.max(axis=0).toarray().ravel()
@@ -103,6 +105,19 @@ def _effects(labels: Ints | Labels, weights: Floats) -> csr_array:
     """(link, effect): the links' weights, with an effect for each label that has any weight."""
     design = csr_array(diags_array(weights) @ membership(labels))
     return design[:, np.flatnonzero(design.sum(0))]
+
+
+def _evening_out(roads: Ints, directions: Ints, times: Floats) -> csr_array:
+    """(link, 1): the effect that, at 1, gives a road's directions the geometric mean of their times.
+
+    `times` is that of each link's whole direction. If no road's directions differ, it has no column.
+    """
+    logs = np.log(np.where(times > 0, times, 1))
+    weights = (times > 0) / np.bincount(directions)[directions]
+    means = np.bincount(roads, weights * logs) / (np.bincount(roads, weights) + 1e-300)
+    changes = np.where(times > 0, means[roads] - logs, 0).round(9)
+    column = np.where(changes > 0, np.expm1(changes), changes)  # undoes `positive_factors`
+    return csr_array(column[:, None][:, : int(changes.any())])
 
 
 def _roads(network: LinkNetwork, is_connector: Mask) -> tuple[Ints, Ints]:

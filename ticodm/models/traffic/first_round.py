@@ -17,7 +17,7 @@ from ticodm.models.traffic.route_model import LinearCounts
 from ticodm.models.traffic.unexplained import LEVEL
 from ticodm.network import road_times
 from ticodm.network.assignment import LEAST_DISPERSION, mean_trip_cost
-from ticodm.network.road_times import DIRECTION, ROAD
+from ticodm.network.road_times import ASYMMETRY, DIRECTION, ROAD
 from ticodm.problem.problem import Problem
 from ticodm.problem.sums import Gaussian, Lognormal, Margin
 from ticodm.support.arrays import Floats, Mask
@@ -29,6 +29,7 @@ _FIRST_ERROR = 0.3  # the relative error that counts take while the table is fir
 _DISPERSIONS = np.array([LEAST_DISPERSION, 0.002, 0.01, 0.04, 0.08, 0.16])
 _SMOOTH_DISPERSION = 0.02
 _TRIAL_ERROR = 0.05  # the relative error by which counts judge a dispersion, besides their own
+_EVENINGS = (0.5, 1.0)  # the values of the asymmetry's effect that are tried
 _SHARPEST = 0.15  # the least dispersion, over the error of a typical road's time
 # In a sharp equilibrium an error of the table moves the delays, and so the routes, as small errors
 # of the times would. Errors below this share of a road's time are put down to that.
@@ -64,17 +65,18 @@ def first_round(fit: CountFit, problem: Problem) -> Sizes:
     fit.condition(fit.sums(settled, Gaussian(loose)), mean_only=True)
     trip_cost = mean_trip_cost(fit.route_set, settled.table, settled.free_costs)
     del settled  # which may be large
-    is_quickened = np.zeros(len(state.parameters), bool)
     if fit.route_set.paths:
         state.dispersion = _best_dispersion(fit, trip_cost * _DISPERSIONS)
-        is_quickened = _quicken_shunned_roads(fit)
+        if _even_out_directions(fit):
+            state.dispersion = _best_dispersion(fit, trip_cost * _DISPERSIONS)
+        _quicken_shunned_roads(fit)
     if not (fit.counted(fit.settle()) > LEAST_FLOW).any():
         raise InputError(
             "No route passes any of the counts. Check that they are on this network's links "
             "and in their direction, and that the zones join the network."
         )
     level = _level_prior(problem, state.scale)
-    sizes, is_trusted = _fit_sizes(fit, _SMOOTH_DISPERSION * trip_cost, is_quickened, level)
+    sizes, is_trusted = _fit_sizes(fit, _SMOOTH_DISPERSION * trip_cost, level)
     if level is _UNKNOWN_LEVEL and sizes.unexplained[LEVEL] > _WRONG_LEVEL:
         # Counts of several times the traffic would else move the table several times too far.
         is_trusted |= ~is_trusted.any()
@@ -89,26 +91,27 @@ def first_round(fit: CountFit, problem: Problem) -> Sizes:
     return sizes
 
 
+def _loss(fit: CountFit, parameters: Floats, dispersion: float) -> float:
+    """How badly an equilibrium meets the counts, by Student's t with 4 degrees of freedom."""
+    sizes = np.sqrt(fit.values * (fit.values + fit.values.mean()))
+    errors = np.hypot(fit.deviations, _TRIAL_ERROR * sizes)
+    gaps = fit.counted(fit.trial(parameters, dispersion)) - fit.values
+    return float(2.5 * np.log1p((gaps / errors) ** 2 / 4).sum())
+
+
 def _best_dispersion(fit: CountFit, dispersions: Floats) -> float:
-    """The one of some rising dispersions whose flows best meet the counts, by a Student's t loss.
+    """The one of some rising dispersions whose flows best meet the counts.
 
     The search goes out from the current one, and moves only for a clear gain.
     """
-    sizes = np.sqrt(fit.values * (fit.values + fit.values.mean()))
-    errors = np.hypot(fit.deviations, _TRIAL_ERROR * sizes)
-
-    def loss(dispersion: float) -> float:
-        gaps = fit.counted(fit.trial(fit.state.parameters, dispersion)) - fit.values
-        return float(2.5 * np.log1p((gaps / errors) ** 2 / 4).sum())  # with 4 degrees of freedom
-
     best = fit.state.dispersion
-    least = loss(best)
+    least = _loss(fit, fit.state.parameters, best)
     for trials in (
         dispersions[dispersions > 1.5 * best],
         dispersions[dispersions < best / 1.5][::-1],
     ):
         for dispersion in trials:
-            reached = loss(dispersion)
+            reached = _loss(fit, fit.state.parameters, dispersion)
             if reached > 1.05 * least + 1:
                 break
             if reached < least - 1:
@@ -116,11 +119,28 @@ def _best_dispersion(fit: CountFit, dispersions: Floats) -> float:
     return best
 
 
-def _quicken_shunned_roads(fit: CountFit) -> Mask:
+def _even_out_directions(fit: CountFit) -> bool:
+    """Bring roads' two directions nearer to one time, while the counts clearly gain. Say if they do."""
+    state = fit.state
+    is_asymmetry = fit.routing.parts == ASYMMETRY
+    if not is_asymmetry.any():
+        return False
+    least = _loss(fit, state.parameters, state.dispersion)
+    for share in _EVENINGS:
+        moved = np.where(is_asymmetry, share, state.parameters)
+        reached = _loss(fit, moved, state.dispersion)
+        if reached > least - 1:
+            break
+        least, state.parameters = reached, moved
+        fit.add_routes(moved)
+    return bool(state.parameters[is_asymmetry].any())
+
+
+def _quicken_shunned_roads(fit: CountFit) -> None:
     """Make each counted road that routes shun quicker until it has traffic, so its count can act.
 
     Bisection finds a time at which the choice is not all or nothing, where it would have no slope.
-    Returns the (parameter,) effects that were changed. A road that stays empty is left as it was.
+    A road that stays empty is left as it was.
     """
     parameters = fit.state.parameters
     times = fit.routing.times
@@ -151,7 +171,6 @@ def _quicken_shunned_roads(fit: CountFit) -> Mask:
         is_shunned = is_waiting & ~is_swamped & roads_with(counted < _SHUNNED * fit.values)
         too_quick[is_swamped], too_slow[is_shunned] = logs[is_swamped], logs[is_shunned]
         is_waiting = is_swamped | is_shunned
-    return parameters != 0
 
 
 def _level_prior(problem: Problem, scale: float) -> tuple[float, float]:
@@ -167,26 +186,26 @@ def _level_prior(problem: Problem, scale: float) -> tuple[float, float]:
 
 
 def _fit_sizes(
-    fit: CountFit, smooth_dispersion: float, is_quickened: Mask, level: tuple[float, float]
+    fit: CountFit, smooth_dispersion: float, level: tuple[float, float]
 ) -> tuple[Sizes, Mask]:
     """Fit the sizes of the parts of the table, the routes and the unexplained error, by REML.
 
-    A parameter that `is_quickened` has a spread as large as its change. `level` is the prior of the
+    A parameter that has been moved has a spread as large as its change. `level` is the prior of the
     level's error. Also returns the (count,) counts that are neither outliers nor unused.
     """
     state = fit.state
     settled = fit.settle()
     jacobian = fit.jacobian(settled, smooth_dispersion)
     of_table = fit.model.predict(fit.sums(settled), state.intensity)
-    quickened_spreads = np.abs(state.parameters) * is_quickened
-    quickened = LinearCounts.of(jacobian, quickened_spreads, of_table.noise)
+    moved_spreads = np.abs(state.parameters)
+    moved = LinearCounts.of(jacobian, moved_spreads, of_table.noise)
     usual_sizes = np.append(route_model.USUAL_SIZES, unexplained.USUAL_SIZES)
     log_spreads = np.append(route_model.LOG_SPREADS, unexplained.LOG_SPREADS)
     usual_sizes[-1], log_spreads[-1] = level
     of_routes = fit.routing.covariances(jacobian)
     law = ScalePosterior(
-        of_table.values + quickened.change(state.parameters),
-        quickened.covariance,
+        of_table.values + moved.change(state.parameters),
+        moved.covariance,
         np.concatenate([of_table.parts, of_routes, fit.unexplained_parts(settled)]),
         np.append(of_table.prior_means, np.log(usual_sizes)),
         np.append(of_table.prior_spreads, log_spreads),
@@ -211,7 +230,7 @@ def _fit_sizes(
         route_sizes[of_times] *= _KEPT_ERROR
     road_error = np.hypot(route_sizes[ROAD], route_sizes[DIRECTION])
     sizes = Sizes(
-        np.maximum(route_sizes[fit.routing.parts], quickened_spreads),
+        np.maximum(route_sizes[fit.routing.parts], moved_spreads),
         float(road_error * fit.routing.times.typical_time),
         unexplained_sizes,
         of_table.covariance(field_scales),
