@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from benchmarks.cases import Case
 from benchmarks.counts import TNTP, missing
 from benchmarks.measure import Row, figure, timed
-from ticodm.network.assignment import GAP
+from ticodm.network.assignment import GAP, Delays, Equilibrium
 from ticodm.research.validation.count_rivals import assigned
 from ticodm.research.validation.count_runs import relative_rmse
 from ticodm.research.validation.counts import TntpCase
@@ -39,7 +39,7 @@ def equilibrium_rows(case: TntpCase) -> Iterator[Row]:
         assigned(warm_up, small.table_of(warm_up))  # loads the kernels
         ours, seconds = timed(lambda: assigned(problem, table, GAP))
     measure = f"Equilibrium of {case.name}, {len(table):,} zones, to a gap of {GAP:.0e}"
-    our_figures = f"{figure(seconds)} CPU s, gap {ours.gap:.1e}"
+    our_figures = f"{figure(seconds)} CPU s, gap {_wardrop_gap(ours):.1e}"
     python = os.environ.get(_PYTHON)
     if not python:
         yield Row(measure, our_figures)
@@ -54,6 +54,15 @@ def equilibrium_rows(case: TntpCase) -> Iterator[Row]:
         f"{figure(their_seconds / seconds)}x; "
         f"flows differ by {relative_rmse(ours.flows, theirs['flows']):.1%} of their mean (RMS)",
     )
+
+
+def _wardrop_gap(settled: Equilibrium) -> float:
+    """The relative gap as AequilibraE has it, which includes what the logit choice gives up."""
+    law = Delays(settled.routes.route_set.network)
+    costs = settled.free_costs.copy()
+    costs[law.links] += law.at(settled.flows[law.links])
+    quickest = settled.routes.route_set.extended(costs).choose(costs, 1e-9).load(settled.table)
+    return float(1 - quickest @ costs / (settled.flows @ costs))
 
 
 def _aequilibrae(python: str, case: TntpCase) -> dict[str, NDArray[Any]]:

@@ -16,7 +16,7 @@ from ticodm.network import assignment, routes
 from ticodm.network.assignment import GAP, assign, equilibrium
 from ticodm.network.links import Congestion, LinkNetwork, Loading
 from ticodm.network.paths import skim
-from ticodm.network.road_times import RoadTimes
+from ticodm.network.road_times import ASYMMETRY, RoadTimes
 from ticodm.network.sensitivity import Sensitivity
 from ticodm.problem.traffic import Traffic
 from ticodm.research.validation.counts import NETWORKS, TntpCase, network_rows
@@ -281,6 +281,21 @@ def test_a_road_runs_from_junction_to_junction():
 def test_two_links_side_by_side_are_two_roads():
     times = RoadTimes(network_of([(0, 1), (1, 0), (0, 1), (1, 0)], [5, 5, 6, 6]))
     assert groups(times.roads) == {frozenset({0, 1}), frozenset({2, 3})}
+
+
+def test_one_effect_evens_out_the_directions_of_every_road():
+    ends = [(0, 1), (1, 0), (1, 2), (2, 1), (2, 3), (3, 2), (2, 4)]  # the first four are one road
+    times = RoadTimes(network_of(ends, [1, 8, 3, 8, 2, 2, 5]))
+    assert times.costs(1.0 * (times.parts == ASYMMETRY)) == pytest.approx([2, 4, 6, 4, 2, 2, 5])
+    assert ASYMMETRY not in RoadTimes(network_of(ends, [1, 3, 3, 1, 2, 2, 5])).parts
+
+
+def test_an_overloaded_side_street_leaves_no_delay_below_zero():
+    network, table = town(150)
+    capacities = np.where(np.arange(len(network)) % 9, 150, 2.0)
+    network = replace(network, congestion=replace(network.congestion, capacities=capacities))
+    settled = assigned(network, CORNERS_AND_MIDDLE, table)
+    assert settled.gap < GAP and (settled.delays >= 0).all()
 
 
 def test_road_times_stay_positive_and_have_their_slopes():

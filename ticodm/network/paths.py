@@ -66,7 +66,7 @@ class PathGraph:
         return search(self.arcs, weights, sources, first_ends, ends)
 
     def place_costs(self, weights: Floats, places: Ints) -> Floats:
-        """(some origin places, destination place): the least costs, infinite if there is no path."""
+        """(some origin places, destination place): the least costs, or infinity with no path."""
         first_ends = np.arange(len(places) + 1) * len(self.destinations)
         costs = self.search(weights, places, first_ends, np.tile(self.destinations, len(places)))[1]
         return costs.reshape(len(places), len(self.destinations))

@@ -108,9 +108,9 @@ def _effects(labels: Ints | Labels, weights: Floats) -> csr_array:
 
 
 def _evening_out(roads: Ints, directions: Ints, times: Floats) -> csr_array:
-    """(link, 1): the effect that, at 1, gives a road's directions the geometric mean of their times.
+    """(link, 1): the effect that, at 1, gives a road's directions their geometric mean time.
 
-    `times` is that of each link's whole direction. If no road's directions differ, it has no column.
+    `times` is that of each link's whole direction. It has no column if no directions differ.
     """
     logs = np.log(np.where(times > 0, times, 1))
     weights = (times > 0) / np.bincount(directions)[directions]

@@ -135,6 +135,24 @@ def test_a_counted_road_that_is_coded_twice_too_slow_gets_its_traffic_and_is_lis
     assert first["learned_time"] == pytest.approx(first["ratio"] * first["coded_time"])
 
 
+@pytest.mark.parametrize("is_real", [False, True])
+def test_counts_say_whether_the_directions_of_uncounted_roads_differ(given, tmp_path, is_real):
+    def with_speeds(name, speeds):
+        coded = pd.read_csv(shutil.copytree(given["network"], tmp_path / name) / "link.csv")
+        coded.assign(free_speed=speeds).to_csv(tmp_path / name / "link.csv", index=False)
+        return given | {"network": tmp_path / name, "cost": town.MINUTES}
+
+    signs = np.random.default_rng(0).choice([-1, 1], 17)
+    logs = 0.3 * np.outer(signs, [1, -1]).ravel()  # 17 roads, both ways, come before 24 connectors
+    uneven = with_speeds("uneven", 30 / np.exp(np.pad(logs, (0, 24))))
+    real = uneven if is_real else with_speeds("even", 30)
+    counts = as_counts(ticodm.reconstruct(**real, assign=True).links()[:24], ["link_id"])
+    costs = ticodm.reconstruct(**uneven | {"draws": 20}, counts=counts).variable("link_cost")
+    there, back = np.log(costs[..., 24:34]).mean((0, 1)).reshape(-1, 2).T
+    kept = np.mean((there - back) * signs[12:]) / 0.6
+    assert kept == pytest.approx(float(is_real), abs=0.35)
+
+
 def test_no_road_of_a_rightly_coded_network_is_listed(given, real):
     counts = as_counts(real.links()[:34], ["link_id"])
     assert road_time_frame(ticodm.reconstruct(**given | {"draws": 20}, counts=counts)).empty

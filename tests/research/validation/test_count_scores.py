@@ -37,6 +37,20 @@ def test_each_count_is_held_out_once(ring):
     assert (sum(placed(ring.fold(1, fold)).is_held_out for fold in FOLDS) == 1).all()
 
 
+def test_a_count_that_a_stations_total_gives_away_is_not_scored(ring):
+    """Station 7 joins the ring by a road of its own."""
+    road = pd.DataFrame({"from_node_id": [7, 3], "to_node_id": [3, 7], "link_id": [12, 13]})
+    node = pd.DataFrame({"node_id": [7], "zone_id": 7, "is_centroid": 1})
+    for name, rows in (("link.csv", road.assign(vdf_fftt1=2)), ("node.csv", node)):
+        rows.to_csv(ring.network / name, mode="a", header=False, index=False)
+    counts = pd.DataFrame({"link_id": ["12", "13"], "count": 500, "station": 7})
+    ends, through = pd.concat([ring.ends, pd.Series({"7": 500.0})]), pd.Series({"7": np.nan})
+    case = RealCase("spur", ring.network, ends, through, pd.concat([ring.counts, counts]))
+    problem = case.fold(0, 0)
+    unscored = placed(problem).members[~case.is_scored(problem), 1]
+    assert problem.traffic.network.link_ids[unscored].tolist() == ["12", "13"]
+
+
 def test_furness_keeps_the_stations_and_scales_the_other_ends(ring):
     table = furness(ring.fold(0, 0), np.ones((6, 6)), 1.5)
     for sums in (table.sum(0), table.sum(1)):

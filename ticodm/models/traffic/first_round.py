@@ -30,6 +30,7 @@ _DISPERSIONS = np.array([LEAST_DISPERSION, 0.002, 0.01, 0.04, 0.08, 0.16])
 _SMOOTH_DISPERSION = 0.02
 _TRIAL_ERROR = 0.05  # the relative error by which counts judge a dispersion, besides their own
 _EVENINGS = (0.5, 1.0)  # the values of the asymmetry's effect that are tried
+_CLEAR_GAIN = 0.98  # the most of the loss that each may leave, since rough equilibria are noisy
 _SHARPEST = 0.15  # the least dispersion, over the error of a typical road's time
 # In a sharp equilibrium an error of the table moves the delays, and so the routes, as small errors
 # of the times would. Errors below this share of a road's time are put down to that.
@@ -120,7 +121,7 @@ def _best_dispersion(fit: CountFit, dispersions: Floats) -> float:
 
 
 def _even_out_directions(fit: CountFit) -> bool:
-    """Bring roads' two directions nearer to one time, while the counts clearly gain. Say if they do."""
+    """Bring roads' two directions nearer to one time if the counts clearly gain, and say if so."""
     state = fit.state
     is_asymmetry = fit.routing.parts == ASYMMETRY
     if not is_asymmetry.any():
@@ -129,7 +130,7 @@ def _even_out_directions(fit: CountFit) -> bool:
     for share in _EVENINGS:
         moved = np.where(is_asymmetry, share, state.parameters)
         reached = _loss(fit, moved, state.dispersion)
-        if reached > least - 1:
+        if reached > _CLEAR_GAIN * least - 1:
             break
         least, state.parameters = reached, moved
         fit.add_routes(moved)

@@ -25,8 +25,9 @@ from ticodm.support.arrays import Floats, Ints
 
 PARTS = (*road_times.PARTS, "through")
 # Set: the standard deviation of the parameters in each part, and the spread of its log.
-USUAL_SIZES = np.array([0.1, 0.1, 0.04, 0.2, 0.3, through.SPREAD])
-LOG_SPREADS = np.array([1.0, 1.5, 1.5, 1.0, 1.0, 0.7])
+# Coded asymmetries are trusted, unless the first round finds clear evidence against them.
+USUAL_SIZES = np.array([0.1, 0.1, 0.04, 0.2, 0.02, through.SPREAD])
+LOG_SPREADS = np.array([1.0, 1.5, 1.5, 1.0, 0.1, 0.7])
 
 _DRAW_GAP = 4e-4  # the duality gap at which the equilibrium of a draw stops
 _DRAW_STEPS = 20  # and the most steps that it takes
