@@ -37,7 +37,7 @@ def equilibrium_rows(case: TntpCase) -> Iterator[Row]:
     table = case.table_of(problem)
     with using_cores(1):
         assigned(warm_up, small.table_of(warm_up))  # loads the kernels
-        ours, seconds = timed(lambda: assigned(problem, table, GAP))
+        ours, seconds = timed(lambda: assigned(problem, table))
     measure = f"Equilibrium of {case.name}, {len(table):,} zones, to a gap of {GAP:.0e}"
     our_figures = f"{figure(seconds)} CPU s, gap {_wardrop_gap(ours):.1e}"
     python = os.environ.get(_PYTHON)

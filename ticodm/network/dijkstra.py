@@ -6,11 +6,13 @@ SciPy's always searches the whole graph, which makes it two to seven times slowe
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ticodm.support.arrays import Floats, Indices
 from ticodm.support.compiled import kernel
 
 NO_ARC = -1
+_Vertices = NDArray[np.uint32]  # unsigned indices are the quicker
 
 
 class Arcs(NamedTuple):
@@ -86,7 +88,7 @@ def search(
 
 
 @kernel
-def _insert(keys: Floats, vertices: Indices, size: int, key: float, vertex: int) -> None:
+def _insert(keys: Floats, vertices: _Vertices, size: int, key: float, vertex: np.uint32) -> None:
     """Add to a binary heap, which starts at index 1 and then has this `size`."""
     slot = np.uint32(size)
     parent = np.uint32(slot >> 1)
@@ -97,7 +99,7 @@ def _insert(keys: Floats, vertices: Indices, size: int, key: float, vertex: int)
 
 
 @kernel
-def _remove_least(keys: Floats, vertices: Indices, size: int) -> None:
+def _remove_least(keys: Floats, vertices: _Vertices, size: int) -> None:
     """Remove the first entry of a binary heap of this `size`."""
     key, vertex = keys[size], vertices[size]
     keys[size] = np.inf  # so that a last child needs no test for a sibling

@@ -63,7 +63,7 @@ class RoadTimes:
             _effects(self.roads, on_roads),
             _effects(directions, is_road.astype(float)),
             _effects(self.roads, spreads * self.is_connector),
-            _evening_out(self.roads, directions, road_times * is_road),
+            _evening_out(self.roads, directions, np.where(is_road, road_times, 0.0)),
         ]
         self.design = hstack(blocks, "csr")
         self.largest_weights = self.design.max(axis=0).toarray().ravel()

@@ -29,7 +29,7 @@ PARTS = (*road_times.PARTS, "through")
 USUAL_SIZES = np.array([0.1, 0.1, 0.04, 0.2, 0.02, through.SPREAD])
 LOG_SPREADS = np.array([1.0, 1.5, 1.5, 1.0, 0.1, 0.7])
 
-_DRAW_GAP = 4e-4  # the duality gap at which the equilibrium of a draw stops
+_DRAW_GAP = 1e-4  # the duality gap at which the equilibrium of a draw stops
 _DRAW_STEPS = 20  # and the most steps that it takes
 _MOST_CORRECTIONS = 4  # of a draw
 _SETTLED = 0.2  # the mean squared gap of a draw's counts, in variances of their errors

@@ -1,6 +1,7 @@
 """What modellers use today to fit a matrix to counts: a gravity model, then Spiess's method.
 
 They have the problem's trip ends, network and capacities, and see only its calibration counts.
+Their equilibria are close ones, since Spiess's method would fit the errors of rough ones.
 """
 
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ from scipy.sparse import csr_array
 from ticodm.evidence.estimated_ends import EstimatedEnds
 from ticodm.evidence.traffic_counts import TrafficCounts
 from ticodm.models.traffic.loading import empty_routes
-from ticodm.network.assignment import ROUGH_GAP, Equilibrium, assign, reassign
+from ticodm.network.assignment import Equilibrium, assign, reassign
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Mask
 from ticodm.tables.balancing import balance, both_margins
@@ -47,18 +48,16 @@ class _FittedCounts(NamedTuple):
         return loaded.routes.shares(self.incidence, _LEAST_SHARE)
 
 
-def assigned(problem: Problem, table: Floats, gap: float = ROUGH_GAP) -> Equilibrium:
-    """The equilibrium of an (origin, destination) table at the coded times, to a relative gap."""
+def assigned(problem: Problem, table: Floats) -> Equilibrium:
+    """The equilibrium of an (origin, destination) table at the coded times."""
     assert problem.traffic
-    return assign(empty_routes(problem.traffic, table > 0), table, gap)
+    return assign(empty_routes(problem.traffic, table > 0), table)
 
 
 def _reassigned(before: Equilibrium, table: Floats) -> Equilibrium:
     """The equilibrium of a table with the same empty cells, from the routes of an earlier one."""
     route_set = before.routes.route_set
-    return reassign(
-        route_set, table, before.free_costs, before.dispersion, before.delays, ROUGH_GAP
-    )
+    return reassign(route_set, table, before.free_costs, before.dispersion, before.delays)
 
 
 def furness(problem: Problem, seed: Floats, factor: float = 1.0) -> Floats:

@@ -14,7 +14,6 @@ import pandas as pd
 from ticodm.building.build import build_problem
 from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.reading import read_input, read_inputs
-from ticodm.network.assignment import GAP
 from ticodm.network.sources import ReadNetwork
 from ticodm.posterior.links import link_frame
 from ticodm.problem.problem import Problem
@@ -131,7 +130,7 @@ def network_rows(case: TntpCase, draws: int = DRAWS) -> Iterator[ScoreRow]:
 def assignment_row(case: TntpCase) -> ScoreRow:
     """Score the equilibrium flows of the true table against the published ones."""
     problem = case.problem(assign=True)
-    error = relative_rmse(assigned(problem, case.table_of(problem), GAP).flows, case.flows)
+    error = relative_rmse(assigned(problem, case.table_of(problem)).flows, case.flows)
     return {"case": case.name, "inputs": "true table", "model": "assignment", "link_error": error}
 
 
@@ -190,6 +189,6 @@ class Trial:
         """The errors of a table, and if the times are right, of its flows when assigned afresh."""
         row = {"case": self.case.name, "inputs": self.inputs, "seed": self.seed, "model": model}
         if self.inputs != WRONG_TIMES:
-            flows = assigned(self.problem, table, GAP).flows[self.uncounted]
+            flows = assigned(self.problem, table).flows[self.uncounted]
             row["link_error"] = relative_rmse(flows, self.case.flows[self.uncounted])
         return row | table_scores(table, self.case.table_of(self.problem))
