@@ -290,6 +290,26 @@ def test_one_effect_evens_out_the_directions_of_every_road():
     assert ASYMMETRY not in RoadTimes(network_of(ends, [1, 3, 3, 1, 2, 2, 5])).parts
 
 
+def test_only_like_sections_are_evened_out_and_never_a_barred_direction():
+    ends = [(0, 1), (1, 0), (1, 2), (2, 1)]
+    for network in (
+        network_of(ends, np.ones(4), kinds=np.array([*"aaab"])),
+        network_of(ends[:3], [1, 1, 5]),
+        network_of(ends[:2], [1, 9999]),
+    ):
+        assert ASYMMETRY not in RoadTimes(network).parts
+
+
+def test_a_stale_delay_goes_from_a_network_whose_congested_links_are_all_empty():
+    law = Congestion(np.array([1e6, np.inf, 1e6]), np.full(3, 0.15), np.full(3, 4.0))
+    network = network_of([(0, 1), (0, 1), (1, 0)], [10, 11, 10], congestion=law)
+    table, stale = np.array([[0, 1000.0], [0, 0]]), np.array([3.0, 0, 0])
+    route_set = no_routes(network, at_nodes([0, 1]), table).extended(network.times)
+    route_set = route_set.extended(network.times + stale)
+    settled = equilibrium(route_set, table, network.times, 0.05, stale, 1e-6)
+    assert settled.flows == pytest.approx([1000, 0, 0], abs=0.1)
+
+
 def test_an_overloaded_side_street_leaves_no_delay_below_zero():
     network, table = town(150)
     capacities = np.where(np.arange(len(network)) % 9, 150, 2.0)

@@ -37,7 +37,8 @@ def test_each_end_gets_a_path_of_the_least_cost(seed):
 
 
 @pytest.mark.parametrize(
-    ("weights", "by_way_of"), [((1, 2, 2, 1), 1), ((2, 1, 1, 2), 2), ((1, 1, 2, 2), 2)]
+    ("weights", "by_way_of"),
+    [((1, 2, 2, 1), 1), ((2, 1, 1, 2), 2), ((1, 1, 2, 2), 2), ((1, 1, 0, 0), 2), ((0, 0, 0, 0), 2)],
 )
 def test_a_tie_goes_to_the_nearer_vertex_and_then_to_the_later(weights, by_way_of):
     """Stored runs keep costs and not routes, so this rule must never change."""

@@ -286,7 +286,8 @@ def equilibrium(
         flows = loading.flows[law.links]
         # The curvature of each link alone: its own function's, and that of its trips' choices.
         of_delay = np.abs(gradient) / np.maximum(np.abs(current - law.at(flows)), 1e-300)
-        of_choices = choices.at(np.maximum(flows, flows + gradient) + flows.mean() / 100)
+        waiting = np.maximum(gradient, 0) + flows.mean() / 100 + 1e-9  # may join the link's flow
+        of_choices = choices.at(flows + waiting)
         direction = -_inverse_hessian_times(gradient, history, 1 / (of_delay + of_choices))
         for backtracks in range(_MOST_BACKTRACKS):
             # A delay that passed below zero would be very slow to come back.

@@ -23,6 +23,7 @@ CLASS, ROAD, DIRECTION, CONNECTOR, ASYMMETRY = range(len(PARTS))
 # Set: the sizes of the parts at which routes are sought. They are wide, so that few are missed.
 _SEARCH_SIZES = np.array([0.2, 0.25, 0.15, 0.4, 0.5])
 _MOST_VARIANCE = 6.0  # of a short road's effect, over that of a typical road's
+_DELIBERATE_RATIO = 4.5  # of two directions' times, from which one is taken to be barred on purpose
 
 
 class RoadTimes:
@@ -45,7 +46,7 @@ class RoadTimes:
         if network.terminal is not None:
             self.is_connector = np.asarray(network.terminal[network.ends].any(1))
         is_road = ~self.is_connector
-        self.roads, directions = _roads(network, self.is_connector)
+        self.roads, directions, sections = _roads(network, self.is_connector)
         self.directions = directions
         road_times = np.bincount(directions, network.times)[directions]
         typical = np.average(road_times, weights=network.times * is_road + 1e-12) or 1.0
@@ -63,7 +64,7 @@ class RoadTimes:
             _effects(self.roads, on_roads),
             _effects(directions, is_road.astype(float)),
             _effects(self.roads, spreads * self.is_connector),
-            _evening_out(self.roads, directions, np.where(is_road, road_times, 0.0)),
+            _evening_out(sections, directions, np.where(is_road, network.times, 0.0)),
         ]
         self.design = hstack(blocks, "csr")
         self.largest_weights = self.design.max(axis=0).toarray().ravel()
@@ -107,21 +108,22 @@ def _effects(labels: Ints | Labels, weights: Floats) -> csr_array:
     return design[:, np.flatnonzero(design.sum(0))]
 
 
-def _evening_out(roads: Ints, directions: Ints, times: Floats) -> csr_array:
+def _evening_out(sections: Ints, directions: Ints, times: Floats) -> csr_array:
     """(link, 1): the effect that, at 1, gives a road's directions their geometric mean time.
 
-    `times` is that of each link's whole direction. It has no column if no directions differ.
+    Only links with a reverse count. It has no column if no directions differ.
     """
-    logs = np.log(np.where(times > 0, times, 1))
-    weights = (times > 0) / np.bincount(directions)[directions]
-    means = np.bincount(roads, weights * logs) / (np.bincount(roads, weights) + 1e-300)
-    changes = np.where(times > 0, means[roads] - logs, 0).round(9)
+    reverse_times = np.bincount(sections, times)[sections] - times
+    is_two_way = (times > 0) & (reverse_times > 0)
+    there, back = (np.bincount(directions, x * is_two_way) + 1e-300 for x in (times, reverse_times))
+    log_ratios = (np.log(back) - np.log(there))[directions].round(9) * is_two_way
+    changes = np.where(np.abs(log_ratios) < np.log(_DELIBERATE_RATIO), log_ratios / 2, 0)
     column = np.where(changes > 0, np.expm1(changes), changes)  # undoes `positive_factors`
     return csr_array(column[:, None][:, : int(changes.any())])
 
 
-def _roads(network: LinkNetwork, is_connector: Mask) -> tuple[Ints, Ints]:
-    """(link,): the number of each link's road, and that of its direction of that road."""
+def _roads(network: LinkNetwork, is_connector: Mask) -> tuple[Ints, Ints, Ints]:
+    """(link,): the numbers of each road, its directions, and sections: a link and its reverse."""
     starts, ends = network.ends.T.astype(np.int64)
     # Two links between the same nodes, in the same direction, are two roads side by side.
     twin = ranks_among_equals(starts * len(network.node_ids) + ends)
@@ -139,7 +141,7 @@ def _roads(network: LinkNetwork, is_connector: Mask) -> tuple[Ints, Ints]:
         continues &= network.kinds[one] == network.kinds[other]
     one, other = one[continues], other[continues]
     roads = _components(section_of[one], section_of[other], len(sections))[section_of]
-    return roads, _components(one, other, len(network))
+    return roads, _components(one, other, len(network)), section_of
 
 
 def _components(one: Ints, other: Ints, size: int) -> Ints:
