@@ -135,6 +135,22 @@ def test_tntp_columns_in_another_order_or_named_by_the_user(tmp_path):
     assert (law.capacities[0], law.growth[0], law.powers[0]) == (1800, 0.15, 4)
 
 
+@pytest.mark.parametrize(
+    "headings",
+    [
+        "from to",
+        "init_node\tterm_node\tcapacity\tlength\tfftt\tb\tpower\tspeed\tToll cents\tFacility type",
+        "from to capacity length fftt b power speed toll type\n~ From To: see the file of nodes",
+        "Note: init_node is numbered from 1",
+    ],
+)
+def test_tntp_tolls_and_types_outlast_odd_headings(tmp_path, headings):
+    path = headed_tntp(tmp_path, headings, "1800 5280 2 0.15 4 30 50 7")
+    path.write_text("<TOLL FACTOR> 0.1\n" + path.read_text())
+    network = read(path).network
+    assert (network.free_costs[0], network.kinds[0]) == (7, "7")
+
+
 def test_a_tntp_comment_is_no_line_of_headings(tmp_path):
     path = headed_tntp(tmp_path, "From the model of 2005, to which init node 1 was added")
     assert read(path).network.times.tolist() == [2, 2]

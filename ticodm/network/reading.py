@@ -109,6 +109,8 @@ class NetworkReading:
             )
         if not toll_weight and not distance_weight:
             return None
+        if toll_weight and not tolls.any():
+            self.remark("no link has a toll, so the weight of tolls plays no part")
         self.remark(f"routes minimise time + {toll_weight:g} × toll + {distance_weight:g} × length")
         return toll_weight * tolls + distance_weight * np.nan_to_num(lengths)
 

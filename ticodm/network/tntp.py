@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -152,18 +151,20 @@ def _split_tntp(reading: NetworkReading) -> tuple[dict[str, tuple[int, str]], st
 def _link_headings(lines: list[str]) -> tuple[str, ...]:
     """The headings of the links among these lines of comment, or else the standard ones.
 
-    A file may keep its original headings beside a line with `init_node`, which then counts.
+    Of several lines that name the two nodes, that with the most standard headings counts.
     """
-    standard = [line for line in lines if "init_node" in line.lower()]
-    for line in reversed(lines + standard):
-        headings = _headings(line)
-        if (
-            (line in standard and "init_node" in headings)
-            or ("init_node", "term_node") in pairwise(headings)
-            or [*map(_column_of, headings[:2])] == ["init_node", "term_node"]
-        ):
-            return headings
-    return _TNTP_COLUMNS
+
+    def names_nodes(headings: tuple[str, ...]) -> bool:
+        columns = [*map(_column_of, headings)]
+        return columns[:2] == ["init_node", "term_node"] or {"init_node", "term_node"} <= set(
+            headings
+        )
+
+    def merit(headings: tuple[str, ...]) -> int:
+        return sum(bool(_column_of(x)) + (x in _TNTP_COLUMNS) for x in headings)
+
+    candidates = [*filter(names_nodes, map(_headings, reversed(lines)))]
+    return max(candidates, key=merit, default=_TNTP_COLUMNS)
 
 
 def _column_of(heading: str) -> str | None:
@@ -203,7 +204,7 @@ def _link_table(
 ) -> Headed:
     """The rows of links, whose columns go by the keys of `_HEADINGS` as well as by their headings.
 
-    One of the first seven that no heading names is at its standard position, unless another is.
+    A standard column that no heading names is at its standard position, unless another is.
     """
     width = max(map(len, rows.values()), default=len(headings))
     positions = _named_positions(headings, reading.source)
@@ -214,11 +215,13 @@ def _link_table(
             f'"{headings[unknown[0]]}" may be a part of another. Put tabs between the headings, '
             "and any units in brackets."
         )
-    is_in_order = all(positions.get(name, k) == k for k, name in enumerate(_FIXED_COLUMNS))
-    for k, name in enumerate(_FIXED_COLUMNS):
-        if name in positions or not (k in unknown or len(headings) <= k < width):
+    for k, name in enumerate(_TNTP_COLUMNS):
+        if name in positions or name == "speed" or not (k in unknown or len(headings) <= k < width):
             continue
-        if not is_in_order:
+        columns = _FIXED_COLUMNS if name in _FIXED_COLUMNS else _TNTP_COLUMNS
+        if any(positions.get(column, place) != place for place, column in enumerate(columns)):
+            if name not in _FIXED_COLUMNS:
+                continue
             raise InputError(
                 f"{reading.source} has no column headed {name}, and its columns are not in the "
                 f"standard order ({', '.join(_FIXED_COLUMNS)}). Give each of these its heading."
