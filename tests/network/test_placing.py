@@ -143,6 +143,11 @@ def test_a_turn_overlaps_its_own_links(place, row, verdict):
     assert screenlines_of(placing) == {"ring": verdict}
 
 
+def test_a_total_is_not_used_if_its_counts_overlap(place):
+    rows = "b,,river,200\nb,both,river,450\nd,,river,\n,,river,900\n"
+    assert place(f"link_id,direction,screenline,count\n{rows}").placed.values.tolist() == [200, 450]
+
+
 def test_a_total_with_an_unknown_part_is_not_used(place):
     placing = place("link_id,screenline,count\nb,river,\nz,river,\n,river,900\nc,,5\n")
     assert links_of(placing) == [[3]]

@@ -267,6 +267,8 @@ def _place_totals(rows: pd.DataFrame, link_count: int) -> list[tuple[int, tuple[
             fault = "totals of screenlines whose links are not all known"
         elif not rest:
             fault = "totals of screenlines whose links all have their own counts"
+        elif sum(map(len, counted.index)) > len(set().union(*counted.index)):
+            fault = "totals of screenlines that count a link twice"
         elif max(rest) >= link_count:
             fault = "totals of screenlines with turns that have no count"
         elif remainder < 0:
