@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from benchmarks.cases import Case
 from benchmarks.counts import TNTP, missing
 from benchmarks.measure import Row, figure, timed
-from ticodm.network.assignment import GAP, Delays, Equilibrium
+from ticodm.network.assignment import GAP, Equilibrium
 from ticodm.research.validation.count_rivals import assigned
 from ticodm.research.validation.count_runs import relative_rmse
 from ticodm.research.validation.counts import TntpCase
@@ -58,9 +58,7 @@ def equilibrium_rows(case: TntpCase) -> Iterator[Row]:
 
 def _wardrop_gap(settled: Equilibrium) -> float:
     """The relative gap as AequilibraE has it, which includes what the logit choice gives up."""
-    law = Delays(settled.routes.route_set.network)
-    costs = settled.free_costs.copy()
-    costs[law.links] += law.at(settled.flows[law.links])
+    costs = settled.caused_costs()
     quickest = settled.routes.route_set.extended(costs).choose(costs, 1e-9).load(settled.table)
     return float(1 - quickest @ costs / (settled.flows @ costs))
 

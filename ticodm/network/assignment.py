@@ -58,6 +58,13 @@ class Equilibrium(NamedTuple):
     def costs(self) -> Floats:
         return self.free_costs + self.delays
 
+    def caused_costs(self) -> Floats:
+        """(link,): the costs at the delays that the flows really cause."""
+        law = Delays(self.routes.route_set.network)
+        costs = self.free_costs.copy()
+        costs[law.links] += law.at(self.flows[law.links])
+        return costs
+
     def movements(self, width: int) -> Floats:
         """(movement,): the flows on the links, and on the turns too if `width` has room."""
         return self.flows if width == len(self.flows) else self.routes.load(self.table, width)
@@ -183,11 +190,9 @@ def _least_cost(route_set: RouteSet, trips: Sequence[Floats], costs: Floats) -> 
 def _unsettled(settled: Equilibrium, trips: Sequence[Floats]) -> float:
     """What more the quickest routes would save, at the delays that the flows really cause."""
     route_set = settled.routes.route_set
-    law = Delays(route_set.network)
-    if not len(law.links):
+    if not len(Delays(route_set.network).links):
         return 0.0
-    caused = settled.free_costs.copy()
-    caused[law.links] += law.at(settled.flows[law.links])
+    caused = settled.caused_costs()
     fall = settled.routes.total_costs(trips)[0] - _least_cost(route_set, trips, caused)
     return abs(float(settled.flows @ (caused - settled.costs)) + fall)
 
