@@ -17,7 +17,7 @@ from ticodm.models.traffic.link_flows import reported_turns
 from ticodm.models.traffic.unexplained import Unexplained
 from ticodm.network.links import PlacedCounts
 from ticodm.network.road_times import RoadTimes, membership
-from ticodm.posterior.posterior import DEFAULT_LEVEL, StoredRun
+from ticodm.posterior.posterior import DEFAULT_LEVEL, StoredRun, check_level
 from ticodm.posterior.store import LINK_COLUMNS, TURN_COLUMNS
 from ticodm.problem.traffic import Traffic
 from ticodm.support.arrays import Floats, Ints
@@ -92,17 +92,20 @@ class Movements:
     def bounds(self, incidence: csr_array, level: float) -> Floats:
         """(2, sum): the intervals of the real flows of some (sum, movement) sums.
 
-        Each end is that of the draws, moved out in quadrature by the unexplained error.
+        Each end is that of the draws' central interval, moved out in quadrature by the unexplained
+        error. The shortest interval of 100 draws would hold a new draw too seldom.
         """
         posterior = self._posterior
         incidence = incidence.copy()
         incidence.resize((incidence.shape[0], len(self.means)))
         flat = self._draws.reshape(-1, len(self._stored))
         sums = flat @ incidence[:, self._stored].T.astype(np.float32)
-        ends = posterior.bounds(sums.reshape(*self._draws.shape[:2], -1), level).astype(float)
         fit = posterior.findings.traffic
-        if not (fit and fit.add_up):  # its draws have that error already
-            return ends
+        if not (fit and fit.add_up and posterior.draws):  # older draws have that error already
+            return posterior.bounds(sums.reshape(*self._draws.shape[:2], -1), level).astype(float)
+        check_level(level)
+        # Weibull's plotting positions give a new draw just this chance of being inside.
+        ends = np.quantile(sums, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
         error = Unexplained(RoadTimes(self._network), self.means)
         variances = error.variances(np.array(fit.route_errors), incidence)
         reach = NormalDist().inv_cdf((1 + min(level, _WIDEST_LEVEL)) / 2) * np.sqrt(variances)

@@ -59,6 +59,7 @@ def last_round(fit: CountFit, sizes: Sizes) -> CountEstimate:
     settled = _fit_parameters(fit, sizes, offsets)
     # Draws do not follow the shifts of a sharp equilibrium closely, so intervals allow for them.
     unexplained = _sizes_left(fit, sizes, offsets, settled, sizes.table_covariance)
+    unexplained = np.maximum(unexplained, sizes.for_intervals)
     model, noise, is_outlier = _fit_table(fit, sizes, offsets, settled, mean_only=False)
     del settled  # which may be large
     inputs = fit.inputs(state.parameters)

@@ -17,8 +17,7 @@ LOG_SPREADS = np.array([1.0, 1.0, 1.0, 0.5])  # of the prior of each size
 LEVEL = PARTS.index("level")
 UNCHECKED_SIZES = np.array([0.08, 0.1, 0.05, 0.05])  # with no counts, one size must allow for all
 
-# The variance of each part at unit size, over the squared flow of a link that is typical of its
-# class.
+# The variance of each part at unit size, over the squared flow, on a link with the typical flow.
 _ON_TYPICAL_LINK = np.array([2, 2, 1, 1])
 
 
@@ -36,16 +35,19 @@ class Unexplained:
         network = times.network
         turns = len(flows) - len(network)
         in_class = membership(np.append(times.classes, np.full(turns, -1)))
-        typical = in_class @ (flows @ in_class / np.maximum((flows > 0) @ in_class, 1))
+        class_means = in_class @ (flows @ in_class / np.maximum((flows > 0) @ in_class, 1))
+        on_roads = flows[: len(network)][~times.is_connector]
+        typical = _typical_flow(on_roads if on_roads.any() else flows)
+        floors = np.minimum(class_means, typical)
         if network.closed is not None:
-            typical[: len(network)] *= ~network.closed
-        # Quiet links have larger errors for their flows than busy ones.
-        spreads = np.sqrt(flows * (flows + typical))
+            floors[: len(network)] *= ~network.closed
+        # Whole groups of trips take a wrong road, so the variance grows with the flow, as in GEH.
+        spreads = np.sqrt(2 * typical * flows)
         roads = membership(np.append(times.roads, -1 - np.arange(turns)))
         parts = [
             (membership(np.arange(len(flows))), spreads),
             (roads, spreads),
-            (roads, typical),
+            (roads, floors),
             (membership(np.zeros(len(flows), np.int64)), flows if levels is None else levels),
         ]
         self._factors = [csr_array(diags_array(vehicles) @ factor) for factor, vehicles in parts]
@@ -59,6 +61,14 @@ class Unexplained:
         """(part, count, count): the covariance of (count, movement) sums, at unit sizes."""
         of_counts = [incidence @ factor for factor in self._factors]
         return np.stack([(factor @ factor.T).toarray() for factor in of_counts])
+
+
+def _typical_flow(flows: Floats) -> float:
+    """Half the flow on the link that the mean vehicle is on, among some (link,) flows.
+
+    That is the mean of exponentially spread flows, but any number of empty streets leave it alone.
+    """
+    return float(flows @ flows / max(flows.sum(), 1e-12) / 2)
 
 
 def on_typical_link(sizes: Floats) -> float:
