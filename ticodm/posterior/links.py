@@ -92,8 +92,7 @@ class Movements:
     def bounds(self, incidence: csr_array, level: float) -> Floats:
         """(2, sum): the intervals of the real flows of some (sum, movement) sums.
 
-        Each end is that of the draws' central interval, moved out in quadrature by the unexplained
-        error. The shortest interval of 100 draws would hold a new draw too seldom.
+        Each end is that of the draws, moved out in quadrature by the unexplained error.
         """
         posterior = self._posterior
         incidence = incidence.copy()
@@ -103,15 +102,23 @@ class Movements:
         fit = posterior.findings.traffic
         if not (fit and fit.add_up and posterior.draws):  # older draws have that error already
             return posterior.bounds(sums.reshape(*self._draws.shape[:2], -1), level).astype(float)
-        check_level(level)
-        # Weibull's plotting positions give a new draw just this chance of being inside.
-        ends = np.quantile(sums, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
+        ends = central_interval(sums, level)
         error = Unexplained(RoadTimes(self._network), self.means)
         variances = error.variances(np.array(fit.route_errors), incidence)
         reach = NormalDist().inv_cdf((1 + min(level, _WIDEST_LEVEL)) / 2) * np.sqrt(variances)
         mean = incidence @ self.means
         below, above = np.hypot(np.maximum([mean - ends[0], ends[1] - mean], 0), reach)
         return np.array([np.maximum(mean - below, 0), mean + above])
+
+
+def central_interval(draws: Floats, level: float) -> Floats:
+    """(2, ...): the ends between which a new draw has the chance `level`, from (draw, ...) others.
+
+    These are quantiles at Weibull's plotting positions. The shortest interval would be too narrow
+    with the few draws that a large network allows.
+    """
+    check_level(level)
+    return np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
 
 
 def _flow_columns(posterior: StoredRun, chosen: Ints, level: float) -> tuple[Floats, ...]:

@@ -1,0 +1,116 @@
+"""Intervals of link flows must hold flows that the fit has not seen."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ticodm
+from tests.network.test_assignment import network_of
+from tests.oracles import STANDARD_ERRORS
+from ticodm.models.traffic import first_round
+from ticodm.models.traffic.count_errors import CrossCheck
+from ticodm.models.traffic.interval_sizes import interval_sizes, sizes_that_hold
+from ticodm.models.traffic.unexplained import PARTS, USUAL_SIZES, Unexplained, on_typical_link
+from ticodm.network.links import counting_errors
+from ticodm.network.road_times import RoadTimes
+from ticodm.posterior.links import central_interval
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+NORMAL_REACH = 1.645  # of a 90% interval
+
+
+def chance_error(*sample_sizes):
+    """How far a share of 90% may be off by chance, if it rests on samples of these sizes."""
+    return STANDARD_ERRORS * np.sqrt(sum(0.9 * 0.1 / size for size in sample_sizes))
+
+
+@pytest.mark.parametrize("draws", [20, 100])
+def test_the_interval_of_a_few_draws_holds_a_new_draw_as_often_as_it_says(draws):
+    values = np.random.default_rng(0).lognormal(0, 0.3, (draws + 1, 20_000))
+    lower, upper = central_interval(values[1:], 0.9)
+    is_held = (lower < values[0]) & (values[0] < upper)
+    assert is_held.mean() == pytest.approx(0.9, abs=chance_error(len(is_held)))
+
+
+@pytest.mark.parametrize("wide_share", [0.0, 0.15])
+def test_sizes_from_some_misses_hold_new_ones_on_quiet_and_busy_roads(wide_share):
+    """With a `wide_share`, that many misses are large, and a normal fit alone holds only 85%."""
+    rng, size = np.random.default_rng(0), 10_000
+    flows = np.geomspace(100, 30_000, size)
+    parts, known = np.array([5000 * flows, np.full(size, 3000.0**2)]), 5 * flows
+    spreads = np.sqrt(known + np.array([0.2, 0.1]) ** 2 @ parts)
+    misses = spreads * rng.standard_normal((2, size))
+    if wide_share:
+        misses = np.where(rng.random((2, size)) < wide_share, 3 * spreads, 0.2 * misses)
+    sizes = sizes_that_hold(misses[0], np.arange(size), known, parts, np.array([0.03, 0.03]))
+    is_held = np.abs(misses[1]) < NORMAL_REACH * np.sqrt(known + sizes**2 @ parts)
+    assert is_held.mean() == pytest.approx(0.9, abs=chance_error(size, size))
+    if not wide_share:
+        assert is_held.reshape(2, -1).mean(1) == pytest.approx(0.9, abs=chance_error(5000, 5000))
+
+
+def test_a_declared_error_of_counting_and_an_outlier_do_not_widen_the_intervals():
+    rng, values = np.random.default_rng(0), np.full(400, 1000.0)
+    parts, is_trusted = np.full((len(PARTS), 400), 1000.0**2), np.arange(400) > 0
+    misses = np.where(is_trusted, 300 * rng.standard_normal(400), 1e5)
+
+    def spread(deviations):
+        fit = SimpleNamespace(values=values, deviations=deviations, stations=np.arange(400))
+        check = CrossCheck(0 * values, ~is_trusted, misses, deviations**2)
+        sizes = interval_sizes(fit, check, is_trusted, parts, USUAL_SIZES)
+        assert sizes[-1] == USUAL_SIZES[-1]
+        return 1000 * np.linalg.norm(sizes[:-1])
+
+    # The 90% quantile of 400 misses has a standard error of 4.5%.
+    assert spread(counting_errors(values)) == pytest.approx(300, rel=STANDARD_ERRORS * 0.045)
+    assert spread(np.full(400, 350.0)) < 150
+
+
+def test_the_error_follows_the_root_of_the_flow_and_empty_streets_change_nothing():
+    def variances(flows, sizes):
+        ends = [(2 * k, 2 * k + 1) for k in range(len(flows))]
+        kinds = np.where(np.array(flows) > 1000, "motorway", "street")
+        network = replace(network_of(ends, np.ones(len(flows))), kinds=kinds)
+        return Unexplained(RoadTimes(network), np.array(flows, float)).variances(np.array(sizes))
+
+    flows = [100, 400, 8000]
+    assert variances(flows, [1, 1, 0, 0]) / flows == pytest.approx(2 * 64_170_000 / 8500)
+    assert np.sqrt(variances(flows, [0, 0, 1, 0])) == pytest.approx([250, 250, 64_170_000 / 17_000])
+    with_empty = variances([*flows, 0, 0, 0], USUAL_SIZES)
+    assert with_empty[:3] == pytest.approx(variances(flows, USUAL_SIZES)) and with_empty.all()
+
+
+def test_calibration_holds_unseen_counts_and_moves_no_flow(tmp_path, monkeypatch):
+    """A grid's road times are wrong, and its counts also have traffic that no zone explains."""
+    rng, side, zones = np.random.default_rng(0), 10, 25
+    places = rng.permutation(np.argwhere(np.ones((side, side))))
+    ends = np.argwhere(np.abs(places[:, None] - places).sum(-1) == 1) + 1
+    ids = [str(zone + 1) for zone in range(zones)]
+    truth = pd.DataFrame(rng.poisson(200, (zones, zones)) * ~np.eye(zones, dtype=bool), ids, ids)
+    inputs = {"origins": truth.sum(axis=1), "destinations": truth.sum(axis=0), "cores": 1}
+    inputs |= {"trips": "all", "no_intrazonal": True}
+
+    def network(name, times):
+        rows = [f"{a} {b} 1e6 1 {t} 0 4 0 0 1 ;" for (a, b), t in zip(ends, times, strict=True)]
+        tags = f"<NUMBER OF ZONES> {zones}\n<NUMBER OF NODES> {side**2}\n<END OF METADATA>"
+        (tmp_path / name).write_text("\n".join([tags, *rows]))
+        return tmp_path / name
+
+    times = rng.uniform(2, 4, len(ends))
+    real = network("real_net.tntp", times * rng.lognormal(0, 0.3, len(ends)))
+    flows = ticodm.reconstruct(**inputs, network=real, cells=truth, assign=True, draws=0).links()
+    counts = flows[["link_id"]].assign(count=(flows["mean"] + rng.gamma(1, 200, len(ends))).round())
+    inputs |= {"network": network("coded_net.tntp", times), "counts": counts[::2], "draws": 40}
+    calibrated = ticodm.reconstruct(**inputs, seed=0)
+    monkeypatch.setattr(first_round, "interval_sizes", lambda *arguments: arguments[-1])
+    plain = ticodm.reconstruct(**inputs, seed=0)
+
+    links = calibrated.links()
+    assert links["mean"].tolist() == plain.links()["mean"].tolist()
+    sizes = [np.array(run.findings.traffic.route_errors) for run in (calibrated, plain)]
+    assert on_typical_link(sizes[0]) > on_typical_link(sizes[1])
+    is_held = counts["count"].between(links["lower"], links["upper"])[1::2]
+    assert is_held.mean() == pytest.approx(0.9, abs=chance_error(180, 180))
