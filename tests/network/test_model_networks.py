@@ -151,6 +151,23 @@ def test_tntp_tolls_and_types_outlast_odd_headings(tmp_path, headings):
     assert (network.free_costs[0], network.kinds[0]) == (7, "7")
 
 
+@pytest.mark.parametrize(
+    ("headings", "values"),
+    [
+        ("speed\tvolume\tdistrict", "30 1500 7"),
+        ("speed\tname\tref", "30 Main A1"),
+        ("speed\tgrade", "30 -2"),
+        ("Toll cents\tFacility type", "0 7"),
+    ],
+)
+def test_tntp_columns_of_a_files_own_are_no_tolls_or_types(tmp_path, headings, values):
+    standard = "init_node\tterm_node\tcapacity\tlength\tfftt\tb\tpower\t"
+    path = headed_tntp(tmp_path, standard + headings, f"1800 5280 2 0.15 4 {values}")
+    path.write_text("<TOLL FACTOR> 0.1\n" + path.read_text())
+    network = read(path).network
+    assert network.free_costs[0] == 2 and (network.kinds is None or not network.kinds[0])
+
+
 def test_a_tntp_comment_is_no_line_of_headings(tmp_path):
     path = headed_tntp(tmp_path, "From the model of 2005, to which init node 1 was added")
     assert read(path).network.times.tolist() == [2, 2]

@@ -204,7 +204,8 @@ def _link_table(
 ) -> Headed:
     """The rows of links, whose columns go by the keys of `_HEADINGS` as well as by their headings.
 
-    A standard column that no heading names is at its standard position, unless another is.
+    A standard column that no heading names is at its standard position, unless another is. An
+    optional one is not taken from under a heading that lacks its name.
     """
     width = max(map(len, rows.values()), default=len(headings))
     positions = _named_positions(headings, reading.source)
@@ -216,20 +217,29 @@ def _link_table(
             "and any units in brackets."
         )
     for k, name in enumerate(_TNTP_COLUMNS):
-        if name in positions or name == "speed" or not (k in unknown or len(headings) <= k < width):
+        has_no_heading = len(headings) <= k < width
+        if name in positions or name == "speed" or not (k in unknown or has_no_heading):
             continue
-        columns = _FIXED_COLUMNS if name in _FIXED_COLUMNS else _TNTP_COLUMNS
-        if any(positions.get(column, place) != place for place, column in enumerate(columns)):
-            if name not in _FIXED_COLUMNS:
-                continue
+        if name in _FIXED_COLUMNS and not _are_in_order(positions, _FIXED_COLUMNS):
             raise InputError(
                 f"{reading.source} has no column headed {name}, and its columns are not in the "
                 f"standard order ({', '.join(_FIXED_COLUMNS)}). Give each of these its heading."
             )
+        # Files often have columns of their own in place of the optional ones.
+        may_be_it = has_no_heading or name.split("_")[-1] in headings[k].lower()
+        if name not in _FIXED_COLUMNS and not (
+            may_be_it and _are_in_order(positions, _TNTP_COLUMNS)
+        ):
+            continue
         positions[name] = k
         reading.remark(f"no column is headed {name}, so column {k + 1} is taken for it")
     table = _headed_rows(rows, reading.source, headings + ("",) * (width - len(headings)))
     return replace(table, columns=table.columns | positions)
+
+
+def _are_in_order(positions: dict[str, int], columns: tuple[str, ...]) -> bool:
+    """Whether each of these columns that has a position is at its place among them."""
+    return all(positions.get(column, place) == place for place, column in enumerate(columns))
 
 
 def _named_positions(headings: tuple[str, ...], source: str) -> dict[str, int]:
