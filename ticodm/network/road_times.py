@@ -111,7 +111,7 @@ def _effects(labels: Ints | Labels, weights: Floats) -> csr_array:
 def _evening_out(sections: Ints, directions: Ints, times: Floats) -> csr_array:
     """(link, 1): the effect that, at 1, gives a road's directions their geometric mean time.
 
-    Only links with a reverse count. It has no column if no directions differ.
+    Links with no reverse are left out. It has no column if no directions differ.
     """
     reverse_times = np.bincount(sections, times)[sections] - times
     is_two_way = (times > 0) & (reverse_times > 0)

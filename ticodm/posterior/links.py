@@ -100,7 +100,8 @@ class Movements:
         flat = self._draws.reshape(-1, len(self._stored))
         sums = flat @ incidence[:, self._stored].T.astype(np.float32)
         fit = posterior.findings.traffic
-        if not (fit and fit.add_up and posterior.draws):  # older draws have that error already
+        # Draws that do not add up have that error already, and no draws have no interval.
+        if not (fit and fit.add_up and posterior.draws):
             return posterior.bounds(sums.reshape(*self._draws.shape[:2], -1), level).astype(float)
         ends = central_interval(sums, level)
         error = Unexplained(RoadTimes(self._network), self.means)

@@ -29,8 +29,8 @@ class TrafficFit:
 
     assignment: Assignment | None  # None with a user's own route shares
     factor: float  # vehicles for each trip: the user's, or what the counts showed
-    route_errors: tuple[float, ...]  # the size of each part of what no table and routes explain
-    route_error: float  # all of them together on a typical link, as a share of its flow
+    route_errors: tuple[float, ...]  # of each part of the unexplained error, as intervals take it
+    route_error: float  # what no table and routes explain, as a share of a typical link's flow
     checks: CountChecks | None = None
     dispersion: float | None = None  # of the logit choice of routes, in the unit of the costs
     gateways: tuple[Ints, Ints] | None = None  # the nodes where through traffic enters and leaves

@@ -10,7 +10,7 @@ import pytest
 import ticodm
 from tests.network.test_assignment import network_of
 from tests.oracles import STANDARD_ERRORS
-from ticodm.models.traffic import first_round
+from ticodm.models.traffic import estimation
 from ticodm.models.traffic.count_errors import CrossCheck
 from ticodm.models.traffic.interval_sizes import interval_sizes, sizes_that_hold
 from ticodm.models.traffic.unexplained import PARTS, USUAL_SIZES, Unexplained, on_typical_link
@@ -66,24 +66,36 @@ def test_a_declared_error_of_counting_and_an_outlier_do_not_widen_the_intervals(
 
     # The 90% quantile of 400 misses has a standard error of 4.5%.
     assert spread(counting_errors(values)) == pytest.approx(300, rel=STANDARD_ERRORS * 0.045)
-    assert spread(np.full(400, 350.0)) < 150
+    assert spread(np.full(400, 350.0)) == pytest.approx(1000 * np.linalg.norm(USUAL_SIZES[:-1]))
 
 
-def test_the_error_follows_the_root_of_the_flow_and_empty_streets_change_nothing():
-    def variances(flows, sizes):
+def test_few_stations_and_intervals_that_are_wide_enough_keep_the_fits_sizes():
+    values, parts = np.full(200, 1000.0), np.full((len(PARTS), 200), 1000.0**2)
+    normal = np.random.default_rng(0).standard_normal(200)
+
+    def sizes(spread, stations):
+        fit = SimpleNamespace(values=values, deviations=counting_errors(values), stations=stations)
+        check = CrossCheck(0 * values, values < 0, spread * normal, np.full(200, 100.0**2))
+        return interval_sizes(fit, check, values > 0, parts, USUAL_SIZES)
+
+    assert sizes(20, np.arange(200)) is USUAL_SIZES
+    assert sizes(300, np.arange(200) % 9) is USUAL_SIZES
+    assert on_typical_link(sizes(300, np.arange(200))) > 0.25
+
+
+def test_a_motorway_has_no_larger_floor_than_a_typical_link_however_many_quiet_streets():
+    def floors(flows):
         ends = [(2 * k, 2 * k + 1) for k in range(len(flows))]
         kinds = np.where(np.array(flows) > 1000, "motorway", "street")
         network = replace(network_of(ends, np.ones(len(flows))), kinds=kinds)
-        return Unexplained(RoadTimes(network), np.array(flows, float)).variances(np.array(sizes))
+        error = Unexplained(RoadTimes(network), np.array(flows, float))
+        return np.sqrt(error.variances(np.equal(PARTS, "floor").astype(float)))
 
-    flows = [100, 400, 8000]
-    assert variances(flows, [1, 1, 0, 0]) / flows == pytest.approx(2 * 64_170_000 / 8500)
-    assert np.sqrt(variances(flows, [0, 0, 1, 0])) == pytest.approx([250, 250, 64_170_000 / 17_000])
-    with_empty = variances([*flows, 0, 0, 0], USUAL_SIZES)
-    assert with_empty[:3] == pytest.approx(variances(flows, USUAL_SIZES)) and with_empty.all()
+    assert floors([8000, 8000, 1000, 600, 0]) == pytest.approx([4400, 4400, 800, 800, 800])
+    assert floors([8000, *[1] * 100])[0] == pytest.approx(4000, rel=0.02)
 
 
-def test_calibration_holds_unseen_counts_and_moves_no_flow(tmp_path, monkeypatch):
+def test_calibration_holds_more_unseen_counts_and_changes_nothing_else(tmp_path, monkeypatch):
     """A grid's road times are wrong, and its counts also have traffic that no zone explains."""
     rng, side, zones = np.random.default_rng(0), 10, 25
     places = rng.permutation(np.argwhere(np.ones((side, side))))
@@ -100,17 +112,18 @@ def test_calibration_holds_unseen_counts_and_moves_no_flow(tmp_path, monkeypatch
         return tmp_path / name
 
     times = rng.uniform(2, 4, len(ends))
-    real = network("real_net.tntp", times * rng.lognormal(0, 0.3, len(ends)))
+    real = network("real_net.tntp", times * rng.lognormal(0, 0.15, len(ends)))
     flows = ticodm.reconstruct(**inputs, network=real, cells=truth, assign=True, draws=0).links()
     counts = flows[["link_id"]].assign(count=(flows["mean"] + rng.gamma(1, 200, len(ends))).round())
     inputs |= {"network": network("coded_net.tntp", times), "counts": counts[::2], "draws": 40}
     calibrated = ticodm.reconstruct(**inputs, seed=0)
-    monkeypatch.setattr(first_round, "interval_sizes", lambda *arguments: arguments[-1])
+    monkeypatch.setattr(estimation, "interval_sizes", lambda *arguments: arguments[-1])
     plain = ticodm.reconstruct(**inputs, seed=0)
 
-    links = calibrated.links()
-    assert links["mean"].tolist() == plain.links()["mean"].tolist()
-    sizes = [np.array(run.findings.traffic.route_errors) for run in (calibrated, plain)]
-    assert on_typical_link(sizes[0]) > on_typical_link(sizes[1])
-    is_held = counts["count"].between(links["lower"], links["upper"])[1::2]
-    assert is_held.mean() == pytest.approx(0.9, abs=chance_error(180, 180))
+    assert calibrated.links()["mean"].tolist() == plain.links()["mean"].tolist()
+    assert calibrated.findings.traffic.route_error == plain.findings.traffic.route_error
+    with_it, without = (
+        counts["count"].between(links["lower"], links["upper"])[1::2].mean()
+        for links in (calibrated.links(), plain.links())
+    )
+    assert without < with_it == pytest.approx(0.9, abs=chance_error(180))

@@ -46,12 +46,12 @@ class Sizes:
     spreads: Floats  # (parameter,): the prior's standard deviations
     road_error: float  # that of a typical road's time
     unexplained: Floats  # (part,): the sizes of that error
-    for_intervals: Floats  # (part,): the least sizes of it that the intervals of flows need
     table_covariance: Floats  # (count, count): from the table and from the counting
     shift_covariance: Floats  # (count, count): from the shifts of a sharp equilibrium, or zero
     held_out: Floats  # (count,): the flow that is expected without each count's station
     held_out_errors: Floats  # (count,): the standard deviation of the count around that
     is_unused: Mask  # (count,): no route passes it
+    has_flips: bool  # many counts show road times so far off that they flip whole choices of route
 
 
 class CountFit:

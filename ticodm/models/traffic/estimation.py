@@ -12,6 +12,7 @@ from ticodm.models.overdispersed.inference.scales import ScalePosterior
 from ticodm.models.overdispersed.model import Overdispersed
 from ticodm.models.traffic.count_errors import as_error, cross_check, fit_scales, suspect_effects
 from ticodm.models.traffic.count_fit import LEAST_FLOW, CountFit, Sizes
+from ticodm.models.traffic.interval_sizes import interval_sizes
 from ticodm.models.traffic.route_model import LinearCounts, RoutePosterior
 from ticodm.models.traffic.unexplained import LEVEL
 from ticodm.network.assignment import ROUGH_GAP, Equilibrium, reassign
@@ -33,6 +34,7 @@ class CountEstimate(NamedTuple):
     model: Overdispersed  # given the counts
     routes: RoutePosterior
     unexplained: Floats  # (part,): the sizes of that error
+    for_intervals: Floats  # (part,): those that the intervals of flows allow for
     checks: CountChecks
     scale: float  # as in `FitState`
 
@@ -59,7 +61,9 @@ def last_round(fit: CountFit, sizes: Sizes) -> CountEstimate:
     settled = _fit_parameters(fit, sizes, offsets)
     # Draws do not follow the shifts of a sharp equilibrium closely, so intervals allow for them.
     unexplained = _sizes_left(fit, sizes, offsets, settled, sizes.table_covariance)
-    unexplained = np.maximum(unexplained, sizes.for_intervals)
+    for_intervals = unexplained
+    if sizes.has_flips:  # or else the counts are nearly linear, and the draws' spread is right
+        for_intervals = _calibrated(fit, sizes, offsets, settled, unexplained)
     model, noise, is_outlier = _fit_table(fit, sizes, offsets, settled, mean_only=False)
     del settled  # which may be large
     inputs = fit.inputs(state.parameters)
@@ -70,7 +74,8 @@ def last_round(fit: CountFit, sizes: Sizes) -> CountEstimate:
     routes = RoutePosterior(
         fit.routing, state.parameters, reference, state.dispersion, sizes.spreads, counts
     )
-    return CountEstimate(model, routes, unexplained, _checks(fit, sizes, is_outlier), state.scale)
+    checks = _checks(fit, sizes, is_outlier)
+    return CountEstimate(model, routes, unexplained, for_intervals, checks, state.scale)
 
 
 def _offsets(fit: CountFit, sizes: Sizes) -> Floats:
@@ -191,6 +196,16 @@ def _sizes_left(
     parts = fit.unexplained_parts(settled)
     law = ScalePosterior(gaps, known, parts, np.log(sizes.unexplained), log_spreads)
     return np.maximum(sizes.unexplained, fit_scales(law.of_readings(used), fit.stations[used]))
+
+
+def _calibrated(
+    fit: CountFit, sizes: Sizes, offsets: Floats, settled: Equilibrium, unexplained: Floats
+) -> Floats:
+    """(part,): the `unexplained` sizes, raised if intervals would miss too many unseen counts."""
+    counts, values = _linearise(fit, sizes, offsets, settled, unexplained)
+    check = cross_check(counts.covariance, values, fit.stations)
+    parts = fit.unexplained_parts(settled).diagonal(axis1=1, axis2=2)
+    return interval_sizes(fit, check, ~(check.is_outlier | sizes.is_unused), parts, unexplained)
 
 
 def _checks(fit: CountFit, sizes: Sizes, is_outlier: Mask) -> CountChecks:

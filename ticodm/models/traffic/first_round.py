@@ -13,7 +13,6 @@ from ticodm.models.overdispersed.inference.scales import ScalePosterior
 from ticodm.models.traffic import route_model, unexplained
 from ticodm.models.traffic.count_errors import cross_check, fit_scales
 from ticodm.models.traffic.count_fit import LEAST_FLOW, CountFit, Sizes, count_ratio
-from ticodm.models.traffic.interval_sizes import interval_sizes
 from ticodm.models.traffic.route_model import LinearCounts
 from ticodm.models.traffic.unexplained import LEVEL
 from ticodm.network import road_times
@@ -217,7 +216,7 @@ def _fit_sizes(
     first_error = np.hypot(*scales[edges[0] + np.array([ROAD, DIRECTION])])
     is_small = first_error < _TOLERATED_ERROR
     has_enough = len(fit.values) >= _ENOUGH_COUNTS
-    has_flips = has_enough and not is_small
+    has_flips = bool(has_enough and not is_small)
     if has_flips:
         least_sizes = _FLIP_SIZES * first_error
         flips = np.tensordot(least_sizes**2, law.parts[edges[1] :], 1)
@@ -225,12 +224,6 @@ def _fit_sizes(
         scales[edges[1] :] = np.hypot(scales[edges[1] :], least_sizes)
     check = cross_check(law.covariance(scales), law.values, fit.stations)
     field_scales, route_sizes, unexplained_sizes = np.split(scales, edges)
-    is_unused = fit.counted(settled) <= LEAST_FLOW
-    is_trusted = ~(check.is_outlier | is_unused)
-    for_intervals = unexplained_sizes
-    if has_flips and is_trusted.any():
-        of_counts = law.parts[edges[1] :].diagonal(axis1=1, axis2=2)
-        for_intervals = interval_sizes(fit, check, is_trusted, of_counts, unexplained_sizes)
 
     shift_covariance = np.zeros(law.noise.shape)
     if has_enough and is_small and state.dispersion < smooth_dispersion:
@@ -242,11 +235,11 @@ def _fit_sizes(
         np.maximum(route_sizes[fit.routing.parts], moved_spreads),
         float(road_error * fit.routing.times.typical_time),
         unexplained_sizes,
-        for_intervals,
         of_table.covariance(field_scales),
         shift_covariance,
         np.maximum(fit.values - check.misses, 0),
         np.sqrt(np.maximum(check.variances, fit.deviations**2)),
-        is_unused,
+        fit.counted(settled) <= LEAST_FLOW,
+        has_flips,
     )
-    return sizes, is_trusted
+    return sizes, ~(check.is_outlier | sizes.is_unused)

@@ -60,10 +60,11 @@ def fit_traffic(
     shares = network_shares(split, traffic, table)
     per_trip = vehicles_per_trip(problem, traffic.factor) * shares
     counts = only(problem.select(Links, Gaussian))
-    factor, sizes, checks = traffic.factor, UNCHECKED_SIZES, None
+    factor, checks = traffic.factor, None
+    sizes = for_intervals = UNCHECKED_SIZES
     if counts and isinstance(fit, Overdispersed):
         try:
-            fit, routes, sizes, checks, scale = _fit_to_counts(
+            fit, routes, sizes, for_intervals, checks, scale = _fit_to_counts(
                 fit, problem, counts, per_trip, set_up
             )
         except InputError:  # a refused run has nothing to resume
@@ -76,7 +77,7 @@ def fit_traffic(
     findings = TrafficFit(
         assignment_of(routes.reference),
         factor,
-        tuple(sizes.tolist()),
+        tuple(for_intervals.tolist()),
         on_typical_link(sizes),
         checks,
         routes.reference.dispersion,

@@ -10,13 +10,14 @@ from scipy.special import ndtri
 
 from ticodm.models.traffic.count_errors import CrossCheck
 from ticodm.models.traffic.count_fit import CountFit
-from ticodm.models.traffic.unexplained import LEVEL
+from ticodm.models.traffic.unexplained import LEVEL, on_typical_link
 from ticodm.network.links import counting_errors
 from ticodm.support.arrays import Floats, Ints, Mask
 
 _COVERAGE = 0.9  # at which the intervals are calibrated
-# Choices saturate, so draws vary less than the slopes promise. This is the ratio of the two
-# variances on uncounted roads, as measured in Winchester.
+_ENOUGH_STATIONS = 30  # with fewer, the one or two worst misses would set the sizes
+# Route choices saturate, so a flow varies less among the draws than in the linearised model that
+# checks the counts. This is the ratio of the variances on uncounted roads of Winchester, Virginia.
 _DRAWN_VARIANCE = 0.75
 
 
@@ -25,18 +26,25 @@ def interval_sizes(
 ) -> Floats:
     """(part,): the sizes that intervals need, from the `check` of the (count,) trusted counts.
 
-    `parts` is the (part, count) variance of the unexplained error at unit sizes, and `sizes` are
-    the fit's. The level keeps its size, since no station's miss shows it.
+    `parts` is the (part, count) variance of the unexplained error at unit sizes. `sizes` are the
+    fit's, which are kept if they are enough. So is that of the last part, the level of all links,
+    since no one station's miss shows it.
     """
     parts, local_sizes = parts[:LEVEL], sizes[:LEVEL]
-    counting = fit.deviations**2
-    explained = np.maximum(check.variances - counting - local_sizes**2 @ parts, 0)
+    of_counting = fit.deviations**2
+    of_model = np.maximum(check.variances - of_counting - local_sizes**2 @ parts, 0)
     # The usual error of counting is an assumption, which misses cannot tell from the unexplained.
     # Intervals therefore leave out only what a user declares beyond it.
-    declared = np.maximum(counting - counting_errors(fit.values) ** 2, 0)
-    known = _DRAWN_VARIANCE * explained + declared
-    chosen = check.misses[is_trusted], fit.stations[is_trusted], known[is_trusted]
-    return np.append(sizes_that_hold(*chosen, parts[:, is_trusted], local_sizes), sizes[LEVEL:])
+    declared = np.maximum(of_counting - counting_errors(fit.values) ** 2, 0)
+    # The miss of a very loose count shows little but its own error.
+    used = is_trusted & (declared < check.variances / 2)
+    if len(np.unique(fit.stations[used])) < _ENOUGH_STATIONS:
+        return sizes
+    known = _DRAWN_VARIANCE * of_model + declared
+    needed = sizes_that_hold(
+        check.misses[used], fit.stations[used], known[used], parts[:, used], local_sizes
+    )
+    return max(sizes, np.append(needed, sizes[LEVEL]), key=on_typical_link)
 
 
 def sizes_that_hold(
@@ -58,5 +66,6 @@ def sizes_that_hold(
     likeliest = np.exp(minimize(loss, log_prior_means, method="Nelder-Mead").x)
     # The factor on the parts' variance at which each miss would just be held.
     factors = ((misses / ndtri((1 + _COVERAGE) / 2)) ** 2 - known) / (likeliest**2 @ parts)
-    share = min(_COVERAGE * (1 + 1 / len(np.unique(stations))), 1)
+    # A new station is one more among these, so it takes a slightly higher quantile to hold it.
+    share = _COVERAGE * (1 + 1 / len(np.unique(stations)))
     return np.asarray(likeliest * np.sqrt(max(np.quantile(factors, share), 1)))

@@ -41,8 +41,8 @@ class Unexplained:
         floors = np.minimum(class_means, typical)
         if network.closed is not None:
             floors[: len(network)] *= ~network.closed
-        # Whole groups of trips take a wrong road, so the variance grows with the flow, as in GEH.
-        spreads = np.sqrt(2 * typical * flows)
+        # Quiet links have larger errors for their flows than busy ones.
+        spreads = np.sqrt(flows * (flows + typical))
         roads = membership(np.append(times.roads, -1 - np.arange(turns)))
         parts = [
             (membership(np.arange(len(flows))), spreads),
@@ -64,11 +64,13 @@ class Unexplained:
 
 
 def _typical_flow(flows: Floats) -> float:
-    """Half the flow on the link that the mean vehicle is on, among some (link,) flows.
+    """The mean of the (link,) flows that are not zero, unless quiet streets pull it down.
 
-    That is the mean of exponentially spread flows, but any number of empty streets leave it alone.
+    It is at least half the flow on the link that the average vehicle is on, which they do not move.
     """
-    return float(flows @ flows / max(flows.sum(), 1e-12) / 2)
+    if not flows.any():
+        return 0.0
+    return float(max(flows[flows > 0].mean(), flows @ flows / flows.sum() / 2))
 
 
 def on_typical_link(sizes: Floats) -> float:
