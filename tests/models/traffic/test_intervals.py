@@ -59,14 +59,33 @@ def test_a_declared_error_of_counting_and_an_outlier_do_not_widen_the_intervals(
 
     def spread(deviations):
         fit = SimpleNamespace(values=values, deviations=deviations, stations=np.arange(400))
-        check = CrossCheck(0 * values, ~is_trusted, misses, deviations**2)
+        check = CrossCheck(0 * values, ~is_trusted, misses, np.full(400, 300.0**2))
         sizes = interval_sizes(fit, check, is_trusted, parts, USUAL_SIZES)
         assert sizes[-1] == USUAL_SIZES[-1]
         return 1000 * np.linalg.norm(sizes[:-1])
 
-    # The 90% quantile of 400 misses has a standard error of 4.5%.
-    assert spread(counting_errors(values)) == pytest.approx(300, rel=STANDARD_ERRORS * 0.045)
-    assert spread(np.full(400, 350.0)) == pytest.approx(1000 * np.linalg.norm(USUAL_SIZES[:-1]))
+    def variance_beyond_the_draws(deviations):
+        """That of the misses, less the three quarters of the model's share that draws have."""
+        of_model = 300**2 - deviations**2 - 1000**2 * np.sum(USUAL_SIZES[:-1] ** 2)
+        return spread(deviations) ** 2 + 0.75 * of_model[0]
+
+    usual = counting_errors(values)
+    # The square of the 90% quantile of 400 misses has a standard error of 9%.
+    whole = variance_beyond_the_draws(usual)
+    assert whole == pytest.approx(300**2, rel=STANDARD_ERRORS * 0.09)
+    declared = 150**2 - usual[0] ** 2
+    assert variance_beyond_the_draws(np.full(400, 150.0)) == pytest.approx(
+        whole - declared, rel=0.01
+    )
+    assert spread(np.full(400, 280.0)) == pytest.approx(1000 * np.linalg.norm(USUAL_SIZES[:-1]))
+
+
+def test_no_part_falls_when_another_rises():
+    flows = np.geomspace(100, 30_000, 500)
+    parts, least = np.array([flows**2, np.full(500, 3000.0**2)]), np.array([0.03, 0.05])
+    misses = 0.2 * flows * np.random.default_rng(0).standard_normal(500)
+    sizes = sizes_that_hold(misses, np.arange(500), np.zeros(500), parts, least)
+    assert sizes[0] > 0.15 and sizes[1] >= least[1]
 
 
 def test_few_stations_and_intervals_that_are_wide_enough_keep_the_fits_sizes():
@@ -78,7 +97,7 @@ def test_few_stations_and_intervals_that_are_wide_enough_keep_the_fits_sizes():
         check = CrossCheck(0 * values, values < 0, spread * normal, np.full(200, 100.0**2))
         return interval_sizes(fit, check, values > 0, parts, USUAL_SIZES)
 
-    assert sizes(20, np.arange(200)) is USUAL_SIZES
+    assert (sizes(20, np.arange(200)) == USUAL_SIZES).all()
     assert sizes(300, np.arange(200) % 9) is USUAL_SIZES
     assert on_typical_link(sizes(300, np.arange(200))) > 0.25
 
@@ -126,4 +145,5 @@ def test_calibration_holds_more_unseen_counts_and_changes_nothing_else(tmp_path,
         counts["count"].between(links["lower"], links["upper"])[1::2].mean()
         for links in (calibrated.links(), plain.links())
     )
-    assert without < with_it == pytest.approx(0.9, abs=chance_error(180))
+    assert without < with_it and abs(with_it - 0.9) < abs(without - 0.9)
+    assert with_it == pytest.approx(0.9, abs=chance_error(180))

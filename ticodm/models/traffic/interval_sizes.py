@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from ticodm.models.traffic.count_errors import CrossCheck
 from ticodm.models.traffic.count_fit import CountFit
-from ticodm.models.traffic.unexplained import LEVEL, on_typical_link
+from ticodm.models.traffic.unexplained import LEVEL
 from ticodm.network.links import counting_errors
 from ticodm.support.arrays import Floats, Ints, Mask
 
@@ -27,8 +27,7 @@ def interval_sizes(
     """(part,): the sizes that intervals need, from the `check` of the (count,) trusted counts.
 
     `parts` is the (part, count) variance of the unexplained error at unit sizes. `sizes` are the
-    fit's, which are kept if they are enough. So is that of the last part, the level of all links,
-    since no one station's miss shows it.
+    fit's. The last part is the level of all links. It keeps its size, as no one miss shows it.
     """
     parts, local_sizes = parts[:LEVEL], sizes[:LEVEL]
     of_counting = fit.deviations**2
@@ -44,28 +43,34 @@ def interval_sizes(
     needed = sizes_that_hold(
         check.misses[used], fit.stations[used], known[used], parts[:, used], local_sizes
     )
-    return max(sizes, np.append(needed, sizes[LEVEL]), key=on_typical_link)
+    return np.append(needed, sizes[LEVEL])
 
 
 def sizes_that_hold(
-    misses: Floats, stations: Ints, known: Floats, parts: Floats, usual_sizes: Floats
+    misses: Floats, stations: Ints, known: Floats, parts: Floats, least_sizes: Floats
 ) -> Floats:
     """(part,): sizes of variance components at which normal intervals hold 90% of (count,) misses.
 
-    `known` is their variance from other sources, and `parts` is (part, count) at unit sizes. The
-    sizes maximise the leave-one-out likelihood (Rasmussen and Williams 2006, section 5.4.2). Real
-    misses are not normal, so all then grow to the jackknife's quantile (Barber and others 2021).
+    `known` is their variance from other sources, and `parts` is (part, count) at unit sizes. If the
+    `least_sizes` fall short, each rises to that of the greatest leave-one-out likelihood (Rasmussen
+    and Williams 2006, section 5.4.2). Real misses are not normal, so all may then have to grow
+    together to the jackknife's quantile (Barber and others 2021).
     """
-    log_prior_means = np.log(usual_sizes)
+    # A new station is one more among these, so it takes a slightly higher quantile to hold it.
+    share = _COVERAGE * (1 + 1 / len(np.unique(stations)))
+    needed_variances = (misses / ndtri((1 + _COVERAGE) / 2)) ** 2 - known
+
+    def growth(sizes: Floats) -> float:
+        """The factor of 1 or more on all these sizes at which they hold that share."""
+        return float(np.sqrt(max(np.quantile(needed_variances / (sizes**2 @ parts), share), 1)))
 
     def loss(log_sizes: Floats) -> float:
         variances = known + np.exp(2 * log_sizes) @ parts
-        prior = np.sum((log_sizes - log_prior_means) ** 2)
+        prior = np.sum((log_sizes - np.log(least_sizes)) ** 2)
         return float(prior + np.sum(np.log(variances) + misses**2 / variances))
 
-    likeliest = np.exp(minimize(loss, log_prior_means, method="Nelder-Mead").x)
-    # The factor on the parts' variance at which each miss would just be held.
-    factors = ((misses / ndtri((1 + _COVERAGE) / 2)) ** 2 - known) / (likeliest**2 @ parts)
-    # A new station is one more among these, so it takes a slightly higher quantile to hold it.
-    share = _COVERAGE * (1 + 1 / len(np.unique(stations)))
-    return np.asarray(likeliest * np.sqrt(max(np.quantile(factors, share), 1)))
+    if growth(least_sizes) == 1:
+        return least_sizes
+    likeliest = np.exp(minimize(loss, np.log(least_sizes), method="Nelder-Mead").x)
+    sizes = np.maximum(likeliest, least_sizes)
+    return np.asarray(sizes * growth(sizes))
