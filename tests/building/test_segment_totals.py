@@ -171,7 +171,7 @@ def test_files_give_the_problem_of_the_frame(text, tmp_path):
 def test_one_set_of_columns_can_be_chosen():
     both = MODES_BY_ZONE.assign(**{"men, all": [50, 25, 0], "women": [50, 25, 0]})
     chosen = read_input("segments", both, {"segments": "women, men, all"})
-    assert build(segments=chosen).space.layers == ("men, all", "women")
+    assert build(segments=chosen).space.segments == ("men, all", "women")
 
 
 def test_segments_are_stored_with_the_problem(tmp_path):

@@ -5,7 +5,7 @@ from click.testing import CliRunner
 
 import ticodm
 from tests.exports.matsim import ROUTED, counted_persons, drawn_persons, valid_population
-from tests.models.segments.towns import NAMES, totals, town
+from tests.models.layers.towns import NAMES, totals, town
 from ticodm.cli import main
 from ticodm.errors import InputError
 from ticodm.exports.legs import choose_legs

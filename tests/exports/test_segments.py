@@ -10,7 +10,7 @@ import pytest
 from click.testing import CliRunner
 
 import ticodm
-from tests.models.segments.towns import totals, town
+from tests.models.layers.towns import totals, town
 from ticodm.cli import main
 from ticodm.errors import InputError
 from ticodm.exports.legs import read_profile

@@ -40,7 +40,9 @@ def posterior(case, tmp_path, monkeypatch):
 @pytest.mark.parametrize("case", SEGMENTS)
 def test_every_segment_is_kept_and_only_modes_are_modes(posterior, case):
     segments = posterior.problem.segments
-    assert dict(zip(posterior.problem.space.layers, segments.modes, strict=True)) == SEGMENTS[case]
+    assert (
+        dict(zip(posterior.problem.space.segments, segments.modes, strict=True)) == SEGMENTS[case]
+    )
     written = np.loadtxt("segments.csv", delimiter=",", skiprows=1)[:, 1:]
     assert (segments.origin_segments == written).all()
     assert posterior.cell_draw(0).sum() == 2942

@@ -8,7 +8,7 @@ import pytest
 
 from tests.building.test_external_stations import TOWN
 from ticodm.building.build import build_problem
-from ticodm.building.traffic import counts_on_links
+from ticodm.building.counts import counts_on_links
 from ticodm.errors import InputError
 from ticodm.evidence.traffic_counts import TrafficCounts
 from ticodm.inputs.declaration import Inputs

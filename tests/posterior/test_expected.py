@@ -11,7 +11,7 @@ import pytest
 from click.testing import CliRunner
 
 import ticodm
-from tests.models.segments.towns import NAMES, totals, town
+from tests.models.layers.towns import NAMES, totals, town
 from tests.problems import build_problem
 from tests.runs import Poisson
 from ticodm.cli import main

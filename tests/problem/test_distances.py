@@ -6,8 +6,8 @@ import shapely
 
 from tests.models.overdispersed.towns import mapped_town, names, town
 from ticodm.evidence.bands import band_chances
+from ticodm.models.layers.segment_odds import PairIndices, ZoneSetting
 from ticodm.models.overdispersed.prior.separation import separation_from_costs
-from ticodm.models.segments.odds import PairIndices, ZoneSetting
 from ticodm.problem.distances import Distances, fill_zeros
 from ticodm.problem.space import Space, ZoneGeometry
 

@@ -7,7 +7,7 @@ import pytest
 import shapely
 from click.testing import CliRunner
 
-from tests.models.segments.towns import totals, town
+from tests.models.layers.towns import totals, town
 from tests.report.grid_town import OUTLIER, grid_run
 from tests.runs import DESTINATIONS, GEOMETRY, MEANS, ORIGINS, make_plain_run, make_run
 from ticodm import open_posterior, reconstruct

@@ -11,7 +11,7 @@ import pandas as pd
 
 import ticodm
 from tests.exports.matsim import counted_persons, drawn_persons
-from tests.models.segments.towns import totals, town
+from tests.models.layers.towns import totals, town
 from tests.workflow.conftest import FLOWS, ORIGINS
 
 MANUAL = Path(__file__).parents[2] / "docs/segments.md"

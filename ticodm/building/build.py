@@ -17,6 +17,7 @@ from ticodm.building.external_zones import (
     with_outside,
     with_own_finer_zones,
 )
+from ticodm.building.layers import with_layers
 from ticodm.building.segments import agreeing_ends, segments_for, share_out_margin
 from ticodm.building.stations import choose_stations, with_stations
 from ticodm.building.traffic import (
@@ -95,6 +96,7 @@ def build_problem(
     _check_trips(problem, inputs, book)
     problem = with_stations(problem, stations, inputs, book)
     problem = _with_segments(problem, ends, settled, book, are_shares=segments_are_shares)
+    problem = with_layers(problem, inputs, book)
     problem = _with_hidden_bans(with_bans(problem), ends.cells, settled)
     has_routed_costs = is_routed and listed.cost is not None
     problem = _with_observations(problem, inputs, book, has_routed_costs=has_routed_costs)
@@ -447,7 +449,7 @@ def _with_segments(
         return problem
     are_shares = are_shares and not problem.space.has_external_zones
     segments = segments_for(problem, ends.segments, book, are_shares=are_shares)
-    space = replace(problem.space, layers=tuple(ends.segments.modes))
+    space = replace(problem.space, segments=tuple(ends.segments.modes))
     return replace(problem, space=space, segments=segments)
 
 
@@ -469,7 +471,7 @@ def _refitted(segments: Segments, problem: Problem, book: AccountBook) -> Segmen
     by_origin, by_destination = totals
     must_agree = problem.constraints.has_both_margins and not problem.space.has_external_zones
     if must_agree and by_origin is not None and by_destination is not None:
-        layers = list(problem.space.layers)
+        layers = list(problem.space.segments)
         by_destination = agreeing_ends(by_destination, by_origin.sum(0), layers, book.notes)
     return replace(segments, origin_segments=by_origin, destination_segments=by_destination)
 

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ticodm.building.counts import has_turns, with_counts
 from ticodm.building.trip_ends import TripEnds
+from ticodm.building.vehicle_classes import with_vehicle_classes
 from ticodm.errors import InputError, list_some, require_number
 from ticodm.evidence.pair_counts import OTHER_ZONES
-from ticodm.evidence.traffic_counts import TrafficCounts
 from ticodm.files.provenance import Provenance, omission
 from ticodm.files.values import Pairs
 from ticodm.geography.area import fill_zero_costs
@@ -17,32 +18,20 @@ from ticodm.inputs.account import AccountBook
 from ticodm.inputs.declaration import OF_MODEL_NETWORK, CostUnit, Inputs
 from ticodm.inputs.labelled import RouteShareRows
 from ticodm.network.links import (
-    CountRows,
     LinkNetwork,
     Loading,
-    PlacedCounts,
-    ReadCounts,
     TravelMode,
 )
 from ticodm.network.loading import centroid_loadings
 from ticodm.network.sources import ReadNetwork
-from ticodm.network.turning import is_turn
 from ticodm.problem.constraints import check_size
 from ticodm.problem.problem import Problem
 from ticodm.problem.space import ZoneGeometry, anchors
 from ticodm.problem.traffic import RouteShares, Traffic
-from ticodm.remarks import Remark
 from ticodm.support.arrays import Floats, Ints
 
 if TYPE_CHECKING:
     from geopandas import GeoSeries
-
-# The modes of segments that travel on each kind of network.
-_ON_NETWORK = {"drive": {"car", "taxi", "motorcycle"}, "cycle": {"bicycle"}, "walk": {"walk"}}
-# Set: delays, as shares of the free time, each with its quantile of the counted links.
-_IMPOSSIBLE_DELAY, _BUSY = 10.0, 0.75
-_USUAL_DELAY, _BUSIEST = 0.15, 0.95
-_USES = "uses"  # the topic of the remark that the counts' own column chose those held out
 
 
 class _Members(NamedTuple):
@@ -142,7 +131,7 @@ def with_traffic(problem: Problem, inputs: Inputs, ends: TripEnds, book: Account
             book.not_used(name, "it is for a TNTP, GMNS, SUMO or MATSim network")
     if inputs.hold_out is not None and inputs.counts is None:
         book.not_used("hold_out", "there are no counts")
-    if inputs.route_shares is not None and (inputs.turns or _has_turns(inputs.counts)):
+    if inputs.route_shares is not None and (inputs.turns or has_turns(inputs.counts)):
         what = "--turns" if inputs.turns else "A turning count"
         raise InputError(
             f"{what} needs whole routes, but --route-shares tells only which links each pair uses. "
@@ -157,7 +146,7 @@ def with_traffic(problem: Problem, inputs: Inputs, ends: TripEnds, book: Account
         _report_unassigned(inputs, book)
         return replace(problem, traffic=traffic)
     if traffic is None:
-        if inputs.turns or _has_turns(inputs.counts):
+        if inputs.turns or has_turns(inputs.counts):
             raise InputError("Turns need routes. Give --network.")
         name = "--assign" if inputs.counts is None else "--counts"
         raise InputError(f"{name} needs routes. Give --network, or your own --route-shares.")
@@ -170,59 +159,9 @@ def with_traffic(problem: Problem, inputs: Inputs, ends: TripEnds, book: Account
         is_assigned=True,
         factor=_count_factor(inputs),
         has_factor=inputs.count_factor is not None,
-        segments=_assigned_segments(problem, inputs.assign_mode or "drive", book),
     )
-    counts = [] if inputs.counts is None else [_observe_counts(inputs, traffic.network, book)]
-    counts_turns = any(counted.placed.turns is not None for counted in counts)
-    if inputs.turns and counts_turns:
-        book.not_used("turns", "a run with turning counts gives the turns in any case")
-    traffic = replace(traffic, reports_turns=inputs.turns or counts_turns)
-    for counted in counts:
-        traffic = replace(traffic, capacity_factor=_capacity_factor(traffic, counted.placed, book))
-    return replace(problem, traffic=traffic, observations=(*problem.observations, *counts))
-
-
-def _has_turns(counts: CountRows | ReadCounts | None) -> bool:
-    """Whether any of the counts, placed or not, is of a turn."""
-    if isinstance(counts, ReadCounts):
-        return counts.placed.turns is not None
-    return counts is not None and bool(is_turn(counts.frame).any())
-
-
-def _capacity_factor(traffic: Traffic, counts: PlacedCounts, book: AccountBook) -> float:
-    """The factor that brings the capacities to the period of the counts, with a warning, or else 1.
-
-    Hourly capacities beside daily counts would give delays of hundreds of times the free time.
-    """
-    from ticodm.network.assignment import Delays
-
-    numbers, links = counts.members[counts.is_fitted[counts.members[:, 0]]].T
-    flows = np.zeros(len(traffic.network))
-    flows[links] = counts.values[numbers] / np.bincount(numbers)[numbers]
-    if counts.turns is not None:
-        numbers, approaches, _ = counts.turns[counts.is_fitted[counts.turns[:, 0]]].T
-        shares = counts.values[numbers] / np.bincount(numbers)[numbers]
-        flows = np.maximum(flows, np.bincount(approaches, shares, len(flows)))
-    law = Delays(traffic.network)
-    flows, times = flows[law.links], traffic.network.times[law.links]
-    if traffic.route_shares or not flows.any():
-        return 1.0
-
-    def busy_delay(factor: float, quantile: float = _BUSY) -> float:
-        """The delay over the free time on a busy counted link, which one wrong count cannot set."""
-        delays = law.at(flows / factor) / times
-        return float(np.quantile(delays[flows > 0], quantile, method="lower"))
-
-    if busy_delay(1) < _IMPOSSIBLE_DELAY:
-        return 1.0
-    factor = next((k for k in range(2, 1000) if busy_delay(k, _BUSIEST) < _USUAL_DELAY), 1000)
-    book.warn(
-        "At the counted flows, a quarter of the counted links would take over "
-        f"{1 + busy_delay(1):,.0f} times as long as in free flow. So the capacities are taken to "
-        f"be for a shorter period than the counts, and are multiplied by {factor}. Give capacities "
-        "for the table's period if you have them."
-    )
-    return float(factor)
+    problem = replace(problem, traffic=with_vehicle_classes(traffic, problem, inputs, book))
+    return with_counts(problem, inputs, book)
 
 
 def _count_factor(inputs: Inputs) -> float:
@@ -393,59 +332,3 @@ def _link_positions(frame: pd.DataFrame, network: LinkNetwork, source: str) -> F
             "more than once, as it may for the two directions of a road. Add from_node and to_node."
         )
     return frame[keys].merge(known.drop_duplicates(keys), how="left")["link"].to_numpy()
-
-
-def _assigned_segments(
-    problem: Problem, mode: TravelMode, book: AccountBook
-) -> tuple[int, ...] | None:
-    """The layers that travel on this mode's network, or None for all trips if none is a mode."""
-    segments = problem.segments
-    if not (segments and segments.are_modes):
-        book.notes.append(
-            f"All trips are assigned to the {mode} network. To assign only those of "
-            "that mode, give totals by mode as --segments."
-        )
-        return None
-    chosen = [k for k, modes in enumerate(segments.modes) if _ON_NETWORK[mode] & set(modes)]
-    if not chosen:
-        raise InputError(
-            f"None of the segments {list_some(problem.space.layers)} uses the {mode} network. "
-            "Choose another --assign-mode, or name their modes with --segment-mode."
-        )
-    names = ", ".join(f'"{problem.space.layers[k]}"' for k in chosen)
-    book.notes.append(f"The {mode} network carries the trips of {names}.")
-    return tuple(chosen)
-
-
-def counts_on_links(
-    counts: CountRows, network: LinkNetwork, hold_out: float | None = None
-) -> ReadCounts:
-    """The user's counts placed on the network's links, with a record of any that were left out.
-
-    `hold_out` is the share of their stations to keep for validation.
-    """
-    from ticodm.network.placing import place_counts
-
-    if hold_out is not None and not 0 < require_number(hold_out, "share held out") < 1:
-        raise InputError(f"--hold-out is a share between 0 and 1, such as 0.2, not {hold_out:g}.")
-    placed, used, omissions, notes = place_counts(counts, network, hold_out)
-    provenance = counts.provenance.extended(notes=notes, omissions=omissions)
-    if (counts.frame["use"] != "").any():
-        remark = Remark("The counts' column `use` chooses those kept for validation.", topic=_USES)
-        provenance = replace(provenance, remarks=(*provenance.remarks, remark))
-    if provenance.read is None:
-        provenance = replace(provenance, read=len(counts.frame))
-    return ReadCounts(provenance, placed, used)
-
-
-def _observe_counts(inputs: Inputs, network: LinkNetwork, book: AccountBook) -> TrafficCounts:
-    """The counts as an observation, placed on links unless an earlier step has done that."""
-    counts = inputs.counts
-    if isinstance(counts, CountRows):
-        counts = counts_on_links(counts, network, inputs.hold_out)
-    has_uses = any(remark.topic == _USES for remark in counts.provenance.remarks)
-    if has_uses and inputs.hold_out is not None:
-        book.not_used("hold_out", "the counts have a column `use`, which chooses in its place")
-    book.open("counts", counts.provenance)
-    book.measured("counts", held=counts.used, used=counts.used)
-    return TrafficCounts(counts.placed)

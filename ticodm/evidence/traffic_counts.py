@@ -22,7 +22,7 @@ class TrafficCounts(Observation):
         assert problem.traffic
         placed = self.placed
         incidence = placed.incidence(problem.traffic.network)
-        links = Links(incidence, placed.names, placed.stations, placed.is_held_out)
+        links = Links(incidence, placed.names, placed.stations, placed.is_held_out, placed.layers)
         return [Sums(links, placed.values, Gaussian(placed.errors))]
 
     def conflict(self, problem: Problem, expected: Floats, spread: Floats) -> str:

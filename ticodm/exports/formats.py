@@ -209,7 +209,7 @@ def _modes_by_segment(posterior: StoredRun) -> dict[str, tuple[str, ...]]:
     """The modes that each of the whole run's segments stands for. A type of person has none."""
     segments = posterior.problem.segments
     return (
-        dict(zip(posterior.problem.space.layers, segments.modes, strict=True)) if segments else {}
+        dict(zip(posterior.problem.space.segments, segments.modes, strict=True)) if segments else {}
     )
 
 

@@ -9,8 +9,8 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from ticodm.forecast.pivot import DO_NOTHING, WITH_SCENARIO, Pivot
+from ticodm.models.layers.splitting import Split
 from ticodm.models.sampler import LINK_COST, LINK_DELAY, THROUGH, Arrays
-from ticodm.models.segments.splitting import Split
 from ticodm.models.traffic.link_flows import LinkFlows, assignment_of, network_shares
 from ticodm.models.traffic.loading import empty_routes, vehicles_per_trip, with_gateways
 from ticodm.models.traffic.remarks import route_remarks

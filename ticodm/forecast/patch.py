@@ -78,7 +78,7 @@ def apply_scenario(base: Problem, scenario: Scenario, demand: Callable[[], Float
     has_trips = _has_trips(sides[0], zoning, 0), _has_trips(sides[1], zoning, 1)
     costs = patched_costs(base, read, zoning, has_trips, routed, scenario.cost_factor)
     settled = Settled(
-        Space(*zoning.sides, base.space.layers, costs.allowed),
+        Space(*zoning.sides, base.space.segments, costs.allowed),
         zoning.geometry,
         costs.skim,
         costs.are_straight,
@@ -424,7 +424,7 @@ def _patched_segments(base: Problem, read: ReadScenario, zoning: Zoning) -> Segm
         counts = zoning.along(axis, before.astype(float))
         if listed is not None:
             zones = zoning.sides[axis]
-            rows = _by_layer(listed, zones.ids[: zones.internal], base.space.layers)
+            rows = _by_layer(listed, zones.ids[: zones.internal], base.space.segments)
             counts[pd.Index(zones.ids).get_indexer(rows.index)] = rows.to_numpy()
         totals.append(counts)
     if base.segments is None:
@@ -456,7 +456,7 @@ def _segment_differences(problem: Problem, read: ReadScenario, axis: int) -> lis
     if listed is None or totals is None:
         return []
     zones = problem.space.sides[axis]
-    rows = _by_layer(listed, zones.ids[: zones.internal], problem.space.layers)
+    rows = _by_layer(listed, zones.ids[: zones.internal], problem.space.segments)
     margin = totals.sum(1)[pd.Index(zones.ids).get_indexer(rows.index)]
     side = ("origin", "destination")[axis]
     source = listed.provenance.source

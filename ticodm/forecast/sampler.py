@@ -23,10 +23,10 @@ from ticodm.forecast.links import ForecastLinks
 from ticodm.forecast.patch import apply_scenario
 from ticodm.forecast.pivot import Pivot
 from ticodm.inputs.declaration import Scenario
+from ticodm.models.layers.splitting import Split
 from ticodm.models.overdispersed.model import Overdispersed
 from ticodm.models.registry import DEFAULT_MODEL
 from ticodm.models.sampler import FIRST_DRAW, INTENSITY, Arrays, Fit, Sampler
-from ticodm.models.segments.splitting import Split
 from ticodm.models.whole_numbers import WholeNumbers
 from ticodm.posterior.posterior import StoredRun
 from ticodm.problem.findings import UNTESTED, Findings, Forecast

@@ -33,6 +33,7 @@ TOTALS = "Totals for each zone"
 COUNTED = "What those totals count"
 APART = "How far apart the zones are"
 KNOWN = "Anything else that you know"
+WHEN = "When the trips are made"
 ROADS = "Counts and flows on a network"
 READING = "How the files are read"
 
@@ -252,6 +253,16 @@ class Inputs:
         Option(KNOWN, "A mode's own costs, in any unit.", readers.MODE_COSTS, entry="MODE=FILE"),
     ] = None
 
+    period: Annotated[
+        Mapping[str, str] | None,
+        Option(
+            WHEN,
+            "A period of the day, which may pass midnight. Trip ends, a base, known cells and "
+            "counts may then be given by period.",
+            entry="NAME=HH:MM-HH:MM",
+        ),
+    ] = None
+
     counts: Annotated[
         Source,
         Option(
@@ -291,6 +302,10 @@ class Inputs:
     assign_mode: Annotated[
         Literal["drive", "cycle", "walk"] | None,
         Option(ROADS, "The links to use, and the segments to assign. By default, drive."),
+    ] = None
+    pcu: Annotated[
+        Mapping[str, float] | None,
+        Option(ROADS, "The road space of a vehicle of that segment, in cars.", entry="CLASS=X"),
     ] = None
     network_units: Annotated[
         Literal["miles", "km", "metres", "feet"] | None,

@@ -143,6 +143,9 @@ LINKS = Reader(_lookup, ("old", "new"), "rows")
 _LINK = ("link_id", "from_node", "to_node")
 _OF_A_COUNT = ("x", "y", "direction", "road", "error", "station", "screenline", "year", "period")
 _TURN = ("via_node", "from_link", "to_link", "movement")
-TRAFFIC_COUNTS = Reader(_traffic_counts, (*_LINK, *_TURN, *_OF_A_COUNT, "lane", "use"), "counts")
+_OF_A_PART = ("lane", "class", "date", "start", "end")
+TRAFFIC_COUNTS = Reader(
+    _traffic_counts, (*_LINK, *_TURN, *_OF_A_COUNT, *_OF_A_PART, "use"), "counts"
+)
 ROUTE_SHARES = Reader(_route_shares, (*_LINK, "origin", "destination"), "rows")
 STREETS = Reader(lambda source, *_: source, (), "links")  # it takes other inputs, so is read later

@@ -39,7 +39,7 @@ def make_sampler(
     with threadpool_limits(1):
         # Counts need the model even for a known table, to learn the routes.
         if problem.segments and problem.is_known and not problem.select(Links, Gaussian):
-            from ticodm.models.segments.splitting import KnownTable
+            from ticodm.models.layers.splitting import KnownTable
 
             fit: Fit = KnownTable(problem)
         else:
@@ -50,7 +50,7 @@ def make_sampler(
         findings = Findings()
         split = None
         if problem.segments:
-            from ticodm.models.segments.splitting import Split
+            from ticodm.models.layers.splitting import Split
 
             split = Split(problem)
             stages.append(split)

@@ -199,6 +199,8 @@ class PlacedCounts:
     is_held_out: Mask | None = None  # (count,): kept for validation, so that no fit sees it
     more_screenlines: tuple[tuple[int, str], ...] = ()  # a count, and another that it is in
     incomplete_screenlines: tuple[str, ...] = ()  # those with a place that has no count
+    # (count, period, segment): the layers that each adds up, whole. None is all that are assigned.
+    layers: Mask | None = None
 
     def __len__(self) -> int:
         return len(self.values)

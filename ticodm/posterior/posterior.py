@@ -84,7 +84,7 @@ class StoredRun:
                 read_labels(group, "segment") if self._layered_name in self.names else ()
             )
         self.chosen_segment: str | None = None
-        self._layer: int | None = None  # the chosen segment's index in `Space.layers`
+        self._layer: int | None = None  # the chosen segment's index in `Space.segments`
         self._whole_run: StoredRun | None = None
         self.shape = (shape[0], shape[1])
         self.stored = self.chains * self._draws_per_chain

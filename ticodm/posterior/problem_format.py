@@ -35,10 +35,12 @@ from ticodm.network.links import Assignment, Congestion, LinkNetwork, Loading, P
 from ticodm.problem import sums
 from ticodm.problem.constraints import LARGE_CELLS, Blocks, Constraints, nothing_known
 from ticodm.problem.findings import Change, CountChecks, Findings, Forecast, TrafficFit
+from ticodm.problem.layers import KnownLayers, LayerBase, Layering, LayerTotals, Purpose
 from ticodm.problem.problem import FinerZones, Observation, Problem, Segments
 from ticodm.problem.space import Space, ZoneGeometry, Zones
 from ticodm.problem.traffic import RouteShares, Stations, Traffic
 from ticodm.support.arrays import frozen
+from ticodm.support.clock import Period
 
 GROUP = "constant_data"
 Variables: TypeAlias = dict[str, NDArray[Any]]
@@ -81,7 +83,8 @@ _LAYOUTS = {
         | {"observations": (), "geometry": None, "cost_from_geometry": False}
         | _none("cost_unit surroundings segments")
         | {"notes": ()}
-        | _none("trip_kind traffic forecast no_route bans stations"),
+        | _none("trip_kind traffic forecast no_route bans stations")
+        | {"periods": (), "layering": None},
     ),
     "Surroundings": _Layout(
         None,
@@ -94,6 +97,12 @@ _LAYOUTS = {
         "names modes",
         _none("origin_segments destination_segments") | {"costed_modes": (), "mode_costs": ()},
     ),
+    "Period": _Layout(Period, "name spans"),
+    "Layering": _Layout(Layering, "", _none("totals known base") | {"purposes": ()}),
+    "LayerTotals": _Layout(LayerTotals, "groups", _none("origins destinations")),
+    "KnownLayers": _Layout(KnownLayers, "cells trips"),
+    "LayerBase": _Layout(LayerBase, "groups trips"),
+    "Purpose": _Layout(Purpose, "name kind productions attractions outward back"),
     "Constraints": _Layout(
         Constraints, "known", _none("origin_totals destination_totals total blocks")
     ),
@@ -125,7 +134,7 @@ _LAYOUTS = {
         PlacedCounts,
         "names values errors members stations screenlines",
         _none("positions turns is_held_out")
-        | {"more_screenlines": (), "incomplete_screenlines": ()},
+        | {"more_screenlines": (), "incomplete_screenlines": (), "layers": None},
     ),
     # Any other observation
     "StoredSums": _Layout(StoredSums, "description seen"),
@@ -133,7 +142,7 @@ _LAYOUTS = {
     "Margin": _Layout(sums.Margin, "axes"),
     "Cells": _Layout(sums.Cells, "covered", {"groups": None}),
     "Weighted": _Layout(sums.Weighted, "weights", {"share_groups": None, "labels": ()}),
-    "Links": _Layout(sums.Links, "incidence names stations", {"is_held_out": None}),
+    "Links": _Layout(sums.Links, "incidence names stations", _none("is_held_out layers")),
     "Gaussian": _Layout(sums.Gaussian, "deviations", {"shared": None}),
     "Lognormal": _Layout(sums.Lognormal, "relative"),
     "Poisson": _Layout(sums.Poisson, "", {"is_subset": False}),
@@ -144,7 +153,7 @@ _LAYOUTS = {
         "network loadings",
         {"route_shares": None, "is_assigned": True, "factor": 1.0, "has_factor": False}
         | {"segments": None, "has_through_trips": False, "fit": None, "reports_turns": False}
-        | {"capacity_factor": 1.0},
+        | {"capacity_factor": 1.0, "pcu": None, "barred": None},
     ),
     "LinkNetwork": _Layout(
         LinkNetwork,
@@ -273,9 +282,11 @@ def _problem_record(problem: Problem, findings: Findings) -> _Record:
         "observations": observations,
         "surroundings": _surroundings_record(problem),
         "forecast": findings.forecast,
+        "periods": problem.space.periods,
+        "layering": problem.layering if any(vars(problem.layering).values()) else None,
     }
     if problem.segments:
-        names = {"names": problem.space.layers}
+        names = {"names": problem.space.segments}
         values["segments"] = _Record("Segments", _field_values(problem.segments) | names)
     if problem.traffic:
         values["traffic"] = _traffic_record(problem.traffic, findings.traffic)
@@ -322,14 +333,15 @@ def _problem_from(record: _Record, account: Account) -> Problem:
         sides.append(Zones(values.pop(f"{side}s"), members))
     masks = {name: values.pop(name) for name in ("support", *_REASONS)}
     masks = {name: mask for name, mask in masks.items() if mask is not False}
-    space = Space(sides[0], sides[1], **masks)
+    space = Space(sides[0], sides[1], periods=values.pop("periods"), **masks)
+    values["layering"] = values["layering"] or Layering()
     if around and around.values["detail"]:
         detail = _problem_from(around.values["detail"], Account())
         groups = around.values["origin_groups"], around.values["destination_groups"]
         values["finer"] = FinerZones(detail, *groups)
     if values["segments"]:
         segments = dict(values["segments"].values)
-        space = replace(space, layers=segments.pop("names"))
+        space = replace(space, segments=segments.pop("names"))
         values["segments"] = Segments(**segments)
     if values["traffic"]:
         traffic = dict(values["traffic"].values)

@@ -13,6 +13,7 @@ from ticodm.inputs.account import Account
 from ticodm.inputs.declaration import TripKind
 from ticodm.inputs.modes import Modes
 from ticodm.problem.constraints import Constraints
+from ticodm.problem.layers import Layering
 from ticodm.problem.space import Space, ZoneGeometry
 from ticodm.problem.sums import (
     Error,
@@ -81,7 +82,7 @@ class Observation(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Segments:
-    """What is known of the layers of a table, in the order of `Space.layers`.
+    """What is known of the segments of a table, in the order of `Space.segments`.
 
     A zone's totals by segment sum to its margin, and are met exactly where that is. Otherwise, as
     in an external zone, they only suggest its shares, and are zero where none were given.
@@ -141,6 +142,7 @@ class Problem:
     trip_kind: TripKind | None = None  # if the user said
     traffic: Traffic | None = None  # the network, if the run was given one with links of its own
     stations: Stations | None = None
+    layering: Layering = field(default_factory=Layering)
     notes: tuple[str, ...] = ()  # what a reader must know: fallbacks and assumptions
     account: Account = field(default=Account(), compare=False)  # no model's draws depend on it
 
@@ -220,6 +222,12 @@ class Problem:
     def observation(self, kind: type[Kind]) -> Kind | None:
         """The observation of this class, if there is one."""
         return next((seen for seen in self.observations if isinstance(seen, kind)), None)
+
+    @property
+    def vehicle_classes(self) -> tuple[int, ...]:
+        """The segments that use the network. A table with none has one, of all its trips."""
+        chosen = self.traffic.segments if self.traffic else None
+        return tuple(range(len(self.space.segments))) if chosen is None else chosen
 
     @property
     def is_commuting(self) -> bool:

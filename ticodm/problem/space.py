@@ -14,9 +14,10 @@ import shapely
 from numpy.typing import NDArray
 
 from ticodm.support.arrays import Floats, Ints, Mask, frozen
+from ticodm.support.clock import Period
 
 OUTSIDE = "outside"  # the id of the zone for all unlisted places, and the start of any external id
-ALL_TRIPS = "all"  # the one layer of a table that is not split
+ALL_TRIPS = "all"  # the one segment of a table that is not split
 
 
 @dataclass(frozen=True)
@@ -64,18 +65,19 @@ class Zones:
 class Space:
     """The cells of a table, origin × destination × layer.
 
-    A layer is a mode or a type of person. The models draw the sum over the layers, and a later
-    stage splits it.
+    A layer is one segment in one period, and a segment is a mode, a class of vehicle or a type of
+    person. The models draw the sum over the layers, and a later stage splits it.
     """
 
     origins: Zones
     destinations: Zones
-    layers: tuple[str, ...] = (ALL_TRIPS,)
+    segments: tuple[str, ...] = (ALL_TRIPS,)
     support: Mask | None = None  # (origin, destination): can it have trips? None allows every pair
     # Why a pair is out of the support, as (origin, destination). Both reasons may hold, or neither,
     # as for a pair with an end that is estimated at zero. A scenario can lift all but a ban.
     no_route: Mask | None = None  # no route joins it, so its cost only stands in; None marks none
     bans: Mask | None = None  # the user's rule forbids it; None marks all that are out but routed
+    periods: tuple[Period, ...] = ()  # no two share a minute; with none, the table is not timed
 
     @classmethod
     def between(
@@ -92,6 +94,11 @@ class Space:
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.origins), len(self.destinations)
+
+    @property
+    def layer_shape(self) -> tuple[int, int]:
+        """The numbers of periods and of segments, which are one where the table has none."""
+        return len(self.periods) or 1, len(self.segments)
 
     @property
     def allowed(self) -> Mask:

@@ -89,6 +89,7 @@ class Links:
     names: Labels  # (count,): for messages
     stations: Labels  # (count,): counts at one station are held out together
     is_held_out: Mask | None = None  # (count,): only for validation. None marks none
+    layers: Mask | None = None  # (count, period, segment): those that each adds up; None is all
 
     @property
     def is_fitted(self) -> Mask:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ticodm.network.links import LinkNetwork, Loading
-from ticodm.support.arrays import Floats, Ints
+from ticodm.support.arrays import Floats, Ints, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +34,10 @@ class Traffic:
     is_assigned: bool = True  # or else the network only gave the costs
     factor: float = 1.0  # vehicles for each trip, before the counts have their say
     has_factor: bool = False  # whether the user gave that
-    segments: tuple[int, ...] | None = None  # the layers that use the network, if not all do
+    segments: tuple[int, ...] | None = None  # those that use the network, if not all do
     has_through_trips: bool = False  # whether those between two external zones are assigned
     reports_turns: bool = False  # whether the run gives the flow of each turn at a junction
     # On the capacities, where the counts show that those are for a shorter period than the table.
     capacity_factor: float = 1.0
+    pcu: Floats | None = None  # (segment,): the road space of a vehicle, in cars; None is all ones
+    barred: Mask | None = None  # (segment, link): the links that each may not use; None bars none

@@ -170,7 +170,7 @@ def _constraint_phrases(problem: Problem, is_split: bool) -> Iterator[str]:
     if is_split and problem.segments:
         sides = zip(("origin", "destination"), problem.segments.totals, strict=True)
         ends = [end for end, totals in sides if totals is not None]
-        yield f"each {' and '.join(ends)}'s totals of {len(problem.space.layers):,} segments"
+        yield f"each {' and '.join(ends)}'s totals of {len(problem.space.segments):,} segments"
 
 
 def _guide_phrases(problem: Problem, model: str, is_forecast: bool) -> Iterator[str]:

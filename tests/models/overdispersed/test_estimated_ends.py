@@ -55,6 +55,6 @@ def test_segments_need_not_have_the_same_sum_at_both_ends():
     }
     problem = build_problem(Inputs(**ESTIMATED | more, segments=town.modes(1)))
     split = make_sampler("overdispersed", problem).expected().arrays["expected_segment_table"]
-    walked = split[problem.space.layers.index("walk")].sum(0) / split.sum((0, 1))
+    walked = split[problem.space.segments.index("walk")].sum(0) / split.sum((0, 1))
     shares = (town.modes(0)["walk"] / town.WORKERS)[list(problem.destinations)]
     np.testing.assert_allclose(walked, shares, atol=0.02)

@@ -3,10 +3,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.models.segments.towns import totals, town
+from tests.models.layers.towns import totals, town
 from tests.problems import build_problem
 from ticodm.inputs.modes import MODES
-from ticodm.models.segments.odds import Incoming, PairIndices, incoming_log_factors, load_mode_prior
+from ticodm.models.layers.segment_odds import (
+    Incoming,
+    PairIndices,
+    incoming_log_factors,
+    load_mode_prior,
+)
 from ticodm.research.fitting.modes import (
     ModeTable,
     comes_in,

@@ -7,9 +7,9 @@ import numpy as np
 
 from ticodm.errors import InputError
 from ticodm.files.provenance import omission
+from ticodm.models.layers.splitting import Split
 from ticodm.models.overdispersed.model import Overdispersed
 from ticodm.models.sampler import TABLE, Arrays, Fit, Sampler
-from ticodm.models.segments.splitting import Split
 from ticodm.models.set_up import SetUp
 from ticodm.models.traffic.count_fit import CountFit, FitState, Sizes
 from ticodm.models.traffic.estimation import CountEstimate, last_round, middle_round

@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 from numpy.random import Generator
 
+from ticodm.models.layers.splitting import Split
 from ticodm.models.sampler import (
     EXPECTED_SPLIT,
     LINK_COST,
@@ -21,7 +22,6 @@ from ticodm.models.sampler import (
     Expected,
     Stage,
 )
-from ticodm.models.segments.splitting import Split
 from ticodm.models.traffic.loading import through_block, vehicles_per_trip, zone_names
 from ticodm.network.assignment import Equilibrium
 from ticodm.network.links import Assignment, LinkNetwork

@@ -16,7 +16,7 @@ from ticodm.census.ons import parents, read_lookup
 from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.modes import MODES
 from ticodm.inputs.reading import read_input
-from ticodm.models.segments.odds import (
+from ticodm.models.layers.segment_odds import (
     Incoming,
     ModeCurve,
     ModePrior,
@@ -274,7 +274,7 @@ def _open_district(region: ModeTable, name: str, is_inside: Mask, *, is_alone: b
     segments = replace(whole.segments, origin_segments=totals, destination_segments=None)
     counts[size:, size:] = 0
     pairs = PairIndices(*np.nonzero(counts.sum(2)))
-    space = replace(problem.space, layers=whole.space.layers)
+    space = replace(problem.space, segments=whole.space.segments)
     return ModeTable(name, replace(problem, space=space, segments=segments), pairs, counts[pairs])
 
 

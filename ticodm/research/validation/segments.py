@@ -7,8 +7,8 @@ import numpy as np
 from scipy.stats import binom
 
 from ticodm.inputs.modes import MODES
-from ticodm.models.segments.odds import Incoming, ModePrior
-from ticodm.models.segments.splitting import Splitter
+from ticodm.models.layers.segment_odds import Incoming, ModePrior
+from ticodm.models.layers.splitting import Splitter
 from ticodm.posterior.posterior import interval_ends
 from ticodm.research.fitting.modes import ModeTable, comes_in, fit_mode_prior, with_incoming
 from ticodm.research.validation.scoring import ScoreRow

@@ -267,7 +267,7 @@ def place_counts(
     counts: Path,
 ) -> None:
     """Write the city's traffic counts, each matched to its links, and marked if it is held out."""
-    from ticodm.building.traffic import counts_on_links
+    from ticodm.building.counts import counts_on_links
 
     traffic_counts = read_input("counts", file, columns)
     placed = counts_on_links(traffic_counts, load_links(links).network, hold_out)

@@ -7,12 +7,12 @@ import xarray as xr
 from click.testing import CliRunner
 
 import ticodm
-from tests.models.segments.towns import NAMES, totals, town
+from tests.models.layers.towns import NAMES, totals, town
 from tests.problems import build_problem
 from ticodm.cli import main
 from ticodm.errors import InputError
+from ticodm.models.layers.splitting import Split
 from ticodm.models.sampler import CELLS, Fit, Sampler
-from ticodm.models.segments.splitting import Split
 
 ZONES, FLOWS = town()
 STARTS, ENDS = totals(FLOWS)

@@ -11,6 +11,15 @@ import numpy as np
 from numpy.random import Generator
 
 from ticodm.errors import InputError, list_some
+from ticodm.models.layers.segment_odds import (
+    ModePrior,
+    PairIndices,
+    SegmentOdds,
+    as_odds,
+    incoming_log_factors,
+    load_mode_prior,
+    resident_log_factors,
+)
 from ticodm.models.sampler import (
     CELLS,
     EXPECTED,
@@ -23,15 +32,6 @@ from ticodm.models.sampler import (
     Expected,
     Fit,
     Stage,
-)
-from ticodm.models.segments.odds import (
-    ModePrior,
-    PairIndices,
-    SegmentOdds,
-    as_odds,
-    incoming_log_factors,
-    load_mode_prior,
-    resident_log_factors,
 )
 from ticodm.problem.problem import Problem
 from ticodm.problem.sums import Exact, Margin
@@ -67,7 +67,7 @@ class Split(Stage):
         assert problem.segments
         prior = prior or load_mode_prior()
         self._splitter = Splitter(problem, prior)
-        self._layers = problem.space.layers
+        self._layers = problem.space.segments
         self._segments = problem.segments
         self.coordinates = {"segment": self._layers}
         self.settings = {"mode_prior": prior.digest}
@@ -179,7 +179,7 @@ class Splitter:
         """Build the segments' odds from `prior`, and note which zones' totals by segment bind."""
         assert problem.segments
         self._problem = problem
-        self._names = problem.space.layers
+        self._names = problem.space.segments
         self.odds = SegmentOdds(problem, prior)
         self._totals = problem.segments.totals
         self._axes = (1, 0) if self._totals[0] is None else (0, 1)  # of its rows and its columns
