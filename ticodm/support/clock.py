@@ -2,12 +2,29 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import numpy as np
 
-from ticodm.support.arrays import Mask
+from ticodm.support.arrays import Floats, Mask
+
+Journeys: TypeAlias = Literal["all", "to work", "from work"]
 
 MINUTES = 1440  # in a day
+# Set: the percentage of a weekday's trips that start in each hour, rounded from usual profiles.
+_ALL_TRIPS = (
+    *(0.6, 0.4, 0.3, 0.4, 0.7, 1.9, 4.3, 7.0, 7.5, 5.6, 5.2, 5.4),
+    *(5.7, 5.8, 6.3, 7.2, 7.9, 8.0, 6.2, 4.5, 3.3, 2.6, 1.9, 1.3),
+)
+_TO_WORK = (
+    *(0.2, 0.1, 0.2, 0.5, 1.8, 6.5, 15.0, 28.0, 24.0, 7.5, 3.0, 2.0),
+    *(2.0, 2.2, 1.5, 1.0, 1.0, 1.0, 0.7, 0.5, 0.4, 0.4, 0.3, 0.2),
+)
+_FROM_WORK = (
+    *(0.8, 0.4, 0.3, 0.2, 0.2, 0.4, 0.7, 0.8, 0.6, 0.6, 0.7, 1.3),
+    *(3.0, 3.5, 5.0, 9.5, 19.0, 26.0, 12.5, 5.0, 3.0, 2.5, 2.5, 1.5),
+)
+_PROFILES = {"all": _ALL_TRIPS, "to work": _TO_WORK, "from work": _FROM_WORK}
 
 
 @dataclass(frozen=True)
@@ -53,3 +70,15 @@ def clock_time(minute: int) -> str:
 def period_names(periods: Sequence[Period]) -> list[str]:
     """The name of each period, in order."""
     return [period.name for period in periods]
+
+
+def usual_profile(journeys: Journeys = "all") -> Floats:
+    """(minute,): the share of a weekday's journeys of this kind that usually start in each."""
+    by_minute = np.repeat(_PROFILES[journeys], 60)
+    return np.asarray(by_minute / by_minute.sum())
+
+
+def usual_shares(periods: Sequence[Period], journeys: Journeys = "all") -> Floats:
+    """(period,): the share of the `usual_profile` in each. With no periods, one has it all."""
+    profile = usual_profile(journeys)
+    return np.array([profile[period.minutes].sum() for period in periods] or [1.0])
