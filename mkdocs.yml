@@ -49,6 +49,7 @@ nav:
       - count-files.md
       - external-stations.md
       - outputs.md
+      - exports.md
       - configuration.md
       - commands.md
       - api.md
