@@ -46,6 +46,7 @@ class Posterior(StoredRun):
     Attributes:
         draws: The number of tables, over all chains. With none, there is only the expected table.
         folder: Where the run's files are.
+        periods: The names of the periods of the day, if the run was given any.
         segments: The names of the modes or types of person, if the run was given any.
         summary: The run's settings, notes, versions and diagnostics.
     """
@@ -204,8 +205,10 @@ class Posterior(StoredRun):
         """
         from ticodm.posterior.flows import change_frame
 
-        if self.chosen_segment:
-            raise InputError("A change belongs to the whole run, and not to one of its segments.")
+        if not self.is_whole:
+            raise InputError(
+                "A change belongs to the whole run, and not to one of its segments or periods."
+            )
         return change_frame(self, of)
 
     def _repr_html_(self) -> str:

@@ -38,7 +38,6 @@ REFUSED = {
     "a margin with normal errors": replace(ENDS, error=Gaussian(np.ones(2))),
     "an estimated total": Sums(Margin(TOTAL), np.array([10.0]), Lognormal(0.1)),
     "a counted weighted sum": replace(LINEAR, error=Poisson()),
-    "ends by layer": replace(ENDS, by_layer=True),
     "an earlier weighted sum": replace(LINEAR, earlier=Earlier()),
     "a survey on coarser zones": GROUPED,
 }

@@ -36,8 +36,10 @@ def check_base(run: StoredRun) -> None:
             f"The run in {run.folder} is of the model {model}, and a forecast needs one of "
             f"{DEFAULT_MODEL}. Make it again with `ticodm reconstruct`, without --model."
         )
-    if run.chosen_segment:
-        raise InputError("Forecast from the whole run, and then choose the segment of the result.")
+    if not run.is_whole:
+        raise InputError(
+            "Forecast from the whole run, and then choose the segment or period of the result."
+        )
 
 
 class BaseRun:

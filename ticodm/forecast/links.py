@@ -9,6 +9,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from ticodm.forecast.pivot import DO_NOTHING, WITH_SCENARIO, Pivot
+from ticodm.models.layers.layers import Layers
 from ticodm.models.layers.splitting import Split
 from ticodm.models.sampler import LINK_COST, LINK_DELAY, THROUGH, Arrays
 from ticodm.models.traffic.link_flows import LinkFlows, assignment_of, network_shares
@@ -91,7 +92,7 @@ class _States:
         self._times = [RoadTimes(traffic.network) for traffic in traffics]
         before = pivot.do_nothing(pivot.mean)
         after = pivot.with_scenario(None, pivot.mean)
-        base_split = Split(base) if base.traffic.segments else None
+        base_split = Split(Layers(base)) if base.traffic.segments else None
         base_per_trip = vehicles_per_trip(base, base_fit.factor) * network_shares(
             base_split, base.traffic, before
         )

@@ -23,6 +23,7 @@ from ticodm.forecast.links import ForecastLinks
 from ticodm.forecast.patch import apply_scenario
 from ticodm.forecast.pivot import Pivot
 from ticodm.inputs.declaration import Scenario
+from ticodm.models.layers.layers import Layers
 from ticodm.models.layers.splitting import Split
 from ticodm.models.overdispersed.model import Overdispersed
 from ticodm.models.registry import DEFAULT_MODEL
@@ -61,7 +62,7 @@ def prepare_forecast(
         pivot = Pivot(BaseRun(run, prior), future, scenario)
         problem = future.problem
         fit = _PivotedFit(pivot, scenario, run.summary["settings"])
-        split = Split(problem) if problem.segments else None
+        split = Split(Layers(problem)) if problem.is_layered else None
         links = None
         if problem.traffic and problem.traffic.is_assigned:
             links = ForecastLinks(pivot, split)

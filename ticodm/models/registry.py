@@ -38,7 +38,7 @@ def make_sampler(
     # One thread, as in the chains: sums then round alike whatever the number of cores.
     with threadpool_limits(1):
         # Counts need the model even for a known table, to learn the routes.
-        if problem.segments and problem.is_known and not problem.select(Links, Gaussian):
+        if problem.is_layered and problem.is_known and not problem.select(Links, Gaussian):
             from ticodm.models.layers.splitting import KnownTable
 
             fit: Fit = KnownTable(problem)
@@ -49,10 +49,11 @@ def make_sampler(
         stages: list[Stage] = []
         findings = Findings()
         split = None
-        if problem.segments:
+        if problem.is_layered:
+            from ticodm.models.layers.layers import Layers
             from ticodm.models.layers.splitting import Split
 
-            split = Split(problem)
+            split = Split(Layers(problem))
             stages.append(split)
         if problem.traffic and problem.traffic.is_assigned:
             from ticodm.models.traffic.fitting import fit_traffic

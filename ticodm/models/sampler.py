@@ -32,8 +32,14 @@ Value = TypeVar("Value")
 CELLS = ("origin", "destination")
 INTENSITY = "intensity"  # the Poisson mean of each cell
 TABLE = "table"
-# Unlike other variables, it is drawn as (cell, segment), for the occupied cells of the tables.
-SPLIT = "segment_table"
+# The table by layer, with the axes of each variable before its cells. Unlike the others, these are
+# drawn as (cell, ...), for the occupied cells of the tables.
+BY_SEGMENT = "segment_table"
+BY_PERIOD = "period_table"
+BY_LAYER = "layer_table"
+SPLITS = {BY_SEGMENT: ("segment",), BY_PERIOD: ("period",), BY_LAYER: ("period", "segment")}
+# Not stored: (cell, period, segment), for all occupied cells, even those that are not reported.
+LAYER_TRIPS = "layer_trips"
 LINK_FLOW = "link_flow"
 TURN_FLOW = "turn_flow"
 # What a draw's routes follow from: each link's cost in free flow and its delay, and the vehicles
@@ -42,9 +48,9 @@ LINK_COST = "link_cost"
 LINK_DELAY = "link_delay"
 THROUGH = "through_table"
 ROUTING = (LINK_COST, LINK_DELAY, THROUGH)
-# What a run with no draws has in place of TABLE and SPLIT.
-EXPECTED = "expected_table"
-EXPECTED_SPLIT = "expected_segment_table"
+# A run with no draws has this before the names of TABLE and of the SPLITS.
+EXPECTED_PREFIX = "expected_"
+EXPECTED = EXPECTED_PREFIX + TABLE
 # In the state of a fit that `follows_draws`: the next draw's number, chain after chain.
 FIRST_DRAW = "first_draw"
 
@@ -68,6 +74,7 @@ class Expected:
     """The result of a run with no draws, on its way through the stages."""
 
     arrays: Arrays
+    layers: Floats | None = None  # (period, segment, origin, destination), once it is split
     unused: dict[str, str] = field(default_factory=dict)  # inputs that this result lacks, and why
 
 
@@ -171,8 +178,9 @@ class LeaveOutUnreported(Stage):
             batch.arrays[name][self._unreported] = 0
 
     def expect(self, expected: Expected) -> None:
-        for name in expected.arrays.keys() & {EXPECTED, EXPECTED_SPLIT}:
-            expected.arrays[name][self._unreported] = 0
+        for name, values in expected.arrays.items():
+            if name.startswith(EXPECTED_PREFIX):
+                values[self._unreported] = 0
 
 
 class Sampler:

@@ -235,8 +235,11 @@ def require_traffic(posterior: StoredRun) -> Traffic:
             f"The run in {posterior.folder} has no link flows. Make it again with --network, and "
             "with --assign or --counts."
         )
-    if posterior.chosen_segment:
-        raise InputError("Link flows belong to the whole run, and not to one of its segments.")
+    if not posterior.is_whole:
+        raise InputError(
+            "Link flows belong to the whole run, and not to one of its segments or periods. Its "
+            "link_periods() has those by period and class."
+        )
     return traffic
 
 

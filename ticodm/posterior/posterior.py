@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ticodm.errors import InputError, list_some, require_whole
 from ticodm.files.netcdf import read_labels
-from ticodm.models.sampler import EXPECTED, EXPECTED_SPLIT, SPLIT
+from ticodm.models.sampler import EXPECTED, EXPECTED_PREFIX, SPLITS
 from ticodm.problem.findings import Findings
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints, Mask
@@ -48,8 +48,8 @@ class CellDraws(NamedTuple):
 class StoredRun:
     """A run's posterior.nc, opened for reading. The public `ticodm.Posterior` extends this class.
 
-    A table is origin × destination × layer, as in `Space`. Users call a layer a segment, so a
-    segment is a layer's name. The methods give the sum over the layers, unless `segment` chose one.
+    A table is origin × destination × layer, as in `Space`. The methods give the sum over the
+    layers, unless `period` or `segment` chose some.
 
     Attributes:
         names: The variables that the file has draws of.
@@ -58,8 +58,10 @@ class StoredRun:
         shape: The numbers of origins and of destinations.
         draws: The number of draws over all chains, which is 0 for an expected table.
         stored: The number of stored tables, which is 1 for an expected table.
-        segments: The names of the layers that the table is split into, or none.
-        chosen_segment: The name of the one layer that this object reads, if it is from `segment`.
+        segments: The names of the segments that the table is split into, or none.
+        periods: The same for its periods.
+        chosen_segment: The name of the one segment that this object reads, if `segment` chose it.
+        chosen_period: The same for `period`.
     """
 
     def __init__(self, path: Path) -> None:
@@ -79,12 +81,14 @@ class StoredRun:
             kinds = [name for name in ("table", EXPECTED) if name in self.names]
             self.quantity = kinds[0] if kinds else "intensity"
             self.chains, self._draws_per_chain, *shape = group[self.quantity].shape
-            self._layered_name = EXPECTED_SPLIT if self.quantity == EXPECTED else SPLIT
-            self.segments = (
-                read_labels(group, "segment") if self._layered_name in self.names else ()
+            self._prefix = EXPECTED_PREFIX if self.quantity == EXPECTED else ""
+            self.segments, self.periods = (
+                read_labels(group, axis) if f"{self._prefix}{axis}_table" in self.names else ()
+                for axis in ("segment", "period")
             )
         self.chosen_segment: str | None = None
-        self._layer: int | None = None  # the chosen segment's index in `Space.segments`
+        self.chosen_period: str | None = None
+        self._chosen: dict[str, int] = {}  # by axis, the index of the chosen period or segment
         self._whole_run: StoredRun | None = None
         self.shape = (shape[0], shape[1])
         self.stored = self.chains * self._draws_per_chain
@@ -141,18 +145,39 @@ class StoredRun:
         """Whether lists of the pairs leave out those that never have trips."""
         return self.shape[0] * self.shape[1] > MOST_LISTED_PAIRS
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether its table is all the run's trips, and not those of a chosen period or segment."""
+        return not self._chosen
+
     def segment(self, name: str) -> Self:
-        """The run with one layer's trips in place of its table. `name` is one of `segments`."""
-        if name not in self.segments:
-            if self.problem.segments and not (self.segments or self.chosen_segment):
-                self.require_draws("segments")
-            choices = list_some(self.segments, 12) or "none, as it was not given --segments"
-            raise InputError(f"There is no segment {name!r}. The run has {choices}.")
-        part = copy.copy(self)
+        """The run with one segment's trips in place of its table. `name` is one of `segments`."""
+        is_unsplit = not (self.segments or self.chosen_segment)
+        if is_unsplit and self.problem.segments:
+            self.require_draws("segments")
+        part = self._part("segment", name, self.segments, "--segments")
         part.chosen_segment = name
-        part._layer = self.segments.index(name)
-        part._whole_run = self  # a temporary folder lasts only as long as the whole run does
         part.segments = ()
+        return part
+
+    def period(self, name: str) -> Self:
+        """The run with one period's trips in place of its table. `name` is one of `periods`."""
+        is_unsplit = not (self.periods or self.chosen_period)
+        if is_unsplit and self.problem.space.periods:
+            self.require_draws("periods")
+        part = self._part("period", name, self.periods, "--period")
+        part.chosen_period = name
+        part.periods = ()
+        return part
+
+    def _part(self, axis: str, name: str, names: tuple[str, ...], option: str) -> Self:
+        """A copy that reads one of the `names` along an axis of the layers."""
+        if name not in names:
+            choices = list_some(names, 12) or f"none, as it was not given {option}"
+            raise InputError(f"There is no {axis} {name!r}. The run has {choices}.")
+        part = copy.copy(self)
+        part._chosen = self._chosen | {axis: names.index(name)}
+        part._whole_run = self  # a temporary folder lasts only as long as the whole run does
         return part
 
     def mean(self) -> "pd.DataFrame":
@@ -324,13 +349,15 @@ class StoredRun:
         return self.variable("sign") if "sign" in self.names else None
 
     def _dataset(self, file: h5py.File, name: str | None) -> h5py.Dataset:
-        """A variable's dataset. None names the table, which for a chosen segment is its layer."""
+        """A variable's dataset. None names the table, which is that of any chosen layers."""
         if name == "table":
             self.require_draws("draws")
         if name is not None and name not in self.names:
             raise InputError(f"{self.path} has no {name!r}; it has {', '.join(self.names)}.")
-        if self._layer is not None and name in (None, "table"):
-            return _LayerDataset(file["posterior"][self._layered_name], self._layer)
+        if self._chosen and name in (None, "table"):
+            (split,) = (split for split, axes in SPLITS.items() if {*axes} == self._chosen.keys())
+            layer = tuple(self._chosen[axis] for axis in SPLITS[split])
+            return _LayerDataset(file["posterior"][self._prefix + split], layer)
         return file["posterior"][name or self.quantity]
 
     def _frame(self, values: NDArray[Any]) -> "pd.DataFrame":
@@ -357,15 +384,15 @@ def open_run(path: str | Path) -> StoredRun:
 
 
 class _LayerDataset:
-    """One layer of a (chain, draw, layer, origin, destination) dataset, indexed like a table's."""
+    """One layer of a (chain, draw, *layer, origin, destination) dataset, indexed as a table's."""
 
-    def __init__(self, dataset: h5py.Dataset, layer: int) -> None:
+    def __init__(self, dataset: h5py.Dataset, layer: tuple[int, ...]) -> None:
         self._dataset = dataset
         self._layer = layer
-        self.chunks = dataset.chunks and (*dataset.chunks[:2], *dataset.chunks[3:])
+        self.chunks = dataset.chunks and (*dataset.chunks[:2], *dataset.chunks[-2:])
 
     def __getitem__(self, index: tuple[int | slice, ...]) -> NDArray[Any]:
-        return np.asarray(self._dataset[index[0], index[1], self._layer, *index[2:]])
+        return np.asarray(self._dataset[index[0], index[1], *self._layer, *index[2:]])
 
     def __array__(self, dtype: object = None, copy: object = None) -> NDArray[Any]:
         return self[:, :]

@@ -138,7 +138,7 @@ _LAYOUTS = {
     ),
     # Any other observation
     "StoredSums": _Layout(StoredSums, "description seen"),
-    "Sums": _Layout(sums.Sums, "of values error", {"earlier": None, "by_layer": False}),
+    "Sums": _Layout(sums.Sums, "of values error", {"earlier": None}),
     "Margin": _Layout(sums.Margin, "axes"),
     "Cells": _Layout(sums.Cells, "covered", {"groups": None}),
     "Weighted": _Layout(sums.Weighted, "weights", {"share_groups": None, "labels": ()}),

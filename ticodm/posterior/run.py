@@ -263,6 +263,8 @@ def _describe_run(sampler: Sampler, posterior: StoredRun, trips: float) -> dict[
     }
     if posterior.segments:
         description["segments"] = list(posterior.segments)
+    if problem.space.periods:
+        description["periods"] = {period.name: period.times for period in problem.space.periods}
     if "sign" in posterior.names:
         description["positive_signs"] = float((posterior.variable("sign") > 0).mean())
     return description

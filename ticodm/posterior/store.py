@@ -34,11 +34,10 @@ from ticodm.files.netcdf import (
 from ticodm.files.writing import check_replaceable, first_bytes, is_replaceable
 from ticodm.models.sampler import (
     CELLS,
-    EXPECTED,
-    EXPECTED_SPLIT,
+    EXPECTED_PREFIX,
     LINK_FLOW,
     ROUTING,
-    SPLIT,
+    SPLITS,
     TURN_FLOW,
     Arrays,
     Sampler,
@@ -50,7 +49,7 @@ from ticodm.problem.problem import Problem
 from ticodm.support.cores import map_in_order
 
 # The type that each large variable is stored in. Any other is float64.
-CELL_TYPES = {"table": np.int32, "intensity": np.float32, SPLIT: np.int32}
+CELL_TYPES = {"table": np.int32, "intensity": np.float32} | dict.fromkeys(SPLITS, np.int32)
 CELL_TYPES |= dict.fromkeys((LINK_FLOW, TURN_FLOW, *ROUTING), np.float32)
 
 RESULT_FILES = ("posterior.nc", "flows.csv", "summary.json")  # that every run writes
@@ -88,9 +87,8 @@ def write_posterior(
 
 
 def write_expected(path: Path, tables: Arrays, sampler: Sampler, *, run: str) -> None:
-    """Store the expected table, and any segments and link flows, as one chain of one draw."""
-    kinds = {EXPECTED: CELLS, EXPECTED_SPLIT: ("segment", *CELLS), **sampler.dimensions}
-    dimensions = {name: kinds[name] for name in tables}
+    """Store the expected table, and any layers and link flows, as one chain of one draw."""
+    dimensions = {name: sampler.dimensions[name.removeprefix(EXPECTED_PREFIX)] for name in tables}
     with _new_posterior(path, sampler, run, dimensions, _DrawAxes(1, 1, 1)) as (datasets, _):
         for name, values in tables.items():
             datasets[name][0, 0] = values
@@ -144,9 +142,9 @@ def _copy_draws(
         draws = checkpoint.load(*chain_and_block, "draws")
         table = checkpoint.sparse_table(*chain_and_block)
         chunked: dict[str, dict[Any, bytes]] = {}
-        if SPLIT in draws:
+        for name in SPLITS.keys() & draws.keys():
             tables = table or Sparse.of(draws["table"])
-            chunked[SPLIT] = dict(_layer_chunks(tables, draws.pop(SPLIT), chunk_shapes[SPLIT]))
+            chunked[name] = dict(_layer_chunks(tables, draws.pop(name), chunk_shapes[name]))
         for name in [name for name in chunk_shapes if name in draws]:
             chunked[name] = dict(
                 dense_chunks(draws.pop(name), chunk_shapes[name], CELL_TYPES.get(name, np.float64))
@@ -194,24 +192,24 @@ def _declare_variables(
 
 def _layer_chunks(
     tables: Sparse, trips: NDArray[Any], chunk_shape: tuple[int, ...]
-) -> Iterator[tuple[tuple[int, int], bytes]]:
+) -> Iterator[tuple[tuple[int, ...], bytes]]:
     """The compressed chunks of a block's split tables, each after its layer and first row.
 
-    `trips` is (cell, layer), for the occupied cells of the block's `tables`. `chunk_shape` is
-    (chain, draw, layer, row, column). The rows of one chunk are called a band.
+    `trips` is (cell, *layer), for the occupied cells of the block's `tables`. `chunk_shape` is
+    (chain, draw, *layer, row, column). The rows of one chunk are called a band.
     """
     height, width = tables.shape[-2:]
-    _, draws, _, rows, _ = chunk_shape
+    _, draws, *_, rows, _ = chunk_shape
     draw, cell = np.divmod(tables.cells, height * width)
     band, offset = np.divmod(cell, rows * width)
     # The chunks of a layer, end to end, are the rows of one matrix.
     stacked_shape = math.ceil(height / rows), draws * rows * width
     stacked_cells = (band * draws + draw) * rows * width + offset
     order = np.argsort(stacked_cells, kind="stable")
-    for layer in range(trips.shape[1]):
-        stacked = Sparse(stacked_shape, stacked_cells[order], trips[order, layer])
+    for layer in np.ndindex(trips.shape[1:]):
+        stacked = Sparse(stacked_shape, stacked_cells[order], trips[order, *layer])
         for index, chunk in sparse_chunks(stacked, (1, stacked_shape[1])):
-            yield (layer, index * rows), chunk
+            yield (*layer, index * rows), chunk
 
 
 # The files in a run's folder.

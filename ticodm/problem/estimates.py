@@ -35,10 +35,10 @@ def as_if_exact(problem: Problem) -> Problem:
         raise NotImplementedError(
             "Estimated margins must be one to a side, with one error, and beside no exact margin."
         )
-    return _with_margins(problem, sides, errors.pop())
+    return with_margins(problem, sides, errors.pop())
 
 
-def _with_margins(problem: Problem, estimates: Mapping[int, Floats], error: float) -> Problem:
+def with_margins(problem: Problem, estimates: Mapping[int, Floats], error: float) -> Problem:
     """The problem with exact margins near to these estimates, which are (zone,) by axis."""
     margins = _whole_margins(estimates, problem.constraints, error)
     try:
@@ -49,7 +49,7 @@ def _with_margins(problem: Problem, estimates: Mapping[int, Floats], error: floa
     if finer:  # whose sizes are the same estimates, on its own zones
         sizes = finer.problem.workers, finer.problem.jobs
         finer_estimates = {axis: np.asarray(sizes[axis], float) for axis in estimates}
-        finer = replace(finer, problem=_with_margins(finer.problem, finer_estimates, error))
+        finer = replace(finer, problem=with_margins(finer.problem, finer_estimates, error))
     return replace(
         problem,
         constraints=constraints,

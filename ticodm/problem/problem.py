@@ -181,14 +181,9 @@ class Problem:
 
     @cached_property
     def exact_sums(self) -> tuple[Sums, ...]:
-        """The constraints, and any totals by layer, as sums."""
-        has_fixed_cells = not self.constraints.free.all()
-        sums = constraints_as_sums(self.constraints, self.known_cells if has_fixed_cells else None)
-        for axis, totals in enumerate(self.segments.totals if self.segments else ()):
-            margin = Margin.of_side(axis)
-            if totals is not None and margin.axes in self.constraints.sums:
-                sums.append(Sums(margin, totals, Exact(), by_layer=True))
-        return tuple(sums)
+        """The constraints, as sums."""
+        known_cells = None if self.constraints.free.all() else self.known_cells
+        return tuple(constraints_as_sums(self.constraints, known_cells))
 
     @cached_property
     def observed_sums(self) -> tuple[Sums, ...]:
@@ -202,16 +197,15 @@ class Problem:
         return tuple(observed)
 
     def select(
-        self, of: type[Of], error: type[WithError], *, earlier: bool = False, by_layer: bool = False
+        self, of: type[Of], error: type[WithError], *, earlier: bool = False
     ) -> list[Sums[Of, WithError]]:
-        """The sums with this shape and this kind of error. By default, today's, over all layers."""
+        """The sums with this shape and this kind of error. By default, today's."""
         return [
             sums
             for sums in (self.exact_sums if error is Exact else self.observed_sums)
             if isinstance(sums.of, of)
             and isinstance(sums.error, error)
             and (sums.earlier is not None) == earlier
-            and sums.by_layer == by_layer
         ]
 
     def trip_ends(self, axis: int) -> Floats | Ints | None:
@@ -222,6 +216,11 @@ class Problem:
     def observation(self, kind: type[Kind]) -> Kind | None:
         """The observation of this class, if there is one."""
         return next((seen for seen in self.observations if isinstance(seen, kind)), None)
+
+    @property
+    def is_layered(self) -> bool:
+        """Whether its tables are split, by segment, by period or by both."""
+        return bool(self.segments or self.space.periods)
 
     @property
     def vehicle_classes(self) -> tuple[int, ...]:

@@ -12,8 +12,8 @@ values may be from the truth (`error`). The default model takes these combinatio
     Weighted    Gaussian    bands, a mean cost, the share of trips that stay in their zone
     Links       Gaussian    traffic counts, which become `Weighted` once routes are known
 
-Exact sums come from a problem's `Constraints`, and the others from its observations. Only the split
-among layers takes sums `by_layer`, and those are exact margins.
+Exact sums come from a problem's `Constraints`, and the others from its observations. All are over
+every layer, but for counts. What else is known of the layers is in `problem/layers.py`.
 """
 
 from collections.abc import Callable, Sequence
@@ -146,7 +146,6 @@ class Sums(Generic[Of, WithError]):
     values: Floats | Ints
     error: WithError
     earlier: Earlier | None = None  # None is today
-    by_layer: bool = False  # whether the values have a last axis of layers
     # The warning for values far from the prior's, given its means and standard deviations of them.
     conflict: Callable[[Floats, Floats], str] | None = field(default=None, compare=False)
 
@@ -164,7 +163,7 @@ def check_observable(sums: Sums, shape: tuple[int, int], *, has_routes: bool) ->
     is_counted = kind == (Cells, Poisson)
     has_groups = isinstance(sums.of, Cells) and sums.of.groups is not None
     suits_time = is_counted if sums.earlier else not has_groups
-    if kind not in _OBSERVABLE or is_total or sums.by_layer or not suits_time:
+    if kind not in _OBSERVABLE or is_total or not suits_time:
         raise NotImplementedError(
             f"No model takes these {kind[0].__name__} sums with {kind[1].__name__} errors as an "
             "observation. See the table in ticodm/problem/sums.py."

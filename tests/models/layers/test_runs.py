@@ -11,6 +11,7 @@ from tests.models.layers.towns import NAMES, totals, town
 from tests.problems import build_problem
 from ticodm.cli import main
 from ticodm.errors import InputError
+from ticodm.models.layers.layers import Layers
 from ticodm.models.layers.splitting import Split
 from ticodm.models.sampler import CELLS, Fit, Sampler
 
@@ -151,7 +152,7 @@ def test_a_drawn_table_that_cannot_be_split_is_drawn_again():
             }
 
     problem = build_problem(**TWO)
-    drawn = Sampler("coin", problem, Coin(), [Split(problem)]).advance(
+    drawn = Sampler("coin", problem, Coin(), [Split(Layers(problem))]).advance(
         np.random.default_rng(0), {}, 20
     )
     assert (drawn["table"][:, 0, 1] == 1).all() and drawn["crossing"].all()

@@ -143,12 +143,12 @@ class SegmentOdds:
         self._detours = [self._log_detours(cost) for cost in segments.mode_costs]
         scatters = [self._scatter(prior, modes) for modes in self._modes]
         # For each part of the noise, its (segment,) standard deviations.
-        self._deviations = {
+        self.deviations = {
             part: np.array([getattr(scatter, part) for scatter in scatters])
             for part in SegmentScatter.model_fields
         }
         if segments.are_modes and not self.setting.has_scale:
-            self._deviations["curve"] *= _UNSCALED_WIDENING
+            self.deviations["curve"] *= _UNSCALED_WIDENING
 
     def expected(self, pairs: PairIndices, trips: Ints) -> Floats:
         """(pair, segment): the expected log odds, given the pairs' trips. Zero without modes."""
@@ -161,23 +161,30 @@ class SegmentOdds:
             log_odds[block] = self._segment_log_odds(block_pairs, trips[block]).T
         return log_odds
 
-    def draw(self, rng: Generator, pairs: PairIndices, trips: Ints, expected: Floats) -> Floats:
-        """(pair, segment): positive odds, from the `expected` log odds and a draw of the noise."""
+    def noise(
+        self, rng: Generator, pairs: PairIndices, trips: Ints, *, cells_only: bool = False
+    ) -> Floats:
+        """(pair, segment): a draw of the noise in the log odds.
+
+        With `cells_only`, it lacks the parts that pairs share, for which `LayerEffects` stand in.
+        """
+        if cells_only:
+            return cell_noise(rng, trips, self.deviations["cell"])
         count = len(self._modes)
         kilometres, breadth = self.setting.distances(pairs)
         centrality = self.setting.zones[1][pairs.columns, _CENTRALITY]
         terms = np.stack([relative_length(kilometres), breadth, centrality / 2])
-        slopes = self._deviations["curve"] * rng.standard_normal((len(terms), count))
-        log_odds = expected + terms.T @ slopes
+        slopes = self.deviations["curve"] * rng.standard_normal((len(terms), count))
+        log_odds = terms.T @ slopes
         for axis, side in enumerate(("origin", "destination")):
             zones = len(self.setting.zones[axis])
-            by_zone = self._deviations[side] * rng.standard_normal((zones, count))
+            by_zone = self.deviations[side] * rng.standard_normal((zones, count))
             log_odds += by_zone[pairs[axis]]
-        log_odds += cell_noise(rng, trips, self._deviations["cell"])
+        log_odds += cell_noise(rng, trips, self.deviations["cell"])
         if self._lacks_totals.any():
             shared = rng.normal(0, self._incoming.scatter, count)
             log_odds[self._lacks_totals[pairs.rows]] += shared
-        return as_odds(log_odds)
+        return np.asarray(log_odds)
 
     def _segment_log_odds(self, pairs: PairIndices, trips: Ints) -> Floats:
         """(segment, pair): the log of the summed odds of a segment's modes, or 0 if it has none.

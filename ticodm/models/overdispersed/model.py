@@ -48,6 +48,7 @@ from ticodm.models.overdispersed.prior.expectation import (
 )
 from ticodm.models.overdispersed.prior.fitted import SHIPPED, Prior, load_prior
 from ticodm.models.overdispersed.prior.open_areas import expect_open, load_open_prior
+from ticodm.models.overdispersed.prior.periods import with_periods
 from ticodm.models.sampler import INTENSITY, OBSERVATIONS, Arrays, Fit, jobs_beside_totals
 from ticodm.models.whole_numbers import WholeNumbers
 from ticodm.problem.estimates import as_if_exact
@@ -75,8 +76,10 @@ def prior_of(
     """
     balanced = as_if_exact(problem)
     if balanced.space.has_external_zones:
-        return expect_open(balanced, prior, load_open_prior(), widening=widening)
-    return expect_closed(balanced, prior, widening=widening, shorten=shorten)
+        expectation = expect_open(balanced, prior, load_open_prior(), widening=widening)
+    else:
+        expectation = expect_closed(balanced, prior, widening=widening, shorten=shorten)
+    return with_periods(expectation, problem, prior)
 
 
 class Overdispersed(Fit):
@@ -239,7 +242,11 @@ class Overdispersed(Fit):
 
         self._free_trips = free_trips = FreeTrips(problem, prior, evidence)
         self._whole_numbers = WholeNumbers(
-            free_trips.constraints, self._typical_intensity, free_trips.window, free_trips.sampled
+            free_trips.constraints,
+            self._typical_intensity,
+            free_trips.window,
+            free_trips.sampled,
+            free_trips.group_totals,
         )
         self.stages = [self._whole_numbers]
         if self._posterior and self._given_sums and self._given_sums.scatter_matters:

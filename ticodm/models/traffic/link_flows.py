@@ -8,12 +8,11 @@ from numpy.random import Generator
 
 from ticodm.models.layers.splitting import Split
 from ticodm.models.sampler import (
-    EXPECTED_SPLIT,
+    BY_SEGMENT,
     LINK_COST,
     LINK_DELAY,
     LINK_FLOW,
     ROUTING,
-    SPLIT,
     TABLE,
     THROUGH,
     TURN_FLOW,
@@ -96,7 +95,9 @@ class LinkFlows(Stage):
         if self._layers is not None:
             # Only the pairs that are reported are split. The others take their expected shares.
             trips = tables * self._shares
-            trips[(tables > 0) & self._is_reported] = batch.arrays[SPLIT][:, self._layers].sum(1)
+            trips[(tables > 0) & self._is_reported] = batch.arrays[BY_SEGMENT][:, self._layers].sum(
+                1
+            )
         draws = []
         for k, table in enumerate(trips):
             number = None if batch.first is None else batch.first + k
@@ -107,9 +108,9 @@ class LinkFlows(Stage):
     def expect(self, expected: Expected) -> None:
         """Add the same for the expected table, at the likeliest road times."""
         settled = self._routing.reference
-        if self._layers is not None and EXPECTED_SPLIT in expected.arrays:
+        if self._layers is not None and expected.layers is not None:
             # Its split may differ a little from the one that the routes were found with.
-            trips = expected.arrays[EXPECTED_SPLIT][list(self._layers)].sum(0)
+            trips = expected.layers.sum(0)[list(self._layers)].sum(0)
             table = settled.table.copy()
             np.copyto(
                 table[: len(trips), : trips.shape[1]],
@@ -184,4 +185,4 @@ def network_shares(split: Split | None, traffic: Traffic, table: Floats) -> Floa
     """The share of each pair's trips that is expected to use the network, or 1 if all do."""
     if split is None or traffic.segments is None:
         return 1.0
-    return split.share_of(traffic.segments, table)
+    return np.asarray(split.layers.table_shares(table)[:, list(traffic.segments)].sum((0, 1)))

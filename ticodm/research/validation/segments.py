@@ -7,8 +7,8 @@ import numpy as np
 from scipy.stats import binom
 
 from ticodm.inputs.modes import MODES
-from ticodm.models.layers.segment_odds import Incoming, ModePrior
-from ticodm.models.layers.splitting import Splitter
+from ticodm.models.layers.segment_odds import Incoming, ModePrior, SegmentOdds, as_odds
+from ticodm.models.layers.splitter import Splitter
 from ticodm.posterior.posterior import interval_ends
 from ticodm.research.fitting.modes import ModeTable, comes_in, fit_mode_prior, with_incoming
 from ticodm.research.validation.scoring import ScoreRow
@@ -52,13 +52,14 @@ def split_scores(
     trips = truth.sum(1)
     at_origins = replace(problem, segments=replace(problem.segments, destination_segments=None))
     for totals in ends:
-        splitter = Splitter(problem if totals == "both" else at_origins, prior)
+        told = problem if totals == "both" else at_origins
+        splitter, model = Splitter.of_segments(told, prior), SegmentOdds(told, prior)
         rng = np.random.default_rng(0)
-        expected = splitter.odds.expected(pairs, trips)
+        expected = model.expected(pairs, trips)
         drawn = np.empty((1, draws, *truth.shape), np.int32)
         for k in range(draws):
-            odds = splitter.odds.draw(rng, pairs, trips, expected)
-            drawn[0, k] = splitter.split(rng, pairs, trips, odds)
+            odds = as_odds(expected + model.noise(rng, pairs, trips))
+            drawn[0, k] = splitter.split(rng, pairs, trips, splitter.shares(pairs, trips, odds))
         labels = {"region": region.name, "totals": totals}
         mean = drawn.mean((0, 1))
         bounds = interval_ends(drawn[:, :, mean >= _LARGE_FLOW], _LEVEL)
@@ -78,13 +79,15 @@ def incoming_scores(district: ModeTable, prior: ModePrior, *, draws: int) -> Ite
     driving = MODES.index("car")
     priors = {"model": prior, "residents": prior.model_copy(update={"incoming": Incoming()})}
     for method, method_prior in priors.items():
-        splitter = Splitter(problem, method_prior)
+        splitter = Splitter.of_segments(problem, method_prior)
+        model = SegmentOdds(problem, method_prior)
         rng = np.random.default_rng(0)
-        expected = splitter.odds.expected(pairs, trips)
+        expected = model.expected(pairs, trips)
         drawn = np.empty((draws, enters.sum(), truth.shape[1]), np.int64)
         for k in range(draws):
             # No total binds these trips, so they are multinomial.
-            shares = splitter.shares(pairs, trips, splitter.odds.draw(rng, pairs, trips, expected))
+            odds = as_odds(expected + model.noise(rng, pairs, trips))
+            shares = splitter.shares(pairs, trips, odds)
             drawn[k] = rng.multinomial(trips[enters], shares[enters])
         total = trips[enters].sum()
         driven = drawn[..., driving].sum(1) / total

@@ -22,7 +22,7 @@ from ticodm.problem.problem import Problem
 from ticodm.problem.sums import Cells, Poisson, only
 from ticodm.support.arrays import Floats, Ints
 from ticodm.tables.balancing import balance
-from ticodm.tables.pair_list import PairWindow
+from ticodm.tables.pair_list import PairList, PairWindow
 from ticodm.tables.sum_moves import SumMoves
 
 # What a fit with observed sums passes to `MeetSums`, for each draw.
@@ -55,6 +55,7 @@ class FreeTrips:
         constraints: What those trips must meet.
         sampled: The survey's trips as (origin, destination), or None.
         window: Where the field's list of pairs lies in the whole table.
+        group_totals: The exact totals by period at both ends, if each period can be drawn alone.
     """
 
     def __init__(self, problem: Problem, expectation: Expectation, evidence: Evidence) -> None:
@@ -69,6 +70,7 @@ class FreeTrips:
             sampled = (sample.values * sample.of.covered * self.constraints.free).astype(np.int64)
             self.constraints = self.constraints.less(sampled, problem.origins, problem.destinations)
             self.sampled = sampled
+        self.group_totals = None if self.sampled is not None else _group_totals(problem, evidence)
 
     def mean_table(self, intensity: Floats) -> Floats:
         """(origin, destination): the mean table of all trips, from the free trips' intensity.
@@ -88,6 +90,18 @@ class FreeTrips:
         seed = self.window.expand(intensity) * constraints.free
         table = balance(seed, totals, blocks=blocks, tolerance=1e-9) + fixed
         return table if self.sampled is None else table + self.sampled
+
+
+def _group_totals(problem: Problem, evidence: Evidence) -> tuple[Ints, Ints] | None:
+    """The (zone, group) totals of both ends, if they bind and no other constraint joins groups."""
+    totals, constraints = problem.layering.totals, problem.constraints
+    if totals is None or totals.origins is None or totals.destinations is None:
+        return None
+    are_joined = constraints.blocks or constraints.fixed.any()
+    are_exact = constraints.has_both_margins and not problem.space.has_external_zones
+    if are_joined or not are_exact or isinstance(evidence.pairs, PairList):
+        return None
+    return totals.origins, totals.destinations
 
 
 class IntensitiesGivenSums:
