@@ -5,6 +5,7 @@ group is drawn by itself, and their sum then has the right law and can always be
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -57,11 +58,12 @@ class GroupTables:
         """(group, origin, destination): the intensity of each group that has trips."""
         table = self._window.expand(intensity) if self._window else intensity
         table = balance(table * self._constraints.free, self._constraints.sums, tolerance=1e-4)
-        pairs = np.nonzero(table)
-        odds = np.ones((len(pairs[0]), self._totals[0].shape[1]))
-        shares = balanced_shares(odds, table[pairs], (pairs[0], pairs[1]), self._totals, _TOLERANCE)
+        rows, columns = np.nonzero(table)
+        trips: Any = table[rows, columns]  # fractions serve as well as counts
+        odds = np.ones((len(trips), self._totals[0].shape[1]))
+        shares = balanced_shares(odds, trips, (rows, columns), self._totals, _TOLERANCE)
         groups = np.zeros((odds.shape[1], *table.shape))
-        groups[:, *pairs] = shares.T * table[pairs]
+        groups[:, rows, columns] = shares.T * trips
         return groups
 
     def draw_each(self, rng: Generator, intensities: Floats) -> Ints:
