@@ -76,6 +76,11 @@ STREETS = MAPPED | {"network": streets(), "assign": True}
 COUNTS = pd.DataFrame({"from_node": [1, 4], "to_node": [4, 1], "count": [300, 250]})
 MORE_COUNTS = pd.DataFrame({"from_node": [1, 4, 0], "to_node": [4, 5, 3], "count": [300, 250, 200]})
 SHARES = ONE_WAY.drop(columns="km").query("origin < destination").assign(link_id="a", share=0.5)
+DAY = {"PM": "12:00-24:00", "AM": "00:00-12:00"}
+TIMED = MAPPED | {"origins": split(SENT, DAY).rename_axis(columns="period").stack().rename("trips")}
+SHARES_OF_DAY = pd.DataFrame(
+    {"purpose": "work", "period": ["AM", "PM"], "outward": [0.9, 0.1], "return": [0.1, 0.8]}
+)
 
 # The other inputs, and the value that then changes the run.
 USED = {
@@ -113,6 +118,8 @@ USED = {
     "segment_mode": (MAPPED | {"segments": split(SENT, ["a", "b"])}, {"a": "walk", "b": "car"}),
     "mode_cost": (MODES, {"walk": KM + 3 * np.tri(9, k=-3)}),
     "ends_error": (LINKED | {"origins": SENT + 0.5}, 0.2),
+    "period": (TIMED, DAY),
+    "time_of_day": (MAPPED | {"period": DAY}, SHARES_OF_DAY),
     "counts": (LINKED, COUNTS),
     "count_factor": (MAPPED | {"network": streets(), "counts": COUNTS}, 0.5),
     "hold_out": (LINKED | {"counts": MORE_COUNTS}, 0.3),

@@ -5,6 +5,7 @@ Every problem of a run or of a forecast is made here. Its steps follow it, in th
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,7 +18,6 @@ from ticodm.building.external_zones import (
     with_outside,
     with_own_finer_zones,
 )
-from ticodm.building.layers import with_layers
 from ticodm.building.segments import agreeing_ends, segments_for, share_out_margin
 from ticodm.building.stations import choose_stations, with_stations
 from ticodm.building.traffic import (
@@ -39,12 +39,16 @@ from ticodm.evidence.through_trips import observe_through_trips
 from ticodm.files.values import Pairs
 from ticodm.inputs.account import MOST_ON_A_GUESS, AccountBook
 from ticodm.inputs.declaration import Inputs, TripKind
+from ticodm.inputs.labelled import Layered
 from ticodm.inputs.reading import read_inputs
 from ticodm.network.reading import ReadNetwork
 from ticodm.problem.problem import Problem, Segments
 from ticodm.problem.space import Space, ZoneGeometry
 from ticodm.problem.traffic import Stations, Traffic
 from ticodm.support.arrays import Ints, Mask
+
+if TYPE_CHECKING:  # most runs have no layers
+    from ticodm.building.day_inputs import LayerInputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +87,8 @@ def build_problem(
     `withheld` are the city's keys that were kept from this problem, and why. A city may have
     straight-line costs beside its network.
     """
-    inputs = without_foreign_centroids(read_inputs(given))
+    summed, layers = summed_over_layers(read_inputs(given), sides)
+    inputs = without_foreign_centroids(summed)
     is_routed = network_gives_costs and inputs.network is not None and inputs.cost is None
     book = _opened_book(inputs, notes, withheld or {})
     ends = _trip_ends(inputs, sides, settled, book, is_routed=is_routed)
@@ -96,14 +101,25 @@ def build_problem(
     _check_trips(problem, inputs, book)
     problem = with_stations(problem, stations, inputs, book)
     problem = _with_segments(problem, ends, settled, book, are_shares=segments_are_shares)
-    problem = with_layers(problem, inputs, book)
     problem = _with_hidden_bans(with_bans(problem), ends.cells, settled)
     has_routed_costs = is_routed and listed.cost is not None
     problem = _with_observations(problem, inputs, book, has_routed_costs=has_routed_costs)
+    problem = _with_layers(problem, layers, inputs, book)
     problem = with_traffic(problem, inputs, ends, book)
     audit(book, inputs, ends, problem)
     all_notes = tuple(dict.fromkeys([*book.notes, *problem.notes]))
     return replace(problem, notes=all_notes, account=book.close())
+
+
+def summed_over_layers(
+    inputs: Inputs, sides: tuple[Side, Side] | None
+) -> tuple[Inputs, "LayerInputs | None"]:
+    """The inputs, which are read already, as those of the whole day; and their layers, if any."""
+    if not (inputs.period or any(isinstance(value, Layered) for value in inputs.given().values())):
+        return inputs, None
+    from ticodm.building.day_inputs import day_inputs
+
+    return day_inputs(inputs, sides)
 
 
 def with_bans(problem: Problem) -> Problem:
@@ -358,7 +374,7 @@ def _problem_of(
     problem = _with_estimates(problem, ends.estimated)
     if adds_external_zones:
         book.notes += open_notes(problem)
-    return _of_kind(problem, inputs.trips)
+    return _of_kind(problem, inputs.trips or ("all" if inputs.time_of_day else None))
 
 
 def _unmerged_problem(listed: Listed, ends: TripEnds, settled: Settled) -> Problem:
@@ -442,7 +458,7 @@ def _check_trips(problem: Problem, inputs: Inputs, book: AccountBook) -> None:
 def _with_segments(
     problem: Problem, ends: TripEnds, settled: Settled, book: AccountBook, *, are_shares: bool
 ) -> Problem:
-    """The problem with its layers, if it has any, and totals by layer that sum to its margins."""
+    """The problem with any segments, and totals by segment that sum to its margins."""
     if settled.segments is not None:
         return replace(problem, segments=_refitted(settled.segments, problem, book))
     if ends.segments is None:
@@ -451,6 +467,17 @@ def _with_segments(
     segments = segments_for(problem, ends.segments, book, are_shares=are_shares)
     space = replace(problem.space, segments=tuple(ends.segments.modes))
     return replace(problem, space=space, segments=segments)
+
+
+def _with_layers(
+    problem: Problem, layers: "LayerInputs | None", inputs: Inputs, book: AccountBook
+) -> Problem:
+    """The problem with any periods, and what is known of each layer."""
+    if layers is None:
+        return problem
+    from ticodm.building.layers import with_layers
+
+    return with_layers(problem, layers, inputs, book)
 
 
 def _refitted(segments: Segments, problem: Problem, book: AccountBook) -> Segments:

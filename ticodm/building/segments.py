@@ -282,9 +282,14 @@ def agreeing_ends(ends: Ints, sent: Ints, names: list[str], notes: list[str]) ->
         f"At the destinations, {moved:,} trips were moved between segments, by proportional "
         f"fitting, to agree with the origins: {example}."
     )
-    seed = ends + 1e-6 * margin[:, None] / margin.sum()
-    by_segment, by_zone = furness_factors(seed.T, wanted, margin, np.ones(len(ends)), 2000, 1e-3)
-    return _rounded_both_ways(seed * by_segment * by_zone[:, None], margin, wanted)
+    return fit_both_ways(ends, margin, wanted)
+
+
+def fit_both_ways(counts: Floats | Ints, rows: Ints, columns: Ints) -> Ints:
+    """Whole numbers like the counts, with these row and column sums, by Furness and rounding."""
+    seed = np.asarray(counts, float) + 1e-6 * rows[:, None] / max(rows.sum(), 1)
+    by_column, by_row = furness_factors(seed.T, columns, rows, np.ones(len(rows)), 2000, 1e-3)
+    return _rounded_both_ways(seed * by_column * by_row[:, None], rows, columns)
 
 
 def _rounded_both_ways(values: Floats, rows: Ints, columns: Ints) -> Ints:

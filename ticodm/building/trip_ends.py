@@ -28,8 +28,10 @@ from ticodm.support.arrays import Floats, Ints
 
 _Margins: TypeAlias = tuple[Counts | None, Counts | None]  # of the origins and the destinations
 
-_LARGE_RESCALING = 0.05  # the share of a margin by which rescaling it earns a warning
-_AGREEMENT = 0.5  # trips: sums that are this near are meant to be equal
+MARGINS = ("origins", "destinations")  # the inputs, by axis
+BY_GROUP = "rescaling each part to the other end"  # a kind of omission, for the account
+LARGE_RESCALING = 0.05  # the share of a margin by which rescaling it earns a warning
+AGREEMENT = 0.5  # trips: sums that are this near are meant to be equal
 # The inputs that are rounded together, and the place of each among them.
 _ROUNDED = ("origins", "destinations", "cells", "coarse_flows")
 _ORIGINS, _DESTINATIONS, _CELLS, _FLOWS = range(4)
@@ -131,7 +133,8 @@ def trip_ends(
         book.notes += _notes_on_zones((sent, received), (rows, columns))
     if inputs.open and inputs.balance is not None:
         raise InputError("With --open the two totals need not agree. Leave out --balance.")
-    if not (inputs.open or (error and inputs.balance is None)):
+    is_balanced = _is_balanced(inputs, (sent, received))
+    if not (inputs.open or (error and inputs.balance is None) or is_balanced):
         sent, received = _balanced(
             (sent, received), (rows, columns), inputs.balance, book, may_open=not are_zones_settled
         )
@@ -356,6 +359,15 @@ def _rounded(sent: Counts | None, received: Counts | None, book: AccountBook) ->
     return whole(sent, "origins"), whole(received, "destinations")
 
 
+def _is_balanced(inputs: Inputs, margins: _Margins) -> bool:
+    """Whether an earlier step balanced the two margins, period by period or by purpose."""
+    sent, received = margins
+    if not (sent and received) or abs(sent.values.sum() - received.values.sum()) > 1e-3:
+        return False
+    ends = filter(None, (getattr(inputs, name) for name in (*MARGINS, *SEGMENT_ENDS)))
+    return any(part.what == BY_GROUP for side in ends for part in side.provenance.omissions)
+
+
 def _balanced(
     margins: _Margins,
     sides: tuple[Side, Side],
@@ -392,7 +404,7 @@ def _balanced(
         raise InputError(f"{margin.source} is all zeros, so it cannot be rescaled. Correct it.")
     note = f"The {balance} were rescaled from {before:,} to {after:,} trips."
     book.rescaled(balance, "rescaling to the other total", margin.values.sum(), after)
-    if may_open and abs(after - before) > _LARGE_RESCALING * before:
+    if may_open and abs(after - before) > LARGE_RESCALING * before:
         book.warn(
             f"{note} That changes the {balance} by {after / before - 1:+.0%}. Totals that differ "
             "so much usually count people who cross the boundary, and rescaling puts them all "
@@ -442,8 +454,8 @@ def _rounded_together(whole: TripEnds, exact: TripEnds, book: AccountBook) -> Tr
     spare = _spare_trips(whole)
     slack = spare @ values
     # Totals that disagreed before are left for the usual refusal.
-    least = np.where(slack > -_AGREEMENT, 0, -np.inf)
-    most = np.where(np.abs(slack) < _AGREEMENT, 0, np.inf)
+    least = np.where(slack > -AGREEMENT, 0, -np.inf)
+    most = np.where(np.abs(slack) < AGREEMENT, 0, np.inf)
     if ((least <= spare @ start) & (spare @ start <= most)).all():
         return whole
     low = np.minimum(np.floor(values), start)

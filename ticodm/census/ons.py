@@ -265,15 +265,19 @@ def read_jobs(
         others = [k for k, name in enumerate(sheet.header or ()) if name in years and name != taken]
         option = None if year else f"Name the year with {choice.option(name='YEAR')}"
         sheet.set_aside("other years", columns=others, is_counted=False, option=option)
-    jobs = sheet_counts(sheet, choice, whole=whole)
+    return summed_to_level(sheet_counts(sheet, choice, whole=whole), lookup, level)
+
+
+def summed_to_level(counts: Counts, lookup: AreaLookup | None, level: Level | None) -> Counts:
+    """Counts by zone, summed to the parents that the `lookup` gives them at any `level`."""
     if level is None:
-        return jobs
+        return counts
     links = {} if lookup is None else parents(lookup, level)
-    unmapped = [zone for zone in jobs.ids if zone not in links]
+    unmapped = [zone for zone in counts.ids if zone not in links]
     if unmapped:
-        _check_summable(unmapped, level, lookup, str(path))
-    larger_zones = [links.get(zone, zone) for zone in jobs.ids]
-    return jobs.with_series(jobs.to_series().groupby(larger_zones).sum())
+        _check_summable(unmapped, level, lookup, counts.source)
+    larger_zones = [links.get(zone, zone) for zone in counts.ids]
+    return counts.with_series(counts.to_series().groupby(larger_zones).sum())
 
 
 @dataclass

@@ -32,6 +32,7 @@ from ticodm.files.tabular import headings
 from ticodm.files.tabular.grid import parse_numbers
 from ticodm.files.values import Pairs
 from ticodm.inputs.account import AccountBook
+from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.labelled import Lookup, column_named
 from ticodm.problem.merging import summing
 from ticodm.problem.problem import Comparison, Observation, Problem
@@ -140,6 +141,35 @@ def observe_base(
     )
     groups = frozen(origin_groups), frozen(destination_groups)
     return [BaseTable(frozen(counts), *groups, frozen(covered), drift and float(drift))]
+
+
+def parts_on_zones(pairs: Pairs, parts: Floats, lookup: Lookup | None, problem: Problem) -> Floats:
+    """(part, origin, destination): the (pair, part) trips of the base, on the problem's zones.
+
+    Zones that share a zone of the base share its trips by their sizes. A pair that the problem's
+    `BaseTable` does not cover is NaN.
+    """
+    base = problem.observation(BaseTable)
+    assert base is not None
+    book = AccountBook(Inputs(base_zones=lookup))  # all is said already of the parts' sum
+    overlaps = None if lookup is None else _read_overlaps(lookup, pairs, problem, book)
+    shares = [_common_zones(pairs, overlaps, problem, axis)[0] for axis in (0, 1)]
+    groups = base.origin_groups, base.destination_groups
+    within = []
+    for members, sizes in zip(
+        groups, (problem.origin_sizes, problem.destination_sizes), strict=True
+    ):
+        weights = np.ones(len(members)) if sizes is None else sizes + 1e-9
+        within.append(weights / np.bincount(members, weights)[members])
+    spread = np.where(base.covered, np.outer(*within), np.nan)
+    tables = np.empty((parts.shape[1], *problem.shape))
+    for k, values in enumerate(parts.T):
+        part = replace(pairs, values=values)
+        table = rezoned_trips("base", part, (shares[0], shares[1]), problem, book)
+        if problem.space.has_outside:
+            table[-1, -1] = table[:-1, :-1].sum()
+        tables[k] = table[np.ix_(*groups)] * spread
+    return tables
 
 
 def _real_trips(table: Floats, problem: Problem) -> float:

@@ -4,6 +4,7 @@ import io
 import re
 from array import array
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -16,7 +17,7 @@ from ticodm.files.columns import Choice
 from ticodm.files.decoding import decode_text
 from ticodm.files.ids import id_text
 from ticodm.files.pair_rows import Kind, PairRows, checked_trips, trips_in
-from ticodm.files.provenance import Provenance, omission
+from ticodm.files.provenance import OTHER_MATRICES, Provenance, omission
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.pair_columns import chosen_rows
 from ticodm.support.arrays import Floats
@@ -58,7 +59,7 @@ class _Request(NamedTuple):
             values = values.T
             row_ids, column_ids = column_ids, row_ids
         provenance = self._provenance(what, "in its rows", values).extended(
-            notes=notes, omissions=[omission("other matrices", others)] if others else []
+            notes=notes, omissions=[omission(OTHER_MATRICES, others)] if others else []
         )
         return PairRows.from_matrix(provenance, values, row_ids, column_ids, self.kind)
 
@@ -332,6 +333,17 @@ def _read_omx(stream: IO[bytes], request: _Request) -> PairRows:
     what = f'the OMX matrix "{name}", zone ids from {ids}'
     others = sorted(matrices.keys() - {name})
     return request.from_cells(what, values, origins, destinations, others=others)
+
+
+def omx_names(path: str | Path) -> list[str]:
+    """The names of the matrices of an OMX file, or none for a file that cannot be read as one."""
+    with suppress(OSError), Path(path).open("rb") as stream:
+        if stream.read(len(_HDF5)) == _HDF5:
+            import h5py
+
+            with h5py.File(stream, "r") as file:
+                return list(_datasets(file, "data", 2))
+    return []
 
 
 def _datasets(file: Any, name: str, dimensions: int) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Where an input came from, what its reader did with it, and what was left out of it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -11,8 +11,9 @@ from ticodm.remarks import Kind, Remark, texts
 if TYPE_CHECKING:
     import pandas as pd
 
-# Two kinds of omission that a later step may undo, and so must recognise.
+# Kinds of omission that a later step may undo, and so must recognise.
 OTHER_COLUMNS = "other columns"
+OTHER_MATRICES = "other matrices"
 BY_SUM = "totals, which equal the sum of the others"
 
 PEOPLE = "people"  # the unit of those who make no trip, and so are not counted in trips
@@ -81,6 +82,11 @@ class Provenance:
         """A copy with more notes and omissions."""
         remarks = (*self.remarks, *map(Remark, notes))
         return replace(self, remarks=remarks, omissions=(*self.omissions, *omissions))
+
+    def rescaled(self, how: str, before: float, after: float) -> "Provenance":
+        """A copy which records that `how`, such as rounding, changed the sum of the counts."""
+        change = omission(how, (), before - after)._replace(is_rescaling=True)
+        return self.extended(omissions=[change])
 
     def without_reading(self) -> "Provenance":
         """A copy that does not say which columns were read, for data that left no choice."""
@@ -151,6 +157,32 @@ def omission(
     size = None if amount is None else float(amount)
     kept = tuple(distinct[:_MOST_NAMES])
     return Omission(what, kept, len(distinct), size, option, moved_to, unit=unit)
+
+
+def joined(whole: Provenance, parts: Sequence[Provenance]) -> Provenance:
+    """The provenance of an input that was read in parts, which says each thing once.
+
+    `whole` has what is true of no one part. The first part tells which columns were read.
+    """
+    alike: dict[tuple[Any, ...], list[Omission]] = {}
+    for omitted in (omitted for part in (whole, *parts) for omitted in part.omissions):
+        alike.setdefault((omitted.what, omitted.option, omitted.moved_to), []).append(omitted)
+    omissions = []
+    for same in alike.values():
+        amounts = [omitted.amount for omitted in same if omitted.amount is not None]
+        merged = omission("", (name for omitted in same for name in omitted.names))
+        named = max(merged.named, *(omitted.named for omitted in same))
+        amount = sum(amounts) if amounts else None
+        omissions.append(same[0]._replace(names=merged.names, named=named, amount=amount))
+    others = (remark for part in parts[1:] for remark in part.without_reading().remarks)
+    reads = [part.read for part in parts if part.read is not None]
+    return Provenance(
+        whole.source,
+        sum(reads) if len(reads) == len(parts) else None,
+        tuple(omissions),
+        tuple(dict.fromkeys([*parts[0].remarks, *whole.remarks, *others])),
+        tuple(dict.fromkeys(name for part in (*parts, whole) for name in part.columns)),
+    )
 
 
 def omissions_from_rows(rows: Iterable[Any]) -> tuple[Omission, ...]:

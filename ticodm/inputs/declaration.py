@@ -55,10 +55,10 @@ class Inputs:
     """All that a run can be given, as the command line, Python or a city's file fills it."""
 
     origins: Annotated[
-        Source, Option(TOTALS, "Trips from each zone: zone, count.", readers.COUNTS)
+        Source, Option(TOTALS, "Trips from each zone: zone, count.", readers.TRIP_ENDS)
     ] = None
     destinations: Annotated[
-        Source, Option(TOTALS, "Trips to each zone: zone, count.", readers.COUNTS)
+        Source, Option(TOTALS, "Trips to each zone: zone, count.", readers.TRIP_ENDS)
     ] = None
     total: Annotated[
         int | None, Option(TOTALS, "All trips, when there is no margin.", between=(0, None))
@@ -230,7 +230,7 @@ class Inputs:
         Option(
             KNOWN,
             "Known counts: origin, destination, value, or a matrix with blanks.",
-            readers.TRIPS,
+            readers.CELLS,
         ),
     ] = None
     segments: Annotated[
@@ -260,6 +260,15 @@ class Inputs:
             "A period of the day, which may pass midnight. Trip ends, a base, known cells and "
             "counts may then be given by period.",
             entry="NAME=HH:MM-HH:MM",
+        ),
+    ] = None
+    time_of_day: Annotated[
+        Source,
+        Option(
+            WHEN,
+            "The shares of each purpose's trips: purpose, period, outward, return. The trip ends "
+            "are then productions and attractions, with a column purpose.",
+            readers.TIME_OF_DAY,
         ),
     ] = None
 
@@ -343,6 +352,11 @@ class Inputs:
         """Whether the run loads its trips on the links of a network."""
         has_files = self.counts is not None or self.route_shares is not None
         return self.assign or self.turns or has_files
+
+    @property
+    def may_have_fractional_ends(self) -> bool:
+        """Whether the trip ends are to be rounded, are estimates, or are by purpose."""
+        return self.round or self.ends_error is not None or self.time_of_day is not None
 
     def given(self) -> dict[str, Any]:
         """The inputs that are not at their defaults."""

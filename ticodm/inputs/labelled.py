@@ -1,10 +1,11 @@
 """Typed inputs other than counts, pairs and maps, and the steps between reading and building."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ import pandas as pd
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.ids import check_covered, id_texts, unmatched
-from ticodm.files.provenance import Provenance, omission, source_of
+from ticodm.files.provenance import Provenance, joined, omission, source_of
 from ticodm.files.tabular import headings
 from ticodm.files.tabular.frames import without_geometry
 from ticodm.files.tabular.grid import read_zone_list
@@ -85,6 +86,61 @@ class RouteShareRows:
 
     provenance: Provenance
     frame: pd.DataFrame  # link_id, origin, destination, share, and perhaps from_node and to_node
+
+
+@dataclass(frozen=True, eq=False)
+class TimeOfDay:
+    """The shares of each purpose's trips that go out, and that come back, in each period."""
+
+    provenance: Provenance
+    frame: pd.DataFrame  # purpose, period and kind, which may be blank, and outward and return
+
+
+class LayerNames(NamedTuple):
+    """The names by which a run's inputs may be given in parts."""
+
+    periods: tuple[str, ...] = ()
+    purposes: tuple[str, ...] = ()
+    segments: tuple[str, ...] = ()
+
+
+class Layer(NamedTuple):
+    """The labels of one part of an input, as its file has them. A blank one stands for all."""
+
+    period: str = ""
+    segment: str = ""
+    purpose: str = ""
+
+    def __str__(self) -> str:
+        return ", ".join(filter(None, self)) or "the whole day"
+
+
+@dataclass(frozen=True, eq=False)
+class Layered:
+    """An input that is given by period, class or purpose: `Counts` or `Pairs` for each part."""
+
+    whole: Provenance  # what is true of no one part
+    parts: Mapping[Layer, Any]
+
+    @property
+    def provenance(self) -> Provenance:
+        return joined(self.whole, [part.provenance for part in self.parts.values()])
+
+    @property
+    def source(self) -> str:
+        return self.whole.source
+
+    @property
+    def ids(self) -> pd.Index:
+        """The zones that any part of counts lists."""
+        return pd.Index(np.concatenate([part.ids for part in self.parts.values()])).unique()
+
+
+def map_parts(change: Callable[[Any], Any], value: Any) -> Any:
+    """A typed value after some change, which is made to each of its parts if it has any."""
+    if not isinstance(value, Layered):
+        return change(value)
+    return replace(value, parts={layer: change(part) for layer, part in value.parts.items()})
 
 
 # Lists of zones, and lookups between two systems of zones
@@ -180,7 +236,8 @@ def with_known_zones(inputs: Mapping[str, Any]) -> dict[str, Any]:
     if not any(map(_has_supposed_totals, inputs.values())):
         return dict(inputs)
     zones = set().union(*map(_labels, inputs.values()))
-    return {name: with_zones(value, zones) for name, value in inputs.items()}
+    restore = partial(with_zones, zones=zones)
+    return {name: map_parts(restore, value) for name, value in inputs.items()}
 
 
 def with_zones(value: Any, zones: set[str]) -> Any:
@@ -203,11 +260,15 @@ def with_zones(value: Any, zones: set[str]) -> Any:
 
 def _has_supposed_totals(value: Any) -> bool:
     """Whether an input had rows left out only because they equal the sum of the others."""
+    if isinstance(value, Layered):
+        return any(map(_has_supposed_totals, value.parts.values()))
     return isinstance(value, Counts | Pairs) and value.supposed_totals is not None
 
 
 def _labels(value: Any) -> set[str]:
     """The labels that may be zones in a typed input. A map's regions, which repeat, are not."""
+    if isinstance(value, Layered):
+        return set().union(*map(_labels, value.parts.values()))
     if isinstance(value, Counts):
         return set(value.ids)
     if isinstance(value, Pairs):

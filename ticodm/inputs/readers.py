@@ -15,7 +15,14 @@ if TYPE_CHECKING:
     from ticodm.files.pair_rows import Kind
     from ticodm.files.values import Counts, Pairs
     from ticodm.files.vector import Shapes
-    from ticodm.inputs.labelled import BandTable, Lookup, RouteShareRows, SegmentTotals, ZoneList
+    from ticodm.inputs.labelled import (
+        BandTable,
+        Lookup,
+        RouteShareRows,
+        SegmentTotals,
+        TimeOfDay,
+        ZoneList,
+    )
     from ticodm.inputs.stations import StationRows
     from ticodm.network.links import CountRows
 
@@ -26,6 +33,7 @@ class Reader(NamedTuple):
     read: Callable[[Any, Choice, bool], Any]  # the path or object, its columns, whether to round
     parts: tuple[str, ...]  # the columns that may be named, besides the values
     unit: str = "trips"  # of its line in the account
+    has_layers: bool = False  # it may be given by those of period, class and purpose in `parts`
 
 
 def _totals(source: Any, choice: Choice, round: bool) -> "Counts":
@@ -125,14 +133,23 @@ def _route_shares(source: Any, choice: Choice, round: bool) -> "RouteShareRows":
     return read_route_shares(source, choice)
 
 
+def _time_of_day(source: Any, choice: Choice, round: bool) -> "TimeOfDay":
+    from ticodm.inputs.time_of_day import read_time_of_day
+
+    return read_time_of_day(source, choice)
+
+
 COUNTS = Reader(_totals, ("zone",))
+TRIP_ENDS = Reader(_totals, ("zone", "period", "class", "purpose"), has_layers=True)
 JOBS = COUNTS._replace(unit="jobs")
 PEOPLE = COUNTS._replace(unit="people")
 SHAPES = Reader(_shapes, ("zone",), "zones")
 BANDS = Reader(_bands, ("zone",))
-SEGMENTS = Reader(_segments, ("zone",))
+SEGMENTS = Reader(_segments, ("zone", "period", "class"), has_layers=True)
 TRIPS = Reader(_trips, PARTS)
-BASE = Reader(_amounts, PARTS)
+CELLS = Reader(_trips, (*PARTS, "period"), has_layers=True)
+BASE = Reader(_amounts, (*PARTS, "period", "class"), has_layers=True)
+TIME_OF_DAY = Reader(_time_of_day, ("purpose", "period", "outward", "return", "kind"), "rows")
 SAMPLE = Reader(_sample, (*PARTS, "weight"))
 COSTS = Reader(_costs, PARTS, "pairs")
 MODE_COSTS = Reader(_mode_costs, PARTS, "pairs")

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from ticodm.errors import InputError, require_number
 from ticodm.files.columns import check_keys, choice_of
@@ -11,14 +13,71 @@ from ticodm.files.provenance import provenance_of
 from ticodm.inputs.declaration import OPTIONS, READERS, Inputs, choices, flag
 from ticodm.inputs.readers import TRIPS
 
+if TYPE_CHECKING:
+    from ticodm.inputs.labelled import LayerNames, TimeOfDay
+
+_ENDS = ("origins", "destinations")
+
 
 def read_input(
-    name: str, source: Any, columns: Mapping[str, Any] | None = None, *, round: bool = False
+    name: str,
+    source: Any,
+    columns: Mapping[str, Any] | None = None,
+    *,
+    round: bool = False,
+    layers: "LayerNames | None" = None,
 ) -> Any:
-    """The typed value of input `name`, from a path or a Python object. A typed one is returned."""
+    """The typed value of input `name`, from a path or a Python object. A typed one is returned.
+
+    With the names of a run's `layers`, even if it has none, an input that is in parts is `Layered`.
+    """
     if source is None or provenance_of(source):
         return source
-    return READERS[name].read(source, choice_of(name, columns), round)
+    reader = READERS[name]
+    choice = choice_of(name, columns)
+    if layers is None or not reader.has_layers:
+        return reader.read(source, choice, round)
+    if not (layers.periods or layers.segments or choice.others):
+        try:
+            return reader.read(source, choice, round)
+        except InputError:
+            # It may be in parts after all, but a pipe cannot be read again.
+            if isinstance(source, str | PathLike) and not Path(source).is_file():
+                raise
+    from ticodm.inputs.layered import read_layered
+
+    return read_layered(source, choice, round, layers)
+
+
+def layer_names(period: Any, time_of_day: "TimeOfDay | None") -> "LayerNames":
+    """The names of the periods, with any for the hours that they leave, and of the purposes."""
+    from ticodm.inputs.labelled import LayerNames
+
+    if not period:
+        if time_of_day is not None:
+            raise InputError(
+                "--time-of-day needs the hours of its periods. Give each, as in "
+                "--period AM=07:00-10:00."
+            )
+        return LayerNames()
+    from ticodm.inputs.periods import declared_periods, with_rest
+
+    periods = with_rest(declared_periods(period))
+    purposes = () if time_of_day is None else filter(None, time_of_day.frame["purpose"].unique())
+    return LayerNames(tuple(period.name for period in periods), tuple(purposes))
+
+
+def segments_among(values: Iterable[Any]) -> tuple[str, ...]:
+    """The names of the segments, by those of these inputs that have any."""
+    from ticodm.inputs.labelled import Layered, SegmentTotals
+
+    names: list[str] = []
+    for value in values:
+        if isinstance(value, SegmentTotals):
+            names += list(value.frame)
+        elif isinstance(value, Layered):
+            names += [layer.segment for layer in value.parts if layer.segment]
+    return tuple(dict.fromkeys(names))
 
 
 def read_inputs(inputs: Inputs) -> Inputs:
@@ -35,16 +94,27 @@ def read_inputs(inputs: Inputs) -> Inputs:
     names = [name for name in READERS if name in sources]
     check_columns({} if columns is None else columns, names)
     by_block = lodes_files(sources)
+    sources["time_of_day"] = read_input("time_of_day", inputs.time_of_day, columns)
+    layers = layer_names(inputs.period, sources["time_of_day"])
+    fractional = _ENDS if inputs.may_have_fractional_ends else ()
 
-    def read_all(names: Iterable[str]) -> dict[str, Any]:
-        """These inputs as read, by name. Estimated trip ends may have fractions."""
-        estimates = ("origins", "destinations") if inputs.ends_error is not None else ()
+    def read_all(names: Iterable[str], layers: "LayerNames" = layers) -> dict[str, Any]:
+        """These inputs as read, by name."""
         return {
-            name: read_input(name, sources[name], columns, round=inputs.round or name in estimates)
+            name: read_input(
+                name,
+                sources[name],
+                columns,
+                round=inputs.round or name in fractional,
+                layers=layers,
+            )
             for name in names
         }
 
-    read = read_all(name for name in names if name not in by_block)
+    unread = [name for name in names if name not in by_block]
+    read = read_all(name for name in unread if name != "base")
+    if "base" in unread:  # whose classes count only if they are the segments
+        read |= read_all(["base"], layers._replace(segments=segments_among(read.values())))
     if by_block:
         read |= read_lodes_inputs(by_block, read, columns, is_open=inputs.open)
     read |= read_all([name for name in by_block if name not in read])

@@ -52,6 +52,8 @@ def read_segment_totals(totals: Any, choice: Choice, *, whole: bool) -> SegmentT
     """
     if isinstance(totals, str | PathLike):
         sheet = read_sheet(fspath(totals))
+    elif isinstance(totals, Sheet):
+        sheet = totals
     else:
         source = source_of(totals, choice.input)
         frame, choice = with_zone_column(totals, choice, source)

@@ -7,6 +7,7 @@ the blocks of its state.
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,15 @@ from ticodm.census.lodes import (
     read_trip_ends,
     state_zoning,
 )
-from ticodm.census.ons import AreaLookup, Level, district_zones, read_flows, read_jobs, read_lookup
+from ticodm.census.ons import (
+    AreaLookup,
+    Level,
+    district_zones,
+    read_flows,
+    read_jobs,
+    read_lookup,
+    summed_to_level,
+)
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import choice_of
 from ticodm.files.ids import in_order, unmatched
@@ -33,9 +42,9 @@ from ticodm.files.provenance import Provenance, omission
 from ticodm.files.values import Counts, Pairs, TrueFlows, positions
 from ticodm.files.vector import Shapes
 from ticodm.inputs.declaration import READERS, Inputs
-from ticodm.inputs.labelled import BandTable, rounded_pairs
+from ticodm.inputs.labelled import BandTable, LayerNames, map_parts, rounded_pairs
 from ticodm.inputs.lodes import with_shapeless
-from ticodm.inputs.reading import read_input
+from ticodm.inputs.reading import layer_names, read_input
 from ticodm.study.totals import CityTotals
 from ticodm.support.arrays import Floats
 
@@ -87,12 +96,19 @@ class CityReader:
     """
 
     def __init__(
-        self, area: Area, lookup: Path | None, columns: Mapping[str, Any] | None, round: bool
+        self,
+        area: Area,
+        lookup: Path | None,
+        columns: Mapping[str, Any] | None,
+        round: bool,
+        layers: LayerNames | None = None,
     ) -> None:
         """Read the `lookup`, and select the area's zones.
 
-        `columns` holds the city's choice of columns in its files, by input.
+        `columns` holds the city's choice of columns in its files, by input. With the names of its
+        `layers`, trip ends may be `Layered`.
         """
+        self.layers = layers
         self._area = area
         self._columns = columns
         self._round = round
@@ -169,7 +185,7 @@ class CityReader:
         """Whether the city's `columns` has a key for this input."""
         return any(key.partition(".")[0] == name for key in self._columns or ())
 
-    def _counts(self, role: str, files: Mapping[str, Path], is_open: bool) -> Counts:
+    def _counts(self, role: str, files: Mapping[str, Path], is_open: bool) -> Any:
         """The origins, destinations or jobs of `files`, summed to the zones of their side.
 
         With `is_open`, LODES destinations count workers from anywhere, if there is a `lodes_aux`
@@ -189,8 +205,11 @@ class CityReader:
             jobs = read_jobs(path, column=choice, whole=whole, year=year)
             return carried(jobs, files["zone_changes"])
         if self.lookup is None:
-            return read_input(role, path, self._columns, round=self._round)
+            return read_input(role, path, self._columns, round=self._round, layers=self.layers)
         level = self._area.origin_level if role == "origins" else self._area.destination_level
+        if role != "jobs" and self.layers and self.layers.periods:
+            ends = read_input(role, path, self._columns, round=self._round, layers=self.layers)
+            return map_parts(partial(summed_to_level, lookup=self.lookup, level=level), ends)
         return read_jobs(
             path, column=choice, whole=whole, lookup=self.lookup, level=level, year=year
         )
@@ -228,6 +247,16 @@ class CityReader:
             if layer in files
         ]
         return layers[0] if len(layers) == 1 else _overlay_maps(layers, zones)
+
+
+def city_reader(
+    area: Area, files: Mapping[str, Any], columns: Mapping[str, Any], options: Mapping[str, Any]
+) -> CityReader:
+    """The reader of a city's totals, from its `files` by role and its inputs that are not files."""
+    time_of_day = read_input("time_of_day", files.get("time_of_day"), columns)
+    has_fractions = Inputs(**options, time_of_day=time_of_day).may_have_fractional_ends
+    layers = layer_names(options.get("period"), time_of_day)
+    return CityReader(area, files.get("lookup"), columns, has_fractions, layers)
 
 
 def fill_inputs(
@@ -284,7 +313,10 @@ def counts_in_area(typed: Mapping[str, Any], area: list[str]) -> dict[str, Count
     counts = {role: typed[role] for role in _COUNTED_ENDS if role in typed}
     listed = dict.fromkeys(zone for by_zone in counts.values() for zone in by_zone.ids)
     positions(pd.Index(list(listed)), area, counts["origins"].source, AREA)
-    return {role: _counts_inside(by_zone, area) for role, by_zone in counts.items()}
+    return {
+        role: map_parts(partial(_counts_inside, area=area), by_zone)
+        for role, by_zone in counts.items()
+    }
 
 
 def cells_in_city(cells: Pairs, city: CityTotals) -> Pairs:

@@ -45,7 +45,9 @@ def read_counts(table: object, *, column: str | Choice | None = None, whole: boo
     """
     choice = as_choice(column, "counts")
     if isinstance(table, str | PathLike):
-        return sheet_counts(read_sheet(fspath(table)), choice, whole=whole)
+        table = read_sheet(fspath(table))
+    if isinstance(table, Sheet):
+        return sheet_counts(table, choice, whole=whole)
     source = source_of(table, choice.input)
     if isinstance(table, Mapping):
         table = pd.Series(list(table.values()), pd.Index(list(table), dtype=object))

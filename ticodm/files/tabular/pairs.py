@@ -66,7 +66,9 @@ def read_pairs(
     """
     choice = as_choice(column, _INPUT_OF.get(kind, "cells"))
     if isinstance(table, str | PathLike):
-        return file_rows(fspath(table), kind, choice).to_pairs(kind, choice)
+        table = open_pairs(fspath(table), kind, choice)
+    if isinstance(table, Sheet | PairRows):
+        return _rows_of(table, kind, choice).to_pairs(kind, choice)
     return _object_pairs(table, kind, choice)
 
 
@@ -74,14 +76,28 @@ def file_rows(
     path: str | Path, kind: Kind, choice: Choice, *, member: str | None = None
 ) -> PairRows:
     """The rows or cells of a file in any format, or of that `member` of an archive."""
+    return _rows_of(open_pairs(path, kind, choice, member=member), kind, choice)
+
+
+def open_pairs(
+    path: str | Path, kind: Kind, choice: Choice, *, member: str | None = None
+) -> Sheet | PairRows:
+    """A tabular file as a sheet, or the cells of a file in a model's matrix format."""
     source = str(path)
-    are_records = may_repeat(kind, choice)
     with open_bytes(path, member=member) as stream:
         start = stream.read(4096)
         if is_matrix_format(start):
             return read_matrix(stream, start, source, choice, kind)
-        sheet = find_sheet(decode_grid(start + stream.read(), source), records=are_records)
-    ends = long_ends(sheet, choice, records=are_records)
+        grid = decode_grid(start + stream.read(), source)
+    return find_sheet(grid, records=may_repeat(kind, choice))
+
+
+def _rows_of(sheet: Sheet | PairRows, kind: Kind, choice: Choice) -> PairRows:
+    """The rows of a long sheet or the cells of a matrix, from what `open_pairs` gave."""
+    if isinstance(sheet, PairRows):
+        return sheet
+    source = sheet.source
+    ends = long_ends(sheet, choice, records=may_repeat(kind, choice))
     if ends:
         rows = _long_rows(sheet, ends, kind, choice)
     else:

@@ -78,7 +78,7 @@ def _withheld(city: City, recipe: Recipe) -> dict[str, str]:
     """The inputs that this problem would not take if the city had them, and why."""
     reasons: dict[str, str] = {}
     if recipe.kind == "published" and city.main_kind != "published":
-        replaced = (*_PLACES, "cells", "coarse_flows", "groups")
+        replaced = (*_PLACES, "cells", "coarse_flows", "groups", "time_of_day")
         reasons |= dict.fromkeys(replaced, "this run has the published tables in its place")
     if recipe.kind != city.main_kind:
         reasons |= dict.fromkeys(_AVERAGES, f"it describes the trips of the {city.main_kind} runs")
@@ -223,7 +223,7 @@ def _has_file(city: City, name: str) -> bool:
 
 def margin_files(city: City) -> dict[str, str]:
     """The files of a city's totals by role, and those that can list a side that has none."""
-    files = {role: city.file(role) for role in ("origins", "destinations", "lookup")}
+    files = {role: city.file(role) for role in ("origins", "destinations", "time_of_day", "lookup")}
     if _segments_give_totals(city):
         files |= {role: city.file(role) for role in (*SEGMENT_FILES, "cells")}
     if not ((files["origins"] and files["destinations"]) or city.published):
@@ -236,7 +236,9 @@ def margin_files(city: City) -> dict[str, str]:
 
 def margin_settings(city: City) -> dict[str, Any]:
     """The fields of `MarginSettings`, for the step that reads the files of `margin_files`."""
-    options = city.settings.model_dump(include={"round", "total", "balance", "ends_error"})
+    options = city.settings.model_dump(
+        include={"round", "total", "balance", "ends_error", "period"}
+    )
     options["segment_mode"] = city.settings.segment_mode if _segments_give_totals(city) else None
     return {
         "area": city.area,

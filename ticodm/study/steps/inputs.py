@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import geopandas as gpd
 import numpy as np
 
+from ticodm.building.build import summed_over_layers
 from ticodm.building.traffic import centroid_costs, without_foreign_centroids
 from ticodm.building.trip_ends import TripEnds, trip_ends
 from ticodm.building.zones import Side
@@ -32,7 +33,7 @@ from ticodm.inputs.labelled import align_truth
 from ticodm.inputs.reading import read_input, read_inputs
 from ticodm.problem.constraints import check_size
 from ticodm.study.links import load_links
-from ticodm.study.reading import AREA, Area, CityReader, fill_inputs, side_in_area
+from ticodm.study.reading import AREA, Area, CityReader, city_reader, fill_inputs, side_in_area
 from ticodm.study.totals import CityTotals, load_totals, save_totals
 
 # The ONS downloads that are asked for a list of zones.
@@ -146,8 +147,7 @@ def read_margins(
     `files` are those of `city_inputs.margin_files`.
     """
     area, columns, options, is_closed = settings
-    has_fractions = options["round"] or bool(options.get("ends_error"))
-    reader = CityReader(area, lookup, columns, has_fractions)
+    reader = city_reader(area, files | {"lookup": lookup}, columns, options)
     typed = reader.counts_and_maps(files, is_open=False)
     if "network" in files:
         typed["network"] = load_links(files["network"])
@@ -158,7 +158,9 @@ def read_margins(
         destinations = Side(reader.destinations, AREA)
     else:
         # Only the ids are wanted, so the totals need be neither whole nor equal.
-        lenient = replace(inputs, round=True, open=True, balance=None, ends_error=None)
+        estimates = replace(inputs, round=True, balance=None, ends_error=inputs.ends_error or 0.5)
+        summed, _ = summed_over_layers(estimates, None)
+        lenient = replace(summed, open=True, ends_error=None)
         listed = _trip_ends(lenient, None)
         origins = side_in_area(listed.rows, reader.origins)
         destinations = side_in_area(listed.columns, reader.origins)
@@ -166,7 +168,8 @@ def read_margins(
         origins.ids, destinations.ids, origins.source, destinations.source, None, None, None
     )
     if is_closed:
-        constraints = _trip_ends(inputs, (origins, destinations)).constraints()
+        summed, _ = summed_over_layers(inputs, (origins, destinations))
+        constraints = _trip_ends(summed, (origins, destinations)).constraints()
         sent, received = constraints.origin_totals, constraints.destination_totals
         city = replace(
             city,

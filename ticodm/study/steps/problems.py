@@ -1,6 +1,7 @@
 """A city's problems: joining its files into one, and narrowing it to a run's constraints."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from ticodm.demo.names import LABEL
 from ticodm.errors import InputError
 from ticodm.files.values import Pairs
 from ticodm.files.writing import atomic_path
+from ticodm.inputs.labelled import map_parts
 from ticodm.inputs.reading import read_input
 from ticodm.posterior.problem_format import save_problem
 from ticodm.problem.constraints import FREE, Constraints, make_constraints
@@ -20,8 +22,8 @@ from ticodm.study.intermediates import CostMatrix, load_matrix
 from ticodm.study.links import load_counts, load_links
 from ticodm.study.reading import (
     Area,
-    CityReader,
     cells_in_city,
+    city_reader,
     counts_in_area,
     fill_inputs,
     margins_of,
@@ -86,15 +88,20 @@ def _inputs_in_area(
     `closed_city` holds the zones of a closed problem, to which `build_problem` cuts its totals.
     """
     options = settings.options
-    has_fractions = options["round"] or options["ends_error"] is not None
-    reader = CityReader(settings.area, files.get("lookup"), settings.columns, has_fractions)
+    reader = city_reader(settings.area, files, settings.columns, options)
     typed = reader.counts_and_maps(files, is_open=options["open"])
     if closed_city:
         if closed_city.flows:
             typed |= margins_of(closed_city)
         if settings.is_part and "cells" in files:
-            cells = read_input("cells", files["cells"], settings.columns, round=options["round"])
-            typed["cells"] = cells_in_city(cells, closed_city)
+            cells = read_input(
+                "cells",
+                files["cells"],
+                settings.columns,
+                round=options["round"],
+                layers=reader.layers,
+            )
+            typed["cells"] = map_parts(partial(cells_in_city, city=closed_city), cells)
     elif settings.has_surroundings:
         typed["area"] = reader.zones
     elif reader.zones:
@@ -156,8 +163,8 @@ def declare_true_cells(
         rows, columns = read_cell_positions(positions, (len(table), table.shape[1])).T
     cells = np.full(table.shape, FREE)
     cells[rows, columns] = table[rows, columns]
-    with atomic_path(known) as partial:
-        np.save(partial, cells)
+    with atomic_path(known) as unfinished:
+        np.save(unfinished, cells)
 
 
 def constrained(
@@ -196,6 +203,11 @@ def constrained(
     if problem.segments and constraints.summed_axes != original.summed_axes:
         problem = replace(problem, segments=None)
         notes += ("Only the sums of the segments are used, as this run does not meet them.",)
+    if problem.layering.totals and constraints.summed_axes != original.summed_axes:
+        problem = replace(problem, layering=replace(problem.layering, totals=None))
+        notes += ("Only the day's sums of the trip ends are used, as this run does not meet them.",)
+    if true_cells is not None:
+        problem = replace(problem, layering=replace(problem.layering, known=None))
 
     problem = replace(problem, constraints=constraints, workers=workers, jobs=jobs, notes=notes)
     problem = replace(problem, account=problem.account.without(unused))
