@@ -83,3 +83,9 @@ def test_too_many_zones_are_refused_before_any_routing(tmp_path, monkeypatch, ha
     sides = {"origins": ends} | ({"destinations": ends} if has_destinations else {})
     with pytest.raises(InputError, match="10,100 destinations is past the limit"):
         ticodm.reconstruct(**sides, network=network, draws=0)
+
+
+@pytest.mark.parametrize("segments", ["seg2.csv", "seg3.csv"])
+def test_goods_vehicles_are_assigned_beside_cars(run, segments):
+    assert not doubts(run("hgv-dropped", "--segments", segments))
+    assert links().set_index("link_id")["mean"]["86"] == pytest.approx(8000)

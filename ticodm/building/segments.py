@@ -1,6 +1,6 @@
 """From a user's totals by segment to ones that agree with the margins, and with each other."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -42,10 +42,12 @@ def read_segments(
     mapping: Mapping[str, Any] | None,
     costs: Mapping[str, Pairs] | None,
     book: AccountBook,
+    vehicles: Collection[str] = (),
 ) -> SegmentInputs | None:
     """The checked totals by segment, less the segments that make no trip, or None if none is given.
 
-    `mapping` names the modes of segments, and `costs` are those of single modes.
+    `mapping` names the modes of segments, and `costs` are those of single modes. `vehicles` are
+    the segments that have a road space.
     """
     if all(totals is None for totals in ends):
         if mapping or costs:
@@ -56,7 +58,7 @@ def read_segments(
     headings = [list(totals.frame) for totals in ends if totals]
     spelling = {name.casefold(): name for names in headings[::-1] for name in names}
     respelt = {name: spelling[name.casefold()] for names in headings for name in names}
-    modes = modes_of(list(dict.fromkeys(respelt.values())), mapping, book.notes)
+    modes = modes_of(list(dict.fromkeys(respelt.values())), mapping, book.notes, vehicles)
 
     def travelling(totals: SegmentTotals | None, name: str) -> SegmentTotals | None:
         """One end's columns of those who travel, entered in the book as the input `name`."""

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ticodm.building.counts import has_turns, with_counts
 from ticodm.building.trip_ends import TripEnds
-from ticodm.building.vehicle_classes import with_vehicle_classes
+from ticodm.building.vehicle_classes import with_vehicle_classes, without_uses
 from ticodm.errors import InputError, list_some, require_number
 from ticodm.evidence.pair_counts import OTHER_ZONES
 from ticodm.files.provenance import Provenance, omission
@@ -129,6 +129,8 @@ def with_traffic(problem: Problem, inputs: Inputs, ends: TripEnds, book: Account
     for name in OF_MODEL_NETWORK:
         if name in inputs.given() and not isinstance(inputs.network, ReadNetwork):
             book.not_used(name, "it is for a TNTP, GMNS, SUMO or MATSim network")
+    if inputs.pcu is not None and not inputs.is_assigned:
+        book.not_used("pcu", "there are no counts, and no --assign")
     if inputs.hold_out is not None and inputs.counts is None:
         book.not_used("hold_out", "there are no counts")
     if inputs.route_shares is not None and (inputs.turns or has_turns(inputs.counts)):
@@ -144,7 +146,7 @@ def with_traffic(problem: Problem, inputs: Inputs, ends: TripEnds, book: Account
     traffic = _joined_network(problem, inputs, members, book)
     if not inputs.is_assigned:
         _report_unassigned(inputs, book)
-        return replace(problem, traffic=traffic)
+        return replace(problem, traffic=traffic and without_uses(traffic))
     if traffic is None:
         if inputs.turns or has_turns(inputs.counts):
             raise InputError("Turns need routes. Give --network.")

@@ -23,6 +23,7 @@ from ticodm.files.values import Counts, Pairs, check_counts, positions
 from ticodm.inputs.account import AccountBook
 from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.labelled import SegmentTotals, round_keeping_sum, rounded_pairs
+from ticodm.inputs.vehicles import road_spaces
 from ticodm.problem.constraints import FREE, Constraints, check_size, make_constraints
 from ticodm.support.arrays import Floats, Ints
 
@@ -117,7 +118,8 @@ def trip_ends(
     flows = _whole_trips(inputs, "coarse_flows", book)
     total = _total(inputs)
     by_segment = inputs.segments, inputs.destination_segments
-    segments = read_segments(by_segment, inputs.segment_mode, inputs.mode_cost, book)
+    vehicles = road_spaces(inputs)
+    segments = read_segments(by_segment, inputs.segment_mode, inputs.mode_cost, book, vehicles)
     if segments is not None:
         must_agree = not (inputs.open or error) and inputs.balance is None
         sent, received = implied_margins(

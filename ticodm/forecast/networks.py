@@ -21,7 +21,7 @@ from ticodm.files.tabular.headed import Headed, fixed_headings
 from ticodm.inputs.account import AccountBook
 from ticodm.inputs.declaration import Source
 from ticodm.network.gmns import ENDS
-from ticodm.network.links import Congestion, LinkNetwork
+from ticodm.network.links import Congestion, LinkNetwork, if_any
 from ticodm.network.matching import link_lines
 from ticodm.network.reading import METRES
 from ticodm.network.sources import model_format
@@ -29,6 +29,7 @@ from ticodm.support.arrays import Floats, Ints, Labels, Mask
 
 # What a link has if its network does not say.
 _BY_LINK = {"lengths": np.nan, "penalties": 0.0, "kinds": "", "names": "", "frontage": True}
+_BY_LINK |= {"no_cars": False}
 _UNCONGESTED = (np.inf, 0.0, 1.0)  # a capacity, growth and power that add no time
 _BPR = (0.15, 4.0)  # the Bureau of Public Roads' growth and power, for a link that had no capacity
 _MINUTES_PER_METRE = 0.06  # at 1 km/h
@@ -52,6 +53,7 @@ class Networks(NamedTuple):
 
     before: LinkNetwork
     after: LinkNetwork
+    is_whole: bool = False  # whether the second was read whole, and is not the first with changes
 
 
 def closed_links(network: LinkNetwork) -> Mask:
@@ -73,7 +75,7 @@ def joined(old: LinkNetwork, new: LinkNetwork, matches: Ints, *, is_whole: bool)
     """The old network and the new on one list of links and nodes.
 
     `matches` is the old link that each new one replaces, or -1 if it is added. A new network that
-    `is_whole` closes the old links that it lacks, and brings its own turns and centroids.
+    `is_whole` closes the old links that it lacks, and brings its own turns, uses and centroids.
     """
     is_added = matches < 0
     places = np.where(is_added, len(old) + is_added.cumsum() - 1, matches)
@@ -113,10 +115,13 @@ def joined(old: LinkNetwork, new: LinkNetwork, matches: Ints, *, is_whole: bool)
     was_closed = np.append(closed_links(old), np.ones(is_added.sum(), bool))
     is_closed = np.ones(len(was_closed), bool) if is_whole else was_closed.copy()
     is_closed[places] = closed_links(new)
-    by_state["closed"] = _if_any(was_closed), _if_any(is_closed)
+    by_state["closed"] = if_any(was_closed), if_any(is_closed)
     if is_whole:
         turns = None if new.banned_turns is None else places[new.banned_turns]
         by_state["banned_turns"] = old.banned_turns, turns
+        sources = np.zeros(len(was_closed), np.int64)  # any will do for a link that is closed
+        sources[places] = np.arange(len(new))
+        by_state["uses"] = None, new.uses and new.uses.of_links(sources)
     projected = _in_projection(new, old.crs)
     shared: dict[str, Any] = {
         "node_ids": node_ids,
@@ -132,18 +137,13 @@ def joined(old: LinkNetwork, new: LinkNetwork, matches: Ints, *, is_whole: bool)
         by_state["shapes"] = states(old.shapes, lines)
     before = replace(old, **shared, **{name: values[0] for name, values in by_state.items()})
     after = replace(old, **shared, **{name: values[1] for name, values in by_state.items()})
-    return Networks(before, after)
+    return Networks(before, after, is_whole)
 
 
 def _by_link(network: LinkNetwork, name: str) -> NDArray[Any]:
     """(link,): the named attribute of a network's links, or its default if they lack it."""
     values = getattr(network, name)
     return np.full(len(network), _BY_LINK[name]) if values is None else values
-
-
-def _if_any(closed: Mask) -> Mask | None:
-    """Closed links as a network holds them: None if all are open."""
-    return closed if closed.any() else None
 
 
 def _laws(network: LinkNetwork) -> list[Floats]:
@@ -230,7 +230,7 @@ def changed_links(table: Headed, network: LinkNetwork, book: AccountBook) -> Net
     after = replace(
         extended.after,
         times=np.append(times, added.times),
-        closed=_if_any(np.append(closed, np.zeros(len(added), bool))),
+        closed=if_any(np.append(closed, np.zeros(len(added), bool))),
         congestion=_congestion(list(map(np.append, laws, _laws(added)))),
     )
     unit = " Its speeds are read as km/h." if table.has_values("speed") else ""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ticodm.building.vehicle_classes import class_ends, with_access, without_uses
 from ticodm.errors import InputError, list_some
 from ticodm.forecast.networks import (
     Networks,
@@ -25,6 +26,7 @@ from ticodm.network.links import LinkNetwork, Loading
 from ticodm.network.loading import centroid_loadings
 from ticodm.network.paths import skim
 from ticodm.network.reading import ReadNetwork
+from ticodm.network.uses import barred_links
 from ticodm.problem.problem import Problem
 from ticodm.problem.traffic import Traffic
 from ticodm.support.arrays import Floats
@@ -85,9 +87,39 @@ def scenario_traffic(
         origins = _loading(base.traffic, networks.after, zoning, 0, read)
         destinations = _loading(base.traffic, networks.after, zoning, 1, read)
         traffic = replace(traffic, loadings=(origins, destinations))
-    before = replace(traffic, network=networks.before)
-    is_same = networks.after is networks.before
-    return Traffics(before, before if is_same else replace(traffic, network=networks.after))
+    before = _on_network(traffic, networks.before)
+    if networks.after is not networks.before:
+        after = _on_network(traffic, networks.after)
+        if networks.is_whole and traffic.is_assigned:
+            # A whole network says for itself which links each class may use.
+            barred = barred_links(networks.after, base.space.segments, base.vehicle_classes)
+            after = replace(after, barred=barred)
+        after = _with_access(without_uses(after), base, zoning, read)
+        return Traffics(_with_access(before, base, zoning), after)
+    unchanged = _with_access(before, base, zoning, read)
+    return Traffics(unchanged, unchanged)
+
+
+def _on_network(traffic: Traffic, network: LinkNetwork) -> Traffic:
+    """The traffic on a state of its network. Every class may use the links that are added."""
+    barred = traffic.barred
+    if barred is not None:
+        barred = np.pad(barred, [(0, 0), (0, len(network) - len(traffic.network))])
+    return replace(traffic, network=network, barred=barred)
+
+
+def _with_access(
+    traffic: Traffic, base: Problem, zoning: Zoning, read: ReadScenario | None = None
+) -> Traffic:
+    """The traffic with a route for every class, as a closure or a new zone may leave one none.
+
+    The account of the scenario, if that is given, is told of the links that are opened.
+    """
+    ends = []
+    for axis, may_travel in enumerate(class_ends(base)):
+        ends.append(np.ones((zoning.shape[axis], may_travel.shape[1]), bool))
+        ends[axis][zoning.places[axis]] = may_travel
+    return with_access(traffic, base.space.segments, ends, read and read.book)
 
 
 def skims(
@@ -119,7 +151,9 @@ def _skim(traffic: Traffic, shape: tuple[int, int], vehicles: Floats | None) -> 
 
 def _with_whole_network(base: Problem, old: LinkNetwork, read: ReadScenario) -> Networks:
     """The `old` network beside a whole new one, which the scenario gives in its place."""
-    new = read_network_input(replace(read.inputs, assign_mode=old.mode))
+    is_assigned = base.traffic and base.traffic.is_assigned
+    classes = [base.space.segments[k] for k in base.vehicle_classes] if is_assigned else []
+    new = read_network_input(replace(read.inputs, assign_mode=old.mode), classes)
     is_model = isinstance(new, ReadNetwork)  # or else it is a map, whose penalties are its own
     if not isinstance(new, ReadNetwork):
         if base.geometry is None:

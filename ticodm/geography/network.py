@@ -48,7 +48,7 @@ class StreetSegments:
 
 
 class WayLabel(NamedTuple):
-    """What the links along one way are called, and whether cars may pass through on them."""
+    """What the links along one way are called, and who may pass through on them."""
 
     id: str
     reverse_id: str  # of the way back, if a street graph gives it an id of its own; else blank
@@ -56,6 +56,8 @@ class WayLabel(NamedTuple):
     name: str  # the road's number and name
     is_access_only: bool = False  # for cars that go along its segments
     is_access_only_back: bool = False
+    bars_lorries: bool = False  # that go along its segments
+    bars_lorries_back: bool = False
 
 
 @dataclass(frozen=True)
@@ -185,7 +187,8 @@ def _size_note(segments: StreetSegments, is_connected: Mask, mode: str) -> str:
 def _label(way: Way, settings: NetworkSettings) -> WayLabel:
     name = " ".join(filter(None, map(way.tags.get, ("ref", "name"))))
     kind = way.tags.get("highway", "ferry")
-    return WayLabel(way.id, way.reverse_id, kind, name, *road_tags.access_only(way.tags, settings))
+    access = *road_tags.access_only(way.tags, settings), *road_tags.bars_lorries(way.tags, settings)
+    return WayLabel(way.id, way.reverse_id, kind, name, *access)
 
 
 def _graph_node_ids(ways: list[Way]) -> dict[int, str]:

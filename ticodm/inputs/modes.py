@@ -1,11 +1,13 @@
 """Which segments are modes of travel or classes of vehicle, by their names."""
 
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal, TypeAlias
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, TypeAlias
 
 from ticodm.errors import InputError, list_some
 from ticodm.files.provenance import PEOPLE, Omission, omission
+from ticodm.support.vehicles import GOODS
+from ticodm.support.vehicles import vehicle_kind as vehicle_kind
 
 # The census's ten modes, which the prior knows. A segment is one or several of them.
 MODES = (
@@ -15,10 +17,12 @@ MODES = (
 NO_TRIP = "none"
 
 Modes: TypeAlias = tuple[str, ...]
-VehicleKind: TypeAlias = Literal["car", "lgv", "hgv", "bus", "motorcycle", "bicycle"]
 
 _TRANSIT = ("light_rail", "train", "bus")
 _GROUPS = {"pt": _TRANSIT, "active": ("bicycle", "walk")}
+_BY_ROAD = {"car", "taxi", "motorcycle"}  # the modes in which each trip is a motor vehicle
+_NO_VEHICLES = {"light_rail", "train", "walk", NO_TRIP}  # those that only a table of people has
+_RIDERS_OR_UNKNOWN = ((), ("bus",), ("passenger",))
 _NAMES: dict[str, Modes] = {
     r"light ?rail|lrt|trams?|streetcar|trolley|metro|underground|subway|tube|elevated rail": (
         "light_rail",
@@ -42,60 +46,39 @@ _NO_TRIP = re.compile(
     r"|not in employment.*|did not go to work|not working|unemployed|does not apply"
 )
 
-# The phrases that name each kind of vehicle. Of two that overlap, the earlier kind takes the words.
-_VEHICLES: dict[VehicleKind, str] = {
-    "motorcycle": r"motor ?(cycle|bike)|moped|(motor )?scooter|ptw|(powered )?two wheele[dr]",
-    "bicycle": r"(pedal |push |e )?(bicycle|bike|cycle)|cyclist",
-    "bus": r"(mini|school |transit )?bus|coach|psv",
-    "lgv": r"light (duty )?(goods|commercial|truck)|(delivery )?van|lgv|lcv|pick ?up( truck)?",
-    "hgv": r"truck|trk|lorry|lorrie|[hmo]gv|hcv|hdv|hv|lkw|[sm]ut|heavy|heavie|goods|freight"
-    r"|artic(ulated)?|rigid|semi|(tractor )?trailer|(single|multi) unit|combination",
-    "car": r"(passenger |private )?(car|auto(mobile)?)( driver)?|pkw|taxi(cab)?|sov|hov"
-    r"|car ?pool|drive alone|shared ride",
-}
-# Words that narrow a class of vehicle or join two, and do not change its kind.
-_VEHICLE_DETAILS = re.compile(
-    r"\d+|all|and|or|more|plus|other|total|motor|veh(icle)?s?|axles?|class|duty|medium|large|trips"
-)
-
-
-def vehicle_kind(name: str) -> VehicleKind | None:
-    """The one kind of vehicle that a name such as `cars_and_taxis` or `OGV1` stands for.
-
-    It is None if the name has several kinds, as "Car, truck, or van" has, or any word that is not
-    about vehicles, as "no car" and "truck drivers" have.
-    """
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
-    text = " ".join(re.findall(r"[^\W\d_]+|\d+", spaced))
-    if re.match(r"\d+ (?!.*axle)", text):  # "2 cars" are those of a household
-        return None
-    kinds: list[VehicleKind] = []
-    for kind, phrases in _VEHICLES.items():
-        text, matches = re.subn(rf"\b({phrases})(e?s)?\b", "", text)
-        if matches:
-            kinds.append(kind)
-    is_understood = all(_VEHICLE_DETAILS.fullmatch(word) for word in text.split())
-    return kinds[0] if is_understood and len(kinds) == 1 else None
-
 
 def modes_of(
-    names: Sequence[str], mapping: Mapping[str, Any] | None, notes: list[str]
+    names: Sequence[str],
+    mapping: Mapping[str, Any] | None,
+    notes: list[str],
+    vehicles: Collection[str] = (),
 ) -> dict[str, Modes]:
     """The modes of each segment that makes trips; none for a segment that is not a mode.
 
-    `mapping` is the user's choice of modes by segment, which overrides what the names suggest. How
-    the segments were read is appended to `notes`.
+    `mapping` is the user's choice of modes by segment, which overrides what the names suggest.
+    `vehicles` are the segments that the user gave a road space. How the segments were read is
+    appended to `notes`.
     """
     chosen = _chosen(names, mapping)
     by_segment = _recognised([name for name in names if name not in chosen])
     are_modes = any(modes not in ((NO_TRIP,), ("other",)) for modes in chosen.values())
-    are_modes = are_modes or _are_modes(by_segment)
+    are_vehicles = not are_modes and _are_vehicles(by_segment, vehicles)
+    if not are_vehicles:
+        are_modes = are_modes or _are_modes(by_segment)
+    # A lorry is no commuter's car, though "truck" can be a part of a name for one.
+    by_segment |= {name: () for name in by_segment if vehicle_kind(name) == "hgv"}
     by_segment = (by_segment if are_modes else dict.fromkeys(by_segment, ())) | chosen
     by_segment = {name: by_segment[name] for name in names if by_segment[name] != (NO_TRIP,)}
     if not by_segment:
         raise InputError(
             "None of the segments makes a trip. Give the modes by which people travel."
         )
+    if are_vehicles:
+        notes.append(
+            "The segments are read as classes of vehicle, so little is assumed of how their trips "
+            "differ. If they are people's modes, say which with --segment-mode NAME=MODE."
+        )
+        return dict.fromkeys(by_segment, ())
     if not are_modes:
         notes.append(
             "The segments are not recognised as modes, so little is assumed of how their trips "
@@ -127,6 +110,7 @@ def _are_modes(by_segment: Mapping[str, Modes]) -> bool:
     """Whether the set as a whole tells people apart by how they travel."""
     # Among occupations or purposes, "driver", "other" and "home" are not modes.
     telling = [name for name, modes in by_segment.items() if modes not in (("other",), (NO_TRIP,))]
+    telling = [name for name in telling if by_segment[name] or vehicle_kind(name) not in GOODS]
     named = [name for name in telling if by_segment[name]]
     if not named or 2 * len(named) < len(telling):
         return False
@@ -137,6 +121,39 @@ def _are_modes(by_segment: Mapping[str, Modes]) -> bool:
     others = [name.lower() for name in telling if name != named[0]]
     rivals = [name for name in others if re.search(r"\d", name) or not recognised_modes(name)]
     return not any(stem in name for stem in stems for name in rivals)
+
+
+def _are_vehicles(by_segment: Mapping[str, Modes], vehicles: Collection[str]) -> bool:
+    """Whether the set as a whole counts vehicles by their class, and not people by their mode.
+
+    Some class must show it: a goods vehicle, or one of the user's `vehicles` that would otherwise
+    be passengers or no known mode.
+    """
+    kinds = {name: vehicle_kind(name) for name in by_segment}
+    modes = {mode for name in by_segment if not kinds[name] for mode in by_segment[name]}
+    has_cars = "car" in modes or "car" in kinds.values()
+    if modes & _NO_VEHICLES or (has_cars and "passenger" in modes):
+        return False
+    return any(
+        kinds[name] in GOODS or (name in vehicles and by_segment[name] in _RIDERS_OR_UNKNOWN)
+        for name in by_segment
+    )
+
+
+def driven_segments(modes: Mapping[str, Modes], vehicles: Collection[str] = ()) -> list[str]:
+    """The segments whose trips are motor vehicles, among these that have these modes.
+
+    Goods vehicles always are, as are the user's `vehicles`. If no segment is a mode, all are,
+    except for buses and bicycles among classes of vehicle: a bus's trips may be its passengers'.
+    """
+    kinds = {name: vehicle_kind(name) for name in modes}
+    if any(modes.values()):
+        driven = [name for name in modes if _BY_ROAD & set(modes[name]) or kinds[name] in GOODS]
+    elif _are_vehicles(_recognised(list(modes)), vehicles):
+        driven = [name for name in modes if kinds[name] not in ("bus", "bicycle")]
+    else:
+        driven = list(modes)
+    return [name for name in modes if name in driven or name in vehicles]
 
 
 def no_trip_omissions(

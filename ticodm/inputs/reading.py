@@ -1,7 +1,7 @@
 """From inputs as they were given to typed values that know where they came from."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -12,6 +12,7 @@ from ticodm.files.columns import check_keys, choice_of
 from ticodm.files.provenance import provenance_of
 from ticodm.inputs.declaration import OPTIONS, READERS, Inputs, choices, flag
 from ticodm.inputs.readers import TRIPS
+from ticodm.inputs.vehicles import driven_classes
 
 if TYPE_CHECKING:
     from ticodm.inputs.labelled import LayerNames, TimeOfDay
@@ -120,12 +121,16 @@ def read_inputs(inputs: Inputs) -> Inputs:
     read |= read_all([name for name in by_block if name not in read])
     read = with_known_zones(read)
     if inputs.network is not None:
-        read["network"] = read_network_input(inputs)
+        classes = driven_classes(replace(inputs, **read)) if inputs.is_assigned else []
+        read["network"] = read_network_input(inputs, classes)
     return replace(inputs, **read)
 
 
-def read_network_input(inputs: Inputs) -> Any:
-    """A model's network, or a map of streets, which is read later and only around the zones."""
+def read_network_input(inputs: Inputs, classes: Sequence[str] = ()) -> Any:
+    """A model's network, or a map of streets, which is read later and only around the zones.
+
+    A model's drive network also keeps the links that only these `classes` of vehicle may use.
+    """
     from ticodm.inputs.streets import StreetMap
     from ticodm.network.sources import ReadNetwork, read_model_network
 
@@ -142,6 +147,7 @@ def read_network_input(inputs: Inputs) -> Any:
         units=inputs.network_units,
         toll_weight=inputs.toll_weight,
         distance_weight=inputs.distance_weight,
+        classes=classes,
     )
     return read or StreetMap(inputs.network)
 

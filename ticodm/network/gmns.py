@@ -3,7 +3,6 @@
 It covers the dialects of AequilibraE and osm2gmns. An unstated CRS is inferred, with a note.
 """
 
-import re
 from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
@@ -18,7 +17,8 @@ from ticodm.files.provenance import OTHER_COLUMNS, omission
 from ticodm.files.tabular.headed import Headed
 from ticodm.network.gmns_tables import GmnsTables
 from ticodm.network.gmns_times import link_columns, link_congestion, with_times
-from ticodm.network.links import LinkNetwork
+from ticodm.network.gmns_uses import AllowedUses, open_rows
+from ticodm.network.links import LinkNetwork, if_any
 from ticodm.network.reading import (
     NetworkReading,
     ReadNetwork,
@@ -34,14 +34,6 @@ from ticodm.support.arrays import Floats, Ints, Labels, Mask
 ENDS = ("from_node_id", "to_node_id")
 _YES = ("1", "1.0", "true", "t", "yes", "y")
 _NO = ("0", "0.0", "false", "f", "no", "n")
-# The words and letters of allowed_uses that open a link to each mode.
-_USES = {
-    "drive": {"auto", "car", "sov", "drive", "mv", "vehicle", "c", "a"},
-    "cycle": {"bike", "bicycle", "cycle", "b"},
-    "walk": {"walk", "ped", "pedestrian", "foot", "p", "w"},
-}
-_OTHER_USES = {"all", "bus", "truck", "hov", "transit", "rail"}
-_USUAL_LETTERS = set("acbpwt")  # those of `_USES`, and t for transit or trucks
 _KINDS = ("facility_type", "link_type_name", "link_type")  # the columns of a link's class
 # The columns of links that are read, beside those that `link_columns` chooses.
 _READ = (
@@ -68,13 +60,14 @@ def read_gmns(reading: NetworkReading) -> ReadNetwork:
     is_road = ~_are_connectors(links) & ~terminal[ends].any(1)
     tool = _writing_tool(links, nodes)
 
-    uses = _Uses(tables, reading.mode)
-    is_open = _open_links(links, link_ids, uses, reading)
+    uses = AllowedUses(tables, links, reading)
+    is_open, by_class = open_rows(links, link_ids, uses, reading)
     if reading.mode == "drive":
         is_laneless = is_open & is_road & _lack_lanes(links, ends, centroids)
         reading.leave_out("links that have no lane for cars", link_ids[is_laneless])
         is_open &= ~is_laneless
     kept, is_reversed = _directions(links, link_ids, ends, is_open, reading)
+    is_for_mode = uses.allow(links)
     links = links.rows(kept)
     ends = np.where(is_reversed[:, None], ends[kept, ::-1], ends[kept])
 
@@ -96,6 +89,8 @@ def read_gmns(reading: NetworkReading) -> ReadNetwork:
         centroid_nodes=centroids if len(zones) else None,
         external_stations=_external_stations(zones, is_external[centroids], reading),
         mode=reading.mode,
+        no_cars=if_any(~is_for_mode[kept]),
+        uses=by_class and by_class.of_links(kept),
     )
     columns = link_columns(links, reading, is_aequilibrae=tool == "AequilibraE")
     congestion = link_congestion(network, links, columns, is_road[kept], tool, reading)
@@ -216,100 +211,7 @@ def _centroids(
     return zones[is_entrance], np.flatnonzero(is_entrance), terminal
 
 
-# Who may use a link, and in which direction
-
-
-class _Uses:
-    """What the cells of allowed_uses mean for one mode, by the network's own tables of uses."""
-
-    def __init__(self, tables: GmnsTables, mode: str) -> None:
-        """Read use_group.csv, and use_definition.csv, in which AequilibraE gives each a letter."""
-        groups = tables.table("use_group", "use_group", "uses")
-        definitions = tables.table("use_definition")
-        members = {}
-        if groups is not None:
-            members = dict(zip(groups.words("use_group"), groups.words("uses"), strict=True))
-        self._wanted = _USES[mode] | {"all"}
-        for _ in members:  # a group may hold groups
-            self._wanted |= {name for name, uses in members.items() if self._wanted & _listed(uses)}
-        self.known = set(members).union(_OTHER_USES, *_USES.values())
-        self._by_letter: dict[str, str] = {}
-        if definitions is not None:
-            names = definitions.words("use")
-            letters = definitions.cells("mode_id").tolist()
-            # If the mode's name is not understood, as Pkw is not, it is known by its letter.
-            is_named = not self._wanted.isdisjoint(names)
-            self._by_letter = {
-                letter: name if is_named or name in self.known else letter
-                for letter, name in zip(letters, names, strict=True)
-                if letter
-            }
-            self.known |= {*names, *self._by_letter}
-
-    def listed(self, table: Headed) -> tuple[Ints, list[set[str]]]:
-        """The distinct sets of uses in a table's allowed_uses, after the set of each row."""
-        codes, cells = pd.factorize(table.cells("allowed_uses").astype(object))
-        names = {name for name in self.known if len(name) > 1}
-        in_letters = _strings_of_letters([cell.lower() for cell in cells], names)
-
-        def uses_in(cell: str) -> set[str]:
-            if cell.lower() not in names and set(cell) <= self._by_letter.keys():
-                return {self._by_letter[letter] for letter in cell}
-            return set(cell.lower()) if cell.lower() in in_letters else _listed(cell.lower())
-
-        return codes, list(map(uses_in, cells))
-
-    def allow(self, table: Headed) -> Mask:
-        """Which links or movements are open to the mode. A blank allows every mode."""
-        codes, uses = self.listed(table)
-        return np.array([not listed or bool(listed & self._wanted) for listed in uses], bool)[codes]
-
-
-def _listed(cell: str) -> set[str]:
-    """The words of a list of uses, however it is punctuated."""
-    return set(re.findall(r"[^\s,;|/'\"\[\]]+", cell))
-
-
-def _strings_of_letters(cells: list[str], names: set[str]) -> set[str]:
-    """The cells that give each use by one letter, as `cpb` does, and are not a word, like `tram`.
-
-    A column that has any of the `names` of uses is in words. In another, a cell is in letters if it
-    could be no word, or if it has only the usual letters and those of such cells.
-    """
-    if any(_listed(cell) & names for cell in cells):
-        return set()
-    candidates = [cell for cell in cells if cell.isalpha() and len(set(cell)) == len(cell)]
-    no_words = [
-        cell
-        for cell in candidates
-        if len(cell) < 3 or not set(cell) & set("aeiouy") or list(cell) == sorted(cell)
-    ]
-    alphabet = _USUAL_LETTERS.union(*no_words)
-    return {cell for cell in candidates if set(cell) <= alphabet}
-
-
-def _open_links(
-    links: Headed, link_ids: NDArray[Any], uses: _Uses, reading: NetworkReading
-) -> Mask:
-    """Which rows allowed_uses opens to the mode. The others are entered as left out."""
-    is_open = uses.allow(links)
-    if len(links) and not is_open.any():
-        raise InputError(
-            f"{reading.source}: allowed_uses opens no link to the mode {reading.mode}. "
-            "Write auto, bike or walk there, or leave it blank for all."
-        )
-    codes, listed = uses.listed(links)
-    strange = [{use for use in each if len(use) > 1} - uses.known for each in listed]
-    is_strange = ~is_open & np.array([bool(words) for words in strange], bool)[codes]
-    words = sorted(set().union(*(strange[code] for code in np.unique(codes[is_strange]))))
-    closed = f"links that are closed to the mode {reading.mode}"
-    reading.leave_out(closed, link_ids[~is_open & ~is_strange])
-    reading.leave_out(
-        f"links for uses that are not known, namely {list_some(words)}",
-        link_ids[is_strange],
-        "Write auto, bike or walk for those modes, and list any other use in use_definition.csv",
-    )
-    return is_open
+# The lanes, directions and turns of links
 
 
 def _lack_lanes(links: Headed, ends: Ints, entrances: Ints) -> Mask:
@@ -363,15 +265,22 @@ def _have_way_back(ends: Ints, labels: NDArray[Any]) -> Mask:
 def _with_movements(
     network: LinkNetwork,
     tables: GmnsTables,
-    uses: _Uses,
+    uses: AllowedUses,
     is_connector: Mask,
     reading: NetworkReading,
 ) -> LinkNetwork:
-    """The network with a ban on each turn that movement.csv, if there is one, does not allow."""
+    """The network with a ban on each turn that movement.csv, if there is one, does not allow.
+
+    The mode's movements hold for every class, except into and out of links that cars may not use.
+    """
     movements = tables.table("movement", "ib_link_id", "ob_link_id")
     if movements is None:
         return network
-    banned = _banned_turns(network, movements, uses.allow(movements), is_connector)
+    is_allowed = uses.allow(movements)
+    if network.no_cars is not None:
+        link_ids = np.column_stack([movements.ids("ib_link_id"), movements.ids("ob_link_id")])
+        is_allowed |= np.isin(link_ids.astype(str), network.link_ids[network.no_cars]).any(1)
+    banned = _banned_turns(network, movements, is_allowed, is_connector)
     reading.remark(f"{len(banned):,} turns that its movements do not allow are banned")
     return replace(network, banned_turns=banned)
 

@@ -31,6 +31,18 @@ class Congestion:
     powers: Floats
 
 
+@dataclass(frozen=True, eq=False)
+class Uses:
+    """The classes of vehicle that a network names, and the links that each may use."""
+
+    names: Labels  # in lower case
+    is_open: Mask  # (use, link)
+
+    def of_links(self, links: Ints | Mask) -> "Uses":
+        """The uses of only these links."""
+        return Uses(self.names, self.is_open[:, links])
+
+
 class Turns(NamedTuple):
     """Every way from a link into a link that starts at its end, allowed or not, in that order."""
 
@@ -71,9 +83,16 @@ class LinkNetwork:
     mode: TravelMode = "drive"
     frontage: Mask | None = None  # the links beside which a trip can start, if the map says
     closed: Mask | None = None  # by a scenario; they are still listed, with no flow
+    no_cars: Mask | None = None  # the links that are kept only for other classes of vehicle
+    uses: Uses | None = None  # as read. A problem has `Traffic.barred` in their place
 
     def __len__(self) -> int:
         return len(self.link_ids)
+
+    @property
+    def is_for_cars(self) -> Mask:
+        """(link,): all but those that only other classes of vehicle may use."""
+        return np.ones(len(self), bool) if self.no_cars is None else ~self.no_cars
 
     @property
     def free_costs(self) -> Floats:
@@ -88,6 +107,11 @@ class LinkNetwork:
         links = np.column_stack(equal_pairs(np.where(is_known, ends, -1), starts))
         firsts = np.searchsorted(links[:, 0], np.arange(len(self)))
         return Turns(links, firsts, ranks_among_equals(starts))
+
+
+def if_any(mask: Mask) -> Mask | None:
+    """A mask as a network or its traffic holds it: None if it marks nothing."""
+    return mask if mask.any() else None
 
 
 def ranks_among_equals(keys: Ints) -> Ints:
@@ -165,9 +189,10 @@ def reach(network: LinkNetwork, weights: Floats) -> Reach:
 
 
 def _allowed_turns(network: LinkNetwork) -> csr_array:
-    """(link, link): whether the second link may be taken straight after the first."""
+    """(link, link): whether a car may take the second link straight after the first."""
     starts, ends = network.ends.T
     turns = np.column_stack(equal_pairs(ends, starts))
+    turns = turns[network.is_for_cars[turns].all(1)]
     if network.terminal is not None:
         turns = turns[~network.terminal[ends[turns[:, 0]]]]
     if network.banned_turns is not None:

@@ -1,11 +1,13 @@
 """Quickest paths through a network, between its zones' places, and their mean costs."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.sparse import csr_array
 
 from ticodm.network.dijkstra import NO_ARC, Arcs, search
 from ticodm.network.links import LinkNetwork, Loading, equal_pairs
-from ticodm.support.arrays import Floats, Indices, Ints
+from ticodm.support.arrays import Floats, Indices, Ints, Mask
 
 NO_LINK = -1  # the link of an arc that is none, such as one between a place and the network
 _SKIM_VERTICES_AT_ONCE = 2**22  # a limit on the memory of one batch of work
@@ -88,13 +90,14 @@ def skim(
     shape: tuple[int, int],
     costs: Floats | None = None,
 ) -> Floats:
-    """(origin, destination): the mean cost of the quickest routes between the zones' places.
+    """(origin, destination): the mean cost of a car's quickest routes between the zones' places.
 
     `costs` are by link, and by default those of free flow. Pairs of places with no route are left
     out of the mean. It is infinite where none has one, and for a zone with no place.
     """
     paths = PathGraph(network, loadings)
-    weights = paths.weights(network.free_costs if costs is None else costs)
+    link_costs = network.free_costs if costs is None else costs
+    weights = paths.weights(np.where(network.is_for_cars, link_costs, np.inf))
     rows = _zone_shares(loadings[0], shape[0])
     columns = _zone_shares(loadings[1], shape[1])
     sums = np.zeros(shape)
@@ -107,6 +110,36 @@ def skim(
         sums += rows[:, batch] @ (np.where(has_route, place_costs, 0) @ columns.T)
         reached += rows[:, batch] @ (has_route.astype(float) @ columns.T)
     return np.divide(sums, reached, np.full(shape, np.inf), where=reached > 0)
+
+
+def unavoidable_links(
+    network: LinkNetwork, loadings: tuple[Loading, Loading], is_barred: Mask, ends: Sequence[Mask]
+) -> Mask:
+    """(link,): barred links to open, so that a class of vehicle can go wherever cars can.
+
+    `ends` mark the origins and the destinations that the class has. Each pair of their places that
+    has no route opens the cars' links of one that has the fewest barred links.
+    """
+    is_opened = np.zeros(len(network), bool)
+    may_open = is_barred & network.is_for_cars
+    if not may_open.any():
+        return is_opened
+    paths = PathGraph(network, loadings)
+    costs = np.where(is_barred & ~may_open, np.inf, network.free_costs)
+    penalty = paths.weights(network.free_costs).sum() + 1  # more than any route costs
+    weights = paths.weights(costs + penalty * may_open)
+    is_wanted = ends[1][loadings[1].zones]
+    for origin in np.flatnonzero(ends[0][loadings[0].zones]).tolist():
+        while True:
+            reached = paths.place_costs(weights, np.array([origin]))[0]
+            cut_off = np.flatnonzero(is_wanted & (reached >= penalty) & np.isfinite(reached))
+            if not len(cut_off):
+                break
+            nearest = int(cut_off[reached[cut_off].argmin()])
+            route = paths.links_between(weights, origin, nearest)
+            is_opened[route] = may_open[route]
+            weights = paths.weights(costs + penalty * (may_open & ~is_opened))
+    return is_opened
 
 
 def _zone_shares(loading: Loading, zones: int) -> csr_array:

@@ -59,6 +59,7 @@ class NetworkReading:
     units: LengthUnit | None = None
     toll_weight: float | None = None
     distance_weight: float | None = None
+    classes: Sequence[str] = ()  # the segments whose links are kept, as well as those of cars
     remarks: list[Remark] = field(default_factory=list)
     omissions: list[Omission] = field(default_factory=list)
 

@@ -5,7 +5,7 @@ Both list nodes, and directed links in metres and metres a second. Neither has z
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -24,7 +24,7 @@ from ticodm.files.provenance import omission
 from ticodm.files.tabular.grid import Grid
 from ticodm.files.tabular.headed import Headed, with_header
 from ticodm.network.gmns_tables import GmnsTables
-from ticodm.network.links import Congestion, LinkNetwork
+from ticodm.network.links import Congestion, LinkNetwork, Uses, if_any
 from ticodm.network.reading import (
     BPR_GROWTH,
     BPR_POWER,
@@ -40,6 +40,7 @@ from ticodm.network.reading import (
     turns_at_nodes,
     unique_ids,
 )
+from ticodm.network.uses import listed_uses, open_to_any, uses_of
 from ticodm.support.arrays import Floats, Ints, Labels, Mask
 
 # The elements that are read, and their attributes.
@@ -57,6 +58,8 @@ _MATSIM_ELEMENTS = {
     "attribute": ("name",),
 }
 _SUMO_CLASSES = {"drive": "passenger", "cycle": "bicycle", "walk": "pedestrian"}
+_SUMO_USUAL = ("passenger", "hov", "taxi", "delivery", "truck", "bus", "motorcycle", "bicycle")
+_SUMO_RARE = ("trailer", "coach", "moped", "evehicle", "emergency", "custom1", "custom2")
 _INSIDE_JUNCTIONS = ("internal", "crossing", "walkingarea")  # functions of SUMO's edges
 _MATSIM_MODES = {"drive": {"car"}, "cycle": {"bike", "bicycle"}, "walk": {"walk"}}
 # MATSim's own names for coordinate systems.
@@ -71,18 +74,34 @@ def read_sumo(reading: NetworkReading) -> ReadNetwork:
     tables = _xml_tables(reading, _SUMO_ELEMENTS)
     edges = tables["edge"].rows(~np.isin(tables["edge"].words("function"), _INSIDE_JUNCTIONS))
     rows = len(edges)
-    lanes = _usable_lanes(tables["lane"], reading)
-    quickest = lanes.sort_values("minutes").drop_duplicates("edge").set_index("edge")
-    is_open = positions_of(unique_ids(edges, "id"), quickest.index) >= 0
+    unique_ids(edges, "id")
     vehicles = _SUMO_CLASSES[reading.mode]
-    edges = _open_rows(edges, is_open, f"No lane allows the class {vehicles}", reading)
+    is_for_mode = _have_lane_for(vehicles, edges, tables["lane"])
+    uses = _sumo_uses(edges, tables["lane"], reading)
+    lack = f"No lane allows the class {vehicles}"
+    edges, who = _open_rows(edges, is_for_mode, uses, lack, reading)
+    classes = [vehicles]
+    if who["no_cars"] is not None:
+        classes += [use for name in reading.classes for use in uses_of(name, who["uses"].names)]
+    lanes = [_usable_lanes(tables["lane"], name, reading) for name in classes]
+    # An edge is measured on the lanes of the first class that has any there.
+    quickest = pd.concat([usable.sort_values("minutes") for usable in lanes])
+    quickest = quickest.drop_duplicates("edge").set_index("edge")
     measures = quickest.loc[edges.ids("id"), ["length", "minutes"]].to_numpy(copy=True)
 
     offset, projection = _sumo_location(tables["location"])
-    network = _drawn_network(edges, tables["junction"], projection, reading, offset)
+    network = replace(_drawn_network(edges, tables["junction"], projection, reading, offset), **who)
     if reading.mode != "walk":
-        connected = _connections(tables["connection"], lanes, network.link_ids, vehicles)
-        crossings = connected.groupby("link_in")[["length", "minutes"]].mean()
+        connected = pd.concat(
+            _connections(tables["connection"], usable, network.link_ids, name).assign(use=name)
+            for name, usable in zip(classes, lanes, strict=True)
+        )
+        # The links and turns that cars have are as cars find them, whatever else is assigned.
+        is_by_mode = connected["use"] == vehicles
+        is_for_others = ~network.is_for_cars[connected[["link_in", "link_out"]].to_numpy()]
+        measured = connected[is_by_mode | is_for_others[:, 0]]
+        connected = connected[is_by_mode | is_for_others.any(1)]
+        crossings = measured.groupby("link_in")[["length", "minutes"]].mean()
         measures[crossings.index] += crossings.to_numpy()
         banned = _unconnected_turns(network.ends, connected)
         reading.remark(f"{len(banned):,} turns that have no connection are banned")
@@ -104,13 +123,15 @@ def read_matsim(reading: NetworkReading) -> ReadNetwork:
     # A link that lists no modes is for cars.
     listed = [set(re.findall(r"[^,\s]+", cell or "car")) for cell in tables["link"].words("modes")]
     is_open = np.array([bool(modes & link_modes) for link_modes in listed], bool)
-    links = _open_rows(tables["link"], is_open, f"No link's modes have {min(modes)}", reading)
+    uses = listed_uses(np.arange(rows), listed, is_open) if reading.mode == "drive" else None
+    lack = f"No link's modes have {min(modes)}"
+    links, who = _open_rows(tables["link"], is_open, uses, lack, reading)
     lengths = links.non_negative("length")
     minutes = _minutes(links, lengths, "freespeed", reading)
 
     attributes = tables["attribute"]
     crs_name = _attribute(attributes, "network", [""], "coordinateReferenceSystem")[0]
-    network = _drawn_network(links, tables["node"], _matsim_crs(crs_name), reading)
+    network = replace(_drawn_network(links, tables["node"], _matsim_crs(crs_name), reading), **who)
     ids = network.link_ids.tolist()
     kinds = _attribute(attributes, "link", ids, "osm:way:highway", "type")
     network = replace(
@@ -185,18 +206,25 @@ def _xml_tables(
     return tables
 
 
-def _open_rows(links: Headed, is_open: Mask, lack: str, reading: NetworkReading) -> Headed:
-    """The links that are open to the mode. If none is, the refusal gives the sentence `lack`."""
+def _open_rows(
+    links: Headed, is_for_mode: Mask, uses: Uses | None, lack: str, reading: NetworkReading
+) -> tuple[Headed, dict[str, Any]]:
+    """The links of the mode and of the classes of vehicle, and the network's fields on their uses.
+
+    If the mode has no link, the refusal gives the sentence `lack`.
+    """
     if not len(links):
         raise InputError(f"{reading.source} has no links. Check the file.")
-    if not is_open.any():
+    if not is_for_mode.any():
         raise InputError(
             f"{reading.source} has no link for the mode {reading.mode}. {lack}. Choose another "
             "--assign-mode."
         )
+    is_open = open_to_any(reading.classes, uses, is_for_mode) if uses else is_for_mode
     closed = links.ids("id")[~is_open]
     reading.leave_out(f"links that are closed to the mode {reading.mode}", closed)
-    return links.rows(is_open)
+    who = {"no_cars": if_any(~is_for_mode[is_open]), "uses": uses and uses.of_links(is_open)}
+    return links.rows(is_open), who
 
 
 def _minutes(table: Headed, lengths: Floats, speed: str, reading: NetworkReading) -> Floats:
@@ -334,10 +362,35 @@ def _permit(table: Headed, vehicles: str) -> Mask:
     return np.where(table.cells("allow") != "", names_class("allow"), ~names_class("disallow"))
 
 
-def _usable_lanes(lanes: Headed, reading: NetworkReading) -> pd.DataFrame:
-    """The lanes that the mode may use, by id: each one's edge, index, length and minutes."""
-    is_usable = _permit(lanes, _SUMO_CLASSES[reading.mode]) & (lanes.non_negative("speed") != 0)
-    lanes = lanes.rows(is_usable)
+def _are_usable(lanes: Headed, vehicles: str) -> Mask:
+    """Which lanes a class of vehicle may use, and can move on."""
+    return np.asarray(_permit(lanes, vehicles) & (lanes.non_negative("speed") != 0))
+
+
+def _have_lane_for(vehicles: str, edges: Headed, lanes: Headed) -> Mask:
+    """Which edges have a lane that a class of vehicle can use."""
+    owners = set(lanes.ids("owner_id")[_are_usable(lanes, vehicles)])
+    return positions_of(edges.ids("id"), owners) >= 0
+
+
+def _sumo_uses(edges: Headed, lanes: Headed, reading: NetworkReading) -> Uses | None:
+    """The edges of each of SUMO's classes of road vehicle, or None for a mode but driving."""
+    if reading.mode != "drive":
+        return None
+    names = sumo_classes(reading.classes)
+    is_open = [_have_lane_for(name, edges, lanes) for name in names]
+    return Uses(np.array(names), np.array(is_open))
+
+
+def sumo_classes(segments: Sequence[str]) -> list[str]:
+    """SUMO's usual classes of road vehicle, and any rarer one that is among these segments."""
+    named = {segment.casefold() for segment in segments}
+    return [*_SUMO_USUAL, *(name for name in _SUMO_RARE if name in named)]
+
+
+def _usable_lanes(lanes: Headed, vehicles: str, reading: NetworkReading) -> pd.DataFrame:
+    """The lanes that a class can use, by id: each one's edge, index, length and minutes."""
+    lanes = lanes.rows(_are_usable(lanes, vehicles))
     lengths = lanes.non_negative("length")
     columns = {
         "edge": lanes.ids("owner_id"),

@@ -1,6 +1,7 @@
 """Telling the networks of transport models from maps of streets, and choosing their readers."""
 
 import re
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 
@@ -29,16 +30,19 @@ def read_model_network(
     units: LengthUnit | None = None,
     toll_weight: float | None = None,
     distance_weight: float | None = None,
+    classes: Sequence[str] = (),
 ) -> ReadNetwork | None:
     """A model's network, or None for a map of streets, which is read around the zones.
 
     `units` is the unit of the links' lengths. The two weights turn a link's toll and its length
-    into time, for a generalised cost.
+    into time, for a generalised cost. A drive network has the links of cars, and those of any other
+    `classes` of vehicle, which are the names of segments.
     """
     kind = model_format(source)
     if kind is None:
         return None
-    reading = NetworkReading(str(source), column, mode, units, toll_weight, distance_weight)
+    driven = classes if mode == "drive" else ()
+    reading = NetworkReading(str(source), column, mode, units, toll_weight, distance_weight, driven)
     return _READERS[kind](reading)
 
 

@@ -23,7 +23,7 @@ from ticodm.files.provenance import Omission, Provenance, omission, reading_note
 from ticodm.geography.network import Streets, WayLabel
 from ticodm.geography.osm.parsers import Restriction
 from ticodm.geography.osm.road_tags import turn_rule
-from ticodm.network.links import LinkNetwork, Reach, TravelMode, reach
+from ticodm.network.links import LinkNetwork, Reach, TravelMode, Uses, reach
 from ticodm.network.reading import ReadNetwork
 from ticodm.remarks import Remark
 from ticodm.support.arrays import Floats, Ints, Labels, Mask
@@ -141,12 +141,20 @@ def _links(streets: Streets) -> tuple[LinkNetwork, Ints, Mask]:
         positions=whole.positions,
         shapes=lines,
         frontage=whole.frontage[segments],
+        uses=_lorry_uses(ways, is_back),
     )
     is_access_only = [
         way.is_access_only_back if back else way.is_access_only
         for way, back in zip(ways, is_back, strict=True)
     ]
     return network, segments, np.array(is_access_only, bool)
+
+
+def _lorry_uses(ways: list[WayLabel], is_back: Mask) -> Uses | None:
+    """The links that lorries may use, from the way of each, or None if they may use all."""
+    by_direction = np.array([(way.bars_lorries, way.bars_lorries_back) for way in ways], bool)
+    is_barred = np.where(is_back, by_direction[:, 1], by_direction[:, 0])
+    return Uses(np.array(["hgv"]), ~is_barred[None]) if is_barred.any() else None
 
 
 def _in_travel_order(streets: Streets) -> Ints:
@@ -195,6 +203,7 @@ def _subset(network: LinkNetwork, kept: Mask) -> LinkNetwork:
         positions=network.positions[nodes],
         ends=ends.reshape(-1, 2),
         banned_turns=(kept.cumsum() - 1)[turns] if len(turns) else None,
+        uses=network.uses and network.uses.of_links(kept),
     )
 
 

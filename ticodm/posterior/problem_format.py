@@ -31,7 +31,7 @@ from ticodm.evidence.survey import Survey
 from ticodm.evidence.traffic_counts import TrafficCounts
 from ticodm.files.netcdf import new_netcdf, read_labels, write_labels
 from ticodm.inputs.account import Account
-from ticodm.network.links import Assignment, Congestion, LinkNetwork, Loading, PlacedCounts
+from ticodm.network.links import Assignment, Congestion, LinkNetwork, Loading, PlacedCounts, Uses
 from ticodm.problem import sums
 from ticodm.problem.constraints import LARGE_CELLS, Blocks, Constraints, nothing_known
 from ticodm.problem.findings import Change, CountChecks, Findings, Forecast, TrafficFit
@@ -160,8 +160,10 @@ _LAYOUTS = {
         "link_ids node_ids ends times",
         _none("time_unit lengths length_unit penalties congestion kinds names terminal")
         | _none("banned_turns positions shapes crs centroid_zones centroid_nodes")
-        | {"mode": "drive", "frontage": None, "closed": None, "external_stations": None},
+        | {"mode": "drive", "frontage": None, "closed": None, "external_stations": None}
+        | _none("no_cars uses"),
     ),
+    "Uses": _Layout(Uses, "names is_open"),
     "Congestion": _Layout(Congestion, "capacities growth powers"),
     "Loading": _Layout(Loading, "zones shares places nodes times"),
     "Stations": _Layout(Stations, "zones", {"through": None}),

@@ -4,6 +4,9 @@ from ticodm.inputs.declaration import OF_MODEL_NETWORK
 from ticodm.study.config.city_inputs import network_files
 from ticodm.study.config.city_inputs import is_assigned
 
+# The keys of a city that say how its model's network is read, and for which classes of vehicle.
+NETWORK_KEYS = {"assign_mode", "segment_mode", "pcu", *OF_MODEL_NETWORK}
+
 CITY_TARGETS.append(
     lambda city: [f"results/{city.name}/links.csv"]
     * any(is_assigned(city, run) for run in city.runs.values())
@@ -39,6 +42,8 @@ rule model_links:
     input:
         file=raw("network_file"),
         beside=lambda w: network_files(city_of(w)),
+        segments=raw("segments"),
+        destination_segments=raw("destination_segments"),
     output:
         links="results/{city}/geography/links.nc",
     log:
@@ -52,8 +57,8 @@ rule model_links:
         runtime=10,
     params:
         step=step("ticodm/study/steps/geography.py::read_links"),
-        options=lambda w: city_of(w).settings.model_dump(include={"assign_mode", *OF_MODEL_NETWORK}),
-        columns=columns_of("network"),
+        options=lambda w: city_of(w).settings.model_dump(include=NETWORK_KEYS),
+        columns=columns_of("network", "segments", "destination_segments"),
     script:
         "../scripts/step.py"
 

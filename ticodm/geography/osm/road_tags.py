@@ -34,6 +34,7 @@ _ACCESS_KEYS = {
     "drive": ("motorcar", "motor_vehicle", "vehicle", "access"),
     "cycle": ("bicycle", "vehicle", "access"),
     "walk": ("foot", "access"),
+    "hgv": ("hgv",),  # on the ways that cars may use
 }
 _GENERAL_KEYS = ("access", "vehicle")
 _INVITED = {"yes", "designated", "permissive"}
@@ -140,9 +141,21 @@ def access_only(tags: OsmTags, settings: NetworkSettings) -> tuple[bool, bool]:
 
     The first is for the direction in which it is drawn, unless cars may only go against that.
     """
+    return _have_access(tags, settings, "drive", {"destination"})
+
+
+def bars_lorries(tags: OsmTags, settings: NetworkSettings) -> tuple[bool, bool]:
+    """Whether `hgv` keeps lorries out, or allows them only for access, as for `access_only`."""
+    return _have_access(tags, settings, "hgv", {"no", "destination"})
+
+
+def _have_access(
+    tags: OsmTags, settings: NetworkSettings, user: str, verdicts: set[str]
+) -> tuple[bool, bool]:
+    """Whether a user of a drive network gets one of these verdicts: along the way, and back."""
     if settings.mode != "drive":
         return False, False
-    forward, backward = (_access(tags, "drive", way)[1] == "destination" for way in _DIRECTIONS)
+    forward, backward = (_access(tags, user, way)[1] in verdicts for way in _DIRECTIONS)
     if forward == backward or directions(tags, settings)[0]:
         return forward, backward
     return backward, forward

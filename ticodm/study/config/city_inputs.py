@@ -27,15 +27,15 @@ from ticodm.study.config.schema import (
 _LINKS = "geography/links.nc"  # under the city's results
 # The fields of `Inputs` that are keys of a city by the same name, and groups of them.
 _DECLARED = [name for name, option in OPTIONS.items() if option.city_key is None]
-_SEGMENTS = ("segments", "destination_segments", "segment_mode", "mode_cost")
+_SEGMENTS = ("segments", "destination_segments", "segment_mode", "mode_cost", "pcu")
 _PLACES = ("jobs", "zones", "centroids")
 # These are over all the trips of a run, so they are true of only one kind of totals.
 _AVERAGES = ("bands", "within_share", "mean_cost", "mean_cost_error")
-_TRAFFIC = ("counts", "route_shares", "count_factor", "hold_out", "assign", "turns")
+_TRAFFIC = ("counts", "route_shares", "count_factor", "hold_out", "assign", "turns", "pcu")
 # Raw files that are no input themselves, but that one is read with or made from.
 _AIDS = ("lookup", "zone_changes", "lodes_aux", "destination_zones")
 # The files that a model's network may have beside its links.
-_BESIDE = re.compile(r"[^{}]*(node|config|movement|geometry|use_group)s?\.[\w.]+")
+_BESIDE = re.compile(r"[^{}]*(node|config|movement|geometry|use_group|use_definition)s?\.[\w.]+")
 
 _PREFERRED = ("overdispersed", "harris-wilson", "ipf")  # for the main run, the best first
 _CHAINS = ("harris-wilson", "ellam")  # the models that sample α, β and the sizes by Markov chains

@@ -23,6 +23,7 @@ from ticodm.geography.network import load_streets, read_streets, save_streets
 from ticodm.geography.settings import EdgeSettings, FacilitySettings, Mode, NetworkSettings
 from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.reading import read_input, read_network_input
+from ticodm.inputs.vehicles import driven_classes
 from ticodm.network.costs import ZoneCosts, facility_costs, network_costs, zone_costs
 from ticodm.network.links import TravelMode
 from ticodm.network.reading import ReadNetwork
@@ -243,6 +244,8 @@ def read_links(
     *,
     file: Path,
     beside: tuple[Path, ...] = (),
+    segments: Path | None = None,
+    destination_segments: Path | None = None,
     options: dict[str, Any],
     columns: dict[str, str] | None = None,
     links: Path,
@@ -250,9 +253,12 @@ def read_links(
     """Write a model's network as a network of links.
 
     The files `beside` it only tell the workflow when to run this again, as the reader finds them
-    for itself.
+    for itself. The totals by segment name the classes of vehicle whose links are kept.
     """
-    read = read_network_input(Inputs(network=file, column=columns, **options))
+    files = {"segments": segments, "destination_segments": destination_segments}
+    totals = {name: read_input(name, path, columns, round=True) for name, path in files.items()}
+    inputs = Inputs(network=file, column=columns, **totals, **options)
+    read = read_network_input(inputs, driven_classes(inputs))
     if not isinstance(read, ReadNetwork):
         raise InputError(f"{file} is no model's network. Give a map of streets as `osm`.")
     save_with_provenance(read, links)
