@@ -32,7 +32,7 @@ def with_vehicle_classes(
     assigned = _assigned_segments(modes, mode, spaces)
     _report_assigned(modes, assigned, mode, book)
     chosen = tuple(map(names.index, assigned))
-    takes_all = len(assigned) == len(names) and not any(modes.values())
+    takes_all = len(assigned) == len(modes) and not any(modes.values())
     traffic = replace(traffic, segments=None if takes_all else chosen)
     if mode != "drive":
         if spaces:
