@@ -39,6 +39,7 @@ nav:
       - validation.md
       - coarse-flows.md
       - segments.md
+      - periods.md
       - other-trips.md
       - forecasts.md
       - own-city.md

@@ -62,7 +62,7 @@ def test_an_omx_file_may_have_a_matrix_for_each_period(tmp_path):
             file[f"data/{name}"] = table / 3
     problem = build(**DAY, base=tmp_path / "base.omx")
     assert np.allclose(problem.layering.base.trips, BY_PERIOD / 3)
-    assert "other matrices (km)" in told(problem)
+    assert "other matrices (km)" in told(problem) and '"PM", "am", "daily"' in told(problem)
 
 
 def test_a_base_may_have_only_some_layers():

@@ -103,6 +103,11 @@ def test_python_objects_may_have_the_period_in_their_index():
         assert np.array_equal(build(origins=origins).layering.totals.origins, SENT)
 
 
+def test_the_account_names_every_column_and_counts_no_total():
+    entry = build(origins=SHAPES["wide with a total"]).account.entry("origins")
+    assert entry.read == entry.used == SENT.sum() and '"AM", "PM", "rest", "total"' in entry.reading
+
+
 def test_the_column_of_periods_can_be_named():
     origins = TIMED["origins"].rename(columns={"period": "tijdvak"})
     problem = build(origins=origins, column={"origins.period": "tijdvak"})

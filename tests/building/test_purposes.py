@@ -1,10 +1,13 @@
 """Productions and attractions by purpose, and their times of day."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
-from tests.building.layered import IDS, build, names_of, saved, told
+from tests.building.layered import COST, IDS, build, names_of, saved, told
+from tests.test_project import example
 from ticodm.errors import InputError
 
 PRODUCED = pd.DataFrame(
@@ -66,7 +69,7 @@ def test_purposes_give_trip_ends_by_period(shape, tmp_path):
         assert np.abs(totals.sides[axis] - expected).max() < 1.5
         assert np.array_equal(totals.sides[axis].sum(1), problem.trip_ends(axis))
     assert np.array_equal(totals.origins.sum(0), totals.destinations.sum(0))
-    assert "makes 1.95 trips: 1 out and 0.95 back" in told(problem)
+    assert "makes 1.95 trips: 1.00 out and 0.95 back" in told(problem)
     assert "HBW from 612 to 600" in told(problem) and not problem.account.warnings
 
 
@@ -119,6 +122,26 @@ def test_shares_with_no_trip_ends_are_left_out():
     assert "have no trip ends (HBW: 3 rows" in told(build(**INPUTS | inputs))
 
 
+def test_a_misspelt_purpose_is_warned_of():
+    shares = SHARES.assign(purpose=["HBW.", *SHARES["purpose"][1:]])
+    with pytest.warns(UserWarning, match="none is meant for HBW in AM"):
+        assert "no row for HBW in AM" in told(build(**INPUTS | {"time_of_day": shares}))
+
+
+def test_the_total_of_the_purposes_is_no_purpose():
+    shares = pd.concat([SHARES, SHARES[:3].assign(purpose="All"), SHARES[:3].assign(purpose="x")])
+    origins = PRODUCED.assign(all=PRODUCED.sum(axis=1))
+    problem = build(**INPUTS | {"origins": origins, "time_of_day": shares})
+    assert [purpose.name for purpose in problem.layering.purposes] == ["HBW", "shop"]
+
+
+def test_a_small_remainder_of_round_shares_is_kept():
+    shares = {"period": ["AM", "PM", "daily"], "outward": [0.7, 0.2, 1], "return": [0.1, 0.8, 1]}
+    ends = {"origins": PRODUCED["shop"], "destinations": ATTRACTED["shop"]}
+    (purpose,) = build(**ends, time_of_day=pd.DataFrame(shares)).layering.purposes
+    assert np.allclose(purpose.outward, [0.7, 0.2, 0.1]) and purpose.kind == "work"
+
+
 def test_shares_that_lose_trips_are_warned_of():
     with pytest.warns(UserWarning, match="shares of shop sum to only 0.7"):
         build(**INPUTS | {"time_of_day": SHARES.replace(0.3, 0.15)})
@@ -154,3 +177,17 @@ def test_an_area_sums_the_purposes_of_its_external_zones():
 def test_purposes_that_cannot_be_right_are_refused(inputs, message):
     with pytest.raises(InputError, match=message):
         build(**INPUTS | inputs)
+
+
+@pytest.mark.filterwarnings("ignore:.*converged")
+def test_the_manual_makes_productions_from_households(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    land = PRODUCED.set_axis(["households", "jobs"], axis=1).assign(floor_space=range(0, 600, 100))
+    land.to_csv("land_use.csv")
+    COST.to_csv("minutes.csv")
+    Path("time_of_day.csv").write_text(example("csv", "docs/periods.md", "## Purposes"))
+    names = {}
+    exec(example("python", "docs/periods.md", "### From households"), names)
+    table = names["result"].draw(0)
+    assert table.sum(axis=None) == round(2 * 1.5 * land["households"].sum())
+    assert np.abs(table.sum(axis=0) - table.sum(axis=1)).max() <= 1

@@ -49,7 +49,7 @@ def streets():
     return f'<osm version="0.6">{nodes}{ways}</osm>'
 
 
-def model_network():
+def model_network(**attributes):
     """GMNS links between neighbouring zones, some with a toll, and no config.csv."""
     steps = [
         (a, b)
@@ -59,7 +59,7 @@ def model_network():
     ]
     links = pd.DataFrame(steps, columns=["from_node_id", "to_node_id"]).rename_axis("link_id")
     links = links.assign(
-        length=2 + links.index % 3, free_speed=30 + links.index, toll=links.index % 2
+        length=2 + links.index % 3, free_speed=30 + links.index, toll=links.index % 2, **attributes
     )
     return links.to_csv(), pd.Series(IDS, name="zone_id").rename_axis("node_id").to_csv()
 
@@ -73,6 +73,11 @@ COARSE = {"coarse_flows": TRUTH.groupby(GROUPS).sum().T.groupby(GROUPS).sum().T,
 MODES = MAPPED | {"segments": split(SENT, ["walk", "car"])}
 LINKED = ENDS | {"network": model_network()}
 STREETS = MAPPED | {"network": streets(), "assign": True}
+CONGESTED = ENDS | {
+    "network": model_network(capacity=60),
+    "segments": split(SENT, ["truck", "car"]),
+    "assign": True,
+}
 COUNTS = pd.DataFrame({"from_node": [1, 4], "to_node": [4, 1], "count": [300, 250]})
 MORE_COUNTS = pd.DataFrame({"from_node": [1, 4, 0], "to_node": [4, 5, 3], "count": [300, 250, 200]})
 SHARES = ONE_WAY.drop(columns="km").query("origin < destination").assign(link_id="a", share=0.5)
@@ -127,6 +132,7 @@ USED = {
     "turns": (LINKED, True),
     "assign": (STREETS | {"area": IDS[:6], "open": True}, True),
     "assign_mode": (STREETS, "walk"),
+    "pcu": (CONGESTED, {"truck": 4.0}),
     "network_units": (LINKED | {"assign": True, "assign_mode": "cycle"}, "miles"),
     "toll_weight": (LINKED, 3.0),
     "distance_weight": ({"origins": SENT, "network": model_network()}, 3.0),
@@ -149,6 +155,7 @@ IDLE = {
     "count_factor": (LINKED, 0.5),
     "hold_out": (LINKED | {"counts": MORE_COUNTS.assign(use=["validation", "", ""])}, 0.7),
     "assign_mode": (MAPPED, "walk"),
+    "pcu": (MODES, {"car": 2.0}),
     "toll_weight": (MAPPED, 3.0),
 }
 

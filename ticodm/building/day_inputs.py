@@ -166,7 +166,7 @@ def _check_no_more_trips(inputs: Inputs, day: Inputs, ends: Ends, periods: Seque
     trips = timed.frame.to_numpy().sum()
     may_differ = inputs.open or inputs.balance is not None
     sides = [name for name, side in zip(MARGINS, ends, strict=True) if side or not may_differ]
-    for name in ("total", "cells", "coarse_flows", *sides):
+    for name in ("total", "cells", *sides):
         value = getattr(day, name)
         is_by_period = name in MARGINS and isinstance(getattr(inputs, name), Layered)
         if value is not None and not is_by_period and _trips(value) >= trips + 1:
@@ -202,7 +202,7 @@ def _base_within(base: Grouped, periods: Sequence[str]) -> Grouped:
         raise InputError(f"{base.source} has no trips in {list_some(periods) or 'the day'}.")
     if (base.groups == NO_GROUP).any():
         return base.noting(
-            f"it has only {list_some(base.names, 8)}, which so stands for the pattern of all trips"
+            f"it has only {list_some(base.names, 8)}, so that stands for the pattern of all trips"
         )
     return base
 

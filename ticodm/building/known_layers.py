@@ -9,8 +9,8 @@ import pandas as pd
 
 from ticodm.building.layer_groups import (
     NO_GROUP,
-    TOTALS,
     Grouped,
+    counted_once,
     group_parts,
     item_name,
     side_by_side,
@@ -18,7 +18,7 @@ from ticodm.building.layer_groups import (
 )
 from ticodm.building.segments import fit_both_ways
 from ticodm.errors import InputError, list_some
-from ticodm.files.provenance import Provenance, omission
+from ticodm.files.provenance import Provenance
 from ticodm.files.values import Pairs
 from ticodm.inputs.labelled import Layered, round_keeping_sum
 from ticodm.problem.layers import KnownLayers
@@ -51,9 +51,7 @@ def group_cells(cells: Layered, periods: Sequence[str], *, whole: bool) -> Cells
         names = [labels[k] for k in listed]
         alike.append(group_parts(Provenance(cells.source), values, names, periods, is_exact=whole))
     day = pd.concat([pairs.frame.sum(axis=1) for pairs in alike])
-    totals = parts.sum().sum() - day.sum()
-    left_out = [omission(TOTALS, (), totals)] if abs(totals) > 1e-6 else []
-    pairs = typed(cells.provenance.extended(omissions=left_out), day)
+    pairs = typed(counted_once(cells.provenance, parts.sum().sum(), day.sum()), day)
     blank = next(filter(None, (part.blank for part in cells.parts.values())), None)
     assert isinstance(pairs, Pairs)
     return CellsByPeriod(replace(pairs, blank=blank), alike)

@@ -20,7 +20,6 @@ from ticodm.inputs.periods import named_layers
 from ticodm.support.arrays import Floats, Ints, Mask
 
 NO_GROUP = -1
-TOTALS = "totals of parts that are given too"  # a kind of omission, for the account
 
 _MOST_DECIMALS = 6  # to which values are taken to have been rounded
 
@@ -66,14 +65,10 @@ class Grouped:
         """With only the first of its periods, which are these. Any loss is in its account."""
         cut = self.regrouped(self.groups[: len(periods) or 1], periods=tuple(periods))
         lost = self.frame.to_numpy().sum() - cut.frame.to_numpy().sum()
-        return cut.leaving_out("the hours that are in no period", lost)
-
-    def leaving_out(self, what: str, amount: float) -> "Grouped":
-        """With an amount entered in its account as left out, unless that is nothing."""
-        if abs(amount) < 1e-6:
-            return self
-        omitted = omission(what, (), amount)
-        return replace(self, provenance=self.provenance.extended(omissions=[omitted]))
+        if lost < 1e-6:
+            return cut
+        left_out = omission("the hours that are in no period", (), lost)
+        return replace(cut, provenance=self.provenance.extended(omissions=[left_out]))
 
     def noting(self, finding: str) -> "Grouped":
         """With a note on its file. `finding` is a sentence without its full stop."""
@@ -183,13 +178,23 @@ def group_parts(
                     f"{source}: {name(parts.index[item])} has {stated:,.10g} for {layer}, but the "
                     f"parts of that sum to {of_parts[item]:,.10g}. Correct one."
                 )
-            remainder = np.maximum(remainder, 0) * (not is_rounding.all())
+            # Errors of rounding have both signs, and a small true remainder has not.
+            is_noise = is_rounding.all() and (remainder.min() < -1e-9 or remainder.max() < 1e-9)
+            remainder = np.zeros(len(values)) if is_noise else np.maximum(remainder, 0)
         if is_left.any():
             groups[is_left] = len(columns)
             columns.append(remainder)
     frame = pd.DataFrame(np.column_stack(columns), parts.index)
-    grouped = Grouped(provenance, tuple(periods), tuple(segments), groups, frame).regrouped(groups)
-    return grouped.leaving_out(TOTALS, np.nansum(values) - frame.to_numpy().sum())
+    once = counted_once(provenance, np.nansum(values), frame.to_numpy().sum())
+    return Grouped(once, tuple(periods), tuple(segments), groups, frame).regrouped(groups)
+
+
+def counted_once(provenance: Provenance, of_parts: float, of_groups: float) -> Provenance:
+    """The account of an input with these two sums, in which a total is not counted as trips."""
+    if abs(of_parts - of_groups) < 1e-6:
+        return provenance
+    read = (provenance.read or of_parts) - of_parts + of_groups
+    return replace(provenance, read=read).extended(omissions=[omission("totals of other parts")])
 
 
 def _rounding_step(values: Floats, is_exact: bool) -> float:

@@ -21,7 +21,7 @@ from ticodm.files.tabular import headings
 from ticodm.files.values import Counts
 from ticodm.inputs.declaration import TRIP_NAMES, Inputs, TripKind
 from ticodm.inputs.labelled import Layer, Layered, TimeOfDay, round_keeping_sum
-from ticodm.inputs.periods import named_layers
+from ticodm.inputs.periods import means_all, named_layers
 from ticodm.inputs.time_of_day import SHARES
 from ticodm.problem.layers import Purpose
 from ticodm.remarks import Remark
@@ -63,7 +63,8 @@ def make_purposes(
     """
     _check_inputs(inputs)
     time_of_day: TimeOfDay = inputs.time_of_day
-    names = list(time_of_day.frame["purpose"].unique())
+    listed = list(time_of_day.frame["purpose"].unique())
+    names = [name for name in listed if not means_all(name)] or listed
     tables, provenances = zip(*(_by_purpose(inputs, name, names) for name in MARGINS), strict=True)
     used = [name for name in names if any(name in table for table in tables)]
     zones = pd.Index(in_order({*tables[0].index, *tables[1].index}))
@@ -82,7 +83,7 @@ def make_purposes(
         sizes = frozen(productions[:, k].copy()), frozen(attractions[:, k].copy())
         purposes.append(Purpose(name or kind, kind, *sizes, *map(frozen, shares)))
         remarks += _remarks_on(purposes[-1], time_of_day, name, is_whole_day=periods == named)
-    _check_listed(time_of_day, periods, named)
+    gaps = _gaps(time_of_day, used, periods, named)
     outward = np.array([purpose.outward for purpose in purposes])
     back = np.array([purpose.back for purpose in purposes])
     sent = productions @ outward + attractions @ back
@@ -103,7 +104,7 @@ def make_purposes(
     if inputs.ends_error is None:
         total = round(sent.sum())
         margins = _rounded(margins[0], total), _rounded(margins[1], total)
-    accounted, rows = _accounted(time_of_day, used, remarks)
+    accounted, rows = _accounted(time_of_day, used, remarks, gaps)
     return Purposes(zones, tuple(purposes), (origins, destinations), margins, accounted, rows)
 
 
@@ -151,11 +152,13 @@ def _by_purpose(inputs: Inputs, name: str, purposes: list[str]) -> tuple[pd.Data
     # Purposes and their totals are told apart as periods and theirs are.
     labels = [Layer(layer.purpose) for layer in ends.parts]
     grouped = group_parts(ends.provenance, side_by_side(ends, whole=False), labels, purposes)
+    labelled = {layer.purpose.casefold() for layer in ends.parts}
     columns = {}
     for group, names in enumerate(grouped.names):
-        if names in purposes:
+        has_trips = grouped.frame[group].any()
+        if names in purposes and (has_trips or names.casefold() in labelled):
             columns[names] = grouped.frame[group]
-        elif grouped.frame[group].any():
+        elif has_trips and names not in purposes:
             raise InputError(f"{ends.source} gives {names} only as one sum. Give each purpose.")
     return pd.DataFrame(columns, grouped.frame.index), grouped.provenance
 
@@ -171,7 +174,7 @@ def _on_zones(
     lacking = zones.difference(table.index, sort=False)
     if len(lacking):
         name = Path(provenance.source).name
-        note = f"{name} has no row for zone {list_some(lacking, 3)}, which so has no {what}."
+        note = f"{name} has no row for zone {list_some(lacking, 3)}, so it has no {what}."
         provenance = provenance.extended(notes=[note])
     values = table.reindex(index=zones, columns=purposes, fill_value=0.0).to_numpy(float)
     for k in np.flatnonzero(~values.any(0))[:1]:
@@ -216,7 +219,9 @@ def _rounded(margin: Counts, total: int) -> Counts:
     """A margin in whole numbers with this sum, by largest remainders."""
     if not (margin.values % 1).any():
         return margin
-    provenance = margin.provenance.rescaled("rounding", margin.values.sum(), total)
+    provenance = margin.provenance
+    if abs(margin.values.sum() - total) > 1e-6:
+        provenance = provenance.rescaled("rounding", margin.values.sum(), total)
     note = f"The trip ends of the purposes are rounded to whole numbers, {total:,} trips in all."
     provenance = replace(provenance.extended(notes=[note]), is_rounded=True)
     return Counts(provenance, margin.ids, round_keeping_sum(margin.values, total))
@@ -260,16 +265,19 @@ def _shares(
     return shares[:, : len(periods)].copy()
 
 
-def _check_listed(time_of_day: TimeOfDay, periods: Sequence[str], named: Sequence[str]) -> None:
-    """Refuse a period for which no purpose has a row."""
-    purposes = time_of_day.frame["purpose"].unique()
+def _gaps(
+    time_of_day: TimeOfDay, purposes: list[str], periods: Sequence[str], named: Sequence[str]
+) -> list[str]:
+    """Each purpose and period that has no row, in words. A period with none is refused."""
     groups = np.hstack([_grouped_shares(time_of_day, name, named).groups for name in purposes])
-    lacking = [name for name, row in zip(periods, groups, strict=False) if (row == NO_GROUP).all()]
+    is_gap = groups[: len(periods)] == NO_GROUP
+    lacking = [name for name, row in zip(periods, is_gap, strict=True) if row.all()]
     if lacking:
         raise InputError(
             f"{time_of_day.provenance.source} has no shares for the period {list_some(lacking)}. "
             "Add them, or leave out that --period."
         )
+    return [f"{purposes[k]} in {periods[p]}" for p, k in np.argwhere(is_gap).tolist()]
 
 
 def _stated_kinds(time_of_day: TimeOfDay, purpose: str) -> list[str]:
@@ -307,7 +315,7 @@ def _remarks_on(
     remarks = [
         Remark(
             f"The purpose {purpose.name} is taken for {TRIP_NAMES[purpose.kind]}, {why}. Each of "
-            f"its productions makes {outward + back:.3g} trips: {outward:.3g} out and {back:.3g} "
+            f"its productions makes {outward + back:.2f} trips: {outward:.2f} out and {back:.2f} "
             "back."
         )
     ]
@@ -321,14 +329,19 @@ def _remarks_on(
 
 
 def _accounted(
-    time_of_day: TimeOfDay, used: list[str], remarks: list[Remark]
+    time_of_day: TimeOfDay, used: list[str], remarks: list[Remark], gaps: list[str]
 ) -> tuple[TimeOfDay, int]:
     """The shares with their remarks and the rows that are left out, and how many rows are not."""
     purposes = time_of_day.frame["purpose"]
     unused = purposes[~purposes.isin(used)]
     provenance = time_of_day.provenance
     provenance = replace(provenance, remarks=(*provenance.remarks, *remarks))
+    if gaps:
+        name = Path(provenance.source).name
+        note = f"{name} has no row for {list_some(gaps)}, so there are no such trips."
+        provenance = provenance.extended(notes=[note])
     if len(unused):
-        left_out = omission("purposes that have no trip ends", unused, len(unused))
+        option = f"Check that none is meant for {list_some(gaps)}" if gaps else None
+        left_out = omission("purposes that have no trip ends", unused, len(unused), option=option)
         provenance = provenance.extended(omissions=[left_out])
     return replace(time_of_day, provenance=provenance), len(purposes) - len(unused)

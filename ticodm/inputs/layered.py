@@ -299,7 +299,7 @@ def _read_table(
             parts[layer._replace(**fields)] = _Part(rows, value)
     ways = [f'the {kind} from "{header[k]}"' for kind, k in by.items()]
     if wide:
-        ways.append(f"the columns {list_some((header[k] for k in wide), 12)} as its parts")
+        ways.append("one in each column of counts")
     provenance = replace(provenance, columns=tuple(header[k] for k in (*by.values(), *wide)))
     return _read_parts(parts, provenance, " and ".join(ways), round, has_classes="class" in by)
 
@@ -318,10 +318,10 @@ def _read_parts(
     read: Callable[..., Any] = (COUNTS if reader is SEGMENTS and has_classes else reader).read
     values = {layer: read(part.table, part.choice, round) for layer, part in parts.items()}
     _check_read_alike(values, parts, whole.source)
-    chosen = {part.choice.value for part in parts.values()}
+    chosen = list(dict.fromkeys(filter(None, (part.choice.value for part in parts.values()))))
     typed: dict[Layer, Any] = {}
     for layer, value in values.items():
-        typed |= _by_segment(layer, _without_names(value, chosen))
+        typed |= _by_segment(layer, _beside_others(value, parts[layer].choice.value, chosen))
     note = f"{Path(whole.source).name} is read in {len(values):,} parts, with {how}."
     return Layered(whole.extended(notes=[note]), typed)
 
@@ -347,15 +347,25 @@ def _check_read_alike(
         )
 
 
-def _without_names(value: Any, chosen: set[str | None]) -> Any:
-    """A part that does not report the other parts' matrices as left out."""
+def _beside_others(value: Any, name: str | None, chosen: Sequence[str]) -> Any:
+    """A part that was read from the column or matrix `name`, whose account has all the `chosen`."""
+    if name is None:
+        return value
     omissions = []
     for omitted in value.provenance.omissions:
         if omitted.what == OTHER_MATRICES:
-            omitted = omission(omitted.what, (name for name in omitted.names if name not in chosen))
+            omitted = omission(
+                omitted.what, (other for other in omitted.names if other not in chosen)
+            )
         if omitted.what != OTHER_MATRICES or omitted.named:
             omissions.append(omitted)
-    return replace(value, provenance=replace(value.provenance, omissions=tuple(omissions)))
+    quoted = list_some((f'"{other}"' for other in chosen), 12)
+    remarks = tuple(
+        replace(remark, text=remark.text.replace(f'"{name}"', quoted))
+        for remark in value.provenance.remarks
+    )
+    provenance = replace(value.provenance, omissions=tuple(omissions), remarks=remarks)
+    return replace(value, provenance=provenance)
 
 
 def _by_segment(layer: Layer, value: Any) -> dict[Layer, Any]:

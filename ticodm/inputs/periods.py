@@ -16,7 +16,10 @@ REST = "rest"  # the name of the period that holds the hours which no other does
 
 _TIME = r"\s*(\d{1,2}):([0-5]\d)\s*"
 _SPAN = re.compile(f"{_TIME}[-–]{_TIME}")
-_WHOLE = re.compile(r"|daily|(all|whole|full)?[ _-]?day|24[ _-]?h(rs?|ours?)?|all \w+")
+_WHOLE = re.compile(
+    r"|daily|(all|whole|full)?[ _-]?day|24[ _-]?h(rs?|ours?)?"
+    r"|all[ _](periods|classes|vehicles|modes|purposes|trips)"
+)
 
 
 def declared_periods(times: Any) -> tuple[Period, ...]:

@@ -40,7 +40,8 @@ def read_time_of_day(table: Any, choice: Choice) -> TimeOfDay:
     if lacking:
         raise InputError(
             f"{sheet.source} needs the columns purpose, period, outward and return, but lacks "
-            f"{list_some(lacking)}. Add it, or name it with {choice.option(lacking[0])}."
+            f"{list_some(lacking)}. It has {list_some(sheet.header or (), 12) or 'no header'}. "
+            f"Add it, or name it with {choice.option(lacking[0])}."
         )
     used = {part: column for part, column in columns.items() if column is not None}
     labels = {part: sheet.ids(k).astype(object) for part, k in used.items() if part not in SHARES}
@@ -97,7 +98,9 @@ def _shares(sheet: Sheet, columns: list[int], purposes: pd.Series) -> Floats:
     values = np.where(np.isnan(values), 0, values)
     is_faulty = ((values < 0) | np.isinf(values)).any(1)
     if is_faulty.any():
-        raise InputError(f"{sheet.place(int(is_faulty.argmax()))}: a share must be zero or more.")
+        raise InputError(
+            f"{sheet.place(int(is_faulty.argmax()))}: a share must be a number, zero or more."
+        )
     is_unsigned = ((values > 0) & ~has_sign).any(1)
     if has_sign.any() and is_unsigned.any():
         raise InputError(
