@@ -74,7 +74,7 @@ MODES = MAPPED | {"segments": split(SENT, ["walk", "car"])}
 LINKED = ENDS | {"network": model_network()}
 STREETS = MAPPED | {"network": streets(), "assign": True}
 CONGESTED = ENDS | {
-    "network": model_network(capacity=60),
+    "network": model_network(capacity=900),
     "segments": split(SENT, ["truck", "car"]),
     "assign": True,
 }
