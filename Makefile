@@ -4,16 +4,20 @@ VENV ?= .venv
 CORES ?= all
 BIN := $(VENV)/bin
 FLOORS := $(VENV)-floors
+SUMO := $(VENV)-sumo
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint requirements.txt
 
-.PHONY: all test test-floors lint format docs bench pins
+.PHONY: all test test-floors sumo lint format docs bench pins
 .DELETE_ON_ERROR:
 
 all: $(VENV)/.installed
 	@$(BIN)/ticodm run --progress --cores $(CORES) $(or $(TARGET),--prioritize results/demo/.first_report)
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest --numprocesses auto --dist loadfile
+	PATH="$$PATH:$(abspath $(SUMO)/bin)" $(BIN)/python -m pytest --numprocesses auto --dist loadfile
+
+# SUMO's programs, for the tests of the exports that they read. Those skip without them.
+sumo: $(SUMO)/.installed
 
 # Each dependency at the oldest version that pyproject.toml allows.
 test-floors: $(FLOORS)/.installed
@@ -54,6 +58,11 @@ $(FLOORS)/.installed: requirements.txt pyproject.toml
 	$(FLOORS)/bin/python -m pip install --quiet --disable-pip-version-check uv
 	$(FLOORS)/bin/uv pip install --quiet --python $(FLOORS)/bin/python --resolution lowest-direct \
 		--requirements pyproject.toml $$(grep '^pytest==' requirements.txt)
+	@touch $@
+
+$(SUMO)/.installed:
+	$(PYTHON) -m venv --clear $(SUMO)
+	$(SUMO)/bin/python -m pip install --quiet --disable-pip-version-check eclipse-sumo==1.29.0
 	@touch $@
 
 # pip leaves an editable install uncompiled, and under PYTHONDONTWRITEBYTECODE every job would pay.

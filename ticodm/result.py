@@ -13,7 +13,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ticodm.errors import InputError, require_whole
-from ticodm.exports.formats import ExportOptions, require_geometry, with_facilities, write_export
+from ticodm.exports.formats import (
+    FORMATS,
+    ExportOptions,
+    require_geometry,
+    with_facilities,
+    write_export,
+)
 from ticodm.files.decoding import file_digest
 from ticodm.inputs.declaration import Scenario
 from ticodm.models.sampler import Sampler
@@ -147,12 +153,12 @@ class Posterior(StoredRun):
 
         Args:
             path: The file to write.
-            format: "agents", "matsim", "omx", "gpkg", "visum" or "xlsx". By default the suffix
-                decides.
+            format: "agents", "matsim", "omx", "gpkg", "visum", "sumo" or "xlsx". By default the
+                suffix decides, and .xml is for "matsim".
             draw: The draw, from 0; omx and gpkg take several.
             homes: A file of the facilities at which agents live.
             workplaces: A file of the facilities at which they work.
-            **options: The command's other options, such as `seed` and `square`.
+            **options: The command's other options, such as `period`, `mean` and `square`.
         """
         path = Path(path)
         format_name = _export_format(path, format)
@@ -304,7 +310,7 @@ def _export_format(path: Path, chosen: str | None) -> str:
     """The name of the format that the user chose, or else of the one that the suffix stands for."""
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     name = chosen or _SUFFIXES.get(suffix, "")
-    if name not in _SUFFIXES.values():
-        choices = ", ".join(dict.fromkeys(_SUFFIXES.values()))
+    if name not in FORMATS:
+        choices = ", ".join(FORMATS)
         raise InputError(f"Cannot tell which format {path} should have. Name one of {choices}.")
     return name

@@ -287,4 +287,4 @@ def test_a_forecast_takes_the_uses_of_a_whole_new_network(base, tmp_path):
     network = gmns(tmp_path, [BOTH, BOTH, "auto", BOTH, BOTH, "truck"], roads, capacity=1000)
     problem = base.forecast(**network, cores=1).problem
     assert barred(problem) == {"car": {"new"}, "hgv": {"middle"}}
-    assert problem.traffic.pcu.tolist() == [1, 2] and problem.traffic.network.uses is None
+    assert problem.traffic.pcu.tolist() == [1, 2]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ticodm.building.counts import has_turns, with_counts
 from ticodm.building.trip_ends import TripEnds
-from ticodm.building.vehicle_classes import with_vehicle_classes, without_uses
+from ticodm.building.vehicle_classes import with_vehicle_classes, without_idle_uses
 from ticodm.errors import InputError, list_some, require_number
 from ticodm.evidence.pair_counts import OTHER_ZONES
 from ticodm.files.provenance import Provenance, omission
@@ -146,7 +146,8 @@ def with_traffic(problem: Problem, inputs: Inputs, ends: TripEnds, book: Account
     traffic = _joined_network(problem, inputs, members, book)
     if not inputs.is_assigned:
         _report_unassigned(inputs, book)
-        return replace(problem, traffic=traffic and without_uses(traffic))
+        traffic = traffic and without_idle_uses(traffic, problem.space.segments)
+        return replace(problem, traffic=traffic)
     if traffic is None:
         if inputs.turns or has_turns(inputs.counts):
             raise InputError("Turns need routes. Give --network.")
@@ -195,7 +196,7 @@ def _joined_network(
     mode = inputs.assign_mode or "drive"
     facilities = None
     if read is not None and inputs.is_assigned and not isinstance(read, ReadNetwork):
-        origins, destinations = _zone_shapes(problem)
+        origins, destinations = zone_shapes(problem)
         rows, columns = problem.space.inside
         read, facilities = read.links(origins.iloc[rows], destinations.iloc[columns], mode)
         book.open("network", read.provenance)
@@ -211,7 +212,7 @@ def _joined_network(
     if read.network.centroid_zones is None and problem.geometry:
         from ticodm.building.placing import zone_loadings
 
-        origins, destinations = _zone_shapes(problem)
+        origins, destinations = zone_shapes(problem)
         inside = problem.space.origins.internal, problem.space.destinations.internal
         loadings = zone_loadings(
             read.network, origins, destinations, inside, facilities, book.notes
@@ -241,7 +242,7 @@ def _at_centroids(
     return loadings
 
 
-def _zone_shapes(problem: Problem) -> list["GeoSeries"]:
+def zone_shapes(problem: Problem) -> list["GeoSeries"]:
     """The zones of each side, with an external one as the point that its trips come from."""
     import shapely
 

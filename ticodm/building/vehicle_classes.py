@@ -43,14 +43,20 @@ def with_vehicle_classes(
     if traffic.loadings:  # or else the user's own assignment has chosen the links
         _report_uses(traffic.network, assigned, book)
         traffic = replace(traffic, barred=barred_links(traffic.network, names, chosen))
-    return with_access(without_uses(traffic), names, class_ends(problem), book)
+    return with_access(without_idle_uses(traffic, names), names, class_ends(problem), book)
 
 
-def without_uses(traffic: Traffic) -> Traffic:
-    """The traffic without its network's own table of uses, which is no part of a problem."""
-    if traffic.network.uses is None:
+def without_idle_uses(traffic: Traffic, names: Sequence[str]) -> Traffic:
+    """The traffic without its network's uses, unless they bar a link to a class of vehicle.
+
+    `names` are those of all the segments. Without an assignment, only goods vehicles count.
+    """
+    network = traffic.network
+    goods = [segment for segment, name in enumerate(names) if vehicle_kind(name) in GOODS]
+    barred = traffic.barred if traffic.is_assigned else barred_links(network, names, goods)
+    if network.uses is None or barred is not None:
         return traffic
-    return replace(traffic, network=replace(traffic.network, uses=None))
+    return replace(traffic, network=replace(network, uses=None))
 
 
 # The segments on the network

@@ -192,7 +192,15 @@ def score(folder: Path, truth: Path, column: dict[str, str] | None, round: bool)
 @click.option(
     "--departures", type=_PATH, metavar="FILE", help="When agents leave home: time, weight."
 )
-@click.option("--segment", metavar="NAME", help="Export this mode or type of person alone.")
+@click.option("--segment", metavar="NAME", help="Export this mode, class or type of person alone.")
+@click.option("--period", metavar="NAME", help="Export this period alone.")
+@click.option("--mean", is_flag=True, help="For visum and sumo, the mean in place of a draw.")
+@click.option(
+    "--network",
+    type=_PATH,
+    metavar="FILE",
+    help="For sumo, the .net.xml to place the zones on.  [default: the run's network]",
+)
 @click.option(
     "--leg", multiple=True, metavar="NAME=MODE", help="A segment's mode in MATSim; may be repeated."
 )
@@ -207,6 +215,9 @@ def export(
     seed: int,
     departures: Path | None,
     segment: str | None,
+    period: str | None,
+    mean: bool,
+    network: Path | None,
     leg: tuple[str, ...],
     square: bool,
     out: Path,
@@ -218,7 +229,8 @@ def export(
         matsim  plans: home-work-home for commuters, else one leg (.xml or .xml.gz)
         omx     the mean, its 90% bounds and draws, as Open Matrix
         gpkg    zones and desire lines, for QGIS
-        visum   one draw as a $O matrix, for Visum and SUMO (.fma or .mtx)
+        visum   one draw or the mean as $O matrices, for Visum and SUMO (.fma or .mtx)
+        sumo    the same as SUMO's relations, with a file of its zones (.xml)
         xlsx    a workbook of the validation against counts, and the link flows
 
     A run made with --draws 0 has no agents, and its other formats hold the expected table alone.
@@ -232,7 +244,17 @@ def export(
 
     posterior = open_run(folder)
     legs = dict(entry.rpartition("=")[::2] for entry in leg)
-    options = ExportOptions(draws, seed, square, departures=departures, segment=segment, leg=legs)
+    options = ExportOptions(
+        draws,
+        seed,
+        square,
+        departures=departures,
+        segment=segment,
+        leg=legs,
+        period=period,
+        mean=mean,
+        network=network,
+    )
     options = with_facilities(name, options, posterior, homes, workplaces)
     click.echo(f"Wrote {write_export(name, posterior, options, out)} to {out}")
 

@@ -4,7 +4,7 @@ import json
 import math
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,6 +22,7 @@ from scipy.special import ndtr, ndtri
 
 from ticodm.errors import InputError, list_some
 from ticodm.exports.legs import LATEST, Profile
+from ticodm.exports.vehicle_types import VehicleType
 from ticodm.files.ids import as_text
 from ticodm.files.writing import new_stream
 from ticodm.geography.area import triangulate
@@ -50,6 +51,7 @@ _PROLOGUE = (
     '<?xml version="1.0" encoding="utf-8"?>\n'
     '<!DOCTYPE population SYSTEM "http://www.matsim.org/files/dtd/population_v6.dtd">\n'
 )
+_VEHICLE_TYPES = "org.matsim.vehicles.PersonVehicleTypes"
 
 _SITE_COLUMNS = ["x", "y", "weight"]
 
@@ -141,6 +143,11 @@ def extracted_sites(facilities: Facilities, kind: str, zones: Sequence[str], crs
 # The agents.
 
 
+def starts_at_home(problem: Problem) -> bool:
+    """Whether every trip is a journey to work. A table of purposes holds the trips back too."""
+    return problem.is_commuting and not problem.layering.purposes
+
+
 class AgentBatch(NamedTuple):
     """Some agents. Zones are positions in the problem; points are None if it has no geometry."""
 
@@ -150,7 +157,8 @@ class AgentBatch(NamedTuple):
     homes: Floats | None
     workplaces: Floats | None
     segments: Ints  # all zero in a run without any
-    departures: Ints | None  # seconds, if the user gave a profile
+    periods: Ints  # likewise
+    departures: Ints | None  # seconds, if the run has periods or the user gave a profile
 
 
 @dataclass(frozen=True)
@@ -164,13 +172,14 @@ class Population:
     homes: Sites | None = None
     workplaces: Sites | None = None
     segments: Sequence[str] = ()
-    split: Ints | None = None  # (occupied cell of the table, segment)
-    profile: Profile | None = None
+    split: Ints | None = None  # (occupied cell of the table, layer), by period and then segment
+    profile: Profile | None = None  # for the same layers
+    periods: Sequence[str] = ()
 
     @property
     def ends(self) -> tuple[str, str]:
         """What the two ends of a trip are called."""
-        return ("home", "work") if self.problem.is_commuting else ("origin", "destination")
+        return ("home", "work") if starts_at_home(self.problem) else ("origin", "destination")
 
     def stream(self, purpose: int) -> Generator:
         """A separate random stream for each purpose, so that all formats list one population."""
@@ -185,13 +194,14 @@ class Population:
         occupied = np.flatnonzero(self.table)
         counts = self.table.ravel()[occupied, None] if self.split is None else self.split
         for picks in shuffled_cells(rng, counts):
-            cells, segments = np.divmod(picks, counts.shape[1])
+            cells, layers = np.divmod(picks, counts.shape[1])
+            periods, segments = np.divmod(layers, len(self.segments) or 1)
             starts, ends = np.divmod(occupied[cells], self.table.shape[1])
             homes = places[0].draw(rng, starts) if places else None
             workplaces = places[1].draw(rng, ends) if places else None
-            leaving = self.profile.draw(times, segments) if self.profile else None
+            leaving = self.profile.draw(times, layers) if self.profile else None
             numbers = listed + 1 + np.arange(len(cells))
-            yield AgentBatch(numbers, starts, ends, homes, workplaces, segments, leaving)
+            yield AgentBatch(numbers, starts, ends, homes, workplaces, segments, periods, leaving)
             listed += len(cells)
 
     def _places(self) -> tuple[Places, Places] | None:
@@ -233,6 +243,7 @@ def write_agents(population: Population, path: Path) -> None:
     origins = labels(population.problem.origins)
     destinations = labels(population.problem.destinations)
     segments = labels(population.segments)
+    periods = labels(population.periods)
     schema = _schema(population)
     new_writer = pyarrow.parquet.ParquetWriter if is_parquet else pyarrow.csv.CSVWriter
     with new_stream(path) as file, new_writer(file, schema) as writer:
@@ -242,6 +253,7 @@ def write_agents(population: Population, path: Path) -> None:
             if batch.homes is not None and batch.workplaces is not None:
                 columns += [*batch.homes.T, *batch.workplaces.T]
             columns += [segments.take(batch.segments)] if population.segments else []
+            columns += [periods.take(batch.periods)] if population.periods else []
             columns += [batch.departures] if population.profile else []
             writer.write_batch(pa.record_batch(columns, schema=schema))
 
@@ -253,6 +265,7 @@ def _schema(population: Population) -> pa.Schema:
     if geometry:
         fields += [(f"{end}_{axis}", pa.float64()) for end in population.ends for axis in "xy"]
     fields += [("segment", pa.string())] if population.segments else []
+    fields += [("period", pa.string())] if population.periods else []
     fields += [("departure", pa.int64())] if population.profile else []
     facts = {
         "crs": geometry and geometry.crs,
@@ -266,24 +279,37 @@ def _schema(population: Population) -> pa.Schema:
 # MATSim plans.
 
 
-def write_matsim(population: Population, crs: str, legs: list[str], note: str, path: Path) -> None:
+def write_matsim(
+    population: Population,
+    crs: str,
+    legs: list[str],
+    note: str,
+    types: Mapping[str, VehicleType],
+    path: Path,
+) -> None:
     """Write the agents' plans in MATSim's `population_v6` format.
 
-    `legs` has the mode of each segment, and `note` says which of those were assumed.
+    `legs` has the mode of each segment, and `note` says which of those were assumed. `types` are
+    those of the segments whose vehicles are not the usual ones of their mode.
     """
     problem = population.problem
     rng = population.stream(_ASSUMED_TIMES)
     start, end = population.ends
-    if not (problem.is_commuting or population.profile):
+    if not (starts_at_home(problem) or population.profile):
         warnings.warn(f"{_OTHER_TIMES} Give their times with --departures.", stacklevel=1)
         note = f"{note} {_OTHER_TIMES}".strip()
     facts = _attribute("coordinateReferenceSystem", _crs_name(crs))
     notes = filter(None, (f"ticodm draw {population.draw}.", note, *problem.remarks))
     facts += _attribute("notes", " ".join(notes))
+    of_segments = [
+        _attribute("segment", name) + _type_attribute(leg, types.get(name))
+        for name, leg in zip(population.segments, legs, strict=False)
+    ]
     markup = _Markup(
         [_attribute(f"{start}_zone", zone) for zone in problem.origins],
         [_attribute(f"{end}_zone", zone) for zone in problem.destinations],
-        [_attribute("segment", name) for name in population.segments] or [""],
+        of_segments or [""],
+        [_attribute("period", name) for name in population.periods] or [""],
         [f'<leg mode="{mode}"/>' for mode in legs],
         [f"{t // 3600:02}:{t // 60 % 60:02}:{t % 60:02}" for t in range(_LAST_TIME + 1)],
     )
@@ -299,7 +325,8 @@ class _Markup(NamedTuple):
 
     origins: list[str]  # an attribute for each zone
     destinations: list[str]
-    segments: list[str]  # an attribute for each segment, or one blank in a run without any
+    segments: list[str]  # the attributes of each segment, or one blank in a run without any
+    periods: list[str]  # likewise
     legs: list[str]  # a leg for each segment
     clock: list[str]  # hh:mm:ss for each second of the day
 
@@ -313,15 +340,17 @@ def _persons(
     """
     assert batch.homes is not None and batch.workplaces is not None
     first, second = population.ends
-    goes_back = population.problem.is_commuting
+    goes_back = starts_at_home(population.problem)
     leaving, returning = _plan_times(rng, batch, goes_back)
     zones = batch.home_zones, batch.work_zones
     points = *batch.homes.T, *batch.workplaces.T
-    columns = batch.numbers, *zones, *points, leaving, returning, batch.segments
+    columns = batch.numbers, *zones, *points, leaving, returning, batch.segments, batch.periods
     rows = zip(*(column.tolist() for column in columns), strict=True)
-    for number, start, end, start_x, start_y, end_x, end_y, leaves, returns, segment in rows:
+    for number, start, end, start_x, start_y, end_x, end_y, leaves, returns, *layer in rows:
+        segment, period = layer
         origin = f'<activity type="{first}" x="{start_x:.2f}" y="{start_y:.2f}"'
-        attributes = markup.origins[start] + markup.destinations[end] + markup.segments[segment]
+        attributes = markup.origins[start] + markup.destinations[end]
+        attributes += markup.segments[segment] + markup.periods[period]
         leg = markup.legs[segment]
         way_back = f' end_time="{markup.clock[returns]}"/>{leg}{origin}' if goes_back else ""
         yield (
@@ -335,7 +364,7 @@ def _persons(
 def _plan_times(rng: Generator, batch: AgentBatch, is_commuting: bool) -> tuple[Ints, Ints]:
     """When each agent sets out and when it starts back, in seconds after midnight.
 
-    Times that the user's profile does not give are assumed. Only commuters have a later return.
+    Times that no profile or period gives are assumed. Only commuters have a later return.
     """
     count = len(batch.numbers)
     if batch.departures is not None:
@@ -357,9 +386,21 @@ def _truncated_normal_seconds(rng: Generator, mean: float, spread: float, count:
 
 def _attribute(name: str, value: str) -> str:
     """A MATSim attribute that holds any text, as XML."""
-    # XML 1.0 cannot hold most control characters, even as references, so they are spelt out.
-    text = escape(_NOT_XML.sub(lambda match: ascii(match[0])[1:-1], value), {"\r": "&#13;"})
+    text = escape(xml_safe(value), {"\r": "&#13;"})
     return f'<attribute name="{name}" class="java.lang.String">{text}</attribute>'
+
+
+def _type_attribute(leg: str, vehicle: VehicleType | None) -> str:
+    """The attribute that gives a person this type of vehicle for legs of one mode, or a blank."""
+    if vehicle is None:
+        return ""
+    by_mode = json.dumps({leg: vehicle.id}, ensure_ascii=False)
+    return f'<attribute name="vehicleTypes" class="{_VEHICLE_TYPES}">{by_mode}</attribute>'
+
+
+def xml_safe(text: str) -> str:
+    """The text with the control characters spelt out that XML 1.0 cannot hold in any form."""
+    return _NOT_XML.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 def _crs_name(crs: str) -> str:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ticodm.errors import InputError, require_whole
+from ticodm.errors import InputError, list_some, require_whole
 
 if TYPE_CHECKING:
     from ticodm.exports.agents import Population, Sites
@@ -31,6 +32,9 @@ class ExportOptions:
     departures: str | Path | None = None  # a profile of the times of leaving home
     segment: str | None = None  # the one segment to export
     leg: Mapping[str, str] | None = None  # MATSim's mode for each of some segments
+    period: str | None = None  # the one period to export
+    mean: bool = False  # in place of a draw
+    network: str | Path | None = None  # SUMO's, on whose edges the zones are placed
 
 
 def write_export(name: str, posterior: StoredRun, options: ExportOptions, path: Path) -> str:
@@ -43,11 +47,17 @@ def write_export(name: str, posterior: StoredRun, options: ExportOptions, path: 
         raise InputError("Only agents and matsim take --departures. Leave it out.")
     if options.leg and name != "matsim":
         raise InputError("Only --format matsim takes --leg. Leave it out.")
+    if options.mean and name not in ("visum", "sumo"):
+        raise InputError("Only visum and sumo take --mean. Leave it out.")
+    if options.network and name != "sumo":
+        raise InputError("Only --format sumo takes --network. Leave it out.")
     if name in ("agents", "matsim"):
         posterior.require_draws("agents")
     if options.segment is not None:
         posterior = posterior.segment(options.segment)
-    check_target(path, posterior, [*options.inputs, options.departures])
+    if options.period is not None:
+        posterior = posterior.period(options.period)
+    check_target(path, posterior, [*options.inputs, options.departures, options.network])
     for draw in options.draws:
         posterior.check_draw(draw)  # before any long work
     return FORMATS[name](posterior, options, path)
@@ -107,13 +117,25 @@ def _export_matsim(posterior: StoredRun, options: ExportOptions, path: Path) -> 
     """Write one draw as MATSim plans, and describe the file."""
     from ticodm.exports.agents import write_matsim
     from ticodm.exports.legs import choose_legs
+    from ticodm.exports.matrices import beside, check_target
+    from ticodm.exports.vehicle_types import vehicle_types, write_vehicle_types
 
     crs = require_geometry(posterior, "a MATSim population").crs
     population = _population(posterior, options)
     kind = population.problem.trip_kind
-    legs, note = choose_legs(population.segments, _modes_by_segment(posterior), options.leg, kind)
-    write_matsim(population, crs, legs, note, path)
-    return _describe_agents(population, f"; legs by {', '.join(dict.fromkeys(legs))}")
+    types = vehicle_types(posterior)
+    types_path = beside(path, "vehicles.xml")
+    if types:
+        check_target(types_path, posterior, [*options.inputs, options.departures])
+    modes = _modes_by_segment(posterior)
+    legs, note = choose_legs(population.segments, modes, options.leg, kind, types)
+    write_matsim(population, crs, legs, note, types, path)
+    details = f"; legs by {', '.join(dict.fromkeys(legs))}"
+    if types:
+        by_segment = dict(zip(population.segments, legs, strict=True))
+        write_vehicle_types([(types[name], by_segment[name]) for name in types], types_path)
+        details += f"; MATSim needs the vehicle types in {types_path}"
+    return _describe_agents(population, details)
 
 
 def _export_omx(posterior: StoredRun, options: ExportOptions, path: Path) -> str:
@@ -131,16 +153,40 @@ def _export_omx(posterior: StoredRun, options: ExportOptions, path: Path) -> str
 
 
 def _export_visum(posterior: StoredRun, options: ExportOptions, path: Path) -> str:
-    """Write one draw, or the expected table, as a `$O` matrix, and describe the file."""
-    from ticodm.exports.matrices import codes_path, write_visum
+    """Write one draw, the mean or the expected table as `$O` matrices, and describe the files."""
+    from ticodm.exports.matrices import codes_path
+    from ticodm.exports.visum import write_visum
 
+    draw, held = _one_table(posterior, options, "A $O matrix")
+    seed = require_whole(options.seed, "seed", least=0)
+    parts, is_renumbered = write_visum(posterior, draw, seed, path)
+    details = [f"its {len(parts)} parts in {list_some(parts, 3)}"] if parts else []
+    details += [f"zone codes in {codes_path(path)}"] if is_renumbered else []
+    return f"{held} as a $O matrix" + (f" ({'; '.join(details)})" if details else "")
+
+
+def _export_sumo(posterior: StoredRun, options: ExportOptions, path: Path) -> str:
+    """Write one draw, the mean or the expected table for od2trips, and describe the files."""
+    from ticodm.exports.sumo import write_sumo
+
+    draw, held = _one_table(posterior, options, "A file of SUMO's relations")
+    seed = require_whole(options.seed, "seed", least=0)
+    network = Path(options.network) if options.network else None
+    zones = write_sumo(posterior, draw, seed, network, path)
+    when = "" if posterior.problem.space.periods else ", spread over the whole day"
+    return f"{held} as SUMO's relations{when} (zones and vehicle types in {zones})"
+
+
+def _one_table(posterior: StoredRun, options: ExportOptions, what: str) -> tuple[int | None, str]:
+    """The draw that a file of one table holds, or None for the mean, and a phrase for that."""
+    if options.mean and options.draws:
+        raise InputError(f"{what} holds a draw or the mean. Give only one of --draw and --mean.")
     draw, *others = options.draws or [0]
     if others:
-        raise InputError("A $O matrix holds one draw. Give --draw once, and a file for each draw.")
-    is_renumbered = write_visum(posterior, draw, path)
-    codes = f" (zone codes in {codes_path(path)})" if is_renumbered else ""
-    held = f"draw {draw}" if posterior.draws else "the expected table"
-    return f"{held} as a $O matrix{codes}"
+        raise InputError(f"{what} holds one draw. Give --draw once, and a file for each draw.")
+    if not posterior.draws:
+        return None, "the expected table"
+    return (None, "the mean") if options.mean else (draw, f"draw {draw}")
 
 
 def _export_gpkg(posterior: StoredRun, options: ExportOptions, path: Path) -> str:
@@ -158,8 +204,10 @@ def _export_xlsx(posterior: StoredRun, options: ExportOptions, path: Path) -> st
     """Write the workbook of a run's validation, and name its sheets."""
     from ticodm.exports.workbook import write_validation
 
-    if options.draws or options.segment is not None:
-        raise InputError("A workbook is of the whole run. Leave out --draw and --segment.")
+    if options.draws or options.segment is not None or posterior.chosen_period:
+        raise InputError(
+            "A workbook is of the whole run. Leave out --draw, --segment and --period."
+        )
     return f"the {_listed(write_validation(posterior, path)).lower()}"
 
 
@@ -175,16 +223,19 @@ FORMATS: dict[str, Callable[[StoredRun, ExportOptions, Path], str]] = {
     "omx": _export_omx,
     "gpkg": _export_gpkg,
     "visum": _export_visum,
+    "sumo": _export_sumo,
     "xlsx": _export_xlsx,
 }
 
 
 def _population(posterior: StoredRun, options: ExportOptions) -> Population:
-    """The agents of the one draw that the options choose, with any segments and departures."""
+    """The agents of the one draw that the options choose, with any layers and departures."""
     import numpy as np
 
     from ticodm.exports.agents import Population
-    from ticodm.exports.legs import read_profile
+    from ticodm.exports.layers import WHOLE_DAY, exported_periods, exported_segments, layer_of
+    from ticodm.exports.legs import read_profile, within_periods
+    from ticodm.support.clock import period_names
 
     if posterior.quantity != "table":
         raise InputError(
@@ -196,13 +247,21 @@ def _population(posterior: StoredRun, options: ExportOptions) -> Population:
         raise InputError("Agents come from one draw. Give --draw once, and a file for each draw.")
     seed = require_whole(options.seed, "seed", least=0)
     table = posterior.cell_draw(draw)
-    names = [posterior.chosen_segment] if posterior.chosen_segment else posterior.segments
-    parts = [posterior.segment(name).cell_draw(draw)[table > 0] for name in posterior.segments]
-    split = np.column_stack(parts) if parts else None
+    names = exported_segments(posterior)
+    periods = exported_periods(posterior)
+    split = None
+    if posterior.segments or posterior.periods:
+        layers = product(periods or [WHOLE_DAY], names or [""])
+        parts = [layer_of(posterior, *layer).cell_draw(draw)[table > 0] for layer in layers]
+        split = np.column_stack(parts)
     modes = _modes_by_segment(posterior)
     profile = read_profile(Path(options.departures), names, modes) if options.departures else None
+    if periods:
+        profile = within_periods(profile, periods, len(names) or 1)
     sites = options.homes, options.workplaces
-    return Population(posterior.problem, table, draw, seed, *sites, names, split, profile)
+    return Population(
+        posterior.problem, table, draw, seed, *sites, names, split, profile, period_names(periods)
+    )
 
 
 def _modes_by_segment(posterior: StoredRun) -> dict[str, tuple[str, ...]]:

@@ -14,7 +14,7 @@ import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
 
 from ticodm.evidence.traffic_counts import TrafficCounts
-from ticodm.exports.matrices import named_matrices, segment_suffixes
+from ticodm.exports.matrices import layer_metadata, named_matrices
 from ticodm.files.netcdf import Sparse
 from ticodm.files.writing import atomic_path
 from ticodm.models.sampler import LINK_FLOW
@@ -69,12 +69,14 @@ def write_geopackage(
     notes = " ".join(problem.remarks if is_whole else (*problem.remarks, f"Here {LEFT_OUT}."))
     with atomic_path(path) as partial:
         for name, layer in layers.items():
-            _write_layer(partial, name, layer, notes, " ".join(segment_suffixes(posterior)))
+            _write_layer(partial, name, layer, notes, layer_metadata(posterior))
     return list(layers), is_whole
 
 
-def _write_layer(path: Path, name: str, layer: _MapLayer, notes: str, segments: str) -> None:
-    """Add a layer to the file, with the run's notes and its segments' suffixes as metadata.
+def _write_layer(
+    path: Path, name: str, layer: _MapLayer, notes: str, metadata: dict[str, str]
+) -> None:
+    """Add a layer to the file, with the run's notes and this metadata.
 
     Any failure of GDAL's is raised as an OSError.
     """
@@ -92,7 +94,7 @@ def _write_layer(path: Path, name: str, layer: _MapLayer, notes: str, segments: 
                 crs=layer.crs,
                 dataset_options={"VERSION": _VERSION},
                 layer_options={"DESCRIPTION": notes},
-                layer_metadata={"segments": segments} if segments else None,
+                layer_metadata=metadata or None,
             )
             is_indexed = pyogrio.read_info(path, layer=name)["capabilities"]["fast_spatial_filter"]
     except (DataLayerError, DataSourceError) as error:
@@ -174,7 +176,7 @@ def _desire_lines(
 
 def has_link_layers(posterior: StoredRun) -> bool:
     """Whether a run has link flows to map, which needs the whole run and the nodes' positions."""
-    if LINK_FLOW not in posterior.names or posterior.chosen_segment:
+    if LINK_FLOW not in posterior.names or not posterior.is_whole:
         return False
     return require_traffic(posterior).network.positions is not None
 

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +16,10 @@ from ticodm.files.values import check_counts
 from ticodm.inputs.declaration import TripKind
 from ticodm.inputs.modes import Modes, recognised_modes
 from ticodm.support.arrays import Floats, Ints
+from ticodm.support.clock import MINUTES, Period
+from ticodm.support.vehicles import GOODS, vehicle_kind
 
+_DAY = 60 * MINUTES  # seconds
 LATEST = 30 * 3600  # seconds: a simulated day may run on past midnight
 # 7, 07:30, 07:30:15 or 7.5, in groups of hours, minutes, seconds and a decimal part.
 _TIME = r"(\d{1,2})(?::([0-5]\d)(?::([0-5]\d))?|(\.\d+))?"
@@ -50,21 +53,52 @@ _NO_CAR = re.compile(
 
 
 class Profile(NamedTuple):
-    """When agents leave home: periods of the day, and each segment's shares of them."""
+    """When agents leave home: periods of the day, and each layer's shares of them."""
 
     starts: Ints  # (period,), in seconds after midnight
     ends: Ints
-    shares: Floats  # (segment, period), cumulative
+    shares: Floats  # (layer, period), cumulative. A layer is a segment, or one in a run's period
 
-    def draw(self, rng: Generator, segments: Ints) -> Ints:
-        """(agent,): a departure in seconds for agents of these segments, even within a period."""
-        periods = np.empty(len(segments), int)
-        chances = rng.random(len(segments))
-        for segment, shares in enumerate(self.shares):
-            periods[segments == segment] = np.searchsorted(
-                shares, chances[segments == segment], side="right"
-            )
+    def draw(self, rng: Generator, layers: Ints) -> Ints:
+        """(agent,): a departure in seconds for agents of these layers, even within a period."""
+        periods = np.empty(len(layers), int)
+        chances = rng.random(len(layers))
+        for layer, shares in enumerate(self.shares):
+            periods[layers == layer] = np.searchsorted(shares, chances[layers == layer], "right")
         return rng.integers(self.starts[periods], self.ends[periods])
+
+
+def within_periods(profile: Profile | None, periods: Sequence[Period], segments: int) -> Profile:
+    """A profile for each segment in each of a run's periods in turn, which keeps to that period.
+
+    Departures are even within a period, unless the user's `profile` has some weight there.
+    """
+    edges = 60 * np.unique([span for period in periods for span in period.spans])
+    cuts = np.concatenate([edges, edges + _DAY])
+    if profile:
+        cuts = np.concatenate([cuts, profile.starts, profile.ends])
+    cuts = np.unique(np.minimum(cuts, LATEST))
+    starts, ends = cuts[:-1], cuts[1:]
+    even = np.tile((ends - starts) * (starts < _DAY), (segments, 1))
+    stated = np.diff(_departed_by(profile, cuts)) if profile else even
+    weights = []
+    for period in periods:
+        is_within = period.minutes[starts % _DAY // 60]
+        has_weight = (stated * is_within).any(1, keepdims=True)
+        if not has_weight.all():
+            message = f"--departures has none in the period {period.name}, so its trips are even."
+            warnings.warn(message, stacklevel=1)
+        weights.append(np.where(has_weight, stated, even) * is_within)
+    shares = np.concatenate(weights).cumsum(1)
+    return Profile(starts, ends, shares / shares[:, -1:])
+
+
+def _departed_by(profile: Profile, times: Ints) -> Floats:
+    """(layer, time): the share of the profile's departures that come before each time."""
+    elapsed = (times - profile.starts[:, None]) / (profile.ends - profile.starts)[:, None]
+    weights = np.diff(profile.shares, prepend=0)
+    # Rounding keeps a stretch with no weight at exactly none.
+    return np.asarray(weights @ elapsed.clip(0, 1)).round(12)
 
 
 def read_profile(
@@ -199,23 +233,30 @@ def choose_legs(
     modes: Mapping[str, Modes],
     chosen: Mapping[str, str] | None,
     kind: TripKind | None = None,
+    typed: Collection[str] = (),
 ) -> tuple[list[str], str]:
     """The leg of each of these segments, and a sentence on those that had to be assumed.
 
-    `modes` are those of all the run's segments, and `chosen` the user's legs.
+    `modes` are those of all the run's segments, and `chosen` the user's legs. The `typed` segments
+    have a vehicle type of their own, and go on the roads as cars do.
     """
     chosen = _checked_legs(chosen or {}, modes)
     are_modes = any(modes.values())
+    has_goods = any(vehicle_kind(name) in GOODS for name in modes)
     usual = _KIND_LEGS.get(kind, "car")
     if not names:
         return [usual], f"The run has no modes, so every leg is by {usual}."
     legs = []
     assumed = []
     for name in names:
-        segment_modes = ("other",) if are_modes and not modes[name] else modes[name]
+        segment_modes = modes[name] or (recognised_modes(name) if has_goods else ())
+        if not segment_modes and are_modes and vehicle_kind(name) not in GOODS:
+            segment_modes = ("other",)
         leg, is_assumed = _default_leg(name, segment_modes)
         if kind in _KIND_LEGS and not are_modes:
             leg = usual
+        if name in typed:
+            leg, is_assumed = "car", False
         legs.append(chosen.get(name, leg))
         if is_assumed and name not in chosen:
             assumed.append(f'"{name}" by {leg}')

@@ -1,11 +1,11 @@
-"""Tables as Open Matrix (OMX) and `$O` files, and the guard on what any export may replace."""
+"""Tables as Open Matrix (OMX) files, zones' numbers, and what any export may replace."""
 
 import csv
 import io
 import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import h5py
@@ -13,22 +13,25 @@ import numpy as np
 
 from ticodm import __version__
 from ticodm.errors import InputError
+from ticodm.exports.layers import exported_periods, layer_words
 from ticodm.files.decoding import file_digest
 from ticodm.files.ids import as_text
 from ticodm.files.netcdf import FILTERS, Sparse, hdf5_stream, sparse_chunks
-from ticodm.files.writing import atomic_path, check_replaceable, first_bytes, write_text
+from ticodm.files.writing import check_replaceable, first_bytes, write_text
 from ticodm.posterior.posterior import DEFAULT_LEVEL, StoredRun
 from ticodm.posterior.store import REPORT, RESULT_FILES
 from ticodm.problem.problem import Problem
 
 _WAY_OUT = "Move it, or choose another name."
 
-# How each of our text formats starts: agents, MATSim plans, `$O` matrices and selected links.
+# How each of our text formats starts: agents, MATSim plans, `$O` matrices, other XML files and
+# selected links.
 _TEXT_STARTS = (
     rb'"agent","(home|origin)_zone","(work|destination)_zone"(,"\1_x","\1_y","\2_x","\2_y")?'
-    rb'(,"segment")?(,"departure")?\n',
+    rb'(,"segment")?(,"period")?(,"departure")?\n',
     rb'<\?xml.*<attribute name="notes" class="java.lang.String">ticodm draw ',
-    rb"\$OR;D\d\n\* ticodm (draw |expected table)",
+    rb"\$OM?R;D\d\n\* ticodm (draw |mean|expected table)",
+    rb"<\?xml[^>]*>\n<!-- ticodm (draw |mean|expected table|zones|vehicles)",
     rb"origin,destination,share,mean,lower,upper\n",
 )
 # The fields of each layer of our GeoPackages, besides those of the matrices.
@@ -43,6 +46,7 @@ _LAYER_FIELDS = {
 }
 _LATER_FIELDS = {"counts": {"use", "kind", "road_class"}}  # which earlier releases did not write
 
+_LAYER_AXES = ("periods", "segments")  # in the order in which they end a matrix's name
 _CELLS_PER_CHUNK = 2**15  # of a matrix in an OMX file
 
 
@@ -52,24 +56,30 @@ _CELLS_PER_CHUNK = 2**15  # of a matrix in an OMX file
 def named_matrices(posterior: StoredRun, draws: Sequence[int]) -> Iterator[tuple[str, Sparse]]:
     """The name and table of `mean`, `lower` and `upper`, as in flows.csv, and of each `draw_K`.
 
-    Each segment's follow, as in `mean_walk`. A run with no draws has only the means. They are made
-    one after another, to spare memory.
+    Each segment's follow, as in `mean_walk`, and then each period's, as in `mean_AM` and
+    `mean_AM_walk`. A run with no draws has only the means. They are made one after another, to
+    spare memory.
     """
-    yield from _mean_and_bounds(posterior).items()
-    for draw in dict.fromkeys(draws):
-        yield f"draw_{draw}", Sparse.of(posterior.cell_draw(draw))
-    for segment, suffix in zip(posterior.segments, segment_suffixes(posterior), strict=True):
-        for name, matrix in named_matrices(posterior.segment(segment), draws):
-            yield f"{name}_{suffix}", matrix
+    words = layer_words(posterior)
+    by_period = {f"_{words.periods[name]}": posterior.period(name) for name in posterior.periods}
+    for of_period, run in ({"": posterior} | by_period).items():
+        by_segment = {f"_{words.segments[name]}": run.segment(name) for name in run.segments}
+        for of_segment, layer in ({"": run} | by_segment).items():
+            for name, matrix in _mean_and_bounds(layer).items():
+                yield f"{name}{of_period}{of_segment}", matrix
+            for draw in dict.fromkeys(draws):
+                yield f"draw_{draw}{of_period}{of_segment}", Sparse.of(layer.cell_draw(draw))
 
 
-def segment_suffixes(posterior: StoredRun) -> list[str]:
-    """The segments' names as words that any program takes, numbered if two come out alike."""
-    words = [
-        re.sub(r"\W+", "_", name.replace("+", " plus")).strip("_") for name in posterior.segments
-    ]
-    is_clear = all(words) and len({word.casefold() for word in words}) == len(words)
-    return words if is_clear else [f"s{k + 1}_{word}".rstrip("_") for k, word in enumerate(words)]
+def layer_metadata(posterior: StoredRun) -> dict[str, str]:
+    """The endings of the names of a run's matrices, between spaces, and its periods' times."""
+    words = layer_words(posterior)
+    texts = {
+        "segments": " ".join(words.segments[name] for name in posterior.segments),
+        "periods": " ".join(words.periods[name] for name in posterior.periods),
+        "period_times": "; ".join(period.times for period in exported_periods(posterior)),
+    }
+    return {key: text for key, text in texts.items() if text}
 
 
 def _mean_and_bounds(posterior: StoredRun) -> dict[str, Sparse]:
@@ -102,13 +112,13 @@ def write_omx(posterior: StoredRun, draws: Sequence[int], path: Path) -> None:
 def write_square_omx(posterior: StoredRun, draws: Sequence[int], path: Path) -> None:
     """Write an OMX file with every zone on both sides, numbered, and their codes beside it."""
     problem = posterior.problem
-    numbers = _zone_numbers(problem)
+    numbers = zone_numbers(problem)
     position = {zone: k for k, zone in enumerate(numbers)}
     rows = np.array([position[zone] for zone in problem.origins])
     columns = np.array([position[zone] for zone in problem.destinations])
     shape = len(numbers), len(numbers)
     with (
-        _writing_codes(numbers, path, _earlier_omx_numbers),
+        writing_codes(numbers, path, _earlier_omx_numbers),
         _new_omx(path, posterior, shape) as file,
     ):
         file["lookup"]["zone"] = np.array(list(numbers.values()), np.int32)
@@ -135,8 +145,8 @@ def _new_omx(path: Path, posterior: StoredRun, shape: tuple[int, int]) -> Iterat
         if posterior.draws:
             file.attrs["interval_level"] = DEFAULT_LEVEL
         file.attrs["notes"] = np.bytes_(" ".join(posterior.problem.remarks).encode())
-        if posterior.segments:
-            file.attrs["segments"] = np.bytes_(" ".join(segment_suffixes(posterior)).encode())
+        for key, text in layer_metadata(posterior).items():
+            file.attrs[key] = np.bytes_(text.encode())
         file.create_group("data")
         file.create_group("lookup")
         yield file
@@ -153,49 +163,20 @@ def _add_matrix(file: h5py.File, name: str, matrix: Sparse) -> None:
         dataset.id.write_direct_chunk((top, 0), chunk)
 
 
-# `$O` matrices.
-
-
-def write_visum(posterior: StoredRun, draw: int, path: Path) -> bool:
-    """Write one table as a `$O` matrix, the list of pairs that Visum and SUMO's od2trips read.
-
-    Returns whether the zones had to be numbered, in which case their codes are written beside it.
-    """
-    problem = posterior.problem
-    table = posterior.stored_table(draw)
-    held = f"draw {draw}" if posterior.draws else "expected table"
-    numbers = _zone_numbers(problem)
-    is_renumbered = any(str(number) != zone for zone, number in numbers.items())
-    decimals = 0 if table.dtype.kind in "iu" else 4
-    ends = [numbers[zone] for zone in problem.destinations]
-    with (
-        _writing_codes(numbers, path, _earlier_visum_numbers) if is_renumbered else nullcontext(),
-        atomic_path(path) as partial,
-        partial.open("w", encoding="ascii", newline="\n") as file,
-    ):
-        file.write(f"$OR;D{decimals}\n* ticodm {held}, {len(numbers)} zones\n")
-        file.write("* From-Time To-Time\n0.00 24.00\n* Factor\n1.00\n")
-        for origin, row in zip(problem.origins, table, strict=True):
-            shown = np.flatnonzero(row.round(decimals))
-            file.writelines(f"{numbers[origin]} {ends[j]} {row[j]:.{decimals}f}\n" for j in shown)
-    return is_renumbered
-
-
-def _earlier_visum_numbers(path: Path) -> list[int]:
-    """The zone numbers of an existing `$O` export whose zones were numbered from 1."""
-    count = re.search(rb"(\d+) zones", first_bytes(path, 100))
-    return list(range(1, int(count[1]) + 1)) if count else []
-
-
 # Integer zones, for the programs that need them.
 
 
-def _zone_numbers(problem: Problem) -> dict[str, int]:
+def zone_numbers(problem: Problem) -> dict[str, int]:
     """An integer for each zone id: itself if all ids are plain numbers, or else counting from 1."""
     zones = list(dict.fromkeys(problem.origins + problem.destinations))
     if all(re.fullmatch("[1-9][0-9]{0,8}", zone) for zone in zones):
         return {zone: int(zone) for zone in sorted(zones, key=int)}
     return {zone: number for number, zone in enumerate(zones, 1)}
+
+
+def beside(path: Path, ending: str) -> Path:
+    """The path of a file that goes with an export: `a.xml.gz` and `taz.xml` give `a_taz.xml`."""
+    return path.with_name(f"{Path(path.name.removesuffix('.gz')).stem}_{ending}")
 
 
 def codes_path(path: Path) -> Path:
@@ -204,7 +185,7 @@ def codes_path(path: Path) -> Path:
 
 
 @contextmanager
-def _writing_codes(
+def writing_codes(
     numbers: dict[str, int], matrix: Path, read_numbers: Callable[[Path], list[int]]
 ) -> Iterator[None]:
     """A context in which to write a matrix, after which the file of its zones' codes is written.
@@ -268,9 +249,8 @@ def _is_omx(path: Path) -> bool:
     """Whether an HDF5 file is an OMX export of ours, to which no matrix has been added."""
     with h5py.File(path) as file:
         is_ours = "ticodm" in str(file.attrs["OMX_CREATED_WITH"])
-        return is_ours and not _names_besides_matrices(
-            file["data"], file.attrs.get("segments", b"").decode()
-        )
+        endings = {key: file.attrs.get(key, b"").decode() for key in _LAYER_AXES}
+        return is_ours and not _names_besides_matrices(file["data"], endings)
 
 
 def _is_geopackage(path: Path) -> bool:
@@ -282,9 +262,7 @@ def _is_geopackage(path: Path) -> bool:
             name: pyogrio.read_info(path, layer=name) for name, _ in pyogrio.list_layers(path)
         }
     fields = {
-        name: _names_besides_matrices(
-            layer["fields"], (layer["layer_metadata"] or {}).get("segments", "")
-        )
+        name: _names_besides_matrices(layer["fields"], layer["layer_metadata"] or {})
         for name, layer in layers.items()
     }
     is_whole = "links" in fields or {"zones", "desire_lines"} <= fields.keys()
@@ -294,9 +272,10 @@ def _is_geopackage(path: Path) -> bool:
     )
 
 
-def _names_besides_matrices(names: Iterable[str], segments: str) -> set[str]:
-    """The names that `named_matrices` would not give. `segments` are its suffixes, with spaces."""
-    endings = "".join(f"|_{re.escape(word)}" for word in segments.split())
-    return {
-        name for name in names if not re.fullmatch(rf"(mean|lower|upper|draw_\d+)({endings})", name)
-    }
+def _names_besides_matrices(names: Iterable[str], metadata: Mapping[str, str]) -> set[str]:
+    """The names that `named_matrices` would not give, in a file with this `layer_metadata`."""
+    pattern = r"(mean|lower|upper|draw_\d+)"
+    for axis in _LAYER_AXES:
+        endings = "".join(f"|_{re.escape(word)}" for word in metadata.get(axis, "").split())
+        pattern += f"({endings})"
+    return {name for name in names if not re.fullmatch(pattern, name)}

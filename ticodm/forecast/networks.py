@@ -53,7 +53,6 @@ class Networks(NamedTuple):
 
     before: LinkNetwork
     after: LinkNetwork
-    is_whole: bool = False  # whether the second was read whole, and is not the first with changes
 
 
 def closed_links(network: LinkNetwork) -> Mask:
@@ -116,12 +115,14 @@ def joined(old: LinkNetwork, new: LinkNetwork, matches: Ints, *, is_whole: bool)
     is_closed = np.ones(len(was_closed), bool) if is_whole else was_closed.copy()
     is_closed[places] = closed_links(new)
     by_state["closed"] = if_any(was_closed), if_any(is_closed)
+    old_uses = old.uses and old.uses.extended(is_added.sum())
+    by_state["uses"] = old_uses, old_uses
     if is_whole:
         turns = None if new.banned_turns is None else places[new.banned_turns]
         by_state["banned_turns"] = old.banned_turns, turns
         sources = np.zeros(len(was_closed), np.int64)  # any will do for a link that is closed
         sources[places] = np.arange(len(new))
-        by_state["uses"] = None, new.uses and new.uses.of_links(sources)
+        by_state["uses"] = old_uses, new.uses and new.uses.of_links(sources)
     projected = _in_projection(new, old.crs)
     shared: dict[str, Any] = {
         "node_ids": node_ids,
@@ -137,7 +138,7 @@ def joined(old: LinkNetwork, new: LinkNetwork, matches: Ints, *, is_whole: bool)
         by_state["shapes"] = states(old.shapes, lines)
     before = replace(old, **shared, **{name: values[0] for name, values in by_state.items()})
     after = replace(old, **shared, **{name: values[1] for name, values in by_state.items()})
-    return Networks(before, after, is_whole)
+    return Networks(before, after)
 
 
 def _by_link(network: LinkNetwork, name: str) -> NDArray[Any]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ticodm.building.vehicle_classes import class_ends, with_access, without_uses
+from ticodm.building.vehicle_classes import class_ends, with_access, without_idle_uses
 from ticodm.errors import InputError, list_some
 from ticodm.forecast.networks import (
     Networks,
@@ -19,6 +19,7 @@ from ticodm.forecast.networks import (
     matched_links,
 )
 from ticodm.forecast.scenario import ReadScenario, Zoning
+from ticodm.inputs.account import AccountBook
 from ticodm.inputs.reading import read_network_input
 from ticodm.models.traffic.loading import empty_routes
 from ticodm.network.assignment import assign
@@ -87,39 +88,29 @@ def scenario_traffic(
         origins = _loading(base.traffic, networks.after, zoning, 0, read)
         destinations = _loading(base.traffic, networks.after, zoning, 1, read)
         traffic = replace(traffic, loadings=(origins, destinations))
-    before = _on_network(traffic, networks.before)
-    if networks.after is not networks.before:
-        after = _on_network(traffic, networks.after)
-        if networks.is_whole and traffic.is_assigned:
-            # A whole network says for itself which links each class may use.
-            barred = barred_links(networks.after, base.space.segments, base.vehicle_classes)
-            after = replace(after, barred=barred)
-        after = _with_access(without_uses(after), base, zoning, read)
-        return Traffics(_with_access(before, base, zoning), after)
-    unchanged = _with_access(before, base, zoning, read)
-    return Traffics(unchanged, unchanged)
+    after = _with_classes(replace(traffic, network=networks.after), base, zoning, read.book)
+    if networks.after is networks.before:
+        return Traffics(after, after)
+    before = _with_classes(replace(traffic, network=networks.before), base, zoning, None)
+    return Traffics(before, after)
 
 
-def _on_network(traffic: Traffic, network: LinkNetwork) -> Traffic:
-    """The traffic on a state of its network. Every class may use the links that are added."""
-    barred = traffic.barred
-    if barred is not None:
-        barred = np.pad(barred, [(0, 0), (0, len(network) - len(traffic.network))])
-    return replace(traffic, network=network, barred=barred)
-
-
-def _with_access(
-    traffic: Traffic, base: Problem, zoning: Zoning, read: ReadScenario | None = None
+def _with_classes(
+    traffic: Traffic, base: Problem, zoning: Zoning, book: AccountBook | None
 ) -> Traffic:
-    """The traffic with a route for every class, as a closure or a new zone may leave one none.
+    """The traffic with the links that are barred to each class on its own state of the network.
 
-    The account of the scenario, if that is given, is told of the links that are opened.
+    A closure or a new zone may leave a class no route. Any `book` is told of the links so opened.
     """
+    names = base.space.segments
+    if traffic.is_assigned and traffic.loadings:
+        barred = barred_links(traffic.network, names, base.vehicle_classes)
+        traffic = replace(traffic, barred=barred)
     ends = []
     for axis, may_travel in enumerate(class_ends(base)):
-        ends.append(np.ones((zoning.shape[axis], may_travel.shape[1]), bool))
+        ends.append(np.ones((zoning.shape[axis], len(names)), bool))
         ends[axis][zoning.places[axis]] = may_travel
-    return with_access(traffic, base.space.segments, ends, read and read.book)
+    return with_access(without_idle_uses(traffic, names), names, ends, book)
 
 
 def skims(

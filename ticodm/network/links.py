@@ -42,6 +42,10 @@ class Uses:
         """The uses of only these links."""
         return Uses(self.names, self.is_open[:, links])
 
+    def extended(self, links: int) -> "Uses":
+        """The uses with so many more links, which are open to all."""
+        return Uses(self.names, np.pad(self.is_open, [(0, 0), (0, links)], constant_values=True))
+
 
 class Turns(NamedTuple):
     """Every way from a link into a link that starts at its end, allowed or not, in that order."""
@@ -84,7 +88,7 @@ class LinkNetwork:
     frontage: Mask | None = None  # the links beside which a trip can start, if the map says
     closed: Mask | None = None  # by a scenario; they are still listed, with no flow
     no_cars: Mask | None = None  # the links that are kept only for other classes of vehicle
-    uses: Uses | None = None  # as read. A problem has `Traffic.barred` in their place
+    uses: Uses | None = None  # a problem keeps them only if they tell its classes of vehicle apart
 
     def __len__(self) -> int:
         return len(self.link_ids)

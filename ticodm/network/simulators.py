@@ -24,7 +24,7 @@ from ticodm.files.provenance import omission
 from ticodm.files.tabular.grid import Grid
 from ticodm.files.tabular.headed import Headed, with_header
 from ticodm.network.gmns_tables import GmnsTables
-from ticodm.network.links import Congestion, LinkNetwork, Uses, if_any
+from ticodm.network.links import Congestion, LinkNetwork, TravelMode, Uses, if_any
 from ticodm.network.reading import (
     BPR_GROWTH,
     BPR_POWER,
@@ -377,12 +377,18 @@ def _sumo_uses(edges: Headed, lanes: Headed, reading: NetworkReading) -> Uses | 
     """The edges of each of SUMO's classes of road vehicle, or None for a mode but driving."""
     if reading.mode != "drive":
         return None
-    names = sumo_classes(reading.classes)
+    names = _sumo_classes(reading.classes)
     is_open = [_have_lane_for(name, edges, lanes) for name in names]
     return Uses(np.array(names), np.array(is_open))
 
 
-def sumo_classes(segments: Sequence[str]) -> list[str]:
+def sumo_class(segment: str, mode: TravelMode) -> str:
+    """SUMO's class of vehicle for a segment on this mode's network."""
+    uses = uses_of(segment, _sumo_classes([segment])) if mode == "drive" else []
+    return uses[0] if uses else _SUMO_CLASSES[mode]
+
+
+def _sumo_classes(segments: Sequence[str]) -> list[str]:
     """SUMO's usual classes of road vehicle, and any rarer one that is among these segments."""
     named = {segment.casefold() for segment in segments}
     return [*_SUMO_USUAL, *(name for name in _SUMO_RARE if name in named)]

@@ -96,9 +96,11 @@ def export_run(
 
     `draw` is as the file's name has it: `-7`, or empty for the format's default.
     """
+    from ticodm.exports.agents import starts_at_home
+
     run = open_run(posterior)
     options = ExportOptions([int(draw[1:])] if draw else [], seed, square, departures=departures)
-    if facilities is not None and run.problem.is_commuting:  # they are homes and workplaces
+    if facilities is not None and starts_at_home(run.problem):  # they are homes and workplaces
         options = _with_sites(options, run, facilities)
     write_export(form, run, options, file)
 
