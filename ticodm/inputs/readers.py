@@ -128,7 +128,7 @@ def _traffic_counts(source: Any, choice: Choice, round: bool) -> "CountRows":
 
 
 def _route_shares(source: Any, choice: Choice, round: bool) -> "RouteShareRows":
-    from ticodm.inputs.traffic_counts import read_route_shares
+    from ticodm.inputs.route_shares import read_route_shares
 
     return read_route_shares(source, choice)
 
@@ -160,7 +160,7 @@ LINKS = Reader(_lookup, ("old", "new"), "rows")
 _LINK = ("link_id", "from_node", "to_node")
 _OF_A_COUNT = ("x", "y", "direction", "road", "error", "station", "screenline", "year", "period")
 _TURN = ("via_node", "from_link", "to_link", "movement")
-_OF_A_PART = ("lane", "class", "date", "start", "end")
+_OF_A_PART = ("lane", "class", "date", "start", "end", "hour", "minute", "duration")
 TRAFFIC_COUNTS = Reader(
     _traffic_counts, (*_LINK, *_TURN, *_OF_A_COUNT, *_OF_A_PART, "use"), "counts"
 )

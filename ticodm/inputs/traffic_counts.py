@@ -1,46 +1,60 @@
-"""Reading traffic counts and route shares, before they are placed on a network."""
+"""Reading traffic counts, each row as a place, a direction, a span of time, a class and a lane."""
 
 import re
 from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
-from pathlib import Path
 from typing import Any
-from xml.parsers import expat
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 import shapely
 
-from ticodm.errors import InputError, list_some
+from ticodm.errors import InputError
 from ticodm.files.columns import Choice
-from ticodm.files.decoding import open_bytes
-from ticodm.files.provenance import Omission, Provenance, omission, source_of
-from ticodm.files.tabular.grid import Grid, read_grid
+from ticodm.files.provenance import Provenance, source_of
+from ticodm.files.tabular.grid import Grid, parse_numbers, read_grid
 from ticodm.files.tabular.headed import Headed, headed, plain
 from ticodm.files.vector import is_vector_file, read_zones
-from ticodm.inputs.labelled import RouteShareRows
+from ticodm.inputs.count_times import TIME_HEADINGS, clock_headings, read_times
+from ticodm.inputs.count_xml import is_xml, read_xml_counts
+from ticodm.inputs.modes import recognised_modes, vehicle_kind
+from ticodm.network.counts.findings import Findings
+from ticodm.network.counts.locating import IDS, PLACE, has_place
+from ticodm.network.counts.years import is_outdated
 from ticodm.network.hold_out import CALIBRATION, VALIDATION
 from ticodm.network.links import CountRows
 from ticodm.network.turning import is_turn
-
-_USUAL = ("entered", "count", "car")  # SUMO's attributes, and MATSim's mode
+from ticodm.support.arrays import Floats
 
 ESTIMATED_ERROR = 0.15  # of a flow that its publisher estimated and did not count
 _NODE = "(node)?(id|no)?"
 LINK_HEADINGS = {
-    "link_id": ("(link|edge)(id|no)", "links?|edge"),
-    "from_node": (f"(from|a|init|start|tail){_NODE}", "u|inode|nodea|source"),
-    "to_node": (f"(to|b|term|end|head){_NODE}", "v|jnode|nodeb|target"),
+    "link_id": ("(link|edge)(id|no)", "links?|edge", "(link|edge)ids"),
+    "from_node": (
+        "(from|a|init|start|tail)(node(id|no)?|id|no)|a|init|tail",
+        "u|inode|nodea|source",
+        "from",
+        "start",
+    ),
+    "to_node": (
+        "(to|b|term|end|head)(node(id|no)?|id|no)|b|term|head",
+        "v|jnode|nodeb|target",
+        "to",
+        "end",
+    ),
 }
 _ALL_MOTOR_VEHICLES = "allmotorvehicles|fdallmv"  # the Department for Transport's, new and old
+_HOURLY = "vph|(veh|vehs|vehicles|pcus?)(per)?(h|hr|hour)|perhour"
+_DAILY = "aa?w?d[tf]|vpd|(veh|vehs|vehicles)(per)?(d|day)|perday|daily"
 _HEADINGS = {
     "value": (
         "counts?",
         _ALL_MOTOR_VEHICLES,
         "(traffic|link|vehicle|obs|observed)?(count|volume|vol|flow)s?|aa?w?d[tf]|observed",
         "vehicles|traffic|value|total",
+        rf"(count|volume|vol|flow)?({_HOURLY}|vpd|\d+min)|(all|total)(motor)?vehicles|all",
     ),
     **LINK_HEADINGS,
     "via_node": (f"(via|through|at){_NODE}", "(node|junction|intersection)(id|no)?|intid"),
@@ -57,82 +71,84 @@ _HEADINGS = {
     "error": ("(count|standard|std)?error|sd|std|stdev|sigma",),
     "station": ("(count)?(station|site|point)(id|no)?|cp", "(counter|detector|sensor)(id)?"),
     "screenline": ("screenline(id|no|name)?", "cordon"),
-    "year": ("(aadf|count)?year",),
-    "period": ("hour|(time)?period|interval|time",),
-    "date": ("(count)?date|day",),
+    **TIME_HEADINGS,
+    "class": ("(veh(icle)?)(class|type|category)", "class", "mode|vehicle"),
     "method": ("estimationmethod",),
-    "cycles": ("pedalcycles|fdpc",),
     "type": ("measurementtype",),
     "upper_bound": ("upperboundflag",),
 }
-_IDS = ["link_id", "from_node", "to_node", "via_node", "from_link", "to_link"]
-_PLACE = [*_IDS, "x", "y"]
-_WHOLE = r"(all|both|sum)\b.*|.*total.*"  # in place of a lane or a movement
-_TRUE = ("1", "true", "yes", "t", "y")
-
-_ZONE = "(zone|taz)?(id|no)?"
-_SHARE_HEADINGS = {
-    "value": ("(route|link)?(share|proportion|fraction)s?", "pija|prop|p"),
-    "origin": (f"(origin|orig|o|i){_ZONE}", "fromzone(id|no)?"),
-    "destination": (f"(destination|dest|d|j){_ZONE}", "tozone(id|no)?"),
-    **LINK_HEADINGS,
+# The Department for Transport's older headings of its classes.
+_OLD_CLASSES = {
+    **{"fdpc": "pedal_cycles", "fd2wmv": "two_wheeled_motor_vehicles", "fdcar": "cars_and_taxis"},
+    **{"fdbus": "buses_and_coaches", "fdlgv": "lgvs", "fdhgv": "all_hgvs"},
 }
-_ROUNDING = 1e-4  # by which the shares of a pair's routes may add up to more than one
+_WHOLE = r"(all|both|sum)\b.*|.*total.*"  # in place of a lane or a movement
+_ALL_CLASSES = "(all|grand)?(total|sum)?(motor(i[sz]ed)?)?(veh|vehicles?|mv|traffic|classes|types)?"
+_TRUE = ("1", "true", "yes", "t", "y")
 
 
 def read_traffic_counts(counted: Any, choice: Choice) -> CountRows:
-    """One row for each count, with every column that `place_counts` needs, blank or not.
-
-    A row with no count is kept only if it is a part of a screenline that has a total.
-    """
-    table, provenance, shapes = _table(counted, choice)
-    frame = _columns(table)
+    """The rows of a file or an object of counts, in the one form that `CountRows` describes."""
+    table, provenance, shapes, is_simulated = _table(counted, choice)
+    findings = Findings(provenance.source)
+    frame = _labels(table)
     crs = _add_positions(frame, table, shapes)
-    has_ids = any(part in table for part in ("link_id", "from_node", "from_link"))
-    if not (has_ids or frame["x"].notna().any()):
+    if not (has_place(frame).any() or any(part in table for part in IDS)):
         raise table.lacks("link_id, or from_node and to_node, or a position", "link_id")
-    findings = _add_errors(frame, table)
     frame["name"] = _names(frame)
-    frame, periods = _periods_added(frame)
-    if periods > 1:
-        findings.append(f"the {periods:,} periods of each count are added up")
+    _add_errors(frame, table, findings)
+
+    unit = re.sub(r"[\W_]", "", table.heading("value").lower()) if "value" in table else ""
+    is_daily = bool(re.search(_DAILY, unit)) or "aadfyear" in map(plain, table.headings)
+    is_daily = is_daily or "method" in table  # only the Department's daily flows have one
+    places = frame.groupby([*PLACE, "station"], sort=False, dropna=False).ngroup()
+    frame = frame.join(read_times(table, places, findings, is_daily=is_daily))
+    frame["count"] = _counts(table, "value")
+    by_class = _counts_by_class(table)
+    others = _other_columns(table)
+    if "value" not in table and by_class.empty:
+        frame, others = _by_time_columns(frame, others, table)
         provenance = replace(provenance, read=float(len(frame)))
-    listed = _screenline_places(frame)
-    frame, omissions = _usable_rows(frame)
-    incomplete = {screenline for screenline, *_ in listed - _screenline_places(frame)}
-    if frame["count"].isna().all():
+    frame["is_counted"] = frame["count"].notna() | by_class.notna().any(axis=1).reindex(
+        frame.index, fill_value=False
+    )
+
+    frame = _usable_rows(frame, findings)
+    if not frame["is_counted"].any():
         raise InputError(f"{provenance.source} has no count on a link. Check the file.")
-    notes = [f"{Path(provenance.source).name}: {finding}." for finding in findings]
-    frame = frame.drop(columns=["type", "upper_bound", "is_short", "period", "date"])
-    provenance = provenance.extended(notes=notes, omissions=omissions)
-    return CountRows(provenance, frame.reset_index(drop=True), crs, tuple(sorted(incomplete)))
+    labels = [*frame["class"].unique(), *by_class.columns]
+    return CountRows(
+        findings.added_to(provenance),
+        frame,
+        crs,
+        by_class=by_class,
+        kinds={label: _kind(label) for label in labels if label},
+        others=others,
+        is_rate=bool(re.search(_HOURLY, unit)),
+        is_daily=is_daily,
+        is_simulated=is_simulated,
+    )
 
 
-def has_place(counts: pd.DataFrame) -> pd.Series:
-    """Whether each row of counts has a link, a node or a position."""
-    return (counts[_IDS] != "").any(axis=1) | counts["x"].notna()
-
-
-def _table(counted: Any, choice: Choice) -> tuple[Headed, Provenance, gpd.GeoSeries | None]:
-    """The columns of a file or an object of counts, their provenance, and any shapes."""
+def _table(counted: Any, choice: Choice) -> tuple[Headed, Provenance, gpd.GeoSeries | None, bool]:
+    """The columns of the counts, their provenance, any shapes, and whether they are simulated."""
     source = source_of(counted, choice.input)
-    of_xml = points = None
+    xml = shapes = None
     if isinstance(counted, str | PathLike):
         source = str(counted)
         if is_vector_file(source):
             counted = read_zones(source, what="counts")
-        elif _is_xml(source):
-            counted, of_xml = _read_xml(source, choice)
-            choice = Choice(choice.input)
+        elif is_xml(source):
+            xml = read_xml_counts(source, choice)
+            counted, choice = xml.frame, Choice(choice.input)
         else:
             counted = read_grid(source)
     counted = _as_frame(counted, source)
     if isinstance(counted, gpd.GeoDataFrame) and counted.active_geometry_name:
-        points = counted.geometry
+        shapes = counted.geometry
         counted = pd.DataFrame(counted.drop(columns=counted.active_geometry_name))
     table = headed(counted, source, choice, _HEADINGS)
-    if "value" not in table:
-        raise table.lacks("a column headed count")
+    _settle_start_and_end(table)
     for pair in (("from_node", "to_node"), ("from_link", "to_link"), ("x", "y")):
         for part, other in (pair, pair[::-1]):
             if part in table and other not in table:
@@ -140,12 +156,34 @@ def _table(counted: Any, choice: Choice) -> tuple[Headed, Provenance, gpd.GeoSer
                     raise table.lacks(f'{other} beside "{table.heading(part)}"', other)
                 del table.columns[part]
     _settle_via_node(table)
-    if choice.value or not re.fullmatch(_ALL_MOTOR_VEHICLES, plain(table.heading("value"))):
-        table.columns.pop("cycles", None)
+    _settle_class(table)
+    _find_wide_columns(table)
     provenance = table.provenance("counts")
-    if of_xml is not None:
-        provenance = replace(of_xml, read=provenance.read)
-    return table, provenance, points
+    if xml is not None:
+        provenance = replace(xml.provenance, read=provenance.read)
+    return table, provenance, shapes, xml is not None and xml.is_simulated
+
+
+def _settle_start_and_end(table: Headed) -> None:
+    """Take columns headed start and end, or from and to, for times if they are not nodes.
+
+    Times have colons, or else are the same on several roads or differ on one.
+    """
+    if "from_node" not in table or "to_node" not in table or table.choice.named("from_node"):
+        return
+    if plain(table.heading("from_node")) not in ("start", "from") or "start" in table:
+        return
+    ends = pd.DataFrame({part: table.texts(part) for part in ("from_node", "to_node")})
+    are_times = ends["from_node"].str.contains(r"(?i)\d:\d\d|\d ?[ap]m$").any()
+    road = next((part for part in ("link_id", "x") if part in table), None)
+    if road and not are_times:
+        spans = pd.DataFrame(np.sort(ends.to_numpy(str))).assign(road=table.texts(road))
+        spans = spans[(spans != "").all(axis=1)].drop_duplicates()
+        # A road's two directions may have an id or a point each.
+        are_times = spans["road"].duplicated().any() or (spans.groupby([0, 1]).size() > 2).any()
+    if are_times:
+        table.columns["start"] = table.columns.pop("from_node")
+        table.columns["end"] = table.columns.pop("to_node")
 
 
 def _settle_via_node(table: Headed) -> None:
@@ -162,10 +200,56 @@ def _settle_via_node(table: Headed) -> None:
         del columns["via_node"]
 
 
-def _is_xml(path: str) -> bool:
-    """Whether a file starts with a tag, in any Unicode encoding."""
-    with open_bytes(path) as stream:
-        return stream.read(200).translate(None, b"\0\xef\xbb\xbf\xfe\xff").lstrip()[:1] == b"<"
+def _settle_class(table: Headed) -> None:
+    """Leave a column headed class or mode unread if it describes the roads.
+
+    It does if it names no kind of vehicle, and no place has two of its labels.
+    """
+    if "class" not in table or table.choice.named("class"):
+        return
+    labels = table.texts("class")
+    if plain(table.heading("class")).startswith("veh") or any(map(_kind, pd.unique(labels))):
+        return
+    rows = pd.DataFrame({part: table.texts(part) for part in (*IDS, "x", "y")})
+    if len(rows.assign(label=labels).drop_duplicates()) == len(rows.drop_duplicates()):
+        if len(set(labels)) > 1:
+            del table.columns["class"]
+
+
+def _find_wide_columns(table: Headed) -> None:
+    """Add a part for each column that counts one class, or else one time of day."""
+    is_all_vehicles = "class" not in table and not table.choice.value
+    unread = {k: name for k, name in enumerate(table.headings) if k not in table.columns.values()}
+    classes = {
+        column: _OLD_CLASSES.get(plain(heading), heading.lower())
+        for column, heading in unread.items()
+    }
+    classes = {
+        column: label
+        for column, label in classes.items()
+        if is_all_vehicles and _kind(label) and _holds_counts(table, column)
+    }
+    table.columns.update({f"class {label}": column for column, label in classes.items()})
+    if "value" in table or classes:
+        return
+    times = clock_headings(unread)
+    if not times:
+        raise table.lacks("a column headed count")
+    table.columns.update({f"time {second}": column for column, second in times.items()})
+
+
+def _holds_counts(table: Headed, column: int) -> bool:
+    """Whether a column has numbers that may be vehicles, and not flags or shares of them."""
+    cells = pd.Series(pd.unique(table.sheet.cells[:, column].astype(object)))
+    numbers = pd.to_numeric(cells.str.replace(",", "."), errors="coerce")
+    is_share = "%" in table.sheet.heading(column)
+    return not is_share and bool(numbers.max() > 1 or (numbers.max() == 0))
+
+
+def _kind(label: str) -> str | None:
+    """The kind of vehicle of a class, or "walk" for people on foot, or None if it is not known."""
+    is_walking = recognised_modes(label) == ("walk",) or label.lower() in ("ped", "peds")
+    return "walk" if is_walking else vehicle_kind(label)
 
 
 def _as_frame(counted: Any, source: str) -> Grid | pd.DataFrame:
@@ -192,34 +276,92 @@ def _as_frame(counted: Any, source: str) -> Grid | pd.DataFrame:
     return counted
 
 
-def _columns(table: Headed) -> pd.DataFrame:
-    """Each row's labels, count, cycles, year and flags, with blanks for columns that are absent."""
-    texts = (*_IDS, "direction", "road", "station", "screenline", "period", "date", "type")
+def _labels(table: Headed) -> pd.DataFrame:
+    """Each row's labels and flags, with blanks for columns that are absent."""
+    texts = (*IDS, "direction", "road", "station", "screenline", "type")
     frame = pd.DataFrame({part: table.texts(part) for part in texts})
     frame[["station", "screenline"]] = frame[["station", "screenline"]].replace("0", "")
     # A count of an approach may name the junction at its end.
     is_end = (frame["via_node"] == frame["from_node"]) | (frame["via_node"] == frame["to_node"])
     frame.loc[is_end, "via_node"] = ""
-    frame["part"] = _parts(table)
+    for part in ("movement", "lane"):
+        labels = pd.Series(table.texts(part)).str.lower()
+        frame[part] = labels.mask(labels.str.fullmatch(_WHOLE), "")
+    classes = pd.Series(table.texts("class")).str.lower()
+    is_all = classes.str.replace(r"[\s_.-]", "", regex=True).str.fullmatch(_ALL_CLASSES)
+    frame["class"] = classes.mask(is_all, "")
     frame["use"] = uses = pd.Series(table.texts("use")).str.lower()
     advice = f"is neither {CALIBRATION} nor {VALIDATION}. Correct it, or rename the column"
     table.refuse(~uses.isin(["", CALIBRATION, VALIDATION]), "use", advice)
-    for column, part in (("count", "value"), ("cycles", "cycles")):
-        frame[column] = values = table.numbers(part)
-        table.refuse((values < 0) | np.isinf(values), part, "is no count. Leave a gap blank")
-    frame["year"] = pd.to_numeric(pd.Series(table.texts("year")).str[:4], errors="coerce")
     frame["upper_bound"] = pd.Series(table.texts("upper_bound")).str.lower().isin(_TRUE)
-    if "direction" in table and plain(table.heading("direction")) in ("directed", "dirflag"):
+    heading = plain(table.heading("direction")) if "direction" in table else ""
+    if heading in ("directed", "dirflag"):
         is_two_way = frame["direction"].str.lower().isin(["0", "false"])  # in a GMNS link file
         frame["direction"] = np.where(is_two_way, "both", "")
+    elif heading in ("bearing", "heading"):
+        frame["direction"] = frame["direction"].str.replace(r"^([\d.]+)$", r"\1°", regex=True)
     return frame
 
 
-def _parts(table: Headed) -> pd.Series:
-    """What part of its place's traffic each row counts: its movement and lane, or blank for all."""
-    labels = (pd.Series(table.texts(part)).str.lower() for part in ("movement", "lane"))
-    movements, lanes = (label.mask(label.str.fullmatch(_WHOLE), "") for label in labels)
-    return (movements + " " + lanes).str.strip()
+def _counts(table: Headed, part: str) -> Floats:
+    """A column of counts, NaN where one is missing.
+
+    Between semicolons, 8.014 is thousands if other columns have decimal commas, and a decimal if
+    they have points. With neither, it is refused.
+    """
+    values = table.numbers(part)
+    if part in table and table.sheet.delimiter == ";":
+        cells = pd.Series(table.cells(part).astype(object))
+        dotted = cells[cells.str.contains(".", regex=False)]
+        if len(dotted) and dotted.str.fullmatch(r"[1-9]\d{0,2}(\.\d{3})+").all():
+            sample = pd.Series(table.sheet.some_rows().ravel().astype(object))
+            if sample.str.fullmatch(r"-?[\d.]+,\d+").any():
+                values[dotted.index] = dotted.str.replace(".", "", regex=False).astype(float)
+            elif not sample.str.fullmatch(r"-?\d+\.(\d\d?|\d{4,})").any():
+                values = parse_numbers(
+                    table.cells(part),
+                    whole=True,
+                    delimiter=";",
+                    place=lambda row: table.place(row, part),
+                )
+    table.refuse((values < 0) | np.isinf(values), part, "is no count. Leave a gap blank")
+    return values
+
+
+def _counts_by_class(table: Headed) -> pd.DataFrame:
+    """(row, class): the counts in the columns that are each of one class."""
+    parts = [part for part in table.columns if part.startswith("class ")]
+    return pd.DataFrame({part.removeprefix("class "): _counts(table, part) for part in parts})
+
+
+def _by_time_columns(
+    frame: pd.DataFrame, others: pd.DataFrame, table: Headed
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The rows and their other columns, with a row for each column that is headed by a time."""
+    parts = [part for part in table.columns if part.startswith("time ")]
+    starts = np.array([float(part.removeprefix("time ")) for part in parts])
+    rows = np.repeat(frame.index, len(parts))
+    long = frame.loc[rows].reset_index(drop=True)
+    long["count"] = np.column_stack([_counts(table, part) for part in parts]).ravel()
+    long["start"] = np.tile(starts, len(frame))
+    long["end"] = long["start"] + np.diff(np.sort(starts)).min()
+    return long, others.loc[rows].reset_index(drop=True)
+
+
+def _other_columns(table: Headed) -> pd.DataFrame:
+    """A code for each cell of the columns that may tell two rows apart, though nothing reads them.
+
+    A name of a period is among them, as a time of day overrides it.
+    """
+    read = {column for part, column in table.columns.items() if part != "period"}
+    return pd.DataFrame(
+        {
+            table.sheet.heading(column): pd.factorize(table.sheet.cells[:, column].astype(object))[0]
+            for column in range(table.sheet.width)
+            if column not in read
+        },
+        index=range(len(table)),
+    )
 
 
 def _add_positions(
@@ -244,15 +386,14 @@ def _add_positions(
     return ("EPSG:4326",) if is_degrees else (None, "EPSG:4326", "EPSG:27700")
 
 
-def _add_errors(frame: pd.DataFrame, table: Headed) -> list[str]:
-    """Add each count's standard deviation, and return what was assumed about them.
+def _add_errors(frame: pd.DataFrame, table: Headed, findings: Findings) -> None:
+    """Add each count's standard deviation.
 
     `error` is in vehicles and `error_share` is a share of the count. A row has one at most.
     """
     errors = table.numbers("error", "%")
     table.refuse((errors < 0) | np.isinf(errors), "error", "is no standard deviation. Correct it")
     is_percent = np.array([text.endswith("%") for text in table.texts("error")])
-    notes = []
     if "error" in table:
         is_percent |= "%" in table.heading("error")
     bare = errors[~is_percent & ~np.isnan(errors)]
@@ -261,16 +402,15 @@ def _add_errors(frame: pd.DataFrame, table: Headed) -> list[str]:
     frame["error_share"] = np.where(is_share, errors / np.where(is_percent, 100, 1), np.nan)
     if len(bare):
         unit = "a share of its count, as all are below 1" if (bare < 1).all() else "in vehicles"
-        notes.append(f'each "{table.heading("error")}" is a standard deviation, {unit}')
+        findings.note(f'each "{table.heading("error")}" is a standard deviation, {unit}')
     is_estimated = pd.Series(table.texts("method")).str.lower().str.startswith("estimated")
     frame["is_estimated"] = is_estimated & np.isnan(errors)
     frame.loc[frame["is_estimated"], "error_share"] = ESTIMATED_ERROR
     if is_estimated.any():
-        notes.append(f"flows marked as estimated have an error of {ESTIMATED_ERROR:.0%}")
-    return notes
+        findings.note(f"flows marked as estimated have an error of {ESTIMATED_ERROR:.0%}")
 
 
-def _names(frame: pd.DataFrame) -> list[str]:
+def _names(frame: pd.DataFrame) -> pd.Series:
     """What messages call each row: its link, nodes, station or position, and its direction."""
 
     def name(row: Any, is_of_turn: bool) -> str:
@@ -290,218 +430,21 @@ def _names(frame: pd.DataFrame) -> list[str]:
                 place += f" on {row.road}"
         return f"{place or f'row {row.Index + 1}'} {row.direction}".strip()
 
-    return [*map(name, frame.itertuples(), is_turn(frame))]
+    keys = [*PLACE, "station", "screenline"]
+    places = frame.groupby(keys, sort=False, dropna=False).ngroup()
+    firsts = frame[~places.duplicated()]
+    names = np.array([*map(name, firsts.itertuples(), is_turn(firsts))], object)
+    return pd.Series(names[places], frame.index)
 
 
-def _periods_added(frame: pd.DataFrame) -> tuple[pd.DataFrame, int]:
-    """The rows with the periods of one place and day summed, and how many periods a count has.
-
-    The new column `is_short` marks a count that has fewer.
-    """
-    frame["is_short"] = False
-    periods = frame["period"][frame["count"].notna()].nunique()
-    if periods < 2:
-        return frame, 1
-    keys = [*_PLACE, "direction", "station", "screenline", "type", "year", "date", "part"]
-    # A period that comes again at a place is taken for another day's.
-    repeat = frame.groupby([*keys, "period"], dropna=False).cumcount()
-    groups = frame.assign(repeat=repeat).groupby([*keys, "repeat"], dropna=False, sort=False)
-    added = frame[groups.cumcount() == 0].copy()
-    sizes = groups["count"].count().to_numpy()
-    if sizes.max() < 2:
-        return frame, 1
-    for column in ("count", "cycles", "error"):
-        added[column] = groups[column].sum(min_count=1).to_numpy()
-    if (frame["use"] != "").any():
-        added["use"] = groups["use"].agg(_one_use).to_numpy()
-    added["is_short"] = (sizes > 0) & (sizes < sizes.max())
-    return added, int(sizes.max())
-
-
-def _one_use(uses: pd.Series) -> str:
-    """The use of a count, from those of its periods, of which some may be blank."""
-    if uses[uses != ""].nunique() > 1:
-        raise InputError(
-            f"The periods of one count are added up, so they cannot be for both {CALIBRATION} and "
-            f"{VALIDATION}, as is that of row {uses.index[0] + 1:,}. Give each station one use."
-        )
-    return str(uses.max())
-
-
-def _usable_rows(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[Omission]]:
-    """The rows that are whole, recent counts of links, and the number of each other kind."""
-    omissions = []
-
-    def without(is_dropped: pd.Series, what: str, names: str | None = None) -> pd.DataFrame:
-        if is_dropped.any():
-            labels = frame[names][is_dropped] if names else ()
-            omissions.append(omission(what, labels, is_dropped.sum()))
-        return frame[~is_dropped]
-
+def _usable_rows(frame: pd.DataFrame, findings: Findings) -> pd.DataFrame:
+    """The rows that are recent counts of links, or gaps in them."""
     is_link = frame["type"].str.lower().isin(["", "link"])
-    frame = without(~is_link, "measurements that are not of links", "type")
-    frame = without(frame["upper_bound"], "upper bounds", "name")
-    is_total = frame["count"].notna() & ~has_place(frame) & (frame["screenline"] != "")
-    is_part = frame["screenline"].isin(frame["screenline"][is_total])
-    frame = without(_lacks_a_part(frame), "counts that lack some of their lanes", "name")
-    frame = without(frame["count"].isna() & ~is_part[frame.index], "rows with no count")
-    frame = without(frame["is_short"], "counts that lack some of the periods", "name")
-    frame = without(_is_outdated(frame), "years before each place's latest")
-    return frame, omissions
-
-
-def _lacks_a_part(frame: pd.DataFrame) -> pd.Series:
-    """Whether each row is a whole count of a lane or a movement, beside one that has a gap."""
-    is_part = frame["part"] != ""
-    has_gap = frame["count"].isna() | frame["is_short"]
-    places = [frame[key] for key in (*_PLACE, "direction", "year", "date")]
-    return is_part & ~has_gap & (is_part & has_gap).groupby(places, dropna=False).transform("any")
-
-
-def _is_outdated(frame: pd.DataFrame) -> pd.Series:
-    """Whether each row's place has a later year."""
-    return frame["year"] < frame["year"].groupby(_places(frame)).transform("max")
-
-
-def _places(frame: pd.DataFrame) -> pd.Series:
-    """A label for each row's place. A station is one place, even if it moves."""
-    is_point = (frame[_IDS] == "").all(axis=1) & (frame["station"] != "")
-    return frame["station"].where(is_point, frame["name"] + frame["from_node"])
-
-
-def _screenline_places(frame: pd.DataFrame) -> set[tuple[str, str, str]]:
-    """The screenline, the place and the direction of each row that has the first two."""
-    rows = frame[has_place(frame) & (frame["screenline"] != "")]
-    return set(zip(rows["screenline"], _places(rows), rows["direction"], strict=True))
-
-
-# SUMO's edgeData and MATSim's counts, as rows of a link, a period and a count
-
-
-class _Elements:
-    """Gathers each measure's counts from SUMO's or MATSim's XML. The formats share no element."""
-
-    def __init__(self) -> None:
-        """Start with no counts, and take the file for MATSim's until an element shows otherwise."""
-        self.rows: dict[str, list[tuple[str, ...]]] = {}
-        self.program = "MATSim"
-        self._place = ("", "", "")  # a link, or the two links of a turn
-        self._station = self._period = ""
-        self._measure = "car"
-
-    def open(self, name: str, attributes: dict[str, str]) -> None:
-        """Take what an opening XML element says: a period, a place, a measure or a count."""
-        name = name.rpartition(":")[2]
-        if name == "interval":
-            self.program = "SUMO"
-            self._period = f"{attributes.get('begin')}-{attributes.get('end')}"
-        elif name == "edge" and self._period:
-            self._place = attributes.get("id", ""), "", ""
-            for measure in attributes.keys() - {"id"}:
-                self._add(measure, self._period, attributes[measure])
-        elif name == "edgeRelation" and self._period:
-            self._place = "", attributes.get("from", ""), attributes.get("to", "")
-            for measure in attributes.keys() - {"from", "to"}:
-                self._add(measure, self._period, attributes[measure])
-        elif name in ("count", "location"):
-            self._place = attributes.get("loc_id") or attributes.get("refId", ""), "", ""
-            self._station = attributes.get("cs_id") or attributes.get("name", "")
-        elif name == "measurements":
-            kind = attributes.get("type", "volumes")
-            mode = attributes.get("networkMode", "car")
-            self._measure = mode if kind == "volumes" else f"{mode} {kind}"
-        elif name in ("volume", "value"):
-            self._add(
-                self._measure,
-                attributes.get("h") or attributes.get("t", ""),
-                attributes.get("val", ""),
-            )
-
-    def _add(self, measure: str, period: str, value: str) -> None:
-        """Add a count of one measure at the current place and station."""
-        self.rows.setdefault(measure, []).append((*self._place, self._station, period, value))
-
-
-def _read_xml(path: str, choice: Choice) -> tuple[pd.DataFrame, Provenance]:
-    """Rows of links or turns, station, period and count from SUMO's edgeData or MATSim's counts.
-
-    `choice.value` names one of SUMO's attributes, or one of MATSim's modes.
-    """
-
-    def refuse_entity(name: str, *_: object) -> None:
-        raise InputError(f"{path} defines the XML entity {name}. Write its text out in full.")
-
-    elements = _Elements()
-    parser = expat.ParserCreate()
-    parser.StartElementHandler = elements.open
-    parser.EntityDeclHandler = refuse_entity
-    try:
-        with open_bytes(path) as stream:
-            parser.ParseFile(stream)
-    except InputError:
-        raise
-    except (expat.ExpatError, LookupError, ValueError) as error:  # the last two, of its encoding
-        raise InputError(f"{path} is not well-formed XML ({error}). Write it again.") from error
-    if not elements.rows:
-        raise InputError(
-            f"{path} has no counts on links. Give SUMO's edgeData or MATSim's counts. "
-            "Counts of lanes cannot be used."
-        )
-    measure = choice.value or next((name for name in _USUAL if name in elements.rows), None)
-    if measure not in elements.rows:
-        raise InputError(
-            f"{path} has no counts of {measure or ' or '.join(_USUAL)}, but has "
-            f"{list_some(sorted(elements.rows), 12)}. Name one with {choice.option()}."
-        )
-    headings = ["link_id", "from_link", "to_link", "station", "period", "count"]
-    frame = pd.DataFrame(elements.rows[measure], columns=headings)
-    others = sorted(elements.rows.keys() - {measure})
-    omissions = [omission("other measures", others)] if others else []
-    turns = " or turn" if (frame["to_link"] != "").any() else ""
-    reading = f'{elements.program}\'s "{measure}" on each link{turns}'
-    return frame, Provenance.from_reading(path, choice, reading).extended(omissions=omissions)
-
-
-# A user's own assignment
-
-
-def read_route_shares(assignment: Any, choice: Choice) -> RouteShareRows:
-    """The share of each pair's trips that uses each link, from a file or a frame.
-
-    A link with nodes and no id is given the id `from-to`.
-    """
-    source = source_of(assignment, choice.input)
-    rows = assignment
-    if isinstance(assignment, str | PathLike):
-        source = str(assignment)
-        rows = read_grid(Path(assignment))
-    elif isinstance(assignment, pd.Series):
-        rows = assignment.to_frame("share")
-    if not isinstance(rows, Grid | pd.DataFrame):
-        raise InputError(
-            f"{source} must be a file or a frame, not this {type(assignment).__name__}."
-        )
-    table = headed(rows, source, choice, _SHARE_HEADINGS)
-    for part in ("value", "origin", "destination"):
-        if part not in table:
-            raise table.lacks(f"a column headed {part.replace('value', 'share')}", part)
-    nodes = ["from_node", "to_node"] if "from_node" in table and "to_node" in table else []
-    if not (nodes or "link_id" in table):
-        raise table.lacks("a column headed link_id", "link_id")
-    link = ["link_id"] if "link_id" in table else []
-    parts = [*link, *nodes, "origin", "destination"]
-    frame = pd.DataFrame({part: table.texts(part) for part in parts})
-    for part in parts:
-        table.refuse(frame[part] == "", part, "is no id. Fill it in")
-    shares = table.numbers("value")
-    is_share = (shares >= 0) & (shares <= 1 + _ROUNDING)
-    table.refuse(~is_share, "value", "is not between 0 and 1. Give a share of the pair's trips")
-    table.refuse(
-        frame.duplicated(),
-        "value",
-        "is a second share for its link and pair. Add up the shares of the routes that use a link",
-    )
-    if "link_id" not in table:
-        frame.insert(0, "link_id", frame["from_node"] + "-" + frame["to_node"])
-    frame["share"] = np.minimum(shares, 1)
-    return RouteShareRows(table.provenance("shares"), frame)
+    frame = findings.without(frame, ~is_link, "measurements that are not of links", names="type")
+    frame = findings.without(frame, frame["upper_bound"], "upper bounds")
+    # A station is one place, even if it moves.
+    is_point = (frame[IDS] == "").all(axis=1) & (frame["station"] != "")
+    places = frame["station"].where(is_point, frame["name"] + frame["from_node"])
+    is_old = is_outdated(frame, places)
+    frame = findings.without(frame, is_old, "years before each place's latest", names=None)
+    return frame.drop(columns=["type", "upper_bound"])

@@ -1,413 +1,330 @@
-"""From the rows of a file of counts to the links or the turns that each one counts.
+"""From the rows of a file of counts to counts of whole layers, on links or turns.
 
-A row's `links` are numbers of movements: a link's position, or a turn's after those of all links.
+A *place* is a set of links or of turns, or else the total of a screenline. The steps are in
+`ticodm.network.counts`.
 """
 
-from collections import defaultdict
+from copy import deepcopy
 from dataclasses import replace
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ticodm.errors import InputError, list_some
-from ticodm.files.provenance import Omission, omission
-from ticodm.network.hold_out import held_out_by_share, held_out_by_use, with_remainders
-from ticodm.network.links import CountRows, LinkNetwork, PlacedCounts, counting_errors
-from ticodm.network.matching import (
-    BACKWARD,
-    BOTH,
-    LinkMatch,
-    Roads,
-    compass_bearing,
-    in_plane,
-    sense,
+from ticodm.files.provenance import Omission, Provenance
+from ticodm.network.counts import combining
+from ticodm.network.counts.classes import (
+    TableLayers,
+    on_network,
+    sort_classes,
+    with_a_class_each,
+    with_omitted_zeros,
 )
-from ticodm.network.turning import TurnIndex, is_turn
+from ticodm.network.counts.findings import Findings, some_of
+from ticodm.network.counts.locating import ADVICE, NO_PLACE, locate
+from ticodm.network.counts.outages import is_outage
+from ticodm.network.counts.overlaps import Cells, group_numbers
+from ticodm.network.counts.screenlines import place_totals, with_screenlines
+from ticodm.network.counts.timeline import build_timeline
+from ticodm.network.counts.years import is_outdated
+from ticodm.network.hold_out import held_out_by_share, held_out_by_use, with_remainders
+from ticodm.network.links import CountRows, LinkNetwork, PlacedCounts
+from ticodm.support.arrays import Mask
 
-_NO_PLACE = "counts with no link, nodes or position"
-_LEAST_ERROR = 0.5  # that of rounding, so that no count is exact
+_UNTIMED = TableLayers()
 
 
 class Placing(NamedTuple):
-    """Counts on links, and their account: `used` and the omissions add up to the rows given."""
+    """Counts on links, and their account: `used` and the omissions add up to the rows read."""
 
+    provenance: Provenance
     placed: PlacedCounts
     used: int
-    omissions: list[Omission]
-    notes: list[str]
 
 
-def place_counts(counts: CountRows, network: LinkNetwork, hold_out: float | None = None) -> Placing:
-    """Place each count on its turn, or else by link id, or by nodes, or by position.
+def place_counts(
+    counts: CountRows,
+    network: LinkNetwork,
+    hold_out: float | None = None,
+    layers: TableLayers = _UNTIMED,
+) -> Placing:
+    """Place each row on its turn or its links, and combine each place's rows into counts.
 
     `hold_out` is the share of the stations to keep for validation, unless the rows have a `use`.
     """
-    source = counts.provenance.source
-    rows, findings = _with_errors(counts, network)
-    rows["links"], rows["fault"] = _locate(rows, counts.crs, network, findings)
-    subtracted = _place_totals(rows, len(network))
-    is_count = (rows["fault"] == "") & rows["count"].notna()
-    latest = rows["year"].where(is_count).groupby(rows["links"]).transform("max")
-    rows.loc[is_count & (rows["year"] < latest), "fault"] = "links that have a later count"
-    omissions = [
-        omission(str(fault), faulty["name"], len(faulty))
-        for fault, faulty in rows[rows["fault"] != ""].groupby("fault", sort=False)
-    ]
-    used = rows[rows["fault"] == ""]
-    kept = used[used["count"].notna()]
-    if kept.empty:
-        causes = "; ".join(f"{left_out.what} ({left_out.listed})" for left_out in omissions)
-        raise InputError(
-            f"No count of {source} can be placed on the network. It has {causes}. The network's "
-            f"link ids are such as {list_some(network.link_ids[:3])}. Check both files."
+    findings = Findings(counts.provenance.source)
+    located = locate(counts.frame, counts.crs, network, findings)
+    is_total = (located["fault"] == NO_PLACE) & (located["screenline"] != "")
+    located["is_total"] = is_total & located["is_counted"]
+    located["fault"] = located["fault"].mask(located["is_total"], "")
+    lines = located.assign(line=located["screenline"].where(is_total, ""))
+    located["place"] = group_numbers(lines, ["links", "line"])
+    placer = _Placer(counts, located, network, layers, findings)
+    has_roles = hold_out is not None or counts.has_uses
+    hold_out = None if counts.has_uses else hold_out
+    placing, held_places = placer.place(hold_out, hidden=[], has_roles=has_roles)
+    if held_places and len(placer.timeline.usual) > 1:
+        # The profile that expands a count is part of the fit, so it must not see the others.
+        placing, _ = placer.place(hold_out, hidden=held_places, has_roles=True)
+    return placing
+
+
+class _Placer:
+    """A file's usable rows, each with its class and its span, ready to be combined."""
+
+    def __init__(
+        self,
+        counts: CountRows,
+        located: pd.DataFrame,
+        network: LinkNetwork,
+        layers: TableLayers,
+        findings: Findings,
+    ) -> None:
+        self.counts, self.located, self.network = counts, located, network
+        self.layers, self.findings = layers, findings
+        labels = on_network(counts, network.mode, findings)
+        self.listed = combining.with_series(self._usable_rows(labels))
+        rows = self.listed[self.listed["count"].notna()]
+        if not counts.is_simulated:
+            rows = self._without_outages(rows)
+        self.timeline = build_timeline(rows, layers.periods, findings, is_daily=counts.is_daily)
+        self.rows = combining.with_amounts(rows, self.timeline, findings, is_rate=counts.is_rate)
+        self.classes = sort_classes(self.listed, counts.kinds, labels, layers, findings)
+        combining.report_repeats(self.rows, counts, findings)
+
+    def place(
+        self, hold_out: float | None, *, hidden: list[int], has_roles: bool
+    ) -> tuple[Placing, list[int]]:
+        """The placed counts, and the places that are held out. No profile sees the `hidden` ones."""
+        findings = deepcopy(self.findings)
+        shapes_profile = ~self.rows["place"].isin(hidden).to_numpy()
+        combined = combining.combine(
+            self.rows, self.listed, self.timeline, self.classes, shapes_profile, findings
         )
-    if kept["year"].nunique() > 1:
-        years = kept["year"].value_counts().sort_index(ascending=False)
-        listed = list_some((f"{size:,} from {year:.0f}" for year, size in years.items()), 6)
-        findings.append(f"the counts are of different years, and are not adjusted: {listed}")
-    added = int((kept[kept["part"] != ""].groupby("links")["part"].nunique() > 1).sum())
-    if added:
-        findings.append(f"the lanes or movements of one place are added up ({added:,} counts)")
-    has_uses = (counts.frame["use"] != "").any()
-    placed = _merged(kept, network, has_roles=has_uses or hold_out is not None)
-    codes, places = pd.factorize(kept["links"])
-    numbers = {links: number for number, links in enumerate(places)}  # of the counts
-    placed = _with_screenlines(placed, rows, numbers, counts.incomplete_screenlines)
-    uses = kept["use"].set_axis(codes)
-    is_chosen = np.zeros(len(placed), bool)
-    if has_uses:
-        is_chosen = held_out_by_use(uses, placed.stations, source)
-    elif hold_out is not None:
-        is_chosen = held_out_by_share(placed.stations, hold_out, source)
-    if is_chosen.any():
-        remainders = [
-            (numbers[rows["links"][total]], numbers[part])
-            for total, part in subtracted
-            if total in kept.index
-        ]
-        is_held_out = with_remainders(is_chosen, remainders, uses, placed, source)
-        if (is_held_out != is_chosen).any():
-            findings.append(
-                "a screenline's total less a validation count is kept for validation too, with "
-                f"its station: {list_some(placed.names[is_held_out != is_chosen])}"
+        totals = place_totals(combined, self.located, len(self.network))
+        used = self._used_rows(totals.counts, totals.faults, findings)
+        self._refuse_if_empty(used, findings)
+        _report_years(used, findings)
+        places = _places(used, totals.links, self.network, has_roles=has_roles)
+        reduced = list({total for total, _ in totals.subtracted})
+        places.loc[reduced, "name"] = "the rest of " + places["name"][reduced]
+        counts = totals.counts.join(places, on="place").reset_index(drop=True)
+        placed = _as_placed(counts, self.network, self.layers)
+        placed = with_screenlines(placed, counts, self.located)
+        if has_roles:
+            placed = _with_held_out(placed, counts, used, totals.subtracted, hold_out, findings)
+        provenance = findings.added_to(self.counts.provenance)
+        held_places = counts["place"][~placed.is_fitted].tolist()
+        return Placing(provenance, placed, used.index.nunique()), held_places
+
+    def _usable_rows(self, labels: list[str]) -> pd.DataFrame:
+        """The recent rows that have a place, one for each class. Some are gaps, with no count.
+
+        `labels` are the classes on the network.
+        """
+        findings, rows = self.findings, self.located
+        findings.without(rows, ~rows["is_counted"], "rows with no count", names=None)
+        for fault in rows["fault"][rows["is_counted"] & (rows["fault"] != "")].unique():
+            is_faulty = rows["is_counted"] & (rows["fault"] == fault)
+            findings.without(rows, is_faulty, fault, advice=ADVICE.get(fault))
+        rows = rows[rows["fault"] == ""]
+        is_old = is_outdated(rows, rows["place"])
+        findings.without(rows, is_old & rows["is_counted"], "links that have a later count")
+        rows = rows[~is_old]
+        # A count of all vehicles says nothing of cycles, if the file tells them apart.
+        needs_total = self.network.mode == "drive" or not any(self.counts.kinds.values())
+        is_pooled = not self.layers.class_segments
+        classed = with_a_class_each(
+            rows, self.counts, labels, needs_total=needs_total, is_pooled=is_pooled
+        )
+        if not needs_total:
+            classed = classed[classed["class"].isin(labels)]
+        counted = classed[classed["count"].notna()]
+        is_lost = rows["is_counted"] & ~rows.index.isin(counted.index)
+        findings.without(rows, is_lost, "classes that are not the table's", names="class")
+        self._refuse_if_empty(counted, findings)
+        return with_omitted_zeros(classed, findings)
+
+    def _without_outages(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """The counted rows less the zeros of dead detectors, with a warning."""
+        is_dead = is_outage(rows)
+        if is_dead.any():
+            self.findings.warn(
+                f"{some_of(rows['name'][is_dead])} counted nothing at times when there should have "
+                "been traffic. Those zeros are taken for a dead detector's, and are left out"
             )
-        placed = replace(placed, is_held_out=is_held_out)
-        findings.append(
-            f"{len(set(placed.stations[is_held_out])):,} of the {len(set(placed.stations)):,} "
-            "count stations are kept for validation, and no fit sees them"
-        )
-    notes = [f"{Path(source).name}: {finding}." for finding in findings]
-    return Placing(placed, len(used), omissions + _repeats(kept), notes)
+        return self.findings.without(rows, pd.Series(is_dead, rows.index), "zeros of dead detectors")
+
+    def _used_rows(
+        self, counts: pd.DataFrame, faults: dict[int, str], findings: Findings
+    ) -> pd.DataFrame:
+        """The rows that are in some count. The others go to the account, with their reasons."""
+        rows, classes = self.rows, self.classes
+        has_segment = {
+            label: any(classes.segments[simple] for simple in held)
+            for label, held in classes.holds.items()
+        }
+        is_wanted = rows["class"].map(has_segment).astype(bool)
+        is_lost = ~is_wanted.groupby(level=0).transform("any")
+        findings.without(rows, is_lost, "classes that are not the table's", names="class")
+        rows = rows[is_wanted]
+        table = self.timeline.table
+        is_outside = rows["cover"].map(table.isdisjoint).astype(bool)
+        is_counted = rows["place"].isin(counts["place"])
+        is_elsewhen = is_outside.groupby(rows["place"].to_numpy()).transform("all")
+        if is_elsewhen.any():
+            findings.warn(
+                f"{some_of(rows['name'][is_elsewhen])} were counted at other hours than the table's "
+                f"({self.timeline.describe(table)}), and are left out. To use them, give periods "
+                "that cover them with --period"
+            )
+        findings.without(rows, is_outside, "counts of times outside the table's")
+        reasons = rows["place"].map(faults).fillna("counts that lack some lanes, classes or periods")
+        for reason in reasons[~is_counted & ~is_outside].unique():
+            advice = None if reason in faults.values() else "Fill the gaps, or give their total"
+            is_lost = ~is_counted & ~is_outside & (reasons == reason)
+            findings.without(rows, is_lost, reason, advice=advice)
+        return rows[is_counted & ~is_outside]
+
+    def _refuse_if_empty(self, rows: pd.DataFrame, findings: Findings) -> None:
+        if rows.empty:
+            causes = "; ".join(map(_cause, findings.omissions))
+            raise InputError(
+                f"No count of {findings.source} can be placed on the network. It has {causes}. The "
+                f"network's link ids are such as {list_some(self.network.link_ids[:3])}. Check both "
+                "files."
+            )
 
 
-def _with_errors(counts: CountRows, network: LinkNetwork) -> tuple[pd.DataFrame, list[str]]:
-    """A copy of the rows with the count of the network's mode and its standard deviation.
-
-    Also returns findings for the user. A row with no stated error takes `counting_errors`.
-    """
-    rows = counts.frame.copy()
-    findings = []
-    if rows["cycles"].notna().any() and network.mode == "walk":
-        raise InputError(f"{counts.provenance.source} counts vehicles, but the trips are on foot.")
-    if rows["cycles"].notna().any():
-        is_cycling = network.mode == "cycle"
-        rows["count"] = rows["cycles" if is_cycling else "count"]
-        findings.append(f"the counts are of {'pedal cycles' if is_cycling else 'motor vehicles'}")
-    usual = counting_errors(rows["count"].to_numpy())
-    stated = rows["error"].fillna(rows["error_share"] * rows["count"])
-    # An estimate is never surer than a count, however small it is.
-    stated = stated.where(~rows["is_estimated"], np.maximum(stated, usual))
-    rows["error"] = stated.where(stated.notna(), usual).clip(lower=_LEAST_ERROR)
-    return rows, findings
+def _cause(left_out: Omission) -> str:
+    return f"{left_out.what} ({left_out.listed})" if left_out.names else left_out.what
 
 
-class _LinkIndex:
-    """A network's links by their ids and by their nodes."""
-
-    def __init__(self, network: LinkNetwork, roads: Roads | None) -> None:
-        """`roads` is the network's spatial index, or None if it has no positions."""
-        self.roads = roads
-        self.ends = [tuple(pair) for pair in np.asarray(network.node_ids)[network.ends].tolist()]
-        self.by_id: dict[str, list[int]] = defaultdict(list)
-        self.by_ends: dict[tuple[str, ...], list[int]] = defaultdict(list)
-        for link, (name, ends) in enumerate(zip(network.link_ids, self.ends, strict=True)):
-            self.by_id[str(name)].append(link)
-            if all(ends):
-                self.by_ends[ends].append(link)
-
-    def between(self, row: Any) -> LinkMatch:
-        """The links between a count's from_node and to_node in its direction, or why none is."""
-        ends = row.from_node, row.to_node
-        way = sense(row.direction)
-        pairs = [ends, ends[::-1]] if way == BOTH else [ends[::-1] if way == BACKWARD else ends]
-        links = [link for pair in pairs for link in self.by_ends.get(pair, ())]
-        return tuple(links) or "pairs of nodes that no link joins in that direction"
-
-    def named(self, row: Any) -> LinkMatch:
-        """The links with a count's link_id that fit its nodes and direction, or why none does."""
-        links = self.by_id.get(row.link_id)
-        way = sense(row.direction)
-        if not links:
-            return "link ids that are not in the network"
-        if row.from_node and row.to_node and all(self.ends[links[0]]):
-            joining = self.between(row)
-            if isinstance(joining, str) or not set(joining) & set(links):
-                return "links whose nodes are not those of the network's link"
-            links = [link for link in links if link in joining]
-            if way != BOTH:
-                return tuple(links)
-        if len(links) == 1:
-            back = self.by_ends.get(self.ends[links[0]][::-1], []) if way == BOTH else []
-            return (*links, *back)
-        if way == BOTH or not row.direction:
-            return tuple(links)
-        if way and len(links) == 2:
-            return (links[way == BACKWARD],)
-        bearing = compass_bearing(row.direction)
-        heading = self.roads.heading(links, bearing) if self.roads and bearing is not None else ()
-        return heading or "directions that do not tell which way along the link"
+def _report_years(rows: pd.DataFrame, findings: Findings) -> None:
+    years = rows.groupby("place")["year"].max().value_counts().sort_index(ascending=False)
+    if len(years) > 1:
+        listed = list_some((f"{size:,} from {year:.0f}" for year, size in years.items()), 6)
+        findings.note(f"the counts are of different years, and are not adjusted: {listed}")
 
 
-def _locate(
-    rows: pd.DataFrame, crs: tuple[str | None, ...], network: LinkNetwork, findings: list[str]
-) -> tuple[pd.Series, list[str]]:
-    """Each row's tuple of links, and its fault if it has none, or else a blank.
-
-    `rows` and `findings` are changed: points move to the network's plane, and ids of some other
-    system are cleared. `crs` lists the systems that the points may be in.
-    """
-    is_needed = rows["x"].notna().any() or (rows["direction"] != "").any()
-    roads = Roads(network) if is_needed and network.positions is not None else None
-    index = _LinkIndex(network, roads)
-    has_points = rows["x"].notna().any()
-    has_nodes = rows["from_node"].isin(network.node_ids).any()
-    has_ids = rows["link_id"].isin(network.link_ids).any()
-    has_turns = rows[["from_link", "to_link"]].isin(set(network.link_ids)).any(axis=None)
-    with_via = rows[rows["via_node"] != ""]
-    has_junctions = with_via["via_node"].isin(network.node_ids).any()
-    are_links = _are_of_links(with_via, index)
-    # Beside another way to place the counts, ids may well be those of some other system.
-    for columns, what, is_foreign in (
-        (["link_id"], "link ids", not has_ids and (has_nodes or has_points)),
-        (["from_node", "to_node"], "nodes", not has_nodes and has_points and with_via.empty),
-        (["from_link", "to_link"], "turns' links", not has_turns and has_nodes and has_junctions),
-        (["via_node"], "junctions", are_links or (has_turns and not has_junctions)),
-    ):
-        if is_foreign and (rows[columns[0]] != "").any():
-            rows[columns] = ""
-            findings.append(f"none of its {what} is the network's, so they are not used")
-    if has_points and roads:
-        rows[["x", "y"]], finding = in_plane(rows[["x", "y"]].to_numpy(), crs, roads)
-        findings += filter(None, [finding])
-
-    rows["is_turn"] = is_turn(rows)
-    turns = TurnIndex(network) if rows["is_turn"].any() else None
-
-    def find(row: Any) -> LinkMatch:
-        """One count's turns, or its links by its id, its nodes or its point, or why it has none."""
-        if turns and row.is_turn:
-            return turns.match(row)
-        if row.link_id:
-            return index.named(row)
-        if row.from_node or row.to_node:
-            return index.between(row)
-        if np.isnan(row.x):
-            return _NO_PLACE
-        if roads is None:
-            return "points, as the network has no positions"
-        return roads.match((row.x, row.y), row.direction, row.road)
-
-    matches = [find(row) for row in rows.itertuples()]
-    rows.loc[rows["is_turn"], "link_id"] = ""
-    is_named = (rows["link_id"] != "") | (rows["from_node"] != "") | rows["is_turn"]
-    rows.loc[is_named, ["x", "y"]] = np.nan
-    links = [() if isinstance(match, str) else tuple(sorted(set(match))) for match in matches]
-    is_shared = (
-        np.array([len(row_links) > 1 for row_links in links])
-        & (rows["link_id"] != "")
-        & (rows["direction"] == "")
-    )
-    shared = int(is_shared.sum())
-    if shared:
-        findings.append(f"a count on a two-way link is of both directions together ({shared:,})")
-    return pd.Series(links, rows.index), [
-        match if isinstance(match, str) else "" for match in matches
-    ]
-
-
-def _are_of_links(rows: pd.DataFrame, index: _LinkIndex) -> bool:
-    """Whether rows that have a via node are of links after all, so that it is only a label.
-
-    They are if none is a turn, and most join their other two nodes by a link.
-    """
-    links = index.by_ends
-    nodes = rows[["from_node", "via_node", "to_node"]].to_numpy().tolist()
-    if any((start, via) in links and (via, end) in links for start, via, end in nodes):
-        return False
-    return 2 * sum((start, end) in links for start, _, end in nodes) > len(nodes)
-
-
-def _place_totals(rows: pd.DataFrame, link_count: int) -> list[tuple[int, tuple[int, ...]]]:
-    """Turn each screenline's total into a count of its links that have none, changing `rows`.
-
-    That count is the total less the parts that were counted. Any other row with no count is marked
-    as a fault. Returns the row of a total and the links of a count, for each that was subtracted.
-    """
-    subtracted = []
-    is_total = (rows["fault"] == _NO_PLACE) & (rows["screenline"] != "") & rows["count"].notna()
-    rows["is_total"] = is_total
-    for total in rows.index[is_total]:
-        parts = rows[(rows["screenline"] == rows.at[total, "screenline"]) & ~is_total]
-        counted = _combined(parts[parts["count"].notna()], "links")
-        rest = set().union(*parts["links"]) - set().union(*counted.index)
-        remainder = rows["count"][total] - counted["count"].sum()
-        if parts.empty or (parts["fault"] != "").any():
-            fault = "totals of screenlines whose links are not all known"
-        elif not rest:
-            fault = "totals of screenlines whose links all have their own counts"
-        elif sum(map(len, counted.index)) > len(set().union(*counted.index)):
-            fault = "totals of screenlines that count a link twice"
-        elif max(rest) >= link_count:
-            fault = "totals of screenlines with turns that have no count"
-        elif remainder < 0:
-            fault = "totals of screenlines that are less than their own counts"
-        else:
-            fault = ""
-            rows.at[total, "links"] = tuple(sorted(rest))
-            rows.at[total, "count"] = remainder
-            rows.at[total, "error"] = np.linalg.norm([rows["error"][total], *counted["error"]])
-            subtracted += [(total, links) for links in counted.index]
-            if len(counted):
-                rows.at[total, "name"] = "the rest of " + rows["name"][total]
-        rows.at[total, "fault"] = fault
-    is_whole = rows["screenline"].isin(rows["screenline"][is_total & (rows["fault"] == "")])
-    rows.loc[rows["count"].isna() & ~is_whole & (rows["fault"] == ""), "fault"] = (
-        "rows with no count"
-    )
-    return subtracted
-
-
-def _with_screenlines(
-    placed: PlacedCounts,
+def _places(
     rows: pd.DataFrame,
-    numbers: dict[tuple[int, ...], int],
-    known_incomplete: tuple[str, ...],
-) -> PlacedCounts:
-    """The counts with every screenline that each is in, and with those that are incomplete.
+    links_of_totals: dict[int, tuple[int, ...]],
+    network: LinkNetwork,
+    *,
+    has_roles: bool,
+) -> pd.DataFrame:
+    """The `links`, `name`, `station`, `screenline`, `x` and `y` of each place, by its number.
 
-    `rows` are all the rows, used or not, and `numbers` has the count of each tuple of links. A
-    screenline is incomplete if it has a row that is not placed, or links that its counts lack.
+    A place takes its first row's station. If stations are to have roles in the fit, as `has_roles`
+    says, it takes the first by name, so that the order of the rows has no say.
     """
-    more = []
-    incomplete = set(known_incomplete)
-    for name, listed in rows[rows["screenline"] != ""].groupby("screenline"):
-        counted = {links for links in listed["links"][listed["count"].notna()] if links in numbers}
-        members = [numbers[links] for links in counted]
-        more += [(count, str(name)) for count in members if placed.screenlines[count] != name]
-        is_lost = (listed["links"].map(len) == 0) & ~listed["is_total"]
-        if not counted or is_lost.any() or set().union(*listed["links"]) - set().union(*counted):
-            incomplete.add(str(name))
-    return replace(
-        placed,
-        more_screenlines=tuple(sorted(more)),
-        incomplete_screenlines=tuple(sorted(incomplete)),
-    )
-
-
-def _repeats(rows: pd.DataFrame) -> list[Omission]:
-    """The account's entries for rows that are averaged with another on the same links.
-
-    Rows that name one place twice may be parts of a count, so their mean is only a guess.
-    """
-    is_repeat = rows.duplicated(["links", "part"])
-    is_again = rows.duplicated(["links", "part", "name"]) | (is_repeat & rows["is_turn"])
-    sites = _sites(rows, "links")
-    is_repeat |= sites != sites.groupby([rows["links"], rows["part"] == ""]).transform("first")
-    advice = "If they are parts of one count, such as its lanes, add them up first"
-    kinds = (
-        ("repeated counts", is_again, advice),
-        ("counts on the same links as another", is_repeat & ~is_again, None),
-    )
-    return [
-        omission(what, rows["name"][is_of_kind], option=option, moved_to="one mean")
-        for what, is_of_kind, option in kinds
-        if is_of_kind.any()
+    rows = rows.drop_duplicates(["place", "station", "screenline"])
+    places = rows.drop_duplicates("place").set_index("place")
+    places["links"] = [links_of_totals.get(*place) for place in places["links"].items()]
+    if has_roles:
+        named = rows[rows["station"] != ""].sort_values("station").drop_duplicates("place")
+        places["station"] = named.set_index("place")["station"].reindex(places.index, fill_value="")
+    places["station"] = [
+        station or _default_station(links, network)
+        for station, links in places[["station", "links"]].values
     ]
+    lines = rows.sort_values("screenline").drop_duplicates("place", keep="last")
+    places["screenline"] = lines.set_index("place")["screenline"]
+    leading = [_first_link(links, network) for links in places["links"]]
+    names = places["name"].where(
+        ~places["name"].duplicated(keep=False),
+        places["name"] + [f" ({_link_label(link, network)})" for link in leading],
+    )
+    if network.names is not None:  # a point's own number says little of where it is
+        roads = pd.Series([network.names[link] for link in leading], places.index)
+        is_bare = places["x"].notna() & (places["road"].str.len() < 2) & (roads != "")
+        names = names.where(~is_bare, names + " (" + roads + ")")
+    return places[["links", "station", "screenline", "x", "y"]].assign(name=names)
 
 
-def _sites(rows: pd.DataFrame, place: str) -> pd.Series:
-    """The station of each row of a part, if its `place` has several at every station; else a blank.
-
-    Each such station counts the whole place, and may have its own names for the same lanes.
-    """
-    parts = rows[rows["part"] != ""]
-    sizes = parts.groupby([place, "station"], sort=False)["part"].transform("nunique")
-    has_several = sizes.groupby(parts[place], sort=False).transform("min") > 1
-    return parts["station"].where(has_several, "").reindex(rows.index, fill_value="")
-
-
-def _combined(rows: pd.DataFrame, place: str) -> pd.DataFrame:
-    """The count and the error of each value of the column `place`, in order of those values.
-
-    The rows of each part, such as a lane, give their mean, and the parts are added up. That sum and
-    the mean of any rows of the whole place then give their mean. Errors are treated alike: a mean
-    is no surer than one row, as days and neighbouring counters share most of their error.
-    """
-    labelled = rows.assign(is_whole=rows["part"] == "", site=_sites(rows, place))
-    sums = [place, "is_whole", "site"]
-    of_parts = labelled.groupby([*sums, "part"], as_index=False)[["count", "error"]].mean()
-    return of_parts.groupby(sums)[["count", "error"]].sum().groupby(place).mean()
-
-
-def _merged(rows: pd.DataFrame, network: LinkNetwork, *, has_roles: bool) -> PlacedCounts:
-    """One count for each set of links or of turns, `_combined` from its rows.
-
-    It takes its first row's station. If stations are to have roles in the fit, as `has_roles` says,
-    it takes the first by name, so that the order of the rows has no say.
-    """
-    codes, links = pd.factorize(rows["links"])
-    first = rows[~rows["links"].duplicated()]
-    named = rows["station"].groupby(codes).agg(_first_by_name) if has_roles else first["station"]
-    stations = [
-        station or _default_station(count_links, network)
-        for station, count_links in zip(named, links, strict=True)
-    ]
-    combined = _combined(rows.assign(code=codes), "code")
+def _as_placed(counts: pd.DataFrame, network: LinkNetwork, layers: TableLayers) -> PlacedCounts:
+    """The counts, which have the columns of their places, as arrays."""
     members = np.array(
-        [(k, link) for k, count_links in enumerate(links) for link in count_links], np.int64
+        [(k, link) for k, links in enumerate(counts["links"]) for link in links], np.int64
     )
     of_turns = members[members[:, 1] >= len(network)]
     turns = None
     if len(of_turns):
         turn_links = network.turns.links[of_turns[:, 1] - len(network)]
         turns = np.column_stack([of_turns[:, 0], turn_links])
-    leading = [_first_link(count_links, network) for count_links in links]
-    names = first["name"].where(
-        ~first["name"].duplicated(keep=False),
-        first["name"] + [f" ({_link_label(link, network)})" for link in leading],
-    )
-    positions = first[["x", "y"]].to_numpy(float)
-    if network.names is not None:  # a point's own number says little of where it is
-        roads = pd.Series([network.names[link] for link in leading], first.index)
-        is_bare = first["x"].notna() & (first["road"].str.len() < 2) & (roads != "")
-        names = names.where(~is_bare, names + " (" + roads + ")")
+    codes, covers = pd.factorize(counts["layers"])
+    masks = np.array([_layer_mask(cover, layers) for cover in covers])
+    labels = np.array([_layer_label(mask, layers) for mask in masks], object)
+    positions = counts[["x", "y"]].to_numpy(float)
     return PlacedCounts(
-        names=np.array(names, str),
-        values=combined["count"].to_numpy(),
-        errors=combined["error"].to_numpy(),
+        names=np.array(counts["name"].to_numpy(object) + labels[codes], str),
+        values=counts["count"].to_numpy(),
+        errors=counts["error"].to_numpy(),
         members=members[members[:, 1] < len(network)],
-        stations=np.array(stations, str),
-        screenlines=np.array(rows["screenline"].groupby(codes).max(), str),
+        stations=np.array(counts["station"], str),
+        screenlines=np.array(counts["screenline"], str),
         positions=positions if np.isfinite(positions).any() else None,
         turns=turns,
+        layers=masks[codes] if any(labels) else None,
     )
 
 
-def _first_by_name(stations: pd.Series) -> str:
-    """The first in alphabetical order of those that are not blank, or else a blank."""
-    return str(min(filter(None, stations), default=""))
+def _layer_mask(cover: Cells, layers: TableLayers) -> Mask:
+    """(period, segment): whether each layer is among some."""
+    mask = np.zeros((len(layers.periods) or 1, len(layers.segments)), bool)
+    mask[tuple(np.transpose(list(cover)))] = True
+    return mask
+
+
+def _layer_label(mask: Mask, layers: TableLayers) -> str:
+    """What follows the name of a count of these layers, such as " (AM, hgv)"; blank if of all."""
+    periods, segments = mask.any(axis=1), np.flatnonzero(mask.any(axis=0))
+    words = []
+    if not periods.all():
+        words.append("+".join(layers.periods[k].name for k in np.flatnonzero(periods)))
+    if len(segments) < len(layers.assigned):
+        words.append("+".join(layers.segments[k] for k in segments))
+    if mask.sum() < periods.sum() * len(segments):
+        words.append("the rest")
+    return f" ({', '.join(words)})" if words else ""
+
+
+def _with_held_out(
+    placed: PlacedCounts,
+    counts: pd.DataFrame,
+    rows: pd.DataFrame,
+    subtracted: list[tuple[int, int]],
+    hold_out: float | None,
+    findings: Findings,
+) -> PlacedCounts:
+    """The counts with whole stations held out, by the `use` of the rows or else by a share.
+
+    `subtracted` has the places of a screenline's total and of a count that was taken off it.
+    """
+    source = findings.source
+    firsts = counts["place"].drop_duplicates()
+    numbers = pd.Series(firsts.index, firsts)  # of each place's first count
+    uses = rows["use"].set_axis(numbers[rows["place"]])
+    if hold_out is None:
+        is_chosen = held_out_by_use(uses, placed.stations, source)
+    else:
+        is_chosen = held_out_by_share(placed.stations, hold_out, source)
+    if not is_chosen.any():
+        return placed
+    remainders = [(numbers[total], numbers[part]) for total, part in subtracted]
+    is_held_out = with_remainders(is_chosen, remainders, uses, placed, source)
+    if (is_held_out != is_chosen).any():
+        findings.note(
+            "a screenline's total less a validation count is kept for validation too, with "
+            f"its station: {list_some(placed.names[is_held_out != is_chosen])}"
+        )
+    findings.note(
+        f"{len(set(placed.stations[is_held_out])):,} of the {len(set(placed.stations)):,} "
+        "count stations are kept for validation, and no fit sees them"
+    )
+    return replace(placed, is_held_out=is_held_out)
 
 
 def _first_link(movements: tuple[int, ...], network: LinkNetwork) -> int:

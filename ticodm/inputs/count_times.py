@@ -1,0 +1,313 @@
+"""Reading when each row of traffic counts was counted: its day, and its span of the day."""
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ticodm.files.tabular.headed import Headed, plain
+from ticodm.network.counts.findings import Findings
+from ticodm.network.counts.timeline import DAY, HOUR
+
+_OF_A_SPAN = "(time|hour|date|datetime|timestamp|interval|period|sec|seconds|min|minutes)?"
+TIME_HEADINGS = {
+    "year": ("(aadf|count)?year",),
+    "month": ("month",),
+    "date": ("(count|survey)?date|dcount", "(start|from)date|date(start|from)"),
+    "day": ("day", "weekday|dayofweek|dow|daytype"),
+    "end_date": ("(end|to)date|date(end|to)",),
+    "start": (f"{_OF_A_SPAN}(start|begin|from)(s|ning|ing)?{_OF_A_SPAN}",),
+    "end": (f"{_OF_A_SPAN}(end|to|until|finish)(s|ing)?{_OF_A_SPAN}",),
+    "time": ("(count|local)?(time|datetime|timestamp)", "timeofday|tod"),
+    "hour": ("(count)?(hour|hr|hh)(ofday)?",),
+    "minute": ("minute|mm",),
+    "duration": ("duration(s|sec|seconds|min|mins|minutes)?|interval(length|min|mins|minutes)",),
+    "period": ("(time)?period(name)?", "(time)?(interval|slice|bin)"),
+}
+
+_DATE = re.compile(
+    r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(\d{4}|\d\d)(?![\d:])|(19|20)\d\d[01]\d[0-3]\d"
+    r"|\d\d?[- ][a-z]{3,9}[-, ]+(\d{4}|\d\d)(?![\d:])|[a-z]{3,9} \d\d?,? \d{4}"
+)
+_CLOCK = r"(\d+(?:[.,]\d+)?)(?:[:h](\d\d)?(?::(\d\d)(?:\.\d+)?)?)? ?(?:([ap])\.?m?\.?)?"
+_SPAN = re.compile(rf"{_CLOCK}(?: ?(?:-|–|—|to) ?{_CLOCK})?")
+_ZONE = re.compile(r"(?<=\d) ?(z|utc|gmt|\+\d\d:?\d\d)$|(?<=:\d\d:\d\d)-\d\d:?\d\d$")
+_LONGEST_DAY = 1.5 * DAY  # a simulation's day may run on past midnight
+_FEWEST_TIME_COLUMNS = 4
+
+
+class _Stamp(NamedTuple):
+    """What one cell says. A time is in seconds after midnight, unless it is a bare number."""
+
+    date: str = ""
+    start: float = np.nan
+    end: float = np.nan  # if the cell is a range
+    is_bare: bool = False  # such as 7 or 0715, whose unit only the whole column tells
+    name: str = ""  # of a period, if the cell is no time
+
+
+def read_times(
+    table: Headed, places: pd.Series, findings: Findings, *, is_daily: bool
+) -> pd.DataFrame:
+    """The columns `day`, `date`, `year`, `start`, `end` and `period` of `CountRows`.
+
+    `places` has a number for each row's place. `is_daily` says that the counts are headed as daily.
+    """
+    parts = [part for part in ("start", "time", "hour", "period", "date", "end") if part in table]
+    stamps = {part: _stamps(table, part) for part in parts}
+    _convert_bare_numbers(stamps, table, places, findings)
+    times = pd.DataFrame({"start": np.nan, "end": np.nan, "period": "", "date": ""}, places.index)
+    for part, stamp in stamps.items():
+        times["date"] = times["date"].where(times["date"] != "", stamp["date"])
+        if part == "end":
+            times["end"] = stamp["start"].fillna(times["end"])
+        elif part != "date" or _has_several(stamp["start"], [places, stamp["date"]]):
+            times["end"] = times["end"].fillna(stamp["end"].where(times["start"].isna()))
+            times["start"] = times["start"].fillna(stamp["start"])
+        if part != "date":
+            times["period"] = times["period"].where(times["period"] != "", stamp["name"])
+    if "minute" in table:
+        times["start"] += 60 * np.nan_to_num(table.numbers("minute")) * (times["start"] % HOUR == 0)
+    if is_daily and not _has_several(times["start"], [places]):
+        times[["start", "end"]] = np.nan
+
+    dates = _dates(times["date"])
+    days = dates.dt.strftime("%Y-%m-%d").fillna("") if dates.notna().any() else times["date"]
+    names = [stamps["date"]["name"]] if "date" in stamps else []
+    names += [pd.Series(table.texts(part)) for part in ("month", "day") if part in table]
+    for name in names:
+        days = (days + " " + name.str.lower()).str.strip()
+    years = pd.to_numeric(pd.Series(table.texts("year")).str[:4], errors="coerce")
+    times = times.assign(day=days, date=dates, year=years.fillna(dates.dt.year))
+    _complete_spans(times, table, places, findings)
+    _settle_long_spans(times, table, stamps)
+    times.loc[times["start"].notna(), "period"] = ""
+    return times
+
+
+def clock_headings(headings: Mapping[int, str]) -> dict[int, float]:
+    """The start in seconds of each column that is headed by a time of day, if there are several.
+
+    Beside headings such as 115p, one with no letter is of the morning.
+    """
+    stamps = {column: _stamp(heading) for column, heading in headings.items()}
+    timed = {column: stamp for column, stamp in stamps.items() if np.isfinite(stamp.start)}
+    bare = np.array([stamp.start for stamp in timed.values() if stamp.is_bare])
+    has_afternoon = any(re.search(r"(?i)\d ?pm?$", headings[column]) for column in timed)
+    if len(timed) < _FEWEST_TIME_COLUMNS or not (_are_hhmm(bare) or (bare < 24).all()):
+        return {}
+    seconds = _from_hhmm(bare) if (bare > 24).any() else bare * HOUR
+    seconds = iter(seconds % (12 * HOUR) if has_afternoon else seconds)
+    starts = {k: next(seconds) if stamp.is_bare else stamp.start for k, stamp in timed.items()}
+    return starts if len(set(starts.values())) == len(starts) else {}
+
+
+def _stamps(table: Headed, part: str) -> pd.DataFrame:
+    """The `_Stamp` of each cell of a column."""
+    codes, cells = pd.factorize(table.texts(part))
+    stamps = pd.DataFrame([_stamp(cell) for cell in cells]).assign(cell=cells)
+    is_faulty = stamps["name"].str.fullmatch(r"[\d:. -]*:[\d:. -]*").to_numpy(bool)
+    table.refuse(is_faulty[codes], part, "is no time of day. Write it as HH:MM")
+    return stamps.iloc[codes].reset_index(drop=True)
+
+
+def _stamp(cell: str) -> _Stamp:
+    """Read a date, a time, both, a range of times, or else the name of a period."""
+    text = cell.lower()
+    date = _DATE.search(text)
+    if date:
+        text = _ZONE.sub("", text[date.end() :]).strip(" t,_")
+    span = _SPAN.fullmatch(text.removeprefix("0 days "))
+    if not span:
+        return _Stamp(date[0], name=text) if date else _Stamp(name=cell)
+    first, last = span.groups()[:4], span.groups()[4:]
+    is_bare = not any(first[1:] + last[1:])
+    if is_bare:
+        start, end = (float((clock[0] or "nan").replace(",", ".")) for clock in (first, last))
+    else:
+        start, end = _seconds(*first), _seconds(*last)
+        if last[3] == "p" and not first[3] and start + 12 * HOUR < end:  # as in 4-6pm
+            start += 12 * HOUR
+    if np.isinf(start) or np.isinf(end):
+        return _Stamp(name=cell)
+    return _Stamp(date[0] if date else "", start, end, is_bare)
+
+
+def _seconds(hour: str | None, minute: str | None, second: str | None, half: str | None) -> float:
+    """The seconds after midnight of a clock's figures; NaN with none, and infinite if wrong."""
+    if hour is None:
+        return np.nan
+    digits = re.sub("[.,]", "", hour)
+    hours, minutes = divmod(int(digits), 100) if len(digits) > 2 else (int(digits), int(minute or 0))
+    if half:
+        hours = hours % 12 + 12 * (half == "p")
+    seconds = hours * HOUR + 60 * minutes + int(second or 0)
+    return seconds if minutes < 60 and seconds <= _LONGEST_DAY else np.inf
+
+
+def _convert_bare_numbers(
+    stamps: dict[str, pd.DataFrame], table: Headed, places: pd.Series, findings: Findings
+) -> None:
+    """Turn the times that are bare numbers into seconds, or into names if they are no times."""
+    for parts in (("start", "end"), ("time",), ("hour",), ("period",), ("date",)):
+        columns = [stamps[part] for part in parts if part in stamps]
+        bare = [column.loc[column["is_bare"], ["start", "end"]].to_numpy() for column in columns]
+        numbers = np.unique(np.concatenate([[], *map(np.ravel, bare)]))
+        numbers = numbers[np.isfinite(numbers)]
+        if not len(numbers):
+            continue
+        part = table.first_of(*parts)
+        heading = table.heading(part)
+        is_single = columns[0]["end"].isna().all() and len(columns) == 1
+        # A network's own link file has a time for each link, which is how long it takes.
+        is_duration = part == "time" and not _has_several(columns[0]["start"], [places])
+        if is_single and (part in ("period", "date") or is_duration):
+            column = columns[0]
+            column.loc[column["is_bare"], "start"] = np.nan
+            if is_duration:
+                findings.note(f'"{heading}" is not read, as it has one bare number for each place')
+            else:
+                column["name"] = column["name"].mask(column["is_bare"], column["cell"])
+            continue
+        unit = _unit(numbers, heading)
+        is_ending = is_single and unit == "hours" and numbers[0] >= 1 and numbers[-1] == 24
+        if is_ending and part != "end":
+            findings.note(f'each "{heading}" is the end of its hour, as they run to 24')
+        elif unit != "hours" and not re.search(r"\(s\)", heading):
+            findings.note(f'the numbers under "{heading}" are read as {unit}')
+        for column in columns:
+            values = column.loc[column["is_bare"], ["start", "end"]].to_numpy()
+            seconds = _in_seconds(values, unit) - HOUR * (is_ending and part != "end")
+            column.loc[column["is_bare"], ["start", "end"]] = seconds
+
+
+def _unit(numbers: np.ndarray, heading: str) -> str:
+    """The unit of the distinct times in a column of bare numbers, by its heading or their sizes."""
+    words = set(re.findall("[a-z]+", heading.lower()))
+    if words & {"s", "sec", "seconds"}:
+        return "seconds"
+    if words & {"min", "minutes"}:
+        return "minutes"
+    if numbers.max() <= _LONGEST_DAY / HOUR and not np.isin([15, 30], numbers).sum() == len(
+        numbers[numbers > 0]
+    ):
+        hundredths = np.round(100 * (numbers % 1))
+        return "HH.MM" if np.isin([15, 30, 45], hundredths).any() else "hours"
+    if numbers.max() <= 24:
+        return "hours"
+    if _are_hhmm(numbers) and (numbers % 900).any() | (numbers.min() > 0):
+        return "HHMM"
+    return "minutes" if numbers.max() <= 1440 and (numbers % 300).any() else "seconds"
+
+
+def _in_seconds(numbers: np.ndarray, unit: str) -> np.ndarray:
+    if unit in ("HHMM", "HH.MM"):
+        return _from_hhmm(numbers if unit == "HHMM" else np.round(100 * numbers))
+    return np.round(numbers * {"hours": HOUR, "minutes": 60, "seconds": 1}[unit])
+
+
+def _are_hhmm(numbers: np.ndarray) -> bool:
+    return bool(((numbers % 100 < 60) & (numbers <= 2400) & (numbers % 1 == 0)).all())
+
+
+def _from_hhmm(numbers: np.ndarray) -> np.ndarray:
+    return np.asarray(numbers // 100 * HOUR + numbers % 100 * 60)
+
+
+def _has_several(values: pd.Series, groups: list[pd.Series]) -> bool:
+    """Whether any group of rows has two different values."""
+    return bool((values.groupby(groups).nunique() > 1).any())
+
+
+def _dates(texts: pd.Series) -> pd.Series:
+    """Each text as a date, or NaT. The day comes before the month, unless some date rules it out."""
+    codes, distinct = pd.factorize(texts)
+    seconds = (re.match(r"\d\d?\D(\d\d?)\D", text) for text in distinct)
+    is_day_first = all(int(second[1]) <= 12 for second in seconds if second)
+    dates = [
+        pd.to_datetime(text, errors="coerce", format="mixed", dayfirst=is_day_first and not is_iso)
+        for text, is_iso in zip(distinct, distinct.str.match(r"\d{4}"), strict=True)
+    ]
+    return pd.Series(pd.DatetimeIndex(dates)[codes], texts.index)
+
+
+def _complete_spans(
+    times: pd.DataFrame, table: Headed, places: pd.Series, findings: Findings
+) -> None:
+    """Give each row that has only a start or only an end the other, changing `times`."""
+    # An end such as 07:59 or 07:14:59 is the last moment of its span.
+    has_round_start = times["start"] % 300 == 0
+    is_last_moment = has_round_start & (times["end"] % 300).isin([240, 299])
+    times.loc[is_last_moment, "end"] = np.ceil(times["end"] / 300) * 300
+    is_open = times["start"].isna() != times["end"].isna()
+    if not is_open.any():
+        return
+    lengths = _stated_lengths(table)
+    if lengths[is_open].isna().any():
+        moments = times["start"].fillna(times["end"])[is_open]
+        lengths = lengths.fillna(_usual_steps(moments, places[is_open], times["day"][is_open]))
+        minutes = " or ".join(f"{length / 60:g}" for length in np.unique(lengths[is_open])[:4])
+        side = "end" if times["start"][is_open].isna().all() else "start"
+        findings.note(f"each time is the {side} of a count of {minutes} minutes")
+    times["end"] = times["end"].fillna(times["start"] + lengths)
+    times["start"] = times["start"].fillna((times["end"] - lengths) % DAY)
+
+
+def _stated_lengths(table: Headed) -> pd.Series:
+    """Each row's length in seconds, where a column or a heading such as `volume_15min` gives it."""
+    lengths = pd.Series(table.numbers("duration"))
+    if "duration" in table:
+        table.refuse(lengths <= 0, "duration", "is no length of time. Correct it")
+        is_seconds = re.search(r"(?i)[\W_](s|sec|seconds)\b", table.heading("duration"))
+        return lengths if is_seconds else 60 * lengths
+    minutes = re.search(r"(\d+) ?_?min", table.heading("value").lower() if "value" in table else "")
+    if minutes and int(minutes[1]):
+        return lengths.fillna(60 * int(minutes[1]))
+    is_hourly = "hour" in table and not any(part in table for part in ("minute", "time", "start"))
+    if is_hourly and "hour" in plain(table.heading("hour")):
+        is_whole = pd.Series(table.texts("hour")).str.fullmatch(r"\d\d?|\D*").all()
+        return lengths.fillna(HOUR) if is_whole else lengths
+    return lengths
+
+
+def _usual_steps(moments: pd.Series, places: pd.Series, days: pd.Series) -> pd.Series:
+    """Each row's length in seconds: the least step between the times of its place and day.
+
+    A step of over an hour is a gap, unless there are several and all are equal. A day with no step
+    takes that of its place, or else the commonest, or else an hour.
+    """
+    rows = pd.DataFrame({"place": places, "day": days, "moment": moments})
+    distinct = rows.drop_duplicates().sort_values("moment")
+    distinct["step"] = distinct.groupby(["place", "day"])["moment"].diff()
+    steps = distinct.groupby(["place", "day"])["step"].agg(["min", "max", "count"])
+    is_even = (steps["min"] == steps["max"]) & (steps["count"] > 1)
+    lengths = steps["min"].where((steps["min"] <= HOUR) | is_even)
+    commonest = next(iter(lengths.mode()), HOUR)
+    lengths = lengths.fillna(lengths.groupby("place").transform("min")).fillna(commonest)
+    return rows.join(lengths.rename("length"), on=["place", "day"])["length"]
+
+
+def _settle_long_spans(times: pd.DataFrame, table: Headed, stamps: dict[str, pd.DataFrame]) -> None:
+    """Make each end follow its start by a day at most, changing `times`.
+
+    A clock that runs on for days is cut into them. A count of several days is refused, unless it
+    is the only span of the file, which is then of the table's own time.
+    """
+    if times["end"].max() > _LONGEST_DAY and times["start"].max() >= DAY:
+        days = times["start"] // DAY
+        times[["start", "end"]] = times[["start", "end"]].sub(days * DAY, axis=0)
+        times["day"] = (times["day"] + days.map(" day {:03.0f}".format)).str.strip()
+    last_dates = stamps["end"]["date"] if "end" in stamps else pd.Series("", times.index)
+    if "end_date" in table:
+        last_dates = _stamps(table, "end_date")["date"]
+    both = _dates(pd.concat([times["date"].dt.strftime("%Y-%m-%d"), last_dates]).fillna(""))
+    nights = (both.iloc[len(times) :] - times["date"]).dt.days.fillna(0)
+    lengths = times["end"] - times["start"] + DAY * nights * (times["end"] < DAY)
+    is_long = lengths > _LONGEST_DAY
+    if is_long.any() and len(times[["day", "start", "end"]].drop_duplicates()) == 1:
+        times[["start", "end"]] = np.nan
+    elif is_long.any():
+        advice = "ends a count of several days. Give each day's count, or their mean with no times"
+        table.refuse(is_long, table.first_of("end", "end_date", "duration", "start"), advice)

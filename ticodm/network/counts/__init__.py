@@ -1,0 +1,1 @@
+"""The steps from rows of traffic counts to counts of whole layers on links."""
