@@ -4,7 +4,8 @@ import pytest
 from ticodm.errors import InputError
 from ticodm.files.columns import choice_of
 from ticodm.inputs.reading import read_input
-from ticodm.inputs.traffic_counts import read_route_shares, read_traffic_counts
+from ticodm.inputs.route_shares import read_route_shares
+from ticodm.inputs.traffic_counts import read_traffic_counts
 
 SUMO = """<meandata>
 <interval begin="0" end="60"><edge id="a" entered="3" left="1"/><edge id="b" entered="9"/>
@@ -14,7 +15,8 @@ MATSIM_1 = """<counts><count loc_id="a" cs_id="S"><volume h="1" val="3"/><volume
 </count></counts>"""
 MATSIM_2 = """<counts xmlns="urn:matsim"><location refId="a" name="S">
 <measurements type="volumes" networkMode="car"><value t="0" val="3"/><value t="9" val="4"/>
-</measurements><measurements type="volumes" networkMode="truck"><value t="0" val="6"/>
+</measurements><measurements type="volumes" networkMode="truck" interval="18">
+<value t="0" val="6"/>
 </measurements></location></counts>"""
 
 
@@ -45,7 +47,7 @@ def read(tmp_path):
 )
 def test_counts_by_pair_of_nodes(read, data):
     counts = read(data)
-    rows = counts.frame[["from_node", "to_node", "count"]].to_numpy().tolist()
+    rows = counts.frame[["from_node", "to_node", "count"]].dropna().to_numpy().tolist()
     assert rows == [["1", "2", 1250.5], ["2", "1", 30]]
     gone = sum(each.amount or 0 for each in counts.provenance.omissions)
     assert counts.provenance.read == len(counts.frame) + gone
@@ -53,19 +55,20 @@ def test_counts_by_pair_of_nodes(read, data):
 
 
 @pytest.mark.parametrize(
-    ("data", "columns", "count"),
+    ("data", "columns", "rows"),
     [
-        (SUMO, {}, 7),  # b lacks an interval
-        (SUMO, {"value": "left"}, 6),
-        (MATSIM_1, {}, 7),
-        (MATSIM_2, {}, 7),
-        (MATSIM_2, {"value": "truck"}, 6),
-        ("arc,count,am\na,1,7\n", {"value": "am", "link_id": "arc"}, 7),
-        ({"a": 7}, {}, 7),
+        (SUMO, {}, [("a", "", 0, 60, 3), ("b", "", 0, 60, 9), ("a", "", 60, 120, 4)]),
+        (SUMO, {"value": "left"}, [("a", "", 0, 60, 1), ("a", "", 60, 120, 5)]),
+        (MATSIM_1, {}, [("a", "", 0, 3600, 3), ("a", "", 3600, 7200, 4)]),
+        (MATSIM_2, {}, [("a", "car", 0, 9, 3), ("a", "car", 9, 18, 4), ("a", "truck", 0, 18, 6)]),
+        (MATSIM_2, {"value": "truck"}, [("a", "", 0, 18, 6)]),
+        ("arc,count,am\na,1,7\n", {"value": "am", "link_id": "arc"}, [("a", "", -1, -1, 7)]),
+        ({"a": 7}, {}, [("a", "", -1, -1, 7)]),
     ],
 )
-def test_counts_by_link(read, data, columns, count):
-    assert read(data, **columns).frame[["link_id", "count"]].to_numpy().tolist() == [["a", count]]
+def test_counts_by_link(read, data, columns, rows):
+    frame = read(data, **columns).frame[["link_id", "class", "start", "end", "count"]]
+    assert list(frame.fillna({"start": -1, "end": -1}).itertuples(index=False)) == rows
 
 
 @pytest.mark.parametrize(
@@ -115,12 +118,12 @@ def test_bad_route_shares_are_refused(read, rows, fault):
         ("roanoke/links.csv.gz", {"value": "count_aawdt"}, 504),
         ("west_jordan/measurement.csv.gz", {}, 20),
         ("wildau/edgedata.xml.gz", {}, 18),
-        ("matsim_berlin/counts.xml.gz", {}, 505),
+        ("matsim_berlin/counts.xml.gz", {}, 24 * (505 + 280)),
     ],
 )
 def test_published_files(read, data_dir, name, columns, size):
     counts = read(data_dir / "counts" / name, **columns)
-    assert len(counts.frame) == size
+    assert counts.frame["is_counted"].sum() == size
     assert ((counts.frame["from_node"] != "") | (counts.frame["link_id"] != "")).all() != (
         "dft" in name
     )

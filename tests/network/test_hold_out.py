@@ -73,7 +73,7 @@ HOURS = pd.DataFrame(
     [
         (used("test"), None, "test is neither calibration nor validation"),
         (used("validation", "calibration"), None, "station s0 for both"),
-        (HOURS, None, "periods of one count"),
+        (HOURS, None, "station 100 and 110 for both"),
         (NAMED.assign(use="validation"), None, "none is left to fit"),
         (NAMED[:2], 0.5, "two count stations or more"),
         (NAMED, 20, "between 0 and 1"),

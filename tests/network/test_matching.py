@@ -130,7 +130,7 @@ def test_the_departments_flows(network, mode, values):
     assert placing.placed.values.tolist() == values
     usual = np.hypot(0.05 * values[1], np.sqrt(values[1] + 1))
     assert placing.placed.errors == pytest.approx([0.15 * values[0], usual])
-    assert any("1 from 2019, 1 from 2009" in note for note in placing.notes)
+    assert any("1 from 2019, 1 from 2009" in note for note in placing.provenance.notes)
 
 
 def test_the_departments_points_in_cambridge(data_dir):

@@ -24,7 +24,7 @@ def place(tmp_path):
         (tmp_path / "counts.csv").write_text(text)
         counts = read_input("counts", tmp_path / "counts.csv", columns)
         placing = place_counts(counts, NETWORK)
-        gone = (*counts.provenance.omissions, *placing.omissions)
+        gone = placing.provenance.omissions
         assert placing.used + sum(each.amount or 0 for each in gone) == counts.provenance.read
         return placing
 
@@ -59,8 +59,8 @@ def test_a_count_that_fits_no_link_is_named(place, row):
     header = "link_id,from_node,to_node,direction,count"
     placing = place(f"{header}\n{row},9\nd,,,,5\n")
     assert links_of(placing) == [[4]]
-    assert [each.amount for each in placing.omissions] == [1]
-    with pytest.raises(InputError, match=placing.omissions[0].what):
+    assert [each.amount for each in placing.provenance.omissions] == [1]
+    with pytest.raises(InputError, match=placing.provenance.omissions[0].what):
         place(f"{header}\n{row},9\n")
 
 
@@ -82,7 +82,7 @@ def test_repeats_are_one_count_and_no_surer(place):
     placing = place("link_id,count,error\nb,100,9\nc,7,9\nb,120,9\n")
     assert placing.placed.values.tolist() == [110, 7]
     assert placing.placed.errors.tolist() == [9, 9]
-    assert placing.omissions[0].option
+    assert placing.provenance.omissions[0].option
     assert placing.placed.stations[0] == placing.placed.stations[1]
 
 
@@ -90,7 +90,7 @@ def test_hours_are_added_and_days_averaged_in_the_latest_year(place):
     rows = pd.MultiIndex.from_product([["b"], [2019, 2020], ["Mon", "Tue"], [7, 8]])
     frame = pd.Series(np.arange(8), rows.set_names(["link", "year", "day", "hour"]), name="count")
     placing = place(frame.to_csv() + "c,2020,Mon,7,50\n")
-    assert placing.placed.values.tolist() == [11]
+    assert placing.placed.values.tolist() == [11, 50 * 11 / 5]  # c is expanded by the hours of b
 
 
 def test_a_screenline_may_have_only_a_total(place):

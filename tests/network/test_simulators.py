@@ -214,6 +214,6 @@ def test_wildaus_counts_are_placed_on_its_network(data_dir):
     folder = data_dir / "counts" / "wildau"
     network = read(folder / "net.xml.gz").network
     counts = read_input("counts", folder / "edgedata.xml.gz")
-    placed, used, omissions, _ = place_counts(counts, network)
+    provenance, placed, used = place_counts(counts, network)
     assert (len(network), network.crs) == (674, "EPSG:32633")
-    assert used == len(placed) == len(counts.frame) and not omissions
+    assert used == len(placed) == len(counts.frame) and not provenance.omissions

@@ -8,12 +8,12 @@ import pytest
 
 from tests.building.test_external_stations import TOWN
 from ticodm.building.build import build_problem
-from ticodm.building.counts import counts_on_links
 from ticodm.errors import InputError
 from ticodm.evidence.traffic_counts import TrafficCounts
 from ticodm.inputs.declaration import Inputs
 from ticodm.inputs.reading import read_input, read_inputs
 from ticodm.network.links import LinkNetwork
+from ticodm.network.placing import place_counts
 
 # Two-way roads from the junction J to W, E and S. Coming from S, there is no turn to W.
 NETWORK = LinkNetwork(
@@ -30,9 +30,7 @@ NODES = "from_node,via_node,to_node,count"
 def place(tmp_path):
     def place(text, network=NETWORK):
         (tmp_path / "counts").write_text(text)
-        provenance, placed, used = counts_on_links(
-            read_input("counts", tmp_path / "counts"), network
-        )
+        provenance, placed, used = place_counts(read_input("counts", tmp_path / "counts"), network)
         assert used + sum(gone.amount or 0 for gone in provenance.omissions) == provenance.read
         return placed, provenance
 
@@ -91,16 +89,17 @@ def test_no_turn_passes_through_a_centroid(place):
 
 
 def test_rows_of_a_turn_that_nothing_tells_apart_are_a_doubtful_mean(place):
-    placed, provenance = place(f"{NODES},class\nW,J,E,10,car\nW,J,E,2,bus\n")
+    placed, provenance = place(f"{NODES},tube\nW,J,E,10,near\nW,J,E,2,far\n")
     assert placed.values.tolist() == [6]
     assert "add them up" in provenance.omissions[-1].option
+    assert 'differ in "tube"' in provenance.omissions[-1].option
 
 
 def test_lanes_of_a_link_are_added_unless_one_has_a_gap(place):
     rows = "from_node,to_node,lane,count\nW,J,1,480\nW,J,2,320\nE,J,1,200\nE,J,2,\n"
     placed, provenance = place(rows)
     assert placed.values.tolist() == [800] and "are added up" in " ".join(provenance.notes)
-    assert provenance.omissions[0].names == ("E to J",)
+    assert provenance.omissions[-1].names == ("E to J",)
 
 
 def test_a_column_that_only_names_a_junction_leaves_counts_on_their_links(place):
@@ -159,7 +158,7 @@ def test_turns_cannot_go_with_route_shares(more):
 def test_tempes_turns(data_dir):
     folder = data_dir / "counts" / "tempe_turns"
     read = read_inputs(Inputs(network=folder, counts=folder / "turns.csv.gz"))
-    placed = counts_on_links(read.counts, read.network.network).placed
+    placed = place_counts(read.counts, read.network.network).placed
     rows = pd.read_csv(folder / "turns.csv.gz")
     roads = pd.read_csv(folder / "links.csv.gz", dtype={"lanes": str}).query("lanes != '0'")
     links = set(roads.set_index(["from_node", "to_node"]).index)
@@ -178,7 +177,7 @@ def test_the_arterials_turns(data_dir, tmp_path, city):
     nodes = pd.concat([links["from_node_id"], links["to_node_id"]]).drop_duplicates()
     nodes.rename("node_id").to_csv(tmp_path / "node.csv", index=False)
     read = read_inputs(Inputs(network=tmp_path, counts=folder / f"{city}_turns.csv"))
-    placed = counts_on_links(read.counts, read.network.network).placed
+    placed = place_counts(read.counts, read.network.network).placed
     rows = pd.read_csv(folder / f"{city}_turns.csv", dtype=str)
     ids = read.network.network.link_ids[placed.turns[:, 1:]]
     assert ids.tolist() == rows[["from_link", "to_link"]].to_numpy().tolist()

@@ -90,10 +90,6 @@ def problem_of(city, run=None):
     files = city_inputs.problem_files(city, recipe)
     if "network" in files:
         write_links(city, files["network"])
-    if "placed_counts" in files:
-        placed = {"links": files["network"], "counts": files["placed_counts"]}
-        hold_out = city.settings.hold_out
-        call(traffic.place_counts, file=city.file("counts"), hold_out=hold_out, **placed)
     if "totals" in files:
         totals = write_totals(city)
     if "matrix" in files:

@@ -32,6 +32,6 @@ def test_counts_go_to_the_main_run_and_each_file_reruns_only_what_reads_it(study
 
     study.write("resources/m/counts.csv", [["from_node", "to_node", "count"], ["b", "c", 90]])
     plan = re.findall(r"^(?:local)?rule (\S+):$", study.run(LINKS_CSV, OTHER, "-n"), re.MULTILINE)
-    assert plan == ["place_counts", "problem", "sample", "link_flows"]
+    assert plan == ["problem", "sample", "link_flows"]
     study.write("resources/m/node.csv", NODES + "e,10,50,,\n")
     assert "model_links" in study.planned(OTHER)

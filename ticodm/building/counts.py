@@ -8,41 +8,36 @@ from ticodm.errors import InputError, require_number
 from ticodm.evidence.traffic_counts import TrafficCounts
 from ticodm.inputs.account import AccountBook
 from ticodm.inputs.declaration import Inputs
-from ticodm.network.links import (
-    CountRows,
-    LinkNetwork,
-    PlacedCounts,
-    ReadCounts,
-)
+from ticodm.inputs.modes import Modes, vehicle_kind
+from ticodm.network.counts.classes import TableLayers
+from ticodm.network.links import CountRows, PlacedCounts
 from ticodm.network.turning import is_turn
 from ticodm.problem.problem import Problem
 from ticodm.problem.traffic import Traffic
-from ticodm.remarks import Remark
+from ticodm.support.arrays import Floats, Ints
 
 # Set: delays, as shares of the free time, each with its quantile of the counted links.
 _IMPOSSIBLE_DELAY, _BUSY = 10.0, 0.75
 _USUAL_DELAY, _BUSIEST = 0.15, 0.95
-_USES = "uses"  # the topic of the remark that the counts' own column chose those held out
 
 
 def with_counts(problem: Problem, inputs: Inputs, book: AccountBook) -> Problem:
     """The assigned problem with any counts among its observations, and any turns reported."""
     traffic = problem.traffic
     assert traffic
-    counts = [] if inputs.counts is None else [_observe_counts(inputs, traffic.network, book)]
+    counts = [] if inputs.counts is None else [_observe_counts(problem, inputs, book)]
     counts_turns = any(counted.placed.turns is not None for counted in counts)
     if inputs.turns and counts_turns:
         book.not_used("turns", "a run with turning counts gives the turns in any case")
     traffic = replace(traffic, reports_turns=inputs.turns or counts_turns)
-    for counted in counts:
+    # With periods, capacities are by the hour.
+    for counted in () if problem.space.periods else counts:
         traffic = replace(traffic, capacity_factor=_capacity_factor(traffic, counted.placed, book))
     return replace(problem, traffic=traffic, observations=(*problem.observations, *counts))
 
 
-def has_turns(counts: CountRows | ReadCounts | None) -> bool:
-    """Whether any of the counts, placed or not, is of a turn."""
-    if isinstance(counts, ReadCounts):
-        return counts.placed.turns is not None
+def has_turns(counts: CountRows | None) -> bool:
+    """Whether any of the counts is of a turn."""
     return counts is not None and bool(is_turn(counts.frame).any())
 
 
@@ -53,13 +48,7 @@ def _capacity_factor(traffic: Traffic, counts: PlacedCounts, book: AccountBook) 
     """
     from ticodm.network.assignment import Delays
 
-    numbers, links = counts.members[counts.is_fitted[counts.members[:, 0]]].T
-    flows = np.zeros(len(traffic.network))
-    flows[links] = counts.values[numbers] / np.bincount(numbers)[numbers]
-    if counts.turns is not None:
-        numbers, approaches, _ = counts.turns[counts.is_fitted[counts.turns[:, 0]]].T
-        shares = counts.values[numbers] / np.bincount(numbers)[numbers]
-        flows = np.maximum(flows, np.bincount(approaches, shares, len(flows)))
+    flows = _counted_flows(traffic, counts)
     law = Delays(traffic.network)
     flows, times = flows[law.links], traffic.network.times[law.links]
     if traffic.route_shares or not flows.any():
@@ -82,35 +71,81 @@ def _capacity_factor(traffic: Traffic, counts: PlacedCounts, book: AccountBook) 
     return float(factor)
 
 
-def counts_on_links(
-    counts: CountRows, network: LinkNetwork, hold_out: float | None = None
-) -> ReadCounts:
-    """The user's counts placed on the network's links, with a record of any that were left out.
+def _counted_flows(traffic: Traffic, counts: PlacedCounts) -> Floats:
+    """(link,): the road space, in cars, that the fitted counts put on each link of the network.
 
-    `hold_out` is the share of their stations to keep for validation.
+    A count is shared equally among its links, its turns and its segments.
     """
+    link_count = len(traffic.network)
+    is_in = np.ones((len(counts), 1), bool) if counts.layers is None else counts.layers[:, 0]
+    pcu = 1.0 if counts.layers is None or traffic.pcu is None else traffic.pcu
+    by_segment = counts.values[:, None] * is_in / is_in.sum(axis=1, keepdims=True) * pcu
+
+    def shared_out(members: Ints) -> tuple[Ints, Floats]:
+        """The first link of each member of a fitted count, and its (member, segment) flows."""
+        numbers, links = members[counts.is_fitted[members[:, 0]], :2].T
+        return links, by_segment[numbers] / np.bincount(numbers)[numbers, None]
+
+    of_links, of_turns = np.zeros((2, link_count, is_in.shape[1]))
+    np.maximum.at(of_links, *shared_out(counts.members))
+    if counts.turns is not None:
+        np.add.at(of_turns, *shared_out(counts.turns))
+    return np.asarray(np.maximum(of_links, of_turns).sum(axis=1))
+
+
+def _observe_counts(problem: Problem, inputs: Inputs, book: AccountBook) -> TrafficCounts:
+    """The counts as an observation, placed on the problem's links and in its layers."""
     from ticodm.network.placing import place_counts
 
+    assert problem.traffic
+    counts, hold_out = inputs.counts, inputs.hold_out
     if hold_out is not None and not 0 < require_number(hold_out, "share held out") < 1:
         raise InputError(f"--hold-out is a share between 0 and 1, such as 0.2, not {hold_out:g}.")
-    placed, used, omissions, notes = place_counts(counts, network, hold_out)
-    provenance = counts.provenance.extended(notes=notes, omissions=omissions)
-    if (counts.frame["use"] != "").any():
-        remark = Remark("The counts' column `use` chooses those kept for validation.", topic=_USES)
-        provenance = replace(provenance, remarks=(*provenance.remarks, remark))
-    if provenance.read is None:
-        provenance = replace(provenance, read=len(counts.frame))
-    return ReadCounts(provenance, placed, used)
-
-
-def _observe_counts(inputs: Inputs, network: LinkNetwork, book: AccountBook) -> TrafficCounts:
-    """The counts as an observation, placed on links unless an earlier step has done that."""
-    counts = inputs.counts
-    if isinstance(counts, CountRows):
-        counts = counts_on_links(counts, network, inputs.hold_out)
-    has_uses = any(remark.topic == _USES for remark in counts.provenance.remarks)
-    if has_uses and inputs.hold_out is not None:
+    if counts.has_uses and hold_out is not None:
         book.not_used("hold_out", "the counts have a column `use`, which chooses in its place")
-    book.open("counts", counts.provenance)
-    book.measured("counts", held=counts.used, used=counts.used)
-    return TrafficCounts(counts.placed)
+    space = problem.space
+    class_segments = _class_segments(counts, problem)
+    layers = TableLayers(space.periods, space.segments, problem.vehicle_classes, class_segments)
+    provenance, placed, used = place_counts(counts, problem.traffic.network, hold_out, layers)
+    book.open("counts", provenance)
+    book.measured("counts", held=used, used=used)
+    return TrafficCounts(placed)
+
+
+def _class_segments(counts: CountRows, problem: Problem) -> dict[str, frozenset[int]]:
+    """The assigned segments that each class is of, by its name or else by its kind of vehicle.
+
+    It is empty if the segments are no classes of vehicle, so that the classes are to be added up.
+    A census's modes are none, as commuters are only some of the traffic of each kind.
+    """
+    assert problem.traffic
+    segments = problem.segments
+    if segments is None:
+        return {}
+    names = {k: problem.space.segments[k] for k in problem.vehicle_classes}
+    kinds = {k: _kinds_of(name, segments.modes[k]) for k, name in names.items()}
+    all_kinds = set().union(*kinds.values())
+    has_goods = not all_kinds.isdisjoint({"lgv", "hgv"})
+    is_census = problem.is_commuting and segments.are_modes and not has_goods
+    if is_census and not problem.traffic.has_factor:
+        return {}
+    by_name = {
+        label: frozenset(k for k, name in names.items() if name.lower() == label)
+        for label in counts.kinds
+    }
+    are_classes = has_goods or (len(all_kinds) > 1 and not is_census)
+    if not (are_classes or any(by_name.values())):
+        return {}
+    # A segment with a class of its own name takes no other, unless it is alone in its kind.
+    named = set().union(*by_name.values())
+    matches = {}
+    for label, kind in counts.kinds.items():
+        alike = frozenset(k for k in names if kind in kinds[k])
+        matches[label] = by_name[label] or (alike - named) or alike
+    return {label: chosen for label, chosen in matches.items() if chosen}
+
+
+def _kinds_of(segment: str, modes: Modes) -> set[str]:
+    """The kinds of vehicle of a segment, by its name or else by its modes."""
+    kind = vehicle_kind(segment)
+    return {kind} if kind else set(filter(None, map(vehicle_kind, modes)))

@@ -140,7 +140,9 @@ def _seconds(hour: str | None, minute: str | None, second: str | None, half: str
     if hour is None:
         return np.nan
     digits = re.sub("[.,]", "", hour)
-    hours, minutes = divmod(int(digits), 100) if len(digits) > 2 else (int(digits), int(minute or 0))
+    hours, minutes = (
+        divmod(int(digits), 100) if len(digits) > 2 else (int(digits), int(minute or 0))
+    )
     if half:
         hours = hours % 12 + 12 * (half == "p")
     seconds = hours * HOUR + 60 * minutes + int(second or 0)
@@ -190,14 +192,12 @@ def _unit(numbers: np.ndarray, heading: str) -> str:
         return "seconds"
     if words & {"min", "minutes"}:
         return "minutes"
-    if numbers.max() <= _LONGEST_DAY / HOUR and not np.isin([15, 30], numbers).sum() == len(
-        numbers[numbers > 0]
-    ):
+    if numbers.max() <= 24 or (numbers.max() <= _LONGEST_DAY / HOUR and 23 in numbers):
         hundredths = np.round(100 * (numbers % 1))
         return "HH.MM" if np.isin([15, 30, 45], hundredths).any() else "hours"
-    if numbers.max() <= 24:
-        return "hours"
-    if _are_hhmm(numbers) and (numbers % 900).any() | (numbers.min() > 0):
+    # A simulation's quarter hours, such as 0, 900 and 1800, look like times of day.
+    is_simulation = numbers.min() == 0 and not (numbers % 900).any()
+    if _are_hhmm(numbers) and not is_simulation:
         return "HHMM"
     return "minutes" if numbers.max() <= 1440 and (numbers % 300).any() else "seconds"
 
@@ -222,7 +222,7 @@ def _has_several(values: pd.Series, groups: list[pd.Series]) -> bool:
 
 
 def _dates(texts: pd.Series) -> pd.Series:
-    """Each text as a date, or NaT. The day comes before the month, unless some date rules it out."""
+    """Each text as a date, or NaT. The day comes first, unless some date rules that out."""
     codes, distinct = pd.factorize(texts)
     seconds = (re.match(r"\d\d?\D(\d\d?)\D", text) for text in distinct)
     is_day_first = all(int(second[1]) <= 12 for second in seconds if second)

@@ -13,7 +13,7 @@ from ticodm.inputs.modes import vehicle_kind
 from ticodm.network.counts.findings import Findings
 
 _PLACE = ["link_id", "from_link", "to_link"]
-_SPAN = ["start (s)", "end (s)"]
+_SPAN = ["start time (s)", "end time (s)"]
 _HEADINGS = [*_PLACE, "station", *_SPAN, "duration (s)", "interval id", "count"]
 _SIMULATED = {"sampledSeconds", "departed", "arrived"}  # attributes that no counter has
 _VOLUMES = "volumes"  # the one measure of MATSim's first version
@@ -64,7 +64,7 @@ def read_xml_counts(path: str, choice: Choice) -> XmlCounts:
     else:
         has_classes = not choice.value and chosen != [_VOLUMES]
         frame = pd.concat(measures[name].assign(**{"class": name * has_classes}) for name in chosen)
-        if chosen == [_VOLUMES] and (frame["start (s)"] == 0).all():
+        if chosen == [_VOLUMES] and (frame["start time (s)"] == 0).all():
             frame[_SPAN] = None
             findings.note("every count has only the first hour, which is taken for all its traffic")
     others = sorted(measures.keys() - set(chosen))

@@ -167,7 +167,7 @@ def _table(counted: Any, choice: Choice) -> tuple[Headed, Provenance, gpd.GeoSer
 def _settle_start_and_end(table: Headed) -> None:
     """Take columns headed start and end, or from and to, for times if they are not nodes.
 
-    Times have colons, or else are the same on several roads or differ on one.
+    Times have colons or a unit, or else are the same on several roads or differ on one.
     """
     if "from_node" not in table or "to_node" not in table or table.choice.named("from_node"):
         return
@@ -175,6 +175,7 @@ def _settle_start_and_end(table: Headed) -> None:
         return
     ends = pd.DataFrame({part: table.texts(part) for part in ("from_node", "to_node")})
     are_times = ends["from_node"].str.contains(r"(?i)\d:\d\d|\d ?[ap]m$").any()
+    are_times = are_times or "(" in table.heading("from_node")
     road = next((part for part in ("link_id", "x") if part in table), None)
     if road and not are_times:
         spans = pd.DataFrame(np.sort(ends.to_numpy(str))).assign(road=table.texts(road))
@@ -211,9 +212,9 @@ def _settle_class(table: Headed) -> None:
     if plain(table.heading("class")).startswith("veh") or any(map(_kind, pd.unique(labels))):
         return
     rows = pd.DataFrame({part: table.texts(part) for part in (*IDS, "x", "y")})
-    if len(rows.assign(label=labels).drop_duplicates()) == len(rows.drop_duplicates()):
-        if len(set(labels)) > 1:
-            del table.columns["class"]
+    has_one_each = len(rows.assign(label=labels).drop_duplicates()) == len(rows.drop_duplicates())
+    if has_one_each and len(set(labels)) > 1:
+        del table.columns["class"]
 
 
 def _find_wide_columns(table: Headed) -> None:
@@ -356,7 +357,9 @@ def _other_columns(table: Headed) -> pd.DataFrame:
     read = {column for part, column in table.columns.items() if part != "period"}
     return pd.DataFrame(
         {
-            table.sheet.heading(column): pd.factorize(table.sheet.cells[:, column].astype(object))[0]
+            table.sheet.heading(column): pd.factorize(table.sheet.cells[:, column].astype(object))[
+                0
+            ]
             for column in range(table.sheet.width)
             if column not in read
         },

@@ -268,6 +268,13 @@ class PlacedCounts:
         return counts | {name: [] for name in self.incomplete_screenlines if name not in counts}
 
     def have_overlap(self, counts: list[int]) -> bool:
+        """Whether two of these counts have some of the same vehicles on a link or a turn."""
+        if self.layers is None:
+            return self._share_a_link(counts)
+        in_layers = self.layers.reshape(len(self), -1)[counts].T
+        return any(self._share_a_link(np.compress(is_in, counts).tolist()) for is_in in in_layers)
+
+    def _share_a_link(self, counts: list[int]) -> bool:
         """Whether two of these counts share a link or a turn, or are of a turn and its link."""
         links = self.members[np.isin(self.members[:, 0], counts), 1]
         turns = np.zeros((0, 3), np.int64) if self.turns is None else self.turns
@@ -289,17 +296,30 @@ class PlacedCounts:
 
 @dataclass(frozen=True, eq=False)
 class CountRows:
-    """Traffic counts that are read, but not yet placed on a network."""
+    """Traffic counts that are read, but not yet placed on a network.
+
+    `frame` is indexed by the row of the file, and has these columns. A label may be blank.
+
+    - The place: `link_id`, `from_node`, `to_node`, `via_node`, `from_link`, `to_link`, `x`, `y`,
+      `road` and `direction`, with its `name`, `station`, `screenline` and `use`.
+    - The part of its traffic: `movement`, `lane` and `class`, which are blank for the whole.
+    - The time: `start` and `end` in seconds after midnight, or else the name of a `period`; and a
+      label for the `day`, with any `date` and `year`.
+    - The `count`, with any standard deviation as `error` or `error_share`, and `is_estimated`. A
+      row that is not `is_counted` is a gap, or only lists a link of a screenline.
+    """
 
     provenance: Provenance
-    frame: "pd.DataFrame"  # a row for each count, with the columns of `read_traffic_counts`
-    crs: tuple[str | None, ...] = ()  # those that x and y may be in; None is the network's
-    incomplete_screenlines: tuple[str, ...] = ()  # those that lost a place in the reading
+    frame: "pd.DataFrame"
+    crs: tuple[str | None, ...]  # those that x and y may be in; None is the network's
+    by_class: "pd.DataFrame"  # (row, class): the counts in columns that are each of one class
+    kinds: dict[str, str | None]  # of vehicle, for each class in either frame, if it is known
+    others: "pd.DataFrame"  # (row, heading): a code for each cell of the columns that are not read
+    is_rate: bool = False  # the counts are vehicles an hour
+    is_daily: bool = False  # a count with no time is of the whole day
+    is_simulated: bool = False  # so that a zero is no dead detector
 
-
-class ReadCounts(NamedTuple):
-    """Counts that were read and placed. Their provenance counts rows."""
-
-    provenance: Provenance
-    placed: PlacedCounts
-    used: float  # the rows that were placed
+    @property
+    def has_uses(self) -> bool:
+        """Whether the rows themselves say which are for validation."""
+        return bool((self.frame["use"] != "").any())

@@ -16,7 +16,8 @@ from ticodm.support.arrays import Floats, Ints, Mask
 BOTH, FORWARD, BACKWARD = "both", "forward", "backward"
 _COMPASS_POINTS = "n nne ne ene e ese se sse s ssw sw wsw w wnw nw nnw"
 _WORDS = {
-    BOTH: "both|bothways|bothdirections|twoway|2way|bidirectional|c|combined|all|total|ns|ew",
+    BOTH: "both|bothways|bothdirections|twoway|2way|bidirectional|c|combined|all|total|ns|ew"
+    "|nbsb|ebwb",
     FORWARD: "forwards?|fwd|ab|ft",
     BACKWARD: "backwards?|bwd|reverse|ba|tf",
 }
@@ -295,8 +296,8 @@ def compass_bearing(direction: str) -> float | None:
 
 def sense(direction: str) -> str | None:
     """BOTH, or FORWARD or BACKWARD along a link as its file lists it; None for any other word."""
-    if direction in ("1", "+1", "+", "-1"):
-        return BACKWARD if direction == "-1" else FORWARD
+    if direction == "+":
+        return FORWARD
     return next(
         (key for key in _WORDS if re.fullmatch(_WORDS[key], _letters_and_digits(direction))), None
     )

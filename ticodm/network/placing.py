@@ -96,7 +96,7 @@ class _Placer:
     def place(
         self, hold_out: float | None, *, hidden: list[int], has_roles: bool
     ) -> tuple[Placing, list[int]]:
-        """The placed counts, and the places that are held out. No profile sees the `hidden` ones."""
+        """The placed counts, and the places held out. No profile sees the `hidden` places."""
         findings = deepcopy(self.findings)
         shapes_profile = ~self.rows["place"].isin(hidden).to_numpy()
         combined = combining.combine(
@@ -154,7 +154,9 @@ class _Placer:
                 f"{some_of(rows['name'][is_dead])} counted nothing at times when there should have "
                 "been traffic. Those zeros are taken for a dead detector's, and are left out"
             )
-        return self.findings.without(rows, pd.Series(is_dead, rows.index), "zeros of dead detectors")
+        return self.findings.without(
+            rows, pd.Series(is_dead, rows.index), "zeros of dead detectors"
+        )
 
     def _used_rows(
         self, counts: pd.DataFrame, faults: dict[int, str], findings: Findings
@@ -175,14 +177,15 @@ class _Placer:
         is_elsewhen = is_outside.groupby(rows["place"].to_numpy()).transform("all")
         if is_elsewhen.any():
             findings.warn(
-                f"{some_of(rows['name'][is_elsewhen])} were counted at other hours than the table's "
-                f"({self.timeline.describe(table)}), and are left out. To use them, give periods "
-                "that cover them with --period"
+                f"{some_of(rows['name'][is_elsewhen])} were counted at other hours than the "
+                f"table's ({self.timeline.describe(table)}), and are left out. To use them, give "
+                "periods that cover them with --period"
             )
         findings.without(rows, is_outside, "counts of times outside the table's")
-        reasons = rows["place"].map(faults).fillna("counts that lack some lanes, classes or periods")
+        gap = "counts that lack some lanes, classes or periods"
+        reasons = rows["place"].map(lambda place: faults.get(place, gap))
         for reason in reasons[~is_counted & ~is_outside].unique():
-            advice = None if reason in faults.values() else "Fill the gaps, or give their total"
+            advice = "Fill the gaps, or give their total" if reason == gap else None
             is_lost = ~is_counted & ~is_outside & (reasons == reason)
             findings.without(rows, is_lost, reason, advice=advice)
         return rows[is_counted & ~is_outside]
@@ -192,8 +195,8 @@ class _Placer:
             causes = "; ".join(map(_cause, findings.omissions))
             raise InputError(
                 f"No count of {findings.source} can be placed on the network. It has {causes}. The "
-                f"network's link ids are such as {list_some(self.network.link_ids[:3])}. Check both "
-                "files."
+                f"network's link ids are such as {list_some(self.network.link_ids[:3])}. Check "
+                "both files."
             )
 
 

@@ -1,4 +1,4 @@
-# From a network and its counts to the flow on every link.
+# From a network to the flow on every link.
 
 from ticodm.inputs.declaration import OF_MODEL_NETWORK
 from ticodm.study.config.city_inputs import network_files
@@ -59,28 +59,6 @@ rule model_links:
         step=step("ticodm/study/steps/geography.py::read_links"),
         options=lambda w: city_of(w).settings.model_dump(include=NETWORK_KEYS),
         columns=columns_of("network", "segments", "destination_segments"),
-    script:
-        "../scripts/step.py"
-
-
-rule place_counts:
-    """Find the links of each count."""
-    input:
-        file=raw("counts"),
-        links="results/{city}/geography/links.nc",
-    output:
-        counts="results/{city}/geography/counts.nc",
-    log:
-        "logs/{city}/counts.log",
-    conda:
-        ENVIRONMENT
-    resources:
-        mem_mb=lambda w, input: job_resources.table_mem_mb(input.size_mb),
-        runtime=10,
-    params:
-        step=step("ticodm/study/steps/geography.py::place_counts"),
-        columns=columns_of("counts"),
-        hold_out=lambda w: city_of(w).settings.hold_out,
     script:
         "../scripts/step.py"
 

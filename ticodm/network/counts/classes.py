@@ -47,7 +47,9 @@ def on_network(counts: CountRows, mode: TravelMode, findings: Findings) -> list[
     own = _OWN_KINDS.get(mode)
     others = set(_OWN_KINDS.values())
     labels = [
-        label for label, kind in counts.kinds.items() if (kind == own if own else kind not in others)
+        label
+        for label, kind in counts.kinds.items()
+        if (kind == own if own else kind not in others)
     ]
     if own and not labels and not any(counts.kinds.values()):
         return list(counts.kinds)
@@ -101,14 +103,20 @@ def sort_classes(
     table = side_by_side(rows, "class", _CELL)
     holds = {label: frozenset([label]) for label in present}
     for label in present:
-        parts = _parts_of(label, [other for other in present if len(holds[other]) == 1], kinds, table)
+        parts = _parts_of(
+            label, [other for other in present if len(holds[other]) == 1], kinds, table
+        )
         if parts:
             holds[label] = frozenset(parts)
             if not kinds[label]:
-                findings.warn(f'the class "{label}" is taken for a total, as it is the sum of the rest')
+                findings.warn(
+                    f'the class "{label}" is taken for a total, as it is the sum of the rest'
+                )
     simple = [label for label in present if holds[label] == {label}]
     on_road = [label for label in simple if label in labels]
-    tilings = (parts for parts in (on_road, simple) if ALL in table and is_sum_of(table, ALL, parts))
+    tilings = (
+        parts for parts in (on_road, simple) if ALL in table and is_sum_of(table, ALL, parts)
+    )
     holds[ALL] = frozenset(next(tilings, [*on_road, UNLISTED]))
 
     segments: dict[str, Cells] = dict.fromkeys(simple, frozenset())
@@ -187,14 +195,20 @@ def with_omitted_zeros(rows: pd.DataFrame, findings: Findings) -> pd.DataFrame:
         return rows
     counter = ["place", "station", "movement", "lane"]
     classed = classed.assign(
-        counter=group_numbers(classed.assign(length=classed["end"] - classed["start"]), [*counter, "length"])
+        counter=group_numbers(
+            classed.assign(length=classed["end"] - classed["start"]), [*counter, "length"]
+        )
     )
     usual = classed.groupby(["counter", "class"], as_index=False)["count"].median()
     rare = usual.loc[usual["count"] < _FEW, ["counter", "class"]]
     cell = ["counter", "day", "start"]
     spans = classed.drop_duplicates(cell).drop(columns="class").reset_index(names="row")
-    grid = spans.merge(rare).merge(classed[[*cell, "class"]].drop_duplicates(), "left", indicator=True)
-    zeros = grid[grid["_merge"] == "left_only"].set_index("row").assign(count=0.0, error=float("nan"))
+    grid = spans.merge(rare).merge(
+        classed[[*cell, "class"]].drop_duplicates(), "left", indicator=True
+    )
+    zeros = (
+        grid[grid["_merge"] == "left_only"].set_index("row").assign(count=0.0, error=float("nan"))
+    )
     if zeros.empty:
         return rows
     findings.note("a rare class that has no row at a time when others do is taken to have had none")

@@ -84,7 +84,7 @@ def with_amounts(
 
 
 def _hours(rows: pd.DataFrame, timeline: Timeline, findings: Findings) -> Floats:
-    """(row,): the hours that each rate is for, or 1 if nothing in the file or the table is timed."""
+    """(row,): the hours that each rate is for, or 1 if neither file nor table is timed."""
     if len(timeline.usual) == 1 and rows["start"].isna().all():
         return np.ones(len(rows))
     if timeline.bounds is None:
@@ -105,7 +105,7 @@ def report_repeats(rows: pd.DataFrame, counts: CountRows, findings: Findings) ->
     days = rows["day"][rows["day"] != ""]
     if (rows.groupby("series")["day"].nunique() > 1).any():
         dates = rows["date"].dropna().drop_duplicates()
-        weekend = int((dates.dt.dayofweek >= 5).sum())
+        weekend = int((dates.dt.day_of_week >= 5).sum())
         some = f"{weekend:,} of the {len(dates):,} are at a weekend" if weekend else some_of(days)
         findings.note(f"the days of each place are averaged ({some})")
     parts = rows.drop_duplicates(["place", "movement", "lane"])

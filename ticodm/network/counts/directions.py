@@ -9,7 +9,9 @@ from ticodm.network.matching import BACKWARD, BOTH, FORWARD, compass_bearing, se
 
 _SIGNS = {"1": FORWARD, "+1": FORWARD, "-1": BACKWARD, "0": BOTH}
 # The Federal Highway Administration's Traffic Monitoring Guide. 9 and 0 are two ways together.
-_FEDERAL = dict(zip("1234567890", ["n", "ne", "e", "se", "s", "sw", "w", "nw", BOTH, BOTH], strict=True))
+_FEDERAL = dict(
+    zip("1234567890", ["n", "ne", "e", "se", "s", "sw", "w", "nw", BOTH, BOTH], strict=True)
+)
 _FROM_TO = re.compile(r"([a-z]+) ?(-|–|->|>|→| to ) ?([a-z]+)")
 _AXES = {(0, 180), (90, 270)}  # N-S and E-W, which may also name a road's two ways together
 

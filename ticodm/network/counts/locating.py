@@ -223,7 +223,7 @@ def _check_directions(places: pd.DataFrame, index: _LinkIndex, findings: Finding
     That is usual if a road is listed once for each direction. If not, the direction may be wrong.
     """
     is_two_way = [len(index.by_id.get(link_id, ())) > 1 for link_id in places["link_id"]]
-    is_shared = is_two_way & (places["links"].map(len) > 1) & (places["direction"] == "")
+    is_shared = np.array(is_two_way) & (places["links"].map(len) > 1) & (places["direction"] == "")
     if is_shared.any():
         findings.note(
             f"a count on a two-way link is of both directions together ({is_shared.sum():,})"
@@ -238,7 +238,7 @@ def _check_directions(places: pd.DataFrame, index: _LinkIndex, findings: Finding
 
 
 def _is_unclear(places: pd.DataFrame, index: _LinkIndex) -> pd.Series:
-    """Whether each place's direction is a mere label, beside another direction on the same links."""
+    """Whether each place's direction is a mere label, beside another on the same links."""
     named = places[(places["fault"] == "") & (places["direction"] != "") & places["x"].isna()]
     kinds = named.groupby(["spot", "links"], sort=False)["direction"].transform("nunique")
     rivals = named[kinds > 1]

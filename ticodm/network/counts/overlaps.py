@@ -4,7 +4,7 @@ A count covers a set of *cells*, which may be slices of the day, lanes, classes 
 *amounts* are a row of numbers that all add up as vehicles do, and the first is the vehicles.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
@@ -22,7 +22,7 @@ _TOLERANCE = 0.01  # of a total, besides half a vehicle for the rounding of each
 class _Step(NamedTuple):
     """What becomes of one count, when those that cover less have been taken."""
 
-    count: int  # its position
+    position: int
     rest: Cells | None  # what it alone covers; None if it covers only some of another count
     parts: tuple[int, ...]  # the counts whose rests lie within it
 
@@ -109,7 +109,7 @@ def joined(covers: Sequence[Cells]) -> list[tuple[Cells, list[int]]]:
     return [union for union in unions if union[0]]
 
 
-def group_numbers(rows: pd.DataFrame, keys: Sequence[str]) -> Ints:
+def group_numbers(rows: pd.DataFrame, keys: Iterable[Hashable]) -> Ints:
     """(row,): a number for each distinct set of `keys`, in order of first appearance."""
     return np.asarray(rows.groupby(list(keys), sort=False, dropna=False).ngroup())
 
@@ -121,7 +121,7 @@ def members_of(groups: Ints) -> Iterator[Ints]:
 
 
 def is_sum_of(table: pd.DataFrame, total: str, parts: Sequence[str]) -> bool:
-    """Whether one column is the sum of two or more others, in most of the rows that have them all."""
+    """Whether one column is the sum of two or more others, in most rows that have them all."""
     rows = table[[total, *parts]].dropna()
     rows = rows[rows[total] > 0]
     is_sum = agrees(rows[total], rows[list(parts)].sum(axis=1), len(parts))
@@ -130,4 +130,6 @@ def is_sum_of(table: pd.DataFrame, total: str, parts: Sequence[str]) -> bool:
 
 def side_by_side(rows: pd.DataFrame, label: str, keys: Sequence[str]) -> pd.DataFrame:
     """The mean count of each group of rows with the same `keys`, in a column for each label."""
-    return rows["count"].groupby([group_numbers(rows, keys), rows[label].to_numpy()]).mean().unstack()
+    return (
+        rows["count"].groupby([group_numbers(rows, keys), rows[label].to_numpy()]).mean().unstack()
+    )

@@ -161,7 +161,9 @@ def _block_counts(
 
     def by_slice(values: Floats, weights: Floats) -> Floats:
         """(series, slice): the sum of the spans' values, each times its cover's weights."""
-        return np.asarray(csr_array((values, (numbers, covers)), (len(series), len(masks))) @ weights)
+        return np.asarray(
+            csr_array((values, (numbers, covers)), (len(series), len(masks))) @ weights
+        )
 
     repeats = by_slice(np.ones(len(covers)), masks.astype(float))
 

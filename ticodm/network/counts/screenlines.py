@@ -78,7 +78,9 @@ def _within(counts: pd.DataFrame, layers: Cells) -> pd.DataFrame | None:
     return within if is_full else None
 
 
-def with_screenlines(placed: PlacedCounts, counts: pd.DataFrame, rows: pd.DataFrame) -> PlacedCounts:
+def with_screenlines(
+    placed: PlacedCounts, counts: pd.DataFrame, rows: pd.DataFrame
+) -> PlacedCounts:
     """The placed `counts` with every screenline that each is in, and with the incomplete ones.
 
     `rows` are all the rows that were located. A screenline is incomplete if it has a row that is

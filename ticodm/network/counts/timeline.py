@@ -166,7 +166,9 @@ def _named_timeline(rows: pd.DataFrame, roles: dict[str, str], findings: Finding
     for label in parts:
         others = [other for other in parts if other != label]
         if not _PART.fullmatch(label) and is_sum_of(table, label, others):
-            findings.warn(f'the period "{label}" is taken for a total, as it is the sum of the rest')
+            findings.warn(
+                f'the period "{label}" is taken for a total, as it is the sum of the rest'
+            )
             parts = others
             break
     days = [label for label, role in roles.items() if role == "day"]

@@ -113,8 +113,6 @@ def problem_files(city: City, recipe: Recipe) -> dict[str, Any]:
     if _has_links(city, recipe) and city.has("osm", "network_file"):
         files["network"] = f"{folder}/{_LINKS}"
         files["facilities"] = city.has("osm") and f"{folder}/geography/facilities.parquet"
-        if files.pop("counts", None):
-            files["placed_counts"] = f"{folder}/geography/counts.nc"
     if recipe.kind == CLOSED_KIND or "matrix" in files:
         files["totals"] = f"{folder}/inputs/totals.json"
     if recipe.kind == "published":
@@ -364,11 +362,8 @@ def source_files(city: City) -> dict[str, str]:
     if "network" in files:
         files["network"] = city.file("network_file")
         files |= {role: city.file(role) for role in ("osm", "homes", "workplaces")}
-    if "placed_counts" in files:
-        files["counts"] = city.file("counts")
     files["true table"] = city.file("truth") or city.file("flows")
-    hidden: tuple[str, ...] = ("totals", "matrix", "matrix_notes", "mode_cost", "flows")
-    hidden += ("placed_counts", "facilities")
+    hidden = ("totals", "matrix", "matrix_notes", "mode_cost", "flows", "facilities")
     return {
         role.replace("_", " "): file for role, file in files.items() if file and role not in hidden
     }

@@ -30,7 +30,7 @@ from ticodm.network.reading import ReadNetwork
 from ticodm.network.streets import street_links
 from ticodm.remarks import Remark
 from ticodm.study.intermediates import CostMatrix, load_matrix, save_matrix
-from ticodm.study.links import load_links, save_with_provenance
+from ticodm.study.links import save_with_provenance
 from ticodm.study.reading import sides_of
 from ticodm.study.totals import CityTotals, load_totals
 
@@ -228,7 +228,7 @@ def draw_factors(
     plot_edge_factors(area, factors, png, **labels)
 
 
-# A city's network of links, and the counts on it.
+# A city's network of links.
 
 
 def link_streets(
@@ -262,19 +262,3 @@ def read_links(
     if not isinstance(read, ReadNetwork):
         raise InputError(f"{file} is no model's network. Give a map of streets as `osm`.")
     save_with_provenance(read, links)
-
-
-def place_counts(
-    *,
-    file: Path,
-    links: Path,
-    columns: dict[str, str] | None = None,
-    hold_out: float | None = None,
-    counts: Path,
-) -> None:
-    """Write the city's traffic counts, each matched to its links, and marked if it is held out."""
-    from ticodm.building.counts import counts_on_links
-
-    traffic_counts = read_input("counts", file, columns)
-    placed = counts_on_links(traffic_counts, load_links(links).network, hold_out)
-    save_with_provenance(placed, counts)

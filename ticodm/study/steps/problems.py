@@ -19,7 +19,7 @@ from ticodm.problem.constraints import FREE, Constraints, make_constraints
 from ticodm.problem.problem import Problem
 from ticodm.study.config.schema import COARSE, split_constraints
 from ticodm.study.intermediates import CostMatrix, load_matrix
-from ticodm.study.links import load_counts, load_links
+from ticodm.study.links import load_links
 from ticodm.study.reading import (
     Area,
     cells_in_city,
@@ -112,7 +112,7 @@ def _inputs_in_area(
 def _inputs_from_earlier_steps(
     files: dict[str, Path], settings: ProblemSettings, city: CityTotals | None
 ) -> dict[str, Any]:
-    """The costs, network and traffic counts that other jobs have made, by the name of the input."""
+    """The costs and the network that other jobs have made, by the name of the input."""
     typed: dict[str, Any] = {}
     if city and "matrix" in files:
         costs = load_matrix(files["matrix"], files["matrix_notes"], city)
@@ -120,8 +120,6 @@ def _inputs_from_earlier_steps(
         typed["cost_unit"] = settings.options["cost_unit"] or costs.unit
     if "network" in files:
         typed["network"] = _network(files["network"], files.get("facilities"))
-    if "placed_counts" in files:
-        typed["counts"] = load_counts(files["placed_counts"])
     return typed
 
 
