@@ -126,7 +126,11 @@ def test_classes_find_their_segments(names, rows, values):
 
 @pytest.mark.parametrize(
     "more",
-    [{}, {"segments": segments("rich", "poor")}, {"segments": segments("car", "walk"), "trips": "work"}],
+    [
+        {},
+        {"segments": segments("rich", "poor")},
+        {"segments": segments("car", "walk"), "trips": "work"},
+    ],
 )
 @pytest.mark.parametrize(
     "rows",
@@ -150,7 +154,9 @@ def test_a_count_of_only_trucks_is_not_one_of_all_the_traffic():
 
 
 def test_columns_of_classes_inform_only_segments_that_are_classes():
-    rows = "link_id,pedal_cycles,cars_and_taxis,lgvs,hgvs_2_rigid_axle,all_hgvs,all_motor_vehicles\n"
+    rows = (
+        "link_id,pedal_cycles,cars_and_taxis,lgvs,hgvs_2_rigid_axle,all_hgvs,all_motor_vehicles\n"
+    )
     rows += "1,50,700,60,30,40,800\n"
     assert Built(rows).values == {"link 1": 800}
     assert Built(rows, segments=segments("car", "bus"), trips="work").values == {"link 1": 800}
@@ -195,7 +201,6 @@ def split_at_random(truth, rng):
             cuts = rng.choice(np.arange(4 * start + 1, 4 * end), rng.integers(4), replace=False)
             quarters = np.sort([4 * start, *cuts, 4 * end]) % 96
             times = [f"{quarter // 4:02}:{15 * (quarter % 4):02}" for quarter in quarters]
-            times.sort(key=lambda time: (time < f"{start:02}" and end > 24, time))
             whole = counts[period, kind] * factors[day] * (lane + 1) / (lanes * (lanes + 1) / 2)
             shares = rng.dirichlet(np.ones(len(cuts) + 1))
             labels = link, f"2024-05-1{day}", lane + 1 if lanes > 1 else "", ("car", "hgv")[kind]

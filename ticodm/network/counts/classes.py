@@ -9,6 +9,7 @@ import pandas as pd
 from ticodm.errors import InputError
 from ticodm.network.counts.findings import Findings, some_of
 from ticodm.network.counts.overlaps import Cells, group_numbers, is_sum_of, side_by_side
+from ticodm.network.counts.timeline import DAY
 from ticodm.network.links import CountRows, TravelMode
 from ticodm.support.clock import Period
 
@@ -17,6 +18,8 @@ UNLISTED = "other vehicles"  # those in such a count that are in none of the fil
 
 _OWN_KINDS = {"cycle": "bicycle", "walk": "walk"}  # any other kind drives
 _CELL = ("place", "station", "movement", "lane", "day", "start", "end", "period")
+_TOTAL = re.compile(r"(^|[\W_])(all|total)([\W_]|$)")
+_MAY_BE_SUM = re.compile(r"(?!others?$|unknown$)\D+")  # a numbered class is one of a list
 _FEW = 5  # vehicles in a span, so that it may well have none
 _MUCH = 0.1  # of the vehicles
 
@@ -103,15 +106,20 @@ def sort_classes(
     table = side_by_side(rows, "class", _CELL)
     holds = {label: frozenset([label]) for label in present}
     for label in present:
-        parts = _parts_of(
-            label, [other for other in present if len(holds[other]) == 1], kinds, table
-        )
-        if parts:
-            holds[label] = frozenset(parts)
-            if not kinds[label]:
-                findings.warn(
-                    f'the class "{label}" is taken for a total, as it is the sum of the rest'
-                )
+        kind = kinds[label]
+        others = [
+            other
+            for other in present
+            if other != label and len(holds[other]) == 1 and kind in (None, kinds[other])
+        ]
+        if not _MAY_BE_SUM.fullmatch(label) or not is_sum_of(table, label, others):
+            # A total of a kind says more than just some of its parts do.
+            if kind and _TOTAL.search(label):
+                labels = [other for other in labels if other not in others]
+            continue
+        holds[label] = frozenset(others)
+        if not kind:
+            findings.warn(f'the class "{label}" is taken for a total, as it is the sum of the rest')
     simple = [label for label in present if holds[label] == {label}]
     on_road = [label for label in simple if label in labels]
     tilings = (
@@ -122,7 +130,7 @@ def sort_classes(
     segments: dict[str, Cells] = dict.fromkeys(simple, frozenset())
     if layers.class_segments:
         for label in sorted(present, key=lambda label: -len(holds[label])):
-            if label in layers.class_segments:
+            if label in layers.class_segments and label in labels:
                 segments |= dict.fromkeys(holds[label], layers.class_segments[label])
         segments[UNLISTED] = assigned.difference(*segments.values())
         main: Cells = frozenset()
@@ -134,18 +142,6 @@ def sort_classes(
     classes = Classes(holds, segments, main)
     _report(rows, table, classes, on_road, layers, findings)
     return classes
-
-
-def _parts_of(
-    label: str, simple: list[str], kinds: Mapping[str, str | None], table: pd.DataFrame
-) -> list[str]:
-    """The classes that one is the total of: the others of its kind, or of any if it has none."""
-    kind = kinds[label]
-    others = [other for other in simple if other != label and kind in (None, kinds[other])]
-    if kind and re.search(r"(^|[\W_])(all|total)([\W_]|$)", label):
-        return others
-    is_code = re.search(r"\d", label) or label in ("other", "others", "unknown")
-    return others if not is_code and is_sum_of(table, label, others) else []
 
 
 def _report(
@@ -161,7 +157,8 @@ def _report(
     if layers.class_segments:
         matches = (
             f'"{label}" is of {" and ".join(layers.segments[k] for k in sorted(segments))}'
-            for label, segments in layers.class_segments.items()
+            for label, segments in classes.segments.items()
+            if segments and label in on_road
         )
         findings.note(f"the class {', '.join(matches)}")
         lost = [label for label in on_road if not classes.segments[label]]
@@ -193,12 +190,10 @@ def with_omitted_zeros(rows: pd.DataFrame, findings: Findings) -> pd.DataFrame:
     classed = rows[(rows["class"] != ALL) & rows["start"].notna()]
     if classed.empty or not (rows["count"] > 0).all():
         return rows
-    counter = ["place", "station", "movement", "lane"]
-    classed = classed.assign(
-        counter=group_numbers(
-            classed.assign(length=classed["end"] - classed["start"]), [*counter, "length"]
-        )
-    )
+    counters = group_numbers(classed, ["place", "station", "movement", "lane"])
+    lengths = (classed["end"] - classed["start"]) % DAY
+    has_one_length = lengths.groupby(counters).transform("nunique") == 1
+    classed = classed.assign(counter=counters)[has_one_length]
     usual = classed.groupby(["counter", "class"], as_index=False)["count"].median()
     rare = usual.loc[usual["count"] < _FEW, ["counter", "class"]]
     cell = ["counter", "day", "start"]
