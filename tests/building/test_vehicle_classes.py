@@ -223,6 +223,19 @@ def test_a_class_that_is_cut_off_gets_only_the_links_that_it_needs(tmp_path):
     assert traffic.barred[1, is_connector].tolist() == [True, False]
 
 
+@pytest.mark.parametrize("name", ["origins", "segments"])
+def test_classes_by_period_have_their_links_and_road_space(tmp_path, name):
+    index = pd.MultiIndex.from_product([list("AB"), ["AM", "PM"]], names=["zone", "period"])
+    totals = pd.DataFrame({"car": [90, 70, 60, 80], "hgv": [9, 5, 7, 6]}, index)
+    if name == "origins":
+        totals = totals.rename_axis(columns="class").stack().rename("trips")
+    options = {"segments": None, name: totals.reset_index(), "pcu": {"hgv": 2}}
+    periods = {"AM": "07:00-10:00", "PM": "16:00-19:00"}
+    network = gmns(tmp_path, ["", "truck", "", "", ""], capacity=1000)
+    problem = build("", period=periods, **options, **network)
+    assert barred(problem) == {"car": {"short"}} and problem.traffic.pcu.tolist() == [1, 2]
+
+
 def simulated(tmp_path, text, names="car,hgv", **options):
     (tmp_path / "net.xml").write_text(text)
     everything = inputs(names, "WE", network=tmp_path / "net.xml") | {"zones": ZONES} | options

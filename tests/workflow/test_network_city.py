@@ -35,3 +35,13 @@ def test_counts_go_to_the_main_run_and_each_file_reruns_only_what_reads_it(study
     assert plan == ["problem", "sample", "link_flows"]
     study.write("resources/m/node.csv", NODES + "e,10,50,,\n")
     assert "model_links" in study.planned(OTHER)
+
+
+def test_a_link_for_lorries_is_kept_for_the_citys_lorries(study):
+    city = {"segments": "m/classes.csv", "network": "m", "assign": True, "pcu": {"hgv": 2}}
+    study.write("config/cities/model.yaml", city | {"draws": 0, "runs": ["overdispersed"]})
+    study.write("resources/m/link.csv", LINKS.replace("walk", "truck"))
+    study.write("resources/m/node.csv", NODES)
+    study.write("resources/m/classes.csv", [["zone", "car", "hgv"], [1, 300, 20], [2, 300, 30]])
+    study.run(LINKS_CSV)
+    assert "4" in {row["link_id"] for row in study.rows(LINKS_CSV)}

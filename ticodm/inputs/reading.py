@@ -12,7 +12,6 @@ from ticodm.files.columns import check_keys, choice_of
 from ticodm.files.provenance import provenance_of
 from ticodm.inputs.declaration import OPTIONS, READERS, Inputs, choices, flag
 from ticodm.inputs.readers import TRIPS
-from ticodm.inputs.vehicles import driven_classes
 
 if TYPE_CHECKING:
     from ticodm.inputs.labelled import LayerNames, TimeOfDay
@@ -79,6 +78,21 @@ def segments_among(values: Iterable[Any]) -> tuple[str, ...]:
         elif isinstance(value, Layered):
             names += [layer.segment for layer in value.parts if layer.segment]
     return tuple(dict.fromkeys(names))
+
+
+def driven_classes(inputs: Inputs) -> list[str]:
+    """The segments that would be assigned to a drive network, by inputs that have been read."""
+    from ticodm.inputs.modes import driven_segments, modes_of
+    from ticodm.inputs.periods import segment_names
+
+    ends = inputs.segments, inputs.destination_segments, inputs.origins, inputs.destinations
+    names = segment_names(segments_among(ends))
+    if not names:
+        return []
+    keys = inputs.pcu if isinstance(inputs.pcu, Mapping) else ()  # they are checked later
+    with_pcu = {str(key).strip().casefold() for key in keys}
+    vehicles = [name for name in names if name.casefold() in with_pcu]
+    return driven_segments(modes_of(names, inputs.segment_mode, [], vehicles), vehicles)
 
 
 def read_inputs(inputs: Inputs) -> Inputs:

@@ -1,17 +1,16 @@
-"""What the inputs say of classes of vehicle, before the network or the problem is there."""
+"""The road space that a user gives to each class of vehicle."""
 
 import math
 from collections.abc import Mapping
 
 from ticodm.errors import InputError, list_some, require_number
 from ticodm.inputs.declaration import Inputs
-from ticodm.inputs.modes import driven_segments, modes_of
 
 
 def road_spaces(inputs: Inputs) -> dict[str, float]:
     """The user's checked --pcu, in passenger car units by the exact name of each segment.
 
-    The inputs' totals by segment must have been read.
+    The inputs' totals by segment must have been read, and summed over any periods.
     """
     if inputs.pcu is None:
         return {}
@@ -37,15 +36,6 @@ def road_spaces(inputs: Inputs) -> dict[str, float]:
         if not 0 < spaces[name] < math.inf:
             raise InputError(f"The pcu of {name} must be above zero, not {spaces[name]:g}.")
     return spaces
-
-
-def driven_classes(inputs: Inputs) -> list[str]:
-    """The segments that would be assigned to a drive network, by the totals that were read."""
-    names = list(_segment_names(inputs).values())
-    if not names:
-        return []
-    vehicles = road_spaces(inputs)
-    return driven_segments(modes_of(names, inputs.segment_mode, [], vehicles), vehicles)
 
 
 def _number_or_text(value: object) -> object:

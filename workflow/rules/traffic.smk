@@ -5,7 +5,7 @@ from ticodm.study.config.city_inputs import network_files
 from ticodm.study.config.city_inputs import is_assigned
 
 # The keys of a city that say how its model's network is read, and for which classes of vehicle.
-NETWORK_KEYS = {"assign_mode", "segment_mode", "pcu", *OF_MODEL_NETWORK}
+NETWORK_KEYS = {"assign_mode", "segment_mode", "pcu", "period", *OF_MODEL_NETWORK}
 
 CITY_TARGETS.append(
     lambda city: [f"results/{city.name}/links.csv"]
@@ -42,6 +42,8 @@ rule model_links:
     input:
         file=raw("network_file"),
         beside=lambda w: network_files(city_of(w)),
+        origins=raw("origins"),
+        destinations=raw("destinations"),
         segments=raw("segments"),
         destination_segments=raw("destination_segments"),
     output:
@@ -58,7 +60,7 @@ rule model_links:
     params:
         step=step("ticodm/study/steps/geography.py::read_links"),
         options=lambda w: city_of(w).settings.model_dump(include=NETWORK_KEYS),
-        columns=columns_of("network", "segments", "destination_segments"),
+        columns=columns_of("network", "origins", "destinations", "segments", "destination_segments"),
     script:
         "../scripts/step.py"
 

@@ -4,6 +4,7 @@ Each job is a new process, so a heavy module that few of these steps use is impo
 """
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -22,8 +23,8 @@ from ticodm.geography.facilities import find_facilities, load_facilities, save_f
 from ticodm.geography.network import load_streets, read_streets, save_streets
 from ticodm.geography.settings import EdgeSettings, FacilitySettings, Mode, NetworkSettings
 from ticodm.inputs.declaration import Inputs
-from ticodm.inputs.reading import read_input, read_network_input
-from ticodm.inputs.vehicles import driven_classes
+from ticodm.inputs.lodes import lodes_files
+from ticodm.inputs.reading import driven_classes, read_input, read_inputs, read_network_input
 from ticodm.network.costs import ZoneCosts, facility_costs, network_costs, zone_costs
 from ticodm.network.links import TravelMode
 from ticodm.network.reading import ReadNetwork
@@ -31,7 +32,7 @@ from ticodm.network.streets import street_links
 from ticodm.remarks import Remark
 from ticodm.study.intermediates import CostMatrix, load_matrix, save_matrix
 from ticodm.study.links import save_with_provenance
-from ticodm.study.reading import sides_of
+from ticodm.study.reading import fill_inputs, sides_of
 from ticodm.study.totals import CityTotals, load_totals
 
 
@@ -244,6 +245,8 @@ def read_links(
     *,
     file: Path,
     beside: tuple[Path, ...] = (),
+    origins: Path | None = None,
+    destinations: Path | None = None,
     segments: Path | None = None,
     destination_segments: Path | None = None,
     options: dict[str, Any],
@@ -253,12 +256,17 @@ def read_links(
     """Write a model's network as a network of links.
 
     The files `beside` it only tell the workflow when to run this again, as the reader finds them
-    for itself. The totals by segment name the classes of vehicle whose links are kept.
+    for itself. The trip ends and the totals by segment name any classes of vehicle, whose own
+    links are kept.
     """
-    files = {"segments": segments, "destination_segments": destination_segments}
-    totals = {name: read_input(name, path, columns, round=True) for name, path in files.items()}
-    inputs = Inputs(network=file, column=columns, **totals, **options)
-    read = read_network_input(inputs, driven_classes(inputs))
+    ends = {"origins": origins, "destinations": destinations}
+    ends |= {"segments": segments, "destination_segments": destination_segments}
+    files = {name: path for name, path in ends.items() if path}
+    classes = []
+    with suppress(InputError):  # the steps that use those files report their faults
+        trip_ends = fill_inputs(options | {"round": True}, files, {}, columns or {})
+        classes = [] if lodes_files(files) else driven_classes(read_inputs(trip_ends))
+    read = read_network_input(Inputs(network=file, column=columns, **options), classes)
     if not isinstance(read, ReadNetwork):
         raise InputError(f"{file} is no model's network. Give a map of streets as `osm`.")
     save_with_provenance(read, links)
