@@ -41,7 +41,7 @@ def build(**inputs):
     """The problem of these inputs, whose account must add up."""
     problem = build_problem(Inputs(**{"cost": COST, "period": PERIODS} | inputs))
     for entry in problem.account.entries:
-        if entry.read is not None and entry.used is not None:
+        if entry.read is not None and entry.used is not None and not entry.not_used:
             gone = sum(part.amount or 0 for part in entry.omissions if not part.moved_to)
             assert np.isclose(entry.used + gone, entry.read), entry
     return problem

@@ -241,6 +241,14 @@ def test_classes_by_period_give_groups_of_one_segment(shape, tmp_path):
         assert np.array_equal(problem.segments.origin_segments, TRUTH.sum((0, 3)).T)
 
 
+def test_trip_ends_by_period_may_stand_beside_segments_of_the_day():
+    problem = build(
+        **TIMED, segments=ends("class")["origins"], external_stations=pd.DataFrame({"zone": ["E"]})
+    )
+    assert problem.layering.totals.groups.tolist() == [[0, 0], [1, 1], [2, 2]]
+    assert np.array_equal(problem.segments.origin_segments, TRUTH.sum((0, 3)).T)
+
+
 def test_one_class_may_be_for_the_whole_day_or_lack_a_period():
     cars = CLASSED["origins"].query("`class` == 'car'")
     trucks = ends("class")["origins"].query("`class` == 'truck'")

@@ -6,6 +6,7 @@ the layers that they leave, as one more group.
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -45,8 +46,8 @@ class Grouped:
 
     def name_of(self, layers: Mask) -> str:
         """Some (period, segment) layers in words, such as "AM+PM" or "lorry in AM"."""
-        periods = "+".join(np.array(self.periods or [""], object)[layers.any(1)])
-        segments = "+".join(np.array(self.segments or [""], object)[layers.any(0)])
+        periods = "+".join(compress(self.periods, layers.any(1)))
+        segments = "+".join(compress(self.segments, layers.any(0)))
         return " in ".join(filter(None, [segments, periods]))
 
     def has_trips_in(self, period: int) -> bool:
