@@ -46,8 +46,8 @@ class Grouped:
 
     def name_of(self, layers: Mask) -> str:
         """Some (period, segment) layers in words, such as "AM+PM" or "lorry in AM"."""
-        periods = "+".join(compress(self.periods, layers.any(1)))
-        segments = "+".join(compress(self.segments, layers.any(0)))
+        periods = "+".join(compress(self.periods, np.ravel(layers.any(1))))
+        segments = "+".join(compress(self.segments, np.ravel(layers.any(0))))
         return " in ".join(filter(None, [segments, periods]))
 
     def has_trips_in(self, period: int) -> bool:
