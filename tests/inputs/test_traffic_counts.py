@@ -61,7 +61,7 @@ def test_counts_by_pair_of_nodes(read, data):
         (SUMO, {"value": "left"}, [("a", "", 0, 60, 1), ("a", "", 60, 120, 5)]),
         (MATSIM_1, {}, [("a", "", 0, 3600, 3), ("a", "", 3600, 7200, 4)]),
         (MATSIM_2, {}, [("a", "car", 0, 9, 3), ("a", "car", 9, 18, 4), ("a", "truck", 0, 18, 6)]),
-        (MATSIM_2, {"value": "truck"}, [("a", "", 0, 18, 6)]),
+        (MATSIM_2, {"value": "truck"}, [("a", "truck", 0, 18, 6)]),
         ("arc,count,am\na,1,7\n", {"value": "am", "link_id": "arc"}, [("a", "", -1, -1, 7)]),
         ({"a": 7}, {}, [("a", "", -1, -1, 7)]),
     ],

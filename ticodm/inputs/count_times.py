@@ -57,6 +57,9 @@ def read_times(
     """
     parts = [part for part in ("start", "time", "hour", "period", "date", "end") if part in table]
     stamps = {part: _stamps(table, part) for part in parts}
+    for part in {"start", "end"} & set(parts):  # they may be the names of junctions
+        if stamps[part]["start"].isna().all():
+            stamps[part]["name"] = ""
     _convert_bare_numbers(stamps, table, places, findings)
     times = pd.DataFrame({"start": np.nan, "end": np.nan, "period": "", "date": ""}, places.index)
     for part, stamp in stamps.items():
@@ -70,7 +73,9 @@ def read_times(
             times["period"] = times["period"].where(times["period"] != "", stamp["name"])
     if "minute" in table:
         times["start"] += 60 * np.nan_to_num(table.numbers("minute")) * (times["start"] % HOUR == 0)
-    if is_daily and not _has_several(times["start"], [places]):
+    is_midnight = (times["start"] == 0).all() and times["end"].isna().all()
+    is_date = is_midnight and (times["date"] != "").all() and "duration" not in table
+    if is_date or (is_daily and not _has_several(times["start"], [places])):
         times[["start", "end"]] = np.nan
 
     dates = _dates(times["date"])
@@ -152,7 +157,7 @@ def _seconds(hour: str | None, minute: str | None, second: str | None, half: str
 def _convert_bare_numbers(
     stamps: dict[str, pd.DataFrame], table: Headed, places: pd.Series, findings: Findings
 ) -> None:
-    """Turn the times that are bare numbers into seconds, or into names if they are no times."""
+    """Turn the times that are bare numbers into seconds, or into names, changing `stamps`."""
     for parts in (("start", "end"), ("time",), ("hour",), ("period",), ("date",)):
         columns = [stamps[part] for part in parts if part in stamps]
         bare = [column.loc[column["is_bare"], ["start", "end"]].to_numpy() for column in columns]
@@ -161,28 +166,30 @@ def _convert_bare_numbers(
         if not len(numbers):
             continue
         part = table.first_of(*parts)
-        heading = table.heading(part)
-        is_single = columns[0]["end"].isna().all() and len(columns) == 1
-        # A network's own link file has a time for each link, which is how long it takes.
-        is_duration = part == "time" and not _has_several(columns[0]["start"], [places])
-        if is_single and (part in ("period", "date") or is_duration):
-            column = columns[0]
-            column.loc[column["is_bare"], "start"] = np.nan
-            if is_duration:
-                findings.note(f'"{heading}" is not read, as it has one bare number for each place')
-            else:
-                column["name"] = column["name"].mask(column["is_bare"], column["cell"])
-            continue
-        unit = _unit(numbers, heading)
-        is_ending = is_single and unit == "hours" and numbers[0] >= 1 and numbers[-1] == 24
-        if is_ending and part != "end":
-            findings.note(f'each "{heading}" is the end of its hour, as they run to 24')
-        elif unit != "hours" and not re.search(r"\(s\)", heading):
-            findings.note(f'the numbers under "{heading}" are read as {unit}')
-        for column in columns:
-            values = column.loc[column["is_bare"], ["start", "end"]].to_numpy()
-            seconds = _in_seconds(values, unit) - HOUR * (is_ending and part != "end")
+        heading, first = table.heading(part), columns[0]
+        is_single = len(columns) == 1 and first["end"].isna().all()
+        if is_single and part in ("period", "date"):
+            first["name"] = first["name"].mask(first["is_bare"], first["cell"])
+            converted: list[float | np.ndarray] = [np.nan]
+        elif part != "hour" and _describes_places(first["start"], places):
+            findings.note(f'"{heading}" is not read as a time, as each place has its own number')
+            converted = [np.nan] * len(columns)
+        else:
+            unit = _unit(numbers, heading)
+            if unit != "hours" and "(s)" not in heading:
+                findings.note(f'the numbers under "{heading}" are read as {unit}')
+            is_ending = is_single and part != "end" and numbers[0] >= 1 and numbers[-1] == 24
+            if is_ending:
+                findings.note(f'each "{heading}" is the end of its hour, as they run to 24')
+            converted = [_in_seconds(values, unit) - HOUR * is_ending for values in bare]
+        for column, seconds in zip(columns, converted, strict=True):
             column.loc[column["is_bare"], ["start", "end"]] = seconds
+
+
+def _describes_places(numbers: pd.Series, places: pd.Series) -> bool:
+    """Whether each place has one number, and mostly its own, as of a travel time or a milepost."""
+    is_varied = numbers.nunique() > max(1, places.nunique() / 2) or (numbers % 1 > 0).any()
+    return is_varied and not _has_several(numbers, [places])
 
 
 def _unit(numbers: np.ndarray, heading: str) -> str:

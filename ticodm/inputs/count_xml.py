@@ -47,7 +47,9 @@ def read_xml_counts(path: str, choice: Choice) -> XmlCounts:
     elif elements.program == "MATSim":
         chosen = [name for name in measures if " " not in name]
     elif "entered" in measures:  # a vehicle that starts on an edge does not enter it
-        chosen = [name for name in ("entered", "departed", "count") if name in measures]
+        if "count" in measures:  # that of the turns
+            measures["count"] = measures["count"][measures["count"]["link_id"] == ""]
+        chosen = [name for name in ("entered", "departed", "count") if len(measures.get(name, ()))]
     else:
         chosen = ["count"]
     if not chosen or chosen[0] not in measures:
@@ -62,7 +64,8 @@ def read_xml_counts(path: str, choice: Choice) -> XmlCounts:
         if is_simulated and elements.root == "meandata":
             frame = _with_empty_edges(frame, findings)
     else:
-        has_classes = not choice.value and chosen != [_VOLUMES]
+        is_motor = vehicle_kind(chosen[0]) not in (None, "bicycle")
+        has_classes = chosen != [_VOLUMES] and (is_motor or not choice.value)
         frame = pd.concat(measures[name].assign(**{"class": name * has_classes}) for name in chosen)
         if chosen == [_VOLUMES] and (frame["start time (s)"] == 0).all():
             frame[_SPAN] = None

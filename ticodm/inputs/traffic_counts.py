@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from ticodm.errors import InputError
+from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.provenance import Provenance, source_of
 from ticodm.files.tabular.grid import Grid, parse_numbers, read_grid
@@ -22,10 +22,12 @@ from ticodm.inputs.count_xml import is_xml, read_xml_counts
 from ticodm.inputs.modes import recognised_modes, vehicle_kind
 from ticodm.network.counts.findings import Findings
 from ticodm.network.counts.locating import IDS, PLACE, has_place
+from ticodm.network.counts.overlaps import group_numbers
 from ticodm.network.counts.years import is_outdated
 from ticodm.network.hold_out import CALIBRATION, VALIDATION
 from ticodm.network.links import CountRows
 from ticodm.network.turning import is_turn
+from ticodm.remarks import Remark, texts
 from ticodm.support.arrays import Floats
 
 ESTIMATED_ERROR = 0.15  # of a flow that its publisher estimated and did not count
@@ -46,8 +48,9 @@ LINK_HEADINGS = {
     ),
 }
 _ALL_MOTOR_VEHICLES = "allmotorvehicles|fdallmv"  # the Department for Transport's, new and old
-_HOURLY = "vph|(veh|vehs|vehicles|pcus?)(per)?(h|hr|hour)|perhour"
-_DAILY = "aa?w?d[tf]|vpd|(veh|vehs|vehicles)(per)?(d|day)|perday|daily"
+# Words of a heading that give the counts' unit.
+_HOURLY = "vph|(veh|vehs|vehicles|pcus?) ?(per ?)?(h|hr|hour)|per ?hour"
+_DAILY = "aa?w?d[tf]|vpd|(veh|vehs|vehicles) ?(per ?)?(d|day)|per ?day|daily"
 _HEADINGS = {
     "value": (
         "counts?",
@@ -98,10 +101,9 @@ def read_traffic_counts(counted: Any, choice: Choice) -> CountRows:
     frame["name"] = _names(frame)
     _add_errors(frame, table, findings)
 
-    unit = re.sub(r"[\W_]", "", table.heading("value").lower()) if "value" in table else ""
-    is_daily = bool(re.search(_DAILY, unit)) or "aadfyear" in map(plain, table.headings)
-    is_daily = is_daily or "method" in table  # only the Department's daily flows have one
-    places = frame.groupby([*PLACE, "station"], sort=False, dropna=False).ngroup()
+    # Only the Department's daily flows have these columns.
+    is_daily = _has_unit(table, _DAILY) or "method" in table or "AADFYear" in table.headings
+    places = pd.Series(group_numbers(frame, [*PLACE, "station"]))
     frame = frame.join(read_times(table, places, findings, is_daily=is_daily))
     frame["count"] = _counts(table, "value")
     by_class = _counts_by_class(table)
@@ -109,9 +111,8 @@ def read_traffic_counts(counted: Any, choice: Choice) -> CountRows:
     if "value" not in table and by_class.empty:
         frame, others = _by_time_columns(frame, others, table)
         provenance = replace(provenance, read=float(len(frame)))
-    frame["is_counted"] = frame["count"].notna() | by_class.notna().any(axis=1).reindex(
-        frame.index, fill_value=False
-    )
+    has_class = by_class.reindex(frame.index).notna().any(axis=1)
+    frame["is_counted"] = frame["count"].notna() | has_class
 
     frame = _usable_rows(frame, findings)
     if not frame["is_counted"].any():
@@ -124,10 +125,17 @@ def read_traffic_counts(counted: Any, choice: Choice) -> CountRows:
         by_class=by_class,
         kinds={label: _kind(label) for label in labels if label},
         others=others,
-        is_rate=bool(re.search(_HOURLY, unit)),
+        is_rate=_has_unit(table, _HOURLY),
         is_daily=is_daily,
         is_simulated=is_simulated,
     )
+
+
+def _has_unit(table: Headed, unit: str) -> bool:
+    """Whether the heading of the counts has the words of a unit."""
+    heading = table.heading("value") if "value" in table else ""
+    words = re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", heading).lower())
+    return bool(re.search(rf"\b({unit})\b", " ".join(words)))
 
 
 def _table(counted: Any, choice: Choice) -> tuple[Headed, Provenance, gpd.GeoSeries | None, bool]:
@@ -158,10 +166,24 @@ def _table(counted: Any, choice: Choice) -> tuple[Headed, Provenance, gpd.GeoSer
     _settle_via_node(table)
     _settle_class(table)
     _find_wide_columns(table)
-    provenance = table.provenance("counts")
+    provenance = _provenance(table)
     if xml is not None:
         provenance = replace(xml.provenance, read=provenance.read)
     return table, provenance, shapes, xml is not None and xml.is_simulated
+
+
+def _provenance(table: Headed) -> Provenance:
+    """What was read. The columns of classes or of times are named together."""
+    wide = [column for part, column in table.columns.items() if " " in part]
+    narrow = {part: column for part, column in table.columns.items() if " " not in part}
+    provenance = table.provenance("counts")
+    if not wide:
+        return provenance
+    (reading,) = texts(replace(table, columns=narrow).provenance("counts").remarks, "reading")
+    what = "classes" if any(part.startswith("class ") for part in table.columns) else "times"
+    headings = list_some(f'"{table.sheet.heading(column)}"' for column in wide)
+    whole = Remark(f"{reading[:-1]}, {what} from {headings}.", "reading")
+    return replace(provenance, remarks=(whole, *provenance.without_reading().remarks))
 
 
 def _settle_start_and_end(table: Headed) -> None:
@@ -169,22 +191,26 @@ def _settle_start_and_end(table: Headed) -> None:
 
     Times have colons or a unit, or else are the same on several roads or differ on one.
     """
-    if "from_node" not in table or "to_node" not in table or table.choice.named("from_node"):
+    columns = table.columns
+    if "to_node" not in table or table.choice.named("to_node") or "end" in table:
         return
-    if plain(table.heading("from_node")) not in ("start", "from") or "start" in table:
+    if plain(table.heading("to_node")) not in ("end", "to"):
+        return
+    if "from_node" not in table:
+        columns["end" if "start" in table else "to_node"] = columns.pop("to_node")
         return
     ends = pd.DataFrame({part: table.texts(part) for part in ("from_node", "to_node")})
-    are_times = ends["from_node"].str.contains(r"(?i)\d:\d\d|\d ?[ap]m$").any()
-    are_times = are_times or "(" in table.heading("from_node")
-    road = next((part for part in ("link_id", "x") if part in table), None)
-    if road and not are_times:
-        spans = pd.DataFrame(np.sort(ends.to_numpy(str))).assign(road=table.texts(road))
+    has_clock = ends["from_node"].str.contains(r"(?i)\d:\d\d|\d ?[ap]m$").any()
+    are_times = has_clock or "(" in table.heading("from_node")
+    if "link_id" in table or "x" in table:
+        roads = table.texts(table.first_of("link_id", "x"))
+        spans = pd.DataFrame(np.sort(ends.to_numpy(str))).assign(road=roads)
         spans = spans[(spans != "").all(axis=1)].drop_duplicates()
         # A road's two directions may have an id or a point each.
-        are_times = spans["road"].duplicated().any() or (spans.groupby([0, 1]).size() > 2).any()
-    if are_times:
-        table.columns["start"] = table.columns.pop("from_node")
-        table.columns["end"] = table.columns.pop("to_node")
+        is_common = spans.groupby([0, 1])["road"].transform("size") > 2
+        are_times = are_times or (is_common | spans["road"].duplicated(keep=False)).mean() > 0.5
+    if are_times and "start" not in table:
+        columns["start"], columns["end"] = columns.pop("from_node"), columns.pop("to_node")
 
 
 def _settle_via_node(table: Headed) -> None:
@@ -202,11 +228,17 @@ def _settle_via_node(table: Headed) -> None:
 
 
 def _settle_class(table: Headed) -> None:
-    """Leave a column headed class or mode unread if it describes the roads.
+    """Find the column of classes by its labels, and leave one unread that describes the roads.
 
-    It does if it names no kind of vehicle, and no place has two of its labels.
+    It does that if it names no kind of vehicle, and no place has two of its labels.
     """
-    if "class" not in table or table.choice.named("class"):
+    if "class" not in table:
+        for column in set(range(table.sheet.width)) - set(table.columns.values()):
+            names = set(table.sheet.some_rows()[:, column].tolist())
+            if len(names) > 1 and sum(bool(vehicle_kind(name)) for name in names) > len(names) / 2:
+                table.columns["class"] = column
+        return
+    if table.choice.named("class"):
         return
     labels = table.texts("class")
     if plain(table.heading("class")).startswith("veh") or any(map(_kind, pd.unique(labels))):
@@ -253,6 +285,10 @@ def _kind(label: str) -> str | None:
     return "walk" if is_walking else vehicle_kind(label)
 
 
+def _is_motor_class(heading: str) -> bool:
+    return vehicle_kind(heading) not in (None, "bicycle")
+
+
 def _as_frame(counted: Any, source: str) -> Grid | pd.DataFrame:
     """A Series or dictionary of counts by link id or by nodes as a frame; a table as it is."""
     if isinstance(counted, Mapping) and counted:
@@ -279,8 +315,8 @@ def _as_frame(counted: Any, source: str) -> Grid | pd.DataFrame:
 
 def _labels(table: Headed) -> pd.DataFrame:
     """Each row's labels and flags, with blanks for columns that are absent."""
-    texts = (*IDS, "direction", "road", "station", "screenline", "type")
-    frame = pd.DataFrame({part: table.texts(part) for part in texts})
+    parts = (*IDS, "direction", "road", "station", "screenline", "type")
+    frame = pd.DataFrame({part: table.texts(part) for part in parts})
     frame[["station", "screenline"]] = frame[["station", "screenline"]].replace("0", "")
     # A count of an approach may name the junction at its end.
     is_end = (frame["via_node"] == frame["from_node"]) | (frame["via_node"] == frame["to_node"])
@@ -289,6 +325,8 @@ def _labels(table: Headed) -> pd.DataFrame:
         labels = pd.Series(table.texts(part)).str.lower()
         frame[part] = labels.mask(labels.str.fullmatch(_WHOLE), "")
     classes = pd.Series(table.texts("class")).str.lower()
+    if "class" not in table and table.choice.value and _is_motor_class(table.heading("value")):
+        classes[:] = table.heading("value").lower()
     is_all = classes.str.replace(r"[\s_.-]", "", regex=True).str.fullmatch(_ALL_CLASSES)
     frame["class"] = classes.mask(is_all, "")
     frame["use"] = uses = pd.Series(table.texts("use")).str.lower()
@@ -445,6 +483,8 @@ def _usable_rows(frame: pd.DataFrame, findings: Findings) -> pd.DataFrame:
     is_link = frame["type"].str.lower().isin(["", "link"])
     frame = findings.without(frame, ~is_link, "measurements that are not of links", names="type")
     frame = findings.without(frame, frame["upper_bound"], "upper bounds")
+    is_sum = frame["day"].str.fullmatch(r"(grand )?total|sum")
+    frame = findings.without(frame, is_sum & ~is_sum.all(), "totals of several days")
     # A station is one place, even if it moves.
     is_point = (frame[IDS] == "").all(axis=1) & (frame["station"] != "")
     places = frame["station"].where(is_point, frame["name"] + frame["from_node"])

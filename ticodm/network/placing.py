@@ -99,11 +99,12 @@ class _Placer:
         """The placed counts, and the places held out. No profile sees the `hidden` places."""
         findings = deepcopy(self.findings)
         shapes_profile = ~self.rows["place"].isin(hidden).to_numpy()
-        combined = combining.combine(
+        combined, sums = combining.combine(
             self.rows, self.listed, self.timeline, self.classes, shapes_profile, findings
         )
         totals = place_totals(combined, self.located, len(self.network))
-        used = self._used_rows(totals.counts, totals.faults, findings)
+        faults = totals.faults | dict.fromkeys(sums, "totals of links that have their own counts")
+        used = self._used_rows(totals.counts, faults, findings)
         self._refuse_if_empty(used, findings)
         _report_years(used, findings)
         places = _places(used, totals.links, self.network, has_roles=has_roles)

@@ -132,7 +132,9 @@ def sort_classes(
         for label in sorted(present, key=lambda label: -len(holds[label])):
             if label in layers.class_segments and label in labels:
                 segments |= dict.fromkeys(holds[label], layers.class_segments[label])
-        segments[UNLISTED] = assigned.difference(*segments.values())
+        # Whatever has no name that says otherwise is of the segments that have no class.
+        unknown = [label for label in on_road if not (kinds[label] or segments[label])]
+        segments |= dict.fromkeys([*unknown, UNLISTED], assigned.difference(*segments.values()))
         main: Cells = frozenset()
     else:
         segments |= dict.fromkeys([*on_road, UNLISTED], assigned)
@@ -166,7 +168,10 @@ def _report(
             say = findings.warn if sizes[lost].sum() > _MUCH * sizes.sum() else findings.note
             say(f"no segment is of the class {some_of(lost)}, so those vehicles are left out")
         return
-    findings.note(f"the counts are of the classes {some_of(on_road)}, all together")
+    if ALL in table:
+        findings.note("the table has no classes of vehicle, so the counts are of all together")
+    else:
+        findings.note(f"the counts are of the classes {some_of(on_road)}, all together")
     listed = rows[["place", "name", "class"]].drop_duplicates(["place", "class"])
     is_listed = pd.crosstab(listed["place"], listed["class"]) > 0
     totals = [label for label in is_listed if label not in classes.segments]

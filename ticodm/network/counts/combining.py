@@ -25,6 +25,7 @@ from ticodm.network.counts.overlaps import (
     joined,
     members_of,
     without_overlap,
+    without_sums_of_links,
 )
 from ticodm.network.counts.periods import AMOUNTS, period_counts
 from ticodm.network.counts.timeline import HOUR, Timeline
@@ -144,9 +145,10 @@ def combine(
     classes: Classes,
     shapes_profile: Mask,
     findings: Findings,
-) -> pd.DataFrame:
+) -> tuple[pd.DataFrame, set[int]]:
     """Each place's counts, of `layers` that do not overlap, with their `count` and `error`.
 
+    Also returns the places that have none only because they are totals of others.
     A layer is a period and a segment. `rows` have counts, and `listed` has the gaps too, which show
     what lanes and classes a survey should have. `shapes_profile` is as in `period_counts`.
     """
@@ -186,12 +188,15 @@ def combine(
         ],
         columns=["place", "layers", *AMOUNTS],
     ).astype(dict.fromkeys(AMOUNTS, float))
-    names = series.drop_duplicates("place").set_index("place")["name"]
+    places = series.drop_duplicates("place").set_index("place")
+    names = places["name"]
+    counts = without_sums_of_links(counts, places, checks)
     partly = [place for place in incomplete if place in by_place]
     if partly:
         findings.note(f"{some_of(names[partly])} lack a lane or a class in some of their counts")
     _report_checks(checks, names, findings)
-    return _with_errors(counts, is_rounded=len(timeline.usual) > 1 or len(classes.holds) > 1)
+    is_rounded = len(timeline.usual) > 1 or len(classes.holds) > 1
+    return _with_errors(counts, is_rounded=is_rounded), set(by_place) - set(counts["place"])
 
 
 class _Surveyor:

@@ -4,9 +4,11 @@ A count covers a set of *cells*, which may be slices of the day, lanes, classes 
 *amounts* are a row of numbers that all add up as vehicles do, and the first is the vehicles.
 """
 
+from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import product
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -133,3 +135,29 @@ def side_by_side(rows: pd.DataFrame, label: str, keys: Sequence[str]) -> pd.Data
     return (
         rows["count"].groupby([group_numbers(rows, keys), rows[label].to_numpy()]).mean().unstack()
     )
+
+
+def without_sums_of_links(
+    counts: pd.DataFrame, places: pd.DataFrame, checks: Checks
+) -> pd.DataFrame:
+    """The counts less any that its station's others tile, as two directions do one of both.
+
+    `counts` have a `place`, `layers` and a `count`. `places` has the `links` and `station` of each.
+    """
+    located = counts.join(places[["links", "station"]], on="place")
+    rows = list(located[located["links"].map(len) > 0].itertuples())
+    by_first_link = defaultdict(list)
+    for row in rows:
+        by_first_link[row.station, row.links[0]].append(row)
+    dropped = []
+    for total in (row for row in rows if len(row.links) > 1):
+        near = (row for link in total.links for row in by_first_link[total.station, link])
+        parts = [
+            row for row in near if set(row.links) < set(total.links) and row.layers <= total.layers
+        ]
+        cells = [cell for row in parts for cell in product(row.links, row.layers)]
+        if len(cells) == len(set(cells)) == len(total.links) * len(total.layers):
+            is_sum = agrees(total.count, sum(row.count for row in parts), len(parts))
+            (checks.agreeing if is_sum else checks.disagreeing).append(total.place)
+            dropped.append(total.Index)
+    return counts.drop(dropped)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -78,18 +78,18 @@ def build_timeline(
     }
     unknown = [label for label, role in roles.items() if role == "part" and label not in declared]
     if unknown and not periods and rows["start"].isna().all():
-        timeline = _named_timeline(rows.assign(period=labels), roles, findings)
+        timeline = _named_timeline(rows, roles, findings)
     else:
         _refuse_names(rows["period"][labels.isin(unknown)], periods, findings.source)
         timeline = _clock_timeline(rows, labels, roles, periods)
     covers = _with_closed_sums(rows, timeline.covers, labels.map(roles) == "sum")
-    timeline = Timeline(timeline.usual, timeline.bounds, timeline.names, timeline.periods, covers)
+    timeline = replace(timeline, covers=covers)
     if periods:
         return timeline
     span = _common_span(rows, timeline)
-    if set(roles.values()) != {"sum"} or rows["start"].notna().any():
+    if unknown or rows["start"].notna().any():
         findings.note(f"the table is taken to be for the counted time, {timeline.describe(span)}")
-    return Timeline(timeline.usual, timeline.bounds, timeline.names, (span,), covers)
+    return replace(timeline, periods=(span,))
 
 
 def _role(label: str, is_daily: bool) -> str:
@@ -161,6 +161,8 @@ def _clock_timeline(
 
 def _named_timeline(rows: pd.DataFrame, roles: dict[str, str], findings: Findings) -> Timeline:
     """A slice for each name of a period that is no total, and one for any rest of the day."""
+    spellings = {name.casefold(): name for name in rows["period"].unique()}
+    rows = rows.assign(period=rows["period"].str.casefold())
     parts = [label for label, role in roles.items() if role == "part"]
     table = side_by_side(rows, "period", _SERIES)
     for label in parts:
@@ -173,7 +175,7 @@ def _named_timeline(rows: pd.DataFrame, roles: dict[str, str], findings: Finding
             break
     days = [label for label, role in roles.items() if role == "day"]
     has_rest = any(not is_sum_of(table, label, parts) for label in days)
-    names = (*parts, "the rest of the day") if has_rest else tuple(parts)
+    names = (*map(spellings.__getitem__, parts), *["the rest of the day"] * has_rest)
     covers = dict.fromkeys(roles, frozenset(range(len(parts))))
     covers |= dict.fromkeys(days, frozenset(range(len(names))))
     covers |= {label: frozenset([k]) for k, label in enumerate(parts)}
