@@ -1,12 +1,14 @@
 """Counts of any times and classes, as counts of the whole layers of a table."""
 
 import io
+import shutil
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 
+import ticodm
 from tests.building.test_external_stations import TOWN
 from ticodm.building.build import build_problem
 from ticodm.errors import InputError
@@ -17,6 +19,9 @@ from ticodm.support.clock import usual_profile
 
 PERIODS = {"AM": "07:00-10:00", "IP": "10:00-16:00", "rest": "16:00-07:00"}
 ENDS = pd.read_csv(TOWN / "ends.csv", index_col=0)
+TOWN_INPUTS = {"network": TOWN, "trips": "all"} | dict.fromkeys(
+    ["origins", "destinations"], TOWN / "ends.csv"
+)
 
 
 def segments(*names):
@@ -31,10 +36,9 @@ class Built:
     def __init__(self, counts, **more):
         if isinstance(counts, str):
             counts = pd.read_csv(io.StringIO(counts), dtype=str)
-        inputs = {"origins": TOWN / "ends.csv", "destinations": TOWN / "ends.csv", "trips": "all"}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)
-            self.problem = build_problem(Inputs(**inputs | more, network=TOWN, counts=counts))
+            self.problem = build_problem(Inputs(**TOWN_INPUTS | more, counts=counts))
         self.placed = self.problem.observation(TrafficCounts).placed
         self.values = dict(zip(self.placed.names.tolist(), self.placed.values, strict=True))
         self.errors = dict(zip(self.placed.names.tolist(), self.placed.errors, strict=True))
@@ -226,3 +230,30 @@ def test_a_count_is_the_same_however_it_is_split(seed, has_layers):
     split = Built(split_at_random(truth, rng), **more)
     assert len(split.values) == (18 if has_layers else 3) and not split.warnings
     assert (split.values, split.errors) == (expected.values, expected.errors)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_so_is_the_fit():
+    rng = np.random.default_rng(6)
+    truth = {link: rng.integers(20, 300, (3, 2)) for link in (1, 4, 7)}
+    whole = {link: counts.sum() for link, counts in truth.items()}
+    expected, split = (
+        ticodm.reconstruct(**TOWN_INPUTS, counts=counts, draws=0, cores=1).mean().to_numpy()
+        for counts in (whole, split_at_random(truth, rng).sort_values("link"))
+    )
+    assert split == pytest.approx(expected)
+
+
+def test_capacities_are_judged_by_all_the_classes_of_a_link_and_only_with_no_periods(tmp_path):
+    network = shutil.copytree(TOWN, tmp_path / "town")
+    pd.read_csv(TOWN / "link.csv").assign(capacity=1800).to_csv(network / "link.csv", index=False)
+
+    def factor(rows, **more):
+        built = Built("link_id,class,count\n" + rows, network=network, **more)
+        return built.problem.traffic.capacity_factor
+
+    whole = factor("1,all,60000\n")
+    assert whole > 1 and factor("1,all,60000\n", period=PERIODS) == 1
+    by_class = {"segments": segments("car", "hgv"), "pcu": {"hgv": 1}}
+    assert factor("1,car,50000\n1,hgv,10000\n", **by_class) == whole
+    assert factor("1,car,40000\n1,hgv,10000\n", **by_class | {"pcu": {"hgv": 2}}) == whole

@@ -118,6 +118,8 @@ def _class_segments(counts: CountRows, problem: Problem) -> dict[str, frozenset[
     It is empty if the segments are no classes of vehicle, so that the classes are to be added up.
     A census's modes are none, as commuters are only some of the traffic of each kind.
     """
+    from ticodm.inputs.count_columns import folded
+
     assert problem.traffic
     segments = problem.segments
     if segments is None:
@@ -130,7 +132,7 @@ def _class_segments(counts: CountRows, problem: Problem) -> dict[str, frozenset[
     if is_census and not problem.traffic.has_factor:
         return {}
     by_name = {
-        label: frozenset(k for k, name in names.items() if name.lower() == label)
+        label: frozenset(k for k, name in names.items() if folded(name) == label)
         for label in counts.kinds
     }
     are_classes = has_goods or (len(all_kinds) > 1 and not is_census)

@@ -1,6 +1,7 @@
 """Reading when each row of traffic counts was counted: its day, and its span of the day."""
 
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -36,6 +37,7 @@ _SPAN = re.compile(rf"{_CLOCK}(?: ?(?:-|–|—|to) ?{_CLOCK})?")
 _ZONE = re.compile(r"(?<=\d) ?(z|utc|gmt|\+\d\d:?\d\d)$|(?<=:\d\d:\d\d)-\d\d:?\d\d$")
 _LONGEST_DAY = 1.5 * DAY  # a simulation's day may run on past midnight
 _FEWEST_TIME_COLUMNS = 4
+_SERIAL_DAYS = 25_000, 75_000  # a spreadsheet's numbers for the dates from 1968 to 2105
 
 
 class _Stamp(NamedTuple):
@@ -112,6 +114,11 @@ def clock_headings(headings: Mapping[int, str]) -> dict[int, float]:
 def _stamps(table: Headed, part: str) -> pd.DataFrame:
     """The `_Stamp` of each cell of a column."""
     codes, cells = pd.factorize(table.texts(part))
+    numbers = pd.to_numeric(cells, errors="coerce")
+    is_serial = (numbers > _SERIAL_DAYS[0]) & (numbers < _SERIAL_DAYS[1])
+    if re.search("date|stamp", plain(table.heading(part))) and is_serial.all():
+        moments = pd.to_datetime(numbers, unit="D", origin="1899-12-30").round("min")
+        cells = moments.strftime("%Y-%m-%d %H:%M").to_numpy()
     stamps = pd.DataFrame([_stamp(cell) for cell in cells]).assign(cell=cells)
     is_faulty = stamps["name"].str.fullmatch(r"[\d:. -]*:[\d:. -]*").to_numpy(bool)
     table.refuse(is_faulty[codes], part, "is no time of day. Write it as HH:MM")
@@ -120,7 +127,7 @@ def _stamps(table: Headed, part: str) -> pd.DataFrame:
 
 def _stamp(cell: str) -> _Stamp:
     """Read a date, a time, both, a range of times, or else the name of a period."""
-    text = cell.lower()
+    text = unicodedata.normalize("NFKC", cell).lower()
     date = _DATE.search(text)
     if date:
         text = _ZONE.sub("", text[date.end() :]).strip(" t,_")
@@ -199,6 +206,8 @@ def _unit(numbers: np.ndarray, heading: str) -> str:
         return "seconds"
     if words & {"min", "minutes"}:
         return "minutes"
+    if 0 < numbers.max() <= 1 and (numbers % 1).any():
+        return "parts of a day"
     if numbers.max() <= 24 or (numbers.max() <= _LONGEST_DAY / HOUR and 23 in numbers):
         hundredths = np.round(100 * (numbers % 1))
         return "HH.MM" if np.isin([15, 30, 45], hundredths).any() else "hours"
@@ -212,6 +221,8 @@ def _unit(numbers: np.ndarray, heading: str) -> str:
 def _in_seconds(numbers: np.ndarray, unit: str) -> np.ndarray:
     if unit in ("HHMM", "HH.MM"):
         return _from_hhmm(numbers if unit == "HHMM" else np.round(100 * numbers))
+    if unit == "parts of a day":  # a spreadsheet's, which are rounded
+        return 60 * np.round(numbers * DAY / 60)
     return np.round(numbers * {"hours": HOUR, "minutes": 60, "seconds": 1}[unit])
 
 

@@ -12,8 +12,8 @@ from ticodm.files.columns import Choice
 from ticodm.files.provenance import source_of
 from ticodm.files.tabular.grid import Grid, read_grid
 from ticodm.files.tabular.headed import headed
+from ticodm.inputs.count_columns import LINK_HEADINGS
 from ticodm.inputs.labelled import RouteShareRows
-from ticodm.inputs.traffic_counts import LINK_HEADINGS
 
 _ZONE = "(zone|taz)?(id|no)?"
 _SHARE_HEADINGS = {

@@ -82,7 +82,7 @@ def with_a_class_each(
         values = counts.by_class[label].reindex(rows.index)
         # An error in vehicles is that of the total, and so is shared out with it.
         whole = rows["count"].fillna(counts.by_class[labels].sum(axis=1).reindex(rows.index))
-        error = rows["error"] * (values / whole).fillna(1)
+        error = rows["error"] * (values / whole.where(whole > 0)).fillna(1)
         part = rows.assign(count=values, error=error, **{"class": label})
         parts.append(part[is_split & (values.notna() | ~has_total) & rows["is_counted"]])
     return pd.concat(parts).sort_index(kind="stable")

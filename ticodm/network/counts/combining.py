@@ -314,6 +314,16 @@ def _with_errors(counts: pd.DataFrame, *, is_rounded: bool) -> pd.DataFrame:
 
 def _report_expansions(timed: pd.DataFrame, timeline: Timeline, findings: Findings) -> None:
     """Name the places whose counts rest on the profile of the day."""
+    parts = timed[(timed[["movement", "lane", "class"]] != "").any(axis=1)]
+    longest = parts.groupby(["survey", parts["class"] == ALL])["extent"].transform("max")
+    brief = parts[parts["extent"] < longest / 2]
+    if len(brief):
+        labels = brief[["name", "movement", "lane", "class"]].agg(" ".join, axis=1)
+        findings.warn(
+            "some lanes or classes were counted for much less time than the others at their place "
+            f"({some_of(' '.join(label.split()) for label in labels)}), but are taken to have such "
+            "traffic all the time. Check that none is another's name, spelled differently"
+        )
     partial = timed[timed["share"] < 1]
     if len(partial):
         is_doubtful = len(timeline.periods) == 1 and partial["share"].min() < 0.5

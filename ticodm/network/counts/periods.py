@@ -43,10 +43,11 @@ def period_counts(
     """The `AMOUNTS` of each series in each period, or set of `periods`, that it covers at all.
 
     `rows` have a `series`, a `repeat` that tells its days and counters apart, a `cover` and the
-    amounts. Each slice of the day is averaged over the repeats that cover it, and the slices are
-    added up. `share` is how much of the periods' traffic that is, and the amounts are expanded to
-    all of it. `is_shared` marks a count that has part of a longer one. `shapes_profile` is (row,),
-    and marks those from which the profile of the day is learned.
+    amounts. Those that `shapes_profile` marks give the profile of the day. Each slice is averaged
+    over the repeats that cover it, and the slices are added up and expanded to the whole periods.
+
+    `share` is how much of the periods' traffic was counted, `is_shared` marks a count that has part
+    of a longer one, and `extent` is for how many days the series was counted in all.
     """
     spans = _separate_spans(rows, checks)
     masks = timeline.masks(spans.distinct)
@@ -59,6 +60,8 @@ def period_counts(
         frame = _block_counts(spans, chosen, masks, block_masks, profile)
         frames.append(frame.assign(periods=pd.Series(blocks, dtype=object)[frame["block"]].array))
     counts = pd.concat(frames, ignore_index=True).drop(columns="block")
+    extents = np.bincount(spans.series, (masks @ timeline.usual)[spans.covers])
+    counts["extent"] = extents[counts["series"]]
     if timeline.bounds is None and not is_learned:  # names say nothing of the size of a period
         counts = counts[(counts["share"] == 1) & ~counts["is_shared"]]
     return counts
