@@ -8,13 +8,14 @@ from ticodm.errors import InputError, require_number
 from ticodm.evidence.traffic_counts import TrafficCounts
 from ticodm.inputs.account import AccountBook
 from ticodm.inputs.declaration import Inputs
-from ticodm.inputs.modes import Modes, vehicle_kind
+from ticodm.inputs.modes import Modes
 from ticodm.network.counts.classes import TableLayers
 from ticodm.network.links import CountRows, PlacedCounts
 from ticodm.network.turning import is_turn
 from ticodm.problem.problem import Problem
 from ticodm.problem.traffic import Traffic
 from ticodm.support.arrays import Floats, Ints
+from ticodm.support.vehicles import GOODS, vehicle_kind
 
 # Set: delays, as shares of the free time, each with its quantile of the counted links.
 _IMPOSSIBLE_DELAY, _BUSY = 10.0, 0.75
@@ -127,7 +128,7 @@ def _class_segments(counts: CountRows, problem: Problem) -> dict[str, frozenset[
     names = {k: problem.space.segments[k] for k in problem.vehicle_classes}
     kinds = {k: _kinds_of(name, segments.modes[k]) for k, name in names.items()}
     all_kinds = set().union(*kinds.values())
-    has_goods = not all_kinds.isdisjoint({"lgv", "hgv"})
+    has_goods = not all_kinds.isdisjoint(GOODS)
     is_census = problem.is_commuting and segments.are_modes and not has_goods
     if is_census and not problem.traffic.has_factor:
         return {}

@@ -19,9 +19,10 @@ from ticodm.files.tabular.headed import Headed, headed, plain
 from ticodm.files.vector import is_vector_file, read_zones
 from ticodm.inputs.count_times import TIME_HEADINGS, clock_headings
 from ticodm.inputs.count_xml import is_xml, read_xml_counts
-from ticodm.inputs.modes import recognised_modes, vehicle_kind
+from ticodm.inputs.modes import recognised_modes
 from ticodm.network.counts.locating import IDS
 from ticodm.remarks import Remark, texts
+from ticodm.support.vehicles import vehicle_kind
 
 _NODE = "(node)?(id|no)?"
 LINK_HEADINGS = {

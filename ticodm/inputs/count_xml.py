@@ -9,8 +9,8 @@ from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.decoding import open_bytes
 from ticodm.files.provenance import Provenance, omission
-from ticodm.inputs.modes import vehicle_kind
 from ticodm.network.counts.findings import Findings
+from ticodm.support.vehicles import vehicle_kind
 
 _PLACE = ["link_id", "from_link", "to_link"]
 _SPAN = ["start time (s)", "end time (s)"]
