@@ -91,25 +91,27 @@ class Posterior(StoredRun):
 
         return long_flows(self, level, require_geometry(self, "a line") if geometry else None)
 
-    def links(self, level: float = DEFAULT_LEVEL) -> "pd.DataFrame":
+    def links(self, level: float = DEFAULT_LEVEL, *, by_period: bool = False) -> "pd.DataFrame":
         """A row for each link of the network, with the columns of links.csv.
 
         Args:
             level: The share of the draws that an interval holds.
+            by_period: Whether to give a row for each period and class, as in link_periods.csv.
         """
         from ticodm.posterior.links import link_frame
 
-        return link_frame(self, level)
+        return link_frame(self, level, by_layer=by_period)
 
-    def turns(self, level: float = DEFAULT_LEVEL) -> "pd.DataFrame":
+    def turns(self, level: float = DEFAULT_LEVEL, *, by_period: bool = False) -> "pd.DataFrame":
         """A row for each turn at a junction, with the columns of turns.csv.
 
         Args:
             level: The share of the draws that an interval holds.
+            by_period: Whether to give a row for each period and class, as in turn_periods.csv.
         """
         from ticodm.posterior.links import turn_frame
 
-        return turn_frame(self, level)
+        return turn_frame(self, level, by_layer=by_period)
 
     def select_link(self, link: Any, level: float = DEFAULT_LEVEL) -> "pd.DataFrame":
         """The pairs whose routes use a link, with the largest flow first.

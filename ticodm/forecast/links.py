@@ -9,17 +9,20 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from ticodm.forecast.pivot import DO_NOTHING, WITH_SCENARIO, Pivot
-from ticodm.models.layers.layers import Layers
-from ticodm.models.layers.splitting import Split
-from ticodm.models.sampler import LINK_COST, LINK_DELAY, THROUGH, Arrays
-from ticodm.models.traffic.link_flows import LinkFlows, assignment_of, network_shares
-from ticodm.models.traffic.loading import empty_routes, vehicles_per_trip, with_gateways
+from ticodm.forecast.scenario import Zoning
+from ticodm.models.layers.layers import ExpectedShares, Layers
+from ticodm.models.sampler import LINK_COST, LINK_DELAY, OTHER_EFFECT, Arrays
+from ticodm.models.traffic.link_flows import LinkFlows, assignment_of
+from ticodm.models.traffic.loading import Demand, occupied
 from ticodm.models.traffic.remarks import route_remarks
-from ticodm.models.traffic.route_model import routes_in_use
+from ticodm.models.traffic.route_model import Assigned, routes_in_use
 from ticodm.models.traffic.unexplained import UNCHECKED_SIZES, on_typical_link
-from ticodm.network.assignment import Equilibrium, assign, equilibrium, reassign
+from ticodm.network.day import Day, assign_day, reassign_day, settle_day
 from ticodm.network.road_times import RoadTimes
 from ticodm.network.routes import RouteSet
+from ticodm.posterior.vehicles import with_other_traffic
+from ticodm.problem.findings import TrafficFit
+from ticodm.problem.problem import Problem
 from ticodm.remarks import Remark, warning
 from ticodm.support.arrays import Floats
 
@@ -35,15 +38,17 @@ _EARLIER_RELEASE = (
 class ForecastLinks(LinkFlows):
     """The stage that assigns a forecast's tables, and the source of the changes on its links."""
 
-    def __init__(self, pivot: Pivot, split: Split | None) -> None:
+    def __init__(self, pivot: Pivot, base: Problem, layers: Layers | None) -> None:
+        """`base` is the base run's problem with its learned layers, and `layers` the scenario's."""
         problem = pivot.future.problem
-        base_fit = pivot.base.findings.traffic
-        assert problem.traffic and base_fit
+        assert problem.traffic
         self.traffic = problem.traffic
-        self._states = states = _States(pivot, split)
+        self._states = states = _States(pivot, base, layers)
+        base_fit = states.base_fit
+        reference = states.likeliest.day
         findings = replace(
             base_fit,
-            assignment=assignment_of(states.reference),
+            assignment=assignment_of(reference),
             checks=None,
             dispersion=states.dispersion,
             draw_dispersion=None,
@@ -57,8 +62,9 @@ class ForecastLinks(LinkFlows):
             remarks.append(
                 warning(_EARLIER_RELEASE) if base_fit.checks else Remark(_EARLIER_RELEASE)
             )
-        super().__init__(problem, states, findings, states.shares)
-        self.tell(*remarks, *route_remarks(problem, states.reference, findings))
+        demand = states.demands[WITH_SCENARIO]
+        super().__init__(demand, states, findings)
+        self.tell(*remarks, *route_remarks(demand, reference, findings))
 
     def compared(self, draw: int | None, before: Floats, after: Floats) -> tuple[Floats, Floats]:
         """The (link,) flows of doing nothing and of the scenario, for one draw's expected tables.
@@ -66,14 +72,12 @@ class ForecastLinks(LinkFlows):
         Both tables are on the scenario's zones. With no `draw`, they are the mean ones.
         """
         states = self._states
-        if draw is None:
-            return states.references[DO_NOTHING].flows, states.reference.flows
-        routing = states.base.routing(draw)
-        old, new = (
-            states.settle(state, table * states.per_trip[state], routing).flows
-            for state, table in ((DO_NOTHING, before), (WITH_SCENARIO, after))
-        )
-        return old, new
+        old, new = states.references
+        if draw is not None:
+            routing = states.base.routing(draw)
+            old = states.settle(DO_NOTHING, before * states.shares[DO_NOTHING], routing)
+            new = states.settle(WITH_SCENARIO, after * states.shares[WITH_SCENARIO], routing)
+        return old.flows.sum((0, 1)), new.flows.sum((0, 1))
 
 
 class _States:
@@ -82,29 +86,31 @@ class _States:
     Both start from the base run's rounds, so that they differ only where the scenario does.
     """
 
-    def __init__(self, pivot: Pivot, split: Split | None) -> None:
+    def __init__(self, pivot: Pivot, base: Problem, layers: Layers | None) -> None:
         self.base = pivot.base
-        base, base_fit = pivot.base.problem, pivot.base.findings.traffic
         problem, zoning, traffics = pivot.future.problem, pivot.future.zoning, pivot.future.traffics
-        assert traffics and base.traffic and base_fit
+        assert traffics and base.traffic and pivot.base.findings.traffic
         self._base_network = base.traffic.network
-        self._gateways = base_fit.gateways
+        self.base_fit = base_fit = _on_zones(pivot.base.findings.traffic, base, problem, zoning)
         self._times = [RoadTimes(traffic.network) for traffic in traffics]
+        unchanged = replace(problem, traffic=traffics.before)
+        self.demands = [Demand.of_run(state, base_fit) for state in (unchanged, problem)]
         before = pivot.do_nothing(pivot.mean)
         after = pivot.with_scenario(None, pivot.mean)
-        base_split = Split(Layers(base)) if base.traffic.segments else None
-        base_per_trip = vehicles_per_trip(base, base_fit.factor) * network_shares(
-            base_split, base.traffic, before
-        )
-        self.shares = network_shares(split, traffics.after, after)
-        per_trip = vehicles_per_trip(problem, base_fit.factor) * self.shares
-        self.per_trip = zoning.across(base_per_trip), per_trip
+        base_layers = Layers(base) if base.is_layered else None
+        old_shares = ExpectedShares(base_layers, before).usual * np.ones(base.shape)
+        self.shares = [
+            np.array([[zoning.across(layer) for layer in period] for period in old_shares]),
+            ExpectedShares(layers, after).usual,
+        ]
 
         self._mean = pivot.base.routing(None)
-        tables = [zoning.across(before * base_per_trip), after * per_trip]
-        tables = [self._with_through(table, self._mean) for table in tables]
-        wanted = (tables[DO_NOTHING] + tables[WITH_SCENARIO]) > 0
-        empty = [empty_routes(traffic, wanted, self._gateways) for traffic in traffics]
+        tables = [
+            self._vehicles(state, table * self.shares[state], self._mean)
+            for state, table in enumerate((zoning.across(before), after))
+        ]
+        wanted = occupied(tables[DO_NOTHING] + tables[WITH_SCENARIO])
+        empty = [demand.empty_routes(wanted) for demand in self.demands]
         is_one_network = traffics.before is traffics.after
         dispersion = base_fit.stored_dispersion(pivot.base.draws)
         if dispersion is not None and base_fit.assignment:
@@ -112,43 +118,50 @@ class _States:
             route_set = self._replayed(empty[DO_NOTHING], rounds, DO_NOTHING)
             delays = self._padded(self._mean.get(LINK_DELAY))
         else:
-            first = assign(empty[DO_NOTHING], tables[DO_NOTHING])
-            self.dispersion, route_set, delays = (
-                first.dispersion,
-                first.routes.route_set,
-                first.delays,
+            first = assign_day(
+                empty[DO_NOTHING], self.demands[DO_NOTHING].fleet, tables[DO_NOTHING]
             )
+            self.dispersion, route_set, delays = first.dispersion, first.route_set, first.delays
 
-        def settled(state: int, routes: RouteSet, start: Floats) -> Equilibrium:
+        def settled(state: int, routes: RouteSet, start: Floats) -> Day:
             costs = self._carried(self._mean.get(LINK_COST), state)
-            return reassign(routes, tables[state], costs, self.dispersion, start)
+            fleet = self.demands[state].fleet
+            return reassign_day(routes, fleet, tables[state], costs, self.dispersion, start)
 
         old = settled(DO_NOTHING, route_set, delays)
-        route_set = old.routes.route_set
+        route_set = old.route_set
         if not is_one_network:
             rounds = np.array(route_set.rounds)[:, : len(self._base_network)]
             route_set = self._replayed(empty[WITH_SCENARIO], rounds, WITH_SCENARIO)
-        self.reference = settled(WITH_SCENARIO, route_set, old.delays)
-        if is_one_network and self.reference.routes.route_set is not route_set:
-            old = settled(DO_NOTHING, self.reference.routes.route_set, old.delays)
-        self.references = old, self.reference
+        new = settled(WITH_SCENARIO, route_set, old.delays)
+        if is_one_network and new.route_set is not route_set:
+            old = settled(DO_NOTHING, new.route_set, old.delays)
+        self.references = old, new
 
-    def draw(self, rng: Generator, vehicles: Floats, number: int | None) -> Equilibrium:
-        """The scenario's equilibrium for the vehicles of the draw with this number."""
-        return self.settle(WITH_SCENARIO, vehicles, self.base.routing(number))
+    @property
+    def likeliest(self) -> Assigned:
+        """The scenario's equilibrium for its mean table."""
+        return Assigned(self.references[WITH_SCENARIO], self._mean.get(OTHER_EFFECT, np.zeros(0)))
 
-    def settle(self, state: int, vehicles: Floats, routing: Arrays) -> Equilibrium:
-        """The equilibrium of some vehicles in one state, under a base draw's stored `routing`."""
+    def draw(self, rng: Generator, trips: Floats, number: int | None) -> Assigned:
+        """The scenario's equilibrium for the layered trips of the draw with this number."""
+        routing = self.base.routing(number)
+        effects = routing.get(OTHER_EFFECT, np.zeros(0))
+        return Assigned(self.settle(WITH_SCENARIO, trips, routing), effects)
+
+    def settle(self, state: int, trips: Floats, routing: Arrays) -> Day:
+        """The equilibrium of layered trips in one state, under a base draw's stored `routing`."""
         reference = self.references[state]
-        table = self._with_through(vehicles, routing)
+        vehicles = self._vehicles(state, trips, routing)
         delays = reference.delays
         if LINK_DELAY in routing:  # it starts as far from the mean as the base draw was
             delays = np.maximum(
                 delays + self._padded(routing[LINK_DELAY] - self._mean[LINK_DELAY]), 0
             )
-        route_set = routes_in_use(reference.routes.route_set, table)
+        route_set = routes_in_use(reference.route_set, vehicles)
         costs = self._carried(routing.get(LINK_COST), state)
-        return equilibrium(route_set, table, costs, self.dispersion, delays, _DRAW_GAP, _DRAW_STEPS)
+        inputs = reference.fleet, vehicles, costs, self.dispersion, delays
+        return settle_day(route_set, *inputs, _DRAW_GAP, _DRAW_STEPS)
 
     def _replayed(self, empty: RouteSet, rounds: NDArray[Any], state: int) -> RouteSet:
         """An empty set of routes, after the base run's rounds are carried to a state's network."""
@@ -177,14 +190,29 @@ class _States:
         return np.asarray(network.free_costs + carried)
 
     def _padded(self, delays: Floats | None) -> Floats:
-        """(link,): the base network's delays, or none, with zeros for any new links."""
-        padded = np.zeros(len(self._times[WITH_SCENARIO].network))
-        padded[: len(self._base_network)] = 0 if delays is None else delays
+        """(period, link): the base network's delays, or none, with zeros for any new links."""
+        periods = self.demands[WITH_SCENARIO].layer_shape[0]
+        padded = np.zeros((periods, len(self._times[WITH_SCENARIO].network)))
+        padded[:, : len(self._base_network)] = 0 if delays is None else delays
         return padded
 
-    def _with_through(self, vehicles: Floats, routing: Arrays) -> Floats:
-        """A table of vehicles, with the base draw's through traffic between any gateways."""
-        if not self._gateways:
-            return vehicles
-        entries, exits = map(len, self._gateways)
-        return with_gateways(vehicles, routing[THROUGH][-entries:, -exits:])
+    def _vehicles(self, state: int, trips: Floats, routing: Arrays) -> Floats:
+        """A state's vehicles for some layered trips, with a base draw's other traffic."""
+        demand = self.demands[state]
+        return with_other_traffic(demand.vehicles(trips), demand, self.base_fit, routing)
+
+
+def _on_zones(fit: TrafficFit, base: Problem, problem: Problem, zoning: Zoning) -> TrafficFit:
+    """A base run's findings, with any other traffic moved to the cells of a scenario's vehicles."""
+    other = fit.other_traffic
+    if other is None:
+        return fit
+    old, new = Demand.of_run(base, fit), Demand.of_run(problem, fit)
+    places = []
+    for axis in (0, 1):
+        gateways = np.arange(new.problem.shape[axis], new.outward_shape[axis])
+        homeward = new.outward_shape[axis] + zoning.places[1 - axis]
+        places.append(np.concatenate([zoning.places[axis], gateways, homeward]))
+    rows, columns = np.divmod(other.cells, old.shape[1])
+    cells = places[0][rows] * new.shape[1] + places[1][columns]
+    return replace(fit, other_traffic=replace(other, cells=cells))

@@ -23,6 +23,7 @@ from ticodm.evidence.pair_counts import OTHER_ZONES
 from ticodm.files.provenance import Provenance, omission
 from ticodm.files.values import Counts, check_counts
 from ticodm.forecast.costs import PatchedCosts, patched_costs
+from ticodm.forecast.layers import with_base_layers
 from ticodm.forecast.scenario import (
     BY_SIDE,
     ReadScenario,
@@ -93,7 +94,7 @@ def apply_scenario(base: Problem, scenario: Scenario, demand: Callable[[], Float
         notes=read.book.notes,
     )
     problem = _with_stations(_with_estimates(problem, base), base)
-    problem = _with_scenario_account(problem, read)
+    problem = _with_scenario_account(with_base_layers(problem, base, zoning), read)
     return Future(problem, zoning, costs.ratios(problem), _growth(base, problem, sides), traffics)
 
 

@@ -8,7 +8,7 @@ import hashlib
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from threadpoolctl import threadpool_limits
 from ticodm.errors import InputError, require_whole
 from ticodm.forecast.base_run import BaseRun, check_base
 from ticodm.forecast.comparison import compare
+from ticodm.forecast.layers import with_learned_layers
 from ticodm.forecast.links import ForecastLinks
 from ticodm.forecast.patch import apply_scenario
 from ticodm.forecast.pivot import Pivot
@@ -28,8 +29,10 @@ from ticodm.models.layers.splitting import Split
 from ticodm.models.overdispersed.model import Overdispersed
 from ticodm.models.registry import DEFAULT_MODEL
 from ticodm.models.sampler import FIRST_DRAW, INTENSITY, Arrays, Fit, Sampler
+from ticodm.models.traffic.loading import Demand
 from ticodm.models.whole_numbers import WholeNumbers
 from ticodm.posterior.posterior import StoredRun
+from ticodm.posterior.vehicles import stored_vehicles
 from ticodm.problem.findings import UNTESTED, Findings, Forecast
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats
@@ -58,17 +61,18 @@ def prepare_forecast(
     )
     # One thread, as in the chains: sums then round alike whatever the number of cores.
     with threadpool_limits(1):
-        future = apply_scenario(run.problem, scenario, partial(_vehicles, run))
+        base = with_learned_layers(run)
+        future = apply_scenario(base, scenario, partial(_vehicles, run))
         pivot = Pivot(BaseRun(run, prior), future, scenario)
         problem = future.problem
         fit = _PivotedFit(pivot, scenario, run.summary["settings"])
-        split = Split(Layers(problem)) if problem.is_layered else None
+        layers = Layers(problem) if problem.is_layered else None
         links = None
         if problem.traffic and problem.traffic.is_assigned:
-            links = ForecastLinks(pivot, split)
+            links = ForecastLinks(pivot, base, layers)
         forecast = compare(pivot, links, draws)
         notes = (*_demo_label(run), *_notes(forecast, run, draws), *problem.notes)
-        stages = [stage for stage in (split, links) if stage]
+        stages = [stage for stage in (Split(layers) if layers else None, links) if stage]
         findings = Findings(links.findings if links else None, forecast)
         return Sampler(DEFAULT_MODEL, replace(problem, notes=notes), fit, stages, findings)
 
@@ -148,17 +152,17 @@ class _PivotedFit(Fit):
 
 
 def _vehicles(run: StoredRun) -> Floats:
-    """(origin, destination): the mean vehicles that a run assigned, in its first few draws.
+    """(origin, destination): the mean road space of a run's table, in its first few draws.
 
-    Any between two external zones are missing, as they were not stored.
+    With periods it is that of an hour, as a mean over them that is weighted by their traffic.
     """
-    traffic, fit = run.problem.traffic, run.findings.traffic
-    assert traffic and fit
+    assert run.findings.traffic
     count = min(run.stored, _DRAWS_FOR_DEMAND)
-    names = [run.segments[k] for k in traffic.segments or ()] if run.segments else []
-    parts = [*map(run.segment, names)] or [run]
-    tables = (part.stored_table(draw) for part in parts for draw in range(count))
-    return np.asarray(fit.factor * sum(tables) / count)
+    summed = reduce(np.add, (vehicles for vehicles, _ in stored_vehicles(run, count)))
+    demand = Demand.of_run(run.problem, run.findings.traffic)
+    vehicles = summed[..., : run.shape[0], : run.shape[1]] / count
+    shares = vehicles.sum((1, 2, 3)) / max(vehicles.sum(), 1e-300)
+    return np.tensordot(np.outer(shares / demand.fleet.hours, demand.fleet.pcu), vehicles)
 
 
 def _demo_label(run: StoredRun) -> list[str]:

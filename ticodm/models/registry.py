@@ -48,19 +48,21 @@ def make_sampler(
             return Sampler(name, problem, fit)  # it draws only intensities
         stages: list[Stage] = []
         findings = Findings()
-        split = None
+        layers = of_layers = None
         if problem.is_layered:
             from ticodm.models.layers.layers import Layers
-            from ticodm.models.layers.splitting import Split
 
-            split = Split(Layers(problem))
-            stages.append(split)
+            layers = Layers(problem)
         if problem.traffic and problem.traffic.is_assigned:
             from ticodm.models.traffic.fitting import fit_traffic
 
-            fit, link_flows = fit_traffic(fit, problem, split, set_up)
+            fit, of_layers, link_flows = fit_traffic(fit, problem, layers, set_up)
             stages.append(link_flows)
             findings = Findings(traffic=link_flows.findings)
+        if layers:
+            from ticodm.models.layers.splitting import Split
+
+            stages.insert(0, Split(layers, of_layers))
         return Sampler(name, problem, fit, stages, findings, set_up)
 
 

@@ -42,12 +42,16 @@ SPLITS = {BY_SEGMENT: ("segment",), BY_PERIOD: ("period",), BY_LAYER: ("period",
 LAYER_TRIPS = "layer_trips"
 LINK_FLOW = "link_flow"
 TURN_FLOW = "turn_flow"
-# What a draw's routes follow from: each link's cost in free flow and its delay, and the vehicles
-# that are assigned though the table does not hold them.
+# What a draw's routes follow from: each link's cost in free flow and its delay in any periods, and
+# the vehicles that are assigned though the table does not hold them.
 LINK_COST = "link_cost"
 LINK_DELAY = "link_delay"
 THROUGH = "through_table"
-ROUTING = (LINK_COST, LINK_DELAY, THROUGH)
+OTHER_EFFECT = "other_traffic_effect"
+# With several periods or classes of vehicle, some variables are also stored by those.
+BY_CLASS = {name: f"layer_{name}" for name in (LINK_FLOW, TURN_FLOW, THROUGH)}
+ROUTING = (LINK_COST, LINK_DELAY, THROUGH, BY_CLASS[THROUGH], OTHER_EFFECT)
+TRAFFIC = (LINK_FLOW, TURN_FLOW, BY_CLASS[LINK_FLOW], BY_CLASS[TURN_FLOW], *ROUTING)
 # A run with no draws has this before the names of TABLE and of the SPLITS.
 EXPECTED_PREFIX = "expected_"
 EXPECTED = EXPECTED_PREFIX + TABLE

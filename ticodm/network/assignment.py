@@ -31,7 +31,7 @@ _VARIED_ROUNDS = (4, 24)  # the fewest and the most, at varied costs
 _VARIED_VERTICES = 2**26  # in all the searches of those rounds, within these limits
 _MOST_STEPS = 300  # of L-BFGS
 _ROUND_STEPS = 20  # of those, in a round that will not be the last
-_DUAL_PER_SQUARE = 30.0  # the duality gap that goes with a relative gap, over the square of that
+DUAL_PER_SQUARE = 30.0  # the duality gap that goes with a relative gap, over the square of that
 _LEAST_PROGRESS = 0.95  # the share of its gap that a round with no new routes may leave
 _MEMORY = 30  # steps that L-BFGS remembers
 _MOST_BACKTRACKS = 12
@@ -142,7 +142,7 @@ def reassign(
         distance = max(search.saving, distance / 5)
         rounds_left -= 1
 
-    duality_gap = _DUAL_PER_SQUARE * gap**2
+    duality_gap = DUAL_PER_SQUARE * gap**2
     gap_to_beat = np.inf
     for _ in range(rounds_left):
         route_set = search.route_set

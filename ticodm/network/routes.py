@@ -8,6 +8,7 @@ turn: the links come first, and the network's `turns` after them.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -33,6 +34,7 @@ class _Searches(NamedTuple):
 
     places: Ints  # (tree,): an origin place
     ends: Indices  # (journey,): a vertex of the graph
+    barred: Mask | None = None  # (link,): those that these journeys may not use
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,22 +56,28 @@ class RouteSet:
         paths: PathGraph,
         wanted: Mask,
         weights: Floats | None = None,
+        barred: Mask | None = None,
     ) -> "RouteSet":
         """A set with no routes yet, for the `wanted` cells of an (origin, destination) table.
 
         `weights` is (sample,): the share of a pair's trips between each sample of its places. By
-        default they are equal.
+        default they are equal. `barred` is (group, link): the links that each of some groups of
+        vehicles may not use. The set's table then has all the origins once for each group.
         """
         weights = np.full(SAMPLES, 1 / SAMPLES) if weights is None else weights
         journeys = [*_journeys(paths, wanted, weights)]
         size = max(_VERTICES_AT_ONCE // max(paths.size, wanted.shape[1]), 1)
         batches, searches = [], []
-        for first in range(0, len(journeys), size):
+        groups = [None] if barred is None else list(barred)
+        for (group, links), first in product(enumerate(groups), range(0, len(journeys), size)):
             places, cells, ends, portions = zip(*journeys[first : first + size], strict=True)
             starts = np.cumsum([0, *map(len, cells)])
-            batches.append(_without_routes(starts, np.concatenate(cells), np.concatenate(portions)))
-            searches.append(_Searches(np.array(places), np.concatenate(ends, dtype=np.int32)))
-        shape = len(wanted), wanted.shape[1]
+            stacked = np.concatenate(cells) + group * wanted.size
+            batches.append(_without_routes(starts, stacked, np.concatenate(portions)))
+            searches.append(
+                _Searches(np.array(places), np.concatenate(ends, dtype=np.int32), links)
+            )
+        shape = len(groups) * len(wanted), wanted.shape[1]
         return cls(network, shape, tuple(batches), (), paths, tuple(searches))
 
     @classmethod
@@ -103,8 +111,11 @@ class RouteSet:
         arcs = paths.arcs.tails, paths.links, paths.fixed_costs
 
         def extend(trees: Trees, searches: _Searches) -> Trees:
-            places, ends = searches
-            arrivals = paths.search(weights, places, trees.first_journeys, ends)[0]
+            places, ends, barred = searches
+            allowed = (
+                weights if barred is None else paths.weights(np.where(barred, np.inf, round_costs))
+            )
+            arrivals = paths.search(allowed, places, trees.first_journeys, ends)[0]
             sources = paths.origins[places].astype(np.int32)
             return route_trees.add_paths(trees, arcs, arrivals, sources, ends)
 
@@ -113,9 +124,10 @@ class RouteSet:
 
     def for_cells(self, wanted: Mask) -> "RouteSet":
         """The routes of only the `wanted` (origin, destination) cells. It cannot grow."""
+        is_wanted = np.resize(wanted, self.shape[0] * self.shape[1])  # in each group
 
         def keep(trees: Trees) -> Trees:
-            is_kept = np.repeat(wanted.ravel()[trees.cells], np.diff(trees.first_routes))
+            is_kept = np.repeat(is_wanted[trees.cells], np.diff(trees.first_routes))
             return route_trees.keep_routes(trees, is_kept)
 
         return RouteSet(self.network, self.shape, tuple(self.by_batch(keep)))

@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 from ticodm.files.netcdf import Sparse
 from ticodm.files.writing import atomic_path
 from ticodm.models.registry import DEFAULT_MODEL, make_sampler
-from ticodm.models.sampler import ROUTING, Arrays, Sampler
+from ticodm.models.sampler import BY_CLASS, ROUTING, Arrays, Sampler
 from ticodm.models.set_up import SetUp
 from ticodm.posterior.problem_format import format_1_digest, problem_digest
 from ticodm.problem.problem import Problem
@@ -202,8 +202,9 @@ def bytes_to_draw(cells: int) -> int:
 
 def run_settings(sampler: Sampler) -> dict[str, Any]:
     """All that decides a run's draws besides its problem, length and seed, as JSON values."""
-    # The problem decides whether there are those of routing, which earlier releases did not draw.
-    variables = [name for name in sampler.dimensions if name not in ROUTING]
+    # The problem decides whether there are these, which earlier releases did not draw.
+    later = *ROUTING, *BY_CLASS.values()
+    variables = [name for name in sampler.dimensions if name not in later]
     return {"model": sampler.model, "variables": variables, **sampler.settings}
 
 

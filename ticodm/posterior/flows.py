@@ -21,7 +21,7 @@ from scipy.sparse import csr_array
 from ticodm.errors import InputError
 from ticodm.files.ids import as_text, id_text, unmatched
 from ticodm.files.writing import new_stream
-from ticodm.models.sampler import LINK_FLOW, SPLITS
+from ticodm.models.sampler import BY_CLASS, LINK_FLOW, SPLITS
 from ticodm.posterior.posterior import (
     DEFAULT_LEVEL,
     LEAST_LISTED,
@@ -127,7 +127,7 @@ def unlisted_notes(posterior: StoredRun, unlisted: float) -> list[str]:
 
 def diagnose(posterior: StoredRun, flows: WrittenFlows) -> dict[str, tuple[Floats, Floats]]:
     """The R-hat and the effective sample size of each parameter and of the cells, by variable."""
-    not_parameters = ("table", "intensity", "sign", *SPLITS, LINK_FLOW)
+    not_parameters = ("table", "intensity", "sign", *SPLITS, LINK_FLOW, *BY_CLASS.values())
     parameters = [name for name in posterior.names if name not in not_parameters]
     diagnostics = {name: rhat_and_ess(posterior.variable(name)) for name in parameters}
     return diagnostics | {posterior.quantity: (flows.rhat, flows.ess)}

@@ -243,6 +243,15 @@ class StoredRun:
             ]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
+    def layered_range(self, start: int, stop: int) -> NDArray[Any]:
+        """(draw, period, segment, origin, destination): a range of the whole run's tables."""
+        axes = ("period",) * bool(self.periods) + ("segment",) * bool(self.segments)
+        name = next((self._prefix + split for split in SPLITS if SPLITS[split] == axes), None)
+        if name is None and self.problem.is_layered:
+            self.require_draws("periods or segments")
+        tables = self.stored_range(start, stop, name)
+        return tables.reshape(len(tables), *self.problem.space.layer_shape, *self.shape)
+
     def cell_means(self, name: str | None = None) -> Floats:
         """(origin, destination): the posterior mean of a variable, by default the table."""
         means = np.empty(self.shape)

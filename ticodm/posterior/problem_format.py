@@ -32,6 +32,7 @@ from ticodm.evidence.traffic_counts import TrafficCounts
 from ticodm.files.netcdf import new_netcdf, read_labels, write_labels
 from ticodm.inputs.account import Account
 from ticodm.network.links import Assignment, Congestion, LinkNetwork, Loading, PlacedCounts, Uses
+from ticodm.network.other_traffic import OtherTraffic
 from ticodm.problem import sums
 from ticodm.problem.constraints import LARGE_CELLS, Blocks, Constraints, nothing_known
 from ticodm.problem.findings import Change, CountChecks, Findings, Forecast, TrafficFit
@@ -172,8 +173,9 @@ _LAYOUTS = {
     "TrafficFit": _Layout(
         None,
         "assignment route_errors route_error",
-        _none("checks dispersion gateways draw_dispersion"),
+        _none("checks dispersion gateways draw_dispersion other_traffic"),
     ),
+    "OtherTraffic": _Layout(OtherTraffic, "cells seed design layer_shares"),
     "Assignment": _Layout(Assignment, "costs weights", {"gap": None, "is_congested": False}),
     "CountChecks": _Layout(
         CountChecks, "before held_out held_out_errors is_outlier is_unused", {"assigned": None}

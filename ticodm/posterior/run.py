@@ -20,7 +20,7 @@ from ticodm.errors import ConvergenceWarning, InputError, require_whole
 from ticodm.files.decoding import file_digest
 from ticodm.files.writing import sole_writer, write_text
 from ticodm.models.registry import MODELS, require_expected_table
-from ticodm.models.sampler import CELLS, EXPECTED, LINK_FLOW, TURN_FLOW, Sampler
+from ticodm.models.sampler import CELLS, EXPECTED, LINK_FLOW, Sampler
 from ticodm.posterior.chains import fill_checkpoint
 from ticodm.posterior.checkpoint import Checkpoint, bytes_to_draw, run_settings
 from ticodm.posterior.flows import (
@@ -36,8 +36,6 @@ from ticodm.posterior.posterior import DEFAULT_LEVEL, FORMAT_VERSION, StoredRun,
 from ticodm.posterior.store import (
     CHANGES,
     FLOW_FILES,
-    LINKS,
-    TURNS,
     check_folder,
     publish,
     write_expected,
@@ -190,7 +188,7 @@ def _write_flows_and_judge(
 
 
 def _write_findings(posterior: StoredRun) -> dict[str, Any]:
-    """Write any change.csv, links.csv and turns.csv. Returns their keys of the summary."""
+    """Write any change.csv, and any `FLOW_FILES`. Returns their keys of the summary."""
     keys: dict[str, Any] = {}
     forecast = posterior.findings.forecast
     if forecast:
@@ -198,11 +196,12 @@ def _write_findings(posterior: StoredRun) -> dict[str, Any]:
         keys["change_sha256"] = file_digest(posterior.folder / CHANGES)
         keys["forecast"] = forecast_summary(forecast)
     if LINK_FLOW in posterior.names:
-        from ticodm.posterior.links import write_links, write_turns  # which load the routing
+        from ticodm.posterior.links import write_flow_file  # which loads the routing
 
-        keys["links_sha256"] = write_links(posterior.folder / LINKS, posterior)
-        if TURN_FLOW in posterior.names:
-            keys["turns_sha256"] = write_turns(posterior.folder / TURNS, posterior)
+        for variable, name in FLOW_FILES.items():
+            if variable in posterior.names:
+                path = posterior.folder / name
+                keys[f"{path.stem}_sha256"] = write_flow_file(path, posterior, variable)
     return keys
 
 

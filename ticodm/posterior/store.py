@@ -33,11 +33,12 @@ from ticodm.files.netcdf import (
 )
 from ticodm.files.writing import check_replaceable, first_bytes, is_replaceable
 from ticodm.models.sampler import (
+    BY_CLASS,
     CELLS,
     EXPECTED_PREFIX,
     LINK_FLOW,
-    ROUTING,
     SPLITS,
+    TRAFFIC,
     TURN_FLOW,
     Arrays,
     Sampler,
@@ -50,18 +51,21 @@ from ticodm.support.cores import map_in_order
 
 # The type that each large variable is stored in. Any other is float64.
 CELL_TYPES = {"table": np.int32, "intensity": np.float32} | dict.fromkeys(SPLITS, np.int32)
-CELL_TYPES |= dict.fromkeys((LINK_FLOW, TURN_FLOW, *ROUTING), np.float32)
+CELL_TYPES |= dict.fromkeys(TRAFFIC, np.float32)
 
 RESULT_FILES = ("posterior.nc", "flows.csv", "summary.json")  # that every run writes
 REPORT = "report.html"
 LINKS = "links.csv"
 TURNS = "turns.csv"
 CHANGES = "change.csv"
-FLOW_FILES = {LINK_FLOW: LINKS, TURN_FLOW: TURNS}  # by the variable that each sums up
-_OPTIONAL_FILES = (LINKS, TURNS, CHANGES)
+# By the variable that each sums up.
+FLOW_FILES = {LINK_FLOW: LINKS, TURN_FLOW: TURNS}
+FLOW_FILES |= {BY_CLASS[LINK_FLOW]: "link_periods.csv", BY_CLASS[TURN_FLOW]: "turn_periods.csv"}
+_OPTIONAL_FILES = (*FLOW_FILES.values(), CHANGES)
 FLOWS_HEADER = b"origin,destination,mean,lower,upper\n"
 LINK_COLUMNS = ("link_id", "from_node", "to_node", "mean", "lower", "upper", "count", "geh")
 TURN_COLUMNS = ("from_node", "via_node", "to_node", *LINK_COLUMNS[3:])
+LAYER_COLUMNS = ("period", "class")  # which follow the three of ids, in a file by layer
 
 # How our summary and report start, which tells them from a user's files of those names.
 _SUMMARY_START = re.compile(rb'\{\s*"format_version": \d+,\s*"model": ')
@@ -305,4 +309,9 @@ _IS_OURS: dict[str, Callable[[Path], bool]] = {
     LINKS: partial(_has_digest_in_summary, header=",".join(LINK_COLUMNS).encode()),
     TURNS: partial(_has_digest_in_summary, header=",".join(TURN_COLUMNS).encode()),
     CHANGES: partial(_has_digest_in_summary, header=FLOWS_HEADER),
+} | {
+    FLOW_FILES[BY_CLASS[name]]: partial(
+        _has_digest_in_summary, header=",".join((*columns[:3], *LAYER_COLUMNS)).encode()
+    )
+    for name, columns in ((LINK_FLOW, LINK_COLUMNS), (TURN_FLOW, TURN_COLUMNS))
 }

@@ -14,8 +14,8 @@ from ticodm.evidence.base_table import BaseTable
 from ticodm.evidence.estimated_ends import EstimatedEnds
 from ticodm.evidence.traffic_counts import TrafficCounts
 from ticodm.network.links import PlacedCounts
-from ticodm.posterior.links import Movements, geh, require_traffic
-from ticodm.posterior.posterior import DEFAULT_LEVEL, StoredRun
+from ticodm.posterior.links import count_flows, geh, require_traffic
+from ticodm.posterior.posterior import StoredRun
 from ticodm.problem.merging import summing
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import Floats, Ints
@@ -77,12 +77,9 @@ def count_frame(posterior: StoredRun) -> pd.DataFrame | None:
         return None
     placed, checks = counts.placed, fit.checks
     network = require_traffic(posterior).network
-    movements = Movements(posterior)
-    incidence = placed.incidence(network)
-    mean = incidence @ movements.means[: incidence.shape[1]]
+    mean, lower, upper = count_flows(posterior, placed)
     if fit.add_up:
         assigned = mean
-        lower, upper = movements.bounds(incidence, DEFAULT_LEVEL)
     else:
         assert checks.assigned is not None
         assigned = checks.assigned

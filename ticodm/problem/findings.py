@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from ticodm.network.links import Assignment
+from ticodm.network.other_traffic import OtherTraffic
 from ticodm.support.arrays import Floats, Ints, Mask
 
 UNTESTED = (
@@ -28,13 +29,15 @@ class TrafficFit:
     """The routes that a run's tables choose from, and how far real flows may be from theirs."""
 
     assignment: Assignment | None  # None with a user's own route shares
-    factor: float  # vehicles for each trip: the user's, or what the counts showed
+    factor: float  # vehicles for each trip: the user's, or the usual one beside other traffic
     route_errors: tuple[float, ...]  # of each part of the unexplained error, as intervals take it
     route_error: float  # what no table and routes explain, as a share of a typical link's flow
     checks: CountChecks | None = None
     dispersion: float | None = None  # of the logit choice of routes, in the unit of the costs
     gateways: tuple[Ints, Ints] | None = None  # the nodes where through traffic enters and leaves
     draw_dispersion: float | None = None  # that of the draws, if it is not the expected table's
+    # Beside a table of commuters, whose way home is then assigned too, all the other vehicles.
+    other_traffic: OtherTraffic | None = None
 
     @property
     def add_up(self) -> bool:

@@ -18,6 +18,8 @@ from ticodm.problem.space import Space, ZoneGeometry
 from ticodm.problem.sums import (
     Error,
     Exact,
+    Gaussian,
+    Links,
     Lognormal,
     Margin,
     Shape,
@@ -227,6 +229,13 @@ class Problem:
         """The segments that use the network. A table with none has one, of all its trips."""
         chosen = self.traffic.segments if self.traffic else None
         return tuple(range(len(self.space.segments))) if chosen is None else chosen
+
+    @property
+    def has_class_counts(self) -> bool:
+        """Whether any traffic count is of only some of the `vehicle_classes`."""
+        classes = list(self.vehicle_classes)
+        masks = (counts.of.layers for counts in self.select(Links, Gaussian))
+        return any(mask is not None and not mask[:, :, classes].any(1).all() for mask in masks)
 
     @property
     def is_commuting(self) -> bool:

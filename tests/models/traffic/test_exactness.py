@@ -60,7 +60,7 @@ def sampled(problem):
 
 def count_error(routes):
     """The count's standard deviation given its flow, at the sizes that the run settled on."""
-    return np.sqrt(routes.counts[2].noise.item())
+    return np.sqrt(routes.counts.linear.noise.item())
 
 
 @cache

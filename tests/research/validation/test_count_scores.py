@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from ticodm.evidence.traffic_counts import TrafficCounts
-from ticodm.posterior.links import count_bounds, link_frame
+from ticodm.posterior.links import count_flows, link_frame
 from ticodm.research.validation.arterials import arterial_rows
 from ticodm.research.validation.count_rivals import furness
 from ticodm.research.validation.count_runs import finished_run, flow_scores
@@ -74,7 +74,7 @@ def test_a_count_of_one_link_is_scored_on_that_links_interval(ring):
     problem = ring.fold(0, 0)
     with finished_run(problem, 8) as run:
         links = link_frame(run).iloc[placed(problem).members[:, 1]]
-        bounds = count_bounds(run, placed(problem))
+        bounds = count_flows(run, placed(problem))[1:]
     assert links[["lower", "upper"]].to_numpy() == pytest.approx(bounds.T)
 
 

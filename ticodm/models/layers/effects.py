@@ -55,7 +55,6 @@ class LayerEffects:
         contrasts: Those that have effects.
         design: (contrast × coefficient, effect): the coefficients at one standard deviation.
         parts: (effect,): which of the `PARTS` each is in, in rising order.
-        levels: (contrast,): the effect that is its level, or -1 if totals fix that.
         lengths: (origin, destination): the log cost, less its mean, in standard deviations.
     """
 
@@ -90,9 +89,6 @@ class LayerEffects:
         used = used[np.argsort(every_part[used], kind="stable")]
         self.design = design[:, used]
         self.parts: Ints = every_part[used]
-        of_levels = self.design[:: TERMS + sum(self._zones)].tocoo()
-        self.levels = np.full(len(self.contrasts), -1)
-        self.levels[of_levels.row] = of_levels.col
 
     def __len__(self) -> int:
         return len(self.parts)
@@ -112,6 +108,17 @@ class LayerEffects:
             tilts @ (members[:, 0] * ~of_periods[:, None]),
             np.tensordot(tilts, members * of_periods[:, None, None], 1),
         )
+
+    def of_levels(self, logs: Floats) -> Floats:
+        """(effect,): the least effects whose levels best give these (period, segment) log odds."""
+        levels = self.design[:: TERMS + sum(self._zones)]  # (contrast, effect)
+        members = np.array([contrast.layers.ravel() for contrast in self.contrasts], float)
+        used = np.unique(levels.indices)
+        slopes = members.T @ levels[:, used].toarray()
+        effects = np.zeros(len(self))
+        centred = slopes - slopes.mean(0)  # odds are only relative
+        effects[used] = np.linalg.lstsq(centred, (logs - logs.mean()).ravel(), rcond=1e-6)[0]
+        return effects
 
     def _contrasts(
         self, segments: Axis | None, periods: Axis | None

@@ -26,11 +26,13 @@ from ticodm.models.layers.segment_odds import (
 from ticodm.models.layers.splitter import TOLERANCE, Splitter
 from ticodm.models.overdispersed.prior.periods import purpose_trips
 from ticodm.problem.problem import Problem
-from ticodm.problem.sums import Gaussian, Links, Lognormal, Margin
+from ticodm.problem.sums import Lognormal, Margin
 from ticodm.support.arrays import Floats, Ints, Mask
+from ticodm.support.clock import usual_shares
 
 AnyNumbers: TypeAlias = NDArray[Any]  # whole in a drawn split, and fractions in an expected one
 
+MOST_EXPECTED_VALUES = 50_000_000  # pairs times layers, in a table that is split in full
 EXPECTED_TOLERANCE = 1e-6  # in Poisson standard deviations, by which expected shares miss a total
 
 
@@ -79,7 +81,7 @@ class Layers:
             self._period_odds = PeriodOdds(problem, purpose_trips(problem))
         base = problem.layering.base
         self._base_odds = BaseOdds(base, problem.trips) if base else None
-        self._has_counted_segments = _tell_segments_apart(problem)
+        self._has_counted_segments = problem.has_class_counts
         self.effects = self._effects()
 
     def log_odds(self, pairs: PairIndices, trips: Ints) -> LogOdds:
@@ -144,6 +146,17 @@ class Layers:
         shares[:] = (parts.sum(0) / trips.sum())[..., None, None]
         shares[:, :, *pairs] = np.moveaxis(parts, 0, -1) / trips
         return shares
+
+    def overall_shares(self) -> Floats:
+        """(period, segment): rough shares of all trips, for a table too large to split in full."""
+        problem = self.problem
+        totals = np.ones(1)
+        if problem.segments:
+            totals = np.sum(
+                [side.sum(0) for side in problem.segments.totals if side is not None], 0
+            )
+        shares = np.outer(usual_shares(problem.space.periods), totals)
+        return np.asarray(shares / shares.sum())
 
     def widest_gap(self, pairs: PairIndices, parts: Floats) -> float:
         """The most by which a (pair, period, segment) split misses a total, in Poisson errors."""
@@ -254,6 +267,34 @@ class Layers:
         return LayerEffects(self.problem, segments, periods, max(errors, default=0.0))
 
 
+class ExpectedShares:
+    """The shares of a table's layers while it is fitted, each worked out only when it changes.
+
+    Attributes:
+        usual: Those of the first table, with no effects.
+    """
+
+    def __init__(self, layers: Layers | None, table: Floats) -> None:
+        """With no `layers` there is one, which has it all. Effects of zero keep the `usual`."""
+        self._layers = layers
+        self.usual: Floats = np.ones((1, 1, 1, 1))
+        if layers and table.size * np.prod(layers.problem.space.layer_shape) > MOST_EXPECTED_VALUES:
+            self.usual = layers.overall_shares()[..., None, None]
+        elif layers:
+            self.usual = layers.table_shares(table)
+        self._last: tuple[Floats, Floats, Floats] | None = None  # a table, effects and their shares
+
+    def at(self, table: Floats, effects: Floats) -> Floats:
+        """(period, segment, origin, destination), or what broadcasts to that."""
+        if not (self._layers and effects.any()):
+            return self.usual
+        last = self._last
+        if not (last and last[0] is table and np.array_equal(last[1], effects)):
+            shares = self._layers.table_shares(table, effects, TOLERANCE / 10)
+            self._last = last = table, effects.copy(), shares
+        return last[2]
+
+
 def _period_steps(problem: Problem) -> Iterator[_PeriodStep]:
     """One step for all the segments, or one for each if they have their own totals by period."""
     periods, segments = problem.space.layer_shape
@@ -301,13 +342,3 @@ def _within_groups(
         shares = odds[:, members] / odds[:, members].sum(1, keepdims=True)
         parts[:, members] = rng.multinomial(trips, shares) if rng else trips[:, None] * shares
     return parts
-
-
-def _tell_segments_apart(problem: Problem) -> bool:
-    """Whether any traffic count is of only some of the classes of vehicle."""
-    classes = list(problem.vehicle_classes)
-    return any(
-        counts.of.layers is not None
-        and not counts.of.layers[counts.of.is_fitted][:, :, classes].any(1).all()
-        for counts in problem.select(Links, Gaussian)
-    )

@@ -10,12 +10,19 @@ import numpy as np
 
 from ticodm.models.overdispersed.inference.scales import ScalePosterior
 from ticodm.models.overdispersed.model import Overdispersed
-from ticodm.models.traffic.count_errors import as_error, cross_check, fit_scales, suspect_effects
-from ticodm.models.traffic.count_fit import LEAST_FLOW, CountFit, Sizes
+from ticodm.models.traffic.count_errors import cross_check, fit_scales, suspect_effects
+from ticodm.models.traffic.count_fit import CountFit, Sizes
+from ticodm.models.traffic.counted import LEAST_FLOW, Counted
 from ticodm.models.traffic.interval_sizes import interval_sizes
-from ticodm.models.traffic.route_model import LinearCounts, RoutePosterior
+from ticodm.models.traffic.route_model import (
+    LayerPosterior,
+    LinearCounts,
+    RoutePosterior,
+    SeenCounts,
+)
 from ticodm.models.traffic.unexplained import LEVEL
-from ticodm.network.assignment import ROUGH_GAP, Equilibrium, reassign
+from ticodm.network.assignment import ROUGH_GAP
+from ticodm.network.day import Day, reassign_day
 from ticodm.network.road_times import CLASS
 from ticodm.problem.findings import CountChecks
 from ticodm.support.arrays import Floats, Mask
@@ -32,11 +39,11 @@ class CountEstimate(NamedTuple):
     """The result of fitting a table and its routes to traffic counts."""
 
     model: Overdispersed  # given the counts
+    layers: LayerPosterior | None  # if the counts tell them apart
     routes: RoutePosterior
     unexplained: Floats  # (part,): the sizes of that error
     for_intervals: Floats  # (part,): those that the intervals of flows allow for
     checks: CountChecks
-    scale: float  # as in `FitState`
 
 
 class _Linearised(NamedTuple):
@@ -66,16 +73,22 @@ def last_round(fit: CountFit, sizes: Sizes) -> CountEstimate:
         for_intervals = _calibrated(fit, sizes, offsets, settled, unexplained)
     model, noise, is_outlier = _fit_table(fit, sizes, offsets, settled, mean_only=False)
     del settled  # which may be large
-    inputs = fit.inputs(state.parameters)
-    reference = reassign(fit.route_set, *inputs, state.dispersion, state.delays, ROUGH_GAP)
-    fit.route_set = reference.routes.route_set
+    routing = fit.routing
+    inputs = routing.demand.fleet, *fit.inputs(state.parameters), state.dispersion, state.delays
+    reference = reassign_day(fit.route_set, *inputs, ROUGH_GAP)
+    fit.route_set = reference.route_set
     jacobian = fit.jacobian(reference, _SMOOTHING * sizes.road_error)
-    counts = fit.incidence, fit.values, LinearCounts.of(jacobian, sizes.spreads, noise)
-    routes = RoutePosterior(
-        fit.routing, state.parameters, reference, state.dispersion, sizes.spreads, counts
-    )
+    of_routes = slice(routing.of_layers.start)
+    mode, spreads = state.parameters[of_routes], sizes.spreads[of_routes]
+    linear = LinearCounts.of(np.ascontiguousarray(jacobian[:, of_routes]), spreads, noise)
+    seen = SeenCounts(fit.counted, fit.values, linear)
+    routes = RoutePosterior(routing, mode, reference, state.dispersion, spreads, seen)
+    layers = None
+    if routing.layer_effects:
+        seen = seen._replace(linear=linear.with_parameters(jacobian, sizes.spreads))
+        layers = LayerPosterior(routing, state.parameters, reference, seen)
     checks = _checks(fit, sizes, is_outlier)
-    return CountEstimate(model, routes, unexplained, for_intervals, checks, state.scale)
+    return CountEstimate(model, layers, routes, unexplained, for_intervals, checks)
 
 
 def _offsets(fit: CountFit, sizes: Sizes) -> Floats:
@@ -85,12 +98,12 @@ def _offsets(fit: CountFit, sizes: Sizes) -> Floats:
     that routes have come to pass is used from now on.
     """
     settled = fit.settle()
-    sizes.is_unused &= fit.counted(settled) <= LEAST_FLOW
-    return fit.model.misfits(fit.sums(settled), fit.state.intensity) + fit.counted(settled)
+    sizes.is_unused &= fit.counted.on(settled) <= LEAST_FLOW
+    return fit.values + fit.gained(settled)
 
 
 def _linearise(
-    fit: CountFit, sizes: Sizes, offsets: Floats, settled: Equilibrium, unexplained: Floats
+    fit: CountFit, sizes: Sizes, offsets: Floats, settled: Day, unexplained: Floats
 ) -> tuple[LinearCounts, Floats]:
     """The linear counts near an equilibrium, and their values, at these unexplained sizes."""
     noise = sizes.table_covariance + sizes.shift_covariance
@@ -98,7 +111,7 @@ def _linearise(
     noise += np.diag(sizes.is_unused * (_NO_WEIGHT * (1 + fit.values)) ** 2)
     jacobian = fit.jacobian(settled, _SMOOTHING * sizes.road_error)
     counts = LinearCounts.of(jacobian, sizes.spreads, noise)
-    return counts, offsets - fit.counted(settled) + counts.change(fit.state.parameters)
+    return counts, offsets - fit.counted.on(settled) + counts.change(fit.state.parameters)
 
 
 def _reweighted(fit: CountFit, counts: LinearCounts, values: Floats) -> _Linearised:
@@ -126,7 +139,7 @@ def _move_suspects(fit: CountFit, sizes: Sizes, offsets: Floats) -> None:
         fit.add_routes(fit.state.parameters)
 
 
-def _fit_parameters(fit: CountFit, sizes: Sizes, offsets: Floats) -> Equilibrium:
+def _fit_parameters(fit: CountFit, sizes: Sizes, offsets: Floats) -> Day:
     """Take Gauss-Newton steps, each as far as it pays. Returns the equilibrium that they reach."""
     state = fit.state
     settled = fit.settle()
@@ -135,12 +148,10 @@ def _fit_parameters(fit: CountFit, sizes: Sizes, offsets: Floats) -> Equilibrium
         multipliers = linear.counts.solve(linear.values)
         step = linear.counts.explained(multipliers) - state.parameters
 
-        def loss(
-            parameters: Floats, at: Equilibrium, counts: LinearCounts = linear.counts
-        ) -> float:
+        def loss(parameters: Floats, at: Day, counts: LinearCounts = linear.counts) -> float:
             """Twice the negative log posterior of some parameters, from their equilibrium."""
             prior = np.sum((parameters / counts.spreads) ** 2)
-            return float(prior + counts.misfit(offsets - fit.counted(at)))
+            return float(prior + counts.misfit(offsets - fit.counted.on(at)))
 
         promised = loss(state.parameters, settled) - linear.values @ multipliers
         if promised < min(_LEAST_GAIN * len(offsets), _ENOUGH_GAIN):
@@ -158,7 +169,7 @@ def _fit_parameters(fit: CountFit, sizes: Sizes, offsets: Floats) -> Equilibrium
 
 
 def _fit_table(
-    fit: CountFit, sizes: Sizes, offsets: Floats, settled: Equilibrium, *, mean_only: bool
+    fit: CountFit, sizes: Sizes, offsets: Floats, settled: Day, *, mean_only: bool
 ) -> tuple[Overdispersed, Floats, Mask]:
     """Condition the table on the counts, near the equilibrium of the current parameters.
 
@@ -167,23 +178,15 @@ def _fit_table(
     state = fit.state
     known = sizes.table_covariance + sizes.shift_covariance
     unexplained = _sizes_left(fit, sizes, offsets, settled, known)
-    counts, values, is_outlier = _reweighted(
-        fit, *_linearise(fit, sizes, offsets, settled, unexplained)
-    )
-    if state.scale != 1:  # the posterior mean of the level's error goes into the factor
-        levels = state.scale * fit.incidence @ state.before
-        level = unexplained[LEVEL] ** 2 * levels @ counts.solve(values)
-        state.scale *= float(np.clip(1 + level, 0.5, 2))
-        settled = fit.settle()
+    counts, _, is_outlier = _reweighted(fit, *_linearise(fit, sizes, offsets, settled, unexplained))
     without_table = np.diag(fit.deviations**2) - sizes.table_covariance
-    sums = fit.sums(
-        settled, as_error(counts.covariance + without_table), counts.change(state.parameters)
-    )
-    return fit.condition(sums, mean_only=mean_only), counts.noise + without_table, is_outlier
+    shift = counts.change(state.parameters)
+    model = fit.condition(settled, counts.covariance + without_table, shift, mean_only=mean_only)
+    return model, counts.noise + without_table, is_outlier
 
 
 def _sizes_left(
-    fit: CountFit, sizes: Sizes, offsets: Floats, settled: Equilibrium, known: Floats
+    fit: CountFit, sizes: Sizes, offsets: Floats, settled: Day, known: Floats
 ) -> Floats:
     """(part,): the sizes of the unexplained error, raised if the gaps that remain are larger.
 
@@ -191,15 +194,16 @@ def _sizes_left(
     count) covariance of the gaps from other sources.
     """
     used = np.flatnonzero(~sizes.is_unused)
-    log_spreads = np.where(np.arange(len(sizes.unexplained)) == LEVEL, 0.01, 1.0)
-    gaps = offsets - fit.counted(settled)
+    log_spreads = np.ones(len(sizes.unexplained))
+    log_spreads[LEVEL] = 0.01
+    gaps = offsets - fit.counted.on(settled)
     parts = fit.unexplained_parts(settled)
     law = ScalePosterior(gaps, known, parts, np.log(sizes.unexplained), log_spreads)
     return np.maximum(sizes.unexplained, fit_scales(law.of_readings(used), fit.stations[used]))
 
 
 def _calibrated(
-    fit: CountFit, sizes: Sizes, offsets: Floats, settled: Equilibrium, unexplained: Floats
+    fit: CountFit, sizes: Sizes, offsets: Floats, settled: Day, unexplained: Floats
 ) -> Floats:
     """(part,): the `unexplained` sizes, raised if intervals would miss too many unseen counts."""
     counts, values = _linearise(fit, sizes, offsets, settled, unexplained)
@@ -218,7 +222,7 @@ def _checks(fit: CountFit, sizes: Sizes, is_outlier: Mask) -> CountChecks:
 
     is_unused = sizes.is_unused
     return CountChecks(
-        fit.all_counts.of.incidence @ fit.state.before,
+        Counted.of(fit.all_counts.of, fit.routing.demand).sums(fit.state.before),
         of_all(sizes.held_out * ~is_unused, np.nan),
         of_all(np.where(is_unused, np.nan, sizes.held_out_errors), np.nan),
         of_all(is_outlier & ~is_unused, False),

@@ -5,21 +5,23 @@ to predict than they are, and the sizes would come out too small.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ticodm.errors import InputError
 from ticodm.models.overdispersed.inference.scales import ScalePosterior
-from ticodm.models.traffic import route_model, unexplained
+from ticodm.models.traffic import unexplained
 from ticodm.models.traffic.count_errors import cross_check, fit_scales
-from ticodm.models.traffic.count_fit import LEAST_FLOW, CountFit, Sizes, count_ratio
+from ticodm.models.traffic.count_fit import CountFit, Sizes
+from ticodm.models.traffic.counted import LEAST_FLOW
 from ticodm.models.traffic.route_model import LinearCounts
-from ticodm.models.traffic.unexplained import LEVEL
+from ticodm.models.traffic.unexplained import LEVEL, USUAL_LAYER_SIZE, with_layer_part
 from ticodm.network import road_times
 from ticodm.network.assignment import LEAST_DISPERSION, mean_trip_cost
 from ticodm.network.road_times import ASYMMETRY, DIRECTION, ROAD
 from ticodm.problem.problem import Problem
-from ticodm.problem.sums import Gaussian, Lognormal, Margin
+from ticodm.problem.sums import Lognormal, Margin
 from ticodm.support.arrays import Floats, Mask
 
 _FIRST_ERROR = 0.3  # the relative error that counts take while the table is first brought near
@@ -43,9 +45,9 @@ _FLIP_SIZES = np.array([0.1, 0.15, 0.06, 0.0])
 
 # The usual size and the log spread of the error in the level of all links.
 _UNKNOWN_LEVEL = (0.01, 1.5)  # for a table that may lack some of the traffic
-_SCALED_LEVEL = (0.2, 0.5)  # once its vehicles have been scaled to the counts
-_NO_LEVEL = (0.001, 0.01)  # if estimated trip ends have a level of their own
-_WRONG_LEVEL = 0.25  # the learned size from which they are scaled
+_NO_LEVEL = (0.001, 0.01)  # if estimated trip ends or other traffic have a level of their own
+_WRONG_LEVEL = 0.25  # the learned size from which the table is taken for a part of the traffic
+_LEVEL_ROUNDS = 30  # that match the levels of the layers to the counts
 
 NOT_SMALL = 0.25  # of the mean count
 # Of a count that is not small: a road with less is made quicker, until it has up to the second.
@@ -54,49 +56,74 @@ _QUICKENINGS = (0.3, 0.6, 1.2, 2.4)  # the logs of the factors that are tried on
 _BISECTIONS = 8
 
 
-def first_round(fit: CountFit, problem: Problem) -> Sizes:
+class PartOfTraffic(NamedTuple):
+    """The finding that the counts are not of a table of commuters alone."""
+
+    is_trusted: Mask  # (count,): those that are neither outliers nor unused
+
+
+def first_round(fit: CountFit, problem: Problem) -> Sizes | PartOfTraffic:
     """Bring the table near the counts, choose the dispersion, and fit the sizes of all the parts.
 
-    If a table of commuters proves to be a small part of the traffic, it starts again at that scale.
+    If a table of commuters proves not to be all the traffic, the fit must begin again.
     """
     state = fit.state
+    if fit.routing.layer_effects:
+        _match_layer_levels(fit)
     settled = fit.settle()
     # The table may be too far off yet to tell its error from the routes'.
     loose = _FIRST_ERROR * (fit.values + fit.values.mean() / 2) + fit.deviations
-    fit.condition(fit.sums(settled, Gaussian(loose)), mean_only=True)
-    trip_cost = mean_trip_cost(fit.route_set, settled.table, settled.free_costs)
+    fit.condition_loosely(settled, loose)
+    trip_cost = mean_trip_cost(fit.route_set, settled.busiest.table, settled.free_costs)
     del settled  # which may be large
     if fit.route_set.paths:
         state.dispersion = _best_dispersion(fit, trip_cost * _DISPERSIONS)
         if _even_out_directions(fit):
             state.dispersion = _best_dispersion(fit, trip_cost * _DISPERSIONS)
         _quicken_shunned_roads(fit)
-    if not (fit.counted(fit.settle()) > LEAST_FLOW).any():
+    if not (fit.counted.on(fit.settle()) > LEAST_FLOW).any():
         raise InputError(
             "No route passes any of the counts. Check that they are on this network's links "
             "and in their direction, and that the zones join the network."
         )
-    level = _level_prior(problem, state.scale)
+    level = _level_prior(problem, fit.routing.demand.is_part_of_traffic)
     sizes, is_trusted = _fit_sizes(fit, _SMOOTH_DISPERSION * trip_cost, level)
     if level is _UNKNOWN_LEVEL and sizes.unexplained[LEVEL] > _WRONG_LEVEL:
         # Counts of several times the traffic would else move the table several times too far.
-        is_trusted |= ~is_trusted.any()
-        before = fit.incidence @ state.before
-        state.scale = count_ratio(fit.values[is_trusted], before[is_trusted]) + 1e-9
-        state.table = fit.model.expected_table()
-        state.intensity = fit.model.intensity
-        state.parameters = np.zeros(len(state.parameters))
-        return first_round(fit, problem)
+        return PartOfTraffic(is_trusted | ~is_trusted.any())
     if fit.route_set.paths and not sizes.shift_covariance.any():
         state.dispersion = max(state.dispersion, _SHARPEST * sizes.road_error)
     return sizes
+
+
+def _match_layer_levels(fit: CountFit) -> None:
+    """Move the level of each layer to where its counts put it, so that the slopes are of use.
+
+    This is a Poisson regression by the EM algorithm, with one more factor for all the layers.
+    """
+    effects = fit.routing.layer_effects
+    assert effects
+    settled = fit.settle()
+    flows = fit.counted.by_layer(settled.movements(fit.counted.width))
+    is_used = flows.any((1, 2))
+    flows, values = flows[is_used], fit.values[is_used]
+    factors = np.ones(flows.shape[1:])
+    steadying = flows.sum() / max(len(flows), 1) / factors.size + LEAST_FLOW
+    for _ in range(_LEVEL_ROUNDS):
+        expected = np.tensordot(flows, factors)
+        overall = values.sum() / (expected.sum() + LEAST_FLOW) + LEAST_FLOW
+        ratios = np.clip(values / (overall * expected), 0.2, 5)  # as one count may be wrong
+        factors *= (np.tensordot(ratios, flows, 1) + steadying) / (flows.sum(0) + steadying)
+    logs = np.log(factors) @ fit.routing.demand.class_segments
+    levels = fit.state.parameters[fit.routing.of_layers]
+    levels += effects.of_levels(logs)
 
 
 def _loss(fit: CountFit, parameters: Floats, dispersion: float) -> float:
     """How badly an equilibrium meets the counts, by Student's t with 4 degrees of freedom."""
     sizes = np.sqrt(fit.values * (fit.values + fit.values.mean()))
     errors = np.hypot(fit.deviations, _TRIAL_ERROR * sizes)
-    gaps = fit.counted(fit.trial(parameters, dispersion)) - fit.values
+    gaps = fit.counted.on(fit.trial(parameters, dispersion)) - fit.values
     return float(2.5 * np.log1p((gaps / errors) ** 2 / 4).sum())
 
 
@@ -150,12 +177,12 @@ def _quicken_shunned_roads(fit: CountFit) -> None:
 
     def roads_with(is_chosen: Mask) -> Mask:
         """(road,): those that have any of these (count,) counts, if it is large."""
-        on_links = ((is_chosen & is_large) @ fit.incidence)[: len(times.network)]
+        on_links = ((is_chosen & is_large) @ fit.counted.incidence)[: len(times.network)]
         return np.asarray(on_links @ times.design[:, effects] > 0)
 
     # The logs of the factors on each road's speed at which it was last shunned, and swamped.
     too_slow, too_quick = np.zeros(len(effects)), np.full(len(effects), np.inf)
-    is_waiting = roads_with(fit.counted(fit.settle()) < _SHUNNED * fit.values)
+    is_waiting = roads_with(fit.counted.on(fit.settle()) < _SHUNNED * fit.values)
     for bolder in (*_QUICKENINGS, *[None] * _BISECTIONS):
         is_open = np.isinf(too_quick)
         if bolder is None:
@@ -167,18 +194,18 @@ def _quicken_shunned_roads(fit: CountFit) -> None:
         parameters[effects[is_waiting]] = -(logs / times.largest_weights[effects])[is_waiting]
         if (is_waiting & is_open).any():
             fit.add_routes(parameters)
-        counted = fit.counted(fit.settle())
+        counted = fit.counted.on(fit.settle())
         is_swamped = is_waiting & roads_with(counted > _SWAMPED * fit.values)
         is_shunned = is_waiting & ~is_swamped & roads_with(counted < _SHUNNED * fit.values)
         too_quick[is_swamped], too_slow[is_shunned] = logs[is_swamped], logs[is_shunned]
         is_waiting = is_swamped | is_shunned
 
 
-def _level_prior(problem: Problem, scale: float) -> tuple[float, float]:
+def _level_prior(problem: Problem, has_other_traffic: bool) -> tuple[float, float]:
     """The usual size and the log spread of the error in the level of all the counts."""
     assert problem.traffic
-    if scale != 1:
-        return _SCALED_LEVEL
+    if has_other_traffic:
+        return _NO_LEVEL
     if problem.is_commuting and not problem.traffic.has_factor:
         return _UNKNOWN_LEVEL
     if problem.select(Margin, Lognormal):
@@ -197,11 +224,23 @@ def _fit_sizes(
     state = fit.state
     settled = fit.settle()
     jacobian = fit.jacobian(settled, smooth_dispersion)
-    of_table = fit.model.predict(fit.sums(settled), state.intensity)
+    of_table = fit.table_law(settled)
     moved_spreads = np.abs(state.parameters)
     moved = LinearCounts.of(jacobian, moved_spreads, of_table.noise)
-    usual_sizes = np.append(route_model.USUAL_SIZES, unexplained.USUAL_SIZES)
-    log_spreads = np.append(route_model.LOG_SPREADS, unexplained.LOG_SPREADS)
+    usual_errors, error_spreads, flip_sizes = (
+        unexplained.USUAL_SIZES,
+        unexplained.LOG_SPREADS,
+        _FLIP_SIZES,
+    )
+    if fit.is_by_layer:
+        usual_errors = with_layer_part(usual_errors, USUAL_LAYER_SIZE)
+        error_spreads = with_layer_part(error_spreads, 1.0)
+        flip_sizes = with_layer_part(flip_sizes, 0.0)
+    usual_sizes, log_spreads = fit.routing.size_prior
+    usual_sizes, log_spreads = (
+        np.append(usual_sizes, usual_errors),
+        np.append(log_spreads, error_spreads),
+    )
     usual_sizes[-1], log_spreads[-1] = level
     of_routes = fit.routing.covariances(jacobian)
     law = ScalePosterior(
@@ -218,7 +257,7 @@ def _fit_sizes(
     has_enough = len(fit.values) >= _ENOUGH_COUNTS
     has_flips = bool(has_enough and not is_small)
     if has_flips:
-        least_sizes = _FLIP_SIZES * first_error
+        least_sizes = flip_sizes * first_error
         flips = np.tensordot(least_sizes**2, law.parts[edges[1] :], 1)
         scales = fit_scales(replace(law, noise=law.noise + flips), fit.stations)
         scales[edges[1] :] = np.hypot(scales[edges[1] :], least_sizes)
@@ -239,7 +278,7 @@ def _fit_sizes(
         shift_covariance,
         np.maximum(fit.values - check.misses, 0),
         np.sqrt(np.maximum(check.variances, fit.deviations**2)),
-        fit.counted(settled) <= LEAST_FLOW,
+        fit.counted.on(settled) <= LEAST_FLOW,
         has_flips,
     )
     return sizes, ~(check.is_outlier | sizes.is_unused)

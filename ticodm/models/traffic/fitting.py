@@ -1,40 +1,35 @@
 """Setting up a run's traffic: finding the routes, and fitting them and the table to any counts."""
 
-from dataclasses import fields
-from typing import Any, TypeVar
+from dataclasses import fields, replace
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ticodm.errors import InputError
 from ticodm.files.provenance import omission
-from ticodm.models.layers.splitting import Split
+from ticodm.models.layers.layers import ExpectedShares, Layers
 from ticodm.models.overdispersed.model import Overdispersed
 from ticodm.models.sampler import TABLE, Arrays, Fit, Sampler
 from ticodm.models.set_up import SetUp
-from ticodm.models.traffic.count_fit import CountFit, FitState, Sizes
+from ticodm.models.traffic.count_fit import CountFit, FitState, Sizes, count_ratio
+from ticodm.models.traffic.counted import Counted
 from ticodm.models.traffic.estimation import CountEstimate, last_round, middle_round
-from ticodm.models.traffic.first_round import first_round
-from ticodm.models.traffic.link_flows import LinkFlows, assignment_of, network_shares
-from ticodm.models.traffic.loading import empty_routes, vehicles_per_trip
+from ticodm.models.traffic.first_round import PartOfTraffic, first_round
+from ticodm.models.traffic.link_flows import LinkFlows, assignment_of
+from ticodm.models.traffic.loading import Demand, occupied
+from ticodm.models.traffic.other_traffic import main_gateways, other_traffic
 from ticodm.models.traffic.remarks import count_remarks, route_remarks
-from ticodm.models.traffic.route_model import USUAL_SIZES, RouteModel, RoutePosterior
-from ticodm.models.traffic.through import through_traffic
+from ticodm.models.traffic.route_model import LayerPosterior, RouteModel, RoutePosterior
 from ticodm.models.traffic.unexplained import UNCHECKED_SIZES, on_typical_link
-from ticodm.network.assignment import (
-    GAP,
-    ROUGH_GAP,
-    Equilibrium,
-    assign,
-    equilibrium,
-    mean_trip_cost,
-)
+from ticodm.network.assignment import GAP, ROUGH_GAP, mean_trip_cost
+from ticodm.network.day import Day, assign_day, settle_day
 from ticodm.network.road_times import RoadTimes
 from ticodm.network.route_trees import Singles
 from ticodm.network.routes import RouteSet
 from ticodm.problem.findings import TrafficFit
 from ticodm.problem.problem import Problem
 from ticodm.problem.sums import Gaussian, Links, Sums, only
-from ticodm.support.arrays import Floats
+from ticodm.support.arrays import Floats, Mask
 from ticodm.support.code_digest import source_digest
 
 Saved = TypeVar("Saved", FitState, Sizes)
@@ -45,137 +40,212 @@ _PILOT_DRAWS = 8  # that stand for the expected table of a model with none
 # Those vary far more than this, so a sharper choice would only take longer to settle.
 _UNCHECKED_DISPERSION = 0.01
 _BUSY = 0.9  # a quantile of the counted flows
+_MOST_COMMUTING = 0.5  # set: the largest share of the counted traffic that commuters start with
 
 
-def fit_traffic(
-    fit: Fit, problem: Problem, split: Split | None, set_up: SetUp
-) -> tuple[Fit, LinkFlows]:
-    """The fit given any counts too, and the stage that gives its tables their flows.
+class TrafficLaws(NamedTuple):
+    """What the counts and the network give a run."""
 
-    `split` is the problem's stage of layers, which says how many trips use the network.
-    """
-    traffic = problem.traffic
-    assert traffic
+    fit: Fit  # given any counts too
+    layers: LayerPosterior | None  # if counts tell the layers apart
+    stage: LinkFlows
+
+
+def fit_traffic(fit: Fit, problem: Problem, layers: Layers | None, set_up: SetUp) -> TrafficLaws:
+    """Find the routes of a fit's expected table, and condition both on any counts."""
+    assert problem.traffic
     table = _typical_table(fit, problem)
-    shares = network_shares(split, traffic, table)
-    per_trip = vehicles_per_trip(problem, traffic.factor) * shares
+    shares = ExpectedShares(layers, table)
     counts = only(problem.select(Links, Gaussian))
-    factor, checks = traffic.factor, None
+    of_layers = checks = None
     sizes = for_intervals = UNCHECKED_SIZES
     if counts and isinstance(fit, Overdispersed):
         try:
-            fit, routes, sizes, for_intervals, checks, scale = _fit_to_counts(
-                fit, problem, counts, per_trip, set_up
-            )
+            estimate = _CountRounds(fit, problem, counts, layers, shares, set_up).run()
         except InputError:  # a refused run has nothing to resume
             set_up.remove()
             raise
-        factor *= scale
+        fit, of_layers, routes, sizes, for_intervals, checks = estimate
     else:
-        routes = _unchecked_routes(fit, problem, table * per_trip, per_trip, set_up)
-    through = routes.model.through
+        routes = _unchecked_routes(fit, problem, table * shares.at(table, np.zeros(0)), set_up)
+    demand = routes.model.demand
     findings = TrafficFit(
         assignment_of(routes.reference),
-        factor,
+        demand.factor,
         tuple(for_intervals.tolist()),
         on_typical_link(sizes),
         checks,
         routes.reference.dispersion,
-        through.gateways if through else None,
+        demand.gateways,
         routes.dispersion,
+        routes.model.other if demand.is_part_of_traffic else None,
     )
-    stage = LinkFlows(problem, routes, findings, shares)
+    stage = LinkFlows(demand, routes, findings)
     stage.tell(
-        *route_remarks(problem, routes.reference, findings),
-        *count_remarks(problem, counts, findings, routes.reference),
+        *route_remarks(demand, routes.reference, findings),
+        *count_remarks(demand, counts, findings, routes.reference),
     )
     if counts and checks and checks.is_unused.any():
         unused = counts.of.names[checks.is_unused]
         stage.omissions = {"counts": omission("counts that no route passes", unused, len(unused))}
-    return fit, stage
+    return TrafficLaws(fit, of_layers, stage)
 
 
-def _unchecked_routes(
-    fit: Fit, problem: Problem, vehicles: Floats, per_trip: Floats, set_up: SetUp
-) -> RoutePosterior:
-    """The prior of the routes, around the equilibrium of the `vehicles` at the coded times."""
+def _unchecked_routes(fit: Fit, problem: Problem, trips: Floats, set_up: SetUp) -> RoutePosterior:
+    """The prior of the routes, around the equilibrium of the layered `trips` at the coded times."""
     traffic = problem.traffic
     assert traffic
-    wanted = vehicles > 0 if fit.has_expected_table else (per_trip > 0) & problem.space.allowed
-    route_set = empty_routes(traffic, wanted)
+    demand = Demand(problem, traffic.factor)
+    vehicles = demand.vehicles(trips)
+    could_have_trips = (demand.per_trip > 0) & problem.space.allowed
+    route_set = demand.empty_routes(
+        occupied(vehicles) if fit.has_expected_table else could_have_trips
+    )
     free_costs = traffic.network.free_costs
     saved = set_up.resume(_settings(fit))
     if saved:
         route_set = _replayed(route_set, saved["rounds"], set_up)
-        dispersion = float(saved["dispersion"])
-        settled = equilibrium(route_set, vehicles, free_costs, dispersion, saved["delays"], np.inf)
-        settled = settled._replace(gap=float(saved["gap"]))
+        inputs = demand.fleet, vehicles, free_costs, float(saved["dispersion"]), saved["delays"]
+        settled = settle_day(route_set, *inputs, np.inf)
+        periods = (period._replace(gap=float(saved["gap"])) for period in settled.periods)
+        settled = replace(settled, periods=tuple(periods))
     else:
-        settled = _assigned(route_set, vehicles, GAP, set_up)
-        route_set = settled.routes.route_set
+        settled = _assigned(route_set, demand, vehicles, GAP, set_up)
+        route_set = settled.route_set
         kept = {name: getattr(settled, name) for name in ("delays", "dispersion", "gap")}
         set_up.save(kept | {"rounds": np.array(route_set.rounds)})
-    model = RouteModel(RoadTimes(traffic.network))
-    least = _UNCHECKED_DISPERSION * mean_trip_cost(route_set, vehicles, free_costs)
-    spreads = USUAL_SIZES[model.parts]
+    model = RouteModel(demand, RoadTimes(traffic.network))
+    least = _UNCHECKED_DISPERSION * mean_trip_cost(route_set, settled.busiest.table, free_costs)
+    spreads = model.size_prior[0][model.parts]
     return RoutePosterior(model, 0 * spreads, settled, max(settled.dispersion, least), spreads)
 
 
-def _fit_to_counts(
-    model: Overdispersed,
-    problem: Problem,
-    counts: Sums[Links, Gaussian],
-    per_trip: Floats,
-    set_up: SetUp,
-) -> CountEstimate:
-    """Run the rounds of the fit that are not saved yet, and save each but the last."""
-    saved = set_up.resume(_settings(model))
-    fit = _begun_fit(model, problem, counts, per_trip, saved, set_up)
-    state = fit.state
-    sizes = _restored(Sizes, saved) if state.done else None
-    with set_up.bar("Fitting the counts", "rounds", ROUNDS, state.done) as bar:
-        while True:
-            rounds = {"rounds": np.array(fit.route_set.rounds)}
-            set_up.save(rounds | vars(state) | (vars(sizes) if sizes else {}))
-            if sizes is None:
-                sizes = first_round(fit, problem)
-            elif state.done < ROUNDS - 1:
-                middle_round(fit, sizes)
-            else:
-                estimate = last_round(fit, sizes)
+class _CountRounds:
+    """Runs the rounds of a fit to counts that are not saved yet, and saves each but the last."""
+
+    def __init__(
+        self,
+        model: Overdispersed,
+        problem: Problem,
+        counts: Sums[Links, Gaussian],
+        layers: Layers | None,
+        shares: ExpectedShares,
+        set_up: SetUp,
+    ) -> None:
+        assert problem.traffic
+        self._model = model
+        self._problem = problem
+        self._traffic = problem.traffic
+        self._counts = counts
+        self._shares = shares
+        self._set_up = set_up
+        self._effects = layers.effects if layers and counts.of.layers is not None else None
+        self._table = model.expected_table()
+        self._times = RoadTimes(problem.traffic.network)
+        self._gates = main_gateways(problem) if self._busy_flow() else None
+
+    def run(self) -> CountEstimate:
+        """The result of the last round."""
+        set_up = self._set_up
+        saved = set_up.resume(_settings(self._model))
+        fit = self._resumed(saved) if saved else self._begun(self._traffic.factor)
+        sizes = _restored(Sizes, saved) if fit.state.done else None
+        with set_up.bar("Fitting the counts", "rounds", ROUNDS, fit.state.done) as bar:
+            while True:
+                rounds = {"rounds": np.array(fit.route_set.rounds)}
+                set_up.save(rounds | vars(fit.state) | (vars(sizes) if sizes else {}))
+                if sizes is None:
+                    outcome = first_round(fit, self._problem)
+                    if isinstance(outcome, PartOfTraffic):
+                        fit = self._beside_other_traffic(fit, outcome.is_trusted)
+                        continue
+                    sizes = outcome
+                elif fit.state.done < ROUNDS - 1:
+                    middle_round(fit, sizes)
+                else:
+                    estimate = last_round(fit, sizes)
+                    bar.update()
+                    return estimate
+                fit.state.done += 1
                 bar.update()
-                return estimate
-            state.done += 1
-            bar.update()
 
+    def _begun(self, factor: float, local_vehicles: float = 0.0) -> CountFit:
+        """The fit at the equilibrium of the table that has seen no count."""
+        routing = self._routing(factor, local_vehicles)
+        vehicles = self._vehicles(routing)
+        route_set = routing.demand.empty_routes(occupied(vehicles))
+        settled = _assigned(route_set, routing.demand, vehicles, ROUGH_GAP, self._set_up)
+        state = FitState(
+            0,
+            settled.delays,
+            settled.dispersion,
+            self._table,
+            self._model.intensity,
+            np.zeros(len(routing.parts)),
+            settled.movements(self._counts.of.incidence.shape[1]),
+            factor,
+            local_vehicles,
+        )
+        return CountFit(self._model, self._counts, self._shares, routing, settled.route_set, state)
 
-def _begun_fit(
-    model: Overdispersed,
-    problem: Problem,
-    counts: Sums[Links, Gaussian],
-    per_trip: Floats,
-    saved: Arrays,
-    set_up: SetUp,
-) -> CountFit:
-    """The fit as it was `saved`, or else at the equilibrium of the table that has seen no count."""
-    traffic = problem.traffic
-    assert traffic
-    on_each_link = counts.values / counts.of.incidence.sum(1)
-    through = through_traffic(problem, float(np.quantile(on_each_link[counts.of.is_fitted], _BUSY)))
-    routing = RouteModel(RoadTimes(traffic.network), through)
-    parameters = np.zeros(len(routing.parts))
-    table = model.expected_table()
-    vehicles = routing.inputs(table * per_trip, parameters)[0]
-    route_set = empty_routes(traffic, vehicles > 0, through.gateways if through else None)
-    if saved:
-        route_set = _replayed(route_set, saved["rounds"], set_up)
-        return CountFit(model, counts, per_trip, routing, route_set, _restored(FitState, saved))
-    settled = _assigned(route_set, vehicles, ROUGH_GAP, set_up)
-    before = settled.movements(counts.of.incidence.shape[1])
-    state = FitState(
-        0, settled.delays, settled.dispersion, table, model.intensity, parameters, before
-    )
-    return CountFit(model, counts, per_trip, routing, settled.routes.route_set, state)
+    def _resumed(self, saved: Arrays) -> CountFit:
+        """The fit as it was saved."""
+        state = _restored(FitState, saved)
+        routing = self._routing(state.factor, state.local_vehicles)
+        route_set = routing.demand.empty_routes(occupied(self._vehicles(routing)))
+        route_set = _replayed(route_set, saved["rounds"], self._set_up)
+        return CountFit(self._model, self._counts, self._shares, routing, route_set, state)
+
+    def _beside_other_traffic(self, alone: CountFit, is_trusted: Mask) -> CountFit:
+        """The fit begun again, with the commuters' way home and other traffic up to the counts.
+
+        `alone` is the fit without those, and `is_trusted` marks the (count,) that it could use.
+        """
+        values = alone.values[is_trusted]
+        ratio = count_ratio(values, alone.counted.sums(alone.state.before)[is_trusted])
+        legs = 1 if self._traffic.route_shares else 2
+        factor = min(alone.routing.demand.usual_factor, _MOST_COMMUTING * ratio / legs)
+        # At first, other trips are taken to pass the counts as often as commuters' do.
+        trips = float(np.sum(alone.routing.demand.vehicles(self._trips())))
+        local_vehicles = (ratio - legs * factor) * trips
+        fit = self._begun(factor, local_vehicles)
+
+        routing = self._routing(factor, 2 * local_vehicles)
+        settled = fit.settle()
+        flows = fit.counted.on(settled)[is_trusted].sum()
+        doubled = settled.load(self._vehicles(routing), fit.counted.width)
+        of_local = fit.counted.sums(doubled)[is_trusted].sum() - flows
+        growth = np.clip(1 + (values.sum() - flows) / (of_local + 1e-9), 0.1, 10)
+        fit.state.local_vehicles *= float(growth)
+        fit.routing = self._routing(factor, fit.state.local_vehicles)
+        fit.state.before = fit.settle().movements(fit.counted.width)
+        return fit
+
+    def _routing(self, factor: float, local_vehicles: float) -> RouteModel:
+        """The model with so many vehicles for each trip, and in the seed of any local traffic."""
+        gates = self._gates
+        nodes = (gates[0].nodes, gates[1].nodes) if gates else None
+        demand = Demand(self._problem, factor, nodes, is_part_of_traffic=local_vehicles > 0)
+        other = other_traffic(demand, gates, self._trips(), self._busy_flow(), local_vehicles)
+        return RouteModel(demand, self._times, other, self._effects)
+
+    def _trips(self) -> Floats:
+        """(period, segment, origin, destination): the table that has seen no count."""
+        return self._table * self._shares.at(self._table, np.zeros(0))
+
+    def _vehicles(self, routing: RouteModel) -> Floats:
+        """The table of vehicles that has seen no count."""
+        return routing.vehicles(self._trips(), np.zeros(len(routing.parts)))
+
+    def _busy_flow(self) -> float:
+        """The whole day's vehicles on a busy counted link."""
+        counts = self._counts
+        demand = Demand(self._problem, 1.0)
+        counted = Counted.of(counts.of, demand, counts.of.is_fitted)
+        by_layer = self._trips().sum((2, 3)) @ demand.class_segments.T
+        covered = counted.at_places(np.tensordot(counted.layers, by_layer / by_layer.sum()))
+        at_places = counted.at_places(np.asarray(counts.values, float)[counts.of.is_fitted])
+        return float(np.quantile(at_places / (covered + 1e-12) / counted.places.sum(1), _BUSY))
 
 
 def _restored(kind: type[Saved], saved: Arrays) -> Saved:
@@ -185,10 +255,12 @@ def _restored(kind: type[Saved], saved: Arrays) -> Saved:
     return kind(**values)
 
 
-def _assigned(route_set: RouteSet, vehicles: Floats, gap: float, set_up: SetUp) -> Equilibrium:
+def _assigned(
+    route_set: RouteSet, demand: Demand, vehicles: Floats, gap: float, set_up: SetUp
+) -> Day:
     """The equilibrium on an empty set of routes, with its progress shown."""
     with set_up.bar("Finding routes", "searches") as bar:
-        return assign(route_set, vehicles, gap, bar.update)
+        return assign_day(route_set, demand.fleet, vehicles, gap, bar.update)
 
 
 def _replayed(route_set: RouteSet, rounds: Singles, set_up: SetUp) -> RouteSet:

@@ -1,18 +1,21 @@
 """The stage that loads each table on the network, at road times of its own."""
 
 import warnings
+from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
 from numpy.random import Generator
 
-from ticodm.models.layers.splitting import Split
+from ticodm.models.layers.segment_odds import PairIndices
+from ticodm.models.layers.splitting import on_all_pairs
 from ticodm.models.sampler import (
-    BY_SEGMENT,
+    BY_CLASS,
+    LAYER_TRIPS,
     LINK_COST,
     LINK_DELAY,
     LINK_FLOW,
-    ROUTING,
+    OTHER_EFFECT,
     TABLE,
     THROUGH,
     TURN_FLOW,
@@ -21,45 +24,39 @@ from ticodm.models.sampler import (
     Expected,
     Stage,
 )
-from ticodm.models.traffic.loading import through_block, vehicles_per_trip, zone_names
-from ticodm.network.assignment import Equilibrium
+from ticodm.models.traffic.loading import Demand
+from ticodm.models.traffic.route_model import Assigned
+from ticodm.network.day import Day
 from ticodm.network.links import Assignment, LinkNetwork
 from ticodm.network.loading import neighbour_counts
 from ticodm.problem.findings import TrafficFit
 from ticodm.problem.problem import Problem
 from ticodm.problem.sums import Gaussian, Links
-from ticodm.problem.traffic import Traffic
 from ticodm.remarks import Remark, texts
 from ticodm.support.arrays import Floats, Ints, Mask
 
+_LAYER_AXES = ("period", "vehicle_class")
+
 
 class Routing(Protocol):
-    """What gives each table of vehicles its equilibrium."""
+    """What gives each table its equilibrium."""
 
     @property
-    def reference(self) -> Equilibrium:
-        """The equilibrium of the expected table."""
+    def likeliest(self) -> Assigned:
+        """That of the expected table."""
 
-    def draw(self, rng: Generator, vehicles: Floats, number: int | None) -> Equilibrium:
-        """That of one draw's (origin, destination) vehicles. `number` is as in `Batch.first`."""
+    def draw(self, rng: Generator, trips: Floats, number: int | None) -> Assigned:
+        """That of one draw's layered table. `number` is as in `Batch.first`."""
 
 
 class LinkFlows(Stage):
-    """The stage that assigns each table. Its flows are nothing but that table on its routes."""
+    """The stage that assigns each table. Its flows are nothing but its vehicles on their routes."""
 
-    def __init__(
-        self, problem: Problem, routing: Routing, findings: TrafficFit, shares: Floats | float
-    ) -> None:
-        """`shares` is the share of each pair's trips that is expected to use the network."""
-        traffic = problem.traffic
-        assert traffic
+    def __init__(self, demand: Demand, routing: Routing, findings: TrafficFit) -> None:
+        problem, traffic = demand.problem, demand.traffic
         self.findings = findings
+        self._demand = demand
         self._routing = routing
-        self._shares = shares
-        self._layers = traffic.segments
-        self._per_trip = vehicles_per_trip(problem, findings.factor)
-        self._is_reported = problem.space.reported
-        self._through = through_block(problem)
         self._turns = reported_turns(problem)
         network = traffic.network
         dimensions: dict[str, tuple[str, ...]] = {LINK_FLOW: ("link",)}
@@ -70,18 +67,28 @@ class LinkFlows(Stage):
             coordinates["turn"] = [f"{one} to {other}" for one, other in links]
         if not traffic.route_shares:
             dimensions[LINK_COST] = ("link",)
-            dimensions |= {LINK_DELAY: ("link",)} if network.congestion else {}
-        if findings.gateways or (traffic.has_through_trips and not self._is_reported.all()):
+            if network.congestion:
+                dimensions[LINK_DELAY] = ("period", "link") if problem.space.periods else ("link",)
+        if findings.gateways or (traffic.has_through_trips and not problem.space.reported.all()):
             dimensions[THROUGH] = ("entry", "exit")
-            origins, destinations = zone_names(problem, findings.gateways)
+            rows, columns = demand.through_block
             coordinates |= {
-                "entry": origins[self._through[0]],
-                "exit": destinations[self._through[1]],
+                "entry": demand.zone_names[0][rows],
+                "exit": demand.zone_names[1][columns],
             }
+        if findings.other_traffic:
+            dimensions[OTHER_EFFECT] = ("effect",)
+            coordinates["effect"] = [str(number) for number in range(len(findings.other_traffic))]
+        if problem.space.periods or demand.layer_shape[1] > 1:
+            coordinates |= dict(zip(_LAYER_AXES, demand.layer_names, strict=True))
+            for name in [name for name in BY_CLASS if name in dimensions]:
+                dimensions[BY_CLASS[name]] = (*_LAYER_AXES, *dimensions[name])
         self.dimensions = dimensions
         self.coordinates = coordinates
-        expected = self._variables(routing.reference)
-        self.stand_ins = {name: expected[name] for name in ROUTING if name in expected}
+        expected = self._variables(routing.likeliest)
+        self.stand_ins = {
+            name: x for name, x in expected.items() if name not in (LINK_FLOW, TURN_FLOW)
+        }
 
     def tell(self, *remarks: Remark) -> None:
         """Keep these remarks for the run's summary, and give their warnings now."""
@@ -91,44 +98,53 @@ class LinkFlows(Stage):
 
     def apply(self, rng: Generator, batch: Batch) -> None:
         """Add the flows of the batch's tables, in vehicles, and what their routes follow from."""
-        trips = tables = batch.arrays[TABLE]
-        if self._layers is not None:
-            # Only the pairs that are reported are split. The others take their expected shares.
-            trips = tables * self._shares
-            trips[(tables > 0) & self._is_reported] = batch.arrays[BY_SEGMENT][:, self._layers].sum(
-                1
-            )
         draws = []
-        for k, table in enumerate(trips):
+        for k, trips in enumerate(_layered_tables(batch)):
             number = None if batch.first is None else batch.first + k
-            draws.append(self._variables(self._routing.draw(rng, table * self._per_trip, number)))
+            draws.append(self._variables(self._routing.draw(rng, trips, number)))
         for name in self.dimensions:
             batch.arrays[name] = np.array([draw[name] for draw in draws], np.float32)
 
     def expect(self, expected: Expected) -> None:
         """Add the same for the expected table, at the likeliest road times."""
-        settled = self._routing.reference
-        if self._layers is not None and expected.layers is not None:
+        day, effects = self._routing.likeliest
+        if expected.layers is not None:
             # Its split may differ a little from the one that the routes were found with.
-            trips = expected.layers.sum(0)[list(self._layers)].sum(0)
-            table = settled.table.copy()
-            np.copyto(
-                table[: len(trips), : trips.shape[1]],
-                trips * self._per_trip,
-                where=self._is_reported,
-            )
-            settled = settled._replace(table=table, flows=settled.routes.load(table))
-        expected.arrays |= self._variables(settled)
+            vehicles = self._demand.vehicles(expected.layers)
+            is_of_table = vehicles > 0
+            day = day.with_vehicles(np.where(is_of_table, vehicles, day.vehicles))
+        expected.arrays |= self._variables(Assigned(day, effects))
 
-    def _variables(self, settled: Equilibrium) -> Arrays:
+    def _variables(self, assigned: Assigned) -> Arrays:
         """The stored variables of one equilibrium."""
-        arrays = {LINK_FLOW: settled.flows, LINK_COST: settled.free_costs}
-        arrays |= {LINK_DELAY: settled.delays, THROUGH: settled.table[self._through]}
+        day = assigned.day
+        by_layer = {LINK_FLOW: day.flows, THROUGH: day.vehicles[:, :, *self._demand.through_block]}
         if len(self._turns):
-            links = len(settled.flows)
-            width = links + len(settled.routes.route_set.network.turns.links)
-            arrays[TURN_FLOW] = settled.movements(width)[links + self._turns]
+            links = len(day.free_costs)
+            width = links + len(day.route_set.network.turns.links)
+            by_layer[TURN_FLOW] = day.movements(width)[..., links + self._turns]
+        delays = day.delays if self._demand.problem.space.periods else day.delays[0]
+        arrays = {
+            LINK_COST: day.free_costs,
+            LINK_DELAY: delays,
+            OTHER_EFFECT: assigned.other_effects,
+        }
+        for name, values in by_layer.items():
+            arrays |= {name: values.sum((0, 1)), BY_CLASS[name]: values}
         return {name: arrays[name] for name in self.dimensions}
+
+
+def _layered_tables(batch: Batch) -> Iterator[Floats]:
+    """(period, segment, origin, destination): each of a batch's tables, by its layers."""
+    first = 0
+    for table in batch.arrays[TABLE]:
+        if LAYER_TRIPS not in batch.arrays:
+            yield table[None, None]
+            continue
+        pairs = PairIndices(*np.nonzero(table))
+        last = first + len(pairs.rows)
+        yield on_all_pairs(batch.arrays[LAYER_TRIPS][first:last], pairs, table.shape)
+        first = last
 
 
 def reported_turns(problem: Problem) -> Ints:
@@ -171,18 +187,9 @@ def _returns_to_centroid(network: LinkNetwork) -> Mask:
     return np.asarray((starts == ends) & is_centroid[starts])
 
 
-def assignment_of(settled: Equilibrium) -> Assignment | None:
+def assignment_of(day: Day) -> Assignment | None:
     """What a run stores of its set of routes, or None if they are a user's own."""
-    route_set = settled.routes.route_set
+    route_set = day.route_set
     if not route_set.paths:
         return None
-    return Assignment(
-        np.array(route_set.rounds), np.zeros(0), settled.gap, bool(settled.delays.any())
-    )
-
-
-def network_shares(split: Split | None, traffic: Traffic, table: Floats) -> Floats | float:
-    """The share of each pair's trips that is expected to use the network, or 1 if all do."""
-    if split is None or traffic.segments is None:
-        return 1.0
-    return np.asarray(split.layers.table_shares(table)[:, list(traffic.segments)].sum((0, 1)))
+    return Assignment(np.array(route_set.rounds), np.zeros(0), day.gap, bool(day.delays.any()))

@@ -7,8 +7,11 @@ import numpy as np
 from ticodm.errors import list_some
 from ticodm.inputs.account import MOST_ON_A_GUESS
 from ticodm.models.traffic.count_fit import count_ratio
+from ticodm.models.traffic.counted import Counted
 from ticodm.models.traffic.first_round import NOT_SMALL
-from ticodm.network.assignment import GAP, ROUGH_GAP, Equilibrium, added_by_congestion
+from ticodm.models.traffic.loading import Demand
+from ticodm.network.assignment import GAP, ROUGH_GAP, added_by_congestion
+from ticodm.network.day import Day
 from ticodm.problem.findings import TrafficFit
 from ticodm.problem.problem import Problem
 from ticodm.problem.sums import Gaussian, Links, Sums
@@ -26,18 +29,19 @@ _NO_WAY_OUT = (
 )
 
 
-def route_remarks(problem: Problem, settled: Equilibrium, fit: TrafficFit) -> list[Remark]:
+def route_remarks(demand: Demand, settled: Day, fit: TrafficFit) -> list[Remark]:
     """Remarks on the equilibrium of the expected table."""
     return [
-        *_on_assignment(settled, ROUGH_GAP if fit.checks else GAP),
-        *_on_unassigned(problem, settled, fit),
+        *_on_assignment(demand, settled, ROUGH_GAP if fit.checks else GAP),
+        *_on_unassigned(demand, settled),
     ]
 
 
 def count_remarks(
-    problem: Problem, counts: Sums[Links, Gaussian] | None, fit: TrafficFit, settled: Equilibrium
+    demand: Demand, counts: Sums[Links, Gaussian] | None, fit: TrafficFit, settled: Day
 ) -> Iterator[Remark]:
     """Remarks on the counts, and on what the expected table's equilibrium leaves unexplained."""
+    problem = demand.problem
     size = f"{fit.route_error:.0%} on a typical link"
     checks = fit.checks
     if not (counts and checks):
@@ -46,8 +50,9 @@ def count_remarks(
     if problem.is_known:
         yield Remark("The known cells hold every trip, so the counts change only the routes.")
     values = np.asarray(counts.values, float)
-    incidence = counts.of.incidence
-    assigned = incidence @ settled.movements(incidence.shape[1])
+    counted = Counted.of(counts.of, demand)
+    by_layer = counted.by_layer(settled.movements(counted.width))
+    assigned = by_layer.sum((1, 2))
     learned = f"What no table and routes can explain of the counts is {size}."
     if fit.route_error > _LARGEST_UNEXPLAINED:
         worst = np.argsort(-np.abs(assigned - values) * counts.of.is_fitted, kind="stable")[:3]
@@ -64,7 +69,13 @@ def count_remarks(
     trusted = trusted if (trusted & ~checks.is_unused).any() else is_fitted
     before = count_ratio(values[trusted], checks.before[trusted])
     after = count_ratio(values[trusted], assigned[trusted])
-    yield from _on_level(problem, before, after, fit.factor, are_zero=not values[is_fitted].any())
+    are_zero = not values[is_fitted].any()
+    if are_zero:
+        yield warning("Every count is zero. Check that the right column was read.")
+    if demand.is_part_of_traffic:
+        yield from _on_other_traffic(demand, settled, by_layer[trusted].sum((0, 1)))
+    else:
+        yield from _on_level(problem, before, after, are_zero=are_zero)
     if checks.is_outlier.any() and fit.route_error <= _LARGEST_UNEXPLAINED:  # or else all disagree
         named = _named(counts, np.flatnonzero(checks.is_outlier), checks.held_out, "expected")
         rest = "all the rest" if len(values) > 1 else "the other inputs"
@@ -92,9 +103,9 @@ def _named(counts: Sums[Links, Gaussian], chosen: Ints, flows: Floats, kind: str
     )
 
 
-def _on_assignment(settled: Equilibrium, wanted_gap: float) -> Iterator[Remark]:
+def _on_assignment(demand: Demand, settled: Day, wanted_gap: float) -> Iterator[Remark]:
     """How the routes were found, and whether congestion or a wide gap puts them in doubt."""
-    route_set = settled.routes.route_set
+    route_set = settled.route_set
     if not route_set.paths:
         return
     network = route_set.network
@@ -104,7 +115,12 @@ def _on_assignment(settled: Equilibrium, wanted_gap: float) -> Iterator[Remark]:
         f"times. A route that takes {_two_figures(settled.dispersion)}{unit} longer than another "
         "has 37% as many trips."
     )
-    added = added_by_congestion(network, settled.flows)
+    periods = demand.problem.space.periods
+    by_period = [added_by_congestion(network, period.flows) for period in settled.periods]
+    added = max(by_period)
+    when = f" in {periods[by_period.index(added)].name}" if periods else ""
+    if periods and network.congestion:
+        yield Remark("Capacities are taken to be for one hour, and each period to be steady.")
     if settled.gap > wanted_gap:
         yield warning(
             f"The assignment stopped short of equilibrium, at its limit of rounds or of "
@@ -115,23 +131,28 @@ def _on_assignment(settled: Equilibrium, wanted_gap: float) -> Iterator[Remark]:
             f"The expected table is in equilibrium, with a relative gap of {settled.gap:.1e}."
         )
     if added > _WORST_DELAY:
+        advice = "for the period of the table, and not for an hour of its day"
         yield warning(
-            f"Congestion makes trips take {1 + added:,.1f} times as long as in free flow. Check "
-            "that the capacities are for the period of the table, and not for an hour of its day."
+            f"Congestion makes trips take {1 + added:,.1f} times as long as in free flow{when}. "
+            f"Check that the capacities are {'for one hour' if periods else advice}."
         )
     elif network.congestion:
-        yield Remark(f"Congestion adds {added:.0%} to its travel times.")
+        yield Remark(f"Congestion adds {added:.0%} to its travel times{when}.")
 
 
-def _on_unassigned(problem: Problem, settled: Equilibrium, fit: TrafficFit) -> Iterator[Remark]:
-    """The shares of the vehicles that are on no link, and why."""
+def _on_unassigned(demand: Demand, settled: Day) -> Iterator[Remark]:
+    """The shares of the table's vehicles that are on no link, and why."""
+    problem, space = demand.problem, demand.problem.space
     assert problem.traffic
-    space = problem.space
-    of_problem = slice(space.shape[0]), slice(space.shape[1])
-    vehicles = settled.table[of_problem].copy()
-    vehicles[space.origins.listed :, space.destinations.listed :] = 0  # a mirror, and no real trips
+    of_table = demand.is_of_table
+    of_problem = ..., slice(space.shape[0]), slice(space.shape[1])
+    vehicles = settled.vehicles[of_problem].sum(0)[of_table]  # by class
+    vehicles[:, space.origins.listed :, space.destinations.listed :] = 0  # a mirror of real trips
     total = max(vehicles.sum(), 1e-300)
-    routed, on_links = (shares[of_problem] for shares in settled.routes.route_set.coverage())
+    routed, on_links = (
+        shares.reshape(-1, *demand.shape)[of_problem][demand.fleet.groups[of_table]]
+        for shares in settled.route_set.coverage()
+    )
     unrouted = (1 - routed).round(6)
     off_network = routed - on_links
     if problem.traffic.route_shares:
@@ -141,7 +162,7 @@ def _on_unassigned(problem: Problem, settled: Equilibrium, fit: TrafficFit) -> I
     share = np.vdot(vehicles, off_network) / total
     if share > 5e-4:
         yield Remark(f"{share:.1%} of the trips start and end at one place, and so use no link.")
-    lost = vehicles * unrouted
+    lost = (vehicles * unrouted).sum(0)
     share = lost.sum() / total
     if share > 1e-6:
         worst = np.argsort(-lost, None)[: min(3, np.count_nonzero(lost))]
@@ -151,14 +172,18 @@ def _on_unassigned(problem: Problem, settled: Equilibrium, fit: TrafficFit) -> I
             f"{share:.1%} of the trips have no route, and are on no link. The largest such pairs "
             f"are {pairs}."
         )
-        if space.has_outside and unrouted[-1].all():
+        if demand.fleet.barred is not None:
+            names = np.array(demand.layer_names[1])[of_table][(vehicles * unrouted).any((1, 2))]
+            text = f"{text} They are of the class {list_some(names)}."
+        if space.has_outside and unrouted[:, -1].all():
             text = f"{text} {_NO_WAY_OUT}"
         yield warning(text) if share > MOST_ON_A_GUESS else Remark(text)
-    if fit.gateways:
-        through = settled.table[space.shape[0] :, space.shape[1] :].sum()
+    if demand.gateways:
+        height, width = demand.outward_shape
+        through = settled.vehicles[..., space.shape[0] : height, space.shape[1] : width].sum()
         yield Remark(
             f"The counts put through traffic at {through:,.0f} vehicles, which enter by "
-            f"{len(fit.gateways[0])} main roads across the edge of the map. The table does not "
+            f"{len(demand.gateways[0])} main roads across the edge of the map. The table does not "
             "hold it."
         )
     elif space.has_external_zones and not problem.traffic.has_through_trips:
@@ -167,10 +192,32 @@ def _on_unassigned(problem: Problem, settled: Equilibrium, fit: TrafficFit) -> I
         )
 
 
+def _on_other_traffic(demand: Demand, settled: Day, counted: Floats) -> Iterator[Remark]:
+    """What was assumed and found of commuters beside other traffic. `counted` is (class,)."""
+    legs = "each way" if demand.has_way_home else "on your routes"
+    commuting, other = settled.vehicles[:, :-1].sum(), settled.vehicles[:, -1].sum()
+    yield Remark(
+        "Counts are of all traffic, and this table is taken to hold only journeys to work. Each "
+        f"trip is taken for {_two_figures(demand.factor)} vehicles {legs}, which makes "
+        f"{commuting:,.0f} in all and {1 - counted[-1] / max(counted.sum(), 1e-300):.0%} of the "
+        f"counted traffic. The counts put the other traffic at {other:,.0f} vehicles, which are on "
+        "the links but not in the table. If the table holds all the traffic, give --trips all, "
+        "and if all the traffic is like it, give --count-factor."
+    )
+    if demand.factor < demand.usual_factor:
+        yield warning(
+            "The counts are too low for a whole day's traffic beside these commuters, so each trip "
+            f"is taken for {_two_figures(demand.factor)} vehicles, in place of the usual "
+            f"{_two_figures(demand.usual_factor)}. If they are for a part of the day, give "
+            "--period and their times. If few people drive, give totals by mode as --segments. Or "
+            "else give --count-factor."
+        )
+
+
 def _on_level(
-    problem: Problem, ratio: float, fitted_ratio: float, factor: float, *, are_zero: bool
+    problem: Problem, ratio: float, fitted_ratio: float, *, are_zero: bool
 ) -> Iterator[Remark]:
-    """Warnings for counts whose level is not the table's. `factor` is the vehicles of a trip.
+    """Warnings for counts whose level is not the table's.
 
     The ratios are of the counts to the flows on their links, before the fit and after it.
     """
@@ -180,15 +227,8 @@ def _on_level(
     fitting_factor = _two_figures(ratio * problem.traffic.factor)
     advice = f"If all the traffic is like it, --count-factor {fitting_factor} fits."
     if are_zero:
-        yield warning("Every count is zero. Check that the right column was read.")
         advice = "No factor can be told from them."
     if problem.is_commuting and not problem.traffic.has_factor:
-        if factor != 1:
-            level = "No table of likely trips fits the level of the counts."
-            advice = (
-                f"So each trip is taken for {_two_figures(factor)} vehicles, as if all the "
-                "traffic were like it. Give --count-factor if you know better."
-            )
         yield warning(
             "Counts are of all traffic, and this table is taken to hold only journeys to work. "
             f"{level} {advice} If the table holds all the traffic, give --trips all."

@@ -17,7 +17,7 @@ from ticodm.inputs.declaration import Inputs
 from ticodm.models.traffic.loading import empty_routes
 from ticodm.network.hold_out import CALIBRATION, VALIDATION
 from ticodm.network.links import PlacedCounts
-from ticodm.posterior.links import count_bounds, link_frame
+from ticodm.posterior.links import count_flows
 from ticodm.problem.problem import Problem
 from ticodm.research.validation.count_rivals import (
     SPIESS_NAMES,
@@ -222,10 +222,8 @@ def _reported(problem: Problem, placed: PlacedCounts, draws: int) -> Floats:
 
     For a count of one link they are that link's row of links.csv.
     """
-    assert problem.traffic
     with finished_run(problem, draws) as run:
-        means = placed.incidence(problem.traffic.network) @ link_frame(run)["mean"].to_numpy()
-        return np.vstack([means, count_bounds(run, placed)])
+        return count_flows(run, placed)
 
 
 def _rival_flows(problem: Problem) -> Iterator[tuple[str, Floats]]:

@@ -13,8 +13,8 @@ import numpy as np
 
 from ticodm.errors import ConvergenceWarning, InputError, list_some
 from ticodm.exports.formats import ExportOptions, require_geometry, write_export
-from ticodm.models.sampler import EXPECTED
-from ticodm.posterior.links import write_links
+from ticodm.models.sampler import EXPECTED, LINK_FLOW
+from ticodm.posterior.links import write_flow_file
 from ticodm.posterior.posterior import StoredRun, open_run
 from ticodm.posterior.scores import score
 from ticodm.problem.constraints import FREE
@@ -107,7 +107,7 @@ def export_run(
 
 def export_links(*, posterior: Path, file: Path) -> None:
     """Write the flows of an assigned run on the links of its network."""
-    write_links(file, open_run(posterior))
+    write_flow_file(file, open_run(posterior), LINK_FLOW)
 
 
 def _with_sites(options: ExportOptions, run: StoredRun, path: Path) -> ExportOptions:
