@@ -309,7 +309,8 @@ _IS_OURS: dict[str, Callable[[Path], bool]] = {
     LINKS: partial(_has_digest_in_summary, header=",".join(LINK_COLUMNS).encode()),
     TURNS: partial(_has_digest_in_summary, header=",".join(TURN_COLUMNS).encode()),
     CHANGES: partial(_has_digest_in_summary, header=FLOWS_HEADER),
-} | {
+}
+_IS_OURS |= {
     FLOW_FILES[BY_CLASS[name]]: partial(
         _has_digest_in_summary, header=",".join((*columns[:3], *LAYER_COLUMNS)).encode()
     )

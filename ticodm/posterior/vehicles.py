@@ -1,5 +1,6 @@
 """The vehicles that a finished run assigned in each draw, put together from what it stored."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -20,7 +21,7 @@ def stored_vehicles(run: StoredRun, count: int | None = None) -> Iterator[tuple[
     assert fit
     demand = Demand.of_run(run.problem, fit)
     count = min(count or run.stored, run.stored)
-    step = max(VALUES_PER_PIECE // np.prod([*demand.shape, *run.problem.space.layer_shape]), 1)
+    step = max(VALUES_PER_PIECE // math.prod([*demand.shape, *run.problem.space.layer_shape]), 1)
     for start in range(0, count, step):
         span = start, min(start + step, count)
         stored = {name: run.stored_range(*span, name) for name in ROUTING if name in run.names}

@@ -95,7 +95,7 @@ def test_one_wrong_count_is_named_and_bends_nothing(given, real):
 def test_counts_of_all_traffic_do_not_stretch_a_commuting_table(given, real):
     part = given | {name: each / 6 for name, each in ENDS.items()}
     part |= {"count_factor": None, "round": True, "draws": 0}
-    with pytest.warns(UserWarning, match=r"of all traffic.*taken for [5-8].* vehicles.*-factor"):
+    with pytest.warns(UserWarning, match=r"of all traffic.*0.45 vehicles each way.*-factor"):
         run = ticodm.reconstruct(**part, counts=real[["link_id", "count"]])
     lengths = [np.average(STEPS, weights=each.loc[ZONES, ZONES]) for each in (run.mean(), TRUTH)]
     assert lengths[0] == pytest.approx(lengths[1], rel=0.25)
@@ -103,14 +103,14 @@ def test_counts_of_all_traffic_do_not_stretch_a_commuting_table(given, real):
     assert run.links()["mean"].sum() == pytest.approx(real["count"].sum(), rel=0.05)
 
 
-def test_a_typo_does_not_set_the_factor(given, real):
+def test_a_typo_does_not_size_the_other_traffic(given, real):
     part = given | {name: each / 3 for name, each in ENDS.items()}
     counts = real[["link_id"]].assign(count=real["count"].mask(real.index == 20, 300_000))[::2]
     with pytest.warns(UserWarning, match="Counts are of all|disagree with all the rest"):
         run = ticodm.reconstruct(
             **part | {"count_factor": None}, round=True, counts=counts, draws=0
         )
-    assert 2.5 < run.findings.traffic.factor < 4.5  # the prior's trips are a fifth too short
+    assert run.links()["mean"].sum() == pytest.approx(real["count"].sum(), rel=0.1)
 
 
 def test_a_dead_counter_among_six_is_named(given, real):

@@ -69,7 +69,7 @@ def test_an_interrupted_set_up_resumes_from_its_saved_rounds(
     interrupt(kind, saves)
     rounds = []  # each starts with a save
     monkeypatch.setattr(SetUp, "save", lambda self, arrays: rounds.append(arrays["done"]))
-    monkeypatch.setattr(fitting, "assign", lambda *_: pytest.fail("routes were sought again"))
+    monkeypatch.setattr(fitting, "assign_day", lambda *_: pytest.fail("routes were sought again"))
     assert_same_draws(run(kind, out=tmp_path), whole[kind])
     assert rounds == ([*range(saves - 1, ROUNDS)] if kind == "counts" else [])
     assert not (tmp_path / "checkpoint").exists()

@@ -196,14 +196,15 @@ def _on_other_traffic(demand: Demand, settled: Day, counted: Floats) -> Iterator
     """What was assumed and found of commuters beside other traffic. `counted` is (class,)."""
     legs = "each way" if demand.has_way_home else "on your routes"
     commuting, other = settled.vehicles[:, :-1].sum(), settled.vehicles[:, -1].sum()
-    yield Remark(
+    text = (
         "Counts are of all traffic, and this table is taken to hold only journeys to work. Each "
         f"trip is taken for {_two_figures(demand.factor)} vehicles {legs}, which makes "
         f"{commuting:,.0f} in all and {1 - counted[-1] / max(counted.sum(), 1e-300):.0%} of the "
         f"counted traffic. The counts put the other traffic at {other:,.0f} vehicles, which are on "
-        "the links but not in the table. If the table holds all the traffic, give --trips all, "
-        "and if all the traffic is like it, give --count-factor."
+        "the links but not in the table. If that is right, --trips work says so. If the table "
+        "holds all the traffic, give --trips all, and if all of it is alike, give --count-factor."
     )
+    yield Remark(text) if demand.problem.trip_kind else warning(text)
     if demand.factor < demand.usual_factor:
         yield warning(
             "The counts are too low for a whole day's traffic beside these commuters, so each trip "
