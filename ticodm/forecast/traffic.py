@@ -136,7 +136,8 @@ def _skim(traffic: Traffic, shape: tuple[int, int], vehicles: Floats | None) -> 
     assert loadings
     costs = None
     if vehicles is not None:
-        costs = assign(empty_routes(traffic, vehicles > 0), vehicles).costs
+        route_set = empty_routes(traffic, vehicles > 0, barred=~network.is_for_cars[None])
+        costs = assign(route_set, vehicles).costs
     return skim(network, loadings, shape, costs)
 
 

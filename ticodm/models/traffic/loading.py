@@ -142,12 +142,15 @@ class Demand:
         traffic = self.traffic
         hours = np.array([period.hours for period in self.problem.space.periods] or [1.0])
         is_of_table = self.is_of_table
-        segments = self.class_segments.argmax(1)  # other traffic takes the links of the first class
-        segments[~is_of_table] = segments[0]
+        segments = self.class_segments.argmax(1)
         pcu = np.where(is_of_table, 1.0 if traffic.pcu is None else traffic.pcu[segments], 1.0)
-        if traffic.barred is None or traffic.route_shares:
+        barred_to_cars = ~traffic.network.is_for_cars  # and so to other traffic
+        barred = np.tile(barred_to_cars, (len(pcu), 1))
+        if traffic.barred is not None:
+            barred[is_of_table] = traffic.barred[segments[is_of_table]]
+        if traffic.route_shares or not barred.any():
             return Fleet(hours, pcu, np.zeros(len(pcu), np.int64))
-        barred, groups = np.unique(traffic.barred[segments], axis=0, return_inverse=True)
+        barred, groups = np.unique(barred, axis=0, return_inverse=True)
         return Fleet(hours, pcu, groups.ravel(), barred)
 
     @cached_property
