@@ -15,7 +15,7 @@ from scipy.special import logsumexp
 
 from ticodm.models.layers.base_odds import BaseOdds
 from ticodm.models.layers.effects import Axis, LayerEffects
-from ticodm.models.layers.period_odds import PeriodOdds
+from ticodm.models.layers.period_odds import PeriodOdds, PeriodPrior
 from ticodm.models.layers.segment_odds import (
     ModePrior,
     PairIndices,
@@ -68,8 +68,13 @@ class Layers:
         effects: Those of the periods, and of the segments if counts tell them apart; or None.
     """
 
-    def __init__(self, problem: Problem, prior: ModePrior | None = None) -> None:
-        """`prior` replaces the packaged prior of the modes."""
+    def __init__(
+        self,
+        problem: Problem,
+        prior: ModePrior | None = None,
+        period_prior: PeriodPrior | None = None,
+    ) -> None:
+        """The priors replace the packaged ones, of the modes and of the periods."""
         self.problem = problem
         self.prior = prior = prior or load_mode_prior()
         self.segment_odds = self._segment_splitter = self._period_odds = None
@@ -78,7 +83,7 @@ class Layers:
             self._segment_splitter = Splitter.of_segments(problem, prior)
         self._period_steps = list(_period_steps(problem))
         if self._period_steps:
-            self._period_odds = PeriodOdds(problem, purpose_trips(problem))
+            self._period_odds = PeriodOdds(problem, purpose_trips(problem), period_prior)
         base = problem.layering.base
         self._base_odds = BaseOdds(base, problem.trips) if base else None
         self._has_counted_segments = problem.has_class_counts

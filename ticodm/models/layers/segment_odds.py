@@ -246,12 +246,13 @@ class SegmentOdds:
 
 
 def cell_noise(rng: Generator, trips: Ints, sizes: Floats) -> Floats:
-    """(cell, segment): normal noise for log odds, whose usual standard deviations are `sizes`.
+    """(cell, segment): normal noise for log odds, whose usual standard deviations are `sizes`."""
+    return rng.standard_normal((len(trips), len(sizes))) * sizes * noise_scale(trips)[:, None]
 
-    The shares of a large flow stray less than those of a small one.
-    """
-    scale = np.clip(trips / _TYPICAL_FLOW, 0.2, 20) ** -_STEADYING
-    return rng.standard_normal((len(trips), len(sizes))) * sizes * scale[:, None]
+
+def noise_scale(trips: Ints) -> Floats:
+    """(cell,): the factor on each cell's noise. A large flow's shares stray less than a small's."""
+    return np.asarray(np.clip(trips / _TYPICAL_FLOW, 0.2, 20) ** -_STEADYING)
 
 
 def as_odds(log_odds: Floats) -> Floats:
