@@ -19,6 +19,9 @@ from ticodm.tables.pair_list import PairWindow
 from ticodm.tables.three_way import balanced_shares
 
 _TOLERANCE = 0.05  # in Poisson standard deviations, by which the groups' intensities miss a total
+# An intensity may have no split that meets the totals, as when too many trips stay in their zones.
+# More rounds of fitting would then leave tables that can be split in only one way.
+_ROUNDS = 25
 
 
 class GroupTables:
@@ -61,7 +64,7 @@ class GroupTables:
         rows, columns = np.nonzero(table)
         trips: Any = table[rows, columns]  # fractions serve as well as counts
         odds = np.ones((len(trips), self._totals[0].shape[1]))
-        shares = balanced_shares(odds, trips, (rows, columns), self._totals, _TOLERANCE)
+        shares = balanced_shares(odds, trips, (rows, columns), self._totals, _TOLERANCE, _ROUNDS)
         groups = np.zeros((odds.shape[1], *table.shape))
         groups[:, rows, columns] = shares.T * trips
         return groups

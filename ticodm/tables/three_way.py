@@ -16,8 +16,16 @@ from ticodm.support.compiled import kernel
 _MOST_BALANCING_ROUNDS = 200
 _SMALLEST_TOTAL = 1e-3  # a share is never zero, so a chain may pass through any state
 _WIDEST_FACTOR = 1e30
+_CLOSE = 0.01  # Poisson standard deviations, to which a hard split's shares are balanced
+_LEAST_SHARE = 1e-30
 
-_ATTEMPTS = 12  # orders of the segments in which a first split is tried
+_ATTEMPTS = 4  # orders of the segments in which a first split is tried
+_MENDING_STEPS = 32  # for each zone and segment, in mending an attempt that fails
+# The factor on a mending step's chance for each total that it takes further off. The first applies
+# while the totals' gaps are within some slack of their least so far, and the second beyond that.
+_GAP_ODDS = (0.15, 0.002)
+_MOST_SLACK = 16  # it rises from none to this, again and again
+_REBALANCINGS = 4  # runs of proportional fitting, after an attempt that fails
 _MOST_SPREADINGS = 200  # rounds of spreading the zones' gaps over their cells
 _STALLED = 0.95  # a round that leaves this share of the gaps hands over to augmenting paths
 
@@ -86,6 +94,7 @@ def balanced_shares(
     zones: tuple[Ints, Ints],
     totals: tuple[Floats, Floats],
     tolerance: float,
+    rounds: int = _MOST_BALANCING_ROUNDS,
 ) -> Floats:
     """Each cell's shares (cell, segment), by three-way proportional fitting of its `odds`.
 
@@ -96,7 +105,7 @@ def balanced_shares(
     factors = (np.ones(totals[0].shape), np.ones(totals[1].shape))
     shares = np.empty((cells, segments))
     settled = 0
-    for turn in range(2 * _MOST_BALANCING_ROUNDS):
+    for turn in range(2 * rounds):
         side = turn % 2
         if turn and np.isnan(totals[side]).all():
             settled += 1
@@ -415,22 +424,41 @@ class _ZoneGraph(NamedTuple):
 def _first_split(rng: Generator, layout: SplitLayout, shares: Floats) -> Ints:
     """Counts (cell, segment) that meet every total, or an `UnsplittableError`.
 
-    Rare segments are placed first. One that finds no room goes before the others at the next
-    attempt.
+    Rare segments are placed first. If one finds no room, as with many periods in a sparse table,
+    the split is mended. Failing that, this segment goes before the others at the next attempt.
     """
     graph = _zone_graph(layout)
     order = np.argsort(layout.row_totals.sum(0), kind="stable")
     for _ in range(_ATTEMPTS):
-        counts, failure = _try_split(rng, layout, graph, shares, order)
-        if failure is None:
+        counts, needs = _try_split(rng, layout, graph, shares, order)
+        if not needs.any():
             return counts
-        segment, zones = failure
+        segment = int(order[needs[order].any(1).argmax()])
+        zones = np.flatnonzero(needs[segment])
         is_certain = bool(segment == order[0])  # it had the whole table to itself
         if is_certain:
             break
+        if _mend(rng, graph, shares, counts, needs.T.copy()):
+            return counts
         order = np.append(segment, order[order != segment])
+        shares = _rebalanced(layout, shares)
     is_row = zones < graph.rows
     raise UnsplittableError(segment, zones[is_row], zones[~is_row] - graph.rows, is_certain)
+
+
+def _rebalanced(layout: SplitLayout, shares: Floats) -> Floats:
+    """The (cell, segment) shares, fitted further to the totals.
+
+    If those leave little freedom, many shares tend to zero, and proportional fitting is slow to
+    take them there. So each run of it starts by repeating the change that the last one made.
+    """
+    zones = layout.rows, layout.columns
+    totals = layout.row_totals.astype(float, "C"), layout.column_totals.astype(float, "C")
+    odds = shares
+    for _ in range(_REBALANCINGS):
+        fitted = balanced_shares(odds, layout.trips, zones, totals, _CLOSE) + _LEAST_SHARE
+        odds, shares = fitted * (fitted / (shares + _LEAST_SHARE)), fitted
+    return shares
 
 
 def _zone_graph(layout: SplitLayout) -> _ZoneGraph:
@@ -444,25 +472,86 @@ def _zone_graph(layout: SplitLayout) -> _ZoneGraph:
 
 def _try_split(
     rng: Generator, layout: SplitLayout, graph: _ZoneGraph, shares: Floats, order: Ints
-) -> tuple[Ints, tuple[int, Ints] | None]:
+) -> tuple[Ints, Ints]:
     """Place the segments one by one in this `order`; the last takes the trips that are left.
 
-    Returns the counts (cell, segment), and None or else the segment that found no room with the
-    zones that it left unmet.
+    Returns the counts (cell, segment), and the (segment, zone) totals less what was placed.
     """
     counts = np.empty(shares.shape, np.int64)
     left = layout.trips.copy()
-    totals = np.concatenate([layout.row_totals, layout.column_totals]).T.copy()
+    needs = np.concatenate([layout.row_totals, layout.column_totals]).T.copy()
     ordered = shares.T[order]
     chances = ordered / ordered[::-1].cumsum(0)[::-1]
     for segment, chance in zip(order[:-1].tolist(), chances, strict=False):
-        placed = _place_segment(rng, graph, left, chance, totals[segment])
+        placed = _place_segment(rng, graph, left, chance, needs[segment])
         counts[:, segment] = placed
-        if totals[segment].any():
-            return counts, (segment, np.flatnonzero(totals[segment]))
         left -= placed
     counts[:, order[-1]] = left
-    return counts, None
+    needs[order[-1]] = -needs[order[:-1]].sum(0)
+    return counts, needs
+
+
+@kernel
+def _mend(rng: Generator, graph: _ZoneGraph, shares: Floats, counts: Ints, needs: Ints) -> bool:
+    """Change `counts` (cell, segment) until the (zone, segment) `needs` are zero, or else fail.
+
+    It is a focused local search, as in WalkSAT. Each step takes a zone with too many trips of a
+    segment, and gives one of them to another. That mostly passes the gap to the trip's other end,
+    so gaps wander until they meet and cancel.
+    """
+    segments = counts.shape[1]
+    surpluses = [(z, s) for z in range(len(needs)) for s in range(segments) if needs[z, s] < 0]
+    gap = least_gap = np.abs(needs).sum()
+    for step in range(_MENDING_STEPS * needs.size):
+        if not surpluses:
+            return True
+        k = int(rng.random() * len(surpluses))
+        zone, old = surpluses[k]
+        if needs[zone, old] >= 0:
+            surpluses[k] = surpluses[-1]
+            surpluses.pop()
+            continue
+        slack = step // needs.size % _MOST_SLACK
+        gap_odds = _GAP_ODDS[0] if gap < least_gap + slack else _GAP_ODDS[1]
+        cell, new = _mending_step(rng, graph, shares, counts, needs, zone, old, gap_odds)
+        counts[cell, old] -= 1
+        counts[cell, new] += 1
+        for end in graph.ends[cell]:
+            gap += _shift_gaps(needs, end, new, old)
+            if needs[end, new] == -1:
+                surpluses.append((end, new))
+        least_gap = min(least_gap, gap)
+    return not needs.any()
+
+
+@kernel
+def _mending_step(
+    rng: Generator,
+    graph: _ZoneGraph,
+    shares: Floats,
+    counts: Ints,
+    needs: Ints,
+    zone: int,
+    old: int,
+    gap_odds: float,
+) -> tuple[int, int]:
+    """A cell of the zone that has a trip in segment `old`, and a new segment for that trip.
+
+    They are drawn by reservoir sampling, with a leaning to likely splits and to narrower gaps.
+    """
+    total = 0.0
+    chosen = (graph.members[graph.starts[zone]], old)
+    for cell in graph.members[graph.starts[zone] : graph.starts[zone + 1]]:
+        for new in range(counts.shape[1] if counts[cell, old] else 0):
+            if new == old:
+                continue
+            weight = counts[cell, old] * shares[cell, new] / (shares[cell, old] + shares[cell, new])
+            for end in graph.ends[cell]:
+                weight *= gap_odds ** (int(needs[end, old] >= 0) + int(needs[end, new] <= 0))
+            total += weight
+            if rng.random() * total < weight:
+                chosen = (cell, new)
+    return chosen
 
 
 @kernel

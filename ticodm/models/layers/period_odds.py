@@ -31,9 +31,9 @@ _CALM_SPREAD = 0.12  # set: if the zones depart by less than this, so do the pai
 class PeriodPrior(NamedTuple):
     """The coefficients that `validate_periods` fits, on a metro, traffic cameras and a survey."""
 
-    pair: tuple[float, ...] = (0.17, -0.32, -0.08)  # of `PeriodOdds.pair_features`
-    cell: tuple[float, ...] = (-1.1, -0.5, 0.4)  # of `PeriodOdds.noise_features`
-    curve: float = 0.08  # the standard deviation of each period's slope on the trip's length
+    pair: tuple[float, ...] = (0.16, -0.33, -0.05)  # of `PeriodOdds.pair_features`
+    cell: tuple[float, ...] = (-1.05, -0.34, 0.25)  # of `PeriodOdds.noise_features`
+    curve: float = 0.11  # the standard deviation of each period's slope on the trip's length
 
 
 class PeriodOdds:
@@ -71,13 +71,16 @@ class PeriodOdds:
         spreads = _spreads(stated, self._shares)
         spread = np.sqrt(self._shares @ spreads**2)
         relative_shares = np.clip(len(periods) * self._shares, *_RELATIVE_SHARES)
-        self.noise_features = np.log([np.full(len(periods), np.e), relative_shares, spreads / spread])
+        self.noise_features = np.log(
+            [np.full(len(periods), np.e), relative_shares, spreads / spread]
+        )
         calm = min(spread / _CALM_SPREAD, 1)
+        of_zones = np.maximum(spreads, _ZONE_SPREAD)  # one end may be calm while the other is not
         self.deviations = {
             "cell": calm * np.exp(prior.cell @ self.noise_features),
             "curve": np.full(len(periods), calm * prior.curve),
-            "origin": spreads,
-            "destination": spreads,
+            "origin": of_zones,
+            "destination": of_zones,
         }
 
     def expected(self, pairs: PairIndices, trips: Ints) -> Floats:

@@ -1,7 +1,7 @@
 """The stage that splits each table of a problem among its layers."""
 
-from collections.abc import Callable, Mapping
-from typing import Protocol
+from collections.abc import Callable, Iterator, Mapping
+from typing import Protocol, TypeAlias
 
 import numpy as np
 from numpy.random import Generator
@@ -30,7 +30,7 @@ from ticodm.support.arrays import Floats, Ints
 from ticodm.support.clock import period_names
 
 _MOST_ATTEMPTS = 50  # tables that are drawn in turn, to find one that can be split
-_WIDEST_GAP = 0.01  # between an expected split and its totals, in Poisson standard deviations
+_WIDEST_GAP = 0.1  # between an expected split and its totals, in Poisson standard deviations
 # The inputs that only the split uses.
 _INPUTS = ("segments", "destination_segments", "segment_mode", "mode_cost", "period")
 _NO_SCALE = (
@@ -42,6 +42,8 @@ _USUAL_DAY = (
     "ends, a base or counts by period, or --time-of-day."
 )
 _AXES = ("period", "segment")
+
+_DrawnOdds: TypeAlias = tuple[LogOdds, Floats]  # with their noise, and the (effect,) values
 
 
 class EffectsLaw(Protocol):
@@ -92,7 +94,7 @@ class Split(Stage):
 
     def apply(self, rng: Generator, batch: Batch) -> None:
         """Add the split of the batch's tables, for their occupied cells, draw after draw."""
-        parts = np.concatenate([self._split(rng, batch, draw) for draw in range(batch.count)])
+        parts = np.concatenate(list(self._splits(rng, batch)))
         batch.arrays[LAYER_TRIPS] = parts
         space = self._problem.space
         if space.has_external_zones:
@@ -119,20 +121,44 @@ class Split(Stage):
         for name in self.dimensions:
             expected.arrays[EXPECTED_PREFIX + name] = layered.sum(_summed_axes(name, first=0))
 
-    def _split(self, rng: Generator, batch: Batch, draw: int) -> Ints:
-        """(pair, period, segment): a split of one draw's occupied pairs, by rejection."""
+    def _splits(self, rng: Generator, batch: Batch) -> Iterator[Ints]:
+        """(pair, period, segment): the split of each of the batch's tables in turn.
+
+        A known table's periods are drawn in antithetic pairs: the second has the opposite noise in
+        its log odds. Each draw has the right law, and their mean has far less Monte Carlo error.
+        """
+        expected = self._known_log_odds
+        opposite = None
+        for draw in range(batch.count):
+            parts, (log_odds, effects) = self._split(rng, batch, draw, opposite)
+            yield parts
+            if opposite:
+                opposite = None
+            elif expected and self._problem.space.periods and not self._law:
+                logs = (2 * mean - drawn for mean, drawn in zip(expected, log_odds, strict=True))
+                opposite = LogOdds(*logs), -effects
+
+    def _split(
+        self, rng: Generator, batch: Batch, draw: int, odds: _DrawnOdds | None
+    ) -> tuple[Ints, _DrawnOdds]:
+        """A (pair, period, segment) split of one draw's occupied pairs, and the odds that it had.
+
+        It is drawn by rejection. The first attempt uses any `odds` that are given.
+        """
         is_known = self._known_log_odds is not None
         for _ in range(_MOST_ATTEMPTS):
             table = batch.arrays[TABLE][draw]
             pairs = PairIndices(*np.divmod(np.flatnonzero(table), table.shape[1]))
             trips = table[pairs].astype(np.int64)
-            expected = self._known_log_odds or self.layers.log_odds(pairs, trips)
-            log_odds = self.layers.with_noise(rng, pairs, trips, expected)
-            effects = self._draw_effects(rng, pairs, trips, log_odds)
+            if odds is None:
+                expected = self._known_log_odds or self.layers.log_odds(pairs, trips)
+                log_odds = self.layers.with_noise(rng, pairs, trips, expected)
+                odds = log_odds, self._draw_effects(rng, pairs, trips, log_odds)
             try:
-                return self.layers.drawn_split(rng, pairs, trips, log_odds, effects)
+                return self.layers.drawn_split(rng, pairs, trips, *odds), odds
             except NoSplitError as error:
                 fault = error
+            odds = None
             if fault.is_certain and is_known and 1 in self._problem.space.layer_shape:
                 break
             batch.redraw(draw)

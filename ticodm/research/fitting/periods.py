@@ -32,7 +32,10 @@ _THINNING = 0.03  # the share of the trips that a thinned table keeps
 _KM_PER_DEGREE = 111.2
 
 _STEP = 0.05  # of a coefficient, in a finite difference
-_SHRINKAGE = 0.25  # a ridge penalty, as a share of what the data tell of each coefficient
+# Set: ridge penalties, on the coefficients of the expected odds and on the slopes of the noise.
+_PAIR_RIDGES = (0.08, 0.008, 0.3)
+_NOISE_RIDGE = 0.01
+_WIDENING = 1.15  # set: of the cells' noise, since an unseen system may differ more than these do
 _FREEDOM = 8  # the degrees of freedom of Student's t law of the errors
 _TOLERANCE = 1e-4  # Poisson standard deviations
 
@@ -85,6 +88,7 @@ class HourlyTable(NamedTuple):
             "origins": origins,
             "destinations": destinations,
             "cells": pd.DataFrame(layers.sum(0), self.zones, self.zones),
+            "total": int(layers.sum()),
             "cost": pd.DataFrame(self.cost, self.zones, self.zones),
             "trips": "all",
         }
@@ -228,16 +232,19 @@ def fit_period_prior(systems: Mapping[str, Sequence[Example]]) -> PeriodPrior:
 
     Its expected odds are fitted by ridge regression, and its noise by maximum likelihood.
     """
-    weighted = [(1 / len(seen), example) for seen in systems.values() for example in seen]
+    weighted = [(1 / len(systems) / len(seen), one) for seen in systems.values() for one in seen]
     gram = np.sum([weight * example.gram for weight, example in weighted], 0)
     moments = np.sum([weight * example.moments for weight, example in weighted], 0)
-    pair = np.linalg.solve(gram + _SHRINKAGE * np.diag(np.diag(gram)), moments)
+    pair = np.linalg.solve(gram + np.diag(_PAIR_RIDGES), moments)
 
     def loss(noise: Floats) -> float:
-        return sum(weight * _noise_loss(example, noise) for weight, example in weighted)
+        misfit = sum(weight * _noise_loss(example, noise) for weight, example in weighted)
+        return misfit + _NOISE_RIDGE * float(noise[2:] @ noise[2:])
 
     start = np.append(0.1, np.zeros(len(weighted[0][1].noise_features)))
-    curve, *cell = minimize(loss, start, method="L-BFGS-B").x.round(2).tolist()
+    noise = minimize(loss, start, method="L-BFGS-B").x
+    noise[1] += np.log(_WIDENING)
+    curve, *cell = noise.round(2).tolist()
     return PeriodPrior(tuple(pair.round(2).tolist()), tuple(cell), abs(curve))
 
 
