@@ -32,7 +32,7 @@ _STALLED = 0.95  # a round that leaves this share of the gaps hands over to augm
 _ROUNDS = 3  # of moves, after the first split
 _SWEEPS_PER_ROUND = 2
 # Only so many of a cell's trips are moved, chosen at random, so work follows the occupied cells.
-_MOST_MOVED = 400
+_MOST_MOVED = 60
 _FEWEST_WORMS = 24
 _LONGEST_EXCURSION = 80  # swaps
 # An excursion finds its way back only in a small table, which is also where it is needed.

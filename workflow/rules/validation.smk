@@ -252,6 +252,31 @@ rule validate_counts:
         "../scripts/step.py"
 
 
+rule validate_periods:
+    """Fit the prior of the periods, and score runs with periods on tables that it has not seen."""
+    input:
+        metro=str(STUDY.raw.path("periods/hangzhou_metro/od.parquet")),
+        lines=str(STUDY.raw.path("periods/hangzhou_metro/links.csv")),
+        moves=str(STUDY.raw.path("counts/bath_anpr/moves.csv.gz")),
+        cameras=str(STUDY.raw.path("counts/bath_anpr/sites.csv")),
+        survey=str(STUDY.raw.path("periods/santiago_survey/od.csv.gz")),
+        zones=str(STUDY.raw.path("periods/santiago_survey/zones.csv")),
+    output:
+        prior="results/priors/periods.json",
+        table="results/priors/periods.csv",
+    log:
+        "logs/priors/periods.log",
+    conda:
+        ENVIRONMENT
+    resources:
+        mem_mb=2000,
+        runtime=60,
+    params:
+        step=step("ticodm/research/steps/periods.py::fit_and_score_periods", DEFAULT_MODEL),
+    script:
+        "../scripts/step.py"
+
+
 rule validation:
     """The accuracy and coverage of the overdispersed model, beside its rivals'."""
     input:

@@ -85,7 +85,7 @@ class Layers:
         if self._period_steps:
             self._period_odds = PeriodOdds(problem, purpose_trips(problem), period_prior)
         base = problem.layering.base
-        self._base_odds = BaseOdds(base, problem.trips) if base else None
+        self._base_odds = BaseOdds(base, problem.layering.totals) if base else None
         self._has_counted_segments = problem.has_class_counts
         self.effects = self._effects()
 

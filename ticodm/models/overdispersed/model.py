@@ -48,12 +48,12 @@ from ticodm.models.overdispersed.prior.expectation import (
 )
 from ticodm.models.overdispersed.prior.fitted import SHIPPED, Prior, load_prior
 from ticodm.models.overdispersed.prior.open_areas import expect_open, load_open_prior
-from ticodm.models.overdispersed.prior.periods import with_periods
+from ticodm.models.overdispersed.prior.periods import shares_one_pattern, with_periods
 from ticodm.models.sampler import INTENSITY, OBSERVATIONS, Arrays, Fit, jobs_beside_totals
 from ticodm.models.whole_numbers import WholeNumbers
 from ticodm.problem.estimates import as_if_exact
 from ticodm.problem.problem import Problem
-from ticodm.problem.sums import Gaussian, Sums, Weighted
+from ticodm.problem.sums import Cells, Gaussian, Poisson, Sums, Weighted
 from ticodm.remarks import Remark, warning
 from ticodm.support.arrays import Floats
 from ticodm.support.cores import in_parallel
@@ -74,12 +74,15 @@ def prior_of(
     A run and its forecasts both take it from here. `widening` multiplies the spreads that were
     fitted, and `shorten` allows a large table to be modelled on a short list of its pairs.
     """
+    return with_periods(_daily_prior(problem, prior, widening, shorten), problem, prior)
+
+
+def _daily_prior(problem: Problem, prior: Prior, widening: float, shorten: bool) -> Expectation:
+    """The prior of a problem that knows nothing of its periods."""
     balanced = as_if_exact(problem)
     if balanced.space.has_external_zones:
-        expectation = expect_open(balanced, prior, load_open_prior(), widening=widening)
-    else:
-        expectation = expect_closed(balanced, prior, widening=widening, shorten=shorten)
-    return with_periods(expectation, problem, prior)
+        return expect_open(balanced, prior, load_open_prior(), widening=widening)
+    return expect_closed(balanced, prior, widening=widening, shorten=shorten)
 
 
 class Overdispersed(Fit):
@@ -103,7 +106,7 @@ class Overdispersed(Fit):
         self._balanced = as_if_exact(problem)
         shorten = suits_short_list(self._balanced)
         fitted = prior if isinstance(prior, Prior) else load_prior(prior)
-        self._prior = prior_of(problem, fitted, widening=widening, shorten=shorten)
+        self._prior = _daily_prior(problem, fitted, widening, shorten)
         self.batch_size = max(_CELLS_PER_BATCH // self._prior.median.size, 1)
         settings: dict[str, Any] = {
             "prior": fitted.digest,
@@ -118,6 +121,7 @@ class Overdispersed(Fit):
             self._prior_notes.append(listing_note(self._prior.field.pairs))
         self._told: set[str] = set()  # shared with every fit that `condition_on` makes
         self._sums = [linear_sums(sums) for sums in problem.select(Weighted, Gaussian)]
+        self._prior = self._with_periods(fitted)
         self._condition(self._sums, mean_only=False)
 
     def condition_on(
@@ -195,6 +199,18 @@ class Overdispersed(Fit):
             # Counts still correct the flows on the links.
             unused |= dict.fromkeys({*OBSERVATIONS} - {"counts"}, "the known cells hold every trip")
         return unused
+
+    def _with_periods(self, fitted: Prior) -> Expectation:
+        """The daily prior, moved by what the periods add to the problem's other evidence."""
+        problem = self._problem
+        pattern = None
+        if shares_one_pattern(problem):
+            if problem.select(Cells, Poisson, earlier=True):  # a base shows the same tides already
+                return self._prior
+            if self._sums:
+                self._condition(self._sums, mean_only=True)
+                pattern = self._intensity
+        return with_periods(self._prior, problem, fitted, pattern)
 
     def _condition(self, sums: Sequence[LinearSums], *, mean_only: bool) -> None:
         """Condition the prior on the problem's counts of cells and on these weighted sums.

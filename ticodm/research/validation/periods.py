@@ -77,16 +77,21 @@ def base_rows(
 
 
 def day_rows(table: HourlyTable, draws: int) -> Iterator[ScoreRow]:
-    """Score the day's table from daily trip ends, and it and its periods from those by period."""
-    truth, inputs = table.by_period(FOUR_PERIODS), table.inputs(FOUR_PERIODS)
-    del inputs["cells"]
-    day = truth.sum(0, keepdims=True)
-    labels = {"inputs": "daily trip ends", "method": "draws", "of": "day"}
-    yield labels | _scores(day, *_run(_daily(inputs, day[0], table.zones), draws))
-    *periods, whole = np.moveaxis(_run(inputs, draws, with_day=True), 1, 0)
-    labels["inputs"] = "both trip ends by period"
-    yield labels | _scores(day, *whole[:, None])
-    yield labels | {"of": "periods"} | _scores(truth, *np.stack(periods, 1))
+    """Score an unknown day from daily trip ends and from those by period, and its periods too."""
+    truth, by_period = table.by_period(FOUR_PERIODS), table.inputs(FOUR_PERIODS)
+    del by_period["cells"]
+    day = truth.sum(0)
+    daily = _daily(by_period, day, table.zones)
+    mean_cost = np.average(table.cost, weights=day)
+    for told, evidence in (("", {}), (" and the mean cost", {"mean_cost": mean_cost})):
+        more = {"no_intrazonal": not day.trace(), **evidence}
+        for method, count in (("expected", 0), ("draws", draws)):
+            labels = {"inputs": f"daily trip ends{told}", "method": method, "of": "day"}
+            yield labels | _scores(day, *_run(daily | more, count)[:, 0])
+            figures = _run(by_period | more, count, with_day=True)
+            labels["inputs"] = f"both trip ends by period{told}"
+            yield labels | _scores(day, *figures[:, -1])
+            yield labels | {"of": "periods"} | _scores(truth, *figures[:, :-1])
 
 
 def purpose_rows(survey: Survey, draws: int) -> Iterator[ScoreRow]:
@@ -142,7 +147,7 @@ def _run(
     *,
     with_day: bool = False,
 ) -> Floats:
-    """(figure, period, origin, destination): a run's means, and with draws its lower and upper ends.
+    """(figure, period, origin, destination): a run's means, and any lower and upper ends.
 
     The day is one more period if the run has none, or `with_day`. A `prior` needs a known table.
     """

@@ -25,18 +25,30 @@ _TOLERANCE = 0.01  # trips
 _LEAST_FACTOR = 1e-6  # on a pair's expected trips, so that other evidence can still give it some
 
 
-def with_periods(expectation: Expectation, problem: Problem, prior: Prior) -> Expectation:
+def shares_one_pattern(problem: Problem) -> bool:
+    """Whether `with_periods` balances one pattern of trips to the trip ends of every period."""
+    totals = problem.layering.totals
+    if totals is None or problem.layering.purposes:
+        return False
+    return totals.origins is not None and totals.destinations is not None
+
+
+def with_periods(
+    expectation: Expectation, problem: Problem, prior: Prior, pattern: Floats | None = None
+) -> Expectation:
     """The prior of the day, with its table made the sum of those of the periods.
 
     Each period takes the pattern of the purposes, or else of the day, and is balanced to its own
-    trip ends by Furness's method. Without those at both ends, nothing changes.
+    trip ends by Furness's method. Without those at both ends, nothing changes. A `pattern` is
+    the day's table given other evidence, from which the factor on each pair is then found.
     """
     totals = problem.layering.totals
     if totals is None or totals.origins is None or totals.destinations is None:
         return expectation
     pairs = expectation.field.pairs
     window = np.ix_(expectation.rows, expectation.columns)
-    day = pairs.expand(expectation.table) * problem.space.allowed[window]
+    day = pairs.expand(expectation.table if pattern is None else pattern)
+    day = day * problem.space.allowed[window]
     sent = _shared(day.sum(1), totals.origins[expectation.rows])
     received = _shared(day.sum(0), totals.destinations[expectation.columns])
     of_purposes = purpose_trips(problem, prior)
