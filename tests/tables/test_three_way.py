@@ -49,6 +49,14 @@ def draws_of(layout, odds, count):
     return np.array([draw_split(rng, layout, shares) for _ in range(count)])
 
 
+def meets_totals(layout, counts):
+    sides = (layout.rows, layout.row_totals), (layout.columns, layout.column_totals)
+    return (counts.min() >= 0 and (counts.sum(1) == layout.trips).all()) and all(
+        ((zones == np.arange(len(totals))[:, None]) @ counts == totals).all()
+        for zones, totals in sides
+    )
+
+
 SMALL = np.array([[[2, 1, 0], [0, 1, 1], [1, 0, 1]], [[0, 1, 2], [1, 1, 0], [1, 1, 1]]])
 CUT_OFF = np.array(
     [
@@ -99,13 +107,7 @@ def test_counts_of_millions_have_the_exact_mean_and_spread():
 def test_a_sparse_table_that_has_a_split_gets_one(seed):
     rng = np.random.default_rng(seed)
     layout = layout_of(rng.poisson(rng.lognormal(-2.5, 1.5, (25, 30, 1)) * [5, 2, 1, 0.2, 0.05, 0]))
-    for counts in draws_of(layout, odds_for(layout), 3):
-        assert counts.min() >= 0 and (counts.sum(1) == layout.trips).all()
-        for zones, totals in (
-            (layout.rows, layout.row_totals),
-            (layout.columns, layout.column_totals),
-        ):
-            assert ((zones == np.arange(len(totals))[:, None]) @ counts == totals).all()
+    assert all(meets_totals(layout, counts) for counts in draws_of(layout, odds_for(layout), 3))
 
 
 def test_a_table_with_no_split_names_its_zones():
@@ -117,3 +119,13 @@ def test_a_table_with_no_split_names_its_zones():
         draws_of(layout, np.ones((2, 2)), 1)
     assert caught.value.is_certain and caught.value.segment == 0
     assert len(caught.value.rows) + len(caught.value.columns) == 2
+
+
+def test_a_sparse_table_of_many_segments_is_split_by_mending(monkeypatch):
+    rng = np.random.default_rng(0)
+    sizes = rng.lognormal(-0.5, 1, (50, 1, 1)) * rng.lognormal(-0.5, 1, (50, 1))
+    layout = layout_of(rng.poisson(0.01 * sizes, (50, 50, 24)))
+    assert all(meets_totals(layout, counts) for counts in draws_of(layout, odds_for(layout), 5))
+    monkeypatch.setattr(three_way, "_mend", lambda *_: False)
+    with pytest.raises(UnsplittableError):
+        draws_of(layout, odds_for(layout), 5)

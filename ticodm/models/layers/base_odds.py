@@ -30,7 +30,7 @@ class BaseOdds:
         self._groups = base.groups
         self._is_partial = bool((base.groups < 0).any())
         self._trips = np.nan_to_num(base.trips)
-        self._has_pair = ~np.isnan(base.trips).all(0)
+        self._has_pair = np.asarray(~np.isnan(base.trips).all(0))
         is_counted = not (self._trips % 1).any()
         by_group = _COUNTED_WEIGHT if is_counted else _MODELLED_WEIGHT * self._trips.mean()
         self._weight = by_group * len(self._trips)
@@ -121,7 +121,7 @@ class BaseOdds:
 
 
 def _log_leans(parts: Floats, wholes: Floats | Ints) -> Floats:
-    """(zone, group): the log of the zones' `parts` over their usual shares of the (zone,) wholes."""
+    """(zone, group): the log of each part over its usual share of its zone's whole."""
     usual = np.outer(wholes, parts.sum(0) / wholes.sum())
     few = 0.05 * parts.mean() + 1e-9  # which steadies small zones, in any scale
     return np.asarray(np.log((parts + few) / (usual + few)))

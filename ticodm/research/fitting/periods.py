@@ -222,7 +222,10 @@ def _example(odds: PeriodOdds, truth: Ints) -> Example:
     return Example(
         (slopes * weights) @ slopes.T,
         (slopes * weights) @ errors.ravel(),
-        *(values[large] for values in (errors, means, unbound, odds.lengths(pairs, trips))),
+        errors[large],
+        means[large],
+        unbound[large],
+        odds.lengths(pairs, trips)[large],
         odds.noise_features,
     )
 

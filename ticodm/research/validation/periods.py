@@ -171,7 +171,7 @@ def _run(
 
 def _scores(truth: Ints, mean: Floats, *bounds: Floats) -> ScoreRow:
     """The error of a mean, and the coverage of its large flows by any lower and upper bounds."""
-    scores = {"error": relative_rmse(mean, 1.0 * truth)}
+    scores = {"error": relative_rmse(mean, truth.astype(float))}
     if not bounds:
         return scores
     is_held = ((bounds[0] <= truth) & (truth <= bounds[1]))[mean >= LARGE_FLOW]
