@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from ticodm.files.writing import write_text
-from ticodm.models.layers.period_odds import PeriodPrior
 from ticodm.research.fitting.periods import (
     FOUR_PERIODS,
     Example,
@@ -22,7 +21,7 @@ from ticodm.study.intermediates import write_rows
 
 _DRAWS = 200
 _COLUMNS = ("case", "inputs", "method", "of", "error", "cp90_large", "large_flows")
-# Of January 2019 in Hangzhou. The days from the 13th to the 18th are fitted on, and no others.
+# Of January 2019 in Hangzhou. None of these is among the days that are fitted on.
 _SCORED_DAYS = {"Wednesday": 9, "Saturday": 19, "Friday": 25}
 _BASE_DAYS = {"the day before": 8, "a Saturday": 12}
 _OTHER_PERIODS = {"two periods": (4, 12), "eight periods": (5, 7, 9, 12, 15, 17, 19, 21)}
@@ -53,7 +52,10 @@ def fit_and_score_periods(
     rows = list(_hangzhou_rows(days))
     for name, hourly in whole.items():
         held_out = fit_period_prior({other: systems[other] for other in systems if other != name})
-        rows += _labelled(f"{name}, left out", _system_rows(hourly, held_out))
+        left_out = f"{name}, left out"
+        rows += _labelled(left_out, periods.split_rows(hourly, FOUR_PERIODS, _DRAWS, held_out))
+        rows += _labelled(left_out, periods.fewer_ends_rows(hourly, _DRAWS, held_out))
+        rows += _labelled(name, periods.day_rows(hourly, _DRAWS))
     rows += _labelled("Santiago", periods.purpose_rows(santiago, _DRAWS))
     write_rows(rows, table, columns=_COLUMNS)
 
@@ -90,13 +92,6 @@ def _hangzhou_rows(days: Mapping[int, HourlyTable]) -> Iterator[ScoreRow]:
     )
     bases = {name: days[day] for name, day in _BASE_DAYS.items()}
     yield from _labelled("Hangzhou, Wednesday", periods.base_rows(first, bases, _DRAWS))
-
-
-def _system_rows(table: HourlyTable, prior: PeriodPrior) -> Iterator[ScoreRow]:
-    """The scores of one table, with less and less known of it."""
-    yield from periods.split_rows(table, FOUR_PERIODS, _DRAWS, prior)
-    yield from periods.fewer_ends_rows(table, _DRAWS, prior)
-    yield from periods.day_rows(table, _DRAWS)
 
 
 def _labelled(case: str, rows: Iterator[ScoreRow]) -> Iterator[ScoreRow]:
