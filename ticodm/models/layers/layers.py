@@ -82,6 +82,7 @@ class Layers:
             self.segment_odds = SegmentOdds(problem, prior)
             self._segment_splitter = Splitter.of_segments(problem, prior)
         self._period_steps = list(_period_steps(problem))
+        self._known_periods = list(_known_periods(problem))
         if self._period_steps:
             self._period_odds = PeriodOdds(problem, purpose_trips(problem), period_prior)
         base = problem.layering.base
@@ -196,9 +197,14 @@ class Layers:
                 shares = splitter.tilted(among, whole, shares, tilts, tolerance)
             return splitter.split(rng, among, whole, shares) if rng else whole[:, None] * shares
 
+        tilts = segment_tilts if self._has_counted_segments else None
+        if self._known_periods:  # each is then split among the segments, to its own totals
+            by_period = []
+            for splitter, table in self._known_periods:
+                by_period.append(divide(splitter, pairs, table[pairs], log_odds.segments, tilts))
+            return np.stack(by_period, 1)
         by_segment: AnyNumbers = trips[:, None]
         if self._segment_splitter:
-            tilts = segment_tilts if self._has_counted_segments else None
             by_segment = divide(self._segment_splitter, pairs, trips, log_odds.segments, tilts)
         if not self._period_steps:
             return by_segment[:, None]
@@ -319,6 +325,28 @@ def _period_steps(problem: Problem) -> Iterator[_PeriodStep]:
         origins, destinations = (side if side is None else side[:, groups] for side in totals.sides)
         splitter = Splitter(problem, labels, (origins, destinations))
         yield _PeriodStep(np.flatnonzero(of_segments == number), 1.0 * membership, splitter)
+
+
+def _known_periods(problem: Problem) -> Iterator[tuple[Splitter, Ints]]:
+    """Each period's splitter among the segments and its table, if all those are known exactly.
+
+    That needs every trip's period, and the trip ends of each period and segment.
+    """
+    known, totals = problem.layering.known, problem.layering.totals
+    if not (
+        known and totals and problem.segments and known.trips.sum() == problem.constraints.total
+    ):
+        return
+    # An end with totals by segment for the day alone ties the periods together.
+    ends = zip(totals.sides, problem.segments.totals, strict=True)
+    is_tied = any(by_period is None and of_day is not None for by_period, of_day in ends)
+    if is_tied or totals.groups.max() + 1 < totals.groups.size:
+        return
+    for groups, trips in zip(totals.groups, known.trips.T, strict=True):
+        origins, destinations = (side if side is None else side[:, groups] for side in totals.sides)
+        table = np.zeros(problem.shape, np.int64)
+        table.flat[known.cells] = trips
+        yield Splitter(problem, problem.space.segments, (origins, destinations)), table
 
 
 def _cells_of(

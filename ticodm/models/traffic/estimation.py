@@ -4,6 +4,7 @@ Each round moves the parameters of the routes by Gauss-Newton steps, with the ta
 It then conditions the table, with those parameters integrated out.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,6 +75,10 @@ def last_round(fit: CountFit, sizes: Sizes) -> CountEstimate:
     model, noise, is_outlier = _fit_table(fit, sizes, offsets, settled, mean_only=False)
     del settled  # which may be large
     routing = fit.routing
+    if routing.layer_effects:
+        # These can move flows severalfold, so the table's linear allowance for them is rough.
+        given_table = replace(sizes, table_covariance=np.diag(fit.deviations**2))
+        _fit_parameters(fit, given_table, fit.values)
     inputs = routing.demand.fleet, *fit.inputs(state.parameters), state.dispersion, state.delays
     reference = reassign_day(fit.route_set, *inputs, ROUGH_GAP)
     fit.route_set = reference.route_set

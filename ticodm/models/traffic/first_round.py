@@ -99,7 +99,7 @@ def first_round(fit: CountFit, problem: Problem) -> Sizes | PartOfTraffic:
 def _match_layer_levels(fit: CountFit) -> None:
     """Move the level of each layer to where its counts put it, so that the slopes are of use.
 
-    This is a Poisson regression by the EM algorithm, with one more factor for all the layers.
+    This is a Poisson regression by the EM algorithm. What all layers share is left to the table.
     """
     effects = fit.routing.layer_effects
     assert effects
@@ -110,9 +110,7 @@ def _match_layer_levels(fit: CountFit) -> None:
     factors = np.ones(flows.shape[1:])
     steadying = flows.sum() / max(len(flows), 1) / factors.size + LEAST_FLOW
     for _ in range(_LEVEL_ROUNDS):
-        expected = np.tensordot(flows, factors)
-        overall = values.sum() / (expected.sum() + LEAST_FLOW) + LEAST_FLOW
-        ratios = np.clip(values / (overall * expected), 0.2, 5)  # as one count may be wrong
+        ratios = np.clip(values / np.tensordot(flows, factors), 0.2, 5)  # as one count may be wrong
         factors *= (np.tensordot(ratios, flows, 1) + steadying) / (flows.sum(0) + steadying)
     logs = np.log(factors) @ fit.routing.demand.class_segments
     levels = fit.state.parameters[fit.routing.of_layers]

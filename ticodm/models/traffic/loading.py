@@ -24,6 +24,7 @@ from ticodm.problem.sums import Links
 from ticodm.problem.traffic import Traffic
 from ticodm.support.arrays import Floats, Ints, Mask
 from ticodm.support.clock import period_names, usual_shares
+from ticodm.support.vehicles import vehicle_kind
 
 GatewayNodes = tuple[Ints, Ints] | None  # the nodes of entry and of exit
 
@@ -94,12 +95,14 @@ class Demand:
     def class_segments(self) -> Floats:
         """(class, segment): one where a class has that segment's trips. Other traffic has none.
 
-        Types of person are one class, unless some input treats them as classes of vehicle.
+        In a table with no periods, types of person are one class.
         """
         problem, traffic = self.problem, self.traffic
         membership = np.eye(len(problem.space.segments))[list(problem.vehicle_classes)]
         by_class = traffic.segments, traffic.pcu, traffic.barred
-        if all(setting is None for setting in by_class) and not problem.has_class_counts:
+        are_vehicles = any(setting is not None for setting in by_class) or problem.has_class_counts
+        are_vehicles |= len(set(map(vehicle_kind, problem.space.segments)) - {None}) > 1
+        if not (are_vehicles or problem.space.periods):
             membership = membership.sum(0, keepdims=True)
         return np.pad(membership, ((0, int(self.is_part_of_traffic)), (0, 0)))
 

@@ -28,7 +28,7 @@ from ticodm.research.validation.count_rivals import (
 )
 from ticodm.research.validation.count_runs import DRAWS, finished_run, flow_scores, relative_rmse
 from ticodm.research.validation.scoring import MODEL, ScoreRow
-from ticodm.support.arrays import Floats, Mask
+from ticodm.support.arrays import Floats, Labels, Mask
 
 FOLDS = range(5)
 _SEEDS = {"roanoke": 3, "winchester": 3, "oahu": 1}  # choices of the folds
@@ -77,11 +77,17 @@ class RealCase:
 
     def fold(self, seed: int, fold: int) -> Problem:
         """The problem with all the counts, of which one fold of the stations is for validation."""
-        stations = self.counts["station"]
-        shuffled = np.random.default_rng(seed).permutation(np.asarray(stations.unique()))
-        is_held = stations.isin(shuffled[fold :: len(FOLDS)])
-        uses = np.where(is_held, VALIDATION, CALIBRATION)
-        return self.problem(counts=self.counts.assign(use=uses))
+        return self.holding_out(self.held_out_stations(seed, fold))
+
+    def held_out_stations(self, seed: int, fold: int) -> Labels:
+        """One fold of the stations, in the random order that the `seed` gives."""
+        stations = np.asarray(self.counts["station"].unique())
+        return np.random.default_rng(seed).permutation(stations)[fold :: len(FOLDS)]
+
+    def holding_out(self, stations: Labels, **more: Any) -> Problem:
+        """The problem with all the counts and any `more` inputs, and these for validation."""
+        uses = np.where(self.counts["station"].isin(stations), VALIDATION, CALIBRATION)
+        return self.problem(counts=self.counts.assign(use=uses), **more)
 
     @cached_property
     def is_edge_road(self) -> Mask:
