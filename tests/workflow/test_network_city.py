@@ -4,6 +4,8 @@ import json
 import re
 
 from tests.network.test_model_networks import LINKS, NODES
+from ticodm.evidence.traffic_counts import TrafficCounts
+from ticodm.posterior.problem_format import load_problem
 
 CITY = {
     "origins": "m/ends.csv",
@@ -45,3 +47,20 @@ def test_a_link_for_lorries_is_kept_for_the_citys_lorries(study):
     study.write("resources/m/classes.csv", [["zone", "car", "hgv"], [1, 300, 20], [2, 300, 30]])
     study.run(LINKS_CSV)
     assert "4" in {row["link_id"] for row in study.rows(LINKS_CSV)}
+
+
+def test_counts_reach_the_periods_of_the_problem(study):
+    study.write(
+        "config/cities/model.yaml", CITY | {"period": {"AM": "07:00-08:00"}, "hold_out": 0.5}
+    )
+    study.write("resources/m/link.csv", LINKS)
+    study.write("resources/m/node.csv", NODES)
+    study.write("resources/m/ends.csv", [["zone", "trips"], [1, 300], [2, 300]])
+    rows = [["b", "c", "s", "AM", 30], ["b", "c", "s", "daily", 100], ["c", "b", "t", "AM", 20]]
+    study.write("resources/m/counts.csv", [["from", "to", "station", "period", "count"], *rows])
+    (problem,) = set(re.findall(r"results/model/problems/\S+\.nc", study.run(LINKS_CSV, "-n")))
+    study.run(problem)
+    placed = load_problem(study.path / problem).observation(TrafficCounts).placed
+    assert placed.values.tolist() == [30, 70, 20]
+    assert placed.layers[:, :, 0].tolist() == [[True, False], [False, True], [True, False]]
+    assert placed.is_held_out.tolist() in ([True, True, False], [False, False, True])

@@ -158,8 +158,9 @@ def _settle_start_and_end(table: Headed) -> None:
         roads = table.texts(table.first_of("link_id", "x"))
         spans = pd.DataFrame(np.sort(ends.to_numpy(str))).assign(road=roads)
         spans = spans[(spans != "").all(axis=1)].drop_duplicates()
-        # A road's two directions may have an id or a point each.
-        is_common = spans.groupby([0, 1])["road"].transform("size") > 2
+        # A road's two directions may have an id or a point each, but their nodes are then turned.
+        ordered = ends.assign(road=roads).drop_duplicates()
+        is_common = ordered.duplicated(list(ends), keep=False).reindex(spans.index)
         are_times = are_times or (is_common | spans["road"].duplicated(keep=False)).mean() > 0.5
     if are_times and "start" not in table:
         columns["start"], columns["end"] = columns.pop("from_node"), columns.pop("to_node")

@@ -16,6 +16,7 @@ from ticodm.files.provenance import Omission, Provenance
 from ticodm.network.counts import combining
 from ticodm.network.counts.classes import (
     TableLayers,
+    check_row_totals,
     on_network,
     sort_classes,
     with_a_class_each,
@@ -139,6 +140,8 @@ class _Placer:
         classed = with_a_class_each(
             rows, self.counts, labels, needs_total=needs_total, is_pooled=is_pooled
         )
+        if needs_total and is_pooled:
+            check_row_totals(rows, self.counts, labels, findings)
         if not needs_total:
             classed = classed[classed["class"].isin(labels)]
         counted = classed[classed["count"].notna()]

@@ -4,11 +4,12 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
 import pandas as pd
 
 from ticodm.errors import InputError
 from ticodm.network.counts.findings import Findings, some_of
-from ticodm.network.counts.overlaps import Cells, group_numbers, is_sum_of, side_by_side
+from ticodm.network.counts.overlaps import Cells, agrees, group_numbers, is_sum_of, side_by_side
 from ticodm.network.counts.timeline import DAY
 from ticodm.network.links import CountRows, TravelMode
 from ticodm.support.clock import Period
@@ -20,6 +21,7 @@ _OWN_KINDS = {"cycle": "bicycle", "walk": "walk"}  # any other kind drives
 _CELL = ("place", "station", "movement", "lane", "day", "start", "end", "period")
 _TOTAL = re.compile(r"(^|[\W_])(all|total)([\W_]|$)")
 _MAY_BE_SUM = re.compile(r"(?!others?$|unknown$)\D+")  # a numbered class is one of a list
+_NO_SUM = "a total is not the sum of its classes at"
 _FEW = 5  # vehicles in a span, so that it may well have none
 _MUCH = 0.1  # of the vehicles
 
@@ -143,7 +145,40 @@ def sort_classes(
         main = main | {UNLISTED} if has_total or main else main
     classes = Classes(holds, segments, main)
     _report(rows, table, classes, on_road, layers, findings)
+    # Beside cars and other classes, a total should have little else, unless a segment is for that.
+    is_expected = bool(layers.class_segments and segments[UNLISTED])
+    if ALL in table and UNLISTED in holds[ALL] and _seem_all(on_road, kinds) and not is_expected:
+        cells = table[[ALL, *on_road]].dropna()
+        sums = cells[on_road].sum(axis=1)
+        is_more = (cells[ALL] > sums) & ~agrees(cells[ALL], sums, len(on_road))
+        if is_more.any():
+            names = rows["name"][np.isin(group_numbers(rows, _CELL), cells.index[is_more])]
+            fate = "left out" if layers.class_segments else "taken for other vehicles"
+            findings.warn(f"{_NO_SUM} {some_of(names)}. What is over is {fate}")
     return classes
+
+
+def _seem_all(labels: list[str], kinds: Mapping[str, str | None]) -> bool:
+    """Whether some classes may well be all the traffic: they are cars and something else."""
+    return len(labels) > 1 and any(kinds[label] == "car" for label in labels)
+
+
+def check_row_totals(
+    rows: pd.DataFrame, counts: CountRows, labels: list[str], findings: Findings
+) -> None:
+    """Warn of rows whose total does not agree with their columns of the classes `labels`."""
+    kinds = counts.kinds
+    summed = {kinds[label] for label in labels if _TOTAL.search(label)}
+    parts = [label for label in labels if _TOTAL.search(label) or kinds[label] not in summed]
+    if counts.by_class.empty or not parts:
+        return
+    sums = counts.by_class[parts].sum(axis=1, skipna=False).reindex(rows.index)
+    with_others = sums + counts.by_class.drop(columns=labels).sum(axis=1).reindex(rows.index)
+    totals = rows["count"]
+    is_sum = agrees(totals, sums, len(parts)) | agrees(totals, with_others, len(parts))
+    is_wrong = ~is_sum & ((totals < sums) | ((totals > sums) & _seem_all(parts, kinds)))
+    if is_wrong.any():
+        findings.warn(f"{_NO_SUM} {some_of(rows['name'][is_wrong])}. The total is used")
 
 
 def _report(
@@ -170,6 +205,8 @@ def _report(
         return
     if ALL in table:
         findings.note("the table has no classes of vehicle, so the counts are of all together")
+    elif len(layers.assigned) > 1 and not classes.main:
+        findings.warn(f"the counts are only of {some_of(on_road)}, but are taken for all segments")
     else:
         findings.note(f"the counts are of the classes {some_of(on_road)}, all together")
     listed = rows[["place", "name", "class"]].drop_duplicates(["place", "class"])

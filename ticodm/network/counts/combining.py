@@ -219,6 +219,17 @@ class _Surveyor:
 
         `counted` has the part and the periods of each row of `amounts`.
         """
+        # Of all vehicles by period and one class for the whole day, the first says more.
+        of_all = [periods for part, periods in counted if part.vehicles == ALL]
+        kept = [
+            k
+            for k, (part, periods) in enumerate(counted)
+            if part.vehicles == ALL or not any(shorter < periods for shorter in of_all)
+        ]
+        if len(kept) < len(counted):
+            counted, amounts = tuple(counted[k] for k in kept), amounts[kept]
+            if len(set(filter(None, self._classes.segments.values()))) > 1:
+                checks.crossing.append(place)
         covers, amounts = without_overlap(self._cells(listed, counted), amounts, place, checks)
         return [
             (layers, amounts[members].sum(axis=0) if is_whole else None)
