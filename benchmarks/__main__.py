@@ -39,6 +39,7 @@ SECTIONS = {
     "2000-zones": model_sized.two_thousand_zones,
     "sums": many_sums.counts_on_a_grid,
     "counts": counts.chicago,
+    "layers": counts.chicago_layers,
     "many-counts": counts.winnipeg,
     "regional-counts": counts.chicago_regional,
     "equilibrium": assignment.berlin,

@@ -12,12 +12,18 @@ from benchmarks.commands import reconstruct
 from benchmarks.measure import Row, figure, timed
 from ticodm import open_posterior
 from ticodm.models.registry import DEFAULT_MODEL, make_sampler
+from ticodm.models.traffic.loading import empty_routes
+from ticodm.network.assignment import ROUGH_GAP
+from ticodm.network.day import Fleet, assign_day
+from ticodm.network.loading import centroid_loadings
 from ticodm.posterior.scores import cpc
+from ticodm.problem.traffic import Traffic
 from ticodm.research.validation.count_runs import flow_scores
 from ticodm.research.validation.counts import WEIGHTS, TntpCase
 from ticodm.support.cores import using_cores
 
 TNTP = DATA / "counts" / "tntp"
+_PERIODS = {"AM": "07:00-10:00", "IP": "10:00-16:00", "PM": "16:00-19:00", "OP": "19:00-07:00"}
 
 
 def missing(*names: str) -> list[Row]:
@@ -39,6 +45,64 @@ def chicago(_: Case) -> Iterator[Row]:
         mean = open_posterior(scratch).mean().loc[case.table.index, case.table.columns].to_numpy()
     result = f"CPC {cpc(mean, case.table.to_numpy()):.2f}"
     yield Row("Chicago, 387 zones with 500 counts, 200 draws", cost, result=result)
+
+
+def chicago_layers(_: Case) -> Iterator[Row]:
+    """Time a run on Chicago with four periods, two classes, and counts of each on 500 links.
+
+    Its hourly table is spread over a day, with a morning and an evening tide. The counts are that
+    day's own assigned flows with an error of 5%, and the run is told only the day's trip ends.
+    """
+    if skipped := missing("ChicagoSketch"):
+        yield from skipped
+        return
+    case = TntpCase.read(TNTP, "ChicagoSketch")
+    truth = _layered_flows(case)
+    rng = np.random.default_rng(0)
+    is_counted = truth["link_id"].isin(rng.choice(truth["link_id"].unique(), 500, replace=False))
+    counts = truth[is_counted].assign(count=lambda x: x["mean"] * rng.normal(1, 0.05, len(x)))
+    day = _layered_trips(case).sum((0, 1))
+    ends = pd.Series(day.sum(1), case.table.index), pd.Series(day.sum(0), case.table.index)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        guessed = pd.DataFrame({"car": 0.9 * ends[0], "hgv": 0.1 * ends[0]})
+        guessed.to_csv(folder / "classes.csv", index_label="zone")
+        options = ["--segments", folder / "classes.csv", "--pcu", "hgv=2", "--ends-error", 0.1]
+        options += [f"--period={name}={times}" for name, times in _PERIODS.items()]
+        listed = counts[["link_id", "period", "class", "count"]].round()
+        cost = _command(folder, case, ends, listed, *options, "--trips", "all", "--draws", 200)
+        flows = open_posterior(scratch).links(by_period=True)[["mean", "lower", "upper"]]
+    scores = flow_scores(flows[~is_counted].to_numpy().T, truth["mean"][~is_counted].to_numpy())
+    yield Row(
+        "Chicago with 4 periods and 2 classes, each counted on 500 links, 200 draws",
+        cost,
+        result=f"Other links: error {scores['reported_link_error']:.2f}, "
+        f"coverage {scores['cp90_links']:.0%}",
+    )
+
+
+def _layered_trips(case: TntpCase) -> np.ndarray:
+    """(period, class, origin, destination): an invented day, from a table of a morning's hour."""
+    morning = case.table.to_numpy()
+    both_ways = (morning + morning.T) / 2
+    periods = np.array([2.4 * morning, 3.3 * both_ways, 2.4 * morning.T, 2.5 * both_ways])
+    industry = np.random.default_rng(1).lognormal(0, 0.5, len(morning))
+    lorries = np.minimum(0.06 * np.outer(industry, industry), 0.5)
+    return np.stack([periods * (1 - lorries), periods * lorries], 1)
+
+
+def _layered_flows(case: TntpCase) -> pd.DataFrame:
+    """A row for each link, period and class, with the `mean` flow of `_layered_trips`."""
+    network, trips = case.network.network, _layered_trips(case)
+    zones = list(case.table.index)
+    hours = np.array([3.0, 6, 3, 12])
+    fleet = Fleet(hours, pcu=np.array([1.0, 2]), groups=np.zeros(2, np.int64))
+    traffic = Traffic(network, centroid_loadings(network, zones, zones))
+    flows = assign_day(empty_routes(traffic, trips.any((0, 1))), fleet, trips, ROUGH_GAP).flows
+    rows = pd.MultiIndex.from_product(
+        [network.link_ids, _PERIODS, ["car", "hgv"]], names=["link_id", "period", "class"]
+    )
+    return pd.DataFrame({"mean": np.moveaxis(flows, 2, 0).ravel()}, rows).reset_index()
 
 
 def chicago_regional(_: Case) -> Iterator[Row]:

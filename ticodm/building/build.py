@@ -198,6 +198,11 @@ def _with_costs(
         routed = skim.support
         no_route = None if routed is None else ~routed
         return listed._replace(cost=skim.finite, support=routed, no_route=no_route, cost_unit=unit)
+    if geometry is None and inputs.period and _is_wholly_known(ends):
+        book.notes.append(
+            "There are no costs, so the periods are not told apart by trips' lengths."
+        )
+        return listed._replace(cost=np.ones((len(listed.origins), len(listed.destinations))))
     if geometry is None:
         raise InputError(NO_COSTS)
     if unit not in (None, "metres"):
@@ -205,6 +210,12 @@ def _with_costs(
     if inputs.absent_costs is not None:
         raise InputError("--absent-costs describes --cost. Give both or neither.")
     return listed
+
+
+def _is_wholly_known(ends: TripEnds) -> bool:
+    """Whether the known cells hold every trip, so that the table is only to be split."""
+    totals = [margin.values.sum() for margin in (ends.sent, ends.received) if margin]
+    return ends.cells is not None and ends.cells.values.sum() in (*totals, ends.total)
 
 
 def _geometry(inputs: Inputs, ends: TripEnds, book: AccountBook) -> ZoneGeometry | None:

@@ -36,6 +36,7 @@ _COLUMNS = {
     "name": Column("Name"),
     "use": Column("Use"),
     "kind": Column("Kind"),
+    "layer": Column("Period and class"),
     "road_class": Column("Class of road"),
     "station": Column("Station"),
     "screenline": Column("Screenline"),
@@ -145,6 +146,8 @@ def _count_sheets(counts: pd.DataFrame, placed: PlacedCounts) -> dict[str, list[
     frames = {"Counts": listed, "By volume": score_frame(counts, "volume")}
     if has_road_classes(counts):
         frames["By class"] = score_frame(counts, "road_class")
+    if "layer" in counts:
+        frames["By period and class"] = score_frame(counts, "layer")
     frames["Screenlines"] = screenline_frame(counts, placed)
     return {title: [frame] for title, frame in frames.items() if len(frame)}
 

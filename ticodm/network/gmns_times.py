@@ -261,8 +261,8 @@ def link_congestion(
         stated = stated * widths
     reading.remark(
         f"a link's capacity is {'VDF_cap' if (whole > 0).any() else meaning}. In GMNS that is for "
-        "one hour, so a table of a longer period meets too much congestion. For such a table, give "
-        "the period's capacity as VDF_cap1"
+        "one hour, which suits a run with --period. Without that, a longer table meets too much "
+        "congestion unless VDF_cap1 has its whole capacity"
     )
     reading.check_lane_capacities(
         (stated / widths)[is_road & (lanes > 0) & ~(whole > 0)],

@@ -510,7 +510,7 @@ def _matsim_congestion(links: Headed, header: Headed, reading: NetworkReading) -
     hourly = links.non_negative("capacity") / hours
     reading.remark(
         f"its capacities are for {period}, and are turned into those of one hour, with the usual "
-        "BPR function. A table of a longer period meets too much congestion"
+        "BPR function. Without --period, a longer table meets too much congestion"
     )
     lanes = links.non_negative("permlanes")
     reading.check_lane_capacities(hourly[lanes > 0] / lanes[lanes > 0], "Check its capperiod")

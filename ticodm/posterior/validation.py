@@ -4,7 +4,7 @@ The criteria are those of the UK's Transport Analysis Guidance (TAG), unit M3.1.
 """
 
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,8 @@ from ticodm.posterior.links import count_flows, geh, require_traffic
 from ticodm.posterior.posterior import StoredRun
 from ticodm.problem.merging import summing
 from ticodm.problem.problem import Problem
-from ticodm.support.arrays import Floats, Ints
+from ticodm.support.arrays import Floats, Ints, Mask
+from ticodm.support.clock import period_names
 
 LEAST_GOOD_GEH = 0.85  # the share of counts that should have a GEH under 5
 _MOST_GAP = 0.05  # at a screenline, and from a base in trip lengths and between sectors
@@ -69,7 +70,7 @@ def count_frame(posterior: StoredRun) -> pd.DataFrame | None:
     its approach. `geh` is of `assigned`, the mean table on its routes, and `lower` and `upper` are
     the 90% interval of the real flow. `mean` is the flow in links.csv, which differs from
     `assigned` only if the run `has_fitted_link_errors`, and the interval is then NaN.
-    `CountChecks` explains the other columns.
+    Counts by period or class have a `layer` too. `CountChecks` explains the other columns.
     """
     counts = posterior.problem.observation(TrafficCounts)
     fit = posterior.findings.traffic
@@ -107,7 +108,29 @@ def count_frame(posterior: StoredRun) -> pd.DataFrame | None:
         "held_out_error": np.where(has_estimate, checks.held_out_errors, np.nan),
         "status": np.select([checks.is_unused, checks.is_outlier], ["unused", "outlier"], "used"),
     }
-    return pd.DataFrame(columns)
+    frame = pd.DataFrame(columns)
+    if placed.layers is not None:
+        frame.insert(1, "layer", _layer_labels(posterior.problem, placed.layers))
+    return frame
+
+
+def _layer_labels(problem: Problem, layers: Mask) -> pd.Categorical:
+    """What each count adds up, such as "AM, hgv", from its (count, period, segment) `layers`."""
+    space = problem.space
+    kinds, kind_of = np.unique(~layers, axis=0, return_inverse=True)  # earlier periods come first
+    labels = []
+    for kind in ~kinds:
+        parts = []
+        if space.periods:
+            names = compress(period_names(space.periods), kind.any(1))
+            parts.append("whole day" if kind.any(1).all() else "+".join(names))
+        if len(problem.vehicle_classes) > 1:
+            is_all = kind.any(0).sum() == len(problem.vehicle_classes)
+            parts.append(
+                "all classes" if is_all else "+".join(compress(space.segments, kind.any(0)))
+            )
+        labels.append(", ".join(parts))
+    return pd.Categorical(np.array(labels)[kind_of.ravel()], list(dict.fromkeys(labels)))
 
 
 def _screenline_labels(placed: PlacedCounts) -> list[str]:

@@ -13,6 +13,7 @@ from ticodm.posterior.posterior import StoredRun, open_run
 from ticodm.posterior.summary import convergence_warnings, remarks_of
 from ticodm.problem.constraints import TOTAL
 from ticodm.problem.problem import Problem
+from ticodm.problem.sums import Margin
 from ticodm.remarks import texts
 from ticodm.report.charts import Axes
 from ticodm.support.arrays import Floats, Ints
@@ -144,7 +145,7 @@ def model_inputs(
 ) -> Iterator[tuple[str, str]]:
     """What the model was told, as two headings and their phrases: constraints, then guides.
 
-    `is_split` is whether the run split its trips among the problem's segments.
+    `is_split` is whether the run split its trips among the problem's layers.
     """
     exact = "; ".join(_constraint_phrases(problem, is_split))
     yield "Met exactly", exact or "nothing: even the number of trips is estimated"
@@ -154,7 +155,7 @@ def model_inputs(
 def _constraint_phrases(problem: Problem, is_split: bool) -> Iterator[str]:
     """A phrase for each kind of total that every draw meets.
 
-    The totals by segment are among them only if the run's tables are split (`is_split`).
+    The totals by layer are among them only if the run's tables are split (`is_split`).
     """
     constraints = problem.constraints
     if constraints.kind in _CONSTRAINTS:
@@ -167,10 +168,29 @@ def _constraint_phrases(problem: Problem, is_split: bool) -> Iterator[str]:
     known = int(problem.known_cells.sum())
     if known:
         yield f"{known:,} of the {problem.cost.size:,} cells"
-    if is_split and problem.segments:
-        sides = zip(("origin", "destination"), problem.segments.totals, strict=True)
-        ends = [end for end, totals in sides if totals is not None]
-        yield f"each {' and '.join(ends)}'s totals of {len(problem.space.segments):,} segments"
+    if is_split:
+        yield from _layer_totals(problem, are_exact=True)
+
+
+def _layer_totals(problem: Problem, *, are_exact: bool) -> Iterator[str]:
+    """A phrase for the totals by segment and for those by period, at the ends where they bind.
+
+    If not `are_exact`, it is for the ends where they only suggest each zone's shares.
+    """
+    kinds = []
+    if problem.segments:
+        kinds.append((f"of {len(problem.space.segments):,} segments", problem.segments.totals))
+    if problem.layering.totals:
+        kinds.append(("by period", problem.layering.totals.sides))
+    for what, sides in kinds:
+        ends = [
+            end
+            for axis, (end, totals) in enumerate(zip(("origin", "destination"), sides, strict=True))
+            if totals is not None
+            and (Margin.of_side(axis).axes in problem.constraints.sums) == are_exact
+        ]
+        if ends:
+            yield f"each {' and '.join(ends)}'s totals {what}"
 
 
 def _guide_phrases(problem: Problem, model: str, is_forecast: bool) -> Iterator[str]:
@@ -188,6 +208,9 @@ def _guide_phrases(problem: Problem, model: str, is_forecast: bool) -> Iterator[
         yield "workers at each origin"
     if problem.space.origins.listed > problem.space.origins.internal:
         yield "the same figures for the zones around the area"
+    yield from _layer_totals(problem, are_exact=False)
+    if problem.layering.purposes:
+        yield f"the productions and attractions of {len(problem.layering.purposes):,} purposes"
     if model == "overdispersed":
         for observation in problem.observations:
             phrase = observation.describe(problem)

@@ -28,6 +28,7 @@ from ticodm.report.findings import (
     partly_scored,
     verdicts_on,
 )
+from ticodm.report.periods import period_rows, traffic_shares
 from ticodm.report.tally import crossing_view, evidence_view, flows_per_zone, length_chart, tally
 from ticodm.report.traffic import traffic_view
 
@@ -87,7 +88,7 @@ def write_report(
     told = model_inputs(
         problem,
         summary["model"],
-        is_split=bool(posterior.segments),
+        is_split=bool(posterior.segments or posterior.periods),
         is_forecast=bool(posterior.findings.forecast),
     )
     script = "\n".join((_PAGE / name).read_text(encoding="utf-8") for name in _SCRIPTS)
@@ -112,6 +113,9 @@ def write_report(
         flows_per_zone=flows_per_zone(posterior.shape),
         lengths=length_chart(lengths, unit),
         segments=segment_views(posterior, unit, cores) if posterior.segments else None,
+        periods=period_rows(posterior),
+        cost_unit=unit,
+        traffic_shares=traffic_shares(posterior),
         traffic=traffic,
         comparison=comparison,
         style=(_PAGE / "style.css").read_text(encoding="utf-8"),

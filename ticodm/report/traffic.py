@@ -68,7 +68,9 @@ def traffic_view(posterior: StoredRun) -> dict[str, Any] | None:
         marks += _link_count_marks(counts.placed, frame)
         marks += _junction_marks(network, counts.placed, frame)
         fit = count_view(frame, counts.placed)
-    is_countable = ~is_connector(network) & links["count"].isna().to_numpy()
+    is_countable = ~is_connector(network)
+    if counts:
+        is_countable[counts.placed.members[:, 1]] = False
     flows = posterior.variable(LINK_FLOW).reshape(-1, len(network))
     chosen = next_counts(flows, is_countable) if shows_intervals else []
     rows = [_link_row(network, links, link) | {"gain": gain} for link, gain in chosen]
@@ -106,13 +108,28 @@ def _shading(links: pd.DataFrame, shows_intervals: bool) -> Shading:
 
 
 def _link_count_marks(placed: PlacedCounts, frame: pd.DataFrame) -> Iterator[Mark]:
-    """A mark on the street map for each count of links. `frame` is the run's `count_frame`."""
+    """A mark on the street map for each counted set of links, with all its periods and classes.
+
+    `frame` is the run's `count_frame`. A mark has the style of any count there that is in doubt.
+    """
     points = np.full((len(placed), 2), np.nan) if placed.positions is None else placed.positions
-    for row, links, point in zip(frame.to_dict("records"), placed.links, points, strict=True):
-        if row["kind"] == "link":
-            text = f"{row['name']}\nCounted: {row['count']:,.0f}\nAssigned: {row['assigned']:,.0f}"
-            style = _MARKS.get(row["status"]) or _MARKS[row["use"]]
-            yield Mark(links.tolist(), *style, text, point if np.isfinite(point).all() else None)
+    places: dict[tuple[int, ...], list[int]] = {}
+    for count, (members, is_turn) in enumerate(zip(placed.links, placed.is_turn, strict=True)):
+        if not is_turn:
+            places.setdefault(tuple(members.tolist()), []).append(count)
+    records = frame.to_dict("records")
+    for links, counts in places.items():
+        rows = [records[count] for count in counts]
+        text = "\n".join(
+            f"{row['name']}\nCounted: {row['count']:,.0f}\nAssigned: {row['assigned']:,.0f}"
+            if len(rows) == 1
+            else f"{row['name']}: counted {row['count']:,.0f}, assigned {row['assigned']:,.0f}"
+            for row in rows
+        )
+        style = next((_MARKS[row["status"]] for row in rows if row["status"] in _MARKS), None)
+        point = points[counts[0]]
+        position = point if np.isfinite(point).all() else None
+        yield Mark(list(links), *(style or _MARKS[rows[0]["use"]]), text, position)
 
 
 def _junction_marks(

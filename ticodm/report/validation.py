@@ -48,6 +48,7 @@ def count_view(counts: pd.DataFrame, placed: PlacedCounts) -> dict[str, Any]:
         "overall": _records(overall),
         "by_volume": _records(score_frame(counts, "volume")),
         "by_class": _records(score_frame(counts, "road_class")) if has_road_classes(counts) else [],
+        "by_layer": _records(score_frame(counts, "layer")) if "layer" in counts else [],
         "screenlines": _records(screenlines),
         "left_out": left_out,
         "has_intervals": counts["lower"].notna().any(),

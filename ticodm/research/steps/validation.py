@@ -36,6 +36,7 @@ from ticodm.research.validation.held_out import (
     small_zone_rows,
     trip_rows,
 )
+from ticodm.research.validation.layered_counts import REGIONS, layered_rows
 from ticodm.research.validation.open_districts import open_area_rows, summarise_open_areas
 from ticodm.research.validation.real_counts import RealCase, region_rows
 from ticodm.research.validation.scoring import MODEL, Curves, DeterrenceCurve
@@ -151,7 +152,8 @@ def score_counts(*, files: list[Path], case: str, table: Path) -> None:
     elif case == "arterials":
         _write((row for name in CORRIDORS for row in arterial_rows(folder, name)), table)
     else:
-        _write(region_rows(RealCase.read(folder, case)), table)
+        region = RealCase.read(folder, case)
+        _write([*region_rows(region), *(layered_rows(region) if case in REGIONS else ())], table)
 
 
 def report_counts(*, parts: list[Path], table: Path) -> None:
