@@ -28,6 +28,7 @@ COUNTS = pd.DataFrame(
     [*((*count, "calibration") for count in town.CROSSINGS.items()), ("ford", 9000, "validation")],
     columns=["link_id", "count", "use"],
 )
+MORNING = pd.Series(np.linspace(0.3, 0.7, len(IDS)), IDS)  # each zone's share of its trips
 STRAIGHT = town.ZONES.centroid.apply(town.ZONES.centroid.distance).to_numpy()
 
 
@@ -70,6 +71,12 @@ def check_segments(result):
     walked = result.segment("walk").mean().loc[AREA].sum(axis=None)
     share = town.modes(1).loc[AREA, "walk"].sum() / RESIDENTS[AREA].sum()
     assert walked / result.mean().loc[AREA].sum(axis=None) == pytest.approx(share, abs=0.02)
+
+
+def check_periods(result):
+    assert np.array_equal(result.variable("period_table").sum(2), result.variable("table"))
+    morning = result.period("AM").mean().loc[AREA].sum(axis=1) / result.mean().loc[AREA].sum(axis=1)
+    np.testing.assert_allclose(morning, MORNING[AREA], atol=0.06)
 
 
 def check_coarse_flows(result):
@@ -135,6 +142,7 @@ FEATURES = {
     "open": Feature(CROSSING | {"open": True}, check_open),
     "area": Feature({"area": AREA}, check_area),
     "segments": Feature({"segments": town.modes(1)}, check_segments),
+    "periods": Feature({"period": {"AM": "05:00-10:00", "later": "10:00-05:00"}}, check_periods),
     "coarse flows": Feature(
         {"coarse_flows": town.COARSE, "groups": town.GROUPS}, check_coarse_flows
     ),
@@ -157,7 +165,7 @@ FEATURES = {
 COMBINATIONS = [
     # Route shares hold no turns, so that pair is refused.
     *(pair for pair in combinations(FEATURES, 2) if pair != ("counts with a hold-out", "turns")),
-    ("estimated ends", "open", "area", "segments", "coarse flows"),
+    ("estimated ends", "open", "area", "segments", "periods", "coarse flows"),
 ]
 
 
@@ -173,12 +181,16 @@ def test_features_work_together_in_a_run_and_its_forecast(names, tmp_path, monke
         if "counts" in inputs:  # and only the cars are on the roads
             cars = inputs["segments"]["car"].sum() / inputs["origins"].sum()
             inputs["counts"] = COUNTS.assign(count=cars * COUNTS["count"])
+    origins = inputs["origins"]
+    if "period" in inputs:
+        morning = (origins * MORNING).round()
+        inputs["origins"] = pd.DataFrame({"AM": morning, "later": origins - morning})
     result = ticodm.reconstruct(**inputs, draws=DRAWS, cores=1)
     for name in names:
         FEATURES[name].check(result)
     is_exact = "ends_error" not in inputs
     sent = trips_from(result, GROWN)
-    assert (sent == inputs["origins"][GROWN]).all() == is_exact
+    assert (sent == origins[GROWN]).all() == is_exact
 
     must_balance = is_exact and "open" not in inputs
     future = result.forecast(
@@ -189,6 +201,7 @@ def test_features_work_together_in_a_run_and_its_forecast(names, tmp_path, monke
     if "turns" in names:
         check_turns(future)
     assert future.zones == result.zones and future.segments == result.segments
+    assert future.periods == result.periods
     # Poisson scatter leaves the ratio of two means of 24 draws an error of under 2%.
     assert trips_from(future, GROWN).mean() / sent.mean() == pytest.approx(GROWTH, rel=0.08)
     change = future.change().set_index(["origin", "destination"]).loc[GROWN]

@@ -12,6 +12,7 @@ from ticodm.inputs.declaration import Inputs
 from ticodm.models.layers.layers import Layers
 from ticodm.models.registry import make_sampler
 from ticodm.posterior.validation import count_frame
+from ticodm.report.html import write_report
 
 pytestmark = pytest.mark.filterwarnings("ignore::ticodm.errors.ConvergenceWarning")
 PERIODS = {"AM": "07:00-09:00", "IP": "09:00-16:00", "PM": "16:00-07:00"}
@@ -257,3 +258,28 @@ def test_the_slopes_in_the_layers_effects_match_finite_differences(grid, real, b
         change = (flows(law.likeliest + step) - flows(law.likeliest - step)) / 2
         # The slopes take a mean of the periods' routes, and leave out shares of under 1%.
         assert np.linalg.norm(slopes @ step - change) < 0.15 * np.linalg.norm(change)
+
+
+def test_the_report_and_the_workbook_score_each_period_and_class(fitted, tmp_path):
+    write_report(fitted, tmp_path / "report.html", title="Grid", sources={})
+    page = (tmp_path / "report.html").read_text()
+    assert f"{fitted.period('PM').mean().sum(axis=None):,.0f}" in page
+    assert "16:00-07:00" in page and "PM, hgv" in page and "traffic-shares" in page
+    fitted.export(tmp_path / "validation.xlsx")
+    scores = pd.read_excel(tmp_path / "validation.xlsx", "By period and class")
+    assert scores["Period and class"].tolist() == [f"{p}, {c}" for p in PERIODS for c in CLASSES]
+
+
+def test_turns_by_layer_add_up_to_their_links(grid):
+    run = ticodm.reconstruct(**grid, **GUESSED, turns=True, draws=4)
+    turns = pd.read_csv(run.folder / "turn_periods.csv")
+    days = turns.groupby(["from_node", "via_node", "to_node"], sort=False)["mean"].sum()
+    np.testing.assert_allclose(days, run.turns()["mean"], rtol=1e-4, atol=1e-3)
+    assert len(turns) == 6 * len(days) and days.sum() > 1000
+
+
+def test_a_known_day_is_split_by_period_with_no_costs():
+    ends = pd.DataFrame(TRUTH.sum((1, 3)), ZONES, list(PERIODS))
+    day = pd.DataFrame(DAY, ZONES, ZONES)
+    run = ticodm.reconstruct(cells=day, origins=ends, period=PERIODS, trips="all", draws=4)
+    assert run.period("AM").draw(1).sum(axis=1).to_dict() == ends["AM"].to_dict()
