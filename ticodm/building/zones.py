@@ -33,6 +33,8 @@ def choose_zones(
     named = [zone for counts in (origins, destinations, jobs) if counts for zone in counts.ids]
     if cells:
         named += [*cells.origins, *cells.destinations]
+    if cost is None and zones is None:  # a known table that is only to be split needs neither
+        cost = cells
     if origins is not None:
         rows = _sorted_side(origins.ids, origins.source)
     else:
