@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import shapely
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from ticodm.network.links import LinkNetwork, Loading
 from ticodm.network.reading import positions_of
@@ -21,8 +23,12 @@ _CLASSES = {
     "secondary|arterial": 1.5,
     "tertiary|collector": 0.7,
 }
+MAIN_LINE = _CLASSES["trunk|expressway"]  # the least weight of a road for long journeys
 _EDGE = 500  # metres within the outermost junctions, in which a main road that ends is cut off
 _DETOUR = 1.3  # of a road beyond the network, against the straight line
+# Set: the power of a gateway's weight by which the way to it is quicker. It is far less than the
+# class's own speed would give, as a journey beyond the network mixes all classes of road.
+_CLASS_ADVANTAGE = 0.1
 _MOST_CROSSED = 0.1  # of the network's width, that the line to an entrance may pass over
 
 
@@ -82,7 +88,7 @@ def gateways(
     the edge, the outermost nodes serve.
     """
     assert network.positions is not None
-    weights = _class_weights(network)
+    weights = class_weights(network)
     x_and_y = network.positions.T
     is_main = weights > 0
     extent = extent_of(network)
@@ -103,19 +109,12 @@ def gateways(
         corners = shapely.multipoints(shapely.get_coordinates(rim))
         chosen = usable & shapely.intersects_xy(corners, *network.positions[nodes].T)
     gateway_nodes, first = np.unique(nodes[chosen], return_index=True)
-    by_class = (
-        pd.DataFrame({"time": network.times, "length": drawn})
-        .dropna()
-        .groupby(pd.Series(weights))
-        .sum()
-    )
-    gateway_weights = weights[chosen][first]
-    paces = (
-        _DETOUR * (by_class["time"] / by_class["length"].clip(lower=1))[gateway_weights].to_numpy()
-    )
-    positive_weights = np.maximum(gateway_weights, min(_CLASSES.values()))
+    gateway_weights = np.maximum(weights[chosen][first], min(_CLASSES.values()))
+    is_alike = np.isin(weights, weights[chosen]) & ~np.isnan(drawn)
+    pace = _DETOUR * network.times[is_alike].sum() / max(drawn[is_alike].sum(), 1)
+    paces = pace * (gateway_weights / np.median(gateway_weights)) ** -_CLASS_ADVANTAGE
     positions = network.positions[gateway_nodes]
-    return Gateways(gateway_nodes, positions, positive_weights, paces, are_main)
+    return Gateways(gateway_nodes, positions, gateway_weights, paces, are_main)
 
 
 def extent_of(network: LinkNetwork) -> shapely.Geometry:
@@ -127,7 +126,19 @@ def extent_of(network: LinkNetwork) -> shapely.Geometry:
     return shapely.multipoints(network.positions[nodes]).convex_hull
 
 
-def _class_weights(network: LinkNetwork) -> Floats:
+def main_lines_meeting(network: LinkNetwork, links: Mask) -> Mask:
+    """(link,): the whole of each motorway and trunk road that meets any of these links.
+
+    Between its slip roads, a motorway that passes a town leads neither to its streets nor from them.
+    """
+    is_main_line = class_weights(network) >= MAIN_LINE
+    ends = network.ends[is_main_line]
+    joins = coo_array((np.ones(len(ends)), ends.T), (len(network.node_ids),) * 2)
+    lines = connected_components(joins, directed=False)[1]
+    return is_main_line & np.isin(lines[network.ends[:, 0]], lines[network.ends[links]])
+
+
+def class_weights(network: LinkNetwork) -> Floats:
     """The relative traffic of each link's class: zero for a minor road, or all one if unknown."""
     codes, kinds = pd.factorize(
         np.full(len(network), "") if network.kinds is None else network.kinds

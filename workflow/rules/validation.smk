@@ -19,6 +19,19 @@ COUNT_FILES = {
     name: STUDY.raw.matching(f"counts/{name}/*")
     for name in ("arterials", "roanoke", "winchester", "oahu")
 }
+# A census town needs all of these, in the order of the fields of `CensusTown`.
+TOWN_FILES = [
+    STUDY.raw.matching(name)
+    for name in (
+        "national/residents_2011.csv",
+        "national/workers_2011.csv",
+        "ons/msoa_boundaries_2011.zip",
+        "cambridge/zones.geojson",
+        "cambridge/roads.json",
+        "counts/dft_cambridgeshire/dft_aadf_*",
+    )
+]
+COUNT_FILES["cambridge"] = [files[0] for files in TOWN_FILES] if all(TOWN_FILES) else []
 COUNT_CASES = [name for name, files in COUNT_FILES.items() if files]
 
 

@@ -47,6 +47,8 @@ _FLIP_SIZES = np.array([0.1, 0.15, 0.06, 0.0])
 _UNKNOWN_LEVEL = (0.01, 1.5)  # for a table that may lack some of the traffic
 _NO_LEVEL = (0.001, 0.01)  # if estimated trip ends or other traffic have a level of their own
 _WRONG_LEVEL = 0.25  # the learned size from which the table is taken for a part of the traffic
+# Other traffic is also tried if so many left-out stations are missed by this share of their counts.
+_ENOUGH_STATIONS, _WRONG_PATTERN = 8, 0.15
 _LEVEL_ROUNDS = 30  # that match the levels of the layers to the counts
 
 NOT_SMALL = 0.25  # of the mean count
@@ -57,15 +59,17 @@ _BISECTIONS = 8
 
 
 class PartOfTraffic(NamedTuple):
-    """The finding that the counts are not of a table of commuters alone."""
+    """The finding that the counts are not, or may not be, of a table of commuters alone."""
 
     is_trusted: Mask  # (count,): those that are neither outliers nor unused
+    alone: Sizes | None = None  # the round's result, if the counts' level allows it to stand
 
 
 def first_round(fit: CountFit, problem: Problem) -> Sizes | PartOfTraffic:
     """Bring the table near the counts, choose the dispersion, and fit the sizes of all the parts.
 
-    If a table of commuters proves not to be all the traffic, the fit must begin again.
+    If the level or the pattern of the counts is not that of a table of commuters, the fit must be
+    tried again beside other traffic.
     """
     state = fit.state
     if fit.routing.layer_effects:
@@ -90,10 +94,28 @@ def first_round(fit: CountFit, problem: Problem) -> Sizes | PartOfTraffic:
     sizes, is_trusted = _fit_sizes(fit, _SMOOTH_DISPERSION * trip_cost, level)
     if level is _UNKNOWN_LEVEL and sizes.unexplained[LEVEL] > _WRONG_LEVEL:
         # Counts of several times the traffic would else move the table several times too far.
-        return PartOfTraffic(is_trusted | ~is_trusted.any())
+        return PartOfTraffic(is_trusted)
     if fit.route_set.paths and not sizes.shift_covariance.any():
         state.dispersion = max(state.dispersion, _SHARPEST * sizes.road_error)
+    if level is _UNKNOWN_LEVEL and _is_pattern_far_off(fit, sizes):
+        return PartOfTraffic(is_trusted, sizes)
     return sizes
+
+
+def held_out_score(values: Floats, sizes: Sizes) -> float:
+    """The log density of the (count,) values, each with its station left out, up to a constant.
+
+    It is that of Student's t with 4 degrees of freedom.
+    """
+    misses = (values - sizes.held_out) / sizes.held_out_errors
+    return float(-np.sum(np.log(sizes.held_out_errors) + 2.5 * np.log1p(misses**2 / 4)))
+
+
+def _is_pattern_far_off(fit: CountFit, sizes: Sizes) -> bool:
+    """Whether enough stations, each left out in turn, are predicted badly."""
+    misses = np.abs(fit.values - sizes.held_out)
+    has_enough = fit.stations.max() + 1 >= _ENOUGH_STATIONS
+    return bool(has_enough and misses.sum() > _WRONG_PATTERN * fit.values.sum())
 
 
 def _match_layer_levels(fit: CountFit) -> None:
@@ -217,7 +239,8 @@ def _fit_sizes(
     """Fit the sizes of the parts of the table, the routes and the unexplained error, by REML.
 
     A parameter that has been moved has a spread as large as its change. `level` is the prior of the
-    level's error. Also returns the (count,) counts that are neither outliers nor unused.
+    level's error. Also returns the (count,) counts that are neither outliers nor unused, or else
+    all of them.
     """
     state = fit.state
     settled = fit.settle()
@@ -279,4 +302,5 @@ def _fit_sizes(
         fit.counted.on(settled) <= LEAST_FLOW,
         has_flips,
     )
-    return sizes, ~(check.is_outlier | sizes.is_unused)
+    is_trusted = ~(check.is_outlier | sizes.is_unused)
+    return sizes, is_trusted | ~is_trusted.any()

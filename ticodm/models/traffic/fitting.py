@@ -14,10 +14,10 @@ from ticodm.models.set_up import SetUp
 from ticodm.models.traffic.count_fit import CountFit, FitState, Sizes, count_ratio
 from ticodm.models.traffic.counted import Counted
 from ticodm.models.traffic.estimation import CountEstimate, last_round, middle_round
-from ticodm.models.traffic.first_round import PartOfTraffic, first_round
+from ticodm.models.traffic.first_round import first_round, held_out_score
 from ticodm.models.traffic.link_flows import LinkFlows, assignment_of
 from ticodm.models.traffic.loading import Demand, occupied
-from ticodm.models.traffic.other_traffic import main_gateways, other_traffic
+from ticodm.models.traffic.other_traffic import CountedFlows, other_traffic, roads_across_edge
 from ticodm.models.traffic.remarks import count_remarks, route_remarks
 from ticodm.models.traffic.route_model import LayerPosterior, RouteModel, RoutePosterior
 from ticodm.models.traffic.unexplained import UNCHECKED_SIZES, on_typical_link
@@ -39,7 +39,8 @@ _PILOT_DRAWS = 8  # that stand for the expected table of a model with none
 # Of the mean trip's cost: the least dispersion of draws whose road times no count has checked.
 # Those vary far more than this, so a sharper choice would only take longer to settle.
 _UNCHECKED_DISPERSION = 0.01
-_BUSY = 0.9  # a quantile of the counted flows
+# Differences in the log density of left-out counts, by which one fit is preferred to another.
+_CLEAR_GAIN, _STRONG_EVIDENCE = 0.3, 5.0  # for each count, and in all
 _MOST_COMMUTING = 0.5  # set: the largest share of the counted traffic that commuters start with
 
 
@@ -142,7 +143,8 @@ class _CountRounds:
         self._effects = layers.effects if layers and counts.of.layers is not None else None
         self._table = model.expected_table()
         self._times = RoadTimes(problem.traffic.network)
-        self._gates = main_gateways(problem) if self._busy_flow() else None
+        self._counted = self._counted_flows()
+        self._roads = roads_across_edge(problem) if self._counted.busy else None
 
     def run(self) -> CountEstimate:
         """The result of the last round."""
@@ -155,11 +157,7 @@ class _CountRounds:
                 rounds = {"rounds": np.array(fit.route_set.rounds)}
                 set_up.save(rounds | vars(fit.state) | (vars(sizes) if sizes else {}))
                 if sizes is None:
-                    outcome = first_round(fit, self._problem)
-                    if isinstance(outcome, PartOfTraffic):
-                        fit = self._beside_other_traffic(fit, outcome.is_trusted)
-                        continue
-                    sizes = outcome
+                    fit, sizes = self._first_round(fit)
                 elif fit.state.done < ROUNDS - 1:
                     middle_round(fit, sizes)
                 else:
@@ -168,6 +166,22 @@ class _CountRounds:
                     return estimate
                 fit.state.done += 1
                 bar.update()
+
+    def _first_round(self, fit: CountFit) -> tuple[CountFit, Sizes]:
+        """The fit after its first round, beside other traffic if the counts call for that."""
+        outcome = first_round(fit, self._problem)
+        if isinstance(outcome, Sizes):
+            return fit, outcome
+        beside = self._beside_other_traffic(fit, outcome.is_trusted)
+        beside, sizes = self._first_round(beside)
+        if outcome.alone is None:
+            return beside, sizes
+        gain = held_out_score(fit.values, sizes) - held_out_score(fit.values, outcome.alone)
+        # Few counts are of commuters alone, but a table that names no kind may hold all traffic.
+        needed = max(_CLEAR_GAIN * len(fit.values), _STRONG_EVIDENCE)
+        if self._problem.trip_kind:
+            needed = -_STRONG_EVIDENCE
+        return (beside, sizes) if gain > needed else (fit, outcome.alone)
 
     def _begun(self, factor: float, local_vehicles: float = 0.0) -> CountFit:
         """The fit at the equilibrium of the table that has seen no count."""
@@ -201,13 +215,17 @@ class _CountRounds:
 
         `alone` is the fit without those, and `is_trusted` marks the (count,) that it could use.
         """
+        if self._roads:  # a main line's traffic says little of the town's
+            on_streets = is_trusted & (self._roads.weights_at(alone.counted.incidence) == 0)
+            is_trusted = on_streets if on_streets.any() else is_trusted
         values = alone.values[is_trusted]
-        ratio = count_ratio(values, alone.counted.sums(alone.state.before)[is_trusted])
+        commuters = alone.routing.demand.vehicles(self._trips())
+        of_commuters = alone.counted.sums(alone.settle().load(commuters, alone.counted.width))
+        ratio = count_ratio(values, of_commuters[is_trusted])
         legs = 1 if self._traffic.route_shares else 2
         factor = min(alone.routing.demand.usual_factor, _MOST_COMMUTING * ratio / legs)
         # At first, other trips are taken to pass the counts as often as commuters' do.
-        trips = float(np.sum(alone.routing.demand.vehicles(self._trips())))
-        local_vehicles = (ratio - legs * factor) * trips
+        local_vehicles = (ratio - legs * factor) * float(commuters.sum())
         fit = self._begun(factor, local_vehicles)
 
         routing = self._routing(factor, 2 * local_vehicles)
@@ -223,10 +241,10 @@ class _CountRounds:
 
     def _routing(self, factor: float, local_vehicles: float) -> RouteModel:
         """The model with so many vehicles for each trip, and in the seed of any local traffic."""
-        gates = self._gates
-        nodes = (gates[0].nodes, gates[1].nodes) if gates else None
+        roads = self._roads
+        nodes = (roads.entries.nodes, roads.exits.nodes) if roads else None
         demand = Demand(self._problem, factor, nodes, is_part_of_traffic=local_vehicles > 0)
-        other = other_traffic(demand, gates, self._trips(), self._busy_flow(), local_vehicles)
+        other = other_traffic(demand, roads, self._trips(), self._counted, local_vehicles)
         return RouteModel(demand, self._times, other, self._effects)
 
     def _trips(self) -> Floats:
@@ -237,15 +255,15 @@ class _CountRounds:
         """The table of vehicles that has seen no count."""
         return routing.vehicles(self._trips(), np.zeros(len(routing.parts)))
 
-    def _busy_flow(self) -> float:
-        """The whole day's vehicles on a busy counted link."""
+    def _counted_flows(self) -> CountedFlows:
+        """The counts of each place, raised to the whole day by the table's shares of the layers."""
         counts = self._counts
         demand = Demand(self._problem, 1.0)
         counted = Counted.of(counts.of, demand, counts.of.is_fitted)
         by_layer = self._trips().sum((2, 3)) @ demand.class_segments.T
         covered = counted.at_places(np.tensordot(counted.layers, by_layer / by_layer.sum()))
         at_places = counted.at_places(np.asarray(counts.values, float)[counts.of.is_fitted])
-        return float(np.quantile(at_places / (covered + 1e-12) / counted.places.sum(1), _BUSY))
+        return CountedFlows(counted.places, at_places / (covered + 1e-12))
 
 
 def _restored(kind: type[Saved], saved: Arrays) -> Saved:

@@ -12,7 +12,6 @@ from scipy.sparse import block_diag, csr_array, hstack, vstack
 from scipy.spatial.distance import cdist
 
 from ticodm.models.traffic.loading import Demand
-from ticodm.network.links import reach
 from ticodm.network.other_traffic import OtherTraffic
 from ticodm.network.road_times import membership
 from ticodm.problem.problem import Problem
@@ -21,20 +20,43 @@ from ticodm.support.clock import usual_shares
 from ticodm.support.furness import furness_factors
 
 if TYPE_CHECKING:
-    from ticodm.network.loading import Gateways
+    from ticodm.network.main_roads import MainRoads
 
 SPREAD = 1.5  # set: the standard deviation of an effect whose weight is one
 # Set: the through traffic of the largest gateway, as a share of the flow on a busy counted link.
 _USUAL_SHARE = 0.3
+_BUSY = 0.9  # the quantile of the counted flows that such a link has
 # Nobody drives between gateways that are so near, as a share of the farthest two's distance.
 _NEAREST = 0.25
-_CARRIAGEWAYS = 200.0  # metres, within which an entry and an exit are the two ways of one road
+_MAIN_LINE_SHARE = 0.7  # set: of the flow on a motorway or trunk road, the share that stays on it
+_MAIN_STREET = 3.0  # the weight of a primary road's class, which a busy counted link is taken for
 
 _CROSSING_SHARE = 0.4  # set: of the local and the crossing vehicles together
+_THROUGH_RATIO = 0.1  # set: vehicles that pass through the streets, for each crossing vehicle
 _DETERRENCE = 1.5  # set: the power of the cost by which local traffic falls
 _ROUNDS = 20  # of Furness's method
 # Set: the weights of the effects of all such traffic, of a gateway, of a zone, and of the length.
 _LEVEL, _GATEWAY, _ZONE, _LENGTH = 0.4, 0.5, 0.2, 0.2
+_MAIN_LINE = 0.3  # set: the weight of the effects on main lines
+
+
+class CountedFlows(NamedTuple):
+    """The whole day's vehicles at each place that has a count."""
+
+    places: csr_array  # (place, movement): one where the place has that link or turn
+    flows: Floats  # (place,)
+
+    @property
+    def busy(self) -> float:
+        """The flow on a busy counted link."""
+        return float(np.quantile(self.flows / self.places.sum(1), _BUSY))
+
+    def busy_street(self, roads: "MainRoads") -> float:
+        """The same among the links that are on no main line, if any of those is counted."""
+        streets = np.flatnonzero(roads.weights_at(self.places) == 0)
+        if not len(streets):
+            return self.busy
+        return CountedFlows(self.places[streets], self.flows[streets]).busy
 
 
 class _Flows(NamedTuple):
@@ -45,14 +67,14 @@ class _Flows(NamedTuple):
     design: csr_array  # (cell, effect)
 
 
-def main_gateways(problem: Problem) -> tuple["Gateways", "Gateways"] | None:
+def roads_across_edge(problem: Problem) -> "MainRoads | None":
     """The entries and exits of a road network whose zones load by their shapes, or None.
 
     A network with centroids has its stations among its zones, and needs none.
     """
     import shapely
 
-    from ticodm.network.loading import gateways
+    from ticodm.network.main_roads import main_roads
 
     traffic = problem.traffic
     assert traffic
@@ -63,32 +85,29 @@ def main_gateways(problem: Problem) -> tuple["Gateways", "Gateways"] | None:
         return None
     origins = problem.geometry.series(problem.origins, problem.destinations)[0]
     outline = origins.iloc[problem.space.inside[0]].to_crs(network.crs).union_all()
-    outline = outline if outline.area else shapely.convex_hull(outline)
-    lengths = np.hypot(*np.subtract(*network.positions[network.ends.T]).T)
-    usable = reach(network, np.nan_to_num(lengths))
-    entries, exits = (gateways(network, usable[side], side, outline, lengths) for side in (0, 1))
-    are_apart = cdist(entries.positions, exits.positions).any()
-    return (entries, exits) if entries.are_main and exits.are_main and are_apart else None
+    return main_roads(network, outline if outline.area else shapely.convex_hull(outline))
 
 
 def other_traffic(
     demand: Demand,
-    gates: tuple["Gateways", "Gateways"] | None,
+    roads: "MainRoads | None",
     trips: Floats,
-    busy_flow: float,
+    counted: CountedFlows,
     local_vehicles: float,
 ) -> OtherTraffic | None:
     """The traffic beside a (period, segment, origin, destination) table of `trips`, or None.
 
-    `busy_flow` is that of a busy counted link, and sizes the seed of the through traffic.
-    `local_vehicles` is the sum of the seeds of the local and the crossing traffic.
+    The `counted` flows size the seed of the through traffic. `local_vehicles` is the sum of the
+    seeds of the local and the crossing traffic.
     """
-    kinds = [_through(demand, gates, busy_flow)] if gates else []
+    crossing = _CROSSING_SHARE * local_vehicles if roads else 0
+    kinds = [_through(demand, roads, counted, crossing)] if roads else []
+    if roads and roads.is_main_line.any():
+        kinds.append(_along_main_lines(demand, roads, counted))
     if demand.is_part_of_traffic:
         day = trips.sum((0, 1)) * (demand.per_trip > 0)
-        crossing = _CROSSING_SHARE * local_vehicles if gates else 0
         kinds.append(_local(demand, day, local_vehicles - crossing))
-        kinds += [_crossing(demand, gates, day, crossing)] if gates else []
+        kinds += [_crossing(demand, roads, day, crossing)] if roads else []
     if not kinds:
         return None
     if demand.is_part_of_traffic:
@@ -101,21 +120,73 @@ def other_traffic(
     return OtherTraffic(np.concatenate(cells), np.concatenate(seeds), design, shares / shares.sum())
 
 
-def _through(demand: Demand, gates: tuple["Gateways", "Gateways"], busy_flow: float) -> _Flows:
-    """Through traffic. It has one effect for all of it, one for each road and one for each pair."""
-    entries, exits = gates
-    apart = cdist(entries.positions, exits.positions)
-    seed = np.outer(entries.weights, exits.weights) ** 2
+def _through(demand: Demand, roads: "MainRoads", counted: CountedFlows, crossing: float) -> _Flows:
+    """Through traffic by way of the streets, between gateways that no main line joins.
+
+    Its seed follows any `crossing` vehicles, or else the counts. It has one effect for all of it,
+    one for each road and one for each pair of roads.
+    """
+    apart = cdist(roads.entries.positions, roads.exits.positions)
+    seed = np.outer(*_street_weights(roads)) ** 2
     seed *= np.maximum(apart - _NEAREST * apart.max(), 0)
-    seed *= _USUAL_SHARE * busy_flow / seed.sum(1).max()
-    rows, columns = np.indices(seed.shape).reshape(2, -1)
-    entry_roads, exit_roads = _roads(gates)
-    roads = membership(np.append(entry_roads, exit_roads))
-    of_roads = roads[rows] + roads[len(entry_roads) + columns]
-    of_pairs = membership(np.sort([entry_roads[rows], exit_roads[columns]], 0).T @ (2**31, 1))
-    design = hstack([csr_array(np.ones((seed.size, 1))), of_roads, of_pairs], "csr")
+    seed *= ~roads.is_main_line
+    if crossing:
+        seed *= _THROUGH_RATIO * crossing / (seed.sum() or 1)
+    else:
+        seed *= _USUAL_SHARE * counted.busy_street(roads) / (seed.sum(1).max() or 1)
+    rows, columns = np.nonzero(~roads.is_main_line)
+    entry_roads, exit_roads = roads.labels
+    by_road = membership(np.append(entry_roads, exit_roads))
+    of_roads = by_road[rows] + by_road[len(entry_roads) + columns]
+    overall = csr_array(np.ones((len(rows), 1)))
+    design = hstack([overall, of_roads, _road_pairs(roads, rows, columns)], "csr")
+    return _Flows(_gateway_cells(demand, rows, columns), seed[rows, columns], design)
+
+
+def _along_main_lines(demand: Demand, roads: "MainRoads", counted: CountedFlows) -> _Flows:
+    """Through traffic that keeps to motorways and trunk roads, and is most of their flow.
+
+    It has one effect for all of it, and one for each pair of roads.
+    """
+    on_places = roads.weights_at(counted.places)
+    per_weight = counted.busy / _MAIN_STREET
+    if on_places.any():
+        per_weight = np.median(counted.flows[on_places > 0] / on_places[on_places > 0])
+    # Where main lines part or meet, they share the flow of the road that they have in common.
+    pairs = np.minimum.outer(roads.entries.weights, roads.exits.weights) * roads.is_main_line
+    rows, columns = np.nonzero(pairs)
+    of_entries = roads.entries.weights[rows] / pairs.sum(1)[rows]
+    of_exits = roads.exits.weights[columns] / pairs.sum(0)[columns]
+    shares = np.minimum(np.minimum(of_entries, of_exits), 1)
+    seed = _MAIN_LINE_SHARE * per_weight * pairs[rows, columns] * shares
+    overall = csr_array(np.full((len(rows), 1), _MAIN_LINE))
+    design = hstack([overall, _MAIN_LINE * _road_pairs(roads, rows, columns)], "csr")
+    return _Flows(_gateway_cells(demand, rows, columns), seed, design)
+
+
+def _street_weights(roads: "MainRoads") -> tuple[Floats, Floats]:
+    """The relative traffic that each entry and each exit exchanges with the streets.
+
+    For a gateway of a main line, it is no more than a main street's.
+    """
+    entries, exits = (
+        np.where(roads.is_main_line.any(1 - side), _MAIN_STREET, gates.weights)
+        * roads.serves_streets[side]
+        for side, gates in enumerate((roads.entries, roads.exits))
+    )
+    return entries, exits
+
+
+def _gateway_cells(demand: Demand, entries: Ints, exits: Ints) -> Ints:
+    """The cells of the table of vehicles from these entries to these exits."""
     height, width = demand.problem.shape
-    return _Flows((height + rows) * demand.shape[1] + width + columns, seed.ravel(), design)
+    return (height + entries) * demand.shape[1] + width + exits
+
+
+def _road_pairs(roads: "MainRoads", entries: Ints, exits: Ints) -> csr_array:
+    """(flow, pair of roads): one where a flow from an entry to an exit joins the two, either way."""
+    entry_roads, exit_roads = roads.labels
+    return membership(np.sort([entry_roads[entries], exit_roads[exits]], 0).T @ (2**31, 1))
 
 
 def _local(demand: Demand, day: Floats, vehicles: float) -> _Flows:
@@ -144,9 +215,7 @@ def _local(demand: Demand, day: Floats, vehicles: float) -> _Flows:
     return _Flows(cells, seeds, csr_array(vstack([design] * len(legs))))
 
 
-def _crossing(
-    demand: Demand, gates: tuple["Gateways", "Gateways"], day: Floats, vehicles: float
-) -> _Flows:
+def _crossing(demand: Demand, roads: "MainRoads", day: Floats, vehicles: float) -> _Flows:
     """Crossing traffic, between each gateway and the homes and the workplaces of the area's zones.
 
     It has one effect for all of it, one for each road and one for each zone.
@@ -167,31 +236,19 @@ def _crossing(
     sizes = np.append(day.sum(1)[homes], day.sum(0)[workplaces])
     height, width = demand.outward_shape
     starts, ends = np.append(homes, height + workplaces), np.append(width + homes, workplaces)
-    cells, seeds, roads = [], [], []
-    for side, (gate, of_gates) in enumerate(zip(gates, _roads(gates), strict=True)):
-        apart = cdist(gate.positions, positions)
+    cells, seeds = [], []
+    for side, weights in enumerate(_street_weights(roads)):
+        apart = cdist((roads.entries, roads.exits)[side].positions, positions)
         pull = sizes / (apart + apart.mean() / 4)
-        seeds.append((gate.weights[:, None] * pull / pull.sum(1, keepdims=True)).ravel())
-        at_gates = problem.shape[side] + np.arange(len(of_gates))[:, None]
+        seeds.append((weights[:, None] * pull / pull.sum(1, keepdims=True)).ravel())
+        at_gates = problem.shape[side] + np.arange(len(weights))[:, None]
         rows, columns = (starts, at_gates) if side else (at_gates, ends)
         cells.append((rows * demand.shape[1] + columns).ravel())
-        roads.append(np.repeat(of_gates, len(sizes)))
-    seed = np.concatenate([part * vehicles / 2 / part.sum() for part in seeds])
+    seed = np.concatenate([part * vehicles / 2 / (part.sum() or 1) for part in seeds])
     zones = np.arange(len(seed)) % len(sizes)
     effects = [
         csr_array(np.full((len(seed), 1), _LEVEL)),
-        _GATEWAY * membership(np.concatenate(roads)),
+        _GATEWAY * membership(np.concatenate(roads.labels).repeat(len(sizes))),
         _ZONE * membership(zones),
     ]
     return _Flows(np.concatenate(cells), seed, hstack(effects, "csr"))
-
-
-def _roads(gates: tuple["Gateways", "Gateways"]) -> tuple[Ints, Ints]:
-    """A label for the road of each entry and of each exit, which two carriageways share."""
-    entries, exits = gates
-    apart = cdist(entries.positions, exits.positions)
-    nearest = apart.argmin(0)
-    is_paired = (apart.argmin(1)[nearest] == np.arange(len(nearest))) & (
-        apart.min(0) < _CARRIAGEWAYS
-    )
-    return entries.nodes, np.where(is_paired, entries.nodes[nearest], exits.nodes)

@@ -12,7 +12,8 @@ from ticodm.models.traffic.first_round import NOT_SMALL
 from ticodm.models.traffic.loading import Demand
 from ticodm.network.assignment import GAP, ROUGH_GAP, added_by_congestion
 from ticodm.network.day import Day
-from ticodm.problem.findings import TrafficFit
+from ticodm.network.road_times import membership
+from ticodm.problem.findings import CountChecks, TrafficFit
 from ticodm.problem.problem import Problem
 from ticodm.problem.sums import Gaussian, Links, Sums
 from ticodm.remarks import Remark, warning
@@ -23,6 +24,9 @@ _LARGEST_RATIO = 1.5  # between the counts and the flows that were expected on t
 _MET_RATIO = 1.15  # between the counts and the flows of the fitted table
 _LARGEST_UNEXPLAINED = 0.6  # of a typical link's flow
 _MANY_UNUSED = 0.2  # a share of the counts
+_ENOUGH_STATIONS = 20  # to compare their errors with those of class means
+_CLEARLY_LESS = 0.9  # of the class means' error, as leaving out by algebra flatters the fit
+_SMALL_ERROR = 0.2  # of the mean count, beyond counting errors: so good that it need not beat them
 _NO_WAY_OUT = (
     "A network with centroids has no place for `outside`, so give its external stations trip ends "
     "of their own, in place of --open."
@@ -63,6 +67,7 @@ def count_remarks(
         )
     else:
         yield Remark(learned)
+        yield from _on_class_means(demand, counts, counted, checks)
     # A count that is named as wrong says nothing of the level of the others.
     is_fitted = counts.of.is_fitted
     trusted = is_fitted & ~checks.is_outlier
@@ -93,6 +98,58 @@ def count_remarks(
             "No route passes these large counts: "
             f"{list_some(counts.of.names[is_lost], 10)}. Check that those roads are joined up."
         )
+
+
+def _on_class_means(
+    demand: Demand, counts: Sums[Links, Gaussian], counted: Counted, checks: CountChecks
+) -> Iterator[Remark]:
+    """Whether left-out stations are predicted any better than by the mean counts of like roads.
+
+    Counts are alike if they are of the same layers, number of directions and class of road.
+    """
+    kinds = demand.traffic.network.kinds
+    is_checked = counts.of.is_fitted & ~checks.is_outlier
+    stations = np.unique(counts.of.stations[is_checked], return_inverse=True)[1]
+    values = np.asarray(counts.values, float)[is_checked]
+    if stations.max(initial=0) + 1 < _ENOUGH_STATIONS or not values.any():
+        return
+    incidence = counted.incidence[np.flatnonzero(is_checked)]
+    layers = counted.layers[is_checked].reshape(len(values), -1)
+    alike = np.column_stack([layers, np.minimum(incidence.sum(1), 2)])
+    means = _left_out_means(values, alike, stations, np.full(len(values), values.mean()))
+    if kinds is not None:
+        in_classes = incidence[:, : len(kinds)] @ membership(kinds) > 0
+        by_class = np.column_stack([alike, in_classes.toarray()])
+        means = _left_out_means(values, by_class, stations, means)
+    error, rival_error = (
+        np.sqrt(np.mean((flows - values) ** 2)) / values.mean()
+        for flows in (checks.held_out[is_checked], means)
+    )
+    text = (
+        f"Left out in turn, the count stations are predicted with an error of {error:.0%} of the "
+        f"mean count. The mean count of each class of road has an error of {rival_error:.0%}."
+    )
+    of_counting = np.mean(counts.error.deviations[is_checked] ** 2) / values.mean() ** 2
+    if error < _CLEARLY_LESS * rival_error or error**2 - of_counting < _SMALL_ERROR**2:
+        yield Remark(text)
+    else:
+        yield warning(
+            f"{text} The link flows are not clearly better than that, so they are not to be relied on."
+        )
+
+
+def _left_out_means(values: Floats, traits: Floats, stations: Ints, fallback: Floats) -> Floats:
+    """(count,): the mean value of other stations' counts with the same (count, trait) row.
+
+    A count with no such others keeps its `fallback`.
+    """
+    groups = np.unique(traits, axis=0, return_inverse=True)[1].ravel()
+    in_group, at_station = membership(groups), membership(groups * len(values) + stations)
+    sums, numbers = (
+        in_group @ (terms @ in_group) - at_station @ (terms @ at_station)
+        for terms in (values, np.ones(len(values)))
+    )
+    return np.asarray(np.where(numbers > 0, sums / np.maximum(numbers, 1), fallback))
 
 
 def _named(counts: Sums[Links, Gaussian], chosen: Ints, flows: Floats, kind: str) -> str:

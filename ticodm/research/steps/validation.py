@@ -22,6 +22,7 @@ from ticodm.research.fitting.districts import read_nation
 from ticodm.research.fitting.true_tables import read_set, read_trips
 from ticodm.research.steps.priors import folders_of, read_lsoa_tables, read_sets
 from ticodm.research.validation.arterials import CORRIDORS, arterial_rows
+from ticodm.research.validation.census_town import CensusTown, town_rows
 from ticodm.research.validation.counts import NETWORKS, TntpCase, network_rows
 from ticodm.research.validation.held_out import (
     STREETS,
@@ -145,12 +146,14 @@ def score_trips(*, shipped: Path, trips: tuple[Path, ...] = (), table: Path) -> 
 
 
 def score_counts(*, files: list[Path], case: str, table: Path) -> None:
-    """Score a TNTP network, the arterials or a region's real counts, beside the usual methods."""
+    """Score a TNTP network, the arterials or some real counts, beside the usual methods."""
     folder = files[0].parent
     if case in NETWORKS:
         _write(network_rows(TntpCase.read(folder, case)), table)
     elif case == "arterials":
         _write((row for name in CORRIDORS for row in arterial_rows(folder, name)), table)
+    elif case == "cambridge":
+        _write(town_rows(CensusTown(*files)), table)
     else:
         region = RealCase.read(folder, case)
         _write([*region_rows(region), *(layered_rows(region) if case in REGIONS else ())], table)
