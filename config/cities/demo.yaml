@@ -6,9 +6,9 @@ surroundings: true
 # Its residents by mode are generated too. Walkers have paths of their own.
 modes: true
 mode_cost: {walk: network}
-# So are counts of its commuters' cars, one for each driver.
+# So are a day's counts of all its traffic, of which journeys to work are only a part.
 counts: synthetic
-count_factor: 1
+trips: work
 costs:
   network:
     runs: [joint, baselines, comparison]

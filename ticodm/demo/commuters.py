@@ -1,7 +1,7 @@
 """The synthetic town's true trips, made by rules that none of the fitted models shares.
 
 People search for jobs, in the town and in the settlements around it. They then choose a mode, and
-the cars of those who drive are counted on the streets.
+the cars of those who drive are counted on the streets, among all the other traffic.
 """
 
 from typing import NamedTuple
@@ -59,6 +59,10 @@ _MODES = {
 _MODE_MISJUDGEMENT = 0.3  # standard deviation of the log of perceived time
 
 # Driving, and counting cars.
+_ATTENDANCE = 0.8  # the share of drivers who go to work on the day of the counts
+_ERRANDS = 22_000  # by car, each out and back
+_PLACES_WEIGHED = 3  # for each errand, of which the nearest is chosen
+_PASSING = 4000  # cars that cross the town from one side to the other
 _KM_PER_HOUR = {"primary": 55, "secondary": 48, "residential": 30}
 _VIEWS = 8  # different perceptions of how quick the streets are
 _ROUTE_MISJUDGEMENT = 0.25  # standard deviation of the log of a link's perceived time
@@ -281,16 +285,39 @@ def choose_modes(rng: np.random.Generator, homes: Floats, workplaces: Floats) ->
     return np.array(list(_MODES))[minutes.argmin(1)]
 
 
-def count_cars(
+def drive_for_a_day(
     rng: np.random.Generator, plan: StreetPlan, homes: Floats, workplaces: Floats
+) -> tuple[Floats, Floats]:
+    """The start and the end, (journey, 2), of each car's journey in a day, in metres.
+
+    `homes` and `workplaces`, (driver, 2), are those of the people who drive to work. Errands go
+    from such homes to the nearest of a few such workplaces. Every journey is also made back again.
+    """
+    attends = rng.random(len(homes)) < _ATTENDANCE
+    from_homes = rng.choice(homes, _ERRANDS)
+    weighed = rng.choice(workplaces, (_ERRANDS, _PLACES_WEIGHED))
+    nearest = np.linalg.norm(weighed - from_homes[:, None], axis=2).argmin(1)
+    # Passing cars join two settlements, one to the west of the streets and one to the east.
+    eastings = plan.junctions[:, 0]
+    west, east = (
+        rng.choice(homes[is_beyond], _PASSING // 2)
+        for is_beyond in (homes[:, 0] < eastings.min(), homes[:, 0] > eastings.max())
+    )
+    starts = np.r_[homes[attends], from_homes, west]
+    ends = np.r_[workplaces[attends], weighed[np.arange(_ERRANDS), nearest], east]
+    return np.r_[starts, ends], np.r_[ends, starts]
+
+
+def count_cars(
+    rng: np.random.Generator, plan: StreetPlan, origins: Floats, destinations: Floats
 ) -> pd.DataFrame:
     """Traffic counts with random errors, with a row for each direction of each counting site.
 
-    `homes` and `workplaces`, (car, 2), are the two ends of every car's trip in metres.
+    `origins` and `destinations`, (journey, 2), are the two ends of every journey in metres.
     """
     links, minutes = _drivable_links(plan)
-    starts = _entry_junctions(plan, homes)
-    ends = _entry_junctions(plan, workplaces)
+    starts = _entry_junctions(plan, origins)
+    ends = _entry_junctions(plan, destinations)
     cars = _assign_cars(rng, links, minutes, starts, ends)
     flows = dict(zip(map(tuple, links.tolist()), cars, strict=True))
     to_degrees = Transformer.from_crs(CRS, 4326, always_xy=True)

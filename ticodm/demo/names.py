@@ -5,7 +5,7 @@ ZONES_FILE = "zones.geojson"
 FLOWS_FILE = "flows.csv"
 JOBS_FILE = "jobs.csv"
 MODES_FILE = "modes.csv"  # of all residents, in the town and around it
-COUNTS_FILE = "counts.csv"  # of the cars of all who start or end in the town
+COUNTS_FILE = "counts.csv"  # of all a day's traffic: commuters, errands and passing cars
 # The town with its surroundings, as a user would have them: totals and shapes, but no flows.
 REGION = {"origins": "residents.csv", "destinations": "workers.csv", "zones": "region.geojson"}
 TOWN_FILES = (

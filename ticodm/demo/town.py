@@ -19,6 +19,7 @@ from ticodm.demo.commuters import (
     commute_across,
     count_cars,
     create_posts,
+    drive_for_a_day,
     place_settlements,
     search_for_jobs,
 )
@@ -123,15 +124,16 @@ def _trip_ends(
 def _write_modes_and_counts(
     rng: np.random.Generator, folder: Path, plan: StreetPlan, home: _TripEnds, work: _TripEnds
 ) -> None:
-    """Write all residents by mode, and counts of the cars that start or end in the town."""
+    """Write all residents by mode, and counts of a day's traffic in the town."""
     modes = choose_modes(rng, home.positions, work.positions)
     by_mode = pd.crosstab(home.zones, modes)
     _write_table(folder / MODES_FILE, "Residents by method of travel to work", "area", by_mode)
 
     drives = (modes == DRIVER) & (home.is_in_town | work.is_in_town)
-    counts = count_cars(rng, plan, home.positions[drives], work.positions[drives])
+    journeys = drive_for_a_day(rng, plan, home.positions[drives], work.positions[drives])
+    counts = count_cars(rng, plan, *journeys)
     body = counts.to_csv(index=False, lineterminator="\n")
-    write_text(folder / COUNTS_FILE, f'"Cars on their way to work"\n"{LABEL}"\n\n{body}')
+    write_text(folder / COUNTS_FILE, f'"Motor vehicles in a day"\n"{LABEL}"\n\n{body}')
 
 
 def _count(zones: NDArray[np.object_], name: str) -> pd.DataFrame:

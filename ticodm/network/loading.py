@@ -7,8 +7,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import shapely
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from ticodm.network.links import LinkNetwork, Loading
 from ticodm.network.reading import positions_of
@@ -23,7 +21,6 @@ _CLASSES = {
     "secondary|arterial": 1.5,
     "tertiary|collector": 0.7,
 }
-MAIN_LINE = _CLASSES["trunk|expressway"]  # the least weight of a road for long journeys
 _EDGE = 500  # metres within the outermost junctions, in which a main road that ends is cut off
 _DETOUR = 1.3  # of a road beyond the network, against the straight line
 # Set: the power of a gateway's weight by which the way to it is quicker. It is far less than the
@@ -126,16 +123,9 @@ def extent_of(network: LinkNetwork) -> shapely.Geometry:
     return shapely.multipoints(network.positions[nodes]).convex_hull
 
 
-def main_lines_meeting(network: LinkNetwork, links: Mask) -> Mask:
-    """(link,): the whole of each motorway and trunk road that meets any of these links.
-
-    Between its slip roads, a motorway that passes a town leads neither to its streets nor from them.
-    """
-    is_main_line = class_weights(network) >= MAIN_LINE
-    ends = network.ends[is_main_line]
-    joins = coo_array((np.ones(len(ends)), ends.T), (len(network.node_ids),) * 2)
-    lines = connected_components(joins, directed=False)[1]
-    return is_main_line & np.isin(lines[network.ends[:, 0]], lines[network.ends[links]])
+def is_for_long_journeys(network: LinkNetwork) -> Mask:
+    """(link,): the motorways and trunk roads, which have traffic even if they join no street."""
+    return class_weights(network) >= _CLASSES["trunk|expressway"]
 
 
 def class_weights(network: LinkNetwork) -> Floats:

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial.distance import cdist
 
 from ticodm.network.links import LinkNetwork, reach
-from ticodm.network.loading import MAIN_LINE, Gateways, class_weights, gateways, main_lines_meeting
+from ticodm.network.loading import Gateways, class_weights, gateways, is_for_long_journeys
 from ticodm.support.arrays import Floats, Ints, Mask
 
 _CARRIAGEWAYS = 200.0  # metres, within which an entry and an exit are the two ways of one road
@@ -48,7 +48,7 @@ def main_roads(network: LinkNetwork, area: shapely.Geometry) -> MainRoads | None
     assert network.positions is not None
     lengths = np.hypot(*np.subtract(*network.positions[network.ends.T]).T)
     usable = reach(network, np.nan_to_num(lengths))
-    passing = main_lines_meeting(network, usable.to_core | usable.from_core)
+    passing = is_for_long_journeys(network)
     entries, exits = (
         gateways(network, usable[side] | passing, side, area, lengths) for side in (0, 1)
     )
@@ -67,8 +67,7 @@ def _main_lines(
     network: LinkNetwork, entries: Gateways, exits: Gateways, lengths: Floats
 ) -> tuple[Mask, Floats]:
     """`MainRoads.is_main_line` and `main_line_weights`, by Dijkstra's algorithm."""
-    weights = class_weights(network)
-    links = np.flatnonzero((weights >= MAIN_LINE) & network.is_for_cars & (lengths > 0))
+    links = np.flatnonzero(is_for_long_journeys(network) & network.is_for_cars & (lengths > 0))
     ends, firsts = np.unique(network.ends[links], axis=0, return_index=True)
     graph = csr_array((lengths[links[firsts]], tuple(ends.T)), (len(network.node_ids),) * 2)
     from_entries = dijkstra(graph, indices=entries.nodes)
@@ -82,4 +81,4 @@ def _main_lines(
     by_link = from_entries[rows][:, starts] + lengths[links] + to_exits[columns][:, finishes]
     is_passed = np.zeros(len(network), bool)
     is_passed[links] = np.isclose(by_link, driven[rows, columns, None]).any(0)
-    return is_main_line, weights * is_passed
+    return is_main_line, class_weights(network) * is_passed

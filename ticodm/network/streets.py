@@ -24,7 +24,7 @@ from ticodm.geography.network import Streets, WayLabel
 from ticodm.geography.osm.parsers import Restriction
 from ticodm.geography.osm.road_tags import turn_rule
 from ticodm.network.links import LinkNetwork, Reach, TravelMode, Uses, reach
-from ticodm.network.loading import main_lines_meeting
+from ticodm.network.loading import is_for_long_journeys
 from ticodm.network.reading import ReadNetwork
 from ticodm.remarks import Remark
 from ticodm.support.arrays import Floats, Ints, Labels, Mask
@@ -41,7 +41,8 @@ def street_links(streets: Streets, crs: CRS, mode: TravelMode) -> ReadNetwork:
     """The links to assign trips to: the connected streets, and the roads into, out or past them."""
     network, reachable, bans, is_local = _restricted_links(streets)
     kept = reachable.to_core | reachable.from_core
-    kept |= main_lines_meeting(network, kept)
+    if mode == "drive":
+        kept |= is_for_long_journeys(network)
     omissions = list(bans.omissions)
     if not kept.all():
         cut_off = network.link_ids[~kept]

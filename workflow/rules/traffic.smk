@@ -66,7 +66,7 @@ rule model_links:
 
 
 rule link_flows:
-    """Write the flow on every link in the main run."""
+    """Write the flow on every link in the main run, and any link_periods.csv beside it."""
     input:
         posterior=lambda w: run_file(city_of(w), main_run(city_of(w)), "posterior.nc"),
     output:

@@ -98,7 +98,7 @@ def _loaded(trips):
 
 @cache
 def true_flows():
-    """By link: its `kind`, and its vehicles `to work`, `home` again, `other` and on the `motorway`."""
+    """By link: its `kind`, and its vehicles `to work`, `home`, `other` and along the `motorway`."""
     commuters = CARS * gravity(1.0)
     sizes = (RESIDENTS + WORKERS) * [1.3, 0.8, 1.0, 1.2, 1.1, 0.7, 1.0, 0.9, 1.2]
     local = 1.1 * gravity(2.0)

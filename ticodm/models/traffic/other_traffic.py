@@ -184,7 +184,7 @@ def _gateway_cells(demand: Demand, entries: Ints, exits: Ints) -> Ints:
 
 
 def _road_pairs(roads: "MainRoads", entries: Ints, exits: Ints) -> csr_array:
-    """(flow, pair of roads): one where a flow from an entry to an exit joins the two, either way."""
+    """(flow, pair of roads): one where a flow joins those two roads, in either direction."""
     entry_roads, exit_roads = roads.labels
     return membership(np.sort([entry_roads[entries], exit_roads[exits]], 0).T @ (2**31, 1))
 

@@ -134,7 +134,7 @@ def _on_class_means(
         yield Remark(text)
     else:
         yield warning(
-            f"{text} The link flows are not clearly better than that, so they are not to be relied on."
+            f"{text} With no clear gain over that, the link flows are not to be relied on."
         )
 
 
@@ -258,10 +258,15 @@ def _on_other_traffic(demand: Demand, settled: Day, counted: Floats) -> Iterator
         f"trip is taken for {_two_figures(demand.factor)} vehicles {legs}, which makes "
         f"{commuting:,.0f} in all and {1 - counted[-1] / max(counted.sum(), 1e-300):.0%} of the "
         f"counted traffic. The counts put the other traffic at {other:,.0f} vehicles, which are on "
-        "the links but not in the table. If that is right, --trips work says so. If the table "
-        "holds all the traffic, give --trips all, and if all of it is alike, give --count-factor."
+        "the links but not in the table."
     )
-    yield Remark(text) if demand.problem.trip_kind else warning(text)
+    if demand.problem.trip_kind:
+        yield Remark(text)
+    else:
+        yield warning(
+            f"{text} If that is right, --trips work says so. If the table holds all the traffic, "
+            "give --trips all, and if all of it is alike, give --count-factor."
+        )
     if demand.factor < demand.usual_factor:
         yield warning(
             "The counts are too low for a whole day's traffic beside these commuters, so each trip "

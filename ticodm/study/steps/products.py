@@ -13,10 +13,11 @@ import numpy as np
 
 from ticodm.errors import ConvergenceWarning, InputError, list_some
 from ticodm.exports.formats import ExportOptions, require_geometry, write_export
-from ticodm.models.sampler import EXPECTED, LINK_FLOW
+from ticodm.models.sampler import BY_CLASS, EXPECTED, LINK_FLOW
 from ticodm.posterior.links import write_flow_file
 from ticodm.posterior.posterior import StoredRun, open_run
 from ticodm.posterior.scores import score
+from ticodm.posterior.store import FLOW_FILES
 from ticodm.problem.constraints import FREE
 from ticodm.study.intermediates import Row, read_rows, write_rows
 from ticodm.support.arrays import Ints
@@ -106,8 +107,18 @@ def export_run(
 
 
 def export_links(*, posterior: Path, file: Path) -> None:
-    """Write the flows of an assigned run on the links of its network."""
-    write_flow_file(file, open_run(posterior), LINK_FLOW)
+    """Write the flows of an assigned run on its links, and beside them any by period and class.
+
+    Only the finished run shows whether it has the second file, so no rule can promise that.
+    """
+    run = open_run(posterior)
+    by_layer = BY_CLASS[LINK_FLOW]
+    beside = file.with_name(FLOW_FILES[by_layer])
+    if by_layer in run.names:
+        write_flow_file(beside, run, by_layer)
+    else:
+        beside.unlink(missing_ok=True)
+    write_flow_file(file, run, LINK_FLOW)
 
 
 def _with_sites(options: ExportOptions, run: StoredRun, path: Path) -> ExportOptions:
