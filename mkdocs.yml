@@ -36,6 +36,7 @@ nav:
       - evidence.md
       - networks.md
       - counts.md
+      - census-towns.md
       - validation.md
       - coarse-flows.md
       - segments.md

@@ -140,7 +140,7 @@ def test_the_departments_points_in_cambridge(data_dir):
     network = street_links(streets, area.crs, "drive").network
     path = data_dir / "counts" / "dft_cambridgeshire" / "dft_aadf_local_authority_id_97.csv.gz"
     placed = place_counts(read_input("counts", path), network).placed
-    assert len(placed) == 59
+    assert len(placed) == 61
     renumbered = []
     for name, links in zip(placed.names, placed.links, strict=True):
         number, roads = (

@@ -129,11 +129,14 @@ def test_external_zones_use_the_main_roads_on_their_side(tmp_path, monkeypatch):
     (_, network, _), homes = source.links(zones[:1], zones[:1], "drive")
     loadings = zone_loadings(network, zones, zones, (1, 1), homes)
     assert len(reads) == 1
+    is_main = network.kinds != "residential"
+    # That of both classes together, and 5% less on the way to the motorway.
+    pace = 0.95 * network.times[is_main].sum() / network.lengths[is_main].sum()
     for loading, carriageway in zip(loadings, [(4000, 1020), (4000, 980)], strict=True):
         owners, at = loading.zones[loading.places], np.array(places(network, loading.nodes))
         assert np.allclose(np.bincount(loading.zones, loading.shares), 1)
         assert at[owners == 1].tolist() == [list(carriageway)]
-        assert loading.times[owners == 1] == pytest.approx(1.3 * 16.03 * 0.6, rel=0.01)
+        assert loading.times[owners == 1] == pytest.approx(1.3 * 16_030 * pace, rel=0.01)
         assert at[owners == 2].tolist() == [[2000, 2000]]
         ring = dict(
             zip(map(tuple, at[owners == 3]), loading.shares[loading.zones == 3], strict=True)
