@@ -18,6 +18,7 @@ from ticodm.models.traffic.loading import Demand
 from ticodm.network.other_traffic import OtherTraffic
 from ticodm.posterior.validation import count_frame
 from ticodm.posterior.vehicles import stored_vehicles
+from ticodm.study.steps.products import export_links
 from ticodm.support.clock import usual_profile
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -321,3 +322,13 @@ def test_the_jacobian_matches_finite_differences(layer_shares):
     assert other.jacobian(effects, csr_array(shares), layers) == pytest.approx(
         np.transpose(slopes), rel=1e-5, abs=1e-6
     )
+
+
+def test_a_citys_links_have_their_classes_beside_them_only_if_there_are_any(reconstruct, tmp_path):
+    beside = tmp_path / "link_periods.csv"
+    for factor, has_classes in ((None, True), (4, False)):
+        folder = tmp_path / f"run {factor}"
+        reconstruct(count_factor=factor, out=folder)
+        export_links(posterior=folder / "posterior.nc", file=tmp_path / "links.csv")
+        assert beside.exists() == has_classes
+        assert not has_classes or beside.read_text() == (folder / beside.name).read_text()

@@ -67,7 +67,7 @@ def count_remarks(
         )
     else:
         yield Remark(learned)
-        yield from _on_class_means(demand, counts, counted, checks)
+        yield from _on_class_means(demand, counts, counted, checks, assigned)
     # A count that is named as wrong says nothing of the level of the others.
     is_fitted = counts.of.is_fitted
     trusted = is_fitted & ~checks.is_outlier
@@ -101,11 +101,16 @@ def count_remarks(
 
 
 def _on_class_means(
-    demand: Demand, counts: Sums[Links, Gaussian], counted: Counted, checks: CountChecks
+    demand: Demand,
+    counts: Sums[Links, Gaussian],
+    counted: Counted,
+    checks: CountChecks,
+    assigned: Floats,
 ) -> Iterator[Remark]:
     """Whether left-out stations are predicted any better than by the mean counts of like roads.
 
-    Counts are alike if they are of the same layers, number of directions and class of road.
+    Counts are alike if they are of the same layers, number of directions and class of road. The
+    linearised fit may promise more than the (count,) `assigned` flows achieve on fitted counts.
     """
     kinds = demand.traffic.network.kinds
     is_checked = counts.of.is_fitted & ~checks.is_outlier
@@ -121,13 +126,14 @@ def _on_class_means(
         in_classes = incidence[:, : len(kinds)] @ membership(kinds) > 0
         by_class = np.column_stack([alike, in_classes.toarray()])
         means = _left_out_means(values, by_class, stations, means)
-    error, rival_error = (
+    left_out_error, fitted_error, rival_error = (
         np.sqrt(np.mean((flows - values) ** 2)) / values.mean()
-        for flows in (checks.held_out[is_checked], means)
+        for flows in (checks.held_out[is_checked], assigned[is_checked], means)
     )
+    error = max(left_out_error, fitted_error)
     text = (
-        f"Left out in turn, the count stations are predicted with an error of {error:.0%} of the "
-        f"mean count. The mean count of each class of road has an error of {rival_error:.0%}."
+        f"Left out in turn, the count stations are predicted with an error of at least {error:.0%} "
+        f"of the mean count. The mean count of each class of road has one of {rival_error:.0%}."
     )
     of_counting = np.mean(counts.error.deviations[is_checked] ** 2) / values.mean() ** 2
     if error < _CLEARLY_LESS * rival_error or error**2 - of_counting < _SMALL_ERROR**2:

@@ -18,7 +18,7 @@ from ticodm.research.validation.count_runs import DRAWS, finished_run, flow_scor
 from ticodm.research.validation.real_counts import FOLDS
 from ticodm.research.validation.scoring import MODEL, ScoreRow
 
-_SEEDS = range(3)  # choices of the folds
+_SEEDS = range(2)  # choices of the folds
 _LABELS: ScoreRow = {"case": "cambridge", "inputs": "census totals"}
 _CLASS_MEANS = {"road_class": "means by OSM's class", "category": "means by the Department's class"}
 
