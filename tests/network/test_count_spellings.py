@@ -10,13 +10,17 @@ import pytest
 from tests.network.test_placing import NETWORK
 from ticodm.errors import InputError
 from ticodm.inputs.account import Entry
+from ticodm.inputs.labelled import LayerNames
 from ticodm.inputs.reading import read_input
 from ticodm.network.counts.classes import TableLayers
 from ticodm.network.placing import place_counts
 from ticodm.remarks import texts
-from ticodm.support.clock import Period
+from ticodm.support.clock import Period, period_names
 
 MORNING = TableLayers((Period.between("AM", 420, 480), Period.between("later", 480, 540)))
+BY_CLASS = TableLayers(
+    MORNING.periods, ("car", "hgv"), (0, 1), {"car": frozenset([0]), "hgv": frozenset([1])}
+)
 
 
 @pytest.fixture
@@ -24,8 +28,9 @@ def place(tmp_path):
     def place(text, layers=MORNING, network=NETWORK, **columns):
         """The counts by name, and the warnings. Bars part the lines of the `text`."""
         (tmp_path / "counts").write_text(text.replace("|", "\n"))
-        named = {f"counts.{part}": name for part, name in columns.items()}
-        counts = read_input("counts", tmp_path / "counts", named)
+        named = {f"counts.{part}".removesuffix(".value"): name for part, name in columns.items()}
+        names = LayerNames(tuple(period_names(layers.periods)))
+        counts = read_input("counts", tmp_path / "counts", named, layers=names)
         provenance, placed, used = place_counts(counts, network, layers=layers)
         assert used + sum(gone.amount or 0 for gone in provenance.omissions) == provenance.read
         entry = Entry("counts", read=provenance.read, omissions=provenance.omissions)
@@ -61,6 +66,9 @@ def place(tmp_path):
         "link,day,hour,count|b,Mon,7,90|b,Tue,7,110|b,Total,7,200|b,Mon,8,200",
         "link,time,flow (veh/h)|b,07:00,80|b,07:30,120|b,08:00,200|b,08:30,200",
         "link,06:00,07:00,08:00,09:00|b,5,100,200,5",
+        "link,07:00-07:20,07:20-07:59,08:00-09:00|b,40,60,200",
+        "link,07:00,07:30,08:00,08:30,total|b,40,60,90,110,300",
+        "link,hour,car_count,hgv_count|b,7,90,10|b,8,170,30",
         "link,hour,Cars,HGVs|b,7,90,10|b,8,170,30",
         "link,hour,Type,count|b,7,Car,90|b,7,Bus,10|b,8,Car,170|b,8,Bus,30",
         "link,hour,lane,count|b,7,1,60|b,7,2,40|b,7,All,100|b,8,1,80|b,8,2,120|b,8,All,200",
@@ -102,6 +110,9 @@ def test_columns_that_only_describe_a_road_change_nothing(place, text):
     [
         ("link,hour,count|b,23,5|b,24,7|b,1,9", [21], ""),
         ("link,period,count|b,AM,100|b,IP,100|b,PM,200", [400], ""),
+        ("link,AM,IP,PM|b,100,100,200", [400], ""),
+        ("link,AM,PM,daily|b,100,200,900", [900], ""),
+        ("link,period,count|b,day,100|b,night,50", [150], ""),
         ("link,period,count|b,AM,100|b,PM,200|b,daily,900|c,daily,700", [900, 700], ""),
         (
             "link,period,count|b,AM,100|b,PM,200|c,AM,50|d,AM,1|d,PM,2",
@@ -143,6 +154,49 @@ def test_compass_directions_are_not_merged_on_a_network_with_no_positions(place)
     assert counts == {"3 to 1": 5} and "do not tell which way" in warnings
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "link,AM,later|b,100,200",
+        "link,am_count,Later Volume,PM|b,100,200,5",
+        "link,AM,count|b,100,300",
+        "link,AM,later,total|b,100,200,300",
+        "link,AM_car,AM_hgv,car_later,hgv_later|b,90,10,170,30",
+        "link,class,AM,later|b,car,90,170|b,hgv,10,30",
+        "link,period,count|b,AM,100|b,AM + later,300",
+        f"link,{','.join(map(str, range(1, 25)))}|b,{'9,' * 7}100,200{',9' * 15}",
+    ],
+)
+def test_ways_to_name_two_periods(place, text):
+    assert place(text) == ({"link b (AM)": 100, "link b (later)": 200}, "")
+
+
+def test_a_named_column_is_of_the_period_in_its_heading(place):
+    assert place("link,AM,later|b,100,200", value="AM") == ({"link b (AM)": 100}, "")
+    assert place("link,AM_vph,later_vph|b,100,200", value="AM_vph") == ({"link b (AM)": 100}, "")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "link,period,class,count|b,AM,all,100|b,later,all,200|b,,hgv,30",
+        "link,day,period,class,count|b,Mon,AM,all,100|b,Mon,later,all,200|b,Tue,,hgv,30",
+        "link,AM,later,hgv|b,100,200,30",
+    ],
+)
+def test_a_class_for_the_day_is_kept_beside_all_vehicles_by_period(place, text):
+    counts = {"link b (AM)": 100, "link b (later)": 200, "link b (hgv)": 30}
+    assert place(text, BY_CLASS) == (counts, "")
+
+
+def test_a_screenline_takes_no_truck_twice(place, tmp_path):
+    rows = "b,river,AM,,100|b,river,later,,200|b,river,,hgv,30|d,river,,,|,river,,,500"
+    counts, _ = place(f"link,screenline,period,class,count|{rows}", BY_CLASS)
+    assert counts["the rest of screenline river"] == 200
+    placed = place_counts(read_input("counts", tmp_path / "counts"), NETWORK, None, BY_CLASS).placed
+    assert placed.values[placed.screenline_counts["river"]].sum() == 500
+
+
 def test_any_column_can_be_named_as_the_lane(place):
     assert place("link,tube,count|b,near,60|b,far,40", lane="tube") == ({"link b": 100}, "")
 
@@ -157,6 +211,7 @@ def test_any_column_can_be_named_as_the_lane(place):
             "link,start,end,count|b,2024-05-01 00:00,2024-05-08 00:00,9|c,07:00,08:00,9",
             "several days",
         ),
+        ("link,2019,2020,2021,2022|b,1,2,3,4", "needs a column headed count"),
         ("link,class,count|b,bicycle,9", "trips are by motor vehicle"),
     ],
 )

@@ -18,13 +18,19 @@ from ticodm.building.ends_by_layer import (
     day_totals,
     group_ends,
 )
-from ticodm.building.known_layers import CellsByPeriod, group_cells, trips_by_period
+from ticodm.building.known_layers import (
+    CellsByPeriod,
+    group_cells,
+    rounded_by_layer,
+    trips_by_period,
+)
 from ticodm.building.layer_groups import NO_GROUP, Grouped, group_parts, side_by_side
 from ticodm.building.purposes import Purposes, make_purposes, rest_has_trips
 from ticodm.building.segments import SEGMENT_ENDS
 from ticodm.building.trip_ends import AGREEMENT, MARGINS
 from ticodm.building.zones import Side
 from ticodm.errors import InputError, list_some, require_number
+from ticodm.files.provenance import Provenance
 from ticodm.files.values import Counts, Pairs
 from ticodm.inputs.declaration import Inputs, flag
 from ticodm.inputs.labelled import Layered, SegmentTotals
@@ -40,7 +46,7 @@ class LayerInputs(NamedTuple):
     ends: Ends
     purposes: Purposes | None
     cells: pd.DataFrame | None  # (pair, period)
-    base: Grouped | None
+    base: Grouped | None  # with no --base, the known cells by class
     notes: list[str]
 
 
@@ -53,9 +59,15 @@ def day_inputs(inputs: Inputs, sides: tuple[Side, Side] | None) -> tuple[Inputs,
     named = period_names(with_rest(declared))
     grouped = {} if inputs.time_of_day else group_ends(inputs, named)
     base = _grouped_base(inputs, named)
-    cells = None
-    if isinstance(inputs.cells, Layered):
-        cells = group_cells(inputs.cells, named, whole=not inputs.round)
+    cells, by_class = group_cells(inputs.cells, named, whole=not inputs.round)
+    if cells and by_class and _cells_give_ends(cells.day, inputs):
+        if inputs.round and (by_class.frame % 1).any(axis=None):
+            # Ends that were rounded apart from the cells might leave some trips no room.
+            cells, by_class = rounded_by_layer(inputs.cells, named, cells.day.values.sum())
+            inputs = replace(inputs, round=False, total=None)
+        grouped = _ends_of(by_class, "is taken as the whole table")
+    elif base and base.segments and inputs.base_gives_ends:
+        grouped = _ends_of(base, "stands for the trip ends, so its scale matters")
     periods, notes = _table_periods(inputs, declared, grouped, base, cells)
     names = period_names(periods)
 
@@ -71,8 +83,8 @@ def day_inputs(inputs: Inputs, sides: tuple[Side, Side] | None) -> tuple[Inputs,
     if base:
         base = _base_within(base, names)
         day["base"] = base.day()
-        if base.periods and _base_gives_ends(inputs):
-            ends = _sums_of_base(base, 0), _sums_of_base(base, 1)
+        if base.periods and inputs.base_gives_ends and not grouped:
+            ends = completed(_sums(base, 0), names), completed(_sums(base, 1), names)
     if cells:
         day["cells"] = cells.day
     summed = replace(inputs, **day)
@@ -80,7 +92,13 @@ def day_inputs(inputs: Inputs, sides: tuple[Side, Side] | None) -> tuple[Inputs,
         _check_no_more_trips(inputs, summed, ends, names)
     known = None
     if cells:
-        known = trips_by_period(cells, names, is_whole_table=_is_whole_table(cells.day, summed))
+        is_whole_table = _is_whole_table(cells.day, summed)
+        if names:
+            known = trips_by_period(cells, names, is_whole_table=is_whole_table)
+        if by_class:
+            is_pattern = is_whole_table and inputs.base is None and _has_segments(by_class, summed)
+            base = by_class.within(by_class.periods and names) if is_pattern else base
+            notes.append(_note_on_classes(by_class, is_pattern=is_pattern))
     return summed, LayerInputs(periods, ends, purposes, known, base, notes)
 
 
@@ -125,7 +143,7 @@ def _table_periods(
     elif timed:
         source = timed[0].source
         has_rest = any(ends.has_trips_in(-1) for ends in timed)
-    elif base and base.periods and _base_gives_ends(inputs):
+    elif base and base.periods and inputs.base_gives_ends:
         source = base.source
         has_rest = base.has_trips_in(-1)
     elif cells and _is_whole_table(cells.day, replace(inputs, **day_totals(grouped, inputs))):
@@ -188,7 +206,7 @@ def _grouped_base(inputs: Inputs, periods: Sequence[str]) -> Grouped | None:
     segments: tuple[str, ...] = ()
     if any(layer.segment for layer in base.parts):
         by_segment = (getattr(inputs, name) for name in (*MARGINS, *SEGMENT_ENDS))
-        segments = segment_names(segments_among(by_segment))
+        segments = segment_names(segments_among(by_segment) or segments_among([base]))
     is_timed = any(layer.period for layer in base.parts)
     parts = side_by_side(base, whole=False)
     return group_parts(base.provenance, parts, base.parts, periods if is_timed else (), segments)
@@ -207,13 +225,39 @@ def _base_within(base: Grouped, periods: Sequence[str]) -> Grouped:
     return base
 
 
-def _base_gives_ends(inputs: Inputs) -> bool:
-    """Whether the sums of the base stand for estimated trip ends."""
-    has_ends = any(getattr(inputs, name) is not None for name in (*MARGINS, *SEGMENT_ENDS))
-    return inputs.ends_error is not None and not has_ends
+# Trip ends that follow from a table
 
 
-def _sums_of_base(base: Grouped, axis: int) -> Grouped:
-    """The trips of each group of the base from its origins (axis 0) or to its destinations."""
-    sums = replace(base, frame=base.frame.groupby(level=axis).sum())
-    return completed(sums, base.periods)
+def _sums(table: Grouped, axis: int) -> Grouped:
+    """The trips of each group of a table from its origins (axis 0) or to its destinations."""
+    return replace(table, frame=table.frame.groupby(level=axis).sum())
+
+
+def _ends_of(table: Grouped, role: str) -> dict[str, Grouped]:
+    """Both margins of a table by class, by name. `role` says in a note why they are used."""
+    unread = replace(table, provenance=Provenance(table.source))
+    noted = unread.noting(f"it {role}. Its classes are the segments, and have its sums at each end")
+    return {name: _sums(noted, axis) for axis, name in enumerate(MARGINS)}
+
+
+def _cells_give_ends(cells: Pairs, inputs: Inputs) -> bool:
+    """Whether no input says that there are more trips than the known cells hold."""
+    if inputs.has_ends or inputs.ends_error is not None or inputs.open:
+        return False
+    if inputs.total is None:
+        return inputs.jobs is None and inputs.residents is None
+    return _is_whole_table(cells, inputs)
+
+
+def _has_segments(table: Grouped, day: Inputs) -> bool:
+    """Whether the classes of a table are the run's segments."""
+    segments = segments_among(getattr(day, name) for name in SEGMENT_ENDS)
+    return set(map(str.casefold, segments)) == set(map(str.casefold, table.segments))
+
+
+def _note_on_classes(cells: Grouped, *, is_pattern: bool) -> str:
+    """What becomes of the classes of the known cells, which may be the pattern of the segments."""
+    note = f"{Path(cells.source).name}: a pair's trips are exact only for all its classes together."
+    if is_pattern:
+        return f"{note} Each draw splits them again, near to the file's own shares."
+    return f"{note} The file's shares of the classes are not used."

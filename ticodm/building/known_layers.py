@@ -20,7 +20,8 @@ from ticodm.building.segments import fit_both_ways
 from ticodm.errors import InputError, list_some
 from ticodm.files.provenance import Provenance
 from ticodm.files.values import Pairs
-from ticodm.inputs.labelled import Layered, round_keeping_sum
+from ticodm.inputs.labelled import Layer, Layered, map_parts, round_keeping_sum, rounded_pairs
+from ticodm.inputs.periods import segment_names
 from ticodm.problem.layers import KnownLayers
 from ticodm.problem.problem import Problem
 from ticodm.support.arrays import frozen
@@ -38,8 +39,56 @@ class CellsByPeriod(NamedTuple):
         return any(pairs.has_trips_in(-1) for pairs in self.alike)
 
 
-def group_cells(cells: Layered, periods: Sequence[str], *, whole: bool) -> CellsByPeriod:
-    """The cells by period, of which each pair may have its own. They must be `whole` if asked."""
+def group_cells(
+    cells: Layered | Pairs | None, periods: Sequence[str], *, whole: bool
+) -> tuple[CellsByPeriod | None, Grouped | None]:
+    """Cells that are given in parts: by period, and by period and class if they have classes.
+
+    They must be `whole` numbers if asked.
+    """
+    if not isinstance(cells, Layered):
+        return None, None
+    of_periods, by_class = _without_classes(cells, periods, whole=whole)
+    return _by_period(of_periods, periods, whole=whole), by_class
+
+
+def rounded_by_layer(
+    cells: Layered, periods: Sequence[str], trips: float
+) -> tuple[CellsByPeriod, Grouped]:
+    """The `group_cells` of cells by class that hold so many `trips`, with each part rounded."""
+    by_period, by_class = group_cells(map_parts(rounded_pairs, cells), periods, whole=False)
+    assert by_period and by_class
+    provenance = replace(by_period.day.provenance, read=trips)
+    return by_period._replace(day=replace(by_period.day, provenance=provenance)), by_class
+
+
+def _without_classes(
+    cells: Layered, periods: Sequence[str], *, whole: bool
+) -> tuple[Layered, Grouped | None]:
+    """The cells with their classes added up; and by period and class, if they have classes.
+
+    A pair that has no row for a class has no trips of it.
+    """
+    classes = segment_names([layer.segment for layer in cells.parts])
+    if not classes:
+        return cells, None
+    parts = side_by_side(cells, whole=whole)
+    unread = Provenance(cells.source)
+    timed = periods if any(layer.period for layer in cells.parts) else ()
+    by_class = group_parts(unread, parts, cells.parts, timed, classes, is_exact=whole)
+    by_period = {}
+    for period in dict.fromkeys(layer.period for layer in cells.parts):
+        columns = {k: layer for k, layer in enumerate(cells.parts) if layer.period == period}
+        labels = [Layer(segment=layer.segment) for layer in columns.values()]
+        listed = parts[list(columns)].dropna(how="all")
+        sums = group_parts(unread, listed, labels, (), classes, is_exact=whole).frame.sum(axis=1)
+        by_period[Layer(period)] = typed(unread, sums)
+    trips = sum(part.values.sum() for part in by_period.values())
+    return Layered(counted_once(cells.provenance, parts.sum().sum(), trips), by_period), by_class
+
+
+def _by_period(cells: Layered, periods: Sequence[str], *, whole: bool) -> CellsByPeriod:
+    """The cells by period, of which each pair may have its own."""
     parts = side_by_side(cells, whole=whole)
     labels = list(cells.parts)
     is_listed = parts.notna().to_numpy()

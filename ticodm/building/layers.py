@@ -16,7 +16,7 @@ from ticodm.inputs.account import AccountBook
 from ticodm.inputs.declaration import Inputs
 from ticodm.problem.layers import LayerBase, Layering, Purpose
 from ticodm.problem.problem import Problem
-from ticodm.support.arrays import frozen
+from ticodm.support.arrays import Floats, frozen
 
 
 def with_layers(
@@ -41,8 +41,27 @@ def _layer_base(base: Grouped, inputs: Inputs, problem: Problem) -> LayerBase | 
     grouped = on_layers(base, problem)
     if grouped.frame.empty or (grouped.groups == 0).all():
         return None
-    trips = parts_on_zones(inputs.base, grouped.frame.to_numpy(), inputs.base_zones, problem)
+    if inputs.base is None:
+        trips = _shares_of_all_trips(grouped.frame, problem)
+    else:
+        trips = parts_on_zones(inputs.base, grouped.frame.to_numpy(), inputs.base_zones, problem)
     return LayerBase(frozen(grouped.groups.astype(np.int64)), frozen(trips))
+
+
+def _shares_of_all_trips(cells: pd.DataFrame, problem: Problem) -> Floats:
+    """(group, origin, destination): the (pair, group) known cells, scaled to a sum of one.
+
+    Whole numbers would be taken for an earlier count, whose noise is smoothed away.
+    """
+    rows, columns = (
+        cells.index.get_level_values(axis).map(side.places).to_numpy(float)
+        for axis, side in enumerate(problem.space.sides)
+    )
+    is_kept = np.isfinite(rows + columns)
+    trips = np.zeros((*problem.shape, cells.shape[1]))
+    places = rows[is_kept].astype(int), columns[is_kept].astype(int)
+    np.add.at(trips, places, cells.to_numpy()[is_kept])
+    return np.ascontiguousarray(np.moveaxis(trips, -1, 0) / trips.sum())
 
 
 def _on_zones(purposes: Purposes, problem: Problem) -> tuple[Purpose, ...]:

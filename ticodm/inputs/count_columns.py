@@ -2,10 +2,10 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import geopandas as gpd
 import numpy as np
@@ -20,7 +20,9 @@ from ticodm.files.vector import is_vector_file, read_zones
 from ticodm.inputs.count_times import TIME_HEADINGS, clock_headings
 from ticodm.inputs.count_xml import is_xml, read_xml_counts
 from ticodm.inputs.modes import recognised_modes
+from ticodm.inputs.periods import means_all, named_layers
 from ticodm.network.counts.locating import IDS
+from ticodm.network.counts.timeline import PART_OF_DAY
 from ticodm.remarks import Remark, texts
 from ticodm.support.vehicles import vehicle_kind
 
@@ -79,6 +81,26 @@ _OLD_CLASSES = {
     **{"fdpc": "pedal_cycles", "fd2wmv": "two_wheeled_motor_vehicles", "fdcar": "cars_and_taxis"},
     **{"fdbus": "buses_and_coaches", "fdlgv": "lgvs", "fdhgv": "all_hgvs"},
 }
+_OF_COUNTS = "(count|volume|vol|flow|veh|vehicle)s?"  # words beside a label, as in AM_count
+
+
+class TimedColumn(NamedTuple):
+    """What a column counts, by its heading: a span in seconds or a period, and any class."""
+
+    start: float = np.nan
+    end: float = np.nan
+    period: str = ""
+    vehicles: str = ""
+
+
+class CountTable(NamedTuple):
+    """A table of counts, with each of its columns known."""
+
+    table: Headed
+    provenance: Provenance
+    shapes: gpd.GeoSeries | None
+    timed: dict[str, TimedColumn]  # by part: all the columns of counts, if headings give the times
+    is_simulated: bool
 
 
 def has_unit(table: Headed, unit: str) -> bool:
@@ -88,10 +110,8 @@ def has_unit(table: Headed, unit: str) -> bool:
     return bool(re.search(rf"\b({unit})\b", " ".join(words)))
 
 
-def count_table(
-    counted: Any, choice: Choice
-) -> tuple[Headed, Provenance, gpd.GeoSeries | None, bool]:
-    """The columns of the counts, their provenance, any shapes, and whether they are simulated."""
+def count_table(counted: Any, choice: Choice, periods: Sequence[str]) -> CountTable:
+    """Find the columns of a file or an object of counts. `periods` are the names of the run's."""
     source = source_of(counted, choice.input)
     xml = shapes = None
     if isinstance(counted, str | PathLike):
@@ -117,11 +137,12 @@ def count_table(
                 del table.columns[part]
     _settle_via_node(table)
     _settle_class(table)
-    _find_wide_columns(table)
+    _find_class_columns(table)
+    timed = _timed_columns(table, periods)
     provenance = _provenance(table)
     if xml is not None:
         provenance = replace(xml.provenance, read=provenance.read)
-    return table, provenance, shapes, xml is not None and xml.is_simulated
+    return CountTable(table, provenance, shapes, timed, xml is not None and xml.is_simulated)
 
 
 def _provenance(table: Headed) -> Provenance:
@@ -132,7 +153,7 @@ def _provenance(table: Headed) -> Provenance:
     if not wide:
         return provenance
     (reading,) = texts(replace(table, columns=narrow).provenance("counts").remarks, "reading")
-    what = "classes" if any(part.startswith("class ") for part in table.columns) else "times"
+    what = "times" if any(part.startswith("time ") for part in table.columns) else "classes"
     headings = list_some(f'"{table.sheet.heading(column)}"' for column in wide)
     whole = Remark(f"{reading[:-1]}, {what} from {headings}.", "reading")
     return replace(provenance, remarks=(whole, *provenance.without_reading().remarks))
@@ -202,26 +223,101 @@ def _settle_class(table: Headed) -> None:
         del table.columns["class"]
 
 
-def _find_wide_columns(table: Headed) -> None:
-    """Add a part for each column that counts one class, or else one time of day."""
-    is_all_vehicles = "class" not in table and not table.choice.value
-    unread = {k: name for k, name in enumerate(table.headings) if k not in table.columns.values()}
-    classes = {
-        column: _OLD_CLASSES.get(plain(heading), folded(heading))
-        for column, heading in unread.items()
-    }
-    classes = {
-        column: label
-        for column, label in classes.items()
-        if is_all_vehicles and class_kind(label) and _holds_counts(table, column)
-    }
-    table.columns.update({f"class {label}": column for column, label in classes.items()})
-    if "value" in table or classes:
+def _unread(table: Headed) -> dict[int, str]:
+    """The heading of each column that is no part yet."""
+    return {k: name for k, name in enumerate(table.headings) if k not in table.columns.values()}
+
+
+def _label_words(heading: str, table: Headed) -> list[str]:
+    """The words of a heading, less those that only say what it counts, as in `truck_AADT`."""
+    of_value = plain(table.heading("value")) if "value" in table else ""
+    unit = of_value if re.fullmatch(f"{DAILY}|{HOURLY}", of_value) else _OF_COUNTS
+    words = re.split(r"[\s_]+", heading.strip())
+    return [word for word in words if not re.fullmatch(unit, word.casefold())]
+
+
+def _class_label(heading: str, table: Headed) -> str:
+    """The class that a heading names, or a blank."""
+    whole = _OLD_CLASSES.get(plain(heading), folded(heading))
+    return next(filter(class_kind, [whole, folded(" ".join(_label_words(heading, table)))]), "")
+
+
+def _find_class_columns(table: Headed) -> None:
+    """Add a part for each column that counts one class."""
+    if "class" in table or table.choice.value:
         return
-    times = clock_headings(unread)
-    if not times:
+    for column, heading in _unread(table).items():
+        label = _class_label(heading, table)
+        if label and _holds_counts(table, column):
+            table.columns.setdefault(f"class {label}", column)
+
+
+def _timed_columns(table: Headed, periods: Sequence[str]) -> dict[str, TimedColumn]:
+    """Add a part for each column that is headed by a time or a period, and describe them all.
+
+    Beside another column of counts, they are read only if the run has `periods` that need them.
+    """
+    counted = [part for part in table.columns if part == "value" or part.startswith("class ")]
+    unread = _unread(table)
+    timed: dict[int, TimedColumn] = {}
+    has_times = any(part in table for part in ("start", "end", "time", "hour", "period"))
+    if not has_times:
+        if table.choice.value:
+            heading = re.sub(rf"(?i)[\s_]\W?({HOURLY}|veh/h)\W?$", "", table.heading("value"))
+            column = _period_column(heading, table, periods) if periods else None
+            return {"value": column} if column else {}
+        timed = _period_columns(unread, table, periods) if periods else {}
+        if not (timed or counted):
+            timed = _period_columns(unread, table, ())
+    if not timed and (not counted or (periods and not has_times)):
+        timed = {k: TimedColumn(*span) for k, span in clock_headings(unread).items()}
+    if not (timed or counted):
         raise table.lacks("a column headed count")
-    table.columns.update({f"time {second}": column for column, second in times.items()})
+    if not timed:
+        return {}
+    table.columns.update({f"time {column}": column for column in timed})
+    of_parts = {f"time {column}": label for column, label in timed.items()}
+    for part in counted:
+        if part == "value":
+            of_parts[part] = TimedColumn(period="total" * (plain(table.heading(part)) == "total"))
+        else:
+            of_parts[part] = TimedColumn(vehicles=part.removeprefix("class "))
+    return of_parts
+
+
+def _period_columns(
+    headings: Mapping[int, str], table: Headed, periods: Sequence[str]
+) -> dict[int, TimedColumn]:
+    """The columns that are headed by a period, and beside those any of the whole day."""
+    columns = {k: _period_column(heading, table, periods) for k, heading in headings.items()}
+    timed = {k: column for k, column in columns.items() if column}
+    whole = {k: name for k, name in headings.items() if name and means_all(name)}
+    return {k: TimedColumn(period=name) for k, name in whole.items() if timed} | timed
+
+
+def _period_column(heading: str, table: Headed, periods: Sequence[str]) -> TimedColumn | None:
+    """The period that a heading names, with any class before or after it, as in `AM_hgv`.
+
+    With no `periods`, it must have a usual name for a part of the day.
+    """
+
+    def is_period(label: str) -> bool:
+        if not periods:
+            return bool(PART_OF_DAY.fullmatch(re.sub(r"[\W_]", "", label.casefold())))
+        is_named = label.casefold() in map(str.casefold, periods)
+        return is_named or (not means_all(label) and named_layers(label, periods) is not None)
+
+    words = _label_words(heading, table)
+    splits: list[tuple[list[str], list[str]]] = [([heading], []), (words, [])]
+    for k in range(1, len(words)):
+        splits += [(words[:k], words[k:]), (words[k:], words[:k])]
+    for of_period, of_class in splits:
+        vehicles = folded(" ".join(of_class))
+        is_class = "class" not in table and class_kind(vehicles)
+        for period in (" ".join(of_period), "_".join(of_period)):
+            if is_period(period) and (is_class or not of_class):
+                return TimedColumn(period=period, vehicles=vehicles)
+    return None
 
 
 def _holds_counts(table: Headed, column: int) -> bool:

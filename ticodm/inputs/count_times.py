@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ticodm.files.tabular.headed import Headed, plain
 from ticodm.network.counts.findings import Findings
 from ticodm.network.counts.timeline import DAY, HOUR
+from ticodm.support.arrays import Floats
 
 _OF_A_SPAN = "(time|hour|date|datetime|timestamp|interval|period|sec|seconds|min|minutes)?"
 TIME_HEADINGS = {
@@ -94,21 +96,41 @@ def read_times(
     return times
 
 
-def clock_headings(headings: Mapping[int, str]) -> dict[int, float]:
-    """The start in seconds of each column that is headed by a time of day, if there are several.
+def clock_headings(headings: Mapping[int, str]) -> dict[int, tuple[float, float]]:
+    """The start and end in seconds of each column that is headed by a range or by a time of day.
 
-    Beside headings such as 115p, one with no letter is of the morning.
+    Single times must be several, and each lasts for the least step between them. Beside headings
+    such as 115p, one with no letter is of the morning.
     """
     stamps = {column: _stamp(heading) for column, heading in headings.items()}
     timed = {column: stamp for column, stamp in stamps.items() if np.isfinite(stamp.start)}
-    bare = np.array([stamp.start for stamp in timed.values() if stamp.is_bare])
-    has_afternoon = any(re.search(r"(?i)\d ?pm?$", headings[column]) for column in timed)
-    if len(timed) < _FEWEST_TIME_COLUMNS or not (_are_hhmm(bare) or (bare < 24).all()):
+    spans = np.array([(stamp.start, stamp.end) for stamp in timed.values()]).reshape(-1, 2)
+    is_bare = np.array([stamp.is_bare for stamp in timed.values()], bool)
+    has_end = np.isfinite(spans[:, 1])
+    bare = spans[is_bare][np.isfinite(spans[is_bare])]
+    are_ranges = has_end.all() and not is_bare.all()
+    if not (are_ranges or len(timed) >= _FEWEST_TIME_COLUMNS):
         return {}
-    seconds = _from_hhmm(bare) if (bare > 24).any() else bare * HOUR
-    seconds = iter(seconds % (12 * HOUR) if has_afternoon else seconds)
-    starts = {k: next(seconds) if stamp.is_bare else stamp.start for k, stamp in timed.items()}
-    return starts if len(set(starts.values())) == len(starts) else {}
+    if not _are_hhmm(bare) or (bare[bare > 24] % 5).any():  # such as years
+        return {}
+    if is_bare.all() and not has_end.any() and bare.min() == 1 and bare.max() == 24:
+        spans -= 1  # each is the end of its hour
+    spans[is_bare] = _from_hhmm(spans[is_bare]) if (bare > 24).any() else spans[is_bare] * HOUR
+    if any(re.search(r"(?i)\d ?pm?$", headings[column]) for column in timed):
+        spans[is_bare & ~has_end] %= 12 * HOUR
+    if not has_end.all():
+        step = np.diff(np.sort(spans[:, 0])).min()
+        if not step:
+            return {}
+        spans[~has_end, 1] = spans[~has_end, 0] + step
+    spans[:, 1] = _after_last_moments(*spans.T)
+    return {column: (start, end) for column, (start, end) in zip(timed, spans, strict=True)}
+
+
+def _after_last_moments(starts: ArrayLike, ends: ArrayLike) -> Floats:
+    """The ends in seconds. One such as 07:59 or 07:14:59 is the last moment of its span."""
+    is_last_moment = (np.mod(starts, 300) == 0) & np.isin(np.mod(ends, 300), [240, 299])
+    return np.where(is_last_moment, np.ceil(np.divide(ends, 300)) * 300, ends)
 
 
 def _stamps(table: Headed, part: str) -> pd.DataFrame:
@@ -255,10 +277,7 @@ def _complete_spans(
     times: pd.DataFrame, table: Headed, places: pd.Series, findings: Findings
 ) -> None:
     """Give each row that has only a start or only an end the other, changing `times`."""
-    # An end such as 07:59 or 07:14:59 is the last moment of its span.
-    has_round_start = times["start"] % 300 == 0
-    is_last_moment = has_round_start & (times["end"] % 300).isin([240, 299])
-    times.loc[is_last_moment, "end"] = np.ceil(times["end"] / 300) * 300
+    times["end"] = _after_last_moments(times["start"], times["end"])
     is_open = times["start"].isna() != times["end"].isna()
     if not is_open.any():
         return

@@ -354,6 +354,17 @@ class Inputs:
         return self.assign or self.turns or has_files
 
     @property
+    def has_ends(self) -> bool:
+        """Whether any trip ends are given, in all or by segment."""
+        ends = self.origins, self.destinations, self.segments, self.destination_segments
+        return any(value is not None for value in ends)
+
+    @property
+    def base_gives_ends(self) -> bool:
+        """Whether the sums of the base stand for estimated trip ends."""
+        return self.ends_error is not None and not self.has_ends and self.base_zones is None
+
+    @property
     def may_have_fractional_ends(self) -> bool:
         """Whether the trip ends are to be rounded, are estimates, or are by purpose."""
         return self.round or self.ends_error is not None or self.time_of_day is not None

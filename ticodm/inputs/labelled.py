@@ -102,6 +102,7 @@ class LayerNames(NamedTuple):
     periods: tuple[str, ...] = ()
     purposes: tuple[str, ...] = ()
     segments: tuple[str, ...] = ()
+    base_gives_ends: bool = False  # so that its classes of vehicle are the segments
 
 
 class Layer(NamedTuple):

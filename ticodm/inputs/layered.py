@@ -33,6 +33,7 @@ from ticodm.inputs.declaration import READERS
 from ticodm.inputs.labelled import Layer, Layered, LayerNames, SegmentTotals
 from ticodm.inputs.periods import means_all, named_layers
 from ticodm.inputs.readers import COUNTS, SEGMENTS
+from ticodm.support.vehicles import GOODS, vehicle_kind
 
 # The headings of each kind of layer's column, as their words in order of the alphabet.
 _HEADINGS = {
@@ -210,7 +211,8 @@ def _needed_columns(
     elif choice.input == "base":
         labels = set(labels_of(table, columns["class"]))
         are_known = all(named_layers(label, names.segments) is not None for label in labels)
-        needed["class"] = bool(names.segments) and are_known
+        has_goods = any(vehicle_kind(label) in GOODS for label in labels)
+        needed["class"] = are_known if names.segments else names.base_gives_ends and has_goods
     elif READERS[choice.input] is SEGMENTS:  # whose own reader takes a list of segments to keep
         is_timed = "period" in columns or _wide_columns(table, columns, choice, names)
         needed["class"] = bool(names.periods and is_timed and choice.value is None)

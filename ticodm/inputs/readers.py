@@ -4,7 +4,7 @@ Each reader takes a path or a Python object, and returns a typed value with its 
 The libraries are imported late, because the configuration needs only their names.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike, fspath
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -30,10 +30,11 @@ if TYPE_CHECKING:
 class Reader(NamedTuple):
     """How one kind of input is read, and how the account counts it."""
 
-    read: Callable[[Any, Choice, bool], Any]  # the path or object, its columns, whether to round
+    read: Callable[..., Any]  # from the path or object, its `Choice`, and whether to round
     parts: tuple[str, ...]  # the columns that may be named, besides the values
     unit: str = "trips"  # of its line in the account
     has_layers: bool = False  # it may be given by those of period, class and purpose in `parts`
+    takes_periods: bool = False  # `read` also takes the names of the run's periods
 
 
 def _totals(source: Any, choice: Choice, round: bool) -> "Counts":
@@ -121,10 +122,12 @@ def _stations(source: Any, choice: Choice, round: bool) -> "StationRows":
     return read_stations(source, choice)
 
 
-def _traffic_counts(source: Any, choice: Choice, round: bool) -> "CountRows":
+def _traffic_counts(
+    source: Any, choice: Choice, round: bool, periods: Sequence[str] = ()
+) -> "CountRows":
     from ticodm.inputs.traffic_counts import read_traffic_counts
 
-    return read_traffic_counts(source, choice)
+    return read_traffic_counts(source, choice, periods)
 
 
 def _route_shares(source: Any, choice: Choice, round: bool) -> "RouteShareRows":
@@ -147,7 +150,7 @@ SHAPES = Reader(_shapes, ("zone",), "zones")
 BANDS = Reader(_bands, ("zone",))
 SEGMENTS = Reader(_segments, ("zone", "period", "class"), has_layers=True)
 TRIPS = Reader(_trips, PARTS)
-CELLS = Reader(_trips, (*PARTS, "period"), has_layers=True)
+CELLS = Reader(_trips, (*PARTS, "period", "class"), has_layers=True)
 BASE = Reader(_amounts, (*PARTS, "period", "class"), has_layers=True)
 TIME_OF_DAY = Reader(_time_of_day, ("purpose", "period", "outward", "return", "kind"), "rows")
 SAMPLE = Reader(_sample, (*PARTS, "weight"))
@@ -162,7 +165,10 @@ _OF_A_COUNT = ("x", "y", "direction", "road", "error", "station", "screenline", 
 _TURN = ("via_node", "from_link", "to_link", "movement")
 _OF_A_PART = ("lane", "class", "date", "start", "end", "hour", "minute", "duration")
 TRAFFIC_COUNTS = Reader(
-    _traffic_counts, (*_LINK, *_TURN, *_OF_A_COUNT, *_OF_A_PART, "use"), "counts"
+    _traffic_counts,
+    (*_LINK, *_TURN, *_OF_A_COUNT, *_OF_A_PART, "use"),
+    "counts",
+    takes_periods=True,
 )
 ROUTE_SHARES = Reader(_route_shares, (*_LINK, "origin", "destination"), "rows")
 STREETS = Reader(lambda source, *_: source, (), "links")  # it takes other inputs, so is read later

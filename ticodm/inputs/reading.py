@@ -35,9 +35,11 @@ def read_input(
         return source
     reader = READERS[name]
     choice = choice_of(name, columns)
+    if layers and reader.takes_periods:
+        return reader.read(source, choice, round, layers.periods)
     if layers is None or not reader.has_layers:
         return reader.read(source, choice, round)
-    if not (layers.periods or layers.segments or choice.others):
+    if not (layers.periods or layers.segments or layers.base_gives_ends or choice.others):
         try:
             return reader.read(source, choice, round)
         except InputError:
@@ -86,7 +88,7 @@ def driven_classes(inputs: Inputs) -> list[str]:
     from ticodm.inputs.periods import segment_names
 
     ends = inputs.segments, inputs.destination_segments, inputs.origins, inputs.destinations
-    names = segment_names(segments_among(ends))
+    names = segment_names(segments_among(ends) or segments_among([inputs.cells, inputs.base]))
     if not names:
         return []
     keys = inputs.pcu if isinstance(inputs.pcu, Mapping) else ()  # they are checked later
@@ -129,7 +131,9 @@ def read_inputs(inputs: Inputs) -> Inputs:
     unread = [name for name in names if name not in by_block]
     read = read_all(name for name in unread if name != "base")
     if "base" in unread:  # whose classes count only if they are the segments
-        read |= read_all(["base"], layers._replace(segments=segments_among(read.values())))
+        segments = segments_among(read.values())
+        of_base = layers._replace(segments=segments, base_gives_ends=inputs.base_gives_ends)
+        read |= read_all(["base"], of_base)
     if by_block:
         read |= read_lodes_inputs(by_block, read, columns, is_open=inputs.open)
     read |= read_all([name for name in by_block if name not in read])

@@ -1,6 +1,7 @@
 """Reading traffic counts, each row as a place, a direction, a span of time, a class and a lane."""
 
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from ticodm.inputs.count_columns import (
     DAILY,
     HOURLY,
     LONGITUDE,
+    TimedColumn,
     class_kind,
     count_table,
     folded,
@@ -39,9 +41,12 @@ _ALL_CLASSES = "(all|grand)?(total|sum)?(motor(i[sz]ed)?)?(veh|vehicles?|mv|traf
 _TRUE = ("1", "true", "yes", "t", "y")
 
 
-def read_traffic_counts(counted: Any, choice: Choice) -> CountRows:
-    """The rows of a file or an object of counts, in the one form that `CountRows` describes."""
-    table, provenance, shapes, is_simulated = count_table(counted, choice)
+def read_traffic_counts(counted: Any, choice: Choice, periods: Sequence[str] = ()) -> CountRows:
+    """The rows of a file or an object of counts, in the one form that `CountRows` describes.
+
+    `periods` are the names of the run's, by which columns may be headed.
+    """
+    table, provenance, shapes, timed, is_simulated = count_table(counted, choice, periods)
     findings = Findings(provenance.source)
     frame = _labels(table)
     crs = _add_positions(frame, table, shapes)
@@ -54,12 +59,14 @@ def read_traffic_counts(counted: Any, choice: Choice) -> CountRows:
     is_daily = has_unit(table, DAILY) or "method" in table or "AADFYear" in table.headings
     places = pd.Series(group_numbers(frame, [*PLACE, "station"]))
     frame = frame.join(read_times(table, places, findings, is_daily=is_daily))
-    frame["count"] = _counts(table, "value")
-    by_class = _counts_by_class(table)
     others = _other_columns(table)
-    if "value" not in table and by_class.empty:
-        frame, others = _by_time_columns(frame, others, table)
+    if timed:
+        frame, others = _by_time_columns(frame, others, table, timed)
         provenance = replace(provenance, read=float(len(frame)))
+        by_class = pd.DataFrame()
+    else:
+        frame["count"] = _counts(table, "value")
+        by_class = _counts_by_class(table)
     has_class = by_class.reindex(frame.index).notna().any(axis=1)
     frame["is_counted"] = frame["count"].notna() | has_class
 
@@ -146,16 +153,15 @@ def _counts_by_class(table: Headed) -> pd.DataFrame:
 
 
 def _by_time_columns(
-    frame: pd.DataFrame, others: pd.DataFrame, table: Headed
+    frame: pd.DataFrame, others: pd.DataFrame, table: Headed, timed: Mapping[str, TimedColumn]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The rows and their other columns, with a row for each column that is headed by a time."""
-    parts = [part for part in table.columns if part.startswith("time ")]
-    starts = np.array([float(part.removeprefix("time ")) for part in parts])
-    rows = np.repeat(frame.index, len(parts))
+    """The rows and their other columns, with a row for each of the `timed` columns of counts."""
+    rows = np.repeat(frame.index, len(timed))
     long = frame.loc[rows].reset_index(drop=True)
-    long["count"] = np.column_stack([_counts(table, part) for part in parts]).ravel()
-    long["start"] = np.tile(starts, len(frame))
-    long["end"] = long["start"] + np.diff(np.sort(starts)).min()
+    long["count"] = np.column_stack([_counts(table, part) for part in timed]).ravel()
+    labels = pd.DataFrame(list(timed.values()) * len(frame))
+    long[["start", "end", "period"]] = labels[["start", "end", "period"]]
+    long["class"] = long["class"].mask(labels["vehicles"] != "", labels["vehicles"])
     return long, others.loc[rows].reset_index(drop=True)
 
 

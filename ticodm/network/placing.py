@@ -112,6 +112,7 @@ class _Placer:
         reduced = list({total for total, _ in totals.subtracted})
         places.loc[reduced, "name"] = "the rest of " + places["name"][reduced]
         counts = totals.counts.join(places, on="place").reset_index(drop=True)
+        counts.loc[counts["is_across"], "screenline"] = ""  # whose sum would have some twice
         placed = _as_placed(counts, self.network, self.layers)
         placed = with_screenlines(placed, counts, self.located)
         if has_roles:

@@ -229,13 +229,19 @@ def _counts_and_scores(
 
 
 def _whole_days(counted: Counted, values: Floats) -> tuple[Counted, Floats]:
-    """The places whose counts have every layer once, and the sum of their (count,) values."""
+    """The places whose counts have every layer once, and the sum of their (count,) values.
+
+    A count that overlaps an earlier one of its place is passed over.
+    """
     coverage = np.zeros((counted.places.shape[0], *counted.layers.shape[1:]))
-    np.add.at(coverage, counted.place_of, counted.layers)
+    is_added = np.zeros(len(counted), bool)
+    for count, (place, layers) in enumerate(zip(counted.place_of, counted.layers, strict=True)):
+        is_added[count] = not (coverage[place] * layers).any()
+        coverage[place] += layers * is_added[count]
     is_whole = (coverage == 1).all((1, 2))
     count = int(is_whole.sum())
     days = Counted(counted.places[is_whole], np.arange(count), np.ones((count, 1, 1)))
-    return days, counted.at_places(values)[is_whole]
+    return days, counted.at_places(values * is_added)[is_whole]
 
 
 def write_flow_file(path: Path, posterior: StoredRun, variable: str) -> str:

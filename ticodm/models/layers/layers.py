@@ -200,8 +200,10 @@ class Layers:
         tilts = segment_tilts if self._has_counted_segments else None
         if self._known_periods:  # each is then split among the segments, to its own totals
             by_period = []
-            for splitter, table in self._known_periods:
-                by_period.append(divide(splitter, pairs, table[pairs], log_odds.segments, tilts))
+            within_segments = log_odds.periods - logsumexp(log_odds.periods, 1, keepdims=True)
+            for period, (splitter, table) in enumerate(self._known_periods):
+                logs = log_odds.segments + within_segments[:, period]
+                by_period.append(divide(splitter, pairs, table[pairs], logs, tilts))
             return np.stack(by_period, 1)
         by_segment: AnyNumbers = trips[:, None]
         if self._segment_splitter:

@@ -8,7 +8,7 @@ against its parts. A *series* is the rows of one lane and class of a place, at a
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import lru_cache
-from itertools import product
+from itertools import compress, product
 from typing import NamedTuple
 
 import numpy as np
@@ -146,8 +146,9 @@ def combine(
     shapes_profile: Mask,
     findings: Findings,
 ) -> tuple[pd.DataFrame, set[int]]:
-    """Each place's counts, of `layers` that do not overlap, with their `count` and `error`.
+    """Each place's counts, with their `layers`, `count` and `error`.
 
+    They do not overlap, apart from any that `is_across` the others, and comes after them.
     Also returns the places that have none only because they are totals of others.
     A layer is a period and a segment. `rows` have counts, and `listed` has the gaps too, which show
     what lanes and classes a survey should have. `shapes_profile` is as in `period_counts`.
@@ -186,14 +187,19 @@ def combine(
             for place in sorted(by_place)
             for count in _mean_of_surveys(by_place[place], place, checks)
         ],
-        columns=["place", "layers", *AMOUNTS],
-    ).astype(dict.fromkeys(AMOUNTS, float))
+        columns=["place", "layers", "is_across", *AMOUNTS],
+    ).astype({"is_across": bool, **dict.fromkeys(AMOUNTS, float)})
     places = series.drop_duplicates("place").set_index("place")
     names = places["name"]
     counts = without_sums_of_links(counts, places, checks)
     partly = [place for place in incomplete if place in by_place]
     if partly:
         findings.note(f"{some_of(names[partly])} lack a lane or a class in some of their counts")
+    if counts["is_across"].any():
+        findings.note(
+            f"{some_of(names[counts['place'][counts['is_across']]])} have a class for a longer "
+            "time than their other counts. Both are used, as if they were counted apart"
+        )
     _report_checks(checks, names, findings)
     is_rounded = len(timeline.usual) > 1 or len(classes.holds) > 1
     return _with_errors(counts, is_rounded=is_rounded), set(by_place) - set(counts["place"])
@@ -219,22 +225,25 @@ class _Surveyor:
 
         `counted` has the part and the periods of each row of `amounts`.
         """
-        # Of all vehicles by period and one class for the whole day, the first says more.
+        # All vehicles by period overlap a class for the whole day, so each is added up apart.
         of_all = [periods for part, periods in counted if part.vehicles == ALL]
-        kept = [
-            k
-            for k, (part, periods) in enumerate(counted)
-            if part.vehicles == ALL or not any(shorter < periods for shorter in of_all)
-        ]
-        if len(kept) < len(counted):
-            counted, amounts = tuple(counted[k] for k in kept), amounts[kept]
-            if len(set(filter(None, self._classes.segments.values()))) > 1:
-                checks.crossing.append(place)
-        covers, amounts = without_overlap(self._cells(listed, counted), amounts, place, checks)
-        return [
-            (layers, amounts[members].sum(axis=0) if is_whole else None)
-            for layers, members, is_whole in self._targets(listed, covers)
-        ]
+        is_longer = np.array(
+            [
+                part.vehicles != ALL and any(shorter < periods for shorter in of_all)
+                for part, periods in counted
+            ]
+        )
+        has_classes = len(set(filter(None, self._classes.segments.values()))) > 1
+        sums: list[tuple[Cells, Floats | None]] = []
+        for is_chosen in (~is_longer, is_longer & has_classes):
+            if is_chosen.any():
+                cells = self._cells(listed, tuple(compress(counted, is_chosen)))
+                covers, rests = without_overlap(cells, amounts[is_chosen], place, checks)
+                sums += [
+                    (layers, rests[members].sum(axis=0) if is_whole else None)
+                    for layers, members, is_whole in self._targets(listed, covers)
+                ]
+        return sums
 
     def _find_cells(
         self, listed: tuple[_Part, ...], counted: tuple[tuple[_Part, Cells], ...]
@@ -299,16 +308,38 @@ def _lanes(part: _Part, listed: tuple[_Part, ...]) -> list[tuple[str, str]]:
 def _mean_of_surveys(
     surveys: dict[Cells, list[tuple[int, Floats]]], place: int, checks: Checks
 ) -> Iterator[tuple[object, ...]]:
-    """The layers and amounts of a place's counts, from the days and amounts of each survey."""
+    """The rows of a place's counts in `combine`, from the days and amounts of each survey."""
     means = [
         repeats[0][1]
         if len(repeats) == 1
         else np.average([sums for _, sums in repeats], 0, [days for days, _ in repeats])
         for repeats in surveys.values()
     ]
-    covers, amounts = without_overlap(tuple(surveys), np.array(means), place, checks)
-    for count in sorted(range(len(covers)), key=lambda count: min(covers[count])):
-        yield covers[count], *amounts[count]
+    are_across = _are_across(tuple(surveys))
+    for is_across in np.unique(are_across):
+        is_chosen = are_across == is_across
+        chosen = tuple(compress(surveys, is_chosen))
+        covers, amounts = without_overlap(chosen, np.array(means)[is_chosen], place, checks)
+        for count in sorted(range(len(covers)), key=lambda count: min(covers[count])):
+            yield covers[count], is_across, *amounts[count]
+
+
+@lru_cache(4096)
+def _are_across(covers: tuple[Cells, ...]) -> Mask:
+    """(cover,): whether some layers overlap others of more segments, without lying within them.
+
+    A day's trucks so run across the morning's count of all vehicles.
+    """
+    sizes = [len({segment for _, segment in cover}) for cover in covers]
+    return np.array(
+        [
+            any(
+                wider > size and cover & other and not cover <= other
+                for other, wider in zip(covers, sizes, strict=True)
+            )
+            for cover, size in zip(covers, sizes, strict=True)
+        ]
+    )
 
 
 def _with_errors(counts: pd.DataFrame, *, is_rounded: bool) -> pd.DataFrame:
@@ -320,7 +351,7 @@ def _with_errors(counts: pd.DataFrame, *, is_rounded: bool) -> pd.DataFrame:
         counts = counts.round(dict.fromkeys(AMOUNTS, 8))
     usual = counting_errors(counts["unstated"].to_numpy()) * (counts["unstated_rows"] > 0)
     errors = np.hypot(counts["stated"] + usual, counts["guessed"]).clip(lower=_LEAST_ERROR)
-    return counts[["place", "layers", "count"]].assign(error=errors)
+    return counts[["place", "layers", "is_across", "count"]].assign(error=errors)
 
 
 def _report_expansions(timed: pd.DataFrame, timeline: Timeline, findings: Findings) -> None:

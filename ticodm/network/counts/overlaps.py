@@ -142,16 +142,17 @@ def without_sums_of_links(
 ) -> pd.DataFrame:
     """The counts less any that its station's others tile, as two directions do one of both.
 
-    `counts` have a `place`, `layers` and a `count`. `places` has the `links` and `station` of each.
+    `counts` are those of `combine`. `places` has the `links` and the `station` of each place.
     """
     located = counts.join(places[["links", "station"]], on="place")
     rows = list(located[located["links"].map(len) > 0].itertuples())
     by_first_link = defaultdict(list)
     for row in rows:
-        by_first_link[row.station, row.links[0]].append(row)
+        by_first_link[row.station, row.is_across, row.links[0]].append(row)
     dropped = []
     for total in (row for row in rows if len(row.links) > 1):
-        near = (row for link in total.links for row in by_first_link[total.station, link])
+        keys = ((total.station, total.is_across, link) for link in total.links)
+        near = (row for key in keys for row in by_first_link[key])
         parts = [
             row for row in near if set(row.links) < set(total.links) and row.layers <= total.layers
         ]

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ticodm.network.counts.overlaps import Cells
 from ticodm.network.links import PlacedCounts
 
 _UNKNOWN = "totals of screenlines whose links are not all known"
@@ -39,7 +38,7 @@ def place_totals(counts: pd.DataFrame, rows: pd.DataFrame, link_count: int) -> T
         of_total = counts[counts["place"] == place]
         is_kept[of_total.index] = False
         for number, total in of_total.iterrows() if not fault else ():
-            within = _within(counted, total["layers"])
+            within = _within(counted, total)
             if within is None:
                 fault = "totals of screenlines whose counts are of other times or classes"
             elif within["count"].sum() > total["count"]:
@@ -71,9 +70,11 @@ def _fault(parts: pd.DataFrame, counted_links: pd.Series, rest: set[int], link_c
     return ""
 
 
-def _within(counts: pd.DataFrame, layers: Cells) -> pd.DataFrame | None:
-    """The counts that lie within some layers, or None unless they fill them at every place."""
-    within = counts[np.array([cover <= layers for cover in counts["layers"]], bool)]
+def _within(counts: pd.DataFrame, total: pd.Series) -> pd.DataFrame | None:
+    """The counts that lie within a total's layers, or None unless they fill them at every place."""
+    layers = total["layers"]
+    is_within = np.array([cover <= layers for cover in counts["layers"]], bool)
+    within = counts[is_within & (counts["is_across"] == total["is_across"])]
     is_full = sum(map(len, within["layers"])) == len(layers) * counts["place"].nunique()
     return within if is_full else None
 
@@ -90,7 +91,7 @@ def with_screenlines(
     incomplete = set()
     listed = rows[rows["screenline"] != ""].drop_duplicates(["screenline", "place", "fault"])
     for name, parts in listed.groupby("screenline"):
-        members = np.flatnonzero(counts["place"].isin(parts["place"]))
+        members = np.flatnonzero(counts["place"].isin(parts["place"]) & ~counts["is_across"])
         more += [(int(count), str(name)) for count in members if placed.screenlines[count] != name]
         counted = counts.iloc[members]
         is_lost = (parts["fault"] != "") & ~parts["is_total"]

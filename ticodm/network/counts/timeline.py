@@ -24,9 +24,15 @@ HOUR, DAY = 3600, 86400  # in seconds
 # The names of totals, without spaces: of the whole day, and of whatever else the file counts.
 _DAILY = re.compile(r"(all|whole|full)?day|daily|24(h|hrs?|hours?)|aa?w?d[tf]|(daily|day|24h)total")
 _SUM = re.compile(r"(grand)?(totals?|sum)|all(periods|hours)?|")
-# Names of parts of the day, which are no totals even if they happen to equal the sum of the others.
+# The usual names of parts of the day, likewise.
+PART_OF_DAY = re.compile(
+    r"(am|pm|inter|off|night|morning|midday|afternoon|evening)(peak|time)?(period|hour)?"
+    r"|ip|md|op|ev|ea|nt"
+)
+# Names that are no totals, even if they happen to equal the sum of the others.
 _PART = re.compile(
-    r".*(am|pm|peak|night|morning|midday|noon|evening).*|ip|md|op|ev|ea|nt|[a-z]?\d+|(period|p)\w+"
+    rf"{PART_OF_DAY.pattern}|.*(am|pm|peak|night|morning|midday|noon|evening).*"
+    r"|[a-z]?\d+|(period|p)\w+"
 )
 _SERIES = ("place", "station", "movement", "lane", "class", "day")
 
@@ -70,18 +76,18 @@ def build_timeline(
     A table with no periods is of the one span that the places cover in common. A row with no time
     is of the whole table, or of the whole day if the counts are headed as daily.
     """
-    declared = {period.name.casefold(): period for period in periods}
     labels = rows["period"].str.casefold().where(rows["start"].isna())
-    roles = {
-        label: "part" if label in declared else _role(label, is_daily)
-        for label in labels.dropna().unique()
-    }
+    distinct = list(labels.dropna().unique())
+    declared = _declared_minutes(distinct, periods)
+    roles = {label: "part" if label in declared else _role(label, is_daily) for label in distinct}
+    if "day" in roles and any("night" in label for label in roles):  # it is then the daytime
+        roles["day"] = "part"
     unknown = [label for label, role in roles.items() if role == "part" and label not in declared]
     if unknown and not periods and rows["start"].isna().all():
         timeline = _named_timeline(rows, roles, findings)
     else:
         _refuse_names(rows["period"][labels.isin(unknown)], periods, findings.source)
-        timeline = _clock_timeline(rows, labels, roles, periods)
+        timeline = _clock_timeline(rows, labels, roles, declared, periods)
     covers = _with_closed_sums(rows, timeline.covers, labels.map(roles) == "sum")
     timeline = replace(timeline, covers=covers)
     if periods:
@@ -90,6 +96,17 @@ def build_timeline(
     if unknown or rows["start"].notna().any():
         findings.note(f"the table is taken to be for the counted time, {timeline.describe(span)}")
     return replace(timeline, periods=(span,))
+
+
+def _declared_minutes(labels: Sequence[str], periods: Sequence[Period]) -> dict[str, Mask]:
+    """The minutes of each folded label that names one of the periods, or a sum such as am+pm."""
+    minutes = {period.name.casefold(): period.minutes for period in periods}
+    declared = {}
+    for label in labels:
+        terms = [label] if label in minutes else [term.strip() for term in label.split("+")]
+        if all(term in minutes for term in terms):
+            declared[label] = np.any([minutes[term] for term in terms], axis=0)
+    return declared
 
 
 def _role(label: str, is_daily: bool) -> str:
@@ -116,9 +133,16 @@ def _refuse_names(names: pd.Series, periods: Sequence[Period], source: str) -> N
 
 
 def _clock_timeline(
-    rows: pd.DataFrame, labels: pd.Series, roles: dict[str, str], periods: Sequence[Period]
+    rows: pd.DataFrame,
+    labels: pd.Series,
+    roles: dict[str, str],
+    declared: dict[str, Mask],
+    periods: Sequence[Period],
 ) -> Timeline:
-    """Slices between all the times at which a row or a period starts or ends."""
+    """Slices between all the times at which a row or a period starts or ends.
+
+    `declared` has the minutes of the labels that name periods.
+    """
     spans = rows[["start", "end"]].assign(label=labels)
     # A day that runs on past midnight has later slices. Any other span that does so wraps round.
     if not (spans["start"] >= DAY).any():
@@ -141,13 +165,14 @@ def _clock_timeline(
         return slices(((starts >= start) & (starts < DAY)) | (starts < end))
 
     minutes = (starts // 60).astype(int) % MINUTES
-    declared = {period.name.casefold(): slices(period.minutes[minutes]) for period in periods}
+    of_periods = tuple(slices(period.minutes[minutes]) for period in periods)
+    named = {label: slices(is_held[minutes]) for label, is_held in declared.items()}
     covers = [
-        declared.get(label) if np.isnan(start) else between(start, end)
+        named.get(label) if np.isnan(start) else between(start, end)
         for start, end, label in distinct.itertuples(index=False)
     ]
     day = slices(starts >= 0)
-    table = frozenset().union(*declared.values())
+    table = frozenset().union(*of_periods)
     counted = frozenset().union(*filter(None, covers))
     for k, label in enumerate(distinct["label"]):
         if covers[k] is None:
@@ -156,7 +181,7 @@ def _clock_timeline(
     cumulative = np.cumsum([0, *usual_profile(), *usual_profile()])
     usual = np.diff(np.interp(bounds / 60, np.arange(len(cumulative)), cumulative))
     by_row = pd.Series(covers, dtype=object).iloc[numbers].set_axis(rows.index)
-    return Timeline(usual, bounds, (), tuple(declared.values()), by_row)
+    return Timeline(usual, bounds, (), of_periods, by_row)
 
 
 def _named_timeline(rows: pd.DataFrame, roles: dict[str, str], findings: Findings) -> Timeline:
