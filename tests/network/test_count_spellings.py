@@ -98,6 +98,11 @@ def test_ways_to_write_two_hours(place, text):
         "link,start,end,count|b,2,3,100|c,3,2,200",
         "link,timestamp,count|b,2024-05-14 00:00,100|c,2024-05-15 00:00,200",
         "link,date,count|b,2024-05-14 13:22,100|c,2024-05-15 09:10,200",
+        "link,trucks,count|b,-99,100|c,9,200",
+        "link,trucks,count|b,<10,100|c,12,200",
+        "link,period,count|b,2019,100|c,2021,200",
+        "link,period,count|b,2019-05,100|c,2019-06,200",
+        "link,period,count|b,May 2009,5|b,May 2019,100|c,June 2019,200",
         "link,truck (%),count|b,12,100|c,9,200",
     ],
 )

@@ -17,7 +17,7 @@ from ticodm.files.provenance import Provenance, source_of
 from ticodm.files.tabular.grid import Grid, read_grid
 from ticodm.files.tabular.headed import Headed, headed, plain
 from ticodm.files.vector import is_vector_file, read_zones
-from ticodm.inputs.count_times import TIME_HEADINGS, clock_headings
+from ticodm.inputs.count_times import TIME_HEADINGS, YEAR, clock_headings
 from ticodm.inputs.count_xml import is_xml, read_xml_counts
 from ticodm.inputs.modes import recognised_modes
 from ticodm.inputs.periods import means_all, named_layers
@@ -136,6 +136,7 @@ def count_table(counted: Any, choice: Choice, periods: Sequence[str]) -> CountTa
                     raise table.lacks(f'{other} beside "{table.heading(part)}"', other)
                 del table.columns[part]
     _settle_via_node(table)
+    _settle_period(table, periods)
     _settle_class(table)
     _find_class_columns(table)
     timed = _timed_columns(table, periods)
@@ -199,6 +200,14 @@ def _settle_via_node(table: Headed) -> None:
         if table.choice.named("via_node"):
             raise table.lacks(f'from_node beside "{table.heading("via_node")}"', "from_node")
         del columns["via_node"]
+
+
+def _settle_period(table: Headed, periods: Sequence[str]) -> None:
+    """Take a column of periods for that of the years, if each is a year or one of its months."""
+    labels = set(table.texts("period")) - {""}
+    are_dates = all(re.fullmatch(rf"([^\W\d]+ )?{YEAR}([-/]\d\d?)?", label) for label in labels)
+    if labels and are_dates and labels.isdisjoint(periods) and not table.choice.named("period"):
+        table.columns.setdefault("year", table.columns.pop("period"))
 
 
 def _settle_class(table: Headed) -> None:
@@ -321,9 +330,17 @@ def _period_column(heading: str, table: Headed, periods: Sequence[str]) -> Timed
 
 
 def _holds_counts(table: Headed, column: int) -> bool:
-    """Whether a column has numbers that may be vehicles, and not flags or shares of them."""
+    """Whether a column has numbers that may be vehicles, and not flags or shares of them.
+
+    Beside a total, one that has codes such as -99 or <10 is passed over, and not refused.
+    """
     cells = pd.Series(pd.unique(table.sheet.cells[:, column].astype(object)))
     numbers = pd.to_numeric(cells.str.replace(",", "."), errors="coerce")
+    if "value" in table:
+        try:
+            replace(table, columns={"value": column}).non_negative("value")
+        except InputError:
+            return False
     is_share = "%" in table.sheet.heading(column)
     return not is_share and bool(numbers.max() > 1 or (numbers.max() == 0))
 

@@ -30,6 +30,7 @@ TIME_HEADINGS = {
     "period": ("(time)?period(name)?", "(time)?(interval|slice|bin)"),
 }
 
+YEAR = r"(?:19|20)\d\d"
 _DATE = re.compile(
     r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(\d{4}|\d\d)(?![\d:])|(19|20)\d\d[01]\d[0-3]\d"
     r"|\d\d?[- ][a-z]{3,9}[-, ]+(\d{4}|\d\d)(?![\d:])|[a-z]{3,9} \d\d?,? \d{4}"
@@ -88,7 +89,9 @@ def read_times(
     names += [pd.Series(table.texts(part)) for part in ("month", "day") if part in table]
     for name in names:
         days = (days + " " + name.str.lower()).str.strip()
-    years = pd.to_numeric(pd.Series(table.texts("year")).str[:4], errors="coerce")
+    codes, labels = pd.factorize(table.texts("year"))
+    years = pd.Series(labels).str.extract(rf"(^\d{{1,4}}|{YEAR})")[0].astype(float)
+    years = years.iloc[codes].set_axis(places.index)
     times = times.assign(day=days, date=dates, year=years.fillna(dates.dt.year))
     _complete_spans(times, table, places, findings)
     _settle_long_spans(times, table, stamps)
