@@ -48,10 +48,11 @@ def chicago(_: Case) -> Iterator[Row]:
 
 
 def chicago_layers(_: Case) -> Iterator[Row]:
-    """Time a run on Chicago with four periods, two classes, and counts of each on 500 links.
+    """Time a run on Chicago with four periods, two classes, and 500 counts.
 
     Its hourly table is spread over a day, with a morning and an evening tide. The counts are that
-    day's own assigned flows with an error of 5%, and the run is told only the day's trip ends.
+    day's own assigned flows with an error of 5%, each of one period and class on a link of its own.
+    The run is also told the day's trip ends, and a flat guess at the share of lorries.
     """
     if skipped := missing("ChicagoSketch"):
         yield from skipped
@@ -60,7 +61,8 @@ def chicago_layers(_: Case) -> Iterator[Row]:
     truth = _layered_flows(case)
     rng = np.random.default_rng(0)
     is_counted = truth["link_id"].isin(rng.choice(truth["link_id"].unique(), 500, replace=False))
-    counts = truth[is_counted].assign(count=lambda x: x["mean"] * rng.normal(1, 0.05, len(x)))
+    counts = truth[is_counted].groupby("link_id").sample(random_state=rng)
+    counts["count"] = counts["mean"] * rng.normal(1, 0.05, len(counts))
     day = _layered_trips(case).sum((0, 1))
     ends = pd.Series(day.sum(1), case.table.index), pd.Series(day.sum(0), case.table.index)
     with tempfile.TemporaryDirectory() as scratch:
@@ -74,7 +76,7 @@ def chicago_layers(_: Case) -> Iterator[Row]:
         flows = open_posterior(scratch).links(by_period=True)[["mean", "lower", "upper"]]
     scores = flow_scores(flows[~is_counted].to_numpy().T, truth["mean"][~is_counted].to_numpy())
     yield Row(
-        "Chicago with 4 periods and 2 classes, each counted on 500 links, 200 draws",
+        "Chicago with 4 periods, 2 classes and 500 counts, 200 draws",
         cost,
         result=f"Other links: error {scores['reported_link_error']:.2f}, "
         f"coverage {scores['cp90_links']:.0%}",
