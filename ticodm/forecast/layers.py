@@ -23,8 +23,11 @@ def with_learned_layers(run: StoredRun) -> Problem:
     by_period = [*map(run.period, run.periods)] or [run]
     parts = [[*map(part.segment, part.segments)] or [part] for part in by_period]
     means = np.array([[part.cell_means() for part in row] for row in parts])
-    base = LayerBase(np.arange(np.prod(shape)).reshape(shape), means.reshape(-1, *problem.shape))
     segments, traffic = problem.segments, problem.traffic
+    groups = np.arange(np.prod(shape)).reshape(shape)
+    # Modes must still answer the lengths and costs of the scenario's trips.
+    are_modes = bool(segments and segments.are_modes)
+    base = LayerBase(groups, means.reshape(-1, *problem.shape), is_of_periods_only=are_modes)
     if segments and traffic and problem.has_class_counts:  # they may have moved estimated totals
         origins, destinations = (
             totals if totals is None else means.sum((0, 3 - axis)).T.round().astype(np.int64)

@@ -42,6 +42,7 @@ from ticodm.tables.mixing import TableCheck
 
 _MANY_CELLS = 50_000  # a larger table continues only half of the draws, unless asked
 _BYTES_PER_CELL = 400  # the memory that a forecast needs
+_BYTES_PER_PERIOD = 60  # of each segment in each cell, besides
 _DRAWS_FOR_DEMAND = 20  # whose mean gives the vehicles that congest a changed network
 
 
@@ -55,7 +56,8 @@ def prepare_forecast(
     check_base(run)
     cells = run.problem.cost.size
     require_memory(
-        _BYTES_PER_CELL * cells,
+        (_BYTES_PER_CELL + _BYTES_PER_PERIOD * len(run.periods) * max(len(run.segments), 1))
+        * cells,
         f"A forecast models all {cells:,} cells one by one, and they",
         "Use larger zones, or reconstruct part of the map with --area.",
     )

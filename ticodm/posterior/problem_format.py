@@ -102,7 +102,7 @@ _LAYOUTS = {
     "Layering": _Layout(Layering, "", _none("totals known base") | {"purposes": ()}),
     "LayerTotals": _Layout(LayerTotals, "groups", _none("origins destinations")),
     "KnownLayers": _Layout(KnownLayers, "cells trips"),
-    "LayerBase": _Layout(LayerBase, "groups trips"),
+    "LayerBase": _Layout(LayerBase, "groups trips", {"is_of_periods_only": False}),
     "Purpose": _Layout(Purpose, "name kind productions attractions outward back"),
     "Constraints": _Layout(
         Constraints, "known", _none("origin_totals destination_totals total blocks")

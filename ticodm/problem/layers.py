@@ -42,6 +42,7 @@ class LayerBase:
 
     groups: Ints  # (period, segment): the group that each layer is in, or -1 if it is in none
     trips: Floats  # (group, origin, destination); NaN where the base does not cover a pair
+    is_of_periods_only: bool = False  # it tells each segment's periods, but not the segments' odds
 
 
 @dataclass(frozen=True, eq=False)

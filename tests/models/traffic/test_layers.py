@@ -208,6 +208,7 @@ def test_counts_of_one_period_size_it_and_leave_the_day_to_its_trip_ends(grid, r
     run = ticodm.reconstruct(**grid, origins=SENT, destinations=RECEIVED, counts=morning, draws=0)
     assert run.period("AM").mean().sum(axis=None) == pytest.approx(TRUTH[:, :, 0].sum(), rel=0.1)
     assert count_frame(run)["assigned"].sum() == pytest.approx(morning["count"].sum(), rel=0.02)
+    assert not run.summary["warnings"]  # the morning's usual share was only a guess
     assert run.links()["count"].isna().all()  # none is of the whole day
 
 
@@ -232,6 +233,24 @@ def test_a_forecast_keeps_the_layers_that_the_counts_taught(real, fitted):
         sums = [links.groupby(key)["mean"].sum() for links in (before, after)]
         np.testing.assert_allclose(*sums, rtol=0.1)
     assert np.corrcoef(before["mean"], after["mean"])[0, 1] > 0.99
+
+
+def test_a_forecast_with_periods_still_moves_a_mode_with_its_costs():
+    cost = pd.DataFrame(0.8 * STEPS + 0.4, ZONES, ZONES)
+    modes = pd.DataFrame({"car": 0.8 * SENT, "walk": 0.2 * SENT}).round()
+    inputs = {"segments": modes, "cost": cost, "cost_unit": "kilometres", "draws": 0}
+    shares = []
+    for period in (None, PERIODS):
+        run = ticodm.reconstruct(**inputs, period=period)
+        future = run.forecast(cost={("1", "2"): 12.0})
+        shares.append(future.segment("walk").mean().loc["1", "2"] / future.mean().loc["1", "2"])
+    assert shares[1] == pytest.approx(shares[0], rel=0.01) and shares[0] < 0.1
+
+
+def test_effects_that_exact_inputs_undo_are_not_fitted(grid):
+    ends = {"segments": by_layer(TRUTH.sum(1)), "destination_segments": by_layer(TRUTH.sum(0))}
+    effects = Layers(build_problem(Inputs(**grid, **ends))).effects
+    assert not effects.of_levels(np.arange(6.0).reshape(3, 2)).any()
 
 
 @pytest.mark.parametrize("bound", ["neither end", "origins"])

@@ -36,6 +36,7 @@ class Axis(NamedTuple):
     deviations: Mapping[str, Floats]  # (layer,), for each `origin`, `destination` and `curve`
     has_totals: tuple[bool, bool]  # at the origins and at the destinations
     is_bound: tuple[bool, bool]  # whether those totals are met exactly
+    is_by_segment: bool = False  # whether each segment has its own totals by period
 
 
 class Contrast(NamedTuple):
@@ -71,7 +72,9 @@ class LayerEffects:
         for axis, contrast, layer, is_crossed in self._contrasts(segments, periods):
             overall, by_zone, by_district = self._deviations(axis, layer, end_error)
             if is_crossed:
-                overall = _CROSSED * np.array([_FREE_LEVEL, overall[1]])
+                overall = _CROSSED * np.array(
+                    [0 if any(contrast.is_bound) else _FREE_LEVEL, overall[1]]
+                )
                 by_zone = by_district = np.zeros(len(by_zone))
             of_zones = [diags_array(by_zone), diags_array(by_district) @ districts]
             none = [csr_array((TERMS, block.shape[1])) for block in of_zones]
@@ -135,7 +138,8 @@ class LayerEffects:
             layers = in_period == period
             listed.append((periods, Contrast(layers, True, periods.is_bound), period, False))
             for segment in range(self._shape[1]) if self._shape[1] > 1 else ():
-                contrast = Contrast(layers & (in_segment == segment), True, (False, False))
+                is_bound = periods.is_bound if periods.is_by_segment else (False, False)
+                contrast = Contrast(layers & (in_segment == segment), True, is_bound)
                 listed.append((periods, contrast, period, True))
         return listed
 

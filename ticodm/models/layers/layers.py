@@ -5,6 +5,7 @@ then among the periods. Both steps are multinomial logits, whose log odds are an
 noise for each cell and the tilt of some `LayerEffects`, balanced to any trip ends by layer.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeAlias
 
@@ -28,11 +29,11 @@ from ticodm.models.overdispersed.prior.periods import purpose_trips
 from ticodm.problem.problem import Problem
 from ticodm.problem.sums import Lognormal, Margin
 from ticodm.support.arrays import Floats, Ints, Mask
-from ticodm.support.clock import usual_shares
+from ticodm.support.cores import require_memory
 
 AnyNumbers: TypeAlias = NDArray[Any]  # whole in a drawn split, and fractions in an expected one
 
-MOST_EXPECTED_VALUES = 50_000_000  # pairs times layers, in a table that is split in full
+_BYTES_PER_VALUE = 80  # for each pair and layer of a table that is split in full and assigned
 EXPECTED_TOLERANCE = 1e-6  # in Poisson standard deviations, by which expected shares miss a total
 
 
@@ -87,6 +88,7 @@ class Layers:
             self._period_odds = PeriodOdds(problem, purpose_trips(problem), period_prior)
         base = problem.layering.base
         self._base_odds = BaseOdds(base, problem.layering.totals) if base else None
+        self._has_base_segments = bool(base and not base.is_of_periods_only)
         self._has_counted_segments = problem.has_class_counts
         self.effects = self._effects()
 
@@ -103,7 +105,9 @@ class Layers:
         if not self._base_odds:
             return LogOdds(of_segments, of_layers)
         of_layers = self._base_odds.applied(pairs, trips, of_layers + of_segments[:, None])
-        return LogOdds(logsumexp(of_layers, 1), of_layers)
+        return LogOdds(
+            logsumexp(of_layers, 1) if self._has_base_segments else of_segments, of_layers
+        )
 
     def with_noise(
         self, rng: Generator, pairs: PairIndices, trips: Ints, expected: LogOdds
@@ -114,7 +118,7 @@ class Layers:
         if self.segment_odds:
             cells_only = self._has_counted_segments
             noise = self.segment_odds.noise(rng, pairs, trips, cells_only=cells_only)
-            of_segments = of_segments + left * noise
+            of_segments = of_segments + (left if self._has_base_segments else 1) * noise
         if self._period_odds:
             noise = left * self._period_odds.noise(rng, pairs, trips)
             of_periods = of_periods + noise[:, :, None]
@@ -152,17 +156,6 @@ class Layers:
         shares[:] = (parts.sum(0) / trips.sum())[..., None, None]
         shares[:, :, *pairs] = np.moveaxis(parts, 0, -1) / trips
         return shares
-
-    def overall_shares(self) -> Floats:
-        """(period, segment): rough shares of all trips, for a table too large to split in full."""
-        problem = self.problem
-        totals = np.ones(1)
-        if problem.segments:
-            totals = np.sum(
-                [side.sum(0) for side in problem.segments.totals if side is not None], 0
-            )
-        shares = np.outer(usual_shares(problem.space.periods), totals)
-        return np.asarray(shares / shares.sum())
 
     def widest_gap(self, pairs: PairIndices, parts: Floats) -> float:
         """The most by which a (pair, period, segment) split misses a total, in Poisson errors."""
@@ -265,12 +258,16 @@ class Layers:
         segments = periods = None
         if self.segment_odds and self._segment_splitter and self._has_counted_segments:
             segments = axis(self._segment_splitter, self.segment_odds.deviations)
-        if self._period_odds:
+        known = self.problem.layering.known
+        if self._period_odds and not (
+            known and known.trips.sum() == self.problem.constraints.total
+        ):
             periods = axis(self._period_steps[0].splitter, self._period_odds.deviations)
             if not all(
                 len(step.membership.T) == len(step.membership) for step in self._period_steps
             ):
                 periods = periods._replace(is_bound=(False, False))  # not within a group
+            periods = periods._replace(is_by_segment=len(self._period_steps) > 1)
             base = self.problem.layering.base
             if base and (base.groups >= 0).all():  # which tells as much as estimated trip ends
                 periods = periods._replace(has_totals=(True, True))
@@ -291,9 +288,13 @@ class ExpectedShares:
         """With no `layers` there is one, which has it all. Effects of zero keep the `usual`."""
         self._layers = layers
         self.usual: Floats = np.ones((1, 1, 1, 1))
-        if layers and table.size * np.prod(layers.problem.space.layer_shape) > MOST_EXPECTED_VALUES:
-            self.usual = layers.overall_shares()[..., None, None]
-        elif layers:
+        if layers:
+            count = math.prod(layers.problem.space.layer_shape)
+            require_memory(
+                _BYTES_PER_VALUE * count * table.size,
+                f"The {table.size:,} cells are assigned in {count} layers, and they",
+                "Use larger zones, or fewer periods or segments.",
+            )
             self.usual = layers.table_shares(table)
         self._last: tuple[Floats, Floats, Floats] | None = None  # a table, effects and their shares
 

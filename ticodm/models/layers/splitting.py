@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ticodm.errors import InputError
-from ticodm.models.layers.layers import MOST_EXPECTED_VALUES, Layers, LogOdds
+from ticodm.models.layers.layers import Layers, LogOdds
 from ticodm.models.layers.segment_odds import PairIndices
 from ticodm.models.layers.splitter import TOLERANCE, NoSplitError
 from ticodm.models.sampler import (
@@ -31,6 +31,7 @@ from ticodm.support.clock import period_names
 
 _MOST_ATTEMPTS = 50  # tables that are drawn in turn, to find one that can be split
 _WIDEST_GAP = 0.1  # between an expected split and its totals, in Poisson standard deviations
+_MOST_EXPECTED_VALUES = 50_000_000  # pairs times layers
 # The inputs that only the split uses.
 _INPUTS = ("segments", "destination_segments", "segment_mode", "mode_cost", "period")
 _NO_SCALE = (
@@ -105,7 +106,7 @@ class Split(Stage):
     def expect(self, expected: Expected) -> None:
         """Add the split of the expected table, or else say why the layers were not used."""
         table = expected.arrays[EXPECTED]
-        if table.size * np.prod(self._problem.space.layer_shape) > MOST_EXPECTED_VALUES:
+        if table.size * np.prod(self._problem.space.layer_shape) > _MOST_EXPECTED_VALUES:
             why = "with --draws 0 every pair has trips, which are too many to split; ask for draws"
             expected.unused |= dict.fromkeys(_INPUTS, why)
             return

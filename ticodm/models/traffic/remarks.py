@@ -80,7 +80,10 @@ def count_remarks(
     if demand.is_part_of_traffic:
         yield from _on_other_traffic(demand, settled, by_layer[trusted].sum((0, 1)))
     else:
-        yield from _on_level(problem, before, after, are_zero=are_zero)
+        # Where some layers have no count, a gap in the level may be only in the layers' shares.
+        is_partial = not counted.layers[trusted].any(0).all()
+        if not (is_partial and _is_met(after)):
+            yield from _on_level(problem, before, after, are_zero=are_zero)
     if checks.is_outlier.any() and fit.route_error <= _LARGEST_UNEXPLAINED:  # or else all disagree
         named = _named(counts, np.flatnonzero(checks.is_outlier), checks.held_out, "expected")
         rest = "all the rest" if len(values) > 1 else "the other inputs"
@@ -283,6 +286,11 @@ def _on_other_traffic(demand: Demand, settled: Day, counted: Floats) -> Iterator
         )
 
 
+def _is_met(ratio: float) -> bool:
+    """Whether the counts are met, given the ratio of their sum to that of their flows."""
+    return bool(abs(np.log(ratio)) < np.log(_MET_RATIO))
+
+
 def _on_level(
     problem: Problem, ratio: float, fitted_ratio: float, *, are_zero: bool
 ) -> Iterator[Remark]:
@@ -291,19 +299,23 @@ def _on_level(
     The ratios are of the counts to the flows on their links, before the fit and after it.
     """
     assert problem.traffic
-    is_met = abs(np.log(fitted_ratio)) < np.log(_MET_RATIO)
+    is_met = _is_met(fitted_ratio)
     level = f"The counts are {ratio:.2f} times the flows that were expected on their links."
     fitting_factor = _two_figures(ratio * problem.traffic.factor)
     advice = f"If all the traffic is like it, --count-factor {fitting_factor} fits."
     if are_zero:
         advice = "No factor can be told from them."
+    entry = problem.account.entry("counts")
+    is_doubtful = bool(entry and any(entry.warnings()))  # a factor would then hide a misreading
+    if is_doubtful:
+        advice = "The counts were read on a guess, which may be the cause."
     if problem.is_commuting and not problem.traffic.has_factor:
         yield warning(
             "Counts are of all traffic, and this table is taken to hold only journeys to work. "
             f"{level} {advice} If the table holds all the traffic, give --trips all."
         )
     elif abs(np.log(ratio)) > np.log(_LARGEST_RATIO) or not is_met:
-        if is_met:
+        if is_met and not is_doubtful:
             way = "longer" if ratio > 1 else "shorter"
             level += f" The table was moved to meet them, which is right if its trips are {way}."
             advice = f"If it holds another amount of traffic, --count-factor {fitting_factor} fits."
