@@ -18,8 +18,9 @@ ROOT = Path(__file__).parents[1]
 RESIDENTS, WORKERS = {"007": 620, "008": 410, "009": 770}, {"007": 300, "008": 1150, "009": 350}
 
 
-def example(language, page="README.md", after="## On your own files"):
+def example(language, page="README.md", after="## On your own files", until=None):
     section = (ROOT / page).read_text(encoding="utf-8").split(after, 1)[1]
+    section = section.split(until, 1)[0] if until else section
     return "".join(re.findall(f"```{language}\n(.*?)```", section, re.DOTALL))
 
 

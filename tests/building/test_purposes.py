@@ -187,7 +187,7 @@ def test_the_manual_makes_productions_from_households(tmp_path, monkeypatch):
     COST.to_csv("minutes.csv")
     Path("time_of_day.csv").write_text(example("csv", "docs/periods.md", "## Purposes"))
     names = {}
-    exec(example("python", "docs/periods.md", "### From households"), names)
+    exec(example("python", "docs/periods.md", "### From households", "\n## "), names)
     table = names["result"].draw(0)
     assert table.sum(axis=None) == round(2 * 1.5 * land["households"].sum())
     assert np.abs(table.sum(axis=0) - table.sum(axis=1)).max() <= 1

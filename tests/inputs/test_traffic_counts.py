@@ -78,7 +78,7 @@ def test_counts_by_link(read, data, columns, rows):
         ("link_id,count\na,closed\n", "line 2.*not a number"),
         ("link_id,count\na,\n", "has no count"),
         ("link_id,count\n", "no rows"),
-        ("link_id,am,pm\na,1,2\n", "--column counts=NAME"),
+        ("link_id,before,after\na,1,2\n", "--column counts=NAME"),
         ("link_id,flow,volume\na,1,2\n", "cannot choose"),
         ("from_node,count\n1,2\n", "from_node and to_node"),
         ("link_id,count,error\na,1,-2\n", "no standard deviation"),
