@@ -37,15 +37,15 @@ class CrossCheck(NamedTuple):
     variances: Floats  # of those misses
 
 
-def fit_scales(law: ScalePosterior, stations: Ints) -> Floats:
+def fit_scales(law: ScalePosterior, stations: Ints, places: Ints | None = None) -> Floats:
     """(part,): the likeliest sizes of the law's parts, by iterative reweighting.
 
     A count that is far from the rest loses weight before each fit, since it would otherwise hide
-    behind the error that it causes. `stations` is (count,). The last part is the counts' level.
+    behind the error that it causes. `stations` is (count,), and so is `places`, if some counts are
+    different layers of one place. The last part is the counts' level.
     """
     if len(stations) > _MOST_FITTED:
-        order = np.random.default_rng(0).permutation(stations.max() + 1)[stations]
-        chosen = np.argsort(order, kind="stable")[:_MOST_FITTED]
+        chosen = _deciding_counts(law.noise.diagonal(), stations, places)
         law, stations = law.of_readings(chosen), stations[chosen]
     # A wrong level is no fault of any one count, so it is sought on a grid before any is doubted.
     is_level = np.arange(len(law.prior_means)) == len(law.prior_means) - 1
@@ -61,6 +61,21 @@ def fit_scales(law: ScalePosterior, stations: Ints) -> Floats:
         if np.abs(log_scales - previous).max() < _SETTLED:
             break
     return np.asarray(np.exp(log_scales))
+
+
+def _deciding_counts(variances: Floats, stations: Ints, places: Ints | None) -> Ints:
+    """The counts that decide the sizes, if there are too many: those of some random stations.
+
+    The layers of a place tell little more of its road than one does. So they are all taken at
+    a few places, and only the largest, by its (count,) variance, at as many others as may be.
+    """
+    order = np.random.default_rng(0).permutation(stations.max() + 1)[stations]
+    by_station = np.argsort(order, kind="stable")
+    if places is None:
+        return by_station[:_MOST_FITTED]
+    largest_first = np.lexsort((-variances, order))
+    firsts = np.sort(np.unique(places[largest_first], return_index=True)[1])
+    return np.union1d(by_station[:_MOST_FITTED], largest_first[firsts][:_MOST_FITTED])
 
 
 def cross_check(

@@ -14,7 +14,7 @@ from scipy.sparse import csr_array, diags_array
 from ticodm.models.layers.layers import ExpectedShares
 from ticodm.models.overdispersed.inference.scales import ScalePosterior
 from ticodm.models.overdispersed.model import Overdispersed
-from ticodm.models.traffic.count_errors import as_error
+from ticodm.models.traffic.count_errors import as_error, fit_scales
 from ticodm.models.traffic.counted import LEAST_FLOW, Counted
 from ticodm.models.traffic.route_model import LEAST_SHARE, RouteModel
 from ticodm.models.traffic.unexplained import Unexplained
@@ -22,7 +22,7 @@ from ticodm.network.day import Day, settle_day
 from ticodm.network.route_trees import Singles
 from ticodm.network.routes import RouteSet
 from ticodm.problem.sums import Gaussian, Links, Sums, Weighted
-from ticodm.support.arrays import Floats, Mask
+from ticodm.support.arrays import Floats, Ints, Mask
 
 # The duality gap and the most steps of each equilibrium along the way.
 _SOLVER_GAP, _SOLVER_STEPS = 1e-4, 30
@@ -83,6 +83,11 @@ class CountFit:
         self.deviations = counts.error.deviations[fitted]
         self.stations = np.unique(counts.of.stations[fitted], return_inverse=True)[1]
         self.is_by_layer = not self.counted.layers.all()
+
+    def fit_sizes(self, law: ScalePosterior, chosen: Ints | slice = slice(None)) -> Floats:
+        """(part,): the likeliest sizes of the parts of a law of the `chosen` counts."""
+        places = self.counted.place_of[chosen] if self.counted.shares_places else None
+        return fit_scales(law, self.stations[chosen], places)
 
     def trips(self, parameters: Floats) -> Floats:
         """(period, segment, origin, destination): the expected table at these parameters."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from ticodm.models.overdispersed.inference.scales import ScalePosterior
 from ticodm.models.overdispersed.model import Overdispersed
-from ticodm.models.traffic.count_errors import cross_check, fit_scales, suspect_effects
+from ticodm.models.traffic.count_errors import cross_check, suspect_effects
 from ticodm.models.traffic.count_fit import CountFit, Sizes
 from ticodm.models.traffic.counted import LEAST_FLOW, Counted
 from ticodm.models.traffic.interval_sizes import interval_sizes
@@ -204,7 +204,7 @@ def _sizes_left(
     gaps = offsets - fit.counted.on(settled)
     parts = fit.unexplained_parts(settled)
     law = ScalePosterior(gaps, known, parts, np.log(sizes.unexplained), log_spreads)
-    return np.maximum(sizes.unexplained, fit_scales(law.of_readings(used), fit.stations[used]))
+    return np.maximum(sizes.unexplained, fit.fit_sizes(law.of_readings(used), used))
 
 
 def _calibrated(

@@ -12,7 +12,7 @@ import numpy as np
 from ticodm.errors import InputError
 from ticodm.models.overdispersed.inference.scales import ScalePosterior
 from ticodm.models.traffic import unexplained
-from ticodm.models.traffic.count_errors import cross_check, fit_scales
+from ticodm.models.traffic.count_errors import cross_check
 from ticodm.models.traffic.count_fit import CountFit, Sizes
 from ticodm.models.traffic.counted import LEAST_FLOW
 from ticodm.models.traffic.route_model import LinearCounts
@@ -272,7 +272,7 @@ def _fit_sizes(
         np.append(of_table.prior_spreads, log_spreads),
     )
     edges = np.cumsum([len(of_table.parts), len(of_routes)])
-    scales = fit_scales(law, fit.stations)
+    scales = fit.fit_sizes(law)
     first_error = np.hypot(*scales[edges[0] + np.array([ROAD, DIRECTION])])
     is_small = first_error < _TOLERATED_ERROR
     has_enough = len(fit.values) >= _ENOUGH_COUNTS
@@ -280,7 +280,7 @@ def _fit_sizes(
     if has_flips:
         least_sizes = flip_sizes * first_error
         flips = np.tensordot(least_sizes**2, law.parts[edges[1] :], 1)
-        scales = fit_scales(replace(law, noise=law.noise + flips), fit.stations)
+        scales = fit.fit_sizes(replace(law, noise=law.noise + flips))
         scales[edges[1] :] = np.hypot(scales[edges[1] :], least_sizes)
     check = cross_check(law.covariance(scales), law.values, fit.stations)
     field_scales, route_sizes, unexplained_sizes = np.split(scales, edges)
