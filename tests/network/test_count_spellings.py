@@ -103,6 +103,7 @@ def test_ways_to_write_two_hours(place, text):
         "link,period,count|b,2019,100|c,2021,200",
         "link,period,count|b,2019-05,100|c,2019-06,200",
         "link,period,count|b,May 2009,5|b,May 2019,100|c,June 2019,200",
+        "link,year,count|b,12/2018,5|b,03/2019,100|c,03/2019,200",
         "link,truck (%),count|b,12,100|c,9,200",
     ],
 )
@@ -115,6 +116,8 @@ def test_columns_that_only_describe_a_road_change_nothing(place, text):
     [
         ("link,hour,count|b,23,5|b,24,7|b,1,9", [21], ""),
         ("link,period,count|b,AM,100|b,IP,100|b,PM,200", [400], ""),
+        ("link,period,count|b,AM 2019,100|b,PM 2019,300", [400], ""),
+        ("link,interval,count|b,1900,100|b,1915,110|b,1930,120|b,1945,130", [460], ""),
         ("link,AM,IP,PM|b,100,100,200", [400], ""),
         ("link,AM,PM,daily|b,100,200,900", [900], ""),
         ("link,period,count|b,day,100|b,night,50", [150], ""),

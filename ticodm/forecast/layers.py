@@ -25,9 +25,13 @@ def with_learned_layers(run: StoredRun) -> Problem:
     means = np.array([[part.cell_means() for part in row] for row in parts])
     segments, traffic = problem.segments, problem.traffic
     groups = np.arange(np.prod(shape)).reshape(shape)
-    # Modes must still answer the lengths and costs of the scenario's trips.
-    are_modes = bool(segments and segments.are_modes)
-    base = LayerBase(groups, means.reshape(-1, *problem.shape), is_of_periods_only=are_modes)
+    # Modes must still answer the scenario's costs, unless a base by mode has told of each pair.
+    told = problem.layering.base
+    has_base_by_segment = bool(
+        told and np.ptp(told.groups, axis=1).any() and not told.is_of_periods_only
+    )
+    are_modelled = bool(segments and segments.are_modes) and not has_base_by_segment
+    base = LayerBase(groups, means.reshape(-1, *problem.shape), is_of_periods_only=are_modelled)
     if segments and traffic and problem.has_class_counts:  # they may have moved estimated totals
         origins, destinations = (
             totals if totals is None else means.sum((0, 3 - axis)).T.round().astype(np.int64)

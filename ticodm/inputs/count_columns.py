@@ -26,6 +26,7 @@ from ticodm.network.counts.timeline import PART_OF_DAY
 from ticodm.remarks import Remark, texts
 from ticodm.support.vehicles import vehicle_kind
 
+_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _NODE = "(node)?(id|no)?"
 LINK_HEADINGS = {
     "link_id": ("(link|edge)(id|no)", "links?|edge", "(link|edge)ids"),
@@ -205,7 +206,10 @@ def _settle_via_node(table: Headed) -> None:
 def _settle_period(table: Headed, periods: Sequence[str]) -> None:
     """Take a column of periods for that of the years, if each is a year or one of its months."""
     labels = set(table.texts("period")) - {""}
-    are_dates = all(re.fullmatch(rf"([^\W\d]+ )?{YEAR}([-/]\d\d?)?", label) for label in labels)
+    dated = rf"(?i)(({_MONTHS})\w* )?{YEAR}([-/]\d\d?)?"
+    are_dates = all(re.fullmatch(dated, label) for label in labels)
+    if "period" in table and plain(table.heading("period")) != "period":
+        are_dates &= not any(map(str.isdigit, labels))  # an interval of 1915 is a time of day
     if labels and are_dates and labels.isdisjoint(periods) and not table.choice.named("period"):
         table.columns.setdefault("year", table.columns.pop("period"))
 

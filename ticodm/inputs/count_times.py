@@ -90,7 +90,8 @@ def read_times(
     for name in names:
         days = (days + " " + name.str.lower()).str.strip()
     codes, labels = pd.factorize(table.texts("year"))
-    years = pd.Series(labels).str.extract(rf"(^\d{{1,4}}|{YEAR})")[0].astype(float)
+    written = pd.Series(labels).str
+    years = written.extract(f"({YEAR})")[0].fillna(written.extract(r"^(\d{1,4})")[0]).astype(float)
     years = years.iloc[codes].set_axis(places.index)
     times = times.assign(day=days, date=dates, year=years.fillna(dates.dt.year))
     _complete_spans(times, table, places, findings)

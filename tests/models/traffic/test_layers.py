@@ -247,6 +247,20 @@ def test_a_forecast_with_periods_still_moves_a_mode_with_its_costs():
     assert shares[1] == pytest.approx(shares[0], rel=0.01) and shares[0] < 0.1
 
 
+def test_a_forecast_keeps_what_a_base_by_mode_told_of_each_pair():
+    by_car = np.where(STEPS % 2, 0.8, 0.2) * DAY
+    pairs = pd.MultiIndex.from_product(
+        [["car", "bus"], ZONES, ZONES], names=["class", "origin", "destination"]
+    )
+    base = pd.Series(np.ravel([by_car, DAY - by_car]), pairs, name="trips").reset_index()
+    modes = pd.DataFrame({"car": by_car.sum(1), "bus": (DAY - by_car).sum(1)}, ZONES).round()
+    cost = pd.DataFrame(0.8 * STEPS + 0.4, ZONES, ZONES)
+    run = ticodm.reconstruct(segments=modes, base=base, cost=cost, no_intrazonal=True, draws=0)
+    future = run.forecast(cost={("5", "6"): 1.21})
+    shares = (future.segment("car").mean() / future.mean()).loc["1", ["2", "3"]]
+    assert shares.tolist() == pytest.approx([0.8, 0.2], abs=0.05)
+
+
 def test_effects_that_exact_inputs_undo_are_not_fitted(grid):
     ends = {"segments": by_layer(TRUTH.sum(1)), "destination_segments": by_layer(TRUTH.sum(0))}
     effects = Layers(build_problem(Inputs(**grid, **ends))).effects

@@ -195,6 +195,16 @@ def test_the_pattern_of_counts_shows_other_traffic_when_their_level_does_not(rec
     assert alone.other_traffic is None and alone.factor == 1
 
 
+def test_other_traffic_is_in_the_counts_of_cars_and_not_in_those_of_lorries(reconstruct):
+    counts = town.counts_of(town.all_traffic())
+    cars, lorries = counts.assign(**{"class": "car"}), counts.assign(**{"class": "hgv"}, count=20)
+    classes = pd.DataFrame({"car": 0.95 * town.RESIDENTS, "hgv": 0.05 * town.RESIDENTS}).round()
+    result = reconstruct(segments=classes, counts=pd.concat([cars, lorries]))
+    flows = by_class(result).loc[counts.set_index(NODES).index]
+    assert (flows["car"] + flows[OTHER]).sum() == pytest.approx(counts["count"].sum(), rel=0.1)
+    assert flows[OTHER].sum() > flows["car"].sum()
+
+
 def test_a_stated_factor_is_the_vehicles_of_each_trip_one_way(reconstruct):
     result = reconstruct(counts=town.counts_of(8 * town.true_flows()["to work"]), count_factor=3.6)
     fit = result.findings.traffic

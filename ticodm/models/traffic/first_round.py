@@ -97,7 +97,7 @@ def first_round(fit: CountFit, problem: Problem) -> Sizes | PartOfTraffic:
         return PartOfTraffic(is_trusted)
     if fit.route_set.paths and not sizes.shift_covariance.any():
         state.dispersion = max(state.dispersion, _SHARPEST * sizes.road_error)
-    if level is _UNKNOWN_LEVEL and _is_pattern_far_off(fit, sizes):
+    if level is _UNKNOWN_LEVEL and _is_pattern_far_off(fit, sizes, problem):
         return PartOfTraffic(is_trusted, sizes)
     return sizes
 
@@ -111,10 +111,13 @@ def held_out_score(values: Floats, sizes: Sizes) -> float:
     return float(-np.sum(np.log(sizes.held_out_errors) + 2.5 * np.log1p(misses**2 / 4)))
 
 
-def _is_pattern_far_off(fit: CountFit, sizes: Sizes) -> bool:
-    """Whether enough stations, each left out in turn, are predicted badly."""
+def _is_pattern_far_off(fit: CountFit, sizes: Sizes, problem: Problem) -> bool:
+    """Whether enough stations, each left out in turn, are predicted badly.
+
+    Any number is enough if the user has said that the table is of journeys to work.
+    """
     misses = np.abs(fit.values - sizes.held_out)
-    has_enough = fit.stations.max() + 1 >= _ENOUGH_STATIONS
+    has_enough = problem.trip_kind or fit.stations.max() + 1 >= _ENOUGH_STATIONS
     return bool(has_enough and misses.sum() > _WRONG_PATTERN * fit.values.sum())
 
 

@@ -197,13 +197,15 @@ class Demand:
     def counted_layers(self, counts: Links) -> Floats:
         """(count, period, class): one where a count includes a layer.
 
-        A count that includes all the table's classes is of any other traffic too.
+        Any other traffic is in the counts of the table's cars, or else of all its classes.
         """
         if counts.layers is None:
             return np.ones((len(counts.names), *self.layer_shape))
         is_included = counts.layers @ self.class_segments.T > 0
         if self.is_part_of_traffic:
-            is_included[..., -1] = is_included[..., :-1].all(-1)
+            is_car = np.array([vehicle_kind(name) == "car" for name in self.layer_names[1][:-1]])
+            is_like = is_car | ~is_car.any()
+            is_included[..., -1] = is_included[..., :-1][..., is_like].all(-1)
         return np.asarray(is_included, float)
 
     def empty_routes(self, wanted: Mask, weights: Floats | None = None) -> RouteSet:

@@ -136,7 +136,8 @@ def _on_class_means(
     error = max(left_out_error, fitted_error)
     text = (
         f"Left out in turn, the count stations are predicted with an error of at least {error:.0%} "
-        f"of the mean count. The mean count of each class of road has one of {rival_error:.0%}."
+        f"of the mean count{', outliers apart' if checks.is_outlier.any() else ''}. The mean count "
+        f"of each class of road has one of {rival_error:.0%}."
     )
     of_counting = np.mean(counts.error.deviations[is_checked] ** 2) / values.mean() ** 2
     if error < _CLEARLY_LESS * rival_error or error**2 - of_counting < _SMALL_ERROR**2:
@@ -276,7 +277,13 @@ def _on_other_traffic(demand: Demand, settled: Day, counted: Floats) -> Iterator
             f"{text} If that is right, --trips work says so. If the table holds all the traffic, "
             "give --trips all, and if all of it is alike, give --count-factor."
         )
-    if demand.factor < demand.usual_factor:
+    mode = demand.traffic.network.mode
+    if mode != "drive" and not demand.traffic.segments:
+        yield warning(
+            f"Nothing says how many of the commuters use the {mode} network, so their part of its "
+            "flows is a guess for cars. Give totals by mode as --segments, or --count-factor."
+        )
+    elif demand.factor < demand.usual_factor:
         yield warning(
             "The counts are too low for a whole day's traffic beside these commuters, so each trip "
             f"is taken for {_two_figures(demand.factor)} vehicles, in place of the usual "
