@@ -7,8 +7,11 @@ import pytest
 
 from tests.building.layered import BY_PERIOD, COST, IDS, PERIODS, build, ends, pairs, told
 from tests.building.test_purposes import INPUTS, PRODUCED
+from tests.network.test_model_networks import LINKS, NODES
 from tests.study.cities import load_city, problem_of
+from ticodm.errors import InputError
 from ticodm.posterior.problem_format import problem_digest
+from ticodm.study.steps.problems import constrained
 
 
 @pytest.fixture(autouse=True)
@@ -49,3 +52,19 @@ def test_trip_ends_are_cut_to_the_area_before_they_are_balanced():
 def test_a_run_that_does_not_meet_the_trip_ends_takes_only_their_sums():
     problem = problem_of(city_of(ends("period")), "overdispersed_own_total")
     assert problem.layering.totals is None and "Only the day's sums" in told(problem)
+
+
+def city_by_class():
+    ends = "zone,class,trips\n1,car,300\n1,hgv,20\n2,car,300\n2,hgv,30\n"
+    keys = "origins: ends.csv\nnetwork: link.csv\nassign: true\npcu: {hgv: 2}\n"
+    files = {"ends.csv": ends, "link.csv": LINKS, "node.csv": NODES}
+    return load_city(f"{keys}runs: [overdispersed]", files)
+
+
+def test_the_classes_of_the_trip_ends_have_their_road_space():
+    assert problem_of(city_by_class()).traffic.pcu.tolist() == [1, 2]
+
+
+def test_a_run_that_lets_go_of_its_classes_is_not_assigned_by_them():
+    with pytest.raises(InputError, match="does not meet the trip ends by class"):
+        constrained(problem_of(city_by_class()), "total")

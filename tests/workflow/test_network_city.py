@@ -3,6 +3,8 @@
 import json
 import re
 
+import pytest
+
 from tests.network.test_model_networks import LINKS, NODES
 from ticodm.evidence.traffic_counts import TrafficCounts
 from ticodm.posterior.problem_format import load_problem
@@ -39,14 +41,27 @@ def test_counts_go_to_the_main_run_and_each_file_reruns_only_what_reads_it(study
     assert "model_links" in study.planned(OTHER)
 
 
-def test_a_link_for_lorries_is_kept_for_the_citys_lorries(study):
-    city = {"segments": "m/classes.csv", "network": "m", "assign": True, "pcu": {"hgv": 2}}
+BY_CLASS = {
+    "segments": [["zone", "car", "hgv"], [1, 300, 20], [2, 300, 30]],
+    "cells": [
+        ["origin", "destination", "class", "trips"],
+        *([1, 2, "car", 300], [1, 2, "hgv", 20], [2, 1, "car", 300], [2, 1, "hgv", 30]),
+    ],
+}
+
+
+@pytest.mark.parametrize(("key", "more"), [("segments", {}), ("cells", {"total": 650})])
+def test_the_citys_lorries_keep_their_own_link_and_their_road_space(study, key, more):
+    city = {key: "m/classes.csv", "network": "m", "assign": True, "pcu": {"hgv": 2}} | more
     study.write("config/cities/model.yaml", city | {"draws": 0, "runs": ["overdispersed"]})
     study.write("resources/m/link.csv", LINKS.replace("walk", "truck"))
     study.write("resources/m/node.csv", NODES)
-    study.write("resources/m/classes.csv", [["zone", "car", "hgv"], [1, 300, 20], [2, 300, 30]])
+    study.write("resources/m/classes.csv", BY_CLASS[key])
     study.run(LINKS_CSV)
     assert "4" in {row["link_id"] for row in study.rows(LINKS_CSV)}
+    assert {row["class"] for row in study.rows("results/model/link_periods.csv")} == {"car", "hgv"}
+    (problem,) = (study.path / "results/model/problems").glob("*.traffic.nc")
+    assert load_problem(problem).traffic.pcu.tolist() == [1, 2]
 
 
 def test_counts_reach_the_periods_of_the_problem(study):

@@ -238,6 +238,13 @@ class Problem:
         return any(mask is not None and not mask[:, :, classes].any(1).all() for mask in masks)
 
     @property
+    def is_assigned_by_class(self) -> bool:
+        """Whether the segments differ in their use of the network, or in the counts of them."""
+        traffic = self.traffic
+        settings = (traffic.segments, traffic.pcu, traffic.barred) if traffic else ()
+        return any(setting is not None for setting in settings) or self.has_class_counts
+
+    @property
     def is_commuting(self) -> bool:
         """Whether the trips are journeys to work, or are assumed to be."""
         return self.trip_kind in (None, "work")

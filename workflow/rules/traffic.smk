@@ -46,6 +46,7 @@ rule model_links:
         destinations=raw("destinations"),
         segments=raw("segments"),
         destination_segments=raw("destination_segments"),
+        cells=raw("cells"),
     output:
         links="results/{city}/geography/links.nc",
     log:
@@ -60,7 +61,7 @@ rule model_links:
     params:
         step=step("ticodm/study/steps/geography.py::read_links"),
         options=lambda w: city_of(w).settings.model_dump(include=NETWORK_KEYS),
-        columns=columns_of("network", "origins", "destinations", "segments", "destination_segments"),
+        columns=columns_of("network", "origins", "destinations", "segments", "destination_segments", "cells"),
     script:
         "../scripts/step.py"
 

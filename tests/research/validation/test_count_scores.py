@@ -12,6 +12,7 @@ from ticodm.research.validation.arterials import arterial_rows
 from ticodm.research.validation.count_rivals import furness
 from ticodm.research.validation.count_runs import finished_run, flow_scores
 from ticodm.research.validation.counts import WRONG_TIMES, TntpCase, Trial
+from ticodm.research.validation.layered_counts import FLAT, layered_rows
 from ticodm.research.validation.real_counts import FOLDS, RealCase, rival_rows
 
 
@@ -68,6 +69,28 @@ def test_the_rivals_never_see_a_held_out_count(ring):
     assert before["fitted_error"].equals(after["fitted_error"])
     assert (before["reported_link_error"] != after["reported_link_error"]).all()
     assert before["fitted_error"]["spiess, 24 steps"] < before["fitted_error"]["start"]
+
+
+def test_held_out_trucks_are_scored_and_never_seen(ring):
+    """Flows that ignore a count are off by its whole value if it is made a million times larger."""
+    case = replace(ring, network=ring.network / "link.csv")
+    pd.read_csv(case.network).assign(facility_type="street").to_csv(case.network, index=False)
+    daily = ring.counts.assign(period="daily", **{"class": "all"})
+    trucks = daily.assign(count=daily["count"] // 5, **{"class": "truck"})
+    is_held_out = trucks["station"].isin(ring.held_out_stations(0, 0))
+
+    def errors(factor):
+        rows = pd.concat([daily, trucks])
+        rows["count"] *= np.tile(np.where(is_held_out, factor, 1), 2)
+        rows.to_csv(ring.network / "counts.csv.gz", index=False)
+        labelled = replace(case, counts=case.counts.astype({"station": str}))
+        scores = pd.DataFrame(layered_rows(labelled, 0, 0, [0])).set_index("model")
+        return scores["reported_link_error"]
+
+    assert errors(1)[FLAT] < 0.5
+    held_out = trucks["count"][is_held_out]
+    of_no_flow = np.sqrt((held_out**2).mean()) / held_out.mean()
+    assert errors(10**6).to_numpy() == pytest.approx(of_no_flow, rel=1e-4)
 
 
 def test_a_count_of_one_link_is_scored_on_that_links_interval(ring):

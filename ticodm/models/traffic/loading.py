@@ -97,12 +97,10 @@ class Demand:
 
         In a table with no periods, types of person are one class.
         """
-        problem, traffic = self.problem, self.traffic
+        problem = self.problem
         membership = np.eye(len(problem.space.segments))[list(problem.vehicle_classes)]
-        by_class = traffic.segments, traffic.pcu, traffic.barred
-        are_vehicles = any(setting is not None for setting in by_class) or problem.has_class_counts
-        are_vehicles |= len(set(map(vehicle_kind, problem.space.segments)) - {None}) > 1
-        if not (are_vehicles or problem.space.periods):
+        kinds = set(map(vehicle_kind, problem.space.segments)) - {None}
+        if not (problem.is_assigned_by_class or len(kinds) > 1 or problem.space.periods):
             membership = membership.sum(0, keepdims=True)
         return np.pad(membership, ((0, int(self.is_part_of_traffic)), (0, 0)))
 

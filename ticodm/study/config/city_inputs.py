@@ -27,7 +27,7 @@ from ticodm.study.config.schema import (
 _LINKS = "geography/links.nc"  # under the city's results
 # The fields of `Inputs` that are keys of a city by the same name, and groups of them.
 _DECLARED = [name for name, option in OPTIONS.items() if option.city_key is None]
-_SEGMENTS = ("segments", "destination_segments", "segment_mode", "mode_cost", "pcu")
+_SEGMENTS = ("segments", "destination_segments", "segment_mode", "mode_cost")
 _PLACES = ("jobs", "zones", "centroids")
 # These are over all the trips of a run, so they are true of only one kind of totals.
 _AVERAGES = ("bands", "within_share", "mean_cost", "mean_cost_error")
@@ -85,7 +85,9 @@ def _withheld(city: City, recipe: Recipe) -> dict[str, str]:
     if recipe.kind == CLOSED_KIND and not recipe.has_cells:
         reasons["cells"] = "the constraints of this run do not include it"
     if not (recipe.is_split or _segments_give_totals(city)):
-        reasons |= dict.fromkeys(_SEGMENTS, "this run is not split into segments")
+        # With no file of segments, the classes of `pcu` may be those of the trip ends or cells.
+        of_segments = (*_SEGMENTS, "pcu") if city.has(*SEGMENT_FILES) else _SEGMENTS
+        reasons |= dict.fromkeys(of_segments, "this run is not split into segments")
     if not recipe.is_assigned:
         reasons |= dict.fromkeys(_TRAFFIC, "only the city's main run is assigned to the network")
         if city.has("counts"):

@@ -249,6 +249,7 @@ def read_links(
     destinations: Path | None = None,
     segments: Path | None = None,
     destination_segments: Path | None = None,
+    cells: Path | None = None,
     options: dict[str, Any],
     columns: dict[str, str] | None = None,
     links: Path,
@@ -256,12 +257,14 @@ def read_links(
     """Write a model's network as a network of links.
 
     The files `beside` it only tell the workflow when to run this again, as the reader finds them
-    for itself. The trip ends and the totals by segment name any classes of vehicle, whose own
-    links are kept.
+    for itself. The trip ends, the totals by segment or the known cells name any classes of
+    vehicle, whose own links are kept.
     """
     ends = {"origins": origins, "destinations": destinations}
     ends |= {"segments": segments, "destination_segments": destination_segments}
     files = {name: path for name, path in ends.items() if path}
+    if cells and not files:
+        files = {"cells": cells}
     classes = []
     with suppress(InputError):  # the steps that use those files report their faults
         trip_ends = fill_inputs(options | {"round": True}, files, {}, columns or {})

@@ -176,6 +176,8 @@ def constrained(
     """
     original = problem.constraints
     constraints = _named_constraints(problem, name, true_cells)
+    if true_cells is None and problem.segments and problem.is_known:
+        return problem  # its cells meet all its totals, which tell its classes apart
     unused = {}
     if original.blocks and not constraints.blocks:
         unused["coarse_flows"] = _UNBOUND
@@ -199,6 +201,11 @@ def constrained(
     if constraints.total is None and (workers is not None or jobs is not problem.jobs):
         notes += (f"The city's totals {_UNDECLARED} through their sum, the expected trips.",)
     if problem.segments and constraints.summed_axes != original.summed_axes:
+        if problem.is_assigned_by_class:
+            raise InputError(
+                f"A run with the constraints `{name}` does not meet the trip ends by class, which "
+                "its assignment needs. List one with `constraints: given`."
+            )
         problem = replace(problem, segments=None)
         notes += ("Only the sums of the segments are used, as this run does not meet them.",)
     if problem.layering.totals and constraints.summed_axes != original.summed_axes:
