@@ -118,6 +118,14 @@ def test_columns_that_only_describe_a_road_change_nothing(place, text):
         ("link,period,count|b,AM,100|b,IP,100|b,PM,200", [400], ""),
         ("link,period,count|b,AM 2019,100|b,PM 2019,300", [400], ""),
         ("link,interval,count|b,1900,100|b,1915,110|b,1930,120|b,1945,130", [460], ""),
+        ("link,period,count|b,1900,100|b,1915,110|b,1930,120|b,1945,130", [460], ""),
+        ("link,period,count|b,1945,100|b,2000,110|b,2015,120", [330], ""),
+        ("link,time_period,count|b,2019,100|b,2021,110", [110], ""),
+        ("link,period,count|b,Spring 2018,100|b,Spring 2019,110", [110], ""),
+        ("link,period,count|b,03/2018,100|b,03/2019,110", [110], ""),
+        ("link,period,count|b,2019-2020,100|b,2020-2021,110", [110], ""),
+        ("link,period,count|b,Q1 2019,100|b,Q2 2019,110", [105], ""),
+        ("link,period,count|b,May-19,100|b,Jun-19,110", [105], ""),
         ("link,AM,IP,PM|b,100,100,200", [400], ""),
         ("link,AM,PM,daily|b,100,200,900", [900], ""),
         ("link,period,count|b,day,100|b,night,50", [150], ""),
@@ -154,6 +162,18 @@ def test_what_is_in_doubt_gets_a_warning(place, text, values, words):
     counts, warnings = place(text, TableLayers())
     assert list(counts.values()) == pytest.approx(values)
     assert words in warnings and bool(words) == bool(warnings)
+
+
+def test_periods_of_several_years_are_not_added_up(place):
+    with pytest.raises(InputError, match="periods of several years"):
+        place("link,period,count|b,AM 2018,100|b,AM 2019,110", TableLayers())
+
+
+@pytest.mark.parametrize("code", ["-99", "<10", "n/k"])
+def test_a_code_in_one_cell_leaves_the_rest_of_its_class(place, code):
+    text = f"link,count,car,hgv|b,100,90,10|c,200,195,{code}|d,50,45,5"
+    counts, _ = place(text, replace(BY_CLASS, periods=()))
+    assert counts["link b (hgv)"] == 10 and counts["link c (hgv)"] == 5
 
 
 def test_compass_directions_are_not_merged_on_a_network_with_no_positions(place):

@@ -25,12 +25,9 @@ def with_learned_layers(run: StoredRun) -> Problem:
     means = np.array([[part.cell_means() for part in row] for row in parts])
     segments, traffic = problem.segments, problem.traffic
     groups = np.arange(np.prod(shape)).reshape(shape)
-    # Modes must still answer the scenario's costs, unless a base by mode has told of each pair.
-    told = problem.layering.base
-    has_base_by_segment = bool(
-        told and np.ptp(told.groups, axis=1).any() and not told.is_of_periods_only
-    )
-    are_modelled = bool(segments and segments.are_modes) and not has_base_by_segment
+    # Modes must still answer the scenario's costs, unless a base or counts have told them apart.
+    are_told_apart = _is_by_segment(problem.layering.base) or problem.has_class_counts
+    are_modelled = bool(segments and segments.are_modes) and not are_told_apart
     base = LayerBase(groups, means.reshape(-1, *problem.shape), is_of_periods_only=are_modelled)
     if segments and traffic and problem.has_class_counts:  # they may have moved estimated totals
         origins, destinations = (
@@ -40,6 +37,13 @@ def with_learned_layers(run: StoredRun) -> Problem:
         segments = replace(segments, origin_segments=origins, destination_segments=destinations)
         traffic = replace(traffic, segments=problem.vehicle_classes)
     return replace(problem, layering=Layering(base=base), segments=segments, traffic=traffic)
+
+
+def _is_by_segment(base: LayerBase | None) -> bool:
+    """Whether a base tells of the segments, by having those of a period in different groups."""
+    if base is None or base.is_of_periods_only:
+        return False
+    return bool((base.groups != base.groups[:, :1]).any())
 
 
 def with_base_layers(problem: Problem, base: Problem, zoning: Zoning) -> Problem:

@@ -14,10 +14,10 @@ import pandas as pd
 from ticodm.errors import InputError, list_some
 from ticodm.files.columns import Choice
 from ticodm.files.provenance import Provenance, source_of
-from ticodm.files.tabular.grid import Grid, read_grid
+from ticodm.files.tabular.grid import MISSING, Grid, read_grid
 from ticodm.files.tabular.headed import Headed, headed, plain
 from ticodm.files.vector import is_vector_file, read_zones
-from ticodm.inputs.count_times import TIME_HEADINGS, YEAR, clock_headings
+from ticodm.inputs.count_times import TIME_HEADINGS, clock_headings, is_part_of_calendar
 from ticodm.inputs.count_xml import is_xml, read_xml_counts
 from ticodm.inputs.modes import recognised_modes
 from ticodm.inputs.periods import means_all, named_layers
@@ -26,7 +26,6 @@ from ticodm.network.counts.timeline import PART_OF_DAY
 from ticodm.remarks import Remark, texts
 from ticodm.support.vehicles import vehicle_kind
 
-_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _NODE = "(node)?(id|no)?"
 LINK_HEADINGS = {
     "link_id": ("(link|edge)(id|no)", "links?|edge", "(link|edge)ids"),
@@ -204,14 +203,14 @@ def _settle_via_node(table: Headed) -> None:
 
 
 def _settle_period(table: Headed, periods: Sequence[str]) -> None:
-    """Take a column of periods for that of the years, if each is a year or one of its months."""
+    """Take a column of periods for one of years and their months or seasons, if each label is."""
     labels = set(table.texts("period")) - {""}
-    dated = rf"(?i)(({_MONTHS})\w* )?{YEAR}([-/]\d\d?)?"
-    are_dates = all(re.fullmatch(dated, label) for label in labels)
-    if "period" in table and plain(table.heading("period")) != "period":
-        are_dates &= not any(map(str.isdigit, labels))  # an interval of 1915 is a time of day
-    if labels and are_dates and labels.isdisjoint(periods) and not table.choice.named("period"):
-        table.columns.setdefault("year", table.columns.pop("period"))
+    are_dates = labels and all(map(is_part_of_calendar, labels))
+    if are_dates and labels.isdisjoint(periods) and not table.choice.named("period"):
+        column = table.columns.pop("period")
+        table.columns.setdefault("year", column)
+        if not all(map(str.isdigit, labels)):
+            table.columns.setdefault("month", column)
 
 
 def _settle_class(table: Headed) -> None:
@@ -334,19 +333,13 @@ def _period_column(heading: str, table: Headed, periods: Sequence[str]) -> Timed
 
 
 def _holds_counts(table: Headed, column: int) -> bool:
-    """Whether a column has numbers that may be vehicles, and not flags or shares of them.
-
-    Beside a total, one that has codes such as -99 or <10 is passed over, and not refused.
-    """
+    """Whether a column has numbers that may be vehicles, and not flags, names or shares of them."""
     cells = pd.Series(pd.unique(table.sheet.cells[:, column].astype(object)))
-    numbers = pd.to_numeric(cells.str.replace(",", "."), errors="coerce")
-    if "value" in table:
-        try:
-            replace(table, columns={"value": column}).non_negative("value")
-        except InputError:
-            return False
+    cells = cells[~cells.str.lower().isin(MISSING)]
+    numbers = pd.to_numeric(cells.str.replace(",", ".").str.lstrip("<>"), errors="coerce")
     is_share = "%" in table.sheet.heading(column)
-    return not is_share and bool(numbers.max() > 1 or (numbers.max() == 0))
+    are_names = "value" in table and numbers.isna().mean() > 0.5
+    return not (is_share or are_names) and bool(numbers.max() > 1 or numbers.max() == 0)
 
 
 def class_kind(label: str) -> str | None:

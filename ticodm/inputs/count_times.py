@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ticodm.files.tabular.headed import Headed, plain
 from ticodm.network.counts.findings import Findings
-from ticodm.network.counts.timeline import DAY, HOUR
+from ticodm.network.counts.timeline import DAY, HOUR, PART_OF_DAY, RECENT_YEAR
 from ticodm.support.arrays import Floats
 
 _OF_A_SPAN = "(time|hour|date|datetime|timestamp|interval|period|sec|seconds|min|minutes)?"
@@ -30,7 +30,8 @@ TIME_HEADINGS = {
     "period": ("(time)?period(name)?", "(time)?(interval|slice|bin)"),
 }
 
-YEAR = r"(?:19|20)\d\d"
+_YEAR = r"(?:19|20)\d\d"
+_MONTH = re.compile(r"(?i)\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d\d\b")
 _DATE = re.compile(
     r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(\d{4}|\d\d)(?![\d:])|(19|20)\d\d[01]\d[0-3]\d"
     r"|\d\d?[- ][a-z]{3,9}[-, ]+(\d{4}|\d\d)(?![\d:])|[a-z]{3,9} \d\d?,? \d{4}"
@@ -91,13 +92,21 @@ def read_times(
         days = (days + " " + name.str.lower()).str.strip()
     codes, labels = pd.factorize(table.texts("year"))
     written = pd.Series(labels).str
-    years = written.extract(f"({YEAR})")[0].fillna(written.extract(r"^(\d{1,4})")[0]).astype(float)
+    years = written.extract(f"({_YEAR})")[0].fillna(written.extract(r"^(\d{1,4})")[0]).astype(float)
     years = years.iloc[codes].set_axis(places.index)
     times = times.assign(day=days, date=dates, year=years.fillna(dates.dt.year))
     _complete_spans(times, table, places, findings)
     _settle_long_spans(times, table, stamps)
     times.loc[times["start"].notna(), "period"] = ""
     return times
+
+
+def is_part_of_calendar(label: str) -> bool:
+    """Whether a label is a year or a part of one, such as `Q1 2019`, and no day or time of day."""
+    words = re.findall("[a-z]+", label.lower())
+    has_time = ":" in label or any(map(PART_OF_DAY.fullmatch, words))
+    has_year = RECENT_YEAR.search(label) or _MONTH.search(label)
+    return bool(has_year and not has_time and not _stamp(label).date)
 
 
 def clock_headings(headings: Mapping[int, str]) -> dict[int, tuple[float, float]]:

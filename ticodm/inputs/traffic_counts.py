@@ -26,7 +26,7 @@ from ticodm.inputs.count_columns import (
     is_motor_class,
 )
 from ticodm.inputs.count_times import read_times
-from ticodm.network.counts.findings import Findings
+from ticodm.network.counts.findings import Findings, some_of
 from ticodm.network.counts.locating import IDS, PLACE, has_place
 from ticodm.network.counts.overlaps import group_numbers
 from ticodm.network.counts.years import is_outdated
@@ -38,6 +38,7 @@ from ticodm.support.arrays import Floats
 ESTIMATED_ERROR = 0.15  # of a flow that its publisher estimated and did not count
 _WHOLE = r"(all|both|sum)\b.*|.*total.*"  # in place of a lane or a movement
 _ALL_CLASSES = "(all|grand)?(total|sum)?(motor(i[sz]ed)?)?(veh|vehicles?|mv|traffic|classes|types)?"
+_COUNT_OR_BLANK = r"[\d.,'’\s]*([eE][+-]?\d+)?"
 _TRUE = ("1", "true", "yes", "t", "y")
 
 
@@ -61,12 +62,12 @@ def read_traffic_counts(counted: Any, choice: Choice, periods: Sequence[str] = (
     frame = frame.join(read_times(table, places, findings, is_daily=is_daily))
     others = _other_columns(table)
     if timed:
-        frame, others = _by_time_columns(frame, others, table, timed)
+        frame, others = _by_time_columns(frame, others, table, timed, findings)
         provenance = replace(provenance, read=float(len(frame)))
         by_class = pd.DataFrame()
     else:
         frame["count"] = _counts(table, "value")
-        by_class = _counts_by_class(table)
+        by_class = _counts_by_class(table, findings)
     has_class = by_class.reindex(frame.index).notna().any(axis=1)
     frame["is_counted"] = frame["count"].notna() | has_class
 
@@ -146,19 +147,39 @@ def _counts(table: Headed, part: str) -> Floats:
     return values
 
 
-def _counts_by_class(table: Headed) -> pd.DataFrame:
+def _counts_with_gaps(table: Headed, part: str, findings: Findings) -> Floats:
+    """As `_counts`, but a code such as -99 or <10 is a gap, if it is of a class beside a total."""
+    if not (part.startswith("class ") and "value" in table):
+        return _counts(table, part)
+    cells = pd.Series(table.texts(part))
+    is_code = ~cells.str.fullmatch(_COUNT_OR_BLANK).to_numpy(bool)
+    if is_code.any():
+        findings.note(f'{some_of(cells[is_code])} under "{table.heading(part)}" is read as a gap')
+    values = np.full(len(table), np.nan)
+    values[~is_code] = _counts(table.rows(~is_code), part)
+    return values
+
+
+def _counts_by_class(table: Headed, findings: Findings) -> pd.DataFrame:
     """(row, class): the counts in the columns that are each of one class."""
     parts = [part for part in table.columns if part.startswith("class ")]
-    return pd.DataFrame({part.removeprefix("class "): _counts(table, part) for part in parts})
+    return pd.DataFrame(
+        {part.removeprefix("class "): _counts_with_gaps(table, part, findings) for part in parts}
+    )
 
 
 def _by_time_columns(
-    frame: pd.DataFrame, others: pd.DataFrame, table: Headed, timed: Mapping[str, TimedColumn]
+    frame: pd.DataFrame,
+    others: pd.DataFrame,
+    table: Headed,
+    timed: Mapping[str, TimedColumn],
+    findings: Findings,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The rows and their other columns, with a row for each of the `timed` columns of counts."""
     rows = np.repeat(frame.index, len(timed))
     long = frame.loc[rows].reset_index(drop=True)
-    long["count"] = np.column_stack([_counts(table, part) for part in timed]).ravel()
+    counts = [_counts_with_gaps(table, part, findings) for part in timed]
+    long["count"] = np.column_stack(counts).ravel()
     labels = pd.DataFrame(list(timed.values()) * len(frame))
     long[["start", "end", "period"]] = labels[["start", "end", "period"]]
     long["class"] = long["class"].mask(labels["vehicles"] != "", labels["vehicles"])

@@ -212,6 +212,30 @@ def test_counts_of_one_period_size_it_and_leave_the_day_to_its_trip_ends(grid, r
     assert run.links()["count"].isna().all()  # none is of the whole day
 
 
+def test_peak_counts_far_above_their_own_trip_ends_are_warned_of(grid, real):
+    peaks = real[real["period"] != "IP"].groupby(["link_id", "period"], as_index=False)["count"]
+    counts = peaks.sum().assign(count=lambda rows: 1.8 * rows["count"])
+    sent, received = (pd.DataFrame(TRUTH.sum((k, 3)), ZONES, list(PERIODS)) for k in (1, 0))
+    with pytest.warns(UserWarning):
+        run = ticodm.reconstruct(
+            **grid, origins=sent, destinations=received, ends_error=0.1, counts=counts, draws=0
+        )
+    warnings = " ".join(run.summary["warnings"])
+    assert "times the flows that were expected" in warnings and "no count: IP from" in warnings
+
+
+def test_a_forecast_keeps_what_counts_taught_of_classes_that_are_also_modes(grid, real):
+    segments = flat_classes(SENT).rename(columns={"hgv": "motorcycle"})
+    counts = real.groupby(["link_id", "class"], as_index=False)["count"].sum()
+    inputs = grid | GUESSED | {"period": None, "segments": segments}
+    run = ticodm.reconstruct(**inputs, counts=counts.replace({"hgv": "motorcycle"}), draws=0)
+    before, after = (
+        x.links(by_period=True).query("`class` == 'motorcycle'")["mean"]
+        for x in (run, run.forecast(drift=0))
+    )
+    np.testing.assert_allclose(after, before, rtol=0.05)
+
+
 def test_counts_by_layer_leave_exact_trip_ends_by_layer_exact(grid, real):
     ends = {"segments": by_layer(TRUTH.sum(1)), "destination_segments": by_layer(TRUTH.sum(0))}
     run = ticodm.reconstruct(**grid, **ends, counts=real[is_counted(real)], draws=4)

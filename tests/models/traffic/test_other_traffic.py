@@ -195,11 +195,14 @@ def test_the_pattern_of_counts_shows_other_traffic_when_their_level_does_not(rec
     assert alone.other_traffic is None and alone.factor == 1
 
 
-def test_other_traffic_is_in_the_counts_of_cars_and_not_in_those_of_lorries(reconstruct):
+@pytest.mark.parametrize("rare", [["hgv"], ["taxi", "hgv"]])
+def test_other_traffic_is_in_the_counts_of_cars_and_of_no_rarer_class(reconstruct, rare):
     counts = town.counts_of(town.all_traffic())
-    cars, lorries = counts.assign(**{"class": "car"}), counts.assign(**{"class": "hgv"}, count=20)
-    classes = pd.DataFrame({"car": 0.95 * town.RESIDENTS, "hgv": 0.05 * town.RESIDENTS}).round()
-    result = reconstruct(segments=classes, counts=pd.concat([cars, lorries]))
+    rows = [counts.assign(**{"class": name}, count=20) for name in rare]
+    rows.append(counts.assign(**{"class": "car"}))
+    shares = dict.fromkeys(rare, 0.05) | {"car": 1 - 0.05 * len(rare)}
+    classes = pd.DataFrame({name: x * town.RESIDENTS for name, x in shares.items()}).round()
+    result = reconstruct(segments=classes, counts=pd.concat(rows))
     flows = by_class(result).loc[counts.set_index(NODES).index]
     assert (flows["car"] + flows[OTHER]).sum() == pytest.approx(counts["count"].sum(), rel=0.1)
     assert flows[OTHER].sum() > flows["car"].sum()

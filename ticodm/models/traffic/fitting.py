@@ -18,7 +18,7 @@ from ticodm.models.traffic.first_round import first_round, held_out_score
 from ticodm.models.traffic.link_flows import LinkFlows, assignment_of
 from ticodm.models.traffic.loading import Demand, occupied
 from ticodm.models.traffic.other_traffic import CountedFlows, other_traffic, roads_across_edge
-from ticodm.models.traffic.remarks import count_remarks, route_remarks
+from ticodm.models.traffic.remarks import count_remarks, route_remarks, uncounted_layer_remarks
 from ticodm.models.traffic.route_model import LayerPosterior, RouteModel, RoutePosterior
 from ticodm.models.traffic.unexplained import UNCHECKED_SIZES, on_typical_link
 from ticodm.network.assignment import GAP, ROUGH_GAP, mean_trip_cost
@@ -82,10 +82,12 @@ def fit_traffic(fit: Fit, problem: Problem, layers: Layers | None, set_up: SetUp
         routes.model.other if demand.is_part_of_traffic else None,
     )
     stage = LinkFlows(demand, routes, findings)
-    stage.tell(
-        *route_remarks(demand, routes.reference, findings),
-        *count_remarks(demand, counts, findings, routes.reference),
-    )
+    remarks = route_remarks(demand, routes.reference, findings)
+    remarks += count_remarks(demand, counts, findings, routes.reference)
+    if counts and of_layers:
+        before = table * shares.at(table, np.zeros(0))
+        remarks += uncounted_layer_remarks(demand, counts.of, before, routes.reference)
+    stage.tell(*remarks)
     if counts and checks and checks.is_unused.any():
         unused = counts.of.names[checks.is_unused]
         stage.omissions = {"counts": omission("counts that no route passes", unused, len(unused))}

@@ -195,16 +195,26 @@ class Demand:
     def counted_layers(self, counts: Links) -> Floats:
         """(count, period, class): one where a count includes a layer.
 
-        Any other traffic is in the counts of the table's cars, or else of all its classes.
+        Any other traffic is in the counts that include the classes that it looks like.
         """
         if counts.layers is None:
             return np.ones((len(counts.names), *self.layer_shape))
         is_included = counts.layers @ self.class_segments.T > 0
         if self.is_part_of_traffic:
-            is_car = np.array([vehicle_kind(name) == "car" for name in self.layer_names[1][:-1]])
-            is_like = is_car | ~is_car.any()
-            is_included[..., -1] = is_included[..., :-1][..., is_like].all(-1)
+            is_included[..., -1] = is_included[..., self._like_other_traffic()].all(-1)
         return np.asarray(is_included, float)
+
+    def _like_other_traffic(self) -> list[int]:
+        """The table's largest class of cars, or all its classes if none is of cars."""
+        names = self.layer_names[1][:-1]
+        cars = [k for k, name in enumerate(names) if vehicle_kind(name) == "car"]
+        if not (cars and self.problem.segments):
+            return list(range(len(names)))
+        trips = np.zeros(len(self.class_segments))
+        for totals in self.problem.segments.totals:
+            if totals is not None:
+                trips += self.class_segments @ totals.sum(0)
+        return [max(cars, key=trips.__getitem__)]
 
     def empty_routes(self, wanted: Mask, weights: Floats | None = None) -> RouteSet:
         """The set of routes for the `wanted` (row, column) cells, before its first round.

@@ -80,10 +80,8 @@ def count_remarks(
     if demand.is_part_of_traffic:
         yield from _on_other_traffic(demand, settled, by_layer[trusted].sum((0, 1)))
     else:
-        # Where some layers have no count, a gap in the level may be only in the layers' shares.
-        is_partial = not counted.layers[trusted].any(0).all()
-        if not (is_partial and _is_met(after)):
-            yield from _on_level(problem, before, after, are_zero=are_zero)
+        is_in_shares = _has_guessed_share(problem, counted.layers[trusted])
+        yield from _on_level(problem, before, after, are_zero=are_zero, is_in_shares=is_in_shares)
     if checks.is_outlier.any() and fit.route_error <= _LARGEST_UNEXPLAINED:  # or else all disagree
         named = _named(counts, np.flatnonzero(checks.is_outlier), checks.held_out, "expected")
         rest = "all the rest" if len(values) > 1 else "the other inputs"
@@ -100,6 +98,30 @@ def count_remarks(
         yield warning(
             "No route passes these large counts: "
             f"{list_some(counts.of.names[is_lost], 10)}. Check that those roads are joined up."
+        )
+
+
+def uncounted_layer_remarks(
+    demand: Demand, counts: Links, before: Floats, settled: Day
+) -> Iterator[Remark]:
+    """A warning for the layers that no count includes, if meeting the counts has moved them far.
+
+    `before` is the (period, segment, origin, destination) table that has seen no count.
+    """
+    is_uncounted = ~demand.counted_layers(counts)[counts.is_fitted].any(0) & demand.is_of_table
+    origins, destinations = demand.problem.shape
+    old = demand.outward(before).sum((2, 3))
+    new = settled.vehicles[..., :origins, :destinations].sum((2, 3))
+    moved = []
+    for layer in map(tuple, np.argwhere(is_uncounted)):
+        if _is_far((new[layer] + 1) / (old[layer] + 1)):
+            axes = zip(demand.layer_names, layer, strict=True)
+            name = " ".join(names[k] for names, k in axes if len(names) > 1)
+            moved.append(f"{name} from {old[layer]:,.0f} vehicles to {new[layer]:,.0f}")
+    if moved:
+        yield warning(
+            "Meeting the counts has moved parts of the table that have no count: "
+            f"{list_some(moved, 6)}. Check the counts' times and classes, and the trip ends."
         )
 
 
@@ -281,15 +303,15 @@ def _on_other_traffic(demand: Demand, settled: Day, counted: Floats) -> Iterator
     if mode != "drive" and not demand.traffic.segments:
         yield warning(
             f"Nothing says how many of the commuters use the {mode} network, so their part of its "
-            "flows is a guess for cars. Give totals by mode as --segments, or --count-factor."
+            "flows is only a guess. Give totals by mode as --segments, or --count-factor."
         )
     elif demand.factor < demand.usual_factor:
         yield warning(
             "The counts are too low for a whole day's traffic beside these commuters, so each trip "
             f"is taken for {_two_figures(demand.factor)} vehicles, in place of the usual "
             f"{_two_figures(demand.usual_factor)}. If they are for a part of the day, give "
-            "--period and their times. If few people drive, give totals by mode as --segments. Or "
-            "else give --count-factor."
+            "--period and their times. If few people drive, give totals by mode as --segments. If "
+            "they are of these commuters alone, give --count-factor."
         )
 
 
@@ -298,12 +320,25 @@ def _is_met(ratio: float) -> bool:
     return bool(abs(np.log(ratio)) < np.log(_MET_RATIO))
 
 
+def _is_far(ratio: float) -> bool:
+    """Whether a ratio of two sums of vehicles is too far from one to pass without a warning."""
+    return bool(abs(np.log(ratio)) > np.log(_LARGEST_RATIO))
+
+
+def _has_guessed_share(problem: Problem, layers: Floats) -> bool:
+    """Whether (count, period, class) counts leave out periods whose share no input has given."""
+    layering = problem.layering
+    is_given = layering.totals or layering.known or layering.base or layering.purposes
+    return not (is_given or layers.any((0, 2)).all())
+
+
 def _on_level(
-    problem: Problem, ratio: float, fitted_ratio: float, *, are_zero: bool
+    problem: Problem, ratio: float, fitted_ratio: float, *, are_zero: bool, is_in_shares: bool
 ) -> Iterator[Remark]:
     """Warnings for counts whose level is not the table's.
 
     The ratios are of the counts to the flows on their links, before the fit and after it.
+    `is_in_shares` says that a gap may be only in a guess at the periods' shares.
     """
     assert problem.traffic
     is_met = _is_met(fitted_ratio)
@@ -321,7 +356,7 @@ def _on_level(
             "Counts are of all traffic, and this table is taken to hold only journeys to work. "
             f"{level} {advice} If the table holds all the traffic, give --trips all."
         )
-    elif abs(np.log(ratio)) > np.log(_LARGEST_RATIO) or not is_met:
+    elif (_is_far(ratio) and not is_in_shares) or not is_met:
         if is_met and not is_doubtful:
             way = "longer" if ratio > 1 else "shorter"
             level += f" The table was moved to meet them, which is right if its trips are {way}."

@@ -29,6 +29,8 @@ PART_OF_DAY = re.compile(
     r"(am|pm|inter|off|night|morning|midday|afternoon|evening)(peak|time)?(period|hour)?"
     r"|ip|md|op|ev|ea|nt"
 )
+# A year from 1960. An earlier one, such as 1915, is far more likely to be a time of day.
+RECENT_YEAR = re.compile(r"(?<!\d)(?:19[6-9]|20\d)\d(?!\d)")
 # Names that are no totals, even if they happen to equal the sum of the others.
 _PART = re.compile(
     rf"{PART_OF_DAY.pattern}|.*(am|pm|peak|night|morning|midday|noon|evening).*"
@@ -189,6 +191,12 @@ def _named_timeline(rows: pd.DataFrame, roles: dict[str, str], findings: Finding
     spellings = {name.casefold(): name for name in rows["period"].unique()}
     rows = rows.assign(period=rows["period"].str.casefold())
     parts = [label for label, role in roles.items() if role == "part"]
+    names_years = not all(label.isdigit() for label in parts)  # or else they are times, as HHMM
+    if names_years and len({year for label in parts for year in RECENT_YEAR.findall(label)}) > 1:
+        raise InputError(
+            f"{findings.source} has periods of several years, which cannot be added up: "
+            f"{some_of(map(spellings.__getitem__, parts))}. Put the year in a column of its own."
+        )
     table = side_by_side(rows, "period", _SERIES)
     for label in parts:
         others = [other for other in parts if other != label]
