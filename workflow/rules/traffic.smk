@@ -61,7 +61,9 @@ rule model_links:
     params:
         step=step("ticodm/study/steps/geography.py::read_links"),
         options=lambda w: city_of(w).settings.model_dump(include=NETWORK_KEYS),
-        columns=columns_of("network", "origins", "destinations", "segments", "destination_segments", "cells"),
+        columns=columns_of(
+            "network", "origins", "destinations", "segments", "destination_segments", "cells"
+        ),
     script:
         "../scripts/step.py"
 
