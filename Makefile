@@ -60,9 +60,11 @@ $(FLOORS)/.installed: requirements.txt pyproject.toml
 		--requirements pyproject.toml $$(grep '^pytest==' requirements.txt)
 	@touch $@
 
+# SUMO asks for any later sumo-data, but loads its libraries by the file names of one release.
 $(SUMO)/.installed:
 	$(PYTHON) -m venv --clear $(SUMO)
-	$(SUMO)/bin/python -m pip install --quiet --disable-pip-version-check eclipse-sumo==1.29.0
+	$(SUMO)/bin/python -m pip install --quiet --disable-pip-version-check \
+		eclipse-sumo==1.29.0 sumo-data==1.29.0
 	@touch $@
 
 # pip leaves an editable install uncompiled, and under PYTHONDONTWRITEBYTECODE every job would pay.
