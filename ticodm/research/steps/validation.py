@@ -156,8 +156,7 @@ def score_counts(*, files: list[Path], case: str, table: Path) -> None:
         _write(town_rows(CensusTown(*files)), table)
     else:
         region = RealCase.read(folder, case)
-        by_layer = layered_rows(region, draws=REGIONS[case]) if case in REGIONS else ()
-        _write([*region_rows(region), *by_layer], table)
+        _write([*region_rows(region), *(layered_rows(region) if case in REGIONS else ())], table)
 
 
 def report_counts(*, parts: list[Path], table: Path) -> None:

@@ -21,7 +21,7 @@ from ticodm.research.validation.real_counts import FOLDS, RealCase
 from ticodm.research.validation.scoring import MODEL, ScoreRow
 from ticodm.support.arrays import Floats, Mask
 
-REGIONS = {"oahu": 0, "winchester": DRAWS}  # and their draws, which would take hours in Oahu
+REGIONS = ("oahu", "winchester")
 _OAHU_PERIODS = {"EA": "03:00-06:00", "AM": "06:00-09:00", "MD": "09:00-15:00"}
 _OAHU_PERIODS |= {"PM": "15:00-19:00", "EV": "19:00-03:00"}
 _TRUCK_GUESS = 0.1  # a share of every zone's trips
